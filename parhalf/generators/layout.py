@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from parhalf.case.fields import Real
 from parhalf.generators.cost import DEPTH, LANES
 from parhalf.space.box import Box
-from parhalf.space.series import Complex, Modes, multiplicity
+from parhalf.space.series import Modes, multiplicity
 from parhalf.space.space import Space
 
 _SLOTS = {1: [2], 2: [0, 2], 3: [0, 1, 2]}  # Which of lane, row and plane each axis takes.
@@ -51,7 +51,7 @@ class Layout:
         return result
 
     def allocate(self, arrays: int) -> Real:
-        """Zeroed arrays on cache lines. Shifted loads overrun their ends by up to a row."""
+        """Zeroed arrays on cache lines, between zeros: shifted loads overrun a row's ends."""
         size = arrays * self.stored.size * 2 * self.width
         memory = np.empty(size + 2 * self.width + LANES)  # Unlike `zeros`, it asks for huge pages.
         memory[:] = 0
@@ -82,24 +82,6 @@ class Layout:
             arguments += [zero, self.cutoff[axis], self.reach[axis], swept.start, swept.stop]
         return arguments
 
-    def on_shell(self, record: Real) -> tuple[Modes, Complex]:
-        """The wavenumbers and coefficients in a record of the shell."""
-        row, imaginary, lane, half = self._entries()
-        k_plane, k_row = (k.ravel()[row] for k in np.broadcast_arrays(*self._swept.indices()))
-        extent = self.count // 2 + self.rim
-        k_lane = np.where(lane < self.rim, lane - extent, lane - half + 1 + extent)
-        modes = np.column_stack([k_lane, k_row, k_plane])[~imaginary][:, self._axes]
-        return modes, record[~imaginary] + 1j * record[imaginary]
-
-    def _entries(self) -> tuple[Modes, NDArray[np.bool_], Modes, Modes]:
-        """For each entry of such a record: its row, whether it is an imaginary part, its place
-        among that row's parts of its kind, and their number."""
-        starts = np.cumsum(self._lengths) - self._lengths
-        row = np.repeat(np.arange(len(starts)), self._lengths)
-        half = self._lengths[row] // 2
-        part, lane = np.divmod(np.arange(self.shell_size) - starts[row], np.maximum(half, 1))
-        return row, part == 1, lane, half
-
     def _planes_and_rows(self, box: Box) -> Box:
         rows = (box.start[1], box.stop[1]) if len(self._axes) == 3 else (0, 1)
         return Box((box.start[-1], rows[0]), (box.stop[-1], rows[1]))
@@ -128,13 +110,16 @@ class Layout:
         in the squared norm of the whole leak, and in that of the leak past each axis."""
         k_plane, k_row = (k.ravel() for k in np.broadcast_arrays(*self._swept.indices()))
         past_plane, past_row = k_plane > self.cutoff[0], np.abs(k_row) > self.cutoff[1]
-        self._lengths = lengths = 4 * self.rim + 2 * self.count * (past_plane | past_row)
+        lengths = 4 * self.rim + 2 * self.count * (past_plane | past_row)
         starts = np.cumsum(lengths) - lengths
         self.shell_size = int(lengths.sum())
         self.slots = np.full(self.stored.shape, -1, np.int64)
         self.slots[self._swept.slices(self.stored)] = starts.reshape(self._swept.shape)
 
-        row, _, lane, half = self._entries()
+        # Each entry's row, and its place among that row's real or imaginary parts.
+        row = np.repeat(np.arange(len(starts)), lengths)
+        half = lengths[row] // 2
+        lane = (np.arange(self.shell_size) - starts[row]) % np.maximum(half, 1)
         past = np.stack(
             [(lane < self.rim) | (lane >= half - self.rim), past_row[row], past_plane[row]]
         )

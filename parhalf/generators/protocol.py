@@ -15,16 +15,10 @@ Poll = Callable[[], None]
 
 @dataclass(frozen=True)
 class Recurrence:
-    """`leaks[q]` is ||(1 - pi) L psi|| for the q-th sum: in all, then past each axis's cutoff.
-
-    `overlap` is that of the last sum with its leak, or 1 if it was not measured. `strain` is the
-    largest |grad X|, which sets how fast the flow can change it.
-    """
+    """`leaks[q]` is ||(1 - pi) L psi|| for the q-th sum: in all, then past each axis's cutoff."""
 
     leaks: Real
     last_norm: float
-    overlap: float = 1.0
-    strain: float = 0.0
 
 
 class Frozen(Protocol):

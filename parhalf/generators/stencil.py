@@ -11,7 +11,6 @@ where the arrays stay zero and the sweep records what L sends there.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -20,7 +19,6 @@ from parhalf.generators import cost
 from parhalf.generators.halo import Halo
 from parhalf.generators.layout import Layout
 from parhalf.generators.native import c_arguments, compiled
-from parhalf.generators.overlap import overlap
 from parhalf.generators.protocol import Poll, Recurrence
 from parhalf.space.series import Complex, Modes, Series
 from parhalf.space.space import Space
@@ -28,7 +26,7 @@ from parhalf.space.survey import scattered
 
 _UNROLLED = 8  # Pairs past which a stencil gains nothing from a kernel of its own.
 _LARGE = 30_000  # Modes from which such a kernel repays its compiling.
-_LONG = 160  # Terms from which a series hardly feels the cost of measuring its overlap.
+
 
 
 class Stencil:
@@ -51,11 +49,12 @@ class Stencil:
         batch = layout.depth * max(min(self._shell_rows // 2, 36) // layout.depth, 1)
         self._shells = np.zeros((batch, layout.shell_size))
 
-        self._work = layout.allocate(3)  # Two terms of the recurrence, and its sum.
+        # Apart, since the sum's rims are not kept at zero, and a term's last loads would meet them.
+        self._pair, (self._total,) = layout.allocate(2), layout.allocate(1)
         self._table = np.zeros((len(self.modes), 4), complex)
-        self.halo = Halo(layout, self._work[:2], space.comm)
+        self.halo = Halo(layout, self._pair, space.comm)
         self._arrays = [  # In the kernel's order, and kept alive here.
-            *(self._work[2], layout.slots, layout.shell_size),
+            *(self._total, layout.slots, layout.shell_size),
             *(len(self.modes), layout.offsets(self.modes), self._table, *layout.sweep_arguments()),
         ]
         self._fixed = c_arguments(*self._arrays)
@@ -71,7 +70,6 @@ class Stencil:
         divergence = _without_round_off(divergence, np.abs(slopes * self.modes).sum(axis=1))
         # The kernel's table for theta = 1.
         self._terms = np.column_stack([-divergence, self.layout.in_slots(slopes)[:, ::-1]])
-        self._slopes = slopes
         self.speed = float((self.space.cutoff @ np.abs((slopes.T @ self._waves).imag)).max())
         self.compression = float(np.abs((divergence @ self._waves).real).max())
         self._sweeps = compiled("sweeps", *self._variant())
@@ -86,29 +84,19 @@ class Stencil:
         self, field: Complex, theta: float, scale: float, weights: Real, out: Complex, poll: Poll
     ) -> Recurrence:
         sums = self._run(field, theta, scale, weights, out, poll)
-        last = self.layout.own(self._work[weights.shape[1] % 2])
+        last = self.layout.own(self._pair[weights.shape[1] % 2])
         squares = 2 * np.einsum("prcl,prcl->", last, last)  # At most twice too large: a guard only.
         if not np.isfinite(squares):
-            self._work[...] = 0
-        record = sums[-1:].copy()
+            self._pair[...] = self._total[...] = 0
         leaks = np.square(sums, out=sums) @ self.layout.shell_weights
         totals = np.sqrt(self.space.volume * self.space.sum(np.append(leaks, squares)))
-        result = Recurrence(totals[:-1].reshape(leaks.shape) / abs(scale), float(totals[-1]))
-        if len(record) and weights.shape[1] >= _LONG and result.last_norm < 1e100:
-            measured = overlap(self.space, out, *self.layout.on_shell(record[0]))
-            return replace(result, overlap=measured, strain=self._strain())
-        return result
-
-    def _strain(self) -> float:
-        """The largest Frobenius norm of grad X, on a box scaled to have equal sides."""
-        gradient = np.einsum("mi,mj,mp->ijp", self._slopes, self.modes, self._waves).real
-        return float(np.sqrt(np.square(gradient).sum(axis=(0, 1)).max()))
+        return Recurrence(totals[:-1].reshape(leaks.shape) / abs(scale), float(totals[-1]))
 
     def _run(
         self, field: Complex, theta: float, scale: float, weights: Real, out: Complex, poll: Poll
     ) -> Real:
         """Sum the series into `out`, and return scale * L of each sum on the shell."""
-        layout, (old, new, total) = self.layout, self._work
+        layout, (old, new), total = self.layout, self._pair, self._total
         self._table[...] = scale * self._terms * [theta, 1, 1, 1]
         grouped = _every_third(weights[-1])
         sums = np.zeros((len(weights) if len(weights) > 1 else 0, layout.shell_size))

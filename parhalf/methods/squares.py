@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -41,16 +42,13 @@ class Squares:
 
         The parallelogram law gives the second factor from the first. The product rises with the
         first until it meets the trivial bound, the sum of the two masses.
-
-        The flow keeps L1 norms too, so a leak r adds only 2 ||psi_N r||_1. That gives a second
-        bound, without the slack.
         """
-        exact, kept = np.square(self.norms), [state.space.inner(row, row) for row in state.rows]
-        errors, masses = state.space_errors + state.time_errors, exact + kept
+        kept = [state.space.inner(row, row) for row in state.rows]
+        # Relative from the first, since a product of two small masses would underflow.
+        masses = (np.square(self.norms) + kept) / self.size
+        errors = (state.space_errors + state.time_errors) / math.sqrt(self.size)
         squared = np.minimum(errors**2, masses)
-        by_roots = np.sqrt(squared * (2 * masses - squared))
-        by_squares = 2 * np.sqrt(np.maximum(exact, kept)) * (errors - state.slack)
-        return float(np.minimum(by_roots, by_squares).sum() / self.size)
+        return float(np.sqrt(squared * (2 * masses - squared)).sum())
 
 
 def project(roots: Sequence[Root], space: Space) -> State:

@@ -22,7 +22,6 @@ def save_state(state: State) -> tuple[Record, Block]:
         "lengths": space.lengths,
         "space_errors": state.space_errors.tolist(),
         "time_errors": state.time_errors.tolist(),
-        "slack": state.slack.tolist(),
         "step_size": state.step_size,
     }
     start = [int(part.start) for part in space.box.slices(space.whole)]
@@ -39,5 +38,4 @@ def load_state(checkpoint: Checkpoint, name: str, comm: MPI.Intracomm) -> State:
         if rows.size:
             checkpoint.read_into(rows, name, (slice(None), *space.box.slices(space.whole)))
     errors = np.array(record["space_errors"]), np.array(record["time_errors"])
-    slack = np.array(record.get("slack", np.zeros(len(rows))))  # Optional in format 1.
-    return State(space, rows, record["time"], *errors, slack, record["step_size"])
+    return State(space, rows, record["time"], *errors, record["step_size"])

@@ -57,19 +57,15 @@ class Errors:
     """What a stretch of time adds to a field's L2 error.
 
     `leak` is the integral of ||(1 - pi) L psi||: in all, then past each axis's cutoff.
-    `rate` is that integrand at the end. `slack` is the part of the leak that falls where psi is
-    small, and so spares the density.
+    `rate` is that integrand at the end.
     """
 
     leak: Real
     rate: Real
     time: float = 0.0
-    slack: float = 0.0
 
     def __add__(self, later: Errors) -> Errors:
-        return Errors(
-            self.leak + later.leak, later.rate, self.time + later.time, self.slack + later.slack
-        )
+        return Errors(self.leak + later.leak, later.rate, self.time + later.time)
 
 
 class Exponential:
@@ -125,11 +121,7 @@ class Exponential:
             raise RunError("the exponential diverges. Check that the velocity is of a sane size.")
         self.space.make_real(out)
         rates = result.leaks if leak else np.zeros((2, self.space.dim + 1))
-        # The overlap is known at the end alone. Before that, let the strain take it back to 1.
-        folds = result.strain * np.linspace(abs(tau), 0.0, len(rates))
-        overlaps = np.exp(np.minimum(math.log(result.overlap) + folds, 0.0))
-        slack = float(_trapezoid(rates[:, 0] * (1 - overlaps), abs(tau)))
-        return Errors(_trapezoid(rates, abs(tau)), rates[-1], _ROUNDING * terms * norm, slack)
+        return Errors(_trapezoid(rates, abs(tau)), rates[-1], _ROUNDING * terms * norm)
 
 
 def _trapezoid(values: Real, length: float) -> Real:

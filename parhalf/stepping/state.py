@@ -17,7 +17,6 @@ class State:
     """A stack of fields at one time, with each one's L2 error so far.
 
     `space_errors` come from the projection, the leak and the velocity's dropped modes.
-    `slack` is the part of them that spares the fields' squares.
     """
 
     space: Space
@@ -25,24 +24,22 @@ class State:
     time: float
     space_errors: Real
     time_errors: Real
-    slack: Real
     step_size: float = 0.0
 
     @staticmethod
     def exact(space: Space, rows: Complex, time: float) -> State:
-        return State(space, rows, time, *np.zeros((3, len(rows))))
+        return State(space, rows, time, *np.zeros((2, len(rows))))
 
     def take(self, step: Step) -> None:
         self.rows[...] = step.rows
         self.time, self.step_size = step.end, step.next_size
         self.space_errors = self.space_errors + [errors.leak[0] for errors in step.errors]
         self.time_errors = self.time_errors + [errors.time for errors in step.errors]
-        self.slack = self.slack + [errors.slack for errors in step.errors]
 
     def restarted(self, time: float) -> State:
         """The same fields as the start of a run, with their errors so far as its initial error."""
         errors = self.space_errors + self.time_errors
-        return State(self.space, self.rows, time, errors, np.zeros_like(errors), self.slack)
+        return State(self.space, self.rows, time, errors, np.zeros_like(errors))
 
     def on(self, space: Space) -> State:
         """A copy on another space. What does not fit counts as error."""
