@@ -19,7 +19,7 @@ from parhalf.case.model import read_breaks
 from parhalf.errors import InputError
 from parhalf.generators.generator import Generator
 from parhalf.generators.protocol import DENSITY, FUNCTION, HALF_DENSITY
-from parhalf.generators.velocity import Velocity
+from parhalf.generators.velocity import Velocity, require_steady
 from parhalf.methods.evolution import Evolution, Watch
 from parhalf.space.expansion import expand
 from parhalf.space.series import Complex
@@ -115,6 +115,9 @@ class Flow:
         if self._kept is None or self._kept[0] != interval:
             velocity = Velocity(self._fields, state.time, end, self._breaks, state.space.comm)
             self._kept = interval, Generator(self.torus._space, velocity)
+        else:
+            for field in self._fields:
+                require_steady(field, self._kept[1].velocity.start, end)
         thetas, accuracy = (
             [HALF_DENSITY] * len(state.rows),
             Accuracy(self._tolerance, state.time, end),

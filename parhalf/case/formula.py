@@ -5,11 +5,12 @@ Python's own parser is not used: it rejects a parameter called `lambda`, and rec
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
@@ -27,9 +28,16 @@ _PASTED = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "\u22c5": "*", "\u00f7": "/"}
     | {"\u03c0": " pi ", "\u2264": "<=", "\u2265": ">=", "^": "**"}
 )
+_LOGIC = {
+    **dict.fromkeys(("and", "&"), "multiply tests, each in parentheses: (x > 0) * (y > 0)"),
+    **dict.fromkeys(("or", "|"), "take the largest: max(x > 0, y > 0)"),
+    **dict.fromkeys(("not", "~", "!"), "subtract it from 1: 1 - (x > 0)"),
+    "if": "choose with where(x > 0, a, b)",
+}
 
 # A number, a variable, or an operation with the number of its arguments.
 Instruction = float | str | tuple[str, int]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -44,17 +52,39 @@ class Formula:
 
     def __call__(self, *arguments: Any) -> Any:
         """The value at `x[, y[, z]], t`."""
+        return self.interpret(arguments, OPERATIONS, np.float64)
+
+    def interpret(
+        self,
+        arguments: Sequence[T],
+        operations: Mapping[str, Callable[..., T]],
+        constant: Callable[[float], T],
+    ) -> T:
+        """The same in any arithmetic."""
         variables = dict(zip(AXES, arguments[:-1], strict=False), t=arguments[-1])
-        stack: list[Any] = []
+        stack: list[T] = []
         for instruction in self.program:
             if isinstance(instruction, tuple):
                 name, count = instruction
-                stack[-count:] = [OPERATIONS[name](*stack[-count:])]
+                stack[-count:] = [operations[name](*stack[-count:])]
             elif isinstance(instruction, str):
                 stack.append(variables[instruction])
             else:
-                stack.append(np.float64(instruction))
+                stack.append(constant(instruction))
         return stack[0]
+
+    def parts(self, most: int) -> list[Formula]:
+        """That many formulas at most, which share out the terms of this one, without signs."""
+        stack: list[tuple[int, list[slice]]] = []  # Where each operand starts, and its terms.
+        for index, instruction in enumerate(self.program):
+            name, count = instruction if isinstance(instruction, tuple) else ("", 0)
+            operands = [stack.pop() for _ in range(count)][::-1]
+            start = operands[0][0] if operands else index
+            terms = [term for _, own in operands for term in own]
+            stack.append((start, terms if name in ("+", "-") else [slice(start, index + 1)]))
+        programs = [self.program[term] for term in stack[0][1]]
+        groups = (programs[first::most] for first in range(min(most, len(programs))))
+        return [Formula((*itertools.chain(*g), *[("+", 2)] * (len(g) - 1))) for g in groups]
 
 
 def parse(
@@ -127,6 +157,8 @@ class _Parser:
             return program
         if re.match(r"\.?[0-9]", token):
             return [self.finite(float(token))]
+        if token not in self.constants:
+            self.refuse_logic(token)
         if not re.fullmatch(NAME, token):
             found = f"'{token}'" if token else "the end"
             self.fail(f"found {found} where a value belongs", "Put a number, a name or '(' there.")
@@ -182,9 +214,14 @@ class _Parser:
             self.fail("unexpected comma", DECIMAL_COMMA)
         if token in ("", ")"):
             self.fail("unbalanced parentheses", "Match every '(' with a ')'.")
+        self.refuse_logic(token)
         if re.match(r"[\w(]", token):
             self.fail(f"no operator before '{token}'", "Write products with '*', as in 2*pi*x.")
         self.fail(f"unexpected '{token}'", "The operators are + - * / ** ^ < <= > >= == !=.")
+
+    def refuse_logic(self, token: str) -> None:
+        if token.lower() in _LOGIC:
+            self.fail(f"'{token}' is no operator", f"A test is 1 or 0, so {_LOGIC[token.lower()]}.")
 
     def fail(self, cause: str, remedy: str) -> NoReturn:
         shown = " ".join(self.text.split())

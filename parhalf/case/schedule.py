@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -52,14 +53,17 @@ def listed_times(start: float, end: float, times: Iterable[float]) -> tuple[floa
 
 @dataclass(frozen=True)
 class Breaks:
-    """Times at which the velocity may jump: some listed, and the multiples of a period."""
+    """Times at which the velocity may jump: some listed in order, and the multiples of a period."""
 
     times: tuple[float, ...] = ()
     period: float | None = None
 
     def next_stop(self, time: float, end: float) -> float:
         """The first break after `time` on the way to `end`, or else `end`."""
-        candidates = list(self.times)
+        # Those that coincide with `time` are passed over, and may be many.
+        edge = time + math.copysign(1e-14 * abs(time), end - time)
+        index = bisect.bisect(self.times, edge)
+        candidates = list(self.times[max(index - 3, 0) : index + 3])
         if self.period is not None:
             nearest = round(time / self.period)
             candidates += [_multiple(0.0, nearest + n, self.period) for n in (-1, 0, 1)]

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import math
 
 import numpy as np
 
 from parhalf.case.model import Case
-from parhalf.generators.velocity import Velocity, just_after
+from parhalf.errors import InputError
+from parhalf.generators.velocity import Velocity
 from parhalf.methods.memory import RANK_BYTES, Budget
 from parhalf.results.layout import result_bytes
 from parhalf.space.expansion import expand
@@ -29,6 +32,7 @@ def check(case: Case, ranks: int | None) -> str:
         budget.require(cutoff)
     small = np.minimum(cutoff, _STUDIED if case.dim == 3 else 16 * _STUDIED).tolist()
     velocity = Velocity(case.velocity, case.start, case.end, case.breaks, None)
+    velocity.require_bounded(case.start, case.end)
     velocity.study(small)
     rows = 1 if case.initial_run else len(initial_roots(case, small, None)[0])
     for field in (*case.functions.values(), *case.output.averages.values()):
@@ -67,10 +71,14 @@ def check(case: Case, ranks: int | None) -> str:
 
 
 def _products(case: Case, velocity: Velocity, small: list[int]) -> float:
-    """The terms of the Chebyshev series, for the velocity as it is at the start."""
-    points = scattered(256, case.lengths)
-    series = velocity.at(just_after(case.start, case.end), small)
-    kappa = 2 * np.pi * np.divide(case.cutoff, case.lengths)
-    span = (kappa @ np.abs([one.at(points) for one in series])).max() * abs(case.end - case.start)
+    """The terms of the Chebyshev series, for the velocity as it is at times across the run."""
+    points, (low, high) = scattered(256, case.lengths), sorted((case.start, case.end))
+    breaks = [time for time in velocity.breaks.times if low < time < high]
+    inner = [] if velocity.steady else [*low + scattered(31, [high - low])[0], *breaks[:: len(breaks) // 64 + 1]]
+    kappa, span = 2 * np.pi * np.divide(case.cutoff, case.lengths), 0.0
+    for first, last in itertools.pairwise(sorted({low, high, *inner})):
+        with contextlib.suppress(InputError):  # A later fault is the run's to meet.
+            series = velocity.at(float(first + last) / 2, small)
+            span += (kappa @ np.abs([one.at(points) for one in series])).max() * (last - first)
     steps = max(len(case.output.times) - 1, math.ceil(span / 800), 1)
     return float(span + steps * 11 * (span / steps) ** (1 / 3))

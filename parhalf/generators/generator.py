@@ -15,6 +15,8 @@ from parhalf.generators.velocity import Velocity
 from parhalf.space.series import Complex, Series
 from parhalf.space.space import Space
 
+_PARALLEL = 1e-14  # An angle between two velocities that is round-off.
+
 
 class Generator:
     """Every method is collective."""
@@ -44,6 +46,36 @@ class Generator:
         pairs = [pair for other in rest for pair in zip(first, other, strict=True)]
         return not self.space.sum(sum(not np.array_equal(a.data, b.data) for a, b in pairs))
 
+    def multiples(self, times: Sequence[float]) -> tuple[float, Real] | None:
+        """One of the times, and the factors g with X(times) = g X(that time), if there are any."""
+        first = self.velocity.at(times[0], self.space.cutoff)
+        reference, factors = (times[0], first), [1.0]
+        for time in times[1:]:
+            sample = self.velocity.at(time, self.space.cutoff)
+            if [s.cutoff for s in sample] != [s.cutoff for s in first]:
+                return None
+            a, b = reference[1], sample
+            swap = _dot(b, b) > _dot(a, a)  # Divide by the larger, since either may vanish.
+            a, b = (b, a) if swap else (a, b)
+            factor = _dot(a, b) / (_dot(a, a) or 1.0)
+            rest = [_blend(pair, (-factor, 1.0)) for pair in zip(a, b, strict=True)]
+            if _dot(rest, rest) > _PARALLEL**2 * _dot(a, a):
+                return None
+            if swap:
+                reference, factors = (time, sample), [*np.multiply(factors, factor), 1.0]
+            else:
+                factors.append(factor)
+        return reference[0], np.array(factors)
+
+    def jitter(self, field: Complex) -> float:
+        """How fast the rounding of t adds error to `field`."""
+        space, reach = self.space, self.velocity.reach(self.space.cutoff)
+        if self.velocity.jitter <= 4e-15 * max(c.size for c in self.velocity.components):
+            return 0.0
+        slope = sum(space.norm(kappa * field) for kappa in space.wavevector())
+        bend = np.pi * np.divide(reach, space.lengths).sum() * space.norm(field)
+        return self.velocity.jitter * (slope + bend)
+
     def defect(self, field: Complex) -> Real:
         """How fast the velocity's dropped modes add error to `field`: in all, then by axis."""
         sizes, divergence = self.velocity.dropped(self.space.cutoff)
@@ -72,6 +104,10 @@ class Generator:
             )
             self._built_for = structure
         return self._frozen
+
+
+def _dot(a: Sequence[Series], b: Sequence[Series]) -> float:
+    return sum(x.dot(y) for x, y in zip(a, b, strict=True))
 
 
 def _blend(samples: Sequence[Series], weights: Sequence[float]) -> Series:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from parhalf.case.fields import Analytic, Field, Real
+from parhalf.case.formula import AXES, Formula
 from parhalf.case.schedule import Breaks
 from parhalf.errors import InputError
 from parhalf.generators import cost
+from parhalf.generators.timeline import Timeline
 from parhalf.space.expansion import GriddedExpansion, expand
 from parhalf.space.series import Modes, Series
 from parhalf.space.survey import NOISE, require_periodic, scattered
@@ -28,6 +31,20 @@ def just_after(time: float, toward: float) -> float:
     return time + nudge if toward > time else time - nudge
 
 
+def require_steady(field: Field, start: float, end: float) -> None:
+    """Refuse a callable that is said to be steady, and is seen to change between two times."""
+    if not isinstance(field, Analytic) or not field.steady or isinstance(field.function, Formula):
+        return
+    points = list(scattered(16, field.lengths))
+    first = field(points, start).copy()
+    for time in (end, *(start + (end - start) * scattered(128, [1.0])[0]).tolist()):
+        if np.abs(field(points, time) - first).max() > NOISE * np.abs(first).max():
+            raise InputError(
+                f"{field.key}: steady=True, but it differs between t = {start:.9g} and "
+                f"t = {time:.9g}. Drop steady=True."
+            )
+
+
 class Velocity:
     """The components of X between two times. Collective; serial without a communicator."""
 
@@ -41,33 +58,65 @@ class Velocity:
     ) -> None:
         self.fields, self.lengths = tuple(fields), fields[0].lengths
         self.steady = all(field.steady for field in fields)
-        self._start, self.duration = just_after(start, end), abs(end - start)
+        self.start, self.duration = just_after(start, end), abs(end - start)
+        formulas = [field for field in fields if isinstance(field, Analytic)]
+        for field in formulas:
+            require_steady(field, start, end)
+        self._timelines = [Timeline(f, start, end) for f in formulas if not f.steady]
+        self.jitter = sum(timeline.jitter for timeline in self._timelines)
+        stops = np.unique([stop for timeline in self._timelines for stop in timeline.stops])
         later = [] if self.steady else start + (end - start) * scattered(_PROBES, [1.0])[0]
-        self._probes = [self._start, *map(float, later)]
-        self.components = [expand(f, comm, self._start, self._typical_size(f)) for f in fields]
+        between = ((stops[1:] + stops[:-1]) / 2)[np.diff(stops) > 1e-6 * self.duration]
+        later = [*later, *between[:: len(between) // _PROBES + 1]]
+        self._probes = [self.start, *map(float, later)]
+        self.components = [expand(f, comm, self.start, self._typical_size(f)) for f in fields]
         knots = {time for component in self.components for time in component.knots}
-        self.breaks = Breaks(tuple(sorted({*breaks.times, *knots})), breaks.period)
+        self.breaks = Breaks(tuple(sorted({*breaks.times, *knots, *stops.tolist()})), breaks.period)
         for component in self.components:
             if isinstance(component, GriddedExpansion):
                 component.require(start, end)
         self._modes: set[tuple[int, ...]] | None = set()
         self._recent: dict[tuple[float, tuple[int, ...]], list[Series]] = {}
 
+    def require_bounded(self, start: float, end: float) -> None:
+        """Refuse a stretch of time in which trajectories go infinitely far."""
+        slack = 1e-12 * self.duration + 2 * math.ulp(max(abs(start), abs(end)))
+        for timeline in self._timelines:
+            met = [t for t in timeline.poles if min(start, end) - slack <= t <= max(start, end) + slack]
+            if met and start != end:
+                first = min(met, key=lambda time: abs(time - start))
+                raise InputError(
+                    f"{timeline.field.key}: it grows without bound near t = {first:.7g}, so no "
+                    "run can get past that time. Keep it bounded, or end the run before."
+                )
+
+    def seam(self) -> str:
+        """Why no number of modes bounds the error, if that is so: X or div X is not continuous."""
+        for c, component in enumerate(self.components):
+            for axis, name in enumerate(AXES[: len(self.components)]):
+                if not component.profile.converges(axis, int(axis == c)):
+                    what = "a kink" if component.profile.converges(axis) else "a jump"
+                    return (
+                        f"{component.field.key}: it has {what} along {name}, so the error bound "
+                        "does not fall as the modes rise. Smooth it, with tanh for instance."
+                    )
+        return ""
+
     def study(self, cutoff: Sequence[int]) -> None:
         """Look at times across the run, so that the generator seldom has to be rebuilt."""
         for component in self.components:
-            component.confirm(self._start, cutoff)
+            component.confirm(self.start, cutoff)
         self._recent = {}  # Confirming may have found more modes.
         for time in self._probes:
             try:
                 self.at(time, cutoff)
             except InputError:
-                if time == self._start:
+                if time == self.start:
                     raise  # A later fault is the run's to meet, after the frames before it.
 
     def at(self, time: float, cutoff: Sequence[int]) -> list[Series]:
         """Each component with the modes that act on a space of that cutoff."""
-        time = self._start if self.steady else time
+        time = self.start if self.steady else time
         if (time, tuple(cutoff)) in self._recent:
             return self._recent[time, tuple(cutoff)]
         needed = [2 * k for k in cutoff]
@@ -128,7 +177,7 @@ class Velocity:
             try:
                 sizes[time] = float(np.abs(field(points, time)).max())
             except InputError:
-                if time == self._start:
+                if time == self.start:
                     raise
         typical = float(np.median([size for size in sizes.values() if size] or [0.0]))
         for time, size in sizes.items():

@@ -70,6 +70,7 @@ class Trajectories:
         end: float,
         scales: Sequence[float],
     ) -> Real:
+        self.velocity.require_bounded(start, end)
         state = state.astype(float)
         for first in range(0, state.shape[1], _BLOCK):
             block, time = state[:, first : first + _BLOCK], start
@@ -88,17 +89,17 @@ class Trajectories:
     ) -> Real:
         low, high = sorted((just_after(start, end), just_after(end, start)))
 
-        def flat(time: float, state: Real) -> Real:
-            return slope(state.reshape(block.shape), min(max(time, low), high)).ravel()
+        def flat(elapsed: float, state: Real) -> Real:
+            return slope(state.reshape(block.shape), min(max(start + elapsed, low), high)).ravel()
 
         absolute = self.tolerance * np.repeat(scales, block.shape[1])
         longest = np.inf if self.velocity.steady else self.velocity.duration / _FEWEST_STEPS
-        solver = DOP853(flat, start, block.ravel(), end, longest, rtol=3e-14, atol=absolute)
+        solver = DOP853(flat, 0.0, block.ravel(), end - start, longest, rtol=3e-14, atol=absolute)
         while solver.status == "running":
             solver.step()
         if solver.status == "failed":
             raise RunError(
-                f"flow.velocity: trajectories cannot be followed past t = {solver.t:.9g}. "
+                f"flow.velocity: trajectories cannot be followed past t = {start + solver.t:.9g}. "
                 "If the velocity jumps there, add that time to time.breaks."
             )
         return np.asarray(solver.y.reshape(block.shape))

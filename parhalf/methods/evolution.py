@@ -17,6 +17,7 @@ from parhalf.stepping.stepper import Stepper
 
 _SHORTEST_SPAN = 24.0  # Below it, most of a series is overhead.
 _GROWING_SPAN = 100.0  # Short enough to follow the modes that are needed, and to redo cheaply.
+_MOST_PRODUCTS = 1e11  # Days of work on the smallest space.
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Evolution:
         self._cutoff, self._size = state.space.cutoff, math.inf
 
     def advance(self, end: float) -> State:
+        self.generator.velocity.require_bounded(self.state.time, end)
         while self.state.time != end:
             with self.stepper() as stepper:
                 self._size = self._longest(end)
@@ -96,4 +98,11 @@ class Evolution:
             product = 1e-9 * nanoseconds * len(self._thetas) / math.prod(space.mesh)
             span = min(span, max(self._watch.seconds / product, _SHORTEST_SPAN))
         speed = self.generator.freeze([just_after(self.state.time, end)]).speed
+        time = self.state.time
+        products = speed * abs(self.generator.velocity.breaks.next_stop(time, end) - time)
+        if products > _MOST_PRODUCTS:
+            raise RunError(
+                f"flow.velocity: at t = {time:.9g} it is so large that the run would take "
+                f"{products:.0e} products, and never end. Check its units, and those of the time."
+            )
         return span / speed if speed else math.inf

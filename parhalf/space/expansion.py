@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from parhalf.case.features import suspects
 from parhalf.case.fields import Analytic, Field, Gridded, Real
 from parhalf.space.box import Box
 from parhalf.space.grids import fast_size, sampling_points
@@ -117,7 +118,9 @@ class AnalyticExpansion:
     def _misses(self, series: Series, time: float) -> bool:
         """Whether the field has gained modes since it was surveyed."""
         count = min(max((1 << 20) // Box.half_spectrum(series.cutoff).size, 16), 128)
-        points = scattered(count, series.lengths)
+        features = suspects(self.field, time, time)
+        features = features[:, :: features.shape[1] // count + 1]
+        points = np.hstack([scattered(count, series.lengths), features])
         exact = self.field(list(points), time)
         self.size = max(self.size, float(np.abs(exact).max()))
         return bool(np.abs(series.at(points) - exact).max() > self._expected_error(series))

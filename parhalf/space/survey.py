@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parhalf.case.features import suspects
 from parhalf.case.fields import Analytic, Real
 from parhalf.case.formula import AXES
 from parhalf.errors import InputError
@@ -53,6 +54,16 @@ class Profile:
         beyond = self.amplitudes[axis][cutoff + 1 :]
         return float(beyond @ np.arange(cutoff + 1.0, cutoff + 1 + len(beyond)) ** derivative)
 
+    def converges(self, axis: int, derivative: int = 0) -> bool:
+        """Whether `tail` tends to zero. It does not for a jump, nor for the slope of a kink."""
+        if not self.rough[axis]:
+            return True
+        coarse, fine = (
+            self.tail(axis, k, derivative) - self.tail(axis, 2 * k, derivative)
+            for k in (_MOST_POINTS // 32, _MOST_POINTS // 8)
+        )
+        return fine < 0.7 * coarse
+
     def tail_rms(self, axis: int, cutoff: int) -> float:
         """The root mean square of those wavenumbers."""
         return float(np.sqrt(np.sum(self.amplitudes[axis][cutoff + 1 :] ** 2) / 2))
@@ -70,9 +81,11 @@ def survey(
 ) -> tuple[Profile, float]:
     """The field's profile, and the larger of `size` and its largest value.
 
-    The lines pass `through` points (axis, point), or else all over the box.
+    The lines pass `through` points (axis, point), or else all over the box and its features.
     """
-    bases = scattered(_LINES, field.lengths) if through is None else through
+    bases = through
+    if bases is None:
+        bases = np.hstack([scattered(_LINES, field.lengths), suspects(field, time, time)])
     amplitudes = []
     for axis in range(len(field.lengths)):
         along, size = _survey_axis(field, time, axis, size, bases[:, :, None])
@@ -133,6 +146,6 @@ def require_periodic(field: Analytic, time: float, size: float) -> None:
             name, what = AXES[axis], "value" if jump > 1e-8 * size else "slope"
             raise InputError(
                 f"{field.key}: not periodic on the box: its {what} differs between {name} = 0 "
-                f"and {name} = {length:.9g}. Set domain.length to its period, or, if the seam is "
-                f"meant, write mod({name}, {length:.9g}) for {name}."
+                f"and {name} = {length:.9g}. Set domain.length to its period, or change the "
+                "field so that it joins up smoothly there."
             )

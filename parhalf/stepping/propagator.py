@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from parhalf.case.fields import Real
 from parhalf.errors import RunError
@@ -25,7 +26,11 @@ _DOUBLING = 8.0  # Order 4 would allow 15; steps are not always that deep in the
 # At an undeclared jump or kink the order falls, and doubling sees too little of the error. The rest
 # is under 0.6 times what a quartic through the five nodes misses at these two fractions of a step.
 _CHECKS, _ROUGHNESS = (0.1, 0.9), 0.6
-_MISFITS = [(*np.linalg.solve(np.vander(_NODES).T, np.vander([s], 5)[0]), -1.0) for s in _CHECKS]
+# A velocity g(t) V(x) commutes with itself, so one exponential is exact, given the mean of g.
+# That comes from its interpolant at Chebyshev points, whose last coefficients bound the error.
+_CHEBYSHEV = ((1 - np.cos(np.linspace(0, np.pi, 21))) / 2).tolist()
+_TRUSTED = 15
+_NOISE = 20.0  # The most that an error estimate makes of the noise in its samples.
 _FEWEST_STEPS = 16  # In an unsteady run, so that a quiet spell does not hide the next event.
 
 
@@ -52,6 +57,30 @@ class Accuracy:
         span = abs(self.end - self.start)
         savings = self.tolerance * (0.1 + 0.9 * abs(time - self.start) / span) - spent
         return max(0.9 * self.tolerance * size / span + max(savings, 0.0) / 50, 4e-16)
+
+
+class _Nodes:
+    """Times near some fractions of a step, and the fractions at which they really lie.
+
+    Far from t = 0 the two differ. Weights come from the latter, counted from the step's start.
+    """
+
+    def __init__(self, time: float, end: float, limit: float, fractions: Sequence[float]) -> None:
+        self.tau = end - time
+        ends = {0.0: just_after(time, limit), 1.0: just_after(end, time) if end == limit else end}
+        self.times = [ends.get(s, time + self.tau * s) for s in fractions]
+        self.fractions = (np.array(self.times) - time) / self.tau
+        self.distinct = bool(np.abs(self.fractions - fractions).max() < 1e-3)
+        if not self.distinct:  # The step is only a few roundings long.
+            self.fractions = np.array(fractions)
+
+    def interpolation(self, picks: Sequence[int], fractions: Sequence[float] | Real) -> Real:
+        """The matrix from values at the picked nodes to their interpolant's at the fractions."""
+        known = self.fractions[list(picks)]
+        return np.linalg.solve(np.vander(known).T, np.vander(fractions, len(known)).T).T
+
+
+_Attempt = tuple[Complex, list[Errors], Real, int]  # Rows, errors, time errors and their order.
 
 
 class Propagator:
@@ -82,7 +111,7 @@ class Propagator:
             frozen = self.generator.freeze([time])
             longest = min(self._exponential.longest(frozen, theta) for theta in self.thetas)
             end = even_step(time, limit, longest)
-            result, errors = self._exponentials(rows, end - time, [time], [(1.0,)], self.bounded)
+            result, errors = self._exponential_of(rows, end - time, [time], [1.0])
             step = Step(end, result, errors, 0.0)
         else:
             step = self._controlled_step(rows, time, limit, size, spent)
@@ -98,86 +127,109 @@ class Propagator:
         step = self.step(rows, time, end, abs(end - time), spent)
         while step.end != end:
             later = self.step(step.rows, step.end, end, step.next_size, spent)
-            step = replace(
-                later, errors=[a + b for a, b in zip(step.errors, later.errors, strict=True)]
-            )
+            step = replace(later, errors=_added(step.errors, later.errors))
         return step
 
     def _controlled_step(
         self, rows: Complex, time: float, limit: float, size: float, spent: float
     ) -> Step:
-        """Two Magnus steps, their error judged against one of twice the size."""
+        """The first step, of falling sizes, whose error estimate is within its allowance."""
         span = abs(self.accuracy.end - self.accuracy.start)
         size = size or span / (16 * math.pi)  # Irrational, so in tune with no forcing.
         norms = np.array([self.space.norm(row) or 1.0 for row in rows])
+        noise = _NOISE * (np.array([self.generator.jitter(row) for row in rows]) / norms).max()
         while True:
             frozen = self.generator.freeze([just_after(time, limit)])
             longest = min(self._exponential.longest(frozen, theta) for theta in self.thetas)
             end = even_step(time, limit, min(size, span / _FEWEST_STEPS, longest))
-            tau = end - time
-            times = [time + tau * node for node in _NODES]
-            times[0], times[4] = (
-                just_after(time, limit),
-                just_after(end, time) if end == limit else end,
-            )
-            checks = [time + tau * fraction for fraction in _CHECKS]
-            if self.generator.is_constant(times + checks):
-                result, errors = self._exponentials(rows, tau, times[:1], [(1.0,)], self.bounded)
+            tau, nodes = end - time, _Nodes(time, end, limit, _NODES + _CHECKS)
+            if self.generator.is_constant(nodes.times):
+                result, errors = self._exponential_of(rows, tau, nodes.times[:1], [1.0])
                 return Step(end, result, errors, max(size, 3 * abs(tau)))
 
-            coarse, _ = self._exponentials(rows, tau / 2, times[::2], _MIXTURES, False)
-            halfway, first = self._exponentials(rows, tau / 4, times[:3], _MIXTURES, self.bounded)
-            fine, second = self._exponentials(halfway, tau / 4, times[2:], _MIXTURES, self.bounded)
-            coarse -= fine
-            estimates = np.array([self.space.norm(row) for row in coarse]) / _DOUBLING
-            estimates += _ROUGHNESS * abs(tau) * self._misfit(rows, times, checks, coarse[0])
-            ratio = (estimates / norms).max() / self.accuracy.allowance(time, abs(tau), spent)
-            proposal = abs(tau) * min(max(0.9 * max(ratio, 1e-9) ** -0.25, 0.2), 3.0)
+            attempt = self._commuting(rows, nodes, _Nodes(time, end, limit, _CHEBYSHEV))
+            result, errors, estimates, order = attempt or self._magnus(rows, nodes)
+            allowed = self.accuracy.allowance(time, abs(tau), spent) + noise * abs(tau)
+            ratio = (estimates / norms).max() / allowed
+            proposal = abs(tau) * min(max(0.9 * max(ratio, 1e-9) ** (-1 / order), 0.2), 3.0)
             if ratio <= 1:
-                errors = [a + b for a, b in zip(first, second, strict=True)]
                 for errors_of_row, estimate in zip(errors, estimates, strict=True):
                     errors_of_row.time += estimate
                 # A step cut short by its limit says little about the next.
-                return Step(end, fine, errors, max(proposal, size) if ratio < 0.1 else proposal)
-            size = proposal
+                return Step(end, result, errors, max(proposal, size) if ratio < 0.1 else proposal)
+            size = proposal if ratio < 1e3 else min(proposal, abs(tau) / 2)
             if size < 4e-15 * max(abs(time), 1e-3 * span):
                 raise RunError(
                     f"flow.velocity: no step meets solver.time_tolerance at t = {time:.9g}. "
                     "If the velocity jumps there, add that time to time.breaks. Otherwise keep it "
-                    "bounded, and count time from near the start."
+                    "bounded."
                 )
 
-    def _misfit(
-        self, rows: Complex, times: Sequence[float], checks: Sequence[float], scratch: Complex
-    ) -> Real:
-        """For each row, how far L is at the checks from its interpolant through the times."""
-        sizes = np.zeros(len(rows))
-        for check, weights in zip(checks, _MISFITS, strict=True):
-            frozen = self.generator.freeze([*times, check], weights)
-            for index, (theta, row) in enumerate(zip(self.thetas, rows, strict=True)):
-                frozen.apply(row, theta, scratch)
-                sizes[index] += self.space.norm(scratch)
-        return sizes
+    def _magnus(self, rows: Complex, nodes: _Nodes) -> _Attempt:
+        """Two Magnus steps, their error judged against one of twice the size."""
 
-    def _exponentials(
+        def magnus(rows: Complex, picks: list[int], leak: bool) -> tuple[Complex, list[Errors]]:
+            ideal, times = [_NODES[n] for n in picks], [nodes.times[n] for n in picks]
+            early, late = np.array(_MIXTURES) @ nodes.interpolation(picks, ideal)
+            half = nodes.tau * (ideal[1] - ideal[0])
+            rows, first = self._exponential_of(rows, half, times, early, leak)
+            rows, second = self._exponential_of(rows, half, times, late, leak)
+            return rows, _added(first, second)
+
+        coarse, _ = magnus(rows, [0, 2, 4], False)
+        halfway, first = magnus(rows, [0, 1, 2], True)
+        fine, second = magnus(halfway, [2, 3, 4], True)
+        coarse -= fine
+        estimates = np.array([self.space.norm(row) for row in coarse]) / _DOUBLING
+        for check in range(len(_NODES), len(nodes.times)):
+            # How far L is at the check from its interpolant through the nodes.
+            weights = nodes.interpolation(range(len(_NODES)), nodes.fractions[[check]])[0]
+            times = [*nodes.times[: len(_NODES)], nodes.times[check]]
+            rates = self._rates(rows, times, [*weights, -1.0], coarse[0])
+            estimates += _ROUGHNESS * abs(nodes.tau) * rates
+        return fine, _added(first, second), estimates, 4
+
+    def _commuting(self, rows: Complex, few: _Nodes, nodes: _Nodes) -> _Attempt | None:
+        """One exponential, if the velocity keeps its shape through the step."""
+        if not (nodes.distinct and self.generator.multiples(few.times)):
+            return None
+        if not (found := self.generator.multiples(nodes.times)):
+            return None
+        time, factors = found
+        series = chebyshev.chebfit(2 * nodes.fractions - 1, factors, len(factors) - 1)
+        mean = chebyshev.chebval(1.0, chebyshev.chebint(series, lbnd=-1)) / 2
+        rates = self._rates(rows, [time], [1.0], np.empty_like(rows[0]))
+        result, errors = self._exponential_of(rows, nodes.tau, [time], [float(mean)])
+        return result, errors, abs(nodes.tau) * np.abs(series[_TRUSTED:]).sum() * rates, _TRUSTED
+
+    def _rates(
+        self, rows: Complex, times: Sequence[float], weights: Sequence[float], scratch: Complex
+    ) -> Real:
+        """||L psi|| for each row, and that mixture of the generator."""
+        frozen, rates = self.generator.freeze(times, weights), np.zeros(len(rows))
+        for index, (theta, row) in enumerate(zip(self.thetas, rows, strict=True)):
+            frozen.apply(row, theta, scratch)
+            rates[index] = self.space.norm(scratch)
+        return rates
+
+    def _exponential_of(
         self,
         rows: Complex,
         tau: float,
         times: Sequence[float],
-        mixtures: Sequence[Sequence[float]],
-        leak: bool,
+        weights: Sequence[float],
+        leak: bool = True,
     ) -> tuple[Complex, list[Errors]]:
-        """exp(-tau L) for each mixture of the generator at `times`, in turn."""
-        errors: list[Errors] = []
-        for mixture in mixtures:
-            frozen, result = self.generator.freeze(times, mixture), np.empty_like(rows)
-            added = [
-                self._exponential(frozen, theta, tau, row, out, leak)
-                for theta, row, out in zip(self.thetas, rows, result, strict=True)
-            ]
-            errors = [a + b for a, b in zip(errors, added, strict=True)] if errors else added
-            rows = result
-        return rows, errors
+        """exp(-tau L) for that mixture of the generator."""
+        frozen, result = self.generator.freeze(times, weights), np.empty_like(rows)
+        return result, [
+            self._exponential(frozen, theta, tau, row, out, leak and self.bounded)
+            for theta, row, out in zip(self.thetas, rows, result, strict=True)
+        ]
+
+
+def _added(first: Sequence[Errors], second: Sequence[Errors]) -> list[Errors]:
+    return [a + b for a, b in zip(first, second, strict=True)]
 
 
 def even_step(time: float, limit: float, longest: float) -> float:

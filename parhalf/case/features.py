@@ -1,0 +1,68 @@
+"""Where a formula has features that samples could miss: spikes, jumps and kinks."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+
+import numpy as np
+
+from parhalf.case.fields import Analytic, Real
+from parhalf.case.formula import AXES, Formula
+from parhalf.case.intervals import Interval, enclose
+
+_LEVELS = 40  # Of bisection, which ends at 1e-12 of the box.
+_BEAM = 8192  # The most cells at one level. The roughest go on.
+_PICKS = 8  # Points from each level.
+_GROUPS = 16  # Of a sum's terms, which are searched apart so that a small one is not crowded out.
+_NEGLIGIBLE = 1e-14
+
+
+def suspects(field: Analytic, start: float, end: float) -> Real:
+    """Points (axis, point) of the box that lie on a feature at some time from `start` to `end`.
+
+    A callable has none, since it is known only by its samples.
+    """
+    if not isinstance(field.function, Formula):
+        return np.zeros((len(field.lengths), 0))
+    times = (0.0, 0.0) if field.steady else (min(start, end), max(start, end))
+    return _suspects(field.function, field.lengths, times)
+
+
+@functools.lru_cache(64)
+def _suspects(formula: Formula, lengths: tuple[float, ...], times: tuple[float, float]) -> Real:
+    corner = np.array([*[0.0] * len(lengths), times[0]])
+    sides = np.array([*lengths, times[1] - times[0]])
+    found = [_search(part, corner, sides) for part in formula.parts(_GROUPS)]
+    return np.concatenate(found, axis=1)[:-1]
+
+
+def _search(formula: Formula, corner: Real, sides: Real) -> Real:
+    """The centres of the cells in which bisection last finds the formula rough."""
+    names = (*AXES[: len(sides) - 1], "t")
+    split = np.array([name in formula.program for name in names]) & (sides > 0)
+    children = np.array([*itertools.product(*([0, 1][: 1 + s] for s in split.tolist()))]).T
+    corners, size = corner[:, None], 0.0
+    rough = _roughness(formula, corners, sides)
+    found = [corners[:, :0]]
+    for level in range(_LEVELS):
+        centres = corners + sides[:, None] / 2
+        with np.errstate(all="ignore"):
+            size = max(size, np.abs(np.nan_to_num(formula(*centres), posinf=0, neginf=0)).max())
+        kept = np.argsort(-rough, kind="stable")[: _BEAM // children.shape[1]]
+        kept = kept[rough[kept] > _NEGLIGIBLE * size]
+        if not kept.size:
+            break
+        sides = np.where(split, sides / 2, sides)
+        corners = corners[:, kept, None] + (sides[:, None] * children)[:, None]
+        finer = _roughness(formula, corners, sides)
+        last = kept[(finer.max(axis=1) <= _NEGLIGIBLE * size) | (level == _LEVELS - 1)]
+        last = last[rough[last] >= rough[last].max(initial=0.0) / 2]
+        found.append(centres[:, last[:: len(last) // _PICKS + 1]])
+        corners, rough = corners.reshape(len(sides), -1), finer.ravel()
+    return np.concatenate(found, axis=1)
+
+
+def _roughness(formula: Formula, corners: Real, sides: Real) -> Real:
+    cell = [Interval(x, x + side) for x, side in zip(corners, sides, strict=True)]
+    return np.broadcast_to(enclose(formula, *cell).rough, corners.shape[1:])
