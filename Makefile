@@ -8,7 +8,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 RANKS ?= $(shell scripts/cores.sh)
 MPIRUN ?= mpirun -n $(RANKS)
 
-.PHONY: setup run test test-slurm test-pip lint figures bench
+.PHONY: setup run test test-long test-slurm test-pip lint figures bench
 
 setup:
 	@scripts/setup.sh
@@ -19,6 +19,11 @@ run: setup
 
 test: setup
 	$(BIN)/python -m pytest -m "not slurm" $(PYTEST)
+
+test-long: setup
+	PARHALF_TRIALS=1000 $(BIN)/python -m pytest tests/methods/test_random.py $(PYTEST)
+	for ranks in 1 2 3 4; do PARHALF_TRIALS=500 timeout 2h mpirun --oversubscribe -n $$ranks \
+	  $(BIN)/python -m mpi4py -m pytest --with-mpi -xq tests/methods/test_random.py || exit; done
 
 test-slurm:
 	@scripts/setup.sh slurmctld slurmd slurm-client munge

@@ -7,6 +7,16 @@ export PARHALF_JOBS
 source "${PARHALF_SITE:-$PARHALF_JOBS/site.sh}"
 load_environment
 
+# persist COMMAND...: a busy controller drops calls, so try for a quarter of a minute.
+persist() {
+  local pause
+  for pause in 1 2 4 8; do
+    "$@" && return
+    sleep "$pause"
+  done
+  "$@"
+}
+
 # submit SBATCH_ARGUMENT...: with the site's options. Prints the job's id.
 submit() {
   local id
@@ -23,6 +33,7 @@ ranks_for() {
 }
 
 # memory_for RANKS RUN_ARGUMENT...: megabytes a rank, with a margin. It refuses a bad case too.
+# A run whose modes grow gets what solver.max_modes needs, up to the site's GROWTH_MEMORY.
 memory_for() {
   local ranks=$1 arguments=() report
   shift
@@ -35,7 +46,10 @@ memory_for() {
     shift
   done
   report=$(parhalf check --ranks "$ranks" "${arguments[@]}") || return
-  awk '/^memory:/ { printf "%d\n", 1300 * $7 + 200 }' <<<"$report"
+  awk -v room="${GROWTH_MEMORY:-2000}" '
+    /^memory:/ { first = 1300 * $7 + 200 }
+    /^growth:/ { last = $2 == "up" && 1100 * $4 + 200 < room ? 1100 * $4 + 200 : room }
+    END { printf "%d\n", (first > last ? first : last) }' <<<"$report"
 }
 
 # submit_array FOLDER RANKS KEY "VALUE..." RUN_ARGUMENT...: a task for each value of the key.

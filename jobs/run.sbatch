@@ -20,7 +20,7 @@ if [[ -n ${STUDY_KEY:-} ]]; then
 fi
 
 # The solver's own wall time is the main guard: launchers pass signals on less surely.
-if [[ $(squeue --noheader --jobs="$job" --format=%L) =~ ^(([0-9]+)-)?(([0-9]+):)?([0-9]+):([0-9]+)$ ]]; then
+if [[ $(persist squeue --noheader --jobs="$job" --format=%L) =~ ^(([0-9]+)-)?(([0-9]+):)?([0-9]+):([0-9]+)$ ]]; then
   part=("${BASH_REMATCH[@]}")
   left=$((((10#0${part[2]} * 24 + 10#0${part[4]}) * 60 + 10#${part[5]}) * 60 + 10#${part[6]}))
   options+=(--wall-time "$((left > MARGIN ? left - MARGIN : left / 2))s")
@@ -40,13 +40,15 @@ status=$?
 
 # A warning that comes while the ranks are still starting kills them, and loses nothing.
 if ((status == 75)) || { $warned && ((status > 128)); }; then
-  if $ended || [[ $(squeue --noheader --jobs="$job" --format=%T) != RUNNING ]]; then
+  # Only an answer ends the chain. A job that was cancelled has had its SIGTERM as well.
+  state=$(persist squeue --noheader --jobs="$job" --format=%T) || state=RUNNING
+  if $ended || [[ $state != RUNNING ]]; then
     echo "Job $job was ended from outside, and does not requeue itself."
   elif ((${SLURM_RESTART_COUNT:-0} >= MAX_REQUEUES)); then
     echo "Job $job has been requeued $MAX_REQUEUES times. Submit it again to go on."
   else
     echo "Requeuing job $job."
-    scontrol requeue "$job"
+    persist scontrol requeue "$job"
   fi
 fi
 exit "$status"

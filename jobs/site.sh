@@ -8,6 +8,7 @@
 : "${MARGIN:=300}"                # Seconds kept back from that for the last checkpoint.
 : "${MAX_REQUEUES:=100}"
 : "${MAX_RANKS:=1024}"
+: "${GROWTH_MEMORY:=2000}"        # Megabytes a rank that a run may grow into.
 
 # Puts parhalf, and the MPI that it was built with, on the path.
 load_environment() {

@@ -9,7 +9,7 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from parhalf.errors import InputError, ParhalfError, RunError, Stopped
+from parhalf.errors import InputError, ParhalfError, RunError, Stopped, stack_explained
 
 if TYPE_CHECKING:
     from parhalf.api.densities import Density, HalfDensity
@@ -50,11 +50,10 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'parhalf' has no attribute '{name}'")
-    if not _HOMES[name].startswith("results"):
-        importlib.import_module(
-            "parhalf.space.world"
-        ).world()  # Before mpi4py starts MPI unprepared.
-    return getattr(importlib.import_module(f"parhalf.{_HOMES[name]}"), name)
+    with stack_explained():
+        if not _HOMES[name].startswith("results"):  # Before mpi4py starts MPI unprepared.
+            importlib.import_module("parhalf.space.world").world()
+        return getattr(importlib.import_module(f"parhalf.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import NoReturn
 
 import parhalf
-from parhalf.errors import InputError, ParhalfError, Stopped
+from parhalf.errors import InputError, ParhalfError, Stopped, stack_explained
 from parhalf.launcher import launched
 
 TOLERANCE_NOT_MET = 3
@@ -198,7 +198,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             arguments = _parser().parse_args(words[:split])
             arguments.petsc, arguments.cleanup = words[split + 1 :], cleanup
-            return commands[arguments.command](arguments)
+            with stack_explained():
+                return commands[arguments.command](arguments)
         except ParhalfError as error:
             if launched()[0] == 0:
                 print(

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+import re
+import sys
+from collections.abc import Iterable, Iterator
 
 
 class ParhalfError(Exception):
@@ -26,6 +29,25 @@ class Stopped(ParhalfError):
     """A signal or the wall time asked the run to stop."""
 
     exit_status = 75
+
+
+@contextlib.contextmanager
+def stack_explained() -> Iterator[None]:
+    """Turn a library that is missing, or built for another NumPy, into its cause and remedy."""
+    try:
+        yield
+    except (ImportError, ValueError) as error:
+        if re.search(r"binary incompat|multiarray failed|compiled using NumPy", str(error)):
+            numpy = sys.modules["numpy"]
+            cause = f"the MPI stack was not built for NumPy {numpy.__version__} ({numpy.__file__})"
+        elif isinstance(error, ImportError):
+            cause = f"a library cannot be loaded ({error})"
+        else:
+            raise
+        raise RunError(
+            f"{cause}. If the stack is the system's, run: {sys.executable} -m parhalf.install. "
+            "Otherwise build it again in this environment."
+        ) from error
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -7,7 +7,7 @@ from support import ROOT, launch
 import parhalf
 
 LAYERS = [
-    {"errors", "launcher"},
+    {"errors", "launcher", "install"},
     {"case"},
     {"results"},
     {"space"},

@@ -13,9 +13,10 @@ from parhalf.case import values
 from parhalf.case.fields import Real
 from parhalf.case.model import SIGNED
 from parhalf.errors import InputError
-from parhalf.methods.multiplier import Multiplier
+from parhalf.methods.averages import average
 from parhalf.methods.roots import Root, given_roots, roots_of
 from parhalf.methods.squares import Squares, project
+from parhalf.results.report import aliased
 from parhalf.space.expansion import expand
 from parhalf.space.series import Complex
 
@@ -122,8 +123,13 @@ class Density(_Carried):
         return np.tensordot(self._squares.signs, self._rows_at(coordinates) ** 2, 1)
 
     def average(self, field: FieldLike) -> float:
-        """The integral of a function times the density. It is not divided by the mass."""
+        """The integral of a function times the density. It is not divided by the mass.
+
+        A function that is rough or not periodic gets a warning, which gives the error.
+        """
         space = self._state.space
         function = expand(self.torus._read.scalar("function", field), space.comm, self.time)
-        expectations = Multiplier(space, function, self.time).expectations(self._state.rows)
-        return float(np.dot(self._squares.signs, expectations))
+        value, aliasing = average(function, self._state, self._squares.signs)
+        if aliasing:
+            values.log.warning(aliased("the average", aliasing))
+        return value

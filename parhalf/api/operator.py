@@ -33,7 +33,7 @@ class Operator:
     def __init__(self, torus: Torus, field: FieldLike, *, time: float = 0.0) -> None:
         self.torus, self.time = torus, values.number("time", time)
         function = expand(torus._read.scalar("function", field), torus._space.comm, self.time)
-        self._apply: _Action = Multiplier(torus._space, function, self.time)
+        self._apply: _Action = Multiplier.of(torus._space, function, self.time)
         self._adjoint: _Action = self._apply
 
     def __add__(self, other: Operator) -> Operator:

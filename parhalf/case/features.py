@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -27,6 +28,27 @@ def suspects(field: Analytic, start: float, end: float) -> Real:
         return np.zeros((len(field.lengths), 0))
     times = (0.0, 0.0) if field.steady else (min(start, end), max(start, end))
     return _suspects(field.function, field.lengths, times)
+
+
+def doubt(field: Analytic, centres: Sequence[Real], sides: Sequence[float], time: float) -> Real:
+    """How far the field's mean on each cell may be from its sample, for what is not smooth."""
+    bends = np.zeros(())
+    for axis, (side, length) in enumerate(zip(sides, field.lengths, strict=True)):
+        if isinstance(field.function, Formula) and AXES[axis] not in field.function.program:
+            continue
+        # A fourth difference, around the seam too. Its stride is in tune with no grid.
+        bend, places = np.zeros(()), list(centres)
+        for n, weight in enumerate((1, -4, 6, -4, 1), -2):
+            places[axis] = (centres[axis] + 0.618 * n * side) % length
+            bend = bend + weight / 4 * field(places, time)
+        bends = bends + np.abs(bend)
+    if not isinstance(field.function, Formula):
+        return bends
+    cell = [
+        Interval(np.maximum(x - side / 2, 0.0), x + side / 2)
+        for x, side in zip(centres, sides, strict=True)
+    ]
+    return np.maximum(bends, enclose(field.function, *cell, Interval(time, time)).rough)
 
 
 @functools.lru_cache(64)

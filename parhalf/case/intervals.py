@@ -166,7 +166,10 @@ def _wrapped_gaussian(offset: Interval, sigma: Interval, period: Interval) -> In
     turns = _divide(offset, period)
     cosine = _sine(_multiply(turns, _constant(2 * np.pi)), "cos")
     ends = _hull([np.abs(x - np.round(x)) for x in turns[:2]])
-    near, far = np.where(cosine.high == 1, 0.0, ends.low), np.where(cosine.low == -1, 0.5, ends.high)
+    near, far = (
+        np.where(cosine.high == 1, 0.0, ends.low),
+        np.where(cosine.low == -1, 0.5, ends.high),
+    )
     values = [
         wrapped_gaussian(distance * length, width, length)
         for distance in (near, far)

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from parhalf.case.model import Case
+from parhalf.case.values import log
 from parhalf.errors import InputError
 from parhalf.generators.velocity import Velocity
 from parhalf.methods.memory import RANK_BYTES, Budget
@@ -25,11 +26,13 @@ def check(case: Case, ranks: int | None) -> str:
 
     Memory must fit this machine, unless a number of `ranks` says that the run is for another.
     """
+    from parhalf.methods.growth import require_limit
     from parhalf.methods.roots import initial_roots
 
     budget, cutoff = Budget(case, None, ranks or 1), case.cutoff
     if ranks is None:
         budget.require(cutoff)
+    budget.require_indices(cutoff)
     small = np.minimum(cutoff, _STUDIED if case.dim == 3 else 16 * _STUDIED).tolist()
     velocity = Velocity(case.velocity, case.start, case.end, case.breaks, None)
     velocity.require_bounded(case.start, case.end)
@@ -41,6 +44,10 @@ def check(case: Case, ranks: int | None) -> str:
         rows = 1 + len(case.functions)
     if ranks is None:
         budget.require(cutoff, velocity, rows)
+    budget.require_indices(cutoff, rows)
+    if case.solver.method == "half-density" and (seam := velocity.seam()):
+        require_limit(case, seam)
+        log.warning(seam)
 
     frames, ranks = len(case.output.times), ranks or 1
     memory = budget.needed(cutoff, velocity, rows) + ranks * RANK_BYTES
@@ -66,6 +73,12 @@ def check(case: Case, ranks: int | None) -> str:
     lines["memory"] = f"about {memory / 1e9:.2f} GB in all, {memory / ranks / 1e9:.2f} GB a rank"
     if memory - ranks * RANK_BYTES > budget.available:
         lines["memory"] += ", which is more than this machine has"
+    if case.solver.tolerance:
+        lines["growth"] = "until the memory is full, unless solver.max_modes ends it"
+        if most := case.solver.max_modes:
+            full = budget.needed([count // 2 for count in most], velocity, rows)
+            full = full * (1 + bool(case.functions)) / 0.9 / ranks + RANK_BYTES
+            lines["growth"] = f"up to {full / 1e9:.2f} GB a rank, at solver.max_modes"
     lines["output"] = f"{frames} frame(s), {result_bytes(case, frames) / 1e6:.3g} MB"
     return "\n".join(f"{name + ':':14}{text}" for name, text in lines.items())
 
@@ -74,7 +87,11 @@ def _products(case: Case, velocity: Velocity, small: list[int]) -> float:
     """The terms of the Chebyshev series, for the velocity as it is at times across the run."""
     points, (low, high) = scattered(256, case.lengths), sorted((case.start, case.end))
     breaks = [time for time in velocity.breaks.times if low < time < high]
-    inner = [] if velocity.steady else [*low + scattered(31, [high - low])[0], *breaks[:: len(breaks) // 64 + 1]]
+    inner = (
+        []
+        if velocity.steady
+        else [*low + scattered(31, [high - low])[0], *breaks[:: len(breaks) // 64 + 1]]
+    )
     kappa, span = 2 * np.pi * np.divide(case.cutoff, case.lengths), 0.0
     for first, last in itertools.pairwise(sorted({low, high, *inner})):
         with contextlib.suppress(InputError):  # A later fault is the run's to meet.

@@ -21,7 +21,7 @@ from parhalf.case.values import log
 from parhalf.errors import InputError
 from parhalf.results.checkpoint import Checkpoint, DamagedError, checkpoint_paths
 from parhalf.results.layout import create_result
-from parhalf.results.reader import RESULT, Result
+from parhalf.results.reader import RESULT, Result, UnreadableError
 from parhalf.results.report import case_of
 from parhalf.results.staging import SCRATCH, writing
 
@@ -53,8 +53,8 @@ def make_plan(folder: Path, case: Case, checksums: dict[str, str], overwrite: bo
             return fresh
         result = Result(folder)
         plan = _continuation(result, case, checksums)
-    except InputError:
-        if overwrite:
+    except InputError as error:
+        if overwrite and not isinstance(error, UnreadableError):
             return fresh
         raise
     cut_short = plan.action == "resume" and result.status != "failed"

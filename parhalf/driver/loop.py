@@ -28,6 +28,7 @@ from parhalf.results.checkpoint import Checkpoint
 from parhalf.results.layout import update_result
 from parhalf.results.reader import RESULT, Result
 from parhalf.space.world import on_root
+from parhalf.stepping.petsc import unused_options
 
 
 class Loop:
@@ -57,6 +58,7 @@ class Loop:
             log.warning("h5py is a serial build, so one rank writes for all.")
         on_root(comm, lambda: prepare(self.folder, case, self.plan))
         on_root(comm, lambda: update_result(self.folder, status="running", ranks=comm.size))
+        self._datasets = on_root(comm, lambda: Result(self.folder).names)
         self._result = SharedFile(self.folder / RESULT, comm)
         self._progress = Progress(method.time, case.end, comm.rank == 0)
         self._saved_at = self._observed_at = self.alarm.elapsed()
@@ -118,15 +120,21 @@ class Loop:
 
     def _advance(self, time: float) -> None:
         begun = self.alarm.elapsed() - self._saving
+        first = not self._has_moved
         try:
             self.method.advance(time)
         finally:
             self._stepping += self.alarm.elapsed() - self._saving - begun
+        if first and self._has_moved and (unused := unused_options()):
+            log.warning(
+                f"PETSc has no use for {', '.join(unused)} in this run. Check the spelling."
+            )
 
     def _write_frame(self) -> None:
         frame = self.method.frame()
         for name in sorted(frame, key=lambda name: name == "mass"):  # A mass marks a whole frame.
-            self._result.write(name, frame[name].at_frame(self._frames))
+            if name in self._datasets:  # A file from an earlier release lacks the newer ones.
+                self._result.write(name, frame[name].at_frame(self._frames))
         self._frames += 1
         self._unsaved = True
 

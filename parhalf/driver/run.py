@@ -78,6 +78,6 @@ def execute(
     if comm.rank == 0:
         seconds = result.attributes["seconds"]
         log.info(f"Complete in {seconds:.1f} s: {report.summary(result)}. See {result.path}.")
-        if warning := report.advice(result):
+        for warning in report.warnings(result):
             log.warning(warning)
     return result

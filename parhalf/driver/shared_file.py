@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from parhalf.results.opening import opened
 from parhalf.results.staging import writing
 from parhalf.space.block import Block
 from parhalf.space.world import together
@@ -27,11 +28,13 @@ class SharedFile:
 
     def __init__(self, path: Path, comm: MPI.Intracomm) -> None:
         self.path, self.comm, self._file = path, comm, None
+        self._folder = path.parent.absolute()
+        self._serial = contextlib.ExitStack()
         with self._guard():
             if PARALLEL:
-                self._file = h5py.File(path, "r+", driver="mpio", comm=comm)
+                self._file = h5py.File(path.name, "r+", driver="mpio", comm=comm)
             elif comm.rank == 0:
-                self._file = h5py.File(path, "r+", locking=False)
+                self._file = self._serial.enter_context(opened(Path(path.name), "r+"))
         self.driver: str = comm.bcast(self._file and self._file.driver)
 
     def write(self, name: str, block: Block) -> None:
@@ -54,6 +57,7 @@ class SharedFile:
         with self._guard():
             if self._file:
                 self._file.close()
+            self._serial.close()
 
     def _funnel(self, dataset: Any, piece: _Piece | None) -> None:
         """Rank 0 takes the others' pieces one at a time, so it never holds a whole array."""
@@ -67,7 +71,8 @@ class SharedFile:
 
     @contextlib.contextmanager
     def _guard(self) -> Iterator[None]:
-        with together(self.comm), writing(self.path):
+        # MPI-IO gets a bare name: ROMIO takes a colon for a prefix, and aborts on a long path.
+        with together(self.comm), writing(self.path), contextlib.chdir(self._folder):
             yield
 
 

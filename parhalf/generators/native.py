@@ -14,7 +14,7 @@ import os
 import re
 import typing
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -61,13 +61,26 @@ def compiled(name: str, *variant: int) -> Callable[..., None]:
 
     code = _read(path)
     if code is None:
-        code = machine.emit_object(_compile(name, variant))
+        with _jit_enabled():
+            code = machine.emit_object(_compile(name, variant))
         _write(path, code)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     _engines.append(engine)
     return ctypes.CFUNCTYPE(None)(engine.get_function_address(_ENTRY))
+
+
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """NUMBA_DISABLE_JIT is for the user's own code. The kernels cannot run as Python."""
+    from numba import config
+
+    disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        config.DISABLE_JIT = disabled  # type: ignore[attr-defined]
 
 
 def _compile(name: str, variant: tuple[int, ...]) -> Any:

@@ -28,7 +28,6 @@ _UNROLLED = 8  # Pairs past which a stencil gains nothing from a kernel of its o
 _LARGE = 30_000  # Modes from which such a kernel repays its compiling.
 
 
-
 class Stencil:
     """See `protocol.Frozen`. `modes` lists the velocity's wavenumbers in order, with opposites.
 

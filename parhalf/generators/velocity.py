@@ -82,7 +82,9 @@ class Velocity:
         """Refuse a stretch of time in which trajectories go infinitely far."""
         slack = 1e-12 * self.duration + 2 * math.ulp(max(abs(start), abs(end)))
         for timeline in self._timelines:
-            met = [t for t in timeline.poles if min(start, end) - slack <= t <= max(start, end) + slack]
+            met = [
+                t for t in timeline.poles if min(start, end) - slack <= t <= max(start, end) + slack
+            ]
             if met and start != end:
                 first = min(met, key=lambda time: abs(time - start))
                 raise InputError(

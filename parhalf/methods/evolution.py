@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from parhalf.errors import RunError
 from parhalf.generators.generator import Generator
 from parhalf.generators.protocol import Poll
 from parhalf.generators.velocity import just_after

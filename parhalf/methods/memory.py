@@ -11,16 +11,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from parhalf.case.formula import AXES
-from parhalf.case.model import Case
+from parhalf.case.model import Case, gridded_fields
 from parhalf.errors import InputError
 from parhalf.generators import cost
 from parhalf.generators.velocity import Velocity
 from parhalf.space.grids import sums_directly
+from parhalf.space.world import together
+from parhalf.stepping.petsc import longest_vector, require_length
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 RANK_BYTES = 0.2e9  # The interpreter and its libraries.
+_SERIES = 13  # Of an unsteady file: three snapshots, the times of a step, and their blend.
 _MOST_MODES = 131_073  # Where growth ends by default, on an axis that memory would not limit.
 
 
@@ -31,6 +34,11 @@ def node_bytes(ranks: int) -> float:
         limits.append(ranks * address_space)
     if os.environ.get("SLURM_MEM_PER_NODE", "").isdigit():
         limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) << 20 or limits[0])
+    per_cpu, cpus = (
+        os.environ.get(f"SLURM_{name}", "") for name in ("MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    if per_cpu.isdigit() and cpus.isdigit():
+        limits.append(int(per_cpu) * int(cpus) << 20 or limits[0])
     with contextlib.suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
@@ -54,41 +62,65 @@ class Budget:
             neighbours = comm.allgather(node := os.uname().nodename).count(node)
             share = comm.allreduce(node_bytes(neighbours) / neighbours, op=min)
         self.available = self.ranks * max(share - RANK_BYTES, share / 10)
+        with together(comm):
+            self._input_bytes = self._gridded_bytes()
 
     def needed(
         self, cutoff: Sequence[int], velocity: Velocity | None = None, rows: int = 1
     ) -> float:
         """At its peak. Before the velocity is known, the least that any path needs."""
-        case = self.case
+        case, fixed = self.case, self._output_bytes(cutoff) + self._input_bytes
         if case.solver.method == "particles":
-            return 40.0 * (case.dim + 1) * case.solver.particles + self._output_bytes(cutoff)
+            return 40.0 * (case.dim + 1) * case.solver.particles + fixed
         if velocity is None:
-            return 5.0 * cost.state_bytes(cutoff) + self._output_bytes(cutoff)
+            return 5.0 * cost.state_bytes(cutoff) + fixed
         if case.solver.method == "half-density" and case.functions:
             rows += len(case.functions) + 1
-        stepping = cost.peak_bytes(cutoff, velocity.path(cutoff), rows, velocity.steady)
-        return stepping + self._output_bytes(cutoff)
+        return cost.peak_bytes(cutoff, velocity.path(cutoff), rows, velocity.steady) + fixed
+
+    def require_indices(self, cutoff: Sequence[int], rows: int = 1) -> None:
+        if self.case.solver.method != "particles":
+            require_length(self._numbers(cutoff, rows))
 
     def require(
         self, cutoff: Sequence[int], velocity: Velocity | None = None, rows: int = 1
     ) -> None:
         needed = self.needed(cutoff, velocity, rows)
         if needed <= self.available:
-            return
+            return self.require_indices(cutoff, rows)
         key = "solver.particles" if self.case.solver.method == "particles" else "domain.modes"
         if self._output_bytes(cutoff) > 0.8 * needed:
             key = "output.points"
+        if self._input_bytes > 0.8 * needed:
+            key = f"{gridded_fields(self.case)[0].key} (the size of the gridded inputs)"
         raise InputError(
             f"{key}: the run needs {'about' if velocity else 'at least'} {needed / 1e9:.3g} GB of "
             f"memory, and its {self.ranks} rank(s) have {self.available / 1e9:.3g} GB to spare. "
             "Lower it, or run on more nodes."
         )
 
-    def allows(self, cutoff: Sequence[int], velocity: Velocity, rows: int) -> bool:
-        """Whether the modes may grow to that cutoff."""
+    def allows(
+        self, cutoff: Sequence[int], velocity: Velocity, rows: int, besides: float = 0.0
+    ) -> bool:
+        """Whether the modes may grow to that cutoff, with that many bytes in other use."""
         most = self.case.solver.max_modes or (_MOST_MODES,) * len(cutoff)
         within = all(2 * k < count for k, count in zip(cutoff, most, strict=True))
-        return within and self.needed(cutoff, velocity, rows) <= 0.9 * self.available
+        within &= self._numbers(cutoff, rows) <= longest_vector()
+        return within and self.needed(cutoff, velocity, rows) + besides <= 0.9 * self.available
+
+    def _numbers(self, cutoff: Sequence[int], rows: int) -> int:
+        """In the longest vector that PETSc will hold."""
+        return max(rows, len(self.case.functions)) * cost.state_bytes(cutoff) // 8
+
+    def _gridded_bytes(self) -> float:
+        """The series of the files, their snapshots and blends, and the transform of one."""
+        from parhalf.case.gridfile import GridFile
+
+        fields = gridded_fields(self.case)
+        sizes = [8.0 * math.prod(GridFile(field).points) for field in fields]
+        held = sum(n * (2 if f.steady else _SERIES) for f, n in zip(fields, sizes, strict=True))
+        copies = self.ranks if self.case.solver.method == "particles" else 1
+        return copies * (held + 5 * max(sizes, default=0.0))
 
     def _output_bytes(self, cutoff: Sequence[int]) -> float:
         """The grids of one frame. The last axis needs none unless it is kept."""

@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from parhalf.space.box import Box
 from parhalf.space.expansion import Expansion
 from parhalf.space.grids import product_points
-from parhalf.space.series import Complex
+from parhalf.space.series import Complex, Series
 from parhalf.space.space import Space
 from parhalf.space.transform import Transform
 
 
 class Multiplier:
-    """The exact Galerkin product with a function at one time. Collective."""
+    """The exact Galerkin product with a series, up to the wavenumbers `reach`. Collective."""
 
-    def __init__(self, space: Space, function: Expansion, time: float) -> None:
-        function.confirm(time, space.cutoff)
-        needed = [2 * k for k in space.cutoff]
-        series = function.series(time, needed)
-        reach = np.minimum(function.profile.bandwidth, needed).tolist()
+    def __init__(self, space: Space, series: Series, reach: Sequence[int]) -> None:
         self.space, self._points = space, product_points(space.cutoff, reach)
         # On the same mesh, so that the function lands on the same part of the grid.
         carrier = space.with_cutoff(np.maximum(space.cutoff, reach).tolist(), space.mesh)
@@ -27,6 +25,13 @@ class Multiplier:
         kept = (Box.spectrum(reach) & carrier.box).slices(carrier.box)
         field[kept] = carrier.take(series)[kept]
         self._values = Transform(carrier, self._points).backward(field)
+
+    @staticmethod
+    def of(space: Space, function: Expansion, time: float) -> Multiplier:
+        function.confirm(time, space.cutoff)
+        needed = [2 * k for k in space.cutoff]
+        series = function.series(time, needed)
+        return Multiplier(space, series, np.minimum(function.profile.bandwidth, needed).tolist())
 
     def __call__(self, rows: Complex) -> Complex:
         """pi f psi for each field of a stack."""

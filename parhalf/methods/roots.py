@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 _ALIASING = 3.0  # What lies past the grid is lost once, and folds back into the samples besides.
+_RANGE = 1e250
 
 
 class Root:
@@ -41,7 +42,13 @@ class Root:
         return self._series
 
     def norm(self) -> float:
-        return math.hypot(self._series.norm(), math.hypot(*self._unsampled()) / _ALIASING)
+        """A large estimate of what is not sampled must not make the errors look small."""
+        sampled = self._series.norm()
+        return math.hypot(sampled, min(math.hypot(*self._unsampled()) / _ALIASING, sampled / 10))
+
+    def is_seen(self) -> bool:
+        """Whether the samples hold nearly all of the norm."""
+        return math.hypot(*self._unsampled()) / _ALIASING <= self._series.norm() / 10
 
     def error(self, cutoff: Sequence[int]) -> Real:
         """||psi - psi_N|| for the projection: in all, then from past each axis's cutoff."""
@@ -91,9 +98,10 @@ def roots_of(
     if lowest == highest == 0:
         raise InputError(f"{density.key}: it is zero everywhere. Give a density with some mass.")
     if lowest >= -_round_off(positive, highest):
+        _require_sane(density.key, [positive], highest)
         if lowest < 0:
             log.warning(f"{density.key}: values down to {lowest:.1e} are round-off; set to zero.")
-        if _decays_slowly(positive, lowest / highest):
+        if positive.is_seen() and _decays_slowly(positive, lowest / highest):
             log.warning(
                 f"{density.key}: the spectrum of its square root decays slowly, so the run "
                 "converges slowly. If it touches zero, a smooth root that changes sign, given as "
@@ -107,6 +115,7 @@ def roots_of(
         f'difference of two squares (signed = "{signed}"). Its mass is kept, not its L1 norm.'
     )
     negative = root(_SquareRoot(-1.0), -1.0)
+    _require_sane(density.key, [positive, negative], max(highest, -lowest))
     size = positive.norm() ** 2 + negative.norm() ** 2
     if signed == "split":
         return [positive, negative], size
@@ -124,10 +133,11 @@ def given_roots(
 ) -> tuple[list[Root], float]:
     """Roots as the user gave them, and the mass of the sum of their squares. Collective."""
     roots = [Root(field, 1.0, time, cutoff, comm) for field in fields]
-    mass = sum(root.norm() ** 2 for root in roots)
-    if not mass:
+    largest = max(root.expansion.size for root in roots)
+    if not largest:
         raise InputError(f"{fields[0].key}: it is zero everywhere. Give a root with some mass.")
-    return roots, mass
+    _require_sane(fields[0].key, roots, largest * largest)
+    return roots, sum(root.norm() ** 2 for root in roots)
 
 
 def initial_roots(
@@ -136,6 +146,23 @@ def initial_roots(
     if case.density:
         return roots_of(case.density, case.solver.signed, case.start, cutoff, comm)
     return given_roots(case.half_density, case.start, cutoff, comm)
+
+
+def _require_sane(key: str, roots: Sequence[Root], peak: float) -> None:
+    """Refuse a density whose squared errors would leave floating point. Warn of an unseen one."""
+    volume = math.prod(roots[0].expansion.field.lengths)
+    if not all(1 / _RANGE < value < _RANGE for value in (peak, peak * volume)):
+        raise InputError(
+            f"{key}: the density or its mass lies outside {1 / _RANGE:g} to {_RANGE:g}, where its "
+            "errors cannot be computed. Scale it by a constant."
+        )
+    if not sum(root.norm() ** 2 for root in roots) > 1e-30 * peak * volume:
+        raise InputError(f"{key}: it is so narrow that no sample meets it. Widen it.")
+    if not all(root.is_seen() for root in roots if root.norm()):
+        log.warning(
+            f"{key}: it has a spike or an edge that is too fine for the grid that samples it, so "
+            "its mass may be wrong. Widen the feature, or raise domain.modes."
+        )
 
 
 def _round_off(root: Root, highest: float) -> float:

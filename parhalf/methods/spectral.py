@@ -10,20 +10,22 @@ from mpi4py import MPI
 
 from parhalf.case.formula import AXES
 from parhalf.case.model import Case, dataset_name
+from parhalf.case.values import log
 from parhalf.errors import InputError
 from parhalf.generators.generator import Generator
 from parhalf.generators.protocol import DENSITY, FUNCTION, HALF_DENSITY
 from parhalf.generators.velocity import Velocity
+from parhalf.methods.averages import average
 from parhalf.methods.evolution import Evolution, Watch
 from parhalf.methods.functions import FunctionTransport
-from parhalf.methods.growth import TIME_SHARE, Growth
+from parhalf.methods.growth import TIME_SHARE, Cutoff, Growth, require_limit
 from parhalf.methods.memory import Budget
-from parhalf.methods.multiplier import Multiplier
 from parhalf.methods.protocol import Record
 from parhalf.methods.roots import initial_roots
 from parhalf.methods.squares import Squares, project
 from parhalf.methods.stored import load_state, save_state
 from parhalf.results.checkpoint import Checkpoint
+from parhalf.results.report import aliased
 from parhalf.space.block import Block
 from parhalf.space.expansion import expand
 from parhalf.space.marginal import marginal
@@ -70,7 +72,7 @@ class _Spectral:
         return Space(cutoff, self.case.lengths, self.comm)
 
     def _frame(
-        self, signs: Sequence[float] | None, functions: Complex, scalars: dict[str, float]
+        self, signs: Sequence[float] | None, functions: State, scalars: dict[str, float]
     ) -> dict[str, Block]:
         case, space, points = self.case, self.state.space, self.case.output.points
         frame = {
@@ -79,9 +81,12 @@ class _Spectral:
             )
             for axes in case.output.marginals
         }
-        for name, row in zip(case.functions, functions, strict=True):
-            values = marginal(space, row[None], None, range(space.dim), points)
+        for name, row in zip(case.functions, functions.rows, strict=True):
+            values = marginal(functions.space, row[None], None, range(space.dim), points)
             frame[dataset_name("function", name)] = values
+        for name, function in self.averages.items():
+            names = dataset_name("average", name), dataset_name("aliasing_average", name)
+            scalars |= zip(names, average(function, self.state, signs), strict=True)
         frame["modes"] = Block.on_root(space.modes, self.comm)
         return frame | {name: Block.on_root(value, self.comm) for name, value in scalars.items()}
 
@@ -116,15 +121,18 @@ class HalfDensityMethod(_Spectral):
         origin: Checkpoint | None,
     ) -> None:
         super().__init__(case, comm)
-        self._transport = FunctionTransport(case, self.functions, watch)
+        self._transport = FunctionTransport(case, self.functions, watch, self._allows_functions)
+        if seam := self.velocity.seam():
+            require_limit(case, seam)
+            log.warning(seam)
         if checkpoint:
             self.squares = Squares(**checkpoint.record["squares"])
             rows, modes = len(self.squares.signs), checkpoint.record["coefficients"]["modes"]
             self.budget.require([count // 2 for count in modes], self.velocity, rows)
             state = load_state(checkpoint, "coefficients", comm)
             if "functions" in checkpoint.record:
-                self._transport.state = load_state(checkpoint, "functions", comm)
-                self._transport.returning = checkpoint.record["returning"]
+                stored = load_state(checkpoint, "functions", comm)
+                self._transport.resume(stored, checkpoint.record["returning"])
         elif origin:
             state = self._taken_over(origin)
             self.squares = Squares(**origin.record["squares"])
@@ -159,15 +167,14 @@ class HalfDensityMethod(_Spectral):
         return self.squares.error_bound(self.state)
 
     def frame(self) -> dict[str, Block]:
-        state, signs = self.state, self.squares.signs
-        functions = state.rows[:0]
-        if self.functions:
-            functions = self._transport.at(state.time, self.evolution.generator)
+        state = self.state
+        functions = replace(state, rows=state.rows[:0])
         scalars = {"mass": self.squares.mass(state), "error_bound": self.error_bound()}
-        for name, function in self.averages.items():
-            expectations = Multiplier(state.space, function, state.time).expectations(state.rows)
-            scalars[dataset_name("average", name)] = float(np.dot(signs, expectations))
-        return self._frame(signs, functions, scalars)
+        if self.functions:
+            functions, bounds = self._transport.at(state.time, self.evolution.generator)
+            names = (dataset_name("bound_function", name) for name in self.case.functions)
+            scalars |= zip(names, bounds.tolist(), strict=True)
+        return self._frame(self.squares.signs, functions, scalars)
 
     def save(self) -> tuple[Record, dict[str, Block]]:
         record, blocks = self._save(coefficients=self.state, functions=self._transport.state)
@@ -177,13 +184,16 @@ class HalfDensityMethod(_Spectral):
         }, blocks
 
     def _growth(self) -> Growth | None:
-        tolerance, rows = self.case.solver.tolerance, len(self.squares.signs)
-        if tolerance is None:
-            return None
-        budget, velocity = self.budget, self.velocity
-        return Growth(
-            tolerance, self.squares.sensitivities, lambda k: budget.allows(k, velocity, rows)
-        )
+        tolerance = self.case.solver.tolerance
+        return Growth(tolerance, self.squares.sensitivities, self._allows) if tolerance else None
+
+    def _allows(self, cutoff: Cutoff) -> bool:
+        require_limit(self.case, self.velocity.seam())  # One may turn up in flight.
+        return self.budget.allows(cutoff, self.velocity, len(self.squares.signs))
+
+    def _allows_functions(self, cutoff: Cutoff) -> bool:
+        held = self.budget.needed(self.state.space.cutoff, self.velocity, len(self.state.rows))
+        return self.budget.allows(cutoff, self.velocity, 0, held)
 
 
 class GalerkinMethod(_Spectral):
@@ -217,13 +227,9 @@ class GalerkinMethod(_Spectral):
         return None
 
     def frame(self) -> dict[str, Block]:
-        space, density = self.state.space, self.state.rows[0]
-        scalars = {"mass": space.integral(density)}
-        for name, function in self.averages.items():
-            function.confirm(self.time, space.cutoff)
-            projected = space.take(function.series(self.time, space.cutoff))
-            scalars[dataset_name("average", name)] = space.inner(projected, density)
-        return self._frame(None, self.state.rows[1:], scalars)
+        state = self.state
+        scalars = {"mass": state.space.integral(state.rows[0])}
+        return self._frame(None, replace(state, rows=state.rows[1:]), scalars)
 
     def save(self) -> tuple[Record, dict[str, Block]]:
         return self._save(coefficients=self.state)
@@ -238,4 +244,6 @@ class GalerkinMethod(_Spectral):
             expansion = expand(field, self.comm, case.start)
             expansion.confirm(case.start, space.cutoff)
             density += space.take(expansion.series(case.start, space.cutoff))
+            if doubt := expansion.doubt(case.start, space.cutoff):
+                log.warning(aliased(f"the mass of {field.key}", space.volume * doubt.mean()))
         return density

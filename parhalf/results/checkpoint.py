@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import math
+import operator
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 
 from parhalf.errors import RunError
 from parhalf.results.layout import allocate
+from parhalf.results.opening import opened
 from parhalf.results.reader import FORMAT_VERSION, require_known_format
 from parhalf.results.staging import reserve
 
@@ -33,7 +35,7 @@ class Checkpoint:
     def __init__(self, path: Path) -> None:
         self.path = path
         try:
-            with h5py.File(path, "r", locking=False) as file:
+            with opened(path) as file:
                 version, digest = (
                     int(file.attrs["format_version"]),
                     bytes(file.attrs["record_sha256"]),
@@ -47,9 +49,25 @@ class Checkpoint:
         self.record: dict[str, Any] = json.loads(text)
 
     def read_into(self, out: NDArray[Any], name: str, place: tuple[slice, ...]) -> None:
+        """Read a block, and no more: HDF5's sieve would read the gaps between its runs too."""
         try:
-            with h5py.File(self.path, "r", locking=False) as file:
-                file[name].read_direct(out, place)
+            with opened(self.path) as file:
+                array = file[name]
+                offset, shape = array.id.get_offset(), array.shape
+                if offset is None or array.dtype != out.dtype:  # Repacked by another tool.
+                    return array.read_direct(out, place)
+            first = [part.indices(n)[0] for part, n in zip(place, shape, strict=True)]
+            split = max((j for j, n in enumerate(shape) if out.shape[j] != n), default=0)
+            strides = out.itemsize * np.cumprod([1, *shape[:0:-1]])[::-1]
+            offset += int(strides @ first)
+            with self.path.open("rb", buffering=0) as stream:
+                for index in np.ndindex(out.shape[:split]):
+                    stream.seek(offset + sum(map(operator.mul, index, strides.tolist())))
+                    run = out[index].view(np.uint8).data.cast("B")
+                    while run:
+                        if not (count := stream.readinto(run)):
+                            raise OSError("it ends early")
+                        run = run[count:]
         except _FAULTS as error:
             raise DamagedError(f"{self.path} cannot be read ({error})") from None
 
@@ -57,7 +75,7 @@ class Checkpoint:
         """One of `parts` shares of an array's checksum, from the file."""
         total = 0
         try:
-            with h5py.File(self.path, "r", locking=False) as file:
+            with opened(self.path) as file:
                 array = file[name]
                 rows = array.shape[1]
                 first, stop = part * rows // parts, (part + 1) * rows // parts

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import os
 import re
 import zipfile
 from pathlib import Path
@@ -75,7 +77,10 @@ def _xdmf(result: Result, path: Path, name: str | None) -> list[str]:
         raise InputError(
             f"--data {name}: XDMF holds values on a grid. Export this to .csv or .npz."
         )
-    heavy = path.with_name(re.sub(r"[^\w.-]", "_", path.name, flags=re.ASCII) + ".h5")
+    plain = re.sub(r"[^\w.-]", "_", path.name, flags=re.ASCII)  # XDMF's readers take no more.
+    if plain != path.name:
+        plain += "." + hashlib.sha256(os.fsencode(path.name)).hexdigest()[:8]
+    heavy = path.with_name(f"{plain}.h5")
     root = ElementTree.Element("Xdmf", Version="3.0")
     domain = ElementTree.SubElement(root, "Domain")
     title = re.sub(r"[\x00-\x1f]", " ", result.attributes["title"])

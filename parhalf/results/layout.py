@@ -17,6 +17,7 @@ import numpy as np
 import parhalf
 from parhalf.case.formula import AXES
 from parhalf.case.model import Case, dataset_name
+from parhalf.results.opening import opened, require_hdf5
 from parhalf.results.reader import FORMAT_VERSION, RESULT, Result
 from parhalf.results.staging import reserve, staged, writing
 
@@ -41,8 +42,12 @@ def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
     found["mass"] = ("mass", ())
     if method == "half-density":
         found["error_bound"] = ("bound on the relative L1 error", ())
+        for name in case.functions:
+            found[dataset_name("bound_function", name)] = (f"relative error bound of {name}", ())
     if method != "particles":
         found["modes"] = ("Fourier modes", ("axis",))
+        for name in case.output.averages:
+            found[dataset_name("aliasing_average", name)] = (f"sampling error of {name}", ())
     return found
 
 
@@ -60,6 +65,7 @@ def create_result(
     earlier: Result | None = None,
 ) -> None:
     """Write the file, with the finished frames of an `earlier` one that it extends."""
+    require_hdf5()
     coordinates = {"time": np.array(times), "axis": np.arange(case.dim)}
     for axis, points, length in zip(AXES, case.output.points, case.lengths, strict=False):
         coordinates[axis] = np.arange(points) * length / points
@@ -77,7 +83,7 @@ def create_result(
                 dataset.attrs["long_name"] = _storable(long_name)
                 for dimension, scale in zip(dataset.dims, ("time", *dims), strict=True):
                     dimension.attach_scale(file[scale])
-                for place, values in earlier._pieces(name) if earlier else ():
+                for place, values in earlier._pieces(name) if earlier and name in earlier else ():
                     dataset[place] = values
 
 
@@ -94,7 +100,7 @@ def allocate(file: h5py.File, name: str, shape: Sequence[int], fill: Any, dtype:
 
 
 def update_result(folder: Path, **attributes: Any) -> None:
-    with writing(folder / RESULT), h5py.File(folder / RESULT, "r+", locking=False) as file:
+    with writing(folder / RESULT), opened(folder / RESULT, "r+") as file:
         for name in sorted(
             attributes, key=lambda name: name == "status"
         ):  # It vouches for the rest.

@@ -24,6 +24,7 @@ _FORMATS = ("png", "pdf", "svg", "gif")
 _MOST_COLUMNS, _MOST_STILLS, _MOST_PIXELS = 6, 200, 1024
 _NEGATIVE, _ALERT = "#00e5ff", "#b00020"
 _ROUND_OFF = 1e-12
+_THINNEST = 20.0
 
 
 class _Row:
@@ -40,7 +41,7 @@ class _Row:
         self.lengths = [self.case.lengths["xyz".index(axis)] for axis in self.dims]
 
     def frame(self, time: float) -> int | None:
-        near = np.flatnonzero(np.isclose(self.times, time, rtol=1e-12, atol=0))
+        near = np.flatnonzero(np.isclose(self.times, time, rtol=1e-14, atol=0))
         return int(near[0]) if near.size else None
 
     def values(self, frame: int) -> Real:
@@ -57,13 +58,18 @@ class _Row:
         counts = self.result._shape(self.name)[1:3]
         return [-(-count // _MOST_PIXELS) if len(self.dims) == 2 else 1 for count in counts]
 
+    def aspect(self) -> float:
+        """A panel's height over its width: true to the box, unless that would leave a line."""
+        ratio = self.lengths[1] / self.lengths[0] if len(self.dims) > 1 else 1.0
+        return min(max(ratio, 1 / _THINNEST), _THINNEST)
+
     def label(self) -> str:
-        solver = self.case.solver
+        solver, title = self.case.solver, self.result.attributes["title"]
         size = f"{solver.particles} particles"
         if "modes" in self.result and self.result.finished:
             modes = self.result.read("modes", self.result.finished - 1)
             size = f"{solver.method}, {' x '.join(map(str, modes))} modes"
-        return f"{textwrap.shorten(self.case.title, 120) or self.case.title[:120]} ({size})"
+        return f"{textwrap.shorten(title, 120) or title[:120]} ({size})"
 
     def quantity(self) -> str:
         name = str(self.result._long_names[self.name])
@@ -84,6 +90,8 @@ def plot(
     scale = _shared_scale(rows, times)
     width = 5.2 if form == "gif" else max(2.7 * len(times) + 1.1, 5.2)
     height = (4.6 if form == "gif" else 3.5) * len(rows)
+    if (aspect := max(row.aspect() for row in rows)) < 0.5:  # Wider panels, in a lower figure.
+        width, height = 1.6 * width, (1.5 + (7 if form == "gif" else 4) * aspect) * len(rows)
     with (
         mpl.rc_context({"text.parse_math": False, "svg.fonttype": "none"}),
         staged(path) as scratch,
@@ -157,9 +165,9 @@ def _panel(axes: Any, time: float, frame: int | None, row: _Row, scale: ScalarMa
     """Draw one frame, and say whether it has negative values."""
     axes.set_xlabel(row.dims[0])
     if frame is None:
-        axes.set_title(f"t = {time:.6g}: no frame", fontsize=9)
+        axes.set_title(f"t = {time:.10g}: no frame", fontsize=9)
         return False
-    values, title, colour = row.values(frame), f"t = {time:.6g}", "black"
+    values, title, colour = row.values(frame), f"t = {time:.10g}", "black"
     negative = bool(values.min() < -_ROUND_OFF * np.abs(values).max())
     if row.name.startswith("density_"):
         if "error_bound" in row.result:
@@ -182,8 +190,6 @@ def _panel(axes: Any, time: float, frame: int | None, row: _Row, scale: ScalarMa
     extent = [
         edge * cell for cell, n in zip(cells, values.shape, strict=True) for edge in (-0.5, n - 0.5)
     ]
-    square = 1 / 3 < row.lengths[0] / row.lengths[1] < 3
-    axes.imshow(
-        scale.to_rgba(values.T), origin="lower", extent=extent, aspect="equal" if square else "auto"
-    )
+    axes.imshow(scale.to_rgba(values.T), origin="lower", extent=extent, aspect="auto")
+    axes.set_box_aspect(row.aspect())
     return negative

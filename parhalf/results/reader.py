@@ -14,10 +14,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parhalf.errors import InputError, suggest
+from parhalf.results.opening import opened
 
 RESULT = "result.h5"
 FORMAT_VERSION = 1
 _PIECE = 1 << 21  # Numbers to read at a time.
+
+
+class UnreadableError(InputError):
+    """The system refuses a file, which says nothing of what it holds."""
 
 
 class Result:
@@ -106,9 +111,14 @@ class Result:
     @contextlib.contextmanager
     def _open(self) -> Iterator[h5py.File]:
         try:
-            with h5py.File(self.path, "r", locking=False) as file:
+            with opened(self.path) as file:
                 yield file
         except (OSError, KeyError, RuntimeError) as error:
+            if code := getattr(error, "errno", None):
+                raise UnreadableError(
+                    f"{self.path}: cannot be opened just now ({os.strerror(code)}). It may well "
+                    "be intact: check its rights and the file system, and try again."
+                ) from None
             raise InputError(
                 f"{self.path}: cannot be read as a parhalf result ({error}). "
                 "Restore it from a copy, or run the case again with --overwrite."

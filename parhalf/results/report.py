@@ -21,7 +21,17 @@ def case_of(result: Result) -> Case:
 
 def meets_tolerance(result: Result) -> bool:
     tolerance = case_of(result).solver.tolerance
-    return tolerance is None or not result.attributes["final_error_bound"] > tolerance
+    bounds = [result.attributes["final_error_bound"], *_worst(result, "bound_function_").values()]
+    return tolerance is None or not any(bound > tolerance for bound in bounds)
+
+
+def _worst(result: Result, prefix: str) -> dict[str, float]:
+    """The largest value so far of each dataset with that prefix, by the rest of its name."""
+    return {
+        name.removeprefix(prefix): float(np.fmax.reduce(result[name][: result.finished], initial=0))
+        for name in result.names
+        if name.startswith(prefix)
+    }
 
 
 def summary(result: Result) -> str:
@@ -36,8 +46,31 @@ def summary(result: Result) -> str:
     return words
 
 
-def advice(result: Result) -> str:
-    """A warning, if the error bound calls for one."""
+def aliased(what: str, error: float) -> str:
+    return (
+        f"{what} may be off by {error:.2g}, besides the density's own error: its integrand is "
+        "rough or not periodic, and is known only at samples. A smooth, periodic one is exact."
+    )
+
+
+def warnings(result: Result) -> list[str]:
+    """What the error bounds and estimates call for."""
+    found, tolerance = [_density_warning(result)], case_of(result).solver.tolerance
+    remedy = "Raise domain.modes, or set solver.tolerance."
+    if tolerance:
+        remedy = f"To meet solver.tolerance = {tolerance:g}, raise solver.max_modes or the memory."
+    for name, bound in _worst(result, "bound_function_").items():
+        if bound > (tolerance or UNDER_RESOLVED):
+            found.append(
+                f"function_{name} is under-resolved: its root mean square error may be "
+                f"{min(bound, 2):.2g} of its largest value. {remedy}"
+            )
+    averages = _worst(result, "aliasing_average_").items()
+    found += [aliased(f"average_{name}", error) for name, error in averages if error]
+    return [warning for warning in found if warning]
+
+
+def _density_warning(result: Result) -> str:
     if "error_bound" not in result or not result.finished:
         return ""
     bounds, modes = result["error_bound"][: result.finished], result["modes"][result.finished - 1]
@@ -45,7 +78,7 @@ def advice(result: Result) -> str:
         np.fmax(bounds[-1], result.attributes["final_error_bound"]),
         case_of(result).solver.tolerance,
     )
-    if not meets_tolerance(result):
+    if tolerance and result.attributes["final_error_bound"] > tolerance:
         remedy = "Raise solver.max_modes or the memory."
         if case_of(result).initial_run:
             remedy += " The bound includes that of initial.run, which may need more modes too."
@@ -96,7 +129,7 @@ def info(result: Result) -> str:
         "",
         summary(result),
     ]
-    return "\n".join([*lines, f"warning: {warning}"] if (warning := advice(result)) else lines)
+    return "\n".join([*lines, *(f"warning: {warning}" for warning in warnings(result))])
 
 
 def default_dataset(result: Result) -> str:

@@ -37,7 +37,8 @@ def scratch_name(path: Path) -> Path:
 
 def reserve(path: Path, size: int) -> None:
     """Claim a file's blocks now. HDF5 and MPI-IO do not cope with a disk that fills under them."""
-    with path.open("ab") as file:
+    # Where glibc stands in for the file system, it must read the file, and cannot append to it.
+    with open(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as file:
         if hasattr(os, "posix_fallocate"):
             try:
                 os.posix_fallocate(file.fileno(), 0, size)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from parhalf.case.features import suspects
+from parhalf.case.features import doubt, suspects
 from parhalf.case.fields import Analytic, Field, Gridded, Real
 from parhalf.space.box import Box
 from parhalf.space.grids import fast_size, sampling_points
@@ -62,6 +62,7 @@ class AnalyticExpansion:
         self.profile, self.size = survey(field, time, size)
         self._surveyed, self._confirmed = time, 0
         self._kept: Series | None = None
+        self._doubt: Series | None = None
 
     def series(self, time: float, needed: Sequence[int]) -> Series:
         """A series with the field's modes up to `needed` at least. Collective."""
@@ -100,20 +101,44 @@ class AnalyticExpansion:
             most[widest] = max(most[widest] * 7 // 8, least[widest])
         return tuple(most.tolist())
 
-    def _sample(self, time: float, needed: Sequence[int]) -> Series:
+    def doubt(self, time: float, needed: Sequence[int]) -> Series | None:
+        """How far off each sample behind `series` may be, unless they resolve it. Collective."""
         cutoff, lengths = self.cutoff(needed), self.field.lengths
+        if cutoff == self.profile.bandwidth and not any(self.profile.rough):
+            return None
+        if not (self.field.steady and self._doubt and self._doubt.cutoff == cutoff):
+            sides = np.divide(lengths, sampling_points(cutoff)).tolist()
+
+            def capped(centres: Sequence[Real], time: float) -> Real:
+                values = np.minimum(doubt(self.field, centres, sides, time), 2 * self.size)
+                return np.broadcast_to(values, np.broadcast_shapes(*map(np.shape, centres)))
+
+            self._doubt = self._series_of(capped, time, cutoff)
+        return self._doubt
+
+    def _sample(self, time: float, needed: Sequence[int]) -> Series:
+        cutoff = self.cutoff(needed)
         if self._kept and self._kept.cutoff == cutoff:
             return self._kept
-        points = sampling_points(cutoff)
+        series = self._series_of(self.field, time, cutoff)
+        small = math.prod(sampling_points(cutoff)) <= _SMALL
+        self._kept = series if self.field.steady and small else None
+        return series
+
+    def _series_of(
+        self,
+        function: Callable[[Sequence[Real], float], Real],
+        time: float,
+        cutoff: tuple[int, ...],
+    ) -> Series:
+        points, lengths = sampling_points(cutoff), self.field.lengths
 
         def read(box: Box) -> Real:
             grid = zip(box.indices(), lengths, points, strict=True)
-            return self.field([index * (length / n) for index, length, n in grid], time)
+            return function([index * (length / n) for index, length, n in grid], time)
 
         comm = self.comm if math.prod(points) > _SMALL else None
-        series = _interpolate(read, points, cutoff, lengths, comm)
-        self._kept = series if self.field.steady and math.prod(points) <= _SMALL else None
-        return series
+        return _interpolate(read, points, cutoff, lengths, comm)
 
     def _misses(self, series: Series, time: float) -> bool:
         """Whether the field has gained modes since it was surveyed."""
@@ -174,6 +199,9 @@ class GriddedExpansion:
 
     def confirm(self, time: float, cutoff: Sequence[int]) -> None:
         """The samples are the whole field, so nothing can have been missed."""
+
+    def doubt(self, time: float, needed: Sequence[int]) -> None:
+        """Nor is any of them in doubt."""
 
     def cutoff(self, needed: Sequence[int]) -> tuple[int, ...]:
         return tuple(count // 2 for count in self.file.points)

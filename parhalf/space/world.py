@@ -25,7 +25,7 @@ def world() -> Intracomm:
     prepare_environment()
     from mpi4py import MPI
 
-    comm = MPI.COMM_WORLD
+    comm = MPI.Intracomm(MPI.COMM_WORLD.Dup())  # No message of the user's may pass for ours.
     if comm.size == 1 and launched()[1] > 1:
         library = MPI.Get_library_version().split(",")[0].splitlines()[0]
         raise InputError(

@@ -7,13 +7,15 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
-from parhalf.errors import RunError
+from parhalf.errors import InputError, RunError
 from parhalf.generators.velocity import just_after
 from parhalf.space.series import Complex
 from parhalf.stepping.petsc import start_petsc
 from parhalf.stepping.stepper import Stepper
 
-_EXPLICIT = ("euler", "rk", "ssp")
+_EXPLICIT = ("euler", "rk", "ssp", "glee")
+# For second-order, split or gradient systems, for steady states, or in need of a stored matrix.
+_UNFIT = ("alpha2", "basicsymplectic", "discgrad", "irk", "mimex", "mprk", "pseudo")
 
 
 def chosen_type() -> str:
@@ -30,6 +32,10 @@ class AuditedStepper(Stepper):
     def _configure(self) -> None:
         """Defaults that suit this equation. The user's options override them."""
         ts, state, accuracy, kind = self._ts, self.state, self.propagator.accuracy, chosen_type()
+        if kind in _UNFIT:
+            raise InputError(
+                f"-ts_type {kind} cannot advance this equation. Choose another, such as rk or cn."
+            )
         ts.setType(kind)
         speed = self.propagator.generator.freeze([just_after(state.time, accuracy.end)]).speed
         span = abs(accuracy.end - accuracy.start)
@@ -54,6 +60,10 @@ class AuditedStepper(Stepper):
         snes.setType("ksponly")
         pc.setType("none")
         solver.setTolerances(rtol=1e-14, atol=1e-300)  # The default would lose mass.
+
+    def _set_up(self) -> None:
+        self._ts.setSolution(self._vector)
+        self._ts.setUp()
 
     def _after_step(self) -> None:
         state, space, end = self.state, self.state.space, self._sign * self._ts.getTime()

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import ctypes
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import petsc4py
+import petsc4py.lib
 
 from parhalf.errors import InputError, RunError
 
 _started: list[Any] = []
+_READ_LAST = ("options_", "log_", "malloc_", "memory_", "objects_dump", "citations", "get_total_")
 
 
 def start_petsc(options: Sequence[str] = ()) -> Any:
@@ -30,6 +34,34 @@ def start_petsc(options: Sequence[str] = ()) -> Any:
             )
         _started.append(PETSc)
     return _started[0]
+
+
+@functools.cache
+def longest_vector() -> int:
+    """The most numbers that this PETSc can index. Asking starts neither PETSc nor MPI."""
+    return int(np.iinfo(petsc4py.lib.ImportPETSc().IntType).max)
+
+
+def require_length(numbers: int) -> None:
+    if numbers > longest_vector():
+        raise InputError(
+            "domain.modes: the state is too long for this PETSc's 32-bit indices. "
+            "Use fewer modes, or a PETSc configured --with-64-bit-indices."
+        )
+
+
+def unused_options() -> list[str]:
+    """The options that PETSc has not asked for so far, without those that it reads at its end."""
+    petsc = start_petsc()
+    # petsc4py has no call for this in all the versions that are supported.
+    ask, used = ctypes.CDLL(petsc.__file__).PetscOptionsUsed, ctypes.c_int()
+    unused = []
+    for name in petsc.Options().getAll():
+        used.value = 0
+        ask(None, name.encode(), ctypes.byref(used))
+        if not used.value and not name.startswith(_READ_LAST):
+            unused.append(f"-{name}")
+    return unused
 
 
 def last_line(error: Exception) -> str:

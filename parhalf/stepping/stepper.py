@@ -12,7 +12,7 @@ import numpy as np
 
 from parhalf.errors import InputError, RunError
 from parhalf.space.series import Complex
-from parhalf.stepping.petsc import last_line, start_petsc
+from parhalf.stepping.petsc import last_line, require_length, start_petsc
 from parhalf.stepping.propagator import Propagator, Step, even_step
 from parhalf.stepping.state import State
 
@@ -44,11 +44,7 @@ class Stepper:
         self._failure: BaseException | None = None
         self._halted = False
         self._owned: list[Any] = []
-        if state.space.sum(2 * state.rows.size) > np.iinfo(self._petsc.IntType).max:
-            raise InputError(
-                "domain.modes: the state is too long for this PETSc's 32-bit indices. "
-                "Use fewer modes, or a PETSc configured --with-64-bit-indices."
-            )
+        require_length(state.space.sum(2 * state.rows.size))
 
     def __enter__(self) -> Self:
         petsc, comm = self._petsc, self.state.space.comm
@@ -62,11 +58,15 @@ class Stepper:
         try:
             self._configure()
             ts.setFromOptions()
+            self._set_up()
         except petsc.Error as error:
             self.__exit__()
             raise InputError(
                 f"PETSc options: {last_line(error)} Check the options after '--'."
             ) from None
+        except InputError:
+            self.__exit__()
+            raise
         self._size: float = ts.getTimeStep() or math.inf
         return self
 
@@ -102,6 +102,12 @@ class Stepper:
         self._ts.setType("python")
         self._ts.setPythonContext(SimpleNamespace(step=self._guarded(self._unitary_step)))
         self._ts.setTimeStep(0.0)  # No limit, unless the options set one.
+
+    def _set_up(self) -> None:
+        """TSPYTHON keeps two work vectors like the one that it is set up with, and needs none."""
+        self._owned.append(small := self._petsc.Vec().createMPI((1, None), comm=self._ts.comm))
+        self._ts.setSolution(small)
+        self._ts.setUp()
 
     def _guarded(self, method: Callable[..., None]) -> Callable[..., None]:
         """A callback that keeps exceptions out of PETSc."""

@@ -114,3 +114,26 @@ def test_the_studies_end_with_their_figures(slurm, tmp_path):
     assert "| 0.4 | 33 |" in (tmp_path / "ladder/convergence.md").read_text()
     assert "| weak | 2 | 21 |" in (tmp_path / "scaling/scaling.md").read_text()
     assert "D = 0.5" in parhalf.open_result(tmp_path / "sweep/D-0.5").case
+
+
+def test_a_failed_call_to_squeue_does_not_end_the_chain(slurm, tmp_path):
+    """Every other call fails, as on a busy controller."""
+    (tmp_path / "site.sh").write_text(
+        f"source {JOBS}/site.sh\n"
+        "squeue() { if mkdir busy 2>/dev/null; then return 1; fi\n"
+        '  rmdir busy && command squeue "$@"; }\n'
+    )
+    site = {"PARHALF_SITE": str(tmp_path / "site.sh")}
+    job = submit(slurm, tmp_path, *sets(SMALL), "--wall-time", "0s", **site)
+    slurm.drain()
+    assert slurm.field(job, "JobState") == "COMPLETED" and slurm.field(job, "Restarts") != "0"
+
+
+def test_a_growing_run_gets_room_to_grow(slurm, tmp_path):
+    def megabytes(settings):
+        script = f'source {JOBS}/common.sh; memory_for 2 abc "$@"'
+        return int(slurm.call("bash", "-c", script, "-", *sets(settings), GROWTH_MEMORY="3000"))
+
+    growing = {"domain.modes": 9, "solver.tolerance": 1e-3}
+    assert megabytes({"domain.modes": 9}) < 600 and megabytes(growing) == 3000
+    assert 900 < megabytes(growing | {"solver.max_modes": 257}) < 3000
