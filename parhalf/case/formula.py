@@ -14,6 +14,7 @@ from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
+from parhalf.case import phases
 from parhalf.case.functions import COMPARISONS, CONSTANTS, FUNCTIONS, OPERATIONS
 from parhalf.errors import InputError, suggest
 
@@ -52,6 +53,9 @@ class Formula:
 
     def __call__(self, *arguments: Any) -> Any:
         """The value at `x[, y[, z]], t`."""
+        if not np.ndim(arguments[-1]) and abs(arguments[-1]) > phases.LATE and not self.steady:
+            apart = [phases.Phase.of(argument) for argument in arguments]
+            return self.interpret(apart, phases.RULES, phases.Phase).value
         return self.interpret(arguments, OPERATIONS, np.float64)
 
     def interpret(

@@ -170,17 +170,12 @@ def _wrapped_gaussian(offset: Interval, sigma: Interval, period: Interval) -> In
         np.where(cosine.high == 1, 0.0, ends.low),
         np.where(cosine.low == -1, 0.5, ends.high),
     )
-    values = [
-        wrapped_gaussian(distance * length, width, length)
-        for distance in (near, far)
-        for length in period[: 1 + bool(np.any(period.width))]
-        # At a given distance, the highest Gaussian is about as wide as that.
-        for width in (*sigma[:2], np.clip(distance * length, *sigma[:2]))[
-            : 1 + 2 * bool(np.any(sigma.width))
-        ]
-    ]
-    tame = turns.width * period.high + sigma.width <= sigma.low
-    return _image(values, tame, offset, sigma, period)
+    width = _divide(sigma, period)
+    # Apart from the factor 1 / width, the curve rises with its width everywhere.
+    ratio = width.high / width.low
+    least = wrapped_gaussian(far, width.low, 1.0) / (ratio * period.high)
+    most = wrapped_gaussian(near, width.high, 1.0) * ratio / period.low
+    return _image([least, most], turns.width + width.width <= width.low, offset, sigma, period)
 
 
 _ONE = (-1.0, 1.0)

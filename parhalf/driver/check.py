@@ -12,7 +12,7 @@ from parhalf.case.model import Case
 from parhalf.case.values import log
 from parhalf.errors import InputError
 from parhalf.generators.velocity import Velocity
-from parhalf.methods.memory import RANK_BYTES, Budget
+from parhalf.methods.memory import RANK_BYTES, Budget, require_limit
 from parhalf.results.layout import result_bytes
 from parhalf.space.expansion import expand
 from parhalf.space.mesh import choose_mesh, describe_mesh
@@ -26,13 +26,11 @@ def check(case: Case, ranks: int | None) -> str:
 
     Memory must fit this machine, unless a number of `ranks` says that the run is for another.
     """
-    from parhalf.methods.growth import require_limit
     from parhalf.methods.roots import initial_roots
 
     budget, cutoff = Budget(case, None, ranks or 1), case.cutoff
     if ranks is None:
         budget.require(cutoff)
-    budget.require_indices(cutoff)
     small = np.minimum(cutoff, _STUDIED if case.dim == 3 else 16 * _STUDIED).tolist()
     velocity = Velocity(case.velocity, case.start, case.end, case.breaks, None)
     velocity.require_bounded(case.start, case.end)
@@ -44,7 +42,10 @@ def check(case: Case, ranks: int | None) -> str:
         rows = 1 + len(case.functions)
     if ranks is None:
         budget.require(cutoff, velocity, rows)
-    budget.require_indices(cutoff, rows)
+    try:
+        budget.require_indices(cutoff, rows)
+    except InputError as error:  # With `ranks`, the run may be for a machine with another PETSc.
+        log.warning(str(error))
     if case.solver.method == "half-density" and (seam := velocity.seam()):
         require_limit(case, seam)
         log.warning(seam)

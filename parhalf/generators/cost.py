@@ -71,5 +71,5 @@ def cheaper_path(cutoff: Sequence[int], reach: Sequence[int], points: int | None
 
 
 def peak_bytes(cutoff: Sequence[int], path: Path, rows: int, steady: bool) -> float:
-    """For a run with `rows` fields: the path, the state, a step's trials, and temporaries."""
-    return path.memory + state_bytes(cutoff) * ((2 if steady else 4) * rows + 1.3)
+    """For a run with `rows` fields: the path, the state, and a step's trials."""
+    return path.memory + state_bytes(cutoff) * (2 if steady else 4) * rows

@@ -82,13 +82,14 @@ class Timeline:
 
     def _poles(self, centres: Real, widths: Real) -> list[float]:
         """The times near which it grows like 1 / |t - time| or faster, from either side."""
-        offsets = max(1e-9 * self._span, 16 * self._ulp) * 30.0 ** np.arange(3)
+        offsets = max(1e-10 * self._span, 16 * self._ulp) * 30.0 ** np.arange(4)
         narrowest = np.argsort(widths, kind="stable")
         times, poles = centres[narrowest[widths[narrowest] < offsets[0]]], []
         for side in (-1, 1):
             near = np.add.outer(times, side * offsets)
             inside = (self._low <= near[:, -1]) & (near[:, -1] <= self._high)
-            moves = np.abs(self._values(near[inside])).max(axis=0) * offsets
+            with np.errstate(invalid="ignore"):
+                moves = np.abs(np.diff(self._values(near[inside]))).max(axis=0) * offsets[:-1]
             growing = (moves[:, :-1] >= 0.8 * moves[:, 1:]).all(axis=1) & (moves[:, -1] > 0)
             poles += times[inside][growing].tolist()
         return poles

@@ -96,10 +96,10 @@ class Velocity:
         """Why no number of modes bounds the error, if that is so: X or div X is not continuous."""
         for c, component in enumerate(self.components):
             for axis, name in enumerate(AXES[: len(self.components)]):
-                if not component.profile.converges(axis, int(axis == c)):
-                    what = "a kink" if component.profile.converges(axis) else "a jump"
+                flaw = component.profile.flaw(axis)
+                if flaw == "jump" or (flaw and axis == c):
                     return (
-                        f"{component.field.key}: it has {what} along {name}, so the error bound "
+                        f"{component.field.key}: it has a {flaw} along {name}, so the error bound "
                         "does not fall as the modes rise. Smooth it, with tanh for instance."
                     )
         return ""

@@ -10,8 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from parhalf.case.fields import Real
-from parhalf.case.model import Case
-from parhalf.errors import InputError
 from parhalf.methods.roots import Root
 from parhalf.space.series import Complex
 from parhalf.space.space import Space
@@ -96,12 +94,6 @@ class Growth:
             else:
                 floor = max(floor, errors[1 + axis] / 10)  # It would swamp the others' gain.
         return wider
-
-
-def require_limit(case: Case, seam: str) -> None:
-    """Refuse to grow without end after a tolerance that a velocity's `seam` puts out of reach."""
-    if seam and case.solver.tolerance and not case.solver.max_modes:
-        raise InputError(f"{seam} Or drop solver.tolerance, which it cannot meet.")
 
 
 def _decay(space: Space, rows: Complex) -> Real:

@@ -51,6 +51,12 @@ def node_bytes(ranks: int) -> float:
     return min(limits)
 
 
+def require_limit(case: Case, seam: str) -> None:
+    """Refuse to grow without end after a tolerance that a velocity's `seam` puts out of reach."""
+    if seam and case.solver.tolerance and not case.solver.max_modes:
+        raise InputError(f"{seam} Or drop solver.tolerance, which it cannot meet.")
+
+
 class Budget:
     """Bytes over all ranks, beyond `RANK_BYTES` each. Without a communicator, on this machine."""
 

@@ -18,8 +18,8 @@ from parhalf.generators.velocity import Velocity
 from parhalf.methods.averages import average
 from parhalf.methods.evolution import Evolution, Watch
 from parhalf.methods.functions import FunctionTransport
-from parhalf.methods.growth import TIME_SHARE, Cutoff, Growth, require_limit
-from parhalf.methods.memory import Budget
+from parhalf.methods.growth import TIME_SHARE, Cutoff, Growth
+from parhalf.methods.memory import Budget, require_limit
 from parhalf.methods.protocol import Record
 from parhalf.methods.roots import initial_roots
 from parhalf.methods.squares import Squares, project

@@ -52,6 +52,13 @@ def _interpolate(
     return space.series(transform.forward(space.zeros()))
 
 
+def _profile_of(series: Series, size: float) -> Profile:
+    """Sums of moduli, which no line's amplitudes exceed."""
+    moduli = np.abs(series.data)
+    moduli[moduli <= NOISE * size] = 0
+    return Profile.above(0.0, series.along_axes(moduli))
+
+
 class AnalyticExpansion:
     """Series of a formula or callable. `profile` and `size` cover every time seen so far."""
 
@@ -71,6 +78,11 @@ class AnalyticExpansion:
             profile, self.size = survey(self.field, time, self.size)
             self.profile, self._surveyed = self.profile | profile, time
             series = self._sample(time, needed)
+        if not self.field.steady and any(
+            k > n for k, n in zip(series.cutoff, needed, strict=False)
+        ):
+            # Modes that are known, but out of reach, may have grown since they were surveyed.
+            self.profile |= _profile_of(series, self.size)
         return series
 
     def confirm(self, time: float, cutoff: Sequence[int]) -> None:
@@ -228,9 +240,7 @@ class GriddedExpansion:
 
             series = _interpolate(read, self.file.points, self.cutoff(()), field.lengths, self.comm)
             self.size = max(self.size, series.norm() / math.sqrt(math.prod(field.lengths)))
-            moduli = np.abs(series.data)
-            moduli[moduli <= NOISE * self.size] = 0
-            self.profile |= Profile.above(0.0, series.along_axes(moduli))
+            self.profile |= _profile_of(series, self.size)
             self._snapshots = {n: s for n, s in self._snapshots.items() if abs(n - index) == 1}
             self._snapshots[index] = series.shifted(field.origin)
         return self._snapshots[index]

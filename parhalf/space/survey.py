@@ -54,15 +54,15 @@ class Profile:
         beyond = self.amplitudes[axis][cutoff + 1 :]
         return float(beyond @ np.arange(cutoff + 1.0, cutoff + 1 + len(beyond)) ** derivative)
 
-    def converges(self, axis: int, derivative: int = 0) -> bool:
-        """Whether `tail` tends to zero. It does not for a jump, nor for the slope of a kink."""
-        if not self.rough[axis]:
-            return True
+    def flaw(self, axis: int) -> str:
+        """Names a jump or a kink, if the spectrum ends like 1/k or 1/k^2 and well above noise."""
+        amplitudes = self.amplitudes[axis]
         coarse, fine = (
-            self.tail(axis, k, derivative) - self.tail(axis, 2 * k, derivative)
-            for k in (_MOST_POINTS // 32, _MOST_POINTS // 8)
+            amplitudes[k : 2 * k].sum() for k in (_MOST_POINTS // 32, _MOST_POINTS // 8)
         )
-        return fine < 0.7 * coarse
+        if fine > 0.7 * coarse:
+            return "jump" if fine > 1e-4 * amplitudes.max() else ""
+        return "kink" if fine > max(0.18 * coarse, 1e-8 * amplitudes.max()) else ""
 
     def tail_rms(self, axis: int, cutoff: int) -> float:
         """The root mean square of those wavenumbers."""
@@ -148,4 +148,6 @@ def require_periodic(field: Analytic, time: float, size: float) -> None:
                 f"{field.key}: not periodic on the box: its {what} differs between {name} = 0 "
                 f"and {name} = {length:.9g}. Set domain.length to its period, or change the "
                 "field so that it joins up smoothly there."
+                + " Or its time is so large that it rounds the place: count it from near the start."
+                * (abs(time) > 1e6)
             )

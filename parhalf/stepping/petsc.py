@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
-import functools
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import petsc4py
-import petsc4py.lib
 
 from parhalf.errors import InputError, RunError
 
@@ -36,10 +36,16 @@ def start_petsc(options: Sequence[str] = ()) -> Any:
     return _started[0]
 
 
-@functools.cache
 def longest_vector() -> int:
     """The most numbers that this PETSc can index. Asking starts neither PETSc nor MPI."""
-    return int(np.iinfo(petsc4py.lib.ImportPETSc().IntType).max)
+    if _started:
+        return int(np.iinfo(_started[0].IntType).max)
+    built = petsc4py.get_config()
+    header = Path(built["PETSC_DIR"], built["PETSC_ARCH"], "include", "petscconf.h")
+    with contextlib.suppress(OSError):  # Without it, the limit is met once PETSc has started.
+        if "#define PETSC_USE_64BIT_INDICES" not in header.read_text(errors="replace"):
+            return 2**31 - 1
+    return 2**63 - 1
 
 
 def require_length(numbers: int) -> None:

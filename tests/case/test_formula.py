@@ -66,3 +66,18 @@ def test_the_wrapped_gaussian_is_the_sum_of_its_images(sigma):
 def test_refusals(text, message):
     with pytest.raises(InputError, match=f"^key: .*{message}"):
         value(text)
+
+
+def test_logic_gets_its_own_hint():
+    hints = {"x > 0 and y > 0": "multiply tests", "(x > 0) | y": "max", "not x": "from 1"}
+    for text, hint in hints.items():
+        with pytest.raises(InputError, match=f"is no operator.*{hint}"):
+            parse("f", text, "xyt", {})
+
+
+@pytest.mark.parametrize(
+    "text", ["sin(2*(x - t/3)) - x", "mod(t - x*4, 3)*cos(-(x + t))", "exp((x + t)/50)^2/(1 + x)"]
+)
+def test_a_late_time_is_held_apart_without_changing_the_value(text):
+    formula, x = parse("f", text, "xt", {}), np.linspace(0.01, 1, 7)
+    assert formula(x, 100.0) == pytest.approx(formula(x, np.full(7, 100.0)), abs=1e-12)

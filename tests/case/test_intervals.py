@@ -19,7 +19,7 @@ def test_an_interval_holds_every_value(text):
     low = random.normal(size=(4, 3000)) * 2
     width = 10 ** random.uniform(-3, 0.7, low.shape)
     if text == "wrapped_gaussian(x, y, z)":
-        low, width[2] = np.abs(low), 0
+        low = np.abs(low)
     found = enclose(formula, *map(Interval, low, low + width))
     with np.errstate(all="ignore"):
         values = formula(*(low + width * random.random((40, *low.shape))).swapaxes(0, 1))

@@ -14,6 +14,7 @@ from support import ABC, GAUSSIAN, PARHALF, launch, make_case
 import parhalf
 from parhalf.case.load import load_case
 from parhalf.driver.check import check
+from parhalf.methods.memory import Budget
 from parhalf.results.checkpoint import Checkpoint, checkpoint_paths
 from parhalf.results.export import export
 from parhalf.results.staging import reserve
@@ -133,10 +134,14 @@ def test_ts_holds_no_copy_of_the_state():
         assert all(vector is None or vector.getSize() == 1 for vector in held)
 
 
-def test_check_knows_the_limit_of_the_indices():
-    check(load_case("abc", [("domain.modes", 1281)]), 512)
+def test_check_and_run_know_the_limit_of_the_indices():
+    for modes, warned in ((1281, False), (1301, True)):
+        done = launch([*PARHALF, "check", "abc", "--set", f"domain.modes={modes}", "--ranks", 512])
+        assert ("32-bit indices" in done.stderr) == warned
+    budget = Budget(load_case("abc"), None)
+    budget.available = np.inf
     with pytest.raises(parhalf.InputError, match="32-bit indices"):
-        check(load_case("abc", [("domain.modes", 1301)]), 512)
+        budget.require([650] * 3)
 
 
 def test_check_counts_growth_and_gridded_inputs(tmp_path):

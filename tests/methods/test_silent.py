@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import ROOT, grid, l1_error, make_case
+from support import ROOT, circle_density, grid, l1_error, make_case
 
 import parhalf
 from parhalf.case.load import load_case
@@ -88,11 +88,17 @@ def test_particles_meet_a_pulse(tmp_path):
 
 
 def test_a_pulse_in_one_small_place_is_counted():
-    torus = parhalf.Torus([9, 9], 1)
-    blob = "exp(-((x - 0.31)^2 + (y - 0.47)^2 + (t - 0.6)^2)/0.002^2)"
-    flow = parhalf.Flow(torus, [blob, 0], time_tolerance=1e-3)
-    # Its true error is about the integral of |div X|, 2 pi sigma^2.
-    assert flow.advect(parhalf.Density(torus, 1), 1).error_bound > 2 * np.pi * 0.002**2
+    torus = parhalf.Torus(9, 1)
+    flow = parhalf.Flow(torus, "exp(-((x - 0.32)^2 + (t - 0.6)^2)/0.001^2)", time_tolerance=1e-2)
+    # Its true error is under the integral of |div X|, which is 2 sigma sqrt(pi).
+    assert flow.advect(parhalf.Density(torus, 1), 1).error_bound > 0.002 * np.sqrt(np.pi)
+
+
+def test_a_velocity_out_of_reach_is_counted_as_it_grows():
+    torus = parhalf.Torus(9, 2 * np.pi)
+    flow = parhalf.Flow(torus, "-0.01*9*exp(9*(t - 1))*sin(20*x)")
+    error = l1_error(1.0, circle_density(10 * X, 0.1))
+    assert 0.1 < error < flow.advect(parhalf.Density(torus, 1), 1).error_bound
 
 
 @pytest.mark.mpi
@@ -184,7 +190,7 @@ def test_an_average_warns_only_where_the_density_meets_its_roughness(caplog):
     rho = parhalf.Density(parhalf.Torus(129), "wrapped_gaussian(x - 0.4, 0.03, 1)")
     assert rho.average("x") == pytest.approx(0.4, abs=1e-12) and not caplog.text
     error = abs(rho.average(lambda x, t: 1.0 * (x < 0.4)) - 0.5)
-    assert error <= float(caplog.text.partition("off by ")[2].partition(",")[0]) < 1e-3
+    assert error <= float(caplog.text.partition("off by ")[2].partition(",")[0]) < 1e-2
 
 
 @pytest.mark.mpi

@@ -179,3 +179,15 @@ def test_convergence_against_a_reference_table(tmp_path):
     assert f"| {gap:.1e} |\n\n" in launch(command, cwd=tmp_path).stdout
     np.savetxt(table, np.c_[0 * x + 1.5, x + 0.01, exact], delimiter=",", header="time,x,density")
     assert "not on the runs' grid" in launch(command, cwd=tmp_path, status=2).stderr
+
+
+def test_a_long_box_is_drawn_long_and_under_its_own_name(tmp_path):
+    (tmp_path / "channel.toml").write_text(
+        "[domain]\nmodes = 9\nlength = [8, 1]\n[flow]\nvelocity = [1, 0]\n"
+        "[initial]\ndensity = 1\n[time]\nend = 1\n"
+    )
+    parhalf.run(tmp_path / "channel.toml", tmp_path)
+    assert main(["plot", str(tmp_path), "-o", str(path := tmp_path / "plot.svg")]) == 0
+    image = next(ElementTree.parse(path).iter("{http://www.w3.org/2000/svg}image"))
+    assert float(image.get("width")) / float(image.get("height")) == pytest.approx(8, rel=0.05)
+    assert "channel (half-density" in path.read_text()

@@ -90,7 +90,9 @@ def test_the_magnus_step_has_order_four():
         parhalf.Flow(torus, velocity, time_tolerance=tolerance).advect(parhalf.Density(torus, 1), 1)
         return len(times)
 
-    assert 6 < evaluations(1e-11) / evaluations(1e-7) < 12
+    # Differences, since the study of the velocity takes a fixed number.
+    few, more, most = map(evaluations, (1e-7, 1e-9, 1e-11))
+    assert 6 < ((most - more) / (more - few)) ** 2 < 12
 
 
 @pytest.mark.mpi
