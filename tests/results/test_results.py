@@ -187,7 +187,8 @@ def test_a_long_box_is_drawn_long_and_under_its_own_name(tmp_path):
         "[initial]\ndensity = 1\n[time]\nend = 1\n"
     )
     parhalf.run(tmp_path / "channel.toml", tmp_path)
-    assert main(["plot", str(tmp_path), "-o", str(path := tmp_path / "plot.svg")]) == 0
+    path = tmp_path / "plot.svg"
+    assert main(["plot", str(tmp_path), "-o", str(path)]) == 0
     image = next(ElementTree.parse(path).iter("{http://www.w3.org/2000/svg}image"))
     assert float(image.get("width")) / float(image.get("height")) == pytest.approx(8, rel=0.05)
     assert "channel (half-density" in path.read_text()
