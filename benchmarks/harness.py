@@ -14,7 +14,7 @@ import numpy as np
 from flows import DENSITY, VELOCITIES
 
 import parhalf
-from parhalf.space.series import Series
+from parhalf.spaces.fields.series import Series
 
 HERE = Path(__file__).parent
 PARHALF = [sys.executable, "-m", "parhalf"]

@@ -10,22 +10,22 @@ from flows import VELOCITIES
 
 from parhalf.case.fields import FieldReader
 from parhalf.case.schedule import Breaks
-from parhalf.space.world import world
+from parhalf.parallel.world import world
 
 comm = world()
 
 from mpi4py_fft import PFFT  # noqa: E402
 
-from parhalf.generators.generator import Generator  # noqa: E402
-from parhalf.generators.velocity import Velocity  # noqa: E402
-from parhalf.space.grids import product_points  # noqa: E402
-from parhalf.space.space import Space  # noqa: E402
+from parhalf.spaces.fields.grids import product_points  # noqa: E402
+from parhalf.spaces.fields.velocity import Velocity  # noqa: E402
+from parhalf.spaces.torus.generator import Generator  # noqa: E402
+from parhalf.spaces.torus.mode_box import ModeBox  # noqa: E402
 from parhalf.stepping.chebyshev import series_weights  # noqa: E402
 
 
 def frozen(flow, modes):
     fields = FieldReader((1.0,) * 3, {}).vector("velocity", VELOCITIES[flow])
-    space = Space([modes // 2] * 3, (1.0,) * 3, comm)
+    space = ModeBox([modes // 2] * 3, (1.0,) * 3, comm)
     generator = Generator(space, Velocity(fields, 0, 1, Breaks(), comm)).freeze([0.0])
     return generator, space.zeros() + np.random.default_rng(0).normal(size=space.box.shape)
 

@@ -8,10 +8,10 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from parhalf.generators import cost
-from parhalf.generators.layout import Layout
-from parhalf.space.box import Box
-from parhalf.space.mesh import choose_mesh
+from parhalf.parallel.box import Box
+from parhalf.parallel.mesh import choose_mesh
+from parhalf.spaces.stencil.layout import Layout
+from parhalf.spaces.torus import cost
 
 
 def model(modes, ranks):

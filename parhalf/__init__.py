@@ -52,7 +52,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'parhalf' has no attribute '{name}'")
     with stack_explained():
         if not _HOMES[name].startswith("results"):  # Before mpi4py starts MPI unprepared.
-            importlib.import_module("parhalf.space.world").world()
+            importlib.import_module("parhalf.parallel.world").world()
         return getattr(importlib.import_module(f"parhalf.{_HOMES[name]}"), name)
 
 

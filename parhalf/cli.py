@@ -89,14 +89,14 @@ def _run(arguments: argparse.Namespace) -> int:
     alarm = Alarm()
     arguments.cleanup.enter_context(alarm.listening())
 
-    from parhalf.space.world import world
+    from parhalf.parallel.world import world
 
     world()
     from parhalf.case.document import read_setting
     from parhalf.case.values import duration
     from parhalf.driver.run import execute
+    from parhalf.parallel.petsc import start_petsc
     from parhalf.results.report import meets_tolerance
-    from parhalf.stepping.petsc import start_petsc
 
     if arguments.wall_time is not None:
         alarm.wall_time = duration("--wall-time", arguments.wall_time)

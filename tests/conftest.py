@@ -5,7 +5,7 @@ import os
 import pytest
 from support import ENVIRONMENT  # noqa: F401  It is recorded before anything starts MPI.
 
-from parhalf.space.world import world
+from parhalf.parallel.world import world
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 world()

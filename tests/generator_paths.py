@@ -4,11 +4,11 @@ import numpy as np
 
 from parhalf.case.fields import FieldReader
 from parhalf.case.schedule import Breaks
-from parhalf.generators.skew import SkewForm
-from parhalf.generators.stencil import Stencil
-from parhalf.generators.velocity import Velocity
-from parhalf.space.series import Series
-from parhalf.space.space import Space
+from parhalf.spaces.fields.series import Series
+from parhalf.spaces.fields.velocity import Velocity
+from parhalf.spaces.stencil.stencil import Stencil
+from parhalf.spaces.torus.mode_box import ModeBox
+from parhalf.spaces.torus.skew import SkewForm
 
 LENGTHS = (1.0, 2.5, 0.7)
 
@@ -17,7 +17,7 @@ def build(components, modes, comm, lengths=None):
     """A space, and the velocity on it by each path that can take it."""
     lengths, cutoff = lengths or LENGTHS[: len(modes)], [n // 2 for n in modes]
     fields = FieldReader(lengths, {}).vector("velocity", components, steady=True)
-    space, velocity = Space(cutoff, lengths, comm), Velocity(fields, 0, 1, Breaks(), comm)
+    space, velocity = ModeBox(cutoff, lengths, comm), Velocity(fields, 0, 1, Breaks(), comm)
     series = velocity.at(0.0, cutoff)
     paths = [SkewForm(space, velocity.reach(cutoff), tuned=False)]
     if velocity.modes(cutoff) is not None:

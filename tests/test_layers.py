@@ -1,4 +1,5 @@
 import ast
+import re
 import sys
 
 import pytest
@@ -10,14 +11,14 @@ LAYERS = [
     {"errors", "launcher", "install"},
     {"case"},
     {"results"},
-    {"space"},
-    {"generators"},
+    {"parallel"},
+    {"spaces"},
     {"stepping"},
     {"methods"},
     {"driver", "api"},
     {"cli", "__init__", "__main__"},
 ]
-HOMES = {"mpi4py_fft": "space", "petsc4py": "stepping", "numba": "generators"}
+HOMES = {"mpi4py_fft": "spaces", "petsc4py": "parallel", "numba": "spaces"}
 
 
 def level(part):
@@ -34,6 +35,14 @@ def test_imports_point_down():
                 assert HOMES.get(package, part) == part, f"{path} imports {name}"
                 if package == "parhalf" and inner:
                     assert level(inner[0]) <= level(part), f"{path} imports {name}"
+
+
+def test_stepping_and_the_methods_do_not_know_the_kind_of_space():
+    for path in [
+        *(ROOT / "parhalf/stepping").glob("*.py"),
+        *(ROOT / "parhalf/methods").glob("*.py"),
+    ]:
+        assert not re.search(r"spaces\.(stencil|torus\.(?!discretisation))", path.read_text()), path
 
 
 def test_the_public_names_are_those_promised():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,15 +13,12 @@ from parhalf.case import values
 from parhalf.case.fields import Real
 from parhalf.case.model import SIGNED
 from parhalf.errors import InputError
-from parhalf.methods.averages import average
 from parhalf.methods.roots import Root, given_roots, roots_of
-from parhalf.methods.squares import Squares, project
+from parhalf.methods.squares import Squares
 from parhalf.results.report import aliased
-from parhalf.space.expansion import expand
-from parhalf.space.series import Complex
-
-if TYPE_CHECKING:
-    from parhalf.stepping.state import State
+from parhalf.spaces.fields.expansion import expand
+from parhalf.spaces.fields.series import Complex
+from parhalf.stepping.state import State
 
 
 class _Carried:
@@ -42,7 +39,7 @@ class _Carried:
     def _rows_at(self, coordinates: tuple[ArrayLike, ...]) -> Real:
         points, shape = self.torus._points(coordinates)
         return np.array(
-            [self._state.space.series(row).at(points).reshape(shape) for row in self._state.rows]
+            [self.torus._space.series(row).at(points).reshape(shape) for row in self._state.rows]
         )
 
 
@@ -52,7 +49,7 @@ class HalfDensity(_Carried):
     def __init__(self, torus: Torus, field: FieldLike, *, time: float = 0.0) -> None:
         space, source = torus._space, torus._read.scalar("half-density", field)
         root = Root(source, 1.0, values.number("time", time), space.cutoff, space.comm)
-        self.torus, self._state = torus, project([root], space)
+        self.torus, self._state = torus, State.projected(space, *space.project([root]), root.time)
 
     @property
     def error_bound(self) -> float:
@@ -61,7 +58,7 @@ class HalfDensity(_Carried):
 
     def norm(self, order: float = 0.0) -> float:
         """The Sobolev norm with weights (1 + |kappa|^2)^order. Order 0 is the L2 norm."""
-        space = self._state.space
+        space = self.torus._space
         weights = 1 + sum(kappa**2 for kappa in space.wavevector())
         return space.norm(self._state.rows[0] * weights ** (values.number("order", order) / 2))
 
@@ -75,7 +72,7 @@ class HalfDensity(_Carried):
 
     def coefficients(self) -> Complex:
         """Of exp(i kappa_k . x), whole, with k rising from -K to K along each axis."""
-        return self._state.space.series(self._state.rows[0]).full_spectrum()
+        return self.torus._space.series(self._state.rows[0]).full_spectrum()
 
 
 class Density(_Carried):
@@ -102,7 +99,8 @@ class Density(_Carried):
         return density
 
     def _hold(self, torus: Torus, roots: list[Root], size: float) -> None:
-        self.torus, self._state = torus, project(roots, torus._space)
+        self.torus, space = torus, torus._space
+        self._state = State.projected(space, *space.project(roots), roots[0].time)
         self._squares = Squares.of(roots, size)
 
     @property
@@ -127,9 +125,9 @@ class Density(_Carried):
 
         A function that is rough or not periodic gets a warning, which gives the error.
         """
-        space = self._state.space
+        space = self.torus._space
         function = expand(self.torus._read.scalar("function", field), space.comm, self.time)
-        value, aliasing = average(function, self._state, self._squares.signs)
+        value, aliasing = space.average(self._state.rows, self._squares.signs, function, self.time)
         if aliasing:
             values.log.warning(aliased("the average", aliasing))
         return value

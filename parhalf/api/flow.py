@@ -17,12 +17,12 @@ from parhalf.case import values
 from parhalf.case.fields import Real
 from parhalf.case.model import read_breaks
 from parhalf.errors import InputError
-from parhalf.generators.generator import Generator
-from parhalf.generators.protocol import DENSITY, FUNCTION, HALF_DENSITY
-from parhalf.generators.velocity import Velocity, require_steady
 from parhalf.methods.evolution import Evolution, Watch
-from parhalf.space.expansion import expand
-from parhalf.space.series import Complex
+from parhalf.spaces.fields.expansion import expand
+from parhalf.spaces.fields.series import Complex
+from parhalf.spaces.fields.velocity import Velocity, require_steady
+from parhalf.spaces.protocol import DENSITY, FUNCTION, HALF_DENSITY
+from parhalf.spaces.torus.generator import Generator
 from parhalf.stepping.propagator import Accuracy
 from parhalf.stepping.state import State
 
@@ -83,7 +83,7 @@ class Flow:
 
         The kinds "density" and "function" give the standard Galerkin generators.
         """
-        from parhalf.methods.matrix import generator_matrix
+        from parhalf.spaces.torus.matrix import generator_matrix
 
         theta, time = _THETAS[values.choice("kind", kind, [*_THETAS])], values.number("time", time)
         velocity = Velocity(self._fields, time, time, self._breaks, self.torus._space.comm)

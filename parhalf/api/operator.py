@@ -15,10 +15,10 @@ from parhalf.api.torus import FieldLike, Points, Torus
 from parhalf.case import values
 from parhalf.case.fields import Real
 from parhalf.errors import InputError
-from parhalf.methods.multiplier import Multiplier
-from parhalf.space.box import Box
-from parhalf.space.expansion import expand
-from parhalf.space.series import Complex, Series
+from parhalf.parallel.box import Box
+from parhalf.spaces.fields.expansion import expand
+from parhalf.spaces.fields.series import Complex, Series
+from parhalf.spaces.torus.multiplier import Multiplier
 
 _Action = Callable[[Complex], Complex]  # On a stack of fields, which it leaves unchanged.
 _MOST_DENSE = 5000
@@ -88,7 +88,7 @@ class Operator:
 
     def norm(self) -> float:
         """The operator norm, which tends to the largest |f|. It applies H many times."""
-        from parhalf.methods.lanczos import largest_eigenvalue
+        from parhalf.spaces.torus.lanczos import largest_eigenvalue
 
         def squared(field: Complex) -> Complex:
             return np.asarray(self._adjoint(self._apply(field[None]))[0])

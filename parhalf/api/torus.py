@@ -13,12 +13,12 @@ from parhalf.case.fields import FieldReader, Real
 from parhalf.case.formula import AXES
 from parhalf.case.model import default_points
 from parhalf.errors import InputError
-from parhalf.generators.cost import state_bytes
-from parhalf.methods.memory import node_bytes
-from parhalf.space.marginal import marginal
-from parhalf.space.series import Complex
-from parhalf.space.space import Space
-from parhalf.space.world import world
+from parhalf.parallel.world import world
+from parhalf.spaces.fields.series import Complex
+from parhalf.spaces.torus.cost import state_bytes
+from parhalf.spaces.torus.marginal import marginal
+from parhalf.spaces.torus.memory import node_bytes
+from parhalf.spaces.torus.mode_box import ModeBox
 
 FieldLike = str | float | Callable[..., Any] | Mapping[str, Any]
 Points = int | Sequence[int] | None
@@ -47,7 +47,7 @@ class Torus:
         cutoff, comm = [count // 2 for count in self.modes], world()
         if 5 * state_bytes(cutoff) > comm.size * comm.allreduce(node_bytes(1), op=min):
             raise InputError("modes: too many for this memory. Use fewer, or more nodes.")
-        self._space = Space(cutoff, self.length, comm)
+        self._space = ModeBox(cutoff, self.length, comm)
         self._read = FieldReader(self.length, named)
 
     def __repr__(self) -> str:

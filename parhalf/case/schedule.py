@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 
-from parhalf.errors import InputError
+from parhalf.errors import InputError, RunError
 
 MAX_FRAMES = 100_000
 MAX_BREAKS = 10_000_000
@@ -49,6 +49,20 @@ def listed_times(start: float, end: float, times: Iterable[float]) -> tuple[floa
                 "Drop it, or move time.end."
             )
     return tuple(ordered)
+
+
+def even_step(time: float, limit: float, longest: float) -> float:
+    """The end of the first of the fewest equal steps that land exactly on `limit`."""
+    count = abs(limit - time) / longest
+    if count <= 1 + 1e-9:
+        return limit
+    end = time + (limit - time) / math.ceil(count - 1e-9) if count < 1e15 else time
+    if end == time:
+        raise RunError(
+            f"flow.velocity: at t = {time:.9g} it is so large that no step advances the time. "
+            "Keep it bounded over the run."
+        )
+    return end
 
 
 @dataclass(frozen=True)

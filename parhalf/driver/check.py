@@ -11,12 +11,12 @@ import numpy as np
 from parhalf.case.model import Case
 from parhalf.case.values import log
 from parhalf.errors import InputError
-from parhalf.generators.velocity import Velocity
-from parhalf.methods.memory import RANK_BYTES, Budget, require_limit
+from parhalf.parallel.mesh import choose_mesh, describe_mesh
 from parhalf.results.layout import result_bytes
-from parhalf.space.expansion import expand
-from parhalf.space.mesh import choose_mesh, describe_mesh
-from parhalf.space.survey import scattered
+from parhalf.spaces.fields.expansion import expand
+from parhalf.spaces.fields.survey import scattered
+from parhalf.spaces.fields.velocity import Velocity
+from parhalf.spaces.torus.memory import RANK_BYTES, Budget, require_limit
 
 _STUDIED = 32  # A cutoff that shows a velocity's structure, and is cheap on one process.
 

@@ -10,7 +10,8 @@ from mpi4py import MPI
 
 from parhalf.case.values import log
 from parhalf.driver.shared_file import SharedFile
-from parhalf.methods.protocol import Record
+from parhalf.parallel.block import Block
+from parhalf.parallel.world import on_root, together
 from parhalf.results.checkpoint import (
     Checkpoint,
     DamagedError,
@@ -20,8 +21,7 @@ from parhalf.results.checkpoint import (
     next_path,
 )
 from parhalf.results.staging import publish, scratch_name, writing
-from parhalf.space.block import Block
-from parhalf.space.world import on_root, together
+from parhalf.spaces.protocol import Record
 
 
 def write_checkpoint(

@@ -24,11 +24,12 @@ from parhalf.errors import InputError, ParhalfError, RunError, Stopped
 from parhalf.methods.evolution import Watch
 from parhalf.methods.protocol import Method
 from parhalf.methods.spectral import GalerkinMethod, HalfDensityMethod
+from parhalf.parallel.petsc import unused_options
+from parhalf.parallel.world import on_root
 from parhalf.results.checkpoint import Checkpoint
 from parhalf.results.layout import update_result
 from parhalf.results.reader import RESULT, Result
-from parhalf.space.world import on_root
-from parhalf.stepping.petsc import unused_options
+from parhalf.spaces.torus.memory import Budget
 
 
 class Loop:
@@ -102,6 +103,7 @@ class Loop:
         if case.solver.method == "particles":
             from parhalf.methods.particles import ParticleMethod
 
+            Budget(case, comm).require(case.cutoff)
             return ParticleMethod(case, comm, watch, checkpoint)
         origin = None
         if case.initial_run and not checkpoint:

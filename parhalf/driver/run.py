@@ -18,9 +18,9 @@ from parhalf.driver.alarm import Alarm
 from parhalf.driver.folder import locked, make_plan, takeover_time
 from parhalf.driver.loop import Loop
 from parhalf.errors import InputError
+from parhalf.parallel.world import on_root, together, world
 from parhalf.results import report
 from parhalf.results.reader import Result
-from parhalf.space.world import on_root, together, world
 
 
 def run(

@@ -9,8 +9,8 @@ from scipy.integrate import DOP853
 
 from parhalf.case.fields import Analytic, Real
 from parhalf.errors import RunError
-from parhalf.generators.velocity import Velocity, just_after
-from parhalf.space.expansion import Expansion
+from parhalf.spaces.fields.expansion import Expansion
+from parhalf.spaces.fields.velocity import Velocity, just_after
 
 # Central differences of order 4.
 _OFFSETS, _WEIGHTS = np.array([[-2.0], [-1.0], [1.0], [2.0]]), np.array([1, -8, 8, -1]) / 12

@@ -1,4 +1,4 @@
-"""Algorithm 1: a stack of fields carried by a velocity, on modes that may grow."""
+"""Algorithm 1: a stack of fields carried by a velocity, on a space that may grow."""
 
 from __future__ import annotations
 
@@ -6,18 +6,18 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from parhalf.errors import RunError
-from parhalf.generators.generator import Generator
-from parhalf.generators.protocol import Poll
-from parhalf.generators.velocity import just_after
-from parhalf.methods.growth import Growth
+from parhalf.spaces.fields.velocity import just_after
+from parhalf.spaces.protocol import Generator, Poll, Refinement, Trial
 from parhalf.stepping.audited import AuditedStepper, chosen_type
 from parhalf.stepping.propagator import Accuracy, Propagator, Step
 from parhalf.stepping.state import State
 from parhalf.stepping.stepper import Stepper
 
+TIME_SHARE = 0.05  # Of a tolerance, the most that time stepping may take.
 _SHORTEST_SPAN = 24.0  # Below it, most of a series is overhead.
-_GROWING_SPAN = 100.0  # Short enough to follow the modes that are needed, and to redo cheaply.
 _MOST_PRODUCTS = 1e11  # Days of work on the smallest space.
 
 
@@ -26,7 +26,7 @@ class Watch:
     """How a run looks on.
 
     `poll` is called often and may raise. `observe` is called after each step, when the state is
-    fit for a checkpoint. Steps should last about `seconds` at most.
+    fit for a checkpoint. Steps on a fixed space should last about `seconds` at most.
     """
 
     poll: Poll = lambda: None
@@ -37,7 +37,7 @@ class Watch:
 class Evolution:
     """Advances `state`, whose rows have the given thetas. Collective.
 
-    Leaks are measured if `bounded`. With `growth`, `state` and `generator` are replaced in flight.
+    Leaks are measured if `bounded`. A `refinement` replaces `state` and `generator` in flight.
     """
 
     def __init__(
@@ -49,22 +49,20 @@ class Evolution:
         watch: Watch,
         *,
         bounded: bool = False,
-        growth: Growth | None = None,
+        refinement: Refinement | None = None,
     ) -> None:
         self.generator, self.state, self.accuracy = generator, state, accuracy
-        self._thetas, self._watch, self._bounded, self._growth = thetas, watch, bounded, growth
-        self._cutoff, self._size = state.space.cutoff, math.inf
+        self._thetas, self._watch, self._bounded = thetas, watch, bounded
+        self.refinement = refinement
 
     def advance(self, end: float) -> State:
         self.generator.velocity.require_bounded(self.state.time, end)
         while self.state.time != end:
+            until = self._refine(end)
+            longest = self._longest(end)
             with self.stepper() as stepper:
-                self._size = self._longest(end)
-                stepper.advance(end, self._size)
-            del stepper  # It would keep a generator that growth replaces.
-            if self._cutoff != self.state.space.cutoff:
-                self._grow()
-                self._watch.observe()
+                stepper.advance(until, longest)
+            del stepper  # It would keep a generator that is replaced.
         return self.state
 
     def stepper(self) -> Stepper:
@@ -72,34 +70,36 @@ class Evolution:
             self.generator, self._thetas, self.accuracy, self._watch.poll, self._bounded
         )
         kind = Stepper if chosen_type() == "python" else AuditedStepper
-        return kind(propagator, self.state, self._accept, self._observe)
+        return kind(propagator, self.state, self._accept, self._watch.observe)
+
+    def _refine(self, end: float) -> float:
+        """Move to the space for the next stretch of time, and say when that ends."""
+        if self.refinement is None:
+            return end
+        state = self.state
+        space, until = self.refinement.plan(
+            self.generator, state.rows, state.time, end, state.errors
+        )
+        if space is not state.space:
+            self.generator = space.generator(self.generator.velocity)
+            self.state = state.on(space)
+        return until
 
     def _accept(self, step: Step) -> bool:
-        if self._growth is None:
+        if self.refinement is None:
             return True
-        accepted, self._cutoff = self._growth.judge(self.state, step, self.accuracy.end, self._size)
-        return accepted
-
-    def _observe(self) -> bool:
-        if self._cutoff != self.state.space.cutoff:
-            return False
-        self._watch.observe()
-        return True
-
-    def _grow(self) -> None:
-        space = self.state.space.with_cutoff(self._cutoff)
-        self.generator = Generator(space, self.generator.velocity)
-        self.state = self.state.on(space)
+        state = self.state
+        leak, rate = np.array([(errors.leak, errors.rate) for errors in step.errors]).swapaxes(0, 1)
+        trial = Trial(state.time, step.end, step.rows, state.errors, leak, rate)
+        return self.refinement.judge(state.space, trial)
 
     def _longest(self, end: float) -> float:
-        """The longest step that suits the watch and the growth of the modes."""
-        space, span = self.state.space, _GROWING_SPAN if self._growth else math.inf
-        if math.isfinite(self._watch.seconds):
-            nanoseconds = self.generator.velocity.path(space.cutoff).nanoseconds
-            product = 1e-9 * nanoseconds * len(self._thetas) / math.prod(space.mesh)
-            span = min(span, max(self._watch.seconds / product, _SHORTEST_SPAN))
-        speed = self.generator.freeze([just_after(self.state.time, end)]).speed
-        time = self.state.time
+        """The longest step that suits the watch. A refinement's steps must not depend on that."""
+        time, span = self.state.time, math.inf
+        if math.isfinite(self._watch.seconds) and self.refinement is None:
+            product = self.generator.seconds() * len(self._thetas)
+            span = max(self._watch.seconds / product, _SHORTEST_SPAN)
+        speed = self.generator.freeze([just_after(time, end)]).speed
         products = speed * abs(self.generator.velocity.breaks.next_stop(time, end) - time)
         if products > _MOST_PRODUCTS:
             raise RunError(

@@ -15,19 +15,18 @@ from mpi4py import MPI
 from parhalf.case.fields import Analytic, Real
 from parhalf.case.formula import AXES
 from parhalf.case.model import Case, dataset_name
-from parhalf.generators.velocity import Velocity
+from parhalf.case.schedule import even_step
 from parhalf.methods.characteristics import Trajectories, values_at
 from parhalf.methods.evolution import Watch
-from parhalf.methods.memory import Budget
-from parhalf.methods.protocol import Record
 from parhalf.methods.roots import Root, initial_roots
+from parhalf.parallel.block import Block
+from parhalf.parallel.box import Box
+from parhalf.parallel.world import together
 from parhalf.results.checkpoint import Checkpoint
-from parhalf.space.block import Block
-from parhalf.space.box import Box
-from parhalf.space.expansion import expand
-from parhalf.space.survey import scattered
-from parhalf.space.world import together
-from parhalf.stepping.propagator import even_step
+from parhalf.spaces.fields.expansion import expand
+from parhalf.spaces.fields.survey import scattered
+from parhalf.spaces.fields.velocity import Velocity
+from parhalf.spaces.protocol import Record
 
 _MOST_CELLS = {1: 65536, 2: 1024, 3: 96}
 
@@ -39,7 +38,6 @@ class ParticleMethod:
         self, case: Case, comm: MPI.Intracomm, watch: Watch, checkpoint: Checkpoint | None
     ) -> None:
         self.case, self.comm, self._watch = case, comm, watch
-        Budget(case, comm).require(case.cutoff)
         velocity = Velocity(case.velocity, case.start, case.end, case.breaks, None)
         self._trajectories = Trajectories(velocity, case.solver.time_tolerance)
         self._averages = {n: expand(f, None, case.start) for n, f in case.output.averages.items()}

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Protocol
 
-from parhalf.space.block import Block
-
-Record = dict[str, Any]
+from parhalf.parallel.block import Block
+from parhalf.spaces.protocol import Record
 
 
 class Method(Protocol):

@@ -13,9 +13,9 @@ from parhalf.case.fields import Analytic, Field, Real
 from parhalf.case.model import Case
 from parhalf.case.values import log
 from parhalf.errors import InputError
-from parhalf.space.expansion import GriddedExpansion, expand
-from parhalf.space.series import Series
-from parhalf.space.survey import NOISE
+from parhalf.spaces.fields.expansion import GriddedExpansion, expand
+from parhalf.spaces.fields.series import Series
+from parhalf.spaces.fields.survey import NOISE
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

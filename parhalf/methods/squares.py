@@ -10,7 +10,6 @@ import numpy as np
 
 from parhalf.case.fields import Real
 from parhalf.methods.roots import Root
-from parhalf.space.space import Space
 from parhalf.stepping.state import State
 
 
@@ -46,16 +45,6 @@ class Squares:
         kept = [state.space.inner(row, row) for row in state.rows]
         # Relative from the first, since a product of two small masses would underflow.
         masses = (np.square(self.norms) + kept) / self.size
-        errors = (state.space_errors + state.time_errors) / math.sqrt(self.size)
+        errors = state.errors / math.sqrt(self.size)
         squared = np.minimum(errors**2, masses)
         return float(np.sqrt(squared * (2 * masses - squared)).sum())
-
-
-def project(roots: Sequence[Root], space: Space) -> State:
-    """The roots on a space, not rescaled, with the error of projecting them. Collective."""
-    state = State.exact(space, space.zeros(len(roots)), roots[0].time)
-    for index, root in enumerate(roots):
-        space.take(root.series(space.cutoff), state.rows[index])
-        space.make_real(state.rows[index])
-        state.space_errors[index] = root.error(space.cutoff)[0]
-    return state

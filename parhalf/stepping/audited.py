@@ -8,9 +8,9 @@ from types import SimpleNamespace
 from typing import Any
 
 from parhalf.errors import InputError, RunError
-from parhalf.generators.velocity import just_after
-from parhalf.space.series import Complex
-from parhalf.stepping.petsc import start_petsc
+from parhalf.parallel.petsc import start_petsc
+from parhalf.spaces.fields.series import Complex
+from parhalf.spaces.fields.velocity import just_after
 from parhalf.stepping.stepper import Stepper
 
 _EXPLICIT = ("euler", "rk", "ssp", "glee")

@@ -17,9 +17,8 @@ import numpy as np
 
 from parhalf.case.fields import Real
 from parhalf.errors import RunError
-from parhalf.generators.protocol import HALF_DENSITY, Frozen, Poll
-from parhalf.space.series import Complex
-from parhalf.space.space import Space
+from parhalf.spaces.fields.series import Complex
+from parhalf.spaces.protocol import HALF_DENSITY, Frozen, Poll, Space
 
 _NEGLIGIBLE = 2e-17
 _ROUNDING = 2e-16  # Relative error that one term can add.

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from parhalf.case.fields import Real
+from parhalf.case.schedule import even_step
 from parhalf.errors import RunError
-from parhalf.generators.generator import Generator
-from parhalf.generators.protocol import HALF_DENSITY, Poll
-from parhalf.generators.velocity import just_after
-from parhalf.space.series import Complex
+from parhalf.spaces.fields.series import Complex
+from parhalf.spaces.fields.velocity import just_after
+from parhalf.spaces.protocol import HALF_DENSITY, Generator, Poll
 from parhalf.stepping.chebyshev import Errors, Exponential
 
 # The commutator-free Magnus step of order 4, its moments taken by Simpson's rule: two
@@ -230,17 +230,3 @@ class Propagator:
 
 def _added(first: Sequence[Errors], second: Sequence[Errors]) -> list[Errors]:
     return [a + b for a, b in zip(first, second, strict=True)]
-
-
-def even_step(time: float, limit: float, longest: float) -> float:
-    """The end of the first of the fewest equal steps that land exactly on `limit`."""
-    count = abs(limit - time) / longest
-    if count <= 1 + 1e-9:
-        return limit
-    end = time + (limit - time) / math.ceil(count - 1e-9) if count < 1e15 else time
-    if end == time:
-        raise RunError(
-            f"flow.velocity: at t = {time:.9g} it is so large that no step advances the time. "
-            "Keep it bounded over the run."
-        )
-    return end

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parhalf.case.fields import Real
-from parhalf.space.series import Complex
-from parhalf.space.space import Space
+from parhalf.spaces.fields.series import Complex
+from parhalf.spaces.protocol import Space
 from parhalf.stepping.propagator import Step
 
 
@@ -30,6 +30,14 @@ class State:
     def exact(space: Space, rows: Complex, time: float) -> State:
         return State(space, rows, time, *np.zeros((2, len(rows))))
 
+    @staticmethod
+    def projected(space: Space, rows: Complex, errors: Real, time: float) -> State:
+        return State(space, rows, time, errors, np.zeros(len(rows)))
+
+    @property
+    def errors(self) -> Real:
+        return self.space_errors + self.time_errors
+
     def take(self, step: Step) -> None:
         self.rows[...] = step.rows
         self.time, self.step_size = step.end, step.next_size
@@ -38,14 +46,9 @@ class State:
 
     def restarted(self, time: float) -> State:
         """The same fields as the start of a run, with their errors so far as its initial error."""
-        errors = self.space_errors + self.time_errors
-        return State(self.space, self.rows, time, errors, np.zeros_like(errors))
+        return State.projected(self.space, self.rows, self.errors, time)
 
     def on(self, space: Space) -> State:
         """A copy on another space. What does not fit counts as error."""
-        series = [self.space.series(row) for row in self.rows]
-        rows = space.zeros(len(series))
-        for one, row in zip(series, rows, strict=True):
-            space.take(one, row)
-        lost = [one.norm(beyond=space.cutoff) for one in series]
+        rows, lost = space.adopt(self.space, self.rows)
         return replace(self, space=space, rows=rows, space_errors=self.space_errors + lost)

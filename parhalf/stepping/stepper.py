@@ -10,10 +10,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from parhalf.case.schedule import even_step
 from parhalf.errors import InputError, RunError
-from parhalf.space.series import Complex
-from parhalf.stepping.petsc import last_line, require_length, start_petsc
-from parhalf.stepping.propagator import Propagator, Step, even_step
+from parhalf.parallel.petsc import last_line, require_length, start_petsc
+from parhalf.spaces.fields.series import Complex
+from parhalf.stepping.propagator import Propagator, Step
 from parhalf.stepping.state import State
 
 
@@ -21,8 +22,8 @@ class Stepper:
     """Advances a state in place, inside a `with` block. Collective.
 
     TS works on the state's own memory. Its clock is t, or -t when the run goes backward.
-    `accept` may refuse a step, which is then not taken. `observe` is called after each step, and
-    may return false. Either halts the stepper, and leaves the state whole, as does an exception.
+    `accept` may refuse a step, which is then not taken. That halts the stepper and leaves the state
+    whole, as does an exception. `observe` is called after each step that is taken.
     """
 
     def __init__(
@@ -30,7 +31,7 @@ class Stepper:
         propagator: Propagator,
         state: State,
         accept: Callable[[Step], bool],
-        observe: Callable[[], bool],
+        observe: Callable[[], None],
     ) -> None:
         self.propagator, self.state, self._accept, self._observe = (
             propagator,
@@ -139,4 +140,5 @@ class Stepper:
         self._ts.setTimeStep(abs(state.time - time) or abs(limit - time))
 
     def _after_step(self) -> None:
-        self._halted = self._halted or not self._observe()
+        if not self._halted:
+            self._observe()

@@ -14,10 +14,10 @@ from support import ABC, GAUSSIAN, PARHALF, launch, make_case
 import parhalf
 from parhalf.case.load import load_case
 from parhalf.driver.check import check
-from parhalf.methods.memory import Budget
 from parhalf.results.checkpoint import Checkpoint, checkpoint_paths
 from parhalf.results.export import export
 from parhalf.results.staging import reserve
+from parhalf.spaces.torus.memory import Budget
 
 
 def stopped_circle(folder):
@@ -104,7 +104,7 @@ def test_exports_with_names_outside_ascii_stay_apart(tmp_path):
 
 
 def test_kernels_compile_though_numba_is_told_not_to(tmp_path):
-    program = "from parhalf.generators.native import compiled; compiled('copy_rows')"
+    program = "from parhalf.spaces.stencil.native import compiled; compiled('copy_rows')"
     env = {"NUMBA_DISABLE_JIT": "1", "PARHALF_CACHE": str(tmp_path)}
     launch([sys.executable, "-c", program], env=env)
     assert len(list(tmp_path.glob("copy_rows-*.o"))) == 1
@@ -119,9 +119,9 @@ def test_petsc_options_act_or_are_named(tmp_path):
 
 
 def test_ts_holds_no_copy_of_the_state():
-    from parhalf.generators.generator import Generator
-    from parhalf.generators.velocity import Velocity
     from parhalf.methods.evolution import Evolution, Watch
+    from parhalf.spaces.fields.velocity import Velocity
+    from parhalf.spaces.torus.generator import Generator
     from parhalf.stepping.propagator import Accuracy
 
     torus = parhalf.Torus(999)

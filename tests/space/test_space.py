@@ -6,11 +6,11 @@ from mpi4py import MPI
 from support import grid, waves
 
 import parhalf
-from parhalf.space.marginal import marginal
-from parhalf.space.mesh import choose_mesh
-from parhalf.space.series import Series
-from parhalf.space.space import Space
-from parhalf.space.transform import Transform
+from parhalf.parallel.mesh import choose_mesh
+from parhalf.spaces.fields.series import Series
+from parhalf.spaces.torus.marginal import marginal
+from parhalf.spaces.torus.mode_box import ModeBox
+from parhalf.spaces.torus.transform import Transform
 
 LENGTHS = (1.0, 2.5, 0.7)
 
@@ -29,7 +29,7 @@ def summed(series, points):
 
 @pytest.mark.mpi
 def test_no_rank_holds_the_whole_state(comm):
-    space = Space((5, 4, 7), LENGTHS, comm)
+    space = ModeBox((5, 4, 7), LENGTHS, comm)
     assert space.mesh == {1: (1, 1), 2: (2, 1), 3: (3, 1), 4: (2, 2)}[comm.size]
     assert sum(box.size for box in space.boxes) == space.whole.size
     assert space.box.size <= 1.2 * space.whole.size / comm.size
@@ -39,7 +39,7 @@ def test_no_rank_holds_the_whole_state(comm):
 @pytest.mark.parametrize("modes", [(7,), (15,), (7, 15), (11, 9, 15), (3, 1, 7)])
 def test_padded_transforms_keep_the_top_mode(comm, modes):
     series = random_series(modes)
-    space, points = Space(series.cutoff, series.lengths, comm), [n + 3 for n in modes]
+    space, points = ModeBox(series.cutoff, series.lengths, comm), [n + 3 for n in modes]
     transform, field = Transform(space, points), space.take(series)
     values = transform.backward(field)
     assert values == pytest.approx(summed(series, points)[transform.box.slices()], abs=1e-12)
@@ -51,7 +51,7 @@ def test_padded_transforms_keep_the_top_mode(comm, modes):
 @pytest.mark.parametrize("signs", [(1.0, -1.0), None])
 def test_marginals_are_exact_at_any_points(comm, points, signs):
     series = [random_series((7, 5, 9), seed) for seed in (1, 2)]
-    space = Space(series[0].cutoff, LENGTHS, comm)
+    space = ModeBox(series[0].cutoff, LENGTHS, comm)
     fields = np.array([space.take(one) for one in series])
     for kept in (c for count in (1, 2, 3) for c in itertools.combinations(range(3), count)):
         a, b = (summed(one, [points[j] if j in kept else 10 for j in range(3)]) for one in series)
@@ -64,11 +64,11 @@ def test_marginals_are_exact_at_any_points(comm, points, signs):
 @pytest.mark.mpi
 def test_a_change_of_resolution_pads_or_cuts(comm):
     series = random_series((9, 7, 11))
-    space = Space(series.cutoff, LENGTHS, comm)
+    space = ModeBox(series.cutoff, LENGTHS, comm)
     other = space.with_cutoff((6, 2, 8))
     moved = other.series(other.take(space.series(space.take(series)))).full_spectrum()
     assert np.array_equal(moved, np.pad(series.full_spectrum()[:, 1:-1], [(2, 2), (0, 0), (3, 3)]))
-    assert Space(series.cutoff, LENGTHS, MPI.COMM_SELF).box == space.whole
+    assert ModeBox(series.cutoff, LENGTHS, MPI.COMM_SELF).box == space.whole
 
 
 def test_the_mesh_is_as_square_as_the_modes_allow():

@@ -13,7 +13,7 @@ from support import (
 )
 
 import parhalf
-from parhalf.generators.stencil import Stencil
+from parhalf.spaces.stencil.stencil import Stencil
 from parhalf.stepping.chebyshev import bessel
 
 TORUS = [2 * np.pi] * 2

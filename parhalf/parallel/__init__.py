@@ -1,0 +1,1 @@
+"""The communicator, blocks of arrays, exchanges and the start of PETSc."""

@@ -1,0 +1,56 @@
+"""Copying boxes between ranks: one mechanism for mirror images and changes of resolution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from parhalf.parallel.box import Box
+
+View = Callable[[Box], NDArray[Any]]
+
+
+class Exchange:
+    """Delivers to each rank p the part of `wanted[p]` that any rank q holds in `held[q]`.
+
+    `source` and `target` give this rank's view of a box; `place(view, values)` stores what
+    arrives.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        held: Sequence[Box],
+        wanted: Sequence[Box],
+        source: View,
+        target: View,
+        *,
+        place: Callable[[NDArray[Any], NDArray[Any]], object] = np.copyto,
+    ) -> None:
+        self._comm, self._place, me = comm, place, comm.rank
+
+        def route(boxes: Sequence[Box], mine: Box, view: View) -> list[tuple[int, Any, Any]]:
+            overlaps = [(peer, box & mine) for peer, box in enumerate(boxes) if peer != me]
+            views = [(peer, view(box)) for peer, box in overlaps if box.size]
+            return [(peer, part, np.empty(part.shape, part.dtype)) for peer, part in views]
+
+        self.sends = route(wanted, held[me], source)
+        self.receives = route(held, wanted[me], target)
+        local = held[me] & wanted[me]
+        self._local = [(target(local), source(local))] if local.size else []
+
+    def __call__(self) -> None:
+        """Collective."""
+        requests = [self._comm.Irecv(buffer, peer) for peer, _, buffer in self.receives]
+        for peer, part, buffer in self.sends:
+            np.copyto(buffer, part)
+            requests.append(self._comm.Isend(buffer, peer))
+        for part, values in self._local:
+            self._place(part, values)
+        MPI.Request.Waitall(requests)
+        for _, part, buffer in self.receives:
+            self._place(part, buffer)

@@ -1,0 +1,1 @@
+"""A user's fields as Fourier series, with what their samples could miss."""

@@ -1,0 +1,203 @@
+"""What stepping and the methods ask of a space, of its generator and of its refinement."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol
+
+from parhalf.case.fields import Real
+from parhalf.case.schedule import Breaks
+from parhalf.spaces.fields.series import Complex, Series
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+    from parhalf.parallel.block import Block
+
+HALF_DENSITY, DENSITY, FUNCTION = 0.5, 0.0, 1.0  # theta in L = X . grad + (1 - theta) div X
+_STEP_SHARE = 0.8  # Of what is left of a tolerance, the part that leaks may take.
+Poll = Callable[[], None]
+Record = dict[str, Any]  # For JSON.
+Signs = Sequence[float] | None  # Of a stack's squares. None stands for its first field itself.
+
+
+@dataclass(frozen=True)
+class Recurrence:
+    """`leaks[q]` is ||(1 - pi) L psi|| for the q-th sum: in all, then past each axis's cutoff."""
+
+    leaks: Real
+    last_norm: float
+
+
+class Frozen(Protocol):
+    """L_N for one velocity field, which `load` can replace. Every method is collective."""
+
+    speed: float
+    """An estimate of ||L_N|| for half-densities: the largest sum of kappa_K |X| over the axes."""
+    compression: float
+    """The largest |div X|."""
+    span: float
+    """The longest exponential worth taking at once, as time times `speed`."""
+
+    def load(self, velocity: Sequence[Series]) -> None: ...
+
+    def apply(self, field: Complex, theta: float, out: Complex) -> None:
+        """out = L_N field"""
+
+    def nodes(self, span: float) -> int:
+        """Into how many intervals to cut an exponential of that span, to integrate its leak."""
+
+    def recur(
+        self, field: Complex, theta: float, scale: float, weights: Real, out: Complex, poll: Poll
+    ) -> Recurrence:
+        """Sum U[n+1] = U[n-1] + scale L_N U[n], from U[-1] = 0 and U[0] = field.
+
+        Each row of `weights` gives one sum. The last goes to `out`, which may be `field`.
+        If there are several, each one's leak is measured. `poll` may raise, to give up.
+        """
+
+
+class Space(Protocol):
+    """Finitely many basis functions, shared among the ranks. Every method is collective.
+
+    A field is this rank's array of coefficients, and `fields` is a stack of them.
+    """
+
+    comm: Intracomm
+    dim: int
+    volume: float
+    modes: tuple[int, ...]
+    """Its extent along each axis."""
+    stored: int
+    """The coefficients of one field, over all ranks."""
+
+    def zeros(self, *leading: int) -> Complex: ...
+
+    def sum(self, local: Any) -> Any:
+        """The sum over the ranks of a number or an array."""
+
+    def inner(self, a: Complex, b: Complex) -> float:
+        """The integral of a times b."""
+
+    def norm(self, field: Complex) -> float: ...
+
+    def make_real(self, field: Complex) -> None:
+        """Undo, in place, what round-off has done to a real field's symmetry."""
+
+    def adopt(self, source: Any, fields: Complex) -> tuple[Complex, list[float]]:
+        """Fields of another space on the same domain, projected, and the norm that each loses."""
+
+    def describe(self, velocity: Any) -> str:
+        """One line on its size, and on how it applies that velocity."""
+
+    def generator(self, velocity: Any) -> Generator: ...
+
+    def marginal(
+        self, fields: Complex, signs: Signs, kept: Sequence[int], points: Sequence[int]
+    ) -> Block:
+        """The integral of sum_c signs[c] fields[c]^2 over all axes but `kept`, at the points."""
+
+    def average(
+        self, fields: Complex, signs: Signs, function: Any, time: float
+    ) -> tuple[float, float]:
+        """The integral of a function times that sum, and an estimate of its aliasing."""
+
+    def save(self, fields: Complex) -> tuple[Record, dict[str, Block]]:
+        """What describes the space, and arrays by suffix. The fields have the empty one."""
+
+
+class Projectable(Protocol):
+    """A field that can be projected on any box of modes, such as a root."""
+
+    def series(self, cutoff: Sequence[int]) -> Series: ...
+
+    def error(self, cutoff: Sequence[int]) -> Real:
+        """The projection's L2 error: in all, then from past each axis's cutoff."""
+
+
+class Motion(Protocol):
+    """What stepping knows of a velocity."""
+
+    steady: bool
+    breaks: Breaks
+
+    def require_bounded(self, start: float, end: float) -> None: ...
+
+
+class Generator(Protocol):
+    """L_N(t) of a velocity on a space. Every method is collective."""
+
+    @property
+    def space(self) -> Space: ...
+
+    @property
+    def velocity(self) -> Motion: ...
+
+    def freeze(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> Frozen:
+        """The operator sum_i weights[i] L_N(times[i]), valid until the next call."""
+
+    def release(self) -> None:
+        """Free the work arrays until they are next needed."""
+
+    def seconds(self) -> float:
+        """Roughly, for one product."""
+
+    def is_constant(self, times: Sequence[float]) -> bool: ...
+
+    def multiples(self, times: Sequence[float]) -> tuple[float, Real] | None:
+        """One of the times, and the factors g with X(times) = g X(that time), if there are any."""
+
+    def jitter(self, field: Complex) -> float:
+        """How fast the rounding of t adds error to a field."""
+
+    def defect(self, field: Complex) -> Real:
+        """How fast the part of the velocity that is left out does: in all, then by axis."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A step that is computed. By field: the L2 error `spent` before it, the `leak` during it, and
+    that leak's `rate` at its end. The last two are given in all, then by axis."""
+
+    start: float
+    end: float
+    fields: Complex
+    spent: Real
+    leak: Real
+    rate: Real
+
+
+@dataclass(frozen=True)
+class Goal:
+    """An error to stay below until the time `end`. `sensitivities` weigh each field's L2 error."""
+
+    tolerance: float
+    sensitivities: Real
+    end: float
+
+    def share(self, spent: float, start: float, stop: float) -> float:
+        """The error allowed between two times, once that much is spent."""
+        # Once the tolerance is lost, keep what is added of its order. Never chase round-off.
+        left = self.tolerance - spent if spent < self.tolerance else self.tolerance
+        return max(_STEP_SHARE * left * abs((stop - start) / (self.end - start)), 1e-15)
+
+
+class Refinement(Protocol):
+    """Chooses the space for one stretch of time after another. Every method is collective.
+
+    Its choices depend on the fields and on its `record` alone, so a restart repeats them.
+    """
+
+    limited: bool
+    """Whether a limit has kept it from a space that it wanted."""
+
+    def plan(
+        self, generator: Any, fields: Complex, time: float, end: float, spent: Real
+    ) -> tuple[Space, float]:
+        """The space to go on with, and the time up to which it should serve, at most `end`."""
+
+    def judge(self, space: Any, trial: Trial) -> bool:
+        """Whether to take the step. If not, the next plan has a larger space."""
+
+    def record(self) -> Record: ...

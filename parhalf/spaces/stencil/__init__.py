@@ -1,0 +1,1 @@
+"""The generator of a velocity with few modes, compiled."""

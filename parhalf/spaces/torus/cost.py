@@ -1,0 +1,75 @@
+"""What each way of applying the generator costs in time and memory, and so which to take."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parhalf.parallel.box import Box
+from parhalf.spaces.fields.grids import product_points
+
+LANES = 8
+MAX_POINTS = 1024
+DEPTH = 9  # Sweeps for one trip through memory, where the halos allow.
+
+
+@dataclass(frozen=True)
+class Path:
+    """One way to apply the generator: rough nanoseconds for a product, and bytes over all ranks."""
+
+    name: str
+    description: str
+    nanoseconds: float
+    memory: float
+
+
+def state_bytes(cutoff: Sequence[int]) -> int:
+    return 16 * Box.half_spectrum(cutoff).size
+
+
+def shell_rows(cutoff: Sequence[int], reach: Sequence[int]) -> int:
+    """How many copies of the shell a stencil may hold, twice over: sums, and terms on their way."""
+    shell = state_bytes(np.add(cutoff, reach).tolist()) - state_bytes(cutoff)
+    return min(max(max(state_bytes(cutoff), 1 << 25) // max(shell, 1), DEPTH), 512)
+
+
+def stencil_path(cutoff: Sequence[int], reach: Sequence[int], points: int) -> Path:
+    outer = Box.half_spectrum([k + m for k, m in zip(cutoff, reach, strict=True)])
+    vectors = -(-outer.shape[0] // LANES) if len(cutoff) > 1 else 1
+    rows = outer.size // (outer.shape[0] if len(cutoff) > 1 else 1)
+    halo = math.prod(1 + 2 * m / n for m, n in zip(reach[1:], outer.shape[1:], strict=True))
+    shell = 16 * outer.size - state_bytes(cutoff)
+    return Path(
+        "stencil",
+        f"stencil of {points} point{'s' * (points != 1)}",
+        nanoseconds=rows * (points + 3) * (1.0 * vectors + 1.5),
+        memory=3 * 16 * LANES * vectors * rows * halo + 1.5 * shell_rows(cutoff, reach) * shell,
+    )
+
+
+def transform_path(cutoff: Sequence[int], reach: Sequence[int]) -> Path:
+    dim, points = len(cutoff), product_points(cutoff, reach)
+    wide = product_points([k + m for k, m in zip(cutoff, reach, strict=True)], reach)
+    return Path(
+        "transforms",
+        f"transforms on a grid of {' x '.join(map(str, points))}",
+        nanoseconds=(2 * dim + 2) * (3.0 * math.prod(points) + 5000 * dim),
+        memory=8.0 * (2 * dim + 5) * (math.prod(points) + math.prod(wide))
+        + 10 * state_bytes(cutoff),
+    )
+
+
+def cheaper_path(cutoff: Sequence[int], reach: Sequence[int], points: int | None) -> Path:
+    """For a velocity with modes up to `reach`; `points` counts them, unless they are too many."""
+    paths = [transform_path(cutoff, reach)]
+    if points is not None and points <= MAX_POINTS:
+        paths.append(stencil_path(cutoff, reach, points))
+    return min(paths, key=lambda path: path.nanoseconds)
+
+
+def peak_bytes(cutoff: Sequence[int], path: Path, rows: int, steady: bool) -> float:
+    """For a run with `rows` fields: the path, the state, and a step's trials."""
+    return path.memory + state_bytes(cutoff) * (2 if steady else 4) * rows

@@ -1,0 +1,102 @@
+"""Which space a case runs on: at its start, after a restart, and as it grows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from parhalf.case.fields import Field, Real
+from parhalf.case.model import Case
+from parhalf.case.values import log
+from parhalf.errors import InputError
+from parhalf.results.checkpoint import Checkpoint
+from parhalf.spaces.fields.expansion import Expansion, expand
+from parhalf.spaces.fields.series import Complex
+from parhalf.spaces.fields.velocity import Velocity
+from parhalf.spaces.protocol import Goal, Projectable, Record, Refinement, Space
+from parhalf.spaces.torus import products
+from parhalf.spaces.torus.growth import Cutoff, Growth
+from parhalf.spaces.torus.memory import Budget, require_limit
+from parhalf.spaces.torus.mode_box import ModeBox
+
+__all__ = ["Discretisation", "Growth"]
+
+
+class Discretisation:
+    """Every method is collective, and refuses a space that does not fit in memory."""
+
+    def __init__(self, case: Case, comm: MPI.Intracomm) -> None:
+        self.case, self.comm = case, comm
+        self.budget = Budget(case, comm)
+        self.budget.require(case.cutoff)
+        self.velocity = Velocity(case.velocity, case.start, case.end, case.breaks, comm)
+        if case.solver.method == "half-density" and (seam := self.velocity.seam()):
+            require_limit(case, seam)
+            log.warning(seam)
+
+    def expand(self, field: Field) -> Expansion:
+        return expand(field, self.comm, self.case.start)
+
+    def least(self, rows: int) -> ModeBox:
+        """The space of `domain.modes`, for that many fields."""
+        return self._box(self.case.cutoff, rows)
+
+    def start(self, roots: Sequence[Projectable], goal: Goal | None) -> tuple[Space, Complex, Real]:
+        """The first space, the roots' projections on it, and their errors."""
+        cutoff = self.case.cutoff
+        if goal:
+            growth = self._growth(goal, len(roots))
+            cutoff = growth.initial_cutoff(lambda k: [root.error(k) for root in roots], cutoff)
+        box = self._box(cutoff, len(roots))
+        return box, *box.project(roots)
+
+    def load(self, checkpoint: Checkpoint, name: str) -> tuple[Space, Complex]:
+        """The space that a checkpoint holds under that name, and its fields."""
+        case, record = self.case, checkpoint.record[name]
+        lengths = record["lengths"]
+        if len(lengths) != case.dim or not np.allclose(lengths, case.lengths, rtol=1e-13, atol=0):
+            raise InputError(
+                f"initial.run: that run's box is {lengths}. Give the same domain.length."
+            )
+        return ModeBox.load(checkpoint, name, self.comm)
+
+    def require_room(self, record: Record) -> None:
+        """To go on with the state of that record."""
+        cutoff = [count // 2 for count in record["modes"]]
+        self.budget.require(cutoff, self.velocity, len(record["time_errors"]))
+
+    def successor(self, space: Space, rows: int) -> Space:
+        """The space on which to take over from another run's."""
+        cutoff, solver = self.case.cutoff, self.case.solver
+        if solver.tolerance:
+            most = np.minimum(space.modes, solver.max_modes or space.modes) // 2
+            cutoff = tuple(np.maximum(cutoff, most).tolist())
+        return self._box(cutoff, rows)
+
+    def refinement(self, goal: Goal, record: Record | None) -> Refinement:
+        return self._growth(goal, len(goal.sensitivities), record)
+
+    def growth_beside(self, space: Space, rows: int, goal: Goal) -> Growth:
+        """For the functions, in the memory that so many fields on that space leave."""
+        held = self.budget.needed([count // 2 for count in space.modes], self.velocity, rows)
+        return Growth(goal, lambda cutoff: self.budget.allows(cutoff, self.velocity, 0, held))
+
+    def products(
+        self, space: Space, field: Complex, functions: Sequence[Expansion], growth: Growth | None
+    ) -> tuple[Space, Complex, Real]:
+        """A space for each function times a field, those products, and what they lose."""
+        assert isinstance(space, ModeBox)
+        return products.multiplied(space, field, functions, self.case.start, growth)
+
+    def _box(self, cutoff: Sequence[int], rows: int) -> ModeBox:
+        self.budget.require(cutoff, self.velocity, rows)
+        return ModeBox(cutoff, self.case.lengths, self.comm)
+
+    def _growth(self, goal: Goal, rows: int, record: Record | None = None) -> Growth:
+        def allows(cutoff: Cutoff) -> bool:
+            require_limit(self.case, self.velocity.seam())  # One may turn up in flight.
+            return self.budget.allows(cutoff, self.velocity, rows)
+
+        return Growth(goal, allows, record)

@@ -1,0 +1,133 @@
+"""The generator L_N(t) of a velocity on a space, by whichever path costs less."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from parhalf.case.fields import Real
+from parhalf.spaces.fields.series import Complex, Series
+from parhalf.spaces.fields.velocity import Velocity
+from parhalf.spaces.protocol import Frozen
+from parhalf.spaces.stencil.stencil import Stencil
+from parhalf.spaces.torus.mode_box import ModeBox
+from parhalf.spaces.torus.skew import SkewForm
+
+_PARALLEL = 1e-14  # An angle between two velocities that is round-off.
+
+
+class Generator:
+    """See `protocol.Generator`."""
+
+    def __init__(self, space: ModeBox, velocity: Velocity) -> None:
+        self.space, self.velocity = space, velocity
+        velocity.study(space.cutoff)
+        self._frozen: Frozen | None = None
+        self._built_for: object = None
+        self._loaded: object = None
+
+    def freeze(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> Frozen:
+        """The operator sum_i weights[i] L_N(times[i]), valid until the next call."""
+        mixture = "steady" if self.velocity.steady else (tuple(times), tuple(weights))
+        if self._frozen is not None and mixture == self._loaded:
+            return self._frozen
+        self._loaded = None
+        samples = self._samples(times)
+        frozen = self._build()
+        frozen.load([_blend(component, weights) for component in zip(*samples, strict=True)])
+        self._loaded = mixture
+        return frozen
+
+    def release(self) -> None:
+        self._frozen = None
+
+    def seconds(self) -> float:
+        space = self.space
+        return 1e-9 * self.velocity.path(space.cutoff).nanoseconds / math.prod(space.mesh)
+
+    def is_constant(self, times: Sequence[float]) -> bool:
+        """Whether the velocity is the same at all these times, to the last bit."""
+        first, *rest = self._samples(times)
+        pairs = [pair for other in rest for pair in zip(first, other, strict=True)]
+        return not self.space.sum(sum(not np.array_equal(a.data, b.data) for a, b in pairs))
+
+    def multiples(self, times: Sequence[float]) -> tuple[float, Real] | None:
+        """One of the times, and the factors g with X(times) = g X(that time), if there are any."""
+        first = self.velocity.at(times[0], self.space.cutoff)
+        reference, factors = (times[0], first), [1.0]
+        for time in times[1:]:
+            sample = self.velocity.at(time, self.space.cutoff)
+            if [s.cutoff for s in sample] != [s.cutoff for s in first]:
+                return None
+            a, b = reference[1], sample
+            swap = _dot(b, b) > _dot(a, a)  # Divide by the larger, since either may vanish.
+            a, b = (b, a) if swap else (a, b)
+            factor = _dot(a, b) / (_dot(a, a) or 1.0)
+            rest = [_blend(pair, (-factor, 1.0)) for pair in zip(a, b, strict=True)]
+            if _dot(rest, rest) > _PARALLEL**2 * _dot(a, a):
+                return None
+            if swap:
+                reference, factors = (time, sample), [*np.multiply(factors, factor), 1.0]
+            else:
+                factors.append(factor)
+        return reference[0], np.array(factors)
+
+    def jitter(self, field: Complex) -> float:
+        """How fast the rounding of t adds error to `field`."""
+        space, reach = self.space, self.velocity.reach(self.space.cutoff)
+        if self.velocity.jitter <= 4e-15 * max(c.size for c in self.velocity.components):
+            return 0.0
+        slope = sum(space.norm(kappa * field) for kappa in space.wavevector())
+        bend = np.pi * np.divide(reach, space.lengths).sum() * space.norm(field)
+        return self.velocity.jitter * (slope + bend)
+
+    def defect(self, field: Complex) -> Real:
+        """How fast the velocity's dropped modes add error to `field`: in all, then by axis."""
+        sizes, divergence = self.velocity.dropped(self.space.cutoff)
+        if not sizes.any():
+            return np.zeros(self.space.dim + 1)
+        slopes = [self.space.norm(kappa * field) for kappa in self.space.wavevector()]
+        rates = sizes @ slopes + divergence / 2 * self.space.norm(field)
+        return np.append(rates.sum(), rates)
+
+    def _samples(self, times: Sequence[float]) -> list[list[Series]]:
+        return [self.velocity.at(time, self.space.cutoff) for time in times]
+
+    def _build(self) -> Frozen:
+        """The cheaper path for the modes seen so far. It is kept until the velocity gains more."""
+        cutoff = self.space.cutoff
+        modes, reach = self.velocity.modes(cutoff), self.velocity.reach(cutoff)
+        if self.velocity.path(cutoff).name != "stencil":
+            modes = None
+        structure = reach if modes is None else modes.tobytes()
+        if self._frozen is None or structure != self._built_for:
+            self._frozen = None  # Free its arrays first.
+            self._frozen = (
+                SkewForm(self.space, reach)
+                if modes is None
+                else Stencil(self.space, modes, self.velocity.steady)
+            )
+            self._built_for = structure
+        return self._frozen
+
+
+def _dot(a: Sequence[Series], b: Sequence[Series]) -> float:
+    return sum(x.dot(y) for x, y in zip(a, b, strict=True))
+
+
+def _blend(samples: Sequence[Series], weights: Sequence[float]) -> Series:
+    if len(samples) == 1 and weights[0] == 1:
+        return samples[0]
+    if len({series.cutoff for series in samples}) > 1:  # The velocity gained modes in between.
+        cutoff = np.max([series.cutoff for series in samples], axis=0).tolist()
+        comm = next((series.comm for series in samples if series.comm), None)
+        if comm is None:
+            samples = [series.gathered(cutoff) for series in samples]
+        else:
+            space = ModeBox(cutoff, samples[0].lengths, comm)
+            samples = [space.series(space.take(series)) for series in samples]
+    data = sum(weight * series.data for weight, series in zip(weights, samples, strict=True))
+    return replace(samples[0], data=np.asarray(data))

@@ -1,0 +1,48 @@
+"""The largest eigenvalue of a positive operator that can only be applied."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from parhalf.errors import RunError
+from parhalf.spaces.fields.series import Complex
+from parhalf.spaces.torus.mode_box import ModeBox
+
+_RESIDUAL = 1e-8  # The eigenvalue's error is of the order of its square.
+_MOST_STEPS = 20_000
+
+
+def largest_eigenvalue(apply: Callable[[Complex], Complex], space: ModeBox) -> float:
+    """By Lanczos' recurrence, which holds three fields at a time. Collective.
+
+    Lost orthogonality only repeats eigenvalues, so it does the largest no harm.
+    """
+    current, previous = _generic_field(space), space.zeros()
+    diagonal: list[float] = []
+    beside = [space.norm(current)]
+    for step in range(_MOST_STEPS):
+        current /= beside[-1]
+        following = apply(current) - beside[-1] * previous
+        diagonal.append(space.inner(following, current))
+        following -= diagonal[-1] * current
+        space.make_real(following)
+        values, vectors = eigh_tridiagonal(
+            diagonal, beside[1:], select="i", select_range=(step, step)
+        )
+        beside.append(space.norm(following))
+        if beside[-1] * abs(vectors[-1, 0]) <= _RESIDUAL * abs(values[0]):
+            return float(values[0])
+        previous, current = current, following
+    raise RunError(f"the norm did not converge in {_MOST_STEPS} steps. Lower time_tolerance.")
+
+
+def _generic_field(space: ModeBox) -> Complex:
+    """A field with no symmetry, the same on any number of ranks."""
+    weights = np.sqrt([2.0, 3.0, 5.0])[: space.dim]
+    label = sum(weight * k for weight, k in zip(weights, space.box.indices(), strict=True))
+    field = space.zeros() + np.exp(40j * (label + 0.3) ** 2)
+    space.make_real(field)
+    return field

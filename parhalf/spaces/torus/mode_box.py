@@ -1,0 +1,218 @@
+"""Real fields with finitely many Fourier modes, distributed in pencils."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from mpi4py import MPI
+from mpi4py_fft.pencil import Pencil, Subcomm
+from numpy.typing import NDArray
+
+from parhalf.case.fields import Real
+from parhalf.parallel.block import Block
+from parhalf.parallel.box import Box
+from parhalf.parallel.exchange import Exchange
+from parhalf.parallel.mesh import choose_mesh, describe_mesh
+from parhalf.parallel.world import together
+from parhalf.results.checkpoint import Checkpoint
+from parhalf.spaces.fields.expansion import Expansion
+from parhalf.spaces.fields.series import Complex, Series
+from parhalf.spaces.fields.velocity import Velocity
+from parhalf.spaces.protocol import Projectable, Record, Signs
+from parhalf.spaces.torus.averages import average
+
+if TYPE_CHECKING:
+    from parhalf.spaces.torus.generator import Generator
+
+_SUBCOMMS: dict[tuple[int, tuple[int, ...]], Any] = {}
+
+
+def _subcomms(comm: MPI.Intracomm, mesh: tuple[int, ...]) -> tuple[MPI.Intracomm, ...] | None:
+    """A communicator along each mesh axis, or None on an idle rank. Kept: MPI has few to give."""
+    key = (comm.py2f(), mesh)
+    if key not in _SUBCOMMS:
+        busy = comm.rank < math.prod(mesh)
+        part = comm.Split(int(busy), comm.rank)
+        _SUBCOMMS[key] = Subcomm(part, (1, *mesh), reorder=False) if busy else None
+        part.Free()
+    subcomms: tuple[MPI.Intracomm, ...] | None = _SUBCOMMS[key]
+    return subcomms
+
+
+class ModeBox:
+    """The span of exp(i kappa_k . x) for |k_j| <= cutoff[j], with kappa_k = 2 pi k / length.
+
+    A field is the array of its coefficients on this rank's `box` of the half spectrum.
+    Wavenumbers rise from -K to K, so neighbours in a stencil are neighbours in memory. The first
+    axis is whole and the others are split over the mesh. An idle rank has an empty box.
+    Every method that takes a field is collective, and so is the constructor. See `protocol.Space`.
+    """
+
+    def __init__(
+        self,
+        cutoff: Sequence[int],
+        lengths: Sequence[float],
+        comm: MPI.Intracomm,
+        mesh: tuple[int, ...] | None = None,
+    ) -> None:
+        self.cutoff, self.lengths, self.comm = tuple(map(int, cutoff)), tuple(lengths), comm
+        self.dim, self.volume = len(cutoff), math.prod(lengths)
+        self.modes = tuple(2 * k + 1 for k in self.cutoff)
+        self.mesh = choose_mesh(self.cutoff, comm.size) if mesh is None else mesh
+        self.whole = Box.half_spectrum(self.cutoff)
+        self.stored = self.whole.size
+        self.subcomms = _subcomms(comm, self.mesh)
+        self.box = Box.of_shape((0,) * self.dim)
+        if self.subcomms:
+            pencil = make_pencil(self.subcomms, self.whole.shape, 0)
+            start = np.add(pencil.substart[1:], self.whole.start).tolist()
+            self.box = Box.of_shape(pencil.subshape[1:], start)
+        self.boxes: list[Box] = comm.allgather(self.box)
+
+    def with_cutoff(self, cutoff: Sequence[int], mesh: tuple[int, ...] | None = None) -> ModeBox:
+        return ModeBox(cutoff, self.lengths, self.comm, mesh)
+
+    def zeros(self, *leading: int) -> Complex:
+        return np.zeros((*leading, *self.box.shape), complex)
+
+    def constant(self, value: float) -> Complex:
+        field = self.zeros()
+        field[(Box.of_shape((1,) * self.dim) & self.box).slices(self.box)] = value
+        return field
+
+    def wavevector(self) -> list[NDArray[np.float64]]:
+        """kappa along each axis, shaped to broadcast over a field."""
+        return [2 * np.pi * k / n for k, n in zip(self.box.indices(), self.lengths, strict=True)]
+
+    def sum(self, local: Any) -> Any:
+        """The sum over the ranks of a number or an array."""
+        total = np.array(local, order="C")
+        self.comm.Allreduce(MPI.IN_PLACE, total)
+        return total[()]
+
+    def inner(self, a: Complex, b: Complex) -> float:
+        """The integral of a times b."""
+        # Each stored mode stands for its mirror image too, except on the plane that holds both.
+        local = 2 * _dot(a, b)
+        if self.box.size and self.box.start[-1] == 0:
+            local -= _dot(a[..., 0], b[..., 0])
+        return self.volume * float(self.sum(local))
+
+    def norm(self, field: Complex) -> float:
+        return math.sqrt(max(self.inner(field, field), 0.0))
+
+    def integral(self, field: Complex) -> float:
+        return self.volume * self.series(field).mean()
+
+    def series(self, field: Complex) -> Series:
+        return Series(self.cutoff, self.lengths, self.box, field, self.comm)
+
+    def take(self, series: Series, out: Complex | None = None) -> Complex:
+        """The projection of a series on this space: cut off, or padded with zeros."""
+        field = self.zeros() if out is None else out
+        if out is not None:
+            out[...] = 0
+        if series.comm is None:
+            overlap = series.box & self.box
+            if overlap.size:
+                field[overlap.slices(self.box)] = series.data[overlap.slices(series.box)]
+        else:
+            Exchange(
+                self.comm,
+                self.comm.allgather(series.box),
+                self.boxes,
+                lambda box: series.data[box.slices(series.box)],
+                lambda box: field[box.slices(self.box)],
+            )()
+        return field
+
+    def make_real(self, field: Complex) -> None:
+        """Restore f(-k) = conj f(k) on the plane that stores both, where round-off wears it."""
+        planes = [box & self.whole.along(-1, 0, 1) for box in self.boxes]
+        Exchange(
+            self.comm,
+            planes,
+            [-plane for plane in planes],
+            lambda box: field[box.slices(self.box)],
+            lambda box: np.flip(field[(-box).slices(self.box)]),
+            place=lambda view, mirror: np.copyto(view, (view + mirror.conj()) / 2),
+        )()
+
+    def project(self, fields: Sequence[Projectable]) -> tuple[Complex, Real]:
+        """Their projections, not rescaled, and the errors of those."""
+        rows = self.zeros(len(fields))
+        for field, row in zip(fields, rows, strict=True):
+            self.make_real(self.take(field.series(self.cutoff), row))
+        return rows, np.array([field.error(self.cutoff)[0] for field in fields])
+
+    def adopt(self, source: ModeBox, fields: Complex) -> tuple[Complex, list[float]]:
+        series, rows = [source.series(field) for field in fields], self.zeros(len(fields))
+        for one, row in zip(series, rows, strict=True):
+            self.take(one, row)
+        return rows, [one.norm(beyond=self.cutoff) for one in series]
+
+    def describe(self, velocity: Velocity) -> str:
+        modes, path = " x ".join(map(str, self.modes)), velocity.path(self.cutoff)
+        mesh = describe_mesh(self.mesh, self.comm.size)
+        return f"{modes} modes, {path.description}, process mesh {mesh}"
+
+    # What follows is built on this class, and so is imported when it is used.
+
+    def generator(self, velocity: Velocity) -> Generator:
+        from parhalf.spaces.torus.generator import Generator
+
+        return Generator(self, velocity)
+
+    def marginal(
+        self, fields: Complex, signs: Signs, kept: Sequence[int], points: Sequence[int]
+    ) -> Block:
+        from parhalf.spaces.torus.marginal import marginal
+
+        return marginal(self, fields, signs, kept, points)
+
+    def average(
+        self, fields: Complex, signs: Signs, function: Expansion, time: float
+    ) -> tuple[float, float]:
+        from parhalf.spaces.torus.multiplier import Multiplier
+
+        def integrals(series: Series, reach: list[int]) -> list[float]:
+            if signs is None:
+                return [self.inner(self.take(series), fields[0])]
+            return Multiplier(self, series, reach).expectations(fields)
+
+        def mass() -> float:
+            return sum(self.inner(f, f) for f in fields) if signs else self.integral(fields[0])
+
+        function.confirm(time, self.cutoff)
+        needed = [2 * k for k in self.cutoff] if signs else self.cutoff
+        return average(integrals, signs or [1.0], mass, function, time, needed)
+
+    def save(self, fields: Complex) -> tuple[Record, dict[str, Block]]:
+        start = [int(part.start) for part in self.box.slices(self.whole)]
+        box = Box.of_shape(fields.shape, (0, *start))
+        block = Block((len(fields), *self.whole.shape), box, fields)
+        return {"modes": self.modes, "lengths": self.lengths}, {"": block}
+
+    @staticmethod
+    def load(checkpoint: Checkpoint, name: str, comm: MPI.Intracomm) -> tuple[ModeBox, Complex]:
+        record = checkpoint.record[name]
+        space = ModeBox([count // 2 for count in record["modes"]], record["lengths"], comm)
+        fields = space.zeros(len(record["time_errors"]))
+        with together(comm):
+            if fields.size:
+                checkpoint.read_into(fields, name, (slice(None), *space.box.slices(space.whole)))
+        return space, fields
+
+
+def _dot(a: Complex, b: Complex) -> float:
+    """Re sum conj(a) b, in pieces: one long sum would lose the small terms against the large."""
+    a, b = a.ravel(), b.ravel()
+    return math.fsum(np.vdot(a[n : n + 8192], b[n : n + 8192]).real for n in range(0, a.size, 8192))
+
+
+def make_pencil(subcomms: Sequence[MPI.Intracomm], shape: Sequence[int], axis: int) -> Pencil:
+    """A pencil that is whole along `axis`. It has a leading axis of one, to serve 1-D as well."""
+    return Pencil([MPI.COMM_SELF, *subcomms], (1, *shape), axis + 1)

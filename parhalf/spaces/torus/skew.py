@@ -1,0 +1,121 @@
+"""Any velocity, by transforms: L psi = theta X . grad psi + (1 - theta) div(X psi).
+
+At theta = 1/2 this is the skew form. The grid is padded, so the product is the exact Galerkin one.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from parhalf.case.fields import Real
+from parhalf.parallel.box import Box
+from parhalf.spaces.fields.grids import product_points
+from parhalf.spaces.fields.series import Complex, Series
+from parhalf.spaces.protocol import Poll, Recurrence
+from parhalf.spaces.torus.mode_box import ModeBox
+from parhalf.spaces.torus.transform import Transform
+
+_TUNED = 1 << 15  # Grid points from which a measured plan repays its cost.
+
+
+class SkewForm:
+    """See `protocol.Frozen`. The velocity is cut off at `reach`, which is at most 2K."""
+
+    span = 160.0
+
+    def __init__(self, space: ModeBox, reach: Sequence[int], *, tuned: bool = True) -> None:
+        self.space, self.reach = space, tuple(reach)
+        points = product_points(space.cutoff, reach)
+        self._transform = Transform(space, points, tuned=tuned and math.prod(points) > _TUNED)
+        self._gradient = [1j * kappa for kappa in space.wavevector()]
+        self._spectral = space.zeros()
+        self._velocity = np.empty((space.dim, *self._transform.box.shape))
+        self._physical = np.empty(self._transform.box.shape)
+        # On the same mesh, so that the velocity lands on the same part of the grid.
+        self._carrier = space.with_cutoff(np.maximum(space.cutoff, reach).tolist(), space.mesh)
+        self._wide_is_loaded = False
+
+    def load(self, velocity: Sequence[Series]) -> None:
+        carrier, space = self._carrier, self.space
+        self._series, self._wide_is_loaded = velocity, False
+        transform = Transform(carrier, self._transform.points)
+        kept = (Box.spectrum(self.reach) & carrier.box).slices(carrier.box)
+        field, divergence = carrier.zeros(), carrier.zeros()
+        self._physical[...] = 0
+        for axis, series in enumerate(velocity):
+            field[kept] = carrier.take(series)[kept]
+            divergence += 1j * carrier.wavevector()[axis] * field
+            self._velocity[axis] = transform.backward(field)
+            kappa = 2 * np.pi * space.cutoff[axis] / space.lengths[axis]
+            self._physical += kappa * np.abs(self._velocity[axis])
+        self.speed, self.compression = (
+            space.comm.allreduce(float(np.abs(values).max(initial=0.0)), op=max)
+            for values in (self._physical, transform.backward(divergence))
+        )
+
+    def nodes(self, span: float) -> int:
+        return min(int(span / 24) + 1, 7)
+
+    def apply(self, field: Complex, theta: float, out: Complex) -> None:
+        transform, spectral, physical = self._transform, self._spectral, self._physical
+        values = transform.values
+        if theta == 0:
+            out[...] = 0
+        else:
+            for axis, (gradient, x) in enumerate(zip(self._gradient, self._velocity, strict=True)):
+                transform.backward(np.multiply(field, theta * gradient, out=spectral))
+                if axis == 0:
+                    np.multiply(values, x, out=physical)
+                else:
+                    physical += np.multiply(values, x, out=values)
+            values[...] = physical
+            transform.forward(out)
+        if theta != 1:
+            physical[...] = transform.backward(field)
+            for gradient, x in zip(self._gradient, self._velocity, strict=True):
+                np.multiply(physical, x, out=values)
+                out += np.multiply(
+                    transform.forward(spectral), (1 - theta) * gradient, out=spectral
+                )
+
+    def recur(
+        self, field: Complex, theta: float, scale: float, weights: Real, out: Complex, poll: Poll
+    ) -> Recurrence:
+        old, new, product = self.space.zeros(), field.copy(), self.space.zeros()
+        sums = [weight * field for weight in weights[:, 0]]
+        for column in weights.T[1:]:
+            poll()
+            self.apply(new, theta, product)
+            old += np.multiply(product, scale, out=product)
+            old, new = new, old
+            for total, weight in zip(sums, column, strict=True):
+                if weight:
+                    total += np.multiply(new, weight, out=product)
+        leaks = [self._leak(total, theta, poll) for total in sums] if len(sums) > 1 else []
+        out[...] = sums[-1]
+        return Recurrence(np.reshape(leaks, (-1, self.space.dim + 1)), self.space.norm(new))
+
+    @functools.cached_property
+    def _wide(self) -> SkewForm:
+        """The same operator with room for all that it makes of a kept field."""
+        wide = self.space.with_cutoff(
+            np.add(self.space.cutoff, self.reach).tolist(), self.space.mesh
+        )
+        return SkewForm(wide, self.reach, tuned=False)
+
+    def _leak(self, field: Complex, theta: float, poll: Poll) -> list[float]:
+        poll()
+        wide = self._wide.space
+        if not self._wide_is_loaded:
+            self._wide.load(self._series)
+            self._wide_is_loaded = True
+        image = wide.zeros()
+        self._wide.apply(wide.take(self.space.series(field)), theta, image)
+        image[(self.space.whole & wide.box).slices(wide.box)] = 0
+        spectra = wide.series(image).along_axes(np.abs(image) ** 2)
+        past = [s[k + 1 :].sum() for s, k in zip(spectra, self.space.cutoff, strict=True)]
+        return [math.sqrt(wide.volume * energy) for energy in (spectra[0].sum(), *past)]
