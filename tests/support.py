@@ -14,6 +14,7 @@ import numpy as np
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests/data/reference"
+TRIALS = int(os.environ.get("PARHALF_TRIALS", 12))
 PARHALF = [sys.executable, "-m", "parhalf"]
 ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
@@ -139,6 +140,20 @@ def dense_generator(velocity, modes, lengths, points, theta=0.5):
     return sum(
         dense_product(x, modes, lengths, points) * 1j * (theta * k + (1 - theta) * k[:, None])
         for x, k in zip(velocity, kappa.T, strict=True)
+    )
+
+
+def random_waves(random, lengths, reach, count):
+    """A formula, and the same as a function."""
+    kappa = 2 * np.pi * random.integers(-reach, reach + 1, (count, len(lengths))) / lengths
+    terms = [(random.normal(), k.tolist(), random.uniform(0, 6)) for k in kappa]
+    text = " + ".join(
+        f"{a}*sin({' + '.join(f'{kj}*{x}' for kj, x in zip(k, 'xyz', strict=False))} + {phase})"
+        for a, k, phase in terms
+    )
+    return text or "0", lambda *at: sum(
+        a * np.sin(sum(kj * x for kj, x in zip(k, at, strict=False)) + phase)
+        for a, k, phase in terms
     )
 
 

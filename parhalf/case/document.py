@@ -26,13 +26,24 @@ TABLES: dict[str, tuple[str, ...] | None] = {
     "initial": ("density", "half_density", "run"),
     "functions": None,
     "time": ("start", "end", "breaks", "break_every"),
-    "solver": ("method", "signed", "time_tolerance", "tolerance", "max_modes", "particles", "seed"),
+    "solver": (
+        "method",
+        "signed",
+        "time_tolerance",
+        "tolerance",
+        "tail",
+        "estimate",
+        "max_modes",
+        "particles",
+        "seed",
+    ),
     "output": ("every", "times", "marginals", "points", "checkpoint_every", "averages"),
     "output.averages": None,
 }
 ALTERNATIVES = {
     "initial": ("density", "half_density", "run"),
     "time": ("breaks", "break_every"),
+    "solver": ("tolerance", "tail"),
     "output": ("every", "times"),
 }
 

@@ -57,11 +57,8 @@ def case_name(source: Source) -> str:
 
 def stored_case(text: str, dim: int) -> Case:
     """The case that a result file records. Its gridded files need not exist any more."""
-    values.log.addFilter(silence := lambda _: False)
-    try:
+    with values.quiet():
         return build(documents.read_toml(text)[0], "case", text, Path(), dim)
-    finally:
-        values.log.removeFilter(silence)
 
 
 def _find(source: str | os.PathLike[str]) -> tuple[str, Path, str]:

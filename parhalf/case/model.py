@@ -28,6 +28,13 @@ class Solver:
     max_modes: tuple[int, ...] | None = None
     particles: int = 3375
     seed: int = 0
+    tail: float | None = None
+    estimate: bool = False
+    memory_share: float = 1.0  # Not a key: an estimate's companion takes less.
+
+    @property
+    def grows(self) -> bool:
+        return bool(self.tolerance or self.tail)
 
 
 @dataclass(frozen=True)
@@ -87,8 +94,8 @@ def build(document: Document, name: str, text: str, folder: Path, dim: int) -> C
     read = FieldReader(lengths, parameters, folder)
     solver = _solver(document.get("solver", {}), dim, parameters)
 
-    if "modes" not in domain and solver.tolerance is None:
-        raise InputError("domain.modes: missing. Add modes = 65 under [domain], or a tolerance.")
+    if "modes" not in domain and not solver.grows:
+        raise InputError("domain.modes: missing. Add modes = 65 under [domain], or solver.tail.")
     modes = values.modes("domain.modes", domain.get("modes", 9), dim, parameters)
     if solver.max_modes and any(n > most for n, most in zip(modes, solver.max_modes, strict=True)):
         raise InputError("solver.max_modes: it is below domain.modes. Raise it, or lower those.")
@@ -120,6 +127,28 @@ def build(document: Document, name: str, text: str, folder: Path, dim: int) -> C
     )
 
 
+def coarser(case: Case) -> Case:
+    """The companion of a case with an estimate: under half of the work, and no functions."""
+    solver = case.solver
+
+    def fewer(modes: tuple[int, ...]) -> tuple[int, ...]:
+        return tuple(2 * (count // 2 * 3 // 4) + 1 for count in modes)
+
+    def looser(error: float | None) -> float | None:
+        # Modes go as the logarithm of a small error.
+        return error and max(min(4 * error, error**0.4), error**0.75)
+
+    solver = replace(
+        solver,
+        tail=looser(solver.tail),
+        tolerance=looser(solver.tolerance),
+        max_modes=solver.max_modes and fewer(solver.max_modes),
+        estimate=False,
+        memory_share=0.4,
+    )
+    return replace(case, modes=fewer(case.modes), solver=solver, functions={})
+
+
 def read_breaks(table: Mapping[str, Any], span: float, parameters: values.Parameters) -> Breaks:
     listed = values.as_list(table.get("breaks", []))
     breaks = Breaks(tuple(sorted(values.number("time.breaks", t, parameters) for t in listed)))
@@ -139,15 +168,21 @@ def _solver(table: Mapping[str, Any], dim: int, parameters: values.Parameters) -
         "signed": lambda key, value: values.choice(key, value, SIGNED),
         "time_tolerance": lambda key, value: values.tolerance(key, value, parameters),
         "tolerance": lambda key, value: values.tolerance(key, value, parameters),
+        "tail": lambda key, value: values.tolerance(key, value, parameters),
+        "estimate": lambda key, value: values.choice(key, value, ("true", "false")) == "true",
         "max_modes": lambda key, value: values.modes(key, value, dim, parameters),
         "particles": lambda key, value: values.integer(key, value, parameters),
         "seed": lambda key, value: values.integer(key, value, parameters, least=0),
     }
     solver = Solver(**{name: readers[name](f"solver.{name}", v) for name, v in table.items()})
-    if solver.tolerance is not None and solver.method != "half-density":
+    if solver.grows and solver.method != "half-density":
         raise InputError(
-            f"solver.tolerance: the {solver.method} method has no error bound to meet it with. "
-            'Drop it, or use method = "half-density".'
+            f"solver.{'tail' if solver.tail else 'tolerance'}: the {solver.method} method has no "
+            'error bound to steer by. Drop it, or use method = "half-density".'
+        )
+    if solver.estimate and solver.method == "particles":
+        raise InputError(
+            "solver.estimate: particles have no coarser modes. Drop it, or the method."
         )
     return solver
 
@@ -172,9 +207,7 @@ def _output(
     kept = ("".join(sorted(values.axes("output.marginals", name, dim))) for name in names)
     marginals = tuple(dict.fromkeys(kept))
     widest = dim if document.get("functions") else max(map(len, marginals), default=1)
-    points = default_points(
-        tuple(max(n, 129) for n in modes) if solver.tolerance else modes, widest
-    )
+    points = default_points(tuple(max(n, 129) for n in modes) if solver.grows else modes, widest)
     if solver.method == "particles":
         points = (32,) * dim  # Finer bins would show single particles.
     return Output(

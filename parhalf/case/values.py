@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import math
 import numbers
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -130,3 +131,13 @@ def lengths(key: str, value: Any, dim: int, named: Parameters | None = None) -> 
     if not all(abs(math.log10(length)) < 50 for length in result):
         raise InputError(f"{key}: the box is out of range. Rescale it to between 1e-50 and 1e50.")
     return result
+
+
+@contextlib.contextmanager
+def quiet() -> Iterator[None]:
+    """Without notices, for work that would repeat them."""
+    log.addFilter(silence := lambda _: False)
+    try:
+        yield
+    finally:
+        log.removeFilter(silence)

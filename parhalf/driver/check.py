@@ -16,6 +16,7 @@ from parhalf.results.layout import result_bytes
 from parhalf.spaces.fields.expansion import expand
 from parhalf.spaces.fields.survey import scattered
 from parhalf.spaces.fields.velocity import Velocity
+from parhalf.spaces.torus import cost
 from parhalf.spaces.torus.memory import RANK_BYTES, Budget, require_limit
 
 _STUDIED = 32  # A cutoff that shows a velocity's structure, and is cheap on one process.
@@ -57,16 +58,13 @@ def check(case: Case, ranks: int | None) -> str:
         lines["work"] = f"{case.solver.particles} trajectories"
     else:
         mesh, path = choose_mesh(cutoff, ranks), velocity.path(cutoff)
-        products = rows * _products(case, velocity, small)
+        products = rows * _products(case, velocity, small) * (1.4 if case.solver.estimate else 1)
         seconds = 1e-9 * products * path.nanoseconds / math.prod(mesh)
         more = (
-            "at least "
-            if case.solver.tolerance or case.functions or not velocity.steady
-            else "about "
+            "at least " if case.solver.grows or case.functions or not velocity.steady else "about "
         )
         lines |= {
-            "modes": " x ".join(map(str, case.modes))
-            + ", to start with" * bool(case.solver.tolerance),
+            "modes": " x ".join(map(str, case.modes)) + ", to start with" * case.solver.grows,
             "path": f"{path.description}, {'steady' if velocity.steady else 'unsteady'}",
             "process mesh": describe_mesh(mesh, ranks),
             "work": f"{more}{products:.0f} products, very roughly {seconds:.2g} s",
@@ -74,12 +72,18 @@ def check(case: Case, ranks: int | None) -> str:
     lines["memory"] = f"about {memory / 1e9:.2f} GB in all, {memory / ranks / 1e9:.2f} GB a rank"
     if memory - ranks * RANK_BYTES > budget.available:
         lines["memory"] += ", which is more than this machine has"
-    if case.solver.tolerance:
+    if case.solver.grows:
         lines["growth"] = "until the memory is full, unless solver.max_modes ends it"
         if most := case.solver.max_modes:
             full = budget.needed([count // 2 for count in most], velocity, rows)
             full = full * (1 + bool(case.functions)) / 0.9 / ranks + RANK_BYTES
             lines["growth"] = f"up to {full / 1e9:.2f} GB a rank, at solver.max_modes"
+        if case.dim > 1 and velocity.path(cutoff).name == "stencil":
+            each = cost.set_bytes((0,) * case.dim, 10**9, rows, velocity.steady, ranks) / 1e9
+            lines["set"] = (
+                f"follows the spectrum, so its size is not known before the run: about {each:.0f} "
+                f"bytes a stored mode, and room here for {0.9 * budget.available / each:.2g} of them"
+            )
     lines["output"] = f"{frames} frame(s), {result_bytes(case, frames) / 1e6:.3g} MB"
     return "\n".join(f"{name + ':':14}{text}" for name, text in lines.items())
 

@@ -21,6 +21,7 @@ from parhalf.driver.folder import Plan, prepare
 from parhalf.driver.progress import Progress
 from parhalf.driver.shared_file import PARALLEL, SharedFile
 from parhalf.errors import InputError, ParhalfError, RunError, Stopped
+from parhalf.methods.estimate import Estimated
 from parhalf.methods.evolution import Watch
 from parhalf.methods.protocol import Method
 from parhalf.methods.spectral import GalerkinMethod, HalfDensityMethod
@@ -61,7 +62,7 @@ class Loop:
         on_root(comm, lambda: update_result(self.folder, status="running", ranks=comm.size))
         self._datasets = on_root(comm, lambda: Result(self.folder).names)
         self._result = SharedFile(self.folder / RESULT, comm)
-        self._progress = Progress(method.time, case.end, comm.rank == 0)
+        self._progress = Progress(method.time, case.end, comm.rank == 0, case.solver.grows)
         self._saved_at = self._observed_at = self.alarm.elapsed()
         try:
             self._go_to_end()
@@ -116,7 +117,8 @@ class Loop:
                     f"t = {case.start:g}. Set time.start to the time of one, or drop it."
                 )
         kind = GalerkinMethod if case.solver.method == "galerkin" else HalfDensityMethod
-        method = kind(case, comm, watch, checkpoint, origin)
+        arguments = case, comm, watch, checkpoint, origin
+        method = Estimated(kind, *arguments) if case.solver.estimate else kind(*arguments)
         with method.evolution.stepper():  # PETSc's options are input too.
             return method
 

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import datetime
 import logging
+import math
 import os
 import sys
 import time
 from typing import Any
+
+import numpy as np
 
 from parhalf.case.values import log
 
@@ -31,16 +34,20 @@ def _on_terminal() -> bool:
 
 
 class Progress:
-    """From `first` to `last` in the flow's time. It is silent unless `shown`."""
+    """From `first` to `last` in the flow's time. It is silent unless `shown`.
 
-    def __init__(self, first: float, last: float, shown: bool) -> None:
+    If the run `grows`, the time remaining allows for the rate at which its steps have slowed.
+    """
+
+    def __init__(self, first: float, last: float, shown: bool, grows: bool = False) -> None:
+        self._grows, self._history = grows, [(0.0, 0.0)]
         self._first, self._last, self._begun = first, last, time.monotonic()
         self._next_line = _FIRST_LINE
         self._bar: Any = None
         if shown and log.isEnabledFor(logging.INFO) and _on_terminal():
             from tqdm import tqdm
 
-            shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} remaining"
+            shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone{postfix} remaining"
             self._bar = tqdm(
                 total=1.0,
                 bar_format=shape,
@@ -54,13 +61,32 @@ class Progress:
     def update(self, now: float) -> None:
         done = (now - self._first) / (self._last - self._first) if now != self._last else 1.0
         elapsed = time.monotonic() - self._begun
+        if done >= 1.02 * self._history[-1][0]:
+            self._history.append((done, elapsed))
         if self._bar is not None:
             self._bar.set_description_str(f"t = {now:.4g}", refresh=False)
+            self._bar.set_postfix_str(self._remaining(done, elapsed), refresh=False)
             self._bar.update(done - self._bar.n)
         elif elapsed > self._next_line and 0 < done < 1:
             self._next_line = elapsed + min(elapsed, _LONGEST_SILENCE)
-            remaining = datetime.timedelta(seconds=round(elapsed * (1 - done) / done))
-            log.info(f"t = {now:.6g}, {done:.0%} done, about {remaining} remaining")
+            log.info(
+                f"t = {now:.6g}, {done:.0%} done, about {self._remaining(done, elapsed)} remaining"
+            )
+
+    def _remaining(self, done: float, elapsed: float) -> str:
+        if not done > 0:
+            return "?"
+        seconds = elapsed * (1 - done) / done
+        if self._grows:
+            # Take the pace as a power of the progress, from its last two fifths.
+            a, b = np.interp(
+                [0.6 * done, 0.8 * done], *np.transpose([*self._history, (done, elapsed)])
+            )
+            power = 1 + np.clip(
+                math.log((elapsed - b + 1e-9) / (b - a + 1e-9)) / math.log(9 / 7), 0, 9
+            )
+            seconds = max(seconds, (elapsed - b) * (done**-power - 1) / (1 - 0.8**power))
+        return str(datetime.timedelta(seconds=round(min(seconds, 1e9))))
 
     def close(self) -> None:
         if self._bar is not None:

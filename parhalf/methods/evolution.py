@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import numpy as np
 
 from parhalf.errors import RunError
 from parhalf.spaces.fields.velocity import just_after
-from parhalf.spaces.protocol import Generator, Poll, Refinement, Trial
+from parhalf.spaces.protocol import Generator, OutgrownError, Poll, Refinement, Trial
 from parhalf.stepping.audited import AuditedStepper, chosen_type
 from parhalf.stepping.propagator import Accuracy, Propagator, Step
 from parhalf.stepping.state import State
@@ -59,10 +60,8 @@ class Evolution:
         self.generator.velocity.require_bounded(self.state.time, end)
         while self.state.time != end:
             until = self._refine(end)
-            longest = self._longest(end)
-            with self.stepper() as stepper:
-                stepper.advance(until, longest)
-            del stepper  # It would keep a generator that is replaced.
+            with contextlib.suppress(OutgrownError):
+                self._step_to(until, self._longest(end))
         return self.state
 
     def stepper(self) -> Stepper:
@@ -71,6 +70,10 @@ class Evolution:
         )
         kind = Stepper if chosen_type() == "python" else AuditedStepper
         return kind(propagator, self.state, self._accept, self._watch.observe)
+
+    def _step_to(self, until: float, longest: float) -> None:
+        with self.stepper() as stepper:
+            stepper.advance(until, longest)
 
     def _refine(self, end: float) -> float:
         """Move to the space for the next stretch of time, and say when that ends."""
@@ -81,6 +84,7 @@ class Evolution:
             self.generator, state.rows, state.time, end, state.errors
         )
         if space is not state.space:
+            self.generator.release()
             self.generator = space.generator(self.generator.velocity)
             self.state = state.on(space)
         return until

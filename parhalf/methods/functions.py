@@ -30,7 +30,7 @@ class FunctionTransport:
     def __init__(self, spaces: Discretisation, watch: Watch) -> None:
         self._spaces, self._case, self._watch = spaces, spaces.case, watch
         self._functions = [spaces.expand(field) for field in self._case.functions.values()]
-        self._tolerance = self._case.solver.tolerance
+        self._tolerance = self._case.solver.tolerance or self._case.solver.tail
         self._waiting: State | None = None
         self._evolution: Evolution | None = None
         self.returning = False

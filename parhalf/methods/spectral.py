@@ -51,6 +51,13 @@ class Spectral:
     def advance(self, end: float) -> None:
         self.evolution.advance(end)
 
+    def scale(self, average: str) -> float:
+        """max |f| times the density's L1 norm or more, for the dataset of an average."""
+        name = next(name for name in self.averages if dataset_name("average", name) == average)
+        return self.averages[name].largest * sum(
+            self.state.space.inner(r, r) for r in self.state.rows
+        )
+
     def _frame(self, signs: Signs, functions: State, scalars: dict[str, float]) -> dict[str, Block]:
         case, space, rows, points = (
             self.case,
@@ -111,8 +118,8 @@ class HalfDensityMethod(Spectral):
 
         refinement, time_tolerance = None, case.solver.time_tolerance
         if goal := self._goal():
-            record = checkpoint.record.get("refinement") if checkpoint else None
-            refinement = self.spaces.refinement(goal, record)
+            record = checkpoint.record.get("refinement", {}) if checkpoint else {}
+            refinement = self.spaces.refinement(goal, state.errors, record)
             relative = float(goal.sensitivities @ self.squares.norms)
             time_tolerance = min(time_tolerance, TIME_SHARE * goal.tolerance / relative)
         self.evolution = Evolution(
@@ -146,7 +153,8 @@ class HalfDensityMethod(Spectral):
         return record, blocks
 
     def _goal(self) -> Goal | None:
-        tolerance = self.case.solver.tolerance
+        # In the bound's units, where a root's relative error counts twice.
+        tolerance = self.case.solver.tolerance or 2 * (self.case.solver.tail or 0.0)
         return Goal(tolerance, self.squares.sensitivities, self.case.end) if tolerance else None
 
 

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parhalf.parallel.box import Box
+from parhalf.parallel.exchange import Exchange
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,20 @@ class Block:
         """As a part of a dataset whose leading axis is time."""
         box = Box.of_shape((1, *self.box.shape), (frame, *self.box.start))
         return Block((frame + 1, *self.shape), box, self.data[None])
+
+    def minus(self, other: Block, comm: MPI.Intracomm) -> Block:
+        """The difference from an array that may be shared out in another way. Collective."""
+        if not self.shape:
+            return Block(self.shape, self.box, self.data - other.data)
+        theirs = np.zeros_like(self.data)
+        Exchange(
+            comm,
+            comm.allgather(other.box),
+            comm.allgather(self.box),
+            lambda box: other.data[box.slices(other.box)],
+            lambda box: theirs[box.slices(self.box)],
+        )()
+        return Block(self.shape, self.box, self.data - theirs)
 
     def gathered(self, comm: MPI.Intracomm) -> NDArray[Any]:
         """The whole array on every rank. Collective."""

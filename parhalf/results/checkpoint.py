@@ -1,7 +1,8 @@
-"""Format 1 of checkpoint-NNNNNN.h5: a JSON record and some arrays, each with a checksum."""
+"""The file checkpoint-NNNNNN.h5: a JSON record and some arrays, each with a checksum."""
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import json
 import math
@@ -33,7 +34,7 @@ class Checkpoint:
     """A checkpoint whose record is intact. Its arrays have yet to be checked against it."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self._prefix = path, ""
         try:
             with opened(path) as file:
                 version, digest = (
@@ -48,11 +49,21 @@ class Checkpoint:
             raise DamagedError(f"{path} is damaged (its record fails its checksum)")
         self.record: dict[str, Any] = json.loads(text)
 
+    def part(self, prefix: str) -> Checkpoint:
+        """The same, with the entries and arrays of that prefix under their plain names."""
+        part, record = copy.copy(self), self.record
+        part.record = {name: record[name] for name in ("time", "method")}
+        part.record |= {
+            n.removeprefix(prefix): v for n, v in record.items() if n.startswith(prefix)
+        }
+        part._prefix = prefix
+        return part
+
     def read_into(self, out: NDArray[Any], name: str, place: tuple[slice, ...]) -> None:
         """Read a block, and no more: HDF5's sieve would read the gaps between its runs too."""
         try:
             with opened(self.path) as file:
-                array = file[name]
+                array = file[self._prefix + name]
                 offset, shape = array.id.get_offset(), array.shape
                 if offset is None or array.dtype != out.dtype:  # Repacked by another tool.
                     return array.read_direct(out, place)
@@ -95,6 +106,14 @@ def checksum(block: NDArray[Any], start: Sequence[int], shape: Sequence[int]) ->
     """
     if not block.size:
         return 0
+    if block.shape[-1] > _PIECE:  # A set's rows are whole fields.
+        return (
+            sum(
+                checksum(block[..., n : n + _PIECE], (*start[:-1], start[-1] + n), shape)
+                for n in range(0, block.shape[-1], _PIECE)
+            )
+            % 2**64
+        )
     words = (
         np.ascontiguousarray(block)
         .view(np.uint64)

@@ -1,4 +1,4 @@
-"""Format 1 of result.h5.
+"""The file result.h5.
 
 One process lays the whole file out before the run. After that only values change, in place, so
 HDF5's own structures are never in flux when a kill comes.
@@ -31,6 +31,7 @@ _RUNNING: dict[str, Any] = {
     "stepping_seconds": 0.0,
     "peak_memory": 0.0,
 }
+_COUNTS = ("modes", "stored_modes")
 
 
 def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
@@ -46,8 +47,12 @@ def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
             found[dataset_name("bound_function", name)] = (f"relative error bound of {name}", ())
     if method != "particles":
         found["modes"] = ("Fourier modes", ("axis",))
+        found["stored_modes"] = ("complex coefficients of one field", ())
         for name in case.output.averages:
             found[dataset_name("aliasing_average", name)] = (f"sampling error of {name}", ())
+    if case.solver.estimate:
+        for name in [name for name in found if name.startswith(("density_", "average_"))]:
+            found[f"estimate_{name}"] = (f"estimated error of {found[name][0]}", ())
     return found
 
 
@@ -79,7 +84,7 @@ def create_result(
                 file.create_dataset(name, data=values).make_scale(name)
             for name, (long_name, dims) in datasets(case).items():
                 shape = [len(coordinates[d]) for d in ("time", *dims)]
-                dataset = allocate(file, name, shape, np.int64(0) if name == "modes" else np.nan)
+                dataset = allocate(file, name, shape, np.int64(0) if name in _COUNTS else np.nan)
                 dataset.attrs["long_name"] = _storable(long_name)
                 for dimension, scale in zip(dataset.dims, ("time", *dims), strict=True):
                     dimension.attach_scale(file[scale])

@@ -69,6 +69,8 @@ class _Row:
         if "modes" in self.result and self.result.finished:
             modes = self.result.read("modes", self.result.finished - 1)
             size = f"{solver.method}, {' x '.join(map(str, modes))} modes"
+            if solver.tail:
+                size = f"{solver.method}, tail {solver.tail:g}"
         return f"{textwrap.shorten(title, 120) or title[:120]} ({size})"
 
     def quantity(self) -> str:
@@ -170,9 +172,10 @@ def _panel(axes: Any, time: float, frame: int | None, row: _Row, scale: ScalarMa
     values, title, colour = row.values(frame), f"t = {time:.10g}", "black"
     negative = bool(values.min() < -_ROUND_OFF * np.abs(values).max())
     if row.name.startswith("density_"):
-        if "error_bound" in row.result:
-            bound = float(row.result.read("error_bound", frame))
-            title += f", error bound {bound:.2g}"
+        words = {f"estimate_{row.name}": "estimated error", "error_bound": "error bound"}
+        if name := next((name for name in words if name in row.result), None):
+            bound = float(row.result.read(name, frame))
+            title += f", {words[name]} {bound:.2g}"
             colour = _ALERT if bound > UNDER_RESOLVED else colour
         elif negative:
             title, colour = f"{title}, least {values.min():.2g}", _ALERT

@@ -17,7 +17,7 @@ from parhalf.errors import InputError, suggest
 from parhalf.results.opening import opened
 
 RESULT = "result.h5"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PIECE = 1 << 21  # Numbers to read at a time.
 
 

@@ -43,6 +43,8 @@ def summary(result: Result) -> str:
     if "error_bound" in result:
         bound = result["error_bound"][result.finished - 1] if math.isnan(final) else final
         words += f", relative L1 error at most {bound:.2g}"
+    if estimates := _worst(result, "estimate_"):
+        words += "; estimated error " + ", ".join(f"of {n} {e:.2g}" for n, e in estimates.items())
     return words
 
 
@@ -72,7 +74,7 @@ def warnings(result: Result) -> list[str]:
 
 def _density_warning(result: Result) -> str:
     if "error_bound" not in result or not result.finished:
-        return ""
+        return _estimate_warning(result) if result.finished else ""
     bounds, modes = result["error_bound"][: result.finished], result["modes"][result.finished - 1]
     bound, tolerance = (
         np.fmax(bounds[-1], result.attributes["final_error_bound"]),
@@ -86,19 +88,47 @@ def _density_warning(result: Result) -> str:
             f"solver.tolerance = {tolerance:g} was not met: the error bound reached {bound:.2g} "
             f"with {' x '.join(map(str, modes))} modes. {remedy}"
         )
+    if case_of(result).solver.estimate:
+        return _estimate_warning(result)
     if bound <= max(UNDER_RESOLVED, tolerance or 0.0):
         return ""
+    if tail := case_of(result).solver.tail:
+        return (
+            f"the full density may be under-resolved: its relative L1 error may be {bound:.0%}. "
+            "A marginal is often a hundred times better, and --set solver.estimate=true tells. "
+            f"For more modes, try --set solver.tail={tail / 10:g}."
+        )
     # If the bound falls exponentially from 2, its greatest value, as the modes rise from none.
     factor = min(math.log(2 / _AIM) / max(math.log(2 / bound), 1e-9), 4.0)
     suggested = [int(factor * count) | 1 for count in modes]
     shown = suggested[0] if len(set(suggested)) == 1 else f"'{suggested}'"
     late = result.times[: result.finished][bounds > UNDER_RESOLVED]
     return (
-        f"the result is under-resolved{f' from t = {late[0]:g} on' if late.size else ''}: it "
+        f"the result is under-resolved{f' from t = {late[0]:.10g} on' if late.size else ''}: it "
         f"keeps its mass and may look right, but its relative L1 error may be {bound:.0%}. Try "
         f"--set domain.modes={shown}{' or more' * (factor == 4)}, or "
         f"--set solver.tolerance={_AIM:g} to let the run choose."
     )
+
+
+def _estimate_warning(result: Result) -> str:
+    """Of the outputs that were asked for. An average is judged against its size, or the mass."""
+    scales = {
+        name: max(np.abs(result[name][: result.finished]).max(), 0.01 * abs(result["mass"][0]))
+        for name in result.names
+        if name.startswith("average_")
+    }
+    poor = [
+        f"{name} ({error:.2g}{'' if name in scales else ' of its maximum'})"
+        for name, error in _worst(result, "estimate_").items()
+        if error > UNDER_RESOLVED * scales.get(name, 1.0)
+    ]
+    if not poor:
+        return ""
+    solver = case_of(result).solver
+    key = "solver.tail" if solver.tail else "solver.tolerance"
+    remedy = f"Lower {key}, and allow the modes room." if solver.grows else "Raise domain.modes."
+    return f"under-resolved, by the estimate of the error of {', '.join(poor)}. {remedy}"
 
 
 def info(result: Result) -> str:
@@ -109,6 +139,8 @@ def info(result: Result) -> str:
         "mass": ".15g",
         "error_bound": ".2e",
         **dict.fromkeys(averages, ".10g"),
+        **{name: ".2e" for name in result.names if name.startswith("estimate_")},
+        "stored_modes": "d",
     }.items():
         if name in result:
             columns[name] = [format(value, form) for value in result[name][: result.finished]]

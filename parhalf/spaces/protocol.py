@@ -183,14 +183,15 @@ class Goal:
         return max(_STEP_SHARE * left * abs((stop - start) / (self.end - start)), 1e-15)
 
 
+class OutgrownError(Exception):
+    """The velocity has gained modes that a space cannot take. Its refinement has another."""
+
+
 class Refinement(Protocol):
     """Chooses the space for one stretch of time after another. Every method is collective.
 
     Its choices depend on the fields and on its `record` alone, so a restart repeats them.
     """
-
-    limited: bool
-    """Whether a limit has kept it from a space that it wanted."""
 
     def plan(
         self, generator: Any, fields: Complex, time: float, end: float, spent: Real

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 from generator_paths import LENGTHS, build, random_field
-from parhalf.generators import native
 from support import ABC, RandomFlow, dense_generator
 
 import parhalf
 from parhalf.case.fields import FieldReader
 from parhalf.case.schedule import Breaks
 from parhalf.spaces.fields.velocity import Velocity
+from parhalf.spaces.stencil import native
 from parhalf.stepping.chebyshev import series_weights
 
 

@@ -1,29 +1,22 @@
 """Seeded random cases against oracles. PARHALF_TRIALS sets how many; `make test-long` runs more."""
 
 import math
-import os
 
 import numpy as np
 import pytest
-from support import RandomFlow, dense_generator, exact_density, grid, l1_error, make_case, waves
+from support import (
+    TRIALS,
+    RandomFlow,
+    dense_generator,
+    exact_density,
+    grid,
+    l1_error,
+    make_case,
+    random_waves,
+    waves,
+)
 
 import parhalf
-
-TRIALS = int(os.environ.get("PARHALF_TRIALS", 12))
-
-
-def random_waves(random, lengths, reach, count):
-    """A formula, and the same as a function."""
-    kappa = 2 * np.pi * random.integers(-reach, reach + 1, (count, len(lengths))) / lengths
-    terms = [(random.normal(), k.tolist(), random.uniform(0, 6)) for k in kappa]
-    text = " + ".join(
-        f"{a}*sin({' + '.join(f'{kj}*{x}' for kj, x in zip(k, 'xyz', strict=False))} + {phase})"
-        for a, k, phase in terms
-    )
-    return text or "0", lambda *at: sum(
-        a * np.sin(sum(kj * x for kj, x in zip(k, at, strict=False)) + phase)
-        for a, k, phase in terms
-    )
 
 
 @pytest.mark.mpi

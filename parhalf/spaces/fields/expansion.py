@@ -14,6 +14,7 @@ import numpy as np
 
 from parhalf.case.features import doubt, suspects
 from parhalf.case.fields import Analytic, Field, Gridded, Real
+from parhalf.case.formula import Formula
 from parhalf.parallel.box import Box
 from parhalf.parallel.world import together
 from parhalf.spaces.fields.grids import fast_size, sampling_points
@@ -93,6 +94,9 @@ class AnalyticExpansion:
     def confirm(self, time: float, cutoff: Sequence[int]) -> None:
         """Look for features that a space of that cutoff resolves, but no line met. Collective."""
         points = [2 * k + 1 for k in cutoff]
+        if isinstance(self.field.function, Formula):  # Its features are found without a grid.
+            while math.prod(points) > _SPARE:
+                points[np.argmax(points)] = max(points) * 7 // 8
         if math.prod(points) < 3 * self._confirmed or self.comm is None:
             return
         self._confirmed = math.prod(points)

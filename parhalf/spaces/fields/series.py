@@ -27,6 +27,12 @@ def multiplicity(k_last: Modes) -> Real:
     return np.where(k_last == 0, 1.0, 2.0)
 
 
+def real_dot(a: Complex, b: Complex) -> float:
+    """Re sum conj(a) b, in pieces: one long sum would lose the small terms against the large."""
+    a, b = a.ravel(), b.ravel()
+    return math.fsum(np.vdot(a[n : n + 8192], b[n : n + 8192]).real for n in range(0, a.size, 8192))
+
+
 @dataclass(frozen=True)
 class Series:
     """Coefficients on `box` of the half spectrum. Without `comm`, the box is all of it.

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from parhalf.case.fields import Real
 from parhalf.parallel.box import Box
+from parhalf.spaces.fields.series import Modes
 from parhalf.spaces.stencil.layout import Layout
 from parhalf.spaces.stencil.native import c_arguments, compiled
 
-_Starts = NDArray[np.int64]
 _HUGE_PAGE = 1 << 18  # Doubles.
 
 
@@ -21,40 +22,29 @@ class Halo:
     Rows are mirrored by the rank that holds them, as they are packed.
     """
 
-    def __init__(self, layout: Layout, terms: Real, comm: MPI.Intracomm) -> None:
-        self._layout, self._terms, self._comm = layout, terms, comm
+    def __init__(self, layout: Layout, terms: Real) -> None:
+        self._layout, self._comm = layout, layout.shares.comm
         self._copy = compiled("copy_rows")
         self.sends: list[tuple[int, Real]] = []
         self.receives: list[tuple[int, Real]] = []
-        self._before: list[list[object]] = []
-        self._meanwhile: list[list[object]] = []
-        self._after: list[list[object]] = []
-        self._alive: list[_Starts] = []
-        me, lanes = comm.rank, layout.count + 2 * layout.rim
-        _, mirrored = layout.shared(me, me)
-        self._plan(
-            self._meanwhile, terms, self._starts(mirrored), terms, self._images(mirrored), lanes
+        self._before: list[list[Any]] = []
+        self._after: list[list[Any]] = []
+        self._alive: list[Modes] = []
+        me, parts = self._comm.rank, terms.reshape(4, -1)
+        mirrored = layout.shared(me, me)[1]
+        self._meanwhile = self._copies(
+            parts, layout.segments(mirrored)[0], parts, *self._images(mirrored), True
         )
-        for peer in set(range(comm.size)) - {me}:
+        for peer in set(range(self._comm.size)) - {me}:
             plain, mirrored = layout.shared(me, peer)
-            if plain.size + mirrored.size:
-                buffer, slots = self._buffer(self.sends, peer, plain.size + mirrored.size)
-                self._plan(
-                    self._before, buffer, slots[: 2 * plain.size], terms, self._starts(plain)
-                )
-                self._plan(
-                    self._before,
-                    buffer,
-                    slots[2 * plain.size :],
-                    terms,
-                    self._images(mirrored),
-                    lanes,
-                )
-            plain, mirrored = layout.shared(peer, me)
-            if plain.size + mirrored.size:
-                buffer, slots = self._buffer(self.receives, peer, plain.size + mirrored.size)
-                starts = np.concatenate([self._starts(plain), self._starts(mirrored)])
-                self._plan(self._after, terms, starts, buffer, slots)
+            (starts, counts), (images, more) = layout.segments(plain), self._images(mirrored)
+            buffer, slots = self._buffer(self.sends, peer, np.append(counts, more))
+            self._before += self._copies(buffer, slots[: len(counts)], parts, starts, counts)
+            self._before += self._copies(buffer, slots[len(counts) :], parts, images, more, True)
+
+            starts, counts = np.hstack([layout.segments(box) for box in layout.shared(peer, me)])
+            buffer, slots = self._buffer(self.receives, peer, counts)
+            self._after += self._copies(parts, starts, buffer, slots, counts)
 
     def fill(self) -> None:
         """Collective."""
@@ -68,37 +58,34 @@ class Halo:
         for arguments in self._after:
             self._copy(*arguments)
 
-    def _starts(self, box: Box) -> _Starts:
-        """Where the rows of a box start in both terms."""
-        stored = self._layout.stored
-        plane, row = (k - first for k, first in zip(box.indices(), stored.start, strict=True))
-        return (
-            np.add.outer([0, stored.size], plane * stored.shape[1] + row).ravel()
-            * 2
-            * self._layout.width
-        )
-
-    def _images(self, box: Box) -> _Starts:
-        return self._starts(-box).reshape(2, -1)[:, ::-1].ravel()
+    def _images(self, box: Box) -> tuple[Modes, Modes]:
+        """The segments that mirror those of a box, in its order."""
+        starts, counts = self._layout.segments(-box)
+        return starts[::-1], counts[::-1]
 
     def _buffer(
-        self, messages: list[tuple[int, Real]], peer: int, rows: int
-    ) -> tuple[Real, _Starts]:
-        messages.append((peer, _message(4 * rows * self._layout.width)))
-        return messages[-1][1], np.arange(2 * rows) * 2 * self._layout.width
+        self, messages: list[tuple[int, Real]], peer: int, counts: Modes
+    ) -> tuple[Real, Modes]:
+        buffer = _message(4 * int(counts.sum())).reshape(4, -1)
+        if buffer.size:
+            messages.append((peer, buffer))
+        return buffer, np.cumsum(counts) - counts
 
-    def _plan(
+    def _copies(
         self,
-        copies: list[list[object]],
         target: Real,
-        to: _Starts,
+        to: Modes,
         source: Real,
-        at: _Starts,
-        lanes: int = 0,
-    ) -> None:
-        if len(to):
-            self._alive += [to, at]
-            copies.append(c_arguments(target, source, to, at, len(to), self._layout.width, lanes))
+        at: Modes,
+        counts: Modes,
+        mirrored: bool = False,
+    ) -> list[list[Any]]:
+        """The arguments of one call of `copy_rows`, or of none."""
+        if not counts.any():
+            return []
+        self._alive += (lists := [column[counts > 0] for column in (to, at, counts)])
+        sizes = len(lists[0]), len(target), target.shape[1], source.shape[1]
+        return [c_arguments(target, source, *lists, *sizes, mirrored)]
 
 
 def _message(size: int) -> Real:
@@ -107,5 +94,5 @@ def _message(size: int) -> Real:
         return np.zeros(size)
     memory = np.empty(size + 2 * _HUGE_PAGE)  # NumPy asks for huge pages from this size on.
     first = -memory.ctypes.data // 8 % _HUGE_PAGE
-    memory[first : first + size] = 0  # Mirrored rows leave their padding unwritten.
+    memory[first : first + size] = 0
     return memory[first : first + size]

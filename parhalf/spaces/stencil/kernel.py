@@ -11,7 +11,8 @@ from typing import Annotated, Any
 
 from numba import types
 
-from parhalf.spaces.stencil.simd import WIDTH, load, prefetch, splat, stack_array, store
+from parhalf.spaces.stencil.native import WIDTH
+from parhalf.spaces.stencil.simd import load, prefetch, splat, stack_array, store
 from parhalf.spaces.torus.cost import LANES, MAX_POINTS
 
 Doubles = Annotated[Any, types.CPointer(types.float64)]
@@ -19,10 +20,12 @@ Integers = Annotated[Any, types.CPointer(types.int64)]
 
 # The bits of a pair's pattern. Each of the first three has one for a real and an imaginary part.
 _Q, _ACROSS, _ALONG, _FAR, _BITS = 0, 2, 4, 6, 7
+# The columns of `Layout.spans`.
+_LOW, _KEPT, _KEPT_STOP, _STOP, _SLOT, _COLUMNS = 0, 1, 2, 3, 4, 5
 
 
-def sweeps(fixed_pairs: int, fixed_rim: int, absent: int) -> Callable[..., None]:
-    """The sweep for that many pairs of modes +-m and that rim, or for any stencil if all are 0.
+def sweeps(fixed_pairs: int, absent: int) -> Callable[..., None]:
+    """The sweep for that many pairs of modes +-m, or for any stencil if both are 0.
 
     With s and d the sum and difference of psi at k - m and k + m, a pair adds
 
@@ -30,31 +33,34 @@ def sweeps(fixed_pairs: int, fixed_rim: int, absent: int) -> Callable[..., None]
 
     `table` has four complex numbers a pair: q, and p's slopes by plane, row and lane. Bits of
     `absent` tell the compiler what it can drop: q, p's slopes across lanes, p's slope along them,
-    and the offset of a pair that is the next lane.
+    and the offsets of a pair that is the next lane.
     """
-    room, twice = fixed_pairs or MAX_POINTS, 2 * (fixed_pairs or MAX_POINTS)
+    twice = 2 * (fixed_pairs or MAX_POINTS)
 
     def run(
-        old: Doubles, new: Doubles, shell: Doubles, weights: Doubles, levels: int,
-        total: Doubles, slots: Integers, shell_size: int,
-        pairs: int, offsets: Integers, table: Doubles, k_first: Doubles,
-        rows: int, width: int, count: int, rim: int, tile: int,
-        plane_zero: int, plane_cutoff: int, plane_reach: int, plane_start: int, plane_stop: int,
-        row_zero: int, row_cutoff: int, row_reach: int, row_start: int, row_stop: int,
+        old: Doubles, new: Doubles, shell: Doubles, weights: Doubles, levels: int, total: Doubles,
+        table: Doubles, offsets: Integers, origins: Integers, spans: Integers, geometry: Integers,
     ) -> None:  # fmt: skip
         """`levels` steps of U[n+1] = U[n-1] + B U[n], in place, in one trip through memory.
 
         A front crosses the planes of a tile of rows, each level trailing the one before by the
         stencil's reach. Earlier levels also sweep the part of the halo that later ones read.
         """
-        pairs, rim = (fixed_pairs, fixed_rim) if fixed_pairs else (pairs, rim)
+        half, shell_size, pairs = geometry[0], geometry[1], fixed_pairs or geometry[2]
+        first_lane, tile = geometry[3], geometry[4]
+        planes, plane_zero, plane_reach = geometry[5], geometry[6], geometry[7]
+        plane_start, plane_stop = geometry[8], geometry[9]
+        rows, row_zero, row_reach = geometry[10], geometry[11], geometry[12]
+        row_start, row_stop = geometry[13], geometry[14]
         # Copies that no store can alias stay in registers.
-        offset, q = stack_array(room, offsets), stack_array(twice, table)
+        near, q = stack_array(twice, offsets), stack_array(twice, table)
         base, slope = stack_array(twice, table), stack_array(twice, table)
+        lanes = stack_array(WIDTH, table)
         for m in range(pairs):
-            offset[m] = offsets[m]
             for part in range(2):
                 q[2 * m + part], slope[2 * m + part] = table[8 * m + part], table[8 * m + 6 + part]
+        for lane in range(WIDTH):
+            lanes[lane] = first_lane + lane
 
         def has(m: int, bit: int) -> bool:
             return not absent >> (_BITS * m + bit) & 1 if absent else True
@@ -67,12 +73,17 @@ def sweeps(fixed_pairs: int, fixed_rim: int, absent: int) -> Callable[..., None]
 
         def step(u: Doubles, v: Doubles, at: int, k: Any) -> tuple[Any, Any]:
             """u + B v, for one vector of modes."""
-            re, im = load(u, at), load(u, at + width)
+            re, im = load(u, at), load(u, at + half)
             re_s = im_s = splat(-0.0)  # Adding to minus zero costs nothing.
             for m in range(pairs):
-                shift = offset[m] if has(m, _FAR) else -1
-                a_re, b_re = load(v, at + shift), load(v, at - shift)
-                a_im, b_im = load(v, at + shift + width), load(v, at - shift + width)
+                a = at + (near[2 * m] if has(m, _FAR) else -1)
+                b = at + (near[2 * m + 1] if has(m, _FAR) else 1)
+                a_re, b_re, a_im, b_im = (
+                    load(v, a),
+                    load(v, b),
+                    load(v, a + half),
+                    load(v, b + half),
+                )
                 s_re, s_im, d_re, d_im = a_re + b_re, a_im + b_im, a_re - b_re, a_im - b_im
                 if has(m, _ACROSS) or has(m, _ALONG):
                     c = p(m, 0, k)
@@ -88,37 +99,35 @@ def sweeps(fixed_pairs: int, fixed_rim: int, absent: int) -> Callable[..., None]
                     re, im = re - c * d_im, im + c * d_re
             return re + re_s, im + im_s
 
-        def shed(u: Doubles, start: int, inside: bool, slot: int) -> None:
-            """Move to the shell what fell outside the kept modes: a row's ends, or all of it."""
-            for at in (start, start + width):
-                if inside:
-                    for lane in range(rim):
-                        if slot >= 0:
-                            shell[slot + lane] = u[at + lane]
-                            shell[slot + rim + lane] = u[at + rim + count + lane]
-                        u[at + lane] = u[at + rim + count + lane] = 0.0
-                else:
-                    for lane in range(2 * rim + count):
-                        shell[slot + lane], u[at + lane] = u[at + lane], 0.0
+        def shed(u: Doubles, start: int, stop: int, slot: int, size: int) -> None:
+            """Move some lanes out of a row: to the shell, if they have a slot there."""
+            for at in range(start, stop):
                 if slot >= 0:
-                    slot += 2 * rim if inside else 2 * rim + count
+                    shell[slot + at - start], shell[slot + size + at - start] = u[at], u[at + half]
+                u[at] = u[at + half] = 0.0
 
         def sweep_row(u: Doubles, v: Doubles, level: int, plane: int, row: int) -> None:
-            k_plane, k_row = plane - plane_zero, row - row_zero
-            inside = abs(k_plane) <= plane_cutoff and abs(k_row) <= row_cutoff
-            slot, start = slots[plane * rows + row], 2 * width * (plane * rows + row)
-            if not inside and slot < 0:
+            index = plane * rows + row
+            span, origin = _COLUMNS * index, origins[index]
+            low, stop = origin + spans[span + _LOW], origin + spans[span + _STOP]
+            if low == stop:
                 return
+            kept, kept_stop = origin + spans[span + _KEPT], origin + spans[span + _KEPT_STOP]
+            slot, first = spans[span + _SLOT], low & -WIDTH
+            k_plane, k_row = plane - plane_zero, row - row_zero
             for m in range(pairs):
                 base[2 * m] = table[8 * m + 2] * k_plane + table[8 * m + 4] * k_row
                 base[2 * m + 1] = table[8 * m + 3] * k_plane + table[8 * m + 5] * k_row
+                if has(m, _FAR):
+                    near[2 * m] = origins[index + offsets[2 * m]] + offsets[2 * m + 1] - origin
+                    near[2 * m + 1] = origins[index - offsets[2 * m]] - offsets[2 * m + 1] - origin
             w_old, w_now, w_new = weights[3 * level], weights[3 * level + 1], weights[3 * level + 2]
-            k = load(k_first, 0)
+            k = load(lanes, 0) + splat(float(first - origin))
 
-            if inside and slot >= 0 and (w_old != 0 or w_now != 0 or w_new != 0):
-                for at in range(start, start + width, WIDTH):
+            if slot >= 0 and kept < kept_stop and (w_old != 0 or w_now != 0 or w_new != 0):
+                for at in range(first, stop, WIDTH):
                     re, im = step(u, v, at, k)
-                    for here, after in ((at, re), (at + width, im)):
+                    for here, after in ((at, re), (at + half, im)):
                         terms = load(total, here) + splat(w_old) * load(u, here)
                         terms = terms + splat(w_now) * load(v, here) + splat(w_new) * after
                         store(total, here, terms)
@@ -128,15 +137,19 @@ def sweeps(fixed_pairs: int, fixed_rim: int, absent: int) -> Callable[..., None]
                 # Meanwhile fetch a row that the next front will be the first to touch.
                 coming = new if level == 0 else old if level == 1 else total
                 lag = level if level < 2 else level - 2
-                ahead = 2 * width * ((max(lag, 1) * plane_reach + 1) * rows + lag * row_reach)
-                for at in range(start, start + width, WIDTH):
-                    for line in range(0, 2 * WIDTH, LANES):
-                        prefetch(coming, ahead + 2 * at - start + line)
+                later = index + (max(lag, 1) * plane_reach + 1) * rows + lag * row_reach
+                ahead = origins[min(later, planes * rows - 1)] - origin
+                for at in range(first, stop, WIDTH):
+                    prefetch(coming, at + ahead)
+                    prefetch(coming, at + ahead + half)
                     re, im = step(u, v, at, k)
                     store(u, at, re)
-                    store(u, at + width, im)
+                    store(u, at + half, im)
                     k = k + splat(WIDTH)
-            shed(u, start, inside, slot + level * shell_size if slot >= 0 else slot)
+            size = kept - low + stop - kept_stop
+            slot = slot + level * shell_size if slot >= 0 else -1 - size
+            shed(u, low, kept, slot, size)
+            shed(u, kept_stop, stop, slot + kept - low, size)
 
         last = levels - 1
         for first_row in range(row_start - last * row_reach, row_stop + last * row_reach, tile):
@@ -145,11 +158,9 @@ def sweeps(fixed_pairs: int, fixed_rim: int, absent: int) -> Callable[..., None]
                 for level in range(levels):
                     plane, top = front - level * plane_reach, first_row - level * row_reach
                     slack = last - level
-                    low = max(top, row_start - slack * row_reach, row_zero - row_cutoff - row_reach)
-                    high = min(top + tile, row_stop + slack * row_reach)
-                    high = min(high, row_zero + row_cutoff + row_reach + 1)
-                    needed = plane >= plane_start - slack * plane_reach
-                    if needed and abs(plane - plane_zero) <= plane_cutoff + plane_reach:
+                    low = max(top, row_start - slack * row_reach, 0)
+                    high = min(top + tile, row_stop + slack * row_reach, rows)
+                    if max(plane_start - slack * plane_reach, 0) <= plane < planes:
                         for row in range(low, high):
                             sweep_row(u, v, level, plane, row)
                     u, v = v, u
@@ -160,62 +171,71 @@ def sweeps(fixed_pairs: int, fixed_rim: int, absent: int) -> Callable[..., None]
 def pack() -> Callable[..., None]:
     def run(
         field: Doubles, weight: float, old: Doubles, new: Doubles, total: Doubles,
-        count: int, own_rows: int, own_planes: int, corner: int, rows: int, width: int,
+        places: Integers, rows: int, stride: int, half: int,
     ) -> None:  # fmt: skip
-        """Start a recurrence: old = 0, new = field, total = weight * field."""
-        for row in range(own_rows):
-            for plane in range(own_planes):
-                start = corner + 2 * width * (plane * rows + row)
-                # Both sides jump about too much for the processor to foresee.
-                for at in range(start + 2 * width * rows, start + 2 * width * (rows + 1), LANES):
+        """Start a recurrence: old = 0, new = field, total = weight * field.
+
+        `places` has three numbers a row: its start in the field and in the arrays, and its length.
+        """
+        for row in range(rows):
+            source, start, count = 2 * places[3 * row], places[3 * row + 1], places[3 * row + 2]
+            # A box's rows jump about too much for the processor to foresee.
+            coming = places[3 * min(row + 1, rows - 1) + 1]
+            for part in (coming, coming + half):
+                for at in range(part, part + count, LANES):
                     prefetch(old, at)
                     prefetch(new, at)
                     prefetch(total, at)
-                for lane in range(count):
-                    source = 2 * ((lane * own_rows + row) * own_planes + plane)
-                    prefetch(field, source + LANES + 2 * (lane % 4))
-                    new[start + lane], new[start + width + lane] = field[source], field[source + 1]
-                for part in (start, start + width):
-                    for at in range(part, part + count):
-                        old[at], total[at] = 0.0, weight * new[at]
+            for lane in range(count):
+                at = source + 2 * stride * lane
+                prefetch(field, at + LANES + 2 * (lane % 4))
+                new[start + lane], new[start + half + lane] = field[at], field[at + 1]
+            for part in (start, start + half):
+                for at in range(part, part + count):
+                    old[at], total[at] = 0.0, weight * new[at]
 
     return run
 
 
 def unpack() -> Callable[..., None]:
     def run(
-        field: Doubles, total: Doubles,
-        count: int, own_rows: int, own_planes: int, corner: int, rows: int, width: int,
+        field: Doubles, total: Doubles, term: Doubles, squares: Doubles,
+        places: Integers, rows: int, stride: int, half: int,
     ) -> None:  # fmt: skip
-        """field = total"""
-        for row in range(own_rows):
-            for plane in range(own_planes):
-                start = corner + 2 * width * (plane * rows + row)
-                for lane in range(count):
-                    target = 2 * ((lane * own_rows + row) * own_planes + plane)
-                    prefetch(field, target + LANES + 2 * (lane % 4))
-                    prefetch(total, start + 2 * width * rows + 2 * lane)
-                    field[target] = total[start + lane]
-                    field[target + 1] = total[start + width + lane]
+        """field = total, and squares[0] += |term|^2."""
+        for row in range(rows):
+            target, start, count = 2 * places[3 * row], places[3 * row + 1], places[3 * row + 2]
+            coming, square = places[3 * min(row + 1, rows - 1) + 1], 0.0
+            for part in (coming, coming + half):
+                for at in range(part, part + count, LANES):
+                    prefetch(total, at)
+                    prefetch(term, at)
+            for lane in range(count):
+                at, re, im = target + 2 * stride * lane, start + lane, start + half + lane
+                prefetch(field, at + LANES + 2 * (lane % 4))
+                field[at], field[at + 1] = total[re], total[im]
+                square += term[re] * term[re] + term[im] * term[im]
+            squares[0] += square
 
     return run
 
 
 def copy_rows() -> Callable[..., None]:
     def run(
-        target: Doubles, source: Doubles, targets: Integers, sources: Integers, rows: int,
-        width: int, mirrored: int,
+        target: Doubles, source: Doubles, targets: Integers, sources: Integers, counts: Integers,
+        rows: int, parts: int, target_part: int, source_part: int, mirrored: int,
     ) -> None:  # fmt: skip
-        """Copy rows, given by their starts. If `mirrored` lanes, reverse and conjugate those."""
-        for row in range(rows):
-            to, at = targets[row], sources[row]
-            if mirrored:
-                for lane in range(mirrored):
-                    target[to + lane] = source[at + mirrored - 1 - lane]
-                for lane in range(mirrored):
-                    target[to + width + lane] = -source[at + width + mirrored - 1 - lane]
-            else:
-                for lane in range(0, 2 * width, WIDTH):
-                    store(target, to + lane, load(source, at + lane))
+        """Copy rows in each part of an array. If `mirrored`, reverse them and negate odd parts."""
+        for part in range(parts):
+            sign = 1.0 - 2.0 * (part & 1)
+            for row in range(rows):
+                to, at = targets[row] + part * target_part, sources[row] + part * source_part
+                count = counts[row]
+                if mirrored:
+                    for lane in range(count):
+                        target[to + lane] = sign * source[at + count - 1 - lane]
+                else:
+                    for lane in range(count):
+                        target[to + lane] = source[at + lane]
 
     return run

@@ -2,126 +2,191 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
 from parhalf.case.fields import Real
 from parhalf.parallel.box import Box
 from parhalf.spaces.fields.series import Modes, multiplicity
+from parhalf.spaces.stencil.native import WIDTH
+from parhalf.spaces.stencil.shares import Shares
+from parhalf.spaces.stencil.support import FAR, SLOTS, Table, in_slots, lengths_of
 from parhalf.spaces.torus.cost import DEPTH, LANES
-from parhalf.spaces.torus.mode_box import ModeBox
 
-_SLOTS = {1: [2], 2: [0, 2], 3: [0, 1, 2]}  # Which of lane, row and plane each axis takes.
 _CACHE_BYTES = 3 << 20  # For the rows that a tile has in flight: a core's share of the last cache.
+_WASTE = 0.15  # The most that sweeping the halos too may add.
 
 
 class Layout:
-    """Boxes here are of (plane, row) wavenumbers: those `held` and `wanted` by each rank, and
-    those `stored` by this one. A row has `count` kept lanes between two `rim`s of the shell."""
+    """Boxes here are of (plane, row) wavenumbers: those `wanted` by each rank, and those `stored`
+    by this one. Lane k of a stored row lies at its `origins` entry plus k - `first_lane`.
 
-    def __init__(self, space: ModeBox, reach: Sequence[int]) -> None:
-        self._axes = _SLOTS[space.dim]
-        lane_cutoff, *cutoff = self.in_slots(np.array(space.cutoff)).tolist()
-        self.rim, *margin = self.in_slots(np.array(reach)).tolist()
-        self.cutoff, self.reach = cutoff[::-1], margin[::-1]
-        self.count = 2 * lane_cutoff + 1
-        self.width = -(-(self.count + 2 * self.rim) // LANES) * LANES
+    Rows follow each other with just enough zeros between them for every load of a sweep. Rows
+    without modes share one row of zeros.
+    """
 
-        self.held = [self._planes_and_rows(box) for box in space.boxes]
-        self.depth = self._depth()
-        kept, halo = Box.spectrum(self.cutoff), [self.depth * r for r in self.reach]
-        swept = [self._with_shell(box) for box in self.held]
-        self.wanted = [box.grown(halo) & kept for box in swept]
-        self._own, self._swept = self.held[space.comm.rank], swept[space.comm.rank]
-        self.stored = self._swept.grown(halo) & kept.grown([2 * r for r in self.reach])
-        self._index_shell()
+    def __init__(self, shares: Shares, modes: Modes) -> None:
+        self.shares, support, self._modes = shares, shares.support, in_slots(modes)
+        rim, *reach = np.abs(self._modes).max(axis=0).tolist()
+        self.reach = reach[::-1]
+        self.first_lane = -int(in_slots(support.cutoff)[0]) - rim
+        spectrum = support.box.along(0, 1 - support.box.stop[0], support.box.stop[0])
+        owned = [self._with_shell(box) for box in shares.boxes]
+        self.depth = self._depth(owned)
+        swept = [self._grown(box, self.depth - 1) & self._grown(spectrum, 1) for box in owned]
+        self.wanted = [self._grown(box, 1) & spectrum for box in swept]
+        self._owned, self._swept = owned[shares.comm.rank], swept[shares.comm.rank]
+        self.stored = self._grown(self._swept, 1)
 
-        plane, row = (int(s.start) for s in self._own.slices(self.stored))
-        rows = self.stored.shape[1]
-        corner = 2 * self.width * (plane * rows + row) + self.rim
-        self.packing = (self.count, *self._own.shape[::-1], corner, rows, self.width)
-
-    def in_slots(self, vectors: NDArray[Any]) -> NDArray[Any]:
-        """Vectors with a component for each axis, as (lane, row, plane)."""
-        result = np.zeros((*vectors.shape[:-1], 3), vectors.dtype)
-        result[..., self._axes] = vectors
-        return result
+        low, high = support.window(self.stored)
+        self._low, self._counts = low - self.first_lane, lengths_of(low, high)
+        self._high = high - self.first_lane
+        outer = self._outer_lanes()
+        self._place_rows(*outer)
+        self._index_shell(*outer)
 
     def allocate(self, arrays: int) -> Real:
-        """Zeroed arrays on cache lines, between zeros: shifted loads overrun a row's ends."""
-        size = arrays * self.stored.size * 2 * self.width
-        memory = np.empty(size + 2 * self.width + LANES)  # Unlike `zeros`, it asks for huge pages.
+        """Zeroed arrays [array, real or imaginary, place], on cache lines."""
+        size = 2 * arrays * self.half
+        memory = np.empty(size + LANES)  # Unlike `zeros`, it asks for huge pages.
         memory[:] = 0
-        first = self.width + -memory.ctypes.data // 8 % LANES
-        return memory[first : first + size].reshape(arrays, *self.stored.shape, 2, self.width)
+        first = -memory.ctypes.data // 8 % LANES
+        return memory[first : first + size].reshape(arrays, 2, self.half)
 
-    def own(self, array: Real) -> Real:
-        return array[self._own.slices(self.stored)]
+    def segments(self, box: Box) -> tuple[Modes, Modes]:
+        """Where the modes of a box's rows start, and how many they are, as flat lists."""
+        if not box.size:
+            return np.zeros(0, np.int64), np.zeros(0, np.int64)
+        place = box.slices(self.stored)
+        return (self.origins[place] + self._low[place]).ravel(), self._counts[place].ravel()
 
     def shared(self, holder: int, reader: int) -> tuple[Box, Box]:
         """The rows that `reader` wants and `holder` has: as they are, and as mirror images."""
-        held, wanted = self.held[holder], self.wanted[reader]
+        held, wanted = self.shares.boxes[holder], self.wanted[reader]
         return held & wanted, -held & wanted.along(0, wanted.start[0], min(wanted.stop[0], 0))
 
-    def offsets(self, modes: Modes) -> Modes:
-        """From mode k to mode k - m."""
-        strides = [1, 2 * self.width, 2 * self.width * self.stored.shape[1]]
-        return np.asarray(-self.in_slots(modes) @ strides)
+    def offsets(self) -> Modes:
+        """For each mode m: from a row to that of k - m in the tables, and the same for a lane."""
+        rows = self._modes[:, 2] * self.stored.shape[1] + self._modes[:, 1]
+        return np.ascontiguousarray(-np.column_stack([rows, self._modes[:, 0]]))
 
-    def sweep_arguments(self) -> list[Any]:
-        """The kernel's arguments from `k_first` on."""
-        k_first = np.arange(float(LANES)) - self.rim - self.count // 2
-        in_flight = (2.5 * self.depth + 3) * max(self.reach[0], 1) * 16 * self.width
+    def geometry(self) -> Modes:
+        """The numbers that `kernel.sweeps` unpacks."""
+        typical = (self._counts**2).sum() / max(self._counts.sum(), 1) + LANES
+        in_flight = (2.5 * self.depth + 3) * max(self.reach[0], 1) * 16 * typical
         tile = max(int(_CACHE_BYTES / in_flight), 2 * self.depth * self.reach[1], 1)
-        arguments = [k_first, self.stored.shape[1], self.width, self.count, self.rim, tile]
-        for axis, swept in enumerate(self._swept.slices(self.stored)):
-            zero = -self.stored.start[axis]
-            arguments += [zero, self.cutoff[axis], self.reach[axis], swept.start, swept.stop]
-        return arguments
+        numbers = [self.half, self.shell_size, len(self._modes), self.first_lane, tile]
+        for axis, own in enumerate(self._owned.slices(self.stored)):
+            size, zero = self.stored.shape[axis], -self.stored.start[axis]
+            numbers += [size, zero, self.reach[axis], own.start, own.stop]
+        return np.array(numbers)
 
-    def _planes_and_rows(self, box: Box) -> Box:
-        rows = (box.start[1], box.stop[1]) if len(self._axes) == 3 else (0, 1)
-        return Box((box.start[-1], rows[0]), (box.stop[-1], rows[1]))
+    def leaks(self, sums: Real) -> Real:
+        """The squared norms of records of the shell: in all, then past each axis of a box."""
+        if self._weights is not None:
+            return np.square(sums, out=sums) @ self._weights
+        result, once = np.zeros((len(sums), self.shares.support.dim + 1)), self._on_plane_zero
+        result[:, 0] = [2 * (row @ row) - row[:once] @ row[:once] for row in sums]
+        return result
 
-    def _depth(self) -> int:
-        """The most sweeps for an exchange at which sweeping the halos too adds 15% at most."""
-        extent = [box for box in self.held if box.size][-1].shape
-        for depth in (DEPTH, 6, 3, 2):
-            waste = (depth - 1) * (self.reach[0] / extent[0] + self.reach[1] / extent[1])
-            if waste <= 0.3:
-                return depth
-        return 1
+    def _grown(self, box: Box, sweeps: int) -> Box:
+        return box.grown([sweeps * r for r in self.reach])
 
     def _with_shell(self, box: Box) -> Box:
-        """A rank sweeps the part of the shell that touches its own modes."""
-        for axis, (k, r) in enumerate(zip(self.cutoff, self.reach, strict=True)):
-            if box.size:
-                start, stop = box.start[axis], box.stop[axis]
-                box = box.along(
-                    axis, start - r * (axis == 1 and start == -k), stop + r * (stop > k)
-                )
+        """A rank sweeps the part of the shell that lies beyond its own rows."""
+        whole = self.shares.support.box
+        for axis, r in enumerate(self.reach if box.size else ()):
+            start, stop = box.start[axis], box.stop[axis]
+            start -= r * (axis == 1 and start == whole.start[1])
+            box = box.along(axis, start, stop + r * (stop == whole.stop[axis]))
         return box
 
-    def _index_shell(self) -> None:
-        """Give each swept row a slot in the record of the shell, and each entry its weights:
-        in the squared norm of the whole leak, and in that of the leak past each axis."""
-        k_plane, k_row = (k.ravel() for k in np.broadcast_arrays(*self._swept.indices()))
-        past_plane, past_row = k_plane > self.cutoff[0], np.abs(k_row) > self.cutoff[1]
-        lengths = 4 * self.rim + 2 * self.count * (past_plane | past_row)
-        starts = np.cumsum(lengths) - lengths
-        self.shell_size = int(lengths.sum())
-        self.slots = np.full(self.stored.shape, -1, np.int64)
-        self.slots[self._swept.slices(self.stored)] = starts.reshape(self._swept.shape)
+    def _depth(self, owned: list[Box]) -> int:
+        """The most sweeps for an exchange at which the busiest rank's halos add little."""
+        support = self.shares.support
+        whole = support.box.along(0, 1 - support.box.stop[0], support.box.stop[0])
+        sums = np.pad(lengths_of(*support.window(whole)).cumsum(0).cumsum(1), (1, 0))
 
-        # Each entry's row, and its place among that row's real or imaginary parts.
-        row = np.repeat(np.arange(len(starts)), lengths)
-        half = lengths[row] // 2
-        lane = (np.arange(self.shell_size) - starts[row]) % np.maximum(half, 1)
-        past = np.stack(
-            [(lane < self.rim) | (lane >= half - self.rim), past_row[row], past_plane[row]]
+        def busiest(sweeps: int) -> int:
+            parts = [(self._grown(box, sweeps) & whole).slices(whole) for box in owned if box.size]
+            return max(
+                sums[p.stop, r.stop]
+                - sums[p.start, r.stop]
+                - sums[p.stop, r.start]
+                + sums[p.start, r.start]
+                for p, r in parts
+            )
+
+        fitting = (d for d in (DEPTH, 6, 3, 2) if busiest(d - 1) <= (1 + 2 * _WASTE) * busiest(0))
+        return next(fitting, 1)
+
+    def _shifts(self) -> list[tuple[tuple[slice, ...], int, int]]:
+        """The stored rows that the swept ones read, with the least and greatest shift of lanes."""
+        lanes: dict[tuple[int, int], list[int]] = {(0, 0): [0]}
+        for lane, row, plane in np.concatenate([self._modes, -self._modes]).tolist():
+            lanes.setdefault((plane, row), []).append(lane)
+        boxes = (
+            Box.of_shape(self._swept.shape, np.add(self._swept.start, k).tolist()) for k in lanes
         )
-        twice = multiplicity(k_plane[row])
-        self.shell_weights = np.column_stack([twice, *(twice * past[self._axes])])
+        return [
+            (b.slices(self.stored), min(s), max(s))
+            for b, s in zip(boxes, lanes.values(), strict=True)
+        ]
+
+    def _outer_lanes(self) -> tuple[Table, Table]:
+        """For each swept row, the first and last lane that the stencil reaches from a mode."""
+        low, high = (np.full(self._swept.shape, end, np.int32) for end in (FAR, -FAR))
+        for place, least, greatest in self._shifts():
+            np.minimum(low, self._low[place] - greatest, out=low)
+            np.maximum(high, self._high[place] - least, out=high)
+        self._mine = np.zeros(self._swept.shape, bool)
+        self._mine[self._owned.slices(self._swept)] = True
+        idle = (low > high) | ~(self._mine | (self._counts[self._swept.slices(self.stored)] > 0))
+        low[idle], high[idle] = FAR, -FAR
+        return low, high
+
+    def _place_rows(self, low: Table, high: Table) -> None:
+        """Set `origins`, and the length `half` of an array's real or imaginary part."""
+        first, last = self._low.copy(), self._high.copy()  # Of the lanes that are ever loaded.
+        for place, least, greatest in self._shifts():
+            np.minimum(first[place], (low & -WIDTH) + least, out=first[place])
+            np.maximum(last[place], (high | (WIDTH - 1)) + greatest, out=last[place])
+        used = self._counts > 0
+        start, stop = self._low[used].astype(np.int64), self._high[used].astype(np.int64) + 1
+        before, after = start - first[used], last[used] + 1 - stop
+        zero_row = _whole_vectors(max(-int(first.min(initial=0)), 0))
+        # The row of zeros comes first, as if it had no modes.
+        stop, after = np.append(0, stop), np.append(last.max(initial=0) + 1, after)
+        steps = _whole_vectors(stop[:-1] + np.maximum(after[:-1], before) - start)
+        self.origins = np.full(self.stored.shape, zero_row, np.int64)
+        self.origins[used] += np.cumsum(steps)
+        end = int(zero_row + steps.sum() + stop[-1] + after[-1])
+        self.half = -(-end // 512) * 512 + 11 * LANES  # So that the parts share no cache set.
+
+    def _index_shell(self, low: Table, high: Table) -> None:
+        """Set `spans`: each row's swept lanes, its kept ones, and its slot in a record of the shell."""
+        place, busy = self._swept.slices(self.stored), low <= high
+        counts, low, stop = self._counts[place], low * busy, (high + 1) * busy
+        kept = np.where(counts > 0, self._low[place], stop)
+        lengths = 2 * (stop - low - counts) * self._mine
+        starts = np.cumsum(lengths).reshape(lengths.shape) - lengths
+        self.shell_size = int(lengths.sum())
+        self.spans = np.zeros((*self.stored.shape, 5), np.int64)
+        for index, column in enumerate((low, kept, kept + counts, stop)):
+            self.spans[(*place, index)] = column
+        self.spans[(*place, 4)] = np.where(self._mine, starts, -1)
+
+        support, (plane, row) = self.shares.support, np.broadcast_arrays(*self._swept.indices())
+        self._on_plane_zero, self._weights = int(lengths[plane == 0].sum()), None
+        if support.fill == 1:
+            at = np.repeat(np.arange(lengths.size), lengths.ravel())
+            lane = (np.arange(self.shell_size) - starts.ravel()[at]) % (lengths.ravel()[at] // 2)
+            lane += low.ravel()[at]
+            lane += np.where(lane >= kept.ravel()[at], counts.ravel()[at], 0) + self.first_lane
+            modes = np.column_stack([lane, row.ravel()[at], plane.ravel()[at]])
+            past = np.abs(modes[:, SLOTS[support.dim]]) > support.cutoff
+            twice = multiplicity(modes[:, 2:])
+            self._weights = np.hstack([twice, twice * past])
+
+
+def _whole_vectors(lanes: Modes | int) -> Modes:
+    return np.asarray(-(-lanes // WIDTH) * WIDTH)

@@ -22,7 +22,9 @@ import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
 
-_SOURCES = ("kernel.py", "simd.py", "../torus/cost.py", "native.py")
+# Lanes in a vector. Twice the register width would run out of registers.
+WIDTH = 8 if llvm.get_host_cpu_features().get("avx512f") else 4
+_SOURCES = ("kernel.py", "sifting.py", "simd.py", "../torus/cost.py", "native.py")
 _ENTRY = "parhalf_kernel"
 _engines: list[Any] = []  # The code lives as long as its engine.
 
@@ -44,7 +46,9 @@ def c_arguments(*values: Any) -> list[Any]:
 
 @functools.cache
 def compiled(name: str, *variant: int) -> Callable[..., None]:
-    """The function that `kernel.<name>(*variant)` defines. Call it with `c_arguments`."""
+    """The function that `<name>(*variant)` of `kernel` or `sifting` defines.
+
+    Call it with `c_arguments`."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     processor = {
@@ -86,9 +90,9 @@ def _jit_enabled() -> Iterator[None]:
 def _compile(name: str, variant: tuple[int, ...]) -> Any:
     import numba
 
-    from parhalf.spaces.stencil import kernel
+    from parhalf.spaces.stencil import kernel, sifting
 
-    function = getattr(kernel, name)(*variant)
+    function = getattr(kernel if hasattr(kernel, name) else sifting, name)(*variant)
     hints = typing.get_type_hints(function, include_extras=True)
     del hints["return"]
     scalars = {int: numba.int64, float: numba.float64}

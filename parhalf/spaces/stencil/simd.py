@@ -8,13 +8,12 @@ from __future__ import annotations
 import operator
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-# Twice the register width would run out of registers.
-WIDTH = 8 if binding.get_host_cpu_features().get("avx512f") else 4
+from parhalf.spaces.stencil.native import WIDTH
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _Lowered = tuple[Any, Any]

@@ -2,30 +2,47 @@
 
     (L psi)_k = sum_m i X_m . (kappa_k - theta kappa_m) psi_(k - m).
 
-The recurrence runs in arrays of its own, indexed [plane, row, real or imaginary, lane]. Lanes
-follow the first axis, which is whole on every rank, planes the last and rows the one between.
-So halos are whole rows. Around the kept modes lies a shell, as thick as the stencil's reach,
-where the arrays stay zero and the sweep records what L sends there.
+The recurrence runs in arrays of its own, with real and imaginary parts apart, and rows as in
+`support.py`. A row is whole on one rank, so halos are whole rows. Around the kept modes lies a
+shell, as thick as the stencil's reach, where the arrays stay zero and the sweep records what L
+sends there. A box of modes is the case in which all rows are equal.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
 from parhalf.case.fields import Real
 from parhalf.spaces.fields.series import Complex, Modes, Series
-from parhalf.spaces.fields.survey import scattered
-from parhalf.spaces.protocol import Poll, Recurrence
+from parhalf.spaces.protocol import Poll, Recurrence, Space
 from parhalf.spaces.stencil.halo import Halo
 from parhalf.spaces.stencil.layout import Layout
 from parhalf.spaces.stencil.native import c_arguments, compiled
+from parhalf.spaces.stencil.shares import Shares
+from parhalf.spaces.stencil.support import in_slots
+from parhalf.spaces.stencil.symbol import Symbol
 from parhalf.spaces.torus import cost
-from parhalf.spaces.torus.mode_box import ModeBox
 
 _UNROLLED = 8  # Pairs past which a stencil gains nothing from a kernel of its own.
 _LARGE = 30_000  # Modes from which such a kernel repays its compiling.
+
+
+class RowSpace(Space, Protocol):
+    """A space of Fourier modes that lie in rows."""
+
+    cutoff: tuple[int, ...]
+    lengths: tuple[float, ...]
+
+    @property
+    def shares(self) -> Shares: ...
+
+    def row_starts(self) -> tuple[Modes, int]:
+        """Where each row of this rank starts in a field, by [plane, row], and a lane's stride."""
+
+    def wavevector(self) -> list[Real]: ...
 
 
 class Stencil:
@@ -34,44 +51,47 @@ class Stencil:
     The kernel of a `steady` velocity may leave out the terms that vanish.
     """
 
-    def __init__(self, space: ModeBox, modes: Modes, steady: bool = False) -> None:
-        self.space, self.modes, self._steady = space, modes[len(modes) // 2 :], steady
-        reach = np.abs(modes).max(axis=0).tolist()
-        self.layout = layout = Layout(space, reach)
-        self._kappa = 2 * np.pi / np.array(space.lengths)
-        probes = scattered(1024 * space.dim, space.lengths)
-        self._waves = 2 * np.exp(1j * (self.modes * self._kappa) @ probes)
+    def __init__(self, space: RowSpace, modes: Modes, steady: bool = False) -> None:
+        self.space, self._symbol, self._steady = space, Symbol(modes, space.lengths), steady
+        self.layout = layout = Layout(space.shares, self._symbol.modes)
 
-        self._shell_rows = cost.shell_rows(space.cutoff, reach)
+        self._shell_rows = cost.shell_rows(16 * space.stored, 8 * space.sum(layout.shell_size))
         self._spacing = 2 if self._shell_rows > 200 and space.dim == 1 else 16
-        self.span = float(min(self._spacing * self._shell_rows, 800))
+        # The leak through a shell so large that few copies fit is smooth in time.
+        self.span = float(min(max(self._spacing * self._shell_rows, 288), 800))
         batch = layout.depth * max(min(self._shell_rows // 2, 36) // layout.depth, 1)
         self._shells = np.zeros((batch, layout.shell_size))
 
-        # Apart, since the sum's rims are not kept at zero, and a term's last loads would meet them.
-        self._pair, (self._total,) = layout.allocate(2), layout.allocate(1)
-        self._table = np.zeros((len(self.modes), 4), complex)
-        self.halo = Halo(layout, self._pair, space.comm)
-        self._arrays = [  # In the kernel's order, and kept alive here.
-            *(self._total, layout.slots, layout.shell_size),
-            *(len(self.modes), layout.offsets(self.modes), self._table, *layout.sweep_arguments()),
+        self._work = layout.allocate(3)  # Two terms of the recurrence, and its sum.
+        self._table = np.zeros((len(self._symbol.modes), 4), complex)
+        self.halo = Halo(layout, self._work[:2])
+        starts, stride = space.row_starts()
+        places = np.column_stack([starts.ravel(), *layout.segments(space.shares.own)])
+        places = places[places[:, 2] > 0]
+        self._arrays = [  # In the kernels' order, and kept alive here.
+            *(self._work[2], self._table, layout.offsets(), layout.origins, layout.spans),
+            *(layout.geometry(), places[np.argsort(places[:, 0], kind="stable")]),
         ]
-        self._fixed = c_arguments(*self._arrays)
+        self._fixed = c_arguments(*self._arrays[:-1])
+        self._packing = c_arguments(self._arrays[-1], len(places), stride, layout.half)
         self._pack, self._unpack = compiled("pack"), compiled("unpack")
 
     def load(self, velocity: Sequence[Series]) -> None:
-        amplitudes = np.stack([series.pick(self.modes) for series in velocity], axis=1)
-        amplitudes[~self.modes.any(axis=1)] /= 2  # The mean is its own opposite.
-        slopes = _without_round_off(
-            1j * amplitudes * self._kappa, np.abs(amplitudes * self._kappa).max(axis=0)
-        )
-        divergence = (slopes * self.modes).sum(axis=1)
-        divergence = _without_round_off(divergence, np.abs(slopes * self.modes).sum(axis=1))
+        symbol = self._symbol
+        symbol.load(velocity)
         # The kernel's table for theta = 1.
-        self._terms = np.column_stack([-divergence, self.layout.in_slots(slopes)[:, ::-1]])
-        self.speed = float((self.space.cutoff @ np.abs((slopes.T @ self._waves).imag)).max())
-        self.compression = float(np.abs((divergence @ self._waves).real).max())
+        self._terms = np.column_stack([-symbol.divergence, in_slots(symbol.slopes)[:, ::-1]])
+        self.speed, self.compression = symbol.speed(self.space.shares.support), symbol.compression()
         self._sweeps = compiled("sweeps", *self._variant())
+
+    def multiply(self, function: Series, field: Complex, out: Complex) -> None:
+        """out = pi f field, for a function with the stencil's modes. It unloads the velocity."""
+        self._terms = np.zeros_like(self._table)
+        self._terms[:, 0], self._sweeps = (
+            self._symbol.amplitudes(function),
+            compiled("sweeps", 0, 0),
+        )
+        self.apply(field, 1.0, out)
 
     def nodes(self, span: float) -> int:
         return min(max(int(span / self._spacing) + 1, 2), self._shell_rows)
@@ -82,58 +102,49 @@ class Stencil:
     def recur(
         self, field: Complex, theta: float, scale: float, weights: Real, out: Complex, poll: Poll
     ) -> Recurrence:
-        sums = self._run(field, theta, scale, weights, out, poll)
-        last = self.layout.own(self._pair[weights.shape[1] % 2])
-        squares = 2 * np.einsum("prcl,prcl->", last, last)  # At most twice too large: a guard only.
+        leaks, squares = self._run(field, theta, scale, weights, out, poll)
         if not np.isfinite(squares):
-            self._pair[...] = self._total[...] = 0
-        leaks = np.square(sums, out=sums) @ self.layout.shell_weights
-        totals = np.sqrt(self.space.volume * self.space.sum(np.append(leaks, squares)))
+            self._work[...] = 0
+        # The last term's norm is a guard only, so plane zero may count twice.
+        totals = np.sqrt(self.space.volume * self.space.sum(np.append(leaks, 2 * squares)))
         return Recurrence(totals[:-1].reshape(leaks.shape) / abs(scale), float(totals[-1]))
 
     def _run(
         self, field: Complex, theta: float, scale: float, weights: Real, out: Complex, poll: Poll
-    ) -> Real:
-        """Sum the series into `out`, and return scale * L of each sum on the shell."""
-        layout, (old, new), total = self.layout, self._pair, self._total
+    ) -> tuple[Real, float]:
+        """Sum the series into `out`. Return this rank's shares of the squared norms of each sum's
+        leak, times `scale`, and of the last term."""
+        layout, (old, new, total) = self.layout, self._work
         self._table[...] = scale * self._terms * [theta, 1, 1, 1]
         grouped = _every_third(weights[-1])
         sums = np.zeros((len(weights) if len(weights) > 1 else 0, layout.shell_size))
 
-        field = np.ascontiguousarray(field)
-        self._pack(*c_arguments(field, float(weights[-1, 0]), old, new, total, *layout.packing))
+        field, squares = np.ascontiguousarray(field), np.zeros(1)
+        self._pack(*c_arguments(field, float(weights[-1, 0]), old, new, total), *self._packing)
         for first in range(0, len(grouped), len(self._shells)):
             count = min(len(self._shells), len(grouped) - first)
             for done in range(0, count, layout.depth):
                 poll()
                 self.halo.fill()
                 levels = min(layout.depth, count - done)
-                if self.space.box.size:
-                    moving = c_arguments(
-                        old, new, self._shells[done], grouped[first + done], levels
-                    )
-                    self._sweeps(*moving, *self._fixed)
+                moving = c_arguments(old, new, self._shells[done], grouped[first + done], levels)
+                self._sweeps(*moving, *self._fixed)
                 old, new = (new, old) if levels % 2 else (old, new)
             _add_product(sums, weights[: len(sums), first : first + count], self._shells[:count])
-        self._unpack(*c_arguments(out, total, *layout.packing))
-        return sums
+        leaks, sums = layout.leaks(sums), sums[:0].copy()  # Freed before `out` is first touched.
+        self._unpack(*c_arguments(out, total, new, squares), *self._packing)
+        return leaks, float(squares[0])
 
-    def _variant(self) -> tuple[int, int, int]:
+    def _variant(self) -> tuple[int, int]:
         """The arguments of `kernel.sweeps`."""
-        if len(self.modes) > _UNROLLED or self.space.whole.size < _LARGE:
-            return 0, 0, 0
+        modes = self._symbol.modes
+        if len(modes) > _UNROLLED or self.space.stored < _LARGE:
+            return 0, 0
         zero = self._terms.view(float) == 0
-        next_lane = np.all(self.layout.in_slots(self.modes) == [1, 0, 0], axis=1)
+        next_lane = np.all(in_slots(modes) == [1, 0, 0], axis=1)
         absent = np.column_stack([zero[:, :2], zero[:, 2:4] & zero[:, 4:6], zero[:, 6:], next_lane])
         bits = sum(1 << int(bit) for bit in np.flatnonzero(absent))
-        return len(self.modes), self.layout.rim, bits if self._steady else 0
-
-
-def _without_round_off(values: Complex, size: Real) -> Complex:
-    real, imaginary = (
-        np.where(np.abs(v) > 4e-15 * size, v, 0.0) for v in (values.real, values.imag)
-    )
-    return real + 1j * imaginary
+        return len(modes), bits if self._steady else 0
 
 
 def _every_third(weights: Real) -> Real:

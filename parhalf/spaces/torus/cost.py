@@ -6,14 +6,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from parhalf.parallel.box import Box
 from parhalf.spaces.fields.grids import product_points
 
 LANES = 8
 MAX_POINTS = 1024
 DEPTH = 9  # Sweeps for one trip through memory, where the halos allow.
+_FEWEST_SHELLS = 8
 
 
 @dataclass(frozen=True)
@@ -30,10 +29,9 @@ def state_bytes(cutoff: Sequence[int]) -> int:
     return 16 * Box.half_spectrum(cutoff).size
 
 
-def shell_rows(cutoff: Sequence[int], reach: Sequence[int]) -> int:
-    """How many copies of the shell a stencil may hold, twice over: sums, and terms on their way."""
-    shell = state_bytes(np.add(cutoff, reach).tolist()) - state_bytes(cutoff)
-    return min(max(max(state_bytes(cutoff), 1 << 25) // max(shell, 1), DEPTH), 512)
+def shell_rows(state: int, shell: int) -> int:
+    """How many copies of a shell of that many bytes a stencil may hold, as sums of its series."""
+    return int(min(max(max(state // 2, 1 << 25) // max(shell, 1), _FEWEST_SHELLS), 512))
 
 
 def stencil_path(cutoff: Sequence[int], reach: Sequence[int], points: int) -> Path:
@@ -46,7 +44,8 @@ def stencil_path(cutoff: Sequence[int], reach: Sequence[int], points: int) -> Pa
         "stencil",
         f"stencil of {points} point{'s' * (points != 1)}",
         nanoseconds=rows * (points + 3) * (1.0 * vectors + 1.5),
-        memory=3 * 16 * LANES * vectors * rows * halo + 1.5 * shell_rows(cutoff, reach) * shell,
+        memory=3 * 16 * LANES * vectors * rows * halo
+        + 1.5 * shell_rows(state_bytes(cutoff), shell) * shell,
     )
 
 
@@ -68,6 +67,13 @@ def cheaper_path(cutoff: Sequence[int], reach: Sequence[int], points: int | None
     if points is not None and points <= MAX_POINTS:
         paths.append(stencil_path(cutoff, reach, points))
     return min(paths, key=lambda path: path.nanoseconds)
+
+
+def set_bytes(cutoff: Sequence[int], stored: int, rows: int, steady: bool, ranks: int) -> float:
+    """For a set: fields, three arrays with their halos, the shell's sums, and the ranks' tables."""
+    halo = min(0.1 * ranks**0.5, 1.0)
+    tables = 100.0 * Box.half_spectrum(cutoff[1:]).size * (ranks + 1)
+    return 16 * stored * ((2 if steady else 4) * rows + 3 * (1 + halo) + 0.7) + tables + (1 << 25)
 
 
 def peak_bytes(cutoff: Sequence[int], path: Path, rows: int, steady: bool) -> float:

@@ -15,11 +15,15 @@ from parhalf.results.checkpoint import Checkpoint
 from parhalf.spaces.fields.expansion import Expansion, expand
 from parhalf.spaces.fields.series import Complex
 from parhalf.spaces.fields.velocity import Velocity
-from parhalf.spaces.protocol import Goal, Projectable, Record, Refinement, Space
+from parhalf.spaces.protocol import Goal, Projectable, Record, Space
+from parhalf.spaces.stencil.shares import Shares
+from parhalf.spaces.stencil.support import Support
 from parhalf.spaces.torus import products
+from parhalf.spaces.torus.following import Following, Limits
 from parhalf.spaces.torus.growth import Cutoff, Growth
 from parhalf.spaces.torus.memory import Budget, require_limit
 from parhalf.spaces.torus.mode_box import ModeBox
+from parhalf.spaces.torus.mode_set import ModeSet
 
 __all__ = ["Discretisation", "Growth"]
 
@@ -50,7 +54,12 @@ class Discretisation:
             growth = self._growth(goal, len(roots))
             cutoff = growth.initial_cutoff(lambda k: [root.error(k) for root in roots], cutoff)
         box = self._box(cutoff, len(roots))
-        return box, *box.project(roots)
+        rows, errors = box.project(roots)
+        if goal is None:
+            return box, rows, errors
+        space = self.refinement(goal, errors, {}).trimmed(box, rows, self.velocity)
+        rows, lost = space.adopt(box, rows)
+        return space, rows, errors + lost
 
     def load(self, checkpoint: Checkpoint, name: str) -> tuple[Space, Complex]:
         """The space that a checkpoint holds under that name, and its fields."""
@@ -60,27 +69,41 @@ class Discretisation:
             raise InputError(
                 f"initial.run: that run's box is {lengths}. Give the same domain.length."
             )
-        return ModeBox.load(checkpoint, name, self.comm)
+        return (ModeSet if "stored" in record else ModeBox).load(checkpoint, name, self.comm)
 
     def require_room(self, record: Record) -> None:
         """To go on with the state of that record."""
         cutoff = [count // 2 for count in record["modes"]]
-        self.budget.require(cutoff, self.velocity, len(record["time_errors"]))
+        self.budget.require(cutoff, self.velocity, len(record["time_errors"]), record.get("stored"))
 
     def successor(self, space: Space, rows: int) -> Space:
         """The space on which to take over from another run's."""
-        cutoff, solver = self.case.cutoff, self.case.solver
-        if solver.tolerance:
-            most = np.minimum(space.modes, solver.max_modes or space.modes) // 2
-            cutoff = tuple(np.maximum(cutoff, most).tolist())
-        return self._box(cutoff, rows)
+        assert isinstance(space, ModeBox | ModeSet)
+        if not self.case.solver.grows:
+            return self.least(rows)
+        support = space.shares.support.within(self.budget.most) | Support.full(self.case.cutoff)
+        if support.fill == 1 or isinstance(space, ModeBox):
+            return self._box(support.cutoff, rows)
+        self.budget.require(support.cutoff, self.velocity, rows, support.size)
+        return ModeSet(Shares.even(support, self.comm), self.case.lengths)
 
-    def refinement(self, goal: Goal, record: Record | None) -> Refinement:
-        return self._growth(goal, len(goal.sensitivities), record)
+    def refinement(self, goal: Goal, errors: Real, record: Record) -> Following:
+        """For fields with those errors at the start, or with that record from a checkpoint."""
+        case, rows = self.case, len(errors)
+
+        def fits(support: Support) -> bool:
+            return self.budget.allows(support.cutoff, self.velocity, rows, stored=support.size)
+
+        limits, start = (
+            Limits(case.cutoff, self.budget.most, fits),
+            case.start if case.solver.tail else None,
+        )
+        initial = float(goal.sensitivities @ errors)
+        return Following(self._growth(goal, rows, record), limits, start, initial, record)
 
     def growth_beside(self, space: Space, rows: int, goal: Goal) -> Growth:
         """For the functions, in the memory that so many fields on that space leave."""
-        held = self.budget.needed([count // 2 for count in space.modes], self.velocity, rows)
+        held = self.budget.needed([n // 2 for n in space.modes], self.velocity, rows, space.stored)
         return Growth(goal, lambda cutoff: self.budget.allows(cutoff, self.velocity, 0, held))
 
     def products(

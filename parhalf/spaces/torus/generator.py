@@ -11,8 +11,9 @@ import numpy as np
 from parhalf.case.fields import Real
 from parhalf.spaces.fields.series import Complex, Series
 from parhalf.spaces.fields.velocity import Velocity
-from parhalf.spaces.protocol import Frozen
-from parhalf.spaces.stencil.stencil import Stencil
+from parhalf.spaces.protocol import Frozen, OutgrownError
+from parhalf.spaces.stencil.stencil import RowSpace, Stencil
+from parhalf.spaces.torus.cost import MAX_POINTS
 from parhalf.spaces.torus.mode_box import ModeBox
 from parhalf.spaces.torus.skew import SkewForm
 
@@ -22,7 +23,7 @@ _PARALLEL = 1e-14  # An angle between two velocities that is round-off.
 class Generator:
     """See `protocol.Generator`."""
 
-    def __init__(self, space: ModeBox, velocity: Velocity) -> None:
+    def __init__(self, space: RowSpace, velocity: Velocity) -> None:
         self.space, self.velocity = space, velocity
         velocity.study(space.cutoff)
         self._frozen: Frozen | None = None
@@ -46,6 +47,7 @@ class Generator:
 
     def seconds(self) -> float:
         space = self.space
+        assert isinstance(space, ModeBox)
         return 1e-9 * self.velocity.path(space.cutoff).nanoseconds / math.prod(space.mesh)
 
     def is_constant(self, times: Sequence[float]) -> bool:
@@ -100,16 +102,19 @@ class Generator:
         """The cheaper path for the modes seen so far. It is kept until the velocity gains more."""
         cutoff = self.space.cutoff
         modes, reach = self.velocity.modes(cutoff), self.velocity.reach(cutoff)
-        if self.velocity.path(cutoff).name != "stencil":
+        if not isinstance(self.space, ModeBox):
+            if modes is None or len(modes) > MAX_POINTS:
+                raise OutgrownError
+        elif self.velocity.path(cutoff).name != "stencil":
             modes = None
         structure = reach if modes is None else modes.tobytes()
         if self._frozen is None or structure != self._built_for:
             self._frozen = None  # Free its arrays first.
-            self._frozen = (
-                SkewForm(self.space, reach)
-                if modes is None
-                else Stencil(self.space, modes, self.velocity.steady)
-            )
+            if modes is None:
+                assert isinstance(self.space, ModeBox)
+                self._frozen = SkewForm(self.space, reach)
+            else:
+                self._frozen = Stencil(self.space, modes, self.velocity.steady)
             self._built_for = structure
         return self._frozen
 

@@ -10,9 +10,11 @@ import numpy as np
 
 from parhalf.case.fields import Real
 from parhalf.case.schedule import even_step
+from parhalf.errors import RunError
 from parhalf.spaces.fields.series import Complex
 from parhalf.spaces.fields.velocity import just_after
 from parhalf.spaces.protocol import Goal, Record, Trial
+from parhalf.spaces.stencil.stencil import RowSpace
 from parhalf.spaces.torus.generator import Generator
 from parhalf.spaces.torus.mode_box import ModeBox
 
@@ -29,12 +31,20 @@ class Growth:
     def __init__(
         self, goal: Goal, allows: Callable[[Cutoff], bool], record: Record | None = None
     ) -> None:
-        self.goal, self.allows, self.limited = goal, allows, False
+        self.goal, self.allows = goal, allows
         self._wanted: Cutoff = tuple((record or {}).get("wanted", ()))
         self._until: float | None = (record or {}).get("until")
 
     def record(self) -> Record:
         return {"wanted": self._wanted, "until": self._until}
+
+    def box_around(self, space: RowSpace) -> ModeBox:
+        if not self.allows(space.cutoff):
+            raise RunError(
+                "flow.velocity: it has gained too many modes for a set, and the box around the set "
+                "does not fit in memory. Run on more nodes, or lower solver.max_modes."
+            )
+        return ModeBox(space.cutoff, space.lengths, space.comm)
 
     def initial_cutoff(
         self, errors_at: Callable[[Cutoff], Sequence[Real]], cutoff: Cutoff
@@ -106,7 +116,6 @@ class Growth:
                     wider = trial
                     break
             else:
-                self.limited = True
                 floor = max(floor, errors[1 + axis] / 10)  # It would swamp the others' gain.
         return wider
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import operator
 import os
 import resource
 from collections.abc import Sequence
@@ -53,8 +54,10 @@ def node_bytes(ranks: int) -> float:
 
 def require_limit(case: Case, seam: str) -> None:
     """Refuse to grow without end after a tolerance that a velocity's `seam` puts out of reach."""
-    if seam and case.solver.tolerance and not case.solver.max_modes:
-        raise InputError(f"{seam} Or drop solver.tolerance, which it cannot meet.")
+    if seam and case.solver.grows and not case.solver.max_modes:
+        raise InputError(
+            f"{seam} Or drop solver.{'tail' if case.solver.tail else 'tolerance'}, which it cannot meet."
+        )
 
 
 class Budget:
@@ -67,35 +70,58 @@ class Budget:
         else:
             neighbours = comm.allgather(node := os.uname().nodename).count(node)
             share = comm.allreduce(node_bytes(neighbours) / neighbours, op=min)
+        self.most = tuple(n // 2 for n in case.solver.max_modes or (_MOST_MODES,) * case.dim)
         self.available = self.ranks * max(share - RANK_BYTES, share / 10)
         with together(comm):
             self._input_bytes = self._gridded_bytes()
 
     def needed(
-        self, cutoff: Sequence[int], velocity: Velocity | None = None, rows: int = 1
+        self,
+        cutoff: Sequence[int],
+        velocity: Velocity | None = None,
+        rows: int = 1,
+        stored: int | None = None,
     ) -> float:
-        """At its peak. Before the velocity is known, the least that any path needs."""
-        case, fixed = self.case, self._output_bytes(cutoff) + self._input_bytes
+        """At its peak, for the box or for that many `stored` modes in it.
+
+        Before the velocity is known, it is the least that any path needs.
+        """
+        case, box = self.case, cost.state_bytes(cutoff)
+        state = 16 * stored if stored else box
+        fixed = self._input_bytes + self._output_bytes(cutoff, state)
         if case.solver.method == "particles":
             return 40.0 * (case.dim + 1) * case.solver.particles + fixed
         if velocity is None:
-            return 5.0 * cost.state_bytes(cutoff) + fixed
+            return 5.0 * box + fixed
+        # The companion's work arrays take turns with the run's.
+        fixed += 0.6 * rows * state * case.solver.estimate
+        if state < box:
+            return cost.set_bytes(cutoff, state // 16, rows, velocity.steady, self.ranks) + fixed
         if case.solver.method == "half-density" and case.functions:
             rows += len(case.functions) + 1
         return cost.peak_bytes(cutoff, velocity.path(cutoff), rows, velocity.steady) + fixed
 
-    def require_indices(self, cutoff: Sequence[int], rows: int = 1) -> None:
+    def require_indices(
+        self, cutoff: Sequence[int], rows: int = 1, stored: int | None = None
+    ) -> None:
         if self.case.solver.method != "particles":
-            require_length(self._numbers(cutoff, rows))
+            require_length(self._numbers(cutoff, rows, stored))
 
     def require(
-        self, cutoff: Sequence[int], velocity: Velocity | None = None, rows: int = 1
+        self,
+        cutoff: Sequence[int],
+        velocity: Velocity | None = None,
+        rows: int = 1,
+        stored: int | None = None,
     ) -> None:
-        needed = self.needed(cutoff, velocity, rows)
+        needed = self.needed(cutoff, velocity, rows, stored)
         if needed <= self.available:
-            return self.require_indices(cutoff, rows)
+            return self.require_indices(cutoff, rows, stored)
         key = "solver.particles" if self.case.solver.method == "particles" else "domain.modes"
-        if self._output_bytes(cutoff) > 0.8 * needed:
+        if (
+            self._output_bytes(cutoff, 16 * stored if stored else cost.state_bytes(cutoff))
+            > 0.8 * needed
+        ):
             key = "output.points"
         if self._input_bytes > 0.8 * needed:
             key = f"{gridded_fields(self.case)[0].key} (the size of the gridded inputs)"
@@ -106,16 +132,23 @@ class Budget:
         )
 
     def allows(
-        self, cutoff: Sequence[int], velocity: Velocity, rows: int, besides: float = 0.0
+        self,
+        cutoff: Sequence[int],
+        velocity: Velocity,
+        rows: int,
+        besides: float = 0.0,
+        stored: int | None = None,
     ) -> bool:
-        """Whether the modes may grow to that cutoff, with that many bytes in other use."""
-        most = self.case.solver.max_modes or (_MOST_MODES,) * len(cutoff)
-        within = all(2 * k < count for k, count in zip(cutoff, most, strict=True))
-        within &= self._numbers(cutoff, rows) <= longest_vector()
-        return within and self.needed(cutoff, velocity, rows) + besides <= 0.9 * self.available
+        """Whether the modes may grow that far, with that many bytes in other use."""
+        within = all(map(operator.le, cutoff, self.most))
+        within &= self._numbers(cutoff, rows, stored) <= longest_vector()
+        needed = self.needed(cutoff, velocity, rows, stored) + besides
+        return within and needed <= 0.9 * self.available * self.case.solver.memory_share
 
-    def _numbers(self, cutoff: Sequence[int], rows: int) -> int:
+    def _numbers(self, cutoff: Sequence[int], rows: int, stored: int | None) -> int:
         """In the longest vector that PETSc will hold."""
+        if stored:
+            return 2 * rows * stored
         return max(rows, len(self.case.functions)) * cost.state_bytes(cutoff) // 8
 
     def _gridded_bytes(self) -> float:
@@ -128,9 +161,15 @@ class Budget:
         copies = self.ranks if self.case.solver.method == "particles" else 1
         return copies * (held + 5 * max(sizes, default=0.0))
 
-    def _output_bytes(self, cutoff: Sequence[int]) -> float:
+    def _output_bytes(self, cutoff: Sequence[int], state: int) -> float:
         """The grids of one frame. The last axis needs none unless it is kept."""
         case, grids = self.case, [0.0]
+        if state < cost.state_bytes(cutoff):  # A set is folded onto the points, a part at a time.
+            sizes = dict(zip(AXES, case.output.points, strict=False))
+            most = max(
+                (math.prod(sizes[a] for a in kept) for kept in case.output.marginals), default=0
+            )
+            return 240.0 * most + (6e8 + 4 * state) * bool(case.output.averages)
         for kept in (*case.output.marginals, *[AXES[: case.dim]] * bool(case.functions)):
             points = zip(AXES, case.output.points, cutoff, strict=False)
             if case.solver.method == "particles":

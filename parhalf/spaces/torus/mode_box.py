@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -19,13 +20,16 @@ from parhalf.parallel.mesh import choose_mesh, describe_mesh
 from parhalf.parallel.world import together
 from parhalf.results.checkpoint import Checkpoint
 from parhalf.spaces.fields.expansion import Expansion
-from parhalf.spaces.fields.series import Complex, Series
+from parhalf.spaces.fields.series import Complex, Modes, Series, real_dot
 from parhalf.spaces.fields.velocity import Velocity
 from parhalf.spaces.protocol import Projectable, Record, Signs
+from parhalf.spaces.stencil.shares import Shares
+from parhalf.spaces.stencil.support import Support
 from parhalf.spaces.torus.averages import average
 
 if TYPE_CHECKING:
     from parhalf.spaces.torus.generator import Generator
+    from parhalf.spaces.torus.mode_set import ModeSet
 
 _SUBCOMMS: dict[tuple[int, tuple[int, ...]], Any] = {}
 
@@ -72,6 +76,24 @@ class ModeBox:
             self.box = Box.of_shape(pencil.subshape[1:], start)
         self.boxes: list[Box] = comm.allgather(self.box)
 
+    @functools.cached_property
+    def shares(self) -> Shares:
+        """The same modes as rows. The transpose of a field is in their order."""
+
+        def planes_and_rows(box: Box) -> Box:
+            rows = (box.start[1], box.stop[1]) if self.dim == 3 else (0, int(box.size > 0))
+            return Box((box.start[-1], rows[0]), (box.stop[-1], rows[1]))
+
+        return Shares(Support.full(self.cutoff), [*map(planes_and_rows, self.boxes)], self.comm)
+
+    def row_starts(self) -> tuple[Modes, int]:
+        own = self.shares.own
+        return np.arange(own.size).reshape(own.shape[::-1]).T, own.size
+
+    def in_rows(self, fields: Complex) -> Complex:
+        """A stack of fields as `shares` holds them."""
+        return np.array([field.T for field in fields], order="C").reshape(len(fields), -1)
+
     def with_cutoff(self, cutoff: Sequence[int], mesh: tuple[int, ...] | None = None) -> ModeBox:
         return ModeBox(cutoff, self.lengths, self.comm, mesh)
 
@@ -96,9 +118,9 @@ class ModeBox:
     def inner(self, a: Complex, b: Complex) -> float:
         """The integral of a times b."""
         # Each stored mode stands for its mirror image too, except on the plane that holds both.
-        local = 2 * _dot(a, b)
+        local = 2 * real_dot(a, b)
         if self.box.size and self.box.start[-1] == 0:
-            local -= _dot(a[..., 0], b[..., 0])
+            local -= real_dot(a[..., 0], b[..., 0])
         return self.volume * float(self.sum(local))
 
     def norm(self, field: Complex) -> float:
@@ -148,7 +170,15 @@ class ModeBox:
             self.make_real(self.take(field.series(self.cutoff), row))
         return rows, np.array([field.error(self.cutoff)[0] for field in fields])
 
-    def adopt(self, source: ModeBox, fields: Complex) -> tuple[Complex, list[float]]:
+    def adopt(self, source: ModeBox | ModeSet, fields: Complex) -> tuple[Complex, list[float]]:
+        if not isinstance(source, ModeBox):
+            lost = source.shares.squares_outside(self.shares.support, fields)
+            rows = self.shares.take(source.shares, fields).reshape(
+                len(fields), *self.box.shape[::-1]
+            )
+            return np.array([row.T for row in rows], order="C"), np.sqrt(
+                self.volume * lost
+            ).tolist()
         series, rows = [source.series(field) for field in fields], self.zeros(len(fields))
         for one, row in zip(series, rows, strict=True):
             self.take(one, row)
@@ -205,12 +235,6 @@ class ModeBox:
             if fields.size:
                 checkpoint.read_into(fields, name, (slice(None), *space.box.slices(space.whole)))
         return space, fields
-
-
-def _dot(a: Complex, b: Complex) -> float:
-    """Re sum conj(a) b, in pieces: one long sum would lose the small terms against the large."""
-    a, b = a.ravel(), b.ravel()
-    return math.fsum(np.vdot(a[n : n + 8192], b[n : n + 8192]).real for n in range(0, a.size, 8192))
 
 
 def make_pencil(subcomms: Sequence[MPI.Intracomm], shape: Sequence[int], axis: int) -> Pencil:

@@ -1,0 +1,229 @@
+"""A set of modes that follows the spectrum.
+
+Before each stretch of time it takes the modes that hold all but a tail of the fields, widens them
+by how far the flow can carry a wave meanwhile, and joins them to those in use. None is dropped, so
+the mass stays exact. A step that leaks too much is redone on a larger set.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from parhalf.case.fields import Real
+from parhalf.case.schedule import even_step
+from parhalf.case.values import log
+from parhalf.spaces.fields.series import Complex, Modes
+from parhalf.spaces.fields.velocity import Velocity, just_after
+from parhalf.spaces.protocol import Record, Trial
+from parhalf.spaces.stencil.shares import Shares
+from parhalf.spaces.stencil.spectrum import Spectrum, widened
+from parhalf.spaces.stencil.support import Support
+from parhalf.spaces.stencil.symbol import Symbol
+from parhalf.spaces.torus import cost
+from parhalf.spaces.torus.generator import Generator
+from parhalf.spaces.torus.growth import Growth, is_ahead
+from parhalf.spaces.torus.mode_box import ModeBox
+from parhalf.spaces.torus.mode_set import ModeSet
+
+_SPAN = 200.0  # Of a stretch. A longer one has less overhead in its series, and wider margins.
+_FOLDS = 0.5  # The most that the flow's strain, times a stretch, may be while the set grows.
+# Few waves move at the largest strain. Margins allow for these shares of it: outward, along which
+# a sheet's spectrum grows, and in any direction.
+_OUTWARD, _ANY_WAY = 0.2, 0.1
+_EARLY = 10.0  # A tail is this much smaller at the start, where modes are cheap and errors spread.
+_LEAK = 10.0  # Times the tail: what a stretch may leak.
+_AIM = 0.3  # With a tolerance, the share of its allowance that a stretch should leak.
+_FULL = 0.8  # The share of its box from which a set is rounded up to it.
+_MOST_BOOST = 256  # On the margins, which double each time that a step is redone.
+_STILL = 1.02  # Growth of the spectrum, in one stretch, up to which the next may be longer.
+_SLIGHT = 1.005  # Growth by less than this can wait.
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The cutoffs that a set lies between, and whether the memory has room for one."""
+
+    least: tuple[int, ...]
+    most: tuple[int, ...]
+    fits: Callable[[Support], bool]
+
+
+@dataclass
+class _Memory:
+    """What the choices so far have taught, and the stretch from `since` to `until`."""
+
+    floor: float  # The initial error. A tail far below it would only follow that error.
+    strictness: float = 1.0  # A factor on the tail.
+    patience: float = 1.0  # A factor on the length of a stretch.
+    size: int = 0  # Of the last set that was wanted.
+    boost: int = 1
+    stuck: bool = False  # Whether a limit keeps the set from where the spectrum is.
+    boxed: bool = False
+    since: float = 0.0
+    until: float | None = None
+
+
+class Following:
+    """See `protocol.Refinement`. It meets the goal of `growth`, which also takes over if the
+    velocity has no stencil. With a `start`, the goal's tolerance is for the tail, not the bound.
+    """
+
+    def __init__(
+        self, growth: Growth, limits: Limits, start: float | None, initial: float, record: Record
+    ) -> None:
+        self._growth, self._goal, self._limits, self._start = growth, growth.goal, limits, start
+        self._memory = _Memory(**record.get("set", {"floor": min(initial, self._goal.tolerance)}))
+        self._refused: Trial | None = None
+        self._warned = False
+
+    def record(self) -> Record:
+        return self._growth.record() | {"set": asdict(self._memory)}
+
+    def trimmed(self, box: ModeBox, fields: Complex, velocity: Velocity) -> ModeBox | ModeSet:
+        """The space to start on, for fields that were projected on a box."""
+        if not _has_stencil(box, velocity):
+            return box
+        tail = max(self._goal.tolerance / _EARLY, self._memory.floor / 2)
+        needed = self._spectrum(box, fields).holding(tail)
+        return (
+            box if needed.fill > _FULL else _space(needed | Support.full(self._limits.least), box)
+        )
+
+    def plan(
+        self, generator: Generator, fields: Complex, time: float, end: float, spent: Real
+    ) -> tuple[ModeBox | ModeSet, float]:
+        space, memory = generator.space, self._memory
+        assert isinstance(space, ModeBox | ModeSet)
+        self._memory.boxed = not _has_stencil(space, generator.velocity)
+        if self._memory.boxed and isinstance(space, ModeBox):
+            return self._growth.plan(generator, fields, time, end, spent)
+        if self._memory.boxed:
+            return self._growth.box_around(space), time
+        refused, self._refused = self._refused, None
+        if memory.until is not None and is_ahead(memory.until, time, end) and not refused:
+            return space, memory.until
+
+        old = space.shares.support
+        until, strain, reach = self._stretch(generator.velocity, old, time, end)
+        size = min(abs(until - time), _FOLDS / (strain.sum(axis=1).max() or 1e-300))
+        spectra = [
+            self._spectrum(space, f) for f in (fields, *([refused.fields] if refused else []))
+        ]
+        tail = memory.strictness * self._tail(float(self._goal.sensitivities @ spent), time, until)
+
+        def wanted(tail: float, share: float) -> Support:
+            needed = functools.reduce(operator.or_, (one.holding(tail) for one in spectra))
+            memory.stuck = bool(
+                (strain.any(axis=1) & (needed.cutoff >= np.array(self._limits.most))).any()
+            )
+            margin = np.minimum(2 * memory.boost * reach, 2 * reach + old.cutoff)
+            drift = min(_ANY_WAY * memory.boost, 1.0) * size * strain
+            wide = widened(needed, np.ceil(share * margin).astype(int), share * drift)
+            return wide.within(self._limits.most)
+
+        wide = wanted(tail, 1.0)
+        new = wide | old
+        if wide.fill > _FULL and self._limits.fits(box := Support.full(new.cutoff)):
+            new = box
+        if not (fits := self._limits.fits(new)):
+            new = self._best_that_fits(old, lambda n: wanted(tail * 2**n, 0.8**n), time)
+        grows = new.size > old.size * (1 if refused else _SLIGHT)
+        memory.stuck |= not fits or (refused is not None and not grows and memory.boost > 4)
+        # While the spectrum stays put, stretches lengthen.
+        memory.patience = (
+            min(2 * memory.patience, 1e9) if wide.size <= _STILL * memory.size else 1.0
+        )
+        memory.size = wide.size
+        memory.since, memory.until = time, until
+        return _space(new, space) if grows else space, until
+
+    def judge(self, space: ModeBox | ModeSet, trial: Trial) -> bool:
+        if self._memory.boxed and isinstance(space, ModeBox):
+            return self._growth.judge(space, trial)
+        goal, memory = self._goal, self._memory
+        assert memory.until is not None
+        part = abs((trial.end - trial.start) / (memory.until - memory.since))
+        spent = float(goal.sensitivities @ trial.spent)
+        allowed = goal.share(spent, trial.start, trial.end)
+        if self._start is not None:
+            allowed = _LEAK * part * self._tail(spent, memory.since, memory.until)
+        leak = float(goal.sensitivities @ trial.leak[:, 0])
+        # Rounded, so that no choice hangs on round-off.
+        excess = 2.0 ** (round(4 * math.log2(max(leak / allowed, 1e-30))) / 4)
+        hopeless = memory.stuck or memory.boost >= _MOST_BOOST
+        if leak > allowed and not hopeless:
+            memory.strictness *= min(max(_AIM / excess, 1e-2), _AIM)
+            memory.patience, memory.boost, self._refused = 1.0, 2 * memory.boost, trial
+            return False
+        memory.boost = 1
+        if not hopeless:
+            change = min(max(math.sqrt(_AIM / excess), 0.5), 2.0) ** part
+            memory.strictness = min(memory.strictness * change, 1.0)
+        return True
+
+    def _tail(self, spent: float, time: float, until: float) -> float:
+        """The weighted norm that may lie outside the modes to keep."""
+        goal, memory = self._goal, self._memory
+        if self._start is None:
+            return goal.share(spent, time, until)
+        early = _EARLY ** -((goal.end - until) / (goal.end - self._start))
+        return max(goal.tolerance * early, memory.floor)
+
+    def _spectrum(self, space: ModeBox | ModeSet, fields: Complex) -> Spectrum:
+        weights = self._goal.sensitivities * math.sqrt(space.volume)
+        return Spectrum(space.shares, space.in_rows(fields), weights)
+
+    def _stretch(
+        self, velocity: Velocity, support: Support, time: float, end: float
+    ) -> tuple[float, Real, Modes]:
+        """When the next one ends, the velocity's strain during it, and how far its modes reach."""
+        cutoff = np.maximum(support.cutoff, 1).tolist()
+        until = end if velocity.steady else even_step(time, end, velocity.duration / 16)
+        times = [just_after(time, end), (time + until) / 2, just_after(until, time)]
+        samples = [velocity.at(t, cutoff) for t in times[: 1 if velocity.steady else 3]]
+        modes = velocity.modes(cutoff)
+        strain, speed = np.zeros((support.dim, support.dim)), 0.0
+        reach = np.minimum(velocity.reach(cutoff), 1)
+        if modes is not None:
+            symbol = Symbol(modes, velocity.lengths)
+            for sample in samples:
+                symbol.load(sample)
+                strain, speed = (
+                    np.maximum(strain, symbol.strain()),
+                    max(speed, symbol.speed(support)),
+                )
+                reach = np.maximum(reach, symbol.reach())
+        rate = max(speed / _SPAN, strain.sum(axis=1).max() / (_FOLDS * self._memory.patience))
+        longest = min(abs(until - time), 1 / rate if rate else math.inf)
+        return even_step(time, end, longest), strain, reach
+
+    def _best_that_fits(
+        self, old: Support, wanted: Callable[[int], Support], time: float
+    ) -> Support:
+        """The first of ever more modest sets that fits, with those in use."""
+        if not self._warned:
+            self._warned = True
+            log.warning(
+                f"the modes fill the memory at t = {time:.6g}. The run goes on with the best set "
+                "that fits, and its error bound counts the rest. More nodes would lower it."
+            )
+        return next(filter(self._limits.fits, (wanted(n) | old for n in (1, 2, 4, 7))), old)
+
+
+def _has_stencil(space: ModeBox | ModeSet, velocity: Velocity) -> bool:
+    if isinstance(space, ModeBox):
+        return space.dim > 1 and velocity.path(space.cutoff).name == "stencil"
+    modes = velocity.modes(space.cutoff)
+    return modes is not None and len(modes) <= cost.MAX_POINTS
+
+
+def _space(support: Support, like: ModeBox | ModeSet) -> ModeBox | ModeSet:
+    if support.fill == 1:
+        return ModeBox(support.cutoff, like.lengths, like.comm)
+    return ModeSet(Shares.even(support, like.comm), like.lengths)
