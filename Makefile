@@ -7,6 +7,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 
 RANKS ?= $(shell scripts/cores.sh)
 MPIRUN ?= mpirun -n $(RANKS)
+RANDOM_TESTS := tests/methods/test_random.py tests/methods/test_following.py
 
 .PHONY: setup run test test-long test-slurm test-pip lint figures bench
 
@@ -14,16 +15,16 @@ setup:
 	@scripts/setup.sh
 
 run: setup
-	$(MPIRUN) $(BIN)/parhalf run abc -o runs/abc
-	$(BIN)/parhalf plot runs/abc -o $(CURDIR)/abc.png
+	$(MPIRUN) $(BIN)/parhalf run abc-resolved -o runs/abc-resolved
+	$(BIN)/parhalf plot runs/abc-resolved -o $(CURDIR)/abc.png
 
 test: setup
 	$(BIN)/python -m pytest -m "not slurm" $(PYTEST)
 
 test-long: setup
-	PARHALF_TRIALS=1000 $(BIN)/python -m pytest tests/methods/test_random.py $(PYTEST)
+	PARHALF_TRIALS=1000 $(BIN)/python -m pytest $(RANDOM_TESTS) $(PYTEST)
 	for ranks in 1 2 3 4; do PARHALF_TRIALS=500 timeout 2h mpirun --oversubscribe -n $$ranks \
-	  $(BIN)/python -m mpi4py -m pytest --with-mpi -xq tests/methods/test_random.py || exit; done
+	  $(BIN)/python -m mpi4py -m pytest --with-mpi -xq $(RANDOM_TESTS) || exit; done
 
 test-slurm:
 	@scripts/setup.sh slurmctld slurmd slurm-client munge

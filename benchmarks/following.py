@@ -25,7 +25,8 @@ TIMED = """if True:
     Stencil.__init__ = timed(Stencil.__init__)
     parhalf.cli.main()
     if world().rank == 0:
-        pathlib.Path(sys.argv[sys.argv.index("-o") + 1], "overhead").write_text(str(sum(seconds.values())))
+        folder = pathlib.Path(sys.argv[sys.argv.index("-o") + 1])
+        (folder / "overhead").write_text(str(sum(seconds.values())))
 """
 
 
@@ -66,9 +67,7 @@ def resolved():
         ]
         frames = json.loads(output(start(command, 0)))
         seconds = sum(frame[-1] for frame in frames)
-        print(
-            f"Characteristics to {error:.1e}; time, points, steps, seconds: {np.round(frames, 1).tolist()}"
-        )
+        print("Characteristics, as time, points, steps and seconds:", np.round(frames, 1).tolist())
         rows.append(
             [
                 "characteristics",

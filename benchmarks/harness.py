@@ -48,6 +48,12 @@ def output(process):
     return out
 
 
+def inside(name, argument, ranks=1):
+    """A measurement of `kernels.py`."""
+    command = [sys.executable, HERE / "kernels.py", name, argument]
+    return json.loads(output(start(command, ranks, "--oversubscribe")))
+
+
 def sets(settings):
     return [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
 
@@ -73,12 +79,12 @@ def error_of(values, flow, end):
     return np.abs(values - exact(flow, end)).sum() / exact(flow, end).sum()
 
 
-def run_abc(settings=(), ranks=2, program=PARHALF):
-    """The whole command `parhalf run abc`, from launch to exit."""
+def run_abc(settings=(), ranks=2, program=PARHALF, case="abc", keep=False):
+    """The whole command `parhalf run CASE`, from launch to exit. `keep` is for its checkpoint."""
     folder, begun = fresh_folder(), time.perf_counter()
-    output(start([*program, "run", "abc", "-o", folder, *sets(dict(settings))], ranks))
+    output(start([*program, "run", case, "-o", folder, *sets(dict(settings))], ranks))
     seconds, result = time.perf_counter() - begun, parhalf.open_result(folder)
-    for checkpoint in folder.glob("checkpoint-*.h5"):
+    for checkpoint in () if keep else folder.glob("checkpoint-*.h5"):
         checkpoint.unlink()
     memory, stepping = result.attributes["peak_memory"], result.attributes["stepping_seconds"]
     return Outcome(

@@ -1,9 +1,11 @@
-"""Measurements inside the solver. Each prints one line of JSON. Usage: kernels.py NAME MODES"""
+"""Measurements inside the solver. Each prints one line of JSON. Usage: kernels.py NAME ARGUMENT"""
 
 import json
 import resource
 import sys
 import time
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 from flows import VELOCITIES
@@ -16,10 +18,14 @@ comm = world()
 
 from mpi4py_fft import PFFT  # noqa: E402
 
+from parhalf.results.checkpoint import Checkpoint, checkpoint_paths  # noqa: E402
 from parhalf.spaces.fields.grids import product_points  # noqa: E402
 from parhalf.spaces.fields.velocity import Velocity  # noqa: E402
+from parhalf.spaces.stencil.shares import Shares  # noqa: E402
+from parhalf.spaces.stencil.support import lengths_of  # noqa: E402
 from parhalf.spaces.torus.generator import Generator  # noqa: E402
 from parhalf.spaces.torus.mode_box import ModeBox  # noqa: E402
+from parhalf.spaces.torus.mode_set import ModeSet  # noqa: E402
 from parhalf.stepping.chebyshev import series_weights  # noqa: E402
 
 
@@ -60,6 +66,28 @@ def sweep(modes):
     return (1e9 * seconds / sweeps / field.size).tolist()
 
 
+def set_sweep(folder):
+    """Nanoseconds a stored mode: in the set of a run's checkpoint, and in the box of 257 modes."""
+    path = checkpoint_paths(Path(folder))[0]
+    space, (field,) = ModeSet.load(Checkpoint(path), "coefficients", comm)
+    box, noise = frozen("abc", 257)
+    fields = FieldReader((1.0,) * 3, {}).vector("velocity", VELOCITIES["abc"])
+    cone = space.generator(Velocity(fields, 0, 1, Breaks(), comm)).freeze([0.0])
+    weights = series_weights(80.0, 0)
+    seconds = in_turn(
+        3,
+        lambda: cone.recur(field, 0.5, 1.9 / cone.speed, weights, field, lambda: None),
+        lambda: box.recur(noise, 0.5, 1.9 / box.speed, weights, noise, lambda: None),
+    )
+    counts, evenness = lengths_of(space.shares.support.low, space.shares.support.high), []
+    for ranks in range(2, 17):
+        boxes = Shares.even(space.shares.support, SimpleNamespace(size=ranks)).boxes
+        sizes = [counts[part.slices(space.shares.support.box)].sum() for part in boxes]
+        evenness.append(max(sizes) / np.mean(sizes))
+    each = 1e9 * seconds * comm.size / (weights.shape[1] - 1) / [space.stored, box.space.stored]
+    return [*each, max(evenness)]
+
+
 def product(modes):
     skew, field = frozen("broadband", modes)
     points, out = product_points(skew.space.cutoff, skew.reach), np.empty_like(field)
@@ -85,6 +113,6 @@ def traffic(modes):
     return [stencil.space.mesh, depth, *np.max(comm.allgather(mine), axis=0)]
 
 
-answer = globals()[sys.argv[1]](int(sys.argv[2]))
+answer = globals()[sys.argv[1]](int(sys.argv[2]) if sys.argv[2].isdigit() else sys.argv[2])
 if comm.rank == 0:
     print(json.dumps(answer))

@@ -3,17 +3,17 @@
 It prints Markdown tables. Run nothing else meanwhile. All of it takes 30 to 50 minutes.
 """
 
-import json
 import sys
 import time
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from following import deep, resolved
 from harness import (
-    HERE,
     PARHALF,
     fresh_folder,
+    inside,
     output,
     run_abc,
     run_parhalf,
@@ -36,12 +36,6 @@ NAMES = {
 
 def median(outcomes, what="seconds"):
     return np.median([getattr(outcome, what) for outcome in outcomes])
-
-
-def inside(name, modes, ranks=1):
-    return json.loads(
-        output(start([sys.executable, HERE / "kernels.py", name, modes], ranks, "--oversubscribe"))
-    )
 
 
 def headline():
@@ -275,11 +269,13 @@ def traffic():
 
 
 PARTS = [headline, accuracy, other_flows, kernels, error_control, two_ranks, sizes, traffic]
+PARTS += [resolved]
+ON_REQUEST = [deep]
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in PARTS}
+    parts = {part.__name__: part for part in PARTS + ON_REQUEST}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"no such part: {', '.join(unknown)}. Choose from {', '.join(parts)}.")
     run_abc({"time.end": 0.01})  # Warm the kernel cache.
-    for name in sys.argv[1:] or parts:
+    for name in sys.argv[1:] or [part.__name__ for part in PARTS]:
         parts[name]()

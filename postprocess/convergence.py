@@ -1,6 +1,6 @@
 """A table and a plot of error against resolution, for runs of one case.
 
-    python postprocess/convergence.py runs/ladder/modes-* -o convergence.png
+    python postprocess/convergence.py runs/ladder/tail-* -o convergence.png
 
 The marginal's error is taken against the finest run, or against a table of reference values at the
 times that it has. If the runs hold the full field, and the case gives its velocity and density as
@@ -22,7 +22,19 @@ parser.add_argument("--reference", metavar="CSV", help="columns: time, coordinat
 parser.add_argument("-o", "--output", default="convergence.png")
 arguments = parser.parse_args()
 
-runs = sorted(map(parhalf.open_result, arguments.runs), key=lambda run: run["modes"].max())
+
+def stored(run, frame=-1):
+    """The complex coefficients of one field. An older file has only the modes of its box."""
+    *first, last = run["modes"][frame]
+    return run["stored_modes"][frame] if "stored_modes" in run else np.prod(first) * (last // 2 + 1)
+
+
+def rung(run, frame=-1):
+    tail = tomllib.loads(run.case).get("solver", {}).get("tail")
+    return str(tail or run["modes"][frame].max())
+
+
+runs = sorted(map(parhalf.open_result, arguments.runs), key=stored)
 finest, case = runs[-1], tomllib.loads(runs[-1].case)
 axes = "xyz"[: len(finest["axis"])]
 marginal = next(name for name in finest.names if name.startswith("density_"))
@@ -69,7 +81,9 @@ if arguments.reference:
     table = np.loadtxt(arguments.reference, delimiter=",", skiprows=1, ndmin=2)
 checkable = f"density_{axes}" in finest and "density" in case["initial"]
 figure, panel = plt.subplots(figsize=(7, 4.8), layout="constrained")
-print("| t | modes | error bound | true L1 error | marginal's error |\n" + "| --- " * 5 + "|")
+print(
+    "| t | tail or modes | error bound | true L1 error | marginal's error |\n" + "| --- " * 5 + "|"
+)
 frames = range(1, len(finest.times))
 for frame in frames:
     time, (places, reference, source) = finest.times[frame], reference_marginal(frame)
@@ -82,22 +96,23 @@ for frame in frames:
             field = run.read(f"density_{axes}", frame, *picks)
             error = np.abs(field - exact).sum() / np.abs(exact).sum()
         gap = np.abs(run.read(marginal, frame)[places] - reference).max() / reference.max()
-        rows.append((run["modes"][frame].max(), bound, error, np.nan if run is source else gap))
-        cells = [f"{time:g}", str(rows[-1][0]), *(f"{value:.1e}" for value in rows[-1][1:])]
+        rows.append((stored(run, frame), bound, error, np.nan if run is source else gap))
+        cells = [f"{time:g}", rung(run, frame), *(f"{value:.1e}" for value in rows[-1][1:])]
         print("| " + " | ".join(cells).replace("nan", "") + " |")
     modes, bounds, errors, gaps = np.transpose(rows)
     colour = plt.cm.viridis(0.9 * frame / len(frames))
     panel.semilogy(modes, errors if checkable else gaps, "o-", color=colour, label=f"t = {time:g}")
     panel.semilogy(modes, bounds, ":", color=colour)
 
-print("\n| modes | ranks | seconds | of which stepping | peak memory, GB |\n" + "| --- " * 5 + "|")
+print("\n| tail or modes | stored modes | ranks | seconds | of which stepping | peak memory, GB |")
+print("| --- " * 6 + "|")
 for run in runs:
     cost = run.attributes
     print(
-        f"| {run['modes'].max()} | {cost['ranks']} | {cost['seconds']:.1f} "
+        f"| {rung(run)} | {stored(run):.2g} | {cost['ranks']} | {cost['seconds']:.1f} "
         f"| {cost['stepping_seconds']:.1f} | {cost['peak_memory'] / 1e9:.2f} |"
     )
 solid = "true L1 error" if checkable else f"error of {marginal}"
-panel.set(xlabel="modes an axis", ylabel=f"{solid} (solid) and bound (dotted)")
+panel.set(xscale="log", xlabel="stored modes", ylabel=f"{solid} (solid) and bound (dotted)")
 figure.legend(loc="outside right upper")
 figure.savefig(arguments.output, dpi=130)

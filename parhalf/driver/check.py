@@ -82,7 +82,7 @@ def check(case: Case, ranks: int | None) -> str:
             each = cost.set_bytes((0,) * case.dim, 10**9, rows, velocity.steady, ranks) / 1e9
             lines["set"] = (
                 f"follows the spectrum, so its size is not known before the run: about {each:.0f} "
-                f"bytes a stored mode, and room here for {0.9 * budget.available / each:.2g} of them"
+                f"bytes a stored mode, with room for {0.9 * budget.available / each:.2g} of them"
             )
     lines["output"] = f"{frames} frame(s), {result_bytes(case, frames) / 1e6:.3g} MB"
     return "\n".join(f"{name + ':':14}{text}" for name, text in lines.items())

@@ -93,7 +93,17 @@ def test_a_launcher_without_mpi_writes_nothing(slurm, tmp_path):
 
 def test_the_studies_end_with_their_figures(slurm, tmp_path):
     small = sets({"time.end": 0.4, "output.points": 12})
-    slurm.call(JOBS / "ladder.sh", "ladder", *small, cwd=tmp_path, MODES="9 17 33")
+    slurm.call(JOBS / "ladder.sh", "boxes", *small, cwd=tmp_path, MODES="9 33")
+    coarse = [*small, "--set", "domain.modes=5"]
+    slurm.call(
+        JOBS / "ladder.sh",
+        "ladder",
+        *coarse,
+        cwd=tmp_path,
+        TAILS="1e-1 1e-2",
+        MAX_RANKS="2",
+        GROWTH_MEMORY="600",
+    )
     # Stopping after every step makes the tasks of this array requeue, each on its own.
     slurm.call(
         JOBS / "sweep.sh", "sweep", *small, "--wall-time", "0s", cwd=tmp_path, MODES="9", D="0 0.5"
@@ -111,7 +121,8 @@ def test_the_studies_end_with_their_figures(slurm, tmp_path):
         for name in names:
             assert (tmp_path / study / f"{name}.png").exists(), logs
             assert Image.open(tmp_path / study / f"{name}.png").width > 400
-    assert "| 0.4 | 33 |" in (tmp_path / "ladder/convergence.md").read_text()
+    assert "| 0.4 | 33 |" in (tmp_path / "boxes/convergence.md").read_text()
+    assert "| 0.4 | 0.01 |" in (tmp_path / "ladder/convergence.md").read_text()
     assert "| weak | 2 | 21 |" in (tmp_path / "scaling/scaling.md").read_text()
     assert "D = 0.5" in parhalf.open_result(tmp_path / "sweep/D-0.5").case
 

@@ -163,7 +163,7 @@ class Layout:
         self.half = -(-end // 512) * 512 + 11 * LANES  # So that the parts share no cache set.
 
     def _index_shell(self, low: Table, high: Table) -> None:
-        """Set `spans`: each row's swept lanes, its kept ones, and its slot in a record of the shell."""
+        """Set `spans`: each row's swept lanes, its kept ones, and its slot in the shell."""
         place, busy = self._swept.slices(self.stored), low <= high
         counts, low, stop = self._counts[place], low * busy, (high + 1) * busy
         kept = np.where(counts > 0, self._low[place], stop)

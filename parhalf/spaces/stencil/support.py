@@ -37,7 +37,7 @@ def lengths_of(low: Table, high: Table) -> Modes:
 
 @dataclass(frozen=True, eq=False)
 class Support:
-    """The lanes from `low` to `high`, both included, by [plane, row]. Row zero is the middle one."""
+    """The lanes from `low` to `high`, both included, by [plane, row]. Row zero is the middle."""
 
     dim: int
     low: Table
@@ -107,7 +107,7 @@ class Support:
 
     @functools.cached_property
     def corners(self) -> Modes:
-        """Modes [mode, axis] which, with their opposites, include every vertex of the convex hull."""
+        """Modes [mode, axis] which, with their opposites, hold the convex hull's vertices."""
         box = self.box.along(0, 1 - self.box.stop[0], self.box.stop[0])
         high = self.window(box)[1]
         plane, row = np.nonzero(high > -FAR)

@@ -55,9 +55,8 @@ def node_bytes(ranks: int) -> float:
 def require_limit(case: Case, seam: str) -> None:
     """Refuse to grow without end after a tolerance that a velocity's `seam` puts out of reach."""
     if seam and case.solver.grows and not case.solver.max_modes:
-        raise InputError(
-            f"{seam} Or drop solver.{'tail' if case.solver.tail else 'tolerance'}, which it cannot meet."
-        )
+        key = "tail" if case.solver.tail else "tolerance"
+        raise InputError(f"{seam} Or drop solver.{key}, which it cannot meet.")
 
 
 class Budget:
