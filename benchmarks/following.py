@@ -102,7 +102,7 @@ def deep():
     for name, end, modes, solver in (
         ("tail 5e-4", 0.8, 33, {"tail": 5e-4}),
         ("box of 513", 0.8, 513, {}),
-        ("tail 1e-3", 1.0, 33, {"tail": 1e-3}),
+        ("tail 5e-4", 1.0, 33, {"tail": 5e-4}),
     ):
         o = run_parhalf("abc", modes, end, **solver)
         stored, bound = o.result["stored_modes"][-1], o.result["error_bound"][-1]

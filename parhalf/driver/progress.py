@@ -78,14 +78,12 @@ class Progress:
             return "?"
         seconds = elapsed * (1 - done) / done
         if self._grows:
-            # Take the pace as a power of the progress, from its last two fifths.
-            a, b = np.interp(
-                [0.6 * done, 0.8 * done], *np.transpose([*self._history, (done, elapsed)])
-            )
-            power = 1 + np.clip(
-                math.log((elapsed - b + 1e-9) / (b - a + 1e-9)) / math.log(9 / 7), 0, 9
-            )
-            seconds = max(seconds, (elapsed - b) * (done**-power - 1) / (1 - 0.8**power))
+            # Take the pace as a power of the progress, from its last two tenths.
+            history = np.transpose([*self._history, (done, elapsed)])
+            a, b = np.interp([0.8 * done, 0.9 * done], *history)
+            slowing = math.log((elapsed - b + 1e-9) / (b - a + 1e-9)) / math.log(0.95 / 0.85)
+            power = 1 + np.clip(slowing, 0, min(12, 3 / -math.log(done)) if done < 1 else 0)
+            seconds = max(seconds, (elapsed - b) * (done**-power - 1) / (1 - 0.9**power))
         return str(datetime.timedelta(seconds=round(min(seconds, 1e9))))
 
     def close(self) -> None:

@@ -22,7 +22,7 @@ from parhalf.spaces.fields.series import Complex, Modes
 from parhalf.spaces.fields.velocity import Velocity, just_after
 from parhalf.spaces.protocol import Record, Trial
 from parhalf.spaces.stencil.shares import Shares
-from parhalf.spaces.stencil.spectrum import Spectrum, widened
+from parhalf.spaces.stencil.spectrum import Spectrum, stretched, widened
 from parhalf.spaces.stencil.support import Support
 from parhalf.spaces.stencil.symbol import Symbol
 from parhalf.spaces.torus import cost
@@ -33,9 +33,10 @@ from parhalf.spaces.torus.mode_set import ModeSet
 
 _SPAN = 200.0  # Of a stretch. A longer one has less overhead in its series, and wider margins.
 _FOLDS = 0.5  # The most that the flow's strain, times a stretch, may be while the set grows.
-# Few waves move at the largest strain. Margins allow for these shares of it: outward, along which
-# a sheet's spectrum grows, and in any direction.
-_OUTWARD, _ANY_WAY = 0.2, 0.1
+# Few waves move at the largest strain, and the fastest are the faintest. So for each decade of the
+# tail, margins allow for this share of it: outward, as a sheet's spectrum grows, and any way.
+_OUTWARD, _ANY_WAY = 0.1, 0.035
+_DECADES = 1.5, 6.0  # The fewest and the most that count.
 _EARLY = 10.0  # A tail is this much smaller at the start, where modes are cheap and errors spread.
 _LEAK = 10.0  # Times the tail: what a stretch may leak.
 _AIM = 0.3  # With a tolerance, the share of its allowance that a stretch should leak.
@@ -119,12 +120,11 @@ class Following:
 
         def wanted(tail: float, share: float) -> Support:
             needed = functools.reduce(operator.or_, (one.holding(tail) for one in spectra))
-            memory.stuck = bool(
-                (strain.any(axis=1) & (needed.cutoff >= np.array(self._limits.most))).any()
-            )
+            at_limit = strain.any(axis=1) & (needed.cutoff >= np.array(self._limits.most))
+            memory.stuck = bool(at_limit.any())
             margin = np.minimum(2 * memory.boost * reach, 2 * reach + old.cutoff)
-            drift = min(_ANY_WAY * memory.boost, 1.0) * size * strain
-            wide = widened(needed, np.ceil(share * margin).astype(int), share * drift)
+            decades = np.clip(round(-math.log10(tail / 2), 2), *_DECADES)
+            wide = _ahead(needed, share * margin, share * size * strain, decades, memory.boost)
             return wide.within(self._limits.most)
 
         wide = wanted(tail, 1.0)
@@ -214,6 +214,13 @@ class Following:
                 "that fits, and its error bound counts the rest. More nodes would lower it."
             )
         return next(filter(self._limits.fits, (wanted(n) | old for n in (1, 2, 4, 7))), old)
+
+
+def _ahead(needed: Support, margin: Real, strain: Real, decades: float, boost: int) -> Support:
+    """With the modes to which a flow may take them, for its strain over a whole stretch."""
+    outward = _OUTWARD * decades * strain.sum(axis=1).max() * strain.any(axis=1)
+    drift = min(_ANY_WAY * decades * boost, 1.0) * strain
+    return widened(stretched(needed, 1 + outward), np.ceil(margin).astype(int), drift)
 
 
 def _has_stencil(space: ModeBox | ModeSet, velocity: Velocity) -> bool:
