@@ -243,6 +243,12 @@ def test_a_run_at_the_end_of_its_memory_goes_on_and_says_so(tmp_path, caplog, mo
     assert result["mass"] == pytest.approx(result["mass"][0], rel=1e-13)
 
 
+def test_a_set_grows_to_feel_a_fine_velocity(tmp_path):
+    case = make_case(["1e-4*sin(300*x)", "1"], 1, [129, 3], 0.1, solver={"tolerance": 1e-4})
+    result = parhalf.run(case, tmp_path)
+    assert result["error_bound"][-1] <= 1e-4 and 601 <= result["modes"][-1, 0] < 5000
+
+
 def test_max_modes_caps_each_axis(tmp_path):
     result = parhalf.run(abc(max_modes=[21, 201, 15]), tmp_path)
     assert result["modes"][-1, ::2].tolist() == [21, 15] and result["modes"][-1, 1] < 60

@@ -101,17 +101,17 @@ class Following:
     ) -> tuple[ModeBox | ModeSet, float]:
         space, memory = generator.space, self._memory
         assert isinstance(space, ModeBox | ModeSet)
-        self._memory.boxed = not _has_stencil(space, generator.velocity)
-        if self._memory.boxed and isinstance(space, ModeBox):
+        memory.boxed = not _has_stencil(space, generator.velocity)
+        if memory.boxed and isinstance(space, ModeBox):
             return self._growth.plan(generator, fields, time, end, spent)
-        if self._memory.boxed:
+        if memory.boxed:
             return self._growth.box_around(space), time
-        refused, self._refused = self._refused, None
-        if memory.until is not None and is_ahead(memory.until, time, end) and not refused:
+        if memory.until is not None and is_ahead(memory.until, time, end) and not self._refused:
             return space, memory.until
 
         old = space.shares.support
         until, strain, reach = self._stretch(generator.velocity, old, time, end)
+        refused, self._refused = self._refused, None
         size = min(abs(until - time), _FOLDS / (strain.sum(axis=1).max() or 1e-300))
         spectra = [
             self._spectrum(space, f) for f in (fields, *([refused.fields] if refused else []))
@@ -134,7 +134,7 @@ class Following:
         if not (fits := self._limits.fits(new)):
             new = self._best_that_fits(old, lambda n: wanted(tail * 2**n, 0.8**n), time)
         grows = new.size > old.size * (1 if refused else _SLIGHT)
-        memory.stuck |= not fits or (refused is not None and not grows and memory.boost > 4)
+        memory.stuck |= not fits
         # While the spectrum stays put, stretches lengthen.
         memory.patience = (
             min(2 * memory.patience, 1e9) if wide.size <= _STILL * memory.size else 1.0
@@ -158,7 +158,7 @@ class Following:
         excess = 2.0 ** (round(4 * math.log2(max(leak / allowed, 1e-30))) / 4)
         hopeless = memory.stuck or memory.boost >= _MOST_BOOST
         if leak > allowed and not hopeless:
-            memory.strictness *= min(max(_AIM / excess, 1e-2), _AIM)
+            memory.strictness = max(memory.strictness * min(max(_AIM / excess, 1e-2), _AIM), 1e-9)
             memory.patience, memory.boost, self._refused = 1.0, 2 * memory.boost, trial
             return False
         memory.boost = 1
@@ -190,14 +190,15 @@ class Following:
         modes = velocity.modes(cutoff)
         strain, speed = np.zeros((support.dim, support.dim)), 0.0
         reach = np.minimum(velocity.reach(cutoff), 1)
+        if self._refused:  # Perhaps for modes of the velocity that the set is too small to feel.
+            unfelt = velocity.dropped(cutoff)[0].any(axis=1)
+            reach = np.maximum(reach, unfelt * (np.array(cutoff) // 2))
         if modes is not None:
             symbol = Symbol(modes, velocity.lengths)
             for sample in samples:
                 symbol.load(sample)
-                strain, speed = (
-                    np.maximum(strain, symbol.strain()),
-                    max(speed, symbol.speed(support)),
-                )
+                strain = np.maximum(strain, symbol.strain())
+                speed = max(speed, symbol.speed(support))
                 reach = np.maximum(reach, symbol.reach())
         rate = max(speed / _SPAN, strain.sum(axis=1).max() / (_FOLDS * self._memory.patience))
         longest = min(abs(until - time), 1 / rate if rate else math.inf)
