@@ -100,6 +100,8 @@ for frame in frames:
         cells = [f"{time:g}", rung(run, frame), *(f"{value:.1e}" for value in rows[-1][1:])]
         print("| " + " | ".join(cells).replace("nan", "") + " |")
     modes, bounds, errors, gaps = np.transpose(rows)
+    if len(runs) > 1 and np.ptp(modes) == 0 and frame != frames[-1]:
+        continue  # The runs have not yet parted.
     colour = plt.cm.viridis(0.9 * frame / len(frames))
     panel.semilogy(modes, errors if checkable else gaps, "o-", color=colour, label=f"t = {time:g}")
     panel.semilogy(modes, bounds, ":", color=colour)
