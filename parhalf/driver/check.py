@@ -36,7 +36,10 @@ def check(case: Case, ranks: int | None) -> str:
     velocity = Velocity(case.velocity, case.start, case.end, case.breaks, None)
     velocity.require_bounded(case.start, case.end)
     velocity.study(small)
-    rows = 1 if case.initial_run else len(initial_roots(case, small, None)[0])
+    roots = [] if case.initial_run else initial_roots(case, small, None)[0]
+    rows = len(roots) or 1
+    if roots:
+        budget.require_reachable(roots, velocity)
     for field in (*case.functions.values(), *case.output.averages.values()):
         expand(field, None, case.start)
     if case.solver.method == "galerkin":

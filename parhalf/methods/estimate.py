@@ -21,6 +21,7 @@ from parhalf.spaces.protocol import Record
 _PREFIX = "companion_"
 _SAFETY = 3.0
 _INTEGRATED = 1.2  # The power of the bounds' ratio, for an output that integrates over an axis.
+_BOTH_MISS = 0.6
 _ALIKE = 0.97  # A ratio from which the companion tells nothing, and the bound has to stand in.
 
 
@@ -72,9 +73,14 @@ class Estimated:
             gap = _largest(frame[name].minus(coarse[name], self.comm), self.comm)
             if name.startswith("density_"):
                 size = _largest(frame[name], self.comm) or 1.0
-                error = self._error(gap / size, 1.0, len(frame[name].shape) == self.case.dim)
+                whole = len(frame[name].shape) == self.case.dim
+                error = self._error(gap / size, 1.0, whole)
+                # A narrow feature that both runs miss from the start leaves no gap.
+                ours, theirs = run.unseen[not whole], companion.unseen[not whole]
+                error = max(error, ours) if ours > _BOTH_MISS * theirs else error
             else:
                 error = self._error(gap, run.scale(name), False)
+                error = max(error, _SAFETY * gap)  # One number's gap can be small by chance.
                 error += _largest(frame[f"aliasing_{name}"], self.comm)
             frame[f"estimate_{name}"] = Block.on_root(error, self.comm)
         return frame

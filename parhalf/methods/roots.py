@@ -59,6 +59,24 @@ class Root:
         noise = NOISE * series.norm()  # Coefficients below it went unseen.
         return np.append(series.norm(beyond=cutoff) + math.hypot(*unsampled) + noise, by_axis)
 
+    def cutoff_for(self, error: float, cutoff: Sequence[int]) -> tuple[int, ...]:
+        """The least to expect for that error. Across a jump it falls only as one over root K."""
+        profile, errors = self.expansion.profile, self.error(cutoff)[1:]
+        factors = [
+            max(e / error, 1) ** 2 if profile.flaw(j) == "jump" else 1 for j, e in enumerate(errors)
+        ]
+        return tuple(
+            int(min(f * max(k, 1), 1e9)) if f > 1 else k
+            for f, k in zip(factors, cutoff, strict=True)
+        )
+
+    def unseen(self, cutoff: Sequence[int]) -> Real:
+        """What a projection misses of the square, over its largest value: at the worst point, and
+        as the root mean square on the worst line."""
+        profile = self.expansion.profile
+        tails = [(profile.tail(j, k), profile.tail_rms(j, k)) for j, k in enumerate(cutoff)]
+        return 2 * np.sum(tails, axis=0) / self.expansion.largest
+
     def _unsampled(self) -> Real:
         """An estimate, by axis, of the norm of what the series misses or aliases."""
         profile, series = self.expansion.profile, self._series

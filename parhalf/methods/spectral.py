@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -32,6 +34,7 @@ class Spectral:
     """
 
     evolution: Evolution
+    unseen: Sequence[float] = (0.0, 0.0)  # At the start: see `Root.unseen`.
 
     def __init__(self, case: Case, comm: MPI.Intracomm) -> None:
         self.case, self.comm, self.spaces = case, comm, Discretisation(case, comm)
@@ -99,6 +102,8 @@ class HalfDensityMethod(Spectral):
         origin: Checkpoint | None,
     ) -> None:
         super().__init__(case, comm)
+        if earlier := checkpoint or origin:
+            self.unseen = earlier.record.get("unseen", self.unseen)
         self._transport = FunctionTransport(self.spaces, watch)
         if checkpoint:
             self.squares = Squares(**checkpoint.record["squares"])
@@ -110,10 +115,14 @@ class HalfDensityMethod(Spectral):
         elif origin:
             state = self._taken_over(origin)
             self.squares = Squares(**origin.record["squares"])
+            if (bound := self.squares.error_bound(state)) > (case.solver.tolerance or math.inf):
+                log.warning(f"solver.tolerance cannot be met: initial.run hands on {bound:.2g}.")
         else:
             roots, size = initial_roots(case, case.cutoff, comm)
             self.squares = Squares.of(roots, size)
-            state = State.projected(*self.spaces.start(roots, self._goal()), case.start)
+            state = State.projected(*self.spaces.start(roots, self._goal(), watch.poll), case.start)
+            cutoff = [count // 2 for count in state.space.modes]
+            self.unseen = np.max([root.unseen(cutoff) for root in roots], axis=0).tolist()
             self.squares = Squares.of(roots, size)  # A finer sampling knows the norms better.
 
         refinement, time_tolerance = None, case.solver.time_tolerance
@@ -148,6 +157,7 @@ class HalfDensityMethod(Spectral):
     def save(self) -> tuple[Record, dict[str, Block]]:
         record, blocks = save_states(coefficients=self.state, functions=self._transport.state)
         record |= {"squares": asdict(self.squares), "returning": self._transport.returning}
+        record["unseen"] = self.unseen
         if refinement := self.evolution.refinement:
             record["refinement"] = refinement.record()
         return record, blocks

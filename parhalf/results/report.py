@@ -81,7 +81,7 @@ def _density_warning(result: Result) -> str:
         case_of(result).solver.tolerance,
     )
     if tolerance and result.attributes["final_error_bound"] > tolerance:
-        remedy = "Raise solver.max_modes or the memory."
+        remedy = _remedy(result, "The cause is a full memory, a rough input, or round-off.")
         if case_of(result).initial_run:
             remedy += " The bound includes that of initial.run, which may need more modes too."
         return (
@@ -96,7 +96,7 @@ def _density_warning(result: Result) -> str:
         return (
             f"the full density may be under-resolved: its relative L1 error may be {bound:.0%}. "
             "A marginal is often a hundred times better, and --set solver.estimate=true tells. "
-            f"For more modes, try --set solver.tail={tail / 10:g}."
+            + _remedy(result, f"For more modes, try --set solver.tail={tail / 10:g}.")
         )
     # If the bound falls exponentially from 2, its greatest value, as the modes rise from none.
     factor = min(math.log(2 / _AIM) / max(math.log(2 / bound), 1e-9), 4.0)
@@ -109,6 +109,14 @@ def _density_warning(result: Result) -> str:
         f"--set domain.modes={shown}{' or more' * (factor == 4)}, or "
         f"--set solver.tolerance={_AIM:g} to let the run choose."
     )
+
+
+def _remedy(result: Result, otherwise: str) -> str:
+    """For a run whose modes grow."""
+    most, modes = case_of(result).solver.max_modes, result["modes"][result.finished - 1]
+    if most and any(modes >= most):
+        return "The modes have reached solver.max_modes: raise that."
+    return otherwise
 
 
 def _estimate_warning(result: Result) -> str:
@@ -127,7 +135,7 @@ def _estimate_warning(result: Result) -> str:
         return ""
     solver = case_of(result).solver
     key = "solver.tail" if solver.tail else "solver.tolerance"
-    remedy = f"Lower {key}, and allow the modes room." if solver.grows else "Raise domain.modes."
+    remedy = _remedy(result, f"Lower {key}.") if solver.grows else "Raise domain.modes."
     return f"under-resolved, by the estimate of the error of {', '.join(poor)}. {remedy}"
 
 

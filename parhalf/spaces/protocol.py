@@ -112,8 +112,13 @@ class Projectable(Protocol):
 
     def series(self, cutoff: Sequence[int]) -> Series: ...
 
+    def norm(self) -> float: ...
+
     def error(self, cutoff: Sequence[int]) -> Real:
         """The projection's L2 error: in all, then from past each axis's cutoff."""
+
+    def cutoff_for(self, error: float, cutoff: Sequence[int]) -> tuple[int, ...]:
+        """The least cutoff, from the given one up, that it will surely need for that error."""
 
 
 class Motion(Protocol):

@@ -249,6 +249,20 @@ def test_a_set_grows_to_feel_a_fine_velocity(tmp_path):
     assert result["error_bound"][-1] <= 1e-4 and 601 <= result["modes"][-1, 0] < 5000
 
 
+def test_a_tail_that_an_edge_puts_out_of_reach_is_refused_at_once(tmp_path):
+    case = make_case(["sin(y)", "sin(x)"], "hypot(x - 3, y - 3) < 1", 9, 1, solver={"tail": 1e-3})
+    with pytest.raises(parhalf.InputError, match=r"solver\.tail: .* a jump"):
+        parhalf.run(case, tmp_path)
+    result = parhalf.run(case, tmp_path, settings={"solver.max_modes": 33})
+    assert "reached solver.max_modes" in report.warnings(result)[0]
+
+
+def test_the_estimate_counts_a_bump_that_both_runs_miss(tmp_path):
+    bump, solver = "1 + 0.5*exp(-((x - 3)^2 + (y - 3)^2)/0.001)", {"tail": 1e-2, "estimate": True}
+    result = parhalf.run(make_case([1, 0], bump, 9, 1, solver=solver), tmp_path)
+    assert result["density_xy"].max() < 1.1 and result["estimate_density_xy"].min() > 0.4
+
+
 def test_max_modes_caps_each_axis(tmp_path):
     result = parhalf.run(abc(max_modes=[21, 201, 15]), tmp_path)
     assert result["modes"][-1, ::2].tolist() == [21, 15] and result["modes"][-1, 1] < 60

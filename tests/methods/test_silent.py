@@ -251,7 +251,7 @@ def test_a_callable_that_is_not_steady_is_caught():
             flow.advect(start, 2)
 
 
-@pytest.mark.parametrize(("velocity", "what"), [("mod(x, 2*pi)", "jump"), ("abs(sin(x))", "kink")])
+@pytest.mark.parametrize(("velocity", "what"), [("mod(x, 2*pi)", "pole"), ("abs(sin(x))", "kink")])
 def test_a_seam_in_the_velocity_is_named(tmp_path, caplog, velocity, what):
     case = make_case(velocity, 1, 9, 0.1)
     with pytest.raises(parhalf.InputError, match=f"a {what} along x.*cannot meet"):

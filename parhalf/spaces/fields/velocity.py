@@ -98,8 +98,9 @@ class Velocity:
             for axis, name in enumerate(AXES[: len(self.components)]):
                 flaw = component.profile.flaw(axis)
                 if flaw == "jump" or (flaw and axis == c):
+                    what = "a jump or a pole" if flaw == "jump" else "a kink"
                     return (
-                        f"{component.field.key}: it has a {flaw} along {name}, so the error bound "
+                        f"{component.field.key}: it has {what} along {name}, so the error bound "
                         "does not fall as the modes rise. Smooth it, with tanh for instance."
                     )
         return ""

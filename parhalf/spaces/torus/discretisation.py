@@ -15,7 +15,7 @@ from parhalf.results.checkpoint import Checkpoint
 from parhalf.spaces.fields.expansion import Expansion, expand
 from parhalf.spaces.fields.series import Complex
 from parhalf.spaces.fields.velocity import Velocity
-from parhalf.spaces.protocol import Goal, Projectable, Record, Space
+from parhalf.spaces.protocol import Goal, Poll, Projectable, Record, Space
 from parhalf.spaces.stencil.shares import Shares
 from parhalf.spaces.stencil.support import Support
 from parhalf.spaces.torus import products
@@ -47,12 +47,19 @@ class Discretisation:
         """The space of `domain.modes`, for that many fields."""
         return self._box(self.case.cutoff, rows)
 
-    def start(self, roots: Sequence[Projectable], goal: Goal | None) -> tuple[Space, Complex, Real]:
+    def start(
+        self, roots: Sequence[Projectable], goal: Goal | None, poll: Poll
+    ) -> tuple[Space, Complex, Real]:
         """The first space, the roots' projections on it, and their errors."""
         cutoff = self.case.cutoff
+
+        def errors_at(cutoff: Cutoff) -> list[Real]:
+            poll()
+            return [root.error(cutoff) for root in roots]
+
         if goal:
-            growth = self._growth(goal, len(roots))
-            cutoff = growth.initial_cutoff(lambda k: [root.error(k) for root in roots], cutoff)
+            self.budget.require_reachable(roots, self.velocity)
+            cutoff = self._growth(goal, len(roots)).initial_cutoff(errors_at, cutoff)
         box = self._box(cutoff, len(roots))
         rows, errors = box.project(roots)
         if goal is None:

@@ -11,13 +11,17 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from parhalf.case.formula import AXES
 from parhalf.case.model import Case, gridded_fields
+from parhalf.case.values import log
 from parhalf.errors import InputError
 from parhalf.parallel.petsc import longest_vector, require_length
 from parhalf.parallel.world import together
 from parhalf.spaces.fields.grids import sums_directly
 from parhalf.spaces.fields.velocity import Velocity
+from parhalf.spaces.protocol import Projectable
 from parhalf.spaces.torus import cost
 
 if TYPE_CHECKING:
@@ -143,6 +147,27 @@ class Budget:
         within &= self._numbers(cutoff, rows, stored) <= longest_vector()
         needed = self.needed(cutoff, velocity, rows, stored) + besides
         return within and needed <= 0.9 * self.available * self.case.solver.memory_share
+
+    def require_reachable(self, roots: Sequence[Projectable], velocity: Velocity) -> None:
+        """Say at once if a root's edges put the goal past any modes that fit. Collective."""
+        case, solver = self.case, self.case.solver
+        if not solver.grows or solver.max_modes:
+            return
+        error = (solver.tail or (solver.tolerance or 0) / 2) * math.hypot(
+            *(r.norm() for r in roots)
+        )
+        cutoff = np.max([root.cutoff_for(error, case.cutoff) for root in roots], axis=0).tolist()
+        if tuple(cutoff) == case.cutoff or self.allows(cutoff, velocity, len(roots)):
+            return
+        modes = " x ".join(f"{2 * k + 1:.2g}" for k in cutoff)
+        message = (
+            f"solver.{'tail' if solver.tail else 'tolerance'}: the initial density has a jump or a "
+            f"pole, and would need some {modes} modes, which "
+            "do not fit. Smooth it, or give solver.max_modes or a fixed domain.modes."
+        )
+        if solver.tail:
+            raise InputError(message)
+        log.warning(message)
 
     def _numbers(self, cutoff: Sequence[int], rows: int, stored: int | None) -> int:
         """In the longest vector that PETSc will hold."""
