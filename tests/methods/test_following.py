@@ -311,3 +311,11 @@ def test_the_time_remaining_allows_for_growth():
     progress._history = [(done, 1000 * done**4) for done in np.linspace(0, 0.49, 50)]
     hours, minutes, seconds = map(int, progress._remaining(0.5, 62.5).split(":"))
     assert 3600 * hours + 60 * minutes + seconds == pytest.approx(937.5, rel=0.1)
+
+
+def test_a_rank_without_rows_has_a_box_that_is_empty_along_both_axes():
+    support = Support.full([2, 1, 0])
+    counts = lengths_of(support.low, support.high)
+    boxes = _bisect(counts, support.box, 7, 2)
+    assert sum(box.size for box in boxes) == support.box.size
+    assert {box.shape for box in boxes if not box.size} == {(0, 0)}

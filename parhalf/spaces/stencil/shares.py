@@ -114,8 +114,10 @@ def _copy(target: Complex, to: Modes, source: Complex, at: Modes, counts: Modes)
 
 def _bisect(counts: Modes, box: Box, ranks: int, axes: int) -> list[Box]:
     """Boxes that tile `box`, on which `counts` is given, by cuts across its first `axes`."""
-    if ranks == 1 or not box.size:
-        return [box] * ranks
+    if not box.size:  # Empty along both axes, so that every table of its rows has one shape.
+        return [Box(box.start, box.start)] * ranks
+    if ranks == 1:
+        return [box]
     first, cuts = ranks // 2, []
     for axis in range(axes):
         layers = counts.sum(axis=1 - axis)
