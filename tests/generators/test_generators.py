@@ -134,7 +134,7 @@ def test_a_damaged_or_unwritable_cache_only_costs_time(tmp_path, monkeypatch):
     def copies():
         source, target, start = np.arange(16.0), np.zeros(16), np.zeros(1, np.int64)
         native.compiled.__wrapped__("copy_rows")(
-            *native.c_arguments(target, source, start, start, 1, 8, 0)
+            *native.c_arguments(target, source, start, start, start + 16, 1, 1, 0, 0, 0)
         )
         return np.array_equal(source, target)
 
