@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 from flows import VELOCITIES
 
+from parhalf.case.domain import Domain
 from parhalf.case.fields import FieldReader
 from parhalf.case.schedule import Breaks
 from parhalf.parallel.world import world
@@ -30,7 +31,7 @@ from parhalf.stepping.chebyshev import series_weights  # noqa: E402
 
 
 def frozen(flow, modes):
-    fields = FieldReader((1.0,) * 3, {}).vector("velocity", VELOCITIES[flow])
+    fields = FieldReader(Domain.torus((1.0,) * 3), {}).vector("velocity", VELOCITIES[flow])
     space = ModeBox([modes // 2] * 3, (1.0,) * 3, comm)
     generator = Generator(space, Velocity(fields, 0, 1, Breaks(), comm)).freeze([0.0])
     return generator, space.zeros() + np.random.default_rng(0).normal(size=space.box.shape)
@@ -71,7 +72,7 @@ def set_sweep(folder):
     path = checkpoint_paths(Path(folder))[0]
     space, (field,) = ModeSet.load(Checkpoint(path), "coefficients", comm)
     box, noise = frozen("abc", 257)
-    fields = FieldReader((1.0,) * 3, {}).vector("velocity", VELOCITIES["abc"])
+    fields = FieldReader(Domain.torus((1.0,) * 3), {}).vector("velocity", VELOCITIES["abc"])
     cone = space.generator(Velocity(fields, 0, 1, Breaks(), comm)).freeze([0.0])
     weights = series_weights(80.0, 0)
     seconds = in_turn(

@@ -1,4 +1,4 @@
-"""Densities carried by a flow on a periodic box, with their sign, their mass and an error bound.
+"""Densities carried by a flow in a box, with their sign, their mass and an error bound.
 
 Only the names in `__all__` are public. Each is imported on first use, so that reading a result
 never starts MPI.
@@ -12,15 +12,16 @@ from typing import TYPE_CHECKING, Any
 from parhalf.errors import InputError, ParhalfError, RunError, Stopped, stack_explained
 
 if TYPE_CHECKING:
+    from parhalf.api.box import Box, Torus
     from parhalf.api.densities import Density, HalfDensity
     from parhalf.api.flow import Flow
     from parhalf.api.operator import Operator
-    from parhalf.api.torus import Torus
     from parhalf.driver.run import run
     from parhalf.results.reader import Result, open_result
 
 __version__ = "0.1.0"
 __all__ = [
+    "Box",
     "Density",
     "Flow",
     "HalfDensity",
@@ -36,12 +37,13 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Box": "api.box",
     "Density": "api.densities",
     "Flow": "api.flow",
     "HalfDensity": "api.densities",
     "Operator": "api.operator",
     "Result": "results.reader",
-    "Torus": "api.torus",
+    "Torus": "api.box",
     "open_result": "results.reader",
     "run": "driver.run",
 }

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from parhalf.case.domain import Domain
 from parhalf.case.fields import FieldReader
 from parhalf.case.schedule import Breaks
 from parhalf.spaces.fields.series import Series
@@ -16,7 +17,7 @@ LENGTHS = (1.0, 2.5, 0.7)
 def build(components, modes, comm, lengths=None):
     """A space, and the velocity on it by each path that can take it."""
     lengths, cutoff = lengths or LENGTHS[: len(modes)], [n // 2 for n in modes]
-    fields = FieldReader(lengths, {}).vector("velocity", components, steady=True)
+    fields = FieldReader(Domain.torus(lengths), {}).vector("velocity", components, steady=True)
     space, velocity = ModeBox(cutoff, lengths, comm), Velocity(fields, 0, 1, Breaks(), comm)
     series = velocity.at(0.0, cutoff)
     paths = [SkewForm(space, velocity.reach(cutoff), tuned=False)]

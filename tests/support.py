@@ -48,6 +48,12 @@ def make_case(velocity, density, modes, end, length="2*pi", **tables):
     return case
 
 
+def parse(key, text, variables, parameters):
+    from parhalf.case.parser import Scope
+
+    return Scope(parameters, dict.fromkeys(variables[:-1], 0.0)).parse(key, text)
+
+
 def sets(settings):
     return [word for key, value in settings.items() for word in ("--set", f"{key}={value}")]
 

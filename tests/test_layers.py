@@ -42,12 +42,22 @@ def test_stepping_and_the_methods_do_not_know_the_kind_of_space():
         *(ROOT / "parhalf/stepping").glob("*.py"),
         *(ROOT / "parhalf/methods").glob("*.py"),
     ]:
-        assert not re.search(r"spaces\.(stencil|torus\.(?!discretisation))", path.read_text()), path
+        assert not re.search(r"spaces\.(stencil|torus|product)", path.read_text()), path
 
 
 def test_the_public_names_are_those_promised():
     assert set(parhalf.__all__) >= {
-        *("Torus", "Flow", "Density", "HalfDensity", "Operator", "run", "open_result", "Result"),
+        *(
+            "Box",
+            "Torus",
+            "Flow",
+            "Density",
+            "HalfDensity",
+            "Operator",
+            "run",
+            "open_result",
+            "Result",
+        ),
         *("ParhalfError", "InputError", "RunError", "Stopped"),
     }
     assert all(getattr(parhalf, name).__doc__ for name in parhalf.__all__)

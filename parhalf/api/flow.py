@@ -1,4 +1,4 @@
-"""A velocity on a torus, and what it does to half-densities, densities and functions."""
+"""A velocity on a box, and what it does to half-densities, densities and functions."""
 
 from __future__ import annotations
 
@@ -10,19 +10,19 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from parhalf.api.box import Box, FieldLike
 from parhalf.api.densities import Density, HalfDensity
 from parhalf.api.operator import Operator
-from parhalf.api.torus import FieldLike, Torus
 from parhalf.case import values
 from parhalf.case.fields import Real
 from parhalf.case.model import read_breaks
 from parhalf.errors import InputError
 from parhalf.methods.evolution import Evolution, Watch
-from parhalf.spaces.fields.expansion import expand
+from parhalf.spaces import kinds
+from parhalf.spaces.fields.motion import require_steady
 from parhalf.spaces.fields.series import Complex
-from parhalf.spaces.fields.velocity import Velocity, require_steady
-from parhalf.spaces.protocol import DENSITY, FUNCTION, HALF_DENSITY
-from parhalf.spaces.torus.generator import Generator
+from parhalf.spaces.fields.velocity import Velocity
+from parhalf.spaces.protocol import DENSITY, FUNCTION, HALF_DENSITY, Generator
 from parhalf.stepping.propagator import Accuracy
 from parhalf.stepping.state import State
 
@@ -36,14 +36,14 @@ _THETAS = {"half-density": HALF_DENSITY, "density": DENSITY, "function": FUNCTIO
 
 
 class Flow:
-    """`velocity` has a component for each axis: a formula, or a callable `f(x[, y[, z]], t)`.
+    """`velocity` has a component for each axis: a formula, or a callable of the axes and t.
 
     A callable counts as unsteady unless `steady` is true. The other options are those of a case.
     """
 
     def __init__(
         self,
-        torus: Torus,
+        torus: Box,
         velocity: FieldLike | Sequence[FieldLike],
         *,
         steady: bool = False,
@@ -56,7 +56,7 @@ class Flow:
         given = {"breaks": breaks, "break_every": break_every}
         self._breaks = read_breaks(given, 0.0, torus._read.parameters)
         self._tolerance = values.tolerance("time_tolerance", time_tolerance)
-        self._kept: tuple[object, Generator] | None = None
+        self._kept: tuple[object, Generator, float] | None = None
 
     def advect(self, item: Carried, end: float, *, start: float | None = None) -> Carried:
         """A new item: this one, carried from its own time or `start` to `end`."""
@@ -76,6 +76,8 @@ class Flow:
                 end,
             )
         state = replace(item._state.restarted(first), rows=item._state.rows.copy())
+        if "open" in self.torus.boundary:
+            self._scout(item, state, end)
         return item._with(self._evolve(state, end, bounded=True))
 
     def matrix(self, kind: str = "half-density", *, time: float = 0.0) -> csr_array:
@@ -86,9 +88,10 @@ class Flow:
         from parhalf.spaces.torus.matrix import generator_matrix
 
         theta, time = _THETAS[values.choice("kind", kind, [*_THETAS])], values.number("time", time)
-        velocity = Velocity(self._fields, time, time, self._breaks, self.torus._space.comm)
-        velocity.study(self.torus._space.cutoff)
-        return generator_matrix(velocity, self.torus._space.cutoff, theta, time)
+        space = self.torus._fourier("the generator's matrix")
+        velocity = Velocity(self._fields, time, time, self._breaks, space.comm)
+        velocity.study(space.cutoff)
+        return generator_matrix(velocity, space.cutoff, theta, time)
 
     def density_at(
         self, initial: FieldLike, *coordinates: ArrayLike, end: float, start: float = 0.0
@@ -113,11 +116,11 @@ class Flow:
         steady = all(field.steady for field in self._fields)
         interval = "any" if steady else {state.time, end}
         if self._kept is None or self._kept[0] != interval:
-            velocity = Velocity(self._fields, state.time, end, self._breaks, state.space.comm)
-            self._kept = interval, Generator(self.torus._space, velocity)
+            velocity = kinds.velocity(self._fields, state.time, end, self._breaks, state.space.comm)
+            self._kept = interval, state.space.generator(velocity), velocity.start
         else:
             for field in self._fields:
-                require_steady(field, self._kept[1].velocity.start, end)
+                require_steady(field, self._kept[2], end)
         thetas, accuracy = (
             [HALF_DENSITY] * len(state.rows),
             Accuracy(self._tolerance, state.time, end),
@@ -130,13 +133,19 @@ class Flow:
         from parhalf.methods.characteristics import Trajectories
 
         start, end = values.number("start", start), values.number("end", end)
-        velocity = Velocity(self._fields, start, end, self._breaks, None)
-        velocity.study((8,) * len(self._fields))
+        velocity = kinds.velocity(self._fields, start, end, self._breaks, None)
+        velocity.study((8 if len(self._fields) < 5 else 3,) * len(self._fields))
         return Trajectories(velocity, min(self._tolerance, 1e-12))
 
     def _initial_values(self, initial: FieldLike, points: Real, time: float) -> Real:
-        from parhalf.methods.characteristics import values_at
+        return kinds.study(self.torus._read.scalar("initial", initial), None, time).at(points, time)
 
-        return values_at(
-            expand(self.torus._read.scalar("initial", initial), None, time), points, time
-        )
+    def _scout(self, item: HalfDensity | Density, state: State, end: float) -> None:
+        """Warn if it will reach an open end."""
+        from parhalf.methods.scouts import FAINT, Scouts
+
+        sources = item._sources
+        scouts = Scouts.of_fields(*sources, item.time, FAINT) if sources else Scouts.of_state(state)
+        velocity = kinds.velocity(self._fields, state.time, end, self._breaks, None)
+        if warning := scouts.warning(velocity, state.time, end):
+            values.log.warning(warning)

@@ -10,15 +10,14 @@ from typing import overload
 
 import numpy as np
 
+from parhalf.api.box import Box, FieldLike, Points
 from parhalf.api.densities import Density, HalfDensity
-from parhalf.api.torus import FieldLike, Points, Torus
 from parhalf.case import values
 from parhalf.case.fields import Real
 from parhalf.errors import InputError
-from parhalf.parallel.box import Box
-from parhalf.spaces.fields.expansion import expand
+from parhalf.parallel import box
+from parhalf.spaces import kinds
 from parhalf.spaces.fields.series import Complex, Series
-from parhalf.spaces.torus.multiplier import Multiplier
 
 _Action = Callable[[Complex], Complex]  # On a stack of fields, which it leaves unchanged.
 _MOST_DENSE = 5000
@@ -30,10 +29,10 @@ class Operator:
     Operators combine with `+`, `-`, `@` and a number's `*`. `H @ psi` applies one.
     """
 
-    def __init__(self, torus: Torus, field: FieldLike, *, time: float = 0.0) -> None:
+    def __init__(self, torus: Box, field: FieldLike, *, time: float = 0.0) -> None:
         self.torus, self.time = torus, values.number("time", time)
-        function = expand(torus._read.scalar("function", field), torus._space.comm, self.time)
-        self._apply: _Action = Multiplier.of(torus._space, function, self.time)
+        function = kinds.study(torus._read.scalar("function", field), torus._space.comm, self.time)
+        self._apply: _Action = torus._space.multiplier(function, self.time)
         self._adjoint: _Action = self._apply
 
     def __add__(self, other: Operator) -> Operator:
@@ -76,6 +75,8 @@ class Operator:
 
     def values(self, points: Points = None) -> Real:
         """H applied to the constant 1, which tends to the function, on a whole grid."""
+        if "open" in self.torus.boundary:
+            raise InputError("the constant 1 does not fit an open axis. Use Flow.function_at.")
         image = self._apply(self.torus._space.constant(1.0)[None])
         return self.torus._marginal(image, None, None, points)
 
@@ -88,7 +89,7 @@ class Operator:
 
     def norm(self) -> float:
         """The operator norm, which tends to the largest |f|. It applies H many times."""
-        from parhalf.spaces.torus.lanczos import largest_eigenvalue
+        from parhalf.spaces.lanczos import largest_eigenvalue
 
         def squared(field: Complex) -> Complex:
             return np.asarray(self._adjoint(self._apply(field[None]))[0])
@@ -97,13 +98,13 @@ class Operator:
 
     def matrix(self) -> Complex:
         """Dense, acting on `HalfDensity.coefficients().ravel()`. For up to 5000 modes in all."""
-        space, size = self.torus._space, math.prod(self.torus.modes)
+        space, size = self.torus._fourier("a dense matrix"), math.prod(self.torus.modes)
         if size > _MOST_DENSE:
             raise InputError(f"{size} modes is past the limit of {_MOST_DENSE} for a dense matrix.")
         # The real fields cos + sin of each wave form a basis, and exp(i kappa_k . x) is a
         # combination of the k-th and its mirror image.
         basis = (np.eye(size) * (1 - 1j) + np.eye(size)[::-1] * (1 + 1j)) / 2
-        stored = space.whole.slices(Box.spectrum(space.cutoff))
+        stored = space.whole.slices(box.Box.spectrum(space.cutoff))
         series = (
             Series(space.cutoff, space.lengths, space.whole, row.reshape(space.modes)[stored])
             for row in basis

@@ -16,7 +16,10 @@ def _by_key(case: Case) -> dict[str, Any]:
     """What decides a run's result, apart from its end and its output times."""
     return {
         "domain.modes": case.modes,
+        "domain.axes": case.domain.names,
+        "domain.origin": case.domain.origins,
         "domain.length": case.lengths,
+        "domain.boundary": case.domain.boundaries,
         **{f"parameters.{name}": value for name, value in case.parameters.items()},
         "flow.velocity": case.velocity,
         "initial.density": case.density,

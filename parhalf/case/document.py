@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from parhalf.case.formula import DECIMAL_COMMA
+from parhalf.case.parser import DECIMAL_COMMA
 from parhalf.errors import InputError, suggest
 
 Document = dict[str, Any]
@@ -17,11 +17,12 @@ Document = dict[str, Any]
 # A table of the format's own keys, or None for one whose names are the user's.
 TABLES: dict[str, tuple[str, ...] | None] = {
     "": (
-        *("title", "domain", "parameters", "flow", "initial"),
+        *("title", "domain", "parameters", "definitions", "flow", "initial"),
         *("functions", "time", "solver", "output"),
     ),
-    "domain": ("modes", "length"),
+    "domain": ("modes", "length", "axes", "origin", "boundary"),
     "parameters": None,
+    "definitions": None,
     "flow": ("velocity",),
     "initial": ("density", "half_density", "run"),
     "functions": None,

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from parhalf.case.fields import Analytic, Real
-from parhalf.case.formula import AXES, Formula
+from parhalf.case.formula import Formula
 from parhalf.case.intervals import Interval, enclose
 
 _LEVELS = 40  # Of bisection, which ends at 1e-12 of the box.
@@ -33,13 +33,14 @@ def suspects(field: Analytic, start: float, end: float) -> Real:
 def doubt(field: Analytic, centres: Sequence[Real], sides: Sequence[float], time: float) -> Real:
     """How far the field's mean on each cell may be from its sample, for what is not smooth."""
     bends = np.zeros(())
-    for axis, (side, length) in enumerate(zip(sides, field.lengths, strict=True)):
-        if isinstance(field.function, Formula) and AXES[axis] not in field.function.program:
+    for j, (side, axis) in enumerate(zip(sides, field.domain.axes, strict=True)):
+        if not field.varies_along(j):
             continue
-        # A fourth difference, around the seam too. Its stride is in tune with no grid.
-        bend, places = np.zeros(()), list(centres)
+        # A fourth difference, around a seam too. Its stride is in tune with no grid.
+        bend, places, stride = np.zeros(()), list(centres), 0.618 * side
+        room = -np.inf if axis.periodic else 2 * stride
         for n, weight in enumerate((1, -4, 6, -4, 1), -2):
-            places[axis] = (centres[axis] + 0.618 * n * side) % length
+            places[j] = axis.inside(np.clip(centres[j], room, axis.length - room) + n * stride)
             bend = bend + weight / 4 * field(places, time)
         bends = bends + np.abs(bend)
     if not isinstance(field.function, Formula):
@@ -61,8 +62,8 @@ def _suspects(formula: Formula, lengths: tuple[float, ...], times: tuple[float, 
 
 def _search(formula: Formula, corner: Real, sides: Real) -> Real:
     """The centres of the cells in which bisection last finds the formula rough."""
-    names = (*AXES[: len(sides) - 1], "t")
-    split = np.array([name in formula.program for name in names]) & (sides > 0)
+    split = np.append([*map(formula.varies_along, range(len(sides) - 1))], not formula.steady)
+    split &= sides > 0
     children = np.array([*itertools.product(*([0, 1][: 1 + s] for s in split.tolist()))]).T
     corners, size = corner[:, None], 0.0
     rough = _roughness(formula, corners, sides)

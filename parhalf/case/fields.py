@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,27 +12,38 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from parhalf.case import formula, values
-from parhalf.case.formula import AXES, Formula
+from parhalf.case import values
+from parhalf.case.domain import Domain
+from parhalf.case.formula import Formula
+from parhalf.case.parser import Scope
 from parhalf.errors import InputError, suggest
 
 Real = NDArray[np.float64]
-Pointwise = Callable[[Real], Real]
+Pointwise = Callable[[Real, Sequence[Real]], Real]  # Of the values, and of where they lie.
 _OPTIONS = ("file", "dataset", "axes", "endpoint", "origin", "times")
 
 
 @dataclass(frozen=True)
 class Analytic:
-    """A field that can be evaluated anywhere: `function(x[, y[, z]], t)`."""
+    """A field that can be evaluated anywhere. `function` takes each axis's offset, then t."""
 
     key: str = field(compare=False)
     function: Callable[..., Any]
-    lengths: tuple[float, ...] = field(compare=False)
+    domain: Domain = field(compare=False)
     steady: bool
     pointwise: Pointwise | None = None
 
+    @property
+    def lengths(self) -> tuple[float, ...]:
+        return self.domain.lengths
+
+    def varies_along(self, axis: int) -> bool:
+        """Whether it may. A callable does not tell."""
+        plain = isinstance(self.function, Formula) and self.pointwise is None
+        return not plain or self.function.varies_along(axis)  # type: ignore[attr-defined]
+
     def __call__(self, coordinates: Sequence[Real], time: float) -> Real:
-        """Finite values at coordinates that broadcast together."""
+        """Finite values at offsets that broadcast together."""
         shape = np.broadcast_shapes(*(np.shape(x) for x in coordinates))
         with np.errstate(all="ignore"):
             result = np.ma.filled(self.function(*coordinates, time), np.nan)
@@ -46,28 +58,47 @@ class Analytic:
         if not np.isfinite(result).all():
             index = np.unravel_index(np.argmin(np.isfinite(real)), shape)
             point = [np.broadcast_to(x, shape)[index] for x in coordinates]
-            place = ", ".join(f"{a} = {x:.6g}" for a, x in zip(AXES, point, strict=False))
+            place = ", ".join(a.place(x) for a, x in zip(self.domain.axes, point, strict=True))
             raise InputError(
                 f"{self.key}: the value is {'NaN' if np.isnan(real[index]) else 'infinite'} at "
                 f"t = {time:.9g}, {place}. Make it finite over the whole box and run."
             )
-        return self.pointwise(real) if self.pointwise else real
+        return self.pointwise(real, coordinates) if self.pointwise else real
+
+    def anywhere(self, coordinates: Sequence[Real], time: float, undefined: float = 0.0) -> Real:
+        """The same outside the box too, where a field need not have a value."""
+        shape = np.broadcast_shapes(*(np.shape(x) for x in coordinates))
+        with np.errstate(all="ignore"):
+            try:
+                result = np.ma.filled(self.function(*coordinates, time), np.nan)
+            except (ValueError, ArithmeticError, IndexError):  # As an interpolator may raise.
+                result = np.array(np.nan)
+            real = np.broadcast_to(result, shape).astype(float)
+            real = self.pointwise(real, coordinates) if self.pointwise else real
+        return np.where(np.isnan(real) | np.isnan(sum(coordinates)), undefined, real)
 
 
 @dataclass(frozen=True)
 class Gridded:
-    """Where a field's samples are stored. Files are compared by checksum, not by path."""
+    """Where a field's samples are stored. Files are compared by checksum, not by path.
+
+    `axes` is their order in the file, and `origin` the offset of the first sample.
+    """
 
     key: str = field(compare=False)
     file: Path = field(compare=False)
     dataset: str | None
-    lengths: tuple[float, ...] = field(compare=False)
-    axes: str
+    domain: Domain = field(compare=False)
+    axes: tuple[int, ...]
     endpoint: bool
     origin: tuple[float, ...]
     times: str | tuple[float, ...] | None
     component: int | None = None
     pointwise: Pointwise | None = None
+
+    @property
+    def lengths(self) -> tuple[float, ...]:
+        return self.domain.lengths
 
     @property
     def steady(self) -> bool:
@@ -77,13 +108,24 @@ class Gridded:
 Field = Analytic | Gridded
 
 
-@dataclass(frozen=True)
 class FieldReader:
     """Turns what a user wrote into fields on one box."""
 
-    lengths: tuple[float, ...]
-    parameters: Mapping[str, float]
-    folder: Path = Path()
+    def __init__(
+        self,
+        domain: Domain,
+        parameters: Mapping[str, float],
+        folder: Path = Path(),
+        definitions: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.domain, self.parameters, self.folder = domain, parameters, folder
+        self._scope = Scope(parameters, dict(zip(domain.names, domain.origins, strict=True)))
+        self._scope.coming.update(definitions or ())
+        taken = dict.fromkeys(domain.names, "an axis") | dict.fromkeys(parameters, "a parameter")
+        for name, value in (definitions or {}).items():
+            values.require_free(key := f"definitions.{name}", name, taken)
+            text = value if isinstance(value, str) else repr(values.number(key, value))
+            self._scope.define(key, name, text)
 
     def scalar(self, key: str, value: Any, *, steady: bool = False) -> Field:
         """One field. `steady` is the user's word that a callable ignores the time."""
@@ -92,14 +134,15 @@ class FieldReader:
         if isinstance(value, Mapping):
             return self._gridded(key, value)
         if callable(value):
-            _require_signature(key, value, (*AXES[: len(self.lengths)], "t"))
-            return Analytic(key, value, self.lengths, steady)
+            _require_signature(key, value, (*self.domain.names, "t"))
+            if any(self.domain.origins):
+                value = functools.partial(_at_offsets, value, self.domain.origins)
+            return Analytic(key, value, self.domain, steady)
         if isinstance(value, str):
-            variables = (*AXES[: len(self.lengths)], "t")
-            parsed = formula.parse(key, value, variables, self.parameters)
+            parsed = self._scope.parse(key, value)
         else:
             parsed = Formula((values.number(key, value),))
-        return Analytic(key, parsed, self.lengths, parsed.steady)
+        return Analytic(key, parsed, self.domain, parsed.steady)
 
     def several(self, key: str, value: Any, *, steady: bool = False) -> tuple[Field, ...]:
         items = values.as_list(value)
@@ -109,7 +152,7 @@ class FieldReader:
 
     def vector(self, key: str, value: Any, *, steady: bool = False) -> tuple[Field, ...]:
         """One field for each axis: from a list, or from one dataset with the components first."""
-        dim = len(self.lengths)
+        dim = self.domain.dim
         if isinstance(value, Mapping):
             whole = self._gridded(key, value)
             return tuple(replace(whole, component=axis) for axis in range(dim))
@@ -117,12 +160,12 @@ class FieldReader:
         if len(components) != dim:
             raise InputError(
                 f"{key}: {len(components)} component(s) on a {dim}-dimensional domain. "
-                f"Give a list with one for each of {', '.join(AXES[:dim])}."
+                f"Give a list with one for each of {', '.join(self.domain.names)}."
             )
         return components
 
     def _gridded(self, key: str, table: Mapping[str, Any]) -> Gridded:
-        dim = len(self.lengths)
+        names = self.domain.names
         options = {name.strip().lower(): value for name, value in table.items()}
         for name in options.keys() - set(_OPTIONS):
             raise InputError(f"{key}.{name}: unknown key. {suggest(name, _OPTIONS)}")
@@ -132,9 +175,15 @@ class FieldReader:
         def number(name: str, value: Any) -> float:
             return values.number(name, value, self.parameters)
 
-        axes = values.axes(f"{key}.axes", options.get("axes", AXES[:dim]), dim)
-        if len(axes) != dim:
-            raise InputError(f"{key}.axes: '{axes}' leaves out an axis. Name all of {AXES[:dim]}.")
+        if not self.domain.periodic:
+            raise InputError(f"{key}: a gridded field needs a periodic box. Give a formula.")
+        axes = self.domain.pick(f"{key}.axes", options.get("axes", names))
+        if len(axes) != len(names):
+            raise InputError(f"{key}.axes: it leaves out an axis. Name all of {', '.join(names)}.")
+        first = options.get("origin", self.domain.origins)
+        origin = np.subtract(
+            values.per_axis(f"{key}.origin", first, names, number), self.domain.origins
+        )
         times = options.get("times")
         if times is not None and not isinstance(times, str):
             times = tuple(number(f"{key}.times", time) for time in values.as_list(times))
@@ -145,12 +194,16 @@ class FieldReader:
             key=key,
             file=self.folder / Path(str(options["file"])).expanduser(),
             dataset=str(options["dataset"]) if "dataset" in options else None,
-            lengths=self.lengths,
+            domain=self.domain,
             axes=axes,
             endpoint=endpoint == "true",
-            origin=values.per_axis(f"{key}.origin", options.get("origin", 0.0), dim, number),
+            origin=tuple(origin.tolist()),
             times=times,
         )
+
+
+def _at_offsets(function: Callable[..., Any], origins: Sequence[float], *arguments: Any) -> Any:
+    return function(*map(np.add, arguments, origins), arguments[-1])
 
 
 def _require_signature(key: str, function: Callable[..., Any], names: Sequence[str]) -> None:

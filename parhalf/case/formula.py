@@ -1,58 +1,58 @@
-"""Formulas as data: parsed to a postfix program that NumPy evaluates.
-
-Python's own parser is not used: it rejects a parameter called `lambda`, and recurses on long sums.
-"""
+"""Formulas as data: postfix programs that NumPy, or another arithmetic, evaluates."""
 
 from __future__ import annotations
 
+import functools
 import itertools
-import math
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from parhalf.case import phases
-from parhalf.case.functions import COMPARISONS, CONSTANTS, FUNCTIONS, OPERATIONS
-from parhalf.errors import InputError, suggest
-
-AXES = "xyz"
-MAX_LENGTH = 20_000
-MAX_NESTING = 64
-NAME = r"[^\W\d]\w*"
-DECIMAL_COMMA = "If a comma there is a decimal comma, write a point instead: 0.5."
-
-_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|\S")
-_PASTED = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "\u22c5": "*", "\u00f7": "/"}
-    | {"\u03c0": " pi ", "\u2264": "<=", "\u2265": ">=", "^": "**"}
-)
-_LOGIC = {
-    **dict.fromkeys(("and", "&"), "multiply tests, each in parentheses: (x > 0) * (y > 0)"),
-    **dict.fromkeys(("or", "|"), "take the largest: max(x > 0, y > 0)"),
-    **dict.fromkeys(("not", "~", "!"), "subtract it from 1: 1 - (x > 0)"),
-    "if": "choose with where(x > 0, a, b)",
-}
+from parhalf.case.functions import OPERATIONS
 
 # A number, a variable, or an operation with the number of its arguments.
 Instruction = float | str | tuple[str, int]
+Program = tuple[Instruction, ...]
 T = TypeVar("T")
+
+
+def coordinate(axis: int) -> str:
+    """The variable for the offset along an axis. No definition can have its name."""
+    return str(axis)
 
 
 @dataclass(frozen=True)
 class Formula:
-    """A parsed formula, its constants folded. Equal programs are the same formula."""
+    """A parsed formula, its constants folded. Equal programs are the same formula.
 
-    program: tuple[Instruction, ...]
+    The `definitions` are programs that run first, in order, each to set a variable.
+    """
+
+    program: Program
+    definitions: tuple[tuple[str, Program], ...] = ()
+
+    @staticmethod
+    def of(program: Program, definitions: Sequence[tuple[str, Program]]) -> Formula:
+        """With those of the definitions that it needs."""
+        used, needed = set(program), []
+        for name, defining in reversed(definitions):
+            if name in used:
+                used.update(defining)
+                needed.append((name, defining))
+        return Formula(program, tuple(reversed(needed)))
 
     @property
     def steady(self) -> bool:
-        return "t" not in self.program
+        return "t" not in self._last_use
+
+    def varies_along(self, axis: int) -> bool:
+        return coordinate(axis) in self._last_use
 
     def __call__(self, *arguments: Any) -> Any:
-        """The value at `x[, y[, z]], t`."""
+        """The value at an offset along each axis, and a time."""
         if not np.ndim(arguments[-1]) and abs(arguments[-1]) > phases.LATE and not self.steady:
             apart = [phases.Phase.of(argument) for argument in arguments]
             return self.interpret(apart, phases.RULES, phases.Phase).value
@@ -65,169 +65,46 @@ class Formula:
         constant: Callable[[float], T],
     ) -> T:
         """The same in any arithmetic."""
-        variables = dict(zip(AXES, arguments[:-1], strict=False), t=arguments[-1])
-        stack: list[T] = []
-        for instruction in self.program:
-            if isinstance(instruction, tuple):
-                name, count = instruction
-                stack[-count:] = [operations[name](*stack[-count:])]
-            elif isinstance(instruction, str):
-                stack.append(variables[instruction])
-            else:
-                stack.append(constant(instruction))
-        return stack[0]
+        variables = {coordinate(j): x for j, x in enumerate(arguments[:-1])} | {"t": arguments[-1]}
+        for target, program in (*self.definitions, ("", self.program)):
+            stack: list[T] = []
+            for instruction in program:
+                if isinstance(instruction, tuple):
+                    name, count = instruction
+                    stack[-count:] = [operations[name](*stack[-count:])]
+                elif isinstance(instruction, str):
+                    stack.append(variables[instruction])
+                else:
+                    stack.append(constant(instruction))
+            variables[target] = stack[0]
+            for spent in program if target else ():  # A long chain should not hold all its arrays.
+                if isinstance(spent, str) and self._last_use[spent] == target:
+                    variables.pop(spent, None)
+        return variables[""]
 
     def parts(self, most: int) -> list[Formula]:
         """That many formulas at most, which share out the terms of this one, without signs."""
-        stack: list[tuple[int, list[slice]]] = []  # Where each operand starts, and its terms.
-        for index, instruction in enumerate(self.program):
-            name, count = instruction if isinstance(instruction, tuple) else ("", 0)
-            operands = [stack.pop() for _ in range(count)][::-1]
-            start = operands[0][0] if operands else index
-            terms = [term for _, own in operands for term in own]
-            stack.append((start, terms if name in ("+", "-") else [slice(start, index + 1)]))
-        programs = [self.program[term] for term in stack[0][1]]
+        programs = _terms(self.program)
+        for name, defining in reversed(self.definitions):
+            if (name,) in programs:
+                programs = [*(p for p in programs if p != (name,)), *_terms(defining)]
         groups = (programs[first::most] for first in range(min(most, len(programs))))
-        return [Formula((*itertools.chain(*g), *[("+", 2)] * (len(g) - 1))) for g in groups]
+        sums = ((*itertools.chain(*g), *[("+", 2)] * (len(g) - 1)) for g in groups)
+        return [Formula.of(program, self.definitions) for program in sums]
+
+    @functools.cached_property
+    def _last_use(self) -> dict[str, str]:
+        """For each variable, the last definition that reads it, or "" for the formula itself."""
+        programs = (*self.definitions, ("", self.program))
+        return {v: name for name, program in programs for v in program if isinstance(v, str)}
 
 
-def parse(
-    key: str, text: str, variables: Sequence[str], parameters: Mapping[str, float]
-) -> Formula:
-    """Parse `text`, which stands under `key` and may use the given variables and parameters."""
-    if len(text) > MAX_LENGTH:
-        raise InputError(
-            f"{key}: the formula has {len(text)} characters, past the limit of {MAX_LENGTH}. "
-            "Shorten it, or give the field on a grid."
-        )
-    parser = _Parser(key, text, variables, {**CONSTANTS, **parameters})
-    program = parser.comparison()
-    parser.expect("")
-    return Formula(tuple(program))
-
-
-class _Parser:
-    """Recursive descent, one method for each level of precedence, the loosest first."""
-
-    def __init__(
-        self, key: str, text: str, variables: Sequence[str], constants: Mapping[str, float]
-    ) -> None:
-        self.key, self.text, self.variables, self.constants = key, text, variables, constants
-        self.tokens = ["", *reversed(_TOKEN.findall(text.translate(_PASTED)))]
-        self.has_decimal_comma = bool(re.search(r"\d,\d", text))
-        self.nesting = 0
-
-    def comparison(self) -> list[Instruction]:
-        left = self.sum()
-        chain: list[Instruction] = []
-        while name := self.accept(*COMPARISONS):
-            right = self.sum()
-            link = self.apply(name, left, right)
-            chain, left = self.apply("*", chain, link) if chain else link, right
-            if len(chain) > 2 * MAX_LENGTH:  # Each link repeats its middle term.
-                self.fail("too many chained comparisons", "Multiply single comparisons instead.")
-        return chain or left
-
-    def sum(self) -> list[Instruction]:
-        program = self.product()
-        while name := self.accept("+", "-"):
-            program = self.apply(name, program, self.product())
-        return program
-
-    def product(self) -> list[Instruction]:
-        program = self.power()
-        while name := self.accept("*", "/"):
-            program = self.apply(name, program, self.power())
-        return program
-
-    def power(self) -> list[Instruction]:
-        self.nesting += 1
-        if self.nesting > MAX_NESTING:
-            self.fail(f"nesting past the limit of {MAX_NESTING} levels", "Flatten the formula.")
-        if sign := self.accept("+", "-"):
-            program = self.apply("negate", self.power()) if sign == "-" else self.power()
-        else:
-            program = self.atom()
-            if self.accept("**"):
-                program = self.apply("**", program, self.power())
-        self.nesting -= 1
-        return program
-
-    def atom(self) -> list[Instruction]:
-        token = self.tokens.pop()
-        if token == "(":
-            program = self.comparison()
-            self.expect(")")
-            return program
-        if re.match(r"\.?[0-9]", token):
-            return [self.finite(float(token))]
-        if token not in self.constants:
-            self.refuse_logic(token)
-        if not re.fullmatch(NAME, token):
-            found = f"'{token}'" if token else "the end"
-            self.fail(f"found {found} where a value belongs", "Put a number, a name or '(' there.")
-        if token in self.variables:
-            return [token]
-        if token in self.constants:
-            return [self.constants[token]]
-        if self.accept("("):
-            return self.call(token)
-        if token in FUNCTIONS:
-            self.fail(f"'{token}' is a function", f"Write {token}(...).")
-        if token in (*AXES, "t"):
-            if not self.variables:
-                self.fail(f"a constant cannot depend on {token}", "Use numbers and parameters.")
-            self.fail(f"the case has no axis {token}", f"Use {', '.join(self.variables)}.")
-        remedy = suggest(token, [*self.variables, *self.constants])
-        self.fail(f"unknown name '{token}'", f"{remedy} Constants go under [parameters].")
-
-    def call(self, name: str) -> list[Instruction]:
-        if name not in FUNCTIONS:
-            self.fail(f"unknown function '{name}'", suggest(name, FUNCTIONS))
-        arguments = [self.comparison()]
-        while self.accept(","):
-            arguments.append(self.comparison())
-        self.expect(")")
-        wanted, given = FUNCTIONS[name][1], len(arguments)
-        if given > (wanted or 2) and self.has_decimal_comma:
-            self.fail(f"{name} is given {given} arguments", f"{DECIMAL_COMMA} Else add a space.")
-        if given != (wanted or max(given, 2)):
-            self.fail(f"{name} is given {given} argument(s)", f"Give it {wanted or '2 or more'}.")
-        return self.apply(name, *arguments)
-
-    def apply(self, name: str, *arguments: list[Instruction]) -> list[Instruction]:
-        program = [*(step for argument in arguments for step in argument), (name, len(arguments))]
-        if all(isinstance(step, float) for step in program[:-1]):
-            with np.errstate(all="ignore"):
-                return [self.finite(float(Formula(tuple(program))(0.0)))]
-        return program
-
-    def finite(self, value: float) -> float:
-        if not math.isfinite(value):
-            self.fail(f"a constant comes to {value}", "Keep every constant real and below 1e308.")
-        return value
-
-    def accept(self, *tokens: str) -> str:
-        return self.tokens.pop() if self.tokens[-1] in tokens else ""
-
-    def expect(self, wanted: str) -> None:
-        token = self.tokens.pop()
-        if token == wanted:
-            return
-        if token == ",":
-            self.fail("unexpected comma", DECIMAL_COMMA)
-        if token in ("", ")"):
-            self.fail("unbalanced parentheses", "Match every '(' with a ')'.")
-        self.refuse_logic(token)
-        if re.match(r"[\w(]", token):
-            self.fail(f"no operator before '{token}'", "Write products with '*', as in 2*pi*x.")
-        self.fail(f"unexpected '{token}'", "The operators are + - * / ** ^ < <= > >= == !=.")
-
-    def refuse_logic(self, token: str) -> None:
-        if token.lower() in _LOGIC:
-            self.fail(f"'{token}' is no operator", f"A test is 1 or 0, so {_LOGIC[token.lower()]}.")
-
-    def fail(self, cause: str, remedy: str) -> NoReturn:
-        shown = " ".join(self.text.split())
-        shown = shown if len(shown) <= 70 else shown[:67] + "..."
-        raise InputError(f'{self.key}: {cause} in "{shown}". {remedy}')
+def _terms(program: Program) -> list[Program]:
+    stack: list[tuple[int, list[slice]]] = []  # Where each operand starts, and its terms.
+    for index, instruction in enumerate(program):
+        name, count = instruction if isinstance(instruction, tuple) else ("", 0)
+        operands = [stack.pop() for _ in range(count)][::-1]
+        start = operands[0][0] if operands else index
+        terms = [term for _, own in operands for term in own]
+        stack.append((start, terms if name in ("+", "-") else [slice(start, index + 1)]))
+    return [program[term] for term in stack[0][1]]

@@ -10,7 +10,6 @@ import h5py
 import numpy as np
 
 from parhalf.case.fields import Gridded, Real
-from parhalf.case.formula import AXES
 from parhalf.errors import InputError, suggest
 
 # What NetCDF leaves in values that were never written, when no _FillValue says otherwise.
@@ -76,7 +75,7 @@ def _unpack(key: str, array: Any, stored: Any) -> Real:
 class GridFile:
     """A gridded field whose layout has been checked against the case.
 
-    `points` counts distinct samples in xyz order. Rounding in the file moves a value by up to
+    `points` counts distinct samples along each axis. Rounding in the file moves a value by up to
     `quantum` plus `epsilon` times its size.
     """
 
@@ -92,14 +91,14 @@ class GridFile:
             self.times = self._read_times(array)
             self._component = self._component_index(array.shape)
             stored = dict(zip(source.axes, array.shape[-self.dim :], strict=True))
-            self.points = tuple(stored[axis] - source.endpoint for axis in AXES[: self.dim])
+            self.points = tuple(stored[axis] - source.endpoint for axis in range(self.dim))
             if min(self.points) < 1:
                 self._refuse(f"shape {array.shape} has an empty axis", "Store some samples.")
             for axis in range(self.dim):
                 self._check_endpoint(array, axis, self._check_coordinates(array, axis))
 
     def read(self, snapshot: int, block: Sequence[slice]) -> Real:
-        """One block of one snapshot, with its axes in xyz order."""
+        """One block of one snapshot, with its axes in the domain's order."""
         with open_array(self.source) as array:
             return self._read(array, snapshot, block)
 
@@ -118,8 +117,8 @@ class GridFile:
     def _read(self, array: Any, snapshot: int, block: Sequence[slice]) -> Real:
         axes = self.source.axes
         leading = ((snapshot,) if self.times is not None else ()) + self._component
-        stored = np.asarray(array[(*leading, *(block[AXES.index(axis)] for axis in axes))])
-        order = [axes.index(axis) for axis in AXES[: self.dim]]
+        stored = np.asarray(array[(*leading, *(block[axis] for axis in axes))])
+        order = [axes.index(axis) for axis in range(self.dim)]
         return _unpack(self.source.key, array, stored).transpose(order)
 
     def _read_times(self, array: Any) -> Real | None:
@@ -150,8 +149,9 @@ class GridFile:
             return (source.component,)
         layout = ["time"] * (self.times is not None)
         layout += [f"{self.dim} components"] * (source.component is not None)
+        layout += [source.domain.names[j] for j in source.axes]
         self._refuse(
-            f"shape {shape} is not ({', '.join([*layout, *source.axes])})",
+            f"shape {shape} is not ({', '.join(layout)})",
             "Store it so, or set 'times' for a leading axis of snapshots.",
         )
 
@@ -159,11 +159,12 @@ class GridFile:
         """Refuse coordinates that disagree with the case. Says whether the file has any."""
         if not isinstance(array, h5py.Dataset):
             return False
-        source, name = self.source, AXES[axis]
-        dimension = array.dims[array.ndim - self.dim + source.axes.index(name)]
+        source, names = self.source, self.source.domain.names
+        name = names[axis]
+        dimension = array.dims[array.ndim - self.dim + source.axes.index(axis)]
         scale = dimension[0] if len(dimension) else array.parent.get(name)
         label = (scale.name.rpartition("/")[2] if len(dimension) else dimension.label).lower()
-        if label in tuple(AXES[: self.dim]) and label != name:
+        if label in map(str.lower, names) and label != name.lower():
             self._refuse(
                 f"the file has axis {label} where the case expects {name}",
                 'Give the storage order, such as axes = "zyx".',
@@ -174,8 +175,9 @@ class GridFile:
             return False
         found, length = _unpack(source.key, scale, scale[()]), source.lengths[axis]
         count = self.points[axis] + source.endpoint
-        wanted = source.origin[axis] + np.arange(count) * length / self.points[axis]
-        slack = 2e-6 * (length + abs(source.origin[axis]))
+        first = source.origin[axis] + source.domain.origins[axis]
+        wanted = first + np.arange(count) * length / self.points[axis]
+        slack = 2e-6 * (length + abs(first))
         if len(found) != count or np.abs(found - wanted).max() > slack:
             remedy = "Set domain.length, origin, endpoint and axes to match a uniform, rising grid."
             if not source.endpoint and abs(found[-1] - found[0] - length) <= slack:
@@ -188,7 +190,7 @@ class GridFile:
         return True
 
     def _check_endpoint(self, array: Any, axis: int, has_coordinates: bool) -> None:
-        count, name = self.points[axis] + self.source.endpoint, AXES[axis]
+        count, name = self.points[axis] + self.source.endpoint, self.source.domain.names[axis]
         if not self.source.endpoint and (has_coordinates or count < 5):
             return
         # Coarse slices of the planes tell as much as whole ones, which one rank should not read.

@@ -43,7 +43,7 @@ class Interval(NamedTuple):
 
 
 def enclose(formula: Formula, *arguments: Interval) -> Interval:
-    """The formula on cells of `x[, y[, z]], t`. Where it is undefined, nothing is rough."""
+    """The formula on cells of its arguments. Where it is undefined, nothing is rough."""
     with np.errstate(all="ignore"):
         return formula.interpret(arguments, _RULES, _constant)
 

@@ -11,6 +11,7 @@ from parhalf.case import document as documents
 from parhalf.case import values
 from parhalf.case.builtins import builtin_names, builtin_text
 from parhalf.case.document import Document
+from parhalf.case.domain import MOST_AXES, Domain
 from parhalf.case.fields import FieldReader, Gridded
 from parhalf.case.model import Case, build
 from parhalf.errors import InputError, suggest
@@ -102,15 +103,17 @@ def _dimension(document: Document, folder: Path) -> int:
 
         options = {k: v for k, v in velocity.items() if k.lower() not in ("axes", "origin")}
         parameters = values.parameters(document.get("parameters", {}))
-        source = FieldReader((1.0,), parameters, folder).scalar("flow.velocity", options)
+        source = FieldReader(Domain.torus([1.0]), parameters, folder).scalar(
+            "flow.velocity", options
+        )
         assert isinstance(source, Gridded)
         with open_array(source) as array:
             dim = max(array.ndim - (not source.steady) - 1, 1)
     else:
         dim = len(values.as_list(velocity))
-    if not 1 <= dim <= 3:
+    if not 1 <= dim <= MOST_AXES:
         raise InputError(
-            f"flow.velocity: this makes {dim} dimensions. Give 1, 2 or 3 components, "
+            f"flow.velocity: this makes {dim} dimensions. Give 1 to {MOST_AXES} components, "
             "and set 'times' if a file holds snapshots."
         )
     return dim

@@ -10,13 +10,14 @@ from typing import Any
 
 from parhalf.case import schedule, values
 from parhalf.case.document import Document
+from parhalf.case.domain import Domain, Kept, axis_names, read_domain
 from parhalf.case.fields import Field, FieldReader, Gridded
-from parhalf.case.formula import AXES
 from parhalf.case.schedule import Breaks
 from parhalf.errors import InputError
 
 METHODS = ("half-density", "galerkin", "particles")
 SIGNED = ("shift", "split")
+_POINTS = {1: (512, 65536), 2: (128, 1024), 3: (32, 128), 4: (16, 32), 5: (16, 16), 6: (8, 8)}
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Solver:
 class Output:
     times: tuple[float, ...]
     every: float | None
-    marginals: tuple[str, ...]
+    marginals: Mapping[str, Kept]  # By the name of the dataset.
     points: tuple[int, ...]
     checkpoint_every: float
     averages: Mapping[str, Field]
@@ -55,7 +56,7 @@ class Case:
     text: str
     title: str
     modes: tuple[int, ...]
-    lengths: tuple[float, ...]
+    domain: Domain
     parameters: Mapping[str, float]
     velocity: tuple[Field, ...]
     density: Field | None
@@ -73,6 +74,10 @@ class Case:
         return len(self.modes)
 
     @property
+    def lengths(self) -> tuple[float, ...]:
+        return self.domain.lengths
+
+    @property
     def cutoff(self) -> tuple[int, ...]:
         return tuple(count // 2 for count in self.modes)
 
@@ -88,15 +93,16 @@ def dataset_name(prefix: str, name: str) -> str:
 
 def build(document: Document, name: str, text: str, folder: Path, dim: int) -> Case:
     """The case that a checked document describes. Reads no file."""
-    domain, initial, time = (document.get(table, {}) for table in ("domain", "initial", "time"))
-    parameters = values.parameters(document.get("parameters", {}))
-    lengths = values.lengths("domain.length", domain.get("length", 1.0), dim, parameters)
-    read = FieldReader(lengths, parameters, folder)
-    solver = _solver(document.get("solver", {}), dim, parameters)
+    box, initial, time = (document.get(table, {}) for table in ("domain", "initial", "time"))
+    names = axis_names("domain.axes", box.get("axes"), dim)
+    parameters = values.parameters(document.get("parameters", {}), names)
+    domain = read_domain("domain.", box, names, parameters)
+    read = FieldReader(domain, parameters, folder, document.get("definitions"))
+    solver = _solver(document.get("solver", {}), domain, parameters)
 
-    if "modes" not in domain and not solver.grows:
+    if "modes" not in box and not solver.grows:
         raise InputError("domain.modes: missing. Add modes = 65 under [domain], or solver.tail.")
-    modes = values.modes("domain.modes", domain.get("modes", 9), dim, parameters)
+    modes = domain.modes("domain.modes", box.get("modes", 9 if dim < 4 else 5), parameters)
     if solver.max_modes and any(n > most for n, most in zip(modes, solver.max_modes, strict=True)):
         raise InputError("solver.max_modes: it is below domain.modes. Raise it, or lower those.")
     if not initial:
@@ -112,7 +118,7 @@ def build(document: Document, name: str, text: str, folder: Path, dim: int) -> C
         text=text,
         title=str(document.get("title", name)).replace("\0", ""),
         modes=modes,
-        lengths=lengths,
+        domain=domain,
         parameters=parameters,
         velocity=read.vector("flow.velocity", document["flow"]["velocity"]),
         density=None if density is None else read.scalar("initial.density", density),
@@ -162,7 +168,7 @@ def read_breaks(table: Mapping[str, Any], span: float, parameters: values.Parame
     return replace(breaks, period=period)
 
 
-def _solver(table: Mapping[str, Any], dim: int, parameters: values.Parameters) -> Solver:
+def _solver(table: Mapping[str, Any], domain: Domain, parameters: values.Parameters) -> Solver:
     readers: dict[str, Any] = {
         "method": lambda key, value: values.choice(key, value, METHODS),
         "signed": lambda key, value: values.choice(key, value, SIGNED),
@@ -170,7 +176,7 @@ def _solver(table: Mapping[str, Any], dim: int, parameters: values.Parameters) -
         "tolerance": lambda key, value: values.tolerance(key, value, parameters),
         "tail": lambda key, value: values.tolerance(key, value, parameters),
         "estimate": lambda key, value: values.choice(key, value, ("true", "false")) == "true",
-        "max_modes": lambda key, value: values.modes(key, value, dim, parameters),
+        "max_modes": lambda key, value: domain.modes(key, value, parameters),
         "particles": lambda key, value: values.integer(key, value, parameters),
         "seed": lambda key, value: values.integer(key, value, parameters, least=0),
     }
@@ -194,7 +200,7 @@ def _output(
     solver: Solver,
     read: FieldReader,
 ) -> Output:
-    table, dim, parameters = document.get("output", {}), len(read.lengths), read.parameters
+    table, domain, parameters = document.get("output", {}), read.domain, read.parameters
     every = None
     if "every" in table:
         every = values.positive("output.every", table["every"], parameters)
@@ -203,23 +209,17 @@ def _output(
         listed = values.as_list(table.get("times", span))
         numbers = [values.number("output.times", time, parameters) for time in listed]
         times = schedule.listed_times(*span, numbers)
-    names = values.as_list(table.get("marginals", AXES[: min(dim, 2)]))
-    kept = ("".join(sorted(values.axes("output.marginals", name, dim))) for name in names)
-    marginals = tuple(dict.fromkeys(kept))
-    widest = dim if document.get("functions") else max(map(len, marginals), default=1)
+    marginals = _marginals(table.get("marginals", [domain.names[:2]]), domain)
+    widest = max(map(len, marginals.values()), default=1)
+    widest = domain.dim if document.get("functions") else widest
     points = default_points(tuple(max(n, 129) for n in modes) if solver.grows else modes, widest)
     if solver.method == "particles":
-        points = (32,) * dim  # Finer bins would show single particles.
+        points = (min(32, *points),) * domain.dim  # Finer bins would show single particles.
     return Output(
         times=times,
         every=every,
         marginals=marginals,
-        points=values.per_axis(
-            "output.points",
-            table.get("points", points),
-            dim,
-            lambda key, value: values.integer(key, value, parameters),
-        ),
+        points=domain.points("output.points", table.get("points", points), parameters),
         checkpoint_every=values.duration(
             "output.checkpoint_every", table.get("checkpoint_every", "10m")
         ),
@@ -227,9 +227,18 @@ def _output(
     )
 
 
+def _marginals(given: Any, domain: Domain) -> dict[str, Kept]:
+    marginals: dict[str, Kept] = {}
+    for item in values.as_list(given):
+        kept = tuple(sorted(domain.pick("output.marginals", item)))
+        if marginals.setdefault(name := f"density_{domain.label(kept)}", kept) != kept:
+            raise InputError(f"output.marginals: two of them are called {name}. Rename an axis.")
+    return marginals
+
+
 def default_points(modes: tuple[int, ...], kept_axes: int) -> tuple[int, ...]:
     """A power of two that shows the density's 2K modes, within about 16 MB a frame."""
-    least, most = {1: (512, 65536), 2: (128, 1024), 3: (32, 128)}[kept_axes]
+    least, most = _POINTS[kept_axes]
     return tuple(min(max(1 << (2 * count - 3).bit_length(), least), most) for count in modes)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import math
 import numbers
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,9 +11,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from parhalf.case import formula
-from parhalf.case.formula import AXES, DECIMAL_COMMA
 from parhalf.case.functions import CONSTANTS, FUNCTIONS
+from parhalf.case.parser import DECIMAL_COMMA, NAME, Scope
 from parhalf.errors import InputError, suggest
 
 T = TypeVar("T")
@@ -22,12 +20,17 @@ Parameters = Mapping[str, float]
 log = logging.getLogger("parhalf")
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+_RESERVED = {
+    "t": "the time",
+    **dict.fromkeys(("\u03c0", *CONSTANTS), "a constant"),
+    **dict.fromkeys(FUNCTIONS, "a function"),
+}
 
 
 def number(key: str, value: Any, parameters: Parameters | None = None) -> float:
     """A finite number, given as one or as a constant formula."""
     if isinstance(value, str):
-        return float(formula.parse(key, value, (), parameters or {})(0.0))
+        return float(Scope(parameters or {}).parse(key, value)(0.0))
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f'{key}: {value!r:.60} is not a number. Write one, such as 0.5 or "2*pi".')
     size: Any = abs(value)  # Compared before `float`, which a huge integer overflows.
@@ -80,56 +83,36 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def per_axis(key: str, value: Any, dim: int, read: Callable[[str, Any], T]) -> tuple[T, ...]:
+def per_axis(
+    key: str, value: Any, axes: Sequence[str], read: Callable[[str, Any], T]
+) -> tuple[T, ...]:
     """One value for all axes, or a list with one for each."""
-    items = as_list(value)
+    items, dim = as_list(value), len(axes)
     if np.ndim(np.array(value, dtype=object)) == 0:
         items *= dim
     if len(items) != dim:
         raise InputError(
             f"{key}: {len(items)} value(s) for a {dim}-dimensional domain. "
-            f"Give one number, or one for each of {', '.join(AXES[:dim])}."
+            f"Give one for all, or one for each of {', '.join(axes)}."
         )
     return tuple(read(key, item) for item in items)
 
 
-def modes(key: str, value: Any, dim: int, parameters: Parameters | None = None) -> tuple[int, ...]:
-    """Odd mode counts: a lone Nyquist mode would break the generator's symmetry."""
-    given = per_axis(key, value, dim, lambda k, item: integer(k, item, parameters))
-    odd = tuple(count | 1 for count in given)
-    if odd != given:
-        log.warning(f"{key}: an even count is raised by one, to {' x '.join(map(str, odd))}.")
-    return odd
+def require_free(subject: str, name: str, taken: Mapping[str, str]) -> None:
+    """Refuse a name of the user's that formulas cannot use. `taken` says what others stand for."""
+    meaning = taken.get(name) or _RESERVED.get(name)
+    if meaning:
+        raise InputError(f"{subject}: the name is that of {meaning}. Rename it.")
+    if not re.fullmatch(NAME, name):
+        raise InputError(f"{subject}: a formula cannot use this name. Use letters, digits and _.")
 
 
-def axes(key: str, value: Any, dim: int) -> str:
-    """Distinct axes of the domain, in the order written."""
-    word = str(value).strip().lower()
-    if not word or len(set(word)) != len(word) or not set(word) <= set(AXES[:dim]):
-        raise InputError(
-            f"{key}: {value!r:.60} does not name axes of this case. "
-            f"Use the letters of '{AXES[:dim]}', each at most once."
-        )
-    return word
-
-
-def parameters(table: Mapping[str, Any]) -> dict[str, float]:
+def parameters(table: Mapping[str, Any], axes: Sequence[str] = ()) -> dict[str, float]:
     """Named constants. Each may use those before it."""
     result: dict[str, float] = {}
     for name, value in table.items():
-        key = f"parameters.{name}"
-        if name in (*AXES, "t", "\u03c0", *CONSTANTS, *FUNCTIONS):
-            raise InputError(f"{key}: the name is an axis, t, a constant or a function. Rename it.")
-        if not re.fullmatch(formula.NAME, name):
-            raise InputError(f"{key}: a formula cannot use this name. Use letters, digits and _.")
+        require_free(key := f"parameters.{name}", name, dict.fromkeys(axes, "an axis"))
         result[name] = number(key, value, result)
-    return result
-
-
-def lengths(key: str, value: Any, dim: int, named: Parameters | None = None) -> tuple[float, ...]:
-    result = per_axis(key, value, dim, lambda k, item: positive(k, item, named))
-    if not all(abs(math.log10(length)) < 50 for length in result):
-        raise InputError(f"{key}: the box is out of range. Rescale it to between 1e-50 and 1e50.")
     return result
 
 

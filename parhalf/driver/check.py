@@ -5,21 +5,23 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
 from parhalf.case.model import Case
 from parhalf.case.values import log
 from parhalf.errors import InputError
-from parhalf.parallel.mesh import choose_mesh, describe_mesh
+from parhalf.parallel.mesh import describe_mesh
 from parhalf.results.layout import result_bytes
-from parhalf.spaces.fields.expansion import expand
+from parhalf.spaces import kinds
+from parhalf.spaces.budget import RANK_BYTES, require_limit
+from parhalf.spaces.fields.motion import Motion
 from parhalf.spaces.fields.survey import scattered
-from parhalf.spaces.fields.velocity import Velocity
 from parhalf.spaces.torus import cost
-from parhalf.spaces.torus.memory import RANK_BYTES, Budget, require_limit
 
-_STUDIED = 32  # A cutoff that shows a velocity's structure, and is cheap on one process.
+# By dimension, a cutoff that shows a velocity's structure, and is cheap on one process.
+_STUDIED = {1: 512, 2: 512, 3: 32, 4: 12, 5: 6, 6: 4}
 
 
 def check(case: Case, ranks: int | None) -> str:
@@ -29,11 +31,11 @@ def check(case: Case, ranks: int | None) -> str:
     """
     from parhalf.methods.roots import initial_roots
 
-    budget, cutoff = Budget(case, None, ranks or 1), case.cutoff
+    budget, cutoff = kinds.budget(case, None, ranks or 1), case.cutoff
     if ranks is None:
         budget.require(cutoff)
-    small = np.minimum(cutoff, _STUDIED if case.dim == 3 else 16 * _STUDIED).tolist()
-    velocity = Velocity(case.velocity, case.start, case.end, case.breaks, None)
+    small = np.minimum(cutoff, _STUDIED[case.dim]).tolist()
+    velocity = kinds.velocity(case.velocity, case.start, case.end, case.breaks, None)
     velocity.require_bounded(case.start, case.end)
     velocity.study(small)
     roots = [] if case.initial_run else initial_roots(case, small, None)[0]
@@ -41,7 +43,7 @@ def check(case: Case, ranks: int | None) -> str:
     if roots:
         budget.require_reachable(roots, velocity)
     for field in (*case.functions.values(), *case.output.averages.values()):
-        expand(field, None, case.start)
+        kinds.study(field, None, case.start)
     if case.solver.method == "galerkin":
         rows = 1 + len(case.functions)
     if ranks is None:
@@ -53,6 +55,11 @@ def check(case: Case, ranks: int | None) -> str:
     if case.solver.method == "half-density" and (seam := velocity.seam()):
         require_limit(case, seam)
         log.warning(seam)
+    if case.domain.having("open") and not case.initial_run:
+        from parhalf.methods.scouts import Scouts
+
+        if warning := Scouts.of_case(case).warning(velocity, case.start, case.end):
+            log.warning(warning)
 
     frames, ranks = len(case.output.times), ranks or 1
     memory = budget.needed(cutoff, velocity, rows) + ranks * RANK_BYTES
@@ -60,8 +67,8 @@ def check(case: Case, ranks: int | None) -> str:
     if case.solver.method == "particles":
         lines["work"] = f"{case.solver.particles} trajectories"
     else:
-        mesh, path = choose_mesh(cutoff, ranks), velocity.path(cutoff)
-        products = rows * _products(case, velocity, small) * (1.4 if case.solver.estimate else 1)
+        mesh, path = budget.mesh(cutoff), velocity.path(cutoff)
+        products = rows * _products(case, velocity) * (1.4 if case.solver.estimate else 1)
         seconds = 1e-9 * products * path.nanoseconds / math.prod(mesh)
         more = (
             "at least " if case.solver.grows or case.functions or not velocity.steady else "about "
@@ -81,7 +88,7 @@ def check(case: Case, ranks: int | None) -> str:
             full = budget.needed([count // 2 for count in most], velocity, rows)
             full = full * (1 + bool(case.functions)) / 0.9 / ranks + RANK_BYTES
             lines["growth"] = f"up to {full / 1e9:.2f} GB a rank, at solver.max_modes"
-        if case.dim > 1 and velocity.path(cutoff).name == "stencil":
+        if case.dim in cost.SET_DIMENSIONS and velocity.path(cutoff).name == "stencil":
             each = cost.set_bytes((0,) * case.dim, 10**9, rows, velocity.steady, ranks) / 1e9
             lines["set"] = (
                 f"follows the spectrum, so its size is not known before the run: about {each:.0f} "
@@ -91,7 +98,7 @@ def check(case: Case, ranks: int | None) -> str:
     return "\n".join(f"{name + ':':14}{text}" for name, text in lines.items())
 
 
-def _products(case: Case, velocity: Velocity, small: list[int]) -> float:
+def _products(case: Case, velocity: Motion[Any]) -> float:
     """The terms of the Chebyshev series, for the velocity as it is at times across the run."""
     points, (low, high) = scattered(256, case.lengths), sorted((case.start, case.end))
     breaks = [time for time in velocity.breaks.times if low < time < high]
@@ -103,7 +110,7 @@ def _products(case: Case, velocity: Velocity, small: list[int]) -> float:
     kappa, span = 2 * np.pi * np.divide(case.cutoff, case.lengths), 0.0
     for first, last in itertools.pairwise(sorted({low, high, *inner})):
         with contextlib.suppress(InputError):  # A later fault is the run's to meet.
-            series = velocity.at(float(first + last) / 2, small)
-            span += (kappa @ np.abs([one.at(points) for one in series])).max() * (last - first)
+            speeds = np.abs([c.at(points, float(first + last) / 2) for c in velocity.components])
+            span += (kappa @ speeds).max() * (last - first)
     steps = max(len(case.output.times) - 1, math.ceil(span / 800), 1)
     return float(span + steps * 11 * (span / steps) ** (1 / 3))

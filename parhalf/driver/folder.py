@@ -83,13 +83,14 @@ def _continuation(result: Result, case: Case, checksums: dict[str, str]) -> Plan
     )
 
 
-def prepare(folder: Path, case: Case, plan: Plan) -> None:
+def prepare(folder: Path, case: Case, plan: Plan, open_ends: str) -> None:
     """Carry the plan out, up to the first step. The folder must be locked."""
     with writing(folder):
         for pattern in _LEFTOVERS:
             for path in folder.glob(pattern):
                 path.unlink()
     attributes = {"run_id": plan.run_id, "checksums": json.dumps(plan.checksums)}
+    attributes |= {"open_ends": open_ends} if open_ends else {}
     if plan.action == "start":
         create_result(folder, case, plan.times, attributes)
         with writing(folder):
@@ -97,6 +98,8 @@ def prepare(folder: Path, case: Case, plan: Plan) -> None:
                 path.unlink()
     elif plan.action == "extend":
         earlier = Result(folder)
+        if open_ends := earlier.attributes.get("open_ends", ""):
+            attributes.setdefault("open_ends", open_ends)
         attributes |= {
             key: earlier.attributes[key] for key in ("seconds", "stepping_seconds", "peak_memory")
         }

@@ -24,13 +24,13 @@ from parhalf.errors import InputError, ParhalfError, RunError, Stopped
 from parhalf.methods.estimate import Estimated
 from parhalf.methods.evolution import Watch
 from parhalf.methods.protocol import Method
-from parhalf.methods.spectral import GalerkinMethod, HalfDensityMethod
+from parhalf.methods.spectral import GalerkinMethod, HalfDensityMethod, Spectral
 from parhalf.parallel.petsc import unused_options
 from parhalf.parallel.world import on_root
 from parhalf.results.checkpoint import Checkpoint
 from parhalf.results.layout import update_result
 from parhalf.results.reader import RESULT, Result
-from parhalf.spaces.torus.memory import Budget
+from parhalf.spaces import kinds
 
 
 class Loop:
@@ -48,6 +48,7 @@ class Loop:
         self._unsaved = self._has_moved = False
         self._flags = np.zeros(2)
         self.method = self._make_method(checkpoint)
+        self._open_ends = self._scout() if case.domain.having("open") else ""
         self._stepping = self._saving = self._saved_at = self._observed_at = 0.0
 
     def run(self) -> None:
@@ -56,9 +57,11 @@ class Loop:
         log.info(f"{case.title}: {case.solver.method}, {method.describe()}")
         if self.plan.action != "start":
             log.info(f"Resuming from t = {method.time:.10g}, toward t = {case.end:.10g}.")
+        if self._open_ends:
+            log.warning(self._open_ends)
         if not PARALLEL and comm.size > 1:
             log.warning("h5py is a serial build, so one rank writes for all.")
-        on_root(comm, lambda: prepare(self.folder, case, self.plan))
+        on_root(comm, lambda: prepare(self.folder, case, self.plan, self._open_ends))
         on_root(comm, lambda: update_result(self.folder, status="running", ranks=comm.size))
         self._datasets = on_root(comm, lambda: Result(self.folder).names)
         self._result = SharedFile(self.folder / RESULT, comm)
@@ -104,7 +107,7 @@ class Loop:
         if case.solver.method == "particles":
             from parhalf.methods.particles import ParticleMethod
 
-            Budget(case, comm).require(case.cutoff)
+            kinds.budget(case, comm).require(case.cutoff)
             return ParticleMethod(case, comm, watch, checkpoint)
         origin = None
         if case.initial_run and not checkpoint:
@@ -121,6 +124,22 @@ class Loop:
         method = Estimated(kind, *arguments) if case.solver.estimate else kind(*arguments)
         with method.evolution.stepper():  # PETSc's options are input too.
             return method
+
+    def _scout(self) -> str:
+        """A warning, if the density will reach an open end."""
+        from parhalf.methods.scouts import Scouts
+
+        case, method = self.case, self.method
+        if self.plan.action == "resume":
+            return ""  # The result has it already.
+        if not case.initial_run:
+            return on_root(
+                self.comm,
+                lambda: Scouts.of_case(case).warning(method.velocity, case.start, case.end),
+            )
+        assert isinstance(method, Spectral | Estimated)
+        scouts = Scouts.of_state(method.evolution.state)
+        return on_root(self.comm, lambda: scouts.warning(method.velocity, method.time, case.end))
 
     def _advance(self, time: float) -> None:
         begun = self.alarm.elapsed() - self._saving
@@ -169,7 +188,8 @@ class Loop:
         self._result.flush()  # A checkpoint vouches for the frames before it.
         record, blocks = self.method.save()
         record |= {"time": self.method.time, "frames": self._frames, "run_id": self.plan.run_id}
-        record["method"] = self.case.solver.method
+        record["method"], domain = self.case.solver.method, self.case.domain
+        record |= {"origins": domain.origins, "boundaries": domain.boundaries}
         self._saved = write_checkpoint(self.folder, record, blocks, self._saved, self.comm)
         self._saved_at, self._unsaved = self.alarm.elapsed(), False
 

@@ -2,38 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.integrate import DOP853
 
-from parhalf.case.fields import Analytic, Real
+from parhalf.case.fields import Real
 from parhalf.errors import RunError
-from parhalf.spaces.fields.expansion import Expansion
-from parhalf.spaces.fields.velocity import Velocity, just_after
+from parhalf.spaces.fields.motion import Motion, just_after
 
-# Central differences of order 4.
-_OFFSETS, _WEIGHTS = np.array([[-2.0], [-1.0], [1.0], [2.0]]), np.array([1, -8, 8, -1]) / 12
+# Differences of order 4: a cubic in the offset, for the weight of each point in the slope there.
+_OFFSETS = np.c_[-2.0:3.0]
+_SLOPES = np.linalg.inv(_OFFSETS ** np.arange(5)).T[:, 1:] * np.arange(1, 5)
+FAR = 4.0  # Lengths past an open end, from which a trajectory may be on its way to infinity.
+Slope = Callable[[Real, float], Real]
+_LOOKS = np.arange(1, 9) / 8  # At a path, in each step.
+_FREE = 1e100  # A scale for a row whose error does not matter.
 _BLOCK = 4096
 _FEWEST_STEPS = 20  # With DOP853's stages, that looks at the velocity every 1/64 of the run.
-
-
-def values_at(field: Expansion, points: Iterable[Real], time: float) -> Real:
-    """A field at coordinates that broadcast together, wrapped into the box."""
-    if isinstance(field.field, Analytic):
-        lengths = field.field.lengths
-        return field.field(
-            [x - n * np.floor(x / n) for x, n in zip(points, lengths, strict=True)], time
-        )
-    grid = np.array(np.broadcast_arrays(*points))
-    series = field.series(time, ()).gathered(field.profile.bandwidth)
-    return series.at(grid.reshape(len(grid), -1)).reshape(grid.shape[1:])
 
 
 class Trajectories:
     """Solves dx/dt = X(x, t) for a velocity that was made without a communicator."""
 
-    def __init__(self, velocity: Velocity, tolerance: float) -> None:
+    def __init__(self, velocity: Motion[Any], tolerance: float) -> None:
         self.velocity, self.tolerance = velocity, max(tolerance, 3e-14)
 
     def move(self, points: Real, start: float, end: float) -> Real:
@@ -50,43 +43,84 @@ class Trajectories:
         state = self._integrate(slope, state, start, end, [*self.velocity.lengths, 1.0])
         return state[:-1], np.exp(state[-1])
 
+    def move_nearby(self, points: Real, start: float, end: float) -> Real:
+        """As `move`, but NaN for those that ever go far, or to where there is no velocity."""
+        state = np.vstack([points, np.zeros(points.shape[1])])
+        state = self._integrate(self._braked, state, start, end, [*self.velocity.lengths, _FREE])
+        return np.where(state[-1] == 0, state[:-1], np.nan)
+
+    def path(self, points: Real, start: float, end: float) -> Iterator[tuple[float, Real]]:
+        """Times close together, and the points at each. Those that go far come to rest there."""
+        state = np.vstack([points, np.zeros(points.shape[1])])
+        scales = [*self.velocity.lengths, _FREE]
+        for since, solver in self._steps(self._braked, state, start, end, scales):
+            between = solver.dense_output()
+            for elapsed in solver.t_old + _LOOKS * (solver.t - solver.t_old):
+                yield since + elapsed, between(elapsed).reshape(state.shape)[:-1]
+
     def _velocity(self, points: Real, time: float) -> Real:
-        return np.array([values_at(part, points, time) for part in self.velocity.components])
+        return np.array([part.at(points, time) for part in self.velocity.components])
+
+    def _braked(self, state: Real, time: float) -> Real:
+        """The velocity, fading smoothly far past the open ends. A last row counts what is lost."""
+        domain, fields = self.velocity.domain, self.velocity.components
+        points, excess = domain.inside(state[:-1]), np.zeros(state.shape[1])
+        for j in domain.having("open"):
+            excess += np.clip(np.abs(points[j] / domain.lengths[j] - 0.5) - 0.5 - FAR, 0, 2) ** 8
+        velocity = np.array([part.field.anywhere(points, time, np.nan) for part in fields])
+        defined = np.isfinite(velocity).all(axis=0) & (excess < 100)
+        return np.vstack(
+            [np.where(defined, velocity * np.exp(-excess), 0), ~defined | (excess > 0)]
+        )
 
     def _divergence(self, points: Real, time: float) -> Real:
         total = np.zeros(points.shape[1])
         for axis, component in enumerate(self.velocity.components):
             wavenumber = max(component.profile.bandwidth[axis], 1)
             step = 1e-3 * self.velocity.lengths[axis] / (2 * np.pi * wavenumber**0.75)
-            shifted = [x + step * _OFFSETS if j == axis else x for j, x in enumerate(points)]
-            total += _WEIGHTS @ values_at(component, shifted, time) / step
+            line, weights = self.velocity.domain.axes[axis], _SLOPES[:, :1]
+            centres = points[axis]
+            if line.boundary == "wall":  # The stencil stays inside, and leans toward the point.
+                centres = np.clip(centres, 2 * step, line.length - 2 * step)
+                weights = _SLOPES @ ((points[axis] - centres) / step) ** np.c_[:4]
+            shifted = [centres + step * _OFFSETS if j == axis else x for j, x in enumerate(points)]
+            total += (weights * component.at(shifted, time)).sum(axis=0) / step
         return total
 
     def _integrate(
-        self,
-        slope: Callable[[Real, float], Real],
-        state: Real,
-        start: float,
-        end: float,
-        scales: Sequence[float],
+        self, slope: Slope, state: Real, start: float, end: float, scales: Sequence[float]
     ) -> Real:
-        self.velocity.require_bounded(start, end)
         state = state.astype(float)
         for first in range(0, state.shape[1], _BLOCK):
-            block, time = state[:, first : first + _BLOCK], start
-            while time != end:
-                stop = self.velocity.breaks.next_stop(time, end)
-                block[...], time = self._segment(slope, block, time, stop, scales), stop
+            block = state[:, first : first + _BLOCK]
+            for _, solver in self._steps(slope, block.copy(), start, end, scales):
+                block[...] = solver.y.reshape(block.shape)
         return state
 
-    def _segment(
-        self,
-        slope: Callable[[Real, float], Real],
-        block: Real,
-        start: float,
-        end: float,
-        scales: Sequence[float],
-    ) -> Real:
+    def _steps(
+        self, slope: Slope, state: Real, start: float, end: float, scales: Sequence[float]
+    ) -> Iterator[tuple[float, DOP853]]:
+        """The solver after each step, and the time that it counts from."""
+        self.velocity.require_bounded(start, end)
+        while start != end:
+            stop = self.velocity.breaks.next_stop(start, end)
+            solver = self._solver(slope, state, start, stop, scales)
+            while solver.status == "running":
+                solver.step()
+                if solver.status == "failed":
+                    raise RunError(
+                        "flow.velocity: trajectories cannot be followed past "
+                        f"t = {start + solver.t:.9g}. If the velocity jumps there, add that time "
+                        "to time.breaks."
+                    )
+                if not self.velocity.steady:
+                    self.velocity.require_tangent(start + (solver.t_old + solver.t) / 2)
+                yield start, solver
+            state, start = solver.y.reshape(state.shape), stop
+
+    def _solver(
+        self, slope: Slope, block: Real, start: float, end: float, scales: Sequence[float]
+    ) -> DOP853:
         low, high = sorted((just_after(start, end), just_after(end, start)))
 
         def flat(elapsed: float, state: Real) -> Real:
@@ -94,12 +128,4 @@ class Trajectories:
 
         absolute = self.tolerance * np.repeat(scales, block.shape[1])
         longest = np.inf if self.velocity.steady else self.velocity.duration / _FEWEST_STEPS
-        solver = DOP853(flat, 0.0, block.ravel(), end - start, longest, rtol=3e-14, atol=absolute)
-        while solver.status == "running":
-            solver.step()
-        if solver.status == "failed":
-            raise RunError(
-                f"flow.velocity: trajectories cannot be followed past t = {start + solver.t:.9g}. "
-                "If the velocity jumps there, add that time to time.breaks."
-            )
-        return np.asarray(solver.y.reshape(block.shape))
+        return DOP853(flat, 0.0, block.ravel(), end - start, longest, rtol=3e-14, atol=absolute)

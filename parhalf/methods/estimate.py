@@ -47,7 +47,7 @@ class Estimated:
         saved = (each and each.part(_PREFIX) for each in (checkpoint, origin))
         with quiet():  # It would repeat the run's notices.
             self._companion = kind(coarser(case), comm, watch, *saved)
-        self.evolution = self._run.evolution
+        self.evolution, self.velocity = self._run.evolution, self._run.velocity
 
     @property
     def time(self) -> float:

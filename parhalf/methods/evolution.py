@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parhalf.errors import RunError
-from parhalf.spaces.fields.velocity import just_after
+from parhalf.spaces.fields.motion import just_after
 from parhalf.spaces.protocol import Generator, OutgrownError, Poll, Refinement, Trial
 from parhalf.stepping.audited import AuditedStepper, chosen_type
 from parhalf.stepping.propagator import Accuracy, Propagator, Step

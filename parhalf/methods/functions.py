@@ -12,8 +12,9 @@ import numpy as np
 
 from parhalf.case.fields import Real
 from parhalf.methods.evolution import TIME_SHARE, Evolution, Watch
+from parhalf.spaces.discretisation import Discretisation
+from parhalf.spaces.growth import Growth
 from parhalf.spaces.protocol import HALF_DENSITY, Generator, Goal
-from parhalf.spaces.torus.discretisation import Discretisation, Growth
 from parhalf.stepping.propagator import Accuracy
 from parhalf.stepping.state import State
 

@@ -12,23 +12,22 @@ import math
 import numpy as np
 from mpi4py import MPI
 
+from parhalf.case.domain import Kept
 from parhalf.case.fields import Analytic, Real
-from parhalf.case.formula import AXES
 from parhalf.case.model import Case, dataset_name
 from parhalf.case.schedule import even_step
-from parhalf.methods.characteristics import Trajectories, values_at
+from parhalf.methods.characteristics import Trajectories
 from parhalf.methods.evolution import Watch
-from parhalf.methods.roots import Root, initial_roots
+from parhalf.methods.roots import initial_roots
 from parhalf.parallel.block import Block
 from parhalf.parallel.box import Box
 from parhalf.parallel.world import together
 from parhalf.results.checkpoint import Checkpoint
-from parhalf.spaces.fields.expansion import expand
+from parhalf.spaces import kinds
 from parhalf.spaces.fields.survey import scattered
-from parhalf.spaces.fields.velocity import Velocity
-from parhalf.spaces.protocol import Record
+from parhalf.spaces.protocol import Record, Root
 
-_MOST_CELLS = {1: 65536, 2: 1024, 3: 96}
+_MOST_CELLS = {1: 65536, 2: 1024, 3: 96, 4: 32, 5: 16, 6: 10}
 
 
 class ParticleMethod:
@@ -38,9 +37,11 @@ class ParticleMethod:
         self, case: Case, comm: MPI.Intracomm, watch: Watch, checkpoint: Checkpoint | None
     ) -> None:
         self.case, self.comm, self._watch = case, comm, watch
-        velocity = Velocity(case.velocity, case.start, case.end, case.breaks, None)
-        self._trajectories = Trajectories(velocity, case.solver.time_tolerance)
-        self._averages = {n: expand(f, None, case.start) for n, f in case.output.averages.items()}
+        self.velocity = kinds.velocity(case.velocity, case.start, case.end, case.breaks, None)
+        self._trajectories = Trajectories(self.velocity, case.solver.time_tolerance)
+        self._averages = {
+            n: kinds.study(f, None, case.start) for n, f in case.output.averages.items()
+        }
 
         count = case.solver.particles
         size = min(max(count // 16, 256), 4096)
@@ -75,7 +76,7 @@ class ParticleMethod:
                     if block is not None:
                         moved.append(self._trajectories.move(block[:-1], self.time, stop))
             for block, positions in zip(self._blocks.values(), moved, strict=True):
-                block[:-1] = positions % np.c_[list(self.case.lengths)]
+                block[:-1] = self.case.domain.inside(positions)
             self.time = stop
             self._watch.observe()
 
@@ -84,17 +85,9 @@ class ParticleMethod:
         local = {"mass": np.array(weights.sum())}
         with together(self.comm):
             for name, function in self._averages.items():
-                values = values_at(function, positions, self.time)
+                values = function.at(positions, self.time)
                 local[dataset_name("average", name)] = np.array(weights @ values)
-        for axes in case.output.marginals:
-            kept = [AXES.index(axis) for axis in axes]
-            shape = np.take(case.output.points, kept)
-            spacing = np.take(case.lengths, kept) / shape
-            nearest = np.rint(positions[kept] / spacing[:, None]).astype(int)
-            bins = np.ravel_multi_index(tuple(nearest), tuple(shape), mode="wrap")
-            local[f"density_{axes}"] = (
-                np.bincount(bins, weights, shape.prod()).reshape(shape) / spacing.prod()
-            )
+        local |= {name: self._binned(kept) for name, kept in case.output.marginals.items()}
         return {name: Block.on_root(self.comm.allreduce(v), self.comm) for name, v in local.items()}
 
     def save(self) -> tuple[Record, dict[str, Block]]:
@@ -102,12 +95,29 @@ class ParticleMethod:
         box = Box.of_shape(self.particles.shape, (0, self._first))
         return {}, {"particles": Block(shape, box, self.particles)}
 
+    def _binned(self, kept: Kept) -> Real:
+        """This rank's share of a marginal. A bin at an end is half as wide."""
+        nearest, widths, weights = [], [], self.particles[-1]
+        for j in kept:
+            axis, points, x = (
+                self.case.domain.axes[j],
+                self.case.output.points[j],
+                self.particles[j],
+            )
+            widths.append(np.full(points, spacing := axis.length / axis.cells(points)))
+            widths[-1][[0, -1]] = spacing if axis.periodic else spacing / 2
+            nearest.append(np.rint(x.clip(0, axis.length) / spacing).astype(int))
+            weights = weights * (axis.periodic | (x.clip(0, axis.length) == x))
+        cells = math.prod(np.ix_(*widths), start=np.ones(()))
+        bins = np.ravel_multi_index(tuple(nearest), cells.shape, mode="wrap")
+        return np.bincount(bins, weights, cells.size).reshape(cells.shape) / cells
+
     def _stride(self) -> float:
         """A time that takes a block few steps, so that the run can stop or save often."""
         case, points = self.case, scattered(64, self.case.lengths)
-        components = self._trajectories.velocity.components
+        components = self.velocity.components
         crossings = max(
-            np.abs(values_at(component, points, self.time)).max() / length
+            np.abs(component.at(points, self.time)).max() / length
             for component, length in zip(components, case.lengths, strict=True)
         )
         return float(min(abs(case.end - case.start) / 8, 1 / crossings if crossings else math.inf))
@@ -115,7 +125,7 @@ class ParticleMethod:
     def _draw(self) -> None:
         """Importance sampling, from a density that is constant on cells and close to |rho|."""
         case = self.case
-        roots, _ = initial_roots(case, (16,) * case.dim, None)
+        roots, _ = initial_roots(case, (min(16, _MOST_CELLS[case.dim] // 2),) * case.dim, None)
         most = _MOST_CELLS[case.dim]
         if not isinstance(roots[0].expansion.field, Analytic):
             most //= 4  # Interpolation is slow.
@@ -144,4 +154,4 @@ class ParticleMethod:
 
 
 def _density(roots: list[Root], points: Real) -> Real:
-    return np.sum([r.sign * values_at(r.expansion, points, r.time) ** 2 for r in roots], axis=0)
+    return np.sum([r.sign * r.expansion.at(points, r.time) ** 2 for r in roots], axis=0)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import Any, Protocol
 
 from parhalf.parallel.block import Block
+from parhalf.spaces.fields.motion import Motion
 from parhalf.spaces.protocol import Record
 
 
@@ -13,6 +14,9 @@ class Method(Protocol):
 
     @property
     def time(self) -> float: ...
+
+    @property
+    def velocity(self) -> Motion[Any]: ...
 
     def describe(self) -> str:
         """One line on how the work is done."""

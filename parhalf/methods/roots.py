@@ -3,87 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from parhalf.case.fields import Analytic, Field, Real
+from parhalf.case.features import suspects
+from parhalf.case.fields import Analytic, Field, Pointwise, Real
 from parhalf.case.model import Case
 from parhalf.case.values import log
 from parhalf.errors import InputError
-from parhalf.spaces.fields.expansion import GriddedExpansion, expand
-from parhalf.spaces.fields.series import Series
-from parhalf.spaces.fields.survey import NOISE
+from parhalf.methods.cloud import cloud
+from parhalf.spaces import kinds
+from parhalf.spaces.protocol import Root
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-_ALIASING = 3.0  # What lies past the grid is lost once, and folds back into the samples besides.
 _RANGE = 1e250
-
-
-class Root:
-    """One half-density at the start, to be projected on any cutoff. Collective."""
-
-    def __init__(
-        self, field: Field, sign: float, time: float, cutoff: Sequence[int], comm: Intracomm | None
-    ) -> None:
-        self.sign, self.time = sign, time
-        self.expansion = expand(field, comm, time)
-        self.expansion.confirm(time, cutoff)
-        self._series = self.expansion.series(time, cutoff)
-
-    def series(self, cutoff: Sequence[int]) -> Series:
-        self.expansion.confirm(self.time, cutoff)
-        if self.expansion.cutoff(cutoff) != self._series.cutoff:
-            self._series = self.expansion.series(self.time, cutoff)
-        return self._series
-
-    def norm(self) -> float:
-        """A large estimate of what is not sampled must not make the errors look small."""
-        sampled = self._series.norm()
-        return math.hypot(sampled, min(math.hypot(*self._unsampled()) / _ALIASING, sampled / 10))
-
-    def is_seen(self) -> bool:
-        """Whether the samples hold nearly all of the norm."""
-        return math.hypot(*self._unsampled()) / _ALIASING <= self._series.norm() / 10
-
-    def error(self, cutoff: Sequence[int]) -> Real:
-        """||psi - psi_N|| for the projection: in all, then from past each axis's cutoff."""
-        series = self.series(cutoff)
-        energies, unsampled = series.along_axes(np.abs(series.data) ** 2), self._unsampled()
-        past = [energy[k + 1 :].sum() for energy, k in zip(energies, cutoff, strict=True)]
-        by_axis = np.sqrt(math.prod(series.lengths) * np.array(past)) + unsampled
-        noise = NOISE * series.norm()  # Coefficients below it went unseen.
-        return np.append(series.norm(beyond=cutoff) + math.hypot(*unsampled) + noise, by_axis)
-
-    def cutoff_for(self, error: float, cutoff: Sequence[int]) -> tuple[int, ...]:
-        """The least to expect for that error. Across a jump it falls only as one over root K."""
-        profile, errors = self.expansion.profile, self.error(cutoff)[1:]
-        factors = [
-            max(e / error, 1) ** 2 if profile.flaw(j) == "jump" else 1 for j, e in enumerate(errors)
-        ]
-        return tuple(
-            int(min(f * max(k, 1), 1e9)) if f > 1 else k
-            for f, k in zip(factors, cutoff, strict=True)
-        )
-
-    def unseen(self, cutoff: Sequence[int]) -> Real:
-        """What a projection misses of the square, over its largest value: at the worst point, and
-        as the root mean square on the worst line."""
-        profile = self.expansion.profile
-        tails = [(profile.tail(j, k), profile.tail_rms(j, k)) for j, k in enumerate(cutoff)]
-        return 2 * np.sum(tails, axis=0) / self.expansion.largest
-
-    def _unsampled(self) -> Real:
-        """An estimate, by axis, of the norm of what the series misses or aliases."""
-        profile, series = self.expansion.profile, self._series
-        # A rough spectrum goes on past the survey; its last octaves stand for the rest.
-        ends = np.where(profile.rough, np.array(profile.bandwidth) // 4, profile.bandwidth)
-        tails = [profile.tail_rms(j, k) for j, k in enumerate(np.minimum(ends, series.cutoff))]
-        return _ALIASING * math.sqrt(math.prod(series.lengths)) * np.array(tails)
 
 
 class _SquareRoot:
@@ -93,7 +31,7 @@ class _SquareRoot:
         self.sign, self.shift = sign, shift
         self.lowest, self.highest = math.inf, -math.inf
 
-    def __call__(self, density: Real) -> Real:
+    def __call__(self, density: Real, _: Sequence[Real]) -> Real:
         self.lowest = min(self.lowest, float(density.min(initial=math.inf)))
         self.highest = max(self.highest, float(density.max(initial=-math.inf)))
         return np.sqrt(np.maximum(self.sign * density + self.shift, 0.0))
@@ -104,8 +42,8 @@ def roots_of(
 ) -> tuple[list[Root], float]:
     """The roots of a density, and its L1 norm. Collective."""
 
-    def root(take: Callable[[Real], Real], sign: float = 1.0) -> Root:
-        return Root(replace(density, pointwise=take), sign, time, cutoff, comm)
+    def root(take: Pointwise, sign: float = 1.0) -> Root:
+        return kinds.root(replace(density, pointwise=take), sign, time, cutoff, comm)
 
     def extremes(take: _SquareRoot) -> tuple[float, float]:
         met = comm.allgather((take.lowest, take.highest)) if comm else [(take.lowest, take.highest)]
@@ -115,11 +53,12 @@ def roots_of(
     lowest, highest = extremes(plain)
     if lowest == highest == 0:
         raise InputError(f"{density.key}: it is zero everywhere. Give a density with some mass.")
-    if lowest >= -_round_off(positive, highest):
+    epsilon, quantum = positive.round_off()
+    if lowest >= -epsilon * highest - quantum:
         _require_sane(density.key, [positive], highest)
         if lowest < 0:
             log.warning(f"{density.key}: values down to {lowest:.1e} are round-off; set to zero.")
-        if positive.is_seen() and _decays_slowly(positive, lowest / highest):
+        if positive.is_seen() and positive.decays_slowly(lowest / highest):
             log.warning(
                 f"{density.key}: the spectrum of its square root decays slowly, so the run "
                 "converges slowly. If it touches zero, a smooth root that changes sign, given as "
@@ -137,20 +76,45 @@ def roots_of(
     size = positive.norm() ** 2 + negative.norm() ** 2
     if signed == "split":
         return [positive, negative], size
+    if isinstance(density, Analytic) and density.domain.having("open"):
+        return [root(take, sign) for take, sign in _under_a_bell(density, time)], size
     shift = 0.0
     while shift < -1.5 * lowest:  # Again, if the shifted root's own grid finds a deeper trough.
         shift = -2 * lowest
         lifted = root(take := _SquareRoot(shift=shift))
         lowest = min(lowest, extremes(take)[0])
-    level = Analytic(density.key, lambda *_: math.sqrt(shift), density.lengths, steady=True)
-    return [lifted, Root(level, -1.0, time, cutoff, comm)], size
+    level = Analytic(density.key, lambda *_: math.sqrt(shift), density.domain, steady=True)
+    return [lifted, kinds.root(level, -1.0, time, cutoff, comm)], size
+
+
+def _under_a_bell(density: Analytic, time: float) -> list[tuple[Pointwise, float]]:
+    """Smooth roots that vanish along open axes, as no constant shift does, with their signs.
+
+    rho = ((s + rho / s) / 2)^2 - ((s - rho / s) / 2)^2 for any s. Here s^4 = rho^2 + G^2, with a
+    Gaussian G that is a little taller and wider than |rho|.
+    """
+    far, seeds = np.array(density.lengths), suspects(density, time, time)
+    points, sizes = cloud(lambda x: np.abs(density(x, time)), 0 * far, far, 1e-8, seeds)
+    axes, peak = density.domain.having("open"), sizes.max()
+    centres = np.average(points, 1, sizes)
+    variances = 1.3 * np.average((points - centres[:, None]) ** 2, 1, sizes) + 1e-300
+
+    def take(sign: float) -> Pointwise:
+        def root(rho: Real, x: Sequence[Real]) -> Real:
+            folds = sum((x[j] - centres[j]) ** 2 / (2 * variances[j]) for j in axes)
+            s = np.sqrt(np.hypot(rho, 2 * peak * np.exp(-folds)) + 1e-300)
+            return (s + sign * rho / s) / 2
+
+        return root
+
+    return [(take(sign), sign) for sign in (1.0, -1.0)]
 
 
 def given_roots(
     fields: Sequence[Field], time: float, cutoff: Sequence[int], comm: Intracomm | None
 ) -> tuple[list[Root], float]:
     """Roots as the user gave them, and the mass of the sum of their squares. Collective."""
-    roots = [Root(field, 1.0, time, cutoff, comm) for field in fields]
+    roots = [kinds.root(field, 1.0, time, cutoff, comm) for field in fields]
     largest = max(root.expansion.size for root in roots)
     if not largest:
         raise InputError(f"{fields[0].key}: it is zero everywhere. Give a root with some mass.")
@@ -181,18 +145,3 @@ def _require_sane(key: str, roots: Sequence[Root], peak: float) -> None:
             f"{key}: it has a spike or an edge that is too fine for the grid that samples it, so "
             "its mass may be wrong. Widen the feature, or raise domain.modes."
         )
-
-
-def _round_off(root: Root, highest: float) -> float:
-    if isinstance(root.expansion, GriddedExpansion):
-        file = root.expansion.file
-        return max(8 * file.epsilon, NOISE) * highest + file.quantum
-    return NOISE * highest
-
-
-def _decays_slowly(root: Root, depth: float) -> bool:
-    profile = root.expansion.profile
-    if not isinstance(root.expansion, GriddedExpansion):
-        return any(profile.rough)
-    upper_half = [profile.tail_rms(j, n // 4) for j, n in enumerate(root.expansion.file.points)]
-    return depth < 1e-2 and max(upper_half) > 1e-4 * root.expansion.size

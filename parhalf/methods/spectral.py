@@ -9,7 +9,7 @@ from dataclasses import asdict, replace
 import numpy as np
 from mpi4py import MPI
 
-from parhalf.case.formula import AXES
+from parhalf.case.domain import Domain
 from parhalf.case.model import Case, dataset_name
 from parhalf.case.values import log
 from parhalf.errors import InputError
@@ -20,8 +20,17 @@ from parhalf.methods.squares import Squares
 from parhalf.parallel.block import Block
 from parhalf.results.checkpoint import Checkpoint
 from parhalf.results.report import aliased
-from parhalf.spaces.protocol import DENSITY, FUNCTION, HALF_DENSITY, Goal, Record, Signs
-from parhalf.spaces.torus.discretisation import Discretisation
+from parhalf.spaces import kinds
+from parhalf.spaces.protocol import (
+    DENSITY,
+    FUNCTION,
+    HALF_DENSITY,
+    Coefficients,
+    Goal,
+    Record,
+    Signs,
+    Space,
+)
 from parhalf.stepping.propagator import Accuracy
 from parhalf.stepping.state import State
 from parhalf.stepping.stored import restored, save_states
@@ -36,8 +45,13 @@ class Spectral:
     evolution: Evolution
     unseen: Sequence[float] = (0.0, 0.0)  # At the start: see `Root.unseen`.
 
-    def __init__(self, case: Case, comm: MPI.Intracomm) -> None:
-        self.case, self.comm, self.spaces = case, comm, Discretisation(case, comm)
+    def __init__(self, case: Case, comm: MPI.Intracomm, watch: Watch) -> None:
+        self.case, self.comm, self.spaces = case, comm, kinds.discretisation(case, comm)
+        self.velocity, self._pulled = self.spaces.velocity, None
+        if case.functions and case.domain.having("open"):
+            from parhalf.methods.pulled import Pulled
+
+            self._pulled = Pulled(case, self.velocity, comm, watch.poll)
         self.averages = {name: self.spaces.expand(f) for name, f in case.output.averages.items()}
 
     @property
@@ -49,7 +63,7 @@ class Spectral:
         return self.state.time
 
     def describe(self) -> str:
-        return self.state.space.describe(self.spaces.velocity)
+        return self.state.space.describe(self.velocity)
 
     def advance(self, end: float) -> None:
         self.evolution.advance(end)
@@ -61,20 +75,20 @@ class Spectral:
             self.state.space.inner(r, r) for r in self.state.rows
         )
 
-    def _frame(self, signs: Signs, functions: State, scalars: dict[str, float]) -> dict[str, Block]:
-        case, space, rows, points = (
-            self.case,
-            self.state.space,
-            self.state.rows,
-            self.case.output.points,
-        )
+    def _on_points(self, space: Space, functions: Coefficients) -> list[Block]:
+        axes, points = range(space.dim), self.case.output.points
+        return [space.marginal(row[None], None, axes, points) for row in functions]
+
+    def _frame(
+        self, signs: Signs, functions: Sequence[Block], scalars: dict[str, float]
+    ) -> dict[str, Block]:
+        space, rows, output = self.state.space, self.state.rows, self.case.output
         frame = {
-            f"density_{axes}": space.marginal(rows, signs, [*map(AXES.index, axes)], points)
-            for axes in case.output.marginals
+            name: space.marginal(rows, signs, kept, output.points)
+            for name, kept in output.marginals.items()
         }
-        for name, row in zip(case.functions, functions.rows, strict=True):
-            values = functions.space.marginal(row[None], None, range(space.dim), points)
-            frame[dataset_name("function", name)] = values
+        labels = (dataset_name("function", name) for name in self.case.functions)
+        frame |= zip(labels, functions, strict=True)
         for name, function in self.averages.items():
             names = dataset_name("average", name), dataset_name("aliasing_average", name)
             scalars |= zip(names, space.average(rows, signs, function, self.time), strict=True)
@@ -88,8 +102,24 @@ class Spectral:
         """Another run's state, to start from. Its errors so far are this run's initial error."""
         if (method := origin.record["method"]) != self.case.solver.method:
             raise InputError(f'initial.run: that run has method "{method}". Use the same here.')
+        _require_same_box(self.case.domain, origin.record)
         state = self._stored(origin).restarted(self.case.start)
         return state.on(self.spaces.successor(state.space, len(state.rows)))
+
+
+def _require_same_box(domain: Domain, record: Record) -> None:
+    lengths = record["coefficients"]["lengths"]
+    if len(lengths) != domain.dim or not np.allclose(lengths, domain.lengths, rtol=1e-13, atol=0):
+        raise InputError(f"initial.run: that run's box is {lengths}. Give the same domain.length.")
+    origins = record.get("origins", [0.0] * domain.dim)
+    if np.any(
+        np.abs(np.subtract(origins, domain.origins)) > 1e-13 * np.add(lengths, np.abs(origins))
+    ):
+        raise InputError(
+            f"initial.run: that run's box starts at {origins}. Give that domain.origin."
+        )
+    if (ends := record.get("boundaries", ["periodic"] * domain.dim)) != [*domain.boundaries]:
+        raise InputError(f"initial.run: that run's axes are {ends}. Give the same domain.boundary.")
 
 
 class HalfDensityMethod(Spectral):
@@ -101,7 +131,7 @@ class HalfDensityMethod(Spectral):
         checkpoint: Checkpoint | None,
         origin: Checkpoint | None,
     ) -> None:
-        super().__init__(case, comm)
+        super().__init__(case, comm, watch)
         if earlier := checkpoint or origin:
             self.unseen = earlier.record.get("unseen", self.unseen)
         self._transport = FunctionTransport(self.spaces, watch)
@@ -132,7 +162,7 @@ class HalfDensityMethod(Spectral):
             relative = float(goal.sensitivities @ self.squares.norms)
             time_tolerance = min(time_tolerance, TIME_SHARE * goal.tolerance / relative)
         self.evolution = Evolution(
-            state.space.generator(self.spaces.velocity),
+            state.space.generator(self.velocity),
             state,
             [HALF_DENSITY] * len(state.rows),
             Accuracy(time_tolerance, case.start, case.end),
@@ -145,13 +175,15 @@ class HalfDensityMethod(Spectral):
         return self.squares.error_bound(self.state)
 
     def frame(self) -> dict[str, Block]:
-        state = self.state
-        functions = replace(state, rows=state.rows[:0])
-        scalars = {"mass": self.squares.mass(state), "error_bound": self.error_bound()}
-        if self.case.functions:
-            functions, bounds = self._transport.at(self.evolution)
-            names = (dataset_name("bound_function", name) for name in self.case.functions)
-            scalars |= zip(names, bounds.tolist(), strict=True)
+        functions, bounds = list[Block](), np.zeros(0)
+        scalars = {"mass": self.squares.mass(self.state), "error_bound": self.error_bound()}
+        if self._pulled:
+            functions, bounds = self._pulled.at(self.time)
+        elif self.case.functions:
+            images, bounds = self._transport.at(self.evolution)
+            functions = self._on_points(images.space, images.rows)
+        names = (dataset_name("bound_function", name) for name in self.case.functions)
+        scalars |= zip(names, bounds.tolist(), strict=True)
         return self._frame(self.squares.signs, functions, scalars)
 
     def save(self) -> tuple[Record, dict[str, Block]]:
@@ -179,12 +211,13 @@ class GalerkinMethod(Spectral):
         checkpoint: Checkpoint | None,
         origin: Checkpoint | None,
     ) -> None:
-        super().__init__(case, comm)
-        thetas = [DENSITY] + [FUNCTION] * len(case.functions)
+        super().__init__(case, comm, watch)
+        self._functions = [] if self._pulled else [*case.functions.values()]
+        thetas = [DENSITY] + [FUNCTION] * len(self._functions)
         self._box = self.spaces.least(len(thetas))
         state = self._stored(checkpoint) if checkpoint else self._initial_state(origin)
         accuracy = Accuracy(case.solver.time_tolerance, case.start, case.end)
-        generator = state.space.generator(self.spaces.velocity)
+        generator = state.space.generator(self.velocity)
         self.evolution = Evolution(generator, state, thetas, accuracy, watch)
 
     def error_bound(self) -> None:
@@ -193,25 +226,26 @@ class GalerkinMethod(Spectral):
     def frame(self) -> dict[str, Block]:
         state = self.state
         scalars = {"mass": self._box.integral(state.rows[0])}
-        return self._frame(None, replace(state, rows=state.rows[1:]), scalars)
+        if self._pulled:
+            return self._frame(None, self._pulled.at(self.time)[0], scalars)
+        return self._frame(None, self._on_points(state.space, state.rows[1:]), scalars)
 
     def save(self) -> tuple[Record, dict[str, Block]]:
         return save_states(coefficients=self.state)
 
     def _initial_state(self, origin: Checkpoint | None) -> State:
         case, space = self.case, self._box
-        rows = space.zeros(1 + len(case.functions))
+        rows = space.zeros(1 + len(self._functions))
         if origin:
             rows[0] = self._taken_over(origin).rows[0]
-        squared = [replace(root, pointwise=np.square) for root in case.half_density]
+        squared = [replace(root, pointwise=lambda psi, _: psi**2) for root in case.half_density]
         terms = [
             *((0, field) for field in ([case.density] if case.density else squared)),
-            *enumerate(case.functions.values(), 1),
+            *enumerate(self._functions, 1),
         ]
         for index, field in terms:
-            expansion = self.spaces.expand(field)
-            expansion.confirm(case.start, space.cutoff)
-            rows[index] += space.take(expansion.series(case.start, space.cutoff))
-            if index == 0 and (doubt := expansion.doubt(case.start, space.cutoff)):
-                log.warning(aliased(f"the mass of {field.key}", space.volume * doubt.mean()))
+            row, doubt = self.spaces.sampled(space, field)
+            rows[index] += row
+            if index == 0 and doubt:
+                log.warning(aliased(f"the mass of {field.key}", space.volume * doubt))
         return State.exact(space, rows, case.start)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parhalf.case.fields import Real
-from parhalf.methods.roots import Root
+from parhalf.spaces.protocol import Root
 from parhalf.stepping.state import State
 
 
@@ -26,7 +26,8 @@ class Squares:
 
     @staticmethod
     def of(roots: Sequence[Root], size: float) -> Squares:
-        return Squares(tuple(r.sign for r in roots), tuple(r.norm() for r in roots), size)
+        norms = tuple(math.hypot(root.norm(), root.outside) for root in roots)
+        return Squares(tuple(root.sign for root in roots), norms, size)
 
     @property
     def sensitivities(self) -> Real:

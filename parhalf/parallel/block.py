@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from parhalf.parallel.box import Box
+from parhalf.parallel.box import Box, share_of
 from parhalf.parallel.exchange import Exchange
 
 
@@ -37,15 +38,35 @@ class Block:
         """The difference from an array that may be shared out in another way. Collective."""
         if not self.shape:
             return Block(self.shape, self.box, self.data - other.data)
-        theirs = np.zeros_like(self.data)
+        return Block(self.shape, self.box, self.data - other.moved(self.box, comm).data)
+
+    def moved(self, box: Box, comm: MPI.Intracomm) -> Block:
+        """The same array, of which this rank now holds `box`. It may share memory. Collective."""
+        held, wanted = zip(*comm.allgather((self.box, box)), strict=True)
+        if held == wanted:
+            return self
+        data = np.empty(box.shape, self.data.dtype)
         Exchange(
             comm,
-            comm.allgather(other.box),
-            comm.allgather(self.box),
-            lambda box: other.data[box.slices(other.box)],
-            lambda box: theirs[box.slices(self.box)],
+            held,
+            wanted,
+            lambda part: self.data[part.slices(self.box)],
+            lambda part: data[part.slices(box)],
         )()
-        return Block(self.shape, self.box, self.data - theirs)
+        return Block(self.shape, box, data)
+
+    def mapped(
+        self, axis: int, count: int, function: Callable[[Any], Any], comm: MPI.Intracomm
+    ) -> Block:
+        """With each line along an axis replaced by its image, of that length. Collective."""
+        block = self
+        if comm.allreduce(self.box.size and self.box.shape[axis] < self.shape[axis]):
+            others = [j for j in range(len(self.shape)) if j != axis]
+            block = self.moved(share_of(self.shape, others, comm.rank, comm.size), comm)
+        shape = (*self.shape[:axis], count, *self.shape[axis + 1 :])
+        if not block.box.size:
+            return Block(shape, block.box, block.data)
+        return Block(shape, block.box.along(axis, 0, count), function(block.data))
 
     def gathered(self, comm: MPI.Intracomm) -> NDArray[Any]:
         """The whole array on every rank. Collective."""

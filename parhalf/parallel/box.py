@@ -75,3 +75,13 @@ class Box:
     def indices(self) -> tuple[NDArray[np.int64], ...]:
         """The coordinates along each axis, shaped to broadcast."""
         return np.ix_(*(np.arange(a, b) for a, b in zip(self.start, self.stop, strict=True)))
+
+
+def share_of(shape: Sequence[int], axes: Iterable[int], rank: int, ranks: int) -> Box:
+    """A rank's part of an array that is cut across those axes only, the longest first."""
+    box = Box.of_shape(shape)
+    for axis in sorted(axes, key=lambda j: -shape[j]):
+        parts = min(ranks, shape[axis])
+        ranks, (rank, part) = ranks // parts, divmod(rank, parts)
+        box = box.along(axis, part * shape[axis] // parts, (part + 1) * shape[axis] // parts)
+    return Box.of_shape((0,) * len(shape)) if rank else box

@@ -24,6 +24,7 @@ from parhalf.results.staging import reserve
 
 _FAULTS = (OSError, KeyError, ValueError, TypeError, RuntimeError)  # What h5py makes of damage.
 _PIECE = 1 << 15
+_SHARED = ("time", "method", "origins", "boundaries")  # Entries that hold for every part.
 
 
 class DamagedError(RunError):
@@ -52,7 +53,7 @@ class Checkpoint:
     def part(self, prefix: str) -> Checkpoint:
         """The same, with the entries and arrays of that prefix under their plain names."""
         part, record = copy.copy(self), self.record
-        part.record = {name: record[name] for name in ("time", "method")}
+        part.record = {name: record[name] for name in _SHARED if name in record}
         part.record |= {
             n.removeprefix(prefix): v for n, v in record.items() if n.startswith(prefix)
         }

@@ -12,10 +12,9 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 
-from parhalf.case.formula import AXES
 from parhalf.errors import InputError
 from parhalf.results.reader import Result
-from parhalf.results.report import default_dataset
+from parhalf.results.report import case_of, default_dataset
 from parhalf.results.staging import staged
 
 
@@ -39,7 +38,7 @@ def _csv(result: Result, path: Path, name: str | None) -> list[str]:
     with staged(path) as scratch, scratch.open("w", encoding="utf-8") as file:
         file.write(",".join([*dims, *names]) + "\n")
         for pieces in zip(*map(result._pieces, names), strict=True):
-            place = (*pieces[0][0], slice(None), slice(None))
+            place = (*pieces[0][0], *[slice(None)] * len(dims))
             grid = np.meshgrid(
                 *(x[p] for x, p in zip(coordinates, place, strict=False)), indexing="ij"
             )
@@ -69,18 +68,23 @@ def _npz(result: Result, path: Path, name: str | None) -> list[str]:
     return names
 
 
+def _ascii(name: str) -> str:
+    """XDMF's readers take no more in a path. Names that differ stay apart."""
+    plain = re.sub(r"[^\w.-]", "_", name, flags=re.ASCII)
+    return name if plain == name else f"{plain}.{hashlib.sha256(os.fsencode(name)).hexdigest()[:8]}"
+
+
 def _xdmf(result: Result, path: Path, name: str | None) -> list[str]:
     """XDMF wants z slowest and x fastest, so the values go, transposed, in a file beside it."""
-    gridded = [n for n in result.names if set(result.dimensions(n)) & set(AXES)]
+    axes = case_of(result).domain.names
+    gridded = [n for n in result.names if 0 < len(set(result.dimensions(n)) & set(axes)) <= 3]
     names = [n for n in gridded if name in (None, n)]
     if not names:
         raise InputError(
-            f"--data {name}: XDMF holds values on a grid. Export this to .csv or .npz."
+            f"--data {name}: XDMF holds values on a grid of one to three axes. "
+            "Export this to .csv or .npz."
         )
-    plain = re.sub(r"[^\w.-]", "_", path.name, flags=re.ASCII)  # XDMF's readers take no more.
-    if plain != path.name:
-        plain += "." + hashlib.sha256(os.fsencode(path.name)).hexdigest()[:8]
-    heavy = path.with_name(f"{plain}.h5")
+    heavy = path.with_name(f"{_ascii(path.name)}.h5")
     root = ElementTree.Element("Xdmf", Version="3.0")
     domain = ElementTree.SubElement(root, "Domain")
     title = re.sub(r"[\x00-\x1f]", " ", result.attributes["title"])
@@ -95,10 +99,12 @@ def _xdmf(result: Result, path: Path, name: str | None) -> list[str]:
 
     with staged(heavy) as scratch, h5py.File(scratch, "w", locking=False) as file:
         for dims in dict.fromkeys(map(result.dimensions, names)):
-            label = "".join(dims[1:])
+            label = case_of(result).domain.label(map(axes.index, dims[1:]))
+            # Up to three dimensions, each axis has its own direction in every grid.
+            directions = (*(axes if len(axes) <= 3 else dims[1:]), "", "")[:3]
             coordinates = [
-                file.create_dataset(f"{label}/{a}", data=result[a] if a in dims else [0.0])
-                for a in AXES
+                file.create_dataset(f"{_ascii(label)}/{x}", data=result[a] if a in dims else [0.0])
+                for a, x in zip(directions, "xyz", strict=True)
             ]
             shape = [len(x) for x in reversed(coordinates)]
             series = ElementTree.SubElement(
@@ -117,12 +123,12 @@ def _xdmf(result: Result, path: Path, name: str | None) -> list[str]:
                 for x in coordinates:
                     item(geometry, x)
                 for key in (n for n in names if result.dimensions(n) == dims):
-                    dataset = file.create_dataset(f"{key}/{frame}", shape, float)
+                    dataset = file.create_dataset(f"{_ascii(key)}/{frame}", shape, float)
                     for place, values in result._pieces(key, frame):
                         parts = dict(
                             zip(dims[1:], (place[1], slice(None), slice(None)), strict=False)
                         )
-                        dataset[tuple(parts.get(a, 0) for a in reversed(AXES))] = values[0].T
+                        dataset[tuple(parts.get(a, 0) for a in directions[::-1])] = values[0].T
                     item(
                         ElementTree.SubElement(grid, "Attribute", Name=key, Center="Node"), dataset
                     )

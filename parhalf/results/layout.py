@@ -15,7 +15,7 @@ import h5py
 import numpy as np
 
 import parhalf
-from parhalf.case.formula import AXES
+from parhalf.case.domain import Domain
 from parhalf.case.model import Case, dataset_name
 from parhalf.results.opening import opened, require_hdf5
 from parhalf.results.reader import FORMAT_VERSION, RESULT, Result
@@ -36,9 +36,12 @@ _COUNTS = ("modes", "stored_modes")
 
 def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
     """The long name of each dataset, and its dimensions after time."""
-    method = case.solver.method
-    found = {f"density_{axes}": (f"density in {axes}", (*axes,)) for axes in case.output.marginals}
-    found |= {dataset_name("function", n): (n, (*AXES[: case.dim],)) for n in case.functions}
+    method, axes = case.solver.method, case.domain.names
+    found = {
+        name: (marginal_title(case.domain, kept), tuple(axes[j] for j in kept))
+        for name, kept in case.output.marginals.items()
+    }
+    found |= {dataset_name("function", n): (n, axes) for n in case.functions}
     found |= {dataset_name("average", n): (n, ()) for n in case.output.averages}
     found["mass"] = ("mass", ())
     if method == "half-density":
@@ -46,8 +49,9 @@ def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
         for name in case.functions:
             found[dataset_name("bound_function", name)] = (f"relative error bound of {name}", ())
     if method != "particles":
-        found["modes"] = ("Fourier modes", ("axis",))
-        found["stored_modes"] = ("complex coefficients of one field", ())
+        kinds = ("Fourier modes", "complex coefficients") if case.domain.periodic else ["nodes"] * 2
+        found["modes"] = (kinds[0], ("axis",))
+        found["stored_modes"] = (f"{kinds[1]} of one field", ())
         for name in case.output.averages:
             found[dataset_name("aliasing_average", name)] = (f"sampling error of {name}", ())
     if case.solver.estimate:
@@ -56,8 +60,13 @@ def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
     return found
 
 
+def marginal_title(domain: Domain, kept: Sequence[int]) -> str:
+    label = domain.label(kept)
+    return f"density in {', '.join(domain.names[j] for j in kept) if '_' in label else label}"
+
+
 def result_bytes(case: Case, frames: int) -> int:
-    sizes = dict(zip(AXES, case.output.points, strict=False), axis=case.dim)
+    sizes = dict(zip(case.domain.names, case.output.points, strict=True), axis=case.dim)
     frame = 1 + sum(math.prod(sizes[d] for d in dims) for _, dims in datasets(case).values())
     return 8 * (frames * frame + sum(sizes.values())) + 4096 * (16 + len(datasets(case)))
 
@@ -72,8 +81,8 @@ def create_result(
     """Write the file, with the finished frames of an `earlier` one that it extends."""
     require_hdf5()
     coordinates = {"time": np.array(times), "axis": np.arange(case.dim)}
-    for axis, points, length in zip(AXES, case.output.points, case.lengths, strict=False):
-        coordinates[axis] = np.arange(points) * length / points
+    for axis, points in zip(case.domain.axes, case.output.points, strict=True):
+        coordinates[axis.name] = axis.origin + axis.lattice(points)
     with staged(folder / RESULT) as scratch:
         reserve(scratch, result_bytes(case, len(times)) + 4 * len(case.text))
         with h5py.File(scratch, "w", locking=False) as file:

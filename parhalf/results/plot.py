@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from parhalf.case.fields import Real
 from parhalf.errors import InputError
+from parhalf.results.layout import marginal_title
 from parhalf.results.reader import Result
 from parhalf.results.report import UNDER_RESOLVED, case_of, default_dataset
 from parhalf.results.staging import staged
@@ -38,7 +39,8 @@ class _Row:
                 f"--data {name}: it has no grid to draw. Name a marginal or a function."
             )
         self.times = result.times[: result.finished]
-        self.lengths = [self.case.lengths["xyz".index(axis)] for axis in self.dims]
+        self.kept = [self.case.domain.names.index(name) for name in self.dims]
+        self.axes = [self.case.domain.axes[j] for j in self.kept]
 
     def frame(self, time: float) -> int | None:
         near = np.flatnonzero(np.isclose(self.times, time, rtol=1e-14, atol=0))
@@ -50,17 +52,27 @@ class _Row:
         if len(self.dims) == 2:
             return self.result.read(self.name, frame, *(slice(0, None, s) for s in self.strides()))
         if self.name.startswith("function_"):
-            return self.result.read(self.name, frame, slice(None), slice(None), 0)
-        means = [values[0].mean(axis=2) for _, values in self.result._pieces(self.name, frame)]
-        return np.concatenate(means) * self.lengths[2]
+            rest = [0] * len(self.dims[2:])
+            return self.result.read(self.name, frame, slice(None), slice(None), *rest)
+        parts = []
+        for _, values in self.result._pieces(self.name, frame):
+            for axis in self.axes[:1:-1]:  # By the trapezoid rule.
+                ends = 0 if axis.periodic else (values[..., 0] + values[..., -1]) / 2
+                values = (values.sum(-1) - ends) * (axis.length / axis.cells(values.shape[-1]))
+            parts.append(values[0])
+        return np.concatenate(parts)
 
     def strides(self) -> list[int]:
         counts = self.result._shape(self.name)[1:3]
         return [-(-count // _MOST_PIXELS) if len(self.dims) == 2 else 1 for count in counts]
 
     def aspect(self) -> float:
-        """A panel's height over its width: true to the box, unless that would leave a line."""
-        ratio = self.lengths[1] / self.lengths[0] if len(self.dims) > 1 else 1.0
+        """A panel's height over its width: true to the box, unless that would leave a line.
+
+        Axes that have other names than x, y and z may have unlike units, and get a square.
+        """
+        spatial = len(self.dims) > 1 and set(self.dims) <= set("xyz")
+        ratio = self.axes[1].length / self.axes[0].length if spatial else 1.0
         return min(max(ratio, 1 / _THINNEST), _THINNEST)
 
     def label(self) -> str:
@@ -75,9 +87,11 @@ class _Row:
 
     def quantity(self) -> str:
         name = str(self.result._long_names[self.name])
-        if len(self.dims) == 3:
-            return f"{name} at z = 0" if self.name.startswith("function_") else "density in xy"
-        return name
+        if len(self.dims) < 3:
+            return name
+        if self.name.startswith("function_"):
+            return f"{name} at {', '.join(axis.place(0.0) for axis in self.axes[2:])}"
+        return marginal_title(self.case.domain, self.kept[:2])
 
 
 def plot(
@@ -184,15 +198,15 @@ def _panel(axes: Any, time: float, frame: int | None, row: _Row, scale: ScalarMa
         x, (low, high) = row.result[row.dims[0]], scale.get_clim()
         axes.plot(x, values, linewidth=1)
         axes.fill_between(x, values, 0, where=values < 0, color=_NEGATIVE, interpolate=True)
-        axes.set(
-            xlim=(0, row.lengths[0]), ylim=(1.05 * low - 0.03 * high, 1.05 * high - 0.03 * low)
-        )
+        axes.set_xlim(x[0], x[0] + row.axes[0].length)
+        axes.set_ylim(1.05 * low - 0.03 * high, 1.05 * high - 0.03 * low)
         return negative
-    counts = row.result._shape(row.name)[1:3]
-    cells = [s * x / n for s, x, n in zip(row.strides(), row.lengths, counts, strict=False)]
-    extent = [
-        edge * cell for cell, n in zip(cells, values.shape, strict=True) for edge in (-0.5, n - 0.5)
-    ]
+    extent, limits, counts = [], [], row.result._shape(row.name)[1:3]
+    for axis, stride, count, n in zip(row.axes, row.strides(), counts, values.shape, strict=False):
+        cell = stride * axis.length / axis.cells(count)
+        extent += [axis.origin - cell / 2, axis.origin + (n - 0.5) * cell]
+        limits.append(extent[-2:] if axis.periodic else [axis.origin, axis.origin + axis.length])
     axes.imshow(scale.to_rgba(values.T), origin="lower", extent=extent, aspect="auto")
+    axes.set(xlim=limits[0], ylim=limits[1])
     axes.set_box_aspect(row.aspect())
     return negative

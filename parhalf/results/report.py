@@ -69,7 +69,7 @@ def warnings(result: Result) -> list[str]:
             )
     averages = _worst(result, "aliasing_average_").items()
     found += [aliased(f"average_{name}", error) for name, error in averages if error]
-    return [warning for warning in found if warning]
+    return [warning for warning in (*found, result.attributes.get("open_ends")) if warning]
 
 
 def _density_warning(result: Result) -> str:
@@ -80,8 +80,13 @@ def _density_warning(result: Result) -> str:
         np.fmax(bounds[-1], result.attributes["final_error_bound"]),
         case_of(result).solver.tolerance,
     )
+    leaves = "open_ends" in result.attributes
     if tolerance and result.attributes["final_error_bound"] > tolerance:
-        remedy = _remedy(result, "The cause is a full memory, a rough input, or round-off.")
+        causes = "an open end" if leaves else "a full memory, a rough input, or round-off"
+        causes += ", or else an open end" * (
+            not leaves and "open" in case_of(result).domain.boundaries
+        )
+        remedy = _remedy(result, f"The cause is {causes}.")
         if case_of(result).initial_run:
             remedy += " The bound includes that of initial.run, which may need more modes too."
         return (
@@ -92,6 +97,8 @@ def _density_warning(result: Result) -> str:
         return _estimate_warning(result)
     if bound <= max(UNDER_RESOLVED, tolerance or 0.0):
         return ""
+    if leaves:
+        return f"the result may be wrong: its relative L1 error may be {bound:.0%}."
     if tail := case_of(result).solver.tail:
         return (
             f"the full density may be under-resolved: its relative L1 error may be {bound:.0%}. "
@@ -174,5 +181,5 @@ def info(result: Result) -> str:
 
 def default_dataset(result: Result) -> str:
     """The first marginal that the case asks for, or else the first function."""
-    marginals = [f"density_{axes}" for axes in case_of(result).output.marginals]
+    marginals = [*case_of(result).output.marginals]
     return next(iter(marginals or [n for n in result.names if n.startswith("function_")]), "mass")

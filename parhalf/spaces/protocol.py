@@ -6,17 +6,21 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
+from numpy.typing import NDArray
+
 from parhalf.case.fields import Real
 from parhalf.case.schedule import Breaks
-from parhalf.spaces.fields.series import Complex, Series
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
     from parhalf.parallel.block import Block
+    from parhalf.spaces.fields.expansion import GriddedExpansion
+    from parhalf.spaces.fields.survey import Surveyed
 
 HALF_DENSITY, DENSITY, FUNCTION = 0.5, 0.0, 1.0  # theta in L = X . grad + (1 - theta) div X
 _STEP_SHARE = 0.8  # Of what is left of a tolerance, the part that leaks may take.
+Coefficients = NDArray[Any]  # Complex for Fourier modes, and real at nodes.
 Poll = Callable[[], None]
 Record = dict[str, Any]  # For JSON.
 Signs = Sequence[float] | None  # Of a stack's squares. None stands for its first field itself.
@@ -24,32 +28,42 @@ Signs = Sequence[float] | None  # Of a stack's squares. None stands for its firs
 
 @dataclass(frozen=True)
 class Recurrence:
-    """`leaks[q]` is ||(1 - pi) L psi|| for the q-th sum: in all, then past each axis's cutoff."""
+    """`leaks[q]` is ||(1 - pi) L psi|| for the q-th sum: in all, then past each axis's cutoff.
+
+    The first also counts what reaches an open end.
+    """
 
     leaks: Real
     last_norm: float
 
 
 class Frozen(Protocol):
-    """L_N for one velocity field, which `load` can replace. Every method is collective."""
+    """L_N for one velocity field. Every method is collective."""
 
-    speed: float
-    """An estimate of ||L_N|| for half-densities: the largest sum of kappa_K |X| over the axes."""
-    compression: float
-    """The largest |div X|."""
     span: float
     """The longest exponential worth taking at once, as time times `speed`."""
 
-    def load(self, velocity: Sequence[Series]) -> None: ...
+    @property
+    def speed(self) -> float:
+        """An estimate of ||L_N|| for half-densities: the largest sum of kappa_K |X| by axis."""
 
-    def apply(self, field: Complex, theta: float, out: Complex) -> None:
+    def compression(self) -> float:
+        """The largest |div X|."""
+
+    def apply(self, field: Coefficients, theta: float, out: Coefficients) -> None:
         """out = L_N field"""
 
     def nodes(self, span: float) -> int:
         """Into how many intervals to cut an exponential of that span, to integrate its leak."""
 
     def recur(
-        self, field: Complex, theta: float, scale: float, weights: Real, out: Complex, poll: Poll
+        self,
+        field: Coefficients,
+        theta: float,
+        scale: float,
+        weights: Real,
+        out: Coefficients,
+        poll: Poll,
     ) -> Recurrence:
         """Sum U[n+1] = U[n-1] + scale L_N U[n], from U[-1] = 0 and U[0] = field.
 
@@ -72,20 +86,20 @@ class Space(Protocol):
     stored: int
     """The coefficients of one field, over all ranks."""
 
-    def zeros(self, *leading: int) -> Complex: ...
+    def zeros(self, *leading: int) -> Coefficients: ...
 
     def sum(self, local: Any) -> Any:
         """The sum over the ranks of a number or an array."""
 
-    def inner(self, a: Complex, b: Complex) -> float:
+    def inner(self, a: Coefficients, b: Coefficients) -> float:
         """The integral of a times b."""
 
-    def norm(self, field: Complex) -> float: ...
+    def norm(self, field: Coefficients) -> float: ...
 
-    def make_real(self, field: Complex) -> None:
+    def make_real(self, field: Coefficients) -> None:
         """Undo, in place, what round-off has done to a real field's symmetry."""
 
-    def adopt(self, source: Any, fields: Complex) -> tuple[Complex, list[float]]:
+    def adopt(self, source: Any, fields: Coefficients) -> tuple[Coefficients, list[float]]:
         """Fields of another space on the same domain, projected, and the norm that each loses."""
 
     def describe(self, velocity: Any) -> str:
@@ -94,28 +108,75 @@ class Space(Protocol):
     def generator(self, velocity: Any) -> Generator: ...
 
     def marginal(
-        self, fields: Complex, signs: Signs, kept: Sequence[int], points: Sequence[int]
+        self, fields: Coefficients, signs: Signs, kept: Sequence[int], points: Sequence[int]
     ) -> Block:
         """The integral of sum_c signs[c] fields[c]^2 over all axes but `kept`, at the points."""
 
     def average(
-        self, fields: Complex, signs: Signs, function: Any, time: float
+        self, fields: Coefficients, signs: Signs, function: Any, time: float
     ) -> tuple[float, float]:
         """The integral of a function times that sum, and an estimate of its aliasing."""
 
-    def save(self, fields: Complex) -> tuple[Record, dict[str, Block]]:
+    def save(self, fields: Coefficients) -> tuple[Record, dict[str, Block]]:
         """What describes the space, and arrays by suffix. The fields have the empty one."""
 
 
-class Projectable(Protocol):
-    """A field that can be projected on any box of modes, such as a root."""
+class Grid(Space, Protocol):
+    """A space that is a whole box of modes or nodes. It can be resized, axis by axis."""
 
-    def series(self, cutoff: Sequence[int]) -> Series: ...
+    cutoff: tuple[int, ...]
+    """Half of the extent along each axis, rounded down."""
 
-    def norm(self) -> float: ...
+    def with_cutoff(self, cutoff: Sequence[int]) -> Grid: ...
 
-    def error(self, cutoff: Sequence[int]) -> Real:
-        """The projection's L2 error: in all, then from past each axis's cutoff."""
+    def spectra(self, fields: Coefficients) -> list[Real]:
+        """For each axis, the energy in each step from 0 to its cutoff."""
+
+    def constant(self, value: float) -> Coefficients: ...
+
+    def integral(self, field: Coefficients) -> float: ...
+
+    def at(self, field: Coefficients, points: Real) -> Real:
+        """Its values at offsets, given as an array (axis, point)."""
+
+    def project(self, roots: Sequence[Any]) -> tuple[Coefficients, Real]:
+        """Roots as fields, not rescaled, and the L2 errors of those."""
+
+    def multiplier(self, function: Any, time: float) -> Callable[[Coefficients], Coefficients]:
+        """The symmetric operator that stands for a function, to apply to a stack of fields."""
+
+    def generic(self) -> Coefficients:
+        """A field with no symmetry, the same on any number of ranks."""
+
+
+class Root(Protocol):
+    """One half-density at the start, before it is projected. Every method is collective."""
+
+    sign: float
+    time: float
+
+    @property
+    def expansion(self) -> Surveyed | GriddedExpansion: ...
+
+    @property
+    def outside(self) -> float:
+        """Its L2 norm past the open ends."""
+
+    def norm(self) -> float:
+        """Within the box."""
+
+    def is_seen(self) -> bool:
+        """Whether the samples hold nearly all of the norm."""
+
+    def unseen(self, cutoff: Sequence[int]) -> Real:
+        """What a projection misses of the square, over its largest value: at the worst point, and
+        as the root mean square on the worst line."""
+
+    def round_off(self) -> tuple[float, float]:
+        """Of the values that it comes from: a share of the largest, and an amount."""
+
+    def decays_slowly(self, depth: float) -> bool:
+        """Whether its spectrum does, for a density whose least value is that share of its peak."""
 
     def cutoff_for(self, error: float, cutoff: Sequence[int]) -> tuple[int, ...]:
         """The least cutoff, from the given one up, that it will surely need for that error."""
@@ -153,10 +214,10 @@ class Generator(Protocol):
     def multiples(self, times: Sequence[float]) -> tuple[float, Real] | None:
         """One of the times, and the factors g with X(times) = g X(that time), if there are any."""
 
-    def jitter(self, field: Complex) -> float:
+    def jitter(self, field: Coefficients) -> float:
         """How fast the rounding of t adds error to a field."""
 
-    def defect(self, field: Complex) -> Real:
+    def defect(self, field: Coefficients) -> Real:
         """How fast the part of the velocity that is left out does: in all, then by axis."""
 
 
@@ -167,7 +228,7 @@ class Trial:
 
     start: float
     end: float
-    fields: Complex
+    fields: Coefficients
     spent: Real
     leak: Real
     rate: Real
@@ -199,7 +260,7 @@ class Refinement(Protocol):
     """
 
     def plan(
-        self, generator: Any, fields: Complex, time: float, end: float, spent: Real
+        self, generator: Any, fields: Coefficients, time: float, end: float, spent: Real
     ) -> tuple[Space, float]:
         """The space to go on with, and the time up to which it should serve, at most `end`."""
 

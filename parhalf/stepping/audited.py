@@ -9,8 +9,8 @@ from typing import Any
 
 from parhalf.errors import InputError, RunError
 from parhalf.parallel.petsc import start_petsc
-from parhalf.spaces.fields.series import Complex
-from parhalf.spaces.fields.velocity import just_after
+from parhalf.spaces.fields.motion import just_after
+from parhalf.spaces.protocol import Coefficients
 from parhalf.stepping.stepper import Stepper
 
 _EXPLICIT = ("euler", "rk", "ssp", "glee")
@@ -25,7 +25,7 @@ def chosen_type() -> str:
 class AuditedStepper(Stepper):
     """Each step's error is measured against the unitary step, so the error bound still holds."""
 
-    def _storage(self) -> Complex:
+    def _storage(self) -> Coefficients:
         self._rows = self.state.rows.copy()  # The audit needs the state from before the step.
         return self._rows
 
@@ -41,7 +41,7 @@ class AuditedStepper(Stepper):
         span = abs(accuracy.end - accuracy.start)
         ts.setTimeStep(min(0.5 / speed if speed else math.inf, span / 100))
         # PETSc's tolerance is for one step, and for the root mean square of the entries.
-        entries = state.space.sum(2 * state.rows.size)
+        entries = state.space.sum(state.rows.nbytes // 8)
         typical = self._norms.min() / math.sqrt(state.space.volume * entries)
         ts.setTolerances(rtol=0.0, atol=max(accuracy.tolerance / 100, 1e-15) * typical)
         ts.setMaxStepRejections(100)
@@ -87,8 +87,8 @@ class AuditedStepper(Stepper):
             (just_after(self._from, self._limit), just_after(self._limit, self._from))
         )
         frozen = self.propagator.generator.freeze([min(max(self._sign * clock, low), high)])
-        fields = x.getArray(readonly=True).view(complex).reshape(self._rows.shape)
-        images = out.getArray().view(complex).reshape(self._rows.shape)
+        fields = x.getArray(readonly=True).view(self._rows.dtype).reshape(self._rows.shape)
+        images = out.getArray().view(self._rows.dtype).reshape(self._rows.shape)
         for theta, field, image in zip(self.propagator.thetas, fields, images, strict=True):
             frozen.apply(field, theta, image)
         images *= self._sign

@@ -17,8 +17,7 @@ import numpy as np
 
 from parhalf.case.fields import Real
 from parhalf.errors import RunError
-from parhalf.spaces.fields.series import Complex
-from parhalf.spaces.protocol import HALF_DENSITY, Frozen, Poll, Space
+from parhalf.spaces.protocol import HALF_DENSITY, Coefficients, Frozen, Poll, Space
 
 _NEGLIGIBLE = 2e-17
 _ROUNDING = 2e-16  # Relative error that one term can add.
@@ -81,7 +80,13 @@ class Exponential:
         return span / bound if bound else math.inf
 
     def __call__(
-        self, frozen: Frozen, theta: float, tau: float, field: Complex, out: Complex, leak: bool
+        self,
+        frozen: Frozen,
+        theta: float,
+        tau: float,
+        field: Coefficients,
+        out: Coefficients,
+        leak: bool,
     ) -> Errors:
         """out = exp(-tau L) field. The leak reads zero unless asked for."""
         pieces = max(math.ceil(abs(tau) / self.longest(frozen, theta) - 1e-9), 1)
@@ -92,7 +97,8 @@ class Exponential:
 
     def _bound(self, frozen: Frozen, theta: float) -> tuple[float, float]:
         """lambda, and the factor by which the terms can grow from one to the next."""
-        speed, spread = self._margin * frozen.speed, abs(theta - HALF_DENSITY) * frozen.compression
+        speed = self._margin * frozen.speed
+        spread = abs(theta - HALF_DENSITY) and abs(theta - HALF_DENSITY) * frozen.compression()
         if spread <= 1e-12 * speed:
             return speed, 1.0
         # The numerical range lies in a rectangle. Take the Bernstein ellipse through its corners.
@@ -101,7 +107,13 @@ class Exponential:
         return bound, abs(corner + cmath.sqrt(corner - 1) * cmath.sqrt(corner + 1))
 
     def _series(
-        self, frozen: Frozen, theta: float, tau: float, field: Complex, out: Complex, leak: bool
+        self,
+        frozen: Frozen,
+        theta: float,
+        tau: float,
+        field: Coefficients,
+        out: Coefficients,
+        leak: bool,
     ) -> Errors:
         norm = self.space.norm(field)
         for _ in range(40):

@@ -12,9 +12,8 @@ from numpy.polynomial import chebyshev
 from parhalf.case.fields import Real
 from parhalf.case.schedule import even_step
 from parhalf.errors import RunError
-from parhalf.spaces.fields.series import Complex
-from parhalf.spaces.fields.velocity import just_after
-from parhalf.spaces.protocol import HALF_DENSITY, Generator, Poll
+from parhalf.spaces.fields.motion import just_after
+from parhalf.spaces.protocol import HALF_DENSITY, Coefficients, Generator, Poll
 from parhalf.stepping.chebyshev import Errors, Exponential
 
 # The commutator-free Magnus step of order 4, its moments taken by Simpson's rule: two
@@ -39,7 +38,7 @@ class Step:
     """A step that is computed, and not yet taken."""
 
     end: float
-    rows: Complex
+    rows: Coefficients
     errors: list[Errors]
     next_size: float
 
@@ -80,7 +79,9 @@ class _Nodes:
         return np.linalg.solve(np.vander(known).T, np.vander(fractions, len(known)).T).T
 
 
-_Attempt = tuple[Complex, list[Errors], Real, int]  # Rows, errors, time errors and their order.
+_Attempt = tuple[
+    Coefficients, list[Errors], Real, int
+]  # Rows, errors, time errors and their order.
 
 
 class Propagator:
@@ -102,7 +103,9 @@ class Propagator:
         self._exponential = Exponential(self.space, poll)
         assert not bounded or set(thetas) == {HALF_DENSITY}
 
-    def step(self, rows: Complex, time: float, limit: float, size: float, spent: float) -> Step:
+    def step(
+        self, rows: Coefficients, time: float, limit: float, size: float, spent: float
+    ) -> Step:
         """One step from `time` toward `limit`, with no break between.
 
         `size` is the last step's `next_size`, or zero; `spent` is the relative time error so far.
@@ -122,7 +125,7 @@ class Propagator:
                 errors_of_row.rate = errors_of_row.rate + defect
         return step
 
-    def across(self, rows: Complex, time: float, end: float, spent: float) -> Step:
+    def across(self, rows: Coefficients, time: float, end: float, spent: float) -> Step:
         """As many steps as reach `end`, as one."""
         step = self.step(rows, time, end, abs(end - time), spent)
         while step.end != end:
@@ -131,7 +134,7 @@ class Propagator:
         return step
 
     def _controlled_step(
-        self, rows: Complex, time: float, limit: float, size: float, spent: float
+        self, rows: Coefficients, time: float, limit: float, size: float, spent: float
     ) -> Step:
         """The first step, of falling sizes, whose error estimate is within its allowance."""
         span = abs(self.accuracy.end - self.accuracy.start)
@@ -165,10 +168,12 @@ class Propagator:
                     "bounded."
                 )
 
-    def _magnus(self, rows: Complex, nodes: _Nodes) -> _Attempt:
+    def _magnus(self, rows: Coefficients, nodes: _Nodes) -> _Attempt:
         """Two Magnus steps, their error judged against one of twice the size."""
 
-        def magnus(rows: Complex, picks: list[int], leak: bool) -> tuple[Complex, list[Errors]]:
+        def magnus(
+            rows: Coefficients, picks: list[int], leak: bool
+        ) -> tuple[Coefficients, list[Errors]]:
             ideal, times = [_NODES[n] for n in picks], [nodes.times[n] for n in picks]
             early, late = np.array(_MIXTURES) @ nodes.interpolation(picks, ideal)
             half = nodes.tau * (ideal[1] - ideal[0])
@@ -189,7 +194,7 @@ class Propagator:
             estimates += _ROUGHNESS * abs(nodes.tau) * rates
         return fine, _added(first, second), estimates, 4
 
-    def _commuting(self, rows: Complex, few: _Nodes, nodes: _Nodes) -> _Attempt | None:
+    def _commuting(self, rows: Coefficients, few: _Nodes, nodes: _Nodes) -> _Attempt | None:
         """One exponential, if the velocity keeps its shape through the step."""
         if not (nodes.distinct and self.generator.multiples(few.times)):
             return None
@@ -203,7 +208,11 @@ class Propagator:
         return result, errors, abs(nodes.tau) * np.abs(series[_TRUSTED:]).sum() * rates, _TRUSTED
 
     def _rates(
-        self, rows: Complex, times: Sequence[float], weights: Sequence[float], scratch: Complex
+        self,
+        rows: Coefficients,
+        times: Sequence[float],
+        weights: Sequence[float],
+        scratch: Coefficients,
     ) -> Real:
         """||L psi|| for each row, and that mixture of the generator."""
         frozen, rates = self.generator.freeze(times, weights), np.zeros(len(rows))
@@ -214,12 +223,12 @@ class Propagator:
 
     def _exponential_of(
         self,
-        rows: Complex,
+        rows: Coefficients,
         tau: float,
         times: Sequence[float],
         weights: Sequence[float],
         leak: bool = True,
-    ) -> tuple[Complex, list[Errors]]:
+    ) -> tuple[Coefficients, list[Errors]]:
         """exp(-tau L) for that mixture of the generator."""
         frozen, result = self.generator.freeze(times, weights), np.empty_like(rows)
         return result, [

@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parhalf.case.fields import Real
-from parhalf.spaces.fields.series import Complex
-from parhalf.spaces.protocol import Space
+from parhalf.spaces.protocol import Coefficients, Space
 from parhalf.stepping.propagator import Step
 
 
@@ -20,18 +19,18 @@ class State:
     """
 
     space: Space
-    rows: Complex
+    rows: Coefficients
     time: float
     space_errors: Real
     time_errors: Real
     step_size: float = 0.0
 
     @staticmethod
-    def exact(space: Space, rows: Complex, time: float) -> State:
+    def exact(space: Space, rows: Coefficients, time: float) -> State:
         return State(space, rows, time, *np.zeros((2, len(rows))))
 
     @staticmethod
-    def projected(space: Space, rows: Complex, errors: Real, time: float) -> State:
+    def projected(space: Space, rows: Coefficients, errors: Real, time: float) -> State:
         return State(space, rows, time, errors, np.zeros(len(rows)))
 
     @property

@@ -13,7 +13,7 @@ import numpy as np
 from parhalf.case.schedule import even_step
 from parhalf.errors import InputError, RunError
 from parhalf.parallel.petsc import last_line, require_length, start_petsc
-from parhalf.spaces.fields.series import Complex
+from parhalf.spaces.protocol import Coefficients
 from parhalf.stepping.propagator import Propagator, Step
 from parhalf.stepping.state import State
 
@@ -45,7 +45,7 @@ class Stepper:
         self._failure: BaseException | None = None
         self._halted = False
         self._owned: list[Any] = []
-        require_length(state.space.sum(2 * state.rows.size))
+        require_length(state.space.sum(state.rows.nbytes // 8))
 
     def __enter__(self) -> Self:
         petsc, comm = self._petsc, self.state.space.comm
@@ -96,7 +96,7 @@ class Stepper:
             if state.time != self._limit and not self._halted:
                 raise RunError(f"PETSc stopped at t = {state.time:.9g}. Check its options.")
 
-    def _storage(self) -> Complex:
+    def _storage(self) -> Coefficients:
         return self.state.rows
 
     def _configure(self) -> None:

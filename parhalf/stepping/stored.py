@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from parhalf.parallel.block import Block
-from parhalf.spaces.fields.series import Complex
-from parhalf.spaces.protocol import Record, Space
+from parhalf.spaces.protocol import Coefficients, Record, Space
 from parhalf.stepping.state import State
 
 
@@ -27,6 +26,6 @@ def save_states(**states: State | None) -> tuple[Record, dict[str, Block]]:
     return records, arrays
 
 
-def restored(record: Record, space: Space, rows: Complex) -> State:
+def restored(record: Record, space: Space, rows: Coefficients) -> State:
     errors = np.array(record["space_errors"]), np.array(record["time_errors"])
     return State(space, rows, record["time"], *errors, record["step_size"])

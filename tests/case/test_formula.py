@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from support import parse
 
 from parhalf import InputError
-from parhalf.case.formula import parse
 
 X = np.linspace(0.05, 0.95, 7)
 

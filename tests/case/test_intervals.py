@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
+from support import parse
 
-from parhalf.case.formula import parse
 from parhalf.case.functions import COMPARISONS, FUNCTIONS
 from parhalf.case.intervals import Interval, enclose
 

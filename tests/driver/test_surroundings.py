@@ -17,7 +17,7 @@ from parhalf.driver.check import check
 from parhalf.results.checkpoint import Checkpoint, checkpoint_paths
 from parhalf.results.export import export
 from parhalf.results.staging import reserve
-from parhalf.spaces.torus.memory import Budget
+from parhalf.spaces.torus.memory import TorusBudget
 
 
 def stopped_circle(folder):
@@ -138,7 +138,7 @@ def test_check_and_run_know_the_limit_of_the_indices():
     for modes, warned in ((1281, False), (1301, True)):
         done = launch([*PARHALF, "check", "abc", "--set", f"domain.modes={modes}", "--ranks", 512])
         assert ("32-bit indices" in done.stderr) == warned
-    budget = Budget(load_case("abc"), None)
+    budget = TorusBudget(load_case("abc"), None)
     budget.available = np.inf
     with pytest.raises(parhalf.InputError, match="32-bit indices"):
         budget.require([650] * 3)

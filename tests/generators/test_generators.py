@@ -4,6 +4,7 @@ from generator_paths import LENGTHS, build, random_field
 from support import ABC, RandomFlow, dense_generator
 
 import parhalf
+from parhalf.case.domain import Domain
 from parhalf.case.fields import FieldReader
 from parhalf.case.schedule import Breaks
 from parhalf.spaces.fields.velocity import Velocity
@@ -115,7 +116,9 @@ def test_without_compression_the_half_density_generator_is_the_standard_one():
     ("velocity", "path"), [("sin(y + t)", "stencil"), ("tanh(3*sin(y)*cos(x))", "transforms")]
 )
 def test_the_cheaper_path_is_taken(velocity, path):
-    fields = FieldReader((2 * np.pi,) * 2, {}).vector("velocity", [velocity, "cos(x)"])
+    fields = FieldReader(Domain.torus((2 * np.pi,) * 2), {}).vector(
+        "velocity", [velocity, "cos(x)"]
+    )
     found = Velocity(fields, 0, 1, Breaks(), None)
     found.study((64, 64))
     assert found.path((64, 64)).name == path

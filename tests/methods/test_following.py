@@ -23,6 +23,7 @@ from support import (
 )
 
 import parhalf
+from parhalf.case.domain import Domain
 from parhalf.case.fields import FieldReader
 from parhalf.case.schedule import Breaks
 from parhalf.results import report
@@ -66,7 +67,9 @@ def test_the_exponential_and_its_leak_are_those_of_the_dense_matrix(comm, trial)
     cutoff = random.integers(1, [12, 6]) if trial % 2 else random.integers(1, [5, 3, 3])
     space, box, (field, _) = ragged(random, cutoff.tolist(), comm)
     flow = RandomFlow(trial, np.array(space.lengths), reach=1 + trial % 4 // 3)
-    fields = FieldReader(space.lengths, {}).vector("velocity", flow.components, steady=True)
+    fields = FieldReader(Domain.torus(space.lengths), {}).vector(
+        "velocity", flow.components, steady=True
+    )
     frozen = space.generator(Velocity(fields, 0, 1, Breaks(), comm)).freeze([0.0])
     out = space.zeros()
     errors = Exponential(space, lambda: None)(frozen, 0.5, 1.5, field, out, True)
@@ -104,7 +107,7 @@ def test_outputs_are_those_of_the_box_around_the_set(comm, cutoff, monkeypatch):
     monkeypatch.setattr(folding, "MAX_POINTS", 8)
     waves = ["cos(2*pi*x + 1)", "sin(2*pi*y/2.5)", "sin(2*pi*z/0.7)"][: space.dim]
     for text in ("3", " + ".join(waves), f"exp({waves[0]})", f"({' + '.join(waves)})^4"):
-        function = expand(FieldReader(space.lengths, {}).scalar("f", text), comm, 0.0)
+        function = expand(FieldReader(Domain.torus(space.lengths), {}).scalar("f", text), comm, 0.0)
         exact = box.average(padded, [1, -1], function, 0.0)[0]
         assert space.average(fields, [1, -1], function, 0.0)[0] == pytest.approx(exact, abs=1e-11)
 
@@ -231,7 +234,7 @@ def test_what_has_no_sparse_set_runs_on_a_box(tmp_path, velocity):
 
 
 def test_a_run_at_the_end_of_its_memory_goes_on_and_says_so(tmp_path, caplog, monkeypatch):
-    from parhalf.spaces.torus.memory import Budget
+    from parhalf.spaces.budget import Budget
 
     allows = Budget.allows
     monkeypatch.setattr(

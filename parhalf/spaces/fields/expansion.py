@@ -6,7 +6,7 @@ Without a communicator everything is computed in this process, and MPI is not st
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -19,7 +19,7 @@ from parhalf.parallel.box import Box
 from parhalf.parallel.world import together
 from parhalf.spaces.fields.grids import fast_size, sampling_points
 from parhalf.spaces.fields.series import Series
-from parhalf.spaces.fields.survey import MISMATCH, NOISE, Profile, scattered, survey
+from parhalf.spaces.fields.survey import MISMATCH, NOISE, Profile, Surveyed, scattered
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -60,29 +60,20 @@ def _profile_of(series: Series, size: float) -> Profile:
     return Profile.above(0.0, series.along_axes(moduli))
 
 
-class AnalyticExpansion:
-    """Series of a formula or callable. `profile` and `size` cover every time seen so far."""
-
-    knots: tuple[float, ...] = ()
+class AnalyticExpansion(Surveyed):
+    """Series of a formula or callable."""
 
     def __init__(self, field: Analytic, comm: Intracomm | None, time: float, size: float) -> None:
-        self.field, self.comm = field, comm
-        self.profile, self.size = survey(field, time, size)
-        self._surveyed, self._confirmed = time, 0
+        super().__init__(field, time, size)
+        self.comm, self._confirmed = comm, 0
         self._kept: Series | None = None
         self._doubt: Series | None = None
-
-    @property
-    def largest(self) -> float:
-        """max |f|, or 1 if it vanishes."""
-        return self.size or 1.0
 
     def series(self, time: float, needed: Sequence[int]) -> Series:
         """A series with the field's modes up to `needed` at least. Collective."""
         series = self._sample(time, needed)
         if time != self._surveyed and not self.field.steady and self._misses(series, time):
-            profile, self.size = survey(self.field, time, self.size)
-            self.profile, self._surveyed = self.profile | profile, time
+            self.look(time)
             series = self._sample(time, needed)
         if not self.field.steady and any(
             k > n for k, n in zip(series.cutoff, needed, strict=False)
@@ -107,8 +98,7 @@ class AnalyticExpansion:
             error, place = self._worst_point(series.gathered(series.cutoff), time, points)
             if error <= self._expected_error(series):
                 return
-            profile, self.size = survey(self.field, time, self.size, np.c_[place])
-            self.profile |= profile
+            self.look(time, np.c_[place])
 
     def cutoff(self, needed: Sequence[int]) -> tuple[int, ...]:
         """All of the field's modes if that is cheap, or else as many as is."""
@@ -244,13 +234,19 @@ class GriddedExpansion:
         before, after, weight = self._snapshot(index), self._snapshot(index + 1), position - index
         return replace(before, data=(1 - weight) * before.data + weight * after.data)
 
+    def at(self, points: Iterable[Real], time: float) -> Real:
+        """At offsets that broadcast together. For an expansion without a communicator."""
+        grid = np.array(np.broadcast_arrays(*points))
+        series = self.series(time, ()).gathered(self.profile.bandwidth)
+        return series.at(grid.reshape(len(grid), -1)).reshape(grid.shape[1:])
+
     def _snapshot(self, index: int) -> Series:
         if index not in self._snapshots:
             field = self.field
 
             def read(box: Box) -> Real:
                 samples = self.file.read(index, box.slices())
-                return field.pointwise(samples) if field.pointwise else samples
+                return field.pointwise(samples, ()) if field.pointwise else samples
 
             series = _interpolate(read, self.file.points, self.cutoff(()), field.lengths, self.comm)
             self.size = max(self.size, series.norm() / math.sqrt(math.prod(field.lengths)))

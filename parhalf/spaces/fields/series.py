@@ -27,7 +27,7 @@ def multiplicity(k_last: Modes) -> Real:
     return np.where(k_last == 0, 1.0, 2.0)
 
 
-def real_dot(a: Complex, b: Complex) -> float:
+def real_dot(a: NDArray[Any], b: NDArray[Any]) -> float:
     """Re sum conj(a) b, in pieces: one long sum would lose the small terms against the large."""
     a, b = a.ravel(), b.ravel()
     return math.fsum(np.vdot(a[n : n + 8192], b[n : n + 8192]).real for n in range(0, a.size, 8192))

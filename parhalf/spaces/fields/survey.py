@@ -1,25 +1,31 @@
 """Which wavenumbers a field has along each axis, found on lines through the box.
 
-Lines are cheap enough to refine far past any grid, and the same on every rank.
+Lines are cheap enough to refine far past any grid, and the same on every rank. Along an axis with
+two ends, a wavenumber is the degree of a Chebyshev polynomial.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from parhalf.case.features import suspects
 from parhalf.case.fields import Analytic, Real
-from parhalf.case.formula import AXES
 from parhalf.errors import InputError
 
 NOISE = 1e-13  # A coefficient this small against the field's size is round-off.
 MISMATCH = 1e-10  # A series this close to the field, off its grid, has missed nothing.
+ALIASING = 3.0  # What lies past a grid is lost once, and folds back into the samples besides.
 _LINES, _FEWEST_LINES = 512, 8
 _POINTS, _MOST_POINTS = 64, 1 << 16
+# The roots of x^(d + 1) = x + 1.
+_GOLDEN = (
+    *(1.618033988749895, 1.324717957244746, 1.2207440846057596),
+    *(1.1673039782614187, 1.1347241384015194, 1.1127756842787055),
+)
 
 
 @dataclass(frozen=True)
@@ -64,15 +70,48 @@ class Profile:
             return "jump" if fine > 1e-4 * amplitudes.max() else ""
         return "kink" if fine > max(0.18 * coarse, 1e-8 * amplitudes.max()) else ""
 
+    def cutoff_for(self, excess: Real, cutoff: Sequence[int]) -> tuple[int, ...]:
+        """The least to expect, if each axis's error must fall by a factor. Across a jump it falls
+        only as one over root K."""
+        factors = [max(e, 1) ** 2 if self.flaw(j) == "jump" else 1 for j, e in enumerate(excess)]
+        return tuple(
+            int(min(f * max(k, 1), 1e9)) if f > 1 else k
+            for f, k in zip(factors, cutoff, strict=True)
+        )
+
     def tail_rms(self, axis: int, cutoff: int) -> float:
         """The root mean square of those wavenumbers."""
         return float(np.sqrt(np.sum(self.amplitudes[axis][cutoff + 1 :] ** 2) / 2))
 
 
+class Surveyed:
+    """A formula or callable, whose `profile` and `size` cover every time seen so far."""
+
+    knots: tuple[float, ...] = ()
+
+    def __init__(self, field: Analytic, time: float, size: float = 0.0) -> None:
+        self.field = field
+        self.profile, self.size = survey(field, time, size)
+        self._surveyed = time
+
+    @property
+    def largest(self) -> float:
+        """max |f|, or 1 if it vanishes."""
+        return self.size or 1.0
+
+    def look(self, time: float, through: Real | None = None) -> None:
+        """Survey it again: at another time, or `through` other points."""
+        profile, self.size = survey(self.field, time, self.size, through)
+        self.profile, self._surveyed = self.profile | profile, time
+
+    def at(self, points: Iterable[Real], time: float) -> Real:
+        """At offsets that broadcast together, and may have gone round a periodic axis."""
+        return self.field(self.field.domain.inside(points), time)
+
+
 def scattered(count: int, lengths: Sequence[float]) -> Real:
     """Points (axis, point) that fill the box evenly and lie on no grid: a Kronecker sequence."""
-    golden = {1: 1.618033988749895, 2: 1.324717957244746, 3: 1.2207440846057596}[len(lengths)]
-    strides = golden ** -np.arange(1.0, len(lengths) + 1)
+    strides = _GOLDEN[len(lengths) - 1] ** -np.arange(1.0, len(lengths) + 1)
     return np.asarray(np.outer(strides, np.arange(1, count + 1)) % 1 * np.c_[list(lengths)])
 
 
@@ -96,12 +135,13 @@ def survey(
 def _survey_axis(
     field: Analytic, time: float, axis: int, size: float, bases: Real
 ) -> tuple[Real, float]:
-    length = field.lengths[axis]
     settled = Profile((np.zeros(1),))
 
     def on_lines(turns: Real) -> Real:
         coordinates = list(bases)
-        coordinates[axis] = (bases[axis] + turns * length) % length
+        coordinates[axis] = field.domain.axes[axis].around(
+            bases[axis] / field.lengths[axis] + turns
+        )
         return field(coordinates, time)
 
     for points in (_POINTS << n for n in itertools.count()):
@@ -127,7 +167,8 @@ def _survey_axis(
 def require_periodic(field: Analytic, time: float, size: float) -> None:
     """Refuse a field that neither repeats with the box nor joins up smoothly across its faces."""
     points = scattered(64, field.lengths)
-    for axis, length in enumerate(field.lengths):
+    for axis in field.domain.having("periodic"):
+        length = field.lengths[axis]
 
         def at(position: float | Real, axis: int = axis) -> Real:
             coordinates = points.copy()
@@ -143,11 +184,12 @@ def require_periodic(field: Analytic, time: float, size: float) -> None:
         jump = np.abs(at(length) - at(0.0)).max()
         kink = np.abs(at(length) - at(length - step) - at(step) + at(0.0)).max() * 1e6
         if jump > 1e-8 * size or kink > 1e-2 * size:
-            name, what = AXES[axis], "value" if jump > 1e-8 * size else "slope"
+            line, what = field.domain.axes[axis], "value" if jump > 1e-8 * size else "slope"
             raise InputError(
-                f"{field.key}: not periodic on the box: its {what} differs between {name} = 0 "
-                f"and {name} = {length:.9g}. Set domain.length to its period, or change the "
-                "field so that it joins up smoothly there."
+                f"{field.key}: not periodic along {line.name}: its {what} differs between "
+                f"{line.place(0.0, 9)} and {line.place(length, 9)}. Set domain.length to its "
+                f'period, or give {line.name} another domain.boundary: "open" for an unbounded '
+                'axis, "wall" for ends that nothing crosses.'
                 + " Or its time is so large that it rounds the place: count it from near the start."
                 * (abs(time) > 1e6)
             )

@@ -22,20 +22,21 @@ Integers = Annotated[Any, types.CPointer(types.int64)]
 _Q, _ACROSS, _ALONG, _FAR, _BITS = 0, 2, 4, 6, 7
 # The columns of `Layout.spans`.
 _LOW, _KEPT, _KEPT_STOP, _STOP, _SLOT, _COLUMNS = 0, 1, 2, 3, 4, 5
+_ROWS = 15  # Where the rows' wavenumbers start in `Layout.geometry`.
 
 
-def sweeps(fixed_pairs: int, absent: int) -> Callable[..., None]:
+def sweeps(fixed_pairs: int, absent: int, middle: int) -> Callable[..., None]:
     """The sweep for that many pairs of modes +-m, or for any stencil if both are 0.
 
     With s and d the sum and difference of psi at k - m and k + m, a pair adds
 
         (Re p + i Im q) d + (Re q + i Im p) s,   p = i X_m . kappa_k,   q = -theta i X_m . kappa_m.
 
-    `table` has four complex numbers a pair: q, and p's slopes by plane, row and lane. Bits of
-    `absent` tell the compiler what it can drop: q, p's slopes across lanes, p's slope along them,
-    and the offsets of a pair that is the next lane.
+    For each pair, `table` has q, and p's slopes by plane, by each of the `middle` axes that make
+    up a row, and by lane. Bits of `absent` tell the compiler what it can drop: q, p's slopes across
+    lanes, p's slope along them, and the offsets of a pair that is the next lane.
     """
-    twice = 2 * (fixed_pairs or MAX_POINTS)
+    twice, width = 2 * (fixed_pairs or MAX_POINTS), 2 * (3 + middle)
 
     def run(
         old: Doubles, new: Doubles, shell: Doubles, weights: Doubles, levels: int, total: Doubles,
@@ -50,7 +51,7 @@ def sweeps(fixed_pairs: int, absent: int) -> Callable[..., None]:
         first_lane, tile = geometry[3], geometry[4]
         planes, plane_zero, plane_reach = geometry[5], geometry[6], geometry[7]
         plane_start, plane_stop = geometry[8], geometry[9]
-        rows, row_zero, row_reach = geometry[10], geometry[11], geometry[12]
+        rows, row_reach = geometry[10], geometry[12]
         row_start, row_stop = geometry[13], geometry[14]
         # Copies that no store can alias stay in registers.
         near, q = stack_array(twice, offsets), stack_array(twice, table)
@@ -58,7 +59,8 @@ def sweeps(fixed_pairs: int, absent: int) -> Callable[..., None]:
         lanes = stack_array(WIDTH, table)
         for m in range(pairs):
             for part in range(2):
-                q[2 * m + part], slope[2 * m + part] = table[8 * m + part], table[8 * m + 6 + part]
+                q[2 * m + part] = table[width * m + part]
+                slope[2 * m + part] = table[width * m + width - 2 + part]
         for lane in range(WIDTH):
             lanes[lane] = first_lane + lane
 
@@ -114,10 +116,13 @@ def sweeps(fixed_pairs: int, absent: int) -> Callable[..., None]:
                 return
             kept, kept_stop = origin + spans[span + _KEPT], origin + spans[span + _KEPT_STOP]
             slot, first = spans[span + _SLOT], low & -WIDTH
-            k_plane, k_row = plane - plane_zero, row - row_zero
             for m in range(pairs):
-                base[2 * m] = table[8 * m + 2] * k_plane + table[8 * m + 4] * k_row
-                base[2 * m + 1] = table[8 * m + 3] * k_plane + table[8 * m + 5] * k_row
+                for part in range(2):
+                    column = width * m + 2 + part
+                    across = table[column] * (plane - plane_zero)
+                    for j in range(middle):
+                        across += table[column + 2 + 2 * j] * geometry[_ROWS + middle * row + j]
+                    base[2 * m + part] = across
                 if has(m, _FAR):
                     near[2 * m] = origins[index + offsets[2 * m]] + offsets[2 * m + 1] - origin
                     near[2 * m + 1] = origins[index - offsets[2 * m]] - offsets[2 * m + 1] - origin

@@ -9,7 +9,7 @@ from parhalf.parallel.box import Box
 from parhalf.spaces.fields.series import Modes, multiplicity
 from parhalf.spaces.stencil.native import WIDTH
 from parhalf.spaces.stencil.shares import Shares
-from parhalf.spaces.stencil.support import FAR, SLOTS, Table, in_slots, lengths_of
+from parhalf.spaces.stencil.support import FAR, Table, lengths_of
 from parhalf.spaces.torus.cost import DEPTH, LANES
 
 _CACHE_BYTES = 3 << 20  # For the rows that a tile has in flight: a core's share of the last cache.
@@ -25,10 +25,11 @@ class Layout:
     """
 
     def __init__(self, shares: Shares, modes: Modes) -> None:
-        self.shares, support, self._modes = shares, shares.support, in_slots(modes)
+        self.shares, support = shares, shares.support
+        self._modes = support.to_slots(modes)
         rim, *reach = np.abs(self._modes).max(axis=0).tolist()
         self.reach = reach[::-1]
-        self.first_lane = -int(in_slots(support.cutoff)[0]) - rim
+        self.first_lane = -int(support.to_slots(np.array(support.cutoff))[0]) - rim
         spectrum = support.box.along(0, 1 - support.box.stop[0], support.box.stop[0])
         owned = [self._with_shell(box) for box in shares.boxes]
         self.depth = self._depth(owned)
@@ -70,7 +71,7 @@ class Layout:
         return np.ascontiguousarray(-np.column_stack([rows, self._modes[:, 0]]))
 
     def geometry(self) -> Modes:
-        """The numbers that `kernel.sweeps` unpacks."""
+        """The numbers that `kernel.sweeps` unpacks, and then the wavenumbers of each row."""
         typical = (self._counts**2).sum() / max(self._counts.sum(), 1) + LANES
         in_flight = (2.5 * self.depth + 3) * max(self.reach[0], 1) * 16 * typical
         tile = max(int(_CACHE_BYTES / in_flight), 2 * self.depth * self.reach[1], 1)
@@ -78,7 +79,8 @@ class Layout:
         for axis, own in enumerate(self._owned.slices(self.stored)):
             size, zero = self.stored.shape[axis], -self.stored.start[axis]
             numbers += [size, zero, self.reach[axis], own.start, own.stop]
-        return np.array(numbers)
+        rows = self.shares.support.middle(self.stored.indices()[1].ravel())
+        return np.append(numbers, rows[:, ::-1])
 
     def leaks(self, sums: Real) -> Real:
         """The squared norms of records of the shell: in all, then past each axis of a box."""
@@ -183,7 +185,7 @@ class Layout:
             lane += low.ravel()[at]
             lane += np.where(lane >= kept.ravel()[at], counts.ravel()[at], 0) + self.first_lane
             modes = np.column_stack([lane, row.ravel()[at], plane.ravel()[at]])
-            past = np.abs(modes[:, SLOTS[support.dim]]) > support.cutoff
+            past = np.abs(support.from_slots(modes)) > support.cutoff
             twice = multiplicity(modes[:, 2:])
             self._weights = np.hstack([twice, twice * past])
 

@@ -36,11 +36,9 @@ class RowSpace(Space, Protocol):
     cutoff: tuple[int, ...]
     lengths: tuple[float, ...]
 
-    @property
-    def shares(self) -> Shares: ...
-
-    def row_starts(self) -> tuple[Modes, int]:
-        """Where each row of this rank starts in a field, by [plane, row], and a lane's stride."""
+    def rows(self, reach: Sequence[int]) -> tuple[Shares, Modes, int]:
+        """For a stencil of that reach: the rows, where each of this rank's starts in a field, by
+        [plane, row], and a lane's stride."""
 
     def wavevector(self) -> list[Real]: ...
 
@@ -53,7 +51,9 @@ class Stencil:
 
     def __init__(self, space: RowSpace, modes: Modes, steady: bool = False) -> None:
         self.space, self._symbol, self._steady = space, Symbol(modes, space.lengths), steady
-        self.layout = layout = Layout(space.shares, self._symbol.modes)
+        shares, starts, stride = space.rows(np.abs(modes).max(axis=0).tolist())
+        self.layout = layout = Layout(shares, self._symbol.modes)
+        self._middle = max(space.dim - 2, 1)
 
         self._shell_rows = cost.shell_rows(16 * space.stored, 8 * space.sum(layout.shell_size))
         self._spacing = 2 if self._shell_rows > 200 and space.dim == 1 else 16
@@ -63,10 +63,9 @@ class Stencil:
         self._shells = np.zeros((batch, layout.shell_size))
 
         self._work = layout.allocate(3)  # Two terms of the recurrence, and its sum.
-        self._table = np.zeros((len(self._symbol.modes), 4), complex)
+        self._table = np.zeros((len(self._symbol.modes), 3 + self._middle), complex)
         self.halo = Halo(layout, self._work[:2])
-        starts, stride = space.row_starts()
-        places = np.column_stack([starts.ravel(), *layout.segments(space.shares.own)])
+        places = np.column_stack([starts.ravel(), *layout.segments(shares.own)])
         places = places[places[:, 2] > 0]
         self._arrays = [  # In the kernels' order, and kept alive here.
             *(self._work[2], self._table, layout.offsets(), layout.origins, layout.spans),
@@ -80,18 +79,22 @@ class Stencil:
         symbol = self._symbol
         symbol.load(velocity)
         # The kernel's table for theta = 1.
-        self._terms = np.column_stack([-symbol.divergence, in_slots(symbol.slopes)[:, ::-1]])
-        self.speed, self.compression = symbol.speed(self.space.shares.support), symbol.compression()
-        self._sweeps = compiled("sweeps", *self._variant())
+        slopes = in_slots(symbol.slopes) if self.space.dim < 3 else symbol.slopes
+        self._terms = np.column_stack([-symbol.divergence, slopes[:, ::-1]])
+        self.speed = symbol.speed(self.layout.shares.support)
+        self._sweeps = compiled("sweeps", *self._variant(), self._middle)
 
     def multiply(self, function: Series, field: Complex, out: Complex) -> None:
         """out = pi f field, for a function with the stencil's modes. It unloads the velocity."""
         self._terms = np.zeros_like(self._table)
         self._terms[:, 0], self._sweeps = (
             self._symbol.amplitudes(function),
-            compiled("sweeps", 0, 0),
+            compiled("sweeps", 0, 0, self._middle),
         )
         self.apply(field, 1.0, out)
+
+    def compression(self) -> float:
+        return self._symbol.compression()
 
     def nodes(self, span: float) -> int:
         return min(max(int(span / self._spacing) + 1, 2), self._shell_rows)
@@ -115,7 +118,8 @@ class Stencil:
         """Sum the series into `out`. Return this rank's shares of the squared norms of each sum's
         leak, times `scale`, and of the last term."""
         layout, (old, new, total) = self.layout, self._work
-        self._table[...] = scale * self._terms * [theta, 1, 1, 1]
+        self._table[...] = scale * self._terms
+        self._table[:, 0] *= theta
         grouped = _every_third(weights[-1])
         sums = np.zeros((len(weights) if len(weights) > 1 else 0, layout.shell_size))
 
@@ -136,13 +140,13 @@ class Stencil:
         return leaks, float(squares[0])
 
     def _variant(self) -> tuple[int, int]:
-        """The arguments of `kernel.sweeps`."""
+        """The first two arguments of `kernel.sweeps`."""
         modes = self._symbol.modes
         if len(modes) > _UNROLLED or self.space.stored < _LARGE:
             return 0, 0
-        zero = self._terms.view(float) == 0
-        next_lane = np.all(in_slots(modes) == [1, 0, 0], axis=1)
-        absent = np.column_stack([zero[:, :2], zero[:, 2:4] & zero[:, 4:6], zero[:, 6:], next_lane])
+        zero = np.stack([self._terms.real, self._terms.imag], axis=-1) == 0
+        next_lane = np.all(self.layout.shares.support.to_slots(modes) == [1, 0, 0], axis=1)
+        absent = np.column_stack([zero[:, 0], zero[:, 1:-1].all(axis=1), zero[:, -1], next_lane])
         bits = sum(1 << int(bit) for bit in np.flatnonzero(absent))
         return len(modes), bits if self._steady else 0
 

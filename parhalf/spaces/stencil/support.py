@@ -1,8 +1,9 @@
 """A symmetric set of wavenumbers, as one interval along the first axis for each of the others.
 
 Wavenumbers here are (lane, row, plane): the first axis, the one between and the last. In two
-dimensions there is one row, and in one dimension one lane too. A real field stores the planes
-from zero up. Every rank holds the whole table, which is the size of one face of the box.
+dimensions there is one row, and in one dimension one lane too. For more than three, see
+`stack.py`. A real field stores the planes from zero up. Every rank holds the whole table, which is
+the size of one face of the box.
 """
 
 from __future__ import annotations
@@ -83,6 +84,17 @@ class Support:
         """Its share of the box around it."""
         return self.size / Box.half_spectrum(self.cutoff).size
 
+    def to_slots(self, modes: Modes) -> Modes:
+        """From [mode, axis] to [mode, lane or row or plane]."""
+        return in_slots(modes)
+
+    def from_slots(self, modes: Modes) -> Modes:
+        return modes[:, SLOTS[self.dim]]
+
+    def middle(self, rows: Modes) -> Modes:
+        """The wavenumbers that each of some rows stands for, as [row, middle axis]."""
+        return rows[:, None]
+
     def window(self, box: Box) -> tuple[Table, Table]:
         """`low` and `high` on any box of (plane, row), negative planes too."""
         low, high = np.full(box.shape, FAR, np.int32), np.full(box.shape, -FAR, np.int32)
@@ -122,4 +134,4 @@ class Support:
                 )
                 plane, row = plane[~inside], row[~inside]
         modes = np.column_stack([high[plane, row], row + box.start[1], plane + box.start[0]])
-        return modes[:, SLOTS[self.dim]]
+        return self.from_slots(modes)

@@ -12,6 +12,7 @@ from parhalf.spaces.fields.grids import product_points
 LANES = 8
 MAX_POINTS = 1024
 DEPTH = 9  # Sweeps for one trip through memory, where the halos allow.
+SET_DIMENSIONS = (2, 3)  # Those in which a set of modes can follow the spectrum.
 _FEWEST_SHELLS = 8
 
 
@@ -45,7 +46,7 @@ def stencil_path(cutoff: Sequence[int], reach: Sequence[int], points: int) -> Pa
         f"stencil of {points} point{'s' * (points != 1)}",
         nanoseconds=rows * (points + 3) * (1.0 * vectors + 1.5),
         memory=3 * 16 * LANES * vectors * rows * halo
-        + 1.5 * shell_rows(state_bytes(cutoff), shell) * shell,
+        + (1.5 * shell_rows(state_bytes(cutoff), shell) + 2 * len(cutoff)) * shell,
     )
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
@@ -16,10 +17,13 @@ from parhalf.parallel.block import Block
 from parhalf.spaces.fields.grids import fast_size
 from parhalf.spaces.fields.series import Complex, Modes, Series
 from parhalf.spaces.stencil.shares import Shares
-from parhalf.spaces.stencil.stencil import RowSpace, Stencil
+from parhalf.spaces.stencil.stencil import Stencil
 from parhalf.spaces.stencil.support import SLOTS
 from parhalf.spaces.torus.cost import MAX_POINTS
 from parhalf.spaces.torus.mode_box import ModeBox
+
+if TYPE_CHECKING:
+    from parhalf.spaces.torus.mode_set import ModeSet
 
 _PIECE = 1 << 22  # Modes or points that may be held at once, besides the output.
 
@@ -142,7 +146,7 @@ def affordable(bandwidth: Sequence[int], cutoff: Sequence[int]) -> list[int]:
 
 
 def expectations(
-    space: RowSpace, fields: Complex, series: Series, reach: Sequence[int]
+    space: ModeSet, fields: Complex, series: Series, reach: Sequence[int]
 ) -> list[float]:
     """The integral of a series, up to the wavenumbers `reach`, times each field's square."""
     function = series.gathered(reach)

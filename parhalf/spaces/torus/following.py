@@ -18,16 +18,18 @@ import numpy as np
 from parhalf.case.fields import Real
 from parhalf.case.schedule import even_step
 from parhalf.case.values import log
+from parhalf.errors import RunError
+from parhalf.spaces.fields.motion import just_after
 from parhalf.spaces.fields.series import Complex, Modes
-from parhalf.spaces.fields.velocity import Velocity, just_after
-from parhalf.spaces.protocol import Record, Trial
+from parhalf.spaces.fields.velocity import Velocity
+from parhalf.spaces.growth import Growth, is_ahead
+from parhalf.spaces.protocol import Record, Space, Trial
 from parhalf.spaces.stencil.shares import Shares
 from parhalf.spaces.stencil.spectrum import Spectrum, stretched, widened
 from parhalf.spaces.stencil.support import Support
 from parhalf.spaces.stencil.symbol import Symbol
 from parhalf.spaces.torus import cost
 from parhalf.spaces.torus.generator import Generator
-from parhalf.spaces.torus.growth import Growth, is_ahead
 from parhalf.spaces.torus.mode_box import ModeBox
 from parhalf.spaces.torus.mode_set import ModeSet
 
@@ -98,14 +100,14 @@ class Following:
 
     def plan(
         self, generator: Generator, fields: Complex, time: float, end: float, spent: Real
-    ) -> tuple[ModeBox | ModeSet, float]:
+    ) -> tuple[Space, float]:
         space, memory = generator.space, self._memory
         assert isinstance(space, ModeBox | ModeSet)
         memory.boxed = not _has_stencil(space, generator.velocity)
         if memory.boxed and isinstance(space, ModeBox):
             return self._growth.plan(generator, fields, time, end, spent)
         if memory.boxed:
-            return self._growth.box_around(space), time
+            return self._box_around(space), time
         if memory.until is not None and is_ahead(memory.until, time, end) and not self._refused:
             return space, memory.until
 
@@ -167,6 +169,14 @@ class Following:
             memory.strictness = min(memory.strictness * change, 1.0)
         return True
 
+    def _box_around(self, space: ModeBox | ModeSet) -> ModeBox:
+        if not self._growth.allows(space.cutoff):
+            raise RunError(
+                "flow.velocity: it has gained too many modes for a set, and the box around the set "
+                "does not fit in memory. Run on more nodes, or lower solver.max_modes."
+            )
+        return ModeBox(space.cutoff, space.lengths, space.comm)
+
     def _tail(self, spent: float, time: float, until: float) -> float:
         """The weighted norm that may lie outside the modes to keep."""
         goal, memory = self._goal, self._memory
@@ -226,7 +236,7 @@ def _ahead(needed: Support, margin: Real, strain: Real, decades: float, boost: i
 
 def _has_stencil(space: ModeBox | ModeSet, velocity: Velocity) -> bool:
     if isinstance(space, ModeBox):
-        return space.dim > 1 and velocity.path(space.cutoff).name == "stencil"
+        return space.dim in cost.SET_DIMENSIONS and velocity.path(space.cutoff).name == "stencil"
     modes = velocity.modes(space.cutoff)
     return modes is not None and len(modes) <= cost.MAX_POINTS
 

@@ -11,13 +11,12 @@ import numpy as np
 from parhalf.case.fields import Real
 from parhalf.spaces.fields.series import Complex, Series
 from parhalf.spaces.fields.velocity import Velocity
+from parhalf.spaces.multiples import multiples
 from parhalf.spaces.protocol import Frozen, OutgrownError
 from parhalf.spaces.stencil.stencil import RowSpace, Stencil
 from parhalf.spaces.torus.cost import MAX_POINTS
 from parhalf.spaces.torus.mode_box import ModeBox
 from parhalf.spaces.torus.skew import SkewForm
-
-_PARALLEL = 1e-14  # An angle between two velocities that is round-off.
 
 
 class Generator:
@@ -26,7 +25,7 @@ class Generator:
     def __init__(self, space: RowSpace, velocity: Velocity) -> None:
         self.space, self.velocity = space, velocity
         velocity.study(space.cutoff)
-        self._frozen: Frozen | None = None
+        self._frozen: SkewForm | Stencil | None = None
         self._built_for: object = None
         self._loaded: object = None
 
@@ -57,25 +56,14 @@ class Generator:
         return not self.space.sum(sum(not np.array_equal(a.data, b.data) for a, b in pairs))
 
     def multiples(self, times: Sequence[float]) -> tuple[float, Real] | None:
-        """One of the times, and the factors g with X(times) = g X(that time), if there are any."""
         first = self.velocity.at(times[0], self.space.cutoff)
-        reference, factors = (times[0], first), [1.0]
-        for time in times[1:]:
-            sample = self.velocity.at(time, self.space.cutoff)
-            if [s.cutoff for s in sample] != [s.cutoff for s in first]:
-                return None
-            a, b = reference[1], sample
-            swap = _dot(b, b) > _dot(a, a)  # Divide by the larger, since either may vanish.
-            a, b = (b, a) if swap else (a, b)
-            factor = _dot(a, b) / (_dot(a, a) or 1.0)
-            rest = [_blend(pair, (-factor, 1.0)) for pair in zip(a, b, strict=True)]
-            if _dot(rest, rest) > _PARALLEL**2 * _dot(a, a):
-                return None
-            if swap:
-                reference, factors = (time, sample), [*np.multiply(factors, factor), 1.0]
-            else:
-                factors.append(factor)
-        return reference[0], np.array(factors)
+
+        def sample(time: float) -> list[Complex] | None:
+            series = self.velocity.at(time, self.space.cutoff)
+            alike = [s.cutoff for s in series] == [s.cutoff for s in first]
+            return [s.data for s in series] if alike else None
+
+        return multiples(times, sample, self.space.sum)
 
     def jitter(self, field: Complex) -> float:
         """How fast the rounding of t adds error to `field`."""
@@ -98,7 +86,7 @@ class Generator:
     def _samples(self, times: Sequence[float]) -> list[list[Series]]:
         return [self.velocity.at(time, self.space.cutoff) for time in times]
 
-    def _build(self) -> Frozen:
+    def _build(self) -> SkewForm | Stencil:
         """The cheaper path for the modes seen so far. It is kept until the velocity gains more."""
         cutoff = self.space.cutoff
         modes, reach = self.velocity.modes(cutoff), self.velocity.reach(cutoff)
@@ -117,10 +105,6 @@ class Generator:
                 self._frozen = Stencil(self.space, modes, self.velocity.steady)
             self._built_for = structure
         return self._frozen
-
-
-def _dot(a: Sequence[Series], b: Sequence[Series]) -> float:
-    return sum(x.dot(y) for x, y in zip(a, b, strict=True))
 
 
 def _blend(samples: Sequence[Series], weights: Sequence[float]) -> Series:

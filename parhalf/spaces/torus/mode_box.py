@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
-from mpi4py_fft.pencil import Pencil, Subcomm
 from numpy.typing import NDArray
 
 from parhalf.case.fields import Real
@@ -22,28 +21,17 @@ from parhalf.results.checkpoint import Checkpoint
 from parhalf.spaces.fields.expansion import Expansion
 from parhalf.spaces.fields.series import Complex, Modes, Series, real_dot
 from parhalf.spaces.fields.velocity import Velocity
-from parhalf.spaces.protocol import Projectable, Record, Signs
+from parhalf.spaces.pencils import make_pencil, subcomms_of
+from parhalf.spaces.protocol import Record, Signs
 from parhalf.spaces.stencil.shares import Shares
+from parhalf.spaces.stencil.stack import Stack
 from parhalf.spaces.stencil.support import Support
 from parhalf.spaces.torus.averages import average
 
 if TYPE_CHECKING:
     from parhalf.spaces.torus.generator import Generator
     from parhalf.spaces.torus.mode_set import ModeSet
-
-_SUBCOMMS: dict[tuple[int, tuple[int, ...]], Any] = {}
-
-
-def _subcomms(comm: MPI.Intracomm, mesh: tuple[int, ...]) -> tuple[MPI.Intracomm, ...] | None:
-    """A communicator along each mesh axis, or None on an idle rank. Kept: MPI has few to give."""
-    key = (comm.py2f(), mesh)
-    if key not in _SUBCOMMS:
-        busy = comm.rank < math.prod(mesh)
-        part = comm.Split(int(busy), comm.rank)
-        _SUBCOMMS[key] = Subcomm(part, (1, *mesh), reorder=False) if busy else None
-        part.Free()
-    subcomms: tuple[MPI.Intracomm, ...] | None = _SUBCOMMS[key]
-    return subcomms
+    from parhalf.spaces.torus.root import SeriesRoot
 
 
 class ModeBox:
@@ -52,7 +40,7 @@ class ModeBox:
     A field is the array of its coefficients on this rank's `box` of the half spectrum.
     Wavenumbers rise from -K to K, so neighbours in a stencil are neighbours in memory. The first
     axis is whole and the others are split over the mesh. An idle rank has an empty box.
-    Every method that takes a field is collective, and so is the constructor. See `protocol.Space`.
+    Every method that takes a field is collective, and so is the constructor. See `protocol.Grid`.
     """
 
     def __init__(
@@ -68,7 +56,7 @@ class ModeBox:
         self.mesh = choose_mesh(self.cutoff, comm.size) if mesh is None else mesh
         self.whole = Box.half_spectrum(self.cutoff)
         self.stored = self.whole.size
-        self.subcomms = _subcomms(comm, self.mesh)
+        self.subcomms = subcomms_of(comm, self.mesh)
         self.box = Box.of_shape((0,) * self.dim)
         if self.subcomms:
             pencil = make_pencil(self.subcomms, self.whole.shape, 0)
@@ -78,7 +66,7 @@ class ModeBox:
 
     @functools.cached_property
     def shares(self) -> Shares:
-        """The same modes as rows. The transpose of a field is in their order."""
+        """The same modes as rows, in up to three dimensions. A field's transpose is in order."""
 
         def planes_and_rows(box: Box) -> Box:
             rows = (box.start[1], box.stop[1]) if self.dim == 3 else (0, int(box.size > 0))
@@ -86,9 +74,14 @@ class ModeBox:
 
         return Shares(Support.full(self.cutoff), [*map(planes_and_rows, self.boxes)], self.comm)
 
-    def row_starts(self) -> tuple[Modes, int]:
-        own = self.shares.own
-        return np.arange(own.size).reshape(own.shape[::-1]).T, own.size
+    def rows(self, reach: Sequence[int]) -> tuple[Shares, Modes, int]:
+        if self.dim <= 3:
+            shares = self.shares
+        else:
+            stack = Stack.of(self.cutoff, reach)
+            shares = Shares(stack, [*map(stack.rows_of, self.boxes)], self.comm)
+        used = shares.rows[1].T > 0
+        return shares, (np.cumsum(used).reshape(used.shape) - 1).T, int(used.sum())
 
     def in_rows(self, fields: Complex) -> Complex:
         """A stack of fields as `shares` holds them."""
@@ -129,6 +122,19 @@ class ModeBox:
     def integral(self, field: Complex) -> float:
         return self.volume * self.series(field).mean()
 
+    def generic(self) -> Complex:
+        weights = np.sqrt([2.0, 3.0, 5.0, 7.0, 11.0, 13.0])
+        label = sum(weight * k for weight, k in zip(weights, self.box.indices(), strict=False))
+        field = self.zeros() + np.exp(40j * (label + 0.3) ** 2)
+        self.make_real(field)
+        return field
+
+    def at(self, field: Complex, points: Real) -> Real:
+        return self.series(field).at(points)
+
+    def spectra(self, fields: Complex) -> list[Real]:
+        return self.series(fields[0]).along_axes((fields.real**2 + fields.imag**2).sum(axis=0))
+
     def series(self, field: Complex) -> Series:
         return Series(self.cutoff, self.lengths, self.box, field, self.comm)
 
@@ -163,8 +169,7 @@ class ModeBox:
             place=lambda view, mirror: np.copyto(view, (view + mirror.conj()) / 2),
         )()
 
-    def project(self, fields: Sequence[Projectable]) -> tuple[Complex, Real]:
-        """Their projections, not rescaled, and the errors of those."""
+    def project(self, fields: Sequence[SeriesRoot]) -> tuple[Complex, Real]:
         rows = self.zeros(len(fields))
         for field, row in zip(fields, rows, strict=True):
             self.make_real(self.take(field.series(self.cutoff), row))
@@ -195,6 +200,11 @@ class ModeBox:
         from parhalf.spaces.torus.generator import Generator
 
         return Generator(self, velocity)
+
+    def multiplier(self, function: Expansion, time: float) -> Callable[[Complex], Complex]:
+        from parhalf.spaces.torus.multiplier import Multiplier
+
+        return Multiplier.of(self, function, time)
 
     def marginal(
         self, fields: Complex, signs: Signs, kept: Sequence[int], points: Sequence[int]
@@ -235,8 +245,3 @@ class ModeBox:
             if fields.size:
                 checkpoint.read_into(fields, name, (slice(None), *space.box.slices(space.whole)))
         return space, fields
-
-
-def make_pencil(subcomms: Sequence[MPI.Intracomm], shape: Sequence[int], axis: int) -> Pencil:
-    """A pencil that is whole along `axis`. It has a leading axis of one, to serve 1-D as well."""
-    return Pencil([MPI.COMM_SELF, *subcomms], (1, *shape), axis + 1)

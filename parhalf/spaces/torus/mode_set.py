@@ -48,8 +48,8 @@ class ModeSet:
     def zeros(self, *leading: int) -> Complex:
         return np.zeros((*leading, self.shares.size), complex)
 
-    def row_starts(self) -> tuple[Modes, int]:
-        return self.shares.rows[2], 1
+    def rows(self, reach: Sequence[int]) -> tuple[Shares, Modes, int]:
+        return self.shares, self.shares.rows[2], 1
 
     def in_rows(self, fields: Complex) -> Complex:
         return fields

@@ -10,11 +10,10 @@ import numpy as np
 from parhalf.case.fields import Real
 from parhalf.spaces.fields.expansion import Expansion
 from parhalf.spaces.fields.series import Complex, Series
-from parhalf.spaces.torus.growth import Cutoff, Growth
+from parhalf.spaces.fields.survey import ALIASING
+from parhalf.spaces.growth import Cutoff, Growth
 from parhalf.spaces.torus.mode_box import ModeBox
 from parhalf.spaces.torus.multiplier import Multiplier
-
-_ALIASING = 3.0  # What lies past a grid is lost once, and folds back into the samples besides.
 
 
 def multiplied(
@@ -59,7 +58,7 @@ def _spill(function: Expansion, field: Series, cutoff: Cutoff) -> Real:
     peak = field.along_axes(np.abs(field.data))[0].sum()
     energies = field.along_axes(np.abs(field.data) ** 2)
     for k, energy, amplitudes in zip(cutoff, energies, function.profile.amplitudes, strict=True):
-        by_peak = _ALIASING * peak * np.sqrt(volume * _past(amplitudes**2, k) / 2)
+        by_peak = ALIASING * peak * np.sqrt(volume * _past(amplitudes**2, k) / 2)
         by_norm = 2 * _past(amplitudes, k) * math.sqrt(volume * energy.sum())
         of_field = function.largest * np.sqrt(volume * _past(energy, k))[::-1]
         spills.append((np.minimum(by_peak, by_norm) + of_field).min())

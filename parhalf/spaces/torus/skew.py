@@ -52,10 +52,13 @@ class SkewForm:
             self._velocity[axis] = transform.backward(field)
             kappa = 2 * np.pi * space.cutoff[axis] / space.lengths[axis]
             self._physical += kappa * np.abs(self._velocity[axis])
-        self.speed, self.compression = (
+        self.speed, self._compression = (
             space.comm.allreduce(float(np.abs(values).max(initial=0.0)), op=max)
             for values in (self._physical, transform.backward(divergence))
         )
+
+    def compression(self) -> float:
+        return float(self._compression)
 
     def nodes(self, span: float) -> int:
         return min(int(span / 24) + 1, 7)

@@ -6,7 +6,6 @@ sent. `PFFT(padding=...)` is not used: it damages the top mode of a real field a
 
 from __future__ import annotations
 
-import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,7 +17,8 @@ from numpy.typing import NDArray
 
 from parhalf.parallel.box import Box
 from parhalf.spaces.fields.series import Complex
-from parhalf.spaces.torus.mode_box import ModeBox, make_pencil
+from parhalf.spaces.pencils import make_pencil, make_transfer
+from parhalf.spaces.torus.mode_box import ModeBox
 
 
 class _AxisTransform:
@@ -97,8 +97,7 @@ class Transform:
                 if pencil.subcomm[axis].size == 1:
                     self._transfers.append((None, self.values))
                 else:
-                    transfer = previous.transfer(pencil, complex)
-                    weakref.finalize(self, _release, transfer)
+                    transfer = make_transfer(self, previous, pencil, complex)
                     self._transfers.append((transfer, np.empty(pencil.subshape[1:], complex)))
             real = axis == space.dim - 1
             stage = _AxisTransform(pencil.subshape[1:], axis, space.cutoff[axis], count, real, flag)
@@ -129,8 +128,3 @@ class Transform:
             self._axes[0].forward(out)
             out *= 1 / np.prod(self.points)
         return out
-
-
-def _release(transfer: Transfer) -> None:
-    if not MPI.Is_finalized():
-        transfer.destroy()

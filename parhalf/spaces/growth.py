@@ -1,27 +1,24 @@
-"""A box of modes that grows in flight, so that the error bound ends below a tolerance."""
+"""A box of modes or nodes that grows in flight, so that the error bound ends below a tolerance."""
 
 from __future__ import annotations
 
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 
 from parhalf.case.fields import Real
 from parhalf.case.schedule import even_step
-from parhalf.errors import RunError
-from parhalf.spaces.fields.series import Complex
-from parhalf.spaces.fields.velocity import just_after
-from parhalf.spaces.protocol import Goal, Record, Trial
-from parhalf.spaces.stencil.stencil import RowSpace
-from parhalf.spaces.torus.generator import Generator
-from parhalf.spaces.torus.mode_box import ModeBox
+from parhalf.spaces.fields.motion import just_after
+from parhalf.spaces.protocol import Coefficients, Generator, Goal, Grid, Record, Trial
 
 Cutoff = tuple[int, ...]
 _FACTORS = 1.1, 1.5  # The least and the most that an axis grows by at once.
 _MARGIN = 50.0  # Aim this far below what is allowed, since a spectrum flattens as the flow goes on.
 _INITIAL_SHARE = 0.05  # Of a tolerance.
+_INCURABLE = 2.0
 _SPAN = 100.0  # Short enough to follow the modes that are needed, and to redo cheaply.
 
 
@@ -37,14 +34,6 @@ class Growth:
 
     def record(self) -> Record:
         return {"wanted": self._wanted, "until": self._until}
-
-    def box_around(self, space: RowSpace) -> ModeBox:
-        if not self.allows(space.cutoff):
-            raise RunError(
-                "flow.velocity: it has gained too many modes for a set, and the box around the set "
-                "does not fit in memory. Run on more nodes, or lower solver.max_modes."
-            )
-        return ModeBox(space.cutoff, space.lengths, space.comm)
 
     def initial_cutoff(
         self, errors_at: Callable[[Cutoff], Sequence[Real]], cutoff: Cutoff
@@ -64,10 +53,9 @@ class Growth:
             cutoff = wider
 
     def plan(
-        self, generator: Generator, fields: Complex, time: float, end: float, spent: Real
-    ) -> tuple[ModeBox, float]:
-        space = generator.space
-        assert isinstance(space, ModeBox)
+        self, generator: Generator, fields: Coefficients, time: float, end: float, spent: Real
+    ) -> tuple[Grid, float]:
+        space = cast(Grid, generator.space)
         cutoff = tuple(np.maximum(self._wanted or 0, space.cutoff).tolist())
         if cutoff != space.cutoff or not is_ahead(self._until, time, end):
             speed = generator.freeze([just_after(time, end)]).speed
@@ -78,7 +66,7 @@ class Growth:
         assert self._until is not None
         return space if cutoff == space.cutoff else space.with_cutoff(cutoff), self._until
 
-    def judge(self, space: ModeBox, trial: Trial) -> bool:
+    def judge(self, space: Grid, trial: Trial) -> bool:
         goal, cutoff = self.goal, space.cutoff
         spent, leak = float(goal.sensitivities @ trial.spent), goal.sensitivities @ trial.leak
         decay = functools.partial(_decay, space, trial.fields)
@@ -101,6 +89,8 @@ class Growth:
         self, cutoff: Cutoff, errors: Real, allowed: float, decay: Callable[[], Real]
     ) -> Cutoff:
         """Grow the axes to blame for `errors`, given in all and then by axis, if it is too much."""
+        # What no axis answers for comes from an open end, and no growth would cure it.
+        allowed = max(allowed, _INCURABLE * (errors[0] - errors[1:].sum()))
         if errors[0] <= allowed:
             return cutoff
         wider, floor = cutoff, allowed / (len(cutoff) + 1)
@@ -120,14 +110,18 @@ class Growth:
         return wider
 
 
-def _decay(space: ModeBox, rows: Complex) -> Real:
+def _decay(space: Grid, rows: Coefficients) -> Real:
     """By axis, the e-folds that the spectrum would fall if the cutoff doubled. Collective."""
-    spectra = space.series(rows[0]).along_axes((rows.real**2 + rows.imag**2).sum(axis=0))
     folds = []
-    for k, energy in zip(space.cutoff, spectra, strict=True):
+    for k, energy in zip(space.cutoff, space.spectra(rows), strict=True):
         inner, outer = (energy[start:].sum() + 1e-300 for start in (k // 2, 7 * k // 8))
         folds.append(math.log(inner / outer) / 2 / (3 / 8))
     return np.maximum(folds, 1.0)
+
+
+def resized(modes: Sequence[int], cutoff: Sequence[int]) -> tuple[int, ...]:
+    """The counts for a cutoff. An axis that keeps its cutoff keeps its count, which may be even."""
+    return tuple(n if n // 2 == k else 2 * int(k) + 1 for n, k in zip(modes, cutoff, strict=True))
 
 
 def is_ahead(until: float | None, time: float, end: float) -> bool:

@@ -4,23 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from parhalf.errors import RunError
-from parhalf.spaces.fields.series import Complex
-from parhalf.spaces.torus.mode_box import ModeBox
+from parhalf.spaces.protocol import Coefficients, Grid
 
 _RESIDUAL = 1e-8  # The eigenvalue's error is of the order of its square.
 _MOST_STEPS = 20_000
 
 
-def largest_eigenvalue(apply: Callable[[Complex], Complex], space: ModeBox) -> float:
+def largest_eigenvalue(apply: Callable[[Coefficients], Coefficients], space: Grid) -> float:
     """By Lanczos' recurrence, which holds three fields at a time. Collective.
 
     Lost orthogonality only repeats eigenvalues, so it does the largest no harm.
     """
-    current, previous = _generic_field(space), space.zeros()
+    current, previous = space.generic(), space.zeros()
     diagonal: list[float] = []
     beside = [space.norm(current)]
     for step in range(_MOST_STEPS):
@@ -37,12 +35,3 @@ def largest_eigenvalue(apply: Callable[[Complex], Complex], space: ModeBox) -> f
             return float(values[0])
         previous, current = current, following
     raise RunError(f"the norm did not converge in {_MOST_STEPS} steps. Lower time_tolerance.")
-
-
-def _generic_field(space: ModeBox) -> Complex:
-    """A field with no symmetry, the same on any number of ranks."""
-    weights = np.sqrt([2.0, 3.0, 5.0])[: space.dim]
-    label = sum(weight * k for weight, k in zip(weights, space.box.indices(), strict=True))
-    field = space.zeros() + np.exp(40j * (label + 0.3) ** 2)
-    space.make_real(field)
-    return field

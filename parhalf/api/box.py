@@ -1,0 +1,126 @@
+"""A box, and the modes or nodes kept on it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from parhalf.case import values
+from parhalf.case.domain import MOST_AXES, axis_names, read_domain
+from parhalf.case.fields import FieldReader, Real
+from parhalf.case.model import default_points
+from parhalf.errors import InputError
+from parhalf.parallel.world import world
+from parhalf.spaces import kinds
+from parhalf.spaces.budget import node_bytes
+from parhalf.spaces.protocol import Coefficients
+from parhalf.spaces.torus.mode_box import ModeBox
+
+FieldLike = str | float | Callable[..., Any] | Mapping[str, Any]
+Points = int | Sequence[int] | None
+Numbers = float | str | Sequence[float | str]
+
+
+class Box:
+    """A box of one to six axes, with `modes[j]` unknowns along axis j.
+
+    Each `boundary` is "periodic", "wall" or "open". The longest argument fixes the dimension, and
+    `axes` names the axes: x, y and z by default. `parameters` and `definitions` serve the formulas
+    of everything on this box. Under `mpirun` every rank must make every call of the API.
+    """
+
+    def __init__(
+        self,
+        modes: int | Sequence[int],
+        length: Numbers = 1.0,
+        *,
+        origin: Numbers = 0.0,
+        boundary: str | Sequence[str] = "periodic",
+        axes: Sequence[str] | None = None,
+        parameters: Mapping[str, float | str] | None = None,
+        definitions: Mapping[str, float | str] | None = None,
+    ) -> None:
+        table = {"length": length, "origin": origin, "boundary": boundary}
+        dim = max(len(values.as_list(given)) for given in (modes, axes, *table.values()))
+        if not 1 <= dim <= MOST_AXES:
+            raise InputError(f"modes: {dim} dimensions. Give a count for 1 to {MOST_AXES} axes.")
+        self.axes = axis_names("axes", axes, dim)
+        named = values.parameters(parameters or {}, self.axes)
+        self._domain = domain = read_domain("", table, self.axes, named)
+        self.length, self.origin, self.boundary = domain.lengths, domain.origins, domain.boundaries
+        self.modes, comm = domain.modes("modes", modes, named), world()
+        walls = sum(self.modes[j] ** 2 for j in domain.having("wall"))
+        numbers = (5 if domain.periodic else 20) * math.prod(self.modes) / comm.size + 24 * walls
+        if 8 * numbers > comm.allreduce(node_bytes(1), op=min):
+            raise InputError("modes: too many for this memory. Use fewer, or more nodes.")
+        self._space = kinds.grid(domain, self.modes, comm)
+        self._read = FieldReader(domain, named, definitions=definitions)
+
+    def __repr__(self) -> str:
+        names = ("modes", "length", "origin", "boundary", "axes")
+        return f"Box({', '.join(f'{name}={list(getattr(self, name))}' for name in names)})"
+
+    def _require_same(self, other: Box) -> None:
+        if (self.modes, self._domain) != (other.modes, other._domain):
+            raise InputError(f"{self} and {other} differ. Build both objects on one box.")
+
+    def _fourier(self, what: str) -> ModeBox:
+        if not isinstance(self._space, ModeBox):
+            raise InputError(f"{what} needs Fourier modes, so every axis must be periodic.")
+        return self._space
+
+    def _marginal(
+        self,
+        rows: Coefficients,
+        signs: Sequence[float] | None,
+        axes: str | Sequence[str] | None,
+        points: Points,
+    ) -> Real:
+        kept = sorted(self._domain.pick("axes", self.axes if axes is None else axes))
+        given = default_points(self.modes, len(kept)) if points is None else points
+        counts = self._domain.points("points", given, {})
+        return self._space.marginal(rows, signs, kept, counts).gathered(self._space.comm)
+
+    def _points(self, coordinates: Sequence[ArrayLike]) -> tuple[Real, tuple[int, ...]]:
+        """Coordinates as an array of offsets (axis, point), and the shape they broadcast to."""
+        if len(coordinates) != len(self.modes):
+            raise InputError(f"{len(coordinates)} coordinate(s) on {self}. Give one for each axis.")
+        grid = np.array(np.broadcast_arrays(*coordinates), dtype=float)
+        if not np.isfinite(grid).all():
+            raise InputError("a coordinate is not finite. Give points of the box.")
+        offsets = grid.reshape(len(grid), -1) - np.c_[list(self.origin)]
+        for j in self._domain.having("wall"):
+            inside = self._domain.axes[j].inside(offsets[j])
+            if np.any(np.abs(inside - offsets[j]) > 1e-12 * (self.length[j] + abs(self.origin[j]))):
+                raise InputError(
+                    f"a point lies beyond a wall of {self.axes[j]}. Give one of {self}."
+                )
+            offsets[j] = inside
+        return offsets, grid.shape[1:]
+
+
+class Torus(Box):
+    """A periodic box in x, y and z that starts at 0, with `modes[j]` Fourier modes along axis j.
+
+    The longer of `modes` and `length` fixes the dimension. `parameters` are constants for the
+    formulas of everything on this torus. Under `mpirun` every rank must make every call of the API.
+    """
+
+    def __init__(
+        self,
+        modes: int | Sequence[int],
+        length: Numbers = 1.0,
+        *,
+        parameters: Mapping[str, float | str] | None = None,
+    ) -> None:
+        dim = max(len(values.as_list(modes)), len(values.as_list(length)))
+        if not 1 <= dim <= 3:
+            raise InputError(f"modes: {dim} dimensions. Give 1, 2 or 3 counts, or use a Box.")
+        super().__init__(modes, length, parameters=parameters)
+
+    def __repr__(self) -> str:
+        return f"Torus(modes={list(self.modes)}, length={list(self.length)})"

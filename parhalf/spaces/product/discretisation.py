@@ -1,0 +1,66 @@
+"""A case on a product of periodic, walled and open axes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parhalf.case.fields import Analytic, Field, Real
+from parhalf.results.checkpoint import Checkpoint
+from parhalf.spaces.discretisation import Discretisation
+from parhalf.spaces.fields.survey import NOISE, Surveyed
+from parhalf.spaces.growth import Cutoff, Growth, resized
+from parhalf.spaces.product.bases import nodes_for, wavenumber_for
+from parhalf.spaces.product.root import NodalRoot
+from parhalf.spaces.product.space import NodalSpace
+from parhalf.spaces.protocol import Space
+
+
+class ProductDiscretisation(Discretisation):
+    def load(self, checkpoint: Checkpoint, name: str) -> tuple[Space, Real]:
+        return NodalSpace.load(checkpoint, name, self.case.domain, self.comm)
+
+    def sampled(self, space: NodalSpace, field: Field) -> tuple[Real, float]:
+        assert isinstance(field, Analytic)
+        time, one = self.case.start, space.constant(1.0)
+        values = space.interpolant(field, time)
+        exact, doubt = space.average(one[None], None, Surveyed(field, time), time)
+        error = doubt + abs(exact - space.integral(values))
+        return values, error / space.volume if doubt or error > 1e-3 * abs(exact) else 0.0
+
+    def products(
+        self, space: NodalSpace, field: Real, functions: Sequence[Surveyed], growth: Growth | None
+    ) -> tuple[Space, Real, Real]:
+        def on(cutoff: Cutoff) -> tuple[NodalSpace, list[tuple[Real, Real]]]:
+            wider = space.with_cutoff(cutoff)
+            factor = wider.take(space, field)
+            return wider, [_product(wider, factor, f, self.case.start) for f in functions]
+
+        cutoff = space.cutoff
+        if growth:
+            cutoff = growth.initial_cutoff(lambda c: [errors for _, errors in on(c)[1]], cutoff)
+        wider, products = on(cutoff)
+        return wider, np.array([row for row, _ in products]), np.array([e[0] for _, e in products])
+
+    def _errors(self, roots: Sequence[NodalRoot], cutoff: Cutoff) -> list[Real]:
+        space = NodalSpace(self.case.domain, resized(self.case.modes, cutoff), self.comm)
+        return [space.interpolation(root)[1] for root in roots]
+
+
+def _product(space: NodalSpace, field: Real, function: Surveyed, time: float) -> tuple[Real, Real]:
+    """A function times a field at the nodes, and the L2 error of that: in all, then by axis."""
+    axes, profile = space.domain.axes, function.profile
+    margins = [
+        min(nodes_for(a, k), 2 * n)
+        for a, k, n in zip(axes, profile.bandwidth, space.modes, strict=True)
+    ]
+    product = space.values(function.field, time) * field
+    errors = space.misses(
+        product,
+        lambda finer: finer.values(function.field, time) * finer.take(space, field),
+        margins,
+    )
+    tails = [profile.tail(j, wavenumber_for(axes[j], margin)) for j, margin in enumerate(margins)]
+    errors += (2 * np.array(tails) + NOISE * function.size) * space.norm(field)
+    return product, np.append(errors.sum(), errors)

@@ -1,0 +1,88 @@
+"""The generator L_N(t) of a velocity on a nodal space."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from parhalf.case.fields import Real
+from parhalf.spaces.multiples import multiples
+from parhalf.spaces.product.form import NodalForm
+from parhalf.spaces.product.mixture import Mixture, Samples
+from parhalf.spaces.product.space import NodalSpace
+from parhalf.spaces.product.velocity import NodalVelocity
+
+
+class NodalGenerator:
+    """See `protocol.Generator`."""
+
+    _frozen: tuple[Mixture, NodalForm] | None
+
+    def __init__(self, space: NodalSpace, velocity: NodalVelocity) -> None:
+        self.space, self.velocity = space, velocity
+        velocity.study(space.cutoff)
+        self._finer = functools.partial(_finer, velocity, functools.cache(space.finer), space.modes)
+        self.release()
+
+    def freeze(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> NodalForm:
+        if self.velocity.steady:
+            times, weights = [self.velocity.start], [1.0]
+        mixture = Mixture(self._samples, tuple(times), tuple(weights))
+        if self._frozen is None or self._frozen[0] != mixture:
+            self._frozen = None  # Free its arrays first.
+            self._frozen = mixture, NodalForm(self.space, mixture, self._finer)
+        return self._frozen[1]
+
+    def release(self) -> None:
+        self._samples = Samples(self.velocity)
+        self._frozen = None
+
+    def seconds(self) -> float:
+        return 1e-9 * self.velocity.path(self.space.cutoff).nanoseconds / math.prod(self.space.mesh)
+
+    def is_constant(self, times: Sequence[float]) -> bool:
+        first = self._at(times[0])
+        return all(
+            not self.space.sum(
+                sum(not np.array_equal(*pair) for pair in zip(first, self._at(time), strict=True))
+            )
+            for time in times[1:]
+        )
+
+    def multiples(self, times: Sequence[float]) -> tuple[float, Real] | None:
+        shapes = [x.shape for x in self._at(times[0])]
+
+        def sample(time: float) -> list[Real] | None:
+            components = self._at(time)  # A callable's shape can change with the time.
+            return (
+                None if self.space.sum(int([x.shape for x in components] != shapes)) else components
+            )
+
+        return multiples(times, sample, self.space.sum)
+
+    def jitter(self, field: Real) -> float:
+        velocity, space = self.velocity, self.space
+        if velocity.jitter <= 4e-15 * max(c.size for c in velocity.components):
+            return 0.0
+        bend = np.pi * np.divide(velocity.margins(space.modes), velocity.lengths).sum()
+        return velocity.jitter * (space.slopes(field).sum() + bend * space.norm(field))
+
+    def defect(self, field: Real) -> Real:
+        sizes, divergence = self.velocity.dropped(self.space.modes)
+        if not sizes.any():
+            return np.zeros(self.space.dim + 1)
+        rates = sizes @ self.space.slopes(field) + divergence / 2 * self.space.norm(field)
+        return np.append(rates.sum(), rates)
+
+    def _at(self, time: float) -> list[Real]:
+        return Mixture(self._samples, (time,), (1.0,)).at_nodes(self.space)
+
+
+def _finer(
+    velocity: NodalVelocity, make: Callable[[int, int], NodalSpace], modes: Sequence[int]
+) -> dict[int, NodalSpace]:
+    """The spaces that show the residual of the velocity, as far as it is known by now."""
+    return {j: make(j, margin) for j, margin in enumerate(velocity.margins(modes)) if margin}

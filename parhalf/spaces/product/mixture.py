@@ -1,0 +1,85 @@
+"""A velocity at the nodes: at one time, or as a weighted sum over several."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parhalf.case.fields import Real
+from parhalf.parallel.box import Box
+from parhalf.parallel.world import together
+from parhalf.spaces.product.space import NodalSpace
+from parhalf.spaces.product.velocity import NodalVelocity
+
+_KEPT_BYTES = 1 << 26  # Of samples, which the exponentials of one step share.
+_KEPT_TIMES = 8
+_STRIDES, _WEIGHTS = (-2, -1, 1, 2), np.array([1, -8, 8, -1]) / 12  # Differences of order 4.
+
+
+class Samples:
+    """A component comes with a length of one along each axis that it does not depend on."""
+
+    def __init__(self, velocity: NodalVelocity) -> None:
+        self.velocity = velocity
+        self._kept: dict[float, dict[object, Real]] = {}
+
+    def __call__(self, space: NodalSpace, box: Box, axis: int, time: float) -> Real:
+        component = self.velocity.components[axis].field
+        if time not in self._kept:
+            self.velocity.visit(time)
+            self._kept = dict([*self._kept.items()][1 - _KEPT_TIMES :]) | {time: {}}
+        kept, key = self._kept[time], (space.modes, box, axis)
+        if key in kept:
+            return kept[key]
+        values = compact(component(space.offsets(box), time)) if box.size else space.zeros()
+        if values.nbytes + sum(v.nbytes for v in kept.values()) <= _KEPT_BYTES // _KEPT_TIMES:
+            kept[key] = values
+        return values
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """sum_i weights[i] X(times[i]). Every method is collective."""
+
+    samples: Samples
+    times: Sequence[float]
+    weights: Sequence[float]
+
+    def at_nodes(self, space: NodalSpace) -> list[Real]:
+        """Each component, on this rank's nodes."""
+        return self._on(space, [space.box] * space.dim)
+
+    def along_axes(self, space: NodalSpace) -> list[Real | None]:
+        """Each component, on the nodes that this rank holds with that axis whole."""
+        boxes = [space.turns[j].box if j in space.turns else space.box for j in range(space.dim)]
+        components = self._on(space, boxes)
+        moving = space.sum([int(x.any()) for x in components])
+        return [x if ranks else None for x, ranks in zip(components, moving, strict=True)]
+
+    def slope(self, space: NodalSpace, axis: int) -> Real:
+        """dX_j / dx_j at this rank's nodes, from points that lie within their cells."""
+        component, total = self.samples.velocity.components[axis], space.zeros()
+        step = space.domain.lengths[axis] / max(32 * space.modes[axis], 1000)
+        with together(space.comm):
+            for stride, factor in zip(_STRIDES, _WEIGHTS / step, strict=True):
+                grid = [
+                    x + stride * step * (j == axis) for j, x in enumerate(space.offsets(space.box))
+                ]
+                for time, weight in zip(self.times, self.weights, strict=True):
+                    total += factor * weight * component.field(grid, time) if total.size else 0
+        return total
+
+    def _on(self, space: NodalSpace, boxes: Sequence[Box]) -> list[Real]:
+        totals = [np.zeros(())] * space.dim
+        with together(space.comm):
+            for time, weight in zip(self.times, self.weights, strict=True):
+                for j, box in enumerate(boxes):
+                    totals[j] = totals[j] + weight * self.samples(space, box, j, time)
+        return totals
+
+
+def compact(values: Real) -> Real:
+    """Without the copies that broadcasting has made. A callable may reuse its array."""
+    return values[tuple(slice(None if stride else 1) for stride in values.strides)].copy()
