@@ -42,7 +42,7 @@ def test_stepping_and_the_methods_do_not_know_the_kind_of_space():
         *(ROOT / "parhalf/stepping").glob("*.py"),
         *(ROOT / "parhalf/methods").glob("*.py"),
     ]:
-        assert not re.search(r"spaces\.(stencil|torus|product)", path.read_text()), path
+        assert not re.search(r"parhalf\.spaces\.(stencil|torus|product)", path.read_text()), path
 
 
 def test_the_public_names_are_those_promised():

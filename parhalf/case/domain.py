@@ -49,12 +49,14 @@ class Axis:
         """The offsets of that many output points. Ends that differ are both among them."""
         return np.minimum(np.arange(points) * self.length / self.cells(points), self.length)
 
-    def around(self, turns: Real) -> Real:
-        """Offsets that repeat with each turn: round a periodic axis, or to and fro along another.
+    def around(self, offsets: Real, turns: Real) -> Real:
+        """Where points are after some turns: round a periodic axis, or to and fro along another.
 
         A smooth field is smooth in `turns`. With two ends, its series is Chebyshev's.
         """
-        return self.length * (turns % 1 if self.periodic else np.sin(np.pi * turns) ** 2)
+        if self.periodic:
+            return (offsets + turns * self.length) % self.length
+        return self.length * np.sin(np.arcsin(np.sqrt(offsets / self.length)) + np.pi * turns) ** 2
 
     def inside(self, offsets: Real) -> Real:
         """The same points on the axis proper, which has no ends if it is open."""

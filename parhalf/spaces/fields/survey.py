@@ -139,9 +139,7 @@ def _survey_axis(
 
     def on_lines(turns: Real) -> Real:
         coordinates = list(bases)
-        coordinates[axis] = field.domain.axes[axis].around(
-            bases[axis] / field.lengths[axis] + turns
-        )
+        coordinates[axis] = field.domain.axes[axis].around(bases[axis], turns)
         return field(coordinates, time)
 
     for points in (_POINTS << n for n in itertools.count()):
