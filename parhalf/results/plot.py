@@ -106,7 +106,7 @@ def plot(
     scale = _shared_scale(rows, times)
     width = 5.2 if form == "gif" else max(2.7 * len(times) + 1.1, 5.2)
     height = (4.6 if form == "gif" else 3.5) * len(rows)
-    if (aspect := max(row.aspect() for row in rows)) < 0.5:  # Wider panels, in a lower figure.
+    if (aspect := max(row.aspect() for row in rows)) <= 0.5:  # Wider panels, in a lower figure.
         width, height = 1.6 * width, (1.5 + (7 if form == "gif" else 4) * aspect) * len(rows)
     with (
         mpl.rc_context({"text.parse_math": False, "svg.fonttype": "none"}),

@@ -99,9 +99,10 @@ def test_every_output_is_that_of_the_interpolant(mix):
 
 
 @pytest.mark.mpi
-def test_a_long_axis_goes_by_transforms():
-    box = parhalf.Box([701, 6], [40, 1], origin=[-20, 0], boundary=["open", "wall"])
-    rho = parhalf.Flow(box, ["0.1*x*(1 + y^2)^0", "0"]).advect(parhalf.Density(box, "exp(-x^2)"), 1)
+@pytest.mark.parametrize("modes", [315, 701])
+def test_a_long_axis_goes_by_transforms(modes):
+    box = parhalf.Box([modes, 6], [40, 1], origin=[-20, 0], boundary=["open", "wall"])
+    rho = parhalf.Flow(box, ["0.1*x", "0"]).advect(parhalf.Density(box, "exp(-x^2)"), 1)
     x = np.linspace(-20, 20, 1500)
     assert rho.marginal("x", 1500) == pytest.approx(np.exp(-(x**2) / np.e**0.2 - 0.1), abs=1e-11)
 

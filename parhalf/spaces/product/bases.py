@@ -17,7 +17,8 @@ from parhalf.case.domain import Axis
 from parhalf.case.fields import Real
 from parhalf.spaces.protocol import Coefficients
 
-DENSE = 640  # Nodes up to which a matrix beats a pair of Fourier transforms.
+DENSE = 640  # Nodes up to which a matrix may beat a pair of Fourier transforms.
+_SMOOTH = 130  # And the same for a count with no prime factor above 13.
 MOST_GAUSS = 8193  # Where a wall's nodes stop growing. Its matrices then take 0.5 GB each.
 _ENTRIES = 1 << 22  # Of a matrix that is made for one use.
 
@@ -30,6 +31,12 @@ def along(matrix: Real, values: Real, axis: int) -> Real:
     else:
         image = values.reshape(-1, count) @ matrix.T
     return image.reshape(*before, len(matrix), *after)
+
+
+def transforms_pay(axis: Axis, count: int) -> bool:
+    """Whether they differentiate faster than a matrix."""
+    smooth = pow(3 * 5 * 7 * 11 * 13, 16, count) == 0
+    return axis.boundary != "wall" and count > (_SMOOTH if smooth else DENSE)
 
 
 def nodes_for(axis: Axis, wavenumber: int) -> int:
@@ -55,8 +62,8 @@ class Basis(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def derivative(self) -> Real | None:
-        """The matrix D, unless the axis is too long for one."""
+    def derivative(self) -> Real:
+        """The matrix D."""
 
     @abc.abstractmethod
     def differentiate(self, values: Real, axis: int) -> Real: ...
@@ -95,14 +102,12 @@ class Fourier(Basis):
         self._matrices: dict[object, Real] = {}
 
     @functools.cached_property
-    def derivative(self) -> Real | None:
-        if self.count > DENSE:
-            return None
+    def derivative(self) -> Real:
         matrix = self._filtered(np.eye(self.count), 0, 1j * self._kappa, self.count)
         return (matrix - matrix.T) / 2
 
     def differentiate(self, values: Real, axis: int) -> Real:
-        if self.derivative is None:
+        if self.count > DENSE:
             return self._filtered(values, axis, 1j * self._kappa, self.count)
         return along(self.derivative, values, axis)
 

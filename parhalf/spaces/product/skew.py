@@ -7,17 +7,21 @@ It is skew for any bases and any velocity, so it needs no padding to keep the no
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from mpi4py_fft import fftw
 
 from parhalf.case.fields import Real
-from parhalf.spaces.product.bases import Basis, along
+from parhalf.spaces.fields.series import Complex
+from parhalf.spaces.product.bases import Basis, along, transforms_pay
 from parhalf.spaces.product.space import NodalSpace
 
 Adder = Callable[[Real, Real], None]  # Adds an image of its first argument to its second.
 _CHUNK = 1 << 15  # Values whose temporaries stay in the cache.
 _LINES = 256  # That a matrix needs, to repay its way through the cache.
+_ONE_MATRIX = 230  # Nodes up to which one matrix beats the quickest transforms.
 _ROUNDING = 2e-15
 
 
@@ -58,36 +62,62 @@ class _Term:
 
     def __init__(self, basis: Basis, axis: int, x: Real) -> None:
         self._basis, self._axis, self._x = basis, axis, x
-        self._joined: Real | None = None
-        if basis.derivative is not None and (factors := _factors(x, axis)):
+        self._way, transforms = _Term._by_two_matrices, transforms_pay(basis.axis, basis.count)
+        if not (transforms and basis.count > _ONE_MATRIX) and (factors := _factors(x, axis)):
             half = factors[0][:, None] * basis.derivative
-            self._joined, self._x = half - half.T, factors[1]
+            self._way, self._joined, self._x = _Term._by_one_matrix, half - half.T, factors[1]
+        elif transforms:
+            self._way = _Term._by_transforms
 
     def adder(self, scale: float) -> Adder:
-        basis, j, x = self._basis, self._axis, self._x * (scale / 2)
-        joined, derivative = self._joined, basis.derivative
-
-        def add(field: Real, out: Real, x: Real) -> None:
-            image = basis.differentiate(field, j) if joined is None else along(joined, field, j)
-            out += np.multiply(image, x, out=image)
-            if joined is not None:
-                return
-            if derivative is None:
-                out += basis.differentiate(x * field, j)  # Fourier's is skew itself.
-            else:
-                out -= along(derivative.T, x * field, j)
+        x, cut, size = self._x * (scale / 2), int(self._axis == 0), _CHUNK
+        if self._way is not _Term._by_transforms:
+            size = max(size, _LINES * self._basis.count)
 
         def add_in_parts(field: Real, out: Real) -> None:
-            if field.ndim == 1 or field.size <= 2 * _CHUNK:
-                return add(field, out, x)
-            cut, whole = int(j == 0), np.broadcast_to(x, field.shape)
-            size = _CHUNK if derivative is None else max(_CHUNK, _LINES * basis.count)
-            step = max(size * field.shape[cut] // field.size, 1)
+            if field.ndim == 1 or field.size <= size:
+                return self._way(self, field, out, x)
+            whole, parts = np.broadcast_to(x, field.shape), -(-field.size // size)
+            step = -(-field.shape[cut] // parts)
             for first in range(0, field.shape[cut], step):
                 part = (*[slice(None)] * cut, slice(first, first + step))
-                add(field[part], out[part], whole[part])
+                self._way(self, field[part], out[part], whole[part])
 
         return add_in_parts
+
+    def _by_one_matrix(self, field: Real, out: Real, x: Real) -> None:
+        image = along(self._joined, field, self._axis)
+        out += np.multiply(image, x, out=image)
+
+    def _by_two_matrices(self, field: Real, out: Real, x: Real) -> None:
+        image = along(self._basis.derivative, field, self._axis)
+        out += np.multiply(image, x, out=image)
+        out -= along(self._basis.derivative.T, np.multiply(field, x, out=image), self._axis)
+
+    def _by_transforms(self, field: Real, out: Real, x: Real) -> None:
+        """Here D^T = -D. As D is real, psi and X psi can be the two parts of one complex field."""
+        pair, differentiate = _plan(field.shape, self._axis, self._basis.axis.length)
+        pair.real = field
+        np.multiply(field, x, out=pair.imag)
+        differentiate()
+        out += pair.real * x
+        out += pair.imag
+
+
+@functools.lru_cache(64)
+def _plan(shape: tuple[int, ...], axis: int, length: float) -> tuple[Complex, Callable[[], None]]:
+    """An array, and a call that differentiates it in place."""
+    array, count = fftw.aligned(shape, dtype=complex), shape[axis]
+    options = {"axes": (axis,), "output_array": array, "flags": (fftw.FFTW_ESTIMATE,)}
+    forward, backward = fftw.fftn(array, **options), fftw.ifftn(array, **options)
+    factors = 2j * np.pi / length * np.fft.fftfreq(count).reshape(-1, *[1] * len(shape[axis + 1 :]))
+
+    def differentiate() -> None:
+        forward(normalize=False)
+        np.multiply(array, factors, out=array)
+        backward(normalize=False)
+
+    return array, differentiate
 
 
 def _factors(x: Real, axis: int) -> tuple[Real, Real] | None:
