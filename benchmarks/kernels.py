@@ -114,6 +114,30 @@ def traffic(modes):
     return [stencil.space.mesh, depth, *np.max(comm.allgather(mine), axis=0)]
 
 
+def any_box(argument):
+    """Nanoseconds in a product and peak bytes, for each unknown of a box with coupled axes."""
+    import parhalf
+
+    boundary, dim, count = json.loads(argument)
+    names = [f"x{j}" for j in range(dim)]
+    pairs = zip(names, names[1:] + names[:1], strict=True)
+    velocity = [f"sin(2*pi*{x}) * cos(2*pi*({x} + {y}))" for x, y in pairs]
+
+    def peak(count):
+        box = parhalf.Box(count, boundary=boundary, axes=names)
+        flow = parhalf.Flow(box, velocity)
+        psi = parhalf.HalfDensity(box, " * ".join(f"sin(pi*{x})^8" for x in names))
+        flow.advect(psi, 1e-9)
+        generator, field = flow._kept[1].freeze([0.0]), psi._state.rows[0]
+        weights, out = series_weights(generator.span, generator.nodes(generator.span)), field.copy()
+        series = (field, 0.5, 1.5 / generator.speed, weights, out, lambda: None)
+        seconds = in_turn(2, lambda: generator.recur(*series))[0] / weights.shape[1]
+        return seconds, comm.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+    (_, idle), (seconds, memory) = peak(5), peak(count)
+    return [1e9 * seconds / count**dim, (memory - idle) / count**dim]
+
+
 answer = globals()[sys.argv[1]](int(sys.argv[2]) if sys.argv[2].isdigit() else sys.argv[2])
 if comm.rank == 0:
     print(json.dumps(answer))
