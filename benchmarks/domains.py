@@ -61,7 +61,7 @@ def boxes():
     }
     compare("The double gyre", curves, [1e-4, 1e-5])
     curves = {
-        "parhalf": [ours("pendulum", [n, n * 6 // 5 | 1]) for n in (41, 61, 81, 121)],
+        "parhalf": [ours("pendulum", [n, n * 6 // 5 | 1]) for n in (21, 31, 41, 61, 121)],
         "py-pde": [theirs("pendulum", "pypde", n) for n in (256, 512, 1024)],
     }
     compare("The pendulum", curves, [1e-3, 5e-4])

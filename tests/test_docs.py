@@ -21,8 +21,9 @@ def test_the_python_examples(tmp_path):
     launch([sys.executable, "-c", program], cwd=tmp_path)
 
 
-def test_the_example_case(tmp_path):
-    (tmp_path / "example.toml").write_text(blocks("docs/cases.md", "toml")[0])
+@pytest.mark.parametrize("page", ["cases", "domains"])
+def test_the_example_case(tmp_path, page):
+    (tmp_path / "example.toml").write_text(blocks(f"docs/{page}.md", "toml")[0])
     launch([*PARHALF, "run", "example.toml"], cwd=tmp_path)
     assert parhalf.open_result(tmp_path / "runs/example")["error_bound"][-1] < 1e-4
 

@@ -119,6 +119,7 @@ def test_output_times_are_exact(tmp_path, start, end, every, times):
 
 def test_the_built_in_cases_load():
     assert {"abc", "abc-printed", "circle", "kuramoto", "sine-flow"} <= set(builtin_names())
+    assert {"pendulum", "van-der-pol", "lorenz", "double-gyre", "oscillators"} <= {*builtin_names()}
     assert all(load_case(name).title != name for name in builtin_names())
     assert load_case("abc").output.times == (0, 0.2, 0.4, 0.6, 0.8, 1)
 
