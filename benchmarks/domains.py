@@ -21,7 +21,9 @@ def ours(name, modes, settings=()):
 
 
 def theirs(name, script, *arguments):
-    command = ["env", "-u", "OMP_NUM_THREADS"] * (script == "pypde")
+    # Unless malloc keeps their large temporaries, py-pde spends three quarters of its time on them.
+    command = ["env", *["-u", "OMP_NUM_THREADS"] * (script == "pypde")]
+    command += ["MALLOC_MMAP_THRESHOLD_=1000000000", "MALLOC_TRIM_THRESHOLD_=4000000000"]
     command += [PYTHONS["dedalus"], HERE / f"peer_{script}.py", *arguments]
     seconds, values = json.loads(output(start(command, 0)).splitlines()[-1])
     return arguments[0], error_of(name, values), seconds, seconds
