@@ -7,7 +7,8 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 
 RANKS ?= $(shell scripts/cores.sh)
 MPIRUN ?= mpirun -n $(RANKS)
-RANDOM_TESTS := tests/methods/test_random.py tests/methods/test_following.py tests/domains/test_random_bound.py
+RANDOM_TESTS := tests/methods/test_random.py tests/methods/test_following.py tests/domains/test_random_bound.py \
+  tests/files/test_forms.py
 
 .PHONY: setup run test test-long test-slurm test-pip lint figures bench
 

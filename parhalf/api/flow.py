@@ -146,6 +146,7 @@ class Flow:
 
         sources = item._sources
         scouts = Scouts.of_fields(*sources, item.time, FAINT) if sources else Scouts.of_state(state)
-        velocity = kinds.velocity(self._fields, state.time, end, self._breaks, None)
+        with values.quiet():  # The evolution gives its notices.
+            velocity = kinds.velocity(self._fields, state.time, end, self._breaks, None)
         if warning := scouts.warning(velocity, state.time, end):
             values.log.warning(warning)

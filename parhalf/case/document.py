@@ -26,7 +26,7 @@ TABLES: dict[str, tuple[str, ...] | None] = {
     "flow": ("velocity",),
     "initial": ("density", "half_density", "run"),
     "functions": None,
-    "time": ("start", "end", "breaks", "break_every"),
+    "time": ("start", "end", "breaks", "break_every", "units", "calendar"),
     "solver": (
         "method",
         "signed",

@@ -13,6 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parhalf.case import values
+from parhalf.case.data.clock import Clock
+from parhalf.case.data.source import Setting, Source, options_of, read_source
 from parhalf.case.domain import Domain
 from parhalf.case.formula import Formula
 from parhalf.case.parser import Scope
@@ -20,7 +22,6 @@ from parhalf.errors import InputError, suggest
 
 Real = NDArray[np.float64]
 Pointwise = Callable[[Real, Sequence[Real]], Real]  # Of the values, and of where they lie.
-_OPTIONS = ("file", "dataset", "axes", "endpoint", "origin", "times")
 
 
 @dataclass(frozen=True)
@@ -80,21 +81,18 @@ class Analytic:
 
 @dataclass(frozen=True)
 class Gridded:
-    """Where a field's samples are stored. Files are compared by checksum, not by path.
+    """A field whose samples are stored. `pointwise` acts on those, before they are interpolated."""
 
-    `axes` is their order in the file, and `origin` the offset of the first sample.
-    """
-
-    key: str = field(compare=False)
-    file: Path = field(compare=False)
-    dataset: str | None
-    domain: Domain = field(compare=False)
-    axes: tuple[int, ...]
-    endpoint: bool
-    origin: tuple[float, ...]
-    times: str | tuple[float, ...] | None
-    component: int | None = None
+    source: Source
     pointwise: Pointwise | None = None
+
+    @property
+    def key(self) -> str:
+        return self.source.key
+
+    @property
+    def domain(self) -> Domain:
+        return self.source.setting.domain
 
     @property
     def lengths(self) -> tuple[float, ...]:
@@ -102,7 +100,7 @@ class Gridded:
 
     @property
     def steady(self) -> bool:
-        return self.times is None
+        return self.source.grid.times is None
 
 
 Field = Analytic | Gridded
@@ -117,8 +115,10 @@ class FieldReader:
         parameters: Mapping[str, float],
         folder: Path = Path(),
         definitions: Mapping[str, Any] | None = None,
+        clock: Clock | None = None,
     ) -> None:
-        self.domain, self.parameters, self.folder = domain, parameters, folder
+        self.domain, self.parameters = domain, parameters
+        self._setting = Setting(domain, parameters, folder, clock)
         self._scope = Scope(parameters, dict(zip(domain.names, domain.origins, strict=True)))
         self._scope.coming.update(definitions or ())
         taken = dict.fromkeys(domain.names, "an axis") | dict.fromkeys(parameters, "a parameter")
@@ -132,7 +132,7 @@ class FieldReader:
         if isinstance(value, list | tuple) and len(value) == 1:
             value = value[0]
         if isinstance(value, Mapping):
-            return self._gridded(key, value)
+            return Gridded(read_source(key, value, self._setting))
         if callable(value):
             _require_signature(key, value, (*self.domain.names, "t"))
             if any(self.domain.origins):
@@ -149,57 +149,31 @@ class FieldReader:
         if not items:
             raise InputError(f"{key}: the list is empty. Give at least one formula.")
         return tuple(self.scalar(f"{key}[{n}]", v, steady=steady) for n, v in enumerate(items))
-
     def vector(self, key: str, value: Any, *, steady: bool = False) -> tuple[Field, ...]:
-        """One field for each axis: from a list, or from one dataset with the components first."""
-        dim = self.domain.dim
+        """One field for each axis: from a list, or from one table for all components."""
+        dim, stacked = self.domain.dim, False
         if isinstance(value, Mapping):
-            whole = self._gridded(key, value)
-            return tuple(replace(whole, component=axis) for axis in range(dim))
-        components = self.several(key, value, steady=steady)
-        if len(components) != dim:
+            options = options_of(key, value)
+            datasets = values.as_list(options.get("dataset"))
+            stacked = len(datasets) == 1
+            value = [options] * dim if stacked else [options | {"dataset": d} for d in datasets]
+        items = values.as_list(value)
+        if items and len(items) != dim:
             raise InputError(
-                f"{key}: {len(components)} component(s) on a {dim}-dimensional domain. "
+                f"{key}: {len(items)} component(s) on a {dim}-dimensional domain. "
                 f"Give a list with one for each of {', '.join(self.domain.names)}."
             )
-        return components
+        fields = [self.scalar(key, items[0])] * dim if stacked else [*self.several(key, items, steady=steady)]
+        setting = replace(self._setting, leaders=())
+        for j, one in enumerate(fields):
+            if isinstance(one, Gridded):
+                fields[j] = Gridded(replace(one.source, setting=setting, direction=j, stacked=stacked))
+        setting.leaders = [one.source for one in fields if isinstance(one, Gridded)]
+        return tuple(fields)
 
-    def _gridded(self, key: str, table: Mapping[str, Any]) -> Gridded:
-        names = self.domain.names
-        options = {name.strip().lower(): value for name, value in table.items()}
-        for name in options.keys() - set(_OPTIONS):
-            raise InputError(f"{key}.{name}: unknown key. {suggest(name, _OPTIONS)}")
-        if "file" not in options:
-            raise InputError(f'{key}.file: missing. Write {{ file = "u.h5", dataset = "u" }}.')
-
-        def number(name: str, value: Any) -> float:
-            return values.number(name, value, self.parameters)
-
-        if not self.domain.periodic:
-            raise InputError(f"{key}: a gridded field needs a periodic box. Give a formula.")
-        axes = self.domain.pick(f"{key}.axes", options.get("axes", names))
-        if len(axes) != len(names):
-            raise InputError(f"{key}.axes: it leaves out an axis. Name all of {', '.join(names)}.")
-        first = options.get("origin", self.domain.origins)
-        origin = np.subtract(
-            values.per_axis(f"{key}.origin", first, names, number), self.domain.origins
-        )
-        times = options.get("times")
-        if times is not None and not isinstance(times, str):
-            times = tuple(number(f"{key}.times", time) for time in values.as_list(times))
-        endpoint = values.choice(
-            f"{key}.endpoint", options.get("endpoint", False), ("true", "false")
-        )
-        return Gridded(
-            key=key,
-            file=self.folder / Path(str(options["file"])).expanduser(),
-            dataset=str(options["dataset"]) if "dataset" in options else None,
-            domain=self.domain,
-            axes=axes,
-            endpoint=endpoint == "true",
-            origin=tuple(origin.tolist()),
-            times=times,
-        )
+    def follow(self, velocity: Sequence[Field]) -> None:
+        """From now on, convert files to the units of the velocity's."""
+        self._setting.leaders = [one.source for one in velocity if isinstance(one, Gridded)]
 
 
 def _at_offsets(function: Callable[..., Any], origins: Sequence[float], *arguments: Any) -> Any:

@@ -7,13 +7,15 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from parhalf.case import document as documents
 from parhalf.case import values
 from parhalf.case.builtins import builtin_names, builtin_text
 from parhalf.case.document import Document
 from parhalf.case.domain import MOST_AXES, Domain
 from parhalf.case.fields import FieldReader, Gridded
-from parhalf.case.model import Case, build
+from parhalf.case.model import Case, build, field_reader, gridded_fields
 from parhalf.errors import InputError, suggest
 
 MAX_BYTES = 16 << 20
@@ -43,12 +45,20 @@ def load_case(
         run = folder / Path(str(document["initial"]["run"])).expanduser()
         documents.override(document, "time.start", time_of(run))
         text = None
+    if _names_a_file(document):
+        from parhalf.case.data.settle import stated
+
+        for key, value in stated(document, field_reader(document, folder, dim)).items():
+            documents.override(document, key, value)
+            text = None
     if text is None:
         import tomli_w
 
         text = tomli_w.dumps(document)
     case = build(document, name, text, folder, dim)
     _check_method(case)
+    for field in gridded_fields(case):
+        field.source.grid.in_use(case.start, case.end if field in case.velocity else case.start)
     return case
 
 
@@ -85,6 +95,8 @@ def _plain(key: str, value: Any) -> Any:
         return {str(k): _plain(f"{key}.{k}".lstrip("."), item) for k, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(key, item) for item in value]
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]")
     if hasattr(value, "tolist"):
         return value.tolist()
     if isinstance(value, os.PathLike):
@@ -94,21 +106,21 @@ def _plain(key: str, value: Any) -> Any:
     return value
 
 
+def _names_a_file(document: Document) -> bool:
+    tables = [document.get(name, {}) for name in ("flow", "initial", "functions")]
+    tables.append(document.get("output", {}).get("averages", {}))
+    given = (item for table in tables for value in table.values() for item in values.as_list(value))
+    return any(isinstance(item, Mapping) for item in given)
+
+
 def _dimension(document: Document, folder: Path) -> int:
     velocity = document.get("flow", {}).get("velocity")
     if velocity is None:
         raise InputError('flow.velocity: missing. Add velocity = ["..."] under [flow].')
     if isinstance(velocity, Mapping):
-        from parhalf.case.gridfile import open_array
+        from parhalf.case.data.settle import dimension
 
-        options = {k: v for k, v in velocity.items() if k.lower() not in ("axes", "origin")}
-        parameters = values.parameters(document.get("parameters", {}))
-        source = FieldReader(Domain.torus([1.0]), parameters, folder).scalar(
-            "flow.velocity", options
-        )
-        assert isinstance(source, Gridded)
-        with open_array(source) as array:
-            dim = max(array.ndim - (not source.steady) - 1, 1)
+        dim = dimension(velocity, document, folder)
     else:
         dim = len(values.as_list(velocity))
     if not 1 <= dim <= MOST_AXES:

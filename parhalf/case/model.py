@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from parhalf.case import schedule, values
+from parhalf.case.data.clock import Clock, instant, interval
 from parhalf.case.document import Document
 from parhalf.case.domain import Domain, Kept, axis_names, read_domain
 from parhalf.case.fields import Field, FieldReader, Gridded
@@ -66,6 +67,7 @@ class Case:
     start: float
     end: float
     breaks: Breaks
+    clock: Clock | None
     solver: Solver
     output: Output
 
@@ -94,10 +96,9 @@ def dataset_name(prefix: str, name: str) -> str:
 def build(document: Document, name: str, text: str, folder: Path, dim: int) -> Case:
     """The case that a checked document describes. Reads no file."""
     box, initial, time = (document.get(table, {}) for table in ("domain", "initial", "time"))
-    names = axis_names("domain.axes", box.get("axes"), dim)
-    parameters = values.parameters(document.get("parameters", {}), names)
-    domain = read_domain("domain.", box, names, parameters)
-    read = FieldReader(domain, parameters, folder, document.get("definitions"))
+    read, clock = field_reader(document, folder, dim), _clock(document)
+    domain, parameters = read.domain, read.parameters
+    read.follow(velocity := read.vector("flow.velocity", document["flow"]["velocity"]))
     solver = _solver(document.get("solver", {}), domain, parameters)
 
     if "modes" not in box and not solver.grows:
@@ -109,8 +110,8 @@ def build(document: Document, name: str, text: str, folder: Path, dim: int) -> C
         raise InputError('initial.density: missing. Add density = "..." under [initial].')
     if "end" not in time:
         raise InputError("time.end: missing. Add end = 1.0 under [time].")
-    start = values.number("time.start", time.get("start", 0.0), parameters)
-    end = values.number("time.end", time["end"], parameters)
+    start = instant("time.start", time.get("start", 0.0), parameters, clock)
+    end = instant("time.end", time["end"], parameters, clock)
 
     density, roots, run = (initial.get(key) for key in ("density", "half_density", "run"))
     return Case(
@@ -120,17 +121,32 @@ def build(document: Document, name: str, text: str, folder: Path, dim: int) -> C
         modes=modes,
         domain=domain,
         parameters=parameters,
-        velocity=read.vector("flow.velocity", document["flow"]["velocity"]),
+        velocity=velocity,
         density=None if density is None else read.scalar("initial.density", density),
         half_density=() if roots is None else read.several("initial.half_density", roots),
         initial_run=None if run is None else folder / Path(str(run)).expanduser(),
         functions=_named_fields("functions", document.get("functions", {}), read),
         start=start,
         end=end,
-        breaks=read_breaks(time, abs(end - start), parameters),
+        breaks=read_breaks(time, abs(end - start), parameters, clock),
+        clock=clock,
         solver=solver,
         output=_output(document, (start, end), modes, solver, read),
     )
+
+
+def field_reader(document: Document, folder: Path, dim: int) -> FieldReader:
+    box = document.get("domain", {})
+    names = axis_names("domain.axes", box.get("axes"), dim)
+    parameters = values.parameters(document.get("parameters", {}), names)
+    domain = read_domain("domain.", box, names, parameters)
+    return FieldReader(domain, parameters, folder, document.get("definitions"), _clock(document))
+
+
+def _clock(document: Document) -> Clock | None:
+    time = document.get("time", {})
+    calendar = str(time.get("calendar", "standard")).strip().lower()
+    return Clock(str(time["units"]).strip(), calendar) if "units" in time else None
 
 
 def coarser(case: Case) -> Case:
@@ -155,12 +171,12 @@ def coarser(case: Case) -> Case:
     return replace(case, modes=fewer(case.modes), solver=solver, functions={})
 
 
-def read_breaks(table: Mapping[str, Any], span: float, parameters: values.Parameters) -> Breaks:
+def read_breaks(table: Mapping[str, Any], span: float, parameters: values.Parameters, clock: Clock | None = None) -> Breaks:
     listed = values.as_list(table.get("breaks", []))
-    breaks = Breaks(tuple(sorted(values.number("time.breaks", t, parameters) for t in listed)))
+    breaks = Breaks(tuple(sorted(instant("time.breaks", t, parameters, clock) for t in listed)))
     if table.get("break_every") is None:
         return breaks
-    period = values.positive("time.break_every", table["break_every"], parameters)
+    period = interval("time.break_every", table["break_every"], parameters, clock)
     if span / period > schedule.MAX_BREAKS:
         raise InputError(
             f"time.break_every: past the limit of {schedule.MAX_BREAKS} breaks. Lengthen it."
@@ -203,11 +219,11 @@ def _output(
     table, domain, parameters = document.get("output", {}), read.domain, read.parameters
     every = None
     if "every" in table:
-        every = values.positive("output.every", table["every"], parameters)
+        every = interval("output.every", table["every"], parameters, _clock(document))
         times = schedule.regular_times(*span, every)
     else:
         listed = values.as_list(table.get("times", span))
-        numbers = [values.number("output.times", time, parameters) for time in listed]
+        numbers = [instant("output.times", time, parameters, _clock(document)) for time in listed]
         times = schedule.listed_times(*span, numbers)
     marginals = _marginals(table.get("marginals", [domain.names[:2]]), domain)
     widest = max(map(len, marginals.values()), default=1)

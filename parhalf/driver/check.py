@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from parhalf.case.model import Case
+from parhalf.case.model import Case, gridded_fields
 from parhalf.case.values import log
 from parhalf.errors import InputError
 from parhalf.parallel.mesh import describe_mesh
@@ -95,7 +95,13 @@ def check(case: Case, ranks: int | None) -> str:
                 f"bytes a stored mode, with room for {0.9 * budget.available / each:.2g} of them"
             )
     lines["output"] = f"{frames} frame(s), {result_bytes(case, frames) / 1e6:.3g} MB"
-    return "\n".join(f"{name + ':':14}{text}" for name, text in lines.items())
+    report = [f"{name + ':':14}{text}" for name, text in lines.items()]
+    if fields := gridded_fields(case):
+        spans = (f"{a.place(0.0, 9)} to {a.origin + a.length:.9g} ({a.boundary})" for a in case.domain.axes)
+        report.append(f"{'box:':14}{', '.join(spans)}")
+    for field in fields:
+        report.append("\n    ".join([f"{field.key}:", *field.source.grid.describe()]))
+    return "\n".join(report)
 
 
 def _products(case: Case, velocity: Motion[Any]) -> float:

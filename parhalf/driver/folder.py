@@ -41,9 +41,9 @@ class Plan:
     checksums: dict[str, str]
 
 
-def make_plan(folder: Path, case: Case, checksums: dict[str, str], overwrite: bool) -> Plan:
+def make_plan(folder: Path, case: Case, checksums: compare.Checksums, overwrite: bool) -> Plan:
     """`overwrite` starts afresh, unless this very case was cut short: repeating must go on."""
-    fresh = Plan("start", uuid.uuid4().hex, case.output.times, checksums)
+    fresh = Plan("start", uuid.uuid4().hex, case.output.times, checksums.until(case.end))
     if folder.exists() and not folder.is_dir():
         raise InputError(f"-o {folder}: it is a file. Give a folder.")
     try:
@@ -61,25 +61,21 @@ def make_plan(folder: Path, case: Case, checksums: dict[str, str], overwrite: bo
     return fresh if overwrite and not cut_short else plan
 
 
-def _continuation(result: Result, case: Case, checksums: dict[str, str]) -> Plan:
+def _continuation(result: Result, case: Case, checksums: compare.Checksums) -> Plan:
     # Both as stored, so that neither depends on where its case file lies.
     old, new, times = case_of(result), stored_case(case.text, case.dim), result.times.tolist()
     keys, stored = compare.differences(old, new, times), json.loads(result.attributes["checksums"])
-    keys += [
-        f"{key} (its file)"
-        for key in checksums
-        if stored.get(key, checksums[key]) != checksums[key]
-    ]
+    keys = keys or [f"{key} (its file)" for key in checksums.changed(stored, old.end)]
     if keys:
         raise InputError(
             f"{result.path.parent}: it holds another case, which differs in {', '.join(keys)}. "
             + _REMEDY
         )
-    run_id = result.attributes["run_id"]
+    run_id, sums = result.attributes["run_id"], checksums.until(case.end)
     if new.end != old.end:
-        return Plan("extend", run_id, tuple(compare.extended_times(old, new, times)), checksums)
+        return Plan("extend", run_id, tuple(compare.extended_times(old, new, times)), sums)
     return Plan(
-        "leave" if result.status == "complete" else "resume", run_id, tuple(times), checksums
+        "leave" if result.status == "complete" else "resume", run_id, tuple(times), sums
     )
 
 

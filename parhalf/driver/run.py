@@ -11,7 +11,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from parhalf.case import values
-from parhalf.case.compare import checksums
+from parhalf.case.compare import Checksums
 from parhalf.case.load import Source, case_name, load_case
 from parhalf.case.values import log
 from parhalf.driver.alarm import Alarm
@@ -59,7 +59,7 @@ def execute(
             raise InputError(
                 f"initial.run: {folder} is this run's own folder. Choose another with -o."
             )
-    sums = on_root(comm, lambda: checksums(case))
+    sums = Checksums(case)
     plan = on_root(comm, lambda: make_plan(folder, case, sums, overwrite))
     if plan.action == "leave":
         log.info(f"{folder} holds this case already.")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import DOP853
 
-from parhalf.case.fields import Real
+from parhalf.case.fields import Analytic, Real
 from parhalf.errors import RunError
 from parhalf.spaces.fields.motion import Motion, just_after
 
@@ -65,12 +65,15 @@ class Trajectories:
         """The velocity, fading smoothly far past the open ends. A last row counts what is lost."""
         domain, fields = self.velocity.domain, self.velocity.components
         points, excess = domain.inside(state[:-1]), np.zeros(state.shape[1])
+        known = FAR * all(isinstance(field, Analytic) for field in self.velocity.fields)
+        lost = np.zeros(state.shape[1], bool)
         for j in domain.having("open"):
-            excess += np.clip(np.abs(points[j] / domain.lengths[j] - 0.5) - 0.5 - FAR, 0, 2) ** 8
+            beyond = np.abs(points[j] / domain.lengths[j] - 0.5) - 0.5
+            excess, lost = excess + np.clip(beyond - FAR, 0, 2) ** 8, lost | (beyond > known + 1e-12)
         velocity = np.array([part.field.anywhere(points, time, np.nan) for part in fields])
         defined = np.isfinite(velocity).all(axis=0) & (excess < 100)
         return np.vstack(
-            [np.where(defined, velocity * np.exp(-excess), 0), ~defined | (excess > 0)]
+            [np.where(defined, velocity * np.exp(-excess), 0), lost | ~defined]
         )
 
     def _divergence(self, points: Real, time: float) -> Real:

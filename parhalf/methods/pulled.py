@@ -72,7 +72,7 @@ class Pulled:
             self._warned = True
             log.warning(
                 f"functions: at t = {time:.6g} some points have no value, and read NaN. They come "
-                f"from over {FAR:g} lengths beyond an open end, or from where a function has none."
+                f"from over {FAR:g} lengths beyond an open end, or from where a field has none."
             )
         errors = np.sqrt(np.divide(squares, count)) / [f.largest for f in self._functions]
         return [Block(shape, box, one) for one in values], errors + 1e-15

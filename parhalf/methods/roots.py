@@ -76,8 +76,9 @@ def roots_of(
     size = positive.norm() ** 2 + negative.norm() ** 2
     if signed == "split":
         return [positive, negative], size
-    if isinstance(density, Analytic) and density.domain.having("open"):
-        return [root(take, sign) for take, sign in _under_a_bell(density, time)], size
+    if density.domain.having("open"):
+        takes = _under_a_bell(kinds.pointwise(density, time), time)
+        return [root(take, sign) for take, sign in takes], size
     shift = 0.0
     while shift < -1.5 * lowest:  # Again, if the shifted root's own grid finds a deeper trough.
         shift = -2 * lowest

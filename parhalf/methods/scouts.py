@@ -21,6 +21,7 @@ from parhalf.case.model import Case
 from parhalf.errors import ParhalfError
 from parhalf.methods.characteristics import FAR, Trajectories
 from parhalf.methods.cloud import cloud
+from parhalf.spaces import kinds
 
 if TYPE_CHECKING:
     from parhalf.stepping.state import State
@@ -49,7 +50,7 @@ class Scouts:
     @staticmethod
     def of_fields(given: Sequence[Field], power: int, time: float, level: float) -> Scouts:
         """For the sum of those powers of the fields, which go on past the open ends."""
-        domain, fields = given[0].domain, [f for f in given if isinstance(f, Analytic)]
+        domain, fields = given[0].domain, [kinds.pointwise(field, time) for field in given]
         lengths, unbounded = np.array(domain.lengths), np.array(domain.boundaries) == "open"
         seeds = np.hstack([suspects(field, time, time) for field in fields])
 

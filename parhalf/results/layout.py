@@ -91,6 +91,9 @@ def create_result(
             file.attrs.update({**_RUNNING, **attributes, "format_version": FORMAT_VERSION})
             for name, values in coordinates.items():
                 file.create_dataset(name, data=values).make_scale(name)
+            if clock := case.clock:
+                file["time"].attrs["units"] = clock.units
+                file["time"].attrs.update({"calendar": clock.calendar} if clock.dated else {})
             for name, (long_name, dims) in datasets(case).items():
                 shape = [len(coordinates[d]) for d in ("time", *dims)]
                 dataset = allocate(file, name, shape, np.int64(0) if name in _COUNTS else np.nan)

@@ -145,7 +145,7 @@ def _shared_scale(rows: Sequence[_Row], times: Sequence[float]) -> ScalarMappabl
     for row in rows:
         for frame in {row.frame(time) for time in times} - {None}:
             values = row.values(frame or 0)
-            low, high = min(low, values.min()), max(high, values.max())
+            low, high = np.fmin.reduce(values, None, initial=low), np.fmax.reduce(values, None, initial=high)
     size = max(-low, high) or 1.0
     # A field that starts with both signs is meant to have them.
     signed = any(row.times.size and row.values(0).min() < -0.02 * size for row in rows)
@@ -184,6 +184,8 @@ def _panel(axes: Any, time: float, frame: int | None, row: _Row, scale: ScalarMa
         axes.set_title(f"t = {time:.10g}: no frame", fontsize=9)
         return False
     values, title, colour = row.values(frame), f"t = {time:.10g}", "black"
+    if (clock := row.case.clock) and clock.dated and (date := clock.date_of(time)):
+        title = f"{date.removesuffix(':00')}\n{title}"
     negative = bool(values.min() < -_ROUND_OFF * np.abs(values).max())
     if row.name.startswith("density_"):
         words = {f"estimate_{row.name}": "estimated error", "error_bound": "error bound"}

@@ -188,10 +188,8 @@ class Budget(abc.ABC, Generic[Velocity]):
 
     def _gridded_bytes(self) -> float:
         """The series of the files, their snapshots and blends, and the transform of one."""
-        from parhalf.case.gridfile import GridFile
-
         fields = gridded_fields(self.case)
-        sizes = [8.0 * math.prod(GridFile(field).points) for field in fields]
+        sizes = [8.0 * math.prod(field.source.grid.points) for field in fields]
         held = sum(n * (2 if f.steady else _SERIES) for f, n in zip(fields, sizes, strict=True))
         copies = self.ranks if self.case.solver.method == "particles" else 1
         return copies * (held + 5 * max(sizes, default=0.0))

@@ -18,7 +18,7 @@ from parhalf.spaces.fields.survey import Surveyed
 from parhalf.spaces.fields.velocity import Velocity
 from parhalf.spaces.product.memory import ProductBudget
 from parhalf.spaces.product.root import NodalRoot
-from parhalf.spaces.product.velocity import NodalVelocity
+from parhalf.spaces.product.velocity import NodalVelocity, studied
 from parhalf.spaces.protocol import Grid, Root
 from parhalf.spaces.torus.memory import TorusBudget
 from parhalf.spaces.torus.root import SeriesRoot
@@ -34,8 +34,12 @@ Studied = Surveyed | GriddedExpansion
 def study(field: Field, comm: Intracomm | None, time: float) -> Studied:
     if field.domain.periodic:
         return expand(field, comm, time)
-    assert isinstance(field, Analytic)
-    return Surveyed(field, time)
+    return studied(field, comm, time, time)
+
+
+def pointwise(field: Field, time: float) -> Analytic:
+    """A field on a product of axes, to be evaluated anywhere by one process."""
+    return field if isinstance(field, Analytic) else studied(field, None, time, time).field
 
 
 def velocity(
@@ -43,7 +47,7 @@ def velocity(
 ) -> Velocity | NodalVelocity:
     if fields[0].domain.periodic:
         return Velocity(fields, start, end, breaks, comm)
-    return NodalVelocity(fields, start, end, breaks)
+    return NodalVelocity(fields, start, end, breaks, comm)
 
 
 def root(
@@ -51,7 +55,6 @@ def root(
 ) -> Root:
     if field.domain.periodic:
         return SeriesRoot(field, sign, time, cutoff, comm)
-    assert isinstance(field, Analytic)
     return NodalRoot(field, sign, time, cutoff, comm)
 
 

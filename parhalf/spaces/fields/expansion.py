@@ -190,16 +190,13 @@ class GriddedExpansion:
     """Series of a file's samples: trigonometric in space, and linear between the `knots`."""
 
     def __init__(self, field: Gridded, comm: Intracomm | None, time: float) -> None:
-        from parhalf.case.gridfile import GridFile
-
         self.field, self.comm = field, comm
         with together(comm):
-            self.file = GridFile(field)
-        self.file.require_times(time, time)
+            self.file = field.source.grid
         self.knots = () if self.file.times is None else tuple(self.file.times.tolist())
         self.profile, self.size = Profile((np.zeros(1),) * self.file.dim), 0.0
         self._snapshots: dict[int, Series] = {}
-        self.series(time, ())
+        self.require(time, time)
 
     @property
     def largest(self) -> float:
@@ -208,10 +205,8 @@ class GriddedExpansion:
 
     def require(self, start: float, end: float) -> None:
         """Check every snapshot that a run will read, and learn its modes. Collective."""
-        self.file.require_times(start, end)
-        low, high = sorted((start, end))
-        for time in (*(t for t in self.knots if low < t < high), end):
-            self.series(time, ())
+        for index in self.file.in_use(start, end):
+            self._snapshot(index)
 
     def confirm(self, time: float, cutoff: Sequence[int]) -> None:
         """The samples are the whole field, so nothing can have been missed."""
@@ -224,14 +219,10 @@ class GriddedExpansion:
 
     def series(self, time: float, needed: Sequence[int]) -> Series:
         """Collective."""
-        if len(self.knots) < 2:
-            return self._snapshot(0)
-        order = np.argsort(self.knots)
-        position = float(np.interp(time, np.take(self.knots, order), order))
-        index = int(position)
-        if index == position:
+        index, weight = self.file.bracket(time)
+        if not weight:
             return self._snapshot(index)
-        before, after, weight = self._snapshot(index), self._snapshot(index + 1), position - index
+        before, after = self._snapshot(index), self._snapshot(index + 1)
         return replace(before, data=(1 - weight) * before.data + weight * after.data)
 
     def at(self, points: Iterable[Real], time: float) -> Real:
@@ -252,7 +243,7 @@ class GriddedExpansion:
             self.size = max(self.size, series.norm() / math.sqrt(math.prod(field.lengths)))
             self.profile |= _profile_of(series, self.size)
             self._snapshots = {n: s for n, s in self._snapshots.items() if abs(n - index) == 1}
-            self._snapshots[index] = series.shifted(field.origin)
+            self._snapshots[index] = series.shifted(x[0] for x in self.file.offsets)
         return self._snapshots[index]
 
 

@@ -75,8 +75,9 @@ class Motion(Generic[Component]):
         self._faces = {}
         for wall in self.domain.having("wall"):
             normal, count = self.fields[wall], 64 * self.domain.dim**2
-            features = [suspects(normal, start, end)] if isinstance(normal, Analytic) else []
-            points = np.hstack([scattered(count, self.lengths), *features])
+            if not isinstance(normal, Analytic):
+                continue  # Its interpolant is made tangent.
+            points = np.hstack([scattered(count, self.lengths), suspects(normal, start, end)])
             self._faces[wall] = [
                 *points[:wall],
                 np.c_[[0, self.lengths[wall]]],

@@ -88,6 +88,7 @@ class Surveyed:
     """A formula or callable, whose `profile` and `size` cover every time seen so far."""
 
     knots: tuple[float, ...] = ()
+    crossing = 0.0  # A formula that crosses a wall is refused, not mended.
 
     def __init__(self, field: Analytic, time: float, size: float = 0.0) -> None:
         self.field = field
@@ -103,6 +104,13 @@ class Surveyed:
         """Survey it again: at another time, or `through` other points."""
         profile, self.size = survey(self.field, time, self.size, through)
         self.profile, self._surveyed = self.profile | profile, time
+
+    def tail_slope(self, axis: int, cutoff: int, along: int) -> float:
+        """The most that its wavenumbers past a cutoff on one axis add to its slope along one."""
+        line, profile = self.field.domain.axes[along], self.profile
+        power, kappa = (1, 2 * np.pi) if line.periodic else (2, 2.0)  # By Markov's inequality.
+        across = profile.bandwidth[along] ** power * profile.tail(axis, cutoff)
+        return kappa / line.length * (profile.tail(axis, cutoff, power) if axis == along else across)
 
     def at(self, points: Iterable[Real], time: float) -> Real:
         """At offsets that broadcast together, and may have gone round a periodic axis."""

@@ -14,6 +14,7 @@ from parhalf.spaces.growth import Cutoff, Growth, resized
 from parhalf.spaces.product.bases import nodes_for, wavenumber_for
 from parhalf.spaces.product.root import NodalRoot
 from parhalf.spaces.product.space import NodalSpace
+from parhalf.spaces.product.velocity import studied
 from parhalf.spaces.protocol import Space
 
 
@@ -22,10 +23,10 @@ class ProductDiscretisation(Discretisation):
         return NodalSpace.load(checkpoint, name, self.case.domain, self.comm)
 
     def sampled(self, space: NodalSpace, field: Field) -> tuple[Real, float]:
-        assert isinstance(field, Analytic)
         time, one = self.case.start, space.constant(1.0)
-        values = space.interpolant(field, time)
-        exact, doubt = space.average(one[None], None, Surveyed(field, time), time)
+        function = studied(field, self.comm, time, time)
+        values = space.interpolant(function.field, time)
+        exact, doubt = space.average(one[None], None, function, time)
         error = doubt + abs(exact - space.integral(values))
         return values, error / space.volume if doubt or error > 1e-3 * abs(exact) else 0.0
 

@@ -71,11 +71,13 @@ class NodalGenerator:
         return velocity.jitter * (space.slopes(field).sum() + bend * space.norm(field))
 
     def defect(self, field: Real) -> Real:
-        sizes, divergence = self.velocity.dropped(self.space.modes)
-        if not sizes.any():
+        (sizes, divergence), removed = self.velocity.dropped(self.space.modes), self.velocity.removed
+        if not (sizes.any() or removed.any()):
             return np.zeros(self.space.dim + 1)
-        rates = sizes @ self.space.slopes(field) + divergence / 2 * self.space.norm(field)
-        return np.append(rates.sum(), rates)
+        slopes, norm = self.space.slopes(field), self.space.norm(field)
+        rates = sizes @ slopes + divergence / 2 * norm
+        walls = removed @ (slopes + norm / np.array(self.velocity.lengths))
+        return np.append(rates.sum() + walls, rates)
 
     def _at(self, time: float) -> list[Real]:
         return Mixture(self._samples, (time,), (1.0,)).at_nodes(self.space)

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from parhalf.case.fields import Analytic, Real
+from parhalf.case.fields import Field, Gridded, Real
 from parhalf.parallel.world import together
 from parhalf.spaces.fields.survey import ALIASING, NOISE, Surveyed, scattered
 from parhalf.spaces.product.bases import basis, nodes_for, wavenumber_for
+from parhalf.spaces.product.velocity import studied
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -45,14 +46,15 @@ class NodalRoot:
 
     def __init__(
         self,
-        field: Analytic,
+        field: Field,
         sign: float,
         time: float,
         cutoff: Sequence[int],
         comm: Intracomm | None,
     ) -> None:
         self.sign, self.time, self.domain = sign, time, field.domain
-        self.expansion = Surveyed(field, time)
+        self.expansion = studied(field, comm, time, time)
+        self._file = field.source.grid if isinstance(field, Gridded) else None
         modes = [2 * k + 1 for k in cutoff]
         self._counts = resolving(self.expansion, modes, [1] * len(modes), _SPARE)
         self._sampled = self._quadrature(comm)
@@ -68,7 +70,7 @@ class NodalRoot:
     def outside(self) -> float:
         """From scattered points, graded away from each end, and with a margin."""
         mass = 0.0
-        for axis in self.domain.having("open"):
+        for axis in () if self._file else self.domain.having("open"):
             near = self._beyond(axis, _NEAREST, _FAR / 2)
             far = self._beyond(axis, _FAR / 2, _FAR)
             if far > 1e-3 * near:  # It falls slowly, or not at all.
@@ -98,7 +100,7 @@ class NodalRoot:
         return 2 * np.sum(tails, axis=0) / self.expansion.largest
 
     def round_off(self) -> tuple[float, float]:
-        return NOISE, 0.0
+        return (max(8 * self._file.epsilon, NOISE), self._file.quantum) if self._file else (NOISE, 0)
 
     def decays_slowly(self, depth: float) -> bool:
         return any(self.expansion.profile.rough)

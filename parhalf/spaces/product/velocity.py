@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from parhalf.case.features import suspects
 from parhalf.case.fields import Analytic, Field, Real
 from parhalf.case.schedule import Breaks
+from parhalf.case.values import log
 from parhalf.errors import InputError
 from parhalf.spaces.fields.motion import Motion
 from parhalf.spaces.fields.survey import Surveyed, scattered
@@ -16,21 +18,36 @@ from parhalf.spaces.product import cost
 from parhalf.spaces.product.bases import nodes_for, wavenumber_for
 from parhalf.spaces.torus.cost import Path
 
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
 _LINES = 16  # Of a survey at a later time, besides those through the features.
 _SPELLS = 16  # Of a run. The velocity is surveyed in each, and after each break.
 _FINEST = 2  # The most that the leak's grid adds to an axis, over its nodes.
+_ROUND_OFF, _MOST_CROSSING = 1e-12, 0.3  # A file's speed through a wall, over its largest.
+
+
+def studied(
+    field: Field, comm: Intracomm | None, start: float, end: float, size: float = 0.0
+) -> Surveyed:
+    """A field that is wanted between two times. Collective."""
+    if isinstance(field, Analytic):
+        return Surveyed(field, start, size)
+    from parhalf.spaces.product.splined import Splined
+
+    return Splined(field, comm, start, end)
 
 
 class NodalVelocity(Motion[Surveyed]):
-    """The same on every rank, and made without MPI."""
+    """The same on every rank. Only the constructor is collective."""
 
-    def __init__(self, fields: Sequence[Field], start: float, end: float, breaks: Breaks) -> None:
-        def study(field: Field, time: float, size: float) -> Surveyed:
-            assert isinstance(field, Analytic)
-            return Surveyed(field, time, size)
-
-        super().__init__(fields, start, end, breaks, study)
+    def __init__(
+        self, fields: Sequence[Field], start: float, end: float, breaks: Breaks, comm: Intracomm | None
+    ) -> None:
+        super().__init__(fields, start, end, breaks, lambda f, t, size: studied(f, comm, t, end, size))
         self._end, self._seen = end, set[tuple[int, float]]()
+        self.removed = np.array([component.crossing for component in self.components])
+        self._report_removed()
 
     def study(self, cutoff: Sequence[int]) -> None:
         """Look at times across the run, so that the leak's grids seldom change."""
@@ -66,24 +83,33 @@ class NodalVelocity(Motion[Surveyed]):
 
         For each axis that it is too fine along: max |dX| by [axis, component], and max |div dX|.
         """
-        axes = self.domain.axes
-        sizes, divergence = np.zeros((len(axes), len(axes))), np.zeros(len(axes))
-        for c, component in enumerate(self.components):
-            profile, power = component.profile, 1 if axes[c].periodic else 2  # By Markov's bound.
-            kappa = (2 * np.pi if axes[c].periodic else 2) / axes[c].length
-            for j, axis in enumerate(axes):
-                seen = wavenumber_for(axis, _FINEST * modes[j])
-                sizes[j, c] = 2 * profile.tail(j, seen)
-                across = profile.bandwidth[c] ** power * sizes[j, c]
-                divergence[j] += kappa * (2 * profile.tail(j, seen, power) if j == c else across)
+        dim = self.domain.dim
+        sizes, divergence = np.zeros((dim, dim)), np.zeros(dim)
+        for j, axis in enumerate(self.domain.axes):
+            seen = wavenumber_for(axis, _FINEST * modes[j])
+            sizes[j] = [2 * component.profile.tail(j, seen) for component in self.components]
+            divergence[j] = sum(2 * x.tail_slope(j, seen, c) for c, x in enumerate(self.components))
         return sizes, divergence
+
+    def _report_removed(self) -> None:
+        """`removed` has each component's largest speed through its walls, from files."""
+        fastest = max(component.size for component in self.components)
+        for c in np.flatnonzero(self.removed > _ROUND_OFF * fastest):
+            key, name, share = self.fields[c].key, self.domain.names[c], self.removed[c] / fastest
+            what = f"{key}: it crosses the walls of {name} with a speed of up to {self.removed[c]:.3g}"
+            if share > _MOST_CROSSING:
+                raise InputError(f'{what}, which is no noise. Give {name} the domain.boundary "open".')
+            log.warning(
+                f"{what}, or {share:.2g} of the largest. That is removed, and counts in the error bound."
+            )
 
     def _look(self, time: float) -> None:
         if self.steady or not self.duration:
             return
         spell = int(_SPELLS * abs(time - self.start) / self.duration)
         if (key := (spell, self.breaks.next_stop(time, self._end))) not in self._seen:
-            for component in (c for c in self.components if not c.field.steady):
-                features = suspects(component.field, time, time)
-                component.look(time, np.hstack([scattered(_LINES, self.lengths), features]))
+            for field, component in zip(self.fields, self.components, strict=True):
+                if isinstance(field, Analytic) and not field.steady:
+                    features = suspects(field, time, time)
+                    component.look(time, np.hstack([scattered(_LINES, self.lengths), features]))
             self._seen.add(key)

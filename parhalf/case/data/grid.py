@@ -1,0 +1,191 @@
+"""A field in files, understood against the case, and read block by block."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from parhalf.case.data.clock import Clock, ratio
+from parhalf.case.data.lines import Sampling
+from parhalf.case.data.roles import Roles
+from parhalf.case.data.source import Source
+from parhalf.case.data.stack import Stack, cast, own_clock, read_block
+from parhalf.case.domain import Real
+from parhalf.case.values import log
+
+_PIECE = 1 << 20  # Samples at a time, for a checksum.
+_TICKS = ("s", "minute", "hour", "day", "year")
+
+
+def leading_units(source: Source) -> tuple[Clock | None, list[str]]:
+    """Those of the time and of each axis, from the first of the leading files that has them."""
+    setting = source.setting
+    leaders = [(leader, cast(leader)) for leader in setting.leaders or [source]]
+    clocks = [setting.clock, *(own_clock(*leader) for leader in leaders)]
+    lines = zip(*(roles.lines for _, roles in leaders), strict=True)
+    units = [next((line.units for line in axis if line and line.units), "") for axis in lines]
+    return next(filter(None, clocks), None), units
+
+
+def length_factor(roles: Roles, axis: int, units: str) -> float | None:
+    """From a file's coordinates to the case's."""
+    line = roles.lines[axis]
+    return ratio(line.units, units) if line and line.units and units else 1.0
+
+
+class GridFile:
+    """`offsets` are those of the distinct samples along each axis, and `points` their counts.
+
+    Rounding in the file moves a value by up to `quantum`, plus `epsilon` times its size.
+    """
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.dim = source, source.setting.domain.dim
+        clock, self._units = leading_units(source)
+        self._stack = stack = Stack(source, clock)
+        self.times, roles = stack.times, stack.first
+        self._notices = [roles.notice, *stack.notices]
+        self._placings = []
+        for axis, units in enumerate(self._units):
+            if (factor := length_factor(roles, axis, units)) is None:
+                self._notices.append(f'its coordinates cannot be matched to the units "{units}".')
+            self._placings.append(Sampling(source, roles, axis, factor or 1.0).placing())
+        self.offsets = [placing.offsets for placing in self._placings]
+        self.points = tuple(map(len, self.offsets))
+        stated = dict.fromkeys(file.header.units for file in stack.files)
+        self._factors = {units: self._factor(units) for units in stated}
+        self.epsilon = max(file.header.epsilon for file in stack.files)
+        self.quantum = max(f.header.quantum * abs(self._factors[f.header.units]) for f in stack.files)
+        for notice in filter(None, (*self._notices, *(p.notice for p in self._placings))):
+            log.warning(f"{source.key}: {notice}")
+
+    def read(self, snapshot: int, block: Sequence[slice]) -> Real:
+        """One block of one snapshot, with its axes in the domain's order."""
+        source, (file, index) = self.source, self._stack.places[snapshot]
+        roles = self._stack.files[file]
+        block = [slice(*part.indices(n)) for part, n in zip(block, self.points, strict=True)]
+        values = read_block(source, roles, index, block) * self._factors[roles.header.units]
+        if (masked := np.isnan(values)).any():
+            if source.missing is None:
+                when = "" if self.times is None else f" at t = {self.times[snapshot]:.10g}"
+                source.refuse(
+                    roles.header.path,
+                    f"the data has NaN or masked values{when}",
+                    "Fill them in, or give them a value with an option such as missing = 0.",
+                )
+            values[masked] = source.missing
+        return values
+
+    def bracket(self, time: float) -> tuple[int, float]:
+        """The snapshot at or before a time, and the weight of the next."""
+        if self.times is None or time >= self.times[-1]:
+            return len(self._stack.places) - 1, 0.0
+        index = max(int(np.searchsorted(self.times, time, "right")) - 1, 0)
+        before, after = self.times[index : index + 2] if len(self.times) > 1 else (time, math.inf)
+        return index, max(float((time - before) / (after - before)), 0.0)
+
+    def in_use(self, start: float, end: float) -> range:
+        """The snapshots that a span of time needs. It refuses one that they do not cover."""
+        if self.times is None:
+            return range(1)
+        (low, high), first, last = sorted((start, end)), self.times[0], self.times[-1]
+        slack = self._stack.epsilon * max(abs(first), abs(last))
+        slack = min(slack, 0.01 * np.diff(self.times).min(initial=math.inf))
+        if low < first - slack or high > last + slack:
+            self.source.refuse(
+                self._stack.first.header.path,
+                f"the snapshots from {self._span(first, last)} do not cover the run from "
+                f"{self._span(start, end)}",
+                "Add snapshots, or change time.start and time.end.",
+            )
+        index, weight = self.bracket(high)
+        return range(self.bracket(low)[0], index + 1 + bool(weight))
+
+    def checksum(self, start: float, end: float) -> str:
+        """Of the values that a span of time needs, and of where and when they lie."""
+        digest = hashlib.sha256(np.concatenate(self.offsets).tobytes())
+        rows = max(_PIECE // math.prod(self.points[1:]), 1)
+        for snapshot in self.in_use(start, end):
+            digest.update(b"" if self.times is None else self.times[snapshot].tobytes())
+            for row in range(0, self.points[0], rows):
+                block = [slice(row, row + rows), *[slice(None)] * (self.dim - 1)]
+                digest.update(np.ascontiguousarray(self.read(snapshot, block)).data)
+        return digest.hexdigest()
+
+    @functools.cached_property
+    def literal(self) -> bool:
+        """Whether it is one file, taken as it is stored: nothing is turned, moved or converted."""
+        source, roles, stack = self.source, self._stack.first, self._stack
+        stored = tuple(np.argsort(roles.axes).tolist())
+        falling = any(line and line.values[0] > line.values[-1] for line in roles.lines)
+        moved = source.origin is None and any(offsets[0] for offsets in self.offsets)
+        retimed = self.times is not None and own_clock(source, roles) not in (None, stack.clock)
+        changed = falling or moved or retimed or set(self._factors.values()) != {1.0}
+        return len(stack.files) == 1 and stored == (source.axes or tuple(range(self.dim))) and not changed
+
+    def describe(self) -> list[str]:
+        """How it was understood."""
+        source, roles, paths = self.source, self._stack.first, self.source.paths
+        dims, files = roles.header.dims, f"{paths[0].name}" + f" and {len(paths) - 1} more" * (len(paths) > 1)
+        lines = [f"{source.dataset or 'the array'} {roles.header.shape} in {files}"]
+        for j, (axis, placing) in enumerate(zip(source.setting.domain.axes, self._placings, strict=True)):
+            (first, last), line = axis.origin + placing.offsets[[0, -1]], roles.lines[j]
+            steps = np.diff(placing.offsets)
+            words = [f"{self.points[j]} samples from {first:.7g} to {last:.7g} {self._units[j]}".strip()]
+            words += ["uneven"] * bool(steps.size and np.ptp(steps) > 1e-6 * steps.max())
+            words += ["stored falling"] * bool(line and line.values[0] > line.values[-1])
+            words += ["and a last one that repeats the first"] * placing.repeats
+            words += ["with no coordinates in the file"] * (line is None)
+            lines.append(f"{axis.name} is {self._label(roles.axes[j])}: {', '.join(words)}")
+        if self.times is None:
+            lines.append("steady")
+        else:
+            clock, span = self._stack.clock, self._span(self.times[0], self.times[-1])
+            label = "one in each file" if roles.time is None else self._label(roles.time)
+            lines.append(f"t is {label}: {len(self.times)} snapshots from {span}")
+            lines += [f't counts "{clock.units}", calendar {clock.calendar}'] if clock else []
+        lines += [f"{self._label(d)} is held at index {n}" for d, n in roles.fixed.items() if dims[d].size > 1]
+        for units, factor in self._factors.items():
+            lines.append(f"values in {units or 'no stated units'}" + f", times {factor:.7g}" * (factor != 1))
+        return lines
+
+    def _label(self, d: int) -> str:
+        header = self._stack.first.header
+        return header.dims[d].name or f"dim_{len(header.dims) - 1 - d if header.backward else d}"
+
+    def _span(self, first: float, last: float) -> str:
+        clock = self._stack.clock
+        dates = [clock.date_of(time) for time in (first, last)] if clock and clock.dated else [""]
+        return f"t = {first:.12g} to {last:.12g}" + f" ({' to '.join(dates)})" * all(dates)
+
+    def _factor(self, units: str) -> float:
+        """On the values of a file with those units."""
+        source, clock = self.source, self._stack.clock
+        if source.scale is not None:
+            return source.scale
+        if source.direction is None:
+            first = self._stack.first.header.units
+            factor = ratio(units, first) if units and first else 1.0
+            if factor is None:
+                self._notices.append(f'the units "{units}" and "{first}" cannot be matched.')
+            return factor or 1.0
+        if not (units and (length := self._units[source.direction])):
+            return 1.0
+        # Where time states no units, the velocity's own will do, if its lengths are the axis's.
+        ticks = [clock.tick] if clock else _TICKS
+        factors = [ratio(units, f"({length}) / ({tick})") for tick in ticks]
+        if any(factor and abs(factor - 1) < 1e-12 for factor in factors):
+            return 1.0
+        wanted = f'"{length}" and {f"{clock.tick!r}" if clock else "a time without units"}'.replace("'", '"')
+        if clock and factors[0]:
+            self._notices.append(f'converted from "{units}" to match {wanted}: times {factors[0]:.7g}.')
+            return factors[0]
+        self._notices.append(
+            f'its units, "{units}", cannot be matched to {wanted}, so its values are taken as they '
+            "are. Give the right factor with the option scale, even if that is 1."
+        )
+        return 1.0
