@@ -3,15 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from parhalf.case.model import Case, gridded_fields
+from parhalf.case.model import Case
 from parhalf.case.schedule import coincide
-from parhalf.errors import InputError
-
-_VALUES = "values "  # Before a checksum of values.
 
 
 def _by_key(case: Case) -> dict[str, Any]:
@@ -64,35 +60,3 @@ def extended_times(old: Case, new: Case, stored_times: Sequence[float]) -> list[
 def _past(old: Case, new: Case) -> list[float]:
     later = (t for t in new.output.times if (t - old.end) * (new.end - old.end) > 0)
     return [time for time in later if not coincide(time, old.end)]
-
-
-class Checksums:
-    """Of the gridded fields, by key. Each covers the values that a run needs up to some end."""
-
-    def __init__(self, case: Case) -> None:
-        self._case, self._known = case, dict[float, dict[str, str]]()
-
-    def until(self, end: float) -> dict[str, str]:
-        case, sums = self._case, dict[str, str]()
-        for field in gridded_fields(case) if end not in self._known else ():
-            lasting = field in (*case.velocity, *case.output.averages.values())
-            own = field.source.grid.checksum(case.start, end if lasting else case.start)
-            sums[field.key] = _digest((sums.get(field.key, "") + own).encode())
-        return self._known.setdefault(end, {key: _VALUES + own for key, own in sums.items()})
-
-    def changed(self, stored: Mapping[str, str], end: float) -> list[str]:
-        """The keys whose files differ from those of a run with these checksums and that end."""
-        keys = []
-        for field in gridded_fields(self._case):
-            if (old := stored.get(field.key, _VALUES)).startswith(_VALUES):
-                same = old in (_VALUES, self.until(end)[field.key])
-            else:  # Format 1 has the SHA-256 of the file, which it took as it is stored.
-                with field.source.paths[0].open("rb") as stream:
-                    same = hashlib.file_digest(stream, "sha256").hexdigest() == old
-                same &= field.source.grid.literal
-            keys += [] if same else [field.key]
-        return [*dict.fromkeys(keys)]
-
-
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()

@@ -18,7 +18,7 @@ from parhalf.case.data.source import Setting, Source, options_of, read_source
 from parhalf.case.domain import Domain
 from parhalf.case.formula import Formula
 from parhalf.case.parser import Scope
-from parhalf.errors import InputError, suggest
+from parhalf.errors import InputError
 
 Real = NDArray[np.float64]
 Pointwise = Callable[[Real, Sequence[Real]], Real]  # Of the values, and of where they lie.
@@ -149,6 +149,7 @@ class FieldReader:
         if not items:
             raise InputError(f"{key}: the list is empty. Give at least one formula.")
         return tuple(self.scalar(f"{key}[{n}]", v, steady=steady) for n, v in enumerate(items))
+
     def vector(self, key: str, value: Any, *, steady: bool = False) -> tuple[Field, ...]:
         """One field for each axis: from a list, or from one table for all components."""
         dim, stacked = self.domain.dim, False
@@ -163,11 +164,17 @@ class FieldReader:
                 f"{key}: {len(items)} component(s) on a {dim}-dimensional domain. "
                 f"Give a list with one for each of {', '.join(self.domain.names)}."
             )
-        fields = [self.scalar(key, items[0])] * dim if stacked else [*self.several(key, items, steady=steady)]
+        fields = (
+            [self.scalar(key, items[0])] * dim
+            if stacked
+            else [*self.several(key, items, steady=steady)]
+        )
         setting = replace(self._setting, leaders=())
         for j, one in enumerate(fields):
             if isinstance(one, Gridded):
-                fields[j] = Gridded(replace(one.source, setting=setting, direction=j, stacked=stacked))
+                fields[j] = Gridded(
+                    replace(one.source, setting=setting, direction=j, stacked=stacked)
+                )
         setting.leaders = [one.source for one in fields if isinstance(one, Gridded)]
         return tuple(fields)
 

@@ -13,8 +13,7 @@ from parhalf.case import document as documents
 from parhalf.case import values
 from parhalf.case.builtins import builtin_names, builtin_text
 from parhalf.case.document import Document
-from parhalf.case.domain import MOST_AXES, Domain
-from parhalf.case.fields import FieldReader, Gridded
+from parhalf.case.domain import MOST_AXES
 from parhalf.case.model import Case, build, field_reader, gridded_fields
 from parhalf.errors import InputError, suggest
 

@@ -171,7 +171,9 @@ def coarser(case: Case) -> Case:
     return replace(case, modes=fewer(case.modes), solver=solver, functions={})
 
 
-def read_breaks(table: Mapping[str, Any], span: float, parameters: values.Parameters, clock: Clock | None = None) -> Breaks:
+def read_breaks(
+    table: Mapping[str, Any], span: float, parameters: values.Parameters, clock: Clock | None = None
+) -> Breaks:
     listed = values.as_list(table.get("breaks", []))
     breaks = Breaks(tuple(sorted(instant("time.breaks", t, parameters, clock) for t in listed)))
     if table.get("break_every") is None:

@@ -97,7 +97,10 @@ def check(case: Case, ranks: int | None) -> str:
     lines["output"] = f"{frames} frame(s), {result_bytes(case, frames) / 1e6:.3g} MB"
     report = [f"{name + ':':14}{text}" for name, text in lines.items()]
     if fields := gridded_fields(case):
-        spans = (f"{a.place(0.0, 9)} to {a.origin + a.length:.9g} ({a.boundary})" for a in case.domain.axes)
+        spans = (
+            f"{a.place(0.0, 9)} to {a.origin + a.length:.9g} ({a.boundary})"
+            for a in case.domain.axes
+        )
         report.append(f"{'box:':14}{', '.join(spans)}")
     for field in fields:
         report.append("\n    ".join([f"{field.key}:", *field.source.grid.describe()]))

@@ -18,6 +18,7 @@ from parhalf.case import compare
 from parhalf.case.load import stored_case
 from parhalf.case.model import Case
 from parhalf.case.values import log
+from parhalf.driver.inputs import Checksums
 from parhalf.errors import InputError
 from parhalf.results.checkpoint import Checkpoint, DamagedError, checkpoint_paths
 from parhalf.results.layout import create_result
@@ -41,7 +42,7 @@ class Plan:
     checksums: dict[str, str]
 
 
-def make_plan(folder: Path, case: Case, checksums: compare.Checksums, overwrite: bool) -> Plan:
+def make_plan(folder: Path, case: Case, checksums: Checksums, overwrite: bool) -> Plan:
     """`overwrite` starts afresh, unless this very case was cut short: repeating must go on."""
     fresh = Plan("start", uuid.uuid4().hex, case.output.times, checksums.until(case.end))
     if folder.exists() and not folder.is_dir():
@@ -61,7 +62,7 @@ def make_plan(folder: Path, case: Case, checksums: compare.Checksums, overwrite:
     return fresh if overwrite and not cut_short else plan
 
 
-def _continuation(result: Result, case: Case, checksums: compare.Checksums) -> Plan:
+def _continuation(result: Result, case: Case, checksums: Checksums) -> Plan:
     # Both as stored, so that neither depends on where its case file lies.
     old, new, times = case_of(result), stored_case(case.text, case.dim), result.times.tolist()
     keys, stored = compare.differences(old, new, times), json.loads(result.attributes["checksums"])
@@ -74,9 +75,7 @@ def _continuation(result: Result, case: Case, checksums: compare.Checksums) -> P
     run_id, sums = result.attributes["run_id"], checksums.until(case.end)
     if new.end != old.end:
         return Plan("extend", run_id, tuple(compare.extended_times(old, new, times)), sums)
-    return Plan(
-        "leave" if result.status == "complete" else "resume", run_id, tuple(times), sums
-    )
+    return Plan("leave" if result.status == "complete" else "resume", run_id, tuple(times), sums)
 
 
 def prepare(folder: Path, case: Case, plan: Plan, open_ends: str) -> None:

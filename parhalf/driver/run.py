@@ -11,11 +11,11 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from parhalf.case import values
-from parhalf.case.compare import Checksums
 from parhalf.case.load import Source, case_name, load_case
 from parhalf.case.values import log
 from parhalf.driver.alarm import Alarm
 from parhalf.driver.folder import locked, make_plan, takeover_time
+from parhalf.driver.inputs import Checksums
 from parhalf.driver.loop import Loop
 from parhalf.errors import InputError
 from parhalf.parallel.world import on_root, together, world
@@ -59,7 +59,7 @@ def execute(
             raise InputError(
                 f"initial.run: {folder} is this run's own folder. Choose another with -o."
             )
-    sums = Checksums(case)
+    sums = Checksums(case, comm)
     plan = on_root(comm, lambda: make_plan(folder, case, sums, overwrite))
     if plan.action == "leave":
         log.info(f"{folder} holds this case already.")

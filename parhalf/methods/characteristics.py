@@ -69,12 +69,13 @@ class Trajectories:
         lost = np.zeros(state.shape[1], bool)
         for j in domain.having("open"):
             beyond = np.abs(points[j] / domain.lengths[j] - 0.5) - 0.5
-            excess, lost = excess + np.clip(beyond - FAR, 0, 2) ** 8, lost | (beyond > known + 1e-12)
+            excess, lost = (
+                excess + np.clip(beyond - FAR, 0, 2) ** 8,
+                lost | (beyond > known + 1e-12),
+            )
         velocity = np.array([part.field.anywhere(points, time, np.nan) for part in fields])
         defined = np.isfinite(velocity).all(axis=0) & (excess < 100)
-        return np.vstack(
-            [np.where(defined, velocity * np.exp(-excess), 0), lost | ~defined]
-        )
+        return np.vstack([np.where(defined, velocity * np.exp(-excess), 0), lost | ~defined])
 
     def _divergence(self, points: Real, time: float) -> Real:
         total = np.zeros(points.shape[1])

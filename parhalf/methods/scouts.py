@@ -16,7 +16,7 @@ import numpy as np
 
 from parhalf.case.domain import Domain
 from parhalf.case.features import suspects
-from parhalf.case.fields import Analytic, Field, Real
+from parhalf.case.fields import Field, Real
 from parhalf.case.model import Case
 from parhalf.errors import ParhalfError
 from parhalf.methods.characteristics import FAR, Trajectories

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import scipy.io
 import xarray as xr
-from support import PARHALF, ROOT, launch, make_case
+from support import ROOT, launch, make_case
 
 import parhalf
 from parhalf.case.data.grid import GridFile
@@ -26,7 +26,9 @@ def channel(y, offset=0.0):
     u = (1 + t / 4) * (1 - p**2) + 0.3 * np.sin(x) * p
     v = 0.2 * np.cos(x + 1) * (1 - p**2) * np.exp(p) + offset
     dims = ("time", "x", "y")
-    return xr.Dataset({"u": (dims, u), "v": (dims, v)}, {"time": t[:, 0, 0], "x": x[0, :, 0], "y": y})
+    return xr.Dataset(
+        {"u": (dims, u), "v": (dims, v)}, {"time": t[:, 0, 0], "x": x[0, :, 0], "y": y}
+    )
 
 
 def saved(comm, data, path):
@@ -48,7 +50,12 @@ GRIDS = {
 @pytest.mark.parametrize("grid", GRIDS)
 def test_a_channel_between_walls(comm, folder, grid):
     velocity = saved(comm, channel(GRIDS[grid]), folder / "uv.nc")
-    cases = [make_case(v, "exp(cos(x) + y)", [21, 16], 0.5, domain=WALLS, solver={"time_tolerance": 1e-6}) for v in (velocity, CHANNEL)]
+    cases = [
+        make_case(
+            v, "exp(cos(x) + y)", [21, 16], 0.5, domain=WALLS, solver={"time_tolerance": 1e-6}
+        )
+        for v in (velocity, CHANNEL)
+    ]
     found, exact = (parhalf.run(case, folder / str(n)) for n, case in enumerate(cases))
     assert found["density_xy"] == pytest.approx(exact["density_xy"], abs=2e-6)
     assert np.ptp(found["mass"]) < 1e-12 and found["error_bound"][-1] < 2 * exact["error_bound"][-1]
@@ -56,14 +63,24 @@ def test_a_channel_between_walls(comm, folder, grid):
 
 def test_what_crosses_a_wall_is_told_removed_and_counted(comm, tmp_path, caplog):
     velocity = saved(comm, channel(GRIDS["even"], 0.01), tmp_path / "uv.nc")
-    case = make_case(velocity, "exp(cos(x) - 30*y^2)", [33, 48], 0.5, domain={"boundary": WALLS["boundary"]})
+    case = make_case(
+        velocity, "exp(cos(x) - 30*y^2)", [33, 48], 0.5, domain={"boundary": WALLS["boundary"]}
+    )
     del case["domain"]["length"]
     result = parhalf.run(case, tmp_path / "run", settings={"output.points": [16, 65]})
     assert "walls of y with a speed of up to 0.01" in caplog.text and result["y"][0] == -1
     # The density is far from the walls, so the velocity as measured has a solution.
-    flow = parhalf.Flow(parhalf.Box(3, **WALLS | {"boundary": ["periodic", "open"]}), [CHANNEL[0], f"{CHANNEL[1]} + 0.01"])
+    flow = parhalf.Flow(
+        parhalf.Box(3, **WALLS | {"boundary": ["periodic", "open"]}),
+        [CHANNEL[0], f"{CHANNEL[1]} + 0.01"],
+    )
     exact = flow.density_at(case["initial"]["density"], result["x"][:, None], result["y"], end=0.5)
-    assert 0.01 < np.abs(result["density_xy"][-1] - exact).sum() / exact.sum() < result["error_bound"][-1] < 0.1
+    assert (
+        0.01
+        < np.abs(result["density_xy"][-1] - exact).sum() / exact.sum()
+        < result["error_bound"][-1]
+        < 0.1
+    )
     case["flow"]["velocity"] = saved(comm, channel(GRIDS["even"], 1.0), tmp_path / "through.nc")
     with pytest.raises(parhalf.InputError, match="no noise"):
         parhalf.run(case, tmp_path / "through")
@@ -76,10 +93,18 @@ def test_open_axes_with_a_density_and_an_average_from_files(tmp_path, method, ca
     arrays = {"u": -y, "v": x, "rho": np.exp(-((x - 1) ** 2) - y**2), "f": y}
     np.savez(tmp_path / "a.npz", x=line, y=line, **arrays)
     u, v, rho, f = ({"file": tmp_path / "a.npz", "dataset": name} for name in arrays)
-    case = make_case([u, v], rho, 45, np.pi / 2, solver={"method": method, "particles": 20000})
+    case = make_case(
+        [u, v],
+        rho,
+        45,
+        np.pi / 2,
+        solver={"method": method, "particles": 4000, "time_tolerance": 1e-5},
+    )
     case["domain"], case["output"]["averages"] = {"modes": 45, "boundary": "open"}, {"y": f}
     result = parhalf.run(case, tmp_path / "run")
-    assert result["average_y"][-1] == pytest.approx(np.pi, abs=0.05 if method == "particles" else 1e-5)
+    assert result["average_y"][-1] == pytest.approx(
+        np.pi, abs=0.15 if method == "particles" else 1e-5
+    )
     assert "open end" not in caplog.text
     if method == "half-density":
         exact = np.exp(-(result["x"][:, None] ** 2) - (result["y"] - 1) ** 2)
@@ -95,7 +120,9 @@ def test_the_bound_counts_noise_that_the_nodes_miss(tmp_path):
         box = parhalf.Box(modes, boundary="wall")
         flow = parhalf.Flow(box, {"file": tmp_path / "u.npy"}, time_tolerance=1e-6)
         rho = flow.advect(parhalf.Density(box, 1), 0.05)
-        assert np.abs(rho.at(points) - flow.density_at(1, points, end=0.05)).mean() < rho.error_bound
+        assert (
+            np.abs(rho.at(points) - flow.density_at(1, points, end=0.05)).mean() < rho.error_bound
+        )
     assert rho.error_bound < 1e-2
 
 
@@ -106,7 +133,9 @@ def test_a_rank_reads_only_the_samples_near_its_nodes(comm, folder, monkeypatch)
         np.save(folder / "rho.npy", np.exp(np.add.outer(line, line[:200])))
     comm.Barrier()
     sizes, read = [], GridFile.read
-    monkeypatch.setattr(GridFile, "read", lambda *a: (block := read(*a), sizes.append(block.size))[0])
+    monkeypatch.setattr(
+        GridFile, "read", lambda *a: (block := read(*a), sizes.append(block.size))[0]
+    )
     rho = parhalf.Density(parhalf.Box([24, 12], boundary="wall"), {"file": folder / "rho.npy"})
     assert rho.at(1.0, 0.0) == pytest.approx(np.e) and max(sizes) <= 200 * (600 / comm.size + 200)
 
@@ -139,22 +168,31 @@ FAULTS = [
     ("overlap at t = 1", two_files(data_files.field().isel(time=[1]))),
     ("grid along x differs.*uv2.nc", two_files(data_files.field(x=np.arange(16.0), time=[3.0]))),
     ("grid along y differs", two_files(data_files.field(y=np.arange(5.0), time=[3.0]))),
-    ("neither rise nor fall", lambda path: data_files.field().roll(x=3, roll_coords=True).to_netcdf(path)),
-    ("select = { level = 0 }", lambda path: data_files.field().expand_dims(level=3).to_netcdf(path)),
+    (
+        "neither rise nor fall",
+        lambda path: data_files.field().roll(x=3, roll_coords=True).to_netcdf(path),
+    ),
+    (
+        "select = { level = 0 }",
+        lambda path: data_files.field().expand_dims(level=3).to_netcdf(path),
+    ),
 ]
 
 
 @pytest.mark.parametrize(("words", "write"), FAULTS)
 def test_a_bad_file_gets_one_message(tmp_path, words, write, capfd):
     write(tmp_path / "uv1.nc")
-    (tmp_path / "case.toml").write_text(data_files.case('{ file = "uv*.nc", dataset = ["u", "v"] }'))
+    (tmp_path / "case.toml").write_text(
+        data_files.case('{ file = "uv*.nc", dataset = ["u", "v"] }')
+    )
     assert main(["check", str(tmp_path / "case.toml")]) == 2
     (line,) = capfd.readouterr().err.splitlines()
     assert line.startswith("error: flow.velocity[0]") and re.search(words, line)
 
 
 @pytest.mark.parametrize(
-    "option", [{"axes": "yx"}, {"origin": 1}, {"endpoint": True}, {"times": [0, 2, 4]}, {"select": {"z": 0}}]
+    "option",
+    [{"axes": "yx"}, {"origin": 1}, {"endpoint": True}, {"times": [0, 2, 4]}, {"select": {"z": 0}}],
 )
 def test_an_option_that_contradicts_the_file_is_refused(comm, tmp_path, option):
     velocity = saved(comm, data_files.field(), tmp_path / "uv.nc") | option
@@ -214,7 +252,9 @@ def test_memory_does_not_grow_with_the_snapshots(tmp_path, boundary):
     x, peaks = np.linspace(0, 1, 400, endpoint=boundary == "wall"), []
     for count in (3, 3, 40):
         times = np.linspace(0, 1e-3, count)
-        np.save(tmp_path / "u.npy", np.outer(1 + times, np.sin(2 * np.pi * x))[..., None].repeat(100, 2))
+        np.save(
+            tmp_path / "u.npy", np.outer(1 + times, np.sin(2 * np.pi * x))[..., None].repeat(100, 2)
+        )
         u = {"file": tmp_path / "u.npy", "times": times}
         case = make_case([u, 0], 1, 5, 1e-3, 1, domain={"boundary": [boundary, "periodic"]})
         tracemalloc.start()

@@ -17,11 +17,11 @@ import parhalf
 import parhalf.cli
 from parhalf.case.load import load_case
 
-_CLEAN = {}
+_CLEAN = []
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("name", data_files.FORMS)
+@pytest.mark.parametrize("name", [name for name in data_files.FORMS if name != "clean"])
 def test_the_listed_forms(comm, folder, name, caplog):
     def run(name):
         path = comm.bcast(data_files.write(name, folder) if comm.rank == 0 else None)
@@ -36,8 +36,8 @@ def test_the_listed_forms(comm, folder, name, caplog):
         run(name)
         assert comm.rank or re.search(message, caplog.text)
     else:
-        clean = _CLEAN["clean"] = _CLEAN["clean"] if _CLEAN else run("clean")
-        assert np.abs(clean if name == "clean" else clean - run(name)).max() <= clean.max() * (1 if name == "clean" else within)
+        _CLEAN[:] = _CLEAN or [run("clean")]
+        assert np.abs(run(name) - _CLEAN[0]).max() <= within * _CLEAN[0].max()
 
 
 X_NAMES = ["x", "X", "xF", "xC", "lon", "longitude", "x_rho", "XG", "nav_lon"]
@@ -76,7 +76,10 @@ def described(random, folder):
         return choices[random.integers(len(choices))]
 
     which, unit = random.integers(len(X_NAMES)), pick(("m", 1), ("km", 1e3))
-    calendar, tick = pick("standard", "noleap", "360_day", "julian"), pick("hours", "days", "seconds")
+    calendar, tick = (
+        pick("standard", "noleap", "360_day", "julian"),
+        pick("hours", "days", "seconds"),
+    )
     names, lines = ["time", X_NAMES[which], Y_NAMES[which]], [HOURS]
     for length in LENGTHS:
         count = random.integers(7, 13)
@@ -84,7 +87,9 @@ def described(random, folder):
         lines.append(line[:: pick(1, -1)])
     speed, factor = pick(("m s-1", 3600), ("cm/s", 36), ("km/h", 1000), ("m s**-1", 3600))
     parts = true_velocity(*np.meshgrid(*lines, indexing="ij"))
-    coords = {n: (n, x / unit[1], {"units": unit[0]}) for n, x in zip(names[1:], lines[1:], strict=True)}
+    coords = {
+        n: (n, x / unit[1], {"units": unit[0]}) for n, x in zip(names[1:], lines[1:], strict=True)
+    }
     data = xr.Dataset(
         {n: (names, v / factor, {"units": speed}) for n, v in zip("uv", parts, strict=True)}, coords
     )
@@ -97,14 +102,21 @@ def described(random, folder):
         error = 1e-4
         for name in "uv":
             scale, attrs = float(np.abs(data[name]).max()) / 32000, data[name].attrs
-            data[name] = (data[name] / scale).round().astype("i2").assign_attrs(attrs, scale_factor=scale)
+            data[name] = (
+                (data[name] / scale).round().astype("i2").assign_attrs(attrs, scale_factor=scale)
+            )
     start = cftime.datetime(2021, 2, 28, 22, calendar=calendar)
     dates = [start + datetime.timedelta(hours=hours) for hours in HOURS]
-    pieces, form = pick([[0, 1, 2, 3]], [[3, 2, 1, 0]], [[2, 3], [0, 1]], [[0], [1], [2], [3]]), pick("NETCDF4", "NETCDF3_CLASSIC", "hdf5")
+    pieces, form = (
+        pick([[0, 1, 2, 3]], [[3, 2, 1, 0]], [[2, 3], [0, 1]], [[0], [1], [2], [3]]),
+        pick("NETCDF4", "NETCDF3_CLASSIC", "hdf5"),
+    )
     for n, piece in enumerate(pieces):
         units = f"{tick} since 2021-02-{random.integers(1, 28):02d}"
         times = np.asarray(cftime.date2num([dates[i] for i in piece], units, calendar), float)
-        part = data.isel(time=piece).assign_coords(time=("time", times, {"units": units, "calendar": calendar}))
+        part = data.isel(time=piece).assign_coords(
+            time=("time", times, {"units": units, "calendar": calendar})
+        )
         path = folder / f"uv_{n}.nc"
         save_hdf5(path, part) if form == "hdf5" else part.to_netcdf(path, format=form)
     tables = {"time": {"start": "2021-02-28T22:00:00", "end": dates[-1].isoformat()}}
@@ -119,8 +131,16 @@ def bare(random, folder):
     lines = [np.arange(9 + end) * length / 9 for end, length in zip(ends, LENGTHS, strict=True)]
     values = np.array(true_velocity(*np.meshgrid(HOURS, *lines, indexing="ij")))
     values = values.transpose([*map("ctxy".index, order)])
-    options = {"axes": "".join(order), "endpoint": [bool(end) for end in ends], "dataset": "uv", "times": "time"}
-    arrays, form = {"uv": values.copy(order=random.choice(["C", "F"])), "time": HOURS}, random.integers(5)
+    options = {
+        "axes": "".join(order),
+        "endpoint": [bool(end) for end in ends],
+        "dataset": "uv",
+        "times": "time",
+    }
+    arrays, form = (
+        {"uv": values.copy(order=random.choice(["C", "F"])), "time": HOURS},
+        random.integers(5),
+    )
     path = folder / ["a.npz", "a.npz", "a.mat", "a.mat", "a.npy"][form]
     if form == 4:
         np.save(path, arrays["uv"])
@@ -145,11 +165,15 @@ def test_a_random_mix_gives_the_clean_field(tmp_path, trial, caplog):
     # The whole way: a density that the run carries, against the same under the formula.
     per_hour = (case.end - case.start) / 6
     box = {"length": list(LENGTHS), "origin": np.multiply(case.domain.origins, metres).tolist()}
-    flow = parhalf.Flow(parhalf.Box(7, **box), [lambda x, y, t, j=j: true_velocity(t, x, y)[j] for j in (0, 1)])
+    flow = parhalf.Flow(
+        parhalf.Box(7, **box), [lambda x, y, t, j=j: true_velocity(t, x, y)[j] for j in (0, 1)]
+    )
     for j, field in enumerate(case.velocity):
         grid = field.source.grid
         assert (grid.times - case.start) / per_hour == pytest.approx(HOURS, abs=1e-9)
-        places = np.ix_(*(metres * (o + x) for o, x in zip(case.domain.origins, grid.offsets, strict=True)))
+        places = np.ix_(
+            *(metres * (o + x) for o, x in zip(case.domain.origins, grid.offsets, strict=True))
+        )
         for n, hours in enumerate(HOURS):
             values = grid.read(n, [slice(None)] * 2) * metres * per_hour
             assert values == pytest.approx(true_velocity(hours, *places)[j], abs=1000 * error)
@@ -164,11 +188,15 @@ def test_a_random_mix_gives_the_clean_field(tmp_path, trial, caplog):
 def test_unwritten_values_of_every_type(tmp_path, kind, form):
     with netCDF4.Dataset(tmp_path / "rho.nc", "w", format=form) as file:
         file.createDimension("x", 16)
-        file.createVariable("rho", kind, "x")[:15] = np.round(20 + 10 * np.sin(np.arange(15) * np.pi / 8))
+        file.createVariable("rho", kind, "x")[:15] = np.round(
+            20 + 10 * np.sin(np.arange(15) * np.pi / 8)
+        )
     density = {"file": str(tmp_path / "rho.nc"), "dataset": "rho"}
     with pytest.raises(parhalf.InputError, match="masked"):
         parhalf.Density(parhalf.Torus(17), density)
-    assert parhalf.Density(parhalf.Torus(17), density | {"missing": 16}).at(15 / 16) == pytest.approx(16)
+    assert parhalf.Density(parhalf.Torus(17), density | {"missing": 16}).at(
+        15 / 16
+    ) == pytest.approx(16)
 
 
 def test_a_byte_may_use_its_whole_range(tmp_path):

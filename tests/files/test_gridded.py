@@ -104,7 +104,7 @@ def test_storage_orders_in_three_dimensions(comm, folder, axes, monkeypatch):
         case = make_case(velocity, "2 + cos(x)", 9, 0.5, output={"marginals": ["xyz"]})
         results.append(parhalf.run(case, folder / "run", overwrite=True)["density_xyz"])
     assert results[0] == pytest.approx(results[1], abs=1e-12)
-    assert comm.allreduce(sum(sizes)) == u.size  # Each rank read only its part.
+    assert comm.allreduce(sum(sizes)) == 2 * u.size  # Each its part: for a checksum, and to run.
 
 
 @pytest.mark.parametrize("span", [{"start": 0.0, "end": 0.5}, {"start": 0.5, "end": 0.1}])
@@ -151,7 +151,7 @@ FAULTS = {
     "flow.velocity.*NaN or masked": with_nan,
     r"flow.velocity\[0\].*NaN or masked": lambda f: netcdf(f / "a.nc", fill=-999.0),
     "flow.velocity: no file": lambda f: ({"file": str(f / "none.h5"), "dataset": "u"}, DENSITY),
-    "initial.density.*cannot read": lambda f: (VELOCITY, {"file": str(f / "none.npy")}),
+    "initial.density: no file": lambda f: (VELOCITY, {"file": str(f / "none.npy")}),
     "no dataset 'rh'. Did you mean 'rho'": lambda f: as_hdf5(f, {"dataset": "rh"}),
     "repeats the first.*endpoint = true": lambda f: as_hdf5(f, endpoint=True),
     "endpoint = true, but": lambda f: as_hdf5(f, {"endpoint": True}),

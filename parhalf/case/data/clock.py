@@ -13,7 +13,9 @@ from parhalf.case import values
 from parhalf.case.domain import Real
 from parhalf.errors import InputError
 
-_DATE = re.compile(r"\s*\d{4}-\d\d-\d\d([T ]\d\d?:\d\d(:\d\d(\.\d+)?)?)? ?(Z|UTC|[-+]\d\d:\d\d)?\s*")
+_DATE = re.compile(
+    r"\s*\d{4}-\d\d-\d\d([T ]\d\d?:\d\d(:\d\d(\.\d+)?)?)? ?(Z|UTC|[-+]\d\d:\d\d)?\s*"
+)
 _SINCE = re.compile(r"\s+since\s+", re.IGNORECASE)
 _CIVIL = {"standard", "gregorian", "proleptic_gregorian", "julian"}
 _ALIASES = {"365_day": "noleap", "366_day": "all_leap"}
@@ -92,7 +94,9 @@ class Clock:
 
 def instant(key: str, value: Any, parameters: values.Parameters, clock: Clock | None) -> float:
     """A time, given as a number or as a date."""
-    if not (isinstance(value, datetime.date) or (isinstance(value, str) and _DATE.fullmatch(value))):
+    if not (
+        isinstance(value, datetime.date) or (isinstance(value, str) and _DATE.fullmatch(value))
+    ):
         return values.number(key, value, parameters)
     if not (clock and clock.dated):
         raise InputError(
@@ -104,6 +108,10 @@ def instant(key: str, value: Any, parameters: values.Parameters, clock: Clock | 
 
 def interval(key: str, value: Any, parameters: values.Parameters, clock: Clock | None) -> float:
     """A length of time: a number, or where t has units, such as "6h"."""
-    if clock and re.fullmatch(r"\s*[\d.]+\s*[smhd]\s*", str(value)) and (tick := ratio(clock.tick, "s")):
+    if (
+        clock
+        and re.fullmatch(r"\s*[\d.]+\s*[smhd]\s*", str(value))
+        and (tick := ratio(clock.tick, "s"))
+    ):
         value = values.duration(key, value) / tick
     return values.positive(key, value, parameters)

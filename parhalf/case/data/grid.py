@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import hashlib
 import math
 from collections.abc import Sequence
 
@@ -17,7 +16,6 @@ from parhalf.case.data.stack import Stack, cast, own_clock, read_block
 from parhalf.case.domain import Real
 from parhalf.case.values import log
 
-_PIECE = 1 << 20  # Samples at a time, for a checksum.
 _TICKS = ("s", "minute", "hour", "day", "year")
 
 
@@ -59,7 +57,9 @@ class GridFile:
         stated = dict.fromkeys(file.header.units for file in stack.files)
         self._factors = {units: self._factor(units) for units in stated}
         self.epsilon = max(file.header.epsilon for file in stack.files)
-        self.quantum = max(f.header.quantum * abs(self._factors[f.header.units]) for f in stack.files)
+        self.quantum = max(
+            f.header.quantum * abs(self._factors[f.header.units]) for f in stack.files
+        )
         for notice in filter(None, (*self._notices, *(p.notice for p in self._placings))):
             log.warning(f"{source.key}: {notice}")
 
@@ -105,17 +105,6 @@ class GridFile:
         index, weight = self.bracket(high)
         return range(self.bracket(low)[0], index + 1 + bool(weight))
 
-    def checksum(self, start: float, end: float) -> str:
-        """Of the values that a span of time needs, and of where and when they lie."""
-        digest = hashlib.sha256(np.concatenate(self.offsets).tobytes())
-        rows = max(_PIECE // math.prod(self.points[1:]), 1)
-        for snapshot in self.in_use(start, end):
-            digest.update(b"" if self.times is None else self.times[snapshot].tobytes())
-            for row in range(0, self.points[0], rows):
-                block = [slice(row, row + rows), *[slice(None)] * (self.dim - 1)]
-                digest.update(np.ascontiguousarray(self.read(snapshot, block)).data)
-        return digest.hexdigest()
-
     @functools.cached_property
     def literal(self) -> bool:
         """Whether it is one file, taken as it is stored: nothing is turned, moved or converted."""
@@ -125,20 +114,31 @@ class GridFile:
         moved = source.origin is None and any(offsets[0] for offsets in self.offsets)
         retimed = self.times is not None and own_clock(source, roles) not in (None, stack.clock)
         changed = falling or moved or retimed or set(self._factors.values()) != {1.0}
-        return len(stack.files) == 1 and stored == (source.axes or tuple(range(self.dim))) and not changed
+        return (
+            len(stack.files) == 1
+            and stored == (source.axes or tuple(range(self.dim)))
+            and not changed
+        )
 
     def describe(self) -> list[str]:
         """How it was understood."""
         source, roles, paths = self.source, self._stack.first, self.source.paths
-        dims, files = roles.header.dims, f"{paths[0].name}" + f" and {len(paths) - 1} more" * (len(paths) > 1)
+        dims, files = (
+            roles.header.dims,
+            f"{paths[0].name}" + f" and {len(paths) - 1} more" * (len(paths) > 1),
+        )
         lines = [f"{source.dataset or 'the array'} {roles.header.shape} in {files}"]
-        for j, (axis, placing) in enumerate(zip(source.setting.domain.axes, self._placings, strict=True)):
+        for j, (axis, placing) in enumerate(
+            zip(source.setting.domain.axes, self._placings, strict=True)
+        ):
             (first, last), line = axis.origin + placing.offsets[[0, -1]], roles.lines[j]
             steps = np.diff(placing.offsets)
-            words = [f"{self.points[j]} samples from {first:.7g} to {last:.7g} {self._units[j]}".strip()]
+            words = [
+                f"{self.points[j]} samples from {first:.7g} to {last:.7g} {self._units[j]}".strip()
+            ]
             words += ["uneven"] * bool(steps.size and np.ptp(steps) > 1e-6 * steps.max())
             words += ["stored falling"] * bool(line and line.values[0] > line.values[-1])
-            words += ["and a last one that repeats the first"] * placing.repeats
+            words += ["and a last one that repeats the first"] * bool(placing.repeats)
             words += ["with no coordinates in the file"] * (line is None)
             lines.append(f"{axis.name} is {self._label(roles.axes[j])}: {', '.join(words)}")
         if self.times is None:
@@ -148,9 +148,15 @@ class GridFile:
             label = "one in each file" if roles.time is None else self._label(roles.time)
             lines.append(f"t is {label}: {len(self.times)} snapshots from {span}")
             lines += [f't counts "{clock.units}", calendar {clock.calendar}'] if clock else []
-        lines += [f"{self._label(d)} is held at index {n}" for d, n in roles.fixed.items() if dims[d].size > 1]
+        lines += [
+            f"{self._label(d)} is held at index {n}"
+            for d, n in roles.fixed.items()
+            if dims[d].size > 1
+        ]
         for units, factor in self._factors.items():
-            lines.append(f"values in {units or 'no stated units'}" + f", times {factor:.7g}" * (factor != 1))
+            lines.append(
+                f"values in {units or 'no stated units'}" + f", times {factor:.7g}" * (factor != 1)
+            )
         return lines
 
     def _label(self, d: int) -> str:
@@ -180,9 +186,13 @@ class GridFile:
         factors = [ratio(units, f"({length}) / ({tick})") for tick in ticks]
         if any(factor and abs(factor - 1) < 1e-12 for factor in factors):
             return 1.0
-        wanted = f'"{length}" and {f"{clock.tick!r}" if clock else "a time without units"}'.replace("'", '"')
+        wanted = f'"{length}" and {f"{clock.tick!r}" if clock else "a time without units"}'.replace(
+            "'", '"'
+        )
         if clock and factors[0]:
-            self._notices.append(f'converted from "{units}" to match {wanted}: times {factors[0]:.7g}.')
+            self._notices.append(
+                f'converted from "{units}" to match {wanted}: times {factors[0]:.7g}.'
+            )
             return factors[0]
         self._notices.append(
             f'its units, "{units}", cannot be matched to {wanted}, so its values are taken as they '

@@ -22,12 +22,19 @@ from parhalf.case.domain import Real
 # Names for the directions, as the usual models and archives have them.
 _STAGGERED = r"([fcgtuvwqhs]|_?\d|p1|_\w+|[\u1d9c\u1da0\u1d43_]+)?"
 _DIRECTIONS = {
-    "x": rf"(n|dim_?|grid_)?x{_STAGGERED}|\w*lon(g|gitude)?{_STAGGERED}|xi_\w+|x[tu]_\w+|(west_)?east\w*",
-    "y": rf"(n|dim_?|grid_)?y{_STAGGERED}|\w*lat(itude)?{_STAGGERED}|eta_\w+|y[tu]_\w+|(south_)?north\w*",
+    "x": rf"((n|dim_?|grid_)?x[tu]?|(\w+_|[rgx])?lon(g|s|gitudes?)?){_STAGGERED}|xi_\w+"
+    r"|(west_)?east\w*",
+    "y": rf"((n|dim_?|grid_)?y[tu]?|(\w+_|[rgx])?lat(s|itudes?)?){_STAGGERED}|eta_\w+"
+    r"|(south_)?north\w*",
     "z": rf"n?z{_STAGGERED}|depth\w*|p?lev(el)?\d*|\w*_level|height\w*|alt(itude)?|bottom_top\w*",
     "t": r"t|nt|(\w+_)?times?(_\w+|\d)?",
 }
-_STANDARD = {"longitude|_x_": "x", "latitude|_y_": "y", "^(depth|height|altitude)": "z", "^time$": "t"}
+_STANDARD = {
+    "longitude|_x_": "x",
+    "latitude|_y_": "y",
+    "^(depth|height|altitude)": "z",
+    "^time$": "t",
+}
 
 
 def direction_of(name: str) -> str:
@@ -106,7 +113,13 @@ def read_header(source: Source, path: Path) -> Header:
         loose = [_line(other) for other in beside if _is_vector(other)]
         loose = [line for line in loose if line.name not in claimed]
         return Header(
-            path, dims, tuple(loose), array.text("units"), array.epsilon, array.quantum, contents.backward
+            path,
+            dims,
+            tuple(loose),
+            array.text("units"),
+            array.epsilon,
+            array.quantum,
+            contents.backward,
         )
 
 
@@ -114,7 +127,11 @@ def _beside(contents: Contents, array: Array, source: Source) -> list[Array]:
     """The arrays that may be its coordinates."""
     group, listed = posixpath.dirname(array.name.strip("/")), array.text("coordinates").split()
     known = {name.lower() for name in (*source.setting.domain.names, *array.dims, *listed)}
-    found = [contents.require(f"{source.key}.times", source.times)] if isinstance(source.times, str) else []
+    found = (
+        [contents.require(f"{source.key}.times", source.times)]
+        if isinstance(source.times, str)
+        else []
+    )
     for name in contents.names():
         folder, base = posixpath.split(name)
         likely = base.lower() in known or direction_of(base)
@@ -136,7 +153,11 @@ def _attached(contents: Contents, array: Array, axis: int, beside: list[Array]) 
     lines = [_line(other) for other in beside if other.dims == (name,)]
     for other in (other for other in beside if len(other.dims) == 2 and name in other.dims):
         # Longitudes on two axes, say. They serve the one along which they vary most.
-        if other.kind in "fiu" and _direction(other) in ("x", "y", "z") and set(other.dims) <= {*array.dims}:
+        if (
+            other.kind in "fiu"
+            and _direction(other) in ("x", "y", "z")
+            and set(other.dims) <= {*array.dims}
+        ):
             table = np.moveaxis(other.read(), other.dims.index(name), 0)
             along, across = (np.nan_to_num(np.ptp(table, axis=j)).max() for j in (0, 1))
             if along > across:
@@ -149,7 +170,7 @@ def _is_vector(array: Array) -> bool:
 
 
 def _line(array: Array, values: Real | None = None, curved: bool = False) -> Line:
-    name, labels = posixpath.basename(array.name), ()
+    name, labels = posixpath.basename(array.name), tuple[str, ...]()
     if array.kind not in "fiu":
         with contextlib.suppress(ValueError, TypeError):
             labels = tuple(text_of(label).lower() for label in np.ravel(array.data[()]))

@@ -36,11 +36,14 @@ class Extent(NamedTuple):
 
 
 class Sampling:
-    """One axis of one file. Its coordinates are multiplied by `factor`, to be in the case's units."""
+    """One axis of one file. `factor` takes its coordinates to the case's units."""
 
     def __init__(self, source: Source, roles: Roles, axis: int, factor: float) -> None:
         self.source, self.roles, self.j = source, roles, axis
-        self.axis, self.count = source.setting.domain.axes[axis], roles.header.dims[roles.axes[axis]].size
+        self.axis, self.count = (
+            source.setting.domain.axes[axis],
+            roles.header.dims[roles.axes[axis]].size,
+        )
         self.endpoint = None if source.endpoint is None else source.endpoint[axis]
         self.first = None if source.origin is None else source.origin[axis]
         self.found, self.slack = None, 0.0
@@ -60,12 +63,16 @@ class Sampling:
         first, span = _simplest(found[0], self.slack), found[-1] - found[0]
         if not self.axis.periodic:
             return Extent(first, _simplest(found[-1], self.slack), True)
-        lengths = [_simplest(x, 2 * self.slack) for x in (span * self.count / (self.count - 1), span)]
+        lengths = [
+            _simplest(x, 2 * self.slack) for x in (span * self.count / (self.count - 1), span)
+        ]
         lines, noise = self._lines
         sure = self.endpoint is not None or np.ptp(lines, axis=0).max(initial=0) > noise
         repeats = self._seems_to_repeat() if self.endpoint is None else self.endpoint
         if not sure:  # It is constant along the axis, so take the rounder length.
-            digits = [min(len(f"{x / unit:.9g}".strip("0.")) for unit in (1, np.pi)) for x in lengths]
+            digits = [
+                min(len(f"{x / unit:.9g}".strip("0.")) for unit in (1, np.pi)) for x in lengths
+            ]
             repeats = digits[1] < digits[0]
         return Extent(first, first + lengths[int(repeats)], bool(sure))
 
@@ -90,7 +97,10 @@ class Sampling:
         first = 0.0 if self.first is None else self.first - axis.origin
         if found is not None:
             if self.first is None:  # Rounded coordinates still mean a node, or a cell's centre.
-                first, near = found[0] - axis.origin, round(2 * (found[0] - axis.origin) / cell) * cell / 2
+                first, near = (
+                    found[0] - axis.origin,
+                    round(2 * (found[0] - axis.origin) / cell) * cell / 2,
+                )
                 first = near if abs(near - first) <= self.slack else first
             wanted = axis.origin + first + cell * np.arange(self.count)
             if np.abs(found - wanted).max() > self.slack:
@@ -121,8 +131,12 @@ class Sampling:
             self._refuse(f"it has one sample along {axis.name}", "Store two or more.")
         if self.found is not None:
             offsets = self.found - axis.origin
-            even = np.linspace(*(_simplest(x, self.slack) for x in self.found[[0, -1]]), count)
-            offsets = even - axis.origin if np.abs(even - self.found).max() <= self.slack else offsets
+            even = np.linspace(
+                _simplest(self.found[0], self.slack), _simplest(self.found[-1], self.slack), count
+            )
+            offsets = (
+                even - axis.origin if np.abs(even - self.found).max() <= self.slack else offsets
+            )
         else:
             first = 0.0 if self.first is None else self.first - axis.origin
             cells = count - (not first if self.endpoint is None else self.endpoint)
@@ -142,11 +156,13 @@ class Sampling:
         """Some lines along the axis, as [sample, line], and the noise in them."""
         sizes = [self.roles.header.dims[d].size for d in self.roles.axes]
         most = max(round(_LINES ** (1 / max(len(sizes) - 1, 1))), 2)
-        block = [slice(None, None, 1 if j == self.j else -(-n // most)) for j, n in enumerate(sizes)]
+        block = [
+            slice(None, None, 1 if j == self.j else -(-n // most)) for j, n in enumerate(sizes)
+        ]
         # From the last snapshot too, since a flow may start at rest.
         last = 0 if self.roles.time is None else self.roles.header.dims[self.roles.time].size - 1
         blocks = [read_block(self.source, self.roles, index, block) for index in {0, last}]
-        lines = np.moveaxis(blocks, self.j + 1, 0).reshape(self.count, -1)
+        lines = np.moveaxis(np.array(blocks), self.j + 1, 0).reshape(self.count, -1)
         lines, header = lines[:, np.isfinite(lines).all(axis=0)], self.roles.header
         return lines, header.quantum + max(4 * header.epsilon, 1e-12) * np.abs(lines).max(initial=0)
 
@@ -158,7 +174,9 @@ class Sampling:
         if self.count < 5:
             return False
         lines, noise = self._lines
-        ends, step, mirror = (np.abs(lines[a] - lines[b]).max(initial=0) for a, b in ((-1, 0), (1, 0), (-2, 1)))
+        ends, step, mirror = (
+            np.abs(lines[a] - lines[b]).max(initial=0) for a, b in ((-1, 0), (1, 0), (-2, 1))
+        )
         if centred is None and self.found is not None:
             centred = abs(self.found[0] / (self.found[1] - self.found[0]) % 1 - 0.5) < 1e-2
         # Samples of an even function at cell centres also end as they begin.
@@ -170,7 +188,8 @@ class Sampling:
         lines, noise = self._lines
         lines = lines[: self.count - repeats]
         inside, across = (
-            np.abs(np.diff(x, 4, axis=0)).max(initial=0) for x in (lines, lines[np.arange(-4, 4) % len(lines)])
+            np.abs(np.diff(x, 4, axis=0)).max(initial=0)
+            for x in (lines, lines[np.arange(-4, 4) % len(lines)])
         )
         if across <= _SEAM * (inside + 16 * noise):
             return ""

@@ -89,7 +89,9 @@ class Casting:
         if times is None and given is None and (spare or time is not None or not alone):
             times = next((line for line in self.header.loose if line.direction == "t"), None)
             sizes = [d.size for d in self.dims if not d.name or self._is_time(d)]
-            times = times if times and len(times.values) in (sizes if alone else (1, *sizes)) else None
+            times = (
+                times if times and len(times.values) in (sizes if alone else (1, *sizes)) else None
+            )
         count = len(times.values) if times else len(given) if given and alone else None
         timed = time is not None or TIME in self.order or (count or 0) > 1 or bool(spare and given)
         self._drop_single(needed + timed, time)
@@ -127,7 +129,9 @@ class Casting:
         if role in order and len(order) <= len(self.free):
             placed = self.free[order.index(role) - len(order)]
             if known not in (None, placed):
-                self._refuse(f"axes puts {what} elsewhere than {self.header.shape} does", "Drop it.")
+                self._refuse(
+                    f"axes puts {what} elsewhere than {self.header.shape} does", "Drop it."
+                )
             return placed
         if known is not None:
             return known
@@ -190,7 +194,11 @@ class Casting:
     def _loose(self, axis: int, d: int) -> Line | None:
         """Coordinates beside the array that fit that axis and that dimension."""
         name, size = self.names[axis], self.dims[d].size
-        lines = [x for x in self.header.loose if len(x.values) == size > 1 and not np.isnan(x.values).all()]
+        lines = [
+            x
+            for x in self.header.loose
+            if len(x.values) == size > 1 and not np.isnan(x.values).all()
+        ]
         named = [line for line in lines if line.name.lower() == name.lower()]
         lines = named or [line for line in lines if line.direction == direction_of(name) != ""]
         return lines[0] if len(lines) == 1 else None
@@ -211,11 +219,15 @@ class Casting:
 
     def _refuse_shape(self) -> NoReturn:
         layout = [f"{len(self.names)} components"] * self.stacked + [*self.names]
-        extra = [self.dims[d].name for d in self.free if self._named(d) is self._directed(d) is None]
+        extra = [
+            self.dims[d].name for d in self.free if self._named(d) is self._directed(d) is None
+        ]
         remedy = "Store it so, or set 'times' for a leading axis of snapshots."
         if extra and extra[0]:
             remedy = f"Pick an index along {extra[0]} with select = {{ {extra[0]} = 0 }}."
-        remedy += ' If each component has its own array, list them: dataset = ["u", "v"].' * self.stacked
+        remedy += (
+            ' If each component has its own array, list them: dataset = ["u", "v"].' * self.stacked
+        )
         self._refuse(f"shape {self.header.shape} is not ({', '.join(layout)})", remedy)
 
     def _refuse(self, cause: str, remedy: str) -> NoReturn:

@@ -79,7 +79,9 @@ def stated(document: Document, read: FieldReader) -> dict[str, Any]:
         near = max(sampling.slack, 2e-6 * axis.length)
         if "origin" not in given and sampling.first is None and abs(low) > near:
             # A length that is half a cell longer at each end means the centres of cells.
-            inset = 0.0 if axis.periodic or "length" not in given else (axis.length - high + low) / 2
+            inset = (
+                0.0 if axis.periodic or "length" not in given else (axis.length - high + low) / 2
+            )
             origins[j] = 0.0 if abs(low - max(inset, 0.0)) <= near else low - max(inset, 0.0)
         length = high - (low if axis.periodic else origins[j])
         if "length" not in given and abs(length - axis.length) > near:

@@ -66,12 +66,16 @@ class Source:
         paths = []
         for name in self.files:
             path = self.setting.folder / (written := Path(name).expanduser())
-            matches = [] if path.is_file() else glob.glob(str(written), root_dir=self.setting.folder)
+            matches = (
+                [] if path.is_file() else glob.glob(str(written), root_dir=self.setting.folder)
+            )
             if not (matches or path.is_file()):
                 raise InputError(
                     f"{self.key}: no file {path}. Give its path relative to the case file."
                 )
-            paths += [self.setting.folder / match for match in sorted(matches, key=_natural)] or [path]
+            paths += [self.setting.folder / match for match in sorted(matches, key=_natural)] or [
+                path
+            ]
         return paths
 
     def refuse(self, path: Path, cause: str, remedy: str) -> NoReturn:
@@ -134,9 +138,13 @@ def _order(key: str, value: Any, domain: Domain) -> tuple[int, ...]:
     axes = iter(picked := domain.pick(key, [w for w in words if w.lower() not in marks]))
     order = tuple(marks[w.lower()] if w.lower() in marks else next(axes) for w in words)
     if len(picked) != domain.dim or len(set(order)) != len(order):
-        raise InputError(f"{key}: name each of {', '.join(domain.names)} once, in the file's order.")
+        raise InputError(
+            f"{key}: name each of {', '.join(domain.names)} once, in the file's order."
+        )
     return order
 
 
 def _natural(name: str) -> list[tuple[int, str]]:
-    return [(int(part), "") if part.isdecimal() else (-1, part) for part in re.split(r"(\d+)", name)]
+    return [
+        (int(part), "") if part.isdecimal() else (-1, part) for part in re.split(r"(\d+)", name)
+    ]

@@ -29,7 +29,7 @@ def read_block(source: Source, roles: Roles, index: int, block: Sequence[slice])
     dims, path = roles.header.dims, roles.header.path
     fixed = roles.fixed | ({} if roles.time is None else {roles.time: index})
     whole = [slice(fixed[d], fixed[d] + 1) if d in fixed else slice(None) for d in range(len(dims))]
-    place, falling = whole.copy(), []
+    place, falling = whole.copy(), list[int]()
     for axis, (d, line, part) in enumerate(zip(roles.axes, roles.lines, block, strict=True)):
         indices = range(dims[d].size)
         if line and line.values[0] > line.values[-1]:
@@ -87,8 +87,12 @@ class Stack:
             if not np.isfinite(times).all():
                 source.refuse(roles.header.path, "a time is missing", "Store a number for each.")
             if self.clock and not clock and not self.notices:
-                self.notices.append(f'its times have no units, and are taken as "{self.clock.units}".')
-            stated.append(self.clock.convert(source.key, times, clock) if self.clock and clock else times)
+                self.notices.append(
+                    f'its times have no units, and are taken as "{self.clock.units}".'
+                )
+            stated.append(
+                self.clock.convert(source.key, times, clock) if self.clock and clock else times
+            )
         if not isinstance(source.times, tuple):
             if not stated:
                 path = next(roles.header.path for roles in self.files if not roles.times)

@@ -110,7 +110,9 @@ class Surveyed:
         line, profile = self.field.domain.axes[along], self.profile
         power, kappa = (1, 2 * np.pi) if line.periodic else (2, 2.0)  # By Markov's inequality.
         across = profile.bandwidth[along] ** power * profile.tail(axis, cutoff)
-        return kappa / line.length * (profile.tail(axis, cutoff, power) if axis == along else across)
+        return (
+            kappa / line.length * (profile.tail(axis, cutoff, power) if axis == along else across)
+        )
 
     def at(self, points: Iterable[Real], time: float) -> Real:
         """At offsets that broadcast together, and may have gone round a periodic axis."""

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parhalf.case.fields import Analytic, Field, Real
+from parhalf.case.fields import Field, Real
 from parhalf.results.checkpoint import Checkpoint
 from parhalf.spaces.discretisation import Discretisation
 from parhalf.spaces.fields.survey import NOISE, Surveyed

@@ -71,7 +71,10 @@ class NodalGenerator:
         return velocity.jitter * (space.slopes(field).sum() + bend * space.norm(field))
 
     def defect(self, field: Real) -> Real:
-        (sizes, divergence), removed = self.velocity.dropped(self.space.modes), self.velocity.removed
+        (sizes, divergence), removed = (
+            self.velocity.dropped(self.space.modes),
+            self.velocity.removed,
+        )
         if not (sizes.any() or removed.any()):
             return np.zeros(self.space.dim + 1)
         slopes, norm = self.space.slopes(field), self.space.norm(field)

@@ -100,7 +100,9 @@ class NodalRoot:
         return 2 * np.sum(tails, axis=0) / self.expansion.largest
 
     def round_off(self) -> tuple[float, float]:
-        return (max(8 * self._file.epsilon, NOISE), self._file.quantum) if self._file else (NOISE, 0)
+        return (
+            (max(8 * self._file.epsilon, NOISE), self._file.quantum) if self._file else (NOISE, 0)
+        )
 
     def decays_slowly(self, depth: float) -> bool:
         return any(self.expansion.profile.rough)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -50,7 +50,10 @@ class Interpolant:
 
     def __call__(self, *arguments: Any) -> Real:
         *points, time = arguments
-        inside = [a.inside(x) if a.periodic else np.clip(x, 0, a.length) for a, x in zip(self.axes, points, strict=True)]
+        inside = [
+            a.inside(x) if a.periodic else np.clip(x, 0, a.length)
+            for a, x in zip(self.axes, points, strict=True)
+        ]
         product = len(points) > 1 and all(
             np.ndim(x) == len(points) and x.size == x.shape[j] for j, x in enumerate(inside)
         )
@@ -104,13 +107,16 @@ class Interpolant:
         for j in np.argsort([len(m) / m.shape[1] for m in matrices], kind="stable").tolist():
             values = along(matrices[j], values, j)
         near = [(k, v) for k, v in self._on_grids.items() if abs(k[0] - snapshot) <= 1]
-        self._on_grids = dict(near[-_KEPT:]) | ({key: values} if values.size <= _KEPT_VALUES else {})
+        self._on_grids = dict(near[-_KEPT:]) | (
+            {key: values} if values.size <= _KEPT_VALUES else {}
+        )
         return values
 
     def _scattered(self, snapshot: int, points: Sequence[Real]) -> Real:
         """This reads a whole snapshot. A spline through finer samples stands in for the waves."""
         if snapshot not in self._splines:
-            values, knots, degrees = self.samples(snapshot, [slice(None)] * len(points)), [], []
+            values, knots = self.samples(snapshot, [slice(None)] * len(points)), list[Real]()
+            degrees: list[int] = []
             values = values if self.wall is None else self._tangent(values, self.wall)
             for j, (axis, offsets) in enumerate(zip(self.axes, self.grid.offsets, strict=True)):
                 spline = _spline(*_unrolled(axis, offsets, values, j), j)
@@ -148,6 +154,10 @@ class Splined(Surveyed):
     def look(self, time: float, through: Real | None = None) -> None:
         self._scan(self.grid.in_use(time, time))
 
+    def at(self, points: Iterable[Real], time: float) -> Real:
+        axes = zip(self.field.domain.axes, points, strict=True)
+        return self.field([x if a.periodic else np.clip(x, 0, a.length) for a, x in axes], time)
+
     def tail_slope(self, axis: int, cutoff: int, along: int) -> float:
         """No wave in it is much shorter than two of its cells."""
         cell = np.diff(self.grid.offsets[along]).min(initial=self.field.lengths[along])
@@ -160,7 +170,9 @@ class Splined(Surveyed):
         profile, size, crossing = self.profile, self.size, self.crossing
         with together(comm):
             for snapshot in sorted(set(snapshots) - self._seen):
-                values = interpolant.samples(snapshot, shares[-1 if wall is None else wall].slices())
+                values = interpolant.samples(
+                    snapshot, shares[-1 if wall is None else wall].slices()
+                )
                 size = max(size, np.abs(values).max(initial=0.0))
                 if wall is not None and values.size:
                     crossing = max(crossing, np.abs(interpolant.at_walls(values, wall)).max())
@@ -169,7 +181,9 @@ class Splined(Surveyed):
         found = [(profile, size, crossing)]
         profiles, sizes, crossings = zip(*(comm.allgather(*found) if comm else found), strict=True)
         self.size, self.crossing = float(max(sizes)), float(max(crossings))
-        self.profile = Profile.above(NOISE * self.size, functools.reduce(Profile.__or__, profiles).amplitudes)
+        self.profile = Profile.above(
+            NOISE * self.size, functools.reduce(Profile.__or__, profiles).amplitudes
+        )
 
     def _amplitudes(self, snapshot: int, axis: int, share: Box) -> Real:
         """On the lines along an axis that are looked at, and lie in this rank's share."""

@@ -42,9 +42,16 @@ class NodalVelocity(Motion[Surveyed]):
     """The same on every rank. Only the constructor is collective."""
 
     def __init__(
-        self, fields: Sequence[Field], start: float, end: float, breaks: Breaks, comm: Intracomm | None
+        self,
+        fields: Sequence[Field],
+        start: float,
+        end: float,
+        breaks: Breaks,
+        comm: Intracomm | None,
     ) -> None:
-        super().__init__(fields, start, end, breaks, lambda f, t, size: studied(f, comm, t, end, size))
+        super().__init__(
+            fields, start, end, breaks, lambda f, t, size: studied(f, comm, t, end, size)
+        )
         self._end, self._seen = end, set[tuple[int, float]]()
         self.removed = np.array([component.crossing for component in self.components])
         self._report_removed()
@@ -96,11 +103,16 @@ class NodalVelocity(Motion[Surveyed]):
         fastest = max(component.size for component in self.components)
         for c in np.flatnonzero(self.removed > _ROUND_OFF * fastest):
             key, name, share = self.fields[c].key, self.domain.names[c], self.removed[c] / fastest
-            what = f"{key}: it crosses the walls of {name} with a speed of up to {self.removed[c]:.3g}"
+            what = (
+                f"{key}: it crosses the walls of {name} with a speed of up to {self.removed[c]:.3g}"
+            )
             if share > _MOST_CROSSING:
-                raise InputError(f'{what}, which is no noise. Give {name} the domain.boundary "open".')
+                raise InputError(
+                    f'{what}, which is no noise. Give {name} the domain.boundary "open".'
+                )
             log.warning(
-                f"{what}, or {share:.2g} of the largest. That is removed, and counts in the error bound."
+                f"{what}, or {share:.2g} of the largest. That is removed, and counts in the "
+                "error bound."
             )
 
     def _look(self, time: float) -> None:
