@@ -20,9 +20,11 @@ from parhalf.case.fields import Real
 from parhalf.spaces.product import cost
 from parhalf.spaces.product.mixture import Mixture
 from parhalf.spaces.product.skew import Adder, Skew
-from parhalf.spaces.product.space import NodalSpace
+from parhalf.spaces.product.space import MARGIN, NodalSpace
 from parhalf.spaces.protocol import HALF_DENSITY, Poll, Recurrence
 
+# With few nodes the residual changes within a short span, so that has more measures.
+_SHORT, _FEWEST = 8.0, 4
 _COLUMNS = 1 << 12  # Of a batch of terms, that stay in the cache while they are summed.
 
 
@@ -50,7 +52,8 @@ class NodalForm:
         return 2 * float(self.space.comm.allreduce(largest, op=max))
 
     def nodes(self, span: float) -> int:
-        return math.ceil(span / cost.SPACING - 1e-9) * self._glances
+        fewest = min(math.ceil(span / _SHORT), _FEWEST)
+        return max(math.ceil(span / cost.SPACING - 1e-9), fewest) * self._glances
 
     def apply(self, field: Real, theta: float, out: Real) -> None:
         out[...] = 0
@@ -140,7 +143,7 @@ class NodalForm:
                 poll()
                 subtract(finer.take(space, field), residual := finer.take(space, image))
                 squares[axis, index] = np.vdot(residual, residual)
-        return np.sqrt(space.sum(squares))
+        return MARGIN * np.sqrt(space.sum(squares))
 
 
 def _add_product(sums: Real, weights: Real, terms: Real) -> None:

@@ -31,7 +31,7 @@ from parhalf.spaces.protocol import Record, Signs
 if TYPE_CHECKING:
     from parhalf.spaces.product.generator import NodalGenerator
 
-_MARGIN = 1.25  # On a distance that is measured by quadrature.
+MARGIN = 1.25  # On an error that is measured by quadrature.
 
 
 @dataclass(frozen=True)
@@ -171,7 +171,7 @@ class NodalSpace:
         errors = np.zeros(self.dim)
         for axis in np.flatnonzero(margins).tolist():
             finer = self.finer(axis, margins[axis])
-            errors[axis] = _MARGIN * finer.norm(exact(finer) - finer.take(self, field))
+            errors[axis] = MARGIN * finer.norm(exact(finer) - finer.take(self, field))
         return errors
 
     def interpolation(self, root: NodalRoot) -> tuple[Real, Real]:
