@@ -8,7 +8,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 RANKS ?= $(shell scripts/cores.sh)
 MPIRUN ?= mpirun -n $(RANKS)
 RANDOM_TESTS := tests/methods/test_random.py tests/methods/test_following.py tests/domains/test_random_bound.py \
-  tests/files/test_forms.py
+  tests/files/test_forms.py tests/methods/test_diffusion.py
 
 .PHONY: setup run test test-long test-slurm test-pip lint figures bench
 

@@ -14,6 +14,9 @@ world()
 def pytest_collection_modifyitems(config, items):
     parallel = config.getoption("--with-mpi")
     items[:] = [item for item in items if bool(item.get_closest_marker("mpi")) == parallel]
+    for item in [*items] if parallel else ():  # A slow test may name the counts that it needs.
+        if (ranks := item.get_closest_marker("ranks")) and world().size not in ranks.args:
+            items.remove(item)
 
 
 @pytest.hookimpl(hookwrapper=True)

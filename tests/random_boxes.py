@@ -84,7 +84,10 @@ class RandomBox:
             return sum(component(c, slope=True)(*at) for c in range(self.dim))
 
         components = [component(c) for c in range(self.dim)]
-        return exact_density(components, divergence, self.initial, grid, end, steps)
+        with np.errstate(all="ignore"):  # Nothing comes from infinity.
+            return np.nan_to_num(
+                exact_density(components, divergence, self.initial, grid, end, steps)
+            )
 
     def initial(self, *at):
         return math.prod(

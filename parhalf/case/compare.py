@@ -20,6 +20,7 @@ def _by_key(case: Case) -> dict[str, Any]:
         "domain.boundary": case.domain.boundaries,
         **{f"parameters.{name}": value for name, value in case.parameters.items()},
         "flow.velocity": case.velocity,
+        "flow.diffusivity": case.diffusivity,
         "initial.density": case.density,
         "initial.half_density": case.half_density,
         "initial.run": case.initial_run,

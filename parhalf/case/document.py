@@ -23,7 +23,7 @@ TABLES: dict[str, tuple[str, ...] | None] = {
     "domain": ("modes", "length", "axes", "origin", "boundary"),
     "parameters": None,
     "definitions": None,
-    "flow": ("velocity",),
+    "flow": ("velocity", "diffusivity"),
     "initial": ("density", "half_density", "run"),
     "functions": None,
     "time": ("start", "end", "breaks", "break_every", "units", "calendar"),

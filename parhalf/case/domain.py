@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,7 @@ class Axis:
     length: float
     origin: float = 0.0
     boundary: str = "periodic"
+    diffusivity: float = 0.0
 
     @property
     def periodic(self) -> bool:
@@ -106,6 +107,22 @@ class Domain:
 
     def having(self, boundary: str) -> list[int]:
         return [j for j, axis in enumerate(self.axes) if axis.boundary == boundary]
+
+    @property
+    def slip_walls(self) -> list[int]:
+        """Those that only a tangent velocity keeps the density from: no diffusion pushes back."""
+        return [j for j in self.having("wall") if not self.axes[j].diffusivity]
+
+    def diffusing(self, key: str, value: Any, parameters: values.Parameters) -> Domain:
+        """The same with a diffusivity along each axis."""
+        given = values.per_axis(
+            key, value, self.names, lambda k, v: values.number(k, v, parameters)
+        )
+        if min(given) < 0:
+            raise InputError(f"{key}: {min(given):g} is negative. Give zero or more.")
+        return Domain(
+            tuple(replace(a, diffusivity=d) for a, d in zip(self.axes, given, strict=True))
+        )
 
     def inside(self, points: Iterable[Real]) -> list[Real]:
         return [axis.inside(x) for axis, x in zip(self.axes, points, strict=True)]

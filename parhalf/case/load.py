@@ -131,6 +131,10 @@ def _dimension(document: Document, folder: Path) -> int:
 
 
 def _check_method(case: Case) -> None:
+    if case.diffusivity and case.end < case.start:
+        raise InputError("time.end: with flow.diffusivity, time runs forward only. Make it later.")
+    if case.diffusivity and case.functions:
+        raise InputError("functions: they are not carried with flow.diffusivity. Drop one of them.")
     if case.solver.method == "particles" and case.functions:
         raise InputError("functions: particles carry no functions. Drop the table, or the method.")
     if case.solver.method == "particles" and case.initial_run:

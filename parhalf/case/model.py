@@ -80,6 +80,12 @@ class Case:
         return self.domain.lengths
 
     @property
+    def diffusivity(self) -> tuple[float, ...]:
+        """By axis, or nothing if there is none."""
+        each = tuple(axis.diffusivity for axis in self.domain.axes)
+        return each if any(each) else ()
+
+    @property
     def cutoff(self) -> tuple[int, ...]:
         return tuple(count // 2 for count in self.modes)
 
@@ -140,6 +146,9 @@ def field_reader(document: Document, folder: Path, dim: int) -> FieldReader:
     names = axis_names("domain.axes", box.get("axes"), dim)
     parameters = values.parameters(document.get("parameters", {}), names)
     domain = read_domain("domain.", box, names, parameters)
+    domain = domain.diffusing(
+        "flow.diffusivity", document["flow"].get("diffusivity", 0.0), parameters
+    )
     return FieldReader(domain, parameters, folder, document.get("definitions"), _clock(document))
 
 

@@ -55,7 +55,7 @@ def check(case: Case, ranks: int | None) -> str:
     if case.solver.method == "half-density" and (seam := velocity.seam()):
         require_limit(case, seam)
         log.warning(seam)
-    if case.domain.having("open") and not case.initial_run:
+    if case.domain.having("open") and not (case.initial_run or case.diffusivity):
         from parhalf.methods.scouts import Scouts
 
         if warning := Scouts.of_case(case).warning(velocity, case.start, case.end):
@@ -71,7 +71,9 @@ def check(case: Case, ranks: int | None) -> str:
         products = rows * _products(case, velocity) * (1.4 if case.solver.estimate else 1)
         seconds = 1e-9 * products * path.nanoseconds / math.prod(mesh)
         more = (
-            "at least " if case.solver.grows or case.functions or not velocity.steady else "about "
+            "at least "
+            if case.solver.grows or case.functions or case.diffusivity or not velocity.steady
+            else "about "
         )
         lines |= {
             "modes": " x ".join(map(str, case.modes)) + ", to start with" * case.solver.grows,
@@ -88,7 +90,11 @@ def check(case: Case, ranks: int | None) -> str:
             full = budget.needed([count // 2 for count in most], velocity, rows)
             full = full * (1 + bool(case.functions)) / 0.9 / ranks + RANK_BYTES
             lines["growth"] = f"up to {full / 1e9:.2f} GB a rank, at solver.max_modes"
-        if case.dim in cost.SET_DIMENSIONS and velocity.path(cutoff).name == "stencil":
+        if (
+            case.dim in cost.SET_DIMENSIONS
+            and not case.diffusivity
+            and velocity.path(cutoff).name == "stencil"
+        ):
             each = cost.set_bytes((0,) * case.dim, 10**9, rows, velocity.steady, ranks) / 1e9
             lines["set"] = (
                 f"follows the spectrum, so its size is not known before the run: about {each:.0f} "

@@ -21,6 +21,7 @@ from parhalf.driver.folder import Plan, prepare
 from parhalf.driver.progress import Progress
 from parhalf.driver.shared_file import PARALLEL, SharedFile
 from parhalf.errors import InputError, ParhalfError, RunError, Stopped
+from parhalf.methods.diffusion import DiffusionMethod
 from parhalf.methods.estimate import Estimated
 from parhalf.methods.evolution import Watch
 from parhalf.methods.protocol import Method
@@ -119,7 +120,8 @@ class Loop:
                     f"initial.run: {case.initial_run} has no intact checkpoint at "
                     f"t = {case.start:g}. Set time.start to the time of one, or drop it."
                 )
-        kind = GalerkinMethod if case.solver.method == "galerkin" else HalfDensityMethod
+        advecting = GalerkinMethod if case.solver.method == "galerkin" else HalfDensityMethod
+        kind = DiffusionMethod if case.diffusivity else advecting
         arguments = case, comm, watch, checkpoint, origin
         method = Estimated(kind, *arguments) if case.solver.estimate else kind(*arguments)
         with method.evolution.stepper():  # PETSc's options are input too.
@@ -130,8 +132,8 @@ class Loop:
         from parhalf.methods.scouts import Scouts
 
         case, method = self.case, self.method
-        if self.plan.action == "resume":
-            return ""  # The result has it already.
+        if self.plan.action == "resume" or case.diffusivity:
+            return ""  # The result has it already, or the method looks for itself.
         if not case.initial_run:
             return on_root(
                 self.comm,

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from parhalf.case.model import Case, coarser
 from parhalf.case.values import quiet
 from parhalf.errors import InputError
+from parhalf.methods.diffusion import DiffusionMethod
 from parhalf.methods.evolution import Watch
 from parhalf.methods.spectral import GalerkinMethod, HalfDensityMethod
 from parhalf.parallel.block import Block
@@ -30,7 +31,7 @@ class Estimated:
 
     def __init__(
         self,
-        kind: type[HalfDensityMethod] | type[GalerkinMethod],
+        kind: type[HalfDensityMethod] | type[GalerkinMethod] | type[DiffusionMethod],
         case: Case,
         comm: MPI.Intracomm,
         watch: Watch,

@@ -19,6 +19,7 @@ from parhalf.case.schedule import even_step
 from parhalf.methods.characteristics import Trajectories
 from parhalf.methods.evolution import Watch
 from parhalf.methods.roots import initial_roots
+from parhalf.methods.wandering import wander
 from parhalf.parallel.block import Block
 from parhalf.parallel.box import Box
 from parhalf.parallel.world import together
@@ -70,11 +71,11 @@ class ParticleMethod:
         while self.time != end:
             stop = even_step(self.time, end, self._stride())
             moved = []
-            for _, block in itertools.zip_longest(range(self._rounds), self._blocks.values()):
+            for _, index in itertools.zip_longest(range(self._rounds), self._blocks):
                 self._watch.poll()
                 with together(self.comm):
-                    if block is not None:
-                        moved.append(self._trajectories.move(block[:-1], self.time, stop))
+                    if index is not None:
+                        moved.append(self._moved(index, stop))
             for block, positions in zip(self._blocks.values(), moved, strict=True):
                 block[:-1] = self.case.domain.inside(positions)
             self.time = stop
@@ -94,6 +95,14 @@ class ParticleMethod:
         shape = (self.case.dim + 1, self.case.solver.particles)
         box = Box.of_shape(self.particles.shape, (0, self._first))
         return {}, {"particles": Block(shape, box, self.particles)}
+
+    def _moved(self, index: int, stop: float) -> Real:
+        points = self._blocks[index][:-1]
+        if not self.case.diffusivity:
+            return self._trajectories.move(points, self.time, stop)
+        # A stream for this block and this time, so that a restart repeats it.
+        key = [self.case.solver.seed, index, int(np.float64(self.time).view(np.uint64))]
+        return wander(self.velocity, points, self.time, stop, np.random.default_rng(key))
 
     def _binned(self, kept: Kept) -> Real:
         """This rank's share of a marginal. A bin at an end is half as wide."""

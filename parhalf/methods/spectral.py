@@ -102,6 +102,8 @@ class Spectral:
         """Another run's state, to start from. Its errors so far are this run's initial error."""
         if (method := origin.record["method"]) != self.case.solver.method:
             raise InputError(f'initial.run: that run has method "{method}". Use the same here.')
+        if ("diffusing" in origin.record) != bool(self.case.diffusivity):
+            raise InputError("initial.run: give flow.diffusivity to both runs, or to neither.")
         _require_same_box(self.case.domain, origin.record)
         state = self._stored(origin).restarted(self.case.start)
         return state.on(self.spaces.successor(state.space, len(state.rows)))

@@ -46,6 +46,7 @@ def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
     found["mass"] = ("mass", ())
     if method == "half-density":
         found["error_bound"] = ("bound on the relative L1 error", ())
+        found |= {"clipped": ("negative share set to zero", ())} if case.diffusivity else {}
         for name in case.functions:
             found[dataset_name("bound_function", name)] = (f"relative error bound of {name}", ())
     if method != "particles":

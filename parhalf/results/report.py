@@ -43,6 +43,8 @@ def summary(result: Result) -> str:
     if "error_bound" in result:
         bound = result["error_bound"][result.finished - 1] if math.isnan(final) else final
         words += f", relative L1 error at most {bound:.2g}"
+    if "clipped" in result and (clipped := result["clipped"][: result.finished].max()) > 0:
+        words += f"; a negative part of up to {clipped:.1g} of the mass was set to zero"
     if estimates := _worst(result, "estimate_"):
         words += "; estimated error " + ", ".join(f"of {n} {e:.2g}" for n, e in estimates.items())
     return words
@@ -153,6 +155,7 @@ def info(result: Result) -> str:
     for name, form in {
         "mass": ".15g",
         "error_bound": ".2e",
+        "clipped": ".1e",
         **dict.fromkeys(averages, ".10g"),
         **{name: ".2e" for name in result.names if name.startswith("estimate_")},
         "stored_modes": "d",

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 RANK_BYTES = 0.2e9  # The interpreter and its libraries.
 _SERIES = 13  # Of an unsteady file: three snapshots, the times of a step, and their blend.
+_DIFFUSING = 30  # Fields in the stages and the weights of a step with diffusion.
 _MOST_MODES = 131_073  # Where growth ends by default, on an axis that memory would not limit.
 Velocity = TypeVar("Velocity")
 
@@ -92,6 +93,7 @@ class Budget(abc.ABC, Generic[Velocity]):
             moving = 40.0 * (case.dim + 1) * case.solver.particles
         else:
             moving = self._stepping_bytes(cutoff, velocity, rows, stored)
+            moving += _DIFFUSING * 8 * self._numbers(cutoff, 1, None) * bool(case.diffusivity)
         return moving + self._input_bytes + self._frame_bytes(cutoff, stored)
 
     @abc.abstractmethod

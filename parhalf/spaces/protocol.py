@@ -191,6 +191,26 @@ class Motion(Protocol):
     def require_bounded(self, start: float, end: float) -> None: ...
 
 
+class Diffusion(Protocol):
+    """A density's advection and diffusion on a grid. Every method is collective."""
+
+    rates: Real
+    """The eigenvalues of diffusion, which broadcast over a field in its eigenbasis."""
+    unit: Coefficients
+    """The constant field of norm 1."""
+
+    def forward(self, field: Coefficients) -> Coefficients:
+        """To that basis, which keeps inner products. It may be the same array."""
+
+    def backward(self, field: Coefficients) -> Coefficients: ...
+
+    def drift(self, field: Coefficients, time: float) -> Coefficients:
+        """-div(X rho), with no flux through a wall."""
+
+    def residual(self, field: Coefficients, time: float) -> Real:
+        """Its L1 norm at most, over the root of the volume: in all, then by axis."""
+
+
 class Generator(Protocol):
     """L_N(t) of a velocity on a space. Every method is collective."""
 
@@ -202,6 +222,8 @@ class Generator(Protocol):
 
     def freeze(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> Frozen:
         """The operator sum_i weights[i] L_N(times[i]), valid until the next call."""
+
+    def diffusion(self, diffusivity: Sequence[float]) -> Diffusion: ...
 
     def release(self) -> None:
         """Free the work arrays until they are next needed."""
@@ -236,17 +258,22 @@ class Trial:
 
 @dataclass(frozen=True)
 class Goal:
-    """An error to stay below until the time `end`. `sensitivities` weigh each field's L2 error."""
+    """An error to stay below until the time `end`. `sensitivities` weigh each field's L2 error.
+
+    A step from the time `rough`, if there is one, may take a good part of it at once.
+    """
 
     tolerance: float
     sensitivities: Real
     end: float
+    rough: float | None = None
 
     def share(self, spent: float, start: float, stop: float) -> float:
         """The error allowed between two times, once that much is spent."""
         # Once the tolerance is lost, keep what is added of its order. Never chase round-off.
         left = self.tolerance - spent if spent < self.tolerance else self.tolerance
-        return max(_STEP_SHARE * left * abs((stop - start) / (self.end - start)), 1e-15)
+        part = max(abs((stop - start) / (self.end - start)), 0.3 * (start == self.rough))
+        return max(_STEP_SHARE * left * part, 1e-15)
 
 
 class OutgrownError(Exception):

@@ -11,6 +11,7 @@ from parhalf.errors import InputError, RunError
 from parhalf.parallel.petsc import start_petsc
 from parhalf.spaces.fields.motion import just_after
 from parhalf.spaces.protocol import Coefficients
+from parhalf.stepping.propagator import Propagator
 from parhalf.stepping.stepper import Stepper
 
 _EXPLICIT = ("euler", "rk", "ssp", "glee")
@@ -24,6 +25,8 @@ def chosen_type() -> str:
 
 class AuditedStepper(Stepper):
     """Each step's error is measured against the unitary step, so the error bound still holds."""
+
+    propagator: Propagator
 
     def _storage(self) -> Coefficients:
         self._rows = self.state.rows.copy()  # The audit needs the state from before the step.

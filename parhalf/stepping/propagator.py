@@ -103,6 +103,10 @@ class Propagator:
         self._exponential = Exponential(self.space, poll)
         assert not bounded or set(thetas) == {HALF_DENSITY}
 
+    def norms(self, rows: Coefficients) -> Real:
+        """What the accuracy is relative to."""
+        return np.array([self.space.norm(row) or 1.0 for row in rows])
+
     def step(
         self, rows: Coefficients, time: float, limit: float, size: float, spent: float
     ) -> Step:
@@ -139,7 +143,7 @@ class Propagator:
         """The first step, of falling sizes, whose error estimate is within its allowance."""
         span = abs(self.accuracy.end - self.accuracy.start)
         size = size or span / (16 * math.pi)  # Irrational, so in tune with no forcing.
-        norms = np.array([self.space.norm(row) or 1.0 for row in rows])
+        norms = self.norms(rows)
         noise = _NOISE * (np.array([self.generator.jitter(row) for row in rows]) / norms).max()
         while True:
             frozen = self.generator.freeze([just_after(time, limit)])

@@ -8,12 +8,11 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, Self
 
-import numpy as np
-
 from parhalf.case.schedule import even_step
 from parhalf.errors import InputError, RunError
 from parhalf.parallel.petsc import last_line, require_length, start_petsc
 from parhalf.spaces.protocol import Coefficients
+from parhalf.stepping.diffusive import Diffuser
 from parhalf.stepping.propagator import Propagator, Step
 from parhalf.stepping.state import State
 
@@ -28,7 +27,7 @@ class Stepper:
 
     def __init__(
         self,
-        propagator: Propagator,
+        propagator: Propagator | Diffuser,
         state: State,
         accept: Callable[[Step], bool],
         observe: Callable[[], None],
@@ -41,7 +40,7 @@ class Stepper:
         )
         self._petsc = start_petsc()
         self._sign = math.copysign(1.0, propagator.accuracy.end - propagator.accuracy.start)
-        self._norms = np.array([state.space.norm(row) or 1.0 for row in state.rows])
+        self._norms = propagator.norms(state.rows)
         self._failure: BaseException | None = None
         self._halted = False
         self._owned: list[Any] = []

@@ -33,6 +33,7 @@ def test_references(folder, name, error):
     assert np.ptp(result["mass"]) < 1e-12 * result["mass"][0]
 
 
+@pytest.mark.ranks(2)
 @pytest.mark.mpi
 @pytest.mark.parametrize(("dim", "modes", "error"), [(2, 65, 1e-9), (4, 27, 2e-4)])
 def test_a_linear_flow_carries_a_gaussian_to_its_image(dim, modes, error):
@@ -107,6 +108,7 @@ def test_a_long_axis_goes_by_transforms(modes):
     assert rho.marginal("x", 1500) == pytest.approx(np.exp(-(x**2) / np.e**0.2 - 0.1), abs=1e-11)
 
 
+@pytest.mark.ranks(1, 4)
 @pytest.mark.mpi
 @pytest.mark.parametrize("modes", [[3, 5, 3, 5], [5, 3, 3, 3, 3], [3, 3, 3, 1, 3, 5]])
 def test_the_stencil_in_more_dimensions_is_its_matrix(modes):

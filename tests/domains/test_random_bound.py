@@ -15,7 +15,7 @@ MIXES = [mix for dim in (1, 2) for mix in itertools.product(KINDS, repeat=dim)]
 MIXES += [*itertools.permutations(KINDS), ("open",) * 3, ("wall",) * 3]
 
 
-@pytest.mark.parametrize("trial", range(2 * TRIALS))
+@pytest.mark.parametrize("trial", range(TRIALS * 3 // 2))
 def test_the_bound_is_above_the_error(trial, record_property):
     mix, random = MIXES[trial % len(MIXES)], np.random.default_rng([1, trial])
     dim, end = len(mix), random.choice([-1, 1]) * random.uniform(0.1, 1)

@@ -46,6 +46,7 @@ GRIDS = {
 }
 
 
+@pytest.mark.ranks(2)
 @pytest.mark.mpi
 @pytest.mark.parametrize("grid", GRIDS)
 def test_a_channel_between_walls(comm, folder, grid):

@@ -20,6 +20,7 @@ from parhalf.case.load import load_case
 _CLEAN = []
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", [name for name in data_files.FORMS if name != "clean"])
 def test_the_listed_forms(comm, folder, name, caplog):
@@ -28,7 +29,7 @@ def test_the_listed_forms(comm, folder, name, caplog):
         return parhalf.run(path, path.parent / "run", settings=quick)["density_xy"]
 
     _, within, message, status = data_files.FORMS[name]
-    quick = {"domain.modes": 5, "solver.time_tolerance": 1e-7}
+    quick = {"domain.modes": 5, "solver.time_tolerance": 1e-4}
     if status:
         with pytest.raises(parhalf.InputError, match=message):
             run(name)

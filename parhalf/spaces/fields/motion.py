@@ -73,7 +73,7 @@ class Motion(Generic[Component]):
         knots = {time for component in self.components for time in component.knots}
         self.breaks = Breaks(tuple(sorted({*breaks.times, *knots, *stops.tolist()})), breaks.period)
         self._faces = {}
-        for wall in self.domain.having("wall"):
+        for wall in self.domain.slip_walls:
             normal, count = self.fields[wall], 64 * self.domain.dim**2
             if not isinstance(normal, Analytic):
                 continue  # Its interpolant is made tangent.
@@ -97,7 +97,7 @@ class Motion(Generic[Component]):
                     f"{component.field.key}: it crosses the wall "
                     f"{axis.place(speeds.argmax() * axis.length, 9)} with a speed of up to "
                     f"{speeds.max():.3g}{when}. Make it vanish at both ends of {axis.name}, or "
-                    'give that axis the domain.boundary "open".'
+                    'give that axis the domain.boundary "open" or a flow.diffusivity.'
                 )
 
     def require_bounded(self, start: float, end: float) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from parhalf.case.fields import Real
 from parhalf.spaces.multiples import multiples
+from parhalf.spaces.product.diffusion import NodalDiffusion
 from parhalf.spaces.product.form import NodalForm
 from parhalf.spaces.product.mixture import Mixture, Samples
 from parhalf.spaces.product.space import NodalSpace
@@ -35,6 +36,14 @@ class NodalGenerator:
             self._frozen = None  # Free its arrays first.
             self._frozen = mixture, NodalForm(self.space, mixture, self._finer)
         return self._frozen[1]
+
+    def diffusion(self, diffusivity: Sequence[float]) -> NodalDiffusion:
+        velocity, samples, modes = self.velocity, self._samples, self.space.modes
+
+        def at(time: float) -> Mixture:
+            return Mixture(samples, (velocity.start if velocity.steady else time,), (1.0,))
+
+        return NodalDiffusion(self.space, diffusivity, at, lambda: velocity.margins(modes))
 
     def release(self) -> None:
         self._samples = Samples(self.velocity)

@@ -43,7 +43,7 @@ class Interpolant:
     def __init__(self, field: Gridded) -> None:
         self.field, self.grid, self.axes = field, field.source.grid, field.domain.axes
         direction = field.source.direction
-        self.wall = direction if direction in field.domain.having("wall") else None
+        self.wall = direction if direction in field.domain.slip_walls else None
         self._on_grids: dict[tuple[int, tuple[bytes, ...]], Real] = {}
         self._splines: dict[int, NdBSpline] = {}
         self._matrices: dict[tuple[int, bytes], tuple[Real, slice]] = {}

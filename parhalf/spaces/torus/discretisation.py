@@ -11,7 +11,7 @@ from parhalf.spaces.fields.expansion import Expansion, expand
 from parhalf.spaces.fields.series import Complex
 from parhalf.spaces.fields.velocity import Velocity
 from parhalf.spaces.growth import Cutoff, Growth
-from parhalf.spaces.protocol import Goal, Poll, Record, Space
+from parhalf.spaces.protocol import Goal, Poll, Record, Refinement, Space
 from parhalf.spaces.stencil.shares import Shares
 from parhalf.spaces.stencil.support import Support
 from parhalf.spaces.torus import products
@@ -28,10 +28,10 @@ class TorusDiscretisation(Discretisation):
         self, roots: Sequence[SeriesRoot], goal: Goal | None, poll: Poll
     ) -> tuple[Space, Complex, Real]:
         box, rows, errors = super().start(roots, goal, poll)
-        if goal is None:
+        if goal is None or self.case.diffusivity:
             return box, rows, errors
         assert isinstance(box, ModeBox)
-        space = self.refinement(goal, errors, {}).trimmed(box, rows, self.velocity)
+        space = self._following(goal, errors, {}).trimmed(box, rows, self.velocity)
         rows, lost = space.adopt(box, rows)
         return space, rows, errors + lost
 
@@ -44,7 +44,11 @@ class TorusDiscretisation(Discretisation):
         self.budget.require(support.cutoff, self.velocity, rows, support.size)
         return ModeSet(Shares.even(support, self.comm), self.case.lengths)
 
-    def refinement(self, goal: Goal, errors: Real, record: Record) -> Following:
+    def refinement(self, goal: Goal, errors: Real, record: Record) -> Refinement:
+        choose = super().refinement if self.case.diffusivity else self._following
+        return choose(goal, errors, record)
+
+    def _following(self, goal: Goal, errors: Real, record: Record) -> Following:
         case, rows = self.case, len(errors)
 
         def fits(support: Support) -> bool:

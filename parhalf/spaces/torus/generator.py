@@ -15,6 +15,7 @@ from parhalf.spaces.multiples import multiples
 from parhalf.spaces.protocol import Frozen, OutgrownError
 from parhalf.spaces.stencil.stencil import RowSpace, Stencil
 from parhalf.spaces.torus.cost import MAX_POINTS
+from parhalf.spaces.torus.diffusion import TorusDiffusion
 from parhalf.spaces.torus.mode_box import ModeBox
 from parhalf.spaces.torus.skew import SkewForm
 
@@ -40,6 +41,10 @@ class Generator:
         frozen.load([_blend(component, weights) for component in zip(*samples, strict=True)])
         self._loaded = mixture
         return frozen
+
+    def diffusion(self, diffusivity: Sequence[float]) -> TorusDiffusion:
+        assert isinstance(self.space, ModeBox)
+        return TorusDiffusion(self, self.space, diffusivity)
 
     def release(self) -> None:
         self._frozen = None

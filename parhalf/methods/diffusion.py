@@ -1,0 +1,200 @@
+"""A density that diffuses. Its root's equation is not linear, so the density itself is evolved.
+
+The exact equation contracts L1, so the error is at most the initial one plus the integral of the
+residual's L1 norm. Setting a negative part to zero, and scaling back to the mass, never raises it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from parhalf.case.domain import Kept
+from parhalf.case.model import Case, Solver, dataset_name
+from parhalf.case.values import log, quiet
+from parhalf.errors import InputError
+from parhalf.methods.evolution import TIME_SHARE, Evolution, Watch
+from parhalf.methods.roots import initial_roots
+from parhalf.methods.spectral import Spectral
+from parhalf.parallel.block import Block
+from parhalf.results.checkpoint import Checkpoint
+from parhalf.spaces import kinds
+from parhalf.spaces.protocol import DENSITY, Goal, Record
+from parhalf.stepping.audited import chosen_type
+from parhalf.stepping.diffusive import Diffuser
+from parhalf.stepping.propagator import Accuracy
+from parhalf.stepping.state import State
+from parhalf.stepping.stepper import Stepper
+from parhalf.stepping.stored import save_states
+
+_FAINT = 1e-7  # Of a marginal's peak: what may lie at an open end, unless a tolerance allows more.
+_BINOMIAL = np.array([1, 4, 6, 4, 1])
+
+
+class Diffusing(Evolution):
+    """`size` is the density's L1 norm at the start."""
+
+    diffusivity: tuple[float, ...]
+    size: float
+
+    def stepper(self) -> Stepper:
+        if chosen_type() != "python":
+            raise InputError("-ts_type: with flow.diffusivity only the default applies. Drop it.")
+        diffuser = Diffuser(
+            self.generator,
+            self.diffusivity,
+            self.size,
+            self.accuracy,
+            self._watch.poll,
+            self._bounded,
+        )
+        return Stepper(diffuser, self.state, self._accept, self._watch.observe)
+
+
+class DiffusionMethod(Spectral):
+    """See `protocol.Method`. As the Galerkin method, it neither clips nor bounds."""
+
+    def __init__(
+        self,
+        case: Case,
+        comm: MPI.Intracomm,
+        watch: Watch,
+        checkpoint: Checkpoint | None,
+        origin: Checkpoint | None,
+    ) -> None:
+        super().__init__(case, comm, watch)
+        self._bounded, self._watch, self._met = case.solver.method != "galerkin", watch, set[str]()
+        if earlier := checkpoint or origin:
+            state = self._stored(checkpoint) if checkpoint else self._taken_over(earlier)
+            self.size, self._signed = earlier.record["diffusing"]
+            self.unseen = earlier.record["unseen"]
+        else:
+            state = self._initial_state()
+        refinement, tolerance = None, case.solver.time_tolerance
+        if goal := self._goal():
+            record = checkpoint.record["refinement"] if checkpoint else {}
+            refinement = self.spaces.refinement(goal, state.errors, record)
+            # Here the steps cost most, so the default gives way to the goal.
+            chosen = tolerance if tolerance != Solver.time_tolerance else math.inf
+            tolerance = min(chosen, TIME_SHARE * goal.tolerance)
+        self.evolution = evolution = Diffusing(
+            state.space.generator(self.velocity),
+            state,
+            [DENSITY],
+            Accuracy(tolerance, case.start, case.end),
+            replace(watch, observe=self._observe),
+            bounded=self._bounded,
+            refinement=refinement,
+        )
+        evolution.diffusivity, evolution.size = case.diffusivity, self.size
+
+    def error_bound(self) -> float | None:
+        return self._sensitivity * float(self.state.errors[0]) if self._bounded else None
+
+    def scale(self, average: str) -> float:
+        name = next(name for name in self.averages if dataset_name("average", name) == average)
+        return float(self.averages[name].largest * self.size)
+
+    def frame(self) -> dict[str, Block]:
+        self._look_at_the_ends()
+        mass, bound = self._mass(), self.error_bound()
+        frame = self._frame(
+            None, [], {"mass": mass} | ({} if bound is None else {"error_bound": bound})
+        )
+        if self._bounded:
+            shares = [0.0]
+            for name, kept in {}.items() if self._signed else self.case.output.marginals.items():
+                frame[name], share = self._clipped(frame[name], kept, mass)
+                shares.append(share)
+            frame["clipped"] = Block.on_root(max(shares), self.comm)
+        return frame
+
+    def save(self) -> tuple[Record, dict[str, Block]]:
+        record, blocks = save_states(coefficients=self.state)
+        record |= {"diffusing": [self.size, self._signed], "unseen": self.unseen}
+        if refinement := self.evolution.refinement:
+            record["refinement"] = refinement.record()
+        return record, blocks
+
+    @property
+    def _sensitivity(self) -> float:
+        return math.sqrt(self.case.domain.volume) / float(self.size)
+
+    def _goal(self) -> Goal | None:
+        tolerance = self.case.solver.tolerance or 2 * (self.case.solver.tail or 0.0)
+        # A density that starts with a flux through a wall grows a layer there from no width.
+        rough = self.case.start if self.case.domain.having("wall") else None
+        sensitivities = np.array([self._sensitivity])
+        return Goal(tolerance, sensitivities, self.case.end, rough) if tolerance else None
+
+    def _mass(self) -> float:
+        return float(self.state.space.integral(self.state.rows[0]))  # type: ignore[attr-defined]
+
+    def _initial_state(self) -> State:
+        case, comm = self.case, self.comm
+        with quiet():  # What they say of roots does not apply.
+            roots, self.size = initial_roots(
+                replace(case, solver=replace(case.solver, signed="split")), case.cutoff, comm
+            )
+        self._signed = any(root.sign < 0 for root in roots)
+        squared = [replace(root, pointwise=lambda psi, _: psi**2) for root in case.half_density]
+        terms = [
+            kinds.root(f, 1.0, case.start, case.cutoff, comm)
+            for f in ([case.density] if case.density else squared)
+        ]
+        goal = self._goal()
+        goal = goal and replace(goal, sensitivities=goal.sensitivities.repeat(len(terms)))
+        space, rows, errors = self.spaces.start(terms, goal, self._watch.poll)
+        self.unseen = (
+            np.max([t.unseen([n // 2 for n in space.modes]) for t in terms], axis=0) / 2
+        ).tolist()
+        outside = sum(root.outside**2 for root in roots) / math.sqrt(space.volume)
+        return State.projected(
+            space, rows.sum(axis=0, keepdims=True), np.array([errors.sum() + outside]), case.start
+        )
+
+    def _clipped(self, block: Block, kept: Kept, mass: float) -> tuple[Block, float]:
+        """Without its negative part, and that part's share of the mass."""
+        negative = np.maximum(-block.data, 0.0)
+        for j, index in zip(kept, block.box.indices(), strict=True):
+            axis, points = self.case.domain.axes[j], self.case.output.points[j]
+            end = ((index == 0) | (index == points - 1)) & (not axis.periodic)
+            negative = negative * (axis.length / axis.cells(points) / (1 + end))
+        share = self.comm.allreduce(float(negative.sum())) / mass
+        return replace(block, data=np.maximum(block.data, 0.0) / (1 + share)), share
+
+    def _observe(self) -> None:
+        self._look_at_the_ends()
+        self._watch.observe()
+
+    def _look_at_the_ends(self) -> None:
+        """Warn once for each open end that the density reaches. Ripples at the end do not count."""
+        state, solver = self.state, self.case.solver
+        faint = (
+            max((solver.tolerance or solver.tail or 0.0) / 100, 1e-13) if solver.grows else _FAINT
+        )
+        for j in self.case.domain.having("open"):
+            axis, points = self.case.domain.axes[j], [n + 1 for n in state.space.modes]
+            line = state.space.marginal(state.rows, None, [j], points).gathered(self.comm)
+            if len(line) < 12 or abs(line[0]) <= faint * np.abs(line).max():
+                continue
+            # The two ends are one point of the interpolant, so the larger tail tells which it is.
+            tails = np.array([line[1:6], line[-2:-7:-1]])
+            smooth, ripple = (
+                np.abs(tails @ (_BINOMIAL * signs)) for signs in (1, [1, -1, 1, -1, 1])
+            )
+            side = int(smooth.argmax())
+            if (
+                smooth[side] > 2 * ripple[side]
+                and (place := axis.place(side * axis.length)) not in self._met
+            ):
+                self._met.add(place)
+                origin, length = axis.origin - axis.length / 2 * (not side), 1.5 * axis.length
+                log.warning(
+                    f"the density reaches the open end {place} by t = {state.time:.6g}. What "
+                    "crosses an end is lost to the run, and counts in its error bound. Along "
+                    f"{axis.name}, try an origin of {origin:.6g} and a length of {length:.6g}."
+                )
