@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
-from mpi4py import MPI
 
 from parhalf.case.fields import Gridded
 from parhalf.case.model import Case, gridded_fields
 from parhalf.parallel.box import share_of
 from parhalf.parallel.world import together
 from parhalf.results.checkpoint import checksum
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
 
 _VALUES = "values "  # Before a checksum of values. Format 1 has the SHA-256 of the file.
 
@@ -23,7 +26,7 @@ class Checksums:
     The constructor is collective: each rank reads a share of each snapshot.
     """
 
-    def __init__(self, case: Case, comm: MPI.Intracomm) -> None:
+    def __init__(self, case: Case, comm: Intracomm) -> None:
         self._case, self._fields = case, gridded_fields(case)
         self._sums: list[dict[int, int]] = []
         for field in self._fields:
