@@ -65,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     cases.add_argument("name", nargs="?", metavar="NAME")
     info = command("info", "show a run's status, case and invariants")
     info.add_argument("directory", metavar="DIR")
-    plot = command("plot", "draw marginals by time, a row for each run")
+    plot = command("plot", "draw marginals or statistics by time, for one run or several")
     plot.add_argument("directories", nargs="+", metavar="DIR")
     plot.add_argument(
         "-o", "--output", metavar="FILE", help=".png, .pdf, .svg or .gif (default: DIR/plot.png)"
@@ -77,7 +77,9 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("directory", metavar="DIR")
     export.add_argument("-o", "--output", required=True, metavar="FILE", help=".csv, .npz or .xdmf")
     for sub in (plot, export):
-        sub.add_argument("--data", metavar="NAME", help="the dataset, such as density_xz")
+        sub.add_argument(
+            "--data", metavar="NAME", help="a dataset such as density_xz, or 'statistics'"
+        )
     return parser
 
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from parhalf.case import values
 from parhalf.case.domain import MOST_AXES, axis_names, read_domain
@@ -17,10 +18,10 @@ from parhalf.errors import InputError
 from parhalf.parallel.world import world
 from parhalf.spaces import kinds
 from parhalf.spaces.budget import node_bytes
-from parhalf.spaces.protocol import Coefficients
+from parhalf.spaces.protocol import Coefficients, Signs, Space
 from parhalf.spaces.torus.mode_box import ModeBox
 
-FieldLike = str | float | Callable[..., Any] | Mapping[str, Any]
+FieldLike = str | float | Callable[..., Any] | Mapping[str, Any] | NDArray[Any]
 Points = int | Sequence[int] | None
 Numbers = float | str | Sequence[float | str]
 
@@ -64,9 +65,17 @@ class Box:
         names = ("modes", "length", "origin", "boundary", "axes")
         return f"Box({', '.join(f'{name}={list(getattr(self, name))}' for name in names)})"
 
-    def _require_same(self, other: Box) -> None:
-        if (self.modes, self._domain) != (other.modes, other._domain):
+    def _require_same(self, other: Box, modes: bool = True) -> None:
+        if self._domain != other._domain or (modes and self.modes != other.modes):
             raise InputError(f"{self} and {other} differ. Build both objects on one box.")
+
+    def _around(self, space: Space) -> Self:
+        """The same box with the modes that a space has grown to."""
+        if space.modes == self.modes:
+            return self
+        other = copy.copy(self)
+        other.modes, other._space = space.modes, kinds.grid(self._domain, space.modes, space.comm)
+        return other
 
     def _fourier(self, what: str) -> ModeBox:
         if not isinstance(self._space, ModeBox):
@@ -76,14 +85,20 @@ class Box:
     def _marginal(
         self,
         rows: Coefficients,
-        signs: Sequence[float] | None,
+        signs: Signs,
         axes: str | Sequence[str] | None,
         points: Points,
     ) -> Real:
+        space = self._space
+        return space.marginal(rows, signs, *self._lattice(axes, points)).gathered(space.comm)
+
+    def _lattice(
+        self, axes: str | Sequence[str] | None, points: Points
+    ) -> tuple[list[int], tuple[int, ...]]:
+        """The axes that a marginal keeps, and the output points along every axis."""
         kept = sorted(self._domain.pick("axes", self.axes if axes is None else axes))
         given = default_points(self.modes, len(kept)) if points is None else points
-        counts = self._domain.points("points", given, {})
-        return self._space.marginal(rows, signs, kept, counts).gathered(self._space.comm)
+        return kept, self._domain.points("points", given, {})
 
     def _points(self, coordinates: Sequence[ArrayLike]) -> tuple[Real, tuple[int, ...]]:
         """Coordinates as an array of offsets (axis, point), and the shape they broadcast to."""

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from typing import Self
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,38 +13,66 @@ from numpy.typing import ArrayLike
 from parhalf.api.box import Box, FieldLike, Points
 from parhalf.case import values
 from parhalf.case.fields import Field, Real
-from parhalf.case.model import SIGNED
+from parhalf.case.model import SIGNED, STATISTICS, read_statistics
 from parhalf.errors import InputError
+from parhalf.methods.diffusion import clipped
 from parhalf.methods.roots import given_roots, roots_of
 from parhalf.methods.squares import Squares
-from parhalf.results.report import aliased
+from parhalf.results.layout import marginal_title
+from parhalf.results.report import UNDER_RESOLVED, aliased, doubtful
 from parhalf.spaces import kinds
 from parhalf.spaces.fields.series import Complex
-from parhalf.spaces.protocol import Root
+from parhalf.spaces.protocol import Root, Signs
 from parhalf.stepping.state import State
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class _Carried:
-    """A stack of half-densities, which a flow can advect."""
+    """A stack of half-densities, which a flow can advect.
+
+    Where a tolerance has made the modes grow, `torus` is the box around them.
+    """
 
     torus: Box
     _state: State
+    _squares: Squares
+    _least: tuple[int, ...]  # The modes that it was made with.
     _sources: tuple[list[Field], int] | None = None  # Fields, and their power in the density.
+    _signed = SIGNED[0]
 
     @property
     def time(self) -> float:
         return self._state.time
 
+    def _hold(self, torus: Box, roots: list[Root], size: float) -> None:
+        self.torus, self._least, space = torus, torus.modes, torus._space
+        self._state = State.projected(space, *space.project(roots), roots[0].time)
+        self._squares = Squares.of(roots, size)
+
     def _with(self, state: State) -> Self:
         other = copy.copy(self)
-        other._state, other._sources = state, None
+        other.torus, other._state, other._sources = self.torus._around(state.space), state, None
         return other
+
+    def _on_box(self) -> State:
+        """A copy of the state with every mode of its box."""
+        state, space = self._state, self.torus._space
+        return replace(state, rows=state.rows.copy()) if state.space is space else state.on(space)
 
     def _rows_at(self, coordinates: tuple[ArrayLike, ...]) -> Real:
         points, shape = self.torus._points(coordinates)
-        return np.array(
-            [self.torus._space.at(row, points).reshape(shape) for row in self._state.rows]
-        )
+        state = self._state
+        return np.array([state.space.at(row, points).reshape(shape) for row in state.rows])
+
+    def _picture(self, field: Real, kept: Sequence[int], quantity: str, bound: float) -> Figure:
+        from parhalf.results.panels import single
+
+        if len(kept) > 2:
+            raise InputError(f"a plot has one or two axes, and this would have {len(kept)}.")
+        title = f"t = {self.time:.10g}, error bound {bound:.2g}"
+        return single(field, self.torus._domain, kept, quantity, title, bound > UNDER_RESOLVED)
 
 
 class HalfDensity(_Carried):
@@ -52,8 +81,23 @@ class HalfDensity(_Carried):
     def __init__(self, torus: Box, field: FieldLike, *, time: float = 0.0) -> None:
         space, source = torus._space, torus._read.scalar("half-density", field)
         root = kinds.root(source, 1.0, values.number("time", time), space.cutoff, space.comm)
-        self.torus, self._state = torus, State.projected(space, *space.project([root]), root.time)
+        self._hold(torus, [root], root.norm() ** 2)
         self._sources = [source], 2
+
+    def __repr__(self) -> str:
+        bound = f"L2 error at most {self.error_bound:.2g}"
+        return f"<HalfDensity at t = {self.time:g}, {bound}, on {self.torus}>"
+
+    def plot(self, points: Points = None) -> Figure:
+        """A Matplotlib figure of its values, in one or two dimensions."""
+        kept = range(len(self.torus.axes))
+        return self._picture(self.values(points), kept, "half-density", self.error_bound)
+
+    def _with(self, state: State) -> Self:
+        other = super()._with(state)
+        if state.space is not other.torus._space:  # Operators and coefficients need the box.
+            other._state = other._on_box()
+        return other
 
     @property
     def error_bound(self) -> float:
@@ -85,7 +129,10 @@ class Density(_Carried):
     """A density, evaluated at `time` and held as its square root.
 
     One of both signs is held as a difference of two squares; `signed` is "shift" or "split".
+    One that has diffused is held as it is.
     """
+
+    _diffused: tuple[float, bool] | None = None  # Its first L1 norm, and whether it is signed.
 
     def __init__(
         self, torus: Box, field: FieldLike, *, signed: str = "shift", time: float = 0.0
@@ -93,7 +140,7 @@ class Density(_Carried):
         space, source = torus._space, torus._read.scalar("density", field)
         signed, time = values.choice("signed", signed, SIGNED), values.number("time", time)
         self._hold(torus, *roots_of(source, signed, time, space.cutoff, space.comm))
-        self._sources = [source], 1
+        self._sources, self._signed = ([source], 1), signed
 
     @classmethod
     def from_roots(cls, torus: Box, *roots: FieldLike, time: float = 0.0) -> Self:
@@ -106,18 +153,22 @@ class Density(_Carried):
         density._sources = list(fields), 2
         return density
 
-    def _hold(self, torus: Box, roots: list[Root], size: float) -> None:
-        self.torus, space = torus, torus._space
-        self._state = State.projected(space, *space.project(roots), roots[0].time)
-        self._squares = Squares.of(roots, size)
+    def __repr__(self) -> str:
+        # Not the mass or the bound: those are collective, and one rank may print alone.
+        form = "diffused" if self._diffused else f"{len(self._state.rows)} root(s)"
+        return f"<Density at t = {self.time:g}, {form}, on {self.torus}>"
 
     @property
     def mass(self) -> float:
+        if self._diffused:
+            return self.torus._space.integral(self._state.rows[0])
         return self._squares.mass(self._state)
 
     @property
     def error_bound(self) -> float:
         """A bound on the L1 norm of rho - rho_N, relative to that of rho at the start."""
+        if self._diffused:
+            return float(self._state.errors[0] * self._state.space.volume**0.5 / self._diffused[0])
         return self._squares.error_bound(self._state)
 
     def marginal(self, axes: str | Sequence[str], points: Points = None) -> Real:
@@ -125,20 +176,47 @@ class Density(_Carried):
 
         The points are evenly spaced from the origin. The far end is one, unless it is periodic.
         """
-        return self.torus._marginal(self._state.rows, self._squares.signs, axes, points)
+        space, (kept, counts) = self._state.space, self.torus._lattice(axes, points)
+        block = space.marginal(self._state.rows, self._signs, kept, counts)
+        if self._diffused and not self._diffused[1]:
+            block, _ = clipped(block, self.torus._domain, kept, self.mass, space.comm)
+        return block.gathered(space.comm)
 
     def at(self, *coordinates: ArrayLike) -> Real:
         """At any points: one array for each axis, broadcast together."""
-        return np.tensordot(self._squares.signs, self._rows_at(coordinates) ** 2, 1)
+        rows = self._rows_at(coordinates)
+        if self._diffused:
+            return np.asarray(rows[0] if self._diffused[1] else np.maximum(rows[0], 0.0))
+        return np.tensordot(self._squares.signs, rows**2, 1)
 
     def average(self, field: FieldLike) -> float:
         """The integral of a function times the density. It is not divided by the mass.
 
         A function that is rough or not periodic gets a warning, which gives the error.
         """
-        space = self.torus._space
+        space = self._state.space
         function = kinds.study(self.torus._read.scalar("function", field), space.comm, self.time)
-        value, aliasing = space.average(self._state.rows, self._squares.signs, function, self.time)
+        value, aliasing = space.average(self._state.rows, self._signs, function, self.time)
         if aliasing:
             values.log.warning(aliased("the average", aliasing))
         return value
+
+    def statistics(self, *names: str) -> dict[str, Any]:
+        """The "mean", "covariance", "entropy" and "mix_norm", or those that are named."""
+        state, chosen = self._state, read_statistics("statistics", names or STATISTICS)
+        found = state.space.statistics(state.rows, self._signs, self.torus._domain, chosen)
+        for name in chosen:
+            if warning := doubtful(name, found[name], found.get(f"aliasing_{name}", 0.0)):
+                values.log.warning(warning)
+        return {name: found[name] for name in chosen}
+
+    def plot(self, axes: str | Sequence[str] | None = None, points: Points = None) -> Figure:
+        """A Matplotlib figure of a marginal: by default, that of the first two axes."""
+        axes = self.torus.axes[:2] if axes is None else axes
+        kept, _ = self.torus._lattice(axes, points)
+        quantity = marginal_title(self.torus._domain, kept)
+        return self._picture(self.marginal(axes, points), kept, quantity, self.error_bound)
+
+    @property
+    def _signs(self) -> Signs:
+        return None if self._diffused else self._squares.signs

@@ -15,6 +15,7 @@ from parhalf.api.densities import Density, HalfDensity
 from parhalf.case import values
 from parhalf.case.fields import Real
 from parhalf.errors import InputError
+from parhalf.methods.squares import Squares
 from parhalf.parallel import box
 from parhalf.spaces import kinds
 from parhalf.spaces.fields.series import Complex, Series
@@ -34,6 +35,9 @@ class Operator:
         function = kinds.study(torus._read.scalar("function", field), torus._space.comm, self.time)
         self._apply: _Action = torus._space.multiplier(function, self.time)
         self._adjoint: _Action = self._apply
+
+    def __repr__(self) -> str:
+        return f"<Operator at t = {self.time:g}, on {self.torus}>"
 
     def __add__(self, other: Operator) -> Operator:
         if not isinstance(other, Operator):
@@ -67,7 +71,10 @@ class Operator:
         self.torus._require_same(other.torus)
         if isinstance(other, HalfDensity):
             image = self._apply(other._state.rows)
-            return other._with(replace(other._state, rows=image, space_errors=np.full(1, np.nan)))
+            result = other._with(replace(other._state, rows=image, space_errors=np.full(1, np.nan)))
+            norm = self.torus._space.norm(image[0])
+            result._squares = Squares((1.0,), (norm,), norm**2)
+            return result
         return self._derived(
             lambda rows: self._apply(other._apply(rows)),
             lambda rows: other._adjoint(self._adjoint(rows)),
@@ -83,7 +90,9 @@ class Operator:
     def trace(self, density: Density) -> float:
         """Tr(HA) for the density's operator A. It tends to the integral of f times the density."""
         self.torus._require_same(density.torus)
-        rows, space = density._state.rows, self.torus._space
+        if density._diffused:
+            raise InputError("a density that has diffused has no operator. Use Density.average.")
+        rows, space = density._on_box().rows, self.torus._space
         terms = [space.inner(*pair) for pair in zip(rows, self._apply(rows), strict=True)]
         return float(np.dot(density._squares.signs, terms))
 

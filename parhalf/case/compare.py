@@ -31,6 +31,7 @@ def _by_key(case: Case) -> dict[str, Any]:
         **{f"solver.{name}": value for name, value in dataclasses.asdict(case.solver).items()},
         "output.marginals": set(case.output.marginals),
         "output.points": case.output.points,
+        "output.statistics": case.output.statistics,
         **{f"output.averages.{name}": field for name, field in case.output.averages.items()},
     }
 

@@ -38,7 +38,15 @@ TABLES: dict[str, tuple[str, ...] | None] = {
         "particles",
         "seed",
     ),
-    "output": ("every", "times", "marginals", "points", "checkpoint_every", "averages"),
+    "output": (
+        "every",
+        "times",
+        "marginals",
+        "points",
+        "checkpoint_every",
+        "averages",
+        "statistics",
+    ),
     "output.averages": None,
 }
 ALTERNATIVES = {

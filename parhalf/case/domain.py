@@ -26,7 +26,7 @@ _PLAIN = "xyz"
 # A coordinate shares its file with these, or with names that start like them.
 _DATASETS = re.compile(
     "time|axis2?|mass|error_bound|(stored_)?modes|mean|covariance|entropy|mix_norm|title|case"
-    "|status|(density|function|average|estimate|bound_function|aliasing_average)_.*"
+    "|status|clipped|(density|function|average|estimate|bound_function|aliasing)_.*"
 )
 _FARTHEST = 1e9  # An origin, in lengths. Past it, a coordinate has few digits left for the box.
 
@@ -123,6 +123,14 @@ class Domain:
         return Domain(
             tuple(replace(a, diffusivity=d) for a, d in zip(self.axes, given, strict=True))
         )
+
+    def cells(self, kept: Sequence[int], points: Sequence[int]) -> list[Real]:
+        """For each axis of a marginal, the size of the cell about each output point."""
+        sizes = []
+        for axis, count in zip((self.axes[j] for j in kept), points, strict=True):
+            sizes.append(np.full(count, axis.length / axis.cells(count)))
+            sizes[-1][[0, -1]] /= 1 if axis.periodic else 2
+        return sizes
 
     def inside(self, points: Iterable[Real]) -> list[Real]:
         return [axis.inside(x) for axis, x in zip(self.axes, points, strict=True)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 
 from parhalf.case import values
 from parhalf.case.data.clock import Clock
+from parhalf.case.data.held import is_array
 from parhalf.case.data.source import Setting, Source, options_of, read_source
 from parhalf.case.domain import Domain
 from parhalf.case.formula import Formula
@@ -127,10 +129,17 @@ class FieldReader:
             text = value if isinstance(value, str) else repr(values.number(key, value))
             self._scope.define(key, name, text)
 
+    def on(self, domain: Domain) -> FieldReader:
+        """The same names, on a domain that differs in its diffusivity alone."""
+        other = copy.copy(self)
+        other.domain, other._setting = domain, replace(self._setting, domain=domain)
+        return other
+
     def scalar(self, key: str, value: Any, *, steady: bool = False) -> Field:
         """One field. `steady` is the user's word that a callable ignores the time."""
         if isinstance(value, list | tuple) and len(value) == 1:
             value = value[0]
+        value = {"file": value} if is_array(value) else value
         if isinstance(value, Mapping):
             return Gridded(read_source(key, value, self._setting))
         if callable(value):
@@ -153,6 +162,8 @@ class FieldReader:
     def vector(self, key: str, value: Any, *, steady: bool = False) -> tuple[Field, ...]:
         """One field for each axis: from a list, or from one table for all components."""
         dim, stacked = self.domain.dim, False
+        if is_array(value) and np.shape(value) != (dim,):  # Or else it is a constant velocity.
+            value = {"file": value}
         if isinstance(value, Mapping):
             options = options_of(key, value)
             datasets = values.as_list(options.get("dataset"))

@@ -18,6 +18,7 @@ from parhalf.errors import InputError
 
 METHODS = ("half-density", "galerkin", "particles")
 SIGNED = ("shift", "split")
+STATISTICS = ("mean", "covariance", "entropy", "mix_norm")
 _POINTS = {1: (512, 65536), 2: (128, 1024), 3: (32, 128), 4: (16, 32), 5: (16, 16), 6: (8, 8)}
 
 
@@ -47,6 +48,7 @@ class Output:
     points: tuple[int, ...]
     checkpoint_every: float
     averages: Mapping[str, Field]
+    statistics: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -177,7 +179,8 @@ def coarser(case: Case) -> Case:
         estimate=False,
         memory_share=0.4,
     )
-    return replace(case, modes=fewer(case.modes), solver=solver, functions={})
+    output = replace(case.output, statistics=())
+    return replace(case, modes=fewer(case.modes), solver=solver, functions={}, output=output)
 
 
 def read_breaks(
@@ -251,7 +254,13 @@ def _output(
             "output.checkpoint_every", table.get("checkpoint_every", "10m")
         ),
         averages=_named_fields("output.averages", table.get("averages", {}), read),
+        statistics=read_statistics("output.statistics", table.get("statistics", [])),
     )
+
+
+def read_statistics(key: str, given: Any) -> tuple[str, ...]:
+    chosen = {values.choice(key, name, STATISTICS) for name in values.as_list(given)}
+    return tuple(name for name in STATISTICS if name in chosen)
 
 
 def _marginals(given: Any, domain: Domain) -> dict[str, Kept]:

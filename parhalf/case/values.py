@@ -62,9 +62,10 @@ def tolerance(key: str, value: Any, parameters: Parameters | None = None) -> flo
 
 def choice(key: str, value: Any, choices: Sequence[str]) -> str:
     word = re.sub(r"[_ ]", "-", str(value).strip().lower())
-    if word not in choices:
+    known = {name.replace("_", "-"): name for name in choices}
+    if word not in known:
         raise InputError(f"{key}: unknown choice {value!r:.60}. {suggest(word, choices)}")
-    return word
+    return known[word]
 
 
 def duration(key: str, value: Any) -> float:

@@ -8,7 +8,7 @@ import math
 import os
 import sys
 import time
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -89,3 +89,30 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+
+class Bar:
+    """For a call from Python. It appears after some seconds, in a notebook or on a terminal."""
+
+    STEP_SECONDS = 5.0  # The longest that it should stand still.
+    _DELAY = 2.0
+
+    def __init__(self, first: float, last: float, shown: bool) -> None:
+        self._first, self._span, self._bar = first, last - first, None
+        if shown and first != last and ("ipykernel" in sys.modules or _on_terminal()):
+            from tqdm import tqdm
+
+            shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} remaining"
+            self._bar = tqdm(total=1.0, bar_format=shape, ncols=78, delay=self._DELAY, miniters=0)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def update(self, now: float) -> None:
+        if self._bar is not None:
+            self._bar.set_description_str(f"t = {now:.4g}", refresh=False)
+            self._bar.update((now - self._first) / self._span - self._bar.n)

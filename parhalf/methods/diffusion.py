@@ -7,22 +7,25 @@ residual's L1 norm. Setting a negative part to zero, and scaling back to the mas
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 from mpi4py import MPI
 
-from parhalf.case.domain import Kept
-from parhalf.case.model import Case, Solver, dataset_name
+from parhalf.case.domain import Domain
+from parhalf.case.model import Case, Solver
 from parhalf.case.values import log, quiet
 from parhalf.errors import InputError
 from parhalf.methods.evolution import TIME_SHARE, Evolution, Watch
 from parhalf.methods.roots import initial_roots
-from parhalf.methods.spectral import Spectral
+from parhalf.methods.spectral import Handover, Spectral
+from parhalf.methods.squares import Squares
 from parhalf.parallel.block import Block
 from parhalf.results.checkpoint import Checkpoint
 from parhalf.spaces import kinds
-from parhalf.spaces.protocol import DENSITY, Goal, Record
+from parhalf.spaces.protocol import DENSITY, Goal, Grid, Record
 from parhalf.stepping.audited import chosen_type
 from parhalf.stepping.diffusive import Diffuser
 from parhalf.stepping.propagator import Accuracy
@@ -37,8 +40,11 @@ _BINOMIAL = np.array([1, 4, 6, 4, 1])
 class Diffusing(Evolution):
     """`size` is the density's L1 norm at the start."""
 
-    diffusivity: tuple[float, ...]
-    size: float
+    def __init__(
+        self, diffusivity: Sequence[float], size: float, *arguments: Any, **options: Any
+    ) -> None:
+        super().__init__(*arguments, **options)
+        self.diffusivity, self.size = diffusivity, size
 
     def stepper(self) -> Stepper:
         if chosen_type() != "python":
@@ -63,14 +69,14 @@ class DiffusionMethod(Spectral):
         comm: MPI.Intracomm,
         watch: Watch,
         checkpoint: Checkpoint | None,
-        origin: Checkpoint | None,
+        origin: Checkpoint | Handover | None,
     ) -> None:
         super().__init__(case, comm, watch)
         self._bounded, self._watch, self._met = case.solver.method != "galerkin", watch, set[str]()
         if earlier := checkpoint or origin:
             state = self._stored(checkpoint) if checkpoint else self._taken_over(earlier)
-            self.size, self._signed = earlier.record["diffusing"]
-            self.unseen = earlier.record["unseen"]
+            self.size, self.signed = earlier.record["diffusing"]
+            self.unseen = earlier.record.get("unseen", self.unseen)
         else:
             state = self._initial_state()
         refinement, tolerance = None, case.solver.time_tolerance
@@ -80,7 +86,9 @@ class DiffusionMethod(Spectral):
             # Here the steps cost most, so the default gives way to the goal.
             chosen = tolerance if tolerance != Solver.time_tolerance else math.inf
             tolerance = min(chosen, TIME_SHARE * goal.tolerance)
-        self.evolution = evolution = Diffusing(
+        self.evolution = Diffusing(
+            case.diffusivity,
+            self.size,
             state.space.generator(self.velocity),
             state,
             [DENSITY],
@@ -89,32 +97,27 @@ class DiffusionMethod(Spectral):
             bounded=self._bounded,
             refinement=refinement,
         )
-        evolution.diffusivity, evolution.size = case.diffusivity, self.size
 
     def error_bound(self) -> float | None:
         return self._sensitivity * float(self.state.errors[0]) if self._bounded else None
 
-    def scale(self, average: str) -> float:
-        name = next(name for name in self.averages if dataset_name("average", name) == average)
-        return float(self.averages[name].largest * self.size)
-
     def frame(self) -> dict[str, Block]:
         self._look_at_the_ends()
-        mass, bound = self._mass(), self.error_bound()
+        mass, bound = cast(Grid, self.state.space).integral(self.state.rows[0]), self.error_bound()
         frame = self._frame(
             None, [], {"mass": mass} | ({} if bound is None else {"error_bound": bound})
         )
         if self._bounded:
             shares = [0.0]
-            for name, kept in {}.items() if self._signed else self.case.output.marginals.items():
-                frame[name], share = self._clipped(frame[name], kept, mass)
+            for name, kept in {}.items() if self.signed else self.case.output.marginals.items():
+                frame[name], share = clipped(frame[name], self.case.domain, kept, mass, self.comm)
                 shares.append(share)
             frame["clipped"] = Block.on_root(max(shares), self.comm)
         return frame
 
     def save(self) -> tuple[Record, dict[str, Block]]:
         record, blocks = save_states(coefficients=self.state)
-        record |= {"diffusing": [self.size, self._signed], "unseen": self.unseen}
+        record |= {"diffusing": [self.size, self.signed], "unseen": self.unseen}
         if refinement := self.evolution.refinement:
             record["refinement"] = refinement.record()
         return record, blocks
@@ -130,8 +133,8 @@ class DiffusionMethod(Spectral):
         sensitivities = np.array([self._sensitivity])
         return Goal(tolerance, sensitivities, self.case.end, rough) if tolerance else None
 
-    def _mass(self) -> float:
-        return float(self.state.space.integral(self.state.rows[0]))  # type: ignore[attr-defined]
+    def _size(self) -> float:
+        return float(self.size)
 
     def _initial_state(self) -> State:
         case, comm = self.case, self.comm
@@ -139,11 +142,11 @@ class DiffusionMethod(Spectral):
             roots, self.size = initial_roots(
                 replace(case, solver=replace(case.solver, signed="split")), case.cutoff, comm
             )
-        self._signed = any(root.sign < 0 for root in roots)
-        squared = [replace(root, pointwise=lambda psi, _: psi**2) for root in case.half_density]
+        self.signed = any(root.sign < 0 for root in roots)
+        squares = [replace(root, pointwise=lambda psi, _: psi**2) for root in case.half_density]
         terms = [
             kinds.root(f, 1.0, case.start, case.cutoff, comm)
-            for f in ([case.density] if case.density else squared)
+            for f in ([case.density] if case.density else squares)
         ]
         goal = self._goal()
         goal = goal and replace(goal, sensitivities=goal.sensitivities.repeat(len(terms)))
@@ -155,16 +158,6 @@ class DiffusionMethod(Spectral):
         return State.projected(
             space, rows.sum(axis=0, keepdims=True), np.array([errors.sum() + outside]), case.start
         )
-
-    def _clipped(self, block: Block, kept: Kept, mass: float) -> tuple[Block, float]:
-        """Without its negative part, and that part's share of the mass."""
-        negative = np.maximum(-block.data, 0.0)
-        for j, index in zip(kept, block.box.indices(), strict=True):
-            axis, points = self.case.domain.axes[j], self.case.output.points[j]
-            end = ((index == 0) | (index == points - 1)) & (not axis.periodic)
-            negative = negative * (axis.length / axis.cells(points) / (1 + end))
-        share = self.comm.allreduce(float(negative.sum())) / mass
-        return replace(block, data=np.maximum(block.data, 0.0) / (1 + share)), share
 
     def _observe(self) -> None:
         self._look_at_the_ends()
@@ -198,3 +191,26 @@ class DiffusionMethod(Spectral):
                     "crosses an end is lost to the run, and counts in its error bound. Along "
                     f"{axis.name}, try an origin of {origin:.6g} and a length of {length:.6g}."
                 )
+
+
+def clipped(
+    marginal: Block, domain: Domain, kept: Sequence[int], mass: float, comm: MPI.Intracomm
+) -> tuple[Block, float]:
+    """Without its negative part, and that part's share of the mass. Collective."""
+    negative = np.maximum(-marginal.data, 0.0)
+    for cells, index in zip(
+        domain.cells(kept, marginal.shape), marginal.box.indices(), strict=True
+    ):
+        negative = negative * cells[index]
+    share = comm.allreduce(float(negative.sum())) / mass
+    return replace(marginal, data=np.maximum(marginal.data, 0.0) / (1 + share)), share
+
+
+def squared(state: State, squares: Squares) -> State:
+    """Roots on a grid as their density on that grid, with its error. Collective."""
+    space = cast(Grid, state.space)
+    wide = space.with_cutoff([2 * k for k in space.cutoff])
+    roots = zip(squares.signs, wide.adopt(space, state.rows)[0], strict=True)
+    density = np.sum([sign * wide.square(root) for sign, root in roots], axis=0, keepdims=True)
+    error = squares.error_bound(state) * squares.size / math.sqrt(space.volume)
+    return State.projected(wide, density, np.array([error]), state.time).on(space)

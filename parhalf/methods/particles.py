@@ -27,6 +27,7 @@ from parhalf.results.checkpoint import Checkpoint
 from parhalf.spaces import kinds
 from parhalf.spaces.fields.survey import scattered
 from parhalf.spaces.protocol import Record, Root
+from parhalf.spaces.statistics import of_particles
 
 _MOST_CELLS = {1: 65536, 2: 1024, 3: 96, 4: 32, 5: 16, 6: 10}
 
@@ -89,7 +90,10 @@ class ParticleMethod:
                 values = function.at(positions, self.time)
                 local[dataset_name("average", name)] = np.array(weights @ values)
         local |= {name: self._binned(kept) for name, kept in case.output.marginals.items()}
-        return {name: Block.on_root(self.comm.allreduce(v), self.comm) for name, v in local.items()}
+        frame = {name: self.comm.allreduce(value) for name, value in local.items()}
+        if names := case.output.statistics:
+            frame |= of_particles(case.domain, positions, weights, names, self.comm)
+        return {name: Block.on_root(value, self.comm) for name, value in frame.items()}
 
     def save(self) -> tuple[Record, dict[str, Block]]:
         shape = (self.case.dim + 1, self.case.solver.particles)

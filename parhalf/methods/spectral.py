@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -34,6 +34,14 @@ from parhalf.spaces.protocol import (
 from parhalf.stepping.propagator import Accuracy
 from parhalf.stepping.state import State
 from parhalf.stepping.stored import restored, save_states
+
+
+@dataclass(frozen=True)
+class Handover:
+    """A state in memory to start from, with what a checkpoint's record would say of it."""
+
+    state: State
+    record: Record
 
 
 class Spectral:
@@ -71,9 +79,10 @@ class Spectral:
     def scale(self, average: str) -> float:
         """max |f| times the density's L1 norm or more, for the dataset of an average."""
         name = next(name for name in self.averages if dataset_name("average", name) == average)
-        return self.averages[name].largest * sum(
-            self.state.space.inner(r, r) for r in self.state.rows
-        )
+        return float(self.averages[name].largest * self._size())
+
+    def _size(self) -> float:
+        return sum(self.state.space.inner(row, row) for row in self.state.rows)
 
     def _on_points(self, space: Space, functions: Coefficients) -> list[Block]:
         axes, points = range(space.dim), self.case.output.points
@@ -92,21 +101,27 @@ class Spectral:
         for name, function in self.averages.items():
             names = dataset_name("average", name), dataset_name("aliasing_average", name)
             scalars |= zip(names, space.average(rows, signs, function, self.time), strict=True)
+        if output.statistics:
+            scalars |= space.statistics(rows, signs, self.case.domain, output.statistics)
         sizes = {"modes": space.modes, "stored_modes": space.stored}
         return frame | {n: Block.on_root(v, self.comm) for n, v in (scalars | sizes).items()}
 
     def _stored(self, checkpoint: Checkpoint, name: str = "coefficients") -> State:
         return restored(checkpoint.record[name], *self.spaces.load(checkpoint, name))
 
-    def _taken_over(self, origin: Checkpoint) -> State:
+    def _taken_over(self, origin: Checkpoint | Handover) -> State:
         """Another run's state, to start from. Its errors so far are this run's initial error."""
+        state = origin.state if isinstance(origin, Handover) else self._stored_by_another(origin)
+        state = state.restarted(self.case.start)
+        return state.on(self.spaces.successor(state.space, len(state.rows)))
+
+    def _stored_by_another(self, origin: Checkpoint) -> State:
         if (method := origin.record["method"]) != self.case.solver.method:
             raise InputError(f'initial.run: that run has method "{method}". Use the same here.')
         if ("diffusing" in origin.record) != bool(self.case.diffusivity):
             raise InputError("initial.run: give flow.diffusivity to both runs, or to neither.")
         _require_same_box(self.case.domain, origin.record)
-        state = self._stored(origin).restarted(self.case.start)
-        return state.on(self.spaces.successor(state.space, len(state.rows)))
+        return self._stored(origin)
 
 
 def _require_same_box(domain: Domain, record: Record) -> None:
@@ -131,7 +146,7 @@ class HalfDensityMethod(Spectral):
         comm: MPI.Intracomm,
         watch: Watch,
         checkpoint: Checkpoint | None,
-        origin: Checkpoint | None,
+        origin: Checkpoint | Handover | None,
     ) -> None:
         super().__init__(case, comm, watch)
         if earlier := checkpoint or origin:
@@ -147,7 +162,8 @@ class HalfDensityMethod(Spectral):
         elif origin:
             state = self._taken_over(origin)
             self.squares = Squares(**origin.record["squares"])
-            if (bound := self.squares.error_bound(state)) > (case.solver.tolerance or math.inf):
+            bound = self.squares.error_bound(state)
+            if case.initial_run and bound > (case.solver.tolerance or math.inf):
                 log.warning(f"solver.tolerance cannot be met: initial.run hands on {bound:.2g}.")
         else:
             roots, size = initial_roots(case, case.cutoff, comm)

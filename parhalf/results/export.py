@@ -14,7 +14,7 @@ import numpy as np
 
 from parhalf.errors import InputError
 from parhalf.results.reader import Result
-from parhalf.results.report import case_of, default_dataset
+from parhalf.results.report import case_of, default_dataset, entries, statistics_of
 from parhalf.results.staging import staged
 
 
@@ -23,7 +23,7 @@ def export(result: Result, path: Path, name: str | None = None) -> list[str]:
     writers = {".csv": _csv, ".npz": _npz, ".xdmf": _xdmf}
     if path.suffix.lower() not in writers:
         raise InputError(f"-o {path}: unknown format. End the name in .csv, .npz or .xdmf.")
-    if name and result.dimensions(name) == (name,):
+    if name and name != "statistics" and result.dimensions(name) == (name,):
         raise InputError(f"--data {name}: a coordinate. Use one of: {', '.join(result.names)}.")
     if not result.finished:
         raise InputError(f"{result.path}: no frame is finished yet. Run the case first.")
@@ -32,7 +32,9 @@ def export(result: Result, path: Path, name: str | None = None) -> list[str]:
 
 def _csv(result: Result, path: Path, name: str | None) -> list[str]:
     """One table: a row for each point, and a column for each dataset on those points."""
-    dims = result.dimensions(name or default_dataset(result))
+    if (chosen := name or default_dataset(result)) == "statistics":
+        return _statistics_csv(result, path)
+    dims = result.dimensions(chosen)
     names = [name] if name else [n for n in result.names if result.dimensions(n) == dims]
     coordinates = [result[dim] for dim in dims]
     with staged(path) as scratch, scratch.open("w", encoding="utf-8") as file:
@@ -48,8 +50,20 @@ def _csv(result: Result, path: Path, name: str | None) -> list[str]:
     return names
 
 
+def _statistics_csv(result: Result, path: Path) -> list[str]:
+    """A row for each time, and a column for each entry."""
+    names, columns = statistics_of(result), {"time": result.times[: result.finished]}
+    for name in names:
+        columns |= entries(result, name)
+    rows = np.transpose([*columns.values()]).tolist()
+    with staged(path) as scratch, scratch.open("w", encoding="utf-8") as file:
+        file.write(",".join(columns) + "\n")
+        file.writelines(",".join(map(repr, row)) + "\n" for row in rows)
+    return names
+
+
 def _npz(result: Result, path: Path, name: str | None) -> list[str]:
-    names = [name] if name else list(result.names)
+    names = statistics_of(result) if name == "statistics" else [name] if name else [*result.names]
     small = {dim: result[dim] for n in names for dim in result.dimensions(n)}
     small["time"] = result.times[: result.finished]
     small |= {key: np.array(result.attributes[key]) for key in ("title", "case", "status")}

@@ -32,6 +32,7 @@ _RUNNING: dict[str, Any] = {
     "peak_memory": 0.0,
 }
 _COUNTS = ("modes", "stored_modes")
+_MOMENTS = {"mean": ("axis",), "covariance": ("axis", "axis2")}
 
 
 def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
@@ -43,6 +44,11 @@ def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
     }
     found |= {dataset_name("function", n): (n, axes) for n in case.functions}
     found |= {dataset_name("average", n): (n, ()) for n in case.output.averages}
+    for name in case.output.statistics:
+        found[name] = (words := name.replace("_", " "), _MOMENTS.get(name, ()))
+        found |= (
+            {f"aliasing_{name}": (f"sampling error of the {words}", ())} if name != "mean" else {}
+        )
     found["mass"] = ("mass", ())
     if method == "half-density":
         found["error_bound"] = ("bound on the relative L1 error", ())
@@ -67,7 +73,8 @@ def marginal_title(domain: Domain, kept: Sequence[int]) -> str:
 
 
 def result_bytes(case: Case, frames: int) -> int:
-    sizes = dict(zip(case.domain.names, case.output.points, strict=True), axis=case.dim)
+    sizes = dict(zip(case.domain.names, case.output.points, strict=True))
+    sizes |= dict.fromkeys(("axis", "axis2"), case.dim)
     frame = 1 + sum(math.prod(sizes[d] for d in dims) for _, dims in datasets(case).values())
     return 8 * (frames * frame + sum(sizes.values())) + 4096 * (16 + len(datasets(case)))
 
@@ -82,6 +89,7 @@ def create_result(
     """Write the file, with the finished frames of an `earlier` one that it extends."""
     require_hdf5()
     coordinates = {"time": np.array(times), "axis": np.arange(case.dim)}
+    coordinates |= {"axis2": coordinates["axis"]} if "covariance" in case.output.statistics else {}
     for axis, points in zip(case.domain.axes, case.output.points, strict=True):
         coordinates[axis.name] = axis.origin + axis.lattice(points)
     with staged(folder / RESULT) as scratch:

@@ -11,21 +11,19 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.animation import PillowWriter
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import FuncNorm, Normalize
 from matplotlib.figure import Figure
 
 from parhalf.case.fields import Real
 from parhalf.errors import InputError
+from parhalf.results.curves import curves, series_named
 from parhalf.results.layout import marginal_title
+from parhalf.results.panels import ALERT, STYLE, Picture, aspect, colour_scale, is_negative, paint
 from parhalf.results.reader import Result
 from parhalf.results.report import UNDER_RESOLVED, case_of, default_dataset
 from parhalf.results.staging import staged
 
 _FORMATS = ("png", "pdf", "svg", "gif")
 _MOST_COLUMNS, _MOST_STILLS, _MOST_PIXELS = 6, 200, 1024
-_NEGATIVE, _ALERT = "#00e5ff", "#b00020"
-_ROUND_OFF = 1e-12
-_THINNEST = 20.0
 
 
 class _Row:
@@ -34,10 +32,6 @@ class _Row:
     def __init__(self, result: Result, name: str) -> None:
         self.result, self.name, self.case = result, name, case_of(result)
         self.dims = result.dimensions(name)[1:]
-        if self.dims in ((), ("axis",)):
-            raise InputError(
-                f"--data {name}: it has no grid to draw. Name a marginal or a function."
-            )
         self.times = result.times[: result.finished]
         self.kept = [self.case.domain.names.index(name) for name in self.dims]
         self.axes = [self.case.domain.axes[j] for j in self.kept]
@@ -66,15 +60,6 @@ class _Row:
         counts = self.result._shape(self.name)[1:3]
         return [-(-count // _MOST_PIXELS) if len(self.dims) == 2 else 1 for count in counts]
 
-    def aspect(self) -> float:
-        """A panel's height over its width: true to the box, unless that would leave a line.
-
-        Axes that have other names than x, y and z may have unlike units, and get a square.
-        """
-        spatial = len(self.dims) > 1 and set(self.dims) <= set("xyz")
-        ratio = self.axes[1].length / self.axes[0].length if spatial else 1.0
-        return min(max(ratio, 1 / _THINNEST), _THINNEST)
-
     def label(self) -> str:
         solver, title = self.case.solver, self.result.attributes["title"]
         size = f"{solver.particles} particles"
@@ -101,22 +86,15 @@ def plot(
     form = path.suffix.lower().lstrip(".")
     if form not in _FORMATS:
         raise InputError(f"-o {path}: unknown format. End the name in .png, .pdf, .svg or .gif.")
-    rows = [_Row(result, name or default_dataset(results[0])) for result in results]
-    times = _choose_times(rows, times, _MOST_STILLS if form == "gif" else _MOST_COLUMNS)
-    scale = _shared_scale(rows, times)
-    width = 5.2 if form == "gif" else max(2.7 * len(times) + 1.1, 5.2)
-    height = (4.6 if form == "gif" else 3.5) * len(rows)
-    if (aspect := max(row.aspect() for row in rows)) <= 0.5:  # Wider panels, in a lower figure.
-        width, height = 1.6 * width, (1.5 + (7 if form == "gif" else 4) * aspect) * len(rows)
-    with (
-        mpl.rc_context({"text.parse_math": False, "svg.fonttype": "none"}),
-        staged(path) as scratch,
-    ):
-        figure = Figure((width, height), layout="constrained")
+    name = name or default_dataset(results[0])
+    with mpl.rc_context(STYLE), staged(path) as scratch:
         if form != "gif":
-            _draw(figure, rows, times, scale)
-            figure.savefig(scratch, format=form, dpi=130)
-            return
+            return picture(results, name, times).savefig(scratch, format=form, dpi=130)
+        if series_named(results[0], name):
+            raise InputError(f"--data {name}: it has no grid to animate. Draw it as .png.")
+        rows = [_Row(result, name) for result in results]
+        times = _choose_times(rows, times, _MOST_STILLS)
+        figure, scale = _blank(rows, 5.2, 4.6), _shared_scale(rows, times)
         writer = PillowWriter(fps=min(max(len(times) // 4, 2), 15))
         # Pillow takes the format from the name.
         with writer.saving(figure, moving := scratch.with_suffix(".gif"), dpi=100):
@@ -125,6 +103,25 @@ def plot(
                 _draw(figure, rows, [time], scale)
                 writer.grab_frame()
         moving.replace(scratch)
+
+
+def picture(results: Sequence[Result], name: str | None, times: Sequence[float]) -> Picture:
+    """The same as a figure. A dataset with no grid is drawn against time."""
+    name = name or default_dataset(results[0])
+    with mpl.rc_context(STYLE):
+        if names := series_named(results[0], name):
+            return curves(results, names)
+        rows = [_Row(result, name) for result in results]
+        times = _choose_times(rows, times, _MOST_COLUMNS)
+        figure = _blank(rows, max(2.7 * len(times) + 1.1, 5.2), 3.5)
+        _draw(figure, rows, times, _shared_scale(rows, times))
+    return figure
+
+
+def _blank(rows: Sequence[_Row], width: float, height: float) -> Picture:
+    if (ratio := max(aspect(row.axes) for row in rows)) <= 0.5:  # Wider panels, in a lower figure.
+        width, height = 1.6 * width, 1.5 + (2.4 * height - 4.4) * ratio
+    return Picture(width, height * len(rows))
 
 
 def _choose_times(rows: Sequence[_Row], wanted: Sequence[float], most: int) -> list[float]:
@@ -152,14 +149,7 @@ def _shared_scale(rows: Sequence[_Row], times: Sequence[float]) -> ScalarMappabl
     size = max(-low, high) or 1.0
     # A field that starts with both signs is meant to have them.
     signed = any(row.times.size and row.values(0).min() < -0.02 * size for row in rows)
-    if len(rows[0].dims) == 1:
-        return ScalarMappable(Normalize(min(low, 0.0), max(high, 0.0) or size))
-    if signed or high <= 0:
-        return ScalarMappable(Normalize(-size, size), "RdBu_r")
-    # A square-root scale shows the thin sheets and the faint background together.
-    pair = (lambda v: np.sign(v) * np.sqrt(np.abs(v)), lambda v: v * np.abs(v))
-    colours = mpl.colormaps["magma"].with_extremes(under=_NEGATIVE)
-    return ScalarMappable(FuncNorm(pair, -_ROUND_OFF * high, high), colours)
+    return colour_scale(low, high, signed, len(rows[0].dims))
 
 
 def _draw(
@@ -189,29 +179,16 @@ def _panel(axes: Any, time: float, frame: int | None, row: _Row, scale: ScalarMa
     values, title, colour = row.values(frame), f"t = {time:.10g}", "black"
     if (clock := row.case.clock) and clock.dated and (date := clock.date_of(time)):
         title = f"{date.removesuffix(':00')}\n{title}"
-    negative = bool(values.min() < -_ROUND_OFF * np.abs(values).max())
+    negative = is_negative(values)
     if row.name.startswith("density_"):
         words = {f"estimate_{row.name}": "estimated error", "error_bound": "error bound"}
         if name := next((name for name in words if name in row.result), None):
             bound = float(row.result.read(name, frame))
             title += f", {words[name]} {bound:.2g}"
-            colour = _ALERT if bound > UNDER_RESOLVED else colour
+            colour = ALERT if bound > UNDER_RESOLVED else colour
         elif negative:
-            title, colour = f"{title}, least {values.min():.2g}", _ALERT
+            title, colour = f"{title}, least {values.min():.2g}", ALERT
     axes.set_title(title, fontsize=9, color=colour)
-    if len(row.dims) == 1:
-        x, (low, high) = row.result[row.dims[0]], scale.get_clim()
-        axes.plot(x, values, linewidth=1)
-        axes.fill_between(x, values, 0, where=values < 0, color=_NEGATIVE, interpolate=True)
-        axes.set_xlim(x[0], x[0] + row.axes[0].length)
-        axes.set_ylim(1.05 * low - 0.03 * high, 1.05 * high - 0.03 * low)
-        return negative
-    extent, limits, counts = [], [], row.result._shape(row.name)[1:3]
-    for axis, stride, count, n in zip(row.axes, row.strides(), counts, values.shape, strict=False):
-        cell = stride * axis.length / axis.cells(count)
-        extent += [axis.origin - cell / 2, axis.origin + (n - 0.5) * cell]
-        limits.append(extent[-2:] if axis.periodic else [axis.origin, axis.origin + axis.length])
-    axes.imshow(scale.to_rgba(values.T), origin="lower", extent=extent, aspect="auto")
-    axes.set(xlim=limits[0], ylim=limits[1])
-    axes.set_box_aspect(row.aspect())
+    spans = zip(row.axes, row.strides(), row.result._shape(row.name)[1:3], strict=False)
+    paint(axes, values, row.axes, [s * a.length / a.cells(n) for a, s, n in spans], scale)
     return negative

@@ -5,9 +5,9 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
@@ -16,8 +16,13 @@ from numpy.typing import NDArray
 from parhalf.errors import InputError, suggest
 from parhalf.results.opening import opened
 
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
 RESULT = "result.h5"
 FORMAT_VERSION = 2
+_TEXTS = {"long_name", "units", "calendar"}
 _PIECE = 1 << 21  # Numbers to read at a time.
 
 
@@ -54,7 +59,10 @@ class Result:
         self.names = tuple(self._dims)
 
     def __repr__(self) -> str:
-        return f"<Result {self.path}: {self.status}, {self.finished} of {len(self.times)} frames>"
+        return (
+            f"<Result {self.path}: {self.status}, {self.finished} of {len(self.times)} frames "
+            f"of {', '.join(self.names)}>"
+        )
 
     @property
     def status(self) -> str:
@@ -83,6 +91,28 @@ class Result:
         """The coordinates along a dataset's axes, such as ("time", "x", "y")."""
         self._require(name)
         return self._dims.get(name, (name,))
+
+    def to_xarray(self) -> xarray.Dataset:
+        """The finished frames, read into memory. Times with a calendar become dates."""
+        import xarray
+
+        def variable(name: str) -> tuple[Any, ...]:
+            dims = self.dimensions(name)
+            values = self.read(name, slice(self.finished if dims[0] == "time" else None))
+            with self._open() as file:
+                texts = {key: _plain(file[name].attrs[key]) for key in _TEXTS & {*file[name].attrs}}
+            return dims, values, texts
+
+        coordinates = {dim: variable(dim) for name in self.names for dim in self.dimensions(name)}
+        attributes = {key: self.attributes[key] for key in ("title", "case", "status")}
+        dataset = xarray.Dataset({n: variable(n) for n in self.names}, coordinates, attributes)
+        return xarray.decode_cf(dataset, decode_timedelta=False)
+
+    def plot(self, name: str | None = None, times: float | Sequence[float] = ()) -> Figure:
+        """What `parhalf plot` draws, as a Matplotlib figure: a dataset, or "statistics"."""
+        from parhalf.results.plot import picture
+
+        return picture([self], name, np.ravel(times).tolist())
 
     def _shape(self, name: str) -> tuple[int, ...]:
         with self._open() as file:

@@ -7,8 +7,10 @@ import textwrap
 
 import numpy as np
 
+from parhalf.case.fields import Real
 from parhalf.case.load import stored_case
-from parhalf.case.model import Case
+from parhalf.case.model import STATISTICS, Case
+from parhalf.errors import InputError
 from parhalf.results.reader import Result
 
 UNDER_RESOLVED = 1e-2
@@ -32,6 +34,19 @@ def _worst(result: Result, prefix: str) -> dict[str, float]:
         for name in result.names
         if name.startswith(prefix)
     }
+
+
+def statistics_of(result: Result) -> list[str]:
+    if not (found := [name for name in STATISTICS if name in result]):
+        raise InputError(f"{result.path} has no statistics. Ask for some in output.statistics.")
+    return found
+
+
+def entries(result: Result, name: str) -> dict[str, Real]:
+    """The finished frames of a dataset with no grid. A vector or symmetric matrix has several."""
+    values, axes = result[name][: result.finished], case_of(result).domain.names
+    places = (place for place in np.ndindex(values.shape[1:]) if [*place] == sorted(place))
+    return {"_".join([name, *(axes[j] for j in place)]): values[:, *place] for place in places}
 
 
 def summary(result: Result) -> str:
@@ -71,7 +86,30 @@ def warnings(result: Result) -> list[str]:
             )
     averages = _worst(result, "aliasing_average_").items()
     found += [aliased(f"average_{name}", error) for name, error in averages if error]
+    found += _statistics_warnings(result) if result.finished else []
     return [warning for warning in (*found, result.attributes.get("open_ends")) if warning]
+
+
+def doubtful(name: str, values: Real, error: float, particles: bool = False) -> str:
+    """A warning for a statistic, if it has no value or its sampling error is large."""
+    if np.isnan(values).any():
+        return f"{name} reads NaN, since the density has no mass. Add a constant to the density."
+    if error <= _AIM * (1 if name == "entropy" else np.abs(values).max()) + 1e-12:
+        return ""
+    cause = "it comes from a histogram" if particles else "the density is too fine for its grid"
+    return (
+        f"{name} may be off by {error:.2g}, besides the density's own error: "
+        f"{cause}{', or the density is negative in places' * (name == 'entropy')}."
+    )
+
+
+def _statistics_warnings(result: Result) -> list[str]:
+    errors, particles = _worst(result, "aliasing_"), case_of(result).solver.method == "particles"
+    return [
+        doubtful(name, result[name][: result.finished], errors.get(name, 0.0), particles)
+        for name in STATISTICS
+        if name in result
+    ]
 
 
 def _density_warning(result: Result) -> str:
@@ -157,11 +195,12 @@ def info(result: Result) -> str:
         "error_bound": ".2e",
         "clipped": ".1e",
         **dict.fromkeys(averages, ".10g"),
+        **dict.fromkeys(STATISTICS, ".6g"),
         **{name: ".2e" for name in result.names if name.startswith("estimate_")},
         "stored_modes": "d",
     }.items():
-        if name in result:
-            columns[name] = [format(value, form) for value in result[name][: result.finished]]
+        for label, values in entries(result, name).items() if name in result else ():
+            columns[label] = [format(value, form) for value in values]
     if "modes" in result:
         columns["modes"] = ["x".join(map(str, row)) for row in result["modes"][: result.finished]]
     cells = [[name, *values] for name, values in columns.items()]
@@ -183,6 +222,9 @@ def info(result: Result) -> str:
 
 
 def default_dataset(result: Result) -> str:
-    """The first marginal that the case asks for, or else the first function."""
-    marginals = [*case_of(result).output.marginals]
-    return next(iter(marginals or [n for n in result.names if n.startswith("function_")]), "mass")
+    """The first marginal that the case asks for, or else the first function, or the statistics."""
+    output = case_of(result).output
+    functions = [name for name in result.names if name.startswith("function_")]
+    return next(
+        iter([*output.marginals, *functions, *["statistics"] * bool(output.statistics)]), "mass"
+    )

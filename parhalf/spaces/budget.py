@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 RANK_BYTES = 0.2e9  # The interpreter and its libraries.
 _SERIES = 13  # Of an unsteady file: three snapshots, the times of a step, and their blend.
 _DIFFUSING = 30  # Fields in the stages and the weights of a step with diffusion.
+_STATISTICS = 1 << 22  # Points that any run can spare for them.
 _MOST_MODES = 131_073  # Where growth ends by default, on an axis that memory would not limit.
 Velocity = TypeVar("Velocity")
 
@@ -53,6 +54,14 @@ def node_bytes(ranks: int) -> float:
                     with contextlib.suppress(OSError, ValueError):
                         limits.append(int((folder / name).read_text()))
     return min(limits)
+
+
+def statistics_points(modes: Sequence[int], stored: int) -> float:
+    """The most that the grid of a frame's statistics may have. A set never builds its box."""
+    whole = math.prod(map(float, modes))
+    if 2 * stored < whole:
+        return max(_STATISTICS, 1.0 * stored)
+    return max(_STATISTICS, 1.25 ** len(modes) * whole)
 
 
 def require_limit(case: Case, seam: str) -> None:
@@ -180,7 +189,10 @@ class Budget(abc.ABC, Generic[Velocity]):
 
     def _frame_bytes(self, cutoff: Sequence[int], stored: int | None) -> float:
         if self.case.solver.method != "particles":
-            return self._output_bytes(cutoff, stored)
+            modes, summed = [2 * k + 1 for k in cutoff], {*self.case.output.statistics} - {"mean"}
+            points = statistics_points(modes, stored or math.prod(modes)) * bool(summed)
+            points = min(points, 3.0 ** len(modes) * math.prod(modes))
+            return max(self._output_bytes(cutoff, stored), 60.0 * points)
         return 16.0 * self.ranks * self._widest_marginal()
 
     def _widest_marginal(self) -> int:

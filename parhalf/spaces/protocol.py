@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
 from numpy.typing import NDArray
 
+from parhalf.case.domain import Domain
 from parhalf.case.fields import Real
 from parhalf.case.schedule import Breaks
 
@@ -117,6 +118,14 @@ class Space(Protocol):
     ) -> tuple[float, float]:
         """The integral of a function times that sum, and an estimate of its aliasing."""
 
+    def statistics(
+        self, fields: Coefficients, signs: Signs, domain: Domain, names: Collection[str]
+    ) -> dict[str, Any]:
+        """Those of that sum, and what sampling may cost them, by the names of their datasets."""
+
+    def at(self, field: Coefficients, points: Real) -> Real:
+        """Its values at offsets, given as an array (axis, point)."""
+
     def save(self, fields: Coefficients) -> tuple[Record, dict[str, Block]]:
         """What describes the space, and arrays by suffix. The fields have the empty one."""
 
@@ -136,8 +145,8 @@ class Grid(Space, Protocol):
 
     def integral(self, field: Coefficients) -> float: ...
 
-    def at(self, field: Coefficients, points: Real) -> Real:
-        """Its values at offsets, given as an array (axis, point)."""
+    def square(self, field: Coefficients) -> Coefficients:
+        """It is exact if the field lies within half of the cutoff."""
 
     def project(self, roots: Sequence[Any]) -> tuple[Coefficients, Real]:
         """Roots as fields, not rescaled, and the L2 errors of those."""

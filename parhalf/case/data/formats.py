@@ -19,6 +19,7 @@ import numpy as np
 
 from parhalf.case.data import hdf5
 from parhalf.case.data.arrays import Array
+from parhalf.case.data.held import Held
 from parhalf.errors import InputError, ParhalfError, suggest
 
 _FORMATS = "HDF5, NetCDF, MATLAB, .npy or .npz"
@@ -30,7 +31,7 @@ _DAMAGE = (OSError, ValueError, TypeError, KeyError, IndexError, RuntimeError, E
 class Contents:
     """`names` lists the arrays, and `get` gives one. MATLAB 7.3 stores them `backward`."""
 
-    path: Path
+    path: Path | Held
     names: Callable[[], list[str]]
     get: Callable[[str], Array | None]
     backward: bool = False
@@ -43,8 +44,11 @@ class Contents:
 
 
 @contextlib.contextmanager
-def opened(key: str, path: Path, name: str | None) -> Iterator[Contents]:
+def opened(key: str, path: Path | Held, name: str | None) -> Iterator[Contents]:
     """With a view to the array of that name. Damage, here or in the block, is an InputError."""
+    if isinstance(path, Held):
+        yield Contents(path, lambda: [*path.arrays], path.arrays.get)
+        return
     try:
         with path.open("rb") as stream:
             magic = stream.read(128)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from parhalf.case import values
 from parhalf.case.data.clock import Clock
+from parhalf.case.data.held import Held, is_array
 from parhalf.case.domain import Domain
 from parhalf.errors import InputError, suggest
 
@@ -37,12 +38,13 @@ class Setting:
 class Source:
     """Files are compared by their values, not by their paths. An option that is absent is None.
 
+    `files` are names, or one `Held` array.
     `direction` is the axis of a velocity's component. It is `stacked` if one array holds all.
     """
 
     key: str = field(compare=False)
     setting: Setting = field(compare=False)
-    files: tuple[str, ...] = field(compare=False)
+    files: tuple[Any, ...] = field(compare=False)
     dataset: str | None
     axes: tuple[int, ...] | None
     endpoint: tuple[bool, ...] | None
@@ -63,6 +65,8 @@ class Source:
     @functools.cached_property
     def paths(self) -> list[Path]:
         """In the order given. A pattern's numbers count as numbers."""
+        if not isinstance(self.files[0], str):
+            return [*self.files]
         paths = []
         for name in self.files:
             path = self.setting.folder / (written := Path(name).expanduser())
@@ -86,7 +90,7 @@ def options_of(key: str, table: Mapping[str, Any]) -> dict[str, Any]:
     options = {name.strip().lower(): value for name, value in table.items()}
     for name in options.keys() - set(_OPTIONS):
         raise InputError(f"{key}.{name}: unknown key. {suggest(name, _OPTIONS)}")
-    if not values.as_list(options.get("file", [])):
+    if not is_array(given := options.get("file", [])) and not values.as_list(given):
         raise InputError(f'{key}.file: missing. Write {{ file = "u.nc", dataset = "u" }}.')
     return options
 
@@ -126,6 +130,8 @@ def read_source(key: str, table: Mapping[str, Any], setting: Setting) -> Source:
     }
     given: dict[str, Any] = dict.fromkeys(readers) | {"select": ()}
     given |= {n: readers[n](f"{key}.{n}", value) for n, value in options.items() if n != "file"}
+    if is_array(options["file"]):
+        return Source(key, setting, (Held(options["file"]),), **given)
     return Source(key, setting, tuple(map(str, values.as_list(options["file"]))), **given)
 
 

@@ -17,6 +17,7 @@ from parhalf.case.domain import Axis
 from parhalf.case.fields import Real
 from parhalf.spaces.protocol import Coefficients
 
+Map = Callable[[Real, int], Real]  # Of an array, along an axis.
 DENSE = 640  # Nodes up to which a matrix may beat a pair of Fourier transforms.
 _SMOOTH = 130  # And the same for a count with no prime factor above 13.
 MOST_GAUSS = 8193  # Where a wall's nodes stop growing. Its matrices then take 0.5 GB each.
@@ -206,3 +207,25 @@ class Legendre(Basis):
         """Orthonormal on the axis, as [point, degree]."""
         norms = np.sqrt((2 * np.arange(len(self._x)) + 1) / self.axis.length)
         return legendre.legvander(x, len(self._x) - 1) * norms
+
+
+@functools.lru_cache(8)
+def eigenbasis(basis: Basis) -> tuple[Real, Map, Map]:
+    """The eigenvalues of D^T D, and the orthogonal maps to its eigenvectors and back."""
+    if basis.axis.boundary == "wall":
+        # Those of D^T D itself would carry the round-off of its largest, which goes as N^4.
+        _, singular, vectors = np.linalg.svd(basis.derivative)
+        vectors = np.linalg.qr(np.vstack([basis.roots, vectors[-2::-1]]).T)[0]
+        values: Real = np.append(0.0, singular[-2::-1] ** 2)
+        return values, functools.partial(along, vectors.T.copy()), functools.partial(along, vectors)
+    values = np.asarray(2 * np.pi * np.fft.fftfreq(basis.count, basis.roots[0] ** 2), float) ** 2
+    if basis.count > DENSE:
+        return values, _hartley, _hartley
+    matrix = functools.partial(along, _hartley(np.eye(basis.count), 0))
+    return values, matrix, matrix
+
+
+def _hartley(values: Real, axis: int) -> Real:
+    """A real transform to waves, which is its own inverse."""
+    waves = np.fft.fft(values, axis=axis, norm="ortho")
+    return waves.real - waves.imag

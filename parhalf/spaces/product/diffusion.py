@@ -14,11 +14,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from parhalf.case.fields import Real
-from parhalf.spaces.product.bases import DENSE, Basis, along
+from parhalf.spaces.product.bases import DENSE, Basis, Map, along, eigenbasis
 from parhalf.spaces.product.mixture import Mixture
 from parhalf.spaces.product.space import NodalSpace
 
-Map = Callable[[Real, int], Real]  # Of an array, along an axis.
 _MARGIN = 1.5  # On a residual's L1 norm, which quadrature and a band of degrees only estimate.
 _KEPT_TIMES = 5  # Those of a pair of steps.
 
@@ -36,7 +35,7 @@ class NodalDiffusion:
         self._space, self._diffusivity, self._margins = space, diffusivity, margins
         self._velocity, self._finer = velocity, functools.cache(space.finer)
         self._components: dict[object, list[Real | None]] = {}
-        self._eigen = {j: _eigenbasis(space.bases[j]) for j, d in enumerate(diffusivity) if d}
+        self._eigen = {j: eigenbasis(space.bases[j]) for j, d in enumerate(diffusivity) if d}
         index = space.box.indices()
         self.rates = -np.asarray(
             sum(diffusivity[j] * e[0][index[j]] for j, e in self._eigen.items())
@@ -109,25 +108,3 @@ def _along(space: NodalSpace, axis: int, function: Map, field: Real) -> Real:
     if (turn := space.turns.get(axis)) is None:
         return function(field, axis)
     return turn.back(np.ascontiguousarray(function(turn.there(field), axis)), field.shape)
-
-
-@functools.lru_cache(8)
-def _eigenbasis(basis: Basis) -> tuple[Real, Map, Map]:
-    """The eigenvalues of D^T D, and the orthogonal maps to its eigenvectors and back."""
-    if basis.axis.boundary == "wall":
-        # Those of D^T D itself would carry the round-off of its largest, which goes as N^4.
-        _, singular, vectors = np.linalg.svd(basis.derivative)
-        vectors = np.linalg.qr(np.vstack([basis.roots, vectors[-2::-1]]).T)[0]
-        values: Real = np.append(0.0, singular[-2::-1] ** 2)
-        return values, functools.partial(along, vectors.T.copy()), functools.partial(along, vectors)
-    values = np.asarray(2 * np.pi * np.fft.fftfreq(basis.count, basis.roots[0] ** 2), float) ** 2
-    if basis.count > DENSE:
-        return values, _hartley, _hartley
-    matrix = functools.partial(along, _hartley(np.eye(basis.count), 0))
-    return values, matrix, matrix
-
-
-def _hartley(values: Real, axis: int) -> Real:
-    """A real transform to waves, which is its own inverse."""
-    waves = np.fft.fft(values, axis=axis, norm="ortho")
-    return waves.real - waves.imag

@@ -37,6 +37,17 @@ def marginal(
     return _reduced(space, fields, signs, {j: (points[j], space.bases[j].on_lattice) for j in kept})
 
 
+def at_nodes(
+    space: NodalSpace, fields: Real, signs: Signs, kept: Sequence[int], counts: Sequence[int]
+) -> Block:
+    """A marginal at the nodes of bases with those counts."""
+    block = _reduced(space, fields, signs, {j: (counts[j], space.bases[j].resized) for j in kept})
+    for j, index in zip(kept, block.box.indices(), strict=True):
+        roots = basis(space.domain.axes[j], counts[j]).roots[index]
+        block = Block(block.shape, block.box, block.data / (roots**2 if signs else roots))
+    return block
+
+
 def average(
     space: NodalSpace, fields: Real, signs: Signs, function: Surveyed, time: float
 ) -> tuple[float, float]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +27,7 @@ from parhalf.spaces.product.bases import basis, nodes_for
 from parhalf.spaces.product.root import NodalRoot
 from parhalf.spaces.product.velocity import NodalVelocity
 from parhalf.spaces.protocol import Record, Signs
+from parhalf.spaces.statistics import of_field
 
 if TYPE_CHECKING:
     from parhalf.spaces.product.generator import NodalGenerator
@@ -130,6 +131,9 @@ class NodalSpace:
 
     def integral(self, field: Real) -> float:
         return self.inner(field, self.constant(1.0))
+
+    def square(self, field: Real) -> Real:
+        return field**2 / self.constant(1.0)
 
     def make_real(self, field: Real) -> None:
         """Nodal values are real as they stand."""
@@ -244,6 +248,13 @@ class NodalSpace:
         self, fields: Real, signs: Signs, function: Surveyed, time: float
     ) -> tuple[float, float]:
         return outputs.average(self, fields, signs, function, time)
+
+    def statistics(
+        self, fields: Real, signs: Signs, domain: Domain, names: Collection[str]
+    ) -> dict[str, Any]:
+        return of_field(
+            self, fields, signs, domain, names, functools.partial(outputs.at_nodes, self)
+        )
 
     def save(self, fields: Real) -> tuple[Record, dict[str, Block]]:
         box = Box.of_shape(fields.shape, (0, *self.box.start))

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from parhalf.case.domain import Domain
 from parhalf.case.fields import Real
 from parhalf.parallel.block import Block
 from parhalf.parallel.box import Box
@@ -19,10 +20,12 @@ from parhalf.parallel.mesh import choose_mesh, describe_mesh
 from parhalf.parallel.world import together
 from parhalf.results.checkpoint import Checkpoint
 from parhalf.spaces.fields.expansion import Expansion
+from parhalf.spaces.fields.grids import sampling_points
 from parhalf.spaces.fields.series import Complex, Modes, Series, real_dot
 from parhalf.spaces.fields.velocity import Velocity
 from parhalf.spaces.pencils import make_pencil, subcomms_of
 from parhalf.spaces.protocol import Record, Signs
+from parhalf.spaces.statistics import of_field
 from parhalf.spaces.stencil.shares import Shares
 from parhalf.spaces.stencil.stack import Stack
 from parhalf.spaces.stencil.support import Support
@@ -206,6 +209,13 @@ class ModeBox:
 
         return Multiplier.of(self, function, time)
 
+    def square(self, field: Complex) -> Complex:
+        from parhalf.spaces.torus.transform import Transform
+
+        transform = Transform(self, sampling_points(self.cutoff))
+        np.square(transform.backward(field), out=transform.values)
+        return transform.forward(self.zeros())
+
     def marginal(
         self, fields: Complex, signs: Signs, kept: Sequence[int], points: Sequence[int]
     ) -> Block:
@@ -229,6 +239,11 @@ class ModeBox:
         function.confirm(time, self.cutoff)
         needed = [2 * k for k in self.cutoff] if signs else self.cutoff
         return average(integrals, signs or [1.0], mass, function, time, needed)
+
+    def statistics(
+        self, fields: Complex, signs: Signs, domain: Domain, names: Collection[str]
+    ) -> dict[str, Any]:
+        return of_field(self, fields, signs, domain, names, self.marginal)
 
     def save(self, fields: Complex) -> tuple[Record, dict[str, Block]]:
         start = [int(part.start) for part in self.box.slices(self.whole)]

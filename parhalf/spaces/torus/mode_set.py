@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
+from parhalf.case.domain import Domain
 from parhalf.case.fields import Real
 from parhalf.parallel.block import Block
 from parhalf.parallel.box import Box
@@ -18,12 +19,15 @@ from parhalf.spaces.fields.expansion import Expansion
 from parhalf.spaces.fields.series import Complex, Modes, real_dot
 from parhalf.spaces.fields.velocity import Velocity
 from parhalf.spaces.protocol import Record, Signs
+from parhalf.spaces.statistics import of_field
 from parhalf.spaces.stencil.shares import Shares
 from parhalf.spaces.stencil.support import SLOTS, Support, lengths_of
 from parhalf.spaces.torus import folding
 from parhalf.spaces.torus.averages import average
 from parhalf.spaces.torus.generator import Generator
 from parhalf.spaces.torus.mode_box import ModeBox
+
+_TERMS = 1 << 20  # Of a sum at scattered points, at a time.
 
 
 class ModeSet:
@@ -85,6 +89,14 @@ class ModeSet:
         lost = source.shares.squares_outside(self.shares.support, rows)
         return self.shares.take(source.shares, rows), np.sqrt(self.volume * lost).tolist()
 
+    def at(self, field: Complex, points: Real) -> Real:
+        values, kappa, counted = np.zeros(points.shape[1]), np.array(self.wavevector()), 2 * field
+        counted[: self._once] /= 2
+        chunk = max(_TERMS // max(len(values), 1), 1)
+        for part in (slice(first, first + chunk) for first in range(0, len(field), chunk)):
+            values += (counted[part] @ np.exp(1j * (kappa[:, part].T @ points))).real
+        return np.asarray(self.sum(values))
+
     def generator(self, velocity: Velocity) -> Generator:
         return Generator(self, velocity)
 
@@ -107,6 +119,11 @@ class ModeSet:
             time,
             folding.affordable(function.profile.bandwidth, self.cutoff),
         )
+
+    def statistics(
+        self, fields: Complex, signs: Signs, domain: Domain, names: Collection[str]
+    ) -> dict[str, Any]:
+        return of_field(self, fields, signs, domain, names, self.marginal)
 
     def save(self, fields: Complex) -> tuple[Record, dict[str, Block]]:
         support, slabs = self.shares.support, self.shares.slabs()
