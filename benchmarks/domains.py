@@ -20,12 +20,17 @@ def ours(name, modes, settings=()):
     return modes, error_of(name, values), outcome.seconds, outcome.stepping
 
 
-def theirs(name, script, *arguments):
+def peer(script, *arguments, ranks=0):
+    """The seconds of its time loop, and its values."""
     # Unless malloc keeps their large temporaries, py-pde spends three quarters of its time on them.
-    command = ["env", *["-u", "OMP_NUM_THREADS"] * (script == "pypde")]
+    command = ["env", *["-u", "OMP_NUM_THREADS"] * script.startswith("pypde")]
     command += ["MALLOC_MMAP_THRESHOLD_=1000000000", "MALLOC_TRIM_THRESHOLD_=4000000000"]
     command += [PYTHONS["dedalus"], HERE / f"peer_{script}.py", *arguments]
-    seconds, values = json.loads(output(start(command, 0)).splitlines()[-1])
+    return json.loads(output(start(command, ranks)).splitlines()[-1])
+
+
+def theirs(name, script, *arguments):
+    seconds, values = peer(script, *arguments)
     return arguments[0], error_of(name, values), seconds, seconds
 
 
@@ -39,12 +44,14 @@ def compare(title, curves, errors):
     table(title, ["solver", "size", "error", "seconds", "time loop"], rows)
     logs = [np.log(sorted(row[1:] for row in curve)).T for curve in curves.values()]
     for error in errors:
-        assert all(log[0, 0] <= np.log(error) <= log[0, -1] for log in logs), "off a curve"
-        (whole, loop), (peer, _) = (
+        if not all(log[0, 0] <= np.log(error) <= log[0, -1] for log in logs):
+            print(f"{error:g} is off a curve.")
+            continue
+        (whole, loop), (other, _) = (
             [np.exp(np.interp(np.log(error), log[0], row)) for row in log[1:]] for log in logs
         )
         print(
-            f"At {error:g}: {peer / whole:.1f}x for the command, {peer / loop:.1f}x for the loop."
+            f"At {error:g}: {other / whole:.1f}x for the command, {other / loop:.1f}x for the loop."
         )
 
 

@@ -16,6 +16,28 @@ VELOCITIES = {
     "unsteady": [text.format(" + sin(2*pi*t)") for text in _ABC],
     "broadband": [f"2*tanh(({text.format('')})/2)" for text in _ABC],
 }
+# By dimension: the velocity, the density, the diffusivity and the end.
+DIFFUSIVE = {
+    2: (
+        ["sin(2*pi*y) + 0.2*cos(2*pi*x)", "0.5*sin(2*pi*x) + 0.2*cos(2*pi*y)"],
+        DENSITY.rpartition(" * ")[0],
+        1e-3,
+        1.0,
+    ),
+    3: (VELOCITIES["abc"], DENSITY, 0.02, 0.4),
+}
+SHOWN = 15  # Points an axis at which those are compared.
+
+
+def shown(samples, shift):
+    """Periodic samples that start `shift` cells in, at those points."""
+    for axis, count in enumerate(samples.shape):
+        k = np.fft.fftfreq(count, 1 / count)
+        waves = np.exp(2j * np.pi * np.outer(np.arange(SHOWN) / SHOWN - shift / count, k)) / count
+        samples = np.moveaxis(
+            np.tensordot(waves, np.fft.fft(samples, axis=axis), (1, axis)), 0, axis
+        )
+    return samples.real
 
 
 def wrapped_gaussian(x, sigma, period):
@@ -23,7 +45,7 @@ def wrapped_gaussian(x, sigma, period):
     return images / (sigma * np.sqrt(2 * np.pi))
 
 
-def evaluate(text, x, y, z, t=0.0):
+def evaluate(text, x, y, z=0.0, t=0.0):
     """One of the formulas above."""
     return eval(
         text, vars(np) | {"wrapped_gaussian": wrapped_gaussian}, {"x": x, "y": y, "z": z, "t": t}

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from diffusion import diffusion
 from domains import boxes, nodal_sizes
 from following import deep, resolved
 from harness import (
@@ -270,7 +271,7 @@ def traffic():
 
 
 PARTS = [headline, accuracy, other_flows, kernels, error_control, two_ranks, sizes, traffic]
-PARTS += [resolved, boxes, nodal_sizes]
+PARTS += [resolved, boxes, nodal_sizes, diffusion]
 ON_REQUEST = [deep]
 
 if __name__ == "__main__":
