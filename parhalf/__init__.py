@@ -1,4 +1,4 @@
-"""Densities carried by a flow in a box, with their sign, their mass and an error bound.
+"""Densities carried by a flow in a box or on a sphere, with their sign, mass and an error bound.
 
 Only the names in `__all__` are public. Each is imported on first use, so that reading a result
 never starts MPI.
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from parhalf.errors import InputError, ParhalfError, RunError, Stopped, stack_explained
 
 if TYPE_CHECKING:
-    from parhalf.api.box import Box, Torus
+    from parhalf.api.box import Box, Sphere, Torus
     from parhalf.api.densities import Density, HalfDensity
     from parhalf.api.flow import Flow
     from parhalf.api.operator import Operator
@@ -30,6 +30,7 @@ __all__ = [
     "ParhalfError",
     "Result",
     "RunError",
+    "Sphere",
     "Stopped",
     "Torus",
     "open_result",
@@ -43,6 +44,7 @@ _HOMES = {
     "HalfDensity": "api.densities",
     "Operator": "api.operator",
     "Result": "results.reader",
+    "Sphere": "api.box",
     "Torus": "api.box",
     "open_result": "results.reader",
     "run": "driver.run",

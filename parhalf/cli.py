@@ -35,7 +35,7 @@ class _Parser(argparse.ArgumentParser):
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="parhalf",
-        description="Carry a density along a flow in a box, keeping its sign and mass.",
+        description="Carry a density along a flow, keeping its sign and mass.",
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

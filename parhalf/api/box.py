@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike, NDArray
 from parhalf.case import values
 from parhalf.case.domain import MOST_AXES, axis_names, read_domain
 from parhalf.case.fields import FieldReader, Real
-from parhalf.case.model import default_points
+from parhalf.case.sphere import Globe
 from parhalf.errors import InputError
 from parhalf.parallel.world import world
 from parhalf.spaces import kinds
 from parhalf.spaces.budget import node_bytes
 from parhalf.spaces.protocol import Coefficients, Signs, Space
+from parhalf.spaces.sphere.cost import path
 from parhalf.spaces.torus.mode_box import ModeBox
 
 FieldLike = str | float | Callable[..., Any] | Mapping[str, Any] | NDArray[Any]
@@ -97,22 +98,23 @@ class Box:
     ) -> tuple[list[int], tuple[int, ...]]:
         """The axes that a marginal keeps, and the output points along every axis."""
         kept = sorted(self._domain.pick("axes", self.axes if axes is None else axes))
-        given = default_points(self.modes, len(kept)) if points is None else points
+        given = self._domain.default_points(self.modes, len(kept)) if points is None else points
         return kept, self._domain.points("points", given, {})
 
     def _points(self, coordinates: Sequence[ArrayLike]) -> tuple[Real, tuple[int, ...]]:
         """Coordinates as an array of offsets (axis, point), and the shape they broadcast to."""
-        if len(coordinates) != len(self.modes):
+        if len(coordinates) != len(self.axes):
             raise InputError(f"{len(coordinates)} coordinate(s) on {self}. Give one for each axis.")
         grid = np.array(np.broadcast_arrays(*coordinates), dtype=float)
         if not np.isfinite(grid).all():
             raise InputError("a coordinate is not finite. Give points of the box.")
         offsets = grid.reshape(len(grid), -1) - np.c_[list(self.origin)]
-        for j in self._domain.having("wall"):
+        for j in (*self._domain.having("wall"), *self._domain.having("pole")):
             inside = self._domain.axes[j].inside(offsets[j])
             if np.any(np.abs(inside - offsets[j]) > 1e-12 * (self.length[j] + abs(self.origin[j]))):
                 raise InputError(
-                    f"a point lies beyond a wall of {self.axes[j]}. Give one of {self}."
+                    f"a point lies beyond a {self.boundary[j]} of {self.axes[j]}. "
+                    f"Give one of {self}."
                 )
             offsets[j] = inside
         return offsets, grid.shape[1:]
@@ -139,3 +141,36 @@ class Torus(Box):
 
     def __repr__(self) -> str:
         return f"Torus(modes={list(self.modes)}, length={list(self.length)})"
+
+
+class Sphere(Box):
+    """A sphere, with the spherical harmonics up to `degree`.
+
+    Its axes are lon and lat, in radians. Formulas may also use x, y and z on the unit sphere. A
+    velocity is [east, north], or three Cartesian components. A density is per unit area.
+    """
+
+    def __init__(
+        self,
+        degree: int,
+        radius: float | str = 1.0,
+        *,
+        parameters: Mapping[str, float | str] | None = None,
+        definitions: Mapping[str, float | str] | None = None,
+    ) -> None:
+        named = values.parameters(parameters or {}, (*Globe().names, *Globe.built_in))
+        self._domain = domain = Globe.read("", radius, named)
+        self.length, self.origin, self.boundary = domain.lengths, domain.origins, domain.boundaries
+        self.axes, self.radius, comm = domain.names, domain.radius, world()
+        self.modes = domain.modes("degree", degree, named)
+        if path(self.degree, 0, True).memory / comm.size > comm.allreduce(node_bytes(1), op=min):
+            raise InputError("degree: too high for this memory. Lower it, or use more nodes.")
+        self._space = kinds.grid(domain, self.modes, comm)
+        self._read = FieldReader(domain, named, definitions=definitions)
+
+    @property
+    def degree(self) -> int:
+        return self.modes[0] // 2
+
+    def __repr__(self) -> str:
+        return f"Sphere(degree={self.degree}, radius={self.radius:g})"

@@ -13,7 +13,8 @@ from parhalf.case.schedule import coincide
 def _by_key(case: Case) -> dict[str, Any]:
     """What decides a run's result, apart from its end and its output times."""
     return {
-        "domain.modes": case.modes,
+        case.domain.resolution: case.modes,
+        "domain.radius": getattr(case.domain, "radius", None),
         "domain.axes": case.domain.names,
         "domain.origin": case.domain.origins,
         "domain.length": case.lengths,

@@ -20,7 +20,7 @@ TABLES: dict[str, tuple[str, ...] | None] = {
         *("title", "domain", "parameters", "definitions", "flow", "initial"),
         *("functions", "time", "solver", "output"),
     ),
-    "domain": ("modes", "length", "axes", "origin", "boundary"),
+    "domain": ("modes", "length", "axes", "origin", "boundary", "shape", "degree", "radius"),
     "parameters": None,
     "definitions": None,
     "flow": ("velocity", "diffusivity"),

@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +28,7 @@ _DATASETS = re.compile(
     "time|axis2?|mass|error_bound|(stored_)?modes|mean|covariance|entropy|mix_norm|title|case"
     "|status|clipped|(density|function|average|estimate|bound_function|aliasing)_.*"
 )
+_POINTS = {1: (512, 65536), 2: (128, 1024), 3: (32, 128), 4: (16, 32), 5: (16, 16), 6: (8, 8)}
 _FARTHEST = 1e9  # An origin, in lengths. Past it, a coordinate has few digits left for the box.
 
 
@@ -71,7 +72,12 @@ class Axis:
 
 @dataclass(frozen=True)
 class Domain:
+    """A box. `resolution` is the key that gives its modes, and `built_in` has further formulas."""
+
     axes: tuple[Axis, ...]
+
+    resolution: ClassVar[str] = "domain.modes"
+    built_in: ClassVar[Mapping[str, str]] = {}
 
     @staticmethod
     def torus(lengths: Sequence[float]) -> Domain:
@@ -104,6 +110,39 @@ class Domain:
     @property
     def periodic(self) -> bool:
         return all(axis.periodic for axis in self.axes)
+
+    @property
+    def shown(self) -> tuple[Axis, ...]:
+        """The axes as results and pictures have them."""
+        return self.axes
+
+    @property
+    def directions(self) -> tuple[str, ...]:
+        """Those of a mean."""
+        return self.names
+
+    def measure(self, points: Sequence[Real] | Real) -> Real:
+        """The volume about some points, for a unit of their coordinates."""
+        return np.ones(())
+
+    def extent(self, modes: Sequence[int]) -> dict[str, Any]:
+        """The dataset that records them."""
+        return {"modes": modes}
+
+    def in_words(self, modes: Sequence[int]) -> str:
+        return f"{' x '.join(map(str, modes))} modes"
+
+    def default_points(self, modes: Sequence[int], kept_axes: int) -> tuple[int, ...]:
+        """A power of two that shows the density's 2K modes, within about 16 MB a frame."""
+        least, most = _POINTS[kept_axes]
+        return tuple(min(max(1 << (2 * count - 3).bit_length(), least), most) for count in modes)
+
+    def require_components(self, key: str, count: int) -> None:
+        if count != self.dim:
+            raise InputError(
+                f"{key}: {count} component(s) on a {self.dim}-dimensional domain. "
+                f"Give a list with one for each of {', '.join(self.names)}."
+            )
 
     def having(self, boundary: str) -> list[int]:
         return [j for j, axis in enumerate(self.axes) if axis.boundary == boundary]

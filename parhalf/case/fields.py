@@ -122,8 +122,12 @@ class FieldReader:
         self.domain, self.parameters = domain, parameters
         self._setting = Setting(domain, parameters, folder, clock)
         self._scope = Scope(parameters, dict(zip(domain.names, domain.origins, strict=True)))
+        for name, text in domain.built_in.items():
+            self._scope.define(name, name, text)
         self._scope.coming.update(definitions or ())
-        taken = dict.fromkeys(domain.names, "an axis") | dict.fromkeys(parameters, "a parameter")
+        taken = dict.fromkeys((*domain.names, *domain.built_in), "an axis") | dict.fromkeys(
+            parameters, "a parameter"
+        )
         for name, value in (definitions or {}).items():
             values.require_free(key := f"definitions.{name}", name, taken)
             text = value if isinstance(value, str) else repr(values.number(key, value))
@@ -162,19 +166,16 @@ class FieldReader:
     def vector(self, key: str, value: Any, *, steady: bool = False) -> tuple[Field, ...]:
         """One field for each axis: from a list, or from one table for all components."""
         dim, stacked = self.domain.dim, False
-        if is_array(value) and np.shape(value) != (dim,):  # Or else it is a constant velocity.
-            value = {"file": value}
+        if is_array(value) and np.shape(value) not in [(dim,), (len(self.domain.directions),)]:
+            value = {"file": value}  # And no constant velocity.
         if isinstance(value, Mapping):
             options = options_of(key, value)
             datasets = values.as_list(options.get("dataset"))
             stacked = len(datasets) == 1
             value = [options] * dim if stacked else [options | {"dataset": d} for d in datasets]
         items = values.as_list(value)
-        if items and len(items) != dim:
-            raise InputError(
-                f"{key}: {len(items)} component(s) on a {dim}-dimensional domain. "
-                f"Give a list with one for each of {', '.join(self.domain.names)}."
-            )
+        if items:
+            self.domain.require_components(key, len(items))
         fields = (
             [self.scalar(key, items[0])] * dim
             if stacked

@@ -15,6 +15,7 @@ from parhalf.case.builtins import builtin_names, builtin_text
 from parhalf.case.document import Document
 from parhalf.case.domain import MOST_AXES
 from parhalf.case.model import Case, build, field_reader, gridded_fields
+from parhalf.case.sphere import is_sphere
 from parhalf.errors import InputError, suggest
 
 MAX_BYTES = 16 << 20
@@ -116,6 +117,8 @@ def _dimension(document: Document, folder: Path) -> int:
     velocity = document.get("flow", {}).get("velocity")
     if velocity is None:
         raise InputError('flow.velocity: missing. Add velocity = ["..."] under [flow].')
+    if is_sphere(document.get("domain", {})):
+        return 2
     if isinstance(velocity, Mapping):
         from parhalf.case.data.settle import dimension
 

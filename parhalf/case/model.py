@@ -14,12 +14,12 @@ from parhalf.case.document import Document
 from parhalf.case.domain import Domain, Kept, axis_names, read_domain
 from parhalf.case.fields import Field, FieldReader, Gridded
 from parhalf.case.schedule import Breaks
+from parhalf.case.sphere import Globe, is_sphere
 from parhalf.errors import InputError
 
 METHODS = ("half-density", "galerkin", "particles")
 SIGNED = ("shift", "split")
 STATISTICS = ("mean", "covariance", "entropy", "mix_norm")
-_POINTS = {1: (512, 65536), 2: (128, 1024), 3: (32, 128), 4: (16, 32), 5: (16, 16), 6: (8, 8)}
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Case:
 
     @property
     def dim(self) -> int:
-        return len(self.modes)
+        return self.domain.dim
 
     @property
     def lengths(self) -> tuple[float, ...]:
@@ -109,11 +109,12 @@ def build(document: Document, name: str, text: str, folder: Path, dim: int) -> C
     read.follow(velocity := read.vector("flow.velocity", document["flow"]["velocity"]))
     solver = _solver(document.get("solver", {}), domain, parameters)
 
-    if "modes" not in box and not solver.grows:
-        raise InputError("domain.modes: missing. Add modes = 65 under [domain], or solver.tail.")
-    modes = domain.modes("domain.modes", box.get("modes", 9 if dim < 4 else 5), parameters)
+    key, least = domain.resolution, 9 if domain.dim < 4 else 5
+    if (word := key.removeprefix("domain.")) not in box and not solver.grows:
+        raise InputError(f"{key}: missing. Add {word} = 65 under [domain], or solver.tail.")
+    modes = domain.modes(key, box.get(word, least), parameters)
     if solver.max_modes and any(n > most for n, most in zip(modes, solver.max_modes, strict=True)):
-        raise InputError("solver.max_modes: it is below domain.modes. Raise it, or lower those.")
+        raise InputError(f"solver.max_modes: it is below {key}. Raise it, or lower that.")
     if not initial:
         raise InputError('initial.density: missing. Add density = "..." under [initial].')
     if "end" not in time:
@@ -145,9 +146,18 @@ def build(document: Document, name: str, text: str, folder: Path, dim: int) -> C
 
 def field_reader(document: Document, folder: Path, dim: int) -> FieldReader:
     box = document.get("domain", {})
-    names = axis_names("domain.axes", box.get("axes"), dim)
-    parameters = values.parameters(document.get("parameters", {}), names)
-    domain = read_domain("domain.", box, names, parameters)
+    sphere, table = is_sphere(box), document.get("parameters", {})
+    names = (
+        (*Globe().names, *Globe.built_in)
+        if sphere
+        else axis_names("domain.axes", box.get("axes"), dim)
+    )
+    parameters = values.parameters(table, names)
+    domain: Domain = (
+        Globe.read("domain.", box.get("radius", 1.0), parameters)
+        if sphere
+        else read_domain("domain.", box, names, parameters)
+    )
     domain = domain.diffusing(
         "flow.diffusivity", document["flow"].get("diffusivity", 0.0), parameters
     )
@@ -242,7 +252,9 @@ def _output(
     marginals = _marginals(table.get("marginals", [domain.names[:2]]), domain)
     widest = max(map(len, marginals.values()), default=1)
     widest = domain.dim if document.get("functions") else widest
-    points = default_points(tuple(max(n, 129) for n in modes) if solver.grows else modes, widest)
+    points = domain.default_points(
+        tuple(max(n, 129) for n in modes) if solver.grows else modes, widest
+    )
     if solver.method == "particles":
         points = (min(32, *points),) * domain.dim  # Finer bins would show single particles.
     return Output(
@@ -270,12 +282,6 @@ def _marginals(given: Any, domain: Domain) -> dict[str, Kept]:
         if marginals.setdefault(name := f"density_{domain.label(kept)}", kept) != kept:
             raise InputError(f"output.marginals: two of them are called {name}. Rename an axis.")
     return marginals
-
-
-def default_points(modes: tuple[int, ...], kept_axes: int) -> tuple[int, ...]:
-    """A power of two that shows the density's 2K modes, within about 16 MB a frame."""
-    least, most = _POINTS[kept_axes]
-    return tuple(min(max(1 << (2 * count - 3).bit_length(), least), most) for count in modes)
 
 
 def _named_fields(key: str, table: Mapping[str, Any], read: FieldReader) -> dict[str, Field]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from parhalf.case.model import Case, gridded_fields
+from parhalf.case.sphere import Globe
 from parhalf.case.values import log
 from parhalf.errors import InputError
 from parhalf.parallel.mesh import describe_mesh
@@ -76,7 +77,8 @@ def check(case: Case, ranks: int | None) -> str:
             else "about "
         )
         lines |= {
-            "modes": " x ".join(map(str, case.modes)) + ", to start with" * case.solver.grows,
+            "modes": case.domain.in_words(case.modes).removesuffix(" modes")
+            + ", to start with" * case.solver.grows,
             "path": f"{path.description}, {'steady' if velocity.steady else 'unsteady'}",
             "process mesh": describe_mesh(mesh, ranks),
             "work": f"{more}{products:.0f} products, very roughly {seconds:.2g} s",
@@ -102,7 +104,7 @@ def check(case: Case, ranks: int | None) -> str:
             )
     lines["output"] = f"{frames} frame(s), {result_bytes(case, frames) / 1e6:.3g} MB"
     report = [f"{name + ':':14}{text}" for name, text in lines.items()]
-    if fields := gridded_fields(case):
+    if (fields := gridded_fields(case)) and not isinstance(case.domain, Globe):
         spans = (
             f"{a.place(0.0, 9)} to {a.origin + a.length:.9g} ({a.boundary})"
             for a in case.domain.axes
@@ -115,17 +117,16 @@ def check(case: Case, ranks: int | None) -> str:
 
 def _products(case: Case, velocity: Motion[Any]) -> float:
     """The terms of the Chebyshev series, for the velocity as it is at times across the run."""
-    points, (low, high) = scattered(256, case.lengths), sorted((case.start, case.end))
+    chart, (low, high), span = velocity.chart, sorted((case.start, case.end)), 0.0
+    points = chart.lift(scattered(256, case.lengths))
     breaks = [time for time in velocity.breaks.times if low < time < high]
     inner = (
         []
         if velocity.steady
         else [*low + scattered(31, [high - low])[0], *breaks[:: len(breaks) // 64 + 1]]
     )
-    kappa, span = 2 * np.pi * np.divide(case.cutoff, case.lengths), 0.0
     for first, last in itertools.pairwise(sorted({low, high, *inner})):
         with contextlib.suppress(InputError):  # A later fault is the run's to meet.
-            speeds = np.abs([c.at(points, float(first + last) / 2) for c in velocity.components])
-            span += (kappa @ speeds).max() * (last - first)
+            span += chart.frequency(case.cutoff, points, float(first + last) / 2) * (last - first)
     steps = max(len(case.output.times) - 1, math.ceil(span / 800), 1)
     return float(span + steps * 11 * (span / steps) ** (1 / 3))

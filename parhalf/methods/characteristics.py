@@ -12,9 +12,6 @@ from parhalf.case.fields import Analytic, Real
 from parhalf.errors import RunError
 from parhalf.spaces.fields.motion import Motion, just_after
 
-# Differences of order 4: a cubic in the offset, for the weight of each point in the slope there.
-_OFFSETS = np.c_[-2.0:3.0]
-_SLOPES = np.linalg.inv(_OFFSETS ** np.arange(5)).T[:, 1:] * np.arange(1, 5)
 FAR = 4.0  # Lengths past an open end, from which a trajectory may be on its way to infinity.
 Slope = Callable[[Real, float], Real]
 _LOOKS = np.arange(1, 9) / 8  # At a path, in each step.
@@ -31,17 +28,21 @@ class Trajectories:
 
     def move(self, points: Real, start: float, end: float) -> Real:
         """Where points (axis, point) at `start` are at `end`."""
-        return self._integrate(self._velocity, points, start, end, self.velocity.lengths)
+        chart = self.velocity.chart
+        return chart.lower(
+            self._integrate(chart.rates, chart.lift(points), start, end, chart.scales)
+        )
 
     def move_with_volume(self, points: Real, start: float, end: float) -> tuple[Real, Real]:
         """The same, and the factor by which the flow stretches a volume about each point."""
+        chart = self.velocity.chart
 
         def slope(state: Real, time: float) -> Real:
-            return np.vstack([self._velocity(state[:-1], time), self._divergence(state[:-1], time)])
+            return np.vstack([chart.rates(state[:-1], time), chart.divergence(state[:-1], time)])
 
-        state = np.vstack([points, np.zeros(points.shape[1])])
-        state = self._integrate(slope, state, start, end, [*self.velocity.lengths, 1.0])
-        return state[:-1], np.exp(state[-1])
+        state = np.vstack([chart.lift(points), np.zeros(points.shape[1])])
+        state = self._integrate(slope, state, start, end, [*chart.scales, 1.0])
+        return chart.lower(state[:-1]), np.exp(state[-1])
 
     def move_nearby(self, points: Real, start: float, end: float) -> Real:
         """As `move`, but NaN for those that ever go far, or to where there is no velocity."""
@@ -58,9 +59,6 @@ class Trajectories:
             for elapsed in solver.t_old + _LOOKS * (solver.t - solver.t_old):
                 yield since + elapsed, between(elapsed).reshape(state.shape)[:-1]
 
-    def _velocity(self, points: Real, time: float) -> Real:
-        return np.array([part.at(points, time) for part in self.velocity.components])
-
     def _braked(self, state: Real, time: float) -> Real:
         """The velocity, fading smoothly far past the open ends. A last row counts what is lost."""
         domain, fields = self.velocity.domain, self.velocity.components
@@ -76,20 +74,6 @@ class Trajectories:
         velocity = np.array([part.field.anywhere(points, time, np.nan) for part in fields])
         defined = np.isfinite(velocity).all(axis=0) & (excess < 100)
         return np.vstack([np.where(defined, velocity * np.exp(-excess), 0), lost | ~defined])
-
-    def _divergence(self, points: Real, time: float) -> Real:
-        total = np.zeros(points.shape[1])
-        for axis, component in enumerate(self.velocity.components):
-            wavenumber = max(component.profile.bandwidth[axis], 1)
-            step = 1e-3 * self.velocity.lengths[axis] / (2 * np.pi * wavenumber**0.75)
-            line, weights = self.velocity.domain.axes[axis], _SLOPES[:, :1]
-            centres = points[axis]
-            if line.boundary == "wall":  # The stencil stays inside, and leans toward the point.
-                centres = np.clip(centres, 2 * step, line.length - 2 * step)
-                weights = _SLOPES @ ((points[axis] - centres) / step) ** np.c_[:4]
-            shifted = [centres + step * _OFFSETS if j == axis else x for j, x in enumerate(points)]
-            total += (weights * component.at(shifted, time)).sum(axis=0) / step
-        return total
 
     def _integrate(
         self, slope: Slope, state: Real, start: float, end: float, scales: Sequence[float]

@@ -27,7 +27,6 @@ from parhalf.results.checkpoint import Checkpoint
 from parhalf.spaces import kinds
 from parhalf.spaces.fields.survey import scattered
 from parhalf.spaces.protocol import Record, Root
-from parhalf.spaces.statistics import of_particles
 
 _MOST_CELLS = {1: 65536, 2: 1024, 3: 96, 4: 32, 5: 16, 6: 10}
 
@@ -92,7 +91,9 @@ class ParticleMethod:
         local |= {name: self._binned(kept) for name, kept in case.output.marginals.items()}
         frame = {name: self.comm.allreduce(value) for name, value in local.items()}
         if names := case.output.statistics:
-            frame |= of_particles(case.domain, positions, weights, names, self.comm)
+            frame |= kinds.statistics_of_particles(
+                case.domain, positions, weights, names, self.comm
+            )
         return {name: Block.on_root(value, self.comm) for name, value in frame.items()}
 
     def save(self) -> tuple[Record, dict[str, Block]]:
@@ -110,29 +111,22 @@ class ParticleMethod:
 
     def _binned(self, kept: Kept) -> Real:
         """This rank's share of a marginal. A bin at an end is half as wide."""
-        nearest, widths, weights = [], [], self.particles[-1]
+        domain, points, weights = self.case.domain, self.case.output.points, self.particles[-1]
+        nearest = []
         for j in kept:
-            axis, points, x = (
-                self.case.domain.axes[j],
-                self.case.output.points[j],
-                self.particles[j],
-            )
-            widths.append(np.full(points, spacing := axis.length / axis.cells(points)))
-            widths[-1][[0, -1]] = spacing if axis.periodic else spacing / 2
+            axis, x = domain.axes[j], self.particles[j]
+            spacing = axis.length / axis.cells(points[j])
             nearest.append(np.rint(x.clip(0, axis.length) / spacing).astype(int))
             weights = weights * (axis.periodic | (x.clip(0, axis.length) == x))
-        cells = math.prod(np.ix_(*widths), start=np.ones(()))
+        cells = math.prod(np.ix_(*domain.cells(kept, [points[j] for j in kept])), start=np.ones(()))
         bins = np.ravel_multi_index(tuple(nearest), cells.shape, mode="wrap")
         return np.bincount(bins, weights, cells.size).reshape(cells.shape) / cells
 
     def _stride(self) -> float:
         """A time that takes a block few steps, so that the run can stop or save often."""
-        case, points = self.case, scattered(64, self.case.lengths)
-        components = self.velocity.components
-        crossings = max(
-            np.abs(component.at(points, self.time)).max() / length
-            for component, length in zip(components, case.lengths, strict=True)
-        )
+        case, chart = self.case, self.velocity.chart
+        rates = chart.rates(chart.lift(scattered(64, case.lengths)), self.time)
+        crossings = (np.abs(rates).max(axis=1) / chart.scales).max()
         return float(min(abs(case.end - case.start) / 8, 1 / crossings if crossings else math.inf))
 
     def _draw(self) -> None:
@@ -143,9 +137,9 @@ class ParticleMethod:
         if not isinstance(roots[0].expansion.field, Analytic):
             most //= 4  # Interpolation is slow.
         bandwidth = np.max([root.expansion.profile.bandwidth for root in roots], axis=0)
-        cells = np.clip(4 * bandwidth, most // 4, most)
+        cells = np.broadcast_to(np.clip(4 * bandwidth, most // 4, most), case.dim)
         widths = np.c_[np.divide(case.lengths, cells)]
-        corners = np.indices(cells).reshape(case.dim, -1) * widths
+        corners = np.indices(cells.tolist()).reshape(case.dim, -1) * widths
         chances = np.abs(_density(roots, corners + widths / 2))
         chances += 0.01 * chances.mean() or 1.0  # No cell may be out of reach.
         chances /= chances.sum()
@@ -167,4 +161,6 @@ class ParticleMethod:
 
 
 def _density(roots: list[Root], points: Real) -> Real:
-    return np.sum([r.sign * r.expansion.at(points, r.time) ** 2 for r in roots], axis=0)
+    """For a unit of the coordinates."""
+    squares = np.sum([r.sign * r.expansion.at(points, r.time) ** 2 for r in roots], axis=0)
+    return np.asarray(squares * roots[0].expansion.field.domain.measure(points))

@@ -133,7 +133,8 @@ def initial_roots(
 
 def _require_sane(key: str, roots: Sequence[Root], peak: float) -> None:
     """Refuse a density whose squared errors would leave floating point. Warn of an unseen one."""
-    volume = math.prod(roots[0].expansion.field.lengths)
+    domain = roots[0].expansion.field.domain
+    volume = domain.volume
     if not all(1 / _RANGE < value < _RANGE for value in (peak, peak * volume)):
         raise InputError(
             f"{key}: the density or its mass lies outside {1 / _RANGE:g} to {_RANGE:g}, where its "
@@ -144,5 +145,5 @@ def _require_sane(key: str, roots: Sequence[Root], peak: float) -> None:
     if not all(root.is_seen() for root in roots if root.norm()):
         log.warning(
             f"{key}: it has a spike or an edge that is too fine for the grid that samples it, so "
-            "its mass may be wrong. Widen the feature, or raise domain.modes."
+            f"its mass may be wrong. Widen the feature, or raise {domain.resolution}."
         )

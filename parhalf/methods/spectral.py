@@ -85,7 +85,7 @@ class Spectral:
         return sum(self.state.space.inner(row, row) for row in self.state.rows)
 
     def _on_points(self, space: Space, functions: Coefficients) -> list[Block]:
-        axes, points = range(space.dim), self.case.output.points
+        axes, points = range(self.case.dim), self.case.output.points
         return [space.marginal(row[None], None, axes, points) for row in functions]
 
     def _frame(
@@ -103,7 +103,7 @@ class Spectral:
             scalars |= zip(names, space.average(rows, signs, function, self.time), strict=True)
         if output.statistics:
             scalars |= space.statistics(rows, signs, self.case.domain, output.statistics)
-        sizes = {"modes": space.modes, "stored_modes": space.stored}
+        sizes = self.case.domain.extent(space.modes) | {"stored_modes": space.stored}
         return frame | {n: Block.on_root(v, self.comm) for n, v in (scalars | sizes).items()}
 
     def _stored(self, checkpoint: Checkpoint, name: str = "coefficients") -> State:
@@ -125,7 +125,10 @@ class Spectral:
 
 
 def _require_same_box(domain: Domain, record: Record) -> None:
-    lengths = record["coefficients"]["lengths"]
+    lengths, radius = (record["coefficients"].get(key) for key in ("lengths", "radius"))
+    if radius != getattr(domain, "radius", None):
+        shape = f"a sphere of radius {radius:g}" if radius else "a box"
+        raise InputError(f"initial.run: that run is on {shape}. Give the same domain.")
     if len(lengths) != domain.dim or not np.allclose(lengths, domain.lengths, rtol=1e-13, atol=0):
         raise InputError(f"initial.run: that run's box is {lengths}. Give the same domain.length.")
     origins = record.get("origins", [0.0] * domain.dim)

@@ -17,6 +17,7 @@ import numpy as np
 import parhalf
 from parhalf.case.domain import Domain
 from parhalf.case.model import Case, dataset_name
+from parhalf.case.sphere import Globe
 from parhalf.results.opening import opened, require_hdf5
 from parhalf.results.reader import FORMAT_VERSION, RESULT, Result
 from parhalf.results.staging import reserve, staged, writing
@@ -31,7 +32,7 @@ _RUNNING: dict[str, Any] = {
     "stepping_seconds": 0.0,
     "peak_memory": 0.0,
 }
-_COUNTS = ("modes", "stored_modes")
+_COUNTS = ("modes", "degree", "stored_modes")
 _MOMENTS = {"mean": ("axis",), "covariance": ("axis", "axis2")}
 
 
@@ -56,9 +57,13 @@ def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
         for name in case.functions:
             found[dataset_name("bound_function", name)] = (f"relative error bound of {name}", ())
     if method != "particles":
-        kinds = ("Fourier modes", "complex coefficients") if case.domain.periodic else ["nodes"] * 2
-        found["modes"] = (kinds[0], ("axis",))
-        found["stored_modes"] = (f"{kinds[1]} of one field", ())
+        sphere, nodal = isinstance(case.domain, Globe), not case.domain.periodic
+        if sphere:
+            found["degree"] = ("highest degree", ())
+        else:
+            found["modes"] = ("nodes" if nodal else "Fourier modes", ("axis",))
+        held = "nodes" if nodal and not sphere else "complex coefficients"
+        found["stored_modes"] = (f"{held} of one field", ())
         for name in case.output.averages:
             found[dataset_name("aliasing_average", name)] = (f"sampling error of {name}", ())
     if case.solver.estimate:
@@ -68,13 +73,15 @@ def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
 
 
 def marginal_title(domain: Domain, kept: Sequence[int]) -> str:
+    if isinstance(domain, Globe):
+        return "density" if len(kept) > 1 else f"{('meridional', 'zonal')[kept[0]]} mean density"
     label = domain.label(kept)
     return f"density in {', '.join(domain.names[j] for j in kept) if '_' in label else label}"
 
 
 def result_bytes(case: Case, frames: int) -> int:
     sizes = dict(zip(case.domain.names, case.output.points, strict=True))
-    sizes |= dict.fromkeys(("axis", "axis2"), case.dim)
+    sizes |= dict.fromkeys(("axis", "axis2"), len(case.domain.directions))
     frame = 1 + sum(math.prod(sizes[d] for d in dims) for _, dims in datasets(case).values())
     return 8 * (frames * frame + sum(sizes.values())) + 4096 * (16 + len(datasets(case)))
 
@@ -88,9 +95,9 @@ def create_result(
 ) -> None:
     """Write the file, with the finished frames of an `earlier` one that it extends."""
     require_hdf5()
-    coordinates = {"time": np.array(times), "axis": np.arange(case.dim)}
+    coordinates = {"time": np.array(times), "axis": np.arange(len(case.domain.directions))}
     coordinates |= {"axis2": coordinates["axis"]} if "covariance" in case.output.statistics else {}
-    for axis, points in zip(case.domain.axes, case.output.points, strict=True):
+    for axis, points in zip(case.domain.shown, case.output.points, strict=True):
         coordinates[axis.name] = axis.origin + axis.lattice(points)
     with staged(folder / RESULT) as scratch:
         reserve(scratch, result_bytes(case, len(times)) + 4 * len(case.text))
@@ -100,6 +107,11 @@ def create_result(
             file.attrs.update({**_RUNNING, **attributes, "format_version": FORMAT_VERSION})
             for name, values in coordinates.items():
                 file.create_dataset(name, data=values).make_scale(name)
+            if isinstance(case.domain, Globe):
+                file["lon"].attrs["units"], file["lat"].attrs["units"] = (
+                    "degrees_east",
+                    "degrees_north",
+                )
             if clock := case.clock:
                 file["time"].attrs["units"] = clock.units
                 file["time"].attrs.update({"calendar": clock.calendar} if clock.dated else {})

@@ -55,9 +55,29 @@ def aspect(axes: Sequence[Axis]) -> float:
 
     Axes that have other names than x, y and z may have unlike units, and get a square.
     """
-    spatial = len(axes) > 1 and {axis.name for axis in axes} <= set("xyz")
+    spatial = _is_map(axes) or (len(axes) > 1 and {axis.name for axis in axes} <= set("xyz"))
     ratio = axes[1].length / axes[0].length if spatial else 1.0
     return min(max(ratio, 1 / _THINNEST), _THINNEST)
+
+
+def panels_for(figure: Any, count: int, axes: Sequence[Axis]) -> Any:
+    """A row of them, with their axes named. The sphere gets Mollweide's map, true to area."""
+    if _is_map(axes):
+        panels = figure.subplots(1, count, squeeze=False, subplot_kw={"projection": "mollweide"})[0]
+        for panel in panels:
+            panel.set(
+                xticks=np.radians([-120, -60, 0, 60, 120]),
+                xticklabels=[],
+                xlabel="lon from 0 to 360",
+            )
+            panel.set(yticks=np.radians([-60, -30, 0, 30, 60]))
+            panel.tick_params(labelsize=7)
+        return panels
+    panels = figure.subplots(1, count, squeeze=False, sharey=True)[0]
+    for panel in panels:
+        panel.set_xlabel(axes[0].name)
+    panels[0].set_ylabel(axes[1].name if len(axes) > 1 else "")
+    return panels
 
 
 def paint(
@@ -70,6 +90,15 @@ def paint(
         panel.fill_between(x, values, 0, where=values < 0, color=_NEGATIVE, interpolate=True)
         panel.set_xlim(x[0], x[0] + axes[0].length)
         panel.set_ylim(1.05 * low - 0.03 * high, 1.05 * high - 0.03 * low)
+        return
+    if _is_map(axes):
+        closed = np.vstack([values, values[:1]])
+        lon, lat = (
+            cell * (np.arange(n + 1) - 0.5) for cell, n in zip(cells, closed.shape, strict=True)
+        )
+        edges = np.radians(lon.clip(0, 360) - 180), np.radians(lat.clip(0, 180) - 90)
+        panel.pcolormesh(*edges, closed.T, norm=scale.norm, cmap=scale.get_cmap(), rasterized=True)
+        panel.grid(color="grey", linewidth=0.3)
         return
     extent, limits = [], []
     for axis, cell, count in zip(axes, cells, values.shape, strict=False):
@@ -84,16 +113,21 @@ def single(
     values: Real, domain: Domain, kept: Sequence[int], quantity: str, title: str, alert: bool
 ) -> Picture:
     """A field at the output points of one or two axes."""
-    axes = [domain.axes[j] for j in kept]
+    axes = [domain.shown[j] for j in kept]
     signed = values.min() < -0.02 * np.abs(values).max()
     scale = colour_scale(values.min(), values.max(), signed, values.ndim)
     with mpl.rc_context(STYLE):
         picture = Picture(5.6, 4.4 if aspect(axes) > 0.5 else 3.0)
-        panel = picture.subplots()
+        (panel,) = panels_for(picture, 1, axes)
         panel.set_title(title, fontsize=10, color=ALERT if alert else "black")
-        panel.set(xlabel=axes[0].name, ylabel=axes[1].name if values.ndim > 1 else quantity)
         cells = [a.length / a.cells(n) for a, n in zip(axes, values.shape, strict=True)]
         paint(panel, values, axes, cells, scale)
         if values.ndim > 1:
             picture.colorbar(scale, ax=panel, label=quantity, pad=0.02)
+        else:
+            panel.set_ylabel(quantity)
     return picture
+
+
+def _is_map(axes: Sequence[Axis]) -> bool:
+    return len(axes) == 2 and axes[1].boundary == "pole"

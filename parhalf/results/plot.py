@@ -17,9 +17,18 @@ from parhalf.case.fields import Real
 from parhalf.errors import InputError
 from parhalf.results.curves import curves, series_named
 from parhalf.results.layout import marginal_title
-from parhalf.results.panels import ALERT, STYLE, Picture, aspect, colour_scale, is_negative, paint
+from parhalf.results.panels import (
+    ALERT,
+    STYLE,
+    Picture,
+    aspect,
+    colour_scale,
+    is_negative,
+    paint,
+    panels_for,
+)
 from parhalf.results.reader import Result
-from parhalf.results.report import UNDER_RESOLVED, case_of, default_dataset
+from parhalf.results.report import UNDER_RESOLVED, case_of, default_dataset, last_modes
 from parhalf.results.staging import staged
 
 _FORMATS = ("png", "pdf", "svg", "gif")
@@ -34,7 +43,7 @@ class _Row:
         self.dims = result.dimensions(name)[1:]
         self.times = result.times[: result.finished]
         self.kept = [self.case.domain.names.index(name) for name in self.dims]
-        self.axes = [self.case.domain.axes[j] for j in self.kept]
+        self.axes = [self.case.domain.shown[j] for j in self.kept]
 
     def frame(self, time: float) -> int | None:
         near = np.flatnonzero(np.isclose(self.times, time, rtol=1e-14, atol=0))
@@ -63,9 +72,8 @@ class _Row:
     def label(self) -> str:
         solver, title = self.case.solver, self.result.attributes["title"]
         size = f"{solver.particles} particles"
-        if "modes" in self.result and self.result.finished:
-            modes = self.result.read("modes", self.result.finished - 1)
-            size = f"{solver.method}, {' x '.join(map(str, modes))} modes"
+        if solver.method != "particles" and self.result.finished:
+            size = f"{solver.method}, {self.case.domain.in_words(last_modes(self.result))}"
             if solver.tail:
                 size = f"{solver.method}, tail {solver.tail:g}"
         return f"{textwrap.shorten(title, 120) or title[:120]} ({size})"
@@ -158,10 +166,11 @@ def _draw(
     strips = figure.subfigures(len(rows), 1, squeeze=False)[:, 0]
     for row, strip in zip(rows, strips, strict=True):
         strip.suptitle(textwrap.fill(row.label(), int(11 * figure.get_figwidth())), fontsize=11)
-        panels = strip.subplots(1, len(times), squeeze=False, sharey=True)[0]
+        panels = panels_for(strip, len(times), row.axes)
         frames = [row.frame(time) for time in times]
         negative = [_panel(*parts, row, scale) for parts in zip(panels, times, frames, strict=True)]
-        panels[0].set_ylabel(row.dims[1] if len(row.dims) > 1 else row.quantity())
+        if len(row.dims) == 1:
+            panels[0].set_ylabel(row.quantity())
         if len(row.dims) > 1:
             marked = any(negative) and scale.get_cmap().name == "magma"
             label = row.quantity() + " (cyan: negative)" * marked
@@ -172,7 +181,6 @@ def _draw(
 
 def _panel(axes: Any, time: float, frame: int | None, row: _Row, scale: ScalarMappable) -> bool:
     """Draw one frame, and say whether it has negative values."""
-    axes.set_xlabel(row.dims[0])
     if frame is None:
         axes.set_title(f"t = {time:.10g}: no frame", fontsize=9)
         return False

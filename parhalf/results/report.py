@@ -21,6 +21,13 @@ def case_of(result: Result) -> Case:
     return stored_case(result.case, len(result["axis"]))
 
 
+def last_modes(result: Result) -> list[int]:
+    """Those of the last finished frame, counted as a case counts them."""
+    if "degree" in result:
+        return [2 * int(result.read("degree", result.finished - 1)) + 1]
+    return [*result.read("modes", result.finished - 1).tolist()]
+
+
 def meets_tolerance(result: Result) -> bool:
     tolerance = case_of(result).solver.tolerance
     bounds = [result.attributes["final_error_bound"], *_worst(result, "bound_function_").values()]
@@ -44,7 +51,7 @@ def statistics_of(result: Result) -> list[str]:
 
 def entries(result: Result, name: str) -> dict[str, Real]:
     """The finished frames of a dataset with no grid. A vector or symmetric matrix has several."""
-    values, axes = result[name][: result.finished], case_of(result).domain.names
+    values, axes = result[name][: result.finished], case_of(result).domain.directions
     places = (place for place in np.ndindex(values.shape[1:]) if [*place] == sorted(place))
     return {"_".join([name, *(axes[j] for j in place)]): values[:, *place] for place in places}
 
@@ -75,7 +82,7 @@ def aliased(what: str, error: float) -> str:
 def warnings(result: Result) -> list[str]:
     """What the error bounds and estimates call for."""
     found, tolerance = [_density_warning(result)], case_of(result).solver.tolerance
-    remedy = "Raise domain.modes, or set solver.tolerance."
+    remedy = f"Raise {case_of(result).domain.resolution}, or set solver.tolerance."
     if tolerance:
         remedy = f"To meet solver.tolerance = {tolerance:g}, raise solver.max_modes or the memory."
     for name, bound in _worst(result, "bound_function_").items():
@@ -115,7 +122,8 @@ def _statistics_warnings(result: Result) -> list[str]:
 def _density_warning(result: Result) -> str:
     if "error_bound" not in result or not result.finished:
         return _estimate_warning(result) if result.finished else ""
-    bounds, modes = result["error_bound"][: result.finished], result["modes"][result.finished - 1]
+    bounds, modes = result["error_bound"][: result.finished], last_modes(result)
+    domain = case_of(result).domain
     bound, tolerance = (
         np.fmax(bounds[-1], result.attributes["final_error_bound"]),
         case_of(result).solver.tolerance,
@@ -131,7 +139,7 @@ def _density_warning(result: Result) -> str:
             remedy += " The bound includes that of initial.run, which may need more modes too."
         return (
             f"solver.tolerance = {tolerance:g} was not met: the error bound reached {bound:.2g} "
-            f"with {' x '.join(map(str, modes))} modes. {remedy}"
+            f"with {domain.in_words(modes)}. {remedy}"
         )
     if case_of(result).solver.estimate:
         return _estimate_warning(result)
@@ -149,19 +157,20 @@ def _density_warning(result: Result) -> str:
     factor = min(math.log(2 / _AIM) / max(math.log(2 / bound), 1e-9), 4.0)
     suggested = [int(factor * count) | 1 for count in modes]
     shown = suggested[0] if len(set(suggested)) == 1 else f"'{suggested}'"
+    shown = suggested[0] // 2 if "degree" in result else shown
     late = result.times[: result.finished][bounds > UNDER_RESOLVED]
     return (
         f"the result is under-resolved{f' from t = {late[0]:.10g} on' if late.size else ''}: it "
         f"keeps its mass and may look right, but its relative L1 error may be {bound:.0%}. Try "
-        f"--set domain.modes={shown}{' or more' * (factor == 4)}, or "
+        f"--set {domain.resolution}={shown}{' or more' * (factor == 4)}, or "
         f"--set solver.tolerance={_AIM:g} to let the run choose."
     )
 
 
 def _remedy(result: Result, otherwise: str) -> str:
     """For a run whose modes grow."""
-    most, modes = case_of(result).solver.max_modes, result["modes"][result.finished - 1]
-    if most and any(modes >= most):
+    most, modes = case_of(result).solver.max_modes, last_modes(result)
+    if most and np.greater_equal(modes, most).any():
         return "The modes have reached solver.max_modes: raise that."
     return otherwise
 
@@ -182,7 +191,11 @@ def _estimate_warning(result: Result) -> str:
         return ""
     solver = case_of(result).solver
     key = "solver.tail" if solver.tail else "solver.tolerance"
-    remedy = _remedy(result, f"Lower {key}.") if solver.grows else "Raise domain.modes."
+    remedy = (
+        _remedy(result, f"Lower {key}.")
+        if solver.grows
+        else f"Raise {case_of(result).domain.resolution}."
+    )
     return f"under-resolved, by the estimate of the error of {', '.join(poor)}. {remedy}"
 
 
@@ -198,6 +211,7 @@ def info(result: Result) -> str:
         **dict.fromkeys(STATISTICS, ".6g"),
         **{name: ".2e" for name in result.names if name.startswith("estimate_")},
         "stored_modes": "d",
+        "degree": "d",
     }.items():
         for label, values in entries(result, name).items() if name in result else ():
             columns[label] = [format(value, form) for value in values]

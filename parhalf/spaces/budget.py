@@ -125,7 +125,11 @@ class Budget(abc.ABC, Generic[Velocity]):
         needed = self.needed(cutoff, velocity, rows, stored)
         if needed <= self.available:
             return self.require_indices(cutoff, rows, stored)
-        key = "solver.particles" if self.case.solver.method == "particles" else "domain.modes"
+        key = (
+            "solver.particles"
+            if self.case.solver.method == "particles"
+            else self.case.domain.resolution
+        )
         if self._frame_bytes(cutoff, stored) > 0.8 * needed:
             key = "output.points"
         if self._input_bytes > 0.8 * needed:
@@ -165,7 +169,7 @@ class Budget(abc.ABC, Generic[Velocity]):
         message = (
             f"solver.{'tail' if solver.tail else 'tolerance'}: the initial density has a jump or a "
             f"pole, and would need some {modes} modes, which "
-            "do not fit. Smooth it, or give solver.max_modes or a fixed domain.modes."
+            f"do not fit. Smooth it, or give solver.max_modes or a fixed {case.domain.resolution}."
         )
         if solver.tail:
             raise InputError(message)
@@ -189,11 +193,15 @@ class Budget(abc.ABC, Generic[Velocity]):
 
     def _frame_bytes(self, cutoff: Sequence[int], stored: int | None) -> float:
         if self.case.solver.method != "particles":
-            modes, summed = [2 * k + 1 for k in cutoff], {*self.case.output.statistics} - {"mean"}
-            points = statistics_points(modes, stored or math.prod(modes)) * bool(summed)
-            points = min(points, 3.0 ** len(modes) * math.prod(modes))
-            return max(self._output_bytes(cutoff, stored), 60.0 * points)
+            summed = bool({*self.case.output.statistics} - {"mean"})
+            statistics = self._statistics_bytes(cutoff, stored) * summed
+            return max(self._output_bytes(cutoff, stored), statistics)
         return 16.0 * self.ranks * self._widest_marginal()
+
+    def _statistics_bytes(self, cutoff: Sequence[int], stored: int | None) -> float:
+        modes = [2 * k + 1 for k in cutoff]
+        points = statistics_points(modes, stored or math.prod(modes))
+        return 60.0 * min(points, 3.0 ** len(modes) * math.prod(modes))
 
     def _widest_marginal(self) -> int:
         output = self.case.output

@@ -1,41 +1,29 @@
-"""Diffusion on a box of Fourier modes, where it is diagonal and leaks nothing."""
+"""Diffusion in a basis of its own eigenfunctions, where it leaks nothing."""
 
 from __future__ import annotations
-
-from collections.abc import Sequence
 
 import numpy as np
 
 from parhalf.case.fields import Real
-from parhalf.spaces.fields.series import Complex
-from parhalf.spaces.protocol import DENSITY, Generator
-from parhalf.spaces.torus.mode_box import ModeBox
-
-_ITSELF = np.array([[1.0, 0.0], [1.0, 0.0]])  # Series that sum to their field, with its leak.
+from parhalf.spaces.protocol import DENSITY, Coefficients, Generator, Grid
 
 
-class TorusDiffusion:
+class DiagonalDiffusion:
     """See `protocol.Diffusion`."""
 
-    def __init__(self, generator: Generator, space: ModeBox, diffusivity: Sequence[float]) -> None:
-        self._generator, self.unit = generator, space.constant(space.volume**-0.5)
-        terms = (
-            d * kappa**2 for d, kappa in zip(diffusivity, space.wavevector(), strict=True) if d
-        )
-        self.rates = -np.asarray(sum(terms))
+    def __init__(self, generator: Generator, space: Grid, rates: Real) -> None:
+        self._generator, self.rates = generator, rates
+        self.unit = space.constant(space.volume**-0.5)
 
-    def forward(self, field: Complex) -> Complex:
+    def forward(self, field: Coefficients) -> Coefficients:
         return field
 
-    def backward(self, field: Complex) -> Complex:
+    def backward(self, field: Coefficients) -> Coefficients:
         return field
 
-    def drift(self, field: Complex, time: float) -> Complex:
+    def drift(self, field: Coefficients, time: float) -> Coefficients:
         self._generator.freeze([time]).apply(field, DENSITY, image := np.empty_like(field))
         return np.negative(image, out=image)
 
-    def residual(self, field: Complex, time: float) -> Real:
-        frozen = self._generator.freeze([time])
-        return frozen.recur(field, DENSITY, 1.0, _ITSELF, np.empty_like(field), lambda: None).leaks[
-            0
-        ]
+    def residual(self, field: Coefficients, time: float) -> Real:
+        return self._generator.freeze([time]).leak(field, DENSITY)

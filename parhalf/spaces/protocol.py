@@ -54,6 +54,9 @@ class Frozen(Protocol):
     def apply(self, field: Coefficients, theta: float, out: Coefficients) -> None:
         """out = L_N field"""
 
+    def leak(self, field: Coefficients, theta: float) -> Real:
+        """One row of `Recurrence.leaks`."""
+
     def nodes(self, span: float) -> int:
         """Into how many intervals to cut an exponential of that span, to integrate its leak."""
 

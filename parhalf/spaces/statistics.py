@@ -77,7 +77,9 @@ class Line:
             return eigenbasis(self._basis)[:2]
         from scipy.fft import dct
 
-        kappa = np.pi / self.axis.length * np.arange(float(self.count))
+        kappa: Real = np.linspace(
+            0, np.pi * self.count / self.axis.length, self.count, endpoint=False
+        )
         return kappa**2, lambda values, j: dct(values, axis=j, norm="ortho")
 
     @property

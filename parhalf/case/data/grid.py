@@ -9,13 +9,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from parhalf.case.data.clock import Clock, ratio
+from parhalf.case.data.globe import GlobalSampling
 from parhalf.case.data.lines import Sampling
 from parhalf.case.data.roles import Roles
 from parhalf.case.data.source import Source
 from parhalf.case.data.stack import Stack, cast, own_clock, read_block
 from parhalf.case.domain import Real
+from parhalf.case.sphere import Globe
 from parhalf.case.values import log
 
+_PLANET = 1e5  # Metres. A smaller radius beside a wind is likely a slip.
 _TICKS = ("s", "minute", "hour", "day", "year")
 
 
@@ -49,6 +52,9 @@ class GridFile:
         self._notices = [roles.notice, *stack.notices]
         self._placings = []
         for axis, units in enumerate(self._units):
+            if isinstance(source.setting.domain, Globe):
+                self._placings.append(GlobalSampling(source, roles, axis).placing())
+                continue
             if (factor := length_factor(roles, axis, units)) is None:
                 self._notices.append(f'its coordinates cannot be matched to the units "{units}".')
             self._placings.append(Sampling(source, roles, axis, factor or 1.0).placing())
@@ -129,9 +135,10 @@ class GridFile:
         )
         lines = [f"{source.dataset or 'the array'} {roles.header.shape} in {files}"]
         for j, (axis, placing) in enumerate(
-            zip(source.setting.domain.axes, self._placings, strict=True)
+            zip(source.setting.domain.shown, self._placings, strict=True)
         ):
-            (first, last), line = axis.origin + placing.offsets[[0, -1]], roles.lines[j]
+            scale, line = axis.length / source.setting.domain.lengths[j], roles.lines[j]
+            first, last = axis.origin + scale * placing.offsets[[0, -1]]
             steps = np.diff(placing.offsets)
             words = [
                 f"{self.points[j]} samples from {first:.7g} to {last:.7g} {self._units[j]}".strip()
@@ -179,8 +186,15 @@ class GridFile:
             if factor is None:
                 self._notices.append(f'the units "{units}" and "{first}" cannot be matched.')
             return factor or 1.0
-        if not (units and (length := self._units[source.direction])):
+        domain = source.setting.domain
+        length = "m" if isinstance(domain, Globe) else self._units[source.direction]
+        if not (units and length) or (units == "1" and isinstance(domain, Globe)):
             return 1.0
+        if isinstance(domain, Globe) and domain.radius < _PLANET and source.direction == 0:
+            self._notices.append(
+                f'it is in "{units}", so domain.radius = {domain.radius:g} is taken as metres. '
+                "The Earth's is 6371000."
+            )
         # Where time states no units, the velocity's own will do, if its lengths are the axis's.
         ticks = [clock.tick] if clock else _TICKS
         factors = [ratio(units, f"({length}) / ({tick})") for tick in ticks]

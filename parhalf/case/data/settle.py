@@ -17,6 +17,7 @@ from parhalf.case.data.stack import cast
 from parhalf.case.document import Document
 from parhalf.case.domain import MOST_AXES, Domain
 from parhalf.case.fields import FieldReader, Gridded
+from parhalf.case.sphere import Globe
 from parhalf.errors import InputError
 
 _KEY = "flow.velocity"
@@ -59,7 +60,7 @@ def stated(document: Document, read: FieldReader) -> dict[str, Any]:
     clock, units = leading_units(sources[0])
     found: dict[str, Any] = _clock_keys(clock) if "units" not in document.get("time", {}) else {}
     given, domain = document.get("domain", {}), read.domain
-    if {"origin", "length"} <= given.keys():
+    if {"origin", "length"} <= given.keys() or isinstance(domain, Globe):
         return found
     origins, lengths, roles = [*domain.origins], [*domain.lengths], [*map(cast, sources)]
     for j, axis in enumerate(domain.axes):

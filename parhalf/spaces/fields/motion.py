@@ -13,6 +13,7 @@ from parhalf.case.fields import Analytic, Field
 from parhalf.case.formula import Formula
 from parhalf.case.schedule import Breaks
 from parhalf.errors import InputError
+from parhalf.spaces.fields.chart import Chart
 from parhalf.spaces.fields.survey import NOISE, require_periodic, scattered
 from parhalf.spaces.fields.timeline import Timeline
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from parhalf.spaces.fields.survey import Surveyed
 
 _PROBES = 8  # Times at which an unsteady velocity is studied before the run.
+_SPELLS = 16  # Of a run. The velocity is surveyed in each, and after each break.
 _TANGENT = 1e-12  # A speed through a wall, over the component's size, that is round-off.
 Component = TypeVar("Component", bound="Surveyed | GriddedExpansion", covariant=True)
 
@@ -46,7 +48,7 @@ def require_steady(field: Field, start: float, end: float) -> None:
 
 
 class Motion(Generic[Component]):
-    """The components of X between two times. `study` makes one, from a field, a time and a size."""
+    """The components of X between two times. `study` makes them, from a time and their sizes."""
 
     def __init__(
         self,
@@ -54,7 +56,7 @@ class Motion(Generic[Component]):
         start: float,
         end: float,
         breaks: Breaks,
-        study: Callable[[Field, float, float], Component],
+        study: Callable[[float, Sequence[float]], Sequence[Component]],
     ) -> None:
         self.fields, self.domain, self.lengths = tuple(fields), fields[0].domain, fields[0].lengths
         self.steady = all(field.steady for field in fields)
@@ -69,7 +71,8 @@ class Motion(Generic[Component]):
         between = ((stops[1:] + stops[:-1]) / 2)[np.diff(stops) > 1e-6 * self.duration]
         later = [*later, *between[:: len(between) // _PROBES + 1]]
         self._probes = [self.start, *map(float, later)]
-        self.components = [study(f, self.start, self._typical_size(f)) for f in fields]
+        self.components = study(self.start, [*map(self._typical_size, fields)])
+        self.chart, self._end, self._seen = Chart(self), end, set[tuple[int, float]]()
         knots = {time for component in self.components for time in component.knots}
         self.breaks = Breaks(tuple(sorted({*breaks.times, *knots, *stops.tolist()})), breaks.period)
         self._faces = {}
@@ -85,6 +88,20 @@ class Motion(Generic[Component]):
             ]
         self.require_tangent(self.start)
 
+    def study(self, cutoff: Sequence[int]) -> None:
+        """Look at times across the run, so that the leak's grids seldom change."""
+        for time in self._probes:
+            try:
+                self._look(time)
+            except InputError:
+                if time == self.start:
+                    raise  # A later fault is the run's to meet, after the frames before it.
+
+    def visit(self, time: float) -> None:
+        """Check it at a time at which it is about to be used."""
+        self._look(time)
+        self.require_tangent(time)
+
     def require_tangent(self, time: float) -> None:
         """Refuse a velocity that crosses a wall at that time."""
         for wall, points in self._faces.items():
@@ -92,12 +109,12 @@ class Motion(Generic[Component]):
             speeds = np.abs(component.at(points, time)).max(axis=1)
             noise = _TANGENT * (1 + abs(axis.origin) / axis.length) * component.size
             if speeds.max() > noise + 10 * self.jitter:
-                when = "" if self.steady else f" at t = {round(time, 12):.9g}"
                 raise InputError(
                     f"{component.field.key}: it crosses the wall "
                     f"{axis.place(speeds.argmax() * axis.length, 9)} with a speed of up to "
-                    f"{speeds.max():.3g}{when}. Make it vanish at both ends of {axis.name}, or "
-                    'give that axis the domain.boundary "open" or a flow.diffusivity.'
+                    f"{speeds.max():.3g}{self._when(time)}. Make it vanish at both ends of "
+                    f'{axis.name}, or give that axis the domain.boundary "open" or a '
+                    "flow.diffusivity."
                 )
 
     def require_bounded(self, start: float, end: float) -> None:
@@ -140,5 +157,22 @@ class Motion(Generic[Component]):
                     raise
         typical = float(np.median([size for size in sizes.values() if size] or [0.0]))
         for time, size in sizes.items():
-            require_periodic(field, time, max(size, typical))
+            self._require_periodic(field, time, max(size, typical))
         return typical
+
+    def _require_periodic(self, field: Analytic, time: float, size: float) -> None:
+        require_periodic(field, time, size)
+
+    def _when(self, time: float) -> str:
+        return "" if self.steady else f" at t = {round(time, 12):.9g}"
+
+    def _look(self, time: float) -> None:
+        if self.steady or not self.duration:
+            return
+        spell = int(_SPELLS * abs(time - self.start) / self.duration)
+        if (key := (spell, self.breaks.next_stop(time, self._end))) not in self._seen:
+            self._survey(time)
+            self._seen.add(key)
+
+    def _survey(self, time: float) -> None:
+        """Add to the components' profiles what they have at a later time."""

@@ -137,14 +137,15 @@ def survey(
         bases = np.hstack([scattered(_LINES, field.lengths), suspects(field, time, time)])
     amplitudes = []
     for axis in range(len(field.lengths)):
-        along, size = _survey_axis(field, time, axis, size, bases[:, :, None])
+        along, size = survey_axis(field, time, axis, size, bases[:, :, None])
         amplitudes.append(along)
     return Profile.above(NOISE * size, amplitudes), size
 
 
-def _survey_axis(
+def survey_axis(
     field: Analytic, time: float, axis: int, size: float, bases: Real
 ) -> tuple[Real, float]:
+    """The largest amplitudes on the lines along an axis through `bases`, and the size again."""
     settled = Profile((np.zeros(1),))
 
     def on_lines(turns: Real) -> Real:

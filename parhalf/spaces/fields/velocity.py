@@ -33,7 +33,10 @@ class Velocity(Motion[Expansion]):
         breaks: Breaks,
         comm: Intracomm | None,
     ) -> None:
-        super().__init__(fields, start, end, breaks, lambda f, t, size: expand(f, comm, t, size))
+        def components(time: float, sizes: Sequence[float]) -> list[Expansion]:
+            return [expand(f, comm, time, size) for f, size in zip(fields, sizes, strict=True)]
+
+        super().__init__(fields, start, end, breaks, components)
         for component in self.components:
             if isinstance(component, GriddedExpansion):
                 component.require(start, end)

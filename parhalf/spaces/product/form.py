@@ -59,6 +59,11 @@ class NodalForm:
         out[...] = 0
         self._adder(theta, 1.0)(field, out)
 
+    def leak(self, field: Real, theta: float) -> Real:
+        by_axis, (places, gates) = self._residuals(field[None], lambda: None)[:, 0], self._gates
+        ends = self.space.norm(gates * field.ravel()[places])
+        return np.append(by_axis.sum() + ends, by_axis)
+
     def recur(
         self, field: Real, theta: float, scale: float, weights: Real, out: Real, poll: Poll
     ) -> Recurrence:

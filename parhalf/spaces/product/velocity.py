@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 _LINES = 16  # Of a survey at a later time, besides those through the features.
-_SPELLS = 16  # Of a run. The velocity is surveyed in each, and after each break.
 _FINEST = 2  # The most that the leak's grid adds to an axis, over its nodes.
 _ROUND_OFF, _MOST_CROSSING = 1e-12, 0.3  # A file's speed through a wall, over its largest.
 
@@ -49,26 +48,14 @@ class NodalVelocity(Motion[Surveyed]):
         breaks: Breaks,
         comm: Intracomm | None,
     ) -> None:
-        super().__init__(
-            fields, start, end, breaks, lambda f, t, size: studied(f, comm, t, end, size)
-        )
-        self._end, self._seen = end, set[tuple[int, float]]()
+        def components(time: float, sizes: Sequence[float]) -> list[Surveyed]:
+            return [
+                studied(f, comm, time, end, size) for f, size in zip(fields, sizes, strict=True)
+            ]
+
+        super().__init__(fields, start, end, breaks, components)
         self.removed = np.array([component.crossing for component in self.components])
         self._report_removed()
-
-    def study(self, cutoff: Sequence[int]) -> None:
-        """Look at times across the run, so that the leak's grids seldom change."""
-        for time in self._probes:
-            try:
-                self._look(time)
-            except InputError:
-                if time == self.start:
-                    raise  # A later fault is the run's to meet, after the frames before it.
-
-    def visit(self, time: float) -> None:
-        """Check it at a time at which it is about to be used."""
-        self._look(time)
-        self.require_tangent(time)
 
     def path(self, cutoff: Sequence[int]) -> Path:
         varying = [[c.field.varies_along(j) for j in range(len(cutoff))] for c in self.components]
@@ -115,13 +102,8 @@ class NodalVelocity(Motion[Surveyed]):
                 "error bound."
             )
 
-    def _look(self, time: float) -> None:
-        if self.steady or not self.duration:
-            return
-        spell = int(_SPELLS * abs(time - self.start) / self.duration)
-        if (key := (spell, self.breaks.next_stop(time, self._end))) not in self._seen:
-            for field, component in zip(self.fields, self.components, strict=True):
-                if isinstance(field, Analytic) and not field.steady:
-                    features = suspects(field, time, time)
-                    component.look(time, np.hstack([scattered(_LINES, self.lengths), features]))
-            self._seen.add(key)
+    def _survey(self, time: float) -> None:
+        for field, component in zip(self.fields, self.components, strict=True):
+            if isinstance(field, Analytic) and not field.steady:
+                features = suspects(field, time, time)
+                component.look(time, np.hstack([scattered(_LINES, self.lengths), features]))

@@ -102,6 +102,10 @@ class Stencil:
     def apply(self, field: Complex, theta: float, out: Complex) -> None:
         self._run(field, theta, 1.0, np.array([[0.0, 1.0]]), out, lambda: None)
 
+    def leak(self, field: Complex, theta: float) -> Real:
+        itself = np.array([[1.0, 0.0], [1.0, 0.0]])  # Series that sum to their field.
+        return self.recur(field, theta, 1.0, itself, np.empty_like(field), lambda: None).leaks[0]
+
     def recur(
         self, field: Complex, theta: float, scale: float, weights: Real, out: Complex, poll: Poll
     ) -> Recurrence:

@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from parhalf.case.fields import Real
+from parhalf.spaces.diagonal import DiagonalDiffusion
 from parhalf.spaces.fields.series import Complex, Series
 from parhalf.spaces.fields.velocity import Velocity
 from parhalf.spaces.multiples import multiples
 from parhalf.spaces.protocol import Frozen, OutgrownError
 from parhalf.spaces.stencil.stencil import RowSpace, Stencil
 from parhalf.spaces.torus.cost import MAX_POINTS
-from parhalf.spaces.torus.diffusion import TorusDiffusion
 from parhalf.spaces.torus.mode_box import ModeBox
 from parhalf.spaces.torus.skew import SkewForm
 
@@ -42,9 +42,11 @@ class Generator:
         self._loaded = mixture
         return frozen
 
-    def diffusion(self, diffusivity: Sequence[float]) -> TorusDiffusion:
+    def diffusion(self, diffusivity: Sequence[float]) -> DiagonalDiffusion:
         assert isinstance(self.space, ModeBox)
-        return TorusDiffusion(self, self.space, diffusivity)
+        terms = zip(diffusivity, self.space.wavevector(), strict=True)
+        rates = -np.asarray(sum(d * kappa**2 for d, kappa in terms if d))
+        return DiagonalDiffusion(self, self.space, rates)
 
     def release(self) -> None:
         self._frozen = None

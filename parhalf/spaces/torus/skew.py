@@ -15,17 +15,17 @@ from parhalf.case.fields import Real
 from parhalf.parallel.box import Box
 from parhalf.spaces.fields.grids import product_points
 from parhalf.spaces.fields.series import Complex, Series
-from parhalf.spaces.protocol import Poll, Recurrence
+from parhalf.spaces.recurrence import PlainForm
 from parhalf.spaces.torus.mode_box import ModeBox
 from parhalf.spaces.torus.transform import Transform
 
 _TUNED = 1 << 15  # Grid points from which a measured plan repays its cost.
 
 
-class SkewForm:
+class SkewForm(PlainForm):
     """See `protocol.Frozen`. The velocity is cut off at `reach`, which is at most 2K."""
 
-    span = 160.0
+    space: ModeBox
 
     def __init__(self, space: ModeBox, reach: Sequence[int], *, tuned: bool = True) -> None:
         self.space, self.reach = space, tuple(reach)
@@ -85,23 +85,6 @@ class SkewForm:
                     transform.forward(spectral), (1 - theta) * gradient, out=spectral
                 )
 
-    def recur(
-        self, field: Complex, theta: float, scale: float, weights: Real, out: Complex, poll: Poll
-    ) -> Recurrence:
-        old, new, product = self.space.zeros(), field.copy(), self.space.zeros()
-        sums = [weight * field for weight in weights[:, 0]]
-        for column in weights.T[1:]:
-            poll()
-            self.apply(new, theta, product)
-            old += np.multiply(product, scale, out=product)
-            old, new = new, old
-            for total, weight in zip(sums, column, strict=True):
-                if weight:
-                    total += np.multiply(new, weight, out=product)
-        leaks = [self._leak(total, theta, poll) for total in sums] if len(sums) > 1 else []
-        out[...] = sums[-1]
-        return Recurrence(np.reshape(leaks, (-1, self.space.dim + 1)), self.space.norm(new))
-
     @functools.cached_property
     def _wide(self) -> SkewForm:
         """The same operator with room for all that it makes of a kept field."""
@@ -110,8 +93,7 @@ class SkewForm:
         )
         return SkewForm(wide, self.reach, tuned=False)
 
-    def _leak(self, field: Complex, theta: float, poll: Poll) -> list[float]:
-        poll()
+    def leak(self, field: Complex, theta: float) -> Real:
         wide = self._wide.space
         if not self._wide_is_loaded:
             self._wide.load(self._series)
@@ -121,4 +103,4 @@ class SkewForm:
         image[(self.space.whole & wide.box).slices(wide.box)] = 0
         spectra = wide.series(image).along_axes(np.abs(image) ** 2)
         past = [s[k + 1 :].sum() for s, k in zip(spectra, self.space.cutoff, strict=True)]
-        return [math.sqrt(wide.volume * energy) for energy in (spectra[0].sum(), *past)]
+        return np.sqrt(wide.volume * np.array([spectra[0].sum(), *past]))

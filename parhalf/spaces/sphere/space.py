@@ -1,0 +1,198 @@
+"""Real fields in spherical harmonics, whose orders are dealt out to the ranks in turn."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Collection, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from mpi4py import MPI
+
+from parhalf.case.domain import Domain
+from parhalf.case.fields import Real
+from parhalf.parallel.block import Block
+from parhalf.parallel.box import Box
+from parhalf.parallel.world import together
+from parhalf.results.checkpoint import Checkpoint
+from parhalf.spaces.fields.series import Complex, real_dot
+from parhalf.spaces.fields.survey import NOISE
+from parhalf.spaces.protocol import Record, Signs
+from parhalf.spaces.sphere import outputs, statistics
+from parhalf.spaces.sphere.rings import gauss
+from parhalf.spaces.sphere.root import SphereRoot
+from parhalf.spaces.sphere.survey import Scalar
+from parhalf.spaces.sphere.transform import Transform
+from parhalf.spaces.sphere.velocity import SphereVelocity
+
+if TYPE_CHECKING:
+    from parhalf.spaces.sphere.generator import SphereGenerator
+
+
+class Harmonics:
+    """The span of Y_lm for l <= degree, orthonormal on the unit sphere. See `protocol.Grid`.
+
+    A field is flat: for each of this rank's `orders` m >= 0, the degrees from m up. Each such row
+    ends with a zero for one degree more, which a derivative needs. The one axis is the degree.
+    """
+
+    dim = 1
+
+    def __init__(self, degree: int, radius: float, comm: MPI.Intracomm) -> None:
+        self.degree, self.radius, self.comm = int(degree), radius, comm
+        self.cutoff: tuple[int, ...] = (self.degree,)
+        self.modes: tuple[int, ...] = (2 * self.degree + 1,)
+        self.volume, self.stored = 4 * math.pi * radius**2, (degree + 1) * (degree + 2) // 2
+        self.orders = np.arange(comm.rank, degree + 1, comm.size)
+        counts = degree + 2 - self.orders
+        self._starts = np.cumsum(counts) - counts
+        self.m = np.repeat(self.orders, counts)
+        self.l = np.arange(len(self.m)) - np.repeat(self._starts - self.orders, counts)
+        self._spare = self._starts + counts - 1
+        self._zonal = slice((degree + 1) * (comm.rank == 0))
+        self.layout = {
+            "mval": self.orders.astype(np.uintp),
+            "mstart": (self._starts - self.orders).astype(np.uintp),
+        }
+
+    @functools.cached_property
+    def eigenvalues(self) -> Real:
+        """Of minus the Laplacian."""
+        return np.asarray(self.l * (self.l + 1) / self.radius**2)
+
+    def with_cutoff(self, cutoff: Sequence[int]) -> Harmonics:
+        return Harmonics(cutoff[0], self.radius, self.comm)
+
+    def zeros(self, *leading: int) -> Complex:
+        return np.zeros((*leading, len(self.l)), complex)
+
+    def constant(self, value: float) -> Complex:
+        return self.zeros() + (self.l == 0) * value * math.sqrt(4 * math.pi)
+
+    def generic(self) -> Complex:
+        self.make_real(field := np.exp(40j * (2**0.5 * self.l + 3**0.5 * self.m + 0.3) ** 2))
+        return field
+
+    def sum(self, local: Any) -> Any:
+        total = np.array(local, order="C")
+        self.comm.Allreduce(MPI.IN_PLACE, total)
+        return total[()]
+
+    def inner(self, a: Complex, b: Complex) -> float:
+        local = 2 * real_dot(a, b) - real_dot(a[self._zonal], b[self._zonal])
+        return self.radius**2 * float(self.sum(local))
+
+    def norm(self, field: Complex) -> float:
+        return math.sqrt(max(self.inner(field, field), 0.0))
+
+    def integral(self, field: Complex) -> float:
+        return self.inner(field, self.constant(1.0))
+
+    def make_real(self, field: Complex) -> None:
+        field[self._spare], field[self._zonal].imag = 0, 0
+
+    def spectra(self, fields: Complex) -> list[Real]:
+        energies = (fields.real**2 + fields.imag**2).sum(axis=0) * (1 + (self.m > 0))
+        by_degree = np.bincount(self.l, energies, self.degree + 2)[:-1].astype(float)
+        return [self.radius**2 * self.sum(by_degree)]
+
+    def take(self, source: Harmonics, fields: Complex) -> Complex:
+        """A projection. An order has the same rank at every degree, so nothing is sent."""
+        taken, common = self.zeros(*fields.shape[:-1]), min(self.degree, source.degree)
+        taken[..., self.l <= common] = fields[..., source.l <= common]
+        return taken
+
+    def adopt(self, source: Harmonics, fields: Complex) -> tuple[Complex, list[float]]:
+        lost = [source.norm(field * (source.l > self.degree)) for field in fields]
+        return self.take(source, fields), lost
+
+    def expansion(self, function: Scalar, time: float) -> Complex:
+        """By quadrature, which is exact for a function within this space."""
+        transform = Transform(self, gauss(2 * self.degree))
+        return transform.analysis(outputs.values_of(function, transform, time))
+
+    def projection(self, root: SphereRoot) -> tuple[Complex, Real]:
+        """With its L2 error: in all, and for the one axis."""
+        finer = self.with_cutoff([root.expansion.resolving(self.degree)])
+        (field,), (lost,) = self.adopt(finer, finer.expansion(root.expansion, root.time)[None])
+        error = lost + root.unsampled(finer.degree)
+        return field, np.array([error + NOISE * root.norm(), error])
+
+    def project(self, roots: Sequence[SphereRoot]) -> tuple[Complex, Real]:
+        fields, errors = zip(*map(self.projection, roots), strict=True)
+        return np.array(fields), np.array(errors)[:, 0]
+
+    def multiplier(self, function: Scalar, time: float) -> Callable[[Complex], Complex]:
+        transform = Transform(self, gauss(2 * self.degree + function.reach(self.degree)))
+        values = outputs.values_of(function, transform, time)
+        return lambda fields: np.array(
+            [transform.analysis(values * transform.synthesis(field)) for field in fields]
+        )
+
+    def square(self, field: Complex) -> Complex:
+        transform = Transform(self, gauss(2 * self.degree))
+        return transform.analysis(transform.synthesis(field) ** 2)
+
+    def describe(self, velocity: SphereVelocity) -> str:
+        path = velocity.path(self.cutoff).description
+        return f"degree {self.degree}, {path}, on {self.comm.size} rank(s)"
+
+    def generator(self, velocity: SphereVelocity) -> SphereGenerator:
+        from parhalf.spaces.sphere.generator import SphereGenerator
+
+        return SphereGenerator(self, velocity)
+
+    def at(self, field: Complex, points: Real) -> Real:
+        return outputs.at(self, field, points)
+
+    def marginal(
+        self, fields: Complex, signs: Signs, kept: Sequence[int], points: Sequence[int]
+    ) -> Block:
+        return outputs.marginal(self, fields, signs, kept, points)
+
+    def average(
+        self, fields: Complex, signs: Signs, function: Scalar, time: float
+    ) -> tuple[float, float]:
+        return outputs.average(self, fields, signs, function, time)
+
+    def statistics(
+        self, fields: Complex, signs: Signs, domain: Domain, names: Collection[str]
+    ) -> dict[str, Any]:
+        return statistics.of_field(self, fields, signs, names)
+
+    def save(self, fields: Complex) -> tuple[Record, dict[str, Block]]:
+        """In the file all degrees of one order follow each other, and each rank has a slab."""
+        places, owners, slab = self._slabs()
+        rows, kept = np.zeros((len(fields), len(slab)), complex), fields[:, self.l <= self.degree]
+        parcels = [
+            (places[owners == rank], kept[:, owners == rank]) for rank in range(self.comm.size)
+        ]
+        for indices, values in self.comm.alltoall(parcels):
+            rows[:, indices - slab.start] = values
+        block = Block((len(rows), self.stored), Box.of_shape(rows.shape, (0, slab.start)), rows)
+        return {"modes": self.modes, "lengths": [2 * np.pi, np.pi], "radius": self.radius}, {
+            "": block
+        }
+
+    @staticmethod
+    def load(checkpoint: Checkpoint, name: str, comm: MPI.Intracomm) -> tuple[Harmonics, Complex]:
+        record = checkpoint.record[name]
+        space = Harmonics(record["modes"][0] // 2, record["radius"], comm)
+        places, owners, slab = space._slabs()
+        rows = np.zeros((len(record["time_errors"]), len(slab)), complex)
+        with together(comm):
+            if rows.size:
+                checkpoint.read_into(rows, name, np.s_[:, slab.start : slab.stop])
+        wanted = comm.alltoall([places[owners == rank] for rank in range(comm.size)])
+        parcels = comm.alltoall([rows[:, indices - slab.start] for indices in wanted])
+        fields = space.zeros(len(rows))
+        fields[:, space.l <= space.degree] = np.hstack(parcels)
+        return space, fields
+
+    def _slabs(self) -> tuple[Any, Any, range]:
+        """Each coefficient's place in the file, the rank whose slab has it, and this one's."""
+        places = (self.m * (2 * self.degree + 1 - self.m) // 2 + self.l)[self.l <= self.degree]
+        edges = np.arange(self.comm.size + 1) * self.stored // self.comm.size
+        slab = range(*edges[self.comm.rank : self.comm.rank + 2].tolist())
+        return places, np.searchsorted(edges, places, "right") - 1, slab
