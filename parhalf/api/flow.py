@@ -26,8 +26,8 @@ from parhalf.spaces.fields.motion import require_steady
 from parhalf.spaces.fields.series import Complex
 from parhalf.spaces.fields.velocity import Velocity
 from parhalf.spaces.protocol import DENSITY, FUNCTION, HALF_DENSITY, Generator
-from parhalf.stepping.propagator import Accuracy
 from parhalf.stepping.state import State
+from parhalf.stepping.step import Accuracy
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -163,7 +163,7 @@ class Flow:
 
     def _evolve(self, state: State, end: float, bounded: bool) -> State:
         steady = all(field.steady for field in self._fields)
-        interval = ("any" if steady else {state.time, end}), state.space
+        interval = ("any" if steady else {state.time, end}), state.space, bounded
         if self._kept is None or self._kept[0] != interval:
             velocity = kinds.velocity(self._fields, state.time, end, self._breaks, state.space.comm)
             self._kept = interval, state.space.generator(velocity), velocity.start

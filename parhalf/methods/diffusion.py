@@ -28,8 +28,8 @@ from parhalf.spaces import kinds
 from parhalf.spaces.protocol import DENSITY, Goal, Grid, Record
 from parhalf.stepping.audited import chosen_type
 from parhalf.stepping.diffusive import Diffuser
-from parhalf.stepping.propagator import Accuracy
 from parhalf.stepping.state import State
+from parhalf.stepping.step import Accuracy
 from parhalf.stepping.stepper import Stepper
 from parhalf.stepping.stored import save_states
 

@@ -11,10 +11,11 @@ import numpy as np
 
 from parhalf.errors import RunError
 from parhalf.spaces.fields.motion import just_after
-from parhalf.spaces.protocol import Generator, OutgrownError, Poll, Refinement, Trial
+from parhalf.spaces.protocol import HALF_DENSITY, Generator, OutgrownError, Poll, Refinement, Trial
 from parhalf.stepping.audited import AuditedStepper, chosen_type
-from parhalf.stepping.propagator import Accuracy, Propagator, Step
+from parhalf.stepping.propagator import Propagator
 from parhalf.stepping.state import State
+from parhalf.stepping.step import Accuracy, Step
 from parhalf.stepping.stepper import Stepper
 
 TIME_SHARE = 0.05  # Of a tolerance, the most that time stepping may take.
@@ -52,9 +53,9 @@ class Evolution:
         bounded: bool = False,
         refinement: Refinement | None = None,
     ) -> None:
-        self.generator, self.state, self.accuracy = generator, state, accuracy
+        self.state, self.accuracy, self.refinement = state, accuracy, refinement
         self._thetas, self._watch, self._bounded = thetas, watch, bounded
-        self.refinement = refinement
+        self._use(generator)
 
     def advance(self, end: float) -> State:
         self.generator.velocity.require_bounded(self.state.time, end)
@@ -71,6 +72,11 @@ class Evolution:
         kind = Stepper if chosen_type() == "python" else AuditedStepper
         return kind(propagator, self.state, self._accept, self._watch.observe)
 
+    def _use(self, generator: Generator) -> None:
+        self.generator = generator
+        if self._bounded and set(self._thetas) == {HALF_DENSITY}:
+            generator.allow_aliasing()
+
     def _step_to(self, until: float, longest: float) -> None:
         with self.stepper() as stepper:
             stepper.advance(until, longest)
@@ -85,7 +91,7 @@ class Evolution:
         )
         if space is not state.space:
             self.generator.release()
-            self.generator = space.generator(self.generator.velocity)
+            self._use(space.generator(self.generator.velocity))
             self.state = state.on(space)
         return until
 

@@ -15,8 +15,8 @@ from parhalf.methods.evolution import TIME_SHARE, Evolution, Watch
 from parhalf.spaces.discretisation import Discretisation
 from parhalf.spaces.growth import Growth
 from parhalf.spaces.protocol import HALF_DENSITY, Generator, Goal
-from parhalf.stepping.propagator import Accuracy
 from parhalf.stepping.state import State
+from parhalf.stepping.step import Accuracy
 
 _BACK_SHARE, _PRODUCT_SHARE = 0.4, 0.1  # Of a tolerance, over all functions.
 

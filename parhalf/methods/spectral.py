@@ -31,8 +31,8 @@ from parhalf.spaces.protocol import (
     Signs,
     Space,
 )
-from parhalf.stepping.propagator import Accuracy
 from parhalf.stepping.state import State
+from parhalf.stepping.step import Accuracy
 from parhalf.stepping.stored import restored, save_states
 
 
@@ -191,6 +191,12 @@ class HalfDensityMethod(Spectral):
             bounded=True,
             refinement=refinement,
         )
+
+    def describe(self) -> str:
+        staging = self.evolution.generator.staging()
+        if staging is None or staging.generator is self.evolution.generator:
+            return super().describe()
+        return f"{self.case.domain.in_words(self.state.space.modes)}, by the nodal form"
 
     def error_bound(self) -> float:
         return self.squares.error_bound(self.state)

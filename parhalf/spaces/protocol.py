@@ -199,6 +199,10 @@ class Motion(Protocol):
 
     steady: bool
     breaks: Breaks
+    knots: set[float]
+    """The breaks at which only its slope jumps."""
+    sampled: bool
+    """Whether its course in time is known only by samples, as a callable's is."""
 
     def require_bounded(self, start: float, end: float) -> None: ...
 
@@ -235,7 +239,13 @@ class Generator(Protocol):
     def freeze(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> Frozen:
         """The operator sum_i weights[i] L_N(times[i]), valid until the next call."""
 
+    def allow_aliasing(self) -> None:
+        """From now on only half-densities are carried, with their leak, which may include some."""
+
     def diffusion(self, diffusivity: Sequence[float]) -> Diffusion: ...
+
+    def staging(self) -> Staging | None:
+        """Where to take Runge-Kutta steps, if a product costs far more than a sum of fields."""
 
     def release(self) -> None:
         """Free the work arrays until they are next needed."""
@@ -253,6 +263,29 @@ class Generator(Protocol):
 
     def defect(self, field: Coefficients) -> Real:
         """How fast the part of the velocity that is left out does: in all, then by axis."""
+
+
+class Staging(Protocol):
+    """A generator, and the maps of a stack of fields to its space and back, which keep norms."""
+
+    @property
+    def generator(self) -> Generator: ...
+
+    def enter(self, fields: Coefficients) -> Coefficients: ...
+
+    def leave(self, fields: Coefficients) -> Coefficients: ...
+
+
+@dataclass(frozen=True)
+class InPlace:
+    """The staging of a generator whose own space serves."""
+
+    generator: Generator
+
+    def enter(self, fields: Coefficients) -> Coefficients:
+        return fields
+
+    leave = enter
 
 
 @dataclass(frozen=True)

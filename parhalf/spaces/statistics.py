@@ -19,7 +19,7 @@ from parhalf.case.domain import Axis, Domain
 from parhalf.case.fields import Real
 from parhalf.parallel.block import Block
 from parhalf.spaces.budget import statistics_points
-from parhalf.spaces.product.bases import MOST_GAUSS, basis, eigenbasis
+from parhalf.spaces.product.bases import MOST_GAUSS, basis, eigenbasis, smooth_count
 from parhalf.spaces.protocol import Coefficients, Signs, Space
 
 Values = dict[str, Any]  # By the name of the dataset.
@@ -203,12 +203,7 @@ def entropy(p: Real, masses: Real, volume: float) -> Real:
 def _count(axis: Axis, least: float) -> int:
     """Nodes from `least` up. Where they are even, an odd number that transforms are quick at."""
     count = max(math.ceil(least - 1e-9), 3)
-    if axis.boundary == "wall":
-        return min(count + 2, MOST_GAUSS + 2)
-    count |= 1
-    while pow(3 * 5 * 7 * 11 * 13, 16, count):
-        count += 2
-    return count
+    return min(count + 2, MOST_GAUSS + 2) if axis.boundary == "wall" else smooth_count(count)
 
 
 def _measured(

@@ -13,11 +13,10 @@ import numpy as np
 
 from parhalf.case.fields import Real
 from parhalf.case.schedule import even_step
-from parhalf.errors import RunError
 from parhalf.spaces.fields.motion import just_after
 from parhalf.spaces.protocol import Coefficients, Diffusion, Generator, Poll
 from parhalf.stepping.chebyshev import Errors
-from parhalf.stepping.propagator import Accuracy, Step
+from parhalf.stepping.step import Accuracy, Step, require_progress
 
 _STRETCHES = 32  # In a run. Each is one step for PETSc, and for a refinement to judge.
 _DOUBLING = 3.0  # Order 4 would allow 15, but a flux into a wall lowers the order.
@@ -94,11 +93,7 @@ class Diffuser:
             scale = max(self._size, norm * min(norm / self._most, 1.0) ** 0.5)
             allowed = scale * accuracy.allowance(time, tau, spent + errors.time / scale)
             if not (error := estimate / (allowed + _NOISE * norm)) <= 1:
-                if tau < 1e-15 * (accuracy.end - accuracy.start):
-                    raise RunError(
-                        f"flow.velocity: no step meets solver.time_tolerance at t = {time:.9g}. "
-                        "If the velocity jumps there, add that time to time.breaks."
-                    )
+                require_progress(tau, time, accuracy.end - accuracy.start)
                 pairs, done = 2 * pairs, 2 * done
                 continue
             # A density that does not fit its walls sheds its residual faster than any step.

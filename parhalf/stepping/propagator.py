@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from parhalf.case.fields import Real
 from parhalf.case.schedule import even_step
-from parhalf.errors import RunError
 from parhalf.spaces.fields.motion import just_after
 from parhalf.spaces.protocol import HALF_DENSITY, Coefficients, Generator, Poll
 from parhalf.stepping.chebyshev import Errors, Exponential
+from parhalf.stepping.step import Accuracy, Step, require_progress
+
+if TYPE_CHECKING:
+    from parhalf.stepping.explicit import Explicit
 
 # The commutator-free Magnus step of order 4, its moments taken by Simpson's rule: two
 # exponentials of half the step, each of this mixture of the start, the middle and the end.
@@ -31,31 +35,6 @@ _CHEBYSHEV = ((1 - np.cos(np.linspace(0, np.pi, 21))) / 2).tolist()
 _TRUSTED = 15
 _NOISE = 20.0  # The most that an error estimate makes of the noise in its samples.
 _FEWEST_STEPS = 16  # In an unsteady run, so that a quiet spell does not hide the next event.
-
-
-@dataclass(frozen=True)
-class Step:
-    """A step that is computed, and not yet taken."""
-
-    end: float
-    rows: Coefficients
-    errors: list[Errors]
-    next_size: float
-
-
-@dataclass(frozen=True)
-class Accuracy:
-    """A relative L2 error to spend on time stepping between two times."""
-
-    tolerance: float
-    start: float
-    end: float
-
-    def allowance(self, time: float, size: float, spent: float) -> float:
-        """A step's share, plus a little of the savings, which gets it across an undeclared jump."""
-        span = abs(self.end - self.start)
-        savings = self.tolerance * (0.1 + 0.9 * abs(time - self.start) / span) - spent
-        return max(0.9 * self.tolerance * size / span + max(savings, 0.0) / 50, 4e-16)
 
 
 class _Nodes:
@@ -101,6 +80,8 @@ class Propagator:
         self.generator, self.space, self.thetas = generator, generator.space, thetas
         self.accuracy, self.bounded = accuracy, bounded
         self._exponential = Exponential(self.space, poll)
+        self._explicit: Explicit | None = None
+        self._poll, self._staging = poll, generator.staging() if bounded else None
         assert not bounded or set(thetas) == {HALF_DENSITY}
 
     def norms(self, rows: Coefficients) -> Real:
@@ -120,6 +101,8 @@ class Propagator:
             end = even_step(time, limit, longest)
             result, errors = self._exponential_of(rows, end - time, [time], [1.0])
             step = Step(end, result, errors, 0.0)
+        elif explicit := self._explicit_for(time, limit, size):
+            step = explicit.step(rows, time, limit, size, spent)
         else:
             step = self._controlled_step(rows, time, limit, size, spent)
         if self.bounded:
@@ -136,6 +119,19 @@ class Propagator:
             later = self.step(step.rows, step.end, end, step.next_size, spent)
             step = replace(later, errors=_added(step.errors, later.errors))
         return step
+
+    def _explicit_for(self, time: float, limit: float, size: float) -> Explicit | None:
+        """Where they pay: unless the velocity keeps its shape, and plain exponentials do."""
+        if self._staging is None:
+            return None
+        span = abs(self.accuracy.end - self.accuracy.start)
+        end = even_step(time, limit, max(size, span / _FEWEST_STEPS))
+        if self.generator.multiples(_Nodes(time, end, limit, (0.0, 0.37, 1.0)).times):
+            return None
+        from parhalf.stepping.explicit import Explicit
+
+        self._explicit = self._explicit or Explicit(self._staging, self.accuracy, self._poll)
+        return self._explicit
 
     def _controlled_step(
         self, rows: Coefficients, time: float, limit: float, size: float, spent: float
@@ -165,12 +161,7 @@ class Propagator:
                 # A step cut short by its limit says little about the next.
                 return Step(end, result, errors, max(proposal, size) if ratio < 0.1 else proposal)
             size = proposal if ratio < 1e3 else min(proposal, abs(tau) / 2)
-            if size < 4e-15 * max(abs(time), 1e-3 * span):
-                raise RunError(
-                    f"flow.velocity: no step meets solver.time_tolerance at t = {time:.9g}. "
-                    "If the velocity jumps there, add that time to time.breaks. Otherwise keep it "
-                    "bounded."
-                )
+            require_progress(size, time, span)
 
     def _magnus(self, rows: Coefficients, nodes: _Nodes) -> _Attempt:
         """Two Magnus steps, their error judged against one of twice the size."""

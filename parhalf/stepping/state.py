@@ -8,7 +8,7 @@ import numpy as np
 
 from parhalf.case.fields import Real
 from parhalf.spaces.protocol import Coefficients, Space
-from parhalf.stepping.propagator import Step
+from parhalf.stepping.step import Step
 
 
 @dataclass

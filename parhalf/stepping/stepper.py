@@ -13,8 +13,9 @@ from parhalf.errors import InputError, RunError
 from parhalf.parallel.petsc import last_line, require_length, start_petsc
 from parhalf.spaces.protocol import Coefficients
 from parhalf.stepping.diffusive import Diffuser
-from parhalf.stepping.propagator import Propagator, Step
+from parhalf.stepping.propagator import Propagator
 from parhalf.stepping.state import State
+from parhalf.stepping.step import Step
 
 
 class Stepper:

@@ -122,7 +122,7 @@ def test_ts_holds_no_copy_of_the_state():
     from parhalf.methods.evolution import Evolution, Watch
     from parhalf.spaces.fields.velocity import Velocity
     from parhalf.spaces.torus.generator import Generator
-    from parhalf.stepping.propagator import Accuracy
+    from parhalf.stepping.step import Accuracy
 
     torus = parhalf.Torus(999)
     flow, state = parhalf.Flow(torus, 1), parhalf.Density(torus, 1)._state

@@ -206,7 +206,7 @@ class GriddedExpansion:
     def require(self, start: float, end: float) -> None:
         """Check every snapshot that a run will read, and learn its modes. Collective."""
         for index in self.file.in_use(start, end):
-            self._snapshot(index)
+            self.snapshot(index)
 
     def confirm(self, time: float, cutoff: Sequence[int]) -> None:
         """The samples are the whole field, so nothing can have been missed."""
@@ -221,8 +221,8 @@ class GriddedExpansion:
         """Collective."""
         index, weight = self.file.bracket(time)
         if not weight:
-            return self._snapshot(index)
-        before, after = self._snapshot(index), self._snapshot(index + 1)
+            return self.snapshot(index)
+        before, after = self.snapshot(index), self.snapshot(index + 1)
         return replace(before, data=(1 - weight) * before.data + weight * after.data)
 
     def at(self, points: Iterable[Real], time: float) -> Real:
@@ -231,7 +231,7 @@ class GriddedExpansion:
         series = self.series(time, ()).gathered(self.profile.bandwidth)
         return series.at(grid.reshape(len(grid), -1)).reshape(grid.shape[1:])
 
-    def _snapshot(self, index: int) -> Series:
+    def snapshot(self, index: int) -> Series:
         if index not in self._snapshots:
             field = self.field
 

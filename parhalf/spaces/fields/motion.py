@@ -14,15 +14,16 @@ from parhalf.case.formula import Formula
 from parhalf.case.schedule import Breaks
 from parhalf.errors import InputError
 from parhalf.spaces.fields.chart import Chart
-from parhalf.spaces.fields.survey import NOISE, require_periodic, scattered
+from parhalf.spaces.fields.survey import NOISE, Surveyed, require_periodic, scattered
 from parhalf.spaces.fields.timeline import Timeline
 
 if TYPE_CHECKING:
     from parhalf.spaces.fields.expansion import GriddedExpansion
-    from parhalf.spaces.fields.survey import Surveyed
 
 _PROBES = 8  # Times at which an unsteady velocity is studied before the run.
+_LINES = 16  # Of a survey at a later time, besides those through the features.
 _SPELLS = 16  # Of a run. The velocity is surveyed in each, and after each break.
+_GLANCES = 128  # The same, for the check that it is tangent.
 _TANGENT = 1e-12  # A speed through a wall, over the component's size, that is round-off.
 Component = TypeVar("Component", bound="Surveyed | GriddedExpansion", covariant=True)
 
@@ -74,8 +75,10 @@ class Motion(Generic[Component]):
         self.components = study(self.start, [*map(self._typical_size, fields)])
         self.chart, self._end, self._seen = Chart(self), end, set[tuple[int, float]]()
         knots = {time for component in self.components for time in component.knots}
+        self.knots = set() if self._timelines else knots
+        self.sampled = not all(isinstance(t.field.function, Formula) for t in self._timelines)
         self.breaks = Breaks(tuple(sorted({*breaks.times, *knots, *stops.tolist()})), breaks.period)
-        self._faces = {}
+        self._faces, self._glanced = {}, (-1, start)
         for wall in self.domain.slip_walls:
             normal, count = self.fields[wall], 64 * self.domain.dim**2
             if not isinstance(normal, Analytic):
@@ -100,7 +103,9 @@ class Motion(Generic[Component]):
     def visit(self, time: float) -> None:
         """Check it at a time at which it is about to be used."""
         self._look(time)
-        self.require_tangent(time)
+        if (moment := self._moment(time, _GLANCES)) != self._glanced:
+            self.require_tangent(time)
+            self._glanced = moment
 
     def require_tangent(self, time: float) -> None:
         """Refuse a velocity that crosses a wall at that time."""
@@ -166,13 +171,21 @@ class Motion(Generic[Component]):
     def _when(self, time: float) -> str:
         return "" if self.steady else f" at t = {round(time, 12):.9g}"
 
+    def _moment(self, time: float, count: int) -> tuple[int, float]:
+        """Which of that many parts of the run a time lies in, and before which break."""
+        part = int(count * abs(time - self.start) / (self.duration or 1.0))
+        return part, self.breaks.next_stop(time, self._end)
+
     def _look(self, time: float) -> None:
         if self.steady or not self.duration:
             return
-        spell = int(_SPELLS * abs(time - self.start) / self.duration)
-        if (key := (spell, self.breaks.next_stop(time, self._end))) not in self._seen:
+        if (key := self._moment(time, _SPELLS)) not in self._seen:
             self._survey(time)
             self._seen.add(key)
 
     def _survey(self, time: float) -> None:
         """Add to the components' profiles what they have at a later time."""
+        for field, component in zip(self.fields, self.components, strict=True):
+            if isinstance(field, Analytic) and isinstance(component, Surveyed) and not field.steady:
+                features = suspects(field, time, time)
+                component.look(time, np.hstack([scattered(_LINES, self.lengths), features]))

@@ -10,15 +10,18 @@ import numpy as np
 from parhalf.case.fields import Field, Real
 from parhalf.case.schedule import Breaks
 from parhalf.errors import InputError
+from parhalf.parallel.box import Box
 from parhalf.spaces.fields.expansion import Expansion, GriddedExpansion, expand
 from parhalf.spaces.fields.motion import Motion
 from parhalf.spaces.fields.series import Modes, Series
 from parhalf.spaces.fields.survey import NOISE
+from parhalf.spaces.product.bases import quick_count
 from parhalf.spaces.torus import cost
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
+_LARGE = 10_000  # Modes below which the exact product is quick enough.
 _RECENT = 6  # Earlier times whose series are kept: the other nodes of a Magnus step.
 
 
@@ -89,6 +92,17 @@ class Velocity(Motion[Expansion]):
     def path(self, cutoff: Sequence[int]) -> cost.Path:
         modes = self.modes(cutoff)
         return cost.cheaper_path(cutoff, self.reach(cutoff), None if modes is None else len(modes))
+
+    def margins(self, modes: Sequence[int]) -> tuple[int, ...]:
+        """For the nodal form: the further nodes along each axis that show its leak."""
+        reach = self.reach([count // 2 for count in modes])
+        return tuple(
+            quick_count(n + 2 * m) - n if m else 0 for n, m in zip(modes, reach, strict=True)
+        )
+
+    def collocates(self, cutoff: Sequence[int]) -> bool:
+        """Whether the nodal form is worth its aliasing."""
+        return self.path(cutoff).name != "stencil" and Box.spectrum(cutoff).size >= _LARGE
 
     def dropped(self, cutoff: Sequence[int]) -> tuple[Real, Real]:
         """Estimates for the part dX of the velocity that is out of reach or aliased.

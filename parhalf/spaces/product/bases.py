@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import abc
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
@@ -36,8 +37,17 @@ def along(matrix: Real, values: Real, axis: int) -> Real:
 
 def transforms_pay(axis: Axis, count: int) -> bool:
     """Whether they differentiate faster than a matrix."""
-    smooth = pow(3 * 5 * 7 * 11 * 13, 16, count) == 0
-    return axis.boundary != "wall" and count > (_SMOOTH if smooth else DENSE)
+    return axis.boundary != "wall" and count > (_SMOOTH if smooth_count(count) == count else DENSE)
+
+
+def smooth_count(least: int) -> int:
+    """The first odd count from there up with no prime factor above 13."""
+    return next(n for n in itertools.count(least | 1, 2) if pow(3 * 5 * 7 * 11 * 13, 16, n) == 0)
+
+
+def quick_count(least: int) -> int:
+    """Of Fourier nodes. Few go by a matrix, and any count will do."""
+    return smooth_count(least) if least > 2 * _SMOOTH else least
 
 
 def nodes_for(axis: Axis, wavenumber: int) -> int:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,15 +16,18 @@ from parhalf.spaces.product.form import NodalForm
 from parhalf.spaces.product.mixture import Mixture, Samples
 from parhalf.spaces.product.space import NodalSpace
 from parhalf.spaces.product.velocity import NodalVelocity
+from parhalf.spaces.protocol import InPlace
 
 
 class NodalGenerator:
-    """See `protocol.Generator`."""
+    """See `protocol.Generator`. A torus lends it a velocity of its own, with its `samples`."""
 
     _frozen: tuple[Mixture, NodalForm] | None
 
-    def __init__(self, space: NodalSpace, velocity: NodalVelocity) -> None:
-        self.space, self.velocity = space, velocity
+    def __init__(
+        self, space: NodalSpace, velocity: Any, samples: Callable[[Any], Samples] = Samples
+    ) -> None:
+        self.space, self.velocity, self._make_samples = space, velocity, samples
         velocity.study(space.cutoff)
         self._finer = functools.partial(_finer, velocity, functools.cache(space.finer), space.modes)
         self.release()
@@ -45,8 +49,14 @@ class NodalGenerator:
 
         return NodalDiffusion(self.space, diffusivity, at, lambda: velocity.margins(modes))
 
+    def allow_aliasing(self) -> None:
+        """It has some as it is."""
+
+    def staging(self) -> InPlace:
+        return InPlace(self)
+
     def release(self) -> None:
-        self._samples = Samples(self.velocity)
+        self._samples = self._make_samples(self.velocity)
         self._frozen = None
 
     def seconds(self) -> float:

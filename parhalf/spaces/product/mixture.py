@@ -4,14 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from parhalf.case.fields import Real
 from parhalf.parallel.box import Box
 from parhalf.parallel.world import together
+from parhalf.spaces.fields.motion import Motion
 from parhalf.spaces.product.space import NodalSpace
-from parhalf.spaces.product.velocity import NodalVelocity
 
 _KEPT_BYTES = 1 << 26  # Of samples, which the exponentials of one step share.
 _KEPT_TIMES = 8
@@ -21,7 +22,7 @@ _STRIDES, _WEIGHTS = (-2, -1, 1, 2), np.array([1, -8, 8, -1]) / 12  # Difference
 class Samples:
     """A component comes with a length of one along each axis that it does not depend on."""
 
-    def __init__(self, velocity: NodalVelocity) -> None:
+    def __init__(self, velocity: Motion[Any]) -> None:
         self.velocity = velocity
         self._kept: dict[float, dict[object, Real]] = {}
 
@@ -74,6 +75,8 @@ class Mixture:
     def _on(self, space: NodalSpace, boxes: Sequence[Box]) -> list[Real]:
         totals = [np.zeros(())] * space.dim
         with together(space.comm):
+            if self.weights == (1.0,):
+                return [self.samples(space, box, j, self.times[0]) for j, box in enumerate(boxes)]
             for time, weight in zip(self.times, self.weights, strict=True):
                 for j, box in enumerate(boxes):
                     totals[j] = totals[j] + weight * self.samples(space, box, j, time)

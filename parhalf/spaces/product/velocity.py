@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from parhalf.case.features import suspects
 from parhalf.case.fields import Analytic, Field, Real
 from parhalf.case.schedule import Breaks
 from parhalf.case.values import log
 from parhalf.errors import InputError
 from parhalf.spaces.fields.motion import Motion
-from parhalf.spaces.fields.survey import Surveyed, scattered
+from parhalf.spaces.fields.survey import Surveyed
 from parhalf.spaces.product import cost
 from parhalf.spaces.product.bases import nodes_for, wavenumber_for
 from parhalf.spaces.torus.cost import Path
@@ -21,7 +20,6 @@ from parhalf.spaces.torus.cost import Path
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-_LINES = 16  # Of a survey at a later time, besides those through the features.
 _FINEST = 2  # The most that the leak's grid adds to an axis, over its nodes.
 _ROUND_OFF, _MOST_CROSSING = 1e-12, 0.3  # A file's speed through a wall, over its largest.
 
@@ -101,9 +99,3 @@ class NodalVelocity(Motion[Surveyed]):
                 f"{what}, or {share:.2g} of the largest. That is removed, and counts in the "
                 "error bound."
             )
-
-    def _survey(self, time: float) -> None:
-        for field, component in zip(self.fields, self.components, strict=True):
-            if isinstance(field, Analytic) and not field.steady:
-                features = suspects(field, time, time)
-                component.look(time, np.hstack([scattered(_LINES, self.lengths), features]))

@@ -13,6 +13,7 @@ from parhalf.parallel.world import together
 from parhalf.spaces.diagonal import DiagonalDiffusion
 from parhalf.spaces.fields.series import Complex
 from parhalf.spaces.multiples import multiples
+from parhalf.spaces.protocol import InPlace
 from parhalf.spaces.sphere import cost
 from parhalf.spaces.sphere.form import Product, SphereForm
 from parhalf.spaces.sphere.rings import Rings
@@ -45,6 +46,12 @@ class SphereGenerator:
 
     def diffusion(self, diffusivity: Sequence[float]) -> DiagonalDiffusion:
         return DiagonalDiffusion(self, self.space, -diffusivity[0] * self.space.eigenvalues)
+
+    def allow_aliasing(self) -> None:
+        """It has some as it is."""
+
+    def staging(self) -> InPlace:
+        return InPlace(self)
 
     def release(self) -> None:
         self._frozen = None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,6 +20,9 @@ from parhalf.spaces.torus.cost import MAX_POINTS
 from parhalf.spaces.torus.mode_box import ModeBox
 from parhalf.spaces.torus.skew import SkewForm
 
+if TYPE_CHECKING:
+    from parhalf.spaces.torus.collocation import Collocation
+
 
 class Generator:
     """See `protocol.Generator`."""
@@ -29,9 +33,25 @@ class Generator:
         self._frozen: SkewForm | Stencil | None = None
         self._built_for: object = None
         self._loaded: object = None
+        self._collocates = False
+        self._collocation: Collocation | None = None
+
+    def allow_aliasing(self) -> None:
+        space = self.space
+        self._collocates = isinstance(space, ModeBox) and self.velocity.collocates(space.cutoff)
+
+    def staging(self) -> Collocation | None:
+        if self._collocates and self._collocation is None:
+            from parhalf.spaces.torus.collocation import Collocation
+
+            assert isinstance(self.space, ModeBox)
+            self._collocation = Collocation(self.space, self.velocity)
+        return self._collocation
 
     def freeze(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> Frozen:
         """The operator sum_i weights[i] L_N(times[i]), valid until the next call."""
+        if collocation := self.staging():
+            return collocation.freeze(times, weights)
         mixture = "steady" if self.velocity.steady else (tuple(times), tuple(weights))
         if self._frozen is not None and mixture == self._loaded:
             return self._frozen
@@ -49,7 +69,7 @@ class Generator:
         return DiagonalDiffusion(self, self.space, rates)
 
     def release(self) -> None:
-        self._frozen = None
+        self._frozen = self._collocation = None
 
     def seconds(self) -> float:
         space = self.space
@@ -58,11 +78,15 @@ class Generator:
 
     def is_constant(self, times: Sequence[float]) -> bool:
         """Whether the velocity is the same at all these times, to the last bit."""
+        if collocation := self.staging():
+            return collocation.generator.is_constant(times)
         first, *rest = self._samples(times)
         pairs = [pair for other in rest for pair in zip(first, other, strict=True)]
         return not self.space.sum(sum(not np.array_equal(a.data, b.data) for a, b in pairs))
 
     def multiples(self, times: Sequence[float]) -> tuple[float, Real] | None:
+        if collocation := self.staging():
+            return collocation.generator.multiples(times)
         first = self.velocity.at(times[0], self.space.cutoff)
 
         def sample(time: float) -> list[Complex] | None:
