@@ -32,11 +32,11 @@ def one_case(dim, finest, sizes, dedalus, pypde):
     curve = [theirs("dedalus_diffusion", *arguments, ranks=2) for arguments in dedalus]
     compare(f"Diffusion in {dim}-D", {"parhalf": mine, "Dedalus": curve}, [1e-6])
     curve = [theirs("pypde_diffusion", n) for n in pypde]
-    compare(f"Diffusion in {dim}-D", {"parhalf": mine, "py-pde": curve}, [1.001 * curve[-1][1]])
+    compare(f"Diffusion in {dim}-D", {"parhalf": mine, "py-pde": curve}, [curve[-1][1]])
 
 
 def diffusion():
     sizes = [(33, 1e-2), (65, 1e-2), (97, 1e-3), (129, 1e-3)]
     one_case(2, 193, sizes, [(96, 450), (112, 600)], [256, 512])
     sizes = [(9, 1e-2), (17, 1e-2), (29, 1e-3), (33, 1e-3)]
-    one_case(3, 49, sizes, [(32, 150), (36, 220)], [32, 64])
+    one_case(3, 49, sizes, [(32, 150), (36, 220)], [64])

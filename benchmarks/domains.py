@@ -1,6 +1,7 @@
 """The benchmark's parts for walls and open axes."""
 
 import json
+import sys
 
 import numpy as np
 from harness import HERE, PYTHONS, inside, output, run_abc, start, table
@@ -25,7 +26,8 @@ def peer(script, *arguments, ranks=0):
     # Unless malloc keeps their large temporaries, py-pde spends three quarters of its time on them.
     command = ["env", *["-u", "OMP_NUM_THREADS"] * script.startswith("pypde")]
     command += ["MALLOC_MMAP_THRESHOLD_=1000000000", "MALLOC_TRIM_THRESHOLD_=4000000000"]
-    command += [PYTHONS["dedalus"], HERE / f"peer_{script}.py", *arguments]
+    command += [sys.executable if script.startswith("rk4") else PYTHONS["dedalus"]]
+    command += [HERE / f"peer_{script}.py", *arguments]
     return json.loads(output(start(command, ranks)).splitlines()[-1])
 
 

@@ -29,11 +29,11 @@ DIFFUSIVE = {
 SHOWN = 15  # Points an axis at which those are compared.
 
 
-def shown(samples, shift):
+def shown(samples, shift, points=SHOWN):
     """Periodic samples that start `shift` cells in, at those points."""
     for axis, count in enumerate(samples.shape):
         k = np.fft.fftfreq(count, 1 / count)
-        waves = np.exp(2j * np.pi * np.outer(np.arange(SHOWN) / SHOWN - shift / count, k)) / count
+        waves = np.exp(2j * np.pi * np.outer(np.arange(points) / points - shift / count, k)) / count
         samples = np.moveaxis(
             np.tensordot(waves, np.fft.fft(samples, axis=axis), (1, axis)), 0, axis
         )

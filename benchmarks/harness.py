@@ -14,6 +14,7 @@ import numpy as np
 from flows import DENSITY, VELOCITIES
 
 import parhalf
+from parhalf.results.report import last_modes
 from parhalf.spaces.fields.series import Series
 
 HERE = Path(__file__).parent
@@ -88,7 +89,7 @@ def run_abc(settings=(), ranks=2, program=PARHALF, case="abc", keep=False):
         checkpoint.unlink()
     memory, stepping = result.attributes["peak_memory"], result.attributes["stepping_seconds"]
     return Outcome(
-        "parhalf", result["modes"].max(), seconds, memory, stepping=stepping, result=result
+        "parhalf", max(last_modes(result)), seconds, memory, stepping=stepping, result=result
     )
 
 

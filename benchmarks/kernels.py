@@ -20,6 +20,7 @@ comm = world()
 from mpi4py_fft import PFFT  # noqa: E402
 
 from parhalf.results.checkpoint import Checkpoint, checkpoint_paths  # noqa: E402
+from parhalf.spaces import kinds  # noqa: E402
 from parhalf.spaces.fields.grids import product_points  # noqa: E402
 from parhalf.spaces.fields.velocity import Velocity  # noqa: E402
 from parhalf.spaces.stencil.shares import Shares  # noqa: E402
@@ -65,6 +66,31 @@ def sweep(modes):
         lambda: [stream(*arrays) for _ in range(sweeps)],
     )
     return (1e9 * seconds / sweeps / field.size).tolist()
+
+
+def harmonics(degree):
+    """Seconds for a product on the sphere, and for two ways to do its transforms on one rank."""
+    from ducc0 import sht
+
+    import parhalf
+
+    sphere = parhalf.Sphere(degree)
+    fields, space = sphere._read.vector("X", ["-z*x - y", "x - z*y", "1 - z^2"]), sphere._space
+    form = space.generator(kinds.velocity(fields, 0, 1, Breaks(), comm)).freeze([0.0])
+    field, image, rings = space.generic(), space.zeros(), form._product.transform.rings
+    series, plain = np.ones((1, space.stored), complex), {"theta": rings.theta, "lmax": degree}
+
+    def transforms(*kinds):
+        for kind in kinds if comm.size == 1 else ():
+            values = sht.synthesis(alm=series, **kind, **plain, **rings.layout)
+            sht.adjoint_synthesis(map=values, **kind, **plain, **rings.layout)
+
+    return in_turn(
+        15,
+        lambda: form.apply(field, 0.5, image),
+        lambda: transforms({"spin": 0}, {"spin": 1, "mode": "DERIV1"}),
+        lambda: transforms({"spin": 0}, {"spin": 0}),
+    ).tolist()
 
 
 def set_sweep(folder):

@@ -1,6 +1,6 @@
 """The benchmark: `make bench`, or `make bench BENCH="headline kernels"` for some of its parts.
 
-It prints Markdown tables. Run nothing else meanwhile. All of it takes 30 to 50 minutes.
+It prints Markdown tables. Run nothing else meanwhile. All of it takes over an hour.
 """
 
 import sys
@@ -25,6 +25,8 @@ from harness import (
     table,
 )
 from model import model
+from speed import against_a_commit, gridded, other_flows, starting
+from sphere import globe_by_degree, sphere
 
 import parhalf
 
@@ -106,41 +108,6 @@ def accuracy():
     axes.legend()
     Path("figures").mkdir(exist_ok=True)
     figure.savefig("figures/error-against-time.png", dpi=110)
-
-
-def first_to_reach(error, outcomes):
-    for index, outcome in enumerate(outcomes):
-        if outcome.error <= error:
-            if index == 0:
-                print(f"{outcome.solver} may need fewer than {outcome.size}.")
-            return outcome
-    sys.exit(f"{outcome.solver} only reached {outcome.error:.1e}.")
-
-
-def other_flows():
-    """Each solver at the first size that reaches an error of 1e-6."""
-    rows = []
-    # Each search starts at a size that is too small.
-    for flow, end, modes, points in (
-        ("unsteady", 0.3, 65, 64),
-        ("unsteady", 0.4, 145, 144),
-        ("broadband", 0.3, 65, 64),
-    ):
-        run_parhalf(flow, 65, 0.001)  # It may have a kernel to compile.
-        ours = first_to_reach(
-            1e-6, (run_parhalf(flow, n, end, time_tolerance=1e-6) for n in range(modes, 200, 8))
-        )
-        sizes = [n for n in (64, 72, 80, 96, 112, 128, 144, 160, 180) if n >= points]
-        peer = first_to_reach(1e-6, (run_peer("rk4", flow, n, end) for n in sizes))
-        rows.append(
-            [
-                f"{flow}, to t = {end}",
-                f"{ours.size} modes: {ours.error:.1e} in {ours.seconds:.1f} s",
-                f"{peer.size} points: {peer.error:.1e} in {peer.seconds:.1f} s",
-                f"{peer.seconds / ours.seconds:.1f}",
-            ]
-        )
-    table("Other flows at an error of 1e-6", ["flow", "parhalf", "mpi4py-fft RK4", "ratio"], rows)
 
 
 def kernels():
@@ -271,8 +238,8 @@ def traffic():
 
 
 PARTS = [headline, accuracy, other_flows, kernels, error_control, two_ranks, sizes, traffic]
-PARTS += [resolved, boxes, nodal_sizes, diffusion]
-ON_REQUEST = [deep]
+PARTS += [resolved, boxes, nodal_sizes, diffusion, gridded, starting, sphere, globe_by_degree]
+ON_REQUEST = [deep, against_a_commit]
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in PARTS + ON_REQUEST}

@@ -1,4 +1,4 @@
-"""exp(-tau L) as a Chebyshev series, summed to round-off.
+"""exp(-tau L) as a Chebyshev series, summed to round-off unless an error is allowed.
 
 With A = -L / lambda and U[n+1] = U[n-1] + 2 A U[n], from U[-1] = 0 and U[0] = 1,
 
@@ -38,16 +38,19 @@ def bessel(x: Real, count: int) -> Real:
     return np.asarray((values / (2 * values[::2].sum(axis=0) - 1)).T)
 
 
-def series_weights(span: float, nodes: int, growth: float = 1.0) -> Real:
+def series_weights(span: float, nodes: int, growth: float = 1.0, allowed: float = 0.0) -> Real:
     """The weights [node, n] at x = 0, span / nodes, ..., span, or at `span` alone for no nodes.
 
-    The terms stop where they are negligible, even if they grow like `growth` to the n.
+    The terms stop where they are negligible, even if they grow like `growth` to the n, or
+    where the rest adds less than is `allowed`. No U[n] is larger than n + 1.
     """
     x = np.linspace(0.0, span, nodes + 1) if nodes else np.array([span])
     j = bessel(x, int(span * growth + 16 * span ** (1 / 3)) + 30)
     weights = j[:, :-2] + j[:, 2:]
     sizes = np.abs(weights[-1]) * growth ** np.arange(weights.shape[1])
-    return weights[:, : max(int(np.flatnonzero(sizes > _NEGLIGIBLE)[-1]) + 1, 2)]
+    rests = np.cumsum((sizes * np.arange(1, len(sizes) + 1))[::-1])[::-1]
+    needed = (sizes > _NEGLIGIBLE) & (rests > allowed)
+    return weights[:, : max(int(np.flatnonzero(needed)[-1]) + 1, 2)]
 
 
 @dataclass
@@ -87,12 +90,18 @@ class Exponential:
         field: Coefficients,
         out: Coefficients,
         leak: bool,
+        allowed: float = 0.0,
     ) -> Errors:
-        """out = exp(-tau L) field. The leak reads zero unless asked for."""
+        """out = exp(-tau L) field. The leak reads zero unless asked for.
+
+        A half-density may be `allowed` a relative error. It is then scaled back to its norm.
+        """
         pieces = max(math.ceil(abs(tau) / self.longest(frozen, theta) - 1e-9), 1)
-        errors = self._series(frozen, theta, tau / pieces, field, out, leak)
+        errors = self._series(frozen, theta, tau / pieces, field, out, allowed / pieces, leak)
         for _ in range(pieces - 1):
-            errors += self._series(frozen, theta, tau / pieces, out.copy(), out, leak)
+            errors += self._series(
+                frozen, theta, tau / pieces, out.copy(), out, allowed / pieces, leak
+            )
         return errors
 
     def _bound(self, frozen: Frozen, theta: float) -> tuple[float, float]:
@@ -113,6 +122,7 @@ class Exponential:
         tau: float,
         field: Coefficients,
         out: Coefficients,
+        allowed: float,
         leak: bool,
     ) -> Errors:
         norm = self.space.norm(field)
@@ -120,7 +130,7 @@ class Exponential:
             bound, growth = self._bound(frozen, theta)
             span = max(abs(tau) * bound, 1e-6)
             nodes = frozen.nodes(span) if leak else 0
-            weights = series_weights(span, nodes, growth)
+            weights = series_weights(span, nodes, growth, allowed)
             terms = weights.shape[1]
             result = frozen.recur(field, theta, -2 * tau / span, weights, out, self.poll)
             # With too small a lambda the terms explode. The last one shows that long before
@@ -131,8 +141,10 @@ class Exponential:
         else:
             raise RunError("the exponential diverges. Check that the velocity is of a sane size.")
         self.space.make_real(out)
+        if allowed and norm:
+            out *= norm / self.space.norm(out)
         rates = result.leaks if leak else np.zeros((2, self.space.dim + 1))
-        return Errors(_trapezoid(rates, abs(tau)), rates[-1], _ROUNDING * terms * norm)
+        return Errors(_trapezoid(rates, abs(tau)), rates[-1], (_ROUNDING * terms + allowed) * norm)
 
 
 def _trapezoid(values: Real, length: float) -> Real:

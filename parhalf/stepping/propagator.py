@@ -34,7 +34,10 @@ _CHECKS, _ROUGHNESS = (0.1, 0.9), 0.6
 _CHEBYSHEV = ((1 - np.cos(np.linspace(0, np.pi, 21))) / 2).tolist()
 _TRUSTED = 15
 _NOISE = 20.0  # The most that an error estimate makes of the noise in its samples.
-_FEWEST_STEPS = 16  # In an unsteady run, so that a quiet spell does not hide the next event.
+# In an unsteady run. A formula's events are found beforehand, but a quiet spell could hide the next
+# one of a callable.
+_FEWEST_STEPS, _FEWEST_SAMPLED = 4, 16
+_SERIES_SHARE = 0.02  # Of a step's allowance, what each of its series may leave out.
 
 
 class _Nodes:
@@ -80,6 +83,7 @@ class Propagator:
         self.generator, self.space, self.thetas = generator, generator.space, thetas
         self.accuracy, self.bounded = accuracy, bounded
         self._exponential = Exponential(self.space, poll)
+        self._fewest = _FEWEST_SAMPLED if generator.velocity.sampled else _FEWEST_STEPS
         self._explicit: Explicit | None = None
         self._poll, self._staging = poll, generator.staging() if bounded else None
         assert not bounded or set(thetas) == {HALF_DENSITY}
@@ -125,7 +129,7 @@ class Propagator:
         if self._staging is None:
             return None
         span = abs(self.accuracy.end - self.accuracy.start)
-        end = even_step(time, limit, max(size, span / _FEWEST_STEPS))
+        end = even_step(time, limit, max(size, span / _FEWEST_SAMPLED))
         if self.generator.multiples(_Nodes(time, end, limit, (0.0, 0.37, 1.0)).times):
             return None
         from parhalf.stepping.explicit import Explicit
@@ -138,21 +142,23 @@ class Propagator:
     ) -> Step:
         """The first step, of falling sizes, whose error estimate is within its allowance."""
         span = abs(self.accuracy.end - self.accuracy.start)
-        size = size or span / (16 * math.pi)  # Irrational, so in tune with no forcing.
+        size = size or span / (self._fewest * math.pi)  # Irrational, so in tune with no forcing.
         norms = self.norms(rows)
         noise = _NOISE * (np.array([self.generator.jitter(row) for row in rows]) / norms).max()
         while True:
             frozen = self.generator.freeze([just_after(time, limit)])
             longest = min(self._exponential.longest(frozen, theta) for theta in self.thetas)
-            end = even_step(time, limit, min(size, span / _FEWEST_STEPS, longest))
+            end = even_step(time, limit, min(size, span / self._fewest, longest))
             tau, nodes = end - time, _Nodes(time, end, limit, _NODES + _CHECKS)
             if self.generator.is_constant(nodes.times):
                 result, errors = self._exponential_of(rows, tau, nodes.times[:1], [1.0])
                 return Step(end, result, errors, max(size, 3 * abs(tau)))
 
             attempt = self._commuting(rows, nodes, _Nodes(time, end, limit, _CHEBYSHEV))
-            result, errors, estimates, order = attempt or self._magnus(rows, nodes)
-            allowed = self.accuracy.allowance(time, abs(tau), spent) + noise * abs(tau)
+            allowed = self.accuracy.allowance(time, abs(tau), spent)
+            slack = _SERIES_SHARE * allowed * (self.bounded and allowed > 1e-14)
+            result, errors, estimates, order = attempt or self._magnus(rows, nodes, slack)
+            allowed += noise * abs(tau) - 4 * slack
             ratio = (estimates / norms).max() / allowed
             proposal = abs(tau) * min(max(0.9 * max(ratio, 1e-9) ** (-1 / order), 0.2), 3.0)
             if ratio <= 1:
@@ -163,8 +169,11 @@ class Propagator:
             size = proposal if ratio < 1e3 else min(proposal, abs(tau) / 2)
             require_progress(size, time, span)
 
-    def _magnus(self, rows: Coefficients, nodes: _Nodes) -> _Attempt:
-        """Two Magnus steps, their error judged against one of twice the size."""
+    def _magnus(self, rows: Coefficients, nodes: _Nodes, slack: float) -> _Attempt:
+        """Two Magnus steps, their error judged against one of twice the size.
+
+        Each series may be off by `slack`. That of the check counts for less.
+        """
 
         def magnus(
             rows: Coefficients, picks: list[int], leak: bool
@@ -172,8 +181,9 @@ class Propagator:
             ideal, times = [_NODES[n] for n in picks], [nodes.times[n] for n in picks]
             early, late = np.array(_MIXTURES) @ nodes.interpolation(picks, ideal)
             half = nodes.tau * (ideal[1] - ideal[0])
-            rows, first = self._exponential_of(rows, half, times, early, leak)
-            rows, second = self._exponential_of(rows, half, times, late, leak)
+            allowed = slack * (1 if leak else _DOUBLING)
+            rows, first = self._exponential_of(rows, half, times, early, leak, allowed)
+            rows, second = self._exponential_of(rows, half, times, late, leak, allowed)
             return rows, _added(first, second)
 
         coarse, _ = magnus(rows, [0, 2, 4], False)
@@ -223,11 +233,12 @@ class Propagator:
         times: Sequence[float],
         weights: Sequence[float],
         leak: bool = True,
+        allowed: float = 0.0,
     ) -> tuple[Coefficients, list[Errors]]:
         """exp(-tau L) for that mixture of the generator."""
         frozen, result = self.generator.freeze(times, weights), np.empty_like(rows)
         return result, [
-            self._exponential(frozen, theta, tau, row, out, leak and self.bounded)
+            self._exponential(frozen, theta, tau, row, out, leak and self.bounded, allowed)
             for theta, row, out in zip(self.thetas, rows, result, strict=True)
         ]
 

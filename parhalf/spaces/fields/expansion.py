@@ -67,7 +67,13 @@ class AnalyticExpansion(Surveyed):
         super().__init__(field, time, size)
         self.comm, self._confirmed = comm, 0
         self._kept: Series | None = None
+        self._plain = (time, time)
         self._doubt: Series | None = None
+
+    def require(self, start: float, end: float) -> None:
+        """If it has no feature between two times, none need be sought at each of them."""
+        if not (self.field.steady or suspects(self.field, start, end).size):
+            self._plain = min(start, end), max(start, end)
 
     def series(self, time: float, needed: Sequence[int]) -> Series:
         """A series with the field's modes up to `needed` at least. Collective."""
@@ -154,7 +160,8 @@ class AnalyticExpansion(Surveyed):
     def _misses(self, series: Series, time: float) -> bool:
         """Whether the field has gained modes since it was surveyed."""
         count = min(max((1 << 20) // Box.half_spectrum(series.cutoff).size, 16), 128)
-        features = suspects(self.field, time, time)
+        plain = self._plain[0] < time < self._plain[1]
+        features = suspects(self.field, *(self._plain if plain else (time, time)))
         features = features[:, :: features.shape[1] // count + 1]
         points = np.hstack([scattered(count, series.lengths), features])
         exact = self.field(list(points), time)

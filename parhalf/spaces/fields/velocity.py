@@ -11,7 +11,7 @@ from parhalf.case.fields import Field, Real
 from parhalf.case.schedule import Breaks
 from parhalf.errors import InputError
 from parhalf.parallel.box import Box
-from parhalf.spaces.fields.expansion import Expansion, GriddedExpansion, expand
+from parhalf.spaces.fields.expansion import Expansion, expand
 from parhalf.spaces.fields.motion import Motion
 from parhalf.spaces.fields.series import Modes, Series
 from parhalf.spaces.fields.survey import NOISE
@@ -41,8 +41,7 @@ class Velocity(Motion[Expansion]):
 
         super().__init__(fields, start, end, breaks, components)
         for component in self.components:
-            if isinstance(component, GriddedExpansion):
-                component.require(start, end)
+            component.require(start, end)
         self._modes: set[tuple[int, ...]] | None = set()
         self._recent: dict[tuple[float, tuple[int, ...]], list[Series]] = {}
 

@@ -1,0 +1,53 @@
+"""The RK4 peer in two dimensions, for snapshots of a velocity in a file.
+
+The snapshots are read and cut to its modes before the clock starts.
+Usage: peer_rk4_gridded.py POINTS FILE. It prints the loop's seconds and the result.
+"""
+
+import json
+import sys
+import time
+
+import h5py
+import numpy as np
+from flows import DIFFUSIVE, SHOWN, evaluate, shown
+from mpi4py import MPI
+from mpi4py_fft import PFFT
+
+points, comm = int(sys.argv[1]), MPI.COMM_WORLD
+fft = PFFT(comm, [points] * 2, dtype=float)
+own, k = fft.local_slice(False), np.fft.fftfreq(points, 1 / points).astype(int)
+kept, k[points // 2] = np.ix_(k.copy(), range(points // 2 + 1)), 0
+gradient = np.ix_(*(-2j * np.pi * k[part] for part in fft.local_slice(True)))
+with h5py.File(sys.argv[2]) as file:
+    times = file["time"][()]
+    series = (
+        [np.fft.rfft2(file[c][n], norm="forward")[kept] for c in "uv"] for n in range(len(times))
+    )
+    velocity = np.array([np.fft.irfft2(pair, norm="forward")[:, *own] for pair in series])
+
+
+def slope(state, t):
+    index = min(np.searchsorted(times, t, "right"), len(times) - 1)
+    weight = (t - times[index - 1]) / (times[index] - times[index - 1])
+    density[...], total = fft.backward(state), 0
+    for before, after, factor in zip(velocity[index - 1], velocity[index], gradient, strict=True):
+        np.multiply(density, before + weight * (after - before), out=fft.forward.input_array)
+        total = total + factor * fft.forward()
+    return total
+
+
+density = evaluate(DIFFUSIVE[2][1], *np.ix_(*(np.arange(points)[part] / points for part in own)))
+state, fastest = fft.forward(density).copy(), np.abs(velocity).sum(axis=1).max()
+steps = int(np.ceil(times[-1] * np.pi * points * comm.allreduce(fastest, op=max) / 8**0.5))
+h = times[-1] / steps
+comm.barrier()
+begun = time.perf_counter()
+for t in h * np.arange(steps):
+    k1 = slope(state, t)
+    k2 = slope(state + h / 2 * k1, t + h / 2)
+    k3 = slope(state + h / 2 * k2, t + h / 2)
+    state += h / 6 * (k1 + 2 * (k2 + k3) + slope(state + h * k3, t + h))
+seconds, parts = time.perf_counter() - begun, comm.gather(fft.backward(state))
+if comm.rank == 0:
+    print(json.dumps([seconds, shown(np.vstack(parts), 0.0, 4 * SHOWN).tolist()]))
