@@ -7,8 +7,9 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 
 RANKS ?= $(shell scripts/cores.sh)
 MPIRUN ?= mpirun -n $(RANKS)
+QUICK := -m "not slurm" -n 2 --dist worksteal
 RANDOM_TESTS := tests/methods/test_random.py tests/methods/test_following.py tests/domains/test_random_bound.py \
-  tests/files/test_forms.py tests/methods/test_diffusion.py
+  tests/files/test_forms.py tests/methods/test_diffusion.py tests/sphere/test_sphere.py tests/methods/test_broadband.py
 
 .PHONY: setup run test test-long test-slurm test-pip lint figures bench
 
@@ -20,7 +21,7 @@ run: setup
 	$(BIN)/parhalf plot runs/abc-resolved -o $(CURDIR)/abc.png
 
 test: setup
-	$(BIN)/python -m pytest -m "not slurm" $(PYTEST)
+	$(BIN)/python -m pytest $(QUICK) $(PYTEST)
 
 test-long: setup
 	PARHALF_TRIALS=1000 $(BIN)/python -m pytest $(RANDOM_TESTS) $(PYTEST)
@@ -34,7 +35,7 @@ test-slurm:
 test-pip:
 	@scripts/setup.sh libblas-dev liblapack-dev pkg-config
 	scripts/pip_env.sh .venv-pip
-	.venv-pip/bin/python -m pytest -m "not slurm" $(PYTEST)
+	.venv-pip/bin/python -m pytest $(QUICK) $(PYTEST)
 
 lint:
 	@scripts/setup.sh shellcheck

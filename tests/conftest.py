@@ -8,7 +8,11 @@ from support import ENVIRONMENT  # noqa: F401  It is recorded before anything st
 from parhalf.parallel.world import world
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
-world()
+
+
+def pytest_sessionstart(session):
+    if not session.config.getoption("numprocesses", None):  # Workers would inherit MPI's state.
+        world()
 
 
 def pytest_collection_modifyitems(config, items):

@@ -20,7 +20,7 @@ def build(components, modes, comm, lengths=None):
     fields = FieldReader(Domain.torus(lengths), {}).vector("velocity", components, steady=True)
     space, velocity = ModeBox(cutoff, lengths, comm), Velocity(fields, 0, 1, Breaks(), comm)
     series = velocity.at(0.0, cutoff)
-    paths = [SkewForm(space, velocity.reach(cutoff), tuned=False)]
+    paths = [SkewForm(space, velocity.reach(cutoff))]
     if velocity.modes(cutoff) is not None:
         paths.append(Stencil(space, velocity.modes(cutoff), steady=True))
     for path in paths:

@@ -21,7 +21,7 @@ def test_the_python_examples(tmp_path):
     launch([sys.executable, "-c", program], cwd=tmp_path)
 
 
-@pytest.mark.parametrize("page", ["cases", "domains"])
+@pytest.mark.parametrize("page", ["cases", "domains", "sphere"])
 def test_the_example_case(tmp_path, page):
     (tmp_path / "example.toml").write_text(blocks(f"docs/{page}.md", "toml")[0])
     launch([*PARHALF, "run", "example.toml"], cwd=tmp_path)

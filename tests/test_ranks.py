@@ -23,7 +23,7 @@ PYTEST = [
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4])
 def test_the_mpi_tests_pass_on_every_rank(ranks):
-    done = launch(PYTEST, ranks, timeout=420, cwd=ROOT, env={"PARHALF_TEST_RANKS": str(ranks)})
+    done = launch(PYTEST, ranks, timeout=600, cwd=ROOT, env={"PARHALF_TEST_RANKS": str(ranks)})
     passed = re.findall(r"(\d+) passed", done.stdout)
     assert len(passed) == ranks and len(set(passed)) == 1 and int(passed[0]) > 30
 

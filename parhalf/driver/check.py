@@ -19,6 +19,7 @@ from parhalf.spaces import kinds
 from parhalf.spaces.budget import RANK_BYTES, require_limit
 from parhalf.spaces.fields.motion import Motion
 from parhalf.spaces.fields.survey import scattered
+from parhalf.spaces.fields.velocity import Velocity
 from parhalf.spaces.torus import cost
 
 # By dimension, a cutoff that shows a velocity's structure, and is cheap on one process.
@@ -69,6 +70,9 @@ def check(case: Case, ranks: int | None) -> str:
         lines["work"] = f"{case.solver.particles} trajectories"
     else:
         mesh, path = budget.mesh(cutoff), velocity.path(cutoff)
+        unitary = case.solver.method == "half-density" and not case.diffusivity
+        if unitary and isinstance(velocity, Velocity) and velocity.collocates(cutoff):
+            path = velocity.nodal_path(cutoff)
         products = rows * _products(case, velocity) * (1.4 if case.solver.estimate else 1)
         seconds = 1e-9 * products * path.nanoseconds / math.prod(mesh)
         more = (

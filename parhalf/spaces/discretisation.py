@@ -101,4 +101,8 @@ class Discretisation(abc.ABC):
             require_limit(self.case, self.velocity.seam())  # One may turn up in flight.
             return self.budget.allows(cutoff, self.velocity, rows)
 
-        return Growth(goal, allows, record)
+        return Growth(goal, allows, record, self._quick)
+
+    def _quick(self, cutoff: Cutoff, axis: int) -> int:
+        """That axis's cutoff, or a little more if products are quicker there."""
+        return cutoff[axis]

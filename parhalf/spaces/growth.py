@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import cast
 
@@ -23,12 +24,16 @@ _SPAN = 100.0  # Short enough to follow the modes that are needed, and to redo c
 
 
 class Growth:
-    """See `protocol.Refinement`. `allows` limits the cutoff."""
+    """See `protocol.Refinement`. `allows` limits the cutoff, and `quick` rounds one axis's up."""
 
     def __init__(
-        self, goal: Goal, allows: Callable[[Cutoff], bool], record: Record | None = None
+        self,
+        goal: Goal,
+        allows: Callable[[Cutoff], bool],
+        record: Record | None = None,
+        quick: Callable[[Cutoff, int], int] = operator.getitem,
     ) -> None:
-        self.goal, self.allows = goal, allows
+        self.goal, self.allows, self._quick = goal, allows, quick
         self._wanted: Cutoff = tuple((record or {}).get("wanted", ()))
         self._until: float | None = (record or {}).get("until")
 
@@ -100,8 +105,9 @@ class Growth:
         for axis in np.argsort(-np.round(errors[1:] / errors[0], 6), kind="stable"):
             if errors[1 + axis] <= floor:
                 break
-            goal = round(np.clip(factors[axis], *_FACTORS) * cutoff[axis])
-            for k in range(max(goal, cutoff[axis] + 1), cutoff[axis], -1):
+            goal = max(round(np.clip(factors[axis], *_FACTORS) * cutoff[axis]), cutoff[axis] + 1)
+            goal = self._quick((*wider[:axis], goal, *wider[axis + 1 :]), axis)
+            for k in range(goal, cutoff[axis], -1):
                 if self.allows(trial := (*wider[:axis], k, *wider[axis + 1 :])):
                     wider = trial
                     break

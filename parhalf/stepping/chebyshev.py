@@ -21,6 +21,7 @@ from parhalf.spaces.protocol import HALF_DENSITY, Coefficients, Frozen, Poll, Sp
 
 _NEGLIGIBLE = 2e-17
 _ROUNDING = 2e-16  # Relative error that one term can add.
+_LEANING = 5e-16  # The most that one term changes the norm by.
 _GROWTH = 3.0  # A generator that is not anti-Hermitian may amplify round-off by e to this power.
 
 
@@ -141,8 +142,11 @@ class Exponential:
         else:
             raise RunError("the exponential diverges. Check that the velocity is of a sane size.")
         self.space.make_real(out)
-        if allowed and norm:
-            out *= norm / self.space.norm(out)
+        if theta == HALF_DENSITY and norm:
+            # Some round-off always leans one way. More than that would be a fault, and must show.
+            later = self.space.norm(out)
+            if 4e-16 * norm < abs(later - norm) <= (allowed + _LEANING * terms) * norm:
+                out *= norm / later
         rates = result.leaks if leak else np.zeros((2, self.space.dim + 1))
         return Errors(_trapezoid(rates, abs(tau)), rates[-1], (_ROUNDING * terms + allowed) * norm)
 

@@ -10,13 +10,13 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.integrate import DOP853
 
 from parhalf.case.fields import Real
 from parhalf.case.schedule import even_step
 from parhalf.spaces.fields.motion import just_after
 from parhalf.spaces.protocol import HALF_DENSITY, Coefficients, Poll, Staging
 from parhalf.stepping.chebyshev import Errors
+from parhalf.stepping.dormand_prince import ERROR, FRACTIONS, STAGES, WEIGHTS
 from parhalf.stepping.step import Accuracy, Step, require_progress
 
 _STABLE = 5.9  # Time times speed. Up to there a wave's error is under half of the estimate.
@@ -33,7 +33,7 @@ class Explicit:
         self._space, self._poll = staging.generator.space, poll
         self._margin = _AT_A_JUMP if self._generator.velocity.sampled else 1.0
         self._rates: tuple[float, Real] | None = None
-        self._slopes = self._space.zeros(1 + len(DOP853.B))  # After the field itself.
+        self._slopes = self._space.zeros(1 + len(WEIGHTS))  # After the field itself.
 
     def step(
         self, rows: Coefficients, time: float, limit: float, size: float, spent: float
@@ -86,16 +86,14 @@ class Explicit:
             return total.view(rows.dtype).reshape(rows.shape[1:])
 
         for index, slopes[0] in enumerate(rows):
-            for stage, fraction in enumerate(DOP853.C.tolist()):
+            for stage, fraction in enumerate(FRACTIONS.tolist()):
                 self._poll()
                 frozen = self._generator.freeze(
                     [self._inside(end if fraction == 1 else time + fraction * h)]
                 )
-                frozen.apply(
-                    combined(1.0, DOP853.A[stage, :stage]), HALF_DENSITY, slopes[1 + stage]
-                )
-            trial[index] = combined(1.0, DOP853.B)
-            errors[index] = self._margin * self._space.norm(combined(0.0, DOP853.E5[:-1]))
+                frozen.apply(combined(1.0, STAGES[stage]), HALF_DENSITY, slopes[1 + stage])
+            trial[index] = combined(1.0, WEIGHTS)
+            errors[index] = self._margin * self._space.norm(combined(0.0, ERROR))
         return trial, errors
 
     def _leaks(self, rows: Coefficients, time: float) -> Real:

@@ -1,11 +1,10 @@
-"""Unitary steps: an exponential for a steady velocity, a Magnus step for an unsteady one."""
+"""Steps that keep the norm: an exponential if the velocity is steady, else Magnus or explicit."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -15,10 +14,8 @@ from parhalf.case.schedule import even_step
 from parhalf.spaces.fields.motion import just_after
 from parhalf.spaces.protocol import HALF_DENSITY, Coefficients, Generator, Poll
 from parhalf.stepping.chebyshev import Errors, Exponential
+from parhalf.stepping.explicit import Explicit
 from parhalf.stepping.step import Accuracy, Step, require_progress
-
-if TYPE_CHECKING:
-    from parhalf.stepping.explicit import Explicit
 
 # The commutator-free Magnus step of order 4, its moments taken by Simpson's rule: two
 # exponentials of half the step, each of this mixture of the start, the middle and the end.
@@ -132,8 +129,6 @@ class Propagator:
         end = even_step(time, limit, max(size, span / _FEWEST_SAMPLED))
         if self.generator.multiples(_Nodes(time, end, limit, (0.0, 0.37, 1.0)).times):
             return None
-        from parhalf.stepping.explicit import Explicit
-
         self._explicit = self._explicit or Explicit(self._staging, self.accuracy, self._poll)
         return self._explicit
 

@@ -36,7 +36,7 @@ def test_the_bound_is_above_the_error(trial, record_property):
 
     floor = 1e-6  # The oracle's own error.
     ratios = later.error_bound / error, psi.error_bound / distance
-    record_property("ratio", min(ratios) if error > floor else math.inf)
+    record_property("ratio", float(min(ratios) if error > floor else math.inf))
     assert error <= max(later.error_bound, floor)
     assert distance <= max(psi.error_bound, floor * rho.mass**0.5)
     assert later.mass == pytest.approx(rho.mass, rel=1e-12)

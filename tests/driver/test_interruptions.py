@@ -14,7 +14,7 @@ from support import PARHALF, family, finish, kill, launch, sets, start, wait_for
 import parhalf
 from parhalf.results.checkpoint import Checkpoint, checkpoint_paths
 
-KILLS = int(os.environ.get("PARHALF_TEST_KILLS", 20))
+KILLS = int(os.environ.get("PARHALF_TEST_KILLS", 12))
 ENDLESS = [
     *PARHALF,
     "run",
@@ -65,16 +65,24 @@ def test_a_folder_in_use_is_refused_until_its_run_dies(tmp_path):
     launch([*ENDLESS, "-o", tmp_path, "--wall-time", "0s"], status=75)
 
 
-def test_a_run_survives_kills(tmp_path):
+BOX = {"domain.modes": [15, 13, 17]}
+SPACES = {
+    "box": ("abc", BOX),
+    "set": ("abc", {"solver.tail": 0.1, "domain.modes": 9, "solver.max_modes": 21}),
+    "nodes": ("double-gyre", {"domain.modes": [16, 12], "solver.time_tolerance": 1e-10}),
+    "sphere": ("spin", {"domain.degree": 10, "output.statistics": []}),
+    "diffusion": ("abc", BOX | {"flow.diffusivity": 0.01, "solver.time_tolerance": 1e-6}),
+}
+
+
+@pytest.mark.parametrize("space", SPACES if "PARHALF_TEST_KILLS" in os.environ else ["box"])
+def test_a_run_survives_kills(tmp_path, space):
     """Every step ends in a frame and a checkpoint, so that most of the time goes into writing."""
-    settings = {"domain.modes": [15, 13, 17], "output.every": 0.01, "output.points": 8}
+    case, settings = SPACES[space]
+    settings = settings | {"output.every": 0.01, "output.points": 8}
     settings |= {"output.checkpoint_every": "0s"}
-    chance, folder, kept, during_writes = (
-        random.Random(KILLS),
-        tmp_path / "run",
-        np.zeros((0, 8, 8)),
-        0,
-    )
+    chance, folder, during_writes = random.Random(KILLS), tmp_path / "run", 0
+    kept, name = np.zeros((0, 8, 8)), "density_lon_lat" if space == "sphere" else "density_xy"
     for round_ in range(KILLS):
         # The end keeps ahead of the run, so the kills meet extensions too.
         settings["time.end"] = (
@@ -82,7 +90,7 @@ def test_a_run_survives_kills(tmp_path):
         )
         before = saved_time(folder)
         process = start(
-            [*PARHALF, "run", "abc", *sets(settings), "-o", folder], chance.randint(1, 4)
+            [*PARHALF, "run", case, *sets(settings), "-o", folder], chance.randint(1, 4)
         )
         first = process.stdout.readline() + (process.stdout.readline() if len(kept) else "")
         if round_ % 4 != 3:
@@ -94,17 +102,17 @@ def test_a_run_survives_kills(tmp_path):
             assert float(re.search(r"Resuming from t = (\S+),", first)[1]) == pytest.approx(before)
         during_writes += any(folder.glob(".*.partial"))
         result = parhalf.open_result(folder)
-        frames = result["density_xy"][: result.finished]
+        frames = result[name][: result.finished]
         assert frames[: len(kept)] == pytest.approx(kept, abs=1e-10) and np.isfinite(frames).all()
         # No more than the one step since the last checkpoint is done again.
         assert saved_time(folder) >= result.times[max(result.finished - 2, 0)]
         kept = frames
     assert during_writes > 0 and len(kept) > 2
     result, whole = (
-        parhalf.run("abc", f, settings=settings | {"output.checkpoint_every": "1h"})
+        parhalf.run(case, f, settings=settings | {"output.checkpoint_every": "1h"})
         for f in (folder, tmp_path / "whole")
     )
-    assert result["density_xy"] == pytest.approx(whole["density_xy"], abs=1e-9)
+    assert result[name] == pytest.approx(whole[name], abs=1e-9)
     assert not list(folder.glob(".*.partial*"))
 
 

@@ -141,7 +141,7 @@ def test_the_bound_holds_on_sets(tmp_path, trial, record_property):
     flow = parhalf.Flow(parhalf.Torus([3] * dim, lengths), velocity)
     exact = flow.density_at(density, *grid(points, lengths), end=end)
     error, bound = l1_error(result[f"density_{axes}"][-1], exact), result["error_bound"][-1]
-    record_property("ratio", bound / error)
+    record_property("ratio", float(bound / error))
     assert error <= bound and (bound <= goal if key == "tolerance" else error <= 10 * goal)
     assert result["mass"][-1] == pytest.approx(result["mass"][0], rel=1e-12, abs=1e-12)
 

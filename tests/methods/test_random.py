@@ -95,5 +95,5 @@ def test_the_bound_is_above_the_error(trial, record_property):
     rho = flow.advect(parhalf.Density(torus, text), end)
     error = l1_error(rho.marginal("xyz"[:dim], points), exact)
     floor = 1e-11 if closed else 1e-6  # The oracle's own error.
-    record_property("ratio", rho.error_bound / error if error > floor else math.inf)
+    record_property("ratio", float(rho.error_bound / error if error > floor else math.inf))
     assert error <= max(rho.error_bound, floor)

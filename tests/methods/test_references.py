@@ -20,7 +20,7 @@ def test_reference_cases(tmp_path, name, ranks, tolerance, drift):
     result = parhalf.open_result(tmp_path)
     assert reference_error(result, name) < tolerance
     assert np.ptp(result["mass"]) < drift
-    assert ("transforms" if name == "jets" else "stencil") in done.stdout
+    assert ("nodal form" if name == "jets" else "stencil") in done.stdout
 
 
 def test_thin_sheets_converge(tmp_path):

@@ -209,3 +209,14 @@ def test_characteristics_find_a_short_pulse():
 def test_a_callable_without_a_time_is_refused(velocity):
     with pytest.raises(parhalf.InputError, match=r"does not take \(x, t\)"):
         parhalf.Flow(parhalf.Torus(5), [velocity])
+
+
+def test_the_explicit_rule_is_scipys():
+    from scipy.integrate import DOP853
+
+    from parhalf.stepping import dormand_prince as rule
+
+    assert np.array_equal([np.pad(row, (0, 12 - len(row))) for row in rule.STAGES], DOP853.A)
+    assert np.array_equal(
+        [rule.WEIGHTS, rule.FRACTIONS, rule.ERROR], [DOP853.B, DOP853.C, DOP853.E5[:-1]]
+    )

@@ -75,12 +75,14 @@ class Array:
         stored = np.asarray(self.data[place])
         stored = stored.astype(stored.dtype.newbyteorder("="), copy=False)
         values = self._decoded(stored)
-        missing = ~np.isfinite(values) | self._invalid(stored, values)
+        missing = ~np.isfinite(values)
+        if any(name in self.attrs for name in _LIMITS):
+            missing |= self._invalid(stored, values)
         if self.unwritten is not None and "_FillValue" not in self.attrs:
             unwritten = stored == self.unwritten
             if stored.itemsize > 1 or (unwritten.any() and self._stands_out(whole)):
                 missing |= unwritten
-        return np.where(missing, np.nan, values)
+        return np.where(missing, np.nan, values) if missing.any() else values
 
     def _decoded(self, stored: Any) -> Real:
         attrs: dict[str, Any] = {n: v for n in _NUMBERS if (v := self.numbers(n)).size}

@@ -39,13 +39,14 @@ def array(file: h5py.File, name: str) -> Array | None:
         return None
     if "not a netCDF variable" in str(dataset.attrs.get("NAME")):
         return None
-    dims, scales = [], {}
+    dims, scales, stated = [], {}, [*dataset.attrs]
     for axis, dimension in enumerate(dataset.dims if dataset.shape else ()):
-        if len(dimension):
+        if "DIMENSION_LIST" in stated and len(dimension):
             scales[axis] = dimension[0].name
-        dims.append(dimension.label or scales.get(axis, "").rpartition("/")[2])
+        label = dimension.label if any(key.startswith("DIMENSION_LABEL") for key in stated) else ""
+        dims.append(label or scales.get(axis, "").rpartition("/")[2])
     attrs = {}
-    for key in dataset.attrs:
+    for key in stated:
         with contextlib.suppress(OSError, TypeError):  # Of a type that NumPy lacks.
             attrs[key] = dataset.attrs[key]
     return Array(name, dataset, tuple(dims), attrs, _unwritten(dataset), scales)

@@ -203,6 +203,7 @@ class GriddedExpansion:
         self.knots = () if self.file.times is None else tuple(self.file.times.tolist())
         self.profile, self.size = Profile((np.zeros(1),) * self.file.dim), 0.0
         self._snapshots: dict[int, Series] = {}
+        self._seen: set[int] = set()
         self.require(time, time)
 
     @property
@@ -247,8 +248,10 @@ class GriddedExpansion:
                 return field.pointwise(samples, ()) if field.pointwise else samples
 
             series = _interpolate(read, self.file.points, self.cutoff(()), field.lengths, self.comm)
-            self.size = max(self.size, series.norm() / math.sqrt(math.prod(field.lengths)))
-            self.profile |= _profile_of(series, self.size)
+            if index not in self._seen:
+                self.size = max(self.size, series.norm() / math.sqrt(math.prod(field.lengths)))
+                self.profile |= _profile_of(series, self.size)
+                self._seen.add(index)
             self._snapshots = {n: s for n, s in self._snapshots.items() if abs(n - index) == 1}
             self._snapshots[index] = series.shifted(x[0] for x in self.file.offsets)
         return self._snapshots[index]

@@ -15,6 +15,7 @@ from parhalf.spaces.fields.expansion import Expansion, expand
 from parhalf.spaces.fields.motion import Motion
 from parhalf.spaces.fields.series import Modes, Series
 from parhalf.spaces.fields.survey import NOISE
+from parhalf.spaces.product import cost as nodal_cost
 from parhalf.spaces.product.bases import quick_count
 from parhalf.spaces.torus import cost
 
@@ -51,6 +52,8 @@ class Velocity(Motion[Expansion]):
             component.confirm(self.start, cutoff)
         self._recent = {}  # Confirming may have found more modes.
         for time in self._probes:
+            if self._modes is None and not self._timelines:
+                break  # Files have been read through already.
             try:
                 self.at(time, cutoff)
             except InputError:
@@ -95,13 +98,16 @@ class Velocity(Motion[Expansion]):
     def margins(self, modes: Sequence[int]) -> tuple[int, ...]:
         """For the nodal form: the further nodes along each axis that show its leak."""
         reach = self.reach([count // 2 for count in modes])
-        return tuple(
-            quick_count(n + 2 * m) - n if m else 0 for n, m in zip(modes, reach, strict=True)
-        )
+        axes = zip(self.domain.axes, modes, reach, strict=True)
+        return tuple(quick_count(axis, n + 2 * m) - n if m else 0 for axis, n, m in axes)
 
     def collocates(self, cutoff: Sequence[int]) -> bool:
         """Whether the nodal form is worth its aliasing."""
         return self.path(cutoff).name != "stencil" and Box.spectrum(cutoff).size >= _LARGE
+
+    def nodal_path(self, cutoff: Sequence[int]) -> cost.Path:
+        modes, varying = [2 * k + 1 for k in cutoff], np.ones((len(cutoff),) * 2, bool)
+        return nodal_cost.path(self.domain, modes, self.margins(modes), varying, self.steady)
 
     def dropped(self, cutoff: Sequence[int]) -> tuple[Real, Real]:
         """Estimates for the part dX of the velocity that is out of reach or aliased.

@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from ducc0.fft import convolve_axis
 from numpy.polynomial import legendre
 
 from parhalf.case.domain import Axis
@@ -19,8 +20,8 @@ from parhalf.case.fields import Real
 from parhalf.spaces.protocol import Coefficients
 
 Map = Callable[[Real, int], Real]  # Of an array, along an axis.
-DENSE = 640  # Nodes up to which a matrix may beat a pair of Fourier transforms.
-_SMOOTH = 130  # And the same for a count with no prime factor above 13.
+_LONGEST = 1280  # Of a matrix that resamples.
+_ROUNDED = 64  # Nodes from which a count with small prime factors is worth a few more.
 MOST_GAUSS = 8193  # Where a wall's nodes stop growing. Its matrices then take 0.5 GB each.
 _ENTRIES = 1 << 22  # Of a matrix that is made for one use.
 
@@ -35,9 +36,21 @@ def along(matrix: Real, values: Real, axis: int) -> Real:
     return image.reshape(*before, len(matrix), *after)
 
 
-def transforms_pay(axis: Axis, count: int) -> bool:
-    """Whether they differentiate faster than a matrix."""
-    return axis.boundary != "wall" and count > (_SMOOTH if smooth_count(count) == count else DENSE)
+def by_matrix(count: int) -> float:
+    """Rough nanoseconds a node, for one derivative."""
+    return 0.6 + 0.06 * count
+
+
+@functools.cache
+def by_transforms(axis: Axis, count: int) -> float:
+    """The same, for two derivatives. A large prime factor goes by Bluestein's way."""
+    if axis.boundary == "wall":
+        return math.inf
+    factors = 0
+    for prime in range(2, 100):
+        while count % prime == 0:
+            factors, count = factors + prime, count // prime
+    return min(3.5 + 0.24 * factors if count == 1 else math.inf, 26.0)
 
 
 def smooth_count(least: int) -> int:
@@ -45,9 +58,9 @@ def smooth_count(least: int) -> int:
     return next(n for n in itertools.count(least | 1, 2) if pow(3 * 5 * 7 * 11 * 13, 16, n) == 0)
 
 
-def quick_count(least: int) -> int:
-    """Of Fourier nodes. Few go by a matrix, and any count will do."""
-    return smooth_count(least) if least > 2 * _SMOOTH else least
+def quick_count(axis: Axis, least: int) -> int:
+    """From there up. Where a matrix differentiates, any count will do."""
+    return smooth_count(least) if least > _ROUNDED and axis.boundary != "wall" else least
 
 
 def nodes_for(axis: Axis, wavenumber: int) -> int:
@@ -70,6 +83,11 @@ class Basis(abc.ABC):
     @property
     def count(self) -> int:
         return len(self.nodes)
+
+    @property
+    def dense(self) -> bool:
+        """Whether a matrix maps one field faster than transforms do."""
+        return by_matrix(self.count) < by_transforms(self.axis, self.count)
 
     @property
     @abc.abstractmethod
@@ -118,7 +136,7 @@ class Fourier(Basis):
         return (matrix - matrix.T) / 2
 
     def differentiate(self, values: Real, axis: int) -> Real:
-        if self.count > DENSE:
+        if not self.dense:
             return self._filtered(values, axis, 1j * self._kappa, self.count)
         return along(self.derivative, values, axis)
 
@@ -151,12 +169,14 @@ class Fourier(Basis):
         return 0.0 if self.axis.periodic else self.axis.length / count / 2
 
     def _filtered(self, values: Real, axis: int, factors: Coefficients, count: int) -> Real:
-        factors = factors.reshape(-1, *[1] * (values.ndim - 1 - axis))
-        return np.fft.irfft(np.fft.rfft(values, axis=axis) * factors, count, axis)
+        """For a count that is odd, or at least the nodes'."""
+        out = np.empty((*values.shape[:axis], count, *values.shape[axis + 1 :]))
+        kernel = np.fft.irfft(factors, self.count) * (self.count / count)
+        return convolve_axis(np.asarray(values, float), out, axis, kernel)
 
     def _apply(self, key: int, linear: Callable[[Real, int], Real], values: Real, j: int) -> Real:
         """By a matrix, where that is quicker. `key` tells them apart, and gives their size."""
-        if self.count > DENSE or abs(key) > 2 * DENSE:
+        if not self.dense or abs(key) > _LONGEST:
             return linear(values, j)
         if key not in self._matrices:
             self._matrices = dict([*self._matrices.items()][-3:])
@@ -229,7 +249,7 @@ def eigenbasis(basis: Basis) -> tuple[Real, Map, Map]:
         values: Real = np.append(0.0, singular[-2::-1] ** 2)
         return values, functools.partial(along, vectors.T.copy()), functools.partial(along, vectors)
     values = np.asarray(2 * np.pi * np.fft.fftfreq(basis.count, basis.roots[0] ** 2), float) ** 2
-    if basis.count > DENSE:
+    if basis.count > _LONGEST // 2:
         return values, _hartley, _hartley
     matrix = functools.partial(along, _hartley(np.eye(basis.count), 0))
     return values, matrix, matrix

@@ -11,7 +11,7 @@ from parhalf.results.checkpoint import Checkpoint
 from parhalf.spaces.discretisation import Discretisation
 from parhalf.spaces.fields.survey import NOISE, Surveyed
 from parhalf.spaces.growth import Cutoff, Growth, resized
-from parhalf.spaces.product.bases import nodes_for, wavenumber_for
+from parhalf.spaces.product.bases import nodes_for, quick_count, wavenumber_for
 from parhalf.spaces.product.root import NodalRoot
 from parhalf.spaces.product.space import NodalSpace
 from parhalf.spaces.product.velocity import studied
@@ -43,6 +43,9 @@ class ProductDiscretisation(Discretisation):
             cutoff = growth.initial_cutoff(lambda c: [errors for _, errors in on(c)[1]], cutoff)
         wider, products = on(cutoff)
         return wider, np.array([row for row, _ in products]), np.array([e[0] for _, e in products])
+
+    def _quick(self, cutoff: Cutoff, axis: int) -> int:
+        return quick_count(self.case.domain.axes[axis], 2 * cutoff[axis] + 1) // 2
 
     def _errors(self, roots: Sequence[NodalRoot], cutoff: Cutoff) -> list[Real]:
         space = NodalSpace(self.case.domain, resized(self.case.modes, cutoff), self.comm)

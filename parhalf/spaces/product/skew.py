@@ -11,17 +11,16 @@ import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from mpi4py_fft import fftw
+from ducc0.fft import convolve_axis
 
 from parhalf.case.fields import Real
 from parhalf.spaces.fields.series import Complex
-from parhalf.spaces.product.bases import Basis, along, transforms_pay
+from parhalf.spaces.product.bases import Basis, along, by_matrix, by_transforms
 from parhalf.spaces.product.space import NodalSpace
 
 Adder = Callable[[Real, Real], None]  # Adds an image of its first argument to its second.
 _CHUNK = 1 << 15  # Values whose temporaries stay in the cache.
 _LINES = 256  # That a matrix needs, to repay its way through the cache.
-_ONE_MATRIX = 230  # Nodes up to which one matrix beats the quickest transforms.
 _ROUNDING = 2e-15
 
 
@@ -62,11 +61,12 @@ class _Term:
 
     def __init__(self, basis: Basis, axis: int, x: Real) -> None:
         self._basis, self._axis, self._x = basis, axis, x
-        self._way, transforms = _Term._by_two_matrices, transforms_pay(basis.axis, basis.count)
-        if not (transforms and basis.count > _ONE_MATRIX) and (factors := _factors(x, axis)):
+        self._way = _Term._by_two_matrices
+        matrix, transforms = by_matrix(basis.count), by_transforms(basis.axis, basis.count)
+        if matrix < transforms and (factors := _factors(x, axis)):
             half = factors[0][:, None] * basis.derivative
             self._way, self._joined, self._x = _Term._by_one_matrix, half - half.T, factors[1]
-        elif transforms:
+        elif transforms < 2 * matrix:
             self._way = _Term._by_transforms
 
     def adder(self, scale: float) -> Adder:
@@ -96,28 +96,20 @@ class _Term:
 
     def _by_transforms(self, field: Real, out: Real, x: Real) -> None:
         """Here D^T = -D. As D is real, psi and X psi can be the two parts of one complex field."""
-        pair, differentiate = _plan(field.shape, self._axis, self._basis.axis.length)
+        pair = np.empty(field.shape, complex)
         pair.real = field
         np.multiply(field, x, out=pair.imag)
-        differentiate()
-        out += pair.real * x
-        out += pair.imag
+        convolve_axis(pair, pair, self._axis, _first_column(self._basis))
+        image = pair.real * x
+        image += pair.imag
+        out += image
 
 
-@functools.lru_cache(64)
-def _plan(shape: tuple[int, ...], axis: int, length: float) -> tuple[Complex, Callable[[], None]]:
-    """An array, and a call that differentiates it in place."""
-    array, count = fftw.aligned(shape, dtype=complex), shape[axis]
-    options = {"axes": (axis,), "output_array": array, "flags": (fftw.FFTW_ESTIMATE,)}
-    forward, backward = fftw.fftn(array, **options), fftw.ifftn(array, **options)
-    factors = 2j * np.pi / length * np.fft.fftfreq(count).reshape(-1, *[1] * len(shape[axis + 1 :]))
-
-    def differentiate() -> None:
-        forward(normalize=False)
-        np.multiply(array, factors, out=array)
-        backward(normalize=False)
-
-    return array, differentiate
+@functools.lru_cache(32)
+def _first_column(basis: Basis) -> Complex:
+    """Of D, which is circulant."""
+    column = np.fft.ifft(2j * np.pi * np.fft.fftfreq(basis.count, basis.roots[0] ** 2)).real
+    return np.asarray((column - np.roll(column[::-1], 1)) / 2, complex)
 
 
 def _factors(x: Real, axis: int) -> tuple[Real, Real] | None:

@@ -14,7 +14,7 @@ from parhalf.errors import InputError
 from parhalf.spaces.fields.motion import Motion
 from parhalf.spaces.fields.survey import Surveyed
 from parhalf.spaces.product import cost
-from parhalf.spaces.product.bases import nodes_for, wavenumber_for
+from parhalf.spaces.product.bases import nodes_for, quick_count, wavenumber_for
 from parhalf.spaces.torus.cost import Path
 
 if TYPE_CHECKING:
@@ -67,7 +67,8 @@ class NodalVelocity(Motion[Surveyed]):
         for axis, count, k in zip(self.domain.axes, modes, bandwidth, strict=True):
             # No polynomial is periodic, so on an open axis it spreads a spectrum a little further.
             more = count // 16 * 2 + 2 if k and axis.boundary == "open" else 0
-            margins.append(min(nodes_for(axis, k) + more, _FINEST * count))
+            margin = min(nodes_for(axis, k) + more, _FINEST * count)
+            margins.append(margin and quick_count(axis, count + margin) - count)
         return tuple(margins)
 
     def dropped(self, modes: Sequence[int]) -> tuple[Real, Real]:

@@ -11,6 +11,7 @@ from parhalf.spaces.fields.expansion import Expansion, expand
 from parhalf.spaces.fields.series import Complex
 from parhalf.spaces.fields.velocity import Velocity
 from parhalf.spaces.growth import Cutoff, Growth
+from parhalf.spaces.product.bases import quick_count
 from parhalf.spaces.protocol import Goal, Poll, Record, Refinement, Space
 from parhalf.spaces.stencil.shares import Shares
 from parhalf.spaces.stencil.support import Support
@@ -73,6 +74,10 @@ class TorusDiscretisation(Discretisation):
         self, space: ModeBox, field: Complex, functions: Sequence[Expansion], growth: Growth | None
     ) -> tuple[Space, Complex, Real]:
         return products.multiplied(space, field, functions, self.case.start, growth)
+
+    def _quick(self, cutoff: Cutoff, axis: int) -> int:
+        quick = quick_count(self.case.domain.axes[axis], 2 * cutoff[axis] + 1) // 2
+        return quick if self.velocity.collocates(cutoff) else cutoff[axis]
 
     def _errors(self, roots: Sequence[SeriesRoot], cutoff: Cutoff) -> list[Real]:
         return [root.error(cutoff) for root in roots]

@@ -74,7 +74,8 @@ class Generator:
     def seconds(self) -> float:
         space = self.space
         assert isinstance(space, ModeBox)
-        return 1e-9 * self.velocity.path(space.cutoff).nanoseconds / math.prod(space.mesh)
+        path = self.velocity.nodal_path if self._collocates else self.velocity.path
+        return 1e-9 * path(space.cutoff).nanoseconds / math.prod(space.mesh)
 
     def is_constant(self, times: Sequence[float]) -> bool:
         """Whether the velocity is the same at all these times, to the last bit."""

@@ -6,7 +6,6 @@ At theta = 1/2 this is the skew form. The grid is padded, so the product is the 
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,18 +18,16 @@ from parhalf.spaces.recurrence import PlainForm
 from parhalf.spaces.torus.mode_box import ModeBox
 from parhalf.spaces.torus.transform import Transform
 
-_TUNED = 1 << 15  # Grid points from which a measured plan repays its cost.
-
 
 class SkewForm(PlainForm):
     """See `protocol.Frozen`. The velocity is cut off at `reach`, which is at most 2K."""
 
     space: ModeBox
 
-    def __init__(self, space: ModeBox, reach: Sequence[int], *, tuned: bool = True) -> None:
+    def __init__(self, space: ModeBox, reach: Sequence[int]) -> None:
         self.space, self.reach = space, tuple(reach)
         points = product_points(space.cutoff, reach)
-        self._transform = Transform(space, points, tuned=tuned and math.prod(points) > _TUNED)
+        self._transform = Transform(space, points)
         self._gradient = [1j * kappa for kappa in space.wavevector()]
         self._spectral = space.zeros()
         self._velocity = np.empty((space.dim, *self._transform.box.shape))
@@ -91,7 +88,7 @@ class SkewForm(PlainForm):
         wide = self.space.with_cutoff(
             np.add(self.space.cutoff, self.reach).tolist(), self.space.mesh
         )
-        return SkewForm(wide, self.reach, tuned=False)
+        return SkewForm(wide, self.reach)
 
     def leak(self, field: Complex, theta: float) -> Real:
         wide = self._wide.space

@@ -1,17 +1,19 @@
-"""Transforms between a space and a finer grid, from mpi4py-fft's plans and pencil transfers.
+"""Transforms between a space and a finer grid, from mpi4py-fft's pencils and ducc0's FFT.
 
 Each axis is padded just before its own transform, so lines of zeros are neither transformed nor
 sent. `PFFT(padding=...)` is not used: it damages the top mode of a real field at some sizes.
+ducc0 needs no planning, and is twice as fast as FFTW is without any.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+from ducc0 import fft
 from mpi4py import MPI
-from mpi4py_fft import fftw
 from mpi4py_fft.pencil import Transfer
 from numpy.typing import NDArray
 
@@ -25,27 +27,23 @@ class _AxisTransform:
     """Along one whole axis, between the wavenumbers up to `cutoff` and `points` values."""
 
     def __init__(
-        self, shape: Sequence[int], axis: int, cutoff: int, points: int, real: bool, flag: int
+        self, shape: Sequence[int], axis: int, cutoff: int, points: int, real: bool
     ) -> None:
         def array(length: int, dtype: type) -> Any:
-            return fftw.aligned((*shape[:axis], length, *shape[axis + 1 :]), dtype=dtype)
+            return np.empty((*shape[:axis], length, *shape[axis + 1 :]), dtype)
 
         def cut(start: int, stop: int) -> tuple[slice, ...]:
             return (*[slice(None)] * axis, slice(start, stop))
 
-        options: dict[str, Any] = {"axes": (axis,), "flags": (flag,)}
         if real:
             self._padded, self.values = array(points // 2 + 1, complex), array(points, float)
-            self._forward = fftw.rfftn(self.values, output_array=self._padded, **options)
-            self._backward = fftw.irfftn(
-                self._padded, (points,), output_array=self.values, **options
-            )
+            self._forward = partial(fft.r2c, self.values, (axis,), out=self._padded)
+            self._backward = partial(fft.c2r, self._padded, (axis,), points, out=self.values)
             self._places = [(cut(0, cutoff + 1), cut(0, cutoff + 1))]
             self._gap = cut(cutoff + 1, points)
         else:
             self._padded = self.values = array(points, complex)
-            self._forward = fftw.fftn(self.values, output_array=self.values, **options)
-            self._backward = fftw.ifftn(self.values, output_array=self.values, **options)
+            self._forward = self._backward = partial(fft.c2c, self.values, (axis,), out=self.values)
             self._places = [
                 (cut(cutoff, 2 * cutoff + 1), cut(0, cutoff + 1)),
                 (cut(0, cutoff), cut(points - cutoff, points)),
@@ -57,10 +55,10 @@ class _AxisTransform:
         self._padded[self._gap] = 0
         for kept, padded in self._places:
             self._padded[padded] = coefficients[kept]
-        self._backward(normalize=False)
+        self._backward(forward=False)
 
     def forward(self, coefficients: Complex) -> None:
-        self._forward(normalize=False)
+        self._forward(forward=True)
         if self._nyquist:
             self._padded[self._nyquist] /= 2  # +K and -K share it.
         for kept, padded in self._places:
@@ -72,12 +70,10 @@ class Transform:
 
     The grid needs 2K + 1 points an axis; `forward` also takes 2K. Given `batch`, the last axis
     stays spectral: the transform then takes that many of its planes at a time, and `points`
-    leaves it out. `tuned` pays for a better plan. Both directions are collective.
+    leaves it out. Both directions are collective.
     """
 
-    def __init__(
-        self, space: ModeBox, points: Sequence[int], *, batch: int = 0, tuned: bool = False
-    ) -> None:
+    def __init__(self, space: ModeBox, points: Sequence[int], *, batch: int = 0) -> None:
         self.space, self.points = space, tuple(map(int, points))
         self.box = Box.of_shape((0,) * space.dim)
         self.values: NDArray[Any] = np.zeros(self.box.shape)
@@ -86,7 +82,6 @@ class Transform:
         self._transfers: list[tuple[Transfer | None, NDArray[Any]]] = []
         if not space.subcomms:
             return
-        flag = fftw.FFTW_MEASURE if tuned else fftw.FFTW_ESTIMATE
         shape, subcomms = list(space.whole.shape), list(space.subcomms)
         if batch:
             shape[-1], subcomms[-1] = batch, MPI.COMM_SELF
@@ -100,7 +95,7 @@ class Transform:
                     transfer = make_transfer(self, previous, pencil, complex)
                     self._transfers.append((transfer, np.empty(pencil.subshape[1:], complex)))
             real = axis == space.dim - 1
-            stage = _AxisTransform(pencil.subshape[1:], axis, space.cutoff[axis], count, real, flag)
+            stage = _AxisTransform(pencil.subshape[1:], axis, space.cutoff[axis], count, real)
             self._axes.append(stage)
             self.values, shape[axis] = stage.values, count
             pencil = make_pencil(pencil.subcomm[1:], shape, axis)
