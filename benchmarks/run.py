@@ -26,7 +26,7 @@ from harness import (
 )
 from model import model
 from speed import against_a_commit, gridded, other_flows, starting
-from sphere import globe_by_degree, sphere
+from sphere import globe_by_degree, harmonics, sphere
 
 import parhalf
 
@@ -238,7 +238,8 @@ def traffic():
 
 
 PARTS = [headline, accuracy, other_flows, kernels, error_control, two_ranks, sizes, traffic]
-PARTS += [resolved, boxes, nodal_sizes, diffusion, gridded, starting, sphere, globe_by_degree]
+PARTS += [resolved, boxes, nodal_sizes, diffusion, gridded, starting]
+PARTS += [sphere, harmonics, globe_by_degree]
 ON_REQUEST = [deep, against_a_commit]
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ def other_flows():
         o = run_peer("rk4", flow, points, 0.3)
         return points, o.error, o.seconds, o.seconds
 
-    for flow, sizes in (("unsteady", (73, 81)), ("broadband", (69, 73))):
+    for flow, sizes in (("unsteady", (73, 81)), ("broadband", (63, 75))):
         run_parhalf(flow, 65, 0.001)  # It may have a kernel to compile.
         curves = {
             "parhalf": [middle(lambda: ours(flow, n)) for n in sizes],  # noqa: B023
@@ -65,7 +65,7 @@ def gridded():
 
     exact = ours(525, 1e-5)[0]
     curves = {
-        "parhalf": [row(n, *ours(n, 1e-4)) for n in (165, 225, 315)],
+        "parhalf": [row(n, *ours(n, 1e-4)) for n in (135, 165, 225)],
         "mpi4py-fft RK4": [
             row(n, *peer("rk4_gridded", n, path, ranks=2)[::-1]) for n in (160, 224, 320)
         ],

@@ -24,7 +24,6 @@ class Halo:
 
     def __init__(self, layout: Layout, terms: Real) -> None:
         self._layout, self._comm = layout, layout.shares.comm
-        self._copy = compiled("copy_rows")
         self.sends: list[tuple[int, Real]] = []
         self.receives: list[tuple[int, Real]] = []
         self._before: list[list[Any]] = []
@@ -48,15 +47,16 @@ class Halo:
 
     def fill(self) -> None:
         """Collective."""
+        copy = compiled("copy_rows")
         requests = [self._comm.Irecv(buffer, peer) for peer, buffer in self.receives]
         for arguments in self._before:
-            self._copy(*arguments)
+            copy(*arguments)
         requests += [self._comm.Isend(buffer, peer) for peer, buffer in self.sends]
         for arguments in self._meanwhile:
-            self._copy(*arguments)
+            copy(*arguments)
         MPI.Request.Waitall(requests)
         for arguments in self._after:
-            self._copy(*arguments)
+            copy(*arguments)
 
     def _images(self, box: Box) -> tuple[Modes, Modes]:
         """The segments that mirror those of a box, in its order."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
+import gc
 import hashlib
 import os
 import re
@@ -65,7 +66,7 @@ def compiled(name: str, *variant: int) -> Callable[..., None]:
 
     code = _read(path)
     if code is None:
-        with _jit_enabled():
+        with _compiling():
             code = machine.emit_object(_compile(name, variant))
         _write(path, code)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
@@ -76,8 +77,13 @@ def compiled(name: str, *variant: int) -> Callable[..., None]:
 
 
 @contextlib.contextmanager
-def _jit_enabled() -> Iterator[None]:
-    """NUMBA_DISABLE_JIT is for the user's own code. The kernels cannot run as Python."""
+def _compiling() -> Iterator[None]:
+    """NUMBA_DISABLE_JIT is for the user's own code. The kernels cannot run as Python.
+
+    Numba makes millions of small objects, and collecting them on the way only delays the start.
+    """
+    collecting = gc.isenabled()
+    gc.disable()
     from numba import config
 
     disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0  # type: ignore[attr-defined]
@@ -85,6 +91,8 @@ def _jit_enabled() -> Iterator[None]:
         yield
     finally:
         config.DISABLE_JIT = disabled  # type: ignore[attr-defined]
+        if collecting:
+            gc.enable()
 
 
 def _compile(name: str, variant: tuple[int, ...]) -> Any:

@@ -73,7 +73,7 @@ class Stencil:
         ]
         self._fixed = c_arguments(*self._arrays[:-1])
         self._packing = c_arguments(self._arrays[-1], len(places), stride, layout.half)
-        self._pack, self._unpack = compiled("pack"), compiled("unpack")
+        self._ready = False
 
     def load(self, velocity: Sequence[Series]) -> None:
         symbol = self._symbol
@@ -82,15 +82,13 @@ class Stencil:
         slopes = in_slots(symbol.slopes) if self.space.dim < 3 else symbol.slopes
         self._terms = np.column_stack([-symbol.divergence, slopes[:, ::-1]])
         self.speed = symbol.speed(self.layout.shares.support)
-        self._sweeps = compiled("sweeps", *self._variant(), self._middle)
+        self._use(*self._variant())
 
     def multiply(self, function: Series, field: Complex, out: Complex) -> None:
         """out = pi f field, for a function with the stencil's modes. It unloads the velocity."""
         self._terms = np.zeros_like(self._table)
-        self._terms[:, 0], self._sweeps = (
-            self._symbol.amplitudes(function),
-            compiled("sweeps", 0, 0, self._middle),
-        )
+        self._terms[:, 0] = self._symbol.amplitudes(function)
+        self._use(0, 0)
         self.apply(field, 1.0, out)
 
     def compression(self) -> float:
@@ -115,6 +113,16 @@ class Stencil:
         # The last term's norm is a guard only, so plane zero may count twice.
         totals = np.sqrt(self.space.volume * self.space.sum(np.append(leaks, 2 * squares)))
         return Recurrence(totals[:-1].reshape(leaks.shape) / abs(scale), float(totals[-1]))
+
+    def _use(self, *variant: int) -> None:
+        """With a cold cache, ranks compile different kernels, and then read each other's."""
+        kernels = [("sweeps", *variant, self._middle), ("pack",), ("unpack",), ("copy_rows",)]
+        if not self._ready:
+            for kernel in kernels[1:] if self.space.comm.rank % 2 else kernels[:1]:
+                compiled(*kernel)
+            self.space.comm.Barrier()
+        self._sweeps, self._pack, self._unpack, _ = (compiled(*kernel) for kernel in kernels)
+        self._ready = True
 
     def _run(
         self, field: Complex, theta: float, scale: float, weights: Real, out: Complex, poll: Poll
