@@ -53,7 +53,7 @@ def compare(title, curves, errors):
             [np.exp(np.interp(np.log(error), log[0], row)) for row in log[1:]] for log in logs
         )
         print(
-            f"At {error:g}: {other / whole:.1f}x for the command, {other / loop:.1f}x for the loop."
+            f"At {error:g}: {other / whole:.3g}x for the command, {other / loop:.3g}x for the loop."
         )
 
 

@@ -3,12 +3,23 @@
 import os
 import subprocess
 import sys
+import time
 
 import h5py
 import numpy as np
 from domains import compare, peer
 from flows import DIFFUSIVE, SHOWN
-from harness import HERE, fresh_folder, run_abc, run_parhalf, run_peer, table
+from harness import (
+    HERE,
+    PARHALF,
+    fresh_folder,
+    output,
+    run_abc,
+    run_parhalf,
+    run_peer,
+    start,
+    table,
+)
 
 
 def middle(run, rounds=3):
@@ -74,11 +85,15 @@ def gridded():
 
 
 def starting():
-    """With an empty cache of kernels, as far as the end of a run of one short step."""
+    """With an empty cache of kernels, until PETSc reports a first, short step."""
     seconds = []
-    for _ in range(3):
-        program = ["env", f"PARHALF_CACHE={fresh_folder()}", sys.executable, "-m", "parhalf"]
-        seconds.append(run_abc({"time.end": 1e-4}, program=program).seconds)
+    for _ in range(5):
+        command = ["env", f"PARHALF_CACHE={fresh_folder()}", *PARHALF, "run", "abc"]
+        command += ["--set", "time.end=1e-4", "-o", fresh_folder(), "--", "-ts_monitor"]
+        begun, process = time.perf_counter(), start(command)
+        next(line for line in process.stdout if line.startswith("1 TS"))
+        seconds.append(time.perf_counter() - begun)
+        output(process)
     table("From launch", ["cache", "seconds"], [["cold", f"{np.median(seconds):.1f}"]])
 
 

@@ -60,11 +60,11 @@ def sphere():
 
 
 def harmonics():
-    rounds = [[inside("harmonics", 512, ranks) for ranks in (1, 2)] for _ in range(5)]
-    (product, spun, scalar), (shared, *_) = np.median(rounds, axis=0)
+    rounds = [[inside("harmonics", 512, ranks) for ranks in (1, 2)] for _ in range(9)]
+    (product, spun, scalar), (shared, *_) = np.transpose(rounds, (1, 2, 0))
     rows = [
-        ["ducc0's synthesis, DERIV1 and their adjoints", f"{product / spun:.2f}"],
-        ["The four scalar transforms that it is made of", f"{product / scalar:.2f}"],
-        ["Itself on two ranks", f"{product / shared:.2f}"],
+        ["ducc0's synthesis, DERIV1 and their adjoints", f"{np.median(product / spun):.2f}"],
+        ["The four scalar transforms that it is made of", f"{np.median(product / scalar):.2f}"],
+        ["Itself on two ranks", f"{np.median(product / shared):.2f}"],
     ]
-    table(f"A product at degree 512, {1e3 * product:.0f} ms", ["against", "ratio"], rows)
+    table(f"A product at degree 512, {1e3 * np.median(product):.0f} ms", ["against", "ratio"], rows)

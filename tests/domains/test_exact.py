@@ -232,3 +232,14 @@ def test_a_rough_average_gives_its_error(caplog):
     assert not caplog.text
     error = abs(rho.average("x < 0.3") - np.expm1(0.3))
     assert error < float(caplog.text.split("off by ")[1].split(",")[0]) < 0.02
+
+
+@pytest.mark.parametrize("length", [1e-9, 1, 1e9])
+def test_units_cost_no_digits_on_a_long_axis(length):
+    """It is differentiated by transforms."""
+    line = parhalf.Box(525, length, boundary="open", parameters={"L": length})
+    flow, x = parhalf.Flow(line, ["0.3*L - x"]), np.linspace(0, length, 101)
+    start = parhalf.Density(line, "exp(-1000*(x/L - 0.5)^2)")
+    rho, before = flow.advect(start, 0.7), 0.3 + (x / length - 0.3) * np.exp(0.7)
+    assert rho.at(x) == pytest.approx(np.exp(0.7 - 1000 * (before - 0.5) ** 2), abs=1e-12)
+    assert rho.mass == pytest.approx(start.mass, rel=1e-14, abs=0)

@@ -61,7 +61,7 @@ class _Term:
 
     def __init__(self, basis: Basis, axis: int, x: Real) -> None:
         self._basis, self._axis, self._x = basis, axis, x
-        self._way = _Term._by_two_matrices
+        self._way: Callable[..., None] = _Term._by_two_matrices
         matrix, transforms = by_matrix(basis.count), by_transforms(basis.axis, basis.count)
         if matrix < transforms and (factors := _factors(x, axis)):
             half = factors[0][:, None] * basis.derivative
@@ -70,18 +70,23 @@ class _Term:
             self._way = _Term._by_transforms
 
     def adder(self, scale: float) -> Adder:
-        x, cut, size = self._x * (scale / 2), int(self._axis == 0), _CHUNK
-        if self._way is not _Term._by_transforms:
-            size = max(size, _LINES * self._basis.count)
+        way, cut, size = self._way, int(self._axis == 0), _CHUNK
+        if way is _Term._by_transforms:
+            # Of one size with psi, or X psi would drown in its round-off.
+            peak = float(max(self._x.max(), -self._x.min())) or 1.0
+            x, column = self._x * (1 / peak), _first_column(self._basis) * (peak * scale / 2)
+            way = functools.partial(way, column=column)
+        else:
+            x, size = self._x * (scale / 2), max(size, _LINES * self._basis.count)
 
         def add_in_parts(field: Real, out: Real) -> None:
             if field.ndim == 1 or field.size <= size:
-                return self._way(self, field, out, x)
+                return way(self, field, out, x)
             whole, parts = np.broadcast_to(x, field.shape), -(-field.size // size)
             step = -(-field.shape[cut] // parts)
             for first in range(0, field.shape[cut], step):
                 part = (*[slice(None)] * cut, slice(first, first + step))
-                self._way(self, field[part], out[part], whole[part])
+                way(self, field[part], out[part], whole[part])
 
         return add_in_parts
 
@@ -94,12 +99,12 @@ class _Term:
         out += np.multiply(image, x, out=image)
         out -= along(self._basis.derivative.T, np.multiply(field, x, out=image), self._axis)
 
-    def _by_transforms(self, field: Real, out: Real, x: Real) -> None:
+    def _by_transforms(self, field: Real, out: Real, x: Real, column: Complex) -> None:
         """Here D^T = -D. As D is real, psi and X psi can be the two parts of one complex field."""
         pair = np.empty(field.shape, complex)
         pair.real = field
         np.multiply(field, x, out=pair.imag)
-        convolve_axis(pair, pair, self._axis, _first_column(self._basis))
+        convolve_axis(pair, pair, self._axis, column)
         image = pair.real * x
         image += pair.imag
         out += image
