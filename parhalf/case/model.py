@@ -82,6 +82,12 @@ class Case:
         return self.domain.lengths
 
     @property
+    def scheme(self) -> str:
+        """The method, in words. With diffusion there is no half-density."""
+        plain = self.diffusivity and self.solver.method == "half-density"
+        return "density with diffusion" if plain else self.solver.method
+
+    @property
     def diffusivity(self) -> tuple[float, ...]:
         """By axis, or nothing if there is none."""
         each = tuple(axis.diffusivity for axis in self.domain.axes)

@@ -65,12 +65,12 @@ def check(case: Case, ranks: int | None) -> str:
 
     frames, ranks = len(case.output.times), ranks or 1
     memory = budget.needed(cutoff, velocity, rows) + ranks * RANK_BYTES
-    lines = {"case": f"{case.title}: valid", "method": case.solver.method}
+    lines = {"case": f"{case.title}: valid", "method": case.scheme}
     if case.solver.method == "particles":
         lines["work"] = f"{case.solver.particles} trajectories"
     else:
         mesh, path = budget.mesh(cutoff), velocity.path(cutoff)
-        unitary = case.solver.method == "half-density" and not case.diffusivity
+        unitary = case.scheme == "half-density"
         if unitary and isinstance(velocity, Velocity) and velocity.collocates(cutoff):
             path = velocity.nodal_path(cutoff)
         products = rows * _products(case, velocity) * (1.4 if case.solver.estimate else 1)

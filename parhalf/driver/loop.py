@@ -55,7 +55,7 @@ class Loop:
     def run(self) -> None:
         """Go to the end, or raise `Stopped` or `RunError`. The folder must be locked."""
         case, comm, method = self.case, self.comm, self.method
-        log.info(f"{case.title}: {case.solver.method}, {method.describe()}")
+        log.info(f"{case.title}: {case.scheme}, {method.describe()}")
         if self.plan.action != "start":
             log.info(f"Resuming from t = {method.time:.10g}, toward t = {case.end:.10g}.")
         if self._open_ends:

@@ -73,9 +73,9 @@ class _Row:
         solver, title = self.case.solver, self.result.attributes["title"]
         size = f"{solver.particles} particles"
         if solver.method != "particles" and self.result.finished:
-            size = f"{solver.method}, {self.case.domain.in_words(last_modes(self.result))}"
+            size = f"{self.case.scheme}, {self.case.domain.in_words(last_modes(self.result))}"
             if solver.tail:
-                size = f"{solver.method}, tail {solver.tail:g}"
+                size = f"{self.case.scheme}, tail {solver.tail:g}"
         return f"{textwrap.shorten(title, 120) or title[:120]} ({size})"
 
     def quantity(self) -> str:
