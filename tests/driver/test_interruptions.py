@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 import pytest
-from support import PARHALF, family, finish, kill, launch, sets, start, wait_for
+from support import ABC, PARHALF, family, finish, kill, launch, sets, start, wait_for
 
 import parhalf
 from parhalf.results.checkpoint import Checkpoint, checkpoint_paths
@@ -66,9 +66,10 @@ def test_a_folder_in_use_is_refused_until_its_run_dies(tmp_path):
 
 
 BOX = {"domain.modes": [15, 13, 17]}
+SLOW = [f"({component}) * 8 / {KILLS}" for component in ABC]
 SPACES = {
     "box": ("abc", BOX),
-    "set": ("abc", {"solver.tail": 0.1, "domain.modes": 9, "solver.max_modes": 21}),
+    "set": ("abc", {"solver.tail": 0.1, "domain.modes": 9, "flow.velocity": SLOW}),
     "nodes": ("double-gyre", {"domain.modes": [16, 12], "solver.time_tolerance": 1e-10}),
     "sphere": ("spin", {"domain.degree": 10, "output.statistics": []}),
     "diffusion": ("abc", BOX | {"flow.diffusivity": 0.01, "solver.time_tolerance": 1e-6}),
@@ -85,9 +86,9 @@ def test_a_run_survives_kills(tmp_path, space):
     kept, name = np.zeros((0, 8, 8)), "density_lon_lat" if space == "sphere" else "density_xy"
     for round_ in range(KILLS):
         # The end keeps ahead of the run, so the kills meet extensions too.
-        settings["time.end"] = (
-            round(len(kept) / 100 + 2) if round_ % 3 == 0 else settings["time.end"]
-        )
+        if round_ % 3 == 0:
+            ahead = round(len(kept) / 100 + 2)
+            settings["time.end"] = KILLS / 20 if space == "set" else ahead  # It depends on its end.
         before = saved_time(folder)
         process = start(
             [*PARHALF, "run", case, *sets(settings), "-o", folder], chance.randint(1, 4)
