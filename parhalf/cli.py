@@ -71,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
         "-o", "--output", metavar="FILE", help=".png, .pdf, .svg or .gif (default: DIR/plot.png)"
     )
     plot.add_argument(
-        "--times", nargs="+", type=float, default=[], metavar="T", help="the frames to draw"
+        "--times", nargs="+", default=[], metavar="T", help="the frames to draw, by t or by date"
     )
     export = command("export", "write a run's frames for other tools")
     export.add_argument("directory", metavar="DIR")
@@ -141,11 +141,14 @@ def _info(arguments: argparse.Namespace) -> int:
 
 
 def _plot(arguments: argparse.Namespace) -> int:
+    from parhalf.case.data.clock import instant
     from parhalf.results.plot import plot
+    from parhalf.results.report import case_of
 
     results = [parhalf.open_result(directory) for directory in arguments.directories]
     path = Path(arguments.output or results[0].path.with_name("plot.png"))
-    plot(results, _with_folder(path), arguments.data, arguments.times)
+    times = [instant("--times", time, {}, case_of(results[0]).clock) for time in arguments.times]
+    plot(results, _with_folder(path), arguments.data, times)
     print(f"Wrote {path}")
     return 0
 

@@ -3,8 +3,8 @@
     python postprocess/convergence.py runs/ladder/tail-* -o convergence.png
 
 The marginal's error is taken against the finest run, or against a table of reference values at the
-times that it has. If the runs hold the full field, and the case gives its velocity and density as
-formulas, the true L1 error is found by characteristics too.
+times that it has. If the runs hold the full field of a box, and the case has formulas and no
+diffusion, the true L1 error is found by characteristics too.
 """
 
 import argparse
@@ -25,18 +25,21 @@ arguments = parser.parse_args()
 
 def stored(run, frame=-1):
     """The complex coefficients of one field. An older file has only the modes of its box."""
+    if "stored_modes" in run:
+        return run["stored_modes"][frame]
     *first, last = run["modes"][frame]
-    return run["stored_modes"][frame] if "stored_modes" in run else np.prod(first) * (last // 2 + 1)
+    return np.prod(first) * (last // 2 + 1)
 
 
 def rung(run, frame=-1):
     tail = tomllib.loads(run.case).get("solver", {}).get("tail")
-    return str(tail or run["modes"][frame].max())
+    return str(tail or run["degree" if "degree" in run else "modes"][frame].max())
 
 
 runs = sorted(map(parhalf.open_result, arguments.runs), key=stored)
 finest, case = runs[-1], tomllib.loads(runs[-1].case)
-axes = "xyz"[: len(finest["axis"])]
+grids = [finest.dimensions(name)[1:] for name in finest.names if name.startswith("density_")]
+axes = max(grids, key=len)
 marginal = next(name for name in finest.names if name.startswith("density_"))
 for run in runs:
     if run.status != "complete" or not all(
@@ -52,11 +55,11 @@ picks = [slice(None, None, stride) for stride in strides]
 
 
 def exact_density(time):
-    torus = parhalf.Torus(
-        [1] * len(axes), case["domain"].get("length", 1), parameters=case.get("parameters")
-    )
+    domain = case["domain"] | {"modes": [3] * len(axes)}
+    domain.pop("shape", None)
+    box = parhalf.Box(**domain, **{key: case.get(key) for key in ("parameters", "definitions")})
     breaks = {key: value for key, value in case["time"].items() if key.startswith("break")}
-    flow = parhalf.Flow(torus, case["flow"]["velocity"], **breaks)
+    flow = parhalf.Flow(box, case["flow"]["velocity"], **breaks)
     points = np.ix_(*(finest[axis][pick] for axis, pick in zip(axes, picks, strict=True)))
     start = case["time"].get("start", 0.0)
     return flow.density_at(case["initial"]["density"], *points, start=start, end=time)
@@ -68,7 +71,7 @@ def reference_marginal(frame):
     if not len(rows):
         return ..., finest.read(marginal, frame), finest
     places = []
-    for axis, coordinates in zip(marginal.removeprefix("density_"), rows.T[1:-1], strict=True):
+    for axis, coordinates in zip(finest.dimensions(marginal)[1:], rows.T[1:-1], strict=True):
         matches = np.isclose(coordinates[:, None], finest[axis])
         if not matches.any(axis=1).all():
             parser.error(f"{arguments.reference}: its {axis} values are not on the runs' grid")
@@ -79,7 +82,9 @@ def reference_marginal(frame):
 table = np.empty((0, 1))
 if arguments.reference:
     table = np.loadtxt(arguments.reference, delimiter=",", skiprows=1, ndmin=2)
-checkable = f"density_{axes}" in finest and "density" in case["initial"]
+full = next(name for name in finest.names if finest.dimensions(name) == ("time", *axes))
+checkable = len(axes) == len(finest["axis"]) and "density" in case["initial"]
+checkable &= "degree" not in finest and not np.any(case["flow"].get("diffusivity"))
 figure, panel = plt.subplots(figsize=(7, 4.8), layout="constrained")
 print(
     "| t | tail or modes | error bound | true L1 error | marginal's error |\n" + "| --- " * 5 + "|"
@@ -93,7 +98,7 @@ for frame in frames:
         bound = run["error_bound"][frame] if "error_bound" in run else np.nan
         error = np.nan
         if checkable:
-            field = run.read(f"density_{axes}", frame, *picks)
+            field = run.read(full, frame, *picks)
             error = np.abs(field - exact).sum() / np.abs(exact).sum()
         gap = np.abs(run.read(marginal, frame)[places] - reference).max() / reference.max()
         rows.append((stored(run, frame), bound, error, np.nan if run is source else gap))

@@ -16,8 +16,11 @@ arguments = parser.parse_args()
 
 runs = [parhalf.open_result(folder) for folder in arguments.runs]
 names = sorted({n for run in runs for n in run.names if run.dimensions(n) == ("time",)})[::-1]
-figure = plt.figure(figsize=(4.2 * len(names), 3.4), layout="constrained")
-for name, panel in zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True):
+names = [name for name in names if name != "time" and not name.startswith("aliasing_")]
+rows, columns = -(-len(names) // 4), min(len(names), 4)
+figure = plt.figure(figsize=(4.2 * columns, 3.4 * rows), layout="constrained")
+for place, name in enumerate(names, 1):
+    panel = figure.add_subplot(rows, columns, place)
     for number, run in enumerate(runs):
         if name in run:
             values = run[name] - run[name][0] if name == "mass" else run[name]

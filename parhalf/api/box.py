@@ -68,7 +68,7 @@ class Box:
 
     def _require_same(self, other: Box, modes: bool = True) -> None:
         if self._domain != other._domain or (modes and self.modes != other.modes):
-            raise InputError(f"{self} and {other} differ. Build both objects on one box.")
+            raise InputError(f"{self} and {other} differ. Build both objects on one domain.")
 
     def _around(self, space: Space) -> Self:
         """The same box with the modes that a space has grown to."""
@@ -114,7 +114,7 @@ class Box:
             if np.any(np.abs(inside - offsets[j]) > 1e-12 * (self.length[j] + abs(self.origin[j]))):
                 raise InputError(
                     f"a point lies beyond a {self.boundary[j]} of {self.axes[j]}. "
-                    f"Give one of {self}."
+                    f"Give one of {self}{', in radians' * (self.boundary[j] == 'pole')}."
                 )
             offsets[j] = inside
         return offsets, grid.shape[1:]

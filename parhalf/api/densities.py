@@ -203,7 +203,7 @@ class Density(_Carried):
 
     def statistics(self, *names: str) -> dict[str, Any]:
         """The "mean", "covariance", "entropy" and "mix_norm", or those that are named."""
-        state, chosen = self._state, read_statistics("statistics", names or STATISTICS)
+        state, chosen = self._state, read_statistics("statistics", [*np.ravel(names)] or STATISTICS)
         found = state.space.statistics(state.rows, self._signs, self.torus._domain, chosen)
         for name in chosen:
             if warning := doubtful(name, found[name], found.get(f"aliasing_{name}", 0.0)):

@@ -203,7 +203,9 @@ def _require_signature(key: str, function: Callable[..., Any], names: Sequence[s
     try:
         if isinstance(function, np.ufunc) and function.nin != len(names):
             raise TypeError
-        inspect.signature(function).bind(*names)
+        bound = inspect.signature(function).bind(*names)
+        if names[0] == "lon" and [*bound.arguments] == [*"xyz"]:  # It would get no unit vector.
+            raise TypeError
     except TypeError:
         raise InputError(
             f"{key}: the callable does not take ({', '.join(names)}). Give it those arguments."

@@ -57,7 +57,7 @@ class Loop:
         case, comm, method = self.case, self.comm, self.method
         log.info(f"{case.title}: {case.scheme}, {method.describe()}")
         if self.plan.action != "start":
-            log.info(f"Resuming from t = {method.time:.10g}, toward t = {case.end:.10g}.")
+            log.info(f"Resuming from t = {method.time:.13g}, toward t = {case.end:.13g}.")
         if self._open_ends:
             log.warning(self._open_ends)
         if not PARALLEL and comm.size > 1:
@@ -95,7 +95,7 @@ class Loop:
         except Stopped as stop:
             self._checkpoint()
             raise Stopped(
-                f"stopped by {stop} at t = {self.method.time:.10g}. "
+                f"stopped by {stop} at t = {self.method.time:.13g}. "
                 "The same command goes on from there."
             ) from None
         self._checkpoint()

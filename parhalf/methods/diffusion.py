@@ -19,7 +19,7 @@ from parhalf.case.model import Case, Solver
 from parhalf.case.values import log, quiet
 from parhalf.errors import InputError
 from parhalf.methods.evolution import TIME_SHARE, Evolution, Watch
-from parhalf.methods.roots import initial_roots
+from parhalf.methods.roots import initial_roots, warn_if_unseen
 from parhalf.methods.spectral import Handover, Spectral
 from parhalf.methods.squares import Squares
 from parhalf.parallel.block import Block
@@ -142,6 +142,7 @@ class DiffusionMethod(Spectral):
             roots, self.size = initial_roots(
                 replace(case, solver=replace(case.solver, signed="split")), case.cutoff, comm
             )
+        warn_if_unseen((case.density or case.half_density[0]).key, roots, case.domain)
         self.signed = any(root.sign < 0 for root in roots)
         squares = [replace(root, pointwise=lambda psi, _: psi**2) for root in case.half_density]
         terms = [

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from parhalf.case.domain import Domain
 from parhalf.case.features import suspects
 from parhalf.case.fields import Analytic, Field, Pointwise, Real
 from parhalf.case.model import Case
@@ -142,6 +143,10 @@ def _require_sane(key: str, roots: Sequence[Root], peak: float) -> None:
         )
     if not sum(root.norm() ** 2 for root in roots) > 1e-30 * peak * volume:
         raise InputError(f"{key}: it is so narrow that no sample meets it. Widen it.")
+    warn_if_unseen(key, roots, domain)
+
+
+def warn_if_unseen(key: str, roots: Sequence[Root], domain: Domain) -> None:
     if not all(root.is_seen() for root in roots if root.norm()):
         log.warning(
             f"{key}: it has a spike or an edge that is too fine for the grid that samples it, so "

@@ -7,6 +7,7 @@ import textwrap
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.ticker import LogFormatter
 
 from parhalf.errors import InputError
 from parhalf.results.panels import Picture
@@ -43,6 +44,8 @@ def curves(results: Sequence[Result], names: Sequence[str]) -> Picture:
         panel.set(xlabel="t", ylabel=results[0]._long_names[name])
         if name.startswith(_DECAYING) and 0 < least < np.inf:
             panel.set_yscale("log")
+            panel.yaxis.set_major_formatter(LogFormatter())  # The default's labels are TeX.
+            panel.yaxis.set_minor_formatter(LogFormatter())
         if len(panel.lines) > 1:
             panel.legend(fontsize=8, ncols=-(-len(panel.lines) // 8))
     return picture

@@ -61,7 +61,8 @@ def summary(result: Result) -> str:
     if not result.finished:
         return "no frame yet"
     mass, final = result["mass"][: result.finished], result.attributes["final_error_bound"]
-    words = f"mass {mass[-1]:.12g} (changed by {np.abs(mass - mass[0]).max():.0e})"
+    change = np.abs(mass - mass[0]).max() / max(abs(mass[0]), 1.0)
+    words = f"mass {mass[-1]:.12g} (changed by {change:.0e}{' of it' * bool(abs(mass[0]) > 1)})"
     if "error_bound" in result:
         bound = result["error_bound"][result.finished - 1] if math.isnan(final) else final
         words += f", relative L1 error at most {bound:.2g}"
@@ -129,11 +130,10 @@ def _density_warning(result: Result) -> str:
         case_of(result).solver.tolerance,
     )
     leaves = "open_ends" in result.attributes
+    unsure = not leaves and "open" in domain.boundaries
     if tolerance and result.attributes["final_error_bound"] > tolerance:
         causes = "an open end" if leaves else "a full memory, a rough input, or round-off"
-        causes += ", or else an open end" * (
-            not leaves and "open" in case_of(result).domain.boundaries
-        )
+        causes = "an open end, if the density has reached one, or else " * unsure + causes
         remedy = _remedy(result, f"The cause is {causes}.")
         if case_of(result).initial_run:
             remedy += " The bound includes that of initial.run, which may need more modes too."
@@ -145,11 +145,12 @@ def _density_warning(result: Result) -> str:
         return _estimate_warning(result)
     if bound <= max(UNDER_RESOLVED, tolerance or 0.0):
         return ""
+    share = f"{bound:.0%}" if bound < 10 else f"{bound:.1g}"
     if leaves:
-        return f"the result may be wrong: its relative L1 error may be {bound:.0%}."
+        return f"the result may be wrong: its relative L1 error may be {share}."
     if tail := case_of(result).solver.tail:
         return (
-            f"the full density may be under-resolved: its relative L1 error may be {bound:.0%}. "
+            f"the full density may be under-resolved: its relative L1 error may be {share}. "
             "A marginal is often a hundred times better, and --set solver.estimate=true tells. "
             + _remedy(result, f"For more modes, try --set solver.tail={tail / 10:g}.")
         )
@@ -161,9 +162,11 @@ def _density_warning(result: Result) -> str:
     late = result.times[: result.finished][bounds > UNDER_RESOLVED]
     return (
         f"the result is under-resolved{f' from t = {late[0]:.10g} on' if late.size else ''}: it "
-        f"keeps its mass and may look right, but its relative L1 error may be {bound:.0%}. Try "
+        f"keeps its mass and may look right, but its relative L1 error may be {share}. Try "
         f"--set {domain.resolution}={shown}{' or more' * (factor == 4)}, or "
         f"--set solver.tolerance={_AIM:g} to let the run choose."
+        + " No more modes help if it has reached an open end."
+        * unsure
     )
 
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from parhalf.case.fields import Real
 from parhalf.case.schedule import even_step
-from parhalf.spaces.fields.motion import just_after
-from parhalf.spaces.protocol import Coefficients, Diffusion, Generator, Poll
+from parhalf.spaces.protocol import DENSITY, Coefficients, Diffusion, Generator, Poll
 from parhalf.stepping.chebyshev import Errors
+from parhalf.stepping.nodes import CHECKS, PAIR, Nodes, Window, roughness, rounded_jump
 from parhalf.stepping.step import Accuracy, Step, require_progress
 
 _STRETCHES = 32  # In a run. Each is one step for PETSc, and for a refinement to judge.
@@ -24,6 +24,7 @@ _STABLE = 5.0  # Time times speed, for a pair of steps.
 _UNMEASURED = 8  # The most pairs between two measures of the residual.
 _SHEDDING = 3.0
 _NOISE = 2e-15
+_JITTER = 40.0  # The most that an error estimate makes of the noise in its samples.
 _TERMS = 14  # Of the series for the phi functions, below a size of 1/2.
 
 
@@ -67,7 +68,6 @@ class Diffuser:
         self._one = self._diffusion.forward(self._diffusion.unit)
         self._size = size / math.sqrt(self.space.volume)
         self._most = 4 * self._size * self.space.stored
-        self._window = (0.0, 0.0)
 
     def norms(self, rows: Coefficients) -> Real:
         return np.array([self._size])
@@ -78,20 +78,23 @@ class Diffuser:
         """One stretch from `time` toward `limit`, in pairs of steps that halve and double."""
         space, accuracy, diffusion = self.space, self.accuracy, self._diffusion
         end = even_step(time, limit, abs(accuracy.end - accuracy.start) / _STRETCHES)
-        self._window = just_after(time, end), just_after(end, time)
-        speed = max(self.generator.freeze([t]).speed for t in self._window)
+        self._start, self._end, self._window = time, end, Window(time, end, accuracy)
+        speed = max(self.generator.freeze([self._window.inside(t)]).speed for t in (time, end))
+        noise = _JITTER * self.generator.jitter(rows[0])
         size = min(size or math.inf, _STABLE / speed if speed else math.inf)
         pairs, done = max(math.ceil((end - time) / size - 1e-9), 1), 0
         u, norm = diffusion.forward(rows[0]), space.norm(rows[0])
         mass, rate = space.inner(u, self._one), self._residual(u, time)
-        errors, since, waited, error = Errors(0 * rate, rate), time, 0, 0.0
+        jump = rounded_jump(self.generator, rows, [DENSITY], time, limit, accuracy)[0]
+        errors, since, waited, error = Errors(0 * rate, rate, jump), time, 0, 0.0
         while done < pairs:
             self._poll()
             tau = (end - time) / pairs
-            fine, estimate = self._pair(u, time + done * tau, tau)
+            fine, estimate = self._pair(u, done * tau, tau)
             # The tolerance is for the L1 norm, unless the state is far past any density's.
             scale = max(self._size, norm * min(norm / self._most, 1.0) ** 0.5)
             allowed = scale * accuracy.allowance(time, tau, spent + errors.time / scale)
+            allowed += noise * tau
             if not (error := estimate / (allowed + _NOISE * norm)) <= 1:
                 require_progress(tau, time, accuracy.end - accuracy.start)
                 pairs, done = 2 * pairs, 2 * done
@@ -114,43 +117,49 @@ class Diffuser:
         space.make_real(field := diffusion.backward(u))
         return Step(end, field[None], [errors], tau * min((0.4 / max(error, 1e-9)) ** 0.25, 3.0))
 
-    def _pair(self, u: Coefficients, time: float, tau: float) -> tuple[Coefficients, float]:
-        """Two steps, and their error by one of twice the size."""
-        slope = self._slope(u, time)
-        coarse, halfway = (self._advance(u, slope, time, h) for h in (tau, tau / 2))
-        middle = time + tau / 2
+    def _pair(self, u: Coefficients, offset: float, tau: float) -> tuple[Coefficients, float]:
+        """Two steps, and their error by one of twice the size. Times count from the stretch's."""
+        slope = self._slope(u, offset)
+        coarse, halfway = (self._advance(u, slope, offset, h) for h in (tau, tau / 2))
+        middle = offset + tau / 2
         fine = self._advance(halfway, self._slope(halfway, middle), middle, tau / 2)
         coarse -= fine
-        return fine, self.space.norm(coarse) / _DOUBLING
+        error = self.space.norm(coarse) / _DOUBLING
+        time, end = self._start + offset, min(self._start + (offset + tau), self._end)
+        if time < end and not self.generator.velocity.steady:
+            field, nodes = self._diffusion.backward(u), Nodes(time, end, end, PAIR + CHECKS)
+            error += roughness(self.generator, field[None], [DENSITY], nodes, coarse)[0]
+        return fine, error
 
-    def _advance(self, u: Coefficients, k1: Coefficients, time: float, h: float) -> Coefficients:
+    def _advance(self, u: Coefficients, k1: Coefficients, offset: float, h: float) -> Coefficients:
         if h not in self._rules:
             self._rules = dict([*self._rules.items()][-2:]) | {h: _Rule(self._diffusion.rates, h)}
         w = self._rules[h]
         a = w.half * u + w.a1 * k1
-        k2 = self._slope(a, time + h / 2) - k1
+        k2 = self._slope(a, offset + h / 2) - k1
         a += w.a2 * k2
-        k3 = self._slope(a, time + h / 2) - k1
+        k3 = self._slope(a, offset + h / 2) - k1
         c = w.whole * u + w.b1 * k1
-        k4 = self._slope(c + w.b2 * k3, time + h) - k1
+        k4 = self._slope(c + w.b2 * k3, offset + h) - k1
         k2 += k3
         c += np.multiply(k2, w.middle, out=k2)
         c += np.multiply(k4, w.last, out=k4)
         return c
 
-    def _slope(self, u: Coefficients, time: float) -> Coefficients:
-        diffusion, (first, last) = self._diffusion, self._window
-        return diffusion.forward(
-            diffusion.drift(diffusion.backward(u), min(max(time, first), last))
-        )
+    def _slope(self, u: Coefficients, offset: float) -> Coefficients:
+        diffusion, (times, weights) = self._diffusion, self._window.mixture(self._start, offset)
+        drift = diffusion.drift(field := diffusion.backward(u), times[0])
+        if len(times) > 1 and not self.generator.velocity.steady:
+            drift = weights[0] * drift + weights[1] * diffusion.drift(field, times[1])
+        return diffusion.forward(drift)
 
     def _residual(self, u: Coefficients, time: float) -> Real:
         if not self._bounded:
             return np.zeros(self.space.dim + 1)
-        field, (first, last) = self._diffusion.backward(u), self._window
+        field = self._diffusion.backward(u)
         # The density's own generator has twice the half-density's share of div X.
         dropped = 2 * self.generator.defect(field)
-        return self._diffusion.residual(field, min(max(time, first), last)) + dropped
+        return self._diffusion.residual(field, self._window.inside(time)) + dropped
 
     def _mended(self, u: Coefficients, mass: float) -> tuple[Coefficients, float, float]:
         """With the mass that round-off wears; its norm; and the size of the change.

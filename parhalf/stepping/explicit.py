@@ -13,15 +13,16 @@ import numpy as np
 
 from parhalf.case.fields import Real
 from parhalf.case.schedule import even_step
-from parhalf.spaces.fields.motion import just_after
 from parhalf.spaces.protocol import HALF_DENSITY, Coefficients, Poll, Staging
 from parhalf.stepping.chebyshev import Errors
 from parhalf.stepping.dormand_prince import ERROR, FRACTIONS, STAGES, WEIGHTS
+from parhalf.stepping.nodes import Window
 from parhalf.stepping.step import Accuracy, Step, require_progress
 
 _STABLE = 5.9  # Time times speed. Up to there a wave's error is under half of the estimate.
 _AT_A_JUMP = 15.0  # The most by which the estimate misses a jump in time that nobody has found.
 _STRETCHES = 16  # The fewest in a run. The leak is measured at the ends of each.
+_NOISE = 12.0  # The most that the estimate makes of the noise in its samples.
 _ROUNDING = 2e-15
 
 
@@ -40,17 +41,17 @@ class Explicit:
     ) -> Step:
         """As `Propagator.step`: as many steps as may lie between two measures of the leak."""
         generator, accuracy, space, start = self._generator, self._accuracy, self._space, time
-        self._window = sorted((just_after(time, limit), just_after(limit, time)))
+        self._window = Window(time, limit, accuracy)
         rows, span = self._staging.enter(rows), abs(accuracy.end - accuracy.start)
         norms = np.array([space.norm(row) for row in rows])
         scales, estimates = np.where(norms, norms, 1.0), np.zeros(len(rows))
-        noise = 5 * self._margin * max(map(float, [*map(generator.jitter, rows)] / scales))
+        noise = _NOISE * self._margin * max(map(float, [*map(generator.jitter, rows)] / scales))
         first = (
             self._rates[1] if self._rates and self._rates[0] == time else self._leaks(rows, time)
         )
         size = size or span / (16 * math.pi)  # Irrational, so in tune with no forcing.
         while time != limit:
-            frozen = generator.freeze([self._inside(time)])
+            frozen = generator.freeze([self._window.inside(time)])
             speed = frozen.speed or 1e-300
             stretch = min(frozen.span / frozen.nodes(frozen.span) / speed, span / _STRETCHES)
             end = even_step(time, limit, min(size, _STABLE / speed, stretch))
@@ -88,18 +89,12 @@ class Explicit:
         for index, slopes[0] in enumerate(rows):
             for stage, fraction in enumerate(FRACTIONS.tolist()):
                 self._poll()
-                frozen = self._generator.freeze(
-                    [self._inside(end if fraction == 1 else time + fraction * h)]
-                )
+                frozen = self._generator.freeze(*self._window.mixture(time, fraction * h))
                 frozen.apply(combined(1.0, STAGES[stage]), HALF_DENSITY, slopes[1 + stage])
             trial[index] = combined(1.0, WEIGHTS)
             errors[index] = self._margin * self._space.norm(combined(0.0, ERROR))
         return trial, errors
 
     def _leaks(self, rows: Coefficients, time: float) -> Real:
-        frozen = self._generator.freeze([self._inside(time)])
+        frozen = self._generator.freeze([self._window.inside(time)])
         return np.array([frozen.leak(row, HALF_DENSITY) for row in rows])
-
-    def _inside(self, time: float) -> float:
-        """On this side of the breaks."""
-        return min(max(time, self._window[0]), self._window[1])

@@ -15,17 +15,14 @@ from parhalf.spaces.fields.motion import just_after
 from parhalf.spaces.protocol import HALF_DENSITY, Coefficients, Generator, Poll
 from parhalf.stepping.chebyshev import Errors, Exponential
 from parhalf.stepping.explicit import Explicit
+from parhalf.stepping.nodes import CHECKS, PAIR, Nodes, rates, roughness, rounded_jump
 from parhalf.stepping.step import Accuracy, Step, require_progress
 
 # The commutator-free Magnus step of order 4, its moments taken by Simpson's rule: two
 # exponentials of half the step, each of this mixture of the start, the middle and the end.
 # With the ends among its nodes, no jump in time can hide from the error estimate.
 _MIXTURES = ((1 / 2, 2 / 3, -1 / 6), (-1 / 6, 2 / 3, 1 / 2))
-_NODES = (0.0, 0.25, 0.5, 0.75, 1.0)  # Of two steps.
 _DOUBLING = 8.0  # Order 4 would allow 15; steps are not always that deep in the asymptotic range.
-# At an undeclared jump or kink the order falls, and doubling sees too little of the error. The rest
-# is under 0.6 times what a quartic through the five nodes misses at these two fractions of a step.
-_CHECKS, _ROUGHNESS = (0.1, 0.9), 0.6
 # A velocity g(t) V(x) commutes with itself, so one exponential is exact, given the mean of g.
 # That comes from its interpolant at Chebyshev points, whose last coefficients bound the error.
 _CHEBYSHEV = ((1 - np.cos(np.linspace(0, np.pi, 21))) / 2).tolist()
@@ -37,30 +34,8 @@ _FEWEST_STEPS, _FEWEST_SAMPLED = 4, 16
 _SERIES_SHARE = 0.02  # Of a step's allowance, what each of its series may leave out.
 
 
-class _Nodes:
-    """Times near some fractions of a step, and the fractions at which they really lie.
-
-    Far from t = 0 the two differ. Weights come from the latter, counted from the step's start.
-    """
-
-    def __init__(self, time: float, end: float, limit: float, fractions: Sequence[float]) -> None:
-        self.tau = end - time
-        ends = {0.0: just_after(time, limit), 1.0: just_after(end, time) if end == limit else end}
-        self.times = [ends.get(s, time + self.tau * s) for s in fractions]
-        self.fractions = (np.array(self.times) - time) / self.tau
-        self.distinct = bool(np.abs(self.fractions - fractions).max() < 1e-3)
-        if not self.distinct:  # The step is only a few roundings long.
-            self.fractions = np.array(fractions)
-
-    def interpolation(self, picks: Sequence[int], fractions: Sequence[float] | Real) -> Real:
-        """The matrix from values at the picked nodes to their interpolant's at the fractions."""
-        known = self.fractions[list(picks)]
-        return np.linalg.solve(np.vander(known).T, np.vander(fractions, len(known)).T).T
-
-
-_Attempt = tuple[
-    Coefficients, list[Errors], Real, int
-]  # Rows, errors, time errors and their order.
+# Rows, errors, time errors and their order.
+_Attempt = tuple[Coefficients, list[Errors], Real, int]
 
 
 class Propagator:
@@ -107,7 +82,10 @@ class Propagator:
         else:
             step = self._controlled_step(rows, time, limit, size, spent)
         if self.bounded:
-            for errors_of_row, before, after in zip(step.errors, rows, step.rows, strict=True):
+            jumps = rounded_jump(self.generator, rows, self.thetas, time, limit, self.accuracy)
+            parts = zip(step.errors, rows, step.rows, jumps, strict=True)
+            for errors_of_row, before, after, jump in parts:
+                errors_of_row.time += jump
                 defect = np.maximum(self.generator.defect(before), self.generator.defect(after))
                 errors_of_row.leak = errors_of_row.leak + abs(step.end - time) * defect
                 errors_of_row.rate = errors_of_row.rate + defect
@@ -127,7 +105,7 @@ class Propagator:
             return None
         span = abs(self.accuracy.end - self.accuracy.start)
         end = even_step(time, limit, max(size, span / _FEWEST_SAMPLED))
-        if self.generator.multiples(_Nodes(time, end, limit, (0.0, 0.37, 1.0)).times):
+        if self.generator.multiples(Nodes(time, end, limit, (0.0, 0.37, 1.0)).times):
             return None
         self._explicit = self._explicit or Explicit(self._staging, self.accuracy, self._poll)
         return self._explicit
@@ -144,12 +122,12 @@ class Propagator:
             frozen = self.generator.freeze([just_after(time, limit)])
             longest = min(self._exponential.longest(frozen, theta) for theta in self.thetas)
             end = even_step(time, limit, min(size, span / self._fewest, longest))
-            tau, nodes = end - time, _Nodes(time, end, limit, _NODES + _CHECKS)
+            tau, nodes = end - time, Nodes(time, end, limit, PAIR + CHECKS)
             if self.generator.is_constant(nodes.times):
                 result, errors = self._exponential_of(rows, tau, nodes.times[:1], [1.0])
                 return Step(end, result, errors, max(size, 3 * abs(tau)))
 
-            attempt = self._commuting(rows, nodes, _Nodes(time, end, limit, _CHEBYSHEV))
+            attempt = self._commuting(rows, nodes, Nodes(time, end, limit, _CHEBYSHEV))
             allowed = self.accuracy.allowance(time, abs(tau), spent)
             slack = _SERIES_SHARE * allowed * (self.bounded and allowed > 1e-14)
             result, errors, estimates, order = attempt or self._magnus(rows, nodes, slack)
@@ -164,7 +142,7 @@ class Propagator:
             size = proposal if ratio < 1e3 else min(proposal, abs(tau) / 2)
             require_progress(size, time, span)
 
-    def _magnus(self, rows: Coefficients, nodes: _Nodes, slack: float) -> _Attempt:
+    def _magnus(self, rows: Coefficients, nodes: Nodes, slack: float) -> _Attempt:
         """Two Magnus steps, their error judged against one of twice the size.
 
         Each series may be off by `slack`. That of the check counts for less.
@@ -173,7 +151,7 @@ class Propagator:
         def magnus(
             rows: Coefficients, picks: list[int], leak: bool
         ) -> tuple[Coefficients, list[Errors]]:
-            ideal, times = [_NODES[n] for n in picks], [nodes.times[n] for n in picks]
+            ideal, times = [PAIR[n] for n in picks], [nodes.times[n] for n in picks]
             early, late = np.array(_MIXTURES) @ nodes.interpolation(picks, ideal)
             half = nodes.tau * (ideal[1] - ideal[0])
             allowed = slack * (1 if leak else _DOUBLING)
@@ -186,15 +164,10 @@ class Propagator:
         fine, second = magnus(halfway, [2, 3, 4], True)
         coarse -= fine
         estimates = np.array([self.space.norm(row) for row in coarse]) / _DOUBLING
-        for check in range(len(_NODES), len(nodes.times)):
-            # How far L is at the check from its interpolant through the nodes.
-            weights = nodes.interpolation(range(len(_NODES)), nodes.fractions[[check]])[0]
-            times = [*nodes.times[: len(_NODES)], nodes.times[check]]
-            rates = self._rates(rows, times, [*weights, -1.0], coarse[0])
-            estimates += _ROUGHNESS * abs(nodes.tau) * rates
+        estimates += roughness(self.generator, rows, self.thetas, nodes, coarse[0])
         return fine, _added(first, second), estimates, 4
 
-    def _commuting(self, rows: Coefficients, few: _Nodes, nodes: _Nodes) -> _Attempt | None:
+    def _commuting(self, rows: Coefficients, few: Nodes, nodes: Nodes) -> _Attempt | None:
         """One exponential, if the velocity keeps its shape through the step."""
         if not (nodes.distinct and self.generator.multiples(few.times)):
             return None
@@ -203,23 +176,9 @@ class Propagator:
         time, factors = found
         series = chebyshev.chebfit(2 * nodes.fractions - 1, factors, len(factors) - 1)
         mean = chebyshev.chebval(1.0, chebyshev.chebint(series, lbnd=-1)) / 2
-        rates = self._rates(rows, [time], [1.0], np.empty_like(rows[0]))
+        speeds = rates(self.generator, rows, self.thetas, [time], [1.0], np.empty_like(rows[0]))
         result, errors = self._exponential_of(rows, nodes.tau, [time], [float(mean)])
-        return result, errors, abs(nodes.tau) * np.abs(series[_TRUSTED:]).sum() * rates, _TRUSTED
-
-    def _rates(
-        self,
-        rows: Coefficients,
-        times: Sequence[float],
-        weights: Sequence[float],
-        scratch: Coefficients,
-    ) -> Real:
-        """||L psi|| for each row, and that mixture of the generator."""
-        frozen, rates = self.generator.freeze(times, weights), np.zeros(len(rows))
-        for index, (theta, row) in enumerate(zip(self.thetas, rows, strict=True)):
-            frozen.apply(row, theta, scratch)
-            rates[index] = self.space.norm(scratch)
-        return rates
+        return result, errors, abs(nodes.tau) * np.abs(series[_TRUSTED:]).sum() * speeds, _TRUSTED
 
     def _exponential_of(
         self,

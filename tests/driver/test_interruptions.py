@@ -74,6 +74,7 @@ SPACES = {
     "sphere": ("spin", {"domain.degree": 10, "output.statistics": []}),
     "diffusion": ("abc", BOX | {"flow.diffusivity": 0.01, "solver.time_tolerance": 1e-6}),
 }
+PLANNED = ("set", "diffusion")  # Their modes or steps depend on the end, so that stays.
 
 
 @pytest.mark.parametrize("space", SPACES if "PARHALF_TEST_KILLS" in os.environ else ["box"])
@@ -88,7 +89,7 @@ def test_a_run_survives_kills(tmp_path, space):
         # The end keeps ahead of the run, so the kills meet extensions too.
         if round_ % 3 == 0:
             ahead = round(len(kept) / 100 + 2)
-            settings["time.end"] = KILLS / 20 if space == "set" else ahead  # It depends on its end.
+            settings["time.end"] = KILLS / 20 if space in PLANNED else ahead
         before = saved_time(folder)
         process = start(
             [*PARHALF, "run", case, *sets(settings), "-o", folder], chance.randint(1, 4)

@@ -232,3 +232,44 @@ def test_no_diffusion_is_the_plain_run_and_a_sign_is_not_clipped(tmp_path):
 def test_refusals(tmp_path, settings, words):
     with pytest.raises(parhalf.InputError, match=words):
         parhalf.run(diffusing([1, 1], 1, 1, 5, 1), tmp_path, settings=settings)
+
+
+FORCINGS = {  # A speed, and its integral from 0 to 1.
+    "sin(pi*32*s)^2": 0.5,
+    "cos(2*pi*64*s)": 0,
+    "sqrt(s)": 2 / 3,
+    "abs(s - 0.37)^0.3": (0.37**1.3 + 0.63**1.3) / 1.3,
+}
+
+
+def carried(tmp_path, speed, way, diffusivity, tolerance, start=0.0, boundary="periodic"):
+    """The error and the bound for a wave in a uniform flow. `s` is the time since the start."""
+    modes = 9 if diffusivity else 41  # The root needs more.
+    case = diffusing([speed], diffusivity, "2 + cos(x)", modes, start + 1)
+    case["definitions"] = {"s": f"t - {start}"}
+    settings = {"time.start": start, "solver.time_tolerance": tolerance, "output.points": 64}
+    if boundary == "wall":  # For the nodal form, and a velocity that is no g(t) V(x).
+        settings |= {"domain.boundary": ["periodic", "wall"], "domain.modes": [modes, 3]}
+        settings |= {"flow.velocity": [speed, "1e-11*y*(2*pi - y)"], "output.marginals": "x"}
+    result = parhalf.run(case, tmp_path, settings=settings, wall_time="60s")
+    values = result["density_x"][-1] / result["density_x"][-1].mean()
+    exact = 1 + np.exp(-diffusivity) * np.cos(result["x"] - way) / 2
+    return np.abs(values - exact).mean(), result["error_bound"][-1]
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-5])
+@pytest.mark.parametrize("speed", FORCINGS)
+def test_a_forcing_that_is_rough_or_in_tune_with_the_steps(tmp_path, speed, tolerance):
+    error, bound = carried(tmp_path, speed, FORCINGS[speed], 0.1, tolerance)
+    assert error < bound < 2 * tolerance
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "wall"])
+@pytest.mark.parametrize("diffusivity", [0, 0.1])
+def test_a_late_start(tmp_path, diffusivity, boundary):
+    """The tolerance is met, though t has only seven decimals. A jump's time is no better."""
+    rest = diffusivity, 1e-9, 1.7e9, boundary
+    error, bound = carried(tmp_path / "smooth", "sin(3*s)", (1 - np.cos(3)) / 3, *rest)
+    assert error < bound < 1e-8
+    error, bound = carried(tmp_path / "jump", "s < 0.3", 0.3, *rest)
+    assert 1e-8 < error < bound < 1e-6

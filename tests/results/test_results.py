@@ -192,3 +192,11 @@ def test_a_long_box_is_drawn_long_and_under_its_own_name(tmp_path):
     image = next(ElementTree.parse(path).iter("{http://www.w3.org/2000/svg}image"))
     assert float(image.get("width")) / float(image.get("height")) == pytest.approx(8, rel=0.05)
     assert "channel (half-density" in path.read_text()
+
+
+def test_a_logarithmic_axis_has_plain_labels(tmp_path):
+    result = parhalf.run("circle", tmp_path, settings={"output.statistics": "mix_norm"})
+    figure = result.plot("error_bound")
+    figure.draw_without_rendering()
+    labels = [label.get_text() for label in figure.axes[0].get_yticklabels(which="both")]
+    assert figure.axes[0].get_yscale() == "log" and any(labels) and "$" not in "".join(labels)

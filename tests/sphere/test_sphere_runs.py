@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tomli_w
 import xarray
-from support import PARHALF, launch, make_case
+from support import PARHALF, ROOT, launch, make_case
 
 import parhalf
 from parhalf.cli import main
@@ -152,3 +152,33 @@ def test_particles_check_and_refusals_with_winds(tmp_path, capsys, caplog):
     ):
         with pytest.raises(parhalf.InputError, match="regional"):
             parhalf.run(winds(tmp_path / f"{len(lat)}.nc", lon, lat), tmp_path / "c")
+
+
+def test_winds_that_are_swapped_or_have_no_units(tmp_path, caplog):
+    case = winds(path := tmp_path / "winds.nc", *GRIDS["falling, with the poles"])
+    settings = {"domain.degree": 4, "time.end": 1, "flow.diffusivity": 1}
+    parhalf.run(case, tmp_path / "a", settings=settings)
+    assert 'not converted: it counts "m" squared over "hours"' in caplog.text
+    assert main(["plot", str(tmp_path / "a"), "--times", "2020-01-01T01:00", "0"]) == 0
+    with pytest.raises(parhalf.InputError, match="length of time"):
+        parhalf.run(case, tmp_path / "b", settings={"time.end": "24h"})
+    data = xarray.load_dataset(path)
+    data["u"].attrs = {"standard_name": "northward_wind"}
+    data.to_netcdf(path)
+    parhalf.run(case, tmp_path / "b", settings=settings)
+    assert 'no units, so its values are taken as "m" over "hours"' in caplog.text
+    assert "'u' is no velocity along lon" in caplog.text and "'v' is no" not in caplog.text
+
+
+def test_a_cartesian_callable_is_refused():
+    with pytest.raises(parhalf.InputError, match=r"\(lon, lat, t\)"):
+        parhalf.Density(parhalf.Sphere(3), lambda x, y, z: 2 + x)
+
+
+@pytest.mark.parametrize("script", ["convergence", "invariants", "compare"])
+def test_the_scripts(tmp_path, script):
+    for degree in 4, 8:
+        settings = {"domain.degree": degree, "solver.time_tolerance": 1e-3}
+        parhalf.run(CASE, tmp_path / str(degree), settings=settings)
+    launch([PARHALF[0], ROOT / f"postprocess/{script}.py", "4", "8", "-o", "a.png"], cwd=tmp_path)
+    assert (tmp_path / "a.png").stat().st_size > 5000

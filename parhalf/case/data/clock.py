@@ -16,6 +16,7 @@ from parhalf.errors import InputError
 _DATE = re.compile(
     r"\s*\d{4}-\d\d-\d\d([T ]\d\d?:\d\d(:\d\d(\.\d+)?)?)? ?(Z|UTC|[-+]\d\d:\d\d)?\s*"
 )
+_INTERVAL = re.compile(r"\s*[\d.]+\s*[smhd]\s*")
 _SINCE = re.compile(r"\s+since\s+", re.IGNORECASE)
 _CIVIL = {"standard", "gregorian", "proleptic_gregorian", "julian"}
 _ALIASES = {"365_day": "noleap", "366_day": "all_leap"}
@@ -94,6 +95,8 @@ class Clock:
 
 def instant(key: str, value: Any, parameters: values.Parameters, clock: Clock | None) -> float:
     """A time, given as a number or as a date."""
+    if _INTERVAL.fullmatch(str(value)):
+        raise InputError(f"{key}: '{value}' is a length of time. Give a date, or a value of t.")
     if not (
         isinstance(value, datetime.date) or (isinstance(value, str) and _DATE.fullmatch(value))
     ):
@@ -108,10 +111,6 @@ def instant(key: str, value: Any, parameters: values.Parameters, clock: Clock | 
 
 def interval(key: str, value: Any, parameters: values.Parameters, clock: Clock | None) -> float:
     """A length of time: a number, or where t has units, such as "6h"."""
-    if (
-        clock
-        and re.fullmatch(r"\s*[\d.]+\s*[smhd]\s*", str(value))
-        and (tick := ratio(clock.tick, "s"))
-    ):
+    if clock and _INTERVAL.fullmatch(str(value)) and (tick := ratio(clock.tick, "s")):
         value = values.duration(key, value) / tick
     return values.positive(key, value, parameters)

@@ -50,6 +50,13 @@ class GridFile:
         self._stack = stack = Stack(source, clock)
         self.times, roles = stack.times, stack.first
         self._notices = [roles.notice, *stack.notices]
+        line = None if source.direction is None else roles.lines[source.direction]
+        if line and {line.direction, roles.header.heading} == {"x", "y"}:
+            name = source.setting.domain.names[source.direction or 0]
+            self._notices.append(
+                f"by its standard_name, '{source.dataset}' is no velocity along {name}. "
+                "List the components in the order of the axes."
+            )
         self._placings = []
         for axis, units in enumerate(self._units):
             if isinstance(source.setting.domain, Globe):
@@ -188,6 +195,11 @@ class GridFile:
             return factor or 1.0
         domain = source.setting.domain
         length = "m" if isinstance(domain, Globe) else self._units[source.direction]
+        if length and clock and not units:
+            self._notices.append(
+                f'it states no units, so its values are taken as "{length}" over "{clock.tick}". '
+                "Give the right factor with the option scale, even if that is 1."
+            )
         if not (units and length) or (units == "1" and isinstance(domain, Globe)):
             return 1.0
         if isinstance(domain, Globe) and domain.radius < _PLANET and source.direction == 0:
@@ -207,6 +219,11 @@ class GridFile:
             self._notices.append(
                 f'converted from "{units}" to match {wanted}: times {factors[0]:.7g}.'
             )
+            if source.direction == 0 and any(axis.diffusivity for axis in domain.axes):
+                self._notices.append(
+                    f'flow.diffusivity is not converted: it counts "{length}" squared over '
+                    f'"{clock.tick}".'
+                )
             return factors[0]
         self._notices.append(
             f'its units, "{units}", cannot be matched to {wanted}, so its values are taken as they '

@@ -80,6 +80,7 @@ class Header:
     """`loose` are the coordinates beside the array that no dimension claims.
 
     Rounding in the file moves a value by up to `quantum`, plus `epsilon` times its size.
+    `heading` is x or y for a component that names its direction.
     """
 
     path: Path
@@ -89,6 +90,7 @@ class Header:
     epsilon: float
     quantum: float
     backward: bool
+    heading: str
 
     @property
     def shape(self) -> str:
@@ -120,6 +122,7 @@ def read_header(source: Source, path: Path) -> Header:
             array.epsilon,
             array.quantum,
             contents.backward,
+            _heading(array),
         )
 
 
@@ -178,6 +181,11 @@ def _line(array: Array, values: Real | None = None, curved: bool = False) -> Lin
     values = array.read().ravel() if values is None else values
     units, calendar = array.text("units"), array.text("calendar")
     return Line(name, values, array.epsilon, units, calendar, _direction(array), curved=curved)
+
+
+def _heading(array: Array) -> str:
+    words = array.text("standard_name").lower().split("_")
+    return "x" if {"eastward", "x"} & {*words} else "y" * bool({"northward", "y"} & {*words})
 
 
 def _direction(array: Array) -> str:

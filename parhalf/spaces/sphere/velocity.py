@@ -117,8 +117,8 @@ class SphereVelocity(Motion[Scalar]):
     def _require_joined(self, time: float, size: float) -> None:
         if place := tear(functools.partial(self.cartesian, time=time), size):
             raise InputError(
-                f"{self._key}: it is not continuous {place}{self._when(time)}. Make it so, as a "
-                "tangent field in x, y and z is."
+                f"{self._key}: it is not continuous {place}{self._when(time)}. A factor cos(lat) "
+                "makes it so at the poles, and a tangent field in x, y and z is so everywhere."
             )
 
     def visit(self, time: float) -> None:
