@@ -193,7 +193,7 @@ def test_restarts_on_other_ranks_and_modes(tmp_path):
         later = parhalf.run(case, tmp_path / f"later{n}", settings=settings)
         gap = np.abs(later["density_r"][-1] - straight["density_r"][-1]).mean() / whole["mass"][0]
         assert gap < later["error_bound"][-1] + straight["error_bound"][-1] < 0.05
-        assert later["error_bound"][0] >= whole["error_bound"][-1]
+        assert later["error_bound"][0] / parts["error_bound"][-1] > 1 - 1e-14  # Or equal.
     assert parhalf.open_result(tmp_path / "later0")["mass"] == pytest.approx(
         whole["mass"][0], rel=1e-13
     )

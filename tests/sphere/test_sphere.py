@@ -105,7 +105,7 @@ def test_a_gradient_flow(degree):
 
 
 @pytest.mark.parametrize("trial", range(TRIALS))
-def test_the_bound_for_random_flows(trial):
+def test_the_bound_for_random_flows(trial, record_property):
     """Polynomial, broadband or unsteady; densities wide and narrow."""
     random, (lon, lat, weights) = np.random.default_rng(trial), quadrature(70)
 
@@ -129,6 +129,7 @@ def test_the_bound_for_random_flows(trial):
         flow.density_at(density, lon, lat, end=end),
     )
     error = np.sum(weights * np.abs(rho.at(lon, lat) - exact)) / np.sum(weights * exact)
+    record_property("ratio", float(rho.error_bound / error if error > 1e-10 else np.inf))
     assert error < rho.error_bound + 1e-10 and error < 2
 
 
