@@ -69,6 +69,7 @@ def test_convergence_is_spectral_up_to_a_wall():
     assert errors[-1] < 1e-9
 
 
+@pytest.mark.ranks(1, 3)
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     "mix",

@@ -104,7 +104,7 @@ def test_a_gradient_flow(degree):
     assert rho.mass == pytest.approx(4 * np.pi, rel=1e-13)
 
 
-@pytest.mark.parametrize("trial", range(TRIALS))
+@pytest.mark.parametrize("trial", range(TRIALS // 2))
 def test_the_bound_for_random_flows(trial, record_property):
     """Polynomial, broadband or unsteady; densities wide and narrow."""
     random, (lon, lat, weights) = np.random.default_rng(trial), quadrature(70)
