@@ -186,3 +186,14 @@ def test_files_of_format_1_open_and_resume(comm, folder, method):
     assert len(checkpoint_paths(folder / "run")) == 2  # It kept the one that it began from.
     moment = 8 * np.pi**2 * np.cos(result.times)
     assert result["average_c"] == pytest.approx(moment, abs=15 if method == "particles" else 1e-11)
+
+
+@pytest.mark.parametrize("kind", ["nodes", "sphere", "diffusion"])
+def test_format_2_resumes_on_every_kind_of_space(tmp_path, kind, caplog):
+    stopped = shutil.copytree(ROOT / "tests/data/format-2" / kind, tmp_path / kind)
+    with caplog.at_level("INFO", "parhalf"):
+        resumed = parhalf.run(stopped / "case.toml", stopped)
+    assert "Resuming from t = 0." in caplog.text
+    fresh = parhalf.run(stopped / "case.toml", tmp_path / "fresh")
+    for name in ("density_lon_lat" if kind == "sphere" else "density_xy", "mass"):
+        assert resumed[name] == pytest.approx(fresh[name], abs=1e-6)
