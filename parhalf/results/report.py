@@ -159,14 +159,13 @@ def _density_warning(result: Result) -> str:
     suggested = [int(factor * count) | 1 for count in modes]
     shown = suggested[0] if len(set(suggested)) == 1 else f"'{suggested}'"
     shown = suggested[0] // 2 if "degree" in result else shown
+    caveat = " More modes do not help if it has reached an open end." * unsure
     late = result.times[: result.finished][bounds > UNDER_RESOLVED]
     return (
         f"the result is under-resolved{f' from t = {late[0]:.10g} on' if late.size else ''}: it "
         f"keeps its mass and may look right, but its relative L1 error may be {share}. Try "
         f"--set {domain.resolution}={shown}{' or more' * (factor == 4)}, or "
-        f"--set solver.tolerance={_AIM:g} to let the run choose."
-        + " No more modes help if it has reached an open end."
-        * unsure
+        f"--set solver.tolerance={_AIM:g} to let the run choose.{caveat}"
     )
 
 

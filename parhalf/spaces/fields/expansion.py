@@ -160,10 +160,10 @@ class AnalyticExpansion(Surveyed):
     def _misses(self, series: Series, time: float) -> bool:
         """Whether the field has gained modes since it was surveyed."""
         count = min(max((1 << 20) // Box.half_spectrum(series.cutoff).size, 16), 128)
-        plain = self._plain[0] < time < self._plain[1]
-        features = suspects(self.field, *(self._plain if plain else (time, time)))
-        features = features[:, :: features.shape[1] // count + 1]
-        points = np.hstack([scattered(count, series.lengths), features])
+        points = scattered(count, series.lengths)
+        if not self._plain[0] < time < self._plain[1]:
+            features = suspects(self.field, time, time)
+            points = np.hstack([points, features[:, :: features.shape[1] // count + 1]])
         exact = self.field(list(points), time)
         self.size = max(self.size, float(np.abs(exact).max()))
         return bool(np.abs(series.at(points) - exact).max() > self._expected_error(series))

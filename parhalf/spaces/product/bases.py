@@ -21,6 +21,7 @@ from parhalf.spaces.protocol import Coefficients
 
 Map = Callable[[Real, int], Real]  # Of an array, along an axis.
 _LONGEST = 1280  # Of a matrix that resamples.
+_HARTLEY = 640  # Nodes up to which that transform goes by a matrix.
 _ROUNDED = 64  # Nodes from which a count with small prime factors is worth a few more.
 MOST_GAUSS = 8193  # Where a wall's nodes stop growing. Its matrices then take 0.5 GB each.
 _ENTRIES = 1 << 22  # Of a matrix that is made for one use.
@@ -249,7 +250,7 @@ def eigenbasis(basis: Basis) -> tuple[Real, Map, Map]:
         values: Real = np.append(0.0, singular[-2::-1] ** 2)
         return values, functools.partial(along, vectors.T.copy()), functools.partial(along, vectors)
     values = np.asarray(2 * np.pi * np.fft.fftfreq(basis.count, basis.roots[0] ** 2), float) ** 2
-    if basis.count > _LONGEST // 2:
+    if basis.count > _HARTLEY:
         return values, _hartley, _hartley
     matrix = functools.partial(along, _hartley(np.eye(basis.count), 0))
     return values, matrix, matrix
