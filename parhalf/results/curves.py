@@ -42,7 +42,8 @@ def curves(results: Sequence[Result], names: Sequence[str]) -> Picture:
                 panel.plot(times, values, f"C{colour % 10}{marker}{style}", label=label)
                 least = np.fmin.reduce(values, initial=least)
         panel.set(xlabel="t", ylabel=results[0]._long_names[name])
-        if name.startswith(_DECAYING) and 0 < least < np.inf:
+        # Within one decade, a logarithmic axis would round several ticks to one label.
+        if name.startswith(_DECAYING) and 0 < 10 * least < panel.dataLim.ymax:
             panel.set_yscale("log")
             panel.yaxis.set_major_formatter(LogFormatter())  # The default's labels are TeX.
             panel.yaxis.set_minor_formatter(LogFormatter())

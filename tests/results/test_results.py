@@ -200,3 +200,8 @@ def test_a_logarithmic_axis_has_plain_labels(tmp_path):
     figure.draw_without_rendering()
     labels = [label.get_text() for label in figure.axes[0].get_yticklabels(which="both")]
     assert figure.axes[0].get_yscale() == "log" and any(labels) and "$" not in "".join(labels)
+    figure = result.plot("mix_norm")
+    figure.draw_without_rendering()
+    labels = [label.get_text() for label in figure.axes[0].get_yticklabels(which="both")]
+    shown = [label for label in labels if label]
+    assert len(set(shown)) == len(shown) > 1
