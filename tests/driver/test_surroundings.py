@@ -104,7 +104,7 @@ def test_exports_with_names_outside_ascii_stay_apart(tmp_path):
 
 
 def test_kernels_compile_though_numba_is_told_not_to(tmp_path):
-    program = "from parhalf.spaces.stencil.native import compiled; compiled('copy_rows')"
+    program = "import parhalf.spaces.native.cache as c; c.compiled('stencil.kernel.copy_rows')"
     env = {"NUMBA_DISABLE_JIT": "1", "PARHALF_CACHE": str(tmp_path)}
     launch([sys.executable, "-c", program], env=env)
     assert len(list(tmp_path.glob("copy_rows-*.o"))) == 1

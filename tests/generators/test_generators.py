@@ -8,7 +8,7 @@ from parhalf.case.domain import Domain
 from parhalf.case.fields import FieldReader
 from parhalf.case.schedule import Breaks
 from parhalf.spaces.fields.velocity import Velocity
-from parhalf.spaces.stencil import native
+from parhalf.spaces.native import cache
 from parhalf.stepping.chebyshev import series_weights
 
 
@@ -128,16 +128,16 @@ def test_an_unsteady_stencil_is_compiled_once():
     torus = parhalf.Torus([257, 257])
     flow = parhalf.Flow(torus, ["sin(2*pi*y + 9*t)", "t*cos(2*pi*x)"])
     density = flow.advect(parhalf.Density(torus, "2 + cos(2*pi*x)"), 0.001)
-    before = native.compiled.cache_info().misses
+    before = cache.compiled.cache_info().misses
     flow.advect(density, 0.02)
-    assert native.compiled.cache_info().misses == before
+    assert cache.compiled.cache_info().misses == before
 
 
 def test_a_damaged_or_unwritable_cache_only_costs_time(tmp_path, monkeypatch):
     def copies():
         source, target, start = np.arange(16.0), np.zeros(16), np.zeros(1, np.int64)
-        native.compiled.__wrapped__("copy_rows")(
-            *native.c_arguments(target, source, start, start, start + 16, 1, 1, 0, 0, 0)
+        cache.compiled.__wrapped__("stencil.kernel.copy_rows")(
+            *cache.c_arguments(target, source, start, start, start + 16, 1, 1, 0, 0, 0)
         )
         return np.array_equal(source, target)
 

@@ -98,6 +98,12 @@ class Basis(abc.ABC):
     @abc.abstractmethod
     def differentiate(self, values: Real, axis: int) -> Real: ...
 
+    def adjoint(self, values: Real, axis: int) -> Real:
+        """D^T. Only a Fourier basis is not dense, and its D is skew."""
+        if self.dense:
+            return along(self.derivative.T, values, axis)
+        return -self.differentiate(values, axis)
+
     @abc.abstractmethod
     def at(self, offsets: Real) -> Real:
         """The basis functions, as [point, node]."""
@@ -135,6 +141,12 @@ class Fourier(Basis):
     def derivative(self) -> Real:
         matrix = self._filtered(np.eye(self.count), 0, 1j * self._kappa, self.count)
         return (matrix - matrix.T) / 2
+
+    @functools.cached_property
+    def column(self) -> Real:
+        """The first of D, which is circulant."""
+        column = np.fft.irfft(1j * self._kappa, self.count)
+        return (column - np.roll(column[::-1], 1)) / 2
 
     def differentiate(self, values: Real, axis: int) -> Real:
         if not self.dense:

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parhalf.case.domain import Domain
-from parhalf.spaces.product.bases import by_matrix, by_transforms
+from parhalf.spaces.product.bases import by_matrix
+from parhalf.spaces.product.radices import by_kernel
 from parhalf.spaces.torus.cost import Path
 
 SPACING = 24.0  # Of the times at which the residual is measured, as time times speed.
@@ -52,7 +53,7 @@ def path(
     """`varying[c, j]` says whether component c may change along axis j."""
     nodes = math.prod(modes)
     axes = zip(domain.axes, modes, strict=True)
-    each = sum(4 + min(by_transforms(a, n), 2 * by_matrix(n)) for a, n in axes)
+    each = sum(4 + 2 * by_matrix(n) if a.boundary == "wall" else 1 + by_kernel(n) for a, n in axes)
     finer = [1 + margin / n for margin, n in zip(margins, modes, strict=True)]
     velocity = sum(math.prod(np.compress(row, modes).tolist()) for row in varying) / nodes
     sums = span(nodes) / SPACING + 1

@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from parhalf.case.fields import Real
-from parhalf.spaces.product.bases import Basis, Map, along, eigenbasis
+from parhalf.spaces.product.bases import Basis, Map, eigenbasis
 from parhalf.spaces.product.mixture import Mixture
 from parhalf.spaces.product.space import NodalSpace
 
@@ -97,9 +97,7 @@ def _convergence(basis: Basis, x: Real | None, diffusivity: float, field: Real, 
     flux = 0.0 if x is None else x * field
     if diffusivity:
         flux = flux - diffusivity * basis.differentiate(field, axis)
-    if basis.dense:
-        return along(basis.derivative.T, np.asarray(flux), axis)
-    return -basis.differentiate(np.asarray(flux), axis)
+    return basis.adjoint(np.asarray(flux), axis)
 
 
 def _along(space: NodalSpace, axis: int, function: Map, field: Real) -> Real:

@@ -19,7 +19,7 @@ import numpy as np
 from parhalf.case.fields import Real
 from parhalf.spaces.product import cost
 from parhalf.spaces.product.mixture import Mixture
-from parhalf.spaces.product.skew import Adder, Skew
+from parhalf.spaces.product.skew import Skew
 from parhalf.spaces.product.space import MARGIN, NodalSpace
 from parhalf.spaces.protocol import HALF_DENSITY, Poll, Recurrence
 
@@ -57,7 +57,7 @@ class NodalForm:
 
     def apply(self, field: Real, theta: float, out: Real) -> None:
         out[...] = 0
-        self._adder(theta, 1.0)(field, out)
+        self._add(field, out, theta, 1.0)
 
     def leak(self, field: Real, theta: float) -> Real:
         by_axis, (places, gates) = self._residuals(field[None], lambda: None)[:, 0], self._gates
@@ -67,7 +67,7 @@ class NodalForm:
     def recur(
         self, field: Real, theta: float, scale: float, weights: Real, out: Real, poll: Poll
     ) -> Recurrence:
-        space, add, measured = self.space, self._adder(theta, scale), len(weights) > 1
+        space, measured = self.space, len(weights) > 1
         places, gates = self._gates if measured else (np.zeros(0, int), np.zeros(0))
         sparse = weights[:: self._glances]
         sums, edges = space.zeros(len(sparse)), np.zeros((len(weights), len(places)))
@@ -77,7 +77,7 @@ class NodalForm:
             slot = n % len(terms)
             if n:
                 terms[slot] = terms[slot - 2]
-                add(terms[slot - 1], terms[slot])
+                self._add(terms[slot - 1], terms[slot], theta, scale)
             if slot == len(terms) - 1 or n == weights.shape[1] - 1:
                 poll()
                 batch, columns = terms[: slot + 1].reshape(slot + 1, -1), slice(n - slot, n + 1)
@@ -120,18 +120,11 @@ class NodalForm:
             + sum(self._velocity.slope(space, j) for j in unbounded) / 2
         )
 
-    def _adder(self, theta: float, scale: float) -> Adder:
-        """For out += scale (S + (1/2 - theta) div X) field."""
-        skew = self._skew.adder(scale)
-        if theta == HALF_DENSITY:
-            return skew
-        diagonal = scale * (1 - 2 * theta) * self._half_divergence
-
-        def add(field: Real, out: Real) -> None:
-            skew(field, out)
-            out += diagonal * field
-
-        return add
+    def _add(self, field: Real, out: Real, theta: float, scale: float) -> None:
+        """out += scale (S + (1/2 - theta) div X) field"""
+        self._skew.add(field, out, scale)
+        if theta != HALF_DENSITY:
+            out += scale * (1 - 2 * theta) * self._half_divergence * field
 
     def _residuals(self, fields: Real, poll: Poll) -> Real:
         """Their norms, by [axis, field]."""
@@ -143,10 +136,10 @@ class NodalForm:
             )
             if space.stored <= cost.LARGE:
                 self._finer_skews[finer.modes] = skew
-            subtract = skew.adder(-1.0)
             for index, (field, image) in enumerate(zip(fields, images, strict=True)):
                 poll()
-                subtract(finer.take(space, field), residual := finer.take(space, image))
+                residual = np.ascontiguousarray(finer.take(space, image))
+                skew.add(finer.take(space, field), residual, -1.0)
                 squares[axis, index] = np.vdot(residual, residual)
         return MARGIN * np.sqrt(space.sum(squares))
 

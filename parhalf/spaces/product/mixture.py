@@ -54,8 +54,7 @@ class Mixture:
 
     def along_axes(self, space: NodalSpace) -> list[Real | None]:
         """Each component, on the nodes that this rank holds with that axis whole."""
-        boxes = [space.turns[j].box if j in space.turns else space.box for j in range(space.dim)]
-        components = self._on(space, boxes)
+        components = self._on(space, [*map(space.whole_along, range(space.dim))])
         moving = space.sum([int(x.any()) for x in components])
         return [x if ranks else None for x, ranks in zip(components, moving, strict=True)]
 

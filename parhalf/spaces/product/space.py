@@ -91,6 +91,10 @@ class NodalSpace:
                 )
         return turns
 
+    def whole_along(self, axis: int) -> Box:
+        """The nodes that this rank holds while that axis is whole."""
+        return self.turns[axis].box if axis in self.turns else self.box
+
     def with_cutoff(self, cutoff: Sequence[int]) -> NodalSpace:
         return NodalSpace(self.domain, resized(self.modes, cutoff), self.comm)
 

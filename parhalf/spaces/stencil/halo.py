@@ -10,8 +10,8 @@ from mpi4py import MPI
 from parhalf.case.fields import Real
 from parhalf.parallel.box import Box
 from parhalf.spaces.fields.series import Modes
+from parhalf.spaces.native.cache import c_arguments, compiled
 from parhalf.spaces.stencil.layout import Layout
-from parhalf.spaces.stencil.native import c_arguments, compiled
 
 _HUGE_PAGE = 1 << 18  # Doubles.
 
@@ -47,7 +47,7 @@ class Halo:
 
     def fill(self) -> None:
         """Collective."""
-        copy = compiled("copy_rows")
+        copy = compiled("stencil.kernel.copy_rows")
         requests = [self._comm.Irecv(buffer, peer) for peer, buffer in self.receives]
         for arguments in self._before:
             copy(*arguments)

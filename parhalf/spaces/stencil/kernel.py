@@ -1,6 +1,6 @@
 """The stencil's compiled loops. `stencil.py` describes the arrays that they work on.
 
-They take bare pointers, so their machine code stands alone and `native.py` can keep it.
+They take bare pointers, so their machine code stands alone and `native/cache.py` can keep it.
 """
 
 # mypy: disable-error-code="no-untyped-call, call-arg, arg-type, var-annotated"
@@ -11,8 +11,8 @@ from typing import Annotated, Any
 
 from numba import types
 
-from parhalf.spaces.stencil.native import WIDTH
-from parhalf.spaces.stencil.simd import load, prefetch, splat, stack_array, store
+from parhalf.spaces.native.cache import WIDTH
+from parhalf.spaces.native.simd import load, prefetch, splat, stack_array, store
 from parhalf.spaces.torus.cost import LANES, MAX_POINTS
 
 Doubles = Annotated[Any, types.CPointer(types.float64)]

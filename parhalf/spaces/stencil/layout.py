@@ -7,7 +7,7 @@ import numpy as np
 from parhalf.case.fields import Real
 from parhalf.parallel.box import Box
 from parhalf.spaces.fields.series import Modes, multiplicity
-from parhalf.spaces.stencil.native import WIDTH
+from parhalf.spaces.native.cache import WIDTH, aligned
 from parhalf.spaces.stencil.shares import Shares
 from parhalf.spaces.stencil.support import FAR, Table, lengths_of
 from parhalf.spaces.torus.cost import DEPTH, LANES
@@ -47,11 +47,7 @@ class Layout:
 
     def allocate(self, arrays: int) -> Real:
         """Zeroed arrays [array, real or imaginary, place], on cache lines."""
-        size = 2 * arrays * self.half
-        memory = np.empty(size + LANES)  # Unlike `zeros`, it asks for huge pages.
-        memory[:] = 0
-        first = -memory.ctypes.data // 8 % LANES
-        return memory[first : first + size].reshape(arrays, 2, self.half)
+        return aligned(2 * arrays * self.half).reshape(arrays, 2, self.half)
 
     def segments(self, box: Box) -> tuple[Modes, Modes]:
         """Where the modes of a box's rows start, and how many they are, as flat lists."""

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from parhalf.case.fields import Real
 from parhalf.parallel.box import Box
 from parhalf.spaces.fields.series import Complex, Modes, multiplicity
-from parhalf.spaces.stencil.native import c_arguments, compiled
+from parhalf.spaces.native.cache import c_arguments, compiled
 from parhalf.spaces.stencil.support import Support, Table, lengths_of
 
 _CHUNK = 1 << 19  # Modes whose wavenumbers are spelt out at a time.
@@ -109,7 +109,7 @@ class Shares:
 def _copy(target: Complex, to: Modes, source: Complex, at: Modes, counts: Modes) -> None:
     if len(counts):
         arrays = np.ascontiguousarray(source), 2 * to, 2 * at, 2 * counts
-        compiled("copy_rows")(*c_arguments(target, *arrays, len(counts), 1, 0, 0, 0))
+        compiled("stencil.kernel.copy_rows")(*c_arguments(target, *arrays, len(counts), 1, 0, 0, 0))
 
 
 def _bisect(counts: Modes, box: Box, ranks: int, axes: int) -> list[Box]:

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from parhalf.case.fields import Real
 from parhalf.spaces.fields.series import Complex, Modes
-from parhalf.spaces.stencil.native import c_arguments, compiled
+from parhalf.spaces.native.cache import c_arguments, compiled
 from parhalf.spaces.stencil.shares import Shares
 from parhalf.spaces.stencil.support import FAR, Support, in_slots
 
@@ -49,7 +49,9 @@ class Spectrum:
     def _sift(self, rows: Modes, level: int = -1) -> tuple[Real, Modes]:
         histogram, ends = np.zeros(1 << (64 - _SHIFT)), np.zeros((len(rows), 2), np.int64)
         fields = self._fields, self._weights, *self._fields.shape
-        compiled("sift")(*c_arguments(*fields, rows, len(rows), _SHIFT, histogram, level, ends))
+        compiled("stencil.sifting.sift")(
+            *c_arguments(*fields, rows, len(rows), _SHIFT, histogram, level, ends)
+        )
         return histogram, ends
 
 
@@ -74,7 +76,7 @@ def widened(support: Support, margin: Modes, drift: Real) -> Support:
                 np.maximum(near, far), np.minimum(index, whole.shape[2 - slot] - 1 - index)
             )
             rows = np.column_stack([places, first, last, radius])
-            compiled("spread")(*c_arguments(low, high, rows, len(rows), stride))
+            compiled("stencil.sifting.spread")(*c_arguments(low, high, rows, len(rows), stride))
     return Support.around(support.dim, low[room[2] :], high[room[2] :])
 
 

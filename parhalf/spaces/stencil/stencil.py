@@ -17,10 +17,10 @@ import numpy as np
 
 from parhalf.case.fields import Real
 from parhalf.spaces.fields.series import Complex, Modes, Series
+from parhalf.spaces.native.cache import c_arguments, compiled
 from parhalf.spaces.protocol import Poll, Recurrence, Space
 from parhalf.spaces.stencil.halo import Halo
 from parhalf.spaces.stencil.layout import Layout
-from parhalf.spaces.stencil.native import c_arguments, compiled
 from parhalf.spaces.stencil.shares import Shares
 from parhalf.spaces.stencil.support import in_slots
 from parhalf.spaces.stencil.symbol import Symbol
@@ -116,7 +116,8 @@ class Stencil:
 
     def _use(self, *variant: int) -> None:
         """With a cold cache, ranks compile different kernels, and then read each other's."""
-        kernels = [("sweeps", *variant, self._middle), ("pack",), ("unpack",), ("copy_rows",)]
+        others = [(f"stencil.kernel.{name}",) for name in ("pack", "unpack", "copy_rows")]
+        kernels = [("stencil.kernel.sweeps", *variant, self._middle), *others]
         if not self._ready:
             for kernel in kernels[1:] if self.space.comm.rank % 2 else kernels[:1]:
                 compiled(*kernel)

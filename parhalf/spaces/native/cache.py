@@ -1,4 +1,4 @@
-"""Machine code for the kernels: compiled by Numba once, then loaded from a cache without it.
+"""Machine code for the kernels: compiled once, then loaded from a cache.
 
 Numba's own cache would cost every run Numba's start-up, and ranks race on it. Here a file appears
 whole or not at all, and a folder that cannot be written only means compiling again.
@@ -11,6 +11,7 @@ import ctypes
 import functools
 import gc
 import hashlib
+import importlib
 import os
 import re
 import typing
@@ -22,17 +23,29 @@ from typing import Any
 import llvmlite
 import llvmlite.binding as llvm
 import numpy as np
+from numpy.typing import NDArray
 
 # Lanes in a vector. Twice the register width would run out of registers.
 WIDTH = 8 if llvm.get_host_cpu_features().get("avx512f") else 4
-_SOURCES = ("kernel.py", "sifting.py", "simd.py", "../torus/cost.py", "native.py")
-_ENTRY = "parhalf_kernel"
+_SPACES = Path(__file__).parents[1]
+# What a kernel's code depends on, besides its own file.
+_SOURCES = ("native/cache", "native/simd", "native/trace", "torus/cost", "product/lines")
+_LINE = 8  # Doubles in a cache line.
+ENTRY = "parhalf_kernel"
 _engines: list[Any] = []  # The code lives as long as its engine.
 
 
 def cache_folder() -> Path:
     default = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "parhalf"
     return Path(os.environ.get("PARHALF_CACHE") or default)
+
+
+def aligned(size: int) -> NDArray[np.float64]:
+    """Zeros that start on a cache line."""
+    memory = np.empty(size + _LINE)  # Unlike `zeros`, it asks for huge pages.
+    memory[:] = 0
+    first = -memory.ctypes.data // 8 % _LINE
+    return memory[first : first + size]
 
 
 def c_arguments(*values: Any) -> list[Any]:
@@ -46,72 +59,73 @@ def c_arguments(*values: Any) -> list[Any]:
 
 
 @functools.cache
-def compiled(name: str, *variant: int) -> Callable[..., None]:
-    """The function that `<name>(*variant)` of `kernel` or `sifting` defines.
+def compiled(name: str, *variant: int) -> Any:
+    """The kernel that `name(*variant)` gives, for a name such as "stencil.kernel.pack".
 
-    Call it with `c_arguments`."""
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    processor = {
-        "cpu": llvm.get_host_cpu_name(),
-        "features": llvm.get_host_cpu_features().flatten(),
-    }
+    That is a function for Numba, or the code from `trace.py`. Call it with `c_arguments`.
+    """
+    module, _, function = name.rpartition(".")
+    processor = _processor()
+    key = hashlib.sha256(repr((name, variant, processor, llvmlite.__version__)).encode())
+    for source in (module.replace(".", "/"), *_SOURCES):
+        key.update((_SPACES / f"{source}.py").read_bytes())
+    path = cache_folder() / f"{function}-{key.hexdigest()[:24]}.o"
     machine = llvm.Target.from_default_triple().create_target_machine(
         **processor, opt=3, codemodel="jitdefault", jit=True
     )
-    key = hashlib.sha256(repr((name, variant, processor, llvmlite.__version__)).encode())
-    for source in _SOURCES:
-        key.update((Path(__file__).parent / source).read_bytes())
-    path = cache_folder() / f"{name}-{key.hexdigest()[:24]}.o"
-
-    code = _read(path)
-    if code is None:
-        with _compiling():
-            code = machine.emit_object(_compile(name, variant))
+    if (code := _read(path)) is None:
+        with _uncollected():
+            kernel = getattr(importlib.import_module(f"parhalf.spaces.{module}"), function)(
+                *variant
+            )
+            parsed = llvm.parse_assembly(kernel) if isinstance(kernel, str) else _by_numba(kernel)
+            code = machine.emit_object(parsed)
         _write(path, code)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     _engines.append(engine)
-    return ctypes.CFUNCTYPE(None)(engine.get_function_address(_ENTRY))
+    return ctypes.CFUNCTYPE(None)(engine.get_function_address(ENTRY))
+
+
+@functools.cache
+def _processor() -> dict[str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return {"cpu": llvm.get_host_cpu_name(), "features": llvm.get_host_cpu_features().flatten()}
 
 
 @contextlib.contextmanager
-def _compiling() -> Iterator[None]:
-    """NUMBA_DISABLE_JIT is for the user's own code. The kernels cannot run as Python.
-
-    Numba makes millions of small objects, and collecting them on the way only delays the start.
-    """
+def _uncollected() -> Iterator[None]:
+    """Numba makes millions of small objects, and collecting them only delays the start."""
     collecting = gc.isenabled()
     gc.disable()
-    from numba import config
-
-    disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0  # type: ignore[attr-defined]
     try:
         yield
     finally:
-        config.DISABLE_JIT = disabled  # type: ignore[attr-defined]
         if collecting:
             gc.enable()
 
 
-def _compile(name: str, variant: tuple[int, ...]) -> Any:
+def _by_numba(function: Callable[..., None]) -> Any:
     import numba
 
-    from parhalf.spaces.stencil import kernel, sifting
-
-    function = getattr(kernel if hasattr(kernel, name) else sifting, name)(*variant)
     hints = typing.get_type_hints(function, include_extras=True)
     del hints["return"]
     scalars = {int: numba.int64, float: numba.float64}
     signature = numba.void(*(scalars.get(hint) or hint.__metadata__[0] for hint in hints.values()))
-    callback = numba.cfunc(signature, error_model="numpy", fastmath={"contract"})(function)
+    # NUMBA_DISABLE_JIT is for the user's own code. The kernels cannot run as Python.
+    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0  # type: ignore[attr-defined]
+    try:
+        callback = numba.cfunc(signature, error_model="numpy", fastmath={"contract"})(function)
+    finally:
+        numba.config.DISABLE_JIT = disabled  # type: ignore[attr-defined]
     # Spilled vectors straddle cache lines unless the stack is aligned.
     text = re.sub(
         r"^attributes #\d+ = \{", r"\g<0> alignstack=64", callback.inspect_llvm(), flags=re.M
     )
     module = llvm.parse_assembly(text)
-    module.get_function(callback.native_name).name = _ENTRY
+    module.get_function(callback.native_name).name = ENTRY
     # Numba's wrapper would report an exception through a runtime that later processes do not
     # load. The kernels raise none, so traps stand in for it.
     stubs = ["declare void @llvm.trap()"]

@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from parhalf.spaces.stencil.native import WIDTH
+from parhalf.spaces.native.cache import WIDTH
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _Lowered = tuple[Any, Any]

@@ -1,0 +1,1 @@
+"""Compiled loops: how they are written, and how their machine code is kept."""
