@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import array
 import contextlib
 import functools
 import logging
@@ -65,11 +66,14 @@ def together(comm: Intracomm | None) -> Iterator[None]:
     if comm is None or comm.size == 1:
         yield
         return
+    from mpi4py import MPI
+
     failure = None
     try:
         yield
     except ParhalfError as error:
         failure = error
-    first = comm.allreduce(comm.rank if failure else comm.size, op=min)
-    if first < comm.size:
-        raise comm.bcast(failure, root=first)
+    first = array.array("i", [comm.rank if failure else comm.size])
+    comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)  # A fifth of the cost of pickling.
+    if first[0] < comm.size:
+        raise comm.bcast(failure, root=first[0])

@@ -11,9 +11,10 @@ import numpy as np
 from parhalf.case.data.clock import Clock, ratio
 from parhalf.case.data.globe import GlobalSampling
 from parhalf.case.data.lines import Sampling
+from parhalf.case.data.reader import Reader
 from parhalf.case.data.roles import Roles
 from parhalf.case.data.source import Source
-from parhalf.case.data.stack import Stack, cast, own_clock, read_block
+from parhalf.case.data.stack import Stack, cast, own_clock
 from parhalf.case.domain import Real
 from parhalf.case.sphere import Globe
 from parhalf.case.values import log
@@ -48,6 +49,7 @@ class GridFile:
         self.source, self.dim = source, source.setting.domain.dim
         clock, self._units = leading_units(source)
         self._stack = stack = Stack(source, clock)
+        self._reader = Reader(stack)
         self.times, roles = stack.times, stack.first
         self._notices = [roles.notice, *stack.notices]
         line = None if source.direction is None else roles.lines[source.direction]
@@ -78,10 +80,11 @@ class GridFile:
 
     def read(self, snapshot: int, block: Sequence[slice]) -> Real:
         """One block of one snapshot, with its axes in the domain's order."""
-        source, (file, index) = self.source, self._stack.places[snapshot]
-        roles = self._stack.files[file]
+        source, roles = self.source, self._stack.files[self._stack.places[snapshot][0]]
         block = [slice(*part.indices(n)) for part, n in zip(block, self.points, strict=True)]
-        values = read_block(source, roles, index, block) * self._factors[roles.header.units]
+        values = self._reader(snapshot, block)
+        if (factor := self._factors[roles.header.units]) != 1:
+            values *= factor
         if (masked := np.isnan(values)).any():
             if source.missing is None:
                 when = "" if self.times is None else f" at t = {self.times[snapshot]:.10g}"

@@ -11,7 +11,7 @@ import numpy as np
 
 from parhalf.case.data.roles import Roles
 from parhalf.case.data.source import Source
-from parhalf.case.data.stack import read_block
+from parhalf.case.data.stack import read_blocks
 from parhalf.case.domain import Real
 
 _LINES = 64  # Along each other axis, that show what whole planes would.
@@ -161,7 +161,7 @@ class Sampling:
         ]
         # From the last snapshot too, since a flow may start at rest.
         last = 0 if self.roles.time is None else self.roles.header.dims[self.roles.time].size - 1
-        blocks = [read_block(self.source, self.roles, index, block) for index in {0, last}]
+        blocks = read_blocks(self.source, self.roles, sorted({0, last}), block)
         lines = np.moveaxis(np.array(blocks), self.j + 1, 0).reshape(self.count, -1)
         lines, header = lines[:, np.isfinite(lines).all(axis=0)], self.roles.header
         return lines, header.quantum + max(4 * header.epsilon, 1e-12) * np.abs(lines).max(initial=0)

@@ -24,12 +24,12 @@ def own_clock(source: Source, roles: Roles) -> Clock | None:
     return roles.times.clock if roles.times else None
 
 
-def read_block(source: Source, roles: Roles, index: int, block: Sequence[slice]) -> Real:
-    """Of one snapshot in one file, with its axes in the domain's order and rising."""
-    dims, path = roles.header.dims, roles.header.path
-    fixed = roles.fixed | ({} if roles.time is None else {roles.time: index})
-    whole = [slice(fixed[d], fixed[d] + 1) if d in fixed else slice(None) for d in range(len(dims))]
-    place, falling = whole.copy(), list[int]()
+def read_blocks(
+    source: Source, roles: Roles, snapshots: Sequence[int], block: Sequence[slice]
+) -> list[Real]:
+    """Of some snapshots in one file, with their axes in the domain's order and rising."""
+    dims, path, falling = roles.header.dims, roles.header.path, list[int]()
+    place = {}
     for axis, (d, line, part) in enumerate(zip(roles.axes, roles.lines, block, strict=True)):
         indices = range(dims[d].size)
         if line and line.values[0] > line.values[-1]:
@@ -37,15 +37,19 @@ def read_block(source: Source, roles: Roles, index: int, block: Sequence[slice])
         else:
             indices = indices[part]
         place[d] = slice(indices.start, max(indices.stop, 0), indices.step) if indices else slice(0)
-    shape = [len(range(dims[d].size)[place[d]]) for d in roles.axes]
+    shape, blocks = [len(range(dims[d].size)[place[d]]) for d in roles.axes], []
     if 0 in shape:
-        return np.zeros(shape)
+        return [np.zeros(shape) for _ in snapshots]
     with opened(source.key, path, source.dataset) as contents:
         array = contents.require(f"{source.key}.dataset", source.dataset)
         if array.shape[: len(dims)] < tuple(d.size for d in dims):
             source.refuse(path, "it has shrunk during the run", "Restore it.")
-        values = array.read(tuple(place), tuple(whole))
-    return np.flip(values.transpose(*roles.axes, *fixed).reshape(shape), falling)
+        for index in snapshots:
+            fixed = roles.fixed | ({} if roles.time is None else {roles.time: index})
+            whole = {d: slice(None) for d in place} | {d: slice(n, n + 1) for d, n in fixed.items()}
+            values = array.read(*(tuple(p[d] for d in sorted(p)) for p in (whole | place, whole)))
+            blocks.append(np.flip(values.transpose(*roles.axes, *fixed).reshape(shape), falling))
+    return blocks
 
 
 class Stack:

@@ -26,6 +26,9 @@ class Samples:
         self.velocity = velocity
         self._kept: dict[float, dict[object, Real]] = {}
 
+    def prepare(self, space: NodalSpace, time: float) -> None:
+        """The collective part of sampling at that time. Formulas have none."""
+
     def __call__(self, space: NodalSpace, box: Box, axis: int, time: float) -> Real:
         component = self.velocity.components[axis].field
         if time not in self._kept:
@@ -73,12 +76,13 @@ class Mixture:
 
     def _on(self, space: NodalSpace, boxes: Sequence[Box]) -> list[Real]:
         totals = [np.zeros(())] * space.dim
-        with together(space.comm):
+        for time, weight in zip(self.times, self.weights, strict=True):
+            self.samples.prepare(space, time)
+            with together(space.comm):
+                parts = [self.samples(space, box, j, time) for j, box in enumerate(boxes)]
             if self.weights == (1.0,):
-                return [self.samples(space, box, j, self.times[0]) for j, box in enumerate(boxes)]
-            for time, weight in zip(self.times, self.weights, strict=True):
-                for j, box in enumerate(boxes):
-                    totals[j] = totals[j] + weight * self.samples(space, box, j, time)
+                return parts
+            totals = [total + weight * x for total, x in zip(totals, parts, strict=True)]
         return totals
 
 

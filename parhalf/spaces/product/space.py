@@ -73,6 +73,7 @@ class NodalSpace:
         self.cutoff = tuple(count // 2 for count in self.modes)
         self.bases = [*map(basis, domain.axes, self.modes)]
         self.mesh = cost.choose_mesh(self.modes, comm.size) if mesh is None else mesh
+        self.split = [axis for axis, ranks in enumerate(self.mesh) if ranks > 1]
         self.box, self._pencil = Box.of_shape((0,) * self.dim), None
         if subcomms := subcomms_of(comm, self.mesh):
             whole = [subcomms[0]] * (self.dim - len(self.mesh))
@@ -83,8 +84,8 @@ class NodalSpace:
     def turns(self) -> dict[int, Turn]:
         """For each axis that is split."""
         turns = {}
-        for axis, ranks in enumerate(self.mesh):
-            if self._pencil and ranks > 1:
+        for axis in self.split:
+            if self._pencil:
                 turned = self._pencil.pencil(axis + 1)
                 turns[axis] = Turn(
                     _box_of(turned), make_transfer(self, self._pencil, turned, float)

@@ -31,37 +31,44 @@ class _SeriesSamples(Samples):
     def __init__(self, velocity: Velocity) -> None:
         super().__init__(velocity)
         self._transforms: dict[tuple[int, ...], Transform] = {}
-        self._snapshots: dict[tuple[int, int, tuple[int, ...], bool], Real] = {}
+        self._snapshots: dict[tuple[int, int, tuple[int, ...]], dict[Box, Real]] = {}
+
+    def prepare(self, space: NodalSpace, time: float) -> None:
+        for axis, component in enumerate(self.velocity.components):
+            if isinstance(component, GriddedExpansion):
+                index, weight = component.file.bracket(time)
+                for n in range(index, index + 1 + bool(weight)):
+                    if (axis, n, space.modes) not in self._snapshots:
+                        self._load(space, axis, n)
 
     def __call__(self, space: NodalSpace, box: Box, axis: int, time: float) -> Real:
         component = self.velocity.components[axis]
         if not isinstance(component, GriddedExpansion):
             return super().__call__(space, box, axis, time)
         index, weight = component.file.bracket(time)
-        before = self._snapshot(space, box, axis, index)
+        before = self._snapshots[axis, index, space.modes][box]
         if not weight:
             return before
-        values = self._snapshot(space, box, axis, index + 1) - before
+        values = self._snapshots[axis, index + 1, space.modes][box] - before
         values *= weight
         values += before
         return values
 
-    def _snapshot(self, space: NodalSpace, box: Box, axis: int, index: int) -> Real:
-        """Without the modes that those nodes cannot hold."""
-        turned = space.comm.allreduce(box != space.box) > 0
-        if (key := (axis, index, space.modes, turned)) not in self._snapshots:
-            if space.modes not in self._transforms:
-                modes = ModeBox(space.cutoff, space.domain.lengths, space.comm)
-                self._transforms[space.modes] = Transform(modes, space.modes)
-            transform = self._transforms[space.modes]
-            series = self.velocity.components[axis].snapshot(index)
-            values = transform.backward(transform.space.take(series))
-            self._snapshots = {
-                k: v for k, v in self._snapshots.items() if k[0] != axis or abs(k[1] - index) <= 1
-            }
-            block = Block(space.modes, transform.box, values)
-            self._snapshots[key] = block.moved(box, space.comm).data.copy()
-        return self._snapshots[key]
+    def _load(self, space: NodalSpace, axis: int, index: int) -> None:
+        """A snapshot without the modes that those nodes cannot hold."""
+        if space.modes not in self._transforms:
+            modes = ModeBox(space.cutoff, space.domain.lengths, space.comm)
+            self._transforms[space.modes] = Transform(modes, space.modes)
+        self._snapshots = {
+            k: v for k, v in self._snapshots.items() if k[0] != axis or abs(k[1] - index) <= 1
+        }
+        transform = self._transforms[space.modes]
+        series = self.velocity.components[axis].snapshot(index)
+        block = Block(space.modes, transform.box, transform.backward(transform.space.take(series)))
+        boxes = [space.box] + [space.whole_along(axis)] * (axis in space.split)
+        self._snapshots[axis, index, space.modes] = {
+            box: block.moved(box, space.comm).data.copy() for box in boxes
+        }
 
 
 class Collocation:
