@@ -136,7 +136,7 @@ def traffic(modes):
     )
     depth, sends = stencil.layout.depth, stencil.halo.sends
     memory = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    mine = [len(sends) / depth, sum(buffer.nbytes for _, buffer in sends) / depth, memory]
+    mine = [len(sends) / depth, sum(rows.size for _, rows in sends) / depth, memory]
     return [stencil.space.mesh, depth, *np.max(comm.allgather(mine), axis=0)]
 
 

@@ -33,7 +33,8 @@ def model(modes, ranks):
             if peer != rank
         ]
         sent = 2 * 16 * modes * sum(rows)
-        arrays = 48 * layout.half + 32 * modes * boxes[rank].size + 2 * sent
+        mirrored = sum(layout.shared(rank, peer)[1].size for peer in set(range(ranks)) - {rank})
+        arrays = 48 * layout.half + 32 * modes * (boxes[rank].size + mirrored)
         nodes = min(cost.shell_rows(cost.state_bytes(cutoff), 6 * 16 * modes**2 // 2), 51) + 1
         shells = 8 * layout.shell_size * (nodes + nodes // 2 + 4)
         counts.append([np.count_nonzero(rows) / layout.depth, sent / layout.depth, arrays + shells])

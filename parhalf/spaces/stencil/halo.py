@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import weakref
 from typing import Any
 
 import numpy as np
@@ -13,86 +15,71 @@ from parhalf.spaces.fields.series import Modes
 from parhalf.spaces.native.cache import c_arguments, compiled
 from parhalf.spaces.stencil.layout import Layout
 
-_HUGE_PAGE = 1 << 18  # Doubles.
+Rows = tuple[Real, Modes, Modes]  # The parts of an array, and the starts and lengths in each.
 
 
 class Halo:
     """For the two terms of the recurrence, `terms[0]` and `terms[1]`. One message a neighbour.
 
-    Rows are mirrored by the rank that holds them, as they are packed.
+    MPI takes rows from where they lie and puts them where they belong, which spares two copies.
+    Only mirror images pass through a buffer, on the rank that holds them.
     """
 
     def __init__(self, layout: Layout, terms: Real) -> None:
         self._layout, self._comm = layout, layout.shares.comm
-        self.sends: list[tuple[int, Real]] = []
-        self.receives: list[tuple[int, Real]] = []
-        self._before: list[list[Any]] = []
-        self._after: list[list[Any]] = []
-        self._alive: list[Modes] = []
-        me, parts = self._comm.rank, terms.reshape(4, -1)
-        mirrored = layout.shared(me, me)[1]
-        self._meanwhile = self._copies(
-            parts, layout.segments(mirrored)[0], parts, *self._images(mirrored), True
-        )
+        self._parts = parts = terms.reshape(4, -1)
+        self.sends: list[tuple[int, MPI.Datatype]] = []
+        self._receives: list[tuple[int, MPI.Datatype]] = []
+        self._mirrors: list[list[Any]] = []
+        self._alive: list[object] = []
+        weakref.finalize(self, _release, self.sends, self._receives)
+        me = self._comm.rank
+        own = layout.shared(me, me)[1]
+        self._mirror(own, parts, layout.segments(own)[0])
         for peer in set(range(self._comm.size)) - {me}:
             plain, mirrored = layout.shared(me, peer)
-            (starts, counts), (images, more) = layout.segments(plain), self._images(mirrored)
-            buffer, slots = self._buffer(self.sends, peer, np.append(counts, more))
-            self._before += self._copies(buffer, slots[: len(counts)], parts, starts, counts)
-            self._before += self._copies(buffer, slots[len(counts) :], parts, images, more, True)
-
-            starts, counts = np.hstack([layout.segments(box) for box in layout.shared(peer, me)])
-            buffer, slots = self._buffer(self.receives, peer, counts)
-            self._after += self._copies(parts, starts, buffer, slots, counts)
+            counts = layout.segments(-mirrored)[1][::-1]
+            buffer = np.zeros((len(parts), counts.sum()))
+            self._mirror(mirrored, buffer, np.cumsum(counts) - counts)
+            images = buffer, np.zeros(1, np.int64), counts.sum(keepdims=True)
+            self.sends += _message(peer, (parts, *layout.segments(plain)), images)
+            wanted = ((parts, *layout.segments(box)) for box in layout.shared(peer, me))
+            self._receives += _message(peer, *wanted)
 
     def fill(self) -> None:
         """Collective."""
-        copy = compiled("stencil.kernel.copy_rows")
-        requests = [self._comm.Irecv(buffer, peer) for peer, buffer in self.receives]
-        for arguments in self._before:
-            copy(*arguments)
-        requests += [self._comm.Isend(buffer, peer) for peer, buffer in self.sends]
-        for arguments in self._meanwhile:
-            copy(*arguments)
+        requests = [self._comm.Irecv([MPI.BOTTOM, 1, rows], peer) for peer, rows in self._receives]
+        for arguments in self._mirrors:
+            compiled("stencil.kernel.copy_rows")(*arguments)
+        requests += [self._comm.Isend([MPI.BOTTOM, 1, rows], peer) for peer, rows in self.sends]
         MPI.Request.Waitall(requests)
-        for arguments in self._after:
-            copy(*arguments)
 
-    def _images(self, box: Box) -> tuple[Modes, Modes]:
-        """The segments that mirror those of a box, in its order."""
-        starts, counts = self._layout.segments(-box)
-        return starts[::-1], counts[::-1]
-
-    def _buffer(
-        self, messages: list[tuple[int, Real]], peer: int, counts: Modes
-    ) -> tuple[Real, Modes]:
-        buffer = _message(4 * int(counts.sum())).reshape(4, -1)
-        if buffer.size:
-            messages.append((peer, buffer))
-        return buffer, np.cumsum(counts) - counts
-
-    def _copies(
-        self,
-        target: Real,
-        to: Modes,
-        source: Real,
-        at: Modes,
-        counts: Modes,
-        mirrored: bool = False,
-    ) -> list[list[Any]]:
-        """The arguments of one call of `copy_rows`, or of none."""
-        if not counts.any():
-            return []
-        self._alive += (lists := [column[counts > 0] for column in (to, at, counts)])
-        sizes = len(lists[0]), len(target), target.shape[1], source.shape[1]
-        return [c_arguments(target, source, *lists, *sizes, mirrored)]
+    def _mirror(self, box: Box, target: Real, starts: Modes) -> None:
+        """Have the mirror images of the rows that a box reflects copied to those places."""
+        sources, counts = (column[::-1] for column in self._layout.segments(-box))
+        if counts.any():
+            lists = [column[counts > 0] for column in (starts, sources, counts)]
+            sizes = len(lists[0]), len(target), target.shape[1], self._parts.shape[1]
+            self._alive += [target, lists]
+            self._mirrors.append(c_arguments(target, self._parts, *lists, *sizes, True))
 
 
-def _message(size: int) -> Real:
-    """Zeros, on huge pages if they are many: within a node, MPI pins each page that it copies."""
-    if 2 * size < _HUGE_PAGE:
-        return np.zeros(size)
-    memory = np.empty(size + 2 * _HUGE_PAGE)  # NumPy asks for huge pages from this size on.
-    first = -memory.ctypes.data // 8 % _HUGE_PAGE
-    memory[first : first + size] = 0
-    return memory[first : first + size]
+def _message(peer: int, *pieces: Rows) -> list[tuple[int, MPI.Datatype]]:
+    """The type of those rows, by their addresses, unless they are empty."""
+    types, addresses = [], []
+    for parts, starts, counts in (piece for piece in pieces if piece[2].any()):
+        part = MPI.DOUBLE.Create_hindexed(counts.tolist(), (parts.itemsize * starts).tolist())
+        types.append(part.Create_hvector(len(parts), 1, parts.strides[0]))
+        addresses.append(MPI.Get_address(parts))
+        part.Free()
+    if not types:
+        return []
+    whole = MPI.Datatype.Create_struct([1] * len(types), addresses, types).Commit()
+    for one in types:
+        one.Free()
+    return [(peer, whole)]
+
+
+def _release(*messages: list[tuple[int, MPI.Datatype]]) -> None:
+    for _, rows in () if MPI.Is_finalized() else itertools.chain(*messages):
+        rows.Free()

@@ -14,6 +14,7 @@ from parhalf.spaces.torus.cost import DEPTH, LANES
 
 _CACHE_BYTES = 3 << 20  # For the rows that a tile has in flight: a core's share of the last cache.
 _WASTE = 0.15  # The most that sweeping the halos too may add.
+_TRIP, _CALL = 0.5, 8_000  # What a trip costs: through memory, in sweeps, and to start, in modes.
 
 
 class Layout:
@@ -99,7 +100,7 @@ class Layout:
         return box
 
     def _depth(self, owned: list[Box]) -> int:
-        """The most sweeps for an exchange at which the busiest rank's halos add little."""
+        """The sweeps for an exchange that cost the busiest rank least, with those of its halos."""
         support = self.shares.support
         whole = support.box.along(0, 1 - support.box.stop[0], support.box.stop[0])
         sums = np.pad(lengths_of(*support.window(whole)).cumsum(0).cumsum(1), (1, 0))
@@ -114,8 +115,10 @@ class Layout:
                 for p, r in parts
             )
 
-        fitting = (d for d in (DEPTH, 6, 3, 2) if busiest(d - 1) <= (1 + 2 * _WASTE) * busiest(0))
-        return next(fitting, 1)
+        own = busiest(0)
+        halos = {d: (busiest(d - 1) - own) / 2 for d in (DEPTH, 6, 3, 2, 1)}
+        costs = {d: h + (_TRIP * own + _CALL) / d for d, h in halos.items() if h <= _WASTE * own}
+        return min(costs, key=costs.__getitem__)
 
     def _shifts(self) -> list[tuple[tuple[slice, ...], int, int]]:
         """The stored rows that the swept ones read, with the least and greatest shift of lanes."""
