@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import gc
 import io
 import logging
 import os
@@ -90,6 +91,8 @@ def _run(arguments: argparse.Namespace) -> int:
         os.environ[name] = "1"  # The ranks fill the cores already.
     alarm = Alarm()
     arguments.cleanup.enter_context(alarm.listening())
+    gc.disable()  # Modules are no garbage: spare the search through them, now and at the exit.
+    arguments.cleanup.callback(gc.enable)
 
     from parhalf.parallel.world import world
 
@@ -103,6 +106,8 @@ def _run(arguments: argparse.Namespace) -> int:
     if arguments.wall_time is not None:
         alarm.wall_time = duration("--wall-time", arguments.wall_time)
     start_petsc(arguments.petsc)
+    gc.freeze()
+    gc.enable()
     settings = [read_setting(setting) for setting in arguments.set]
     result = execute(arguments.case, arguments.output, settings, arguments.overwrite, alarm)
     return 0 if meets_tolerance(result) else TOLERANCE_NOT_MET

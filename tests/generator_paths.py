@@ -22,7 +22,7 @@ def build(components, modes, comm, lengths=None):
     series = velocity.at(0.0, cutoff)
     paths = [SkewForm(space, velocity.reach(cutoff))]
     if velocity.modes(cutoff) is not None:
-        paths.append(Stencil(space, velocity.modes(cutoff), steady=True))
+        paths.append(Stencil(space, velocity.modes(cutoff), [velocity.at(0.0, cutoff)]))
     for path in paths:
         path.load(series)
     return space, paths

@@ -18,8 +18,8 @@ from parhalf.stepping.step import Accuracy
 
 PAIR = (0.0, 0.25, 0.5, 0.75, 1.0)  # The nodes of two steps.
 # At an undeclared jump or kink the order falls, and doubling sees too little of the error. The rest
-# is under 0.6 times what a quartic through the five nodes misses at these two fractions of a step.
-CHECKS, _ROUGHNESS = (0.1, 0.9), 0.6
+# is under 3/4 of what a quartic through the five nodes misses at these two fractions of a step.
+CHECKS, _ROUGHNESS = (0.1, 0.9), 0.75
 _FINE = 1e-13  # Of a run's span: a rounding of time that does no harm.
 
 

@@ -22,7 +22,8 @@ from parhalf.stepping.step import Accuracy, Step, require_progress
 # exponentials of half the step, each of this mixture of the start, the middle and the end.
 # With the ends among its nodes, no jump in time can hide from the error estimate.
 _MIXTURES = ((1 / 2, 2 / 3, -1 / 6), (-1 / 6, 2 / 3, 1 / 2))
-_DOUBLING = 8.0  # Order 4 would allow 15; steps are not always that deep in the asymptotic range.
+_RICHARDSON = 15.0  # The gap between one step and two half steps, over the error of the latter.
+_DOUBLING = 8.0  # The same for the estimate: steps are not always deep in the asymptotic range.
 # A velocity g(t) V(x) commutes with itself, so one exponential is exact, given the mean of g.
 # That comes from its interpolant at Chebyshev points, whose last coefficients bound the error.
 _CHEBYSHEV = ((1 - np.cos(np.linspace(0, np.pi, 21))) / 2).tolist()
@@ -145,7 +146,8 @@ class Propagator:
     def _magnus(self, rows: Coefficients, nodes: Nodes, slack: float) -> _Attempt:
         """Two Magnus steps, their error judged against one of twice the size.
 
-        Each series may be off by `slack`. That of the check counts for less.
+        Half-densities then lose the leading term of that error, which gives order 6. Each series
+        may be off by `slack`. That of the check counts for less.
         """
 
         def magnus(
@@ -164,6 +166,10 @@ class Propagator:
         fine, second = magnus(halfway, [2, 3, 4], True)
         coarse -= fine
         estimates = np.array([self.space.norm(row) for row in coarse]) / _DOUBLING
+        for row, gap in zip(fine, coarse, strict=True) if self.bounded else ():
+            norm = self.space.norm(row)
+            row -= gap / _RICHARDSON
+            row *= norm / (self.space.norm(row) or 1.0)  # It has changed by the gap's square.
         estimates += roughness(self.generator, rows, self.thetas, nodes, coarse[0])
         return fine, _added(first, second), estimates, 4
 

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 _LARGE = 10_000  # Modes below which the exact product is quick enough.
+_FEW = 1 << 17  # Coefficients that are worth keeping for each of several times.
 _RECENT = 6  # Earlier times whose series are kept: the other nodes of a Magnus step.
 
 
@@ -43,6 +44,7 @@ class Velocity(Motion[Expansion]):
         super().__init__(fields, start, end, breaks, components)
         for component in self.components:
             component.require(start, end)
+        self.typical: list[list[Series]] = []  # At times across the run, if it has few modes.
         self._modes: set[tuple[int, ...]] | None = set()
         self._recent: dict[tuple[float, tuple[int, ...]], list[Series]] = {}
 
@@ -50,12 +52,13 @@ class Velocity(Motion[Expansion]):
         """Look at times across the run, so that the generator seldom has to be rebuilt."""
         for component in self.components:
             component.confirm(self.start, cutoff)
-        self._recent = {}  # Confirming may have found more modes.
+        self._recent, self.typical = {}, []  # Confirming may have found more modes.
         for time in self._probes:
             if self._modes is None and not self._timelines:
                 break  # Files have been read through already.
             try:
-                self.at(time, cutoff)
+                series = self.at(time, cutoff)
+                self.typical += [series] * (sum(s.data.size for s in series) <= _FEW)
             except InputError:
                 if time == self.start:
                     raise  # A later fault is the run's to meet, after the frames before it.

@@ -10,6 +10,8 @@ sends there. A box of modes is the case in which all rows are equal.
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -46,11 +48,13 @@ class RowSpace(Space, Protocol):
 class Stencil:
     """See `protocol.Frozen`. `modes` lists the velocity's wavenumbers in order, with opposites.
 
-    The kernel of a `steady` velocity may leave out the terms that vanish.
+    Its kernel leaves out the terms that vanish in all `typical` velocities, until one does not.
     """
 
-    def __init__(self, space: RowSpace, modes: Modes, steady: bool = False) -> None:
-        self.space, self._symbol, self._steady = space, Symbol(modes, space.lengths), steady
+    def __init__(
+        self, space: RowSpace, modes: Modes, typical: Sequence[Sequence[Series]] = ()
+    ) -> None:
+        self.space, self._symbol = space, Symbol(modes, space.lengths)
         shares, starts, stride = space.rows(np.abs(modes).max(axis=0).tolist())
         self.layout = layout = Layout(shares, self._symbol.modes)
         self._middle = max(space.dim - 2, 1)
@@ -73,16 +77,16 @@ class Stencil:
         ]
         self._fixed = c_arguments(*self._arrays[:-1])
         self._packing = c_arguments(self._arrays[-1], len(places), stride, layout.half)
-        self._ready = False
+        self._ready, self._absent = False, 0
+        self._unrolled = len(self._symbol.modes) <= _UNROLLED and space.stored >= _LARGE
+        if self._unrolled and typical:
+            self._absent = functools.reduce(operator.and_, map(self._tabulate, typical))
 
     def load(self, velocity: Sequence[Series]) -> None:
-        symbol = self._symbol
-        symbol.load(velocity)
-        # The kernel's table for theta = 1.
-        slopes = in_slots(symbol.slopes) if self.space.dim < 3 else symbol.slopes
-        self._terms = np.column_stack([-symbol.divergence, slopes[:, ::-1]])
-        self.speed = symbol.speed(self.layout.shares.support)
-        self._use(*self._variant())
+        if self._absent & ~self._tabulate(velocity):
+            self._absent = 0  # One kernel for whatever comes, rather than one after another.
+        self.speed = self._symbol.speed(self.layout.shares.support)
+        self._use(len(self._symbol.modes) * self._unrolled, self._absent)
 
     def multiply(self, function: Series, field: Complex, out: Complex) -> None:
         """out = pi f field, for a function with the stencil's modes. It unloads the velocity."""
@@ -152,16 +156,18 @@ class Stencil:
         self._unpack(*c_arguments(out, total, new, squares), *self._packing)
         return leaks, float(squares[0])
 
-    def _variant(self) -> tuple[int, int]:
-        """The first two arguments of `kernel.sweeps`."""
-        modes = self._symbol.modes
-        if len(modes) > _UNROLLED or self.space.stored < _LARGE:
-            return 0, 0
+    def _tabulate(self, velocity: Sequence[Series]) -> int:
+        """Make the kernel's table for theta = 1. Return the bits of its terms that vanish."""
+        symbol = self._symbol
+        symbol.load(velocity)
+        slopes = in_slots(symbol.slopes) if self.space.dim < 3 else symbol.slopes
+        self._terms = np.column_stack([-symbol.divergence, slopes[:, ::-1]])
+        if not self._unrolled:
+            return 0
         zero = np.stack([self._terms.real, self._terms.imag], axis=-1) == 0
-        next_lane = np.all(self.layout.shares.support.to_slots(modes) == [1, 0, 0], axis=1)
+        next_lane = np.all(self.layout.shares.support.to_slots(symbol.modes) == [1, 0, 0], axis=1)
         absent = np.column_stack([zero[:, 0], zero[:, 1:-1].all(axis=1), zero[:, -1], next_lane])
-        bits = sum(1 << int(bit) for bit in np.flatnonzero(absent))
-        return len(modes), bits if self._steady else 0
+        return sum(1 << int(bit) for bit in np.flatnonzero(absent))
 
 
 def _every_third(weights: Real) -> Real:

@@ -57,7 +57,7 @@ class Generator:
             return self._frozen
         self._loaded = None
         samples = self._samples(times)
-        frozen = self._build()
+        frozen = self._build(samples)
         frozen.load([_blend(component, weights) for component in zip(*samples, strict=True)])
         self._loaded = mixture
         return frozen
@@ -118,7 +118,7 @@ class Generator:
     def _samples(self, times: Sequence[float]) -> list[list[Series]]:
         return [self.velocity.at(time, self.space.cutoff) for time in times]
 
-    def _build(self) -> SkewForm | Stencil:
+    def _build(self, samples: Sequence[Sequence[Series]]) -> SkewForm | Stencil:
         """The cheaper path for the modes seen so far. It is kept until the velocity gains more."""
         cutoff = self.space.cutoff
         modes, reach = self.velocity.modes(cutoff), self.velocity.reach(cutoff)
@@ -134,7 +134,7 @@ class Generator:
                 assert isinstance(self.space, ModeBox)
                 self._frozen = SkewForm(self.space, reach)
             else:
-                self._frozen = Stencil(self.space, modes, self.velocity.steady)
+                self._frozen = Stencil(self.space, modes, self.velocity.typical or samples)
             self._built_for = structure
         return self._frozen
 
