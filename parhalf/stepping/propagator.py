@@ -33,6 +33,7 @@ _NOISE = 20.0  # The most that an error estimate makes of the noise in its sampl
 # one of a callable.
 _FEWEST_STEPS, _FEWEST_SAMPLED = 4, 16
 _SERIES_SHARE = 0.02  # Of a step's allowance, what each of its series may leave out.
+_TIGHT = 1e-8  # Up to this tolerance a steady run is exact in time, which costs little more.
 
 
 # Rows, errors, time errors and their order.
@@ -76,7 +77,9 @@ class Propagator:
             frozen = self.generator.freeze([time])
             longest = min(self._exponential.longest(frozen, theta) for theta in self.thetas)
             end = even_step(time, limit, longest)
-            result, errors = self._exponential_of(rows, end - time, [time], [1.0])
+            loose = self.bounded and self.accuracy.tolerance > _TIGHT
+            slack = _SERIES_SHARE * self.accuracy.allowance(time, abs(end - time), spent) * loose
+            result, errors = self._exponential_of(rows, end - time, [time], [1.0], allowed=slack)
             step = Step(end, result, errors, 0.0)
         elif explicit := self._explicit_for(time, limit, size):
             step = explicit.step(rows, time, limit, size, spent)

@@ -11,7 +11,7 @@ from parhalf.case.data.stack import Stack, read_blocks
 from parhalf.case.domain import Real
 from parhalf.errors import InputError
 
-_VALUES, _SNAPSHOTS = 1 << 20, 16  # The most that are read at once.
+_VALUES, _SNAPSHOTS = 1 << 19, 6  # The most that are read at once.
 
 
 class Reader:
