@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import textwrap
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -53,7 +54,7 @@ class Flow:
         steady: bool = False,
         breaks: Sequence[float] = (),
         break_every: float | None = None,
-        time_tolerance: float = 1e-9,
+        time_tolerance: float | None = None,
     ) -> None:
         domain = torus._domain.diffusing("diffusivity", diffusivity, torus._read.parameters)
         self.torus, self.diffusivity = torus, tuple(axis.diffusivity for axis in domain.axes)
@@ -61,7 +62,9 @@ class Flow:
         self._words = _described(velocity)
         given = {"breaks": breaks, "break_every": break_every}
         self._breaks = read_breaks(given, 0.0, torus._read.parameters)
-        self._tolerance = values.tolerance("time_tolerance", time_tolerance)
+        if time_tolerance is not None:
+            time_tolerance = values.tolerance("time_tolerance", time_tolerance)
+        self._solver = Solver(time_tolerance=time_tolerance)
         self._kept: tuple[object, Generator, float] | None = None
 
     def __repr__(self) -> str:
@@ -104,7 +107,7 @@ class Flow:
         if "open" in self.torus.boundary and not any(self.diffusivity):
             self._scout(item, item._state.restarted(first), end)
         if growth or any(self.diffusivity):
-            solver = Solver(signed=item._signed, time_tolerance=self._tolerance, **growth)  # type: ignore[arg-type]
+            solver = replace(self._solver, signed=item._signed, **growth)  # type: ignore[arg-type]
             return advected(item, self._fields, self._breaks, solver, first, end)
         return item._with(self._evolve(item._on_box().restarted(first), end, bounded=True))
 
@@ -172,7 +175,7 @@ class Flow:
                 require_steady(field, self._kept[2], end)
         thetas, accuracy = (
             [HALF_DENSITY] * len(state.rows),
-            Accuracy(self._tolerance, state.time, end),
+            Accuracy(self._solver.time_error(), state.time, end),
         )
         with Bar(state.time, end, bounded and state.space.comm.rank == 0) as bar:
             watch = Watch(observe=lambda: bar.update(state.time), seconds=bar.STEP_SECONDS)
@@ -186,7 +189,7 @@ class Flow:
         start, end = values.number("start", start), values.number("end", end)
         velocity = kinds.velocity(self._fields, start, end, self._breaks, None)
         velocity.study((8 if len(self._fields) < 5 else 3,) * len(self._fields))
-        return Trajectories(velocity, min(self._tolerance, 1e-12))
+        return Trajectories(velocity, min(self._solver.time_error(), 1e-12))
 
     def _initial_values(self, initial: FieldLike, points: Real, time: float) -> Real:
         return kinds.study(self.torus._read.scalar("initial", initial), None, time).at(points, time)

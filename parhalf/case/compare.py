@@ -30,6 +30,7 @@ def _by_key(case: Case) -> dict[str, Any]:
         "time.breaks": case.breaks.times,
         "time.break_every": case.breaks.period,
         **{f"solver.{name}": value for name, value in dataclasses.asdict(case.solver).items()},
+        "solver.time_tolerance": case.solver.time_error(),
         "output.marginals": set(case.output.marginals),
         "output.points": case.output.points,
         "output.statistics": case.output.statistics,

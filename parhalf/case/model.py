@@ -20,13 +20,14 @@ from parhalf.errors import InputError
 METHODS = ("half-density", "galerkin", "particles")
 SIGNED = ("shift", "split")
 STATISTICS = ("mean", "covariance", "entropy", "mix_norm")
+_TIME_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
 class Solver:
     method: str = "half-density"
     signed: str = "shift"
-    time_tolerance: float = 1e-9
+    time_tolerance: float | None = None
     tolerance: float | None = None
     max_modes: tuple[int, ...] | None = None
     particles: int = 3375
@@ -38,6 +39,10 @@ class Solver:
     @property
     def grows(self) -> bool:
         return bool(self.tolerance or self.tail)
+
+    def time_error(self, share: float | None = None) -> float:
+        """For the time steps: `time_tolerance` and the `share` of a goal, whichever are given."""
+        return min(filter(None, (self.time_tolerance, share)), default=_TIME_TOLERANCE)
 
 
 @dataclass(frozen=True)
@@ -192,6 +197,7 @@ def coarser(case: Case) -> Case:
         tail=looser(solver.tail),
         tolerance=looser(solver.tolerance),
         max_modes=solver.max_modes and fewer(solver.max_modes),
+        time_tolerance=solver.time_tolerance if case.diffusivity else solver.time_error(),
         estimate=False,
         memory_share=0.4,
     )

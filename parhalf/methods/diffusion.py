@@ -15,7 +15,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parhalf.case.domain import Domain
-from parhalf.case.model import Case, Solver
+from parhalf.case.model import Case
 from parhalf.case.values import log, quiet
 from parhalf.errors import InputError
 from parhalf.methods.evolution import TIME_SHARE, Evolution, Watch
@@ -79,13 +79,11 @@ class DiffusionMethod(Spectral):
             self.unseen = earlier.record.get("unseen", self.unseen)
         else:
             state = self._initial_state()
-        refinement, tolerance = None, case.solver.time_tolerance
+        refinement, tolerance = None, case.solver.time_error()
         if goal := self._goal():
             record = checkpoint.record["refinement"] if checkpoint else {}
             refinement = self.spaces.refinement(goal, state.errors, record)
-            # Here the steps cost most, so the default gives way to the goal.
-            chosen = tolerance if tolerance != Solver.time_tolerance else math.inf
-            tolerance = min(chosen, TIME_SHARE * goal.tolerance)
+            tolerance = case.solver.time_error(TIME_SHARE * goal.tolerance)
         self.evolution = Diffusing(
             case.diffusivity,
             self.size,

@@ -63,7 +63,7 @@ class FunctionTransport:
             state, self._waiting = self._waiting, None
             assert state is not None
             generator: Generator = density.generator
-            tolerance = self._case.solver.time_tolerance
+            tolerance = self._case.solver.time_error()
             if self._tolerance:
                 generator = state.space.generator(spaces.velocity)
                 tolerance = min(tolerance, TIME_SHARE * share * self._tolerance / len(weights))

@@ -39,7 +39,7 @@ class ParticleMethod:
     ) -> None:
         self.case, self.comm, self._watch = case, comm, watch
         self.velocity = kinds.velocity(case.velocity, case.start, case.end, case.breaks, None)
-        self._trajectories = Trajectories(self.velocity, case.solver.time_tolerance)
+        self._trajectories = Trajectories(self.velocity, case.solver.time_error())
         self._averages = {
             n: kinds.study(f, None, case.start) for n, f in case.output.averages.items()
         }

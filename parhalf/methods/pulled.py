@@ -34,7 +34,7 @@ class Pulled:
         self._functions: Sequence[Any] = [
             kinds.study(f, comm, case.start) for f in case.functions.values()
         ]
-        tolerance = min(case.solver.time_tolerance, case.solver.tolerance or 1.0) / 1000
+        tolerance = min(case.solver.time_error(), case.solver.tolerance or 1.0) / 1000
         self._fine, self._coarse = (
             Trajectories(velocity, max(n * tolerance, n * 3e-14)) for n in (1, 30)
         )

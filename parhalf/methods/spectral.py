@@ -176,12 +176,17 @@ class HalfDensityMethod(Spectral):
             self.unseen = np.max([root.unseen(cutoff) for root in roots], axis=0).tolist()
             self.squares = Squares.of(roots, size)  # A finer sampling knows the norms better.
 
-        refinement, time_tolerance = None, case.solver.time_tolerance
+        refinement, time_tolerance = None, case.solver.time_error()
         if goal := self._goal():
             record = checkpoint.record.get("refinement", {}) if checkpoint else {}
             refinement = self.spaces.refinement(goal, state.errors, record)
             relative = float(goal.sensitivities @ self.squares.norms)
-            time_tolerance = min(time_tolerance, TIME_SHARE * goal.tolerance / relative)
+            share = TIME_SHARE * goal.tolerance / relative
+            # Tails and estimates are about marginals, which are far more accurate than the goal.
+            relaxed = case.solver.tolerance and not (case.solver.estimate or self.velocity.steady)
+            time_tolerance = (
+                case.solver.time_error(share) if relaxed else min(time_tolerance, share)
+            )
         self.evolution = Evolution(
             state.space.generator(self.velocity),
             state,
@@ -243,7 +248,7 @@ class GalerkinMethod(Spectral):
         thetas = [DENSITY] + [FUNCTION] * len(self._functions)
         self._box = self.spaces.least(len(thetas))
         state = self._stored(checkpoint) if checkpoint else self._initial_state(origin)
-        accuracy = Accuracy(case.solver.time_tolerance, case.start, case.end)
+        accuracy = Accuracy(case.solver.time_error(), case.start, case.end)
         generator = state.space.generator(self.velocity)
         self.evolution = Evolution(generator, state, thetas, accuracy, watch)
 

@@ -22,7 +22,7 @@ from parhalf.spaces.protocol import Coefficients
 Map = Callable[[Real, int], Real]  # Of an array, along an axis.
 _LONGEST = 1280  # Of a matrix that resamples.
 _HARTLEY = 640  # Nodes up to which that transform goes by a matrix.
-_ROUNDED = 64  # Nodes from which a count with small prime factors is worth a few more.
+_ROUNDED = 36  # Nodes from which a count with small prime factors is worth a few more.
 MOST_GAUSS = 8193  # Where a wall's nodes stop growing. Its matrices then take 0.5 GB each.
 _ENTRIES = 1 << 22  # Of a matrix that is made for one use.
 
