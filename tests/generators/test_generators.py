@@ -148,3 +148,14 @@ def test_a_damaged_or_unwritable_cache_only_costs_time(tmp_path, monkeypatch):
     assert copies()
     monkeypatch.setenv("PARHALF_CACHE", str(stored / "not a folder"))
     assert copies()
+
+
+@pytest.mark.mpi
+def test_a_term_that_no_typical_velocity_had_is_not_left_out(comm):
+    space, (_, stencil) = build(["sin(2*pi*y)", "cos(2*pi*x)"], (257, 257), comm, (1.0, 1.0))
+    later = ["sin(2*pi*y + 1) + cos(2*pi*x)", "sin(2*pi*x) - sin(2*pi*y)"]
+    _, (transforms, _) = build(later, (257, 257), comm, (1.0, 1.0))
+    stencil.load(transforms._series)
+    field = random_field(space, 0)
+    expected = product(transforms, field)
+    assert space.norm(product(stencil, field) - expected) <= 1e-13 * space.norm(expected)

@@ -58,7 +58,7 @@ class Mixture:
     def along_axes(self, space: NodalSpace) -> list[Real | None]:
         """Each component, on the nodes that this rank holds with that axis whole."""
         components = self._on(space, [*map(space.whole_along, range(space.dim))])
-        moving = space.sum([int(x.any()) for x in components])
+        moving = space.sum([int(x.flat[:1].any() or x.any()) for x in components])
         return [x if ranks else None for x, ranks in zip(components, moving, strict=True)]
 
     def slope(self, space: NodalSpace, axis: int) -> Real:
