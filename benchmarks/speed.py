@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import partial
 
 import h5py
 import numpy as np
@@ -22,26 +23,39 @@ from harness import (
 )
 
 
-def middle(run, rounds=3):
-    return sorted((run() for _ in range(rounds)), key=lambda row: row[2])[rounds // 2]
+def medians(jobs, rounds=5):
+    """Each job's row of median time. Taking turns spreads the machine's noise evenly."""
+    rows = zip(*([job() for job in jobs] for _ in range(rounds)), strict=True)
+    return [sorted(each, key=lambda row: row[2])[rounds // 2] for each in rows]
 
 
 def other_flows():
-    def ours(flow, modes):
-        o = run_parhalf(flow, modes, 0.3, time_tolerance=1e-6)
-        return modes, o.error, o.seconds, o.stepping
+    def ours(flow, modes, **solver):
+        o = run_parhalf(flow, modes, 0.3, **solver)
+        return o.size, o.error, o.seconds, o.stepping
 
     def theirs(flow, points):
         o = run_peer("rk4", flow, points, 0.3)
         return points, o.error, o.seconds, o.seconds
 
-    for flow, sizes in (("unsteady", (73, 81)), ("broadband", (63, 75))):
-        run_parhalf(flow, 65, 0.001)  # It may have a kernel to compile.
-        curves = {
-            "parhalf": [middle(lambda: ours(flow, n)) for n in sizes],  # noqa: B023
-            "mpi4py-fft RK4": [middle(lambda: theirs(flow, n)) for n in (72, 80)],  # noqa: B023
-        }
-        compare(f"The {flow} flow", curves, [1e-6])
+    def fixed(flow, sizes, tolerance):
+        jobs = [partial(ours, flow, n, time_tolerance=tolerance) for n in sizes]
+        return {f"time_tolerance {tolerance:g}": jobs}
+
+    def growing(flow, tolerances):
+        return {"tolerance": [partial(ours, flow, 33, tolerance=e) for e in tolerances]}
+
+    settings = {
+        "unsteady": fixed("unsteady", (73, 75), 1e-6) | fixed("unsteady", (73, 75), 1e-4),
+        "broadband": fixed("broadband", (63, 75), 1e-6) | growing("broadband", (1e-4, 1e-5)),
+    }
+    for flow, ways in settings.items():
+        jobs = [job for pair in ways.values() for job in pair]
+        medians(jobs, 1)  # They may have kernels to compile.
+        rows = medians([*jobs, *(partial(theirs, flow, n) for n in (72, 80))])
+        for n, way in enumerate(ways):
+            curves = {"parhalf": rows[2 * n : 2 * n + 2], "mpi4py-fft RK4": rows[-2:]}
+            compare(f"The {flow} flow, by {way}", curves, [1e-6])
 
 
 def eddies(path, points=512, snapshots=100):
@@ -74,13 +88,13 @@ def gridded():
     def row(size, values, seconds, loop=None):
         return size, np.abs(values - exact).sum() / exact.sum(), seconds, loop or seconds
 
+    def theirs(points):
+        return row(points, *peer("rk4_gridded", points, path, ranks=2)[::-1])
+
     exact = ours(525, 1e-5)[0]
-    curves = {
-        "parhalf": [row(n, *ours(n, 1e-4)) for n in (135, 165, 225)],
-        "mpi4py-fft RK4": [
-            row(n, *peer("rk4_gridded", n, path, ranks=2)[::-1]) for n in (160, 224, 320)
-        ],
-    }
+    jobs = [lambda n=n: row(n, *ours(n, 1e-4)) for n in (135, 165)]
+    rows = medians([*jobs, *(partial(theirs, n) for n in (160, 224, 320))], 3)
+    curves = {"parhalf": rows[:2], "mpi4py-fft RK4": rows[2:]}
     compare("A gridded velocity", curves, [1e-4])
 
 
