@@ -51,5 +51,6 @@ figures: setup
 
 bench:
 	@scripts/setup.sh libfftw3-mpi-dev
+	$(BIN)/python -m parhalf.install bench
 	scripts/dedalus_env.sh .venv-dedalus
 	$(BIN)/python benchmarks/run.py $(BENCH)

@@ -18,7 +18,7 @@ LAYERS = [
     {"driver", "api"},
     {"cli", "__init__", "__main__"},
 ]
-HOMES = {"mpi4py_fft": "spaces", "petsc4py": "parallel", "numba": "spaces"}
+HOMES = {"mpi4py_fft": "spaces", "petsc4py": "parallel", "llvmlite": "spaces"}
 
 
 def level(part):

@@ -3,7 +3,6 @@
 import errno
 import fcntl
 import os
-import sys
 from pathlib import Path
 
 import h5py
@@ -101,13 +100,6 @@ def test_exports_with_names_outside_ascii_stay_apart(tmp_path):
     for name in ("é.xdmf", "è.xdmf", "_.xdmf"):
         export(result, tmp_path / name)
     assert len(list(tmp_path.glob("*.h5"))) == 3
-
-
-def test_kernels_compile_though_numba_is_told_not_to(tmp_path):
-    program = "import parhalf.spaces.native.cache as c; c.compiled('stencil.kernel.copy_rows')"
-    env = {"NUMBA_DISABLE_JIT": "1", "PARHALF_CACHE": str(tmp_path)}
-    launch([sys.executable, "-c", program], env=env)
-    assert len(list(tmp_path.glob("copy_rows-*.o"))) == 1
 
 
 def test_petsc_options_act_or_are_named(tmp_path):

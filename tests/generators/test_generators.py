@@ -136,7 +136,7 @@ def test_an_unsteady_stencil_is_compiled_once():
 def test_a_damaged_or_unwritable_cache_only_costs_time(tmp_path, monkeypatch):
     def copies():
         source, target, start = np.arange(16.0), np.zeros(16), np.zeros(1, np.int64)
-        cache.compiled.__wrapped__("stencil.kernel.copy_rows")(
+        cache.compiled.__wrapped__("stencil.copies.copy_rows")(
             *cache.c_arguments(target, source, start, start, start + 16, 1, 1, 0, 0, 0)
         )
         return np.array_equal(source, target)

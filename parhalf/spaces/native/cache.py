@@ -1,7 +1,7 @@
 """Machine code for the kernels: compiled once, then loaded from a cache.
 
-Numba's own cache would cost every run Numba's start-up, and ranks race on it. Here a file appears
-whole or not at all, and a folder that cannot be written only means compiling again.
+A file appears whole or not at all, so ranks may race. A folder that cannot be written only means
+compiling again.
 """
 
 from __future__ import annotations
@@ -9,14 +9,11 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
-import gc
 import hashlib
 import importlib
 import os
-import re
-import typing
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +26,7 @@ from numpy.typing import NDArray
 WIDTH = 8 if llvm.get_host_cpu_features().get("avx512f") else 4
 _SPACES = Path(__file__).parents[1]
 # What a kernel's code depends on, besides its own file.
-_SOURCES = ("native/cache", "native/simd", "native/trace", "torus/cost", "product/lines")
+_SOURCES = ("native/cache", "native/trace", "torus/cost", "product/lines")
 _LINE = 8  # Doubles in a cache line.
 ENTRY = "parhalf_kernel"
 _engines: list[Any] = []  # The code lives as long as its engine.
@@ -60,10 +57,7 @@ def c_arguments(*values: Any) -> list[Any]:
 
 @functools.cache
 def compiled(name: str, *variant: int) -> Any:
-    """The kernel that `name(*variant)` gives, for a name such as "stencil.kernel.pack".
-
-    That is a function for Numba, or the code from `trace.py`. Call it with `c_arguments`.
-    """
+    """A kernel by a name such as "stencil.copies.pack": see `trace.py`. Pass it `c_arguments`."""
     module, _, function = name.rpartition(".")
     processor = _processor()
     key = hashlib.sha256(repr((name, variant, processor, llvmlite.__version__)).encode())
@@ -74,12 +68,8 @@ def compiled(name: str, *variant: int) -> Any:
         **processor, opt=3, codemodel="jitdefault", jit=True
     )
     if (code := _read(path)) is None:
-        with _uncollected():
-            kernel = getattr(importlib.import_module(f"parhalf.spaces.{module}"), function)(
-                *variant
-            )
-            parsed = llvm.parse_assembly(kernel) if isinstance(kernel, str) else _by_numba(kernel)
-            code = machine.emit_object(parsed)
+        kernel = getattr(importlib.import_module(f"parhalf.spaces.{module}"), function)
+        code = _compile(kernel, variant, machine)
         _write(path, code)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
@@ -95,46 +85,16 @@ def _processor() -> dict[str, str]:
     return {"cpu": llvm.get_host_cpu_name(), "features": llvm.get_host_cpu_features().flatten()}
 
 
-@contextlib.contextmanager
-def _uncollected() -> Iterator[None]:
-    """Numba makes millions of small objects, and collecting them only delays the start."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
+def _compile(kernel: Callable[..., None], variant: tuple[int, ...], machine: Any) -> bytes:
+    from parhalf.spaces.native.trace import trace
 
-
-def _by_numba(function: Callable[..., None]) -> Any:
-    import numba
-
-    hints = typing.get_type_hints(function, include_extras=True)
-    del hints["return"]
-    scalars = {int: numba.int64, float: numba.float64}
-    signature = numba.void(*(scalars.get(hint) or hint.__metadata__[0] for hint in hints.values()))
-    # NUMBA_DISABLE_JIT is for the user's own code. The kernels cannot run as Python.
-    disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0  # type: ignore[attr-defined]
-    try:
-        callback = numba.cfunc(signature, error_model="numpy", fastmath={"contract"})(function)
-    finally:
-        numba.config.DISABLE_JIT = disabled  # type: ignore[attr-defined]
-    # Spilled vectors straddle cache lines unless the stack is aligned.
-    text = re.sub(
-        r"^attributes #\d+ = \{", r"\g<0> alignstack=64", callback.inspect_llvm(), flags=re.M
-    )
-    module = llvm.parse_assembly(text)
-    module.get_function(callback.native_name).name = ENTRY
-    # Numba's wrapper would report an exception through a runtime that later processes do not
-    # load. The kernels raise none, so traps stand in for it.
-    stubs = ["declare void @llvm.trap()"]
-    for item in module.functions:
-        if item.is_declaration and not item.name.startswith("llvm."):
-            stubs.append(f'define void @"{item.name}"() {{ call void @llvm.trap() unreachable }}')
-    stubs += [f'@"{v.name}" = global i8 0' for v in module.global_variables if v.is_declaration]
-    module.link_in(llvm.parse_assembly("\n".join(stubs)))
-    return module
+    module = llvm.parse_assembly(trace(kernel, *variant))
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    options = llvm.create_pipeline_tuning_options(speed_level=3)
+    options.loop_unrolling = False  # Tracing has unrolled the loops that gain by it.
+    passes = llvm.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(module, passes)
+    return bytes(machine.emit_object(module))
 
 
 def _read(path: Path) -> bytes | None:

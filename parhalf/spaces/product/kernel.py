@@ -11,20 +11,21 @@ import math
 from collections.abc import Callable
 
 from parhalf.spaces.native.cache import WIDTH
-from parhalf.spaces.native.trace import DOUBLE, DOUBLES, INTEGER, INTEGERS, Code, Symbol
+from parhalf.spaces.native.trace import Code, Double, Doubles, Integer, Integers, Symbol
 from parhalf.spaces.product.lines import BATCH, Stage
 
 Pair = tuple[Symbol, Symbol]  # The real and the imaginary part.
 _AHEAD = 16  # Doubles. A batch reads more streams than the processor can follow.
 
 
-def butterflies(radix: int) -> str:
+def butterflies(
+    code: Code, radix: int, values: Doubles, factors: Doubles,
+    kind: Integer, blocks: Integer, turns: Integer, inner: Integer,
+) -> None:  # fmt: skip
     """One stage of a transform, in place, on values of shape [blocks, radix, turns, inner].
 
     With its two parts swapped before and after, a transform is its own adjoint.
     """
-    code = Code(DOUBLES, DOUBLES, *[INTEGER] * 4)
-    values, factors, kind, blocks, turns, inner = code.arguments
 
     def twiddled(terms: list[Pair], turn: Symbol) -> list[Pair]:
         roots = factors + turn * (2 * radix)
@@ -46,66 +47,59 @@ def butterflies(radix: int) -> str:
     gap = turns * inner * BATCH
     for stage, butterfly in stages.items():
         with code.when(kind.equals(stage.value)):
-            for block in code.loop(blocks):
-                for turn in code.loop(turns):
-                    for index in code.loop(inner):
+            for block in code.range(0, blocks):
+                for turn in code.range(0, turns):
+                    for index in code.range(0, inner):
                         first = values + block * gap * radix + (turn * inner + index) * BATCH
                         places = [first + gap * q for q in range(radix)]
                         images = butterfly([*map(_load, places)], block, turn)
                         for place, image in zip(places, images, strict=True):
                             _store(place, image)
-    return code.finish()
 
 
-def skew_lines() -> str:
+def skew_lines(
+    code: Code, field: Doubles, out: Doubles, keep: Double, scale: Double, x: Doubles,
+    slope: Doubles, starts: Integers, stride: Integer, x_starts: Integers, x_stride: Integer,
+    batches: Integer, count: Integer, size: Integer, slots: Integers, stages: Integers,
+    depth: Integer, table: Doubles,
+) -> None:  # fmt: skip
     """out = keep out + scale (X D + D X) field, on lines of `count` values `stride` apart.
 
     A row of `starts` says where a batch's lines start, and then whether they are neighbours.
     Value i goes to `slots[i]` of a transform of length `size`. `out` may be `field`.
     """
-    code = Code(
-        *(DOUBLES, DOUBLES, DOUBLE, DOUBLE, DOUBLES, DOUBLES),
-        *(INTEGERS, INTEGER, INTEGERS, INTEGER, INTEGER),
-        *(INTEGER, INTEGER, INTEGERS, INTEGERS, INTEGER, DOUBLES),
-    )
-    field, out, keep, scale, x, slope = code.arguments[:6]
-    starts, stride, x_starts, x_stride, batches = code.arguments[6:11]
-    count, size, slots, stages, depth, table = code.arguments[11:]
     flux, speeds = slope + size * BATCH, slope + size * (2 * BATCH)
 
-    for batch in code.loop(batches):
+    for batch in code.range(0, batches):
         row, x_row = starts + batch * (BATCH + 1), x_starts + batch * (BATCH + 1)
-        for packed in (1, 0):
-            with code.when((row[BATCH] * x_row[BATCH]).equals(packed)):
-                lines, x_lines = _Batch(row, packed), _Batch(x_row, packed)
-                for i in code.loop(count):
-                    (a, b), (u, v) = lines.read(field + i * stride), x_lines.read(x + i * x_stride)
-                    slot = slots[i]
-                    _store(slope + slot, (a, b))
-                    _store(flux + slot, (u * a, v * b))
-                    _store(speeds + i * BATCH, (u, v))
+        for packed in code.cases((row[BATCH] & x_row[BATCH]).equals(1)):
+            lines, x_lines = _Batch(row, packed), _Batch(x_row, packed)
+            for i in code.range(0, count):
+                (a, b), (u, v) = lines.read(field + i * stride), x_lines.read(x + i * x_stride)
+                slot = slots[i]
+                _store(slope + slot, (a, b))
+                _store(flux + slot, (u * a, v * b))
+                _store(speeds + i * BATCH, (u, v))
         for values in (slope, flux):
-            for i in code.loop(size, count):
+            for i in code.range(count, size):
                 for part in (0, WIDTH):
                     (values + slots[i] + part).store(0.0)
-            for n in code.loop(depth):
+            for n in code.range(0, depth):
                 stage = stages + n * 6
                 stage[0].call(values, table + stage[1], *(stage[k] for k in range(2, 6)))
-        for packed in (1, 0):
-            with code.when(row[BATCH].equals(packed)):
-                lines = _Batch(row, packed)
-                for i in code.loop(count):
-                    slot, place = slots[i], out + i * stride
-                    parts = map(_load, (speeds + i * BATCH, slope + slot, flux + slot))
-                    terms = zip(lines.read(place), *parts, strict=True)
-                    lines.write(place, [keep * o + scale * (f + u * s) for o, u, s, f in terms])
-    return code.finish()
+        for packed in code.cases(row[BATCH].equals(1)):
+            lines = _Batch(row, packed)
+            for i in code.range(0, count):
+                slot, place = slots[i], out + i * stride
+                parts = map(_load, (speeds + i * BATCH, slope + slot, flux + slot))
+                terms = zip(lines.read(place), *parts, strict=True)
+                lines.write(place, [keep * o + scale * (f + u * s) for o, u, s, f in terms])
 
 
 class _Batch:
     """One value of each line, as two vectors."""
 
-    def __init__(self, row: Symbol, packed: int) -> None:
+    def __init__(self, row: Symbol, packed: bool) -> None:
         self._packed = packed
         self._halves = [[row[first + lane] for lane in range(WIDTH)] for first in (0, WIDTH)]
 

@@ -50,7 +50,7 @@ class Halo:
         """Collective."""
         requests = [self._comm.Irecv([MPI.BOTTOM, 1, rows], peer) for peer, rows in self._receives]
         for arguments in self._mirrors:
-            compiled("stencil.kernel.copy_rows")(*arguments)
+            compiled("stencil.copies.copy_rows")(*arguments)
         requests += [self._comm.Isend([MPI.BOTTOM, 1, rows], peer) for peer, rows in self.sends]
         MPI.Request.Waitall(requests)
 

@@ -109,7 +109,7 @@ class Shares:
 def _copy(target: Complex, to: Modes, source: Complex, at: Modes, counts: Modes) -> None:
     if len(counts):
         arrays = np.ascontiguousarray(source), 2 * to, 2 * at, 2 * counts
-        compiled("stencil.kernel.copy_rows")(*c_arguments(target, *arrays, len(counts), 1, 0, 0, 0))
+        compiled("stencil.copies.copy_rows")(*c_arguments(target, *arrays, len(counts), 1, 0, 0, 0))
 
 
 def _bisect(counts: Modes, box: Box, ranks: int, axes: int) -> list[Box]:

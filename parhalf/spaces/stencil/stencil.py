@@ -77,7 +77,8 @@ class Stencil:
         ]
         self._fixed = c_arguments(*self._arrays[:-1])
         self._packing = c_arguments(self._arrays[-1], len(places), stride, layout.half)
-        self._ready, self._absent = False, 0
+        self._pack, self._unpack = (compiled(f"stencil.copies.{n}") for n in ("pack", "unpack"))
+        self._absent = 0
         self._unrolled = len(self._symbol.modes) <= _UNROLLED and space.stored >= _LARGE
         if self._unrolled and typical:
             self._absent = functools.reduce(operator.and_, map(self._tabulate, typical))
@@ -118,16 +119,8 @@ class Stencil:
         totals = np.sqrt(self.space.volume * self.space.sum(np.append(leaks, 2 * squares)))
         return Recurrence(totals[:-1].reshape(leaks.shape) / abs(scale), float(totals[-1]))
 
-    def _use(self, *variant: int) -> None:
-        """With a cold cache, ranks compile different kernels, and then read each other's."""
-        others = [(f"stencil.kernel.{name}",) for name in ("pack", "unpack", "copy_rows")]
-        kernels = [("stencil.kernel.sweeps", *variant, self._middle), *others]
-        if not self._ready:
-            for kernel in kernels[1:] if self.space.comm.rank % 2 else kernels[:1]:
-                compiled(*kernel)
-            self.space.comm.Barrier()
-        self._sweeps, self._pack, self._unpack, _ = (compiled(*kernel) for kernel in kernels)
-        self._ready = True
+    def _use(self, pairs: int, absent: int) -> None:
+        self._sweeps = compiled("stencil.kernel.sweeps", pairs, absent, self._middle)
 
     def _run(
         self, field: Complex, theta: float, scale: float, weights: Real, out: Complex, poll: Poll
