@@ -1,5 +1,6 @@
 """The benchmark's parts for unsteady, broadband and gridded velocities, and for starting up."""
 
+import json
 import os
 import subprocess
 import sys
@@ -9,7 +10,7 @@ from functools import partial
 import h5py
 import numpy as np
 from domains import compare, peer
-from flows import DIFFUSIVE, SHOWN
+from flows import DIFFUSIVE, SHOWN, VELOCITIES
 from harness import (
     HERE,
     PARHALF,
@@ -18,6 +19,7 @@ from harness import (
     run_abc,
     run_parhalf,
     run_peer,
+    sets,
     start,
     table,
 )
@@ -100,15 +102,19 @@ def gridded():
 
 def starting():
     """With an empty cache of kernels, until PETSc reports a first, short step."""
-    seconds = []
-    for _ in range(5):
+
+    def seconds(flow):
+        settings = {"time.end": 1e-4, "flow.velocity": json.dumps(VELOCITIES[flow])}
         command = ["env", f"PARHALF_CACHE={fresh_folder()}", *PARHALF, "run", "abc"]
-        command += ["--set", "time.end=1e-4", "-o", fresh_folder(), "--", "-ts_monitor"]
+        command += [*sets(settings), "-o", fresh_folder(), "--", "-ts_monitor"]
         begun, process = time.perf_counter(), start(command)
         next(line for line in process.stdout if line.startswith("1 TS"))
-        seconds.append(time.perf_counter() - begun)
+        ended = time.perf_counter()
         output(process)
-    table("From launch", ["cache", "seconds"], [["cold", f"{np.median(seconds):.1f}"]])
+        return ended - begun
+
+    rows = [[flow, f"{np.median([seconds(flow) for _ in range(5)]):.1f}"] for flow in VELOCITIES]
+    table("From launch, at 129 modes", ["flow", "seconds"], rows)
 
 
 def against_a_commit():
