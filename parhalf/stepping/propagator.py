@@ -77,8 +77,9 @@ class Propagator:
             frozen = self.generator.freeze([time])
             longest = min(self._exponential.longest(frozen, theta) for theta in self.thetas)
             end = even_step(time, limit, longest)
-            loose = self.bounded and self.accuracy.tolerance > _TIGHT
-            slack = _SERIES_SHARE * self.accuracy.allowance(time, abs(end - time), spent) * loose
+            slack = 0.0
+            if self.bounded and self.accuracy.tolerance > _TIGHT:
+                slack = _SERIES_SHARE * self.accuracy.allowance(time, abs(end - time), spent)
             result, errors = self._exponential_of(rows, end - time, [time], [1.0], allowed=slack)
             step = Step(end, result, errors, 0.0)
         elif explicit := self._explicit_for(time, limit, size):
@@ -169,10 +170,11 @@ class Propagator:
         fine, second = magnus(halfway, [2, 3, 4], True)
         coarse -= fine
         estimates = np.array([self.space.norm(row) for row in coarse]) / _DOUBLING
-        for row, gap in zip(fine, coarse, strict=True) if self.bounded else ():
-            norm = self.space.norm(row)
-            row -= gap / _RICHARDSON
-            row *= norm / (self.space.norm(row) or 1.0)  # It has changed by the gap's square.
+        if self.bounded:
+            for row, gap in zip(fine, coarse, strict=True):
+                norm = self.space.norm(row)
+                row -= gap / _RICHARDSON
+                row *= norm / (self.space.norm(row) or 1.0)  # It has changed by the gap's square.
         estimates += roughness(self.generator, rows, self.thetas, nodes, coarse[0])
         return fine, _added(first, second), estimates, 4
 

@@ -58,7 +58,8 @@ class Velocity(Motion[Expansion]):
                 break  # Files have been read through already.
             try:
                 series = self.at(time, cutoff)
-                self.typical += [series] * (sum(s.data.size for s in series) <= _FEW)
+                if sum(s.data.size for s in series) <= _FEW:
+                    self.typical.append(series)
             except InputError:
                 if time == self.start:
                     raise  # A later fault is the run's to meet, after the frames before it.

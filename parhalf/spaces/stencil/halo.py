@@ -81,5 +81,6 @@ def _message(peer: int, *pieces: Rows) -> list[tuple[int, MPI.Datatype]]:
 
 
 def _release(*messages: list[tuple[int, MPI.Datatype]]) -> None:
-    for _, rows in () if MPI.Is_finalized() else itertools.chain(*messages):
-        rows.Free()
+    if not MPI.Is_finalized():
+        for _, rows in itertools.chain(*messages):
+            rows.Free()

@@ -65,7 +65,7 @@ class _SeriesSamples(Samples):
         transform = self._transforms[space.modes]
         series = self.velocity.components[axis].snapshot(index)
         block = Block(space.modes, transform.box, transform.backward(transform.space.take(series)))
-        boxes = [space.box] + [space.whole_along(axis)] * (axis in space.split)
+        boxes = [space.box, space.whole_along(axis)] if axis in space.split else [space.box]
         self._snapshots[axis, index, space.modes] = {
             box: block.moved(box, space.comm).data.copy() for box in boxes
         }
