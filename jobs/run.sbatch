@@ -26,7 +26,8 @@ if [[ $(persist squeue --noheader --jobs="$job" --format=%L) =~ ^(([0-9]+)-)?(([
   options+=(--wall-time "$((left > MARGIN ? left - MARGIN : left / 2))s")
 fi
 
-# Otherwise mpirun follows SIGTERM with SIGKILL after one second, before a checkpoint is written.
+# Otherwise Open MPI 4's mpirun follows SIGTERM with SIGKILL before a checkpoint is written. That of
+# Open MPI 5 always does, so a job that is cancelled there goes on from its last regular checkpoint.
 export OMPI_MCA_odls_base_sigkill_timeout=${OMPI_MCA_odls_base_sigkill_timeout:-10}
 read -ra launcher <<<"$LAUNCHER"
 warned=false ended=false

@@ -18,7 +18,14 @@ from pathlib import Path
 from typing import NoReturn
 
 import parhalf
-from parhalf.errors import InputError, ParhalfError, Stopped, stack_explained
+from parhalf.errors import (
+    InputError,
+    ParhalfError,
+    RunError,
+    Stopped,
+    out_of_memory,
+    stack_explained,
+)
 from parhalf.launcher import launched
 
 TOLERANCE_NOT_MET = 3
@@ -91,6 +98,7 @@ def _run(arguments: argparse.Namespace) -> int:
         os.environ[name] = "1"  # The ranks fill the cores already.
     alarm = Alarm()
     arguments.cleanup.enter_context(alarm.listening())
+    arguments.cleanup.enter_context(alarm.enforced())
     gc.disable()  # Modules are no garbage: spare the search through them, now and at the exit.
     arguments.cleanup.callback(gc.enable)
 
@@ -119,9 +127,15 @@ def _check(arguments: argparse.Namespace) -> int:
     from parhalf.case.values import integer
     from parhalf.driver.check import check
     from parhalf.driver.folder import takeover_time
+    from parhalf.driver.heartbeat import Heartbeat
 
     ranks = None if arguments.ranks is None else integer("--ranks", arguments.ranks)
-    print(check(load_case(arguments.case, map(read_setting, arguments.set), takeover_time), ranks))
+    heartbeat = Heartbeat()
+    with heartbeat.beating():
+        case = load_case(arguments.case, map(read_setting, arguments.set), takeover_time)
+        heartbeat.activity = "studying the case"
+        report = check(case, ranks)
+    print(report)
     return 0
 
 
@@ -220,6 +234,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             else:
                 time.sleep(0.5)  # A launcher ends all ranks once one fails, so let the first speak.
             return error.exit_status
+        except MemoryError as error:  # Perhaps on one rank, whose exit must not wait for others.
+            print(f"error: {out_of_memory(error)}", file=sys.stderr, flush=True)
+            if launched()[1] > 1:
+                os._exit(RunError.exit_status)
+            return RunError.exit_status
         except BrokenPipeError:  # A reader such as `head` has seen enough.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 1

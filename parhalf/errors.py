@@ -50,6 +50,14 @@ def stack_explained() -> Iterator[None]:
         ) from error
 
 
+def out_of_memory(error: MemoryError) -> str:
+    """Return the message for an allocation that failed although the run's plan had room."""
+    return (
+        f"the memory ran out ({error or 'an allocation failed'}). What was written is intact. "
+        "Free some, raise the limit or use more nodes, and repeat the command to go on."
+    )
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """The remedy for an unknown word: its nearest neighbour, or else the choices."""
     by_lower = {name.lower(): name for name in known}

@@ -9,6 +9,8 @@ packages=(
   python3-petsc4py python3-petsc4py-real python3-pytest-mpi "$@"
 )
 
+[[ $(uname -m) == x86_64 ]] || packages+=(python3-cf-units) # PyPI has no wheel for the others.
+
 install_packages() {
   local missing=() as_root=() package
   for package in "${packages[@]}"; do

@@ -69,21 +69,23 @@ class RandomBox:
     def places(self, grid):
         return [o + n * u for o, n, u in zip(self.origins, self.lengths, grid, strict=True)]
 
+    def component(self, c, slope=False):
+        """Over its axis's length, or its derivative along that axis, as a function of u and t."""
+
+        def function(*at):
+            return sum(
+                math.cos(n * self.rate * at[-1])
+                * math.prod(f[2 if slope and j == c else 1](at[j]) for j, f in enumerate(term))
+                for n, term in enumerate(self.terms[c], 1)
+            )
+
+        return function
+
     def exact(self, grid, end, steps=100):
-        def component(c, slope=False):
-            def function(*at):
-                return sum(
-                    math.cos(n * self.rate * at[-1])
-                    * math.prod(f[2 if slope and j == c else 1](at[j]) for j, f in enumerate(term))
-                    for n, term in enumerate(self.terms[c], 1)
-                )
-
-            return function
-
         def divergence(*at):
-            return sum(component(c, slope=True)(*at) for c in range(self.dim))
+            return sum(self.component(c, slope=True)(*at) for c in range(self.dim))
 
-        components = [component(c) for c in range(self.dim)]
+        components = [self.component(c) for c in range(self.dim)]
         with np.errstate(all="ignore"):  # Nothing comes from infinity.
             return np.nan_to_num(
                 exact_density(components, divergence, self.initial, grid, end, steps)

@@ -19,6 +19,7 @@ PARHALF = [sys.executable, "-m", "parhalf"]
 ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
     "OPENBLAS_NUM_THREADS": "1",
+    "PARHALF_CHECK_COLLECTIVES": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",

@@ -15,7 +15,7 @@ from parhalf.case.domain import MOST_AXES, axis_names, read_domain
 from parhalf.case.fields import FieldReader, Real
 from parhalf.case.sphere import Globe
 from parhalf.errors import InputError
-from parhalf.parallel.world import world
+from parhalf.parallel.world import failing_together, world
 from parhalf.spaces import kinds
 from parhalf.spaces.budget import node_bytes
 from parhalf.spaces.protocol import Coefficients, Signs, Space
@@ -60,7 +60,7 @@ class Box:
         if 8 * numbers > comm.allreduce(node_bytes(1), op=min):
             raise InputError("modes: too many for this memory. Use fewer, or more nodes.")
         self._space = kinds.grid(domain, self.modes, comm)
-        self._read = FieldReader(domain, named, definitions=definitions)
+        self._read = FieldReader(domain, named, definitions=definitions, guard=failing_together)
 
     def __repr__(self) -> str:
         names = ("modes", "length", "origin", "boundary", "axes")
@@ -166,7 +166,7 @@ class Sphere(Box):
         if path(self.degree, 0, True).memory / comm.size > comm.allreduce(node_bytes(1), op=min):
             raise InputError("degree: too high for this memory. Lower it, or use more nodes.")
         self._space = kinds.grid(domain, self.modes, comm)
-        self._read = FieldReader(domain, named, definitions=definitions)
+        self._read = FieldReader(domain, named, definitions=definitions, guard=failing_together)
 
     @property
     def degree(self) -> int:

@@ -22,6 +22,7 @@ from parhalf.case.model import Solver, read_breaks
 from parhalf.driver.progress import Bar
 from parhalf.errors import InputError
 from parhalf.methods.evolution import Evolution, Watch
+from parhalf.parallel.world import alone
 from parhalf.spaces import kinds
 from parhalf.spaces.fields.motion import require_steady
 from parhalf.spaces.fields.series import Complex
@@ -125,6 +126,7 @@ class Flow:
         velocity.study(space.cutoff)
         return generator_matrix(velocity, space.cutoff, theta, time)
 
+    @alone()
     def density_at(
         self, initial: FieldLike, *coordinates: ArrayLike, end: float, start: float = 0.0
     ) -> Real:
@@ -133,6 +135,7 @@ class Flow:
         feet, volumes = self._trajectories(start, end).move_with_volume(points, end, start)
         return (self._initial_values(initial, feet, start) * volumes).reshape(shape)
 
+    @alone()
     def function_at(
         self, initial: FieldLike, *coordinates: ArrayLike, end: float, start: float = 0.0
     ) -> Real:
@@ -169,6 +172,8 @@ class Flow:
         interval = ("any" if steady else {state.time, end}), state.space, bounded
         if self._kept is None or self._kept[0] != interval:
             velocity = kinds.velocity(self._fields, state.time, end, self._breaks, state.space.comm)
+            if bounded and (seam := velocity.seam()):
+                values.log.warning(seam)
             self._kept = interval, state.space.generator(velocity), velocity.start
         else:
             for field in self._fields:

@@ -109,7 +109,7 @@ Field = Analytic | Gridded
 
 
 class FieldReader:
-    """Turns what a user wrote into fields on one box."""
+    """Turns what a user wrote into fields on one box. `guard` wraps each callable."""
 
     def __init__(
         self,
@@ -118,8 +118,9 @@ class FieldReader:
         folder: Path = Path(),
         definitions: Mapping[str, Any] | None = None,
         clock: Clock | None = None,
+        guard: Callable[[Callable[..., Any]], Callable[..., Any]] | None = None,
     ) -> None:
-        self.domain, self.parameters = domain, parameters
+        self.domain, self.parameters, self._guard = domain, parameters, guard
         self._setting = Setting(domain, parameters, folder, clock)
         self._scope = Scope(parameters, dict(zip(domain.names, domain.origins, strict=True)))
         for name, text in domain.built_in.items():
@@ -148,6 +149,8 @@ class FieldReader:
             return Gridded(read_source(key, value, self._setting))
         if callable(value):
             _require_signature(key, value, (*self.domain.names, "t"))
+            if self._guard:
+                value = self._guard(value)
             if any(self.domain.origins):
                 value = functools.partial(_at_offsets, value, self.domain.origins)
             return Analytic(key, value, self.domain, steady)

@@ -201,8 +201,7 @@ def coarser(case: Case) -> Case:
         estimate=False,
         memory_share=0.4,
     )
-    output = replace(case.output, statistics=())
-    return replace(case, modes=fewer(case.modes), solver=solver, functions={}, output=output)
+    return replace(case, modes=fewer(case.modes), solver=solver, functions={})
 
 
 def read_breaks(

@@ -6,6 +6,7 @@ import contextlib
 import logging
 import numbers
 import re
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -120,8 +121,13 @@ def parameters(table: Mapping[str, Any], axes: Sequence[str] = ()) -> dict[str, 
 @contextlib.contextmanager
 def quiet() -> Iterator[None]:
     """Without notices, for work that would repeat them."""
-    log.addFilter(silence := lambda _: False)
+
+    def from_another_thread(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    thread = threading.get_ident()
+    log.filters.insert(0, from_another_thread)  # First, so that no other filter counts it as said.
     try:
         yield
     finally:
-        log.removeFilter(silence)
+        log.removeFilter(from_another_thread)

@@ -18,6 +18,7 @@ from parhalf.case.values import log
 from parhalf.driver.alarm import Alarm
 from parhalf.driver.checkpoints import newest_intact, write_checkpoint
 from parhalf.driver.folder import Plan, prepare
+from parhalf.driver.heartbeat import Heartbeat
 from parhalf.driver.progress import Progress
 from parhalf.driver.shared_file import PARALLEL, SharedFile
 from parhalf.errors import InputError, ParhalfError, RunError, Stopped
@@ -52,7 +53,7 @@ class Loop:
         self._open_ends = self._scout() if case.domain.having("open") else ""
         self._stepping = self._saving = self._saved_at = self._observed_at = 0.0
 
-    def run(self) -> None:
+    def run(self, heartbeat: Heartbeat) -> None:
         """Go to the end, or raise `Stopped` or `RunError`. The folder must be locked."""
         case, comm, method = self.case, self.comm, self.method
         log.info(f"{case.title}: {case.scheme}, {method.describe()}")
@@ -67,6 +68,7 @@ class Loop:
         self._datasets = on_root(comm, lambda: Result(self.folder).names)
         self._result = SharedFile(self.folder / RESULT, comm)
         self._progress = Progress(method.time, case.end, comm.rank == 0, case.solver.grows)
+        self._heartbeat, heartbeat.redraw = heartbeat, self._progress.redraw
         self._saved_at = self._observed_at = self.alarm.elapsed()
         try:
             self._go_to_end()
@@ -146,6 +148,7 @@ class Loop:
     def _advance(self, time: float) -> None:
         begun = self.alarm.elapsed() - self._saving
         first = not self._has_moved
+        self._heartbeat.activity = f"stepping to t = {time:.6g}"
         try:
             self.method.advance(time)
         finally:
@@ -156,6 +159,7 @@ class Loop:
             )
 
     def _write_frame(self) -> None:
+        self._heartbeat.activity = f"computing the frame at t = {self.method.time:.6g}"
         frame = self.method.frame()
         for name in sorted(frame, key=lambda name: name == "mass"):  # A mass marks a whole frame.
             if name in self._datasets:  # A file from an earlier release lacks the newer ones.
@@ -169,6 +173,7 @@ class Loop:
         self._flags[0], self._flags[1] = self.alarm.signal, late
         self.comm.Allreduce(MPI.IN_PLACE, self._flags, MPI.MAX)
         if self._flags[0]:
+            self.alarm.heard = True
             raise Stopped(signal.Signals(int(self._flags[0])).name)
         if self._flags[1]:
             raise Stopped("the wall time")
@@ -177,6 +182,7 @@ class Loop:
         self._unsaved = self._has_moved = True
         self._progress.update(self.method.time)
         now = self.alarm.elapsed()
+        self.alarm.unsaved_seconds = now - self._saved_at
         # Save now if the next step, as long as the last, would end past the interval.
         due = 2 * now - self._observed_at - self._saved_at >= self.case.output.checkpoint_every
         if self.comm.bcast(due):
@@ -194,8 +200,10 @@ class Loop:
         record |= {"origins": domain.origins, "boundaries": domain.boundaries}
         self._saved = write_checkpoint(self.folder, record, blocks, self._saved, self.comm)
         self._saved_at, self._unsaved = self.alarm.elapsed(), False
+        self.alarm.unsaved_seconds = 0.0
 
     def _close(self, status: str) -> None:
+        self._heartbeat.redraw = None
         self._progress.close()
         self._result.close()
         unit = 1 if sys.platform == "darwin" else 1024

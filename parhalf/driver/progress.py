@@ -8,13 +8,14 @@ import math
 import os
 import sys
 import time
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 
 from parhalf.case.values import log
 
-_FIRST_LINE, _LONGEST_SILENCE = 10.0, 600.0
+_FIRST_LINE = _INTERVAL = 8.0  # Seconds. Under the heartbeat's, which says less.
 
 
 def _on_terminal() -> bool:
@@ -58,6 +59,11 @@ class Progress:
                 miniters=0,
             )
 
+    @property
+    def redraw(self) -> Callable[[], object] | None:
+        """What keeps the bar's clock going, if there is a bar."""
+        return None if self._bar is None else self._bar.refresh
+
     def update(self, now: float) -> None:
         done = (now - self._first) / (self._last - self._first) if now != self._last else 1.0
         elapsed = time.monotonic() - self._begun
@@ -68,7 +74,7 @@ class Progress:
             self._bar.set_postfix_str(self._remaining(done, elapsed), refresh=False)
             self._bar.update(done - self._bar.n)
         elif elapsed > self._next_line and 0 < done < 1:
-            self._next_line = elapsed + min(elapsed, _LONGEST_SILENCE)
+            self._next_line = elapsed + _INTERVAL
             log.info(
                 f"t = {now:.6g}, {done:.0%} done, about {self._remaining(done, elapsed)} remaining"
             )

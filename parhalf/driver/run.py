@@ -15,6 +15,7 @@ from parhalf.case.load import Source, case_name, load_case
 from parhalf.case.values import log
 from parhalf.driver.alarm import Alarm
 from parhalf.driver.folder import locked, make_plan, takeover_time
+from parhalf.driver.heartbeat import Heartbeat
 from parhalf.driver.inputs import Checksums
 from parhalf.driver.loop import Loop
 from parhalf.errors import InputError
@@ -49,6 +50,19 @@ def execute(
     alarm: Alarm,
 ) -> Result:
     """Collective."""
+    heartbeat = Heartbeat()
+    with heartbeat.beating():
+        return _execute(source, directory, settings, overwrite, alarm, heartbeat)
+
+
+def _execute(
+    source: Source,
+    directory: str | os.PathLike[str] | None,
+    settings: Iterable[tuple[str, Any]],
+    overwrite: bool,
+    alarm: Alarm,
+    heartbeat: Heartbeat,
+) -> Result:
     comm = world()
     with together(comm):
         folder = Path("runs", case_name(source)) if directory is None else Path(directory)
@@ -59,6 +73,7 @@ def execute(
             raise InputError(
                 f"initial.run: {folder} is this run's own folder. Choose another with -o."
             )
+    heartbeat.activity = "setting up"
     sums = Checksums(case, comm)
     plan = on_root(comm, lambda: make_plan(folder, case, sums, overwrite))
     if plan.action == "leave":
@@ -72,7 +87,7 @@ def execute(
             if plan_now.action != "leave":
                 if loop is None or plan_now.action != "start":
                     loop = Loop(case, folder, plan_now, alarm, comm)
-                loop.run()
+                loop.run(heartbeat)
 
     result = on_root(comm, lambda: Result(folder))
     if comm.rank == 0:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.integrate import DOP853
 
 from parhalf.case.fields import Analytic, Real
 from parhalf.errors import RunError
 from parhalf.spaces.fields.motion import Motion, just_after
+
+if TYPE_CHECKING:
+    from scipy.integrate import DOP853
 
 FAR = 4.0  # Lengths past an open end, from which a trajectory may be on its way to infinity.
 Slope = Callable[[Real, float], Real]
@@ -109,6 +111,8 @@ class Trajectories:
     def _solver(
         self, slope: Slope, block: Real, start: float, end: float, scales: Sequence[float]
     ) -> DOP853:
+        from scipy.integrate import DOP853
+
         low, high = sorted((just_after(start, end), just_after(end, start)))
 
         def flat(elapsed: float, state: Real) -> Real:

@@ -20,6 +20,7 @@ from parhalf.case.values import log, quiet
 from parhalf.errors import InputError
 from parhalf.methods.evolution import TIME_SHARE, Evolution, Watch
 from parhalf.methods.roots import initial_roots, warn_if_unseen
+from parhalf.methods.scouts import WRAPS
 from parhalf.methods.spectral import Handover, Spectral
 from parhalf.methods.squares import Squares
 from parhalf.parallel.block import Block
@@ -186,8 +187,8 @@ class DiffusionMethod(Spectral):
                 self._met.add(place)
                 origin, length = axis.origin - axis.length / 2 * (not side), 1.5 * axis.length
                 log.warning(
-                    f"the density reaches the open end {place} by t = {state.time:.6g}. What "
-                    "crosses an end is lost to the run, and counts in its error bound. Along "
+                    f"the density reaches the open end {place} by t = {state.time:.6g}. "
+                    f"{WRAPS} Along "
                     f"{axis.name}, try an origin of {origin:.6g} and a length of {length:.6g}."
                 )
 

@@ -84,7 +84,21 @@ class Estimated:
                 error = max(error, _SAFETY * gap)  # One number's gap can be small by chance.
                 error += _largest(frame[f"aliasing_{name}"], self.comm)
             frame[f"estimate_{name}"] = Block.on_root(error, self.comm)
+        for name in self.case.output.statistics:
+            frame[f"estimate_{name}"] = self._of_statistic(name, frame, coarse)
         return frame
+
+    def _of_statistic(self, name: str, frame: dict[str, Block], coarse: dict[str, Block]) -> Block:
+        """Return the estimate of each entry."""
+        domain = self.case.domain
+        gap = frame[name].gathered(self.comm) - coarse[name].gathered(self.comm)
+        if name == "mean" and domain.directions == domain.names:
+            periods = np.array([axis.length * axis.periodic for axis in domain.axes])
+            gap = np.minimum(np.abs(gap), np.abs(periods - np.abs(gap)))
+        error = _SAFETY * np.abs(gap)
+        if f"aliasing_{name}" in frame:
+            error = error + _largest(frame[f"aliasing_{name}"], self.comm)
+        return Block.on_root(error, self.comm)
 
     def _error(self, gap: float, scale: float, whole: bool) -> float:
         """From the gap to the companion, for an output that the bound holds to `scale` times it."""

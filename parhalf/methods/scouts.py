@@ -27,6 +27,10 @@ if TYPE_CHECKING:
     from parhalf.stepping.state import State
 
 FAINT = 1e-10  # Of the peak: where a density counts as ended, unless a tolerance says otherwise.
+WRAPS = (
+    "What crosses an open end comes back at the other, where it does not belong. The error bound "
+    "counts it."
+)
 _SAFER = 1e-3  # A factor on that level, for the box to advise.
 _SCOUTS = 3072
 _AFTERWARDS = 20_000  # Looks at the scouts once one is out, which may be a stiff place.
@@ -119,8 +123,7 @@ class Scouts:
             for place, time in reached.items()
         ]
         return (
-            f"the density {', and '.join(events)}. What crosses an end is lost to the run, and "
-            f"counts in its error bound. {_remedy(domain, low, high, complete)}"
+            f"the density {', and '.join(events)}. {WRAPS} {_remedy(domain, low, high, complete)}"
         )
 
 

@@ -71,6 +71,7 @@ class Block:
     def gathered(self, comm: MPI.Intracomm) -> NDArray[Any]:
         """The whole array on every rank. Collective."""
         whole = np.zeros(self.shape, self.data.dtype)
-        whole[self.box.slices()] = self.data
+        if self.data.size:
+            whole[self.box.slices()] = self.data
         comm.Allreduce(MPI.IN_PLACE, whole)
         return whole

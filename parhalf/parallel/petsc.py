@@ -36,6 +36,13 @@ def start_petsc(options: Sequence[str] = ()) -> Any:
     return _started[0]
 
 
+def plain_comm(comm: Any) -> Any:
+    """Return a communicator in mpi4py's own class, since petsc4py takes no subclass."""
+    from mpi4py import MPI
+
+    return MPI.Intracomm(comm)
+
+
 def longest_vector() -> int:
     """The most numbers that this PETSc can index. Asking starts neither PETSc nor MPI."""
     if _started:

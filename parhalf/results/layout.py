@@ -69,6 +69,8 @@ def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
     if case.solver.estimate:
         for name in [name for name in found if name.startswith(("density_", "average_"))]:
             found[f"estimate_{name}"] = (f"estimated error of {found[name][0]}", ())
+        for name in case.output.statistics:
+            found[f"estimate_{name}"] = (f"estimated error of the {found[name][0]}", found[name][1])
     return found
 
 

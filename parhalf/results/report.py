@@ -37,7 +37,9 @@ def meets_tolerance(result: Result) -> bool:
 def _worst(result: Result, prefix: str) -> dict[str, float]:
     """The largest value so far of each dataset with that prefix, by the rest of its name."""
     return {
-        name.removeprefix(prefix): float(np.fmax.reduce(result[name][: result.finished], initial=0))
+        name.removeprefix(prefix): float(
+            np.fmax.reduce(result[name][: result.finished], None, initial=0)
+        )
         for name in result.names
         if name.startswith(prefix)
     }
@@ -177,6 +179,17 @@ def _remedy(result: Result, otherwise: str) -> str:
     return otherwise
 
 
+def _scale_of(result: Result, statistic: str) -> float:
+    """Return the size against which a statistic's error is judged."""
+    if statistic == "entropy":
+        return 1.0
+    if statistic != "mean":
+        return float(np.abs(result[statistic][: result.finished]).max())
+    if "covariance" in result:
+        return math.sqrt(np.abs(result["covariance"][: result.finished]).max())
+    return 0.1 * min(case_of(result).domain.lengths)
+
+
 def _estimate_warning(result: Result) -> str:
     """Of the outputs that were asked for. An average is judged against its size, or the mass."""
     scales = {
@@ -184,6 +197,7 @@ def _estimate_warning(result: Result) -> str:
         for name in result.names
         if name.startswith("average_")
     }
+    scales |= {name: _scale_of(result, name) for name in STATISTICS if name in result}
     poor = [
         f"{name} ({error:.2g}{'' if name in scales else ' of its maximum'})"
         for name, error in _worst(result, "estimate_").items()

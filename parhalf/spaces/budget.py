@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import contextlib
+import functools
 import math
 import operator
 import os
@@ -15,7 +16,6 @@ from typing import TYPE_CHECKING, Generic, TypeVar
 import numpy as np
 
 from parhalf.case.model import Case, gridded_fields
-from parhalf.case.values import log
 from parhalf.errors import InputError
 from parhalf.parallel.petsc import longest_vector, require_length
 from parhalf.parallel.world import together
@@ -25,18 +25,32 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 RANK_BYTES = 0.2e9  # The interpreter and its libraries.
+_LATER_LIBRARIES = 0.5e9  # The address space of SciPy, LLVM and the buffers of BLAS, as measured.
 _SERIES = 13  # Of an unsteady file: three snapshots, the times of a step, and their blend.
 _DIFFUSING = 30  # Fields in the stages and the weights of a step with diffusion.
 _STATISTICS = 1 << 22  # Points that any run can spare for them.
+_FEW = {1: 513, 2: 129, 3: 33, 4: 17, 5: 9, 6: 9}  # By dimension: modes that take seconds.
 _MOST_MODES = 131_073  # Where growth ends by default, on an axis that memory would not limit.
 Velocity = TypeVar("Velocity")
 
 
+@functools.cache
+def _mapped_bytes() -> float:
+    """Return the address space that libraries take. It is far more than their memory.
+
+    It is read once, before any large array exists. Some libraries are loaded only later.
+    """
+    with contextlib.suppress(OSError):
+        pages = int(Path("/proc/self/statm").read_text().split()[0])
+        return pages * os.sysconf("SC_PAGE_SIZE") + _LATER_LIBRARIES
+    return _LATER_LIBRARIES
+
+
 def node_bytes(ranks: int) -> float:
     """What that many ranks on this node may use: its memory, or less under a limit."""
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    limits: list[float] = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
-        limits.append(ranks * address_space)
+        limits.append(ranks * (address_space - _mapped_bytes() + RANK_BYTES))
     if os.environ.get("SLURM_MEM_PER_NODE", "").isdigit():
         limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) << 20 or limits[0])
     per_cpu, cpus = (
@@ -159,21 +173,17 @@ class Budget(abc.ABC, Generic[Velocity]):
         case, solver = self.case, self.case.solver
         if not solver.grows or solver.max_modes:
             return
-        error = (solver.tail or (solver.tolerance or 0) / 2) * math.hypot(
-            *(r.norm() for r in roots)
-        )
+        error = solver.tail or (solver.tolerance or 0) / 2
+        error *= math.hypot(*(root.norm() for root in roots))
         cutoff = np.max([root.cutoff_for(error, case.cutoff) for root in roots], axis=0).tolist()
         if tuple(cutoff) == case.cutoff or self.allows(cutoff, velocity, len(roots)):
             return
         modes = " x ".join(f"{2 * k + 1:.2g}" for k in cutoff)
-        message = (
-            f"solver.{'tail' if solver.tail else 'tolerance'}: the initial density has a jump or a "
-            f"pole, and would need some {modes} modes, which "
-            f"do not fit. Smooth it, or give solver.max_modes or a fixed {case.domain.resolution}."
+        raise InputError(
+            f"solver.{'tail' if solver.tail else 'tolerance'}: the initial density has a jump, a "
+            f"pole or a narrow peak, and would need some {modes} modes, which do not fit. Smooth "
+            f"or widen it, or take what fewer modes give: --set solver.max_modes={_FEW[case.dim]}."
         )
-        if solver.tail:
-            raise InputError(message)
-        log.warning(message)
 
     @abc.abstractmethod
     def _stepping_bytes(

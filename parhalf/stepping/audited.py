@@ -55,7 +55,7 @@ class AuditedStepper(Stepper):
                 ts.setRKType("5dp")
             return
         context = SimpleNamespace(mult=self._guarded(self._shifted))
-        matrix = self._petsc.Mat().createPython((work.getSizes(),) * 2, context, state.space.comm)
+        matrix = self._petsc.Mat().createPython((work.getSizes(),) * 2, context, ts.comm)
         matrix.setUp()
         self._owned += [matrix, snes := ts.getSNES(), solver := snes.getKSP(), pc := solver.getPC()]
         ts.setIFunction(self._guarded(self._residual), work)

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 from parhalf.case.schedule import even_step
 from parhalf.errors import InputError, RunError
-from parhalf.parallel.petsc import last_line, require_length, start_petsc
+from parhalf.parallel.petsc import last_line, plain_comm, require_length, start_petsc
 from parhalf.spaces.protocol import Coefficients
 from parhalf.stepping.diffusive import Diffuser
 from parhalf.stepping.propagator import Propagator
@@ -48,7 +48,7 @@ class Stepper:
         require_length(state.space.sum(state.rows.nbytes // 8))
 
     def __enter__(self) -> Self:
-        petsc, comm = self._petsc, self.state.space.comm
+        petsc, comm = self._petsc, plain_comm(self.state.space.comm)
         numbers = self._storage().reshape(-1).view(float)
         self._vector = petsc.Vec().createWithArray(numbers, (numbers.size, None), comm=comm)
         self._ts = ts = petsc.TS().create(comm)

@@ -17,7 +17,7 @@ import numpy as np
 from parhalf.case.domain import Real
 
 _NUMBERS = ("scale_factor", "add_offset", "_FillValue", "missing_value")
-_LIMITS = ("valid_range", "valid_min", "valid_max")
+LIMITS = ("valid_range", "valid_min", "valid_max")
 _JUMP = 48  # Between neighbouring bytes: more than a resolved field makes beside its extreme.
 
 
@@ -76,7 +76,7 @@ class Array:
         stored = stored.astype(stored.dtype.newbyteorder("="), copy=False)
         values = self._decoded(stored)
         missing = ~np.isfinite(values)
-        if any(name in self.attrs for name in _LIMITS):
+        if any(name in self.attrs for name in LIMITS):
             missing |= self._invalid(stored, values)
         if self.unwritten is not None and "_FillValue" not in self.attrs:
             unwritten = stored == self.unwritten
@@ -105,24 +105,33 @@ class Array:
             decoded = xarray.decode_cf(coded, decode_times=False, decode_timedelta=False)
         return np.asarray(decoded["values"], float).reshape(stored.shape)
 
-    def _invalid(self, stored: Any, values: Real) -> Any:
-        """Limits are in packed numbers, unless they are fractions beside packed integers."""
-        both, least, most = map(self.numbers, _LIMITS)
-        invalid = np.False_
-        for limit, beyond in (([*least, *both[:1]], np.less), ([*most, *both[1:]], np.greater)):
-            if not limit:
-                continue
-            if self.quantum not in (0, 1) and limit[0].dtype.kind == "f" and self._unpacked():
-                slack = self.quantum if beyond is np.less else -self.quantum
-                invalid = invalid | beyond(values + slack, limit[0])
+    def valid_range(self) -> tuple[Any, Any]:
+        """Return the least and greatest valid value, to compare with the stored numbers."""
+        both, least, most = map(self.numbers, LIMITS)
+        ends = []
+        for stated, default in (([*least, *both[:1]], -np.inf), ([*most, *both[1:]], np.inf)):
+            if not stated or self.limits_are_unpacked():
+                ends.append([*stated, default][0])
             else:
-                bound = self._as_stored(np.array(limit[0]), stored.dtype)
-                invalid = invalid | beyond(self._as_stored(stored, stored.dtype), bound)
-        return invalid
+                ends.append(self._as_stored(np.array(stated[0]), np.dtype(self.data.dtype)))
+        return ends[0], ends[1]
 
-    def _unpacked(self) -> bool:
-        """Whether limits in floating point are in the values' units, as some archives have them."""
-        limits = np.concatenate([self.numbers(name) for name in _LIMITS])
+    def _invalid(self, stored: Any, values: Real) -> Any:
+        low, high = self.valid_range()
+        if self.limits_are_unpacked():
+            return (values + self.quantum < low) | (values - self.quantum > high)
+        packed = self._as_stored(stored, stored.dtype)
+        return (packed < low) | (packed > high)
+
+    def limits_are_unpacked(self) -> bool:
+        """Return whether they are in the values' units, as some archives have them.
+
+        Limits are in packed numbers, unless they are fractions beside packed integers.
+        """
+        stated = [self.numbers(name) for name in LIMITS if self.numbers(name).size]
+        if self.quantum in (0, 1) or not any(limit.dtype.kind == "f" for limit in stated):
+            return False
+        limits = np.concatenate(stated)
         return bool(np.any(limits % 1) or np.abs(limits).max() < np.iinfo(self.data.dtype).max / 16)
 
     def _as_stored(self, numbers: Any, dtype: np.dtype[Any]) -> Any:

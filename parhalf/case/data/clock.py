@@ -1,4 +1,4 @@
-"""How time is counted, and other units. cftime knows the calendars, and UDUNITS the rest."""
+"""How time is counted. cftime knows the calendars, and UDUNITS the lengths of time."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from parhalf.case import values
+from parhalf.case.data.units import ratio, standard_spelling
 from parhalf.case.domain import Real
 from parhalf.errors import InputError
 
@@ -19,20 +20,9 @@ _DATE = re.compile(
 _INTERVAL = re.compile(r"\s*[\d.]+\s*[smhd]\s*")
 _SINCE = re.compile(r"\s+since\s+", re.IGNORECASE)
 _CIVIL = {"standard", "gregorian", "proleptic_gregorian", "julian"}
+# cftime refuses months and years, except in the calendars in which they have one length.
+_CFTIME_TICKS = {"microsecond", "millisecond", "second", "minute", "hour", "day", "month", "year"}
 _ALIASES = {"365_day": "noleap", "366_day": "all_leap"}
-
-
-def ratio(units: str, other: str) -> float | None:
-    """How many of the other units one of these is, if they are known and alike."""
-    if units == other:
-        return 1.0
-    import cf_units
-
-    try:
-        with cf_units.suppress_errors():
-            return float(cf_units.Unit(units).convert(1.0, cf_units.Unit(other)))
-    except ValueError:
-        return None
 
 
 @dataclass(frozen=True)
@@ -61,7 +51,8 @@ class Clock:
         import cftime
 
         try:
-            date = cftime.num2date(time, self.units, self.calendar)
+            units, scale = self._for_cftime()
+            date = cftime.num2date(time * scale, units, self.calendar)
         except (ValueError, OverflowError):
             return ""
         return str(date + datetime.timedelta(seconds=0.5)).partition(".")[0]
@@ -73,7 +64,7 @@ class Clock:
         import cftime
 
         calendars = {_ALIASES.get(name, name) for name in (self.calendar, other.calendar)}
-        factor = ratio(other.tick, self.tick)
+        factor = ratio(key, other.tick, self.tick)
         try:
             if factor is None or self.dated != other.dated:
                 raise ValueError("they are not alike")
@@ -82,15 +73,27 @@ class Clock:
             if not self.dated:
                 return times * factor
             # Through dates in microseconds, so that the same instant gets the same number.
-            dates = cftime.num2date(times, other.units, other.calendar)
+            units, scale = other._for_cftime()
+            dates = cftime.num2date(times * scale, units, other.calendar)
             if len(calendars) > 1:
                 dates = [date.change_calendar(self.calendar) for date in dates]
-            return np.asarray(cftime.date2num(dates, self.units, self.calendar), float)
+            units, scale = self._for_cftime()
+            return np.asarray(cftime.date2num(dates, units, self.calendar), float) / scale
         except (ValueError, OverflowError) as error:
             raise InputError(
                 f'{key}: cannot count "{other.units}" in "{self.units}" ({error}). '
                 "Give a valid date, or store all times in one way."
             ) from None
+
+    def _for_cftime(self) -> tuple[str, float]:
+        """Return units from the same date that cftime knows, and how many of them a tick is."""
+        tick, date = _SINCE.split(self.units, 1)
+        tick = standard_spelling(tick).lower()
+        if tick.removesuffix("s") in _CFTIME_TICKS:
+            return f"{tick.removesuffix('s')}s since {date}", 1.0
+        if (seconds := ratio("time.units", self.tick, "s")) is None:
+            raise ValueError(f'"{self.tick}" is no length of time')
+        return f"seconds since {date}", seconds
 
 
 def instant(key: str, value: Any, parameters: values.Parameters, clock: Clock | None) -> float:
@@ -111,6 +114,6 @@ def instant(key: str, value: Any, parameters: values.Parameters, clock: Clock | 
 
 def interval(key: str, value: Any, parameters: values.Parameters, clock: Clock | None) -> float:
     """A length of time: a number, or where t has units, such as "6h"."""
-    if clock and _INTERVAL.fullmatch(str(value)) and (tick := ratio(clock.tick, "s")):
+    if clock and _INTERVAL.fullmatch(str(value)) and (tick := ratio(key, clock.tick, "s")):
         value = values.duration(key, value) / tick
     return values.positive(key, value, parameters)

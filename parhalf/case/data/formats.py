@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import mmap
 import struct
 import warnings
 import zipfile
@@ -61,11 +62,10 @@ def opened(key: str, path: Path | Held, name: str | None) -> Iterator[Contents]:
             elif magic.startswith(b"PK"):
                 yield _npz(path, stack)
             elif h5py.is_hdf5(path):
-                file = stack.enter_context(hdf5.open_file(path))
-                if "_NCProperties" in file.attrs and "/" not in (name or ""):
-                    stack.close()
-                    yield _netcdf(path, stack)
+                if hdf5.is_netcdf(path) and "/" not in (name or ""):
+                    yield _netcdf(path, stack, _mapped(path, stack))
                 else:
+                    file = stack.enter_context(hdf5.open_file(path))
                     get = functools.partial(hdf5.array, file)
                     yield Contents(path, lambda: hdf5.names(file), get, magic.startswith(b"MATLAB"))
             elif magic[126:] in (b"IM", b"MI") and magic.startswith(b"MATLAB"):
@@ -80,12 +80,33 @@ def opened(key: str, path: Path | Held, name: str | None) -> Iterator[Contents]:
         ) from None
 
 
-def _netcdf(path: Path, stack: contextlib.ExitStack) -> Contents:
+def _mapped(path: Path, stack: contextlib.ExitStack) -> mmap.mmap | None:
+    """Return a file as memory, unless a limit on the address space has no room for it.
+
+    Opened by its name, a NetCDF-4 file shares HDF5's state with any other handle in this process,
+    and closing it can crash the next use of that one (netcdf-c issue 2510). HDF5 also refuses a
+    file that another process is writing. It knows of neither through memory.
+    """
+    try:
+        with path.open("rb") as stream:
+            memory = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+    except OSError:
+        return None
+    stack.callback(_unmap, memory)
+    return memory
+
+
+def _unmap(memory: mmap.mmap) -> None:
+    with contextlib.suppress(BufferError):  # netCDF4 keeps its hold on a file that fails to open.
+        memory.close()
+
+
+def _netcdf(path: Path, stack: contextlib.ExitStack, memory: mmap.mmap | None = None) -> Contents:
     with warnings.catch_warnings():  # Of its build against another NumPy, which does no harm.
         warnings.simplefilter("ignore", RuntimeWarning)
         import netCDF4
 
-    file = stack.enter_context(netCDF4.Dataset(path))
+    file = stack.enter_context(netCDF4.Dataset(path, memory=memory))
     file.set_auto_maskandscale(False)
     if file.data_model.startswith("NETCDF3"):
         _require_whole(path, file)

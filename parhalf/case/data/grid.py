@@ -8,18 +8,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parhalf.case.data.clock import Clock, ratio
+from parhalf.case.data.clock import Clock
 from parhalf.case.data.globe import GlobalSampling
 from parhalf.case.data.lines import Sampling
 from parhalf.case.data.reader import Reader
 from parhalf.case.data.roles import Roles
 from parhalf.case.data.source import Source
 from parhalf.case.data.stack import Stack, cast, own_clock
+from parhalf.case.data.units import Conversion, conversion, per, ratio
 from parhalf.case.domain import Real
 from parhalf.case.sphere import Globe
 from parhalf.case.values import log
+from parhalf.errors import InputError
 
 _PLANET = 1e5  # Metres. A smaller radius beside a wind is likely a slip.
+_SPEEDS = ("m s-1", "s-1", "Pa s-1", "1")  # Along a length, an angle or a pressure, or scaled.
 _TICKS = ("s", "minute", "hour", "day", "year")
 
 
@@ -33,10 +36,18 @@ def leading_units(source: Source) -> tuple[Clock | None, list[str]]:
     return next(filter(None, clocks), None), units
 
 
-def length_factor(roles: Roles, axis: int, units: str) -> float | None:
-    """From a file's coordinates to the case's."""
+def length_factor(source: Source, roles: Roles, axis: int, units: str) -> float:
+    """Return the factor from a file's coordinates to the case's, which have those units."""
     line = roles.lines[axis]
-    return ratio(line.units, units) if line and line.units and units else 1.0
+    if not (line and line.units and units):
+        return 1.0
+    if (factor := ratio(source.key, line.units, units)) is None:
+        source.refuse(
+            roles.header.path,
+            f'its coordinates {line.name} are in "{line.units}", and the case\'s in "{units}"',
+            "Store all files with coordinates of one kind.",
+        )
+    return factor
 
 
 class GridFile:
@@ -64,16 +75,15 @@ class GridFile:
             if isinstance(source.setting.domain, Globe):
                 self._placings.append(GlobalSampling(source, roles, axis).placing())
                 continue
-            if (factor := length_factor(roles, axis, units)) is None:
-                self._notices.append(f'its coordinates cannot be matched to the units "{units}".')
-            self._placings.append(Sampling(source, roles, axis, factor or 1.0).placing())
+            factor = length_factor(source, roles, axis, units)
+            self._placings.append(Sampling(source, roles, axis, factor).placing())
         self.offsets = [placing.offsets for placing in self._placings]
         self.points = tuple(map(len, self.offsets))
         stated = dict.fromkeys(file.header.units for file in stack.files)
-        self._factors = {units: self._factor(units) for units in stated}
+        self._conversions = {units: self._conversion(units) for units in stated}
         self.epsilon = max(file.header.epsilon for file in stack.files)
         self.quantum = max(
-            f.header.quantum * abs(self._factors[f.header.units]) for f in stack.files
+            f.header.quantum * abs(self._conversions[f.header.units].factor) for f in stack.files
         )
         for notice in filter(None, (*self._notices, *(p.notice for p in self._placings))):
             log.warning(f"{source.key}: {notice}")
@@ -83,8 +93,9 @@ class GridFile:
         source, roles = self.source, self._stack.files[self._stack.places[snapshot][0]]
         block = [slice(*part.indices(n)) for part, n in zip(block, self.points, strict=True)]
         values = self._reader(snapshot, block)
-        if (factor := self._factors[roles.header.units]) != 1:
-            values *= factor
+        if (change := self._conversions[roles.header.units]) != Conversion():
+            values *= change.factor
+            values += change.offset
         if (masked := np.isnan(values)).any():
             if source.missing is None:
                 when = "" if self.times is None else f" at t = {self.times[snapshot]:.10g}"
@@ -129,7 +140,7 @@ class GridFile:
         falling = any(line and line.values[0] > line.values[-1] for line in roles.lines)
         moved = source.origin is None and any(offsets[0] for offsets in self.offsets)
         retimed = self.times is not None and own_clock(source, roles) not in (None, stack.clock)
-        changed = falling or moved or retimed or set(self._factors.values()) != {1.0}
+        changed = falling or moved or retimed or set(self._conversions.values()) != {Conversion()}
         return (
             len(stack.files) == 1
             and stored == (source.axes or tuple(range(self.dim)))
@@ -170,10 +181,13 @@ class GridFile:
             for d, n in roles.fixed.items()
             if dims[d].size > 1
         ]
-        for units, factor in self._factors.items():
-            lines.append(
-                f"values in {units or 'no stated units'}" + f", times {factor:.7g}" * (factor != 1)
-            )
+        for units, change in self._conversions.items():
+            words = [f"values in {units or 'no stated units'}"]
+            if change.factor != 1:
+                words.append(f"times {change.factor:.7g}")
+            if change.offset:
+                words.append(f"plus {change.offset:.7g}")
+            lines.append(", ".join(words))
         return lines
 
     def _label(self, d: int) -> str:
@@ -185,19 +199,27 @@ class GridFile:
         dates = [clock.date_of(time) for time in (first, last)] if clock and clock.dated else [""]
         return f"t = {first:.12g} to {last:.12g}" + f" ({' to '.join(dates)})" * all(dates)
 
-    def _factor(self, units: str) -> float:
-        """On the values of a file with those units."""
-        source, clock = self.source, self._stack.clock
+    def _conversion(self, units: str) -> Conversion:
+        """Return that of the values in a file with those units. A scalar's first file leads."""
+        source, first = self.source, self._stack.first.header.units
         if source.scale is not None:
-            return source.scale
-        if source.direction is None:
-            first = self._stack.first.header.units
-            factor = ratio(units, first) if units and first else 1.0
-            if factor is None:
-                self._notices.append(f'the units "{units}" and "{first}" cannot be matched.')
-            return factor or 1.0
+            return Conversion(source.scale)
+        if source.direction is not None:
+            return Conversion(self._speed_factor(units, source.direction))
+        if not (units and first):
+            return Conversion()
+        if (found := conversion(source.key, units, first)) is None:
+            raise InputError(
+                f'{source.key}: its files are in "{first}" and "{units}", which measure different '
+                "things. Give files of one quantity."
+            )
+        return found
+
+    def _speed_factor(self, units: str, direction: int) -> float:
+        """Return the factor from a velocity in those units to the case's lengths and time."""
+        source, clock = self.source, self._stack.clock
         domain = source.setting.domain
-        length = "m" if isinstance(domain, Globe) else self._units[source.direction]
+        length = "m" if isinstance(domain, Globe) else self._units[direction]
         if length and clock and not units:
             self._notices.append(
                 f'it states no units, so its values are taken as "{length}" over "{clock.tick}". '
@@ -212,7 +234,7 @@ class GridFile:
             )
         # Where time states no units, the velocity's own will do, if its lengths are the axis's.
         ticks = [clock.tick] if clock else _TICKS
-        factors = [ratio(units, f"({length}) / ({tick})") for tick in ticks]
+        factors = [ratio(source.key, units, per(length, tick)) for tick in ticks]
         if any(factor and abs(factor - 1) < 1e-12 for factor in factors):
             return 1.0
         wanted = f'"{length}" and {f"{clock.tick!r}" if clock else "a time without units"}'.replace(
@@ -228,6 +250,11 @@ class GridFile:
                     f'"{clock.tick}".'
                 )
             return factors[0]
+        if not any(ratio(source.key, units, speed) for speed in _SPEEDS):
+            raise InputError(
+                f'{source.key}: its units, "{units}", are not those of a speed. Correct them, or '
+                "give the factor on its values with the option scale."
+            )
         self._notices.append(
             f'its units, "{units}", cannot be matched to {wanted}, so its values are taken as they '
             "are. Give the right factor with the option scale, even if that is 1."

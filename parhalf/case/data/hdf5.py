@@ -25,6 +25,12 @@ def open_file(path: Path) -> Iterator[h5py.File]:
         yield file
 
 
+def is_netcdf(path: Path) -> bool:
+    """Return whether the NetCDF library wrote it. A Python file keeps other handles apart."""
+    with path.open("rb") as stream, h5py.File(stream, "r") as file:
+        return "_NCProperties" in file.attrs
+
+
 def names(file: h5py.File) -> list[str]:
     found = [name for name in file if isinstance(file.get(name), h5py.Dataset)]
     file.visititems(lambda path, item: found.append(path) if hasattr(item, "shape") else None)

@@ -65,7 +65,7 @@ def stated(document: Document, read: FieldReader) -> dict[str, Any]:
     origins, lengths, roles = [*domain.origins], [*domain.lengths], [*map(cast, sources)]
     for j, axis in enumerate(domain.axes):
         samplings = [
-            Sampling(source, role, j, length_factor(role, j, units[j]) or 1.0)
+            Sampling(source, role, j, length_factor(source, role, j, units[j]))
             for source, role in zip(sources, roles, strict=True)
         ]
         if not (extents := [(s, extent) for s in samplings if (extent := s.extent())]):

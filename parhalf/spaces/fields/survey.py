@@ -79,6 +79,14 @@ class Profile:
             for f, k in zip(factors, cutoff, strict=True)
         )
 
+    def wavenumbers_for(self, share: float) -> Real:
+        """Return, by axis, the wavenumber past which lies that share of a line's norm."""
+        wavenumbers = []
+        for amplitudes in self.amplitudes:
+            tails = np.cumsum(amplitudes[::-1] ** 2)[::-1]
+            wavenumbers.append(max(np.count_nonzero(tails > share**2 * tails[0]) - 1, 0))
+        return np.array(wavenumbers)
+
     def tail_rms(self, axis: int, cutoff: int) -> float:
         """The root mean square of those wavenumbers."""
         return float(np.sqrt(np.sum(self.amplitudes[axis][cutoff + 1 :] ** 2) / 2))

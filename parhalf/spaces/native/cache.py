@@ -24,12 +24,22 @@ from numpy.typing import NDArray
 
 # Lanes in a vector. Twice the register width would run out of registers.
 WIDTH = 8 if llvm.get_host_cpu_features().get("avx512f") else 4
-_SPACES = Path(__file__).parents[1]
-# What a kernel's code depends on, besides its own file.
-_SOURCES = ("native/cache", "native/trace", "torus/cost", "product/lines")
 _LINE = 8  # Doubles in a cache line.
 ENTRY = "parhalf_kernel"
 _engines: list[Any] = []  # The code lives as long as its engine.
+
+
+def _source_digest() -> str:
+    """Return a hash of the package's source, as it is on disk now."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        with contextlib.suppress(OSError):  # An upgrade may be removing it.
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+# Taken on import, before that of any kernel, so that it stands for the code in memory.
+_LOADED = _source_digest()
 
 
 def cache_folder() -> Path:
@@ -60,9 +70,7 @@ def compiled(name: str, *variant: int) -> Any:
     """A kernel by a name such as "stencil.copies.pack": see `trace.py`. Pass it `c_arguments`."""
     module, _, function = name.rpartition(".")
     processor = _processor()
-    key = hashlib.sha256(repr((name, variant, processor, llvmlite.__version__)).encode())
-    for source in (module.replace(".", "/"), *_SOURCES):
-        key.update((_SPACES / f"{source}.py").read_bytes())
+    key = hashlib.sha256(repr((name, variant, processor, llvmlite.__version__, _LOADED)).encode())
     path = cache_folder() / f"{function}-{key.hexdigest()[:24]}.o"
     machine = llvm.Target.from_default_triple().create_target_machine(
         **processor, opt=3, codemodel="jitdefault", jit=True
@@ -70,7 +78,8 @@ def compiled(name: str, *variant: int) -> Any:
     if (code := _read(path)) is None:
         kernel = getattr(importlib.import_module(f"parhalf.spaces.{module}"), function)
         code = _compile(kernel, variant, machine)
-        _write(path, code)
+        if _source_digest() == _LOADED:  # After an upgrade, the code in memory may be of either.
+            _write(path, code)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

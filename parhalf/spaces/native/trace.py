@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import contextlib
 import typing
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from types import SimpleNamespace
 from typing import Annotated, Any
 
 from llvmlite import ir
@@ -16,13 +17,15 @@ from parhalf.spaces.native.cache import ENTRY, WIDTH
 
 _INTEGER, _DOUBLE, _INDEX = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_DOUBLE, WIDTH)
+_POINTER = ir.PointerType()
 
 
 def _arithmetic(name: str, reflected: bool = False) -> Callable[[Symbol, Number], Symbol]:
     def apply(self: Symbol, other: Number) -> Symbol:
-        if self.value.type.is_pointer:
+        if self.item is not None:
             assert name == "add"
-            return self.new(self.builder.gep(self.value, [self.operand(other)]))
+            address = self.builder.gep(self.value, [self.operand(other)], source_etype=self.item)
+            return Symbol(self.builder, address, self.item)
         a, b = self.alike(other, self) if reflected else self.alike(self, other)
         if isinstance(a.type, ir.IntType):
             return self.new(getattr(self.builder, name)(a, b))
@@ -45,10 +48,11 @@ class Symbol:
     """A truth value, an integer, a double, a vector of doubles or a pointer.
 
     In arithmetic an integer rises to a double, and a double to a vector with it in every lane.
+    LLVM's pointers have no type, so a pointer's symbol has that of the `item` that it points to.
     """
 
-    def __init__(self, builder: Any, value: Any) -> None:
-        self.builder, self.value = builder, value
+    def __init__(self, builder: Any, value: Any, item: Any = None) -> None:
+        self.builder, self.value, self.item = builder, value, item
 
     __add__, __radd__ = _arithmetic("add"), _arithmetic("add", reflected=True)
     __sub__, __rsub__ = _arithmetic("sub"), _arithmetic("sub", reflected=True)
@@ -62,13 +66,14 @@ class Symbol:
         raise TypeError("a symbol has no value until its kernel runs")
 
     def __getitem__(self, index: Index) -> Symbol:
-        return self.new(self.builder.load((self + index).value))
+        return self.new(self.builder.load((self + index).value, typ=self.item))
 
     def __setitem__(self, index: Index, item: Number) -> None:
-        self.builder.store(self.operand(item, self.value.type.pointee), (self + index).value)
+        self.builder.store(self.operand(item, self.item), (self + index).value)
 
     def choose(self, chosen: Number, otherwise: Number) -> Symbol:
-        return self.new(self.builder.select(self.value, *self.alike(chosen, otherwise)))
+        value = self.builder.select(self.value, *self.alike(chosen, otherwise))
+        return Symbol(self.builder, value, chosen.item if isinstance(chosen, Symbol) else None)
 
     def at_least(self, other: Number) -> Symbol:
         return (self < other).choose(other, self)
@@ -81,10 +86,10 @@ class Symbol:
 
     def load(self) -> Symbol:
         """The vector that it points to."""
-        return self.new(self.builder.load(self._as_vector(), align=8))
+        return self.new(self.builder.load(self.value, align=8, typ=_VECTOR))
 
     def store(self, vector: Number) -> None:
-        self.builder.store(self.operand(vector, _VECTOR), self._as_vector(), align=8)
+        self.builder.store(self.operand(vector, _VECTOR), self.value, align=8)
 
     def gather(self, offsets: list[Symbol]) -> Symbol:
         vector = _VECTOR(None)
@@ -104,9 +109,12 @@ class Symbol:
 
     def call(self, *arguments: Symbol) -> None:
         """Another kernel, whose address this is."""
-        kind = ir.FunctionType(ir.VoidType(), [argument.value.type for argument in arguments])
-        function = self.builder.inttoptr(self.value, kind.as_pointer())
-        self.builder.call(function, [argument.value for argument in arguments])
+        address = self.builder.inttoptr(self.value, _POINTER)
+        values = [argument.value for argument in arguments]
+        # llvmlite asks a callee for its signature, which an opaque pointer does not have.
+        signature = ir.FunctionType(ir.VoidType(), [value.type for value in values])
+        callee = SimpleNamespace(function_type=signature, get_reference=address.get_reference)
+        self.builder.call(callee, values)
 
     def new(self, value: Any) -> Symbol:
         return Symbol(self.builder, value)
@@ -127,30 +135,33 @@ class Symbol:
         kind = next((kind for kind in (_VECTOR, _DOUBLE) if kind in kinds), None)
         return [self.operand(number, kind) for number in numbers]
 
-    def _as_vector(self) -> Any:
-        return self.builder.bitcast(self.value, _VECTOR.as_pointer())
-
 
 Index = Symbol | int
 Number = Symbol | float
 Integer = Annotated[Symbol, _INTEGER]
 Double = Annotated[Symbol, _DOUBLE]
 Vector = Annotated[Symbol, _VECTOR]
-Integers = Annotated[Symbol, _INTEGER.as_pointer()]
-Doubles = Annotated[Symbol, _DOUBLE.as_pointer()]
+Integers = Annotated[Symbol, _POINTER, _INTEGER]
+Doubles = Annotated[Symbol, _POINTER, _DOUBLE]
 
 
 class Code:
     """The control flow and the variables of a kernel. Python runs each body once."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, kinds: Sequence[Any]) -> None:
         self._builder = ir.IRBuilder(function.append_basic_block())
-        self.arguments = [Symbol(self._builder, argument) for argument in function.args]
+        self.arguments = [
+            Symbol(self._builder, argument, *kind.__metadata__[1:])
+            for argument, kind in zip(function.args, kinds, strict=True)
+        ]
 
     def array(self, kind: Any, size: int = 1) -> Symbol:
         """On the stack. It ends up in registers if all of its indices are constants."""
+        item = kind.__metadata__[0]
         with self._builder.goto_entry_block():
-            return Symbol(self._builder, self._builder.alloca(kind.__metadata__[0], size))
+            address = self._builder.alloca(item, size)
+        address.type = _POINTER  # llvmlite would give it a typed one.
+        return Symbol(self._builder, address, item)
 
     def variable(self, kind: Any, initial: Number) -> Symbol:
         """An array of one item. Only an item can change from one turn of a loop to the next."""
@@ -203,10 +214,11 @@ class Code:
 def trace(kernel: Callable[..., None], *variant: int) -> str:
     """Of kernel(code, *variant, *arguments). The arguments' annotations give their kinds."""
     hints = typing.get_type_hints(kernel, include_extras=True).values()
-    kinds = [hint.__metadata__[0] for hint in hints if typing.get_origin(hint) is Annotated]
-    function = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), kinds), ENTRY)
+    kinds = [hint for hint in hints if typing.get_origin(hint) is Annotated]
+    signature = ir.FunctionType(ir.VoidType(), [kind.__metadata__[0] for kind in kinds])
+    function = ir.Function(ir.Module(), signature, ENTRY)
     function.attributes.alignstack = 64  # Or spilled vectors would straddle cache lines.
     function.attributes.add("nounwind")  # llvmlite writes the alignment only beside such a name.
-    code = Code(function)
+    code = Code(function, kinds)
     kernel(code, *variant, *code.arguments)
     return code.finish()

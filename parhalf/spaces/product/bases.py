@@ -24,6 +24,7 @@ _LONGEST = 1280  # Of a matrix that resamples.
 _HARTLEY = 640  # Nodes up to which that transform goes by a matrix.
 _ROUNDED = 36  # Nodes from which a count with small prime factors is worth a few more.
 MOST_GAUSS = 8193  # Where a wall's nodes stop growing. Its matrices then take 0.5 GB each.
+_LARGE = 1024  # Nodes past which a matrix takes over 8 MB.
 _ENTRIES = 1 << 22  # Of a matrix that is made for one use.
 
 
@@ -121,9 +122,21 @@ class Basis(abc.ABC):
         """The energy in each wavenumber, or in each pair of degrees, along the last axis."""
 
 
-@functools.lru_cache(32)
 def basis(axis: Axis, count: int) -> Basis:
+    """Return the basis of an axis. Few large ones between walls are kept, as they are dense."""
+    if axis.boundary == "wall" and count > _LARGE:
+        return _large_basis(axis, count)
+    return _small_basis(axis, count)
+
+
+@functools.lru_cache(32)
+def _small_basis(axis: Axis, count: int) -> Basis:
     return Legendre(axis, count) if axis.boundary == "wall" else Fourier(axis, count)
+
+
+@functools.lru_cache(3)
+def _large_basis(axis: Axis, count: int) -> Basis:
+    return Legendre(axis, count)
 
 
 class Fourier(Basis):
@@ -252,7 +265,7 @@ class Legendre(Basis):
         return legendre.legvander(x, len(self._x) - 1) * norms
 
 
-@functools.lru_cache(8)
+@functools.lru_cache(6)
 def eigenbasis(basis: Basis) -> tuple[Real, Map, Map]:
     """The eigenvalues of D^T D, and the orthogonal maps to its eigenvectors and back."""
     if basis.axis.boundary == "wall":

@@ -16,6 +16,9 @@ from parhalf.spaces.torus.cost import Path
 SPACING = 24.0  # Of the times at which the residual is measured, as time times speed.
 GLANCES = 4  # At the open ends, in each such interval: a narrow blob could cross within one.
 LARGE = 1 << 21  # Nodes from which memory counts for more than time.
+# Of a wall: its transform, derivative and eigenvectors, the work of their SVD, and the smaller ones
+# that a growing run has left in caches. A finer space has no eigenvectors.
+_OWN_MATRICES, _FINER_MATRICES = 16, 4
 _SECOND_CUT = 0.8  # What a second pair of transposes leaves of the speed.
 
 
@@ -68,6 +71,14 @@ def path(
     )
 
 
-def matrix_bytes(domain: Domain, modes: Sequence[int]) -> float:
-    """On each rank, for the walls: those of the space, and of the finer ones for the errors."""
-    return sum(8.0 * 24 * modes[j] ** 2 for j in domain.having("wall"))
+def matrix_bytes(domain: Domain, modes: Sequence[int], margins: Sequence[int]) -> float:
+    """Return the bytes of the walls' dense matrices, which every rank holds.
+
+    Besides those of the space, there are those of the finer spaces that show its errors: one with
+    the velocity's `margins`, and one with up to twice the nodes, for the initial density.
+    """
+    entries = 0.0
+    for j in domain.having("wall"):
+        finer = modes[j] + margins[j]
+        entries += _OWN_MATRICES * modes[j] ** 2 + _FINER_MATRICES * (finer**2 + 4 * modes[j] ** 2)
+    return 8 * entries

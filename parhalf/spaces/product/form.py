@@ -100,10 +100,11 @@ class NodalForm:
     def _gates(self) -> tuple[Real, Real]:
         """Where the nodes at the open ends lie in a flat field, and 2 |X . grad chi| at each."""
         space, places, gates = self.space, [np.zeros(0, int)], [np.zeros(0)]
+        velocity = self._at_nodes  # Collective, so not in the loop over this rank's own ends.
         for j, layer in space.ends():
             grid = np.ix_(*(range(part.start, part.stop) for part in layer))
             places.append(np.ravel_multi_index(grid, space.box.shape).ravel())
-            normal = np.broadcast_to(self._at_nodes[j], space.box.shape)[layer]
+            normal = np.broadcast_to(velocity[j], space.box.shape)[layer]
             gates.append(2 * np.abs(normal).ravel() / space.bases[j].roots[0] ** 2)
         return np.concatenate(places), np.concatenate(gates)
 

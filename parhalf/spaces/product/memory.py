@@ -25,7 +25,9 @@ class ProductBudget(Budget[NodalVelocity]):
         self, cutoff: Sequence[int], velocity: NodalVelocity | None, rows: int, stored: int | None
     ) -> float:
         case, state = self.case, 8.0 * self._nodes(cutoff)
-        matrices = self.ranks * cost.matrix_bytes(case.domain, [2 * k + 1 for k in cutoff])
+        modes = [2 * k + 1 for k in cutoff]
+        margins = velocity.margins(modes) if velocity else [0] * case.dim
+        matrices = self.ranks * cost.matrix_bytes(case.domain, modes, margins)
         if velocity is None:
             return _FEWEST_STATES * state + matrices
         if case.solver.method == "half-density" and case.functions:

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
 _SPARE = 1 << 20  # Nodes worth spending on an integral, beyond those of the space.
 _MOST_GAUSS = 1025  # And the same along a wall.
 _CHUNK = 1 << 18  # Points for one evaluation, which bounds a formula's temporaries.
+# A survey's wavenumbers for each step of a cutoff. In the middle of an open axis, even nodes are
+# denser than Chebyshev's.
+_SEEN = {"periodic": 1, "wall": 2, "open": 3}
 _OUTSIDE = 1 << 14  # Points past each end.
 _NEAREST, _FAR, _FARTHEST = 1e-5, 4.0, 1e6  # From an end, in lengths.
 
@@ -91,11 +94,7 @@ class NodalRoot:
 
     def unseen(self, cutoff: Sequence[int]) -> Real:
         profile, axes = self.expansion.profile, self.domain.axes
-        # In the middle of an open axis, even nodes are denser than Chebyshev's.
-        seen = [
-            k * {"periodic": 1, "wall": 2, "open": 3}[a.boundary]
-            for a, k in zip(axes, cutoff, strict=True)
-        ]
+        seen = [k * _SEEN[axis.boundary] for axis, k in zip(axes, cutoff, strict=True)]
         tails = [(profile.tail(j, k), profile.tail_rms(j, k)) for j, k in enumerate(seen)]
         return 2 * np.sum(tails, axis=0) / self.expansion.largest
 
@@ -109,7 +108,10 @@ class NodalRoot:
 
     def cutoff_for(self, error: float, cutoff: Sequence[int]) -> tuple[int, ...]:
         errors = self.unsampled([2 * k + 1 for k in cutoff]) / ALIASING
-        return self.expansion.profile.cutoff_for(errors / error, cutoff)
+        profile = self.expansion.profile
+        degrees = profile.wavenumbers_for(error / (self.norm() or 1.0))
+        narrow = degrees // [_SEEN[boundary] for boundary in self.domain.boundaries]
+        return tuple(np.maximum(profile.cutoff_for(errors / error, cutoff), narrow).tolist())
 
     def _doubt(self) -> float:
         """The norm of what is too fine for the quadrature to meet at all."""

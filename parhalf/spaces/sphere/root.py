@@ -73,7 +73,9 @@ class SphereRoot:
 
     def cutoff_for(self, error: float, cutoff: Sequence[int]) -> tuple[int, ...]:
         excess = self.unsampled(cutoff[0]) / ALIASING / error
-        return self.expansion.profile.cutoff_for(np.array([excess]), cutoff)
+        profile = self.expansion.profile
+        narrow = profile.wavenumbers_for(error / (self.norm() or 1.0))
+        return tuple(np.maximum(profile.cutoff_for(np.array([excess]), cutoff), narrow).tolist())
 
     def _doubt(self) -> float:
         """The norm of what is too fine for the quadrature to meet at all."""

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
+import ducc0
 import numpy as np
 from mpi4py import MPI
 
@@ -28,6 +29,10 @@ from parhalf.spaces.sphere.velocity import SphereVelocity
 
 if TYPE_CHECKING:
     from parhalf.spaces.sphere.generator import SphereGenerator
+
+
+# ducc0 takes its orders as one type only, and changed that type in 0.42.
+_INDEX = np.uintp if tuple(map(int, ducc0.__version__.split(".")[:2])) >= (0, 42) else np.int64
 
 
 class Harmonics:
@@ -52,8 +57,8 @@ class Harmonics:
         self._spare = self._starts + counts - 1
         self._zonal = slice((degree + 1) * (comm.rank == 0))
         self.layout = {
-            "mval": self.orders.astype(np.uintp),
-            "mstart": (self._starts - self.orders).astype(np.uintp),
+            "mval": self.orders.astype(_INDEX),
+            "mstart": (self._starts - self.orders).astype(_INDEX),
         }
 
     @functools.cached_property

@@ -54,7 +54,10 @@ class SeriesRoot:
         return np.append(series.norm(beyond=cutoff) + math.hypot(*unsampled) + noise, by_axis)
 
     def cutoff_for(self, error: float, cutoff: Sequence[int]) -> tuple[int, ...]:
-        return self.expansion.profile.cutoff_for(self.error(cutoff)[1:] / error, cutoff)
+        profile = self.expansion.profile
+        rough = profile.cutoff_for(self.error(cutoff)[1:] / error, cutoff)
+        narrow = profile.wavenumbers_for(error / (self.norm() or 1.0))
+        return tuple(np.maximum(rough, narrow).tolist())
 
     def unseen(self, cutoff: Sequence[int]) -> Real:
         profile = self.expansion.profile

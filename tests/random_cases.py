@@ -1,0 +1,141 @@
+"""Small cases with every option drawn at random. A new option belongs here.
+
+As a program, `random_cases.py FOLDER SEED...` runs those seeds, each into FOLDER/SEED.
+"""
+
+import contextlib
+import logging
+import sys
+from pathlib import Path
+
+import numpy as np
+from random_boxes import RandomBox
+
+import parhalf
+from parhalf.parallel.world import world
+
+STATISTICS = ["mean", "covariance", "entropy", "mix_norm"]
+
+
+class RandomCase:
+    """`case` is the case, and `stops` says whether the run is stopped once on the way."""
+
+    def __init__(self, seed, folder):
+        self.random = random = np.random.default_rng([20, seed])
+        self.seed, self.folder = seed, folder
+        self.unsteady = self.chance(0.5)
+        self.case = self._sphere() if self.chance(0.15) else self._box()
+        self.case["time"] = {"end": round(random.uniform(0.03, 0.15), 3)}
+        self._terms()
+        self._solver()
+        self._outputs()
+        self.stops = self.chance(0.25)
+
+    def chance(self, probability):
+        return bool(self.random.random() < probability)
+
+    def pick(self, *choices):
+        return choices[self.random.integers(len(choices))]
+
+    def _box(self):
+        dim = self.pick(1, 1, 2, 2, 2, 2, 3, 3, 4)
+        kinds = ["periodic"] if self.chance(0.3) else ["periodic", "wall", "open"]
+        boundaries = [self.pick(*kinds) for _ in range(dim)]
+        box = RandomBox(self.seed, boundaries, self.unsteady, self.chance(0.3), sharpest=30)
+        self.names, most = list(box.names), {1: 16, 2: 9, 3: 5, 4: 3}[dim]
+        places = zip(box.names, box.origins, box.lengths, strict=True)
+        case = {
+            "domain": {
+                "axes": self.names,
+                "origin": box.origins.tolist(),
+                "length": box.lengths.tolist(),
+                "boundary": boundaries,
+                "modes": (2 * self.random.integers(1, most + 1, dim) + 1).tolist(),
+            },
+            "definitions": {f"u{j}": f"({x} - {o}) / {n}" for j, (x, o, n) in enumerate(places)},
+            "flow": {"velocity": box.velocity},
+            "initial": {"density": box.density},
+        }
+        self.wave, self.most = "cos(2*pi*u0)", 2 * most + 7
+        if dim < 4 and self.chance(0.25):
+            case["flow"]["velocity"] = self._velocity_file(box)
+        if self.chance(0.15):
+            case["initial"] = {"density": f"({box.density}) * (0.5 + {self.wave})"}
+        elif self.chance(0.15):
+            case["initial"] = {"half_density": [box.density, f"({box.density}) * {self.wave}"]}
+        return case
+
+    def _velocity_file(self, box):
+        lines = [np.linspace(0, 1, 12, endpoint=b != "periodic") for b in box.boundaries]
+        grid, times = np.meshgrid(*lines, indexing="ij"), [0.0, 0.05, 0.2]
+        samples = [
+            [box.lengths[c] * box.component(c)(*grid, time) for c in range(box.dim)]
+            for time in times
+        ]
+        samples = np.squeeze(samples, 1) if box.dim == 1 else np.array(samples)
+        path = self.folder / f"velocity-{self.seed}.npy"
+        if world().rank == 0:
+            np.save(path, samples if self.unsteady else samples[0])
+        world().Barrier()
+        table = {"file": str(path), **({"times": times} if self.unsteady else {})}
+        return [table] if box.dim == 1 else table
+
+    def _sphere(self):
+        a, b, c = self.random.uniform(-1, 1, 3).round(3)
+        self.names, self.wave, self.most = ["lon", "lat"], "x*z", 12
+        factor = "cos(5*t)" if self.unsteady else "1"
+        return {
+            "domain": {"shape": "sphere", "degree": int(self.random.integers(2, 10))},
+            "flow": {"velocity": [f"cos(lat)*({a} + {b}*z*{factor})", f"{c}*cos(lat)*x"]},
+            "initial": {"density": f"exp(2*x + {a}*y*z)"},
+        }
+
+    def _terms(self):
+        flow = self.case["flow"]
+        if self.chance(0.3):
+            each = [self.pick(0.0, 0.01, 0.1) for _ in self.names]
+            flow["diffusivity"] = 0.05 if "shape" in self.case["domain"] else each
+        self.transport = not np.any(flow.get("diffusivity", 0.0))
+        if self.transport and self.chance(0.2):
+            self.case["time"] = {"start": self.case["time"]["end"], "end": 0.0}
+
+    def _solver(self):
+        method = self.pick(*["half-density"] * 4, "galerkin", "particles")
+        self.case["solver"] = solver = {"method": method, "time_tolerance": 1e-6}
+        solver["signed"] = self.pick("shift", "split")
+        if method == "particles":
+            solver["particles"] = int(self.random.integers(50, 1500))
+            return
+        if method == "half-density" and self.chance(0.4):
+            solver |= {self.pick("tolerance", "tail"): self.pick(1e-2, 1e-4)}
+            solver["max_modes"] = self.most
+        solver["estimate"] = self.chance(0.3)
+        if self.transport and len(self.names) < 3 and self.chance(0.2):
+            self.case["functions"] = {"f": self.wave}
+
+    def _outputs(self):
+        subsets = [[name for name in self.names if self.chance(0.6)] for _ in range(2)]
+        span = abs(self.case["time"]["end"] - self.case["time"].get("start", 0.0))
+        self.case["output"] = {
+            "marginals": [subset for subset in subsets if subset],
+            "points": self.random.integers(2, 9, len(self.names)).tolist(),
+            "statistics": [name for name in STATISTICS if self.chance(0.25)],
+            "averages": {"f": self.wave} if self.chance(0.3) else {},
+            "every": span / self.pick(1, 2),
+        }
+
+
+def run(seed, folder):
+    drawn = RandomCase(seed, folder)
+    if drawn.stops:
+        with contextlib.suppress(parhalf.Stopped):
+            parhalf.run(drawn.case, folder / str(seed), wall_time="0s")
+    parhalf.run(drawn.case, folder / str(seed))
+
+
+if __name__ == "__main__":
+    logging.getLogger("parhalf").setLevel(logging.ERROR)
+    for word in sys.argv[2:]:
+        if world().rank == 0:
+            print("seed", word, flush=True)
+        run(int(word), Path(sys.argv[1]))
