@@ -24,6 +24,7 @@ test: setup
 	$(BIN)/python -m pytest $(QUICK) $(PYTEST)
 
 test-long: setup
+	PARHALF_RANK_CASES=500 $(BIN)/python -m pytest tests/test_random_ranks.py $(PYTEST)
 	PARHALF_TRIALS=1000 $(BIN)/python -m pytest $(RANDOM_TESTS) $(PYTEST)
 	for ranks in 1 2 3 4; do PARHALF_TRIALS=500 timeout 2h mpirun --oversubscribe -n $$ranks \
 	  $(BIN)/python -m mpi4py -m pytest --with-mpi -xq $(RANDOM_TESTS) || exit; done

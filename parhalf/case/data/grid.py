@@ -234,7 +234,7 @@ class GridFile:
             )
         # Where time states no units, the velocity's own will do, if its lengths are the axis's.
         ticks = [clock.tick] if clock else _TICKS
-        factors = [ratio(source.key, units, per(length, tick)) for tick in ticks]
+        factors = [ratio(source.key, units, per(source.key, length, tick)) for tick in ticks]
         if any(factor and abs(factor - 1) < 1e-12 for factor in factors):
             return 1.0
         wanted = f'"{length}" and {f"{clock.tick!r}" if clock else "a time without units"}'.replace(

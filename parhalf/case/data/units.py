@@ -56,9 +56,9 @@ def ratio(key: str, old: str, new: str) -> float | None:
     return None if found is None or found.offset else found.factor
 
 
-def per(length: str, time: str) -> str:
+def per(key: str, length: str, time: str) -> str:
     """Return the units of a speed."""
-    return f"({standard_spelling(length.lower())}) / ({standard_spelling(time.lower())})"
+    return f"({_parsed(key, length)}) / ({_parsed(key, time)})"
 
 
 def standard_spelling(units: str) -> str:
