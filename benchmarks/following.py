@@ -11,8 +11,8 @@ TIMED = """if True:
     import sys, time, pathlib, parhalf.cli
     parhalf.run
     from parhalf.methods.evolution import Evolution
-    from parhalf.spaces.stencil.halo import Halo
-    from parhalf.spaces.stencil.stencil import Stencil
+    from parhalf.spaces.fourier.stencil.halo import Halo
+    from parhalf.spaces.fourier.stencil.stencil import Stencil
     from parhalf.parallel.world import world
     seconds = {}
     def timed(method):

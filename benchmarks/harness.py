@@ -14,8 +14,8 @@ import numpy as np
 from flows import DENSITY, VELOCITIES
 
 import parhalf
-from parhalf.results.report import last_modes
-from parhalf.spaces.fields.series import Series
+from parhalf.outputs.report import last_modes
+from parhalf.spaces.fourier.series import FourierSeries
 
 HERE = Path(__file__).parent
 PARHALF = [sys.executable, "-m", "parhalf"]
@@ -114,7 +114,7 @@ def run_peer(name, flow, size, end, timed_steps=0):
     outcome = Outcome(name, size, **json.loads(costs.splitlines()[-1]))
     if not timed_steps:
         samples = np.load(path)
-        series = Series.of_samples(samples, (len(samples) // 2,) * 3, (1.0,) * 3)
+        series = FourierSeries.of_samples(samples, (len(samples) // 2,) * 3, (1.0,) * 3)
         values = series.on_grid([np.arange(SAMPLES) / SAMPLES] * 3)
         outcome.error, outcome.least = error_of(values, flow, end), min(values.min(), samples.min())
     path.unlink()

@@ -10,31 +10,31 @@ from types import SimpleNamespace
 import numpy as np
 from flows import VELOCITIES
 
-from parhalf.case.domain import Domain
-from parhalf.case.fields import FieldReader
-from parhalf.case.schedule import Breaks
 from parhalf.parallel.world import world
+from parhalf.problem.domain import Domain
+from parhalf.problem.fields import FieldReader
+from parhalf.problem.schedule import Breaks
 
 comm = world()
 
 from mpi4py_fft import PFFT  # noqa: E402
 
-from parhalf.results.checkpoint import Checkpoint, checkpoint_paths  # noqa: E402
+from parhalf.integrate.chebyshev import series_weights  # noqa: E402
+from parhalf.io.results.checkpoint import Checkpoint, checkpoint_paths  # noqa: E402
 from parhalf.spaces import kinds  # noqa: E402
-from parhalf.spaces.fields.grids import product_points  # noqa: E402
-from parhalf.spaces.fields.velocity import Velocity  # noqa: E402
-from parhalf.spaces.stencil.shares import Shares  # noqa: E402
-from parhalf.spaces.stencil.support import lengths_of  # noqa: E402
-from parhalf.spaces.torus.generator import Generator  # noqa: E402
-from parhalf.spaces.torus.mode_box import ModeBox  # noqa: E402
-from parhalf.spaces.torus.mode_set import ModeSet  # noqa: E402
-from parhalf.stepping.chebyshev import series_weights  # noqa: E402
+from parhalf.spaces.fourier.generator import FourierGenerator  # noqa: E402
+from parhalf.spaces.fourier.grids import product_points  # noqa: E402
+from parhalf.spaces.fourier.mode_box import ModeBox  # noqa: E402
+from parhalf.spaces.fourier.mode_set import ModeSet  # noqa: E402
+from parhalf.spaces.fourier.stencil.shares import Shares  # noqa: E402
+from parhalf.spaces.fourier.stencil.support import lengths_of  # noqa: E402
+from parhalf.spaces.fourier.velocity import FourierVelocity  # noqa: E402
 
 
 def frozen(flow, modes):
     fields = FieldReader(Domain.torus((1.0,) * 3), {}).vector("velocity", VELOCITIES[flow])
     space = ModeBox([modes // 2] * 3, (1.0,) * 3, comm)
-    generator = Generator(space, Velocity(fields, 0, 1, Breaks(), comm)).freeze([0.0])
+    generator = FourierGenerator(space, FourierVelocity(fields, 0, 1, Breaks(), comm)).at([0.0])
     return generator, space.zeros() + np.random.default_rng(0).normal(size=space.box.shape)
 
 
@@ -76,7 +76,7 @@ def harmonics(degree):
 
     sphere = parhalf.Sphere(degree)
     fields, space = sphere._read.vector("X", ["-z*x - y", "x - z*y", "1 - z^2"]), sphere._space
-    form = space.generator(kinds.velocity(fields, 0, 1, Breaks(), comm)).freeze([0.0])
+    form = space.generator(kinds.velocity(fields, 0, 1, Breaks(), comm)).at([0.0])
     field, image, rings = space.generic(), space.zeros(), form._product.transform.rings
     series, plain = np.ones((1, space.stored), complex), {"theta": rings.theta, "lmax": degree}
 
@@ -99,7 +99,7 @@ def set_sweep(folder):
     space, (field,) = ModeSet.load(Checkpoint(path), "coefficients", comm)
     box, noise = frozen("abc", 257)
     fields = FieldReader(Domain.torus((1.0,) * 3), {}).vector("velocity", VELOCITIES["abc"])
-    cone = space.generator(Velocity(fields, 0, 1, Breaks(), comm)).freeze([0.0])
+    cone = space.generator(FourierVelocity(fields, 0, 1, Breaks(), comm)).at([0.0])
     weights = series_weights(80.0, 0)
     seconds = in_turn(
         3,
@@ -154,7 +154,7 @@ def any_box(argument):
         flow = parhalf.Flow(box, velocity)
         psi = parhalf.HalfDensity(box, " * ".join(f"sin(pi*{x})^8" for x in names))
         flow.advect(psi, 1e-9)
-        generator, field = flow._kept[1].freeze([0.0]), psi._state.rows[0]
+        generator, field = flow._kept[1].at([0.0]), psi._state.rows[0]
         weights, out = series_weights(generator.span, generator.nodes(generator.span)), field.copy()
         series = (field, 0.5, 1.5 / generator.speed, weights, out, lambda: None)
         seconds = in_turn(2, lambda: generator.recur(*series))[0] / weights.shape[1]

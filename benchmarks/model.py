@@ -8,20 +8,20 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from parhalf.parallel.box import Box
+from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.mesh import choose_mesh
-from parhalf.spaces.stencil.layout import Layout
-from parhalf.spaces.stencil.shares import Shares
-from parhalf.spaces.stencil.support import Support
-from parhalf.spaces.torus import cost
+from parhalf.spaces.fourier import cost
+from parhalf.spaces.fourier.stencil.layout import Layout
+from parhalf.spaces.fourier.stencil.shares import Shares
+from parhalf.spaces.fourier.stencil.support import Support
 
 
 def model(modes, ranks):
     """For the busiest rank: messages and bytes sent for one sweep, and bytes of arrays."""
     cutoff = (modes // 2,) * 3
-    whole, mesh = Box.half_spectrum(cutoff), choose_mesh(cutoff, ranks)
+    whole, mesh = IndexBox.half_spectrum(cutoff), choose_mesh(cutoff, ranks)
     cuts = [np.array_split(np.arange(whole.start[j], whole.stop[j]), mesh[j - 1]) for j in (1, 2)]
-    boxes = [Box((b[0], a[0]), (b[-1] + 1, a[-1] + 1)) for a, b in itertools.product(*cuts)]
+    boxes = [IndexBox((b[0], a[0]), (b[-1] + 1, a[-1] + 1)) for a, b in itertools.product(*cuts)]
     support, counts = Support.full(cutoff), []
     # Corners, edges and the inside of the mesh.
     for place in itertools.product(*({0, 1 % n, n // 2, n - 1} for n in mesh)):

@@ -136,7 +136,7 @@ def error_control():
     unbounded = """if True:
         import sys, parhalf.cli
         parhalf.run
-        from parhalf.stepping.chebyshev import Exponential
+        from parhalf.integrate.chebyshev import Exponential
         series = Exponential._series
         Exponential._series = lambda *arguments: series(*arguments[:-1], False)
         sys.exit(parhalf.cli.main())

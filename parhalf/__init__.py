@@ -10,6 +10,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from parhalf.errors import InputError, ParhalfError, RunError, Stopped, stack_explained
+from parhalf.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from parhalf.api.box import Box, Sphere, Torus
@@ -17,9 +18,8 @@ if TYPE_CHECKING:
     from parhalf.api.flow import Flow
     from parhalf.api.operator import Operator
     from parhalf.driver.run import run
-    from parhalf.results.reader import Result, open_result
+    from parhalf.io.results.reader import Result, open_result
 
-__version__ = "0.1.0"
 __all__ = [
     "Box",
     "Density",
@@ -43,10 +43,10 @@ _HOMES = {
     "Flow": "api.flow",
     "HalfDensity": "api.densities",
     "Operator": "api.operator",
-    "Result": "results.reader",
+    "Result": "io.results.reader",
     "Sphere": "api.box",
     "Torus": "api.box",
-    "open_result": "results.reader",
+    "open_result": "io.results.reader",
     "run": "driver.run",
 }
 
@@ -55,7 +55,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'parhalf' has no attribute '{name}'")
     with stack_explained():
-        if not _HOMES[name].startswith("results"):  # Before mpi4py starts MPI unprepared.
+        if not _HOMES[name].startswith("io"):  # Before mpi4py starts MPI unprepared.
             importlib.import_module("parhalf.parallel.world").world()
         return getattr(importlib.import_module(f"parhalf.{_HOMES[name]}"), name)
 

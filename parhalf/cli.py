@@ -105,11 +105,11 @@ def _run(arguments: argparse.Namespace) -> int:
     from parhalf.parallel.world import world
 
     world()
-    from parhalf.case.document import read_setting
-    from parhalf.case.values import duration
     from parhalf.driver.run import execute
+    from parhalf.io.case.document import read_setting
+    from parhalf.outputs.report import meets_tolerance
     from parhalf.parallel.petsc import start_petsc
-    from parhalf.results.report import meets_tolerance
+    from parhalf.problem.values import duration
 
     if arguments.wall_time is not None:
         alarm.wall_time = duration("--wall-time", arguments.wall_time)
@@ -122,12 +122,12 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _check(arguments: argparse.Namespace) -> int:
-    from parhalf.case.document import read_setting
-    from parhalf.case.load import load_case
-    from parhalf.case.values import integer
     from parhalf.driver.check import check
     from parhalf.driver.folder import takeover_time
     from parhalf.driver.heartbeat import Heartbeat
+    from parhalf.io.case.document import read_setting
+    from parhalf.io.case.load import load_case
+    from parhalf.problem.values import integer
 
     ranks = None if arguments.ranks is None else integer("--ranks", arguments.ranks)
     heartbeat = Heartbeat()
@@ -142,7 +142,7 @@ def _check(arguments: argparse.Namespace) -> int:
 def _cases(arguments: argparse.Namespace) -> int:
     import tomllib
 
-    from parhalf.case.builtins import builtin_names, builtin_text
+    from parhalf.io.case.builtins import builtin_names, builtin_text
 
     if arguments.name:
         print(builtin_text(arguments.name), end="")
@@ -153,16 +153,16 @@ def _cases(arguments: argparse.Namespace) -> int:
 
 
 def _info(arguments: argparse.Namespace) -> int:
-    from parhalf.results.report import info
+    from parhalf.outputs.report import info
 
     print(info(parhalf.open_result(arguments.directory)))
     return 0
 
 
 def _plot(arguments: argparse.Namespace) -> int:
-    from parhalf.case.data.clock import instant
-    from parhalf.results.plot import plot
-    from parhalf.results.report import case_of
+    from parhalf.io.data.clock import instant
+    from parhalf.outputs.plot import plot
+    from parhalf.outputs.report import case_of
 
     results = [parhalf.open_result(directory) for directory in arguments.directories]
     path = Path(arguments.output or results[0].path.with_name("plot.png"))
@@ -173,7 +173,7 @@ def _plot(arguments: argparse.Namespace) -> int:
 
 
 def _export(arguments: argparse.Namespace) -> int:
-    from parhalf.results.export import export
+    from parhalf.outputs.export import export
 
     result = parhalf.open_result(arguments.directory)
     names = export(result, _with_folder(Path(arguments.output)), arguments.data)

@@ -33,7 +33,7 @@ class Stopped(ParhalfError):
 
 @contextlib.contextmanager
 def stack_explained() -> Iterator[None]:
-    """Turn a library that is missing, or built for another NumPy, into its cause and remedy."""
+    """Transpose a library that is missing, or built for another NumPy, into its cause and remedy."""
     try:
         yield
     except (ImportError, ValueError) as error:

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from parhalf.case.domain import Domain
-from parhalf.case.fields import FieldReader
-from parhalf.case.schedule import Breaks
-from parhalf.spaces.fields.series import Series
-from parhalf.spaces.fields.velocity import Velocity
-from parhalf.spaces.stencil.stencil import Stencil
-from parhalf.spaces.torus.mode_box import ModeBox
-from parhalf.spaces.torus.skew import SkewForm
+from parhalf.problem.domain import Domain
+from parhalf.problem.fields import FieldReader
+from parhalf.problem.schedule import Breaks
+from parhalf.spaces.fourier.mode_box import ModeBox
+from parhalf.spaces.fourier.series import FourierSeries
+from parhalf.spaces.fourier.skew import SkewForm
+from parhalf.spaces.fourier.stencil.stencil import Stencil
+from parhalf.spaces.fourier.velocity import FourierVelocity
 
 LENGTHS = (1.0, 2.5, 0.7)
 
@@ -18,7 +18,7 @@ def build(components, modes, comm, lengths=None):
     """A space, and the velocity on it by each path that can take it."""
     lengths, cutoff = lengths or LENGTHS[: len(modes)], [n // 2 for n in modes]
     fields = FieldReader(Domain.torus(lengths), {}).vector("velocity", components, steady=True)
-    space, velocity = ModeBox(cutoff, lengths, comm), Velocity(fields, 0, 1, Breaks(), comm)
+    space, velocity = ModeBox(cutoff, lengths, comm), FourierVelocity(fields, 0, 1, Breaks(), comm)
     series = velocity.at(0.0, cutoff)
     paths = [SkewForm(space, velocity.reach(cutoff))]
     if velocity.modes(cutoff) is not None:
@@ -30,4 +30,4 @@ def build(components, modes, comm, lengths=None):
 
 def random_field(space, seed):
     samples = np.random.default_rng(seed).normal(size=space.modes)
-    return space.take(Series.of_samples(samples, space.cutoff, space.lengths))
+    return space.take(FourierSeries.of_samples(samples, space.cutoff, space.lengths))

@@ -50,7 +50,7 @@ def make_case(velocity, density, modes, end, length="2*pi", **tables):
 
 
 def parse(key, text, variables, parameters):
-    from parhalf.case.parser import Scope
+    from parhalf.formulas.parser import Scope
 
     return Scope(parameters, dict.fromkeys(variables[:-1], 0.0)).parse(key, text)
 

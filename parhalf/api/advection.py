@@ -7,14 +7,14 @@ from dataclasses import asdict
 from typing import TypeVar
 
 from parhalf.api.densities import Density, HalfDensity
-from parhalf.case.fields import Field
-from parhalf.case.model import Case, Output, Solver
-from parhalf.case.schedule import Breaks
-from parhalf.case.values import log
 from parhalf.driver.progress import Bar
-from parhalf.methods.diffusion import DiffusionMethod, squared
-from parhalf.methods.evolution import Watch
-from parhalf.methods.spectral import HalfDensityMethod, Handover
+from parhalf.io.case.case import Case, Output, Solver
+from parhalf.messages import log
+from parhalf.methods.density import DiffusionMethod, squared
+from parhalf.methods.evolution import Monitor
+from parhalf.methods.spectral import HalfDensityMethod, InMemoryStart
+from parhalf.problem.fields import Field
+from parhalf.problem.schedule import Breaks
 
 Item = TypeVar("Item", HalfDensity, Density)
 
@@ -51,8 +51,8 @@ def advected(
     comm, origin = item._state.space.comm, None if fields else _handover(item, case)
     kind = DiffusionMethod if case.diffusivity else HalfDensityMethod
     with Bar(start, end, comm.rank == 0) as bar:
-        watch = Watch(observe=lambda: bar.update(method.time), seconds=bar.STEP_SECONDS)
-        method: DiffusionMethod | HalfDensityMethod = kind(case, comm, watch, None, origin)
+        monitor = Monitor(observe=lambda: bar.update(method.time), seconds=bar.STEP_SECONDS)
+        method: DiffusionMethod | HalfDensityMethod = kind(case, comm, monitor, None, origin)
         method.advance(end)
     if (bound := method.error_bound() or 0.0) > (solver.tolerance or math.inf):
         log.warning(
@@ -67,12 +67,12 @@ def advected(
     return result
 
 
-def _handover(item: Item, case: Case) -> Handover:
+def _handover(item: Item, case: Case) -> InMemoryStart:
     state, squares = item._state.restarted(case.start), item._squares
     if not case.diffusivity:
-        return Handover(state, {"squares": asdict(squares)})
+        return InMemoryStart(state, {"squares": asdict(squares)})
     assert isinstance(item, Density)
     if item._diffused:
-        return Handover(state, {"diffusing": item._diffused})
+        return InMemoryStart(state, {"diffusing": item._diffused})
     record = {"diffusing": (squares.size, min(squares.signs) < 0)}
-    return Handover(squared(state.on(item.torus._space), squares), record)
+    return InMemoryStart(squared(state.on(item.torus._space), squares), record)

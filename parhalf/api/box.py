@@ -10,17 +10,18 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from parhalf.case import values
-from parhalf.case.domain import MOST_AXES, axis_names, read_domain
-from parhalf.case.fields import FieldReader, Real
-from parhalf.case.sphere import Globe
+from parhalf.adapt.memory import node_bytes
+from parhalf.arrays import Coefficients, Real
 from parhalf.errors import InputError
 from parhalf.parallel.world import failing_together, world
+from parhalf.problem import values
+from parhalf.problem.domain import MOST_AXES, axis_names, read_domain
+from parhalf.problem.fields import FieldReader
+from parhalf.problem.sphere import SphereDomain
 from parhalf.spaces import kinds
-from parhalf.spaces.budget import node_bytes
-from parhalf.spaces.protocol import Coefficients, Signs, Space
-from parhalf.spaces.sphere.cost import path
-from parhalf.spaces.torus.mode_box import ModeBox
+from parhalf.spaces.fourier.mode_box import ModeBox
+from parhalf.spaces.protocol import Signs, Space
+from parhalf.spaces.sphere.cost import apply_cost
 
 FieldLike = str | float | Callable[..., Any] | Mapping[str, Any] | NDArray[Any]
 Points = int | Sequence[int] | None
@@ -158,12 +159,14 @@ class Sphere(Box):
         parameters: Mapping[str, float | str] | None = None,
         definitions: Mapping[str, float | str] | None = None,
     ) -> None:
-        named = values.parameters(parameters or {}, (*Globe().names, *Globe.built_in))
-        self._domain = domain = Globe.read("", radius, named)
+        named = values.parameters(parameters or {}, (*SphereDomain().names, *SphereDomain.built_in))
+        self._domain = domain = SphereDomain.read("", radius, named)
         self.length, self.origin, self.boundary = domain.lengths, domain.origins, domain.boundaries
         self.axes, self.radius, comm = domain.names, domain.radius, world()
         self.modes = domain.modes("degree", degree, named)
-        if path(self.degree, 0, True).memory / comm.size > comm.allreduce(node_bytes(1), op=min):
+        if apply_cost(self.degree, 0, True).memory / comm.size > comm.allreduce(
+            node_bytes(1), op=min
+        ):
             raise InputError("degree: too high for this memory. Lower it, or use more nodes.")
         self._space = kinds.grid(domain, self.modes, comm)
         self._read = FieldReader(domain, named, definitions=definitions, guard=failing_together)

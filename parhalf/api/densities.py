@@ -11,19 +11,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parhalf.api.box import Box, FieldLike, Points
-from parhalf.case import values
-from parhalf.case.fields import Field, Real
-from parhalf.case.model import SIGNED, STATISTICS, read_statistics
+from parhalf.arrays import Complex, Real
 from parhalf.errors import InputError
-from parhalf.methods.diffusion import clipped
+from parhalf.integrate.state import State
+from parhalf.io.case.case import SIGNED, STATISTICS, read_statistics
+from parhalf.io.results.layout import marginal_title
+from parhalf.messages import log
+from parhalf.methods.density import clipped
 from parhalf.methods.roots import given_roots, roots_of
-from parhalf.methods.squares import Squares
-from parhalf.results.layout import marginal_title
-from parhalf.results.report import UNDER_RESOLVED, aliased, doubtful
+from parhalf.methods.squares import SumOfSquares
+from parhalf.outputs.report import UNDER_RESOLVED, aliased, doubtful
+from parhalf.problem import values
+from parhalf.problem.fields import Field
 from parhalf.spaces import kinds
-from parhalf.spaces.fields.series import Complex
-from parhalf.spaces.protocol import Root, Signs
-from parhalf.stepping.state import State
+from parhalf.spaces.protocol import InitialField, Signs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +38,7 @@ class _Carried:
 
     torus: Box
     _state: State
-    _squares: Squares
+    _squares: SumOfSquares
     _least: tuple[int, ...]  # The modes that it was made with.
     _sources: tuple[list[Field], int] | None = None  # Fields, and their power in the density.
     _signed = SIGNED[0]
@@ -46,10 +47,10 @@ class _Carried:
     def time(self) -> float:
         return self._state.time
 
-    def _hold(self, torus: Box, roots: list[Root], size: float) -> None:
+    def _hold(self, torus: Box, roots: list[InitialField], size: float) -> None:
         self.torus, self._least, space = torus, torus.modes, torus._space
         self._state = State.projected(space, *space.project(roots), roots[0].time)
-        self._squares = Squares.of(roots, size)
+        self._squares = SumOfSquares.of(roots, size)
 
     def _with(self, state: State) -> Self:
         other = copy.copy(self)
@@ -67,7 +68,7 @@ class _Carried:
         return np.array([state.space.at(row, points).reshape(shape) for row in state.rows])
 
     def _picture(self, field: Real, kept: Sequence[int], quantity: str, bound: float) -> Figure:
-        from parhalf.results.panels import single
+        from parhalf.outputs.panels import single
 
         if len(kept) > 2:
             raise InputError(f"a plot has one or two axes, and this would have {len(kept)}.")
@@ -198,7 +199,7 @@ class Density(_Carried):
         function = kinds.study(self.torus._read.scalar("function", field), space.comm, self.time)
         value, aliasing = space.average(self._state.rows, self._signs, function, self.time)
         if aliasing:
-            values.log.warning(aliased("the average", aliasing))
+            log.warning(aliased("the average", aliasing))
         return value
 
     def statistics(self, *names: str) -> dict[str, Any]:
@@ -207,7 +208,7 @@ class Density(_Carried):
         found = state.space.statistics(state.rows, self._signs, self.torus._domain, chosen)
         for name in chosen:
             if warning := doubtful(name, found[name], found.get(f"aliasing_{name}", 0.0)):
-                values.log.warning(warning)
+                log.warning(warning)
         return {name: found[name] for name in chosen}
 
     def plot(self, axes: str | Sequence[str] | None = None, points: Points = None) -> Figure:

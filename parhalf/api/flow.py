@@ -15,26 +15,26 @@ from parhalf.api.advection import advected
 from parhalf.api.box import Box, FieldLike, Numbers
 from parhalf.api.densities import Density, HalfDensity
 from parhalf.api.operator import Operator
-from parhalf.case import values
-from parhalf.case.data.held import is_array
-from parhalf.case.fields import Real
-from parhalf.case.model import Solver, read_breaks
+from parhalf.arrays import Complex, Real
 from parhalf.driver.progress import Bar
 from parhalf.errors import InputError
-from parhalf.methods.evolution import Evolution, Watch
+from parhalf.integrate.state import State
+from parhalf.integrate.step import TimeTolerance
+from parhalf.io.case.case import Solver, read_breaks
+from parhalf.io.data.in_memory import is_array
+from parhalf.messages import log, quiet
+from parhalf.methods.evolution import Evolution, Monitor
 from parhalf.parallel.world import alone
+from parhalf.problem import values
+from parhalf.sampling.velocity import require_steady
 from parhalf.spaces import kinds
-from parhalf.spaces.fields.motion import require_steady
-from parhalf.spaces.fields.series import Complex
-from parhalf.spaces.fields.velocity import Velocity
+from parhalf.spaces.fourier.velocity import FourierVelocity
 from parhalf.spaces.protocol import DENSITY, FUNCTION, HALF_DENSITY, Generator
-from parhalf.stepping.state import State
-from parhalf.stepping.step import Accuracy
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-    from parhalf.methods.characteristics import Trajectories
+    from parhalf.trajectories.characteristics import Trajectories
 
 Carried = TypeVar("Carried", HalfDensity, Density, Operator)
 _THETAS = {"half-density": HALF_DENSITY, "density": DENSITY, "function": FUNCTION}
@@ -117,12 +117,12 @@ class Flow:
 
         The kinds "density" and "function" give the standard Galerkin generators.
         """
-        from parhalf.spaces.torus.matrix import generator_matrix
+        from parhalf.spaces.fourier.matrix import generator_matrix
 
         self._require_no_diffusion("matrix()")
         theta, time = _THETAS[values.choice("kind", kind, [*_THETAS])], values.number("time", time)
         space = self.torus._fourier("the generator's matrix")
-        velocity = Velocity(self._fields, time, time, self._breaks, space.comm)
+        velocity = FourierVelocity(self._fields, time, time, self._breaks, space.comm)
         velocity.study(space.cutoff)
         return generator_matrix(velocity, space.cutoff, theta, time)
 
@@ -172,23 +172,23 @@ class Flow:
         interval = ("any" if steady else {state.time, end}), state.space, bounded
         if self._kept is None or self._kept[0] != interval:
             velocity = kinds.velocity(self._fields, state.time, end, self._breaks, state.space.comm)
-            if bounded and (seam := velocity.seam()):
-                values.log.warning(seam)
+            if bounded and (seam := velocity.roughness_warning()):
+                log.warning(seam)
             self._kept = interval, state.space.generator(velocity), velocity.start
         else:
             for field in self._fields:
                 require_steady(field, self._kept[2], end)
         thetas, accuracy = (
             [HALF_DENSITY] * len(state.rows),
-            Accuracy(self._solver.time_error(), state.time, end),
+            TimeTolerance(self._solver.time_error(), state.time, end),
         )
         with Bar(state.time, end, bounded and state.space.comm.rank == 0) as bar:
-            watch = Watch(observe=lambda: bar.update(state.time), seconds=bar.STEP_SECONDS)
-            evolution = Evolution(self._kept[1], state, thetas, accuracy, watch, bounded=bounded)
+            monitor = Monitor(observe=lambda: bar.update(state.time), seconds=bar.STEP_SECONDS)
+            evolution = Evolution(self._kept[1], state, thetas, accuracy, monitor, bounded=bounded)
             return evolution.advance(end)
 
     def _trajectories(self, start: float, end: float) -> Trajectories:
-        from parhalf.methods.characteristics import Trajectories
+        from parhalf.trajectories.characteristics import Trajectories
 
         self._require_no_diffusion("following characteristics")
         start, end = values.number("start", start), values.number("end", end)
@@ -201,14 +201,18 @@ class Flow:
 
     def _scout(self, item: HalfDensity | Density, state: State, end: float) -> None:
         """Warn if it will reach an open end."""
-        from parhalf.methods.scouts import FAINT, Scouts
+        from parhalf.trajectories.outflow import FAINT, OutflowCheck
 
         sources = item._sources
-        scouts = Scouts.of_fields(*sources, item.time, FAINT) if sources else Scouts.of_state(state)
-        with values.quiet():  # The evolution gives its notices.
+        scouts = (
+            OutflowCheck.of_fields(*sources, item.time, FAINT)
+            if sources
+            else OutflowCheck.of_state(state)
+        )
+        with quiet():  # The evolution gives its notices.
             velocity = kinds.velocity(self._fields, state.time, end, self._breaks, None)
         if warning := scouts.warning(velocity, state.time, end):
-            values.log.warning(warning)
+            log.warning(warning)
 
 
 def _described(field: object) -> str:

@@ -12,13 +12,13 @@ import numpy as np
 
 from parhalf.api.box import Box, FieldLike, Points
 from parhalf.api.densities import Density, HalfDensity
-from parhalf.case import values
-from parhalf.case.fields import Real
+from parhalf.arrays import Complex, Real
 from parhalf.errors import InputError
-from parhalf.methods.squares import Squares
-from parhalf.parallel import box
+from parhalf.methods.squares import SumOfSquares
+from parhalf.parallel.index_box import IndexBox
+from parhalf.problem import values
 from parhalf.spaces import kinds
-from parhalf.spaces.fields.series import Complex, Series
+from parhalf.spaces.fourier.series import FourierSeries
 
 _Action = Callable[[Complex], Complex]  # On a stack of fields, which it leaves unchanged.
 _MOST_DENSE = 5000
@@ -73,7 +73,7 @@ class Operator:
             image = self._apply(other._state.rows)
             result = other._with(replace(other._state, rows=image, space_errors=np.full(1, np.nan)))
             norm = self.torus._space.norm(image[0])
-            result._squares = Squares((1.0,), (norm,), norm**2)
+            result._squares = SumOfSquares((1.0,), (norm,), norm**2)
             return result
         return self._derived(
             lambda rows: self._apply(other._apply(rows)),
@@ -113,9 +113,11 @@ class Operator:
         # The real fields cos + sin of each wave form a basis, and exp(i kappa_k . x) is a
         # combination of the k-th and its mirror image.
         basis = (np.eye(size) * (1 - 1j) + np.eye(size)[::-1] * (1 + 1j)) / 2
-        stored = space.whole.slices(box.Box.spectrum(space.cutoff))
+        stored = space.whole.slices(IndexBox.spectrum(space.cutoff))
         series = (
-            Series(space.cutoff, space.lengths, space.whole, row.reshape(space.modes)[stored])
+            FourierSeries(
+                space.cutoff, space.lengths, space.whole, row.reshape(space.modes)[stored]
+            )
             for row in basis
         )
         images = self._apply(np.array([space.take(one) for one in series]))

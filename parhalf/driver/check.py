@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from parhalf.case.model import Case, gridded_fields
-from parhalf.case.sphere import Globe
-from parhalf.case.values import log
+from parhalf.adapt.memory import RANK_BYTES, require_limit
 from parhalf.errors import InputError
+from parhalf.io.case.case import Case, gridded_fields
+from parhalf.io.results.layout import result_bytes
+from parhalf.messages import log
 from parhalf.parallel.mesh import describe_mesh
-from parhalf.results.layout import result_bytes
+from parhalf.problem.sphere import SphereDomain
+from parhalf.sampling.envelope import scattered
+from parhalf.sampling.velocity import VelocityField
 from parhalf.spaces import kinds
-from parhalf.spaces.budget import RANK_BYTES, require_limit
-from parhalf.spaces.fields.motion import Motion
-from parhalf.spaces.fields.survey import scattered
-from parhalf.spaces.fields.velocity import Velocity
-from parhalf.spaces.torus import cost
+from parhalf.spaces.fourier import cost
+from parhalf.spaces.fourier.velocity import FourierVelocity
 
 # By dimension, a cutoff that shows a velocity's structure, and is cheap on one process.
 _STUDIED = {1: 512, 2: 512, 3: 32, 4: 12, 5: 6, 6: 4}
@@ -54,13 +54,13 @@ def check(case: Case, ranks: int | None) -> str:
         budget.require_indices(cutoff, rows)
     except InputError as error:  # With `ranks`, the run may be for a machine with another PETSc.
         log.warning(str(error))
-    if case.solver.method == "half-density" and (seam := velocity.seam()):
+    if case.solver.method == "half-density" and (seam := velocity.roughness_warning()):
         require_limit(case, seam)
         log.warning(seam)
     if case.domain.having("open") and not (case.initial_run or case.diffusivity):
-        from parhalf.methods.scouts import Scouts
+        from parhalf.trajectories.outflow import OutflowCheck
 
-        if warning := Scouts.of_case(case).warning(velocity, case.start, case.end):
+        if warning := OutflowCheck.of_case(case).warning(velocity, case.start, case.end):
             log.warning(warning)
 
     frames, ranks = len(case.output.times), ranks or 1
@@ -69,10 +69,10 @@ def check(case: Case, ranks: int | None) -> str:
     if case.solver.method == "particles":
         lines["work"] = f"{case.solver.particles} trajectories"
     else:
-        mesh, path = budget.mesh(cutoff), velocity.path(cutoff)
+        mesh, path = budget.mesh(cutoff), velocity.apply_cost(cutoff)
         unitary = case.scheme == "half-density"
-        if unitary and isinstance(velocity, Velocity) and velocity.collocates(cutoff):
-            path = velocity.nodal_path(cutoff)
+        if unitary and isinstance(velocity, FourierVelocity) and velocity.collocates(cutoff):
+            path = velocity.nodal_apply_cost(cutoff)
         products = rows * _products(case, velocity) * (1.4 if case.solver.estimate else 1)
         seconds = 1e-9 * products * path.nanoseconds / math.prod(mesh)
         more = (
@@ -99,7 +99,7 @@ def check(case: Case, ranks: int | None) -> str:
         if (
             case.dim in cost.SET_DIMENSIONS
             and not case.diffusivity
-            and velocity.path(cutoff).name == "stencil"
+            and velocity.apply_cost(cutoff).name == "stencil"
         ):
             each = cost.set_bytes((0,) * case.dim, 10**9, rows, velocity.steady, ranks) / 1e9
             lines["set"] = (
@@ -108,7 +108,7 @@ def check(case: Case, ranks: int | None) -> str:
             )
     lines["output"] = f"{frames} frame(s), {result_bytes(case, frames) / 1e6:.3g} MB"
     report = [f"{name + ':':14}{text}" for name, text in lines.items()]
-    if (fields := gridded_fields(case)) and not isinstance(case.domain, Globe):
+    if (fields := gridded_fields(case)) and not isinstance(case.domain, SphereDomain):
         spans = (
             f"{a.place(0.0, 9)} to {a.origin + a.length:.9g} ({a.boundary})"
             for a in case.domain.axes
@@ -119,7 +119,7 @@ def check(case: Case, ranks: int | None) -> str:
     return "\n".join(report)
 
 
-def _products(case: Case, velocity: Motion[Any]) -> float:
+def _products(case: Case, velocity: VelocityField[Any]) -> float:
     """The terms of the Chebyshev series, for the velocity as it is at times across the run."""
     chart, (low, high), span = velocity.chart, sorted((case.start, case.end)), 0.0
     points = chart.lift(scattered(256, case.lengths))

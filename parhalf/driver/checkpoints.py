@@ -8,11 +8,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from parhalf.case.values import log
 from parhalf.driver.shared_file import SharedFile
-from parhalf.parallel.block import Block
-from parhalf.parallel.world import on_root, together
-from parhalf.results.checkpoint import (
+from parhalf.io.results.checkpoint import (
     Checkpoint,
     DamagedError,
     checkpoint_paths,
@@ -20,7 +17,10 @@ from parhalf.results.checkpoint import (
     lay_out,
     next_path,
 )
-from parhalf.results.staging import publish, scratch_name, writing
+from parhalf.io.results.staging import publish, scratch_name, writing
+from parhalf.messages import log
+from parhalf.parallel.block import Block
+from parhalf.parallel.world import on_root, together
 from parhalf.spaces.protocol import Record
 
 

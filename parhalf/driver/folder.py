@@ -14,17 +14,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from parhalf.case import compare
-from parhalf.case.load import stored_case
-from parhalf.case.model import Case
-from parhalf.case.values import log
 from parhalf.driver.inputs import Checksums
 from parhalf.errors import InputError
-from parhalf.results.checkpoint import Checkpoint, DamagedError, checkpoint_paths
-from parhalf.results.layout import create_result
-from parhalf.results.reader import RESULT, Result, UnreadableError
-from parhalf.results.report import case_of
-from parhalf.results.staging import SCRATCH, writing
+from parhalf.io.case import compare
+from parhalf.io.case.case import Case
+from parhalf.io.case.load import stored_case
+from parhalf.io.results.checkpoint import Checkpoint, DamagedError, checkpoint_paths
+from parhalf.io.results.layout import create_result
+from parhalf.io.results.reader import RESULT, Result, UnreadableError
+from parhalf.io.results.staging import SCRATCH, writing
+from parhalf.messages import log
+from parhalf.outputs.report import case_of
 
 _PATIENCE = 3.0  # Seconds for the ranks of a killed launcher to notice, and let go.
 # What a killed run leaves: unfinished files, and those that Open MPI keeps beside an open one.
@@ -33,18 +33,18 @@ _REMEDY = "Choose another folder with -o, or replace it with --overwrite."
 
 
 @dataclass(frozen=True)
-class Plan:
+class FolderAction:
     """What to do with the folder. `run_id` ties a result to its checkpoints."""
 
-    action: Literal["start", "resume", "extend", "leave"]
+    kind: Literal["start", "resume", "extend", "leave"]
     run_id: str
     times: tuple[float, ...]
     checksums: dict[str, str]
 
 
-def make_plan(folder: Path, case: Case, checksums: Checksums, overwrite: bool) -> Plan:
+def folder_action(folder: Path, case: Case, checksums: Checksums, overwrite: bool) -> FolderAction:
     """`overwrite` starts afresh, unless this very case was cut short: repeating must go on."""
-    fresh = Plan("start", uuid.uuid4().hex, case.output.times, checksums.until(case.end))
+    fresh = FolderAction("start", uuid.uuid4().hex, case.output.times, checksums.until(case.end))
     if folder.exists() and not folder.is_dir():
         raise InputError(f"-o {folder}: it is a file. Give a folder.")
     try:
@@ -53,16 +53,16 @@ def make_plan(folder: Path, case: Case, checksums: Checksums, overwrite: bool) -
                 raise InputError(f"{folder}: it holds checkpoints, but no {RESULT}. {_REMEDY}")
             return fresh
         result = Result(folder)
-        plan = _continuation(result, case, checksums)
+        action = _continuation(result, case, checksums)
     except InputError as error:
         if overwrite and not isinstance(error, UnreadableError):
             return fresh
         raise
-    cut_short = plan.action == "resume" and result.status != "failed"
-    return fresh if overwrite and not cut_short else plan
+    cut_short = action.kind == "resume" and result.status != "failed"
+    return fresh if overwrite and not cut_short else action
 
 
-def _continuation(result: Result, case: Case, checksums: Checksums) -> Plan:
+def _continuation(result: Result, case: Case, checksums: Checksums) -> FolderAction:
     # Both as stored, so that neither depends on where its case file lies.
     old, new, times = case_of(result), stored_case(case.text, case.dim), result.times.tolist()
     keys, stored = compare.differences(old, new, times), json.loads(result.attributes["checksums"])
@@ -74,31 +74,33 @@ def _continuation(result: Result, case: Case, checksums: Checksums) -> Plan:
         )
     run_id, sums = result.attributes["run_id"], checksums.until(case.end)
     if new.end != old.end:
-        return Plan("extend", run_id, tuple(compare.extended_times(old, new, times)), sums)
-    return Plan("leave" if result.status == "complete" else "resume", run_id, tuple(times), sums)
+        return FolderAction("extend", run_id, tuple(compare.extended_times(old, new, times)), sums)
+    return FolderAction(
+        "leave" if result.status == "complete" else "resume", run_id, tuple(times), sums
+    )
 
 
-def prepare(folder: Path, case: Case, plan: Plan, open_ends: str) -> None:
-    """Carry the plan out, up to the first step. The folder must be locked."""
+def prepare(folder: Path, case: Case, action: FolderAction, open_ends: str) -> None:
+    """Carry the action out, up to the first step. The folder must be locked."""
     with writing(folder):
         for pattern in _LEFTOVERS:
             for path in folder.glob(pattern):
                 path.unlink()
-    attributes = {"run_id": plan.run_id, "checksums": json.dumps(plan.checksums)}
+    attributes = {"run_id": action.run_id, "checksums": json.dumps(action.checksums)}
     attributes |= {"open_ends": open_ends} if open_ends else {}
-    if plan.action == "start":
-        create_result(folder, case, plan.times, attributes)
+    if action.kind == "start":
+        create_result(folder, case, action.times, attributes)
         with writing(folder):
             for path in checkpoint_paths(folder):
                 path.unlink()
-    elif plan.action == "extend":
+    elif action.kind == "extend":
         earlier = Result(folder)
         if open_ends := earlier.attributes.get("open_ends", ""):
             attributes.setdefault("open_ends", open_ends)
         attributes |= {
             key: earlier.attributes[key] for key in ("seconds", "stepping_seconds", "peak_memory")
         }
-        create_result(folder, case, plan.times, attributes, earlier)
+        create_result(folder, case, action.times, attributes, earlier)
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 
-from parhalf.case.values import log
+from parhalf.messages import log
 
 LONGEST_SILENCE = 9.0  # Seconds.
 _TICK = 0.5

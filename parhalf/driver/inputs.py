@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from parhalf.case.fields import Gridded
-from parhalf.case.model import Case, gridded_fields
-from parhalf.parallel.box import share_of
+from parhalf.io.case.case import Case, gridded_fields
+from parhalf.io.results.checkpoint import checksum
+from parhalf.parallel.index_box import share_of
 from parhalf.parallel.world import together
-from parhalf.results.checkpoint import checksum
+from parhalf.problem.fields import Gridded
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

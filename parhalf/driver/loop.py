@@ -12,26 +12,26 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from parhalf.case.model import Case
-from parhalf.case.schedule import coincide
-from parhalf.case.values import log
 from parhalf.driver.alarm import Alarm
 from parhalf.driver.checkpoints import newest_intact, write_checkpoint
-from parhalf.driver.folder import Plan, prepare
+from parhalf.driver.folder import FolderAction, prepare
 from parhalf.driver.heartbeat import Heartbeat
 from parhalf.driver.progress import Progress
 from parhalf.driver.shared_file import PARALLEL, SharedFile
 from parhalf.errors import InputError, ParhalfError, RunError, Stopped
-from parhalf.methods.diffusion import DiffusionMethod
+from parhalf.io.case.case import Case
+from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.io.results.layout import update_result
+from parhalf.io.results.reader import RESULT, Result
+from parhalf.messages import log
+from parhalf.methods.density import DiffusionMethod
 from parhalf.methods.estimate import Estimated
-from parhalf.methods.evolution import Watch
-from parhalf.methods.protocol import Method
+from parhalf.methods.evolution import Monitor
+from parhalf.methods.method import Method
 from parhalf.methods.spectral import GalerkinMethod, HalfDensityMethod, Spectral
 from parhalf.parallel.petsc import unused_options
 from parhalf.parallel.world import on_root
-from parhalf.results.checkpoint import Checkpoint
-from parhalf.results.layout import update_result
-from parhalf.results.reader import RESULT, Result
+from parhalf.problem.schedule import coincide
 from parhalf.spaces import kinds
 
 
@@ -39,12 +39,20 @@ class Loop:
     """The constructor reads and checks everything, and writes nothing. Collective."""
 
     def __init__(
-        self, case: Case, folder: Path, plan: Plan, alarm: Alarm, comm: MPI.Intracomm
+        self, case: Case, folder: Path, action: FolderAction, alarm: Alarm, comm: MPI.Intracomm
     ) -> None:
-        self.case, self.folder, self.plan, self.alarm, self.comm = case, folder, plan, alarm, comm
+        self.case, self.folder, self.action, self.alarm, self.comm = (
+            case,
+            folder,
+            action,
+            alarm,
+            comm,
+        )
         checkpoint = None
-        if plan.action != "start":
-            checkpoint = newest_intact(folder, lambda record: record["run_id"] == plan.run_id, comm)
+        if action.kind != "start":
+            checkpoint = newest_intact(
+                folder, lambda record: record["run_id"] == action.run_id, comm
+            )
         self._saved = checkpoint.path if checkpoint else None
         self._frames: int = checkpoint.record["frames"] if checkpoint else 0
         self._unsaved = self._has_moved = False
@@ -57,13 +65,13 @@ class Loop:
         """Go to the end, or raise `Stopped` or `RunError`. The folder must be locked."""
         case, comm, method = self.case, self.comm, self.method
         log.info(f"{case.title}: {case.scheme}, {method.describe()}")
-        if self.plan.action != "start":
+        if self.action.kind != "start":
             log.info(f"Resuming from t = {method.time:.13g}, toward t = {case.end:.13g}.")
         if self._open_ends:
             log.warning(self._open_ends)
         if not PARALLEL and comm.size > 1:
             log.warning("h5py is a serial build, so one rank writes for all.")
-        on_root(comm, lambda: prepare(self.folder, case, self.plan, self._open_ends))
+        on_root(comm, lambda: prepare(self.folder, case, self.action, self._open_ends))
         on_root(comm, lambda: update_result(self.folder, status="running", ranks=comm.size))
         self._datasets = on_root(comm, lambda: Result(self.folder).names)
         self._result = SharedFile(self.folder / RESULT, comm)
@@ -90,7 +98,7 @@ class Loop:
 
     def _go_to_end(self) -> None:
         try:
-            for time in self.plan.times[self._frames :]:
+            for time in self.action.times[self._frames :]:
                 self._advance(time)
                 self._write_frame()
             self._advance(self.case.end)
@@ -106,12 +114,12 @@ class Loop:
         case, comm = self.case, self.comm
         # Work since the last step's end is lost to a stop, so a step must be short against both.
         seconds = min(case.output.checkpoint_every, self.alarm.wall_time) / 4
-        watch = Watch(self._poll, self._observe, seconds)
+        monitor = Monitor(self._poll, self._observe, seconds)
         if case.solver.method == "particles":
             from parhalf.methods.particles import ParticleMethod
 
             kinds.budget(case, comm).require(case.cutoff)
-            return ParticleMethod(case, comm, watch, checkpoint)
+            return ParticleMethod(case, comm, monitor, checkpoint)
         origin = None
         if case.initial_run and not checkpoint:
             origin = newest_intact(
@@ -124,25 +132,25 @@ class Loop:
                 )
         advecting = GalerkinMethod if case.solver.method == "galerkin" else HalfDensityMethod
         kind = DiffusionMethod if case.diffusivity else advecting
-        arguments = case, comm, watch, checkpoint, origin
+        arguments = case, comm, monitor, checkpoint, origin
         method = Estimated(kind, *arguments) if case.solver.estimate else kind(*arguments)
         with method.evolution.stepper():  # PETSc's options are input too.
             return method
 
     def _scout(self) -> str:
         """A warning, if the density will reach an open end."""
-        from parhalf.methods.scouts import Scouts
+        from parhalf.trajectories.outflow import OutflowCheck
 
         case, method = self.case, self.method
-        if self.plan.action == "resume" or case.diffusivity:
+        if self.action.kind == "resume" or case.diffusivity:
             return ""  # The result has it already, or the method looks for itself.
         if not case.initial_run:
             return on_root(
                 self.comm,
-                lambda: Scouts.of_case(case).warning(method.velocity, case.start, case.end),
+                lambda: OutflowCheck.of_case(case).warning(method.velocity, case.start, case.end),
             )
         assert isinstance(method, Spectral | Estimated)
-        scouts = Scouts.of_state(method.evolution.state)
+        scouts = OutflowCheck.of_state(method.evolution.state)
         return on_root(self.comm, lambda: scouts.warning(method.velocity, method.time, case.end))
 
     def _advance(self, time: float) -> None:
@@ -195,7 +203,7 @@ class Loop:
             return
         self._result.flush()  # A checkpoint vouches for the frames before it.
         record, blocks = self.method.save()
-        record |= {"time": self.method.time, "frames": self._frames, "run_id": self.plan.run_id}
+        record |= {"time": self.method.time, "frames": self._frames, "run_id": self.action.run_id}
         record["method"], domain = self.case.solver.method, self.case.domain
         record |= {"origins": domain.origins, "boundaries": domain.boundaries}
         self._saved = write_checkpoint(self.folder, record, blocks, self._saved, self.comm)

@@ -13,7 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from parhalf.case.values import log
+from parhalf.messages import log
 
 _FIRST_LINE = _INTERVAL = 8.0  # Seconds. Under the heartbeat's, which says less.
 

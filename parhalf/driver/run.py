@@ -10,18 +10,18 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from parhalf.case import values
-from parhalf.case.load import Source, case_name, load_case
-from parhalf.case.values import log
 from parhalf.driver.alarm import Alarm
-from parhalf.driver.folder import locked, make_plan, takeover_time
+from parhalf.driver.folder import folder_action, locked, takeover_time
 from parhalf.driver.heartbeat import Heartbeat
 from parhalf.driver.inputs import Checksums
 from parhalf.driver.loop import Loop
 from parhalf.errors import InputError
+from parhalf.io.case.load import Source, case_name, load_case
+from parhalf.io.results.reader import Result
+from parhalf.messages import log
+from parhalf.outputs import report
 from parhalf.parallel.world import on_root, together, world
-from parhalf.results import report
-from parhalf.results.reader import Result
+from parhalf.problem import values
 
 
 def run(
@@ -75,18 +75,18 @@ def _execute(
             )
     heartbeat.activity = "setting up"
     sums = Checksums(case, comm)
-    plan = on_root(comm, lambda: make_plan(folder, case, sums, overwrite))
-    if plan.action == "leave":
+    action = on_root(comm, lambda: folder_action(folder, case, sums, overwrite))
+    if action.kind == "leave":
         log.info(f"{folder} holds this case already.")
     else:
         # Bad input must not leave a new folder behind, so that is set up before it is locked.
-        loop = None if on_root(comm, folder.exists) else Loop(case, folder, plan, alarm, comm)
+        loop = None if on_root(comm, folder.exists) else Loop(case, folder, action, alarm, comm)
         with contextlib.ExitStack() as stack:
             on_root(comm, lambda: stack.enter_context(locked(folder)))
-            plan_now = on_root(comm, lambda: make_plan(folder, case, sums, overwrite))
-            if plan_now.action != "leave":
-                if loop is None or plan_now.action != "start":
-                    loop = Loop(case, folder, plan_now, alarm, comm)
+            action_now = on_root(comm, lambda: folder_action(folder, case, sums, overwrite))
+            if action_now.kind != "leave":
+                if loop is None or action_now.kind != "start":
+                    loop = Loop(case, folder, action_now, alarm, comm)
                 loop.run(heartbeat)
 
     result = on_root(comm, lambda: Result(folder))

@@ -13,10 +13,10 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from parhalf.io.results.opening import opened
+from parhalf.io.results.staging import writing
 from parhalf.parallel.block import Block
 from parhalf.parallel.world import together
-from parhalf.results.opening import opened
-from parhalf.results.staging import writing
 
 PARALLEL = bool(h5py.get_config().mpi)
 _BYTES = 1 << 26  # Bytes a rank for one transfer: far below MPI's 2 GiB, and cheap to copy.

@@ -1,1 +1,1 @@
-"""The paper's objects, and the methods that it compares them with."""
+"""The ways to solve a problem, and the plan that chooses among them."""

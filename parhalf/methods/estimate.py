@@ -9,14 +9,14 @@ from __future__ import annotations
 import numpy as np
 from mpi4py import MPI
 
-from parhalf.case.model import Case, coarser
-from parhalf.case.values import quiet
 from parhalf.errors import InputError
-from parhalf.methods.diffusion import DiffusionMethod
-from parhalf.methods.evolution import Watch
+from parhalf.io.case.case import Case, coarser
+from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.messages import quiet
+from parhalf.methods.density import DiffusionMethod
+from parhalf.methods.evolution import Monitor
 from parhalf.methods.spectral import GalerkinMethod, HalfDensityMethod
 from parhalf.parallel.block import Block
-from parhalf.results.checkpoint import Checkpoint
 from parhalf.spaces.protocol import Record
 
 _PREFIX = "companion_"
@@ -34,7 +34,7 @@ class Estimated:
         kind: type[HalfDensityMethod] | type[GalerkinMethod] | type[DiffusionMethod],
         case: Case,
         comm: MPI.Intracomm,
-        watch: Watch,
+        monitor: Monitor,
         checkpoint: Checkpoint | None,
         origin: Checkpoint | None,
     ) -> None:
@@ -44,10 +44,10 @@ class Estimated:
                 "unknown. Make that run with an estimate too, or drop this one."
             )
         self.case, self.comm = case, comm
-        self._run = kind(case, comm, watch, checkpoint, origin)
+        self._run = kind(case, comm, monitor, checkpoint, origin)
         saved = (each and each.part(_PREFIX) for each in (checkpoint, origin))
         with quiet():  # It would repeat the run's notices.
-            self._companion = kind(coarser(case), comm, watch, *saved)
+            self._companion = kind(coarser(case), comm, monitor, *saved)
         self.evolution, self.velocity = self._run.evolution, self._run.velocity
 
     @property

@@ -10,13 +10,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from parhalf.errors import RunError
-from parhalf.spaces.fields.motion import just_after
-from parhalf.spaces.protocol import HALF_DENSITY, Generator, OutgrownError, Poll, Refinement, Trial
-from parhalf.stepping.audited import AuditedStepper, chosen_type
-from parhalf.stepping.propagator import Propagator
-from parhalf.stepping.state import State
-from parhalf.stepping.step import Accuracy, Step
-from parhalf.stepping.stepper import Stepper
+from parhalf.integrate.petsc_types import BuiltInStepper, chosen_type
+from parhalf.integrate.state import State
+from parhalf.integrate.step import Step, TimeTolerance
+from parhalf.integrate.stepper import Stepper
+from parhalf.integrate.unitary import Propagator
+from parhalf.sampling.velocity import just_after
+from parhalf.spaces.protocol import (
+    HALF_DENSITY,
+    Generator,
+    Poll,
+    Refinement,
+    TooManyModesError,
+    Trial,
+)
 
 TIME_SHARE = 0.05  # Of a tolerance, the most that time stepping may take.
 _SHORTEST_SPAN = 24.0  # Below it, most of a series is overhead.
@@ -24,7 +31,7 @@ _MOST_PRODUCTS = 1e11  # Days of work on the smallest space.
 
 
 @dataclass(frozen=True)
-class Watch:
+class Monitor:
     """How a run looks on.
 
     `poll` is called often and may raise. `observe` is called after each step, when the state is
@@ -39,7 +46,7 @@ class Watch:
 class Evolution:
     """Advances `state`, whose rows have the given thetas. Collective.
 
-    Leaks are measured if `bounded`. A `refinement` replaces `state` and `generator` in flight.
+    Residuals are measured if `bounded`. A `refinement` replaces `state` and `generator` in flight.
     """
 
     def __init__(
@@ -47,30 +54,30 @@ class Evolution:
         generator: Generator,
         state: State,
         thetas: Sequence[float],
-        accuracy: Accuracy,
-        watch: Watch,
+        accuracy: TimeTolerance,
+        monitor: Monitor,
         *,
         bounded: bool = False,
         refinement: Refinement | None = None,
     ) -> None:
         self.state, self.accuracy, self.refinement = state, accuracy, refinement
-        self._thetas, self._watch, self._bounded = thetas, watch, bounded
+        self._thetas, self._monitor, self._bounded = thetas, monitor, bounded
         self._use(generator)
 
     def advance(self, end: float) -> State:
         self.generator.velocity.require_bounded(self.state.time, end)
         while self.state.time != end:
             until = self._refine(end)
-            with contextlib.suppress(OutgrownError):
+            with contextlib.suppress(TooManyModesError):
                 self._step_to(until, self._longest(end))
         return self.state
 
     def stepper(self) -> Stepper:
         propagator = Propagator(
-            self.generator, self._thetas, self.accuracy, self._watch.poll, self._bounded
+            self.generator, self._thetas, self.accuracy, self._monitor.poll, self._bounded
         )
-        kind = Stepper if chosen_type() == "python" else AuditedStepper
-        return kind(propagator, self.state, self._accept, self._watch.observe)
+        kind = Stepper if chosen_type() == "python" else BuiltInStepper
+        return kind(propagator, self.state, self._accept, self._monitor.observe)
 
     def _use(self, generator: Generator) -> None:
         self.generator = generator
@@ -82,7 +89,7 @@ class Evolution:
             stepper.advance(until, longest)
 
     def _refine(self, end: float) -> float:
-        """Move to the space for the next stretch of time, and say when that ends."""
+        """Move to the space for the next interval of time, and say when that ends."""
         if self.refinement is None:
             return end
         state = self.state
@@ -99,17 +106,19 @@ class Evolution:
         if self.refinement is None:
             return True
         state = self.state
-        leak, rate = np.array([(errors.leak, errors.rate) for errors in step.errors]).swapaxes(0, 1)
-        trial = Trial(state.time, step.end, step.rows, state.errors, leak, rate)
+        residual, rate = np.array(
+            [(errors.residual, errors.rate) for errors in step.errors]
+        ).swapaxes(0, 1)
+        trial = Trial(state.time, step.end, step.rows, state.errors, residual, rate)
         return self.refinement.judge(state.space, trial)
 
     def _longest(self, end: float) -> float:
-        """The longest step that suits the watch. A refinement's steps must not depend on that."""
+        """The longest step that suits the monitor. A refinement's steps must not depend on that."""
         time, span = self.state.time, math.inf
-        if math.isfinite(self._watch.seconds) and self.refinement is None:
+        if math.isfinite(self._monitor.seconds) and self.refinement is None:
             product = self.generator.seconds() * len(self._thetas)
-            span = max(self._watch.seconds / product, _SHORTEST_SPAN)
-        speed = self.generator.freeze([just_after(time, end)]).speed
+            span = max(self._monitor.seconds / product, _SHORTEST_SPAN)
+        speed = self.generator.at([just_after(time, end)]).speed
         products = speed * abs(self.generator.velocity.breaks.next_stop(time, end) - time)
         if products > _MOST_PRODUCTS:
             raise RunError(

@@ -10,13 +10,13 @@ import math
 
 import numpy as np
 
-from parhalf.case.fields import Real
-from parhalf.methods.evolution import TIME_SHARE, Evolution, Watch
+from parhalf.adapt.growth import Growth
+from parhalf.arrays import Real
+from parhalf.integrate.state import State
+from parhalf.integrate.step import TimeTolerance
+from parhalf.methods.evolution import TIME_SHARE, Evolution, Monitor
 from parhalf.spaces.discretisation import Discretisation
-from parhalf.spaces.growth import Growth
 from parhalf.spaces.protocol import HALF_DENSITY, Generator, Goal
-from parhalf.stepping.state import State
-from parhalf.stepping.step import Accuracy
 
 _BACK_SHARE, _PRODUCT_SHARE = 0.4, 0.1  # Of a tolerance, over all functions.
 
@@ -28,8 +28,8 @@ class FunctionTransport:
     `returning` say how far it has come, for a checkpoint to keep. Collective.
     """
 
-    def __init__(self, spaces: Discretisation, watch: Watch) -> None:
-        self._spaces, self._case, self._watch = spaces, spaces.case, watch
+    def __init__(self, spaces: Discretisation, monitor: Monitor) -> None:
+        self._spaces, self._case, self._monitor = spaces, spaces.case, monitor
         self._functions = [spaces.expand(field) for field in self._case.functions.values()]
         self._tolerance = self._case.solver.tolerance or self._case.solver.tail
         self._waiting: State | None = None
@@ -67,10 +67,16 @@ class FunctionTransport:
             if self._tolerance:
                 generator = state.space.generator(spaces.velocity)
                 tolerance = min(tolerance, TIME_SHARE * share * self._tolerance / len(weights))
-            thetas, accuracy = [HALF_DENSITY] * len(weights), Accuracy(tolerance, first, end)
+            thetas, accuracy = [HALF_DENSITY] * len(weights), TimeTolerance(tolerance, first, end)
             refinement = growth(share, weights, end)
             self._evolution = Evolution(
-                generator, state, thetas, accuracy, self._watch, bounded=True, refinement=refinement
+                generator,
+                state,
+                thetas,
+                accuracy,
+                self._monitor,
+                bounded=True,
+                refinement=refinement,
             )
             state, self._evolution = self._evolution.advance(end), None
             return state

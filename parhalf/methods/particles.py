@@ -12,21 +12,22 @@ import math
 import numpy as np
 from mpi4py import MPI
 
-from parhalf.case.domain import Kept
-from parhalf.case.fields import Analytic, Real
-from parhalf.case.model import Case, dataset_name
-from parhalf.case.schedule import even_step
-from parhalf.methods.characteristics import Trajectories
-from parhalf.methods.evolution import Watch
+from parhalf.arrays import Real
+from parhalf.io.case.case import Case, dataset_name
+from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.methods.evolution import Monitor
 from parhalf.methods.roots import initial_roots
-from parhalf.methods.wandering import wander
 from parhalf.parallel.block import Block
-from parhalf.parallel.box import Box
+from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.world import together
-from parhalf.results.checkpoint import Checkpoint
+from parhalf.problem.domain import Kept
+from parhalf.problem.fields import Analytic
+from parhalf.problem.schedule import even_step
+from parhalf.sampling.envelope import scattered
 from parhalf.spaces import kinds
-from parhalf.spaces.fields.survey import scattered
-from parhalf.spaces.protocol import Record, Root
+from parhalf.spaces.protocol import InitialField, Record
+from parhalf.trajectories.characteristics import Trajectories
+from parhalf.trajectories.sde import sde_steps
 
 _MOST_CELLS = {1: 65536, 2: 1024, 3: 96, 4: 32, 5: 16, 6: 10}
 
@@ -35,9 +36,9 @@ class ParticleMethod:
     """See `protocol.Method`. `particles` has a row for each coordinate, then one of weights."""
 
     def __init__(
-        self, case: Case, comm: MPI.Intracomm, watch: Watch, checkpoint: Checkpoint | None
+        self, case: Case, comm: MPI.Intracomm, monitor: Monitor, checkpoint: Checkpoint | None
     ) -> None:
-        self.case, self.comm, self._watch = case, comm, watch
+        self.case, self.comm, self._monitor = case, comm, monitor
         self.velocity = kinds.velocity(case.velocity, case.start, case.end, case.breaks, None)
         self._trajectories = Trajectories(self.velocity, case.solver.time_error())
         self._averages = {
@@ -72,14 +73,14 @@ class ParticleMethod:
             stop = even_step(self.time, end, self._stride())
             moved = []
             for _, index in itertools.zip_longest(range(self._rounds), self._blocks):
-                self._watch.poll()
+                self._monitor.poll()
                 with together(self.comm):
                     if index is not None:
                         moved.append(self._moved(index, stop))
             for block, positions in zip(self._blocks.values(), moved, strict=True):
                 block[:-1] = self.case.domain.inside(positions)
             self.time = stop
-            self._watch.observe()
+            self._monitor.observe()
 
     def frame(self) -> dict[str, Block]:
         case, positions, weights = self.case, self.particles[:-1], self.particles[-1]
@@ -98,7 +99,7 @@ class ParticleMethod:
 
     def save(self) -> tuple[Record, dict[str, Block]]:
         shape = (self.case.dim + 1, self.case.solver.particles)
-        box = Box.of_shape(self.particles.shape, (0, self._first))
+        box = IndexBox.of_shape(self.particles.shape, (0, self._first))
         return {}, {"particles": Block(shape, box, self.particles)}
 
     def _moved(self, index: int, stop: float) -> Real:
@@ -107,7 +108,7 @@ class ParticleMethod:
             return self._trajectories.move(points, self.time, stop)
         # A stream for this block and this time, so that a restart repeats it.
         key = [self.case.solver.seed, index, int(np.float64(self.time).view(np.uint64))]
-        return wander(self.velocity, points, self.time, stop, np.random.default_rng(key))
+        return sde_steps(self.velocity, points, self.time, stop, np.random.default_rng(key))
 
     def _binned(self, kept: Kept) -> Real:
         """This rank's share of a marginal. A bin at an end is half as wide."""
@@ -136,7 +137,7 @@ class ParticleMethod:
         most = _MOST_CELLS[case.dim]
         if not isinstance(roots[0].expansion.field, Analytic):
             most //= 4  # Interpolation is slow.
-        bandwidth = np.max([root.expansion.profile.bandwidth for root in roots], axis=0)
+        bandwidth = np.max([root.expansion.envelope.bandwidth for root in roots], axis=0)
         cells = np.broadcast_to(np.clip(4 * bandwidth, most // 4, most), case.dim)
         widths = np.c_[np.divide(case.lengths, cells)]
         corners = np.indices(cells.tolist()).reshape(case.dim, -1) * widths
@@ -160,7 +161,7 @@ class ParticleMethod:
             weights += (mass - total) * np.abs(weights) / size
 
 
-def _density(roots: list[Root], points: Real) -> Real:
+def _density(roots: list[InitialField], points: Real) -> Real:
     """For a unit of the coordinates."""
     squares = np.sum([r.sign * r.expansion.at(points, r.time) ** 2 for r in roots], axis=0)
     return np.asarray(squares * roots[0].expansion.field.domain.measure(points))

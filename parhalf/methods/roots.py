@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from parhalf.case.domain import Domain
-from parhalf.case.features import suspects
-from parhalf.case.fields import Analytic, Field, Pointwise, Real
-from parhalf.case.model import Case
-from parhalf.case.values import log
+from parhalf.arrays import Real
 from parhalf.errors import InputError
-from parhalf.methods.cloud import cloud
+from parhalf.io.case.case import Case
+from parhalf.messages import log
+from parhalf.problem.domain import Domain
+from parhalf.problem.features import feature_points
+from parhalf.problem.fields import Analytic, Field, Pointwise
 from parhalf.spaces import kinds
-from parhalf.spaces.protocol import Root
+from parhalf.spaces.protocol import InitialField
+from parhalf.trajectories.cloud import cloud
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -40,10 +41,10 @@ class _SquareRoot:
 
 def roots_of(
     density: Field, signed: str, time: float, cutoff: Sequence[int], comm: Intracomm | None
-) -> tuple[list[Root], float]:
+) -> tuple[list[InitialField], float]:
     """The roots of a density, and its L1 norm. Collective."""
 
-    def root(take: Pointwise, sign: float = 1.0) -> Root:
+    def root(take: Pointwise, sign: float = 1.0) -> InitialField:
         return kinds.root(replace(density, pointwise=take), sign, time, cutoff, comm)
 
     def extremes(take: _SquareRoot) -> tuple[float, float]:
@@ -95,7 +96,7 @@ def _under_a_bell(density: Analytic, time: float) -> list[tuple[Pointwise, float
     rho = ((s + rho / s) / 2)^2 - ((s - rho / s) / 2)^2 for any s. Here s^4 = rho^2 + G^2, with a
     Gaussian G that is a little taller and wider than |rho|.
     """
-    far, seeds = np.array(density.lengths), suspects(density, time, time)
+    far, seeds = np.array(density.lengths), feature_points(density, time, time)
     points, sizes = cloud(lambda x: np.abs(density(x, time)), 0 * far, far, 1e-8, seeds)
     axes, peak = density.domain.having("open"), sizes.max()
     centres = np.average(points, 1, sizes)
@@ -114,7 +115,7 @@ def _under_a_bell(density: Analytic, time: float) -> list[tuple[Pointwise, float
 
 def given_roots(
     fields: Sequence[Field], time: float, cutoff: Sequence[int], comm: Intracomm | None
-) -> tuple[list[Root], float]:
+) -> tuple[list[InitialField], float]:
     """Roots as the user gave them, and the mass of the sum of their squares. Collective."""
     roots = [kinds.root(field, 1.0, time, cutoff, comm) for field in fields]
     largest = max(root.expansion.size for root in roots)
@@ -126,13 +127,13 @@ def given_roots(
 
 def initial_roots(
     case: Case, cutoff: Sequence[int], comm: Intracomm | None
-) -> tuple[list[Root], float]:
+) -> tuple[list[InitialField], float]:
     if case.density:
         return roots_of(case.density, case.solver.signed, case.start, cutoff, comm)
     return given_roots(case.half_density, case.start, cutoff, comm)
 
 
-def _require_sane(key: str, roots: Sequence[Root], peak: float) -> None:
+def _require_sane(key: str, roots: Sequence[InitialField], peak: float) -> None:
     """Refuse a density whose squared errors would leave floating point. Warn of an unseen one."""
     domain = roots[0].expansion.field.domain
     volume = domain.volume
@@ -146,7 +147,7 @@ def _require_sane(key: str, roots: Sequence[Root], peak: float) -> None:
     warn_if_unseen(key, roots, domain)
 
 
-def warn_if_unseen(key: str, roots: Sequence[Root], domain: Domain) -> None:
+def warn_if_unseen(key: str, roots: Sequence[InitialField], domain: Domain) -> None:
     if not all(root.is_seen() for root in roots if root.norm()):
         log.warning(
             f"{key}: it has a spike or an edge that is too fine for the grid that samples it, so "

@@ -9,35 +9,27 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
-from parhalf.case.domain import Domain
-from parhalf.case.model import Case, dataset_name
-from parhalf.case.values import log
+from parhalf.arrays import Coefficients
 from parhalf.errors import InputError
-from parhalf.methods.evolution import TIME_SHARE, Evolution, Watch
+from parhalf.integrate.state import State
+from parhalf.integrate.step import TimeTolerance
+from parhalf.integrate.stored import restored, save_states
+from parhalf.io.case.case import Case, dataset_name
+from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.messages import log
+from parhalf.methods.evolution import TIME_SHARE, Evolution, Monitor
 from parhalf.methods.functions import FunctionTransport
 from parhalf.methods.roots import initial_roots
-from parhalf.methods.squares import Squares
+from parhalf.methods.squares import SumOfSquares
+from parhalf.outputs.report import aliased
 from parhalf.parallel.block import Block
-from parhalf.results.checkpoint import Checkpoint
-from parhalf.results.report import aliased
+from parhalf.problem.domain import Domain
 from parhalf.spaces import kinds
-from parhalf.spaces.protocol import (
-    DENSITY,
-    FUNCTION,
-    HALF_DENSITY,
-    Coefficients,
-    Goal,
-    Record,
-    Signs,
-    Space,
-)
-from parhalf.stepping.state import State
-from parhalf.stepping.step import Accuracy
-from parhalf.stepping.stored import restored, save_states
+from parhalf.spaces.protocol import DENSITY, FUNCTION, HALF_DENSITY, Goal, Record, Signs, Space
 
 
 @dataclass(frozen=True)
-class Handover:
+class InMemoryStart:
     """A state in memory to start from, with what a checkpoint's record would say of it."""
 
     state: State
@@ -51,15 +43,15 @@ class Spectral:
     """
 
     evolution: Evolution
-    unseen: Sequence[float] = (0.0, 0.0)  # At the start: see `Root.unseen`.
+    unseen: Sequence[float] = (0.0, 0.0)  # At the start: see `InitialField.unseen`.
 
-    def __init__(self, case: Case, comm: MPI.Intracomm, watch: Watch) -> None:
+    def __init__(self, case: Case, comm: MPI.Intracomm, monitor: Monitor) -> None:
         self.case, self.comm, self.spaces = case, comm, kinds.discretisation(case, comm)
-        self.velocity, self._pulled = self.spaces.velocity, None
+        self.velocity, self._pullback = self.spaces.velocity, None
         if case.functions and case.domain.having("open"):
-            from parhalf.methods.pulled import Pulled
+            from parhalf.methods.pullback import Pullback
 
-            self._pulled = Pulled(case, self.velocity, comm, watch.poll)
+            self._pullback = Pullback(case, self.velocity, comm, monitor.poll)
         self.averages = {name: self.spaces.expand(f) for name, f in case.output.averages.items()}
 
     @property
@@ -109,9 +101,11 @@ class Spectral:
     def _stored(self, checkpoint: Checkpoint, name: str = "coefficients") -> State:
         return restored(checkpoint.record[name], *self.spaces.load(checkpoint, name))
 
-    def _taken_over(self, origin: Checkpoint | Handover) -> State:
+    def _taken_over(self, origin: Checkpoint | InMemoryStart) -> State:
         """Another run's state, to start from. Its errors so far are this run's initial error."""
-        state = origin.state if isinstance(origin, Handover) else self._stored_by_another(origin)
+        state = (
+            origin.state if isinstance(origin, InMemoryStart) else self._stored_by_another(origin)
+        )
         state = state.restarted(self.case.start)
         return state.on(self.spaces.successor(state.space, len(state.rows)))
 
@@ -147,16 +141,16 @@ class HalfDensityMethod(Spectral):
         self,
         case: Case,
         comm: MPI.Intracomm,
-        watch: Watch,
+        monitor: Monitor,
         checkpoint: Checkpoint | None,
-        origin: Checkpoint | Handover | None,
+        origin: Checkpoint | InMemoryStart | None,
     ) -> None:
-        super().__init__(case, comm, watch)
+        super().__init__(case, comm, monitor)
         if earlier := checkpoint or origin:
             self.unseen = earlier.record.get("unseen", self.unseen)
-        self._transport = FunctionTransport(self.spaces, watch)
+        self._transport = FunctionTransport(self.spaces, monitor)
         if checkpoint:
-            self.squares = Squares(**checkpoint.record["squares"])
+            self.squares = SumOfSquares(**checkpoint.record["squares"])
             self.spaces.require_room(checkpoint.record["coefficients"])
             state = self._stored(checkpoint)
             if "functions" in checkpoint.record:
@@ -164,17 +158,19 @@ class HalfDensityMethod(Spectral):
                 self._transport.resume(stored, checkpoint.record["returning"])
         elif origin:
             state = self._taken_over(origin)
-            self.squares = Squares(**origin.record["squares"])
+            self.squares = SumOfSquares(**origin.record["squares"])
             bound = self.squares.error_bound(state)
             if case.initial_run and bound > (case.solver.tolerance or math.inf):
                 log.warning(f"solver.tolerance cannot be met: initial.run hands on {bound:.2g}.")
         else:
             roots, size = initial_roots(case, case.cutoff, comm)
-            self.squares = Squares.of(roots, size)
-            state = State.projected(*self.spaces.start(roots, self._goal(), watch.poll), case.start)
+            self.squares = SumOfSquares.of(roots, size)
+            state = State.projected(
+                *self.spaces.start(roots, self._goal(), monitor.poll), case.start
+            )
             cutoff = [count // 2 for count in state.space.modes]
             self.unseen = np.max([root.unseen(cutoff) for root in roots], axis=0).tolist()
-            self.squares = Squares.of(roots, size)  # A finer sampling knows the norms better.
+            self.squares = SumOfSquares.of(roots, size)  # A finer sampling knows the norms better.
 
         refinement, time_tolerance = None, case.solver.time_error()
         if goal := self._goal():
@@ -191,14 +187,14 @@ class HalfDensityMethod(Spectral):
             state.space.generator(self.velocity),
             state,
             [HALF_DENSITY] * len(state.rows),
-            Accuracy(time_tolerance, case.start, case.end),
-            watch,
+            TimeTolerance(time_tolerance, case.start, case.end),
+            monitor,
             bounded=True,
             refinement=refinement,
         )
 
     def describe(self) -> str:
-        staging = self.evolution.generator.staging()
+        staging = self.evolution.generator.nodal_view()
         if staging is None or staging.generator is self.evolution.generator:
             return super().describe()
         return f"{self.case.domain.in_words(self.state.space.modes)}, by the nodal form"
@@ -209,8 +205,8 @@ class HalfDensityMethod(Spectral):
     def frame(self) -> dict[str, Block]:
         functions, bounds = list[Block](), np.zeros(0)
         scalars = {"mass": self.squares.mass(self.state), "error_bound": self.error_bound()}
-        if self._pulled:
-            functions, bounds = self._pulled.at(self.time)
+        if self._pullback:
+            functions, bounds = self._pullback.at(self.time)
         elif self.case.functions:
             images, bounds = self._transport.at(self.evolution)
             functions = self._on_points(images.space, images.rows)
@@ -239,18 +235,18 @@ class GalerkinMethod(Spectral):
         self,
         case: Case,
         comm: MPI.Intracomm,
-        watch: Watch,
+        monitor: Monitor,
         checkpoint: Checkpoint | None,
         origin: Checkpoint | None,
     ) -> None:
-        super().__init__(case, comm, watch)
-        self._functions = [] if self._pulled else [*case.functions.values()]
+        super().__init__(case, comm, monitor)
+        self._functions = [] if self._pullback else [*case.functions.values()]
         thetas = [DENSITY] + [FUNCTION] * len(self._functions)
         self._box = self.spaces.least(len(thetas))
         state = self._stored(checkpoint) if checkpoint else self._initial_state(origin)
-        accuracy = Accuracy(case.solver.time_error(), case.start, case.end)
+        accuracy = TimeTolerance(case.solver.time_error(), case.start, case.end)
         generator = state.space.generator(self.velocity)
-        self.evolution = Evolution(generator, state, thetas, accuracy, watch)
+        self.evolution = Evolution(generator, state, thetas, accuracy, monitor)
 
     def error_bound(self) -> None:
         return None
@@ -258,8 +254,8 @@ class GalerkinMethod(Spectral):
     def frame(self) -> dict[str, Block]:
         state = self.state
         scalars = {"mass": self._box.integral(state.rows[0])}
-        if self._pulled:
-            return self._frame(None, self._pulled.at(self.time)[0], scalars)
+        if self._pullback:
+            return self._frame(None, self._pullback.at(self.time)[0], scalars)
         return self._frame(None, self._on_points(state.space, state.rows[1:]), scalars)
 
     def save(self) -> tuple[Record, dict[str, Block]]:

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parhalf.case.fields import Real
-from parhalf.spaces.protocol import Root
-from parhalf.stepping.state import State
+from parhalf.arrays import Real
+from parhalf.integrate.state import State
+from parhalf.spaces.protocol import InitialField
 
 
 @dataclass(frozen=True)
-class Squares:
+class SumOfSquares:
     """rho = sum_c signs[c] psi_c^2, where the exact psi_c has the L2 norm `norms[c]` at all times.
 
     Errors are relative to `size`, the L1 norm of rho at the start. Every method is collective.
@@ -25,9 +25,9 @@ class Squares:
     size: float
 
     @staticmethod
-    def of(roots: Sequence[Root], size: float) -> Squares:
+    def of(roots: Sequence[InitialField], size: float) -> SumOfSquares:
         norms = tuple(math.hypot(root.norm(), root.outside) for root in roots)
-        return Squares(tuple(root.sign for root in roots), norms, size)
+        return SumOfSquares(tuple(root.sign for root in roots), norms, size)
 
     @property
     def sensitivities(self) -> Real:

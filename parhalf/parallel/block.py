@@ -10,8 +10,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from parhalf.parallel.box import Box, share_of
 from parhalf.parallel.exchange import Exchange
+from parhalf.parallel.index_box import IndexBox, share_of
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Block:
     """This rank's part of an array of `shape`. The ranks' boxes tile it; some may be empty."""
 
     shape: tuple[int, ...]
-    box: Box
+    box: IndexBox
     data: NDArray[Any]
 
     @staticmethod
@@ -27,11 +27,11 @@ class Block:
         """An array or a number that rank 0 speaks for."""
         array = np.asarray(array)
         data = array if comm.rank == 0 else np.zeros((0,) * max(array.ndim, 1), array.dtype)
-        return Block(array.shape, Box.of_shape(data.shape), data)
+        return Block(array.shape, IndexBox.of_shape(data.shape), data)
 
     def at_frame(self, frame: int) -> Block:
         """As a part of a dataset whose leading axis is time."""
-        box = Box.of_shape((1, *self.box.shape), (frame, *self.box.start))
+        box = IndexBox.of_shape((1, *self.box.shape), (frame, *self.box.start))
         return Block((frame + 1, *self.shape), box, self.data[None])
 
     def minus(self, other: Block, comm: MPI.Intracomm) -> Block:
@@ -40,7 +40,7 @@ class Block:
             return Block(self.shape, self.box, self.data - other.data)
         return Block(self.shape, self.box, self.data - other.moved(self.box, comm).data)
 
-    def moved(self, box: Box, comm: MPI.Intracomm) -> Block:
+    def moved(self, box: IndexBox, comm: MPI.Intracomm) -> Block:
         """The same array, of which this rank now holds `box`. It may share memory. Collective."""
         held, wanted = zip(*comm.allgather((self.box, box)), strict=True)
         if held == wanted:

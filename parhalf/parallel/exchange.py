@@ -9,9 +9,9 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from parhalf.parallel.box import Box
+from parhalf.parallel.index_box import IndexBox
 
-View = Callable[[Box], NDArray[Any]]
+View = Callable[[IndexBox], NDArray[Any]]
 
 
 class Exchange:
@@ -24,8 +24,8 @@ class Exchange:
     def __init__(
         self,
         comm: MPI.Intracomm,
-        held: Sequence[Box],
-        wanted: Sequence[Box],
+        held: Sequence[IndexBox],
+        wanted: Sequence[IndexBox],
         source: View,
         target: View,
         *,
@@ -33,7 +33,9 @@ class Exchange:
     ) -> None:
         self._comm, self._place, me = comm, place, comm.rank
 
-        def route(boxes: Sequence[Box], mine: Box, view: View) -> list[tuple[int, Any, Any]]:
+        def route(
+            boxes: Sequence[IndexBox], mine: IndexBox, view: View
+        ) -> list[tuple[int, Any, Any]]:
             overlaps = [(peer, box & mine) for peer, box in enumerate(boxes) if peer != me]
             views = [(peer, view(box)) for peer, box in overlaps if box.size]
             return [(peer, part, np.empty(part.shape, part.dtype)) for peer, part in views]

@@ -1,1 +1,1 @@
-"""Hilbert spaces for half-densities. `protocol.py` is all that the layers above know of them."""
+"""Bases on the ranks. The modules here are the interfaces, and each folder is one kind of space."""

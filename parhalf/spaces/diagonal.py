@@ -1,11 +1,11 @@
-"""Diffusion in a basis of its own eigenfunctions, where it leaks nothing."""
+"""Diffusion in a basis of its own eigenfunctions, where it residuals nothing."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from parhalf.case.fields import Real
-from parhalf.spaces.protocol import DENSITY, Coefficients, Generator, Grid
+from parhalf.arrays import Coefficients, Real
+from parhalf.spaces.protocol import DENSITY, Generator, Grid
 
 
 class DiagonalDiffusion:
@@ -22,8 +22,8 @@ class DiagonalDiffusion:
         return field
 
     def drift(self, field: Coefficients, time: float) -> Coefficients:
-        self._generator.freeze([time]).apply(field, DENSITY, image := np.empty_like(field))
+        self._generator.at([time]).apply(field, DENSITY, image := np.empty_like(field))
         return np.negative(image, out=image)
 
     def residual(self, field: Coefficients, time: float) -> Real:
-        return self._generator.freeze([time]).leak(field, DENSITY)
+        return self._generator.at([time]).residual(field, DENSITY)

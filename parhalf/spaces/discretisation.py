@@ -8,14 +8,15 @@ from typing import Any
 
 from mpi4py import MPI
 
-from parhalf.case.fields import Field, Real
-from parhalf.case.model import Case
-from parhalf.case.values import log
-from parhalf.results.checkpoint import Checkpoint
+from parhalf.adapt.growth import Cutoff, Growth, resized
+from parhalf.adapt.memory import require_limit
+from parhalf.arrays import Coefficients, Real
+from parhalf.io.case.case import Case
+from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.messages import log
+from parhalf.problem.fields import Field
 from parhalf.spaces import kinds
-from parhalf.spaces.budget import require_limit
-from parhalf.spaces.growth import Cutoff, Growth, resized
-from parhalf.spaces.protocol import Coefficients, Goal, Grid, Poll, Record, Refinement, Space
+from parhalf.spaces.protocol import Goal, Grid, Poll, Record, Refinement, Space
 
 
 class Discretisation(abc.ABC):
@@ -26,7 +27,7 @@ class Discretisation(abc.ABC):
         self.budget = kinds.budget(case, comm)
         self.budget.require(case.cutoff)
         self.velocity: Any = kinds.velocity(case.velocity, case.start, case.end, case.breaks, comm)
-        if case.solver.method == "half-density" and (seam := self.velocity.seam()):
+        if case.solver.method == "half-density" and (seam := self.velocity.roughness_warning()):
             require_limit(case, seam)
             log.warning(seam)
 
@@ -98,7 +99,9 @@ class Discretisation(abc.ABC):
 
     def _growth(self, goal: Goal, rows: int, record: Record | None = None) -> Growth:
         def allows(cutoff: Cutoff) -> bool:
-            require_limit(self.case, self.velocity.seam())  # One may turn up in flight.
+            require_limit(
+                self.case, self.velocity.roughness_warning()
+            )  # One may turn up in flight.
             return self.budget.allows(cutoff, self.velocity, rows)
 
         return Growth(goal, allows, record, self._quick)

@@ -8,22 +8,23 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
-from parhalf.case.domain import Domain
-from parhalf.case.fields import Analytic, Field, Real
-from parhalf.case.model import Case
-from parhalf.case.schedule import Breaks
-from parhalf.case.sphere import Globe
-from parhalf.spaces.budget import Budget
-from parhalf.spaces.fields.expansion import GriddedExpansion, expand
-from parhalf.spaces.fields.survey import Surveyed
-from parhalf.spaces.fields.velocity import Velocity
-from parhalf.spaces.product.memory import ProductBudget
-from parhalf.spaces.product.root import NodalRoot
-from parhalf.spaces.product.velocity import NodalVelocity, studied
-from parhalf.spaces.protocol import Grid, Root
+from parhalf.adapt.memory import Budget
+from parhalf.arrays import Real
+from parhalf.io.case.case import Case
+from parhalf.problem.domain import Domain
+from parhalf.problem.fields import Analytic, Field
+from parhalf.problem.schedule import Breaks
+from parhalf.problem.sphere import SphereDomain
+from parhalf.sampling.envelope import AnalysedField
+from parhalf.spaces.fourier.expansion import GriddedExpansion, expand
+from parhalf.spaces.fourier.footprint import TorusBudget
+from parhalf.spaces.fourier.initial import FourierInitialField
+from parhalf.spaces.fourier.velocity import FourierVelocity
+from parhalf.spaces.nodal.footprint import ProductBudget
+from parhalf.spaces.nodal.initial import NodalInitialField
+from parhalf.spaces.nodal.velocity import NodalVelocity, studied
+from parhalf.spaces.protocol import Grid, InitialField
 from parhalf.spaces.sphere.cost import SphereBudget
-from parhalf.spaces.torus.memory import TorusBudget
-from parhalf.spaces.torus.root import SeriesRoot
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -31,14 +32,14 @@ if TYPE_CHECKING:
     from parhalf.spaces.discretisation import Discretisation
     from parhalf.spaces.sphere.velocity import SphereVelocity
 
-Studied = Surveyed | GriddedExpansion
+Studied = AnalysedField | GriddedExpansion
 
 
 def study(field: Field, comm: Intracomm | None, time: float) -> Studied:
-    if isinstance(field.domain, Globe):
-        from parhalf.spaces.sphere import survey
+    if isinstance(field.domain, SphereDomain):
+        from parhalf.spaces.sphere import envelope
 
-        return survey.studied(field, time)
+        return envelope.studied(field, time)
     if field.domain.periodic:
         return expand(field, comm, time)
     return studied(field, comm, time, time)
@@ -51,66 +52,66 @@ def pointwise(field: Field, time: float) -> Analytic:
 
 def velocity(
     fields: Sequence[Field], start: float, end: float, breaks: Breaks, comm: Intracomm | None
-) -> Velocity | NodalVelocity | SphereVelocity:
-    if isinstance(fields[0].domain, Globe):
+) -> FourierVelocity | NodalVelocity | SphereVelocity:
+    if isinstance(fields[0].domain, SphereDomain):
         from parhalf.spaces.sphere.velocity import SphereVelocity
 
         return SphereVelocity(fields, start, end, breaks)
     if fields[0].domain.periodic:
-        return Velocity(fields, start, end, breaks, comm)
+        return FourierVelocity(fields, start, end, breaks, comm)
     return NodalVelocity(fields, start, end, breaks, comm)
 
 
 def root(
     field: Field, sign: float, time: float, cutoff: Sequence[int], comm: Intracomm | None
-) -> Root:
-    if isinstance(field.domain, Globe):
-        from parhalf.spaces.sphere.root import SphereRoot
+) -> InitialField:
+    if isinstance(field.domain, SphereDomain):
+        from parhalf.spaces.sphere.initial import SphereInitialField
 
-        return SphereRoot(field, sign, time, cutoff, comm)
+        return SphereInitialField(field, sign, time, cutoff, comm)
     if field.domain.periodic:
-        return SeriesRoot(field, sign, time, cutoff, comm)
-    return NodalRoot(field, sign, time, cutoff, comm)
+        return FourierInitialField(field, sign, time, cutoff, comm)
+    return NodalInitialField(field, sign, time, cutoff, comm)
 
 
 def budget(case: Case, comm: Intracomm | None, ranks: int = 1) -> Budget[Any]:
-    if isinstance(case.domain, Globe):
+    if isinstance(case.domain, SphereDomain):
         return SphereBudget(case, comm, ranks)
     return (TorusBudget if case.domain.periodic else ProductBudget)(case, comm, ranks)
 
 
 def grid(domain: Domain, modes: Sequence[int], comm: Intracomm) -> Grid:
-    if isinstance(domain, Globe):
+    if isinstance(domain, SphereDomain):
         from parhalf.spaces.sphere.space import Harmonics
 
         return Harmonics(modes[0] // 2, domain.radius, comm)
     if domain.periodic:
-        from parhalf.spaces.torus.mode_box import ModeBox
+        from parhalf.spaces.fourier.mode_box import ModeBox
 
         return ModeBox([count // 2 for count in modes], domain.lengths, comm)
-    from parhalf.spaces.product.space import NodalSpace
+    from parhalf.spaces.nodal.space import NodalSpace
 
     return NodalSpace(domain, modes, comm)
 
 
 def discretisation(case: Case, comm: Intracomm) -> Discretisation:
-    if isinstance(case.domain, Globe):
+    if isinstance(case.domain, SphereDomain):
         from parhalf.spaces.sphere.discretisation import SphereDiscretisation
 
         return SphereDiscretisation(case, comm)
     if case.domain.periodic:
-        from parhalf.spaces.torus.discretisation import TorusDiscretisation
+        from parhalf.spaces.fourier.discretisation import FourierDiscretisation
 
-        return TorusDiscretisation(case, comm)
-    from parhalf.spaces.product.discretisation import ProductDiscretisation
+        return FourierDiscretisation(case, comm)
+    from parhalf.spaces.nodal.discretisation import NodalDiscretisation
 
-    return ProductDiscretisation(case, comm)
+    return NodalDiscretisation(case, comm)
 
 
 def statistics_of_particles(
     domain: Domain, positions: Real, weights: Real, names: Collection[str], comm: Intracomm
 ) -> dict[str, Any]:
-    if isinstance(domain, Globe):
+    if isinstance(domain, SphereDomain):
         from parhalf.spaces.sphere import statistics
 
         return statistics.of_particles(domain, positions, weights, names, comm)

@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 from scipy.linalg import eigh_tridiagonal
 
+from parhalf.arrays import Coefficients
 from parhalf.errors import RunError
-from parhalf.spaces.protocol import Coefficients, Grid
+from parhalf.spaces.protocol import Grid
 
 _RESIDUAL = 1e-8  # The eigenvalue's error is of the order of its square.
 _MOST_STEPS = 20_000

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parhalf.case.fields import Real
-from parhalf.spaces.protocol import Coefficients
+from parhalf.arrays import Coefficients, Real
 
 _PARALLEL = 1e-14  # An angle between two velocities that is round-off.
 Sample = Sequence[Coefficients]

@@ -6,22 +6,19 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
-from numpy.typing import NDArray
-
-from parhalf.case.domain import Domain
-from parhalf.case.fields import Real
-from parhalf.case.schedule import Breaks
+from parhalf.arrays import Coefficients, Real
+from parhalf.problem.domain import Domain
+from parhalf.problem.schedule import Breaks
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
     from parhalf.parallel.block import Block
-    from parhalf.spaces.fields.expansion import GriddedExpansion
-    from parhalf.spaces.fields.survey import Surveyed
+    from parhalf.sampling.envelope import AnalysedField
+    from parhalf.spaces.fourier.expansion import GriddedExpansion
 
 HALF_DENSITY, DENSITY, FUNCTION = 0.5, 0.0, 1.0  # theta in L = X . grad + (1 - theta) div X
-_STEP_SHARE = 0.8  # Of what is left of a tolerance, the part that leaks may take.
-Coefficients = NDArray[Any]  # Complex for Fourier modes, and real at nodes.
+_STEP_SHARE = 0.8  # Of what is left of a tolerance, the part that residuals may take.
 Poll = Callable[[], None]
 Record = dict[str, Any]  # For JSON.
 Signs = Sequence[float] | None  # Of a stack's squares. None stands for its first field itself.
@@ -29,16 +26,16 @@ Signs = Sequence[float] | None  # Of a stack's squares. None stands for its firs
 
 @dataclass(frozen=True)
 class Recurrence:
-    """`leaks[q]` is ||(1 - pi) L psi|| for the q-th sum: in all, then past each axis's cutoff.
+    """`residuals[q]` is ||(1 - pi) L psi|| for the q-th sum: in all, then past each axis's cutoff.
 
     The first also counts what reaches an open end.
     """
 
-    leaks: Real
+    residuals: Real
     last_norm: float
 
 
-class Frozen(Protocol):
+class LinearOperator(Protocol):
     """L_N for one velocity field. Every method is collective."""
 
     span: float
@@ -54,11 +51,11 @@ class Frozen(Protocol):
     def apply(self, field: Coefficients, theta: float, out: Coefficients) -> None:
         """out = L_N field"""
 
-    def leak(self, field: Coefficients, theta: float) -> Real:
-        """One row of `Recurrence.leaks`."""
+    def residual(self, field: Coefficients, theta: float) -> Real:
+        """One row of `Recurrence.residuals`."""
 
     def nodes(self, span: float) -> int:
-        """Into how many intervals to cut an exponential of that span, to integrate its leak."""
+        """Into how many intervals to cut an exponential of that span, to integrate its residual."""
 
     def recur(
         self,
@@ -72,7 +69,7 @@ class Frozen(Protocol):
         """Sum U[n+1] = U[n-1] + scale L_N U[n], from U[-1] = 0 and U[0] = field.
 
         Each row of `weights` gives one sum. The last goes to `out`, which may be `field`.
-        If there are several, each one's leak is measured. `poll` may raise, to give up.
+        If there are several, each one's residual is measured. `poll` may raise, to give up.
         """
 
 
@@ -161,14 +158,14 @@ class Grid(Space, Protocol):
         """A field with no symmetry, the same on any number of ranks."""
 
 
-class Root(Protocol):
+class InitialField(Protocol):
     """One half-density at the start, before it is projected. Every method is collective."""
 
     sign: float
     time: float
 
     @property
-    def expansion(self) -> Surveyed | GriddedExpansion: ...
+    def expansion(self) -> AnalysedField | GriddedExpansion: ...
 
     @property
     def outside(self) -> float:
@@ -194,7 +191,7 @@ class Root(Protocol):
         """The least cutoff, from the given one up, that it will surely need for that error."""
 
 
-class Motion(Protocol):
+class VelocityField(Protocol):
     """What stepping knows of a velocity."""
 
     steady: bool
@@ -234,17 +231,17 @@ class Generator(Protocol):
     def space(self) -> Space: ...
 
     @property
-    def velocity(self) -> Motion: ...
+    def velocity(self) -> VelocityField: ...
 
-    def freeze(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> Frozen:
+    def at(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> LinearOperator:
         """The operator sum_i weights[i] L_N(times[i]), valid until the next call."""
 
     def allow_aliasing(self) -> None:
-        """From now on only half-densities are carried, with their leak, which may include some."""
+        """From now on only half-densities are carried, with their residual, which may include some."""
 
     def diffusion(self, diffusivity: Sequence[float]) -> Diffusion: ...
 
-    def staging(self) -> Staging | None:
+    def nodal_view(self) -> NodalView | None:
         """Where to take Runge-Kutta steps, if a product costs far more than a sum of fields."""
 
     def release(self) -> None:
@@ -265,7 +262,7 @@ class Generator(Protocol):
         """How fast the part of the velocity that is left out does: in all, then by axis."""
 
 
-class Staging(Protocol):
+class NodalView(Protocol):
     """A generator, and the maps of a stack of fields to its space and back, which keep norms."""
 
     @property
@@ -277,7 +274,7 @@ class Staging(Protocol):
 
 
 @dataclass(frozen=True)
-class InPlace:
+class SameSpace:
     """The staging of a generator whose own space serves."""
 
     generator: Generator
@@ -290,14 +287,14 @@ class InPlace:
 
 @dataclass(frozen=True)
 class Trial:
-    """A step that is computed. By field: the L2 error `spent` before it, the `leak` during it, and
-    that leak's `rate` at its end. The last two are given in all, then by axis."""
+    """A step that is computed. By field: the L2 error `spent` before it, the `residual` during it, and
+    that residual's `rate` at its end. The last two are given in all, then by axis."""
 
     start: float
     end: float
     fields: Coefficients
     spent: Real
-    leak: Real
+    residual: Real
     rate: Real
 
 
@@ -321,7 +318,7 @@ class Goal:
         return max(_STEP_SHARE * left * part, 1e-15)
 
 
-class OutgrownError(Exception):
+class TooManyModesError(Exception):
     """The velocity has gained modes that a space cannot take. Its refinement has another."""
 
 

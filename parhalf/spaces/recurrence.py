@@ -1,4 +1,4 @@
-"""The Chebyshev recurrence for a generator that can only be applied, and measure one leak."""
+"""The Chebyshev recurrence for a generator that can only be applied, and measure one residual."""
 
 from __future__ import annotations
 
@@ -6,12 +6,12 @@ import abc
 
 import numpy as np
 
-from parhalf.case.fields import Real
-from parhalf.spaces.protocol import Coefficients, Poll, Recurrence, Space
+from parhalf.arrays import Coefficients, Real
+from parhalf.spaces.protocol import Poll, Recurrence, Space
 
 
 class PlainForm(abc.ABC):
-    """See `protocol.Frozen`."""
+    """See `protocol.LinearOperator`."""
 
     span = 160.0
     space: Space
@@ -20,7 +20,7 @@ class PlainForm(abc.ABC):
     def apply(self, field: Coefficients, theta: float, out: Coefficients) -> None: ...
 
     @abc.abstractmethod
-    def leak(self, field: Coefficients, theta: float) -> Real: ...
+    def residual(self, field: Coefficients, theta: float) -> Real: ...
 
     def recur(
         self,
@@ -32,7 +32,7 @@ class PlainForm(abc.ABC):
         poll: Poll,
     ) -> Recurrence:
         old, new, product = self.space.zeros(), field.copy(), self.space.zeros()
-        sums, leaks = [weight * field for weight in weights[:, 0]], []
+        sums, residuals = [weight * field for weight in weights[:, 0]], []
         for column in weights.T[1:]:
             poll()
             self.apply(new, theta, product)
@@ -43,6 +43,6 @@ class PlainForm(abc.ABC):
                     total += np.multiply(new, weight, out=product)
         for total in sums if len(sums) > 1 else ():
             poll()
-            leaks.append(self.leak(total, theta))
+            residuals.append(self.residual(total, theta))
         out[...] = sums[-1]
-        return Recurrence(np.reshape(leaks, (-1, self.space.dim + 1)), self.space.norm(new))
+        return Recurrence(np.reshape(residuals, (-1, self.space.dim + 1)), self.space.norm(new))

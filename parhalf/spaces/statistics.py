@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from parhalf.case.domain import Axis, Domain
-from parhalf.case.fields import Real
+from parhalf.adapt.memory import statistics_points
+from parhalf.arrays import Coefficients, Real
 from parhalf.parallel.block import Block
-from parhalf.spaces.budget import statistics_points
-from parhalf.spaces.product.bases import MOST_GAUSS, basis, eigenbasis, smooth_count
-from parhalf.spaces.protocol import Coefficients, Signs, Space
+from parhalf.problem.domain import Axis, Domain
+from parhalf.spaces.bases import MOST_GAUSS, basis, eigenbasis, smooth_count
+from parhalf.spaces.protocol import Signs, Space
 
 Values = dict[str, Any]  # By the name of the dataset.
 # A marginal, at the nodes of bases with the given counts.
@@ -33,7 +33,7 @@ _COARSER = 0.8
 
 
 @dataclass(frozen=True)
-class Line:
+class Quadrature:
     """A quadrature along one axis: the nodes of its basis, or else the centres of `cells`."""
 
     axis: Axis
@@ -101,7 +101,7 @@ def of_field(
     size = magnitude(space, fields, signs)
     exact, centres = [_count(a, 2 * n) for a, n in zip(domain.axes, modes, strict=True)], []
     for j, axis in enumerate(domain.axes):
-        line = Line(axis, exact[j])
+        line = Quadrature(axis, exact[j])
         masses = sample([j], exact).gathered(comm) * line.weights
         if abs(mass := masses.sum()) <= MASSLESS * size:
             return undefined(names, domain.dim)
@@ -111,7 +111,7 @@ def of_field(
         return found
 
     def on(counts: Sequence[int]) -> Values:
-        lines = [*map(Line, domain.axes, counts)]
+        lines = [*map(Quadrature, domain.axes, counts)]
         return _measured(sample(range(domain.dim), counts), lines, centres, rest, comm)
 
     def scaled(factor: float) -> list[int]:
@@ -140,14 +140,14 @@ def of_particles(
         return undefined(names, domain.dim)
     masses, offsets, centres = weights / mass, positions.copy(), []
     for axis, x in zip(domain.axes, offsets, strict=True):
-        centres.append(Line(axis, 1).centre(masses, x, comm.allreduce))
+        centres.append(Quadrature(axis, 1).centre(masses, x, comm.allreduce))
         x -= centres[-1]
         x -= axis.periodic * axis.length * np.round(x / axis.length)
     found = {"mean": np.add(centres, domain.origins), "aliasing_covariance": 0.0}
     found["covariance"] = comm.allreduce((offsets * masses) @ offsets.T)
 
     def on(bins: int) -> Values:
-        lines = [Line(axis, bins, cells=True) for axis in domain.axes]
+        lines = [Quadrature(axis, bins, cells=True) for axis in domain.axes]
         cells = np.c_[list(domain.lengths)] / bins
         places = np.floor(positions / cells + 0.5 * np.c_[[a.periodic for a in domain.axes]])
         inside = np.ones(len(masses), bool)
@@ -208,7 +208,7 @@ def _count(axis: Axis, least: float) -> int:
 
 def _measured(
     density: Block,
-    lines: Sequence[Line],
+    lines: Sequence[Quadrature],
     centres: Sequence[float],
     names: Collection[str],
     comm: MPI.Intracomm,

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from support import parse
 
-from parhalf.case.functions import COMPARISONS, FUNCTIONS
-from parhalf.case.intervals import Interval, enclose
+from parhalf.formulas.functions import COMPARISONS, FUNCTIONS
+from parhalf.formulas.intervals import Interval, enclose
 
 FORMULAS = [
     *(f"{name}({', '.join('xyz'[: count or 3])})" for name, (_, count) in FUNCTIONS.items()),

@@ -1,9 +1,9 @@
 import pytest
 
 from parhalf import InputError
-from parhalf.case.builtins import builtin_names
-from parhalf.case.document import read_setting
-from parhalf.case.load import load_case, stored_case
+from parhalf.io.case.builtins import builtin_names
+from parhalf.io.case.document import read_setting
+from parhalf.io.case.load import load_case, stored_case
 
 CLEAN = """title = "Caf\u00e9"
 [domain]

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from parhalf.case.domain import Axis
-from parhalf.spaces.product.bases import basis
-from parhalf.spaces.product.lines import Lines
+from parhalf.problem.domain import Axis
+from parhalf.spaces.bases import basis
+from parhalf.spaces.nodal.lines import Lines
 
 
 def cotangents(count, length):

@@ -12,9 +12,9 @@ import xarray
 from support import PARHALF, launch, make_case
 
 import parhalf
-from parhalf.case.load import load_case
 from parhalf.cli import main
-from parhalf.results import report
+from parhalf.io.case.load import load_case
+from parhalf.outputs import report
 
 LINE = {"axes": ["q"], "origin": -6, "length": 12, "boundary": "open"}
 MIXED = {"axes": ["r", "θ", "w1"], "origin": [1, "-pi", -7], "length": [1, "2*pi", 14]}

@@ -12,7 +12,7 @@ import pytest
 from support import ABC, PARHALF, family, finish, kill, launch, sets, start, wait_for
 
 import parhalf
-from parhalf.results.checkpoint import Checkpoint, checkpoint_paths
+from parhalf.io.results.checkpoint import Checkpoint, checkpoint_paths
 
 KILLS = int(os.environ.get("PARHALF_TEST_KILLS", 12))
 ENDLESS = [

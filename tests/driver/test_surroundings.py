@@ -11,12 +11,12 @@ import pytest
 from support import ABC, GAUSSIAN, PARHALF, launch, make_case
 
 import parhalf
-from parhalf.case.load import load_case
 from parhalf.driver.check import check
-from parhalf.results.checkpoint import Checkpoint, checkpoint_paths
-from parhalf.results.export import export
-from parhalf.results.staging import reserve
-from parhalf.spaces.torus.memory import TorusBudget
+from parhalf.io.case.load import load_case
+from parhalf.io.results.checkpoint import Checkpoint, checkpoint_paths
+from parhalf.io.results.staging import reserve
+from parhalf.outputs.export import export
+from parhalf.spaces.fourier.footprint import TorusBudget
 
 
 def stopped_circle(folder):
@@ -111,16 +111,18 @@ def test_petsc_options_act_or_are_named(tmp_path):
 
 
 def test_ts_holds_no_copy_of_the_state():
-    from parhalf.methods.evolution import Evolution, Watch
-    from parhalf.spaces.fields.velocity import Velocity
-    from parhalf.spaces.torus.generator import Generator
-    from parhalf.stepping.step import Accuracy
+    from parhalf.integrate.step import TimeTolerance
+    from parhalf.methods.evolution import Evolution, Monitor
+    from parhalf.spaces.fourier.generator import FourierGenerator
+    from parhalf.spaces.fourier.velocity import FourierVelocity
 
     torus = parhalf.Torus(999)
     flow, state = parhalf.Flow(torus, 1), parhalf.Density(torus, 1)._state
-    velocity = Velocity(flow._fields, 0, 1, flow._breaks, state.space.comm)
-    generator = Generator(state.space, velocity)
-    with Evolution(generator, state, [0.5], Accuracy(1e-9, 0, 1), Watch()).stepper() as stepper:
+    velocity = FourierVelocity(flow._fields, 0, 1, flow._breaks, state.space.comm)
+    generator = FourierGenerator(state.space, velocity)
+    with Evolution(
+        generator, state, [0.5], TimeTolerance(1e-9, 0, 1), Monitor()
+    ).stepper() as stepper:
         stepper.advance(1e-3, 1.0)
         held = [stepper._ts.query(f"@ts.vec_{name}") for name in ("update", "dot")]
         assert all(vector is None or vector.getSize() == 1 for vector in held)

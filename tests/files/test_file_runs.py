@@ -14,8 +14,8 @@ import xarray as xr
 from support import ROOT, launch, make_case
 
 import parhalf
-from parhalf.case.data.grid import GridFile
 from parhalf.cli import main
+from parhalf.io.data.grid import GridFile
 
 CHANNEL = ["(1 + t/4)*(1 - y^2) + 0.3*sin(x)*y", "0.2*cos(x + 1)*(1 - y^2)*exp(y)"]
 WALLS = {"origin": [0, -1], "length": ["2*pi", 2], "boundary": ["periodic", "wall"]}

@@ -15,7 +15,7 @@ from support import TRIALS, make_case
 
 import parhalf
 import parhalf.cli
-from parhalf.case.load import load_case
+from parhalf.io.case.load import load_case
 
 _CLEAN = []
 

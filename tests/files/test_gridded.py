@@ -7,7 +7,7 @@ import pytest
 from support import grid, make_case
 
 import parhalf
-from parhalf.case.data.grid import GridFile
+from parhalf.io.data.grid import GridFile
 
 LENGTHS = [2 * np.pi] * 2
 VELOCITY, DENSITY = ["sin(y + 1) + 0.3*cos(x)", "0.5*sin(x - y)"], "(2 + cos(x + 0.3)*sin(y + 2))^2"

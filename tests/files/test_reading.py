@@ -7,7 +7,7 @@ import xarray as xr
 from support import make_case
 
 import parhalf
-from parhalf.case.load import load_case
+from parhalf.io.case.load import load_case
 
 
 def test_any_order_of_snapshots_and_blocks_gives_the_files_values(tmp_path):

@@ -4,12 +4,12 @@ from generator_paths import LENGTHS, build, random_field
 from support import ABC, RandomFlow, dense_generator
 
 import parhalf
-from parhalf.case.domain import Domain
-from parhalf.case.fields import FieldReader
-from parhalf.case.schedule import Breaks
-from parhalf.spaces.fields.velocity import Velocity
-from parhalf.spaces.native import cache
-from parhalf.stepping.chebyshev import series_weights
+from parhalf.integrate.chebyshev import series_weights
+from parhalf.kernels import cache
+from parhalf.problem.domain import Domain
+from parhalf.problem.fields import FieldReader
+from parhalf.problem.schedule import Breaks
+from parhalf.spaces.fourier.velocity import FourierVelocity
 
 
 def product(path, field, theta=0.5):
@@ -48,7 +48,7 @@ def test_the_paths_agree_on_products_series_and_leaks(comm, count):
     field, found = random_field(space, count), []
     for path in paths:
         out, weights = space.zeros(), series_weights(9.0, 3)
-        leaks = path.recur(field, 0.5, 1.9 / paths[1].speed, weights, out, lambda: None).leaks
+        leaks = path.recur(field, 0.5, 1.9 / paths[1].speed, weights, out, lambda: None).residuals
         found.append((product(path, field), out, leaks))
     for by_transforms, by_stencil in zip(*found, strict=True):
         assert np.abs(by_transforms - by_stencil).max() <= 1e-13 * np.abs(by_stencil).max()
@@ -70,7 +70,7 @@ def test_the_leak_is_what_a_larger_dense_matrix_sends_outside(comm):
     for path in paths:
         leaks = path.recur(
             field, 0.5, 1.0, np.array([[1.0, 0.0]] * 2), space.zeros(), lambda: None
-        ).leaks
+        ).residuals
         assert leaks[0] == pytest.approx(np.sqrt(space.volume) * np.array(expected), rel=1e-12)
 
 
@@ -119,7 +119,7 @@ def test_the_cheaper_path_is_taken(velocity, path):
     fields = FieldReader(Domain.torus((2 * np.pi,) * 2), {}).vector(
         "velocity", [velocity, "cos(x)"]
     )
-    found = Velocity(fields, 0, 1, Breaks(), None)
+    found = FourierVelocity(fields, 0, 1, Breaks(), None)
     found.study((64, 64))
     assert found.path((64, 64)).name == path
 
@@ -136,7 +136,7 @@ def test_an_unsteady_stencil_is_compiled_once():
 def test_a_damaged_or_unwritable_cache_only_costs_time(tmp_path, monkeypatch):
     def copies():
         source, target, start = np.arange(16.0), np.zeros(16), np.zeros(1, np.int64)
-        cache.compiled.__wrapped__("stencil.copies.copy_rows")(
+        cache.compiled.__wrapped__("spaces.fourier.stencil.copies.copy_rows")(
             *cache.c_arguments(target, source, start, start, start + 16, 1, 1, 0, 0, 0)
         )
         return np.array_equal(source, target)

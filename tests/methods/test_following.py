@@ -23,19 +23,19 @@ from support import (
 )
 
 import parhalf
-from parhalf.case.domain import Domain
-from parhalf.case.fields import FieldReader
-from parhalf.case.schedule import Breaks
-from parhalf.results import report
-from parhalf.spaces.fields.expansion import expand
-from parhalf.spaces.fields.series import Series
-from parhalf.spaces.fields.velocity import Velocity
-from parhalf.spaces.stencil.shares import Shares, _bisect
-from parhalf.spaces.stencil.support import Support, lengths_of
-from parhalf.spaces.torus import folding
-from parhalf.spaces.torus.mode_box import ModeBox
-from parhalf.spaces.torus.mode_set import ModeSet
-from parhalf.stepping.chebyshev import Exponential
+from parhalf.integrate.chebyshev import Exponential
+from parhalf.outputs import report
+from parhalf.problem.domain import Domain
+from parhalf.problem.fields import FieldReader
+from parhalf.problem.schedule import Breaks
+from parhalf.spaces.fourier import folding
+from parhalf.spaces.fourier.expansion import expand
+from parhalf.spaces.fourier.mode_box import ModeBox
+from parhalf.spaces.fourier.mode_set import ModeSet
+from parhalf.spaces.fourier.series import FourierSeries
+from parhalf.spaces.fourier.stencil.shares import Shares, _bisect
+from parhalf.spaces.fourier.stencil.support import Support, lengths_of
+from parhalf.spaces.fourier.velocity import FourierVelocity
 
 LENGTHS = (1.0, 2.5, 0.7)
 
@@ -51,7 +51,8 @@ def ragged(random, cutoff, comm):
         ModeBox(support.cutoff, lengths, comm),
     )
     noise = [
-        Series.of_samples(random.normal(size=box.modes), box.cutoff, lengths) for _ in range(2)
+        FourierSeries.of_samples(random.normal(size=box.modes), box.cutoff, lengths)
+        for _ in range(2)
     ]
     return space, box, space.adopt(box, np.array([box.take(one) for one in noise]))[0]
 
@@ -70,7 +71,7 @@ def test_the_exponential_and_its_leak_are_those_of_the_dense_matrix(comm, trial)
     fields = FieldReader(Domain.torus(space.lengths), {}).vector(
         "velocity", flow.components, steady=True
     )
-    frozen = space.generator(Velocity(fields, 0, 1, Breaks(), comm)).freeze([0.0])
+    frozen = space.generator(FourierVelocity(fields, 0, 1, Breaks(), comm)).at([0.0])
     out = space.zeros()
     errors = Exponential(space, lambda: None)(frozen, 0.5, 1.5, field, out, True)
 
@@ -234,7 +235,7 @@ def test_what_has_no_sparse_set_runs_on_a_box(tmp_path, velocity):
 
 
 def test_a_run_at_the_end_of_its_memory_goes_on_and_says_so(tmp_path, caplog, monkeypatch):
-    from parhalf.spaces.budget import Budget
+    from parhalf.adapt.memory import Budget
 
     allows = Budget.allows
     monkeypatch.setattr(

@@ -5,9 +5,9 @@ import pytest
 from support import ROOT, circle_density, grid, l1_error, make_case
 
 import parhalf
-from parhalf.case.load import load_case
 from parhalf.driver.check import check
-from parhalf.results import report
+from parhalf.io.case.load import load_case
+from parhalf.outputs import report
 
 FAULTS = ROOT / "tests/data/faults"
 CIRCLE = parhalf.Torus(65, 2 * np.pi)

@@ -10,7 +10,7 @@ from support import ROOT, circle_density, grid, launch, make_case
 
 import parhalf
 from parhalf.cli import main
-from parhalf.results import reader
+from parhalf.io.results import reader
 
 TITLE, NAME = "Cost in $ <b> a/b & $\\frac", "a/b $<x>$"
 POINTS = (4, 5, 6)

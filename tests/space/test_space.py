@@ -7,17 +7,17 @@ from support import grid, waves
 
 import parhalf
 from parhalf.parallel.mesh import choose_mesh
-from parhalf.spaces.fields.series import Series
-from parhalf.spaces.torus.marginal import marginal
-from parhalf.spaces.torus.mode_box import ModeBox
-from parhalf.spaces.torus.transform import Transform
+from parhalf.spaces.fourier.marginal import marginal
+from parhalf.spaces.fourier.mode_box import ModeBox
+from parhalf.spaces.fourier.series import FourierSeries
+from parhalf.spaces.fourier.transform import Transform
 
 LENGTHS = (1.0, 2.5, 0.7)
 
 
 def random_series(modes, seed=0):
     samples = np.random.default_rng(seed).normal(size=modes)
-    return Series.of_samples(samples, tuple(n // 2 for n in modes), LENGTHS[: len(modes)])
+    return FourierSeries.of_samples(samples, tuple(n // 2 for n in modes), LENGTHS[: len(modes)])
 
 
 def summed(series, points):
@@ -100,7 +100,7 @@ def test_a_bump_between_the_survey_lines_is_found():
 @pytest.mark.parametrize(("cutoff", "points"), [((2, 3), (4, 9)), ((700, 2), (400, 3))])
 def test_values_on_a_lattice_are_those_of_direct_sums(cutoff, points):
     samples = np.random.default_rng(0).normal(size=[2 * k + 1 for k in cutoff])
-    series, origin = Series.of_samples(samples, cutoff, (1.0, 3.0)), (0.3, 0.1)
+    series, origin = FourierSeries.of_samples(samples, cutoff, (1.0, 3.0)), (0.3, 0.1)
     x, y = np.meshgrid(
         0.3 + np.arange(points[0]) / points[0], 0.1 + 3 * np.arange(points[1]) / points[1]
     )

@@ -79,7 +79,7 @@ def test_the_generator_is_its_weak_form(comm, theta):
     frozen = space.generator(
         kinds.velocity(fields, 0, 1, parhalf.Flow(sphere, [0, 0])._breaks, comm)
     )
-    frozen.freeze([0]).apply(field := space.generic(), theta, image := space.zeros())
+    frozen.at([0]).apply(field := space.generic(), theta, image := space.zeros())
     x, y, z = vectors(lon, lat)
     grid = np.broadcast_arrays(np.pi / 2 - lat, lon)
     harmonics, slopes = sph_harm_y(space.l[:, None, None], space.m[:, None, None], *grid, diff_n=1)

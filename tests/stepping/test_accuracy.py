@@ -5,7 +5,7 @@ import pytest
 from support import grid, make_case
 
 import parhalf
-from parhalf.spaces.stencil.stencil import Stencil
+from parhalf.spaces.fourier.stencil.stencil import Stencil
 
 DENSITY = "exp(cos(x) + sin(y))"
 SWAYING = ["sin(y + sin(3*t))", "0.5*cos(x - t)"]

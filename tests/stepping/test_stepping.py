@@ -13,8 +13,8 @@ from support import (
 )
 
 import parhalf
-from parhalf.spaces.stencil.stencil import Stencil
-from parhalf.stepping.chebyshev import bessel
+from parhalf.integrate.chebyshev import bessel
+from parhalf.spaces.fourier.stencil.stencil import Stencil
 
 TORUS = [2 * np.pi] * 2
 X, Y = grid((16, 16), TORUS)
@@ -214,7 +214,7 @@ def test_a_callable_without_a_time_is_refused(velocity):
 def test_the_explicit_rule_is_scipys():
     from scipy.integrate import DOP853
 
-    from parhalf.stepping import dormand_prince as rule
+    from parhalf.integrate import dormand_prince as rule
 
     assert np.array_equal([np.pad(row, (0, 12 - len(row))) for row in rule.STAGES], DOP853.A)
     assert np.array_equal(

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from parhalf.case.model import gridded_fields
-from parhalf.spaces.budget import Budget
-from parhalf.spaces.torus.cost import Path
+from parhalf.adapt.memory import Budget
+from parhalf.io.case.case import gridded_fields
+from parhalf.spaces.fourier.cost import ApplyCost
 
 if TYPE_CHECKING:
     from parhalf.spaces.sphere.velocity import SphereVelocity
@@ -17,7 +17,7 @@ _FEWEST_STATES = 40
 
 
 def most_reach(degree: int) -> int:
-    """Of a velocity, whose leak is measured. Its higher degrees count as dropped."""
+    """Of a velocity, whose residual is measured. Its higher degrees count as dropped."""
     return max(degree, 32)
 
 
@@ -30,10 +30,10 @@ def state_bytes(degree: int) -> float:
     return 8.0 * (degree + 2) ** 2
 
 
-def path(degree: int, reach: int, steady: bool) -> Path:
+def apply_cost(degree: int, reach: int, steady: bool) -> ApplyCost:
     rings = degree + padding(degree, reach) // 2 + 1
     grids = 16.0 * (rings**2 + (degree + reach) ** 2)
-    return Path(
+    return ApplyCost(
         "harmonics",
         f"transforms on {rings} Gauss rings",
         nanoseconds=rings * degree * (0.2 * degree + 60) + 1e5,
@@ -55,7 +55,10 @@ class SphereBudget(Budget["SphereVelocity"]):
         if velocity is None:
             return _FEWEST_STATES * state
         rows += len(self.case.functions) + bool(self.case.functions)
-        return velocity.path(cutoff).memory + (4 + 0.6 * self.case.solver.estimate) * rows * state
+        return (
+            velocity.apply_cost(cutoff).memory
+            + (4 + 0.6 * self.case.solver.estimate) * rows * state
+        )
 
     def _output_bytes(self, cutoff: Sequence[int], stored: int | None) -> float:
         longitudes, latitudes = self.case.output.points

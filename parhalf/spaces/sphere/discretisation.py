@@ -6,16 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parhalf.case.fields import Field, Real
-from parhalf.results.checkpoint import Checkpoint
+from parhalf.adapt.growth import Cutoff, Growth
+from parhalf.arrays import Complex, Real
+from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.problem.fields import Field
+from parhalf.sampling.envelope import NOISE
 from parhalf.spaces.discretisation import Discretisation
-from parhalf.spaces.fields.series import Complex
-from parhalf.spaces.fields.survey import NOISE
-from parhalf.spaces.growth import Cutoff, Growth
 from parhalf.spaces.protocol import Space
-from parhalf.spaces.sphere.root import SphereRoot
+from parhalf.spaces.sphere.envelope import SphereField, studied
+from parhalf.spaces.sphere.initial import SphereInitialField
 from parhalf.spaces.sphere.space import Harmonics
-from parhalf.spaces.sphere.survey import Scalar, studied
 
 
 class SphereDiscretisation(Discretisation):
@@ -29,13 +29,17 @@ class SphereDiscretisation(Discretisation):
         return space.take(finer, finer.expansion(function, time)), doubt / space.volume
 
     def products(
-        self, space: Harmonics, field: Complex, functions: Sequence[Scalar], growth: Growth | None
+        self,
+        space: Harmonics,
+        field: Complex,
+        functions: Sequence[SphereField],
+        growth: Growth | None,
     ) -> tuple[Space, Complex, Real]:
         reach = max(function.reach(space.degree) for function in functions)
         whole, norm = space.with_cutoff([space.degree + reach]), space.norm(field)
         factor = whole.take(space, field)[None]
         products = np.array([whole.multiplier(f, self.case.start)(factor)[0] for f in functions])
-        unseen = [(2 * f.profile.tail(0, reach) + NOISE * f.size) * norm for f in functions]
+        unseen = [(2 * f.envelope.tail(0, reach) + NOISE * f.size) * norm for f in functions]
 
         def on(cutoff: Cutoff) -> tuple[Harmonics, Complex, Real]:
             wider = space.with_cutoff(cutoff)
@@ -50,7 +54,7 @@ class SphereDiscretisation(Discretisation):
         wider, rows, lost = on(cutoff)
         return wider, rows, np.add(lost, unseen)
 
-    def _errors(self, roots: Sequence[SphereRoot], cutoff: Cutoff) -> list[Real]:
+    def _errors(self, roots: Sequence[SphereInitialField], cutoff: Cutoff) -> list[Real]:
         space = self.least(len(roots)).with_cutoff(cutoff)
         assert isinstance(space, Harmonics)
         return [space.projection(root)[1] for root in roots]

@@ -16,8 +16,7 @@ from collections.abc import Callable, Sequence
 import ducc0
 import numpy as np
 
-from parhalf.case.fields import Real
-from parhalf.spaces.fields.series import Complex
+from parhalf.arrays import Complex, Real
 from parhalf.spaces.protocol import DENSITY
 from parhalf.spaces.recurrence import PlainForm
 from parhalf.spaces.sphere.rings import Rings, gauss
@@ -94,7 +93,7 @@ class Product:
 
 
 class SphereForm(PlainForm):
-    """See `protocol.Frozen`. `finer` gives the product that has room for the whole residual."""
+    """See `protocol.LinearOperator`. `finer` gives the product that has room for the whole residual."""
 
     space: Harmonics
 
@@ -123,7 +122,7 @@ class SphereForm(PlainForm):
     def apply(self, field: Complex, theta: float, out: Complex) -> None:
         self._product(self._weighted, field, theta, out)
 
-    def leak(self, field: Complex, theta: float) -> Real:
+    def residual(self, field: Complex, theta: float) -> Real:
         space, (finer, weighted) = self.space, self._wide
         self.apply(field, theta, image := space.zeros())
         finer(weighted, finer.space.take(space, field), theta, residual := finer.space.zeros())

@@ -8,12 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parhalf.case.fields import Real
+from parhalf.arrays import Complex, Real
 from parhalf.parallel.world import together
 from parhalf.spaces.diagonal import DiagonalDiffusion
-from parhalf.spaces.fields.series import Complex
 from parhalf.spaces.multiples import multiples
-from parhalf.spaces.protocol import InPlace
+from parhalf.spaces.protocol import SameSpace
 from parhalf.spaces.sphere import cost
 from parhalf.spaces.sphere.form import Product, SphereForm
 from parhalf.spaces.sphere.rings import Rings
@@ -26,7 +25,7 @@ _KEPT = 6  # Samples, which the exponentials of one step share.
 class SphereGenerator:
     """See `protocol.Generator`."""
 
-    _frozen: tuple[object, SphereForm] | None
+    _operator: tuple[object, SphereForm] | None
 
     def __init__(self, space: Harmonics, velocity: SphereVelocity) -> None:
         self.space, self.velocity = space, velocity
@@ -35,14 +34,14 @@ class SphereGenerator:
         self._padding = cost.padding(space.degree, velocity.reach(space.degree))
         self.release()
 
-    def freeze(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> SphereForm:
+    def at(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> SphereForm:
         if self.velocity.steady:
             times, weights = [self.velocity.start], [1.0]
         mixture = tuple(times), tuple(weights)
-        if self._frozen is None or self._frozen[0] != mixture:
+        if self._operator is None or self._operator[0] != mixture:
             blend = functools.partial(self._blend, *mixture)
-            self._frozen = mixture, SphereForm(self._product(), self._finer, blend)
-        return self._frozen[1]
+            self._operator = mixture, SphereForm(self._product(), self._finer, blend)
+        return self._operator[1]
 
     def diffusion(self, diffusivity: Sequence[float]) -> DiagonalDiffusion:
         return DiagonalDiffusion(self, self.space, -diffusivity[0] * self.space.eigenvalues)
@@ -50,16 +49,16 @@ class SphereGenerator:
     def allow_aliasing(self) -> None:
         """It has some as it is."""
 
-    def staging(self) -> InPlace:
-        return InPlace(self)
+    def nodal_view(self) -> SameSpace:
+        return SameSpace(self)
 
     def release(self) -> None:
-        self._frozen = None
+        self._operator = None
         self._products: dict[int | None, Product] = {}
         self._samples: dict[tuple[Rings, float], Sequence[Real] | Real] = {}
 
     def seconds(self) -> float:
-        return 1e-9 * self.velocity.path(self.space.cutoff).nanoseconds / self.space.comm.size
+        return 1e-9 * self.velocity.apply_cost(self.space.cutoff).nanoseconds / self.space.comm.size
 
     def is_constant(self, times: Sequence[float]) -> bool:
         first = self._at(times[0])

@@ -8,16 +8,15 @@ from typing import TYPE_CHECKING
 import ducc0
 import numpy as np
 
-from parhalf.case.features import doubt
-from parhalf.case.fields import Real
+from parhalf.arrays import Complex, Real
 from parhalf.parallel.block import Block
-from parhalf.parallel.box import Box
+from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.world import together
-from parhalf.spaces.fields.series import Complex
-from parhalf.spaces.fields.survey import MISMATCH
+from parhalf.problem.features import sampling_error
+from parhalf.sampling.envelope import MISMATCH
 from parhalf.spaces.protocol import Signs
+from parhalf.spaces.sphere.envelope import SphereField
 from parhalf.spaces.sphere.rings import gauss, lattice, meridians
-from parhalf.spaces.sphere.survey import Scalar
 from parhalf.spaces.sphere.transform import Transform
 
 if TYPE_CHECKING:
@@ -26,7 +25,7 @@ if TYPE_CHECKING:
 _CHUNK = 1 << 19  # Waves at a time.
 
 
-def values_of(function: Scalar, transform: Transform, time: float) -> Real:
+def values_of(function: SphereField, transform: Transform, time: float) -> Real:
     with together(transform.space.comm):
         values = function.on(transform.own, time)
     return values
@@ -46,7 +45,9 @@ def marginal(
     if len(kept) == 2:
         transform = Transform(space, lattice(*points))
         values = np.ascontiguousarray(density(transform, fields, signs).T)
-        return Block(tuple(points), Box.of_shape(values.shape, (0, transform.rows.start)), values)
+        return Block(
+            tuple(points), IndexBox.of_shape(values.shape, (0, transform.rows.start)), values
+        )
     if kept[0] == 0:
         transform = Transform(space, meridians(points[0], 2 * space.degree))
         sums = transform.own.weights @ density(transform, fields, signs)
@@ -60,7 +61,7 @@ def marginal(
 
 
 def average(
-    space: Harmonics, fields: Complex, signs: Signs, function: Scalar, time: float
+    space: Harmonics, fields: Complex, signs: Signs, function: SphereField, time: float
 ) -> tuple[float, float]:
     if not function.field.steady:
         function.look(time)
@@ -72,7 +73,9 @@ def average(
     with together(space.comm):
         if reach < function.degree and masses.size:
             sides = [np.pi / len(transform.rings)] * 2
-            errors = np.minimum(doubt(function.field, own.offsets, sides, time), 2 * function.size)
+            errors = np.minimum(
+                sampling_error(function.field, own.offsets, sides, time), 2 * function.size
+            )
             sums[2] = np.sum(np.abs(masses) * errors)
     value, size, aliasing = space.sum(sums).tolist()
     return value, aliasing if aliasing > MISMATCH * function.size * size else 0.0

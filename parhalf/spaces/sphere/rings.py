@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import ducc0
 import numpy as np
 
-from parhalf.case.fields import Real
+from parhalf.arrays import Real
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 import ducc0
 import numpy as np
 
-from parhalf.case.fields import Gridded, Real
+from parhalf.arrays import Complex, Real
 from parhalf.errors import InputError
-from parhalf.spaces.fields.series import Complex
-from parhalf.spaces.fields.survey import NOISE, Profile
+from parhalf.problem.fields import Gridded
+from parhalf.sampling.envelope import NOISE, Envelope
 from parhalf.spaces.sphere.rings import Rings
 
 _SCANNED = 8  # Snapshots that are studied before a run. The others are as it meets them.
@@ -41,14 +41,14 @@ class Snapshots:
         self._orders, self._degrees = np.triu_indices(self.degree + 1)
         self._series: dict[int, Complex] = {}
         self._on_rings: dict[tuple[int, Rings, int], Real] = {}
-        self._profile, self._size, self._seen = Profile((np.zeros(1),)), 0.0, set[int]()
+        self._envelope, self._size, self._seen = Envelope((np.zeros(1),)), 0.0, set[int]()
 
-    def scan(self, start: float, end: float) -> tuple[Profile, float]:
+    def scan(self, start: float, end: float) -> tuple[Envelope, float]:
         """The most that each degree has added to a value so far, and the largest value."""
         used = self.grid.in_use(start, end)
         for snapshot in {*used[:: len(used) // _SCANNED + 1], used[-1]} - self._seen:
             self._expanded(snapshot)
-        return Profile.above(NOISE * self._size, self._profile.amplitudes), self._size
+        return Envelope.above(NOISE * self._size, self._envelope.amplitudes), self._size
 
     def on(self, rings: Rings, time: float, degree: int | None = None) -> Real:
         """Perhaps without the degrees above one."""
@@ -99,7 +99,7 @@ class Snapshots:
         amplitudes = np.sqrt(
             np.bincount(self._degrees, energies * (2 * self._degrees + 1)) / (4 * np.pi)
         )
-        self._profile |= Profile((amplitudes,))
+        self._envelope |= Envelope((amplitudes,))
         self._size = max(self._size, float(np.linalg.norm(maps, axis=0).max()))
         self._seen.add(snapshot)
         return series

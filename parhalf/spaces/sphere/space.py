@@ -11,19 +11,18 @@ import ducc0
 import numpy as np
 from mpi4py import MPI
 
-from parhalf.case.domain import Domain
-from parhalf.case.fields import Real
+from parhalf.arrays import Complex, Real, real_dot
+from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.parallel.block import Block
-from parhalf.parallel.box import Box
+from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.world import together
-from parhalf.results.checkpoint import Checkpoint
-from parhalf.spaces.fields.series import Complex, real_dot
-from parhalf.spaces.fields.survey import NOISE
+from parhalf.problem.domain import Domain
+from parhalf.sampling.envelope import NOISE
 from parhalf.spaces.protocol import Record, Signs
 from parhalf.spaces.sphere import outputs, statistics
+from parhalf.spaces.sphere.envelope import SphereField
+from parhalf.spaces.sphere.initial import SphereInitialField
 from parhalf.spaces.sphere.rings import gauss
-from parhalf.spaces.sphere.root import SphereRoot
-from parhalf.spaces.sphere.survey import Scalar
 from parhalf.spaces.sphere.transform import Transform
 from parhalf.spaces.sphere.velocity import SphereVelocity
 
@@ -112,23 +111,23 @@ class Harmonics:
         lost = [source.norm(field * (source.l > self.degree)) for field in fields]
         return self.take(source, fields), lost
 
-    def expansion(self, function: Scalar, time: float) -> Complex:
+    def expansion(self, function: SphereField, time: float) -> Complex:
         """By quadrature, which is exact for a function within this space."""
         transform = Transform(self, gauss(2 * self.degree))
         return transform.analysis(outputs.values_of(function, transform, time))
 
-    def projection(self, root: SphereRoot) -> tuple[Complex, Real]:
+    def projection(self, root: SphereInitialField) -> tuple[Complex, Real]:
         """With its L2 error: in all, and for the one axis."""
         finer = self.with_cutoff([root.expansion.resolving(self.degree)])
         (field,), (lost,) = self.adopt(finer, finer.expansion(root.expansion, root.time)[None])
         error = lost + root.unsampled(finer.degree)
         return field, np.array([error + NOISE * root.norm(), error])
 
-    def project(self, roots: Sequence[SphereRoot]) -> tuple[Complex, Real]:
+    def project(self, roots: Sequence[SphereInitialField]) -> tuple[Complex, Real]:
         fields, errors = zip(*map(self.projection, roots), strict=True)
         return np.array(fields), np.array(errors)[:, 0]
 
-    def multiplier(self, function: Scalar, time: float) -> Callable[[Complex], Complex]:
+    def multiplier(self, function: SphereField, time: float) -> Callable[[Complex], Complex]:
         transform = Transform(self, gauss(2 * self.degree + function.reach(self.degree)))
         values = outputs.values_of(function, transform, time)
         return lambda fields: np.array(
@@ -140,7 +139,7 @@ class Harmonics:
         return transform.analysis(transform.synthesis(field) ** 2)
 
     def describe(self, velocity: SphereVelocity) -> str:
-        path = velocity.path(self.cutoff).description
+        path = velocity.apply_cost(self.cutoff).description
         return f"degree {self.degree}, {path}, on {self.comm.size} rank(s)"
 
     def generator(self, velocity: SphereVelocity) -> SphereGenerator:
@@ -157,7 +156,7 @@ class Harmonics:
         return outputs.marginal(self, fields, signs, kept, points)
 
     def average(
-        self, fields: Complex, signs: Signs, function: Scalar, time: float
+        self, fields: Complex, signs: Signs, function: SphereField, time: float
     ) -> tuple[float, float]:
         return outputs.average(self, fields, signs, function, time)
 
@@ -175,7 +174,9 @@ class Harmonics:
         ]
         for indices, values in self.comm.alltoall(parcels):
             rows[:, indices - slab.start] = values
-        block = Block((len(rows), self.stored), Box.of_shape(rows.shape, (0, slab.start)), rows)
+        block = Block(
+            (len(rows), self.stored), IndexBox.of_shape(rows.shape, (0, slab.start)), rows
+        )
         return {"modes": self.modes, "lengths": [2 * np.pi, np.pi], "radius": self.radius}, {
             "": block
         }

@@ -10,9 +10,8 @@ import ducc0
 import numpy as np
 from mpi4py import MPI
 
-from parhalf.case.fields import Real
-from parhalf.case.sphere import Globe, unit_vectors
-from parhalf.spaces.fields.series import Complex
+from parhalf.arrays import Complex, Real
+from parhalf.problem.sphere import SphereDomain, unit_vectors
 from parhalf.spaces.protocol import Signs
 from parhalf.spaces.sphere.outputs import density
 from parhalf.spaces.sphere.rings import Rings, gauss
@@ -57,7 +56,11 @@ def of_field(space: Harmonics, fields: Complex, signs: Signs, names: Collection[
 
 
 def of_particles(
-    domain: Globe, positions: Real, weights: Real, names: Collection[str], comm: MPI.Intracomm
+    domain: SphereDomain,
+    positions: Real,
+    weights: Real,
+    names: Collection[str],
+    comm: MPI.Intracomm,
 ) -> Values:
     """The moments are the sample's own. The others are those of a histogram."""
     mass, size, count = comm.allreduce(np.array([weights.sum(), abs(weights).sum(), len(weights)]))

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING
 import ducc0
 import numpy as np
 
-from parhalf.case.fields import Real
-from parhalf.spaces.fields.series import Complex
+from parhalf.arrays import Complex, Real
 from parhalf.spaces.sphere.rings import Rings
 
 if TYPE_CHECKING:

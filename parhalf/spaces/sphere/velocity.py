@@ -7,25 +7,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parhalf.case.features import suspects
-from parhalf.case.fields import Analytic, Field, Gridded, Real
-from parhalf.case.schedule import Breaks
-from parhalf.case.sphere import frame_at, place_of, unit_vectors
+from parhalf.arrays import Real
 from parhalf.errors import InputError
-from parhalf.spaces.fields.motion import Motion
-from parhalf.spaces.fields.survey import scattered
+from parhalf.problem.features import feature_points
+from parhalf.problem.fields import Analytic, Field, Gridded
+from parhalf.problem.schedule import Breaks
+from parhalf.problem.sphere import frame_at, place_of, unit_vectors
+from parhalf.sampling.envelope import scattered
+from parhalf.sampling.velocity import VelocityField
+from parhalf.spaces.fourier.cost import ApplyCost
 from parhalf.spaces.sphere import cost
-from parhalf.spaces.sphere.chart import Embedding
+from parhalf.spaces.sphere.envelope import SphereField, SphereFileField, chart_discontinuity
 from parhalf.spaces.sphere.rings import Rings
 from parhalf.spaces.sphere.snapshots import Snapshots
-from parhalf.spaces.sphere.survey import Expanded, Scalar, tear
-from parhalf.spaces.torus.cost import Path
+from parhalf.trajectories.embedding import Embedding
 
 _CIRCLES = 24  # Of a survey at a later time, besides those through the features.
 _TANGENT = 1e-10  # A radial speed, over the largest, that is round-off.
 
 
-class SphereVelocity(Motion[Scalar]):
+class SphereVelocity(VelocityField[SphereField]):
     """Its `components` are Cartesian, since those are smooth wherever the velocity is."""
 
     def __init__(self, fields: Sequence[Field], start: float, end: float, breaks: Breaks) -> None:
@@ -38,18 +39,18 @@ class SphereVelocity(Motion[Scalar]):
             )
         self._wind = Snapshots(files) if files else None
         domain, steady = fields[0].domain, all(field.steady for field in fields)
-        features = [suspects(field, start, end) for field in self._formulas]
+        features = [feature_points(field, start, end) for field in self._formulas]
         self._points = np.hstack([scattered(256, domain.lengths), *features])
 
-        def components(time: float, sizes: Sequence[float]) -> list[Scalar]:
+        def components(time: float, sizes: Sequence[float]) -> list[SphereField]:
             parts = [
                 Analytic(self._key, functools.partial(self._part, c), domain, steady)
                 for c in range(3)
             ]
             if self._wind:
-                return [Expanded(part, self._wind, time, end) for part in parts]
+                return [SphereFileField(part, self._wind, time, end) for part in parts]
             self._require_joined(time, max(sizes))
-            return [Scalar(part, time, max(sizes), self._formulas) for part in parts]
+            return [SphereField(part, time, max(sizes), self._formulas) for part in parts]
 
         super().__init__(fields, start, end, breaks, components)
         self.chart = Embedding(self)
@@ -89,9 +90,9 @@ class SphereVelocity(Motion[Scalar]):
                 f"{self._when(time)}. Subtract that part, or give [east, north]."
             )
 
-    def seam(self) -> str:
-        flaws = {component.profile.flaw(0) for component in self.components}
-        if "jump" not in flaws:
+    def roughness_warning(self) -> str:
+        discontinuities = {component.envelope.discontinuity(0) for component in self.components}
+        if "jump" not in discontinuities:
             return ""
         return (
             f"{self._key}: it has a jump or a pole, so the error bound does not fall as the degree "
@@ -105,17 +106,17 @@ class SphereVelocity(Motion[Scalar]):
     def dropped(self, degree: int) -> tuple[float, float]:
         """For the part dX past that reach: about max |dX|, and the radius times max |div dX|."""
         parts = self.components[:1] if self._wind else self.components  # A wind's is its whole.
-        tails = [[c.profile.tail(0, cost.most_reach(degree), n) for c in parts] for n in (0, 1)]
+        tails = [[c.envelope.tail(0, cost.most_reach(degree), n) for c in parts] for n in (0, 1)]
         return 2 * float(np.linalg.norm(tails[0])), 2 * sum(tails[1])
 
-    def path(self, cutoff: Sequence[int]) -> Path:
-        return cost.path(cutoff[0], self.reach(cutoff[0]), self.steady)
+    def apply_cost(self, cutoff: Sequence[int]) -> ApplyCost:
+        return cost.apply_cost(cutoff[0], self.reach(cutoff[0]), self.steady)
 
     def _require_periodic(self, field: Analytic, time: float, size: float) -> None:
         """It is the vector that must join up, and not each component."""
 
     def _require_joined(self, time: float, size: float) -> None:
-        if place := tear(functools.partial(self.cartesian, time=time), size):
+        if place := chart_discontinuity(functools.partial(self.cartesian, time=time), size):
             raise InputError(
                 f"{self._key}: it is not continuous {place}{self._when(time)}. A factor cos(lat) "
                 "makes it so at the poles, and a tangent field in x, y and z is so everywhere."

@@ -1,1 +1,0 @@
-"""What the user asked for: case files, formulas and gridded fields. No MPI."""

@@ -1,0 +1,1 @@
+"""Formulas as data: their parser, and the arithmetics that evaluate them."""

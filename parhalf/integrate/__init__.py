@@ -1,0 +1,1 @@
+"""Time steps: the integrators, their one controller, and PETSc TS around them."""

@@ -1,0 +1,115 @@
+"""PETSc's own integrators, chosen by `-ts_type`, on the same generator."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+from parhalf.arrays import Coefficients
+from parhalf.errors import InputError, RunError
+from parhalf.integrate.stepper import Stepper
+from parhalf.integrate.unitary import Propagator
+from parhalf.parallel.petsc import start_petsc
+from parhalf.sampling.velocity import just_after
+
+_EXPLICIT = ("euler", "rk", "ssp", "glee")
+# For second-order, split or gradient systems, for steady states, or in need of a stored matrix.
+_UNFIT = ("alpha2", "basicsymplectic", "discgrad", "irk", "mimex", "mprk", "pseudo")
+
+
+def chosen_type() -> str:
+    return str(start_petsc().Options().getString("ts_type", "python"))
+
+
+class BuiltInStepper(Stepper):
+    """Each step's error is measured against the unitary step, so the error bound still holds."""
+
+    propagator: Propagator
+
+    def _storage(self) -> Coefficients:
+        self._rows = self.state.rows.copy()  # The audit needs the state from before the step.
+        return self._rows
+
+    def _configure(self) -> None:
+        """Defaults that suit this equation. The user's options override them."""
+        ts, state, accuracy, kind = self._ts, self.state, self.propagator.accuracy, chosen_type()
+        if kind in _UNFIT:
+            raise InputError(
+                f"-ts_type {kind} cannot advance this equation. Choose another, such as rk or cn."
+            )
+        ts.setType(kind)
+        speed = self.propagator.generator.at([just_after(state.time, accuracy.end)]).speed
+        span = abs(accuracy.end - accuracy.start)
+        ts.setTimeStep(min(0.5 / speed if speed else math.inf, span / 100))
+        # PETSc's tolerance is for one step, and for the root mean square of the entries.
+        entries = state.space.sum(state.rows.nbytes // 8)
+        typical = self._norms.min() / math.sqrt(state.space.volume * entries)
+        ts.setTolerances(rtol=0.0, atol=max(accuracy.tolerance / 100, 1e-15) * typical)
+        ts.setMaxStepRejections(100)
+        self._owned.append(work := self._vector.duplicate())
+        if kind in _EXPLICIT:
+            ts.setRHSFunction(self._guarded(self._slope), work)
+            if kind == "rk":
+                ts.setRKType("5dp")
+            return
+        context = SimpleNamespace(mult=self._guarded(self._shifted))
+        matrix = self._petsc.Mat().createPython((work.getSizes(),) * 2, context, ts.comm)
+        matrix.setUp()
+        self._owned += [matrix, snes := ts.getSNES(), solver := snes.getKSP(), pc := solver.getPC()]
+        ts.setIFunction(self._guarded(self._residual), work)
+        ts.setIJacobian(self._guarded(self._move_jacobian), matrix)
+        snes.setType("ksponly")
+        pc.setType("none")
+        solver.setTolerances(rtol=1e-14, atol=1e-300)  # The default would lose mass.
+
+    def _set_up(self) -> None:
+        self._ts.setSolution(self._vector)
+        self._ts.setUp()
+
+    def _after_step(self) -> None:
+        state, space, end = self.state, self.state.space, self._sign * self._ts.getTime()
+        if abs(end - self._limit) <= 1e-12 * max(abs(self._from), abs(self._limit)):
+            end = self._limit
+        if end != state.time:
+            step = self.propagator.across(state.rows, state.time, end, 0.0)
+            for index, row in enumerate(self._rows):
+                space.make_real(row)
+                step.errors[index].time += space.norm(step.rows[index] - row)
+                if not space.norm(row) < 1e100 * self._norms[index]:
+                    raise RunError(
+                        f"-ts_type {chosen_type()} blew up at t = {end:.9g}. Take smaller steps."
+                    )
+            self._offer(replace(step, rows=self._rows))
+        super()._after_step()
+
+    def _product(self, clock: float, x: Any, out: Any) -> None:
+        """out = sign * L x, with the time kept on this side of the breaks."""
+        low, high = sorted(
+            (just_after(self._from, self._limit), just_after(self._limit, self._from))
+        )
+        operator = self.propagator.generator.at([min(max(self._sign * clock, low), high)])
+        fields = x.getArray(readonly=True).view(self._rows.dtype).reshape(self._rows.shape)
+        images = out.getArray().view(self._rows.dtype).reshape(self._rows.shape)
+        for theta, field, image in zip(self.propagator.thetas, fields, images, strict=True):
+            operator.apply(field, theta, image)
+        images *= self._sign
+
+    def _slope(self, clock: float, x: Any, out: Any) -> None:
+        self._product(clock, x, out)
+        out.scale(-1.0)
+
+    def _residual(self, clock: float, x: Any, slope: Any, out: Any) -> None:
+        self._product(clock, x, out)
+        out.axpy(1.0, slope)
+
+    def _move_jacobian(
+        self, clock: float, x: Any, slope: Any, shift: float, *matrices: Any
+    ) -> None:
+        self._clock, self._shift = clock, shift
+
+    def _shifted(self, x: Any, out: Any) -> None:
+        """The Jacobian, shift + L, as a shell matrix."""
+        self._product(self._clock, x, out)
+        out.axpy(self._shift, x)

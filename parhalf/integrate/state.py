@@ -1,0 +1,53 @@
+"""What stepping advances: fields, their time, and their errors so far."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parhalf.arrays import Coefficients, Real
+from parhalf.integrate.step import Step
+from parhalf.spaces.protocol import Space
+
+
+@dataclass
+class State:
+    """A stack of fields at one time, with each one's L2 error so far.
+
+    `space_errors` come from the projection, the residual and the velocity's dropped modes.
+    """
+
+    space: Space
+    rows: Coefficients
+    time: float
+    space_errors: Real
+    time_errors: Real
+    step_size: float = 0.0
+
+    @staticmethod
+    def exact(space: Space, rows: Coefficients, time: float) -> State:
+        return State(space, rows, time, *np.zeros((2, len(rows))))
+
+    @staticmethod
+    def projected(space: Space, rows: Coefficients, errors: Real, time: float) -> State:
+        return State(space, rows, time, errors, np.zeros(len(rows)))
+
+    @property
+    def errors(self) -> Real:
+        return self.space_errors + self.time_errors
+
+    def take(self, step: Step) -> None:
+        self.rows[...] = step.rows
+        self.time, self.step_size = step.end, step.next_size
+        self.space_errors = self.space_errors + [errors.residual[0] for errors in step.errors]
+        self.time_errors = self.time_errors + [errors.time for errors in step.errors]
+
+    def restarted(self, time: float) -> State:
+        """The same fields as the start of a run, with their errors so far as its initial error."""
+        return State.projected(self.space, self.rows, self.errors, time)
+
+    def on(self, space: Space) -> State:
+        """A copy on another space. What does not fit counts as error."""
+        rows, lost = space.adopt(self.space, self.rows)
+        return replace(self, space=space, rows=rows, space_errors=self.space_errors + lost)

@@ -1,0 +1,1 @@
+"""Files: cases, data, results and checkpoints. No MPI."""

@@ -1,0 +1,1 @@
+"""Case files, which are one way to write a problem."""

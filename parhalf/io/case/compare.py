@@ -1,0 +1,66 @@
+"""Whether two cases are the same run."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from parhalf.io.case.case import Case
+from parhalf.problem.schedule import coincide
+
+
+def _by_key(case: Case) -> dict[str, Any]:
+    """What decides a run's result, apart from its end and its output times."""
+    return {
+        case.domain.resolution: case.modes,
+        "domain.radius": getattr(case.domain, "radius", None),
+        "domain.axes": case.domain.names,
+        "domain.origin": case.domain.origins,
+        "domain.length": case.lengths,
+        "domain.boundary": case.domain.boundaries,
+        **{f"parameters.{name}": value for name, value in case.parameters.items()},
+        "flow.velocity": case.velocity,
+        "flow.diffusivity": case.diffusivity,
+        "initial.density": case.density,
+        "initial.half_density": case.half_density,
+        "initial.run": case.initial_run,
+        **{f"functions.{name}": field for name, field in case.functions.items()},
+        "time.start": case.start,
+        "time.breaks": case.breaks.times,
+        "time.break_every": case.breaks.period,
+        **{f"solver.{name}": value for name, value in dataclasses.asdict(case.solver).items()},
+        "solver.time_tolerance": case.solver.time_error(),
+        "output.marginals": set(case.output.marginals),
+        "output.points": case.output.points,
+        "output.statistics": case.output.statistics,
+        **{f"output.averages.{name}": field for name, field in case.output.averages.items()},
+    }
+
+
+def differences(old: Case, new: Case, stored_times: Sequence[float]) -> list[str]:
+    """The keys that keep `new` from going on with a run of `old` that has those output times."""
+    before, after = _by_key(old), _by_key(new)
+    keys = [key for key in before | after if before.get(key) != after.get(key)]
+    spans = old.end - old.start, new.end - new.start
+    if new.end != old.end and (abs(spans[1]) < abs(spans[0]) or spans[0] * spans[1] < 0):
+        return [*keys, "time.end"]
+    if new.end == old.end:
+        same_frames = set(new.output.times) in (set(old.output.times), set(stored_times))
+    else:
+        added = set(new.output.times) - {*stored_times, *_past(old, new)}
+        same_frames = all(coincide(time, old.end) for time in added)
+        same_frames &= old.output.every == new.output.every or not (
+            old.output.every and new.output.every
+        )
+    return keys if same_frames else [*keys, "output.every" if new.output.every else "output.times"]
+
+
+def extended_times(old: Case, new: Case, stored_times: Sequence[float]) -> list[float]:
+    """Every frame of the old run, then the new run's later ones."""
+    return [*stored_times, *_past(old, new)]
+
+
+def _past(old: Case, new: Case) -> list[float]:
+    later = (t for t in new.output.times if (t - old.end) * (new.end - old.end) > 0)
+    return [time for time in later if not coincide(time, old.end)]

@@ -1,0 +1,109 @@
+"""What a case leaves to its files: its dimension, its box and its count of time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from parhalf.errors import InputError
+from parhalf.io.case.document import Document
+from parhalf.io.data.clock import Clock
+from parhalf.io.data.coordinates import AxisSamples
+from parhalf.io.data.grid import leading_units, length_factor
+from parhalf.io.data.header import read_header
+from parhalf.io.data.snapshots import roles_of
+from parhalf.io.data.source import Setting, Source, options_of, read_source
+from parhalf.problem import values
+from parhalf.problem.domain import MOST_AXES, Domain
+from parhalf.problem.fields import FieldReader, Gridded
+from parhalf.problem.sphere import SphereDomain
+
+_KEY = "flow.velocity"
+
+
+def dimension(velocity: Mapping[str, Any], document: Document, folder: Path) -> int:
+    """Of a velocity whose components are in one table."""
+    options, axes = options_of(_KEY, velocity), document.get("domain", {}).get("axes")
+    if len(listed := values.as_list(options.get("dataset"))) > 1:
+        return len(listed)
+    if isinstance(axes, list):
+        return len(axes)
+    parameters = values.parameters(document.get("parameters", {}))
+
+    def source(dim: int, options: Mapping[str, Any]) -> Source:
+        found = read_source(_KEY, options, Setting(Domain.torus([1.0] * dim), parameters, folder))
+        return replace(found, direction=0, stacked=True)
+
+    bare = source(1, {name: options[name] for name in options.keys() & {"file", "dataset"}})
+    dims = read_header(bare, bare.paths[0]).dims
+    others = 1 + len(options.get("select") or ())
+    others += "times" in options or any(d.direction == "t" and d.size > 1 for d in dims)
+    likely = max(sum(d.size > 1 for d in dims) - others, 1)
+    for dim in dict.fromkeys((max(len(dims) - others, 1), likely, *range(1, MOST_AXES + 1))):
+        try:
+            if dim <= MOST_AXES and roles_of(source(dim, options)):
+                return dim
+        except InputError:
+            continue
+    return likely  # Reading it so will say what is wrong.
+
+
+def stated(document: Document, read: FieldReader) -> dict[str, Any]:
+    """Values for the keys that the case leaves out, and its files do not."""
+    velocity = read.vector(_KEY, document["flow"]["velocity"])
+    sources = [field.source for field in velocity if isinstance(field, Gridded)]
+    sources = sources or [*_other_sources(document, read)][:1]
+    if not sources:
+        return {}
+    clock, units = leading_units(sources[0])
+    found: dict[str, Any] = _clock_keys(clock) if "units" not in document.get("time", {}) else {}
+    given, domain = document.get("domain", {}), read.domain
+    if {"origin", "length"} <= given.keys() or isinstance(domain, SphereDomain):
+        return found
+    origins, lengths, roles = [*domain.origins], [*domain.lengths], [*map(roles_of, sources)]
+    for j, axis in enumerate(domain.axes):
+        samplings = [
+            AxisSamples(source, role, j, length_factor(source, role, j, units[j]))
+            for source, role in zip(sources, roles, strict=True)
+        ]
+        if not (extents := [(s, extent) for s in samplings if (extent := s.extent())]):
+            continue
+        sampling, (low, high, _) = extents[0]
+        if axis.periodic:  # Where a component is constant, the others tell if a plane repeats.
+            surest = max((extent for _, extent in extents), key=lambda extent: extent.sure)
+            low = min((extent.low for _, extent in extents), key=abs)
+            high = low + (surest.high - surest.low)
+        else:  # Staggered components reach further than each other.
+            low, high = min(e.low for _, e in extents), max(e.high for _, e in extents)
+        near = max(sampling.slack, 2e-6 * axis.length)
+        if "origin" not in given and sampling.first is None and abs(low) > near:
+            # A length that is half a cell longer at each end means the centres of cells.
+            inset = (
+                0.0 if axis.periodic or "length" not in given else (axis.length - high + low) / 2
+            )
+            origins[j] = 0.0 if abs(low - max(inset, 0.0)) <= near else low - max(inset, 0.0)
+        length = high - (low if axis.periodic else origins[j])
+        if "length" not in given and abs(length - axis.length) > near:
+            lengths[j] = length
+    found |= {"domain.origin": origins} if origins != [*domain.origins] else {}
+    return found | ({"domain.length": lengths} if lengths != [*domain.lengths] else {})
+
+
+def _clock_keys(clock: Clock | None) -> dict[str, Any]:
+    if clock is None:
+        return {}
+    return {"time.units": clock.units} | ({"time.calendar": clock.calendar} if clock.dated else {})
+
+
+def _other_sources(document: Document, read: FieldReader) -> Iterator[Source]:
+    tables = {"initial": document.get("initial", {}), "functions": document.get("functions", {})}
+    tables["output.averages"] = document.get("output", {}).get("averages", {})
+    for path, table in tables.items():
+        for name, given in table.items():
+            for value in values.as_list(given):
+                if isinstance(value, Mapping):
+                    field = read.scalar(f"{path}.{name}", value)
+                    assert isinstance(field, Gridded)
+                    yield field.source

@@ -1,0 +1,145 @@
+"""Finding a case, by path or built-in name, and applying overrides to it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parhalf.errors import InputError, suggest
+from parhalf.io.case import document as documents
+from parhalf.io.case.builtins import builtin_names, builtin_text
+from parhalf.io.case.case import Case, build, field_reader, gridded_fields
+from parhalf.io.case.document import Document
+from parhalf.messages import quiet
+from parhalf.problem import values
+from parhalf.problem.domain import MOST_AXES
+from parhalf.problem.sphere import is_sphere
+
+MAX_BYTES = 16 << 20
+Source = str | os.PathLike[str] | Mapping[str, Any]
+
+
+def load_case(
+    source: Source,
+    settings: Iterable[tuple[str, Any]] = (),
+    time_of: Callable[[Path], float] = lambda run: 0.0,
+) -> Case:
+    """The case in a TOML file, under a built-in name or in nested dictionaries.
+
+    `time_of` gives the time at which to take over from `initial.run`, if the case does not.
+    """
+    text: str | None = None
+    if isinstance(source, Mapping):
+        name, folder, document = "case", Path(), documents.checked(_plain("", source))
+    else:
+        name, folder, written = _find(source)
+        document, text = documents.read_toml(written)
+    for key, value in settings:
+        documents.override(document, key, _plain(key, value))
+        text = None
+    dim = _dimension(document, folder)
+    if "run" in document.get("initial", {}) and "start" not in document.get("time", {}):
+        run = folder / Path(str(document["initial"]["run"])).expanduser()
+        documents.override(document, "time.start", time_of(run))
+        text = None
+    if _names_a_file(document):
+        from parhalf.io.case.defaults import stated
+
+        for key, value in stated(document, field_reader(document, folder, dim)).items():
+            documents.override(document, key, value)
+            text = None
+    if text is None:
+        import tomli_w
+
+        text = tomli_w.dumps(document)
+    case = build(document, name, text, folder, dim)
+    _check_method(case)
+    for field in gridded_fields(case):
+        field.source.grid.in_use(case.start, case.end if field in case.velocity else case.start)
+    return case
+
+
+def case_name(source: Source) -> str:
+    return "case" if isinstance(source, Mapping) else _find(source)[0]
+
+
+def stored_case(text: str, dim: int) -> Case:
+    """The case that a result file records. Its gridded files need not exist any more."""
+    with quiet():
+        return build(documents.read_toml(text)[0], "case", text, Path(), dim)
+
+
+def _find(source: str | os.PathLike[str]) -> tuple[str, Path, str]:
+    path = Path(source)
+    if (not path.exists() or path.is_dir()) and str(source).lower() in builtin_names():
+        return str(source).lower(), Path(), builtin_text(str(source))
+    try:
+        with path.open("rb") as stream:
+            data = stream.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(
+            f"{source}: not a built-in case, and cannot be read as a file ({error.strerror}). "
+            + suggest(str(source), [*builtin_names(), *map(str, path.parent.glob("*.toml"))])
+        ) from None
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{source}: too large for a case file. Give the TOML file, not the data.")
+    return path.stem, path.parent, documents.decode(data)
+
+
+def _plain(key: str, value: Any) -> Any:
+    """`value` in the types that TOML has, so that the result file can record it."""
+    if isinstance(value, Mapping):
+        return {str(k): _plain(f"{key}.{k}".lstrip("."), item) for k, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(key, item) for item in value]
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]")
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if value is None or callable(value):
+        raise InputError(f"{key}: a case cannot store {value!r:.40}. Use a number or a formula.")
+    return value
+
+
+def _names_a_file(document: Document) -> bool:
+    tables = [document.get(name, {}) for name in ("flow", "initial", "functions")]
+    tables.append(document.get("output", {}).get("averages", {}))
+    given = (item for table in tables for value in table.values() for item in values.as_list(value))
+    return any(isinstance(item, Mapping) for item in given)
+
+
+def _dimension(document: Document, folder: Path) -> int:
+    velocity = document.get("flow", {}).get("velocity")
+    if velocity is None:
+        raise InputError('flow.velocity: missing. Add velocity = ["..."] under [flow].')
+    if is_sphere(document.get("domain", {})):
+        return 2
+    if isinstance(velocity, Mapping):
+        from parhalf.io.case.defaults import dimension
+
+        dim = dimension(velocity, document, folder)
+    else:
+        dim = len(values.as_list(velocity))
+    if not 1 <= dim <= MOST_AXES:
+        raise InputError(
+            f"flow.velocity: this makes {dim} dimensions. Give 1 to {MOST_AXES} components, "
+            "and set 'times' if a file holds snapshots."
+        )
+    return dim
+
+
+def _check_method(case: Case) -> None:
+    if case.diffusivity and case.end < case.start:
+        raise InputError("time.end: with flow.diffusivity, time runs forward only. Make it later.")
+    if case.diffusivity and case.functions:
+        raise InputError("functions: they are not carried with flow.diffusivity. Drop one of them.")
+    if case.solver.method == "particles" and case.functions:
+        raise InputError("functions: particles carry no functions. Drop the table, or the method.")
+    if case.solver.method == "particles" and case.initial_run:
+        raise InputError("initial.run: particles cannot start from a run. Give initial.density.")

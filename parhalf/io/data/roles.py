@@ -1,0 +1,234 @@
+"""Which of an array's dimensions is which axis, which is the time, and which holds components."""
+
+from __future__ import annotations
+
+import posixpath
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+
+from parhalf.errors import suggest
+from parhalf.io.data.header import Coordinate, Dimension, Header, direction_of
+from parhalf.io.data.source import COMPONENTS, TIME, Source
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The dimension of each axis, with its coordinates if it has any, and that of the time.
+
+    The others are `fixed` at an index. `notice` is for an order that had to be assumed.
+    """
+
+    header: Header
+    axes: tuple[int, ...]
+    lines: tuple[Coordinate | None, ...]
+    time: int | None
+    times: Coordinate | None
+    fixed: dict[int, int]
+    notice: str
+
+
+class RoleAssignment:
+    """Each step takes dimensions out of those that are `free`."""
+
+    def __init__(self, source: Source, header: Header) -> None:
+        self.source, self.header, self.dims = source, header, header.dims
+        self.names, self.order = source.setting.domain.names, source.axes or ()
+        self.free, self.fixed, self.notice = [*range(len(self.dims))], dict[int, int](), ""
+        self.stacked = source.stacked and (len(self.names) > 1 or COMPONENTS in self.order)
+        if COMPONENTS in self.order and not source.stacked:
+            self._refuse("axes has a c, but this field has no components", "Drop the c.")
+        if header.backward and self._as_plain_hdf5():
+            self.notice = "its axes are taken in HDF5's order, which is the reverse of MATLAB's."
+        elif header.backward:
+            self.free.reverse()
+
+    def roles(self) -> Roles:
+        self._select()
+        time, times = self._time()
+        if self.stacked:
+            self._component()
+        if len(self.free) != len(self.names):
+            self._refuse_shape()
+        axes = self._axes()
+        lines = tuple(self.dims[d].line or self._loose(j, d) for j, d in enumerate(axes))
+        return Roles(self.header, axes, lines, time, times, self.fixed, self.notice)
+
+    def _as_plain_hdf5(self) -> bool:
+        """Whether these options fit a MATLAB file read as any HDF5 file, as they always have."""
+        source, sizes = self.source, [d.size for d in self.dims]
+        leading = [len(source.times)] if isinstance(source.times, tuple) else []
+        leading += [len(self.names)] * self.stacked
+        newer = source.select or min(self.order, default=0) < 0 or isinstance(source.times, str)
+        plain = source.setting.domain.periodic and len(source.paths) == 1 and not newer
+        return plain and sizes[: -len(self.names)] == leading and len(sizes) >= len(self.names)
+
+    def _select(self) -> None:
+        known = {f"dim_{n}": d for n, d in enumerate(self.free)}
+        known |= {name: d for d in self.free for name in self.dims[d].names}
+        for name, index in self.source.select:
+            if known.get(name) not in self.free:
+                self._refuse(f"select: there is no dimension '{name}'", suggest(name, known))
+            if not -(size := self.dims[known[name]].size) <= index < size:
+                self._refuse(f"select: {name} has no index {index}", f"Give 0 to {size - 1}.")
+            self._fix(known[name], index % size)
+
+    def _time(self) -> tuple[int | None, Coordinate | None]:
+        given, alone = self.source.times, len(self.source.paths) == 1
+        time = next((d for d in self.free if self._is_time(self.dims[d])), None)
+        times = None if time is None else self.dims[time].line
+        if isinstance(given, str):
+            name = posixpath.basename(given)
+            time = next((d for d in self.free if name in self.dims[d].names), time)
+            lines = [*self.header.loose, *(d.line for d in self.dims if d.line)]
+            if (times := next((line for line in lines if line.name == name), None)) is None:
+                self._refuse(f"times: '{given}' is no list", "Name one time for each snapshot.")
+        needed = len(self.names) + self.stacked
+        spare = sum(self.dims[d].size > 1 for d in self.free if d != time) > needed
+        if times is None and given is None and (spare or time is not None or not alone):
+            times = next((line for line in self.header.loose if line.direction == "t"), None)
+            sizes = [d.size for d in self.dims if not d.name or self._is_time(d)]
+            times = (
+                times if times and len(times.values) in (sizes if alone else (1, *sizes)) else None
+            )
+        count = len(times.values) if times else len(given) if given and alone else None
+        timed = time is not None or TIME in self.order or (count or 0) > 1 or bool(spare and given)
+        self._drop_single(needed + timed, time)
+        if timed:
+            time = self._place(TIME, time, count, "the time")
+            self.free.remove(time)
+        size = 1 if time is None else self.dims[time].size
+        if count not in (None, size):
+            self._refuse(
+                f"{count} time(s) for data of shape {self.header.shape}",
+                "Give one distinct time for each snapshot.",
+            )
+        if size > 1 and not (times or given):
+            self._refuse(f"its {size} snapshots have no times", "Give them with 'times'.")
+        return time, times
+
+    def _component(self) -> None:
+        count, direction = len(self.names), self.source.direction or 0
+        vague = [d for d in self.free if not (self.dims[d].direction or self._named(d) is not None)]
+        fitting = [d for d in vague if self.dims[d].size == count]
+        if len(self.free) != count + 1 or not fitting:
+            self._refuse_shape()
+        known = fitting[0] if self.dims[fitting[0]].name and len(vague) == 1 else None
+        if (stack := self._place(COMPONENTS, known, count, "the components")) not in fitting:
+            self._refuse_shape()
+        line = self.dims[stack].line
+        for labels in ("uvw", "xyz", [name.lower() for name in self.names]):
+            if line and sorted(line.labels) == sorted(labels[:count]):
+                return self._fix(stack, line.labels.index(labels[direction]))
+        self._fix(stack, direction)
+
+    def _place(self, role: int, known: int | None, size: int | None, what: str) -> int:
+        """Where `axes` puts it, or else the file, or else first or last."""
+        order = [r for r in self.order if r != TIME or role == TIME]
+        if role in order and len(order) <= len(self.free):
+            placed = self.free[order.index(role) - len(order)]
+            if known not in (None, placed):
+                self._refuse(
+                    f"axes puts {what} elsewhere than {self.header.shape} does", "Drop it."
+                )
+            return placed
+        if known is not None:
+            return known
+        if not self.free:
+            self._refuse_shape()
+        ends = (d for d in (self.free[0], self.free[-1]) if self.dims[d].size == size)
+        return next(ends, self.free[0])
+
+    def _axes(self) -> tuple[int, ...]:
+        """By their names, then their directions, then the lengths of coordinates beside them."""
+        claims: dict[int, int] = {}
+        for find in (self._named, self._directed, self._sized):
+            for d in self.free:
+                if d not in claims.values() and (axis := find(d)) is not None:
+                    if axis in claims and find != self._sized:
+                        self._refuse(
+                            f"two dimensions of {self.header.shape} lie along {self.names[axis]}",
+                            "Pick an index along one with 'select'.",
+                        )
+                    claims.setdefault(axis, d)
+        rest = [d for d in self.free if d not in claims.values()]
+        if given := [axis for axis in self.order if axis >= 0]:
+            for axis, d in claims.items():
+                if (other := given[self.free.index(d)]) != axis:
+                    self._refuse(
+                        f"the file has axis {self.names[axis]} where the case expects "
+                        f"{self.names[other]}: its shape is {self.header.shape}",
+                        "Drop the option axes, or give the storage order.",
+                    )
+            return tuple(self.free[given.index(axis)] for axis in range(len(given)))
+        if all(self.dims[d].direction for d in rest):
+            rest.sort(key=lambda d: self.dims[d].direction)
+        elif len(rest) > 1 and all(self.dims[d].name for d in rest):
+            self.notice = (
+                f"the dimensions {self.header.shape} do not say which axis is which, so they are "
+                "taken in the case's order. Confirm or change that with the option axes."
+            )
+        axes = tuple(claims[j] if j in claims else rest.pop(0) for j in range(len(self.names)))
+        directions = [self.dims[d].direction for d in axes]
+        if len(claims) < len(axes) and all(directions) and directions != sorted(directions):
+            self._refuse(f"its axes are {self.header.shape}", "Give such names in domain.axes.")
+        return axes
+
+    def _named(self, d: int) -> int | None:
+        names = self.dims[d].names
+        found = [j for j, name in enumerate(self.names) if name in names]
+        found += [j for j, name in enumerate(self.names) if name.lower() in map(str.lower, names)]
+        return next(iter(found), None)
+
+    def _directed(self, d: int) -> int | None:
+        direction = self.dims[d].direction
+        found = [j for j, name in enumerate(self.names) if direction_of(name) == direction != ""]
+        return found[0] if len(found) == 1 else None
+
+    def _sized(self, d: int) -> int | None:
+        sizes = [self.dims[other].size for other in self.free]
+        found = [j for j in range(len(self.names)) if self._loose(j, d)]
+        return found[0] if len(found) == 1 == sizes.count(self.dims[d].size) else None
+
+    def _loose(self, axis: int, d: int) -> Coordinate | None:
+        """Coordinates beside the array that fit that axis and that dimension."""
+        name, size = self.names[axis], self.dims[d].size
+        lines = [
+            x
+            for x in self.header.loose
+            if len(x.values) == size > 1 and not np.isnan(x.values).all()
+        ]
+        named = [line for line in lines if line.name.lower() == name.lower()]
+        lines = named or [line for line in lines if line.direction == direction_of(name) != ""]
+        return lines[0] if len(lines) == 1 else None
+
+    def _is_time(self, dim: Dimension) -> bool:
+        return dim.direction == "t" and not set(dim.names) & set(self.names)
+
+    def _drop_single(self, wanted: int, time: int | None) -> None:
+        """Dimensions of length 1 go, unless the axes need them."""
+        single = [d for d in self.free if self.dims[d].size == 1 and d != time]
+        single.sort(key=lambda d: self._named(d) is not None or self._directed(d) is not None)
+        for d in single[: max(len(self.free) - wanted, 0)]:
+            self._fix(d, 0)
+
+    def _fix(self, d: int, index: int) -> None:
+        self.free.remove(d)
+        self.fixed[d] = index
+
+    def _refuse_shape(self) -> NoReturn:
+        layout = [f"{len(self.names)} components"] * self.stacked + [*self.names]
+        extra = [
+            self.dims[d].name for d in self.free if self._named(d) is self._directed(d) is None
+        ]
+        remedy = "Store it so, or set 'times' for a leading axis of snapshots."
+        if extra and extra[0]:
+            remedy = f"Pick an index along {extra[0]} with select = {{ {extra[0]} = 0 }}."
+        remedy += (
+            ' If each component has its own array, list them: dataset = ["u", "v"].' * self.stacked
+        )
+        self._refuse(f"shape {self.header.shape} is not ({', '.join(layout)})", remedy)
+
+    def _refuse(self, cause: str, remedy: str) -> NoReturn:
+        self.source.refuse(self.header.path, cause, remedy)

@@ -1,0 +1,1 @@
+"""The two files that a run writes: its result, and its checkpoints."""

@@ -1,0 +1,152 @@
+"""The file result.h5.
+
+One process lays the whole file out before the run. After that only values change, in place, so
+HDF5's own structures are never in flux when a kill comes.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from parhalf.io.case.case import Case, dataset_name
+from parhalf.io.results.opening import opened, require_hdf5
+from parhalf.io.results.reader import FORMAT_VERSION, RESULT, Result
+from parhalf.io.results.staging import reserve, staged, writing
+from parhalf.problem.domain import Domain
+from parhalf.problem.sphere import SphereDomain
+from parhalf.version import __version__
+
+# Attributes that change during a run. Each has a fixed size.
+_RUNNING: dict[str, Any] = {
+    "status": np.array(b"running", "S8"),
+    "ranks": np.int64(0),
+    "hdf5_driver": np.array(b"", "S8"),
+    "final_error_bound": np.nan,
+    "seconds": 0.0,
+    "stepping_seconds": 0.0,
+    "peak_memory": 0.0,
+}
+_COUNTS = ("modes", "degree", "stored_modes")
+_MOMENTS = {"mean": ("axis",), "covariance": ("axis", "axis2")}
+
+
+def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
+    """The long name of each dataset, and its dimensions after time."""
+    method, axes = case.solver.method, case.domain.names
+    found = {
+        name: (marginal_title(case.domain, kept), tuple(axes[j] for j in kept))
+        for name, kept in case.output.marginals.items()
+    }
+    found |= {dataset_name("function", n): (n, axes) for n in case.functions}
+    found |= {dataset_name("average", n): (n, ()) for n in case.output.averages}
+    for name in case.output.statistics:
+        found[name] = (words := name.replace("_", " "), _MOMENTS.get(name, ()))
+        found |= (
+            {f"aliasing_{name}": (f"sampling error of the {words}", ())} if name != "mean" else {}
+        )
+    found["mass"] = ("mass", ())
+    if method == "half-density":
+        found["error_bound"] = ("bound on the relative L1 error", ())
+        found |= {"clipped": ("negative share set to zero", ())} if case.diffusivity else {}
+        for name in case.functions:
+            found[dataset_name("bound_function", name)] = (f"relative error bound of {name}", ())
+    if method != "particles":
+        sphere, nodal = isinstance(case.domain, SphereDomain), not case.domain.periodic
+        if sphere:
+            found["degree"] = ("highest degree", ())
+        else:
+            found["modes"] = ("nodes" if nodal else "Fourier modes", ("axis",))
+        held = "nodes" if nodal and not sphere else "complex coefficients"
+        found["stored_modes"] = (f"{held} of one field", ())
+        for name in case.output.averages:
+            found[dataset_name("aliasing_average", name)] = (f"sampling error of {name}", ())
+    if case.solver.estimate:
+        for name in [name for name in found if name.startswith(("density_", "average_"))]:
+            found[f"estimate_{name}"] = (f"estimated error of {found[name][0]}", ())
+        for name in case.output.statistics:
+            found[f"estimate_{name}"] = (f"estimated error of the {found[name][0]}", found[name][1])
+    return found
+
+
+def marginal_title(domain: Domain, kept: Sequence[int]) -> str:
+    if isinstance(domain, SphereDomain):
+        return "density" if len(kept) > 1 else f"{('meridional', 'zonal')[kept[0]]} mean density"
+    label = domain.label(kept)
+    return f"density in {', '.join(domain.names[j] for j in kept) if '_' in label else label}"
+
+
+def result_bytes(case: Case, frames: int) -> int:
+    sizes = dict(zip(case.domain.names, case.output.points, strict=True))
+    sizes |= dict.fromkeys(("axis", "axis2"), len(case.domain.directions))
+    frame = 1 + sum(math.prod(sizes[d] for d in dims) for _, dims in datasets(case).values())
+    return 8 * (frames * frame + sum(sizes.values())) + 4096 * (16 + len(datasets(case)))
+
+
+def create_result(
+    folder: Path,
+    case: Case,
+    times: Sequence[float],
+    attributes: Mapping[str, Any],
+    earlier: Result | None = None,
+) -> None:
+    """Write the file, with the finished frames of an `earlier` one that it extends."""
+    require_hdf5()
+    coordinates = {"time": np.array(times), "axis": np.arange(len(case.domain.directions))}
+    coordinates |= {"axis2": coordinates["axis"]} if "covariance" in case.output.statistics else {}
+    for axis, points in zip(case.domain.shown, case.output.points, strict=True):
+        coordinates[axis.name] = axis.origin + axis.lattice(points)
+    with staged(folder / RESULT) as scratch:
+        reserve(scratch, result_bytes(case, len(times)) + 4 * len(case.text))
+        with h5py.File(scratch, "w", locking=False) as file:
+            texts = {"case": case.text, "title": case.title, "parhalf_version": __version__}
+            file.attrs.update({name: _storable(text) for name, text in texts.items()})
+            file.attrs.update({**_RUNNING, **attributes, "format_version": FORMAT_VERSION})
+            for name, values in coordinates.items():
+                file.create_dataset(name, data=values).make_scale(name)
+            if isinstance(case.domain, SphereDomain):
+                file["lon"].attrs["units"], file["lat"].attrs["units"] = (
+                    "degrees_east",
+                    "degrees_north",
+                )
+            if clock := case.clock:
+                file["time"].attrs["units"] = clock.units
+                file["time"].attrs.update({"calendar": clock.calendar} if clock.dated else {})
+            for name, (long_name, dims) in datasets(case).items():
+                shape = [len(coordinates[d]) for d in ("time", *dims)]
+                dataset = allocate(file, name, shape, np.int64(0) if name in _COUNTS else np.nan)
+                dataset.attrs["long_name"] = _storable(long_name)
+                for dimension, scale in zip(dataset.dims, ("time", *dims), strict=True):
+                    dimension.attach_scale(file[scale])
+                for place, values in earlier._pieces(name) if earlier and name in earlier else ():
+                    dataset[place] = values
+
+
+def allocate(file: h5py.File, name: str, shape: Sequence[int], fill: Any, dtype: Any = None) -> Any:
+    """A contiguous dataset that has its place in the file, filled unless `fill` is None."""
+    options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    options.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    if fill is not None:
+        options.set_fill_value(np.array(fill))
+    options.set_fill_time(h5py.h5d.FILL_TIME_NEVER if fill is None else h5py.h5d.FILL_TIME_ALLOC)
+    kind = h5py.h5t.py_create(np.dtype(dtype or np.array(fill).dtype), logical=True)
+    space = h5py.h5s.create_simple(tuple(shape))
+    return h5py.Dataset(h5py.h5d.create(file.id, name.encode(), kind, space, dcpl=options))
+
+
+def update_result(folder: Path, **attributes: Any) -> None:
+    with writing(folder / RESULT), opened(folder / RESULT, "r+") as file:
+        for name in sorted(
+            attributes, key=lambda name: name == "status"
+        ):  # It vouches for the rest.
+            file.attrs.modify(name, np.array(attributes[name], np.asarray(_RUNNING[name]).dtype))
+            file.flush()
+
+
+def _storable(text: str) -> str:
+    return text.replace("\0", "").encode(errors="replace").decode()

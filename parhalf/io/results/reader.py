@@ -1,0 +1,170 @@
+"""Reading a run's result, without MPI and without loading more than is asked for."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from parhalf.errors import InputError, suggest
+from parhalf.io.results.opening import opened
+
+if TYPE_CHECKING:
+    import xarray
+    from matplotlib.figure import Figure
+
+RESULT = "result.h5"
+FORMAT_VERSION = 2
+_TEXTS = {"long_name", "units", "calendar"}
+_PIECE = 1 << 21  # Numbers to read at a time.
+
+
+class UnreadableError(InputError):
+    """The system refuses a file, which says nothing of what it holds."""
+
+
+class Result:
+    """A result file as it was when opened. No file stays open.
+
+    `attributes` holds the root attributes, `names` the datasets, and `times` the output times, of
+    which the first `finished` have been computed.
+    """
+
+    def __init__(self, directory: str | os.PathLike[str]) -> None:
+        path = Path(directory)
+        self.path = path if path.is_file() else path / RESULT
+        if not self.path.is_file():
+            raise InputError(f"{directory}: no {RESULT} there. Give the folder of a run.")
+        with self._open() as file:
+            require_known_format(self.path, int(file.attrs["format_version"]))
+            self.attributes: dict[str, Any] = {k: _plain(v) for k, v in file.attrs.items()}
+            self.times: NDArray[np.float64] = file["time"][()]
+            self.finished = int(np.cumprod(np.isfinite(file["mass"][()])).sum())
+            self._dims = {
+                name: tuple(dimension[0].name[1:] for dimension in dataset.dims)
+                for name, dataset in file.items()
+                if "DIMENSION_LIST" in dataset.attrs
+            }
+            self._long_names = {
+                name: file[name].attrs.get("long_name", name) for name in self._dims
+            }
+            self._known = list(file)
+        self.names = tuple(self._dims)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result {self.path}: {self.status}, {self.finished} of {len(self.times)} frames "
+            f"of {', '.join(self.names)}>"
+        )
+
+    @property
+    def status(self) -> str:
+        """One of "running", "stopped", "failed" and "complete"."""
+        return str(self.attributes["status"])
+
+    @property
+    def case(self) -> str:
+        """The case as TOML, with its overrides applied."""
+        return str(self.attributes["case"])
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._known
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        """A whole dataset or coordinate."""
+        return self.read(name)
+
+    def read(self, name: str, *index: int | slice) -> NDArray[Any]:
+        """A part of a dataset: `read("density_xy", -1)` is its last frame."""
+        self._require(name)
+        with self._open() as file:
+            return np.asarray(file[name][index])
+
+    def dimensions(self, name: str) -> tuple[str, ...]:
+        """The coordinates along a dataset's axes, such as ("time", "x", "y")."""
+        self._require(name)
+        return self._dims.get(name, (name,))
+
+    def to_xarray(self) -> xarray.Dataset:
+        """The finished frames, read into memory. Times with a calendar become dates."""
+        import xarray
+
+        def variable(name: str) -> tuple[Any, ...]:
+            dims = self.dimensions(name)
+            values = self.read(name, slice(self.finished if dims[0] == "time" else None))
+            with self._open() as file:
+                texts = {key: _plain(file[name].attrs[key]) for key in _TEXTS & {*file[name].attrs}}
+            return dims, values, texts
+
+        coordinates = {dim: variable(dim) for name in self.names for dim in self.dimensions(name)}
+        attributes = {key: self.attributes[key] for key in ("title", "case", "status")}
+        dataset = xarray.Dataset({n: variable(n) for n in self.names}, coordinates, attributes)
+        return xarray.decode_cf(dataset, decode_timedelta=False)
+
+    def plot(self, name: str | None = None, times: float | Sequence[float] = ()) -> Figure:
+        """What `parhalf plot` draws, as a Matplotlib figure: a dataset, or "statistics"."""
+        from parhalf.outputs.plot import picture
+
+        return picture([self], name, np.ravel(times).tolist())
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        with self._open() as file:
+            return tuple(file[name].shape)
+
+    def _pieces(
+        self, name: str, frame: int | None = None
+    ) -> Iterator[tuple[tuple[slice, ...], NDArray[Any]]]:
+        """One frame, or the finished ones, in storage order: small pieces, each with its place."""
+        first, stop = (0, self.finished) if frame is None else (frame, frame + 1)
+        with self._open() as file:
+            shape = file[name].shape
+            frames = max(_PIECE // math.prod(shape[1:]), 1)
+            rows = max(_PIECE // math.prod(shape[2:]), 1)
+            for time in range(first, stop, frames):
+                for row in range(0, shape[1], rows) if shape[1:] else [0]:
+                    place = (slice(time, min(time + frames, stop)), slice(row, row + rows))[
+                        : len(shape)
+                    ]
+                    yield place, file[name][place]
+
+    def _require(self, name: str) -> None:
+        if name not in self._known:
+            raise InputError(f"{self.path} has no dataset '{name}'. {suggest(name, self._known)}")
+
+    @contextlib.contextmanager
+    def _open(self) -> Iterator[h5py.File]:
+        try:
+            with opened(self.path) as file:
+                yield file
+        except (OSError, KeyError, RuntimeError) as error:
+            if code := getattr(error, "errno", None):
+                raise UnreadableError(
+                    f"{self.path}: cannot be opened just now ({os.strerror(code)}). It may well "
+                    "be intact: check its rights and the file system, and try again."
+                ) from None
+            raise InputError(
+                f"{self.path}: cannot be read as a parhalf result ({error}). "
+                "Restore it from a copy, or run the case again with --overwrite."
+            ) from None
+
+
+def open_result(directory: str | os.PathLike[str]) -> Result:
+    """The result in a run's folder. It may still be running."""
+    return Result(directory)
+
+
+def require_known_format(path: Path, version: int) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path}: it has format {version}, from a later parhalf. Upgrade parhalf.")
+
+
+def _plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    return value.decode() if isinstance(value, bytes) else value

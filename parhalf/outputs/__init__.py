@@ -1,0 +1,1 @@
+"""A result for people: reports, plots and exports. No MPI."""

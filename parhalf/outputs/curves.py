@@ -1,0 +1,52 @@
+"""Datasets that have no grid, against time: a panel for each, and a line style for each run."""
+
+from __future__ import annotations
+
+import itertools
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.ticker import LogFormatter
+
+from parhalf.errors import InputError
+from parhalf.io.results.reader import Result
+from parhalf.outputs.panels import Picture
+from parhalf.outputs.report import entries, statistics_of
+
+_DECAYING = ("mix_norm", "error_bound", "estimate_", "aliasing_", "bound_")
+
+
+def series_named(result: Result, name: str) -> list[str]:
+    """The datasets that a name stands for, or none if it has a grid."""
+    if name == "statistics":
+        return statistics_of(result)
+    if result.dimensions(name) == (name,):
+        raise InputError(f"--data {name}: a coordinate. Use one of: {', '.join(result.names)}.")
+    return [name] if set(result.dimensions(name)) <= {"time", "axis", "axis2"} else []
+
+
+def curves(results: Sequence[Result], names: Sequence[str]) -> Picture:
+    columns = min(len(names), 2)
+    rows = -(-len(names) // columns)
+    picture = Picture(5.2 * columns, 3.4 * rows + 0.3)
+    titles = dict.fromkeys(result.attributes["title"] for result in results)
+    picture.suptitle(textwrap.shorten("; ".join(titles), 55 * columns), fontsize=11)
+    for index, name in enumerate(names):
+        panel, least = picture.add_subplot(rows, columns, index + 1), np.inf
+        for run, (result, style) in enumerate(zip(results, itertools.cycle(("-", "--", ":")))):
+            times, lines = result.times[: result.finished], entries(result, name)
+            for colour, (label, values) in enumerate(lines.items(), run * (len(lines) == 1)):
+                label = f"{result.path.parent.name}: " * (len(results) > 1) + label
+                marker = "." if len(times) < 30 else ""
+                panel.plot(times, values, f"C{colour % 10}{marker}{style}", label=label)
+                least = np.fmin.reduce(values, initial=least)
+        panel.set(xlabel="t", ylabel=results[0]._long_names[name])
+        # Within one decade, a logarithmic axis would round several ticks to one label.
+        if name.startswith(_DECAYING) and 0 < 10 * least < panel.dataLim.ymax:
+            panel.set_yscale("log")
+            panel.yaxis.set_major_formatter(LogFormatter())  # The default's labels are TeX.
+            panel.yaxis.set_minor_formatter(LogFormatter())
+        if len(panel.lines) > 1:
+            panel.legend(fontsize=8, ncols=-(-len(panel.lines) // 8))
+    return picture

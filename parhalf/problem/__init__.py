@@ -1,0 +1,1 @@
+"""What is to be solved: a domain with its ends, a sum of terms, and a start. No basis, no MPI."""

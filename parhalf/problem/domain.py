@@ -1,0 +1,262 @@
+"""The box that a case lives in: its axes, their names and their ends.
+
+Inside the solver a coordinate is an offset from its axis's origin. Fields add the origin back.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.errors import InputError
+from parhalf.messages import log
+from parhalf.problem import values
+
+Kept = tuple[int, ...]  # The axes that a marginal keeps, in the domain's order.
+
+BOUNDARIES = ("periodic", "wall", "open")
+MOST_AXES = 6
+_PLAIN = "xyz"
+# A coordinate shares its file with these, or with names that start like them.
+_DATASETS = re.compile(
+    "time|axis2?|mass|error_bound|(stored_)?modes|mean|covariance|entropy|mix_norm|title|case"
+    "|status|clipped|(density|function|average|estimate|bound_function|aliasing)_.*"
+)
+_POINTS = {1: (512, 65536), 2: (128, 1024), 3: (32, 128), 4: (16, 32), 5: (16, 16), 6: (8, 8)}
+_FARTHEST = 1e9  # An origin, in lengths. Past it, a coordinate has few digits left for the box.
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str
+    length: float
+    origin: float = 0.0
+    boundary: str = "periodic"
+    diffusivity: float = 0.0
+
+    @property
+    def periodic(self) -> bool:
+        return self.boundary == "periodic"
+
+    def cells(self, points: int) -> int:
+        return points if self.periodic else points - 1
+
+    def lattice(self, points: int) -> Real:
+        """The offsets of that many output points. Ends that differ are both among them."""
+        return np.minimum(np.arange(points) * self.length / self.cells(points), self.length)
+
+    def around(self, offsets: Real, turns: Real) -> Real:
+        """Where points are after some turns: round a periodic axis, or to and fro along another.
+
+        A smooth field is smooth in `turns`. With two ends, its series is Chebyshev's.
+        """
+        if self.periodic:
+            return (offsets + turns * self.length) % self.length
+        return self.length * np.sin(np.arcsin(np.sqrt(offsets / self.length)) + np.pi * turns) ** 2
+
+    def inside(self, offsets: Real) -> Real:
+        """The same points on the axis proper, which has no ends if it is open."""
+        if self.periodic:
+            return offsets - self.length * np.floor(offsets / self.length)
+        return offsets if self.boundary == "open" else np.clip(offsets, 0.0, self.length)
+
+    def place(self, offset: float, digits: int = 6) -> str:
+        return f"{self.name} = {self.origin + offset:.{digits}g}"
+
+
+@dataclass(frozen=True)
+class Domain:
+    """A box. `resolution` is the key that gives its modes, and `built_in` has further formulas."""
+
+    axes: tuple[Axis, ...]
+
+    resolution: ClassVar[str] = "domain.modes"
+    built_in: ClassVar[Mapping[str, str]] = {}
+
+    @staticmethod
+    def torus(lengths: Sequence[float]) -> Domain:
+        return Domain(tuple(map(Axis, "xyzuvw", lengths)))
+
+    @property
+    def dim(self) -> int:
+        return len(self.axes)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes)
+
+    @property
+    def lengths(self) -> tuple[float, ...]:
+        return tuple(axis.length for axis in self.axes)
+
+    @property
+    def origins(self) -> tuple[float, ...]:
+        return tuple(axis.origin for axis in self.axes)
+
+    @property
+    def boundaries(self) -> tuple[str, ...]:
+        return tuple(axis.boundary for axis in self.axes)
+
+    @property
+    def volume(self) -> float:
+        return math.prod(self.lengths)
+
+    @property
+    def periodic(self) -> bool:
+        return all(axis.periodic for axis in self.axes)
+
+    @property
+    def shown(self) -> tuple[Axis, ...]:
+        """The axes as results and pictures have them."""
+        return self.axes
+
+    @property
+    def directions(self) -> tuple[str, ...]:
+        """Those of a mean."""
+        return self.names
+
+    def measure(self, points: Sequence[Real] | Real) -> Real:
+        """The volume about some points, for a unit of their coordinates."""
+        return np.ones(())
+
+    def extent(self, modes: Sequence[int]) -> dict[str, Any]:
+        """The dataset that records them."""
+        return {"modes": modes}
+
+    def in_words(self, modes: Sequence[int]) -> str:
+        return f"{' x '.join(map(str, modes))} modes"
+
+    def default_points(self, modes: Sequence[int], kept_axes: int) -> tuple[int, ...]:
+        """A power of two that shows the density's 2K modes, within about 16 MB a frame."""
+        least, most = _POINTS[kept_axes]
+        return tuple(min(max(1 << (2 * count - 3).bit_length(), least), most) for count in modes)
+
+    def require_components(self, key: str, count: int) -> None:
+        if count != self.dim:
+            raise InputError(
+                f"{key}: {count} component(s) on a {self.dim}-dimensional domain. "
+                f"Give a list with one for each of {', '.join(self.names)}."
+            )
+
+    def having(self, boundary: str) -> list[int]:
+        return [j for j, axis in enumerate(self.axes) if axis.boundary == boundary]
+
+    @property
+    def slip_walls(self) -> list[int]:
+        """Those that only a tangent velocity keeps the density from: no diffusion pushes back."""
+        return [j for j in self.having("wall") if not self.axes[j].diffusivity]
+
+    def diffusing(self, key: str, value: Any, parameters: values.Parameters) -> Domain:
+        """The same with a diffusivity along each axis."""
+        given = values.per_axis(
+            key, value, self.names, lambda k, v: values.number(k, v, parameters)
+        )
+        if min(given) < 0:
+            raise InputError(f"{key}: {min(given):g} is negative. Give zero or more.")
+        return Domain(
+            tuple(replace(a, diffusivity=d) for a, d in zip(self.axes, given, strict=True))
+        )
+
+    def cells(self, kept: Sequence[int], points: Sequence[int]) -> list[Real]:
+        """For each axis of a marginal, the size of the cell about each output point."""
+        sizes = []
+        for axis, count in zip((self.axes[j] for j in kept), points, strict=True):
+            sizes.append(np.full(count, axis.length / axis.cells(count)))
+            sizes[-1][[0, -1]] /= 1 if axis.periodic else 2
+        return sizes
+
+    def inside(self, points: Iterable[Real]) -> list[Real]:
+        return [axis.inside(x) for axis, x in zip(self.axes, points, strict=True)]
+
+    def pick(self, key: str, value: Any) -> tuple[int, ...]:
+        """Distinct axes in the order written: a list of names, one name, or a word of letters."""
+        known = {name.lower(): j for j, name in enumerate(self.names)}
+        known |= {name: j for j, name in enumerate(self.names)}
+        words = [str(word).strip() for word in values.as_list(value)]
+        if isinstance(value, str) and not {words[0], words[0].lower()} & known.keys():
+            words = [*words[0]]
+        picked = tuple(known.get(word, known.get(word.lower(), -1)) for word in words)
+        if not picked or -1 in picked or len(set(picked)) < len(picked):
+            example = f'"{self.label(range(self.dim))}"' if self._letters else [*self.names[:2]]
+            raise InputError(
+                f"{key}: {value!r:.60} does not name axes of this case. Use any of "
+                f"{', '.join(self.names)}, each at most once, as in {example}."
+            )
+        return picked
+
+    def label(self, kept: Iterable[int]) -> str:
+        return ("" if self._letters else "_").join(self.names[j] for j in kept)
+
+    def modes(self, key: str, value: Any, parameters: values.Parameters) -> tuple[int, ...]:
+        """Odd on Fourier axes: a lone Nyquist mode would break the generator's symmetry."""
+        given = self.counts(key, value, parameters)
+        odd = tuple(n | (b != "wall") for n, b in zip(given, self.boundaries, strict=True))
+        if odd != given:
+            log.warning(f"{key}: an even count is raised by one, to {' x '.join(map(str, odd))}.")
+        return odd
+
+    def points(self, key: str, value: Any, parameters: values.Parameters) -> tuple[int, ...]:
+        counts = self.counts(key, value, parameters)
+        for axis, count in zip(self.axes, counts, strict=True):
+            if count < 2 and not axis.periodic:
+                raise InputError(f"{key}: {axis.name} has two ends. Give it 2 points or more.")
+        return counts
+
+    def counts(self, key: str, value: Any, parameters: values.Parameters) -> tuple[int, ...]:
+        return values.per_axis(
+            key, value, self.names, lambda k, item: values.integer(k, item, parameters)
+        )
+
+    @property
+    def _letters(self) -> bool:
+        return all(len(name) == 1 for name in self.names)
+
+
+def axis_names(key: str, value: Any, dim: int) -> tuple[str, ...]:
+    """The names as given, or else x, y and z."""
+    if value is None:
+        if dim > len(_PLAIN):
+            example = ", ".join(f'"x{j + 1}"' for j in range(dim))
+            raise InputError(f"{key}: missing, and {dim} axes need names. Give [{example}].")
+        return tuple(_PLAIN[:dim])
+    names = values.as_list(value)
+    if isinstance(value, str) and dim > 1:
+        names = [*value]
+    if len(names) != dim or not all(isinstance(name, str) for name in names):
+        raise InputError(
+            f"{key}: {value!r:.60} is not {dim} name(s). Give one for each velocity component."
+        )
+    for j, name in enumerate(names):
+        values.require_free(f"{key}: '{name}'", name, dict.fromkeys(names[:j], "another axis"))
+        if _DATASETS.fullmatch(name):
+            raise InputError(f"{key}: '{name}' is the name of a dataset in the result. Rename it.")
+    return tuple(names)
+
+
+def read_domain(
+    prefix: str, table: Mapping[str, Any], names: Sequence[str], parameters: values.Parameters
+) -> Domain:
+    """From a table with `length`, `origin` and `boundary`, whose keys have that prefix."""
+
+    def each(name: str, default: Any, read: Any, option: Any = parameters) -> tuple[Any, ...]:
+        given = table.get(name, default)
+        return values.per_axis(prefix + name, given, names, lambda k, v: read(k, v, option))
+
+    lengths, origins = each("length", 1.0, values.positive), each("origin", 0.0, values.number)
+    if not all(abs(math.log10(length)) < 50 for length in lengths):
+        raise InputError(
+            f"{prefix}length: the box is out of range. Rescale it to between 1e-50 and 1e50."
+        )
+    if any(abs(origin) > _FARTHEST * n for origin, n in zip(origins, lengths, strict=True)):
+        raise InputError(
+            f"{prefix}origin: it is over {_FARTHEST:g} lengths from zero, so coordinates in the "
+            "box would be mostly round-off. Count them from nearer the box."
+        )
+    boundaries = each("boundary", "periodic", values.choice, BOUNDARIES)
+    return Domain(tuple(map(Axis, names, lengths, origins, boundaries)))

@@ -1,0 +1,123 @@
+"""The sphere as a domain: the chart of longitude and latitude, in radians, and its areas."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.errors import InputError
+from parhalf.problem import values
+from parhalf.problem.domain import Axis, Domain
+
+_CHART = (Axis("lon", 2 * math.pi), Axis("lat", math.pi, -math.pi / 2, "pole"))
+_IN_DEGREES = (Axis("lon", 360.0), Axis("lat", 180.0, -90.0, "pole"))
+_UNIT_VECTOR = {"x": "cos(lat)*cos(lon)", "y": "cos(lat)*sin(lon)", "z": "sin(lat)"}
+
+
+@dataclass(frozen=True)
+class SphereDomain(Domain):
+    """Its resolution is one count of modes, 2 * degree + 1: those around a great circle."""
+
+    axes: tuple[Axis, ...] = _CHART
+    radius: float = 1.0
+
+    resolution = "domain.degree"
+    built_in = _UNIT_VECTOR
+
+    @staticmethod
+    def read(prefix: str, radius: Any, parameters: values.Parameters) -> SphereDomain:
+        radius = values.positive(f"{prefix}radius", radius, parameters)
+        if not abs(math.log10(radius)) < 50:
+            raise InputError(f"{prefix}radius: out of range. Rescale it to between 1e-50 and 1e50.")
+        return SphereDomain(radius=radius)
+
+    @property
+    def volume(self) -> float:
+        return 4 * math.pi * self.radius**2
+
+    @property
+    def shown(self) -> tuple[Axis, ...]:
+        return _IN_DEGREES
+
+    @property
+    def directions(self) -> tuple[str, ...]:
+        return tuple(_UNIT_VECTOR)
+
+    def measure(self, points: Sequence[Real] | Real) -> Real:
+        return np.asarray(self.radius**2 * np.sin(points[1]))
+
+    def cells(self, kept: Sequence[int], points: Sequence[int]) -> list[Real]:
+        """Their products are areas, so that every marginal is a mean by area."""
+        sizes = []
+        for j, count in zip(kept, points, strict=True):
+            edges = np.clip((np.arange(count + 1) - 0.5) / max(count - 1, 1), 0, 1)
+            sizes.append(-np.diff(np.cos(np.pi * edges)) / 2 if j else np.full(count, 1 / count))
+        return [self.volume * sizes[0], *sizes[1:]]
+
+    def diffusing(self, key: str, value: Any, parameters: values.Parameters) -> Self:
+        if len(listed := values.as_list(value)) != 1:
+            raise InputError(f"{key}: the sphere has one diffusivity for all directions. Give one.")
+        return replace(self, axes=Domain(self.axes).diffusing(key, listed[0], parameters).axes)
+
+    def modes(self, key: str, value: Any, parameters: values.Parameters) -> tuple[int, ...]:
+        if len(listed := values.as_list(value)) != 1:
+            raise InputError(f"{key}: on the sphere this is one degree. Give one number.")
+        return (2 * values.integer(key, listed[0], parameters) + 1,)
+
+    def default_points(self, modes: Sequence[int], kept_axes: int) -> tuple[int, ...]:
+        around = min(max(1 << (modes[0] - 2).bit_length(), 128), 2048)
+        return around, around // 2 + 1
+
+    def extent(self, modes: Sequence[int]) -> dict[str, Any]:
+        return {"degree": modes[0] // 2}
+
+    def in_words(self, modes: Sequence[int]) -> str:
+        return f"degree {modes[0] // 2}"
+
+    def require_components(self, key: str, count: int) -> None:
+        if count not in (2, 3):
+            raise InputError(
+                f"{key}: {count} component(s) on the sphere. Give [east, north], or three "
+                "Cartesian components that are tangent."
+            )
+
+
+def is_sphere(table: Mapping[str, Any]) -> bool:
+    """Whether a table [domain] describes one. It refuses the keys of the other shape."""
+    sphere = values.choice("domain.shape", table.get("shape", "box"), ("box", "sphere")) == "sphere"
+    for key in table.keys() - {"shape"}:
+        if sphere and key not in ("degree", "radius"):
+            raise InputError(f"domain.{key}: the sphere has only a degree and a radius. Drop it.")
+        if not sphere and key in ("degree", "radius"):
+            raise InputError(f'domain.{key}: only the sphere has one. Add shape = "sphere".')
+    return sphere
+
+
+def unit_vectors(lon: Real, offset: Real) -> Real:
+    """As [direction, ...]. `offset` is the latitude, counted from the south pole."""
+    across = np.sin(offset)
+    return np.array(
+        np.broadcast_arrays(across * np.cos(lon), across * np.sin(lon), -np.cos(offset))
+    )
+
+
+def chart_of(vectors: Real) -> Real:
+    """The inverse of `unit_vectors`, for vectors of any length."""
+    x, y, z = vectors
+    return np.array([np.arctan2(y, x) % (2 * np.pi), np.arctan2(np.hypot(x, y), -z)])
+
+
+def frame_at(lon: Real, offset: Real) -> tuple[Real, Real]:
+    """The unit vectors to the east and to the north."""
+    sin, cos, up = np.sin(lon), np.cos(lon), np.cos(offset)
+    vectors = np.array(np.broadcast_arrays(-sin, cos, 0.0, up * cos, up * sin, np.sin(offset)))
+    return vectors[:3], vectors[3:]
+
+
+def place_of(lon: float, offset: float) -> str:
+    return f"lon = {math.degrees(lon):.4g}, lat = {math.degrees(offset) - 90:.4g} degrees"

@@ -1,0 +1,116 @@
+"""What a velocity does in time that steps could miss, or could never get past.
+
+Bisection finds where it is rough in time, at some points of the box: by interval arithmetic for
+a formula, and by differences of samples for a callable.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.errors import InputError
+from parhalf.formulas.formula import Formula
+from parhalf.formulas.intervals import Interval, enclose
+from parhalf.messages import log
+from parhalf.problem.features import feature_points
+from parhalf.problem.fields import Analytic
+from parhalf.sampling.envelope import scattered
+
+_PROBES = 16  # Points all over the box, and as many again on its features.
+_MOST_CELLS = {True: 1 << 17, False: 1 << 11}  # At one level: for a formula, and for a callable.
+_FIRST_CELLS = 127  # For a callable. Five samples each.
+_FOURTH_DIFFERENCE = np.array([1.0, -4.0, 6.0, -4.0, 1.0]) / 8
+
+
+class Timeline:
+    """One component of an unsteady velocity, between two times.
+
+    `stops` lie on its jumps and kinks, and on or around its pulses. At `poles` it is so large
+    that a trajectory has no end. `jitter` is the noise that the rounding of t puts in it.
+    """
+
+    def __init__(self, field: Analytic, start: float, end: float) -> None:
+        self.field, (self._low, self._high) = field, sorted((start, end))
+        self._span = self._high - self._low
+        features = feature_points(field, start, end)
+        features = features[:, :: features.shape[1] // _PROBES + 1]
+        self._points = np.concatenate([scattered(_PROBES, field.lengths), features], axis=1)
+        self._ulp = math.ulp(max(abs(start), abs(end)))
+        centres, widths = self._rough_cells()
+        centres[np.abs(centres) < 1e-15 * self._span] = 0.0
+        self.stops: list[float] = np.unique(centres).tolist()
+        self.poles = self._poles(centres, widths)
+        self.jitter = self._jitter()
+
+    def _rough_cells(self) -> tuple[Real, Real]:
+        """The centres and widths of the cells in which bisection last finds it rough."""
+        formula = isinstance(self.field.function, Formula)
+        edges = np.linspace(self._low, self._high, 2 if formula else _FIRST_CELLS + 1)
+        cells = np.stack([edges[:-1], edges[1:]])
+        cells, found = cells[:, self._is_rough(*cells)], [cells[:, :0]]
+        while cells.size:
+            if cells.shape[1] > _MOST_CELLS[formula]:
+                log.warning(
+                    f"{self.field.key}: it changes sharply too often to find every change, so a "
+                    "short pulse may be missed. Run shorter spans, or give time.break_every."
+                )
+                break
+            middles = cells.mean(axis=0)
+            halves = np.stack([[cells[0], middles], [middles, cells[1]]])
+            divisible = (cells[0] < middles) & (middles < cells[1])
+            divisible &= cells[1] - cells[0] > 1e-20 * self._span
+            rough = self._is_rough(*halves.reshape(2, -1)).reshape(2, -1) & divisible
+            found.append(cells[:, ~rough.any(axis=0)])
+            cells = halves[:, rough]
+        low, high = np.concatenate(found, axis=1)
+        return (low + high) / 2, high - low
+
+    def _is_rough(self, low: Real, high: Real) -> Real:
+        floor = 1e-17 * min(self.field.lengths) / (self._span or 1.0)  # It would move nothing.
+        if isinstance(self.field.function, Formula):
+            probes = [Interval(x, x) for x in self._points[:, :, None]]
+            rough = enclose(self.field.function, *probes, Interval(low, high)).rough
+            return np.broadcast_to(rough, (self._points.shape[1], len(low))).max(axis=0) > floor
+        samples = self._values(np.linspace(low, high, 5, axis=1))
+        with np.errstate(invalid="ignore"):
+            bend = np.abs(samples @ _FOURTH_DIFFERENCE).max(axis=0)
+        size = np.abs(samples).max(axis=(0, 2))
+        return (bend > np.maximum(0.01 * size, floor)) | np.isinf(size)
+
+    def _poles(self, centres: Real, widths: Real) -> list[float]:
+        """The times near which it grows like 1 / |t - time| or faster, from either side."""
+        offsets = max(1e-10 * self._span, 16 * self._ulp) * 30.0 ** np.arange(4)
+        narrowest = np.argsort(widths, kind="stable")
+        times, poles = centres[narrowest[widths[narrowest] < offsets[0]]], []
+        for side in (-1, 1):
+            near = np.add.outer(times, side * offsets)
+            inside = (self._low <= near[:, -1]) & (near[:, -1] <= self._high)
+            with np.errstate(invalid="ignore"):
+                moves = np.abs(np.diff(self._values(near[inside]))).max(axis=0) * offsets[:-1]
+            growing = (moves[:, :-1] >= 0.8 * moves[:, 1:]).all(axis=1) & (moves[:, -1] > 0)
+            poles += times[inside][growing].tolist()
+        return poles
+
+    def _jitter(self) -> float:
+        times = self._low + self._span * scattered(16, [0.9])[0]
+        near = np.minimum(np.add.outer(times, 37 * self._ulp * np.arange(5)), self._high)
+        with np.errstate(invalid="ignore"):
+            noise = np.abs(self._values(near) @ _FOURTH_DIFFERENCE).max(axis=0)
+        # Not the very largest, which may be a jump.
+        return float(np.sort(np.nan_to_num(noise, posinf=0.0))[-2])
+
+    def _values(self, times: Real) -> Real:
+        """As [point, ...]. A fault gives NaN here: it is the run's to meet."""
+        values = np.full((self._points.shape[1], times.size), np.nan)
+        with np.errstate(all="ignore"):
+            if isinstance(self.field.function, Formula):
+                values[...] = self.field.function(*self._points[:, :, None], times.ravel())
+            else:
+                for column, time in zip(values.T, times.ravel().tolist(), strict=True):
+                    with contextlib.suppress(InputError, ArithmeticError):
+                        column[...] = self.field(list(self._points), time)
+        return values.reshape(len(values), *times.shape)

@@ -1,0 +1,262 @@
+"""Real fields with finitely many Fourier modes, distributed in pencils."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Collection, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from parhalf.arrays import Complex, IntArray, Real, real_dot
+from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.parallel.block import Block
+from parhalf.parallel.exchange import Exchange
+from parhalf.parallel.index_box import IndexBox
+from parhalf.parallel.mesh import choose_mesh, describe_mesh
+from parhalf.parallel.pencils import make_pencil, subcomms_of
+from parhalf.parallel.world import together
+from parhalf.problem.domain import Domain
+from parhalf.spaces.fourier.averages import average
+from parhalf.spaces.fourier.expansion import Expansion
+from parhalf.spaces.fourier.grids import sampling_points
+from parhalf.spaces.fourier.series import FourierSeries
+from parhalf.spaces.fourier.stencil.shares import Shares
+from parhalf.spaces.fourier.stencil.stacked import StackedSupport
+from parhalf.spaces.fourier.stencil.support import Support
+from parhalf.spaces.fourier.velocity import FourierVelocity
+from parhalf.spaces.protocol import Record, Signs
+from parhalf.spaces.statistics import of_field
+
+if TYPE_CHECKING:
+    from parhalf.spaces.fourier.generator import FourierGenerator
+    from parhalf.spaces.fourier.initial import FourierInitialField
+    from parhalf.spaces.fourier.mode_set import ModeSet
+
+
+class ModeBox:
+    """The span of exp(i kappa_k . x) for |k_j| <= cutoff[j], with kappa_k = 2 pi k / length.
+
+    A field is the array of its coefficients on this rank's `box` of the half spectrum.
+    Wavenumbers rise from -K to K, so neighbours in a stencil are neighbours in memory. The first
+    axis is whole and the others are split over the mesh. An idle rank has an empty box.
+    Every method that takes a field is collective, and so is the constructor. See `protocol.Grid`.
+    """
+
+    def __init__(
+        self,
+        cutoff: Sequence[int],
+        lengths: Sequence[float],
+        comm: MPI.Intracomm,
+        mesh: tuple[int, ...] | None = None,
+    ) -> None:
+        self.cutoff, self.lengths, self.comm = tuple(map(int, cutoff)), tuple(lengths), comm
+        self.dim, self.volume = len(cutoff), math.prod(lengths)
+        self.modes = tuple(2 * k + 1 for k in self.cutoff)
+        self.mesh = choose_mesh(self.cutoff, comm.size) if mesh is None else mesh
+        self.whole = IndexBox.half_spectrum(self.cutoff)
+        self.stored = self.whole.size
+        self.subcomms = subcomms_of(comm, self.mesh)
+        self.box = IndexBox.of_shape((0,) * self.dim)
+        if self.subcomms:
+            pencil = make_pencil(self.subcomms, self.whole.shape, 0)
+            start = np.add(pencil.substart[1:], self.whole.start).tolist()
+            self.box = IndexBox.of_shape(pencil.subshape[1:], start)
+        self.boxes: list[IndexBox] = comm.allgather(self.box)
+
+    @functools.cached_property
+    def shares(self) -> Shares:
+        """The same modes as rows, in up to three dimensions. A field's transpose is in order."""
+
+        def planes_and_rows(box: IndexBox) -> IndexBox:
+            rows = (box.start[1], box.stop[1]) if self.dim == 3 else (0, int(box.size > 0))
+            return IndexBox((box.start[-1], rows[0]), (box.stop[-1], rows[1]))
+
+        return Shares(Support.full(self.cutoff), [*map(planes_and_rows, self.boxes)], self.comm)
+
+    def rows(self, reach: Sequence[int]) -> tuple[Shares, IntArray, int]:
+        if self.dim <= 3:
+            shares = self.shares
+        else:
+            stack = StackedSupport.of(self.cutoff, reach)
+            shares = Shares(stack, [*map(stack.rows_of, self.boxes)], self.comm)
+        used = shares.rows[1].T > 0
+        return shares, (np.cumsum(used).reshape(used.shape) - 1).T, int(used.sum())
+
+    def in_rows(self, fields: Complex) -> Complex:
+        """A stack of fields as `shares` holds them."""
+        return np.array([field.T for field in fields], order="C").reshape(len(fields), -1)
+
+    def with_cutoff(self, cutoff: Sequence[int], mesh: tuple[int, ...] | None = None) -> ModeBox:
+        return ModeBox(cutoff, self.lengths, self.comm, mesh)
+
+    def zeros(self, *leading: int) -> Complex:
+        return np.zeros((*leading, *self.box.shape), complex)
+
+    def constant(self, value: float) -> Complex:
+        field = self.zeros()
+        field[(IndexBox.of_shape((1,) * self.dim) & self.box).slices(self.box)] = value
+        return field
+
+    def wavevector(self) -> list[NDArray[np.float64]]:
+        """kappa along each axis, shaped to broadcast over a field."""
+        return [2 * np.pi * k / n for k, n in zip(self.box.indices(), self.lengths, strict=True)]
+
+    def sum(self, local: Any) -> Any:
+        """The sum over the ranks of a number or an array."""
+        total = np.array(local, order="C")
+        self.comm.Allreduce(MPI.IN_PLACE, total)
+        return total[()]
+
+    def inner(self, a: Complex, b: Complex) -> float:
+        """The integral of a times b."""
+        # Each stored mode stands for its mirror image too, except on the plane that holds both.
+        local = 2 * real_dot(a, b)
+        if self.box.size and self.box.start[-1] == 0:
+            local -= real_dot(a[..., 0], b[..., 0])
+        return self.volume * float(self.sum(local))
+
+    def norm(self, field: Complex) -> float:
+        return math.sqrt(max(self.inner(field, field), 0.0))
+
+    def integral(self, field: Complex) -> float:
+        return self.volume * self.series(field).mean()
+
+    def generic(self) -> Complex:
+        weights = np.sqrt([2.0, 3.0, 5.0, 7.0, 11.0, 13.0])
+        label = sum(weight * k for weight, k in zip(weights, self.box.indices(), strict=False))
+        field = self.zeros() + np.exp(40j * (label + 0.3) ** 2)
+        self.make_real(field)
+        return field
+
+    def at(self, field: Complex, points: Real) -> Real:
+        return self.series(field).at(points)
+
+    def spectra(self, fields: Complex) -> list[Real]:
+        return self.series(fields[0]).along_axes((fields.real**2 + fields.imag**2).sum(axis=0))
+
+    def series(self, field: Complex) -> FourierSeries:
+        return FourierSeries(self.cutoff, self.lengths, self.box, field, self.comm)
+
+    def take(self, series: FourierSeries, out: Complex | None = None) -> Complex:
+        """The projection of a series on this space: cut off, or padded with zeros."""
+        field = self.zeros() if out is None else out
+        if out is not None:
+            out[...] = 0
+        if series.comm is None:
+            overlap = series.box & self.box
+            if overlap.size:
+                field[overlap.slices(self.box)] = series.data[overlap.slices(series.box)]
+        else:
+            Exchange(
+                self.comm,
+                self.comm.allgather(series.box),
+                self.boxes,
+                lambda box: series.data[box.slices(series.box)],
+                lambda box: field[box.slices(self.box)],
+            )()
+        return field
+
+    def make_real(self, field: Complex) -> None:
+        """Restore f(-k) = conj f(k) on the plane that stores both, where round-off wears it."""
+        planes = [box & self.whole.along(-1, 0, 1) for box in self.boxes]
+        Exchange(
+            self.comm,
+            planes,
+            [-plane for plane in planes],
+            lambda box: field[box.slices(self.box)],
+            lambda box: np.flip(field[(-box).slices(self.box)]),
+            place=lambda view, mirror: np.copyto(view, (view + mirror.conj()) / 2),
+        )()
+
+    def project(self, fields: Sequence[FourierInitialField]) -> tuple[Complex, Real]:
+        rows = self.zeros(len(fields))
+        for field, row in zip(fields, rows, strict=True):
+            self.make_real(self.take(field.series(self.cutoff), row))
+        return rows, np.array([field.error(self.cutoff)[0] for field in fields])
+
+    def adopt(self, source: ModeBox | ModeSet, fields: Complex) -> tuple[Complex, list[float]]:
+        if not isinstance(source, ModeBox):
+            lost = source.shares.squares_outside(self.shares.support, fields)
+            rows = self.shares.take(source.shares, fields).reshape(
+                len(fields), *self.box.shape[::-1]
+            )
+            return np.array([row.T for row in rows], order="C"), np.sqrt(
+                self.volume * lost
+            ).tolist()
+        series, rows = [source.series(field) for field in fields], self.zeros(len(fields))
+        for one, row in zip(series, rows, strict=True):
+            self.take(one, row)
+        return rows, [one.norm(beyond=self.cutoff) for one in series]
+
+    def describe(self, velocity: FourierVelocity) -> str:
+        modes, path = " x ".join(map(str, self.modes)), velocity.apply_cost(self.cutoff)
+        mesh = describe_mesh(self.mesh, self.comm.size)
+        return f"{modes} modes, {path.description}, process mesh {mesh}"
+
+    # What follows is built on this class, and so is imported when it is used.
+
+    def generator(self, velocity: FourierVelocity) -> FourierGenerator:
+        from parhalf.spaces.fourier.generator import FourierGenerator
+
+        return FourierGenerator(self, velocity)
+
+    def multiplier(self, function: Expansion, time: float) -> Callable[[Complex], Complex]:
+        from parhalf.spaces.fourier.multiplier import Multiplier
+
+        return Multiplier.of(self, function, time)
+
+    def square(self, field: Complex) -> Complex:
+        from parhalf.spaces.fourier.transform import Transform
+
+        transform = Transform(self, sampling_points(self.cutoff))
+        np.square(transform.backward(field), out=transform.values)
+        return transform.forward(self.zeros())
+
+    def marginal(
+        self, fields: Complex, signs: Signs, kept: Sequence[int], points: Sequence[int]
+    ) -> Block:
+        from parhalf.spaces.fourier.marginal import marginal
+
+        return marginal(self, fields, signs, kept, points)
+
+    def average(
+        self, fields: Complex, signs: Signs, function: Expansion, time: float
+    ) -> tuple[float, float]:
+        from parhalf.spaces.fourier.multiplier import Multiplier
+
+        def integrals(series: FourierSeries, reach: list[int]) -> list[float]:
+            if signs is None:
+                return [self.inner(self.take(series), fields[0])]
+            return Multiplier(self, series, reach).expectations(fields)
+
+        def mass() -> float:
+            return sum(self.inner(f, f) for f in fields) if signs else self.integral(fields[0])
+
+        function.confirm(time, self.cutoff)
+        needed = [2 * k for k in self.cutoff] if signs else self.cutoff
+        return average(integrals, signs or [1.0], mass, function, time, needed)
+
+    def statistics(
+        self, fields: Complex, signs: Signs, domain: Domain, names: Collection[str]
+    ) -> dict[str, Any]:
+        return of_field(self, fields, signs, domain, names, self.marginal)
+
+    def save(self, fields: Complex) -> tuple[Record, dict[str, Block]]:
+        start = [int(part.start) for part in self.box.slices(self.whole)]
+        box = IndexBox.of_shape(fields.shape, (0, *start))
+        block = Block((len(fields), *self.whole.shape), box, fields)
+        return {"modes": self.modes, "lengths": self.lengths}, {"": block}
+
+    @staticmethod
+    def load(checkpoint: Checkpoint, name: str, comm: MPI.Intracomm) -> tuple[ModeBox, Complex]:
+        record = checkpoint.record[name]
+        space = ModeBox([count // 2 for count in record["modes"]], record["lengths"], comm)
+        fields = space.zeros(len(record["time_errors"]))
+        with together(comm):
+            if fields.size:
+                checkpoint.read_into(fields, name, (slice(None), *space.box.slices(space.whole)))
+        return space, fields

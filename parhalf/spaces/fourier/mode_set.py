@@ -1,0 +1,164 @@
+"""Real fields on any symmetric set of Fourier modes that lies in rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from parhalf.arrays import Complex, IntArray, Real, real_dot
+from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.parallel.block import Block
+from parhalf.parallel.index_box import IndexBox
+from parhalf.parallel.world import together
+from parhalf.problem.domain import Domain
+from parhalf.spaces.fourier import folding
+from parhalf.spaces.fourier.averages import average
+from parhalf.spaces.fourier.expansion import Expansion
+from parhalf.spaces.fourier.generator import FourierGenerator
+from parhalf.spaces.fourier.mode_box import ModeBox
+from parhalf.spaces.fourier.stencil.shares import Shares
+from parhalf.spaces.fourier.stencil.support import SLOTS, Support, lengths_of
+from parhalf.spaces.fourier.velocity import FourierVelocity
+from parhalf.spaces.protocol import Record, Signs
+from parhalf.spaces.statistics import of_field
+
+_TERMS = 1 << 20  # Of a sum at scattered points, at a time.
+
+
+class ModeSet:
+    """See `protocol.Space`. A field is flat, as `shares` holds it. For two or three dimensions."""
+
+    def __init__(self, shares: Shares, lengths: Sequence[float]) -> None:
+        self.shares, self.lengths, self.comm = shares, tuple(lengths), shares.comm
+        self.dim, self.volume = len(lengths), math.prod(lengths)
+        self.cutoff, self.stored = shares.support.cutoff, shares.support.size
+        self.modes = tuple(2 * k + 1 for k in self.cutoff)
+        # Plane zero holds its own mirror image, and leads the field of a rank that has a part.
+        own, support = shares.own, shares.support
+        plane = lengths_of(support.low[0], support.high[0])
+        first, stop = (k - support.box.start[1] for k in (own.start[1], own.stop[1]))
+        self._plane_size, self._plane_start = int(plane.sum()), int(plane[:first].sum())
+        self._once = int(plane[first:stop].sum()) if own.size and own.start[0] == 0 else 0
+
+    def describe(self, velocity: FourierVelocity) -> str:
+        extent = " x ".join(map(str, self.modes))
+        return f"a set of {self.stored} stored modes within {extent}, on {self.comm.size} rank(s)"
+
+    def zeros(self, *leading: int) -> Complex:
+        return np.zeros((*leading, self.shares.size), complex)
+
+    def rows(self, reach: Sequence[int]) -> tuple[Shares, IntArray, int]:
+        return self.shares, self.shares.rows[2], 1
+
+    def in_rows(self, fields: Complex) -> Complex:
+        return fields
+
+    def wavevector(self) -> list[Real]:
+        """kappa along each axis, for each mode of a field."""
+        kappa = [np.empty(self.shares.size) for _ in self.lengths]
+        for place, *k in self.shares.pieces():
+            for values, slot, length in zip(kappa, SLOTS[self.dim], self.lengths, strict=True):
+                values[place] = 2 * np.pi / length * k[slot]
+        return kappa
+
+    def sum(self, local: Any) -> Any:
+        total = np.array(local, order="C")
+        self.comm.Allreduce(MPI.IN_PLACE, total)
+        return total[()]
+
+    def inner(self, a: Complex, b: Complex) -> float:
+        local = 2 * real_dot(a, b) - real_dot(a[: self._once], b[: self._once])
+        return self.volume * float(self.sum(local))
+
+    def norm(self, field: Complex) -> float:
+        return math.sqrt(max(self.inner(field, field), 0.0))
+
+    def make_real(self, field: Complex) -> None:
+        plane = np.zeros(self._plane_size, complex)
+        mine = slice(self._plane_start, self._plane_start + self._once)
+        plane[mine] = field[: self._once]
+        field[: self._once] = (field[: self._once] + self.sum(plane)[::-1][mine].conj()) / 2
+
+    def adopt(self, source: ModeSet | ModeBox, fields: Complex) -> tuple[Complex, list[float]]:
+        rows = source.in_rows(fields)
+        lost = source.shares.squares_outside(self.shares.support, rows)
+        return self.shares.take(source.shares, rows), np.sqrt(self.volume * lost).tolist()
+
+    def at(self, field: Complex, points: Real) -> Real:
+        values, kappa, counted = np.zeros(points.shape[1]), np.array(self.wavevector()), 2 * field
+        counted[: self._once] /= 2
+        chunk = max(_TERMS // max(len(values), 1), 1)
+        for part in (slice(first, first + chunk) for first in range(0, len(field), chunk)):
+            values += (counted[part] @ np.exp(1j * (kappa[:, part].T @ points))).real
+        return np.asarray(self.sum(values))
+
+    def generator(self, velocity: FourierVelocity) -> FourierGenerator:
+        return FourierGenerator(self, velocity)
+
+    def marginal(
+        self, fields: Complex, signs: Signs, kept: Sequence[int], points: Sequence[int]
+    ) -> Block:
+        assert signs is not None
+        return folding.marginal(self.shares, self.lengths, fields, signs, kept, points)
+
+    def average(
+        self, fields: Complex, signs: Signs, function: Expansion, time: float
+    ) -> tuple[float, float]:
+        assert signs is not None
+        function.confirm(time, self.cutoff)
+        return average(
+            lambda series, reach: folding.expectations(self, fields, series, reach),
+            signs,
+            lambda: sum(self.inner(field, field) for field in fields),
+            function,
+            time,
+            folding.affordable(function.envelope.bandwidth, self.cutoff),
+        )
+
+    def statistics(
+        self, fields: Complex, signs: Signs, domain: Domain, names: Collection[str]
+    ) -> dict[str, Any]:
+        return of_field(self, fields, signs, domain, names, self.marginal)
+
+    def save(self, fields: Complex) -> tuple[Record, dict[str, Block]]:
+        support, slabs = self.shares.support, self.shares.slabs()
+        rows = fields if slabs is self.shares else slabs.take(self.shares, fields)
+        box = IndexBox.of_shape(rows.shape, (0, _start(slabs)))
+        table = np.array([support.low, support.high], np.int64)
+        table[:, support.low > support.high] = [[0], [-1]]
+        record = {"modes": self.modes, "lengths": self.lengths, "stored": self.stored}
+        return record, {
+            "": Block((len(rows), self.stored), box, rows),
+            "_rows": Block.on_root(table, self.comm),
+        }
+
+    @staticmethod
+    def load(checkpoint: Checkpoint, name: str, comm: MPI.Intracomm) -> tuple[ModeSet, Complex]:
+        record = checkpoint.record[name]
+        cutoff = [count // 2 for count in record["modes"]]
+        table = np.zeros((2, *Support.full(cutoff).low.shape), np.int64)
+        with together(comm):
+            if comm.rank == 0:
+                checkpoint.read_into(table, f"{name}_rows", (slice(None),) * 3)
+        comm.Bcast(table)
+        shares = Shares.even(Support.around(len(cutoff), *table), comm)
+        slabs = shares.slabs()
+        rows = np.zeros((len(record["time_errors"]), slabs.size), complex)
+        with together(comm):
+            if rows.size:
+                checkpoint.read_into(
+                    rows, name, np.s_[:, _start(slabs) : _start(slabs) + slabs.size]
+                )
+        return ModeSet(shares, record["lengths"]), rows if slabs is shares else shares.take(
+            slabs, rows
+        )
+
+
+def _start(slabs: Shares) -> int:
+    """Where this rank's planes start among all the stored modes."""
+    support, before = slabs.support, slice(slabs.own.start[0])
+    return int(lengths_of(support.low[before], support.high[before]).sum())

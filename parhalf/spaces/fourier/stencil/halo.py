@@ -1,0 +1,85 @@
+"""Filling a stencil's halo: with neighbours' rows, and below plane zero with mirror images."""
+
+from __future__ import annotations
+
+import itertools
+import weakref
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from parhalf.arrays import IntArray, Real
+from parhalf.kernels.cache import c_arguments, compiled
+from parhalf.parallel.index_box import IndexBox
+from parhalf.spaces.fourier.stencil.layout import Layout
+
+Rows = tuple[Real, IntArray, IntArray]  # The parts of an array, and the starts and lengths in each.
+
+
+class Halo:
+    """For the two terms of the recurrence, `terms[0]` and `terms[1]`. One message a neighbour.
+
+    MPI takes rows from where they lie and puts them where they belong, which spares two copies.
+    Only mirror images pass through a buffer, on the rank that holds them.
+    """
+
+    def __init__(self, layout: Layout, terms: Real) -> None:
+        self._layout, self._comm = layout, layout.shares.comm
+        self._parts = parts = terms.reshape(4, -1)
+        self.sends: list[tuple[int, MPI.Datatype]] = []
+        self._receives: list[tuple[int, MPI.Datatype]] = []
+        self._mirrors: list[list[Any]] = []
+        self._alive: list[object] = []
+        weakref.finalize(self, _release, self.sends, self._receives)
+        me = self._comm.rank
+        own = layout.shared(me, me)[1]
+        self._mirror(own, parts, layout.segments(own)[0])
+        for peer in set(range(self._comm.size)) - {me}:
+            plain, mirrored = layout.shared(me, peer)
+            counts = layout.segments(-mirrored)[1][::-1]
+            buffer = np.zeros((len(parts), counts.sum()))
+            self._mirror(mirrored, buffer, np.cumsum(counts) - counts)
+            images = buffer, np.zeros(1, np.int64), counts.sum(keepdims=True)
+            self.sends += _message(peer, (parts, *layout.segments(plain)), images)
+            wanted = ((parts, *layout.segments(box)) for box in layout.shared(peer, me))
+            self._receives += _message(peer, *wanted)
+
+    def fill(self) -> None:
+        """Collective."""
+        requests = [self._comm.Irecv([MPI.BOTTOM, 1, rows], peer) for peer, rows in self._receives]
+        for arguments in self._mirrors:
+            compiled("spaces.fourier.stencil.copies.copy_rows")(*arguments)
+        requests += [self._comm.Isend([MPI.BOTTOM, 1, rows], peer) for peer, rows in self.sends]
+        MPI.Request.Waitall(requests)
+
+    def _mirror(self, box: IndexBox, target: Real, starts: IntArray) -> None:
+        """Have the mirror images of the rows that a box reflects copied to those places."""
+        sources, counts = (column[::-1] for column in self._layout.segments(-box))
+        if counts.any():
+            lists = [column[counts > 0] for column in (starts, sources, counts)]
+            sizes = len(lists[0]), len(target), target.shape[1], self._parts.shape[1]
+            self._alive += [target, lists]
+            self._mirrors.append(c_arguments(target, self._parts, *lists, *sizes, True))
+
+
+def _message(peer: int, *pieces: Rows) -> list[tuple[int, MPI.Datatype]]:
+    """The type of those rows, by their addresses, unless they are empty."""
+    types, addresses = [], []
+    for parts, starts, counts in (piece for piece in pieces if piece[2].any()):
+        part = MPI.DOUBLE.Create_hindexed(counts.tolist(), (parts.itemsize * starts).tolist())
+        types.append(part.Create_hvector(len(parts), 1, parts.strides[0]))
+        addresses.append(MPI.Get_address(parts))
+        part.Free()
+    if not types:
+        return []
+    whole = MPI.Datatype.Create_struct([1] * len(types), addresses, types).Commit()
+    for one in types:
+        one.Free()
+    return [(peer, whole)]
+
+
+def _release(*messages: list[tuple[int, MPI.Datatype]]) -> None:
+    if not MPI.Is_finalized():
+        for _, rows in itertools.chain(*messages):
+            rows.Free()

@@ -1,0 +1,194 @@
+"""Where each mode lies in the stencil's arrays, which `stencil.py` describes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parhalf.arrays import IntArray, Real
+from parhalf.kernels.cache import WIDTH, aligned
+from parhalf.parallel.index_box import IndexBox
+from parhalf.spaces.fourier.cost import DEPTH, LANES
+from parhalf.spaces.fourier.series import multiplicity
+from parhalf.spaces.fourier.stencil.shares import Shares
+from parhalf.spaces.fourier.stencil.support import FAR, Table, lengths_of
+
+_CACHE_BYTES = 3 << 20  # For the rows that a tile has in flight: a core's share of the last cache.
+_WASTE = 0.15  # The most that sweeping the halos too may add.
+_TRIP, _CALL = 0.5, 8_000  # What a trip costs: through memory, in sweeps, and to start, in modes.
+
+
+class Layout:
+    """Boxes here are of (plane, row) wavenumbers: those `wanted` by each rank, and those `stored`
+    by this one. Lane k of a stored row lies at its `origins` entry plus k - `first_lane`.
+
+    Rows follow each other with just enough zeros between them for every load of a sweep. Rows
+    without modes share one row of zeros.
+    """
+
+    def __init__(self, shares: Shares, modes: IntArray) -> None:
+        self.shares, support = shares, shares.support
+        self._modes = support.to_slots(modes)
+        rim, *reach = np.abs(self._modes).max(axis=0).tolist()
+        self.reach = reach[::-1]
+        self.first_lane = -int(support.to_slots(np.array(support.cutoff))[0]) - rim
+        spectrum = support.box.along(0, 1 - support.box.stop[0], support.box.stop[0])
+        owned = [self._with_shell(box) for box in shares.boxes]
+        self.depth = self._depth(owned)
+        swept = [self._grown(box, self.depth - 1) & self._grown(spectrum, 1) for box in owned]
+        self.wanted = [self._grown(box, 1) & spectrum for box in swept]
+        self._owned, self._swept = owned[shares.comm.rank], swept[shares.comm.rank]
+        self.stored = self._grown(self._swept, 1)
+
+        low, high = support.window(self.stored)
+        self._low, self._counts = low - self.first_lane, lengths_of(low, high)
+        self._high = high - self.first_lane
+        outer = self._outer_lanes()
+        self._place_rows(*outer)
+        self._index_shell(*outer)
+
+    def allocate(self, arrays: int) -> Real:
+        """Zeroed arrays [array, real or imaginary, place], on cache lines."""
+        return aligned(2 * arrays * self.half).reshape(arrays, 2, self.half)
+
+    def segments(self, box: IndexBox) -> tuple[IntArray, IntArray]:
+        """Where the modes of a box's rows start, and how many they are, as flat lists."""
+        if not box.size:
+            return np.zeros(0, np.int64), np.zeros(0, np.int64)
+        place = box.slices(self.stored)
+        return (self.origins[place] + self._low[place]).ravel(), self._counts[place].ravel()
+
+    def shared(self, holder: int, reader: int) -> tuple[IndexBox, IndexBox]:
+        """The rows that `reader` wants and `holder` has: as they are, and as mirror images."""
+        held, wanted = self.shares.boxes[holder], self.wanted[reader]
+        return held & wanted, -held & wanted.along(0, wanted.start[0], min(wanted.stop[0], 0))
+
+    def offsets(self) -> IntArray:
+        """For each mode m: from a row to that of k - m in the tables, and the same for a lane."""
+        rows = self._modes[:, 2] * self.stored.shape[1] + self._modes[:, 1]
+        return np.ascontiguousarray(-np.column_stack([rows, self._modes[:, 0]]))
+
+    def geometry(self) -> IntArray:
+        """The numbers that `kernel.sweeps` unpacks, and then the wavenumbers of each row."""
+        typical = (self._counts**2).sum() / max(self._counts.sum(), 1) + LANES
+        in_flight = (2.5 * self.depth + 3) * max(self.reach[0], 1) * 16 * typical
+        tile = max(int(_CACHE_BYTES / in_flight), 2 * self.depth * self.reach[1], 1)
+        numbers = [self.half, self.shell_size, len(self._modes), self.first_lane, tile]
+        for axis, own in enumerate(self._owned.slices(self.stored)):
+            size, zero = self.stored.shape[axis], -self.stored.start[axis]
+            numbers += [size, zero, self.reach[axis], own.start, own.stop]
+        rows = self.shares.support.middle(self.stored.indices()[1].ravel())
+        return np.append(numbers, rows[:, ::-1])
+
+    def residuals(self, sums: Real) -> Real:
+        """The squared norms of records of the shell: in all, then past each axis of a box."""
+        if self._weights is not None:
+            return np.square(sums, out=sums) @ self._weights
+        result, once = np.zeros((len(sums), self.shares.support.dim + 1)), self._on_plane_zero
+        result[:, 0] = [2 * (row @ row) - row[:once] @ row[:once] for row in sums]
+        return result
+
+    def _grown(self, box: IndexBox, sweeps: int) -> IndexBox:
+        return box.grown([sweeps * r for r in self.reach])
+
+    def _with_shell(self, box: IndexBox) -> IndexBox:
+        """A rank sweeps the part of the shell that lies beyond its own rows."""
+        whole = self.shares.support.box
+        for axis, r in enumerate(self.reach if box.size else ()):
+            start, stop = box.start[axis], box.stop[axis]
+            start -= r * (axis == 1 and start == whole.start[1])
+            box = box.along(axis, start, stop + r * (stop == whole.stop[axis]))
+        return box
+
+    def _depth(self, owned: list[IndexBox]) -> int:
+        """The sweeps for an exchange that cost the busiest rank least, with those of its halos."""
+        support = self.shares.support
+        whole = support.box.along(0, 1 - support.box.stop[0], support.box.stop[0])
+        sums = np.pad(lengths_of(*support.window(whole)).cumsum(0).cumsum(1), (1, 0))
+
+        def busiest(sweeps: int) -> int:
+            parts = [(self._grown(box, sweeps) & whole).slices(whole) for box in owned if box.size]
+            return max(
+                sums[p.stop, r.stop]
+                - sums[p.start, r.stop]
+                - sums[p.stop, r.start]
+                + sums[p.start, r.start]
+                for p, r in parts
+            )
+
+        own = busiest(0)
+        halos = {d: (busiest(d - 1) - own) / 2 for d in (DEPTH, 6, 3, 2, 1)}
+        costs = {d: h + (_TRIP * own + _CALL) / d for d, h in halos.items() if h <= _WASTE * own}
+        return min(costs, key=costs.__getitem__)
+
+    def _shifts(self) -> list[tuple[tuple[slice, ...], int, int]]:
+        """The stored rows that the swept ones read, with the least and greatest shift of lanes."""
+        lanes: dict[tuple[int, int], list[int]] = {(0, 0): [0]}
+        for lane, row, plane in np.concatenate([self._modes, -self._modes]).tolist():
+            lanes.setdefault((plane, row), []).append(lane)
+        boxes = (
+            IndexBox.of_shape(self._swept.shape, np.add(self._swept.start, k).tolist())
+            for k in lanes
+        )
+        return [
+            (b.slices(self.stored), min(s), max(s))
+            for b, s in zip(boxes, lanes.values(), strict=True)
+        ]
+
+    def _outer_lanes(self) -> tuple[Table, Table]:
+        """For each swept row, the first and last lane that the stencil reaches from a mode."""
+        low, high = (np.full(self._swept.shape, end, np.int32) for end in (FAR, -FAR))
+        for place, least, greatest in self._shifts():
+            np.minimum(low, self._low[place] - greatest, out=low)
+            np.maximum(high, self._high[place] - least, out=high)
+        self._mine = np.zeros(self._swept.shape, bool)
+        self._mine[self._owned.slices(self._swept)] = True
+        idle = (low > high) | ~(self._mine | (self._counts[self._swept.slices(self.stored)] > 0))
+        low[idle], high[idle] = FAR, -FAR
+        return low, high
+
+    def _place_rows(self, low: Table, high: Table) -> None:
+        """Set `origins`, and the length `half` of an array's real or imaginary part."""
+        first, last = self._low.copy(), self._high.copy()  # Of the lanes that are ever loaded.
+        for place, least, greatest in self._shifts():
+            np.minimum(first[place], (low & -WIDTH) + least, out=first[place])
+            np.maximum(last[place], (high | (WIDTH - 1)) + greatest, out=last[place])
+        used = self._counts > 0
+        start, stop = self._low[used].astype(np.int64), self._high[used].astype(np.int64) + 1
+        before, after = start - first[used], last[used] + 1 - stop
+        zero_row = _whole_vectors(max(-int(first.min(initial=0)), 0))
+        # The row of zeros comes first, as if it had no modes.
+        stop, after = np.append(0, stop), np.append(last.max(initial=0) + 1, after)
+        steps = _whole_vectors(stop[:-1] + np.maximum(after[:-1], before) - start)
+        self.origins = np.full(self.stored.shape, zero_row, np.int64)
+        self.origins[used] += np.cumsum(steps)
+        end = int(zero_row + steps.sum() + stop[-1] + after[-1])
+        self.half = -(-end // 512) * 512 + 11 * LANES  # So that the parts share no cache set.
+
+    def _index_shell(self, low: Table, high: Table) -> None:
+        """Set `spans`: each row's swept lanes, its kept ones, and its slot in the shell."""
+        place, busy = self._swept.slices(self.stored), low <= high
+        counts, low, stop = self._counts[place], low * busy, (high + 1) * busy
+        kept = np.where(counts > 0, self._low[place], stop)
+        lengths = 2 * (stop - low - counts) * self._mine
+        starts = np.cumsum(lengths).reshape(lengths.shape) - lengths
+        self.shell_size = int(lengths.sum())
+        self.spans = np.zeros((*self.stored.shape, 5), np.int64)
+        for index, column in enumerate((low, kept, kept + counts, stop)):
+            self.spans[(*place, index)] = column
+        self.spans[(*place, 4)] = np.where(self._mine, starts, -1)
+
+        support, (plane, row) = self.shares.support, np.broadcast_arrays(*self._swept.indices())
+        self._on_plane_zero, self._weights = int(lengths[plane == 0].sum()), None
+        if support.fill == 1:
+            at = np.repeat(np.arange(lengths.size), lengths.ravel())
+            lane = (np.arange(self.shell_size) - starts.ravel()[at]) % (lengths.ravel()[at] // 2)
+            lane += low.ravel()[at]
+            lane += np.where(lane >= kept.ravel()[at], counts.ravel()[at], 0) + self.first_lane
+            modes = np.column_stack([lane, row.ravel()[at], plane.ravel()[at]])
+            past = np.abs(support.from_slots(modes)) > support.cutoff
+            twice = multiplicity(modes[:, 2:])
+            self._weights = np.hstack([twice, twice * past])
+
+
+def _whole_vectors(lanes: IntArray | int) -> IntArray:
+    return np.asarray(-(-lanes // WIDTH) * WIDTH)

@@ -1,0 +1,193 @@
+"""The generator of a velocity with few modes, as a stencil with halo exchange:
+
+    (L psi)_k = sum_m i X_m . (kappa_k - theta kappa_m) psi_(k - m).
+
+The recurrence runs in arrays of its own, with real and imaginary parts apart, and rows as in
+`support.py`. A row is whole on one rank, so halos are whole rows. Around the kept modes lies a
+shell, as thick as the stencil's reach, where the arrays stay zero and the sweep records what L
+sends there. A box of modes is the case in which all rows are equal.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from parhalf.arrays import Complex, IntArray, Real
+from parhalf.kernels.cache import c_arguments, compiled
+from parhalf.spaces.fourier import cost
+from parhalf.spaces.fourier.series import FourierSeries
+from parhalf.spaces.fourier.stencil.amplitudes import Amplitudes
+from parhalf.spaces.fourier.stencil.halo import Halo
+from parhalf.spaces.fourier.stencil.layout import Layout
+from parhalf.spaces.fourier.stencil.shares import Shares
+from parhalf.spaces.fourier.stencil.support import in_slots
+from parhalf.spaces.protocol import Poll, Recurrence, Space
+
+_UNROLLED = 8  # Pairs past which a stencil gains nothing from a kernel of its own.
+_LARGE = 30_000  # IntArray from which such a kernel repays its compiling.
+
+
+class RowSpace(Space, Protocol):
+    """A space of Fourier modes that lie in rows."""
+
+    cutoff: tuple[int, ...]
+    lengths: tuple[float, ...]
+
+    def rows(self, reach: Sequence[int]) -> tuple[Shares, IntArray, int]:
+        """For a stencil of that reach: the rows, where each of this rank's starts in a field, by
+        [plane, row], and a lane's stride."""
+
+    def wavevector(self) -> list[Real]: ...
+
+
+class Stencil:
+    """See `protocol.LinearOperator`. `modes` lists the velocity's wavenumbers in order, with opposites.
+
+    Its kernel leaves out the terms that vanish in all `typical` velocities, until one does not.
+    """
+
+    def __init__(
+        self, space: RowSpace, modes: IntArray, typical: Sequence[Sequence[FourierSeries]] = ()
+    ) -> None:
+        self.space, self._amplitudes = space, Amplitudes(modes, space.lengths)
+        shares, starts, stride = space.rows(np.abs(modes).max(axis=0).tolist())
+        self.layout = layout = Layout(shares, self._amplitudes.modes)
+        self._middle = max(space.dim - 2, 1)
+
+        self._shell_rows = cost.shell_rows(16 * space.stored, 8 * space.sum(layout.shell_size))
+        self._spacing = 2 if self._shell_rows > 200 and space.dim == 1 else 16
+        # The residual through a shell so large that few copies fit is smooth in time.
+        self.span = float(min(max(self._spacing * self._shell_rows, 288), 800))
+        batch = layout.depth * max(min(self._shell_rows // 2, 36) // layout.depth, 1)
+        self._shells = np.zeros((batch, layout.shell_size))
+
+        self._work = layout.allocate(3)  # Two terms of the recurrence, and its sum.
+        self._table = np.zeros((len(self._amplitudes.modes), 3 + self._middle), complex)
+        self.halo = Halo(layout, self._work[:2])
+        places = np.column_stack([starts.ravel(), *layout.segments(shares.own)])
+        places = places[places[:, 2] > 0]
+        self._arrays = [  # In the kernels' order, and kept alive here.
+            *(self._work[2], self._table, layout.offsets(), layout.origins, layout.spans),
+            *(layout.geometry(), places[np.argsort(places[:, 0], kind="stable")]),
+        ]
+        self._fixed = c_arguments(*self._arrays[:-1])
+        self._packing = c_arguments(self._arrays[-1], len(places), stride, layout.half)
+        self._pack, self._unpack = (
+            compiled(f"spaces.fourier.stencil.copies.{n}") for n in ("pack", "unpack")
+        )
+        self._absent = 0
+        self._unrolled = len(self._amplitudes.modes) <= _UNROLLED and space.stored >= _LARGE
+        if self._unrolled and typical:
+            self._absent = functools.reduce(operator.and_, map(self._tabulate, typical))
+
+    def load(self, velocity: Sequence[FourierSeries]) -> None:
+        if self._absent & ~self._tabulate(velocity):
+            self._absent = 0  # One kernel for whatever comes, rather than one after another.
+        self.speed = self._amplitudes.speed(self.layout.shares.support)
+        self._use(len(self._amplitudes.modes) * self._unrolled, self._absent)
+
+    def multiply(self, function: FourierSeries, field: Complex, out: Complex) -> None:
+        """out = pi f field, for a function with the stencil's modes. It unloads the velocity."""
+        self._terms = np.zeros_like(self._table)
+        self._terms[:, 0] = self._amplitudes.of(function)
+        self._use(0, 0)
+        self.apply(field, 1.0, out)
+
+    def compression(self) -> float:
+        return self._amplitudes.compression()
+
+    def nodes(self, span: float) -> int:
+        return min(max(int(span / self._spacing) + 1, 2), self._shell_rows)
+
+    def apply(self, field: Complex, theta: float, out: Complex) -> None:
+        self._run(field, theta, 1.0, np.array([[0.0, 1.0]]), out, lambda: None)
+
+    def residual(self, field: Complex, theta: float) -> Real:
+        itself = np.array([[1.0, 0.0], [1.0, 0.0]])  # FourierSeries that sum to their field.
+        return self.recur(field, theta, 1.0, itself, np.empty_like(field), lambda: None).residuals[
+            0
+        ]
+
+    def recur(
+        self, field: Complex, theta: float, scale: float, weights: Real, out: Complex, poll: Poll
+    ) -> Recurrence:
+        residuals, squares = self._run(field, theta, scale, weights, out, poll)
+        if not np.isfinite(squares):
+            self._work[...] = 0
+        # The last term's norm is a guard only, so plane zero may count twice.
+        totals = np.sqrt(self.space.volume * self.space.sum(np.append(residuals, 2 * squares)))
+        return Recurrence(totals[:-1].reshape(residuals.shape) / abs(scale), float(totals[-1]))
+
+    def _use(self, pairs: int, absent: int) -> None:
+        self._sweeps = compiled("spaces.fourier.stencil.kernel.sweeps", pairs, absent, self._middle)
+
+    def _run(
+        self, field: Complex, theta: float, scale: float, weights: Real, out: Complex, poll: Poll
+    ) -> tuple[Real, float]:
+        """Sum the series into `out`. Return this rank's shares of the squared norms of each sum's
+        residual, times `scale`, and of the last term."""
+        layout, (old, new, total) = self.layout, self._work
+        self._table[...] = scale * self._terms
+        self._table[:, 0] *= theta
+        grouped = _every_third(weights[-1])
+        sums = np.zeros((len(weights) if len(weights) > 1 else 0, layout.shell_size))
+
+        field, squares = np.ascontiguousarray(field), np.zeros(1)
+        self._pack(*c_arguments(field, float(weights[-1, 0]), old, new, total), *self._packing)
+        for first in range(0, len(grouped), len(self._shells)):
+            count = min(len(self._shells), len(grouped) - first)
+            for done in range(0, count, layout.depth):
+                poll()
+                self.halo.fill()
+                levels = min(layout.depth, count - done)
+                moving = c_arguments(old, new, self._shells[done], grouped[first + done], levels)
+                self._sweeps(*moving, *self._fixed)
+                old, new = (new, old) if levels % 2 else (old, new)
+            _add_product(sums, weights[: len(sums), first : first + count], self._shells[:count])
+        residuals, sums = (
+            layout.residuals(sums),
+            sums[:0].copy(),
+        )  # Freed before `out` is first touched.
+        self._unpack(*c_arguments(out, total, new, squares), *self._packing)
+        return residuals, float(squares[0])
+
+    def _tabulate(self, velocity: Sequence[FourierSeries]) -> int:
+        """Make the kernel's table for theta = 1. Return the bits of its terms that vanish."""
+        amplitudes = self._amplitudes
+        amplitudes.load(velocity)
+        slopes = in_slots(amplitudes.slopes) if self.space.dim < 3 else amplitudes.slopes
+        self._terms = np.column_stack([-amplitudes.divergence, slopes[:, ::-1]])
+        if not self._unrolled:
+            return 0
+        zero = np.stack([self._terms.real, self._terms.imag], axis=-1) == 0
+        next_lane = np.all(
+            self.layout.shares.support.to_slots(amplitudes.modes) == [1, 0, 0], axis=1
+        )
+        absent = np.column_stack([zero[:, 0], zero[:, 1:-1].all(axis=1), zero[:, -1], next_lane])
+        return sum(1 << int(bit) for bit in np.flatnonzero(absent))
+
+
+def _every_third(weights: Real) -> Real:
+    """Each sweep's weights for U[n-1], U[n] and U[n+1]: it has all three at hand, so two in three
+    leave the sum alone. U[0] is summed beforehand."""
+    sweeps = len(weights) - 1
+    grouped, rest = np.zeros((sweeps, 3)), sweeps % 3
+    grouped[2::3] = weights[1 : 1 + sweeps - rest].reshape(-1, 3)
+    if rest:
+        grouped[-1, -rest:] = weights[-rest:]
+    return grouped
+
+
+def _add_product(sums: Real, weights: Real, terms: Real) -> None:
+    """sums += weights @ terms, in pieces that stay in the cache."""
+    # Early sums are complete long before the last.
+    active = np.flatnonzero(np.abs(weights).max(axis=1, initial=0.0) > 1e-18)
+    if active.size:
+        sums, weights = sums[active[0] :], weights[active[0] :]
+        for first in range(0, sums.shape[1], 1024):
+            sums[:, first : first + 1024] += weights @ terms[:, first : first + 1024]

@@ -1,1 +1,0 @@
-"""Compiled loops: how they are written, and how their machine code is kept."""

@@ -1,0 +1,1 @@
+"""A box with walls or open ends, in nodal form."""

@@ -1,0 +1,147 @@
+"""A half-density at the start on a product of axes: its norm, and what lies past the open ends."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.parallel.world import together
+from parhalf.problem.fields import Field, Gridded
+from parhalf.sampling.envelope import ALIASING, NOISE, AnalysedField, scattered
+from parhalf.spaces.bases import basis, nodes_for, wavenumber_for
+from parhalf.spaces.nodal.velocity import studied
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+_SPARE = 1 << 20  # Nodes worth spending on an integral, beyond those of the space.
+_MOST_GAUSS = 1025  # And the same along a wall.
+_CHUNK = 1 << 18  # Points for one evaluation, which bounds a formula's temporaries.
+# A survey's wavenumbers for each step of a cutoff. In the middle of an open axis, even nodes are
+# denser than Chebyshev's.
+_SEEN = {"periodic": 1, "wall": 2, "open": 3}
+_OUTSIDE = 1 << 14  # Points past each end.
+_NEAREST, _FAR, _FARTHEST = 1e-5, 4.0, 1e6  # From an end, in lengths.
+
+
+def resolving(
+    function: AnalysedField, modes: Sequence[int], base: Sequence[int], most: int
+) -> list[int]:
+    """Nodes for `base` times the function: at least `modes`, and in all about `most` at most."""
+    axes, bandwidth = function.field.domain.axes, function.envelope.bandwidth
+    counts = [
+        max(b + nodes_for(a, k), n) for a, k, b, n in zip(axes, bandwidth, base, modes, strict=True)
+    ]
+    for j in function.field.domain.having("wall"):
+        counts[j] = min(counts[j], max(_MOST_GAUSS, 2 * modes[j]))
+    while math.prod(counts) > most and counts != list(modes):
+        j = int(np.argmax(np.divide(counts, modes)))
+        counts[j] = max((counts[j] * 7 // 8 - 1) | 1, modes[j])
+    return counts
+
+
+class NodalInitialField:
+    """See `protocol.InitialField`. A space interpolates it."""
+
+    def __init__(
+        self,
+        field: Field,
+        sign: float,
+        time: float,
+        cutoff: Sequence[int],
+        comm: Intracomm | None,
+    ) -> None:
+        self.sign, self.time, self.domain = sign, time, field.domain
+        self.expansion = studied(field, comm, time, time)
+        self._file = field.source.grid if isinstance(field, Gridded) else None
+        modes = [2 * k + 1 for k in cutoff]
+        self._counts = resolving(self.expansion, modes, [1] * len(modes), _SPARE)
+        self._sampled = self._quadrature(comm)
+
+    def norm(self) -> float:
+        """A large estimate of what is not sampled must not make the errors look small."""
+        return math.hypot(self._sampled, min(self._sampling_error(), self._sampled / 10))
+
+    def is_seen(self) -> bool:
+        return self._sampling_error() <= self._sampled / 10
+
+    @functools.cached_property
+    def outside(self) -> float:
+        """From scattered points, graded away from each end, and with a margin."""
+        mass = 0.0
+        for axis in () if self._file else self.domain.having("open"):
+            near = self._beyond(axis, _NEAREST, _FAR / 2)
+            far = self._beyond(axis, _FAR / 2, _FAR)
+            if far > 1e-3 * near:  # It falls slowly, or not at all.
+                far += self._beyond(axis, _FAR, _FARTHEST)
+            mass += near + far
+        return math.sqrt(2 * min(mass, 1e100 * self._sampled**2))
+
+    def unsampled(self, modes: Sequence[int]) -> Real:
+        """An estimate, by axis, of the norm of what that many nodes miss or alias."""
+        envelope = self.expansion.envelope
+        # A rough spectrum goes on past the survey; its last octaves stand for the rest.
+        ends = np.where(envelope.rough, np.array(envelope.bandwidth) // 4, envelope.bandwidth)
+        tails = [
+            envelope.tail_rms(j, min(ends[j], wavenumber_for(axis, modes[j] - 1)))
+            for j, axis in enumerate(self.domain.axes)
+        ]
+        return ALIASING * math.sqrt(self.domain.volume) * np.array(tails)
+
+    def unseen(self, cutoff: Sequence[int]) -> Real:
+        envelope, axes = self.expansion.envelope, self.domain.axes
+        seen = [k * _SEEN[axis.boundary] for axis, k in zip(axes, cutoff, strict=True)]
+        tails = [(envelope.tail(j, k), envelope.tail_rms(j, k)) for j, k in enumerate(seen)]
+        return 2 * np.sum(tails, axis=0) / self.expansion.largest
+
+    def round_off(self) -> tuple[float, float]:
+        return (
+            (max(8 * self._file.epsilon, NOISE), self._file.quantum) if self._file else (NOISE, 0)
+        )
+
+    def decays_slowly(self, depth: float) -> bool:
+        return any(self.expansion.envelope.rough)
+
+    def cutoff_for(self, error: float, cutoff: Sequence[int]) -> tuple[int, ...]:
+        errors = self.unsampled([2 * k + 1 for k in cutoff]) / ALIASING
+        envelope = self.expansion.envelope
+        degrees = envelope.wavenumbers_for(error / (self.norm() or 1.0))
+        narrow = degrees // [_SEEN[boundary] for boundary in self.domain.boundaries]
+        return tuple(np.maximum(envelope.cutoff_for(errors / error, cutoff), narrow).tolist())
+
+    def _sampling_error(self) -> float:
+        """The norm of what is too fine for the quadrature to meet at all."""
+        return math.hypot(*self.unsampled([2 * n for n in self._counts])) / ALIASING
+
+    def _quadrature(self, comm: Intracomm | None) -> float:
+        bases, total = [*map(basis, self.domain.axes, self._counts)], 0.0
+        ranks, rank = (comm.size, comm.rank) if comm else (1, 0)
+        pieces = min(max(math.prod(self._counts) // _CHUNK, ranks), self._counts[0])
+        with together(comm):
+            for rows in np.array_split(np.arange(self._counts[0]), pieces)[rank::ranks]:
+                grid = np.ix_(bases[0].nodes[rows], *(b.nodes for b in bases[1:]))
+                squares = self.expansion.field(grid, self.time) ** 2
+                for other in bases[:0:-1]:
+                    squares = squares @ other.roots**2
+                total += float(squares @ bases[0].roots[rows] ** 2)
+        return math.sqrt(comm.allreduce(total) if comm else total)
+
+    def _beyond(self, axis: int, nearest: float, farthest: float) -> float:
+        """The mass between two distances past the ends of an axis."""
+        lengths, folds = np.c_[list(self.domain.lengths)], math.log(farthest / nearest)
+        turns, mass = scattered(_OUTSIDE, [1.0] * self.domain.dim), 0.0
+        distance = nearest * np.exp(folds * turns[axis])
+        others = [j for j in self.domain.having("open") if j != axis]
+        wide = turns.copy()
+        wide[others] = 3 * turns[others] - 1  # For the corners, past two ends at once.
+        corner = np.any((wide < 0) | (wide > 1), axis=0) * 3.0 ** len(others)
+        for points, weights in [(turns, 1.0), *[(wide, corner)] * bool(others)]:
+            for points[axis] in (-distance, 1 + distance):
+                values = self.expansion.field.anywhere(list(points * lengths), self.time)
+                mass += float(np.mean(weights * distance * np.minimum(np.abs(values), 1e140) ** 2))
+        return mass * folds * self.domain.volume

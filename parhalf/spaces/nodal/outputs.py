@@ -1,0 +1,141 @@
+"""Marginals, averages and values of nodal fields. They are exact for the interpolant.
+
+The nodes integrate a square exactly, so a dropped axis is a plain sum. All is collective.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.parallel.block import Block
+from parhalf.parallel.index_box import share_of
+from parhalf.parallel.world import together
+from parhalf.problem.features import sampling_error
+from parhalf.sampling.envelope import MISMATCH, AnalysedField
+from parhalf.spaces.bases import basis, nodes_for
+from parhalf.spaces.nodal.initial import resolving
+from parhalf.spaces.protocol import Signs
+
+if TYPE_CHECKING:
+    from parhalf.spaces.nodal.space import NodalSpace
+
+_CHUNK = 1 << 19  # Values at a time.
+_SPARE = 1 << 21  # Nodes worth spending on an average, if the space has fewer.
+# For each kept axis: how many values a line gets, and the map from (array, axis, that count).
+Maps = Mapping[int, tuple[int, Callable[[Real, int, int], Real]]]
+
+
+def marginal(
+    space: NodalSpace, fields: Real, signs: Signs, kept: Sequence[int], points: Sequence[int]
+) -> Block:
+    return _reduced(space, fields, signs, {j: (points[j], space.bases[j].on_lattice) for j in kept})
+
+
+def at_nodes(
+    space: NodalSpace, fields: Real, signs: Signs, kept: Sequence[int], counts: Sequence[int]
+) -> Block:
+    """A marginal at the nodes of bases with those counts."""
+    block = _reduced(space, fields, signs, {j: (counts[j], space.bases[j].resized) for j in kept})
+    for j, index in zip(kept, block.box.indices(), strict=True):
+        roots = basis(space.domain.axes[j], counts[j]).roots[index]
+        block = Block(block.shape, block.box, block.data / (roots**2 if signs else roots))
+    return block
+
+
+def average(
+    space: NodalSpace, fields: Real, signs: Signs, function: AnalysedField, time: float
+) -> tuple[float, float]:
+    """By quadrature on the marginal that it needs, with enough nodes for the product."""
+    field, axes = function.field, space.domain.axes
+    if not field.steady:
+        function.look(time)
+    kept = [j for j in range(space.dim) if field.varies_along(j)] or [0]
+    modes = [n if j in kept else 1 for j, n in enumerate(space.modes)]
+    counts = resolving(function, modes, modes, max(_SPARE, 2 * math.prod(modes)))
+    block = _reduced(space, fields, signs, {j: (counts[j], space.bases[j].resized) for j in kept})
+
+    wanted = [
+        n + nodes_for(a, k)
+        for n, a, k in zip(modes, axes, function.envelope.bandwidth, strict=True)
+    ]
+    bases, sums = [*map(basis, axes, counts)], np.zeros(3)
+    with together(space.comm):
+        if block.box.size:
+            places = dict(zip(kept, block.box.indices(), strict=True))
+            grid = [line.nodes[places.get(j, 0)] for j, line in enumerate(bases)]
+            masses = block.data * (
+                1 if signs else math.prod(bases[j].roots[places[j]] for j in kept)
+            )
+            sums[:2] = np.sum(masses * field(grid, time)), np.abs(masses).sum()
+            if counts != wanted or any(function.envelope.rough):
+                sides = [line.roots.max() ** 2 for line in bases]
+                errors = np.minimum(sampling_error(field, grid, sides, time), 2 * function.size)
+                sums[2] = np.sum(np.abs(masses) * errors)
+    value, size, aliasing = space.sum(sums).tolist()
+    return value, aliasing if aliasing > MISMATCH * function.size * size else 0.0
+
+
+def at(space: NodalSpace, field: Real, points: Real) -> Real:
+    values, own = np.zeros(points.shape[1]), space.box.slices()
+    chunk = max(_CHUNK // max(*space.modes, math.prod(field.shape[1:])), 1)
+    for first in range(0, len(values) if field.size else 0, chunk):
+        part = slice(first, first + chunk)
+        lines = [
+            line.at(x[part])[:, s] for line, x, s in zip(space.bases, points, own, strict=True)
+        ]
+        partial = lines[0] @ field.reshape(len(field), -1)
+        for line in lines[1:]:
+            partial = (line[:, None] @ partial.reshape(*line.shape, -1))[:, 0]
+        values[part] = partial[:, 0]
+    return np.asarray(space.sum(values))
+
+
+def _reduced(space: NodalSpace, fields: Real, signs: Signs, maps: Maps) -> Block:
+    """The signed sum of squares, or else the first field, with those axes mapped and the others
+    integrated out."""
+    order = sorted(maps, key=lambda j: maps[j][0] / space.modes[j])  # Shrink it first.
+    if len(maps) < space.dim:
+        return Block.on_root(space.sum(_partial_sum(space, fields, signs, maps, order)), space.comm)
+    total = np.zeros(())
+    for sign, field in zip(signs or [1.0], fields, strict=False):
+        block = space.block(field)
+        for j in order:
+            count, line = maps[j]
+            block = block.mapped(j, count, functools.partial(_call, line, j, count), space.comm)
+        total = total + (sign * block.data**2 if signs else block.data)
+    return Block(block.shape, block.box, total)
+
+
+def _partial_sum(
+    space: NodalSpace, fields: Real, signs: Signs, maps: Maps, order: Sequence[int]
+) -> Real:
+    """Over this rank's share of the dropped axes' nodes, a few at a time."""
+    kept, dropped = sorted(maps), [j for j in range(space.dim) if j not in maps]
+    box = share_of(space.modes, dropped, space.comm.rank, space.comm.size)
+    total = np.zeros([maps[j][0] for j in kept])
+    chunk = max(_CHUNK // math.prod(max(maps[j][0], space.modes[j]) for j in kept), 1)
+    for sign, field in zip(signs or [1.0], fields, strict=False):
+        share = space.block(field).moved(box, space.comm).data
+        if not box.size:
+            continue
+        if not signs:
+            for j in dropped:
+                roots = space.bases[j].roots[box.indices()[j]]
+                share = (share * roots).sum(axis=j, keepdims=True)
+        slices = share.transpose(*dropped, *kept).reshape(-1, *(space.modes[j] for j in kept))
+        for first in range(0, len(slices), chunk):
+            values = slices[first : first + chunk]
+            for j in order:
+                values = maps[j][1](values, 1 + kept.index(j), maps[j][0])
+            total += sign * np.einsum("i...,i...->...", values, values) if signs else values[0]
+    return total
+
+
+def _call(line: Callable[[Real, int, int], Real], axis: int, count: int, values: Real) -> Real:
+    return line(values, axis, count)

@@ -1,0 +1,282 @@
+"""Fields at the nodes of a product of axes, distributed in pencils."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from mpi4py import MPI
+
+from parhalf.adapt.growth import resized
+from parhalf.arrays import Real, real_dot
+from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.parallel.block import Block
+from parhalf.parallel.index_box import IndexBox
+from parhalf.parallel.mesh import describe_mesh
+from parhalf.parallel.pencils import make_pencil, make_transfer, subcomms_of
+from parhalf.parallel.world import together
+from parhalf.problem.domain import Domain
+from parhalf.problem.fields import Analytic
+from parhalf.sampling.envelope import NOISE, AnalysedField
+from parhalf.spaces.bases import basis, nodes_for
+from parhalf.spaces.nodal import cost, outputs
+from parhalf.spaces.nodal.initial import NodalInitialField
+from parhalf.spaces.nodal.velocity import NodalVelocity
+from parhalf.spaces.protocol import Record, Signs
+from parhalf.spaces.statistics import of_field
+
+if TYPE_CHECKING:
+    from parhalf.spaces.nodal.generator import NodalGenerator
+
+MARGIN = 1.25  # On an error that is measured by quadrature.
+
+
+@dataclass(frozen=True)
+class Transpose:
+    """The nodes that a rank holds once a split axis is made whole, and the way there and back."""
+
+    box: IndexBox
+    transfer: Any
+
+    def forward(self, field: Real) -> Real:
+        transposed = np.empty(self.box.shape)
+        self.transfer.forward(np.ascontiguousarray(field)[None], transposed[None])
+        return transposed
+
+    def backward(self, transposed: Real, shape: tuple[int, ...]) -> Real:
+        field = np.empty(shape)
+        self.transfer.backward(transposed[None], field[None])
+        return field
+
+
+class NodalSpace:
+    """The product of the axes' bases. See `protocol.Grid`.
+
+    A field is the array of its values on this rank's `box` of nodes, each times the root of its
+    weight. The first two axes are split over the mesh, and the last is whole. An idle rank has an
+    empty box.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        modes: Sequence[int],
+        comm: MPI.Intracomm,
+        mesh: tuple[int, ...] | None = None,
+    ) -> None:
+        self.domain, self.modes, self.comm = domain, tuple(map(int, modes)), comm
+        self.dim, self.volume, self.stored = domain.dim, domain.volume, math.prod(self.modes)
+        self.cutoff = tuple(count // 2 for count in self.modes)
+        self.bases = [*map(basis, domain.axes, self.modes)]
+        self.mesh = cost.choose_mesh(self.modes, comm.size) if mesh is None else mesh
+        self.split = [axis for axis, ranks in enumerate(self.mesh) if ranks > 1]
+        self.box, self._pencil = IndexBox.of_shape((0,) * self.dim), None
+        if subcomms := subcomms_of(comm, self.mesh):
+            whole = [subcomms[0]] * (self.dim - len(self.mesh))
+            self._pencil = make_pencil([*subcomms[1:], *whole], self.modes, self.dim - 1)
+            self.box = _box_of(self._pencil)
+
+    @functools.cached_property
+    def transposes(self) -> dict[int, Transpose]:
+        """For each axis that is split."""
+        transposes = {}
+        for axis in self.split:
+            if self._pencil:
+                transposed = self._pencil.pencil(axis + 1)
+                transposes[axis] = Transpose(
+                    _box_of(transposed), make_transfer(self, self._pencil, transposed, float)
+                )
+        return transposes
+
+    def whole_along(self, axis: int) -> IndexBox:
+        """The nodes that this rank holds while that axis is whole."""
+        return self.transposes[axis].box if axis in self.transposes else self.box
+
+    def with_cutoff(self, cutoff: Sequence[int]) -> NodalSpace:
+        return NodalSpace(self.domain, resized(self.modes, cutoff), self.comm)
+
+    def finer(self, axis: int, margin: int) -> NodalSpace:
+        """With that many more nodes along one axis, on the same mesh."""
+        modes = [n + margin * (j == axis) for j, n in enumerate(self.modes)]
+        return NodalSpace(self.domain, modes, self.comm, self.mesh)
+
+    def offsets(self, box: IndexBox) -> tuple[Real, ...]:
+        """Of some nodes, shaped to broadcast."""
+        return tuple(b.nodes[index] for b, index in zip(self.bases, box.indices(), strict=True))
+
+    def block(self, field: Real) -> Block:
+        return Block(self.modes, self.box, field)
+
+    def zeros(self, *leading: int) -> Real:
+        return np.zeros((*leading, *self.box.shape))
+
+    def constant(self, value: float) -> Real:
+        roots = (b.roots[index] for b, index in zip(self.bases, self.box.indices(), strict=True))
+        return np.asarray(math.prod(roots, start=np.float64(value)))
+
+    def generic(self) -> Real:
+        weights = np.sqrt([2.0, 3.0, 5.0, 7.0, 11.0, 13.0])
+        label = sum(weight * k for weight, k in zip(weights, self.box.indices(), strict=False))
+        return np.cos(40 * (label + 0.3) ** 2)
+
+    def sum(self, local: Any) -> Any:
+        total = np.array(local, order="C")
+        self.comm.Allreduce(MPI.IN_PLACE, total)
+        return total[()]
+
+    def inner(self, a: Real, b: Real) -> float:
+        return float(self.sum(real_dot(a, b)))
+
+    def norm(self, field: Real) -> float:
+        return math.sqrt(self.inner(field, field))
+
+    def integral(self, field: Real) -> float:
+        return self.inner(field, self.constant(1.0))
+
+    def square(self, field: Real) -> Real:
+        return field**2 / self.constant(1.0)
+
+    def make_real(self, field: Real) -> None:
+        """Nodal values are real as they stand."""
+
+    def values(self, function: Analytic, time: float) -> Real:
+        """At this rank's nodes, without the weights."""
+        with together(self.comm):
+            values = function(self.offsets(self.box), time) if self.box.size else self.zeros()
+        return values
+
+    def interpolant(self, function: Analytic, time: float) -> Real:
+        field = self.constant(1.0)
+        return np.multiply(field, self.values(function, time), out=field)
+
+    def multiplier(self, function: AnalysedField, time: float) -> Callable[[Real], Real]:
+        return functools.partial(np.multiply, self.values(function.field, time))
+
+    def take(self, source: NodalSpace, field: Real) -> Real:
+        """The projection of another space's field. It may share that one's memory."""
+        block = source.block(field)
+        for j in np.argsort(np.divide(self.modes, source.modes), kind="stable").tolist():
+            if (count := self.modes[j]) != source.modes[j]:
+                resize = functools.partial(source.bases[j].resized, axis=j, count=count)
+                block = block.mapped(j, count, resize, self.comm)
+        return block.moved(self.box, self.comm).data
+
+    def adopt(self, source: NodalSpace, fields: Real) -> tuple[Real, list[float]]:
+        rows, lost = self.zeros(len(fields)), [0.0] * len(fields)
+        for index, field in enumerate(fields):
+            rows[index] = self.take(source, field)
+            if np.less(self.modes, source.modes).any():
+                lost[index] = source.norm(source.take(self, rows[index]) - field)
+        return rows, lost
+
+    def misses(
+        self, field: Real, exact: Callable[[NodalSpace], Real], margins: Sequence[int]
+    ) -> Real:
+        """By axis, a field's distance from what `exact` gives with more nodes along that axis."""
+        errors = np.zeros(self.dim)
+        for axis in np.flatnonzero(margins).tolist():
+            finer = self.finer(axis, margins[axis])
+            errors[axis] = MARGIN * finer.norm(exact(finer) - finer.take(self, field))
+        return errors
+
+    def interpolation(self, root: NodalInitialField) -> tuple[Real, Real]:
+        """A root's interpolant, and its L2 error: in all, with the open ends', then by axis."""
+        function, margins = root.expansion.field, []
+        for axis, n, k in zip(
+            self.domain.axes, self.modes, root.expansion.envelope.bandwidth, strict=True
+        ):
+            least = n // 16 * 2 + 2 if axis.boundary == "open" else 0
+            margins.append(
+                int(np.clip((nodes_for(axis, k) + 2 - n) // 2 * 2, least, n // 2 * 2 + 2))
+            )
+        field = self.interpolant(function, root.time)
+        errors = self.misses(field, lambda finer: finer.interpolant(function, root.time), margins)
+        errors += root.unsampled(np.add(self.modes, margins).tolist())
+        edges = np.concatenate([np.zeros(0), *(field[place].ravel() for _, place in self.ends())])
+        ends = 2 * self.norm(edges) + root.outside
+        return field, np.append(errors.sum() + ends + NOISE * root.norm(), errors)
+
+    def project(self, roots: Sequence[NodalInitialField]) -> tuple[Real, Real]:
+        rows, errors = self.zeros(len(roots)), np.zeros(len(roots))
+        for index, root in enumerate(roots):
+            rows[index], (errors[index], *_) = self.interpolation(root)
+        return rows, errors
+
+    def ends(self) -> list[tuple[int, tuple[slice, ...]]]:
+        """This rank's parts of the last layers of nodes at the open ends, each with its axis."""
+        layers = (
+            (j, self.box & self.box.along(j, n, n + 1))
+            for j in self.domain.having("open")
+            for n in {0, self.modes[j] - 1}
+        )
+        return [(j, layer.slices(self.box)) for j, layer in layers if layer.size]
+
+    def slopes(self, field: Real) -> Real:
+        """The norm of the derivative along each axis."""
+        squares = []
+        for j, line in enumerate(self.bases):
+            differentiate = functools.partial(line.differentiate, axis=j)
+            slope = self.block(field).mapped(j, line.count, differentiate, self.comm).data
+            squares.append(real_dot(slope, slope))
+        return np.sqrt(self.sum(squares))
+
+    def spectra(self, fields: Real) -> list[Real]:
+        spectra = [np.zeros(k + 1) for k in self.cutoff]
+        for field in fields if self.box.size else ():
+            for j, line in enumerate(self.bases):
+                whole = self.transposes[j].forward(field) if j in self.transposes else field
+                spectra[j] += line.spectrum(whole, j).reshape(-1, len(spectra[j])).sum(axis=0)
+        return [self.sum(spectrum) for spectrum in spectra]
+
+    def describe(self, velocity: NodalVelocity) -> str:
+        modes, mesh = " x ".join(map(str, self.modes)), describe_mesh(self.mesh, self.comm.size)
+        return f"{modes} nodes, {velocity.apply_cost(self.cutoff).description}, process mesh {mesh}"
+
+    def generator(self, velocity: NodalVelocity) -> NodalGenerator:
+        from parhalf.spaces.nodal.generator import NodalGenerator
+
+        return NodalGenerator(self, velocity)
+
+    def at(self, field: Real, points: Real) -> Real:
+        return outputs.at(self, field, points)
+
+    def marginal(
+        self, fields: Real, signs: Signs, kept: Sequence[int], points: Sequence[int]
+    ) -> Block:
+        return outputs.marginal(self, fields, signs, kept, points)
+
+    def average(
+        self, fields: Real, signs: Signs, function: AnalysedField, time: float
+    ) -> tuple[float, float]:
+        return outputs.average(self, fields, signs, function, time)
+
+    def statistics(
+        self, fields: Real, signs: Signs, domain: Domain, names: Collection[str]
+    ) -> dict[str, Any]:
+        return of_field(
+            self, fields, signs, domain, names, functools.partial(outputs.at_nodes, self)
+        )
+
+    def save(self, fields: Real) -> tuple[Record, dict[str, Block]]:
+        box = IndexBox.of_shape(fields.shape, (0, *self.box.start))
+        record = {"modes": self.modes, "lengths": self.domain.lengths}
+        return record, {"": Block((len(fields), *self.modes), box, fields)}
+
+    @staticmethod
+    def load(
+        checkpoint: Checkpoint, name: str, domain: Domain, comm: MPI.Intracomm
+    ) -> tuple[NodalSpace, Real]:
+        space = NodalSpace(domain, checkpoint.record[name]["modes"], comm)
+        fields = space.zeros(len(checkpoint.record[name]["time_errors"]))
+        with together(comm):
+            if fields.size:
+                checkpoint.read_into(fields, name, (slice(None), *space.box.slices()))
+        return space, fields
+
+
+def _box_of(pencil: Any) -> IndexBox:
+    return IndexBox.of_shape(pencil.subshape[1:], pencil.substart[1:])

@@ -1,0 +1,203 @@
+"""A field in files, on a product of axes.
+
+Its interpolant is trigonometric along a periodic axis, a quintic spline along any other, and linear
+in time. On a product of coordinates it reads only the samples that matter there.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.interpolate import NdBSpline, make_interp_spline
+
+from parhalf.arrays import Real
+from parhalf.parallel.index_box import IndexBox, share_of
+from parhalf.parallel.world import together
+from parhalf.problem.domain import Axis
+from parhalf.problem.fields import Analytic, Gridded
+from parhalf.sampling.envelope import NOISE, AnalysedField, Envelope
+from parhalf.spaces.bases import along
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+_DEGREE = 5
+_NEGLIGIBLE = 1e-17  # A sample's weight in a spline, some 45 cells away.
+_KEPT, _KEPT_VALUES = 16, 1 << 21  # Snapshots on grids, and the most values in one.
+_LINES = 64  # Along each axis, whose spectra stand for all.
+_RIM = 0.01  # Of an axis: how far past an open end a scalar keeps its last value.
+_WRAP = 48  # Samples on either side, that make a spline as good as periodic.
+
+
+def _spline(offsets: Real, values: Real, axis: int = 0) -> Any:
+    return make_interp_spline(offsets, values, min(_DEGREE, len(offsets) - 1), axis=axis)
+
+
+class Interpolant:
+    """A callable of the offsets and the time. A velocity loses its part through the walls, by a
+    term that is linear between them. Past an open end it keeps its last value."""
+
+    def __init__(self, field: Gridded) -> None:
+        self.field, self.grid, self.axes = field, field.source.grid, field.domain.axes
+        direction = field.source.direction
+        self.wall = direction if direction in field.domain.slip_walls else None
+        self._on_grids: dict[tuple[int, tuple[bytes, ...]], Real] = {}
+        self._splines: dict[int, NdBSpline] = {}
+        self._matrices: dict[tuple[int, bytes], tuple[Real, slice]] = {}
+
+    def __call__(self, *arguments: Any) -> Real:
+        *points, time = arguments
+        inside = [
+            a.inside(x) if a.periodic else np.clip(x, 0, a.length)
+            for a, x in zip(self.axes, points, strict=True)
+        ]
+        product = len(points) > 1 and all(
+            np.ndim(x) == len(points) and x.size == x.shape[j] for j, x in enumerate(inside)
+        )
+        evaluate = self._on_grid if product else self._scattered
+        index, weight = self.grid.bracket(time)
+        values = evaluate(index, inside)
+        values = values + weight * (evaluate(index + 1, inside) - values) if weight else values
+        for j in self.field.domain.having("open") if self.field.source.direction is None else ():
+            if np.any(beyond := np.abs(points[j] - inside[j]) > _RIM * self.axes[j].length):
+                values = np.where(beyond, np.nan, values)
+        return values
+
+    def samples(self, snapshot: int, block: Sequence[slice]) -> Real:
+        values, pointwise = self.grid.read(snapshot, block), self.field.pointwise
+        offsets = np.ix_(*(x[part] for x, part in zip(self.grid.offsets, block, strict=True)))
+        return pointwise(values, offsets) if pointwise else values
+
+    def at_walls(self, values: Real, axis: int) -> Real:
+        """Of whole lines between the walls, which run along that axis of the array."""
+        assert self.wall is not None
+        return _spline(self.grid.offsets[self.wall], values, axis)([0, self.axes[self.wall].length])
+
+    def _tangent(self, values: Real, axis: int) -> Real:
+        assert self.wall is not None
+        rising = self.grid.offsets[self.wall] / self.axes[self.wall].length
+        return values - along(np.c_[1 - rising, rising], self.at_walls(values, axis), axis)
+
+    def _weights(self, j: int, targets: bytes) -> tuple[Real, slice]:
+        """From the samples along an axis to some offsets: the matrix, and the samples it needs."""
+        x, offsets = np.frombuffer(targets), self.grid.offsets[j]
+        if self.axes[j].periodic:
+            turns, count = np.subtract.outer(x, offsets) / self.axes[j].length, len(offsets)
+            turns -= np.round(turns)
+            kernel = np.sinc(count * turns) / np.sinc(turns)
+            return kernel * (1 if count % 2 else np.cos(np.pi * turns)), slice(None)
+        units = np.eye(len(offsets))
+        matrix = _spline(offsets, self._tangent(units, 0) if j == self.wall else units)(x)
+        needed = np.flatnonzero(np.abs(matrix).max(axis=0) > _NEGLIGIBLE)
+        part = slice(int(needed[0]), int(needed[-1]) + 1) if needed.size else slice(1)
+        return matrix[:, part].copy(), part
+
+    def _on_grid(self, snapshot: int, points: Sequence[Real]) -> Real:
+        key = snapshot, tuple(np.asarray(x, float).tobytes() for x in points)
+        if key in self._on_grids:
+            return self._on_grids[key]
+        self._matrices = dict([*self._matrices.items()][-_KEPT:])
+        for line in set(enumerate(key[1])) - self._matrices.keys():
+            self._matrices[line] = self._weights(*line)
+        matrices, block = zip(*(self._matrices[line] for line in enumerate(key[1])), strict=True)
+        values = self.samples(snapshot, block)
+        for j in np.argsort([len(m) / m.shape[1] for m in matrices], kind="stable").tolist():
+            values = along(matrices[j], values, j)
+        near = [(k, v) for k, v in self._on_grids.items() if abs(k[0] - snapshot) <= 1]
+        self._on_grids = dict(near[-_KEPT:]) | (
+            {key: values} if values.size <= _KEPT_VALUES else {}
+        )
+        return values
+
+    def _scattered(self, snapshot: int, points: Sequence[Real]) -> Real:
+        """This reads a whole snapshot. A spline through finer samples stands in for the waves."""
+        if snapshot not in self._splines:
+            values, knots = self.samples(snapshot, [slice(None)] * len(points)), list[Real]()
+            degrees: list[int] = []
+            values = values if self.wall is None else self._tangent(values, self.wall)
+            for j, (axis, offsets) in enumerate(zip(self.axes, self.grid.offsets, strict=True)):
+                spline = _spline(*_unrolled(axis, offsets, values, j), j)
+                values = np.moveaxis(spline.c, 0, j)
+                knots, degrees = [*knots, spline.t], [*degrees, spline.k]
+            self._splines = {n: s for n, s in self._splines.items() if abs(n - snapshot) == 1}
+            self._splines[snapshot] = NdBSpline(tuple(knots), values, tuple(degrees))
+        return self._splines[snapshot](np.stack(np.broadcast_arrays(*points), axis=-1))
+
+
+def _unrolled(axis: Axis, offsets: Real, values: Real, j: int) -> tuple[Real, Real]:
+    if not axis.periodic:
+        return offsets, values
+    count = max(2 * len(offsets), min(8 * len(offsets), 256))
+    steps = np.arange(-_WRAP, count + _WRAP) - math.ceil(offsets[0] / axis.length * count)
+    waves = np.fft.rfft(values, axis=j, norm="forward")
+    np.moveaxis(waves, j, 0)[-1] /= 2 - len(offsets) % 2  # +K and -K share a Nyquist mode.
+    finer = np.fft.irfft(waves, count, j, norm="forward")
+    return offsets[0] + steps * axis.length / count, finer.take(steps, j, mode="wrap")
+
+
+class SplinedField(AnalysedField):
+    """It checks every snapshot between two times. `crossing` is the largest speed through a wall
+    that they have. Collective, as `look` is."""
+
+    def __init__(self, field: Gridded, comm: Intracomm | None, start: float, end: float) -> None:
+        self._comm, self._seen = comm, set[int]()
+        with together(comm):
+            self._interpolant, self.grid = Interpolant(field), field.source.grid
+        self.field = Analytic(field.key, self._interpolant, field.domain, field.steady)
+        self.knots = () if self.grid.times is None else tuple(self.grid.times.tolist())
+        self.envelope, self.size, self.crossing = Envelope((np.zeros(1),) * self.grid.dim), 0.0, 0.0
+        self._scan(self.grid.in_use(start, end))
+
+    def look(self, time: float, through: Real | None = None) -> None:
+        self._scan(self.grid.in_use(time, time))
+
+    def at(self, points: Iterable[Real], time: float) -> Real:
+        axes = zip(self.field.domain.axes, points, strict=True)
+        return self.field([x if a.periodic else np.clip(x, 0, a.length) for a, x in axes], time)
+
+    def tail_slope(self, axis: int, cutoff: int, along: int) -> float:
+        """No wave in it is much shorter than two of its cells."""
+        cell = np.diff(self.grid.offsets[along]).min(initial=self.field.lengths[along])
+        return np.pi / cell * self.envelope.tail(axis, cutoff)
+
+    def _scan(self, snapshots: range) -> None:
+        comm, interpolant, wall = self._comm, self._interpolant, self._interpolant.wall
+        ranks, axes = (comm.rank, comm.size) if comm else (0, 1), range(self.grid.dim)
+        shares = [share_of(self.grid.points, set(axes) - {j}, *ranks) for j in axes]
+        envelope, size, crossing = self.envelope, self.size, self.crossing
+        with together(comm):
+            for snapshot in sorted(set(snapshots) - self._seen):
+                values = interpolant.samples(
+                    snapshot, shares[-1 if wall is None else wall].slices()
+                )
+                size = max(size, np.abs(values).max(initial=0.0))
+                if wall is not None and values.size:
+                    crossing = max(crossing, np.abs(interpolant.at_walls(values, wall)).max())
+                envelope |= Envelope(tuple(self._amplitudes(snapshot, j, shares[j]) for j in axes))
+        self._seen.update(snapshots)
+        found = [(envelope, size, crossing)]
+        envelopes, sizes, crossings = zip(*(comm.allgather(*found) if comm else found), strict=True)
+        self.size, self.crossing = float(max(sizes)), float(max(crossings))
+        self.envelope = Envelope.above(
+            NOISE * self.size, functools.reduce(Envelope.__or__, envelopes).amplitudes
+        )
+
+    def _amplitudes(self, snapshot: int, axis: int, share: IndexBox) -> Real:
+        """On the lines along an axis that are looked at, and lie in this rank's share."""
+        most, block = max(round(_LINES ** (1 / max(self.grid.dim - 1, 1))), 2), []
+        for j, (count, own) in enumerate(zip(self.grid.points, share.slices(), strict=True)):
+            stride = 1 if j == axis else -(-count // most)
+            block.append(slice(own.start + (snapshot - own.start) % stride, own.stop, stride))
+        lines = np.moveaxis(self._interpolant.samples(snapshot, block), axis, 0)
+        if not lines.size:
+            return np.zeros(1)
+        line, lines = self.field.domain.axes[axis], lines.reshape(len(lines), -1)
+        if not line.periodic:
+            half = line.around(np.zeros(()), np.linspace(0, 0.5, 4 * len(lines) + 1))
+            lines = _spline(self.grid.offsets[axis], lines)(half)
+            lines = np.concatenate([lines, lines[-2:0:-1]])
+        return 2 * np.abs(np.fft.rfft(lines, axis=0, norm="forward")).max(axis=1)

@@ -1,1 +1,0 @@
-"""A product of periodic, walled and open axes, with a field held at its nodes."""

@@ -1,1 +1,0 @@
-"""PETSc TS with the Chebyshev exponential and the Magnus step."""

@@ -1,0 +1,157 @@
+"""Trajectories from the fringe of a density, which tell whether it will reach an open end.
+
+The error bound counts what does, whatever they find. They name the end, the time and a better box.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.errors import ParhalfError
+from parhalf.io.case.case import Case
+from parhalf.problem.domain import Domain
+from parhalf.problem.features import feature_points
+from parhalf.problem.fields import Field
+from parhalf.spaces import kinds
+from parhalf.trajectories.characteristics import FAR, Trajectories
+from parhalf.trajectories.cloud import cloud
+
+if TYPE_CHECKING:
+    from parhalf.integrate.state import State
+
+FAINT = 1e-10  # Of the peak: where a density counts as ended, unless a tolerance says otherwise.
+WRAPS = (
+    "What crosses an open end comes back at the other, where it does not belong. The error bound "
+    "counts it."
+)
+_SAFER = 1e-3  # A factor on that level, for the box to advise.
+_SCOUTS = 3072
+_AFTERWARDS = 20_000  # Looks at the scouts once one is out, which may be a stiff place.
+
+
+@dataclass(frozen=True)
+class OutflowCheck:
+    """Points (axis, point), and the density at each over its peak. Those above `level` count."""
+
+    points: Real
+    levels: Real
+    level: float
+
+    @staticmethod
+    def of_case(case: Case) -> OutflowCheck:
+        goal = case.solver.tolerance or case.solver.tail
+        fields = [case.density] if case.density else case.half_density
+        level = max((goal / 50) ** 2, 1e-26) if goal else FAINT
+        return OutflowCheck.of_fields(fields, 1 if case.density else 2, case.start, level)
+
+    @staticmethod
+    def of_fields(given: Sequence[Field], power: int, time: float, level: float) -> OutflowCheck:
+        """For the sum of those powers of the fields, which go on past the open ends."""
+        domain, fields = given[0].domain, [kinds.pointwise(field, time) for field in given]
+        lengths, unbounded = np.array(domain.lengths), np.array(domain.boundaries) == "open"
+        seeds = np.hstack([feature_points(field, time, time) for field in fields])
+
+        def size(points: list[Real]) -> Real:
+            sizes = [np.abs(field.anywhere(points, time)) for field in fields]
+            return np.sum(np.minimum(sizes, 1e300 ** (1 / power)) ** power, axis=0)
+
+        for reach in (1.0, FAR):
+            margin = reach * lengths * unbounded
+            points, values = cloud(size, -margin, lengths + margin, _SAFER * level, seeds)
+            if np.abs(points.T / lengths - 0.5).max() < 0.9 * reach + 0.5:
+                break
+        return OutflowCheck(points, values / (values.max() or 1.0), level).thinned()
+
+    @staticmethod
+    def of_state(state: State) -> OutflowCheck:
+        """From the nodes of a product space, where they stand clear of its error. Collective."""
+        space: Any = state.space
+        density = np.square(state.rows / space.constant(1.0)).sum(axis=0)
+        peak = space.comm.allreduce(density.max(initial=0.0), op=max) or 1.0
+        noise = np.square(state.errors).sum() / (space.inner(state.rows, state.rows) or 1.0)
+        level = float(np.clip(np.nan_to_num(100 * noise), FAINT, 1e-3))
+        found = np.nonzero(density > peak * max(level * _SAFER, min(noise, level)))
+        points = np.array(
+            [x.ravel()[n] for x, n in zip(space.offsets(space.box), found, strict=True)]
+        )
+        own = OutflowCheck(points, density[found] / peak, level).thinned()
+        parts = zip(*space.comm.allgather((own.points, own.levels)), strict=True)
+        return OutflowCheck(np.hstack(next(parts)), np.hstack(next(parts)), level).thinned()
+
+    def thinned(self) -> OutflowCheck:
+        """The faintest, those just above the level, and some of all. The rest lie between them."""
+        order, share = np.argsort(self.levels, kind="stable"), _SCOUTS // 3
+        first = int(np.searchsorted(self.levels[order], self.level))
+        spread = np.random.default_rng(0).permutation(order)[:share]
+        kept = np.unique([*order[:share], *order[first : first + share], *spread]).astype(int)
+        return OutflowCheck(self.points[:, kept], self.levels[kept], self.level)
+
+    def warning(self, velocity: Any, start: float, end: float) -> str:
+        """What the user should know, or nothing."""
+        domain: Domain = velocity.domain
+        unbounded = domain.having("open")
+        lengths, counted = np.take(domain.lengths, unbounded), self.levels >= self.level
+        if not counted.any():
+            return ""
+        low, high, reached = np.zeros(len(unbounded)), lengths.copy(), dict[str, float]()
+        path = Trajectories(velocity, 1e-6).path(self.points, start, end)
+        looks, complete = 0, False
+        with contextlib.suppress(ParhalfError):  # A fault in the box is the run's to meet.
+            for time, points in itertools.chain([(start, self.points)], path):
+                x = points[unbounded]
+                low, high = np.minimum(low, x.min(axis=1)), np.maximum(high, x.max(axis=1))
+                for j, line, length in zip(unbounded, x[:, counted], lengths, strict=True):
+                    for offset in [0.0] * int(line.min() < 0) + [length] * int(line.max() > length):
+                        reached.setdefault(domain.axes[j].place(offset), time)
+                if (looks := looks + bool(reached)) > _AFTERWARDS:
+                    break
+            else:
+                complete = True
+        if not reached:
+            return ""
+        events = [
+            f"starts at the open end {place}"
+            if time == start
+            else f"reaches the open end {place} at about t = {_rounded(time, end - start):.10g}"
+            for place, time in reached.items()
+        ]
+        return (
+            f"the density {', and '.join(events)}. {WRAPS} {_remedy(domain, low, high, complete)}"
+        )
+
+
+def _remedy(domain: Domain, low: Real, high: Real, complete: bool) -> str:
+    origins, lengths = list(domain.origins), list(domain.lengths)
+    for j, least, most in zip(domain.having("open"), low, high, strict=True):
+        axis, margin = domain.axes[j], 0.1 * (most - least)
+        if max(-least, most - axis.length) > 0.85 * FAR * axis.length:
+            return (
+                f"It goes over {FAR:g} lengths beyond the box along {axis.name}, perhaps without "
+                "end. Widen the box a great deal, end the run sooner, or choose another boundary."
+            )
+        unit = 10.0 ** math.floor(math.log10(margin))
+        first = (
+            math.floor((axis.origin + least - margin) / unit) * unit if least < 0 else axis.origin
+        )
+        last = axis.origin + axis.length
+        last = (
+            math.ceil((axis.origin + most + margin) / unit) * unit if most > axis.length else last
+        )
+        origins[j], lengths[j] = first, last - first
+    origin, length = (", ".join(f"{x:.15g}" for x in row) for row in (origins, lengths))
+    return (
+        f"A box that would do{'' if complete else ' for a while'} has domain.origin = [{origin}] "
+        f"and domain.length = [{length}]. Raise domain.modes in proportion."
+    )
+
+
+def _rounded(time: float, span: float) -> float:
+    return round(time, 2 - math.floor(math.log10(abs(span))))
