@@ -8,8 +8,9 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 RANKS ?= $(shell scripts/cores.sh)
 MPIRUN ?= mpirun -n $(RANKS)
 QUICK := -m "not slurm" -n 2 --dist worksteal
-RANDOM_TESTS := tests/methods/test_random.py tests/methods/test_following.py tests/domains/test_random_bound.py \
-  tests/files/test_forms.py tests/methods/test_diffusion.py tests/sphere/test_sphere.py tests/methods/test_broadband.py
+RANDOM_TESTS := tests/methods/test_random.py tests/methods/test_density.py tests/adapt/test_mode_sets.py \
+  tests/spaces/nodal/test_random_bound.py tests/spaces/sphere/test_sphere.py \
+  tests/spaces/fourier/test_broadband.py tests/io/data/test_forms.py
 
 .PHONY: setup run test test-long test-slurm test-pip lint figures bench
 
@@ -24,7 +25,7 @@ test: setup
 	$(BIN)/python -m pytest $(QUICK) $(PYTEST)
 
 test-long: setup
-	PARHALF_RANK_CASES=500 $(BIN)/python -m pytest tests/test_random_ranks.py $(PYTEST)
+	PARHALF_RANK_CASES=500 $(BIN)/python -m pytest tests/parallel/test_random_ranks.py $(PYTEST)
 	PARHALF_TRIALS=1000 $(BIN)/python -m pytest $(RANDOM_TESTS) $(PYTEST)
 	for ranks in 1 2 3 4; do PARHALF_TRIALS=500 timeout 2h mpirun --oversubscribe -n $$ranks \
 	  $(BIN)/python -m mpi4py -m pytest --with-mpi -xq $(RANDOM_TESTS) || exit; done

@@ -10,9 +10,9 @@ from types import SimpleNamespace
 import numpy as np
 from flows import VELOCITIES
 
+from parhalf.io.case.field_reader import FieldReader
 from parhalf.parallel.world import world
 from parhalf.problem.domain import Domain
-from parhalf.problem.fields import FieldReader
 from parhalf.problem.schedule import Breaks
 
 comm = world()
@@ -154,7 +154,7 @@ def any_box(argument):
         flow = parhalf.Flow(box, velocity)
         psi = parhalf.HalfDensity(box, " * ".join(f"sin(pi*{x})^8" for x in names))
         flow.advect(psi, 1e-9)
-        generator, field = flow._kept[1].at([0.0]), psi._state.rows[0]
+        generator, field = flow._generator.at([0.0]), psi._state.rows[0]
         weights, out = series_weights(generator.span, generator.nodes(generator.span)), field.copy()
         series = (field, 0.5, 1.5 / generator.speed, weights, out, lambda: None)
         seconds = in_turn(2, lambda: generator.recur(*series))[0] / weights.shape[1]

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from parhalf.api.flow import Flow
     from parhalf.api.operator import Operator
     from parhalf.driver.run import run
-    from parhalf.io.results.reader import Result, open_result
+    from parhalf.outputs.result import Result, open_result
 
 __all__ = [
     "Box",
@@ -43,10 +43,10 @@ _HOMES = {
     "Flow": "api.flow",
     "HalfDensity": "api.densities",
     "Operator": "api.operator",
-    "Result": "io.results.reader",
+    "Result": "outputs.result",
     "Sphere": "api.box",
     "Torus": "api.box",
-    "open_result": "io.results.reader",
+    "open_result": "outputs.result",
     "run": "driver.run",
 }
 
@@ -55,7 +55,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'parhalf' has no attribute '{name}'")
     with stack_explained():
-        if not _HOMES[name].startswith("io"):  # Before mpi4py starts MPI unprepared.
+        if not _HOMES[name].startswith("outputs"):  # Before mpi4py starts MPI unprepared.
             importlib.import_module("parhalf.parallel.world").world()
         return getattr(importlib.import_module(f"parhalf.{_HOMES[name]}"), name)
 

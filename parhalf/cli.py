@@ -17,7 +17,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NoReturn
 
-import parhalf
 from parhalf.errors import (
     InputError,
     ParhalfError,
@@ -27,6 +26,7 @@ from parhalf.errors import (
     stack_explained,
 )
 from parhalf.launcher import launched
+from parhalf.version import __version__
 
 TOLERANCE_NOT_MET = 3
 _EPILOG = """exit status:
@@ -47,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--version", action="version", version=f"parhalf {parhalf.__version__}")
+    parser.add_argument("--version", action="version", version=f"parhalf {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
 
     def command(name: str, text: str, epilog: str | None = None) -> argparse.ArgumentParser:
@@ -154,8 +154,9 @@ def _cases(arguments: argparse.Namespace) -> int:
 
 def _info(arguments: argparse.Namespace) -> int:
     from parhalf.outputs.report import info
+    from parhalf.outputs.result import open_result
 
-    print(info(parhalf.open_result(arguments.directory)))
+    print(info(open_result(arguments.directory)))
     return 0
 
 
@@ -163,8 +164,9 @@ def _plot(arguments: argparse.Namespace) -> int:
     from parhalf.io.data.clock import instant
     from parhalf.outputs.plot import plot
     from parhalf.outputs.report import case_of
+    from parhalf.outputs.result import open_result
 
-    results = [parhalf.open_result(directory) for directory in arguments.directories]
+    results = [open_result(directory) for directory in arguments.directories]
     path = Path(arguments.output or results[0].path.with_name("plot.png"))
     times = [instant("--times", time, {}, case_of(results[0]).clock) for time in arguments.times]
     plot(results, _with_folder(path), arguments.data, times)
@@ -174,8 +176,9 @@ def _plot(arguments: argparse.Namespace) -> int:
 
 def _export(arguments: argparse.Namespace) -> int:
     from parhalf.outputs.export import export
+    from parhalf.outputs.result import open_result
 
-    result = parhalf.open_result(arguments.directory)
+    result = open_result(arguments.directory)
     names = export(result, _with_folder(Path(arguments.output)), arguments.data)
     print(f"Wrote {result.finished} frame(s) of {', '.join(names)} to {arguments.output}")
     if not arguments.data and (rest := [name for name in result.names if name not in names]):

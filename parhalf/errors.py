@@ -33,7 +33,7 @@ class Stopped(ParhalfError):
 
 @contextlib.contextmanager
 def stack_explained() -> Iterator[None]:
-    """Transpose a library that is missing, or built for another NumPy, into its cause and remedy."""
+    """Turn a library that is missing, or built for another NumPy, into its cause and remedy."""
     try:
         yield
     except (ImportError, ValueError) as error:
@@ -51,7 +51,7 @@ def stack_explained() -> Iterator[None]:
 
 
 def out_of_memory(error: MemoryError) -> str:
-    """Return the message for an allocation that failed although the run's plan had room."""
+    """Return the message for an allocation that failed, though the plan had room."""
     return (
         f"the memory ran out ({error or 'an allocation failed'}). What was written is intact. "
         "Free some, raise the limit or use more nodes, and repeat the command to go on."

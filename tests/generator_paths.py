@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from parhalf.io.case.field_reader import FieldReader
 from parhalf.problem.domain import Domain
-from parhalf.problem.fields import FieldReader
 from parhalf.problem.schedule import Breaks
 from parhalf.spaces.fourier.mode_box import ModeBox
 from parhalf.spaces.fourier.series import FourierSeries

@@ -1,48 +1,83 @@
-import ast
-import re
+"""The package's imports, with those inside functions and those for typing."""
+
+import graphlib
 import sys
 
+import grimp
 import pytest
-from support import ROOT, launch
+from support import launch
 
 import parhalf
 
-LAYERS = [
-    {"errors", "launcher", "install"},
-    {"case"},
-    {"results"},
-    {"parallel"},
-    {"spaces"},
-    {"stepping"},
+LAYERS = [  # From the top down. Those in one set do not import each other.
+    {"__main__"},
+    {"cli"},
+    {"api"},
+    {"driver"},
     {"methods"},
-    {"driver", "api"},
-    {"cli", "__init__", "__main__"},
+    {"adapt", "trajectories"},
+    {"integrate"},
+    {"spaces"},
+    {"outputs", "kernels", "sampling", "parallel"},
+    {"io"},
+    {"problem"},
+    {"formulas"},
+    {"errors", "launcher", "install", "messages", "arrays", "version"},
 ]
-HOMES = {"mpi4py_fft": "spaces", "petsc4py": "parallel", "llvmlite": "spaces"}
+HOMES = {
+    "mpi4py_fft": ("parallel", "spaces"),
+    "petsc4py": ("parallel",),
+    "llvmlite": ("kernels",),
+    "mpi4py": ("parallel", "spaces", "adapt", "trajectories", "methods", "driver"),
+}
 
 
-def level(part):
-    return next(index for index, layer in enumerate(LAYERS) if part in layer)
+@pytest.fixture(scope="module")
+def graph():
+    return grimp.build_graph("parhalf", include_external_packages=True, cache_dir=None)
 
 
-def test_imports_point_down():
-    for path in (ROOT / "parhalf").rglob("*.py"):
-        part = path.relative_to(ROOT / "parhalf").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            for name in [node.module] if isinstance(node, ast.ImportFrom) else names:
-                package, *inner = name.split(".")
-                assert HOMES.get(package, part) == part, f"{path} imports {name}"
-                if package == "parhalf" and inner:
-                    assert level(inner[0]) <= level(part), f"{path} imports {name}"
+def circle(graph):
+    """Some modules that import each other, if any do."""
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    try:
+        graphlib.TopologicalSorter(imports).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return []
 
 
-def test_stepping_and_the_methods_do_not_know_the_kind_of_space():
-    for path in [
-        *(ROOT / "parhalf/stepping").glob("*.py"),
-        *(ROOT / "parhalf/methods").glob("*.py"),
-    ]:
-        assert not re.search(r"parhalf\.spaces\.(stencil|torus|product)", path.read_text()), path
+def test_no_imports_go_in_a_circle(graph):
+    assert circle(graph) == []
+
+
+def test_a_circle_inside_a_function_or_for_typing_is_seen(tmp_path, monkeypatch):
+    (tmp_path / "ring").mkdir()
+    (tmp_path / "ring/__init__.py").touch()
+    (tmp_path / "ring/a.py").write_text("def f():\n    import ring.b\n")
+    (tmp_path / "ring/b.py").write_text("if TYPE_CHECKING:\n    import ring.a\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert set(circle(grimp.build_graph("ring", cache_dir=None))) == {"ring.a", "ring.b"}
+
+
+def test_imports_point_down(graph):
+    level = {part: index for index, layer in enumerate(LAYERS) for part in layer}
+    for module in graph.find_descendants("parhalf"):
+        part = module.split(".")[1]
+        for imported in graph.find_modules_directly_imported_by(module):
+            package, _, rest = imported.partition(".")
+            other = rest.partition(".")[0]
+            assert part in HOMES.get(package, [part]), f"{module} imports {imported}"
+            if package == "parhalf" and other != part:
+                assert level[other or "api"] > level[part], f"{module} imports {imported}"
+
+
+@pytest.mark.parametrize("part", ["integrate", "methods"])
+def test_integrators_and_methods_do_not_know_the_kind_of_space(graph, part):
+    kinds = tuple(f"parhalf.spaces.{kind}" for kind in ("fourier", "nodal", "sphere"))
+    for module in graph.find_descendants(f"parhalf.{part}"):
+        imported = graph.find_modules_directly_imported_by(module)
+        assert not [name for name in imported if name.startswith(kinds)], module
 
 
 def test_the_public_names_are_those_promised():

@@ -6,25 +6,24 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import cast
 
 import numpy as np
 
+from parhalf.adapt.goal import Goal, Trial
 from parhalf.arrays import Coefficients, Real
-from parhalf.problem.schedule import even_step
-from parhalf.sampling.velocity import just_after
-from parhalf.spaces.protocol import Generator, Goal, Grid, Record, Trial
+from parhalf.problem.schedule import even_step, just_after
+from parhalf.spaces.generator import Generator
+from parhalf.spaces.space import Cutoff, Grid, Record, Space
 
-Cutoff = tuple[int, ...]
 _FACTORS = 1.1, 1.5  # The least and the most that an axis grows by at once.
 _MARGIN = 50.0  # Aim this far below what is allowed, since a spectrum flattens as the flow goes on.
 _INITIAL_SHARE = 0.05  # Of a tolerance.
-_INCURABLE = 2.0
+_INCURABLE = 2.0  # Growth stops once the residual is within this factor of what it cannot cure.
 _SPAN = 100.0  # Short enough to follow the modes that are needed, and to redo cheaply.
 
 
 class Growth:
-    """See `protocol.Refinement`. `allows` limits the cutoff, and `quick` rounds one axis's up."""
+    """See `Refinement`. `allows` limits the cutoff, and `quick` rounds one axis's up."""
 
     def __init__(
         self,
@@ -60,7 +59,8 @@ class Growth:
     def plan(
         self, generator: Generator, fields: Coefficients, time: float, end: float, spent: Real
     ) -> tuple[Grid, float]:
-        space = cast(Grid, generator.space)
+        space = generator.space
+        assert isinstance(space, Grid)
         cutoff = tuple(np.maximum(self._wanted or 0, space.cutoff).tolist())
         if cutoff != space.cutoff or not is_ahead(self._until, time, end):
             speed = generator.at([just_after(time, end)]).speed
@@ -71,7 +71,8 @@ class Growth:
         assert self._until is not None
         return space if cutoff == space.cutoff else space.with_cutoff(cutoff), self._until
 
-    def judge(self, space: Grid, trial: Trial) -> bool:
+    def judge(self, space: Space, trial: Trial) -> bool:
+        assert isinstance(space, Grid)
         goal, cutoff = self.goal, space.cutoff
         spent, residual = (
             float(goal.sensitivities @ trial.spent),
@@ -128,11 +129,6 @@ def _decay(space: Grid, rows: Coefficients) -> Real:
         inner, outer = (energy[start:].sum() + 1e-300 for start in (k // 2, 7 * k // 8))
         folds.append(math.log(inner / outer) / 2 / (3 / 8))
     return np.maximum(folds, 1.0)
-
-
-def resized(modes: Sequence[int], cutoff: Sequence[int]) -> tuple[int, ...]:
-    """The counts for a cutoff. An axis that keeps its cutoff keeps its count, which may be even."""
-    return tuple(n if n // 2 == k else 2 * int(k) + 1 for n, k in zip(modes, cutoff, strict=True))
 
 
 def is_ahead(until: float | None, time: float, end: float) -> bool:

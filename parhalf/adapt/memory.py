@@ -1,227 +1,131 @@
-"""How much memory a run needs, and how much it may have."""
+"""How much memory a run needs, and whether it has that much."""
 
 from __future__ import annotations
 
-import abc
-import contextlib
-import functools
 import math
-import operator
-import os
-import resource
 from collections.abc import Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from parhalf.errors import InputError
-from parhalf.io.case.case import Case, gridded_fields
+from parhalf.parallel.limits import spare_bytes
 from parhalf.parallel.petsc import longest_vector, require_length
 from parhalf.parallel.world import together
-from parhalf.spaces.protocol import InitialField
+from parhalf.problem.domain import Domain
+from parhalf.problem.fields import Gridded
+from parhalf.problem.problem import Problem
+from parhalf.problem.settings import Output, Solver
+from parhalf.spaces import kinds
+from parhalf.spaces.velocity import VelocityField
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-RANK_BYTES = 0.2e9  # The interpreter and its libraries.
-_LATER_LIBRARIES = 0.5e9  # The address space of SciPy, LLVM and the buffers of BLAS, as measured.
-_SERIES = 13  # Of an unsteady file: three snapshots, the times of a step, and their blend.
-_DIFFUSING = 30  # Fields in the stages and the weights of a step with diffusion.
-_STATISTICS = 1 << 22  # Points that any run can spare for them.
-_FEW = {1: 513, 2: 129, 3: 33, 4: 17, 5: 9, 6: 9}  # By dimension: modes that take seconds.
-_MOST_MODES = 131_073  # Where growth ends by default, on an axis that memory would not limit.
-Velocity = TypeVar("Velocity")
+_DENSITY_FIELDS = 30  # In the stages and the weights of a step for the density itself.
+_COMPANION = 0.6  # Its fields over the run's. Its work arrays take turns with the run's.
+_PARTICLE_BYTES = 40.0  # For each coordinate: the particle, its trial step and a checkpoint's copy.
+_HEADROOM = 0.9  # Of the memory, what growth may take. A move holds the old fields too.
 
 
-@functools.cache
-def _mapped_bytes() -> float:
-    """Return the address space that libraries take. It is far more than their memory.
+class MemoryModel:
+    """Bytes over all ranks, beyond `RANK_BYTES` each. Only the constructor is collective.
 
-    It is read once, before any large array exists. Some libraries are loaded only later.
+    A space is given by its `cutoff`, and a set of modes by the count that is `stored` too. Until
+    `velocity` is set, the figures are the least that any velocity needs.
     """
-    with contextlib.suppress(OSError):
-        pages = int(Path("/proc/self/statm").read_text().split()[0])
-        return pages * os.sysconf("SC_PAGE_SIZE") + _LATER_LIBRARIES
-    return _LATER_LIBRARIES
 
-
-def node_bytes(ranks: int) -> float:
-    """What that many ranks on this node may use: its memory, or less under a limit."""
-    limits: list[float] = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
-        limits.append(ranks * (address_space - _mapped_bytes() + RANK_BYTES))
-    if os.environ.get("SLURM_MEM_PER_NODE", "").isdigit():
-        limits.append(int(os.environ["SLURM_MEM_PER_NODE"]) << 20 or limits[0])
-    per_cpu, cpus = (
-        os.environ.get(f"SLURM_{name}", "") for name in ("MEM_PER_CPU", "CPUS_ON_NODE")
-    )
-    if per_cpu.isdigit() and cpus.isdigit():
-        limits.append(int(per_cpu) * int(cpus) << 20 or limits[0])
-    with contextlib.suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if controllers in ("", "memory"):
-                name = "memory.limit_in_bytes" if controllers else "memory.max"
-                leaf = Path("/sys/fs/cgroup", controllers, group.lstrip("/"))
-                for folder in (leaf, *leaf.parents):
-                    with contextlib.suppress(OSError, ValueError):
-                        limits.append(int((folder / name).read_text()))
-    return min(limits)
-
-
-def statistics_points(modes: Sequence[int], stored: int) -> float:
-    """The most that the grid of a frame's statistics may have. A set never builds its box."""
-    whole = math.prod(map(float, modes))
-    if 2 * stored < whole:
-        return max(_STATISTICS, 1.0 * stored)
-    return max(_STATISTICS, 1.25 ** len(modes) * whole)
-
-
-def require_limit(case: Case, seam: str) -> None:
-    """Refuse to grow without end after a tolerance that a velocity's `seam` puts out of reach."""
-    if seam and case.solver.grows and not case.solver.max_modes:
-        key = "tail" if case.solver.tail else "tolerance"
-        raise InputError(f"{seam} Or drop solver.{key}, which it cannot meet.")
-
-
-class Budget(abc.ABC, Generic[Velocity]):
-    """Bytes over all ranks, beyond `RANK_BYTES` each. Without a communicator, on this machine."""
-
-    def __init__(self, case: Case, comm: Intracomm | None, ranks: int = 1) -> None:
-        self.case, self.ranks = case, comm.size if comm else ranks
-        if comm is None:
-            share = node_bytes(ranks) / ranks
-        else:
-            neighbours = comm.allgather(node := os.uname().nodename).count(node)
-            share = comm.allreduce(node_bytes(neighbours) / neighbours, op=min)
-        self.most = tuple(n // 2 for n in case.solver.max_modes or self._most_modes())
-        self.available = self.ranks * max(share - RANK_BYTES, share / 10)
+    def __init__(
+        self, problem: Problem, solver: Solver, output: Output, comm: Intracomm | None, ranks: int
+    ) -> None:
+        self._problem, self._solver, self._output, self.ranks = problem, solver, output, ranks
+        self.footprint = kinds.footprint(problem.domain, ranks)
+        self.available = spare_bytes(comm, ranks)
+        self.velocity: VelocityField | None = None
+        self.most = tuple(n // 2 for n in solver.max_modes or self.footprint.most_modes())
+        fields = [*problem.coefficients, *problem.initial.fields, *problem.functions.values()]
+        self._files = [f for f in (*fields, *output.averages.values()) if isinstance(f, Gridded)]
         with together(comm):
-            self._input_bytes = self._gridded_bytes()
+            self._input_bytes = self.footprint.file_bytes(self._files)
+        if not self._spectral:
+            self._input_bytes *= ranks  # Each follows trajectories through whole snapshots.
 
-    def needed(
-        self,
-        cutoff: Sequence[int],
-        velocity: Velocity | None = None,
-        rows: int = 1,
-        stored: int | None = None,
-    ) -> float:
-        """At its peak, for the box or for that many `stored` modes in it.
+    def needed(self, cutoff: Sequence[int], rows: int = 1, stored: int | None = None) -> float:
+        """Return the peak of a run with that many fields."""
+        stepping = self._stepping_bytes(cutoff, rows, stored)
+        return stepping + self._input_bytes + self._frame_bytes(cutoff, stored)
 
-        Before the velocity is known, it is the least that any path needs.
-        """
-        case = self.case
-        if case.solver.method == "particles":
-            moving = 40.0 * (case.dim + 1) * case.solver.particles
-        else:
-            moving = self._stepping_bytes(cutoff, velocity, rows, stored)
-            moving += _DIFFUSING * 8 * self._numbers(cutoff, 1, None) * bool(case.diffusivity)
-        return moving + self._input_bytes + self._frame_bytes(cutoff, stored)
-
-    @abc.abstractmethod
-    def mesh(self, cutoff: Sequence[int]) -> tuple[int, ...]:
-        """The mesh of ranks for that box."""
+    def require(self, cutoff: Sequence[int], rows: int = 1, stored: int | None = None) -> None:
+        """Refuse a run that does not fit, and name the key to blame."""
+        needed = self.needed(cutoff, rows, stored)
+        if needed <= self.available:
+            return self.require_indices(cutoff, rows, stored)
+        key = self._problem.domain.resolution if self._spectral else "solver.particles"
+        if self._frame_bytes(cutoff, stored) > 0.8 * needed:
+            key = "output.points"
+        if self._input_bytes > 0.8 * needed:
+            key = f"{self._files[0].key} (the size of the gridded inputs)"
+        raise InputError(
+            f"{key}: the run needs {'about' if self.velocity else 'at least'} {needed / 1e9:.3g} "
+            f"GB of memory, and its {self.ranks} rank(s) have {self.available / 1e9:.3g} GB to "
+            "spare. Lower it, or run on more nodes."
+        )
 
     def require_indices(
         self, cutoff: Sequence[int], rows: int = 1, stored: int | None = None
     ) -> None:
-        if self.case.solver.method != "particles":
+        if self._spectral:
             require_length(self._numbers(cutoff, rows, stored))
 
-    def require(
-        self,
-        cutoff: Sequence[int],
-        velocity: Velocity | None = None,
-        rows: int = 1,
-        stored: int | None = None,
-    ) -> None:
-        needed = self.needed(cutoff, velocity, rows, stored)
-        if needed <= self.available:
-            return self.require_indices(cutoff, rows, stored)
-        key = (
-            "solver.particles"
-            if self.case.solver.method == "particles"
-            else self.case.domain.resolution
-        )
-        if self._frame_bytes(cutoff, stored) > 0.8 * needed:
-            key = "output.points"
-        if self._input_bytes > 0.8 * needed:
-            key = f"{gridded_fields(self.case)[0].key} (the size of the gridded inputs)"
-        raise InputError(
-            f"{key}: the run needs {'about' if velocity else 'at least'} {needed / 1e9:.3g} GB of "
-            f"memory, and its {self.ranks} rank(s) have {self.available / 1e9:.3g} GB to spare. "
-            "Lower it, or run on more nodes."
-        )
-
     def allows(
-        self,
-        cutoff: Sequence[int],
-        velocity: Velocity,
-        rows: int,
-        besides: float = 0.0,
-        stored: int | None = None,
+        self, cutoff: Sequence[int], rows: int, besides: float = 0.0, stored: int | None = None
     ) -> bool:
-        """Whether the modes may grow that far, with that many bytes in other use."""
-        within = all(map(operator.le, cutoff, self.most))
-        within &= self._numbers(cutoff, rows, stored) <= longest_vector()
-        needed = self.needed(cutoff, velocity, rows, stored) + besides
-        return within and needed <= 0.9 * self.available * self.case.solver.memory_share
+        """Return whether the modes may grow that far, with that many bytes in other use."""
+        if np.greater(cutoff, self.most).any():
+            return False
+        if self._numbers(cutoff, rows, stored) > longest_vector():
+            return False
+        room = _HEADROOM * self.available * self._solver.memory_share
+        return self.needed(cutoff, rows, stored) + besides <= room
 
-    def require_reachable(self, roots: Sequence[InitialField], velocity: Velocity) -> None:
-        """Say at once if a root's edges put the goal past any modes that fit. Collective."""
-        case, solver = self.case, self.case.solver
-        if not solver.grows or solver.max_modes:
-            return
-        error = solver.tail or (solver.tolerance or 0) / 2
-        error *= math.hypot(*(root.norm() for root in roots))
-        cutoff = np.max([root.cutoff_for(error, case.cutoff) for root in roots], axis=0).tolist()
-        if tuple(cutoff) == case.cutoff or self.allows(cutoff, velocity, len(roots)):
-            return
-        modes = " x ".join(f"{2 * k + 1:.2g}" for k in cutoff)
-        raise InputError(
-            f"solver.{'tail' if solver.tail else 'tolerance'}: the initial density has a jump, a "
-            f"pole or a narrow peak, and would need some {modes} modes, which do not fit. Smooth "
-            f"or widen it, or take what fewer modes give: --set solver.max_modes={_FEW[case.dim]}."
-        )
+    @property
+    def _spectral(self) -> bool:
+        return self._solver.method != "particles"
 
-    @abc.abstractmethod
-    def _stepping_bytes(
-        self, cutoff: Sequence[int], velocity: Velocity | None, rows: int, stored: int | None
-    ) -> float: ...
-
-    @abc.abstractmethod
-    def _output_bytes(self, cutoff: Sequence[int], stored: int | None) -> float:
-        """The grids of one frame."""
-
-    @abc.abstractmethod
     def _numbers(self, cutoff: Sequence[int], rows: int, stored: int | None) -> int:
-        """In the longest vector that PETSc will hold."""
+        """Return those in the longest vector that PETSc will hold."""
+        longest = max(rows, len(self._problem.functions))
+        return longest * int(self.footprint.field_bytes(cutoff, stored)) // 8
 
-    def _most_modes(self) -> Sequence[int]:
-        return [_MOST_MODES] * self.case.dim
+    def _stepping_bytes(self, cutoff: Sequence[int], rows: int, stored: int | None) -> float:
+        problem, solver, velocity = self._problem, self._solver, self.velocity
+        if not self._spectral:
+            return _PARTICLE_BYTES * (problem.domain.dim + 1) * solver.particles
+        fields: float = _DENSITY_FIELDS if problem.further_terms else 0
+        if velocity:
+            carried = rows
+            if solver.method == "half-density" and problem.functions:
+                carried += len(problem.functions) + 1
+            fields += carried * (2 if velocity.steady else 4)  # The state, and a step's trials.
+            fields += _COMPANION * rows if solver.estimate else 0
+        work = self.footprint.work_bytes(cutoff, stored, velocity)
+        return work + fields * self.footprint.field_bytes(cutoff, stored)
 
     def _frame_bytes(self, cutoff: Sequence[int], stored: int | None) -> float:
-        if self.case.solver.method != "particles":
-            summed = bool({*self.case.output.statistics} - {"mean"})
-            statistics = self._statistics_bytes(cutoff, stored) * summed
-            return max(self._output_bytes(cutoff, stored), statistics)
-        return 16.0 * self.ranks * self._widest_marginal()
+        output, grids = self._output, [*self._output.marginals.values()]
+        if self._problem.functions:
+            grids.append(tuple(range(self._problem.domain.dim)))
+        if not self._spectral:  # Each rank bins whole marginals.
+            sizes = (math.prod(output.points[j] for j in kept) for kept in grids)
+            return 16.0 * self.ranks * max(sizes, default=0)
+        frame = self.footprint.frame_bytes(cutoff, stored, output, grids)
+        if set(output.statistics) - {"mean"}:
+            return max(frame, self.footprint.statistics_bytes(cutoff, stored))
+        return frame
 
-    def _statistics_bytes(self, cutoff: Sequence[int], stored: int | None) -> float:
-        modes = [2 * k + 1 for k in cutoff]
-        points = statistics_points(modes, stored or math.prod(modes))
-        return 60.0 * min(points, 3.0 ** len(modes) * math.prod(modes))
 
-    def _widest_marginal(self) -> int:
-        output = self.case.output
-        sizes = (math.prod(output.points[j] for j in kept) for kept in output.marginals.values())
-        return max(sizes, default=0)
-
-    def _gridded_bytes(self) -> float:
-        """The series of the files, their snapshots and blends, and the transform of one."""
-        fields = gridded_fields(self.case)
-        sizes = [8.0 * math.prod(field.source.grid.points) for field in fields]
-        held = sum(n * (2 if f.steady else _SERIES) for f, n in zip(fields, sizes, strict=True))
-        copies = self.ranks if self.case.solver.method == "particles" else 1
-        return copies * (held + 5 * max(sizes, default=0.0))
+def has_room(domain: Domain, modes: Sequence[int], comm: Intracomm) -> bool:
+    """Return whether any velocity at all could be applied with those modes. Collective."""
+    footprint = kinds.footprint(domain, comm.size)
+    least = footprint.work_bytes([count // 2 for count in modes], None, None)
+    return least <= spare_bytes(comm, comm.size)

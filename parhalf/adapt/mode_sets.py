@@ -2,7 +2,7 @@
 
 Before each interval of time it takes the modes that hold all but a tail of the fields, widens them
 by how far the flow can carry a wave meanwhile, and joins them to those in use. None is dropped, so
-the mass stays exact. A step that residuals too much is redone on a larger set.
+the mass stays exact. A step whose residual is too large is redone on a larger set.
 """
 
 from __future__ import annotations
@@ -15,14 +15,13 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
+from parhalf.adapt.goal import Trial
 from parhalf.adapt.growth import Growth, is_ahead
 from parhalf.arrays import Complex, IntArray, Real
 from parhalf.errors import RunError
 from parhalf.messages import log
-from parhalf.problem.schedule import even_step
-from parhalf.sampling.velocity import just_after
+from parhalf.problem.schedule import even_step, just_after
 from parhalf.spaces.fourier import cost
-from parhalf.spaces.fourier.generator import FourierGenerator
 from parhalf.spaces.fourier.mode_box import ModeBox
 from parhalf.spaces.fourier.mode_set import ModeSet
 from parhalf.spaces.fourier.stencil.amplitudes import Amplitudes
@@ -30,7 +29,8 @@ from parhalf.spaces.fourier.stencil.shares import Shares
 from parhalf.spaces.fourier.stencil.spectrum import Spectrum, stretched, widened
 from parhalf.spaces.fourier.stencil.support import Support
 from parhalf.spaces.fourier.velocity import FourierVelocity
-from parhalf.spaces.protocol import Record, Space, Trial
+from parhalf.spaces.generator import Generator
+from parhalf.spaces.space import Record, Space, expect
 
 _SPAN = 200.0  # Of an interval. A longer one has less overhead in its series, and wider margins.
 _FOLDS = 0.5  # The most that the flow's strain, times an interval, may be while the set grows.
@@ -39,8 +39,8 @@ _FOLDS = 0.5  # The most that the flow's strain, times an interval, may be while
 _OUTWARD, _ANY_WAY = 0.1, 0.035
 _DECADES = 1.5, 6.0  # The fewest and the most that count.
 _EARLY = 10.0  # A tail is this much smaller at the start, where modes are cheap and errors spread.
-_RESIDUAL = 10.0  # Times the tail: what an interval may residual.
-_AIM = 0.3  # With a tolerance, the share of its allowance that an interval should residual.
+_RESIDUAL = 10.0  # Times the tail: the residual that an interval may have.
+_AIM = 0.3  # With a tolerance, the share of its allowance that an interval should use.
 _FULL = 0.8  # The share of its box from which a set is rounded up to it.
 _MOST_BOOST = 256  # On the margins, which double each time that a step is redone.
 _STILL = 1.02  # Growth of the spectrum, in one interval, up to which the next may be longer.
@@ -57,7 +57,7 @@ class Limits:
 
 
 @dataclass
-class _Memory:
+class _History:
     """What the choices so far have taught, and the interval from `since` to `until`."""
 
     floor: float  # The initial error. A tail far below it would only follow that error.
@@ -72,20 +72,20 @@ class _Memory:
 
 
 class AdaptiveModeSet:
-    """See `protocol.Refinement`. It meets the goal of `growth`, which also takes over if the
-    velocity has no stencil. With a `start`, the goal's tolerance is for the tail, not the bound.
+    """See `Refinement`. It meets the goal of `growth`, which also takes over if the
+    velocity has no stencil. With `by_tail`, the goal's tolerance is for the tail, not the bound.
     """
 
     def __init__(
-        self, growth: Growth, limits: Limits, start: float | None, initial: float, record: Record
+        self, growth: Growth, limits: Limits, by_tail: bool, initial: float, record: Record
     ) -> None:
-        self._growth, self._goal, self._limits, self._start = growth, growth.goal, limits, start
-        self._memory = _Memory(**record.get("set", {"floor": min(initial, self._goal.tolerance)}))
+        self._growth, self._goal, self._limits, self._by_tail = growth, growth.goal, limits, by_tail
+        self._history = _History(**record.get("set", {"floor": min(initial, self._goal.tolerance)}))
         self._refused: Trial | None = None
         self._warned = False
 
     def record(self) -> Record:
-        return self._growth.record() | {"set": asdict(self._memory)}
+        return self._growth.record() | {"set": asdict(self._history)}
 
     def trimmed(
         self, box: ModeBox, fields: Complex, velocity: FourierVelocity
@@ -93,41 +93,42 @@ class AdaptiveModeSet:
         """The space to start on, for fields that were projected on a box."""
         if not _has_stencil(box, velocity):
             return box
-        tail = max(self._goal.tolerance / _EARLY, self._memory.floor / 2)
+        tail = max(self._goal.tolerance / _EARLY, self._history.floor / 2)
         needed = self._spectrum(box, fields).holding(tail)
         return (
             box if needed.fill > _FULL else _space(needed | Support.full(self._limits.least), box)
         )
 
     def plan(
-        self, generator: FourierGenerator, fields: Complex, time: float, end: float, spent: Real
+        self, generator: Generator, fields: Complex, time: float, end: float, spent: Real
     ) -> tuple[Space, float]:
-        space, memory = generator.space, self._memory
+        space, history = generator.space, self._history
         assert isinstance(space, ModeBox | ModeSet)
-        memory.boxed = not _has_stencil(space, generator.velocity)
-        if memory.boxed and isinstance(space, ModeBox):
+        velocity = expect(FourierVelocity, generator.velocity)
+        history.boxed = not _has_stencil(space, velocity)
+        if history.boxed and isinstance(space, ModeBox):
             return self._growth.plan(generator, fields, time, end, spent)
-        if memory.boxed:
+        if history.boxed:
             return self._box_around(space), time
-        if memory.until is not None and is_ahead(memory.until, time, end) and not self._refused:
-            return space, memory.until
+        if history.until is not None and is_ahead(history.until, time, end) and not self._refused:
+            return space, history.until
 
         old = space.shares.support
-        until, strain, reach = self._interval(generator.velocity, old, time, end)
+        until, strain, reach = self._interval(velocity, old, time, end)
         refused, self._refused = self._refused, None
         size = min(abs(until - time), _FOLDS / (strain.sum(axis=1).max() or 1e-300))
         spectra = [
             self._spectrum(space, f) for f in (fields, *([refused.fields] if refused else []))
         ]
-        tail = memory.strictness * self._tail(float(self._goal.sensitivities @ spent), time, until)
+        tail = history.strictness * self._tail(float(self._goal.sensitivities @ spent), time, until)
 
         def wanted(tail: float, share: float) -> Support:
             needed = functools.reduce(operator.or_, (one.holding(tail) for one in spectra))
             at_limit = strain.any(axis=1) & (needed.cutoff >= np.array(self._limits.most))
-            memory.stuck = bool(at_limit.any())
-            margin = np.minimum(2 * memory.boost * reach, 2 * reach + old.cutoff)
+            history.stuck = bool(at_limit.any())
+            margin = np.minimum(2 * history.boost * reach, 2 * reach + old.cutoff)
             decades = np.clip(round(-math.log10(tail / 2), 2), *_DECADES)
-            wide = _ahead(needed, share * margin, share * size * strain, decades, memory.boost)
+            wide = _ahead(needed, share * margin, share * size * strain, decades, history.boost)
             return wide.within(self._limits.most)
 
         wide = wanted(tail, 1.0)
@@ -137,37 +138,37 @@ class AdaptiveModeSet:
         if not (fits := self._limits.fits(new)):
             new = self._best_that_fits(old, lambda n: wanted(tail * 2**n, 0.8**n), time)
         grows = new.size > old.size * (1 if refused else _SLIGHT)
-        memory.stuck |= not fits
+        history.stuck |= not fits
         # While the spectrum stays put, intervals lengthen.
-        memory.patience = (
-            min(2 * memory.patience, 1e9) if wide.size <= _STILL * memory.size else 1.0
+        history.patience = (
+            min(2 * history.patience, 1e9) if wide.size <= _STILL * history.size else 1.0
         )
-        memory.size = wide.size
-        memory.since, memory.until = time, until
+        history.size = wide.size
+        history.since, history.until = time, until
         return _space(new, space) if grows else space, until
 
-    def judge(self, space: ModeBox | ModeSet, trial: Trial) -> bool:
-        if self._memory.boxed and isinstance(space, ModeBox):
+    def judge(self, space: Space, trial: Trial) -> bool:
+        if self._history.boxed and isinstance(space, ModeBox):
             return self._growth.judge(space, trial)
-        goal, memory = self._goal, self._memory
-        assert memory.until is not None
-        part = abs((trial.end - trial.start) / (memory.until - memory.since))
+        goal, history = self._goal, self._history
+        assert history.until is not None
+        part = abs((trial.end - trial.start) / (history.until - history.since))
         spent = float(goal.sensitivities @ trial.spent)
         allowed = goal.share(spent, trial.start, trial.end)
-        if self._start is not None:
-            allowed = _RESIDUAL * part * self._tail(spent, memory.since, memory.until)
+        if self._by_tail:
+            allowed = _RESIDUAL * part * self._tail(spent, history.since, history.until)
         residual = float(goal.sensitivities @ trial.residual[:, 0])
         # Rounded, so that no choice hangs on round-off.
         excess = 2.0 ** (round(4 * math.log2(max(residual / allowed, 1e-30))) / 4)
-        hopeless = memory.stuck or memory.boost >= _MOST_BOOST
+        hopeless = history.stuck or history.boost >= _MOST_BOOST
         if residual > allowed and not hopeless:
-            memory.strictness = max(memory.strictness * min(max(_AIM / excess, 1e-2), _AIM), 1e-9)
-            memory.patience, memory.boost, self._refused = 1.0, 2 * memory.boost, trial
+            history.strictness = max(history.strictness * min(max(_AIM / excess, 1e-2), _AIM), 1e-9)
+            history.patience, history.boost, self._refused = 1.0, 2 * history.boost, trial
             return False
-        memory.boost = 1
+        history.boost = 1
         if not hopeless:
             change = min(max(math.sqrt(_AIM / excess), 0.5), 2.0) ** part
-            memory.strictness = min(memory.strictness * change, 1.0)
+            history.strictness = min(history.strictness * change, 1.0)
         return True
 
     def _box_around(self, space: ModeBox | ModeSet) -> ModeBox:
@@ -180,11 +181,11 @@ class AdaptiveModeSet:
 
     def _tail(self, spent: float, time: float, until: float) -> float:
         """The weighted norm that may lie outside the modes to keep."""
-        goal, memory = self._goal, self._memory
-        if self._start is None:
+        goal, history = self._goal, self._history
+        if not self._by_tail:
             return goal.share(spent, time, until)
-        early = _EARLY ** -((goal.end - until) / (goal.end - self._start))
-        return max(goal.tolerance * early, memory.floor)
+        early = _EARLY ** -((goal.end - until) / (goal.end - goal.start))
+        return max(goal.tolerance * early, history.floor)
 
     def _spectrum(self, space: ModeBox | ModeSet, fields: Complex) -> Spectrum:
         weights = self._goal.sensitivities * math.sqrt(space.volume)
@@ -202,7 +203,7 @@ class AdaptiveModeSet:
         strain, speed = np.zeros((support.dim, support.dim)), 0.0
         reach = np.minimum(velocity.reach(cutoff), 1)
         if self._refused:  # Perhaps for modes of the velocity that the set is too small to feel.
-            unfelt = velocity.dropped(cutoff)[0].any(axis=1)
+            unfelt = velocity.dropped(cutoff).sizes.any(axis=1)
             reach = np.maximum(reach, unfelt * (np.array(cutoff) // 2))
         if modes is not None:
             amplitudes = Amplitudes(modes, velocity.lengths)
@@ -211,7 +212,7 @@ class AdaptiveModeSet:
                 strain = np.maximum(strain, amplitudes.strain())
                 speed = max(speed, amplitudes.speed(support))
                 reach = np.maximum(reach, amplitudes.reach())
-        rate = max(speed / _SPAN, strain.sum(axis=1).max() / (_FOLDS * self._memory.patience))
+        rate = max(speed / _SPAN, strain.sum(axis=1).max() / (_FOLDS * self._history.patience))
         longest = min(abs(until - time), 1 / rate if rate else math.inf)
         return even_step(time, end, longest), strain, reach
 

@@ -3,25 +3,23 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from parhalf.adapt.memory import node_bytes
+from parhalf.adapt.memory import has_room
 from parhalf.arrays import Coefficients, Real
 from parhalf.errors import InputError
+from parhalf.io.case.field_reader import FieldReader
 from parhalf.parallel.world import failing_together, world
 from parhalf.problem import values
-from parhalf.problem.domain import MOST_AXES, axis_names, read_domain
-from parhalf.problem.fields import FieldReader
+from parhalf.problem.domain import MOST_AXES, Domain, axis_names, read_domain
 from parhalf.problem.sphere import SphereDomain
 from parhalf.spaces import kinds
 from parhalf.spaces.fourier.mode_box import ModeBox
-from parhalf.spaces.protocol import Signs, Space
-from parhalf.spaces.sphere.cost import apply_cost
+from parhalf.spaces.space import Signs, Space
 
 FieldLike = str | float | Callable[..., Any] | Mapping[str, Any] | NDArray[Any]
 Points = int | Sequence[int] | None
@@ -29,11 +27,21 @@ Numbers = float | str | Sequence[float | str]
 
 
 class Box:
-    """A box of one to six axes, with `modes[j]` unknowns along axis j.
+    """A box of one to six axes, with its basis. Under `mpirun` every rank must make every call.
 
-    Each `boundary` is "periodic", "wall" or "open". The longest argument fixes the dimension, and
-    `axes` names the axes: x, y and z by default. `parameters` and `definitions` serve the formulas
-    of everything on this box. Under `mpirun` every rank must make every call of the API.
+    The longest argument fixes the dimension. One value stands for all axes.
+
+    Args:
+        modes: The unknowns along each axis.
+        length: The axes' lengths.
+        origin: Where they start.
+        boundary: "periodic", "wall" or "open".
+        axes: Their names, which are x, y and z by default.
+        parameters: Constants for the formulas of everything on this box.
+        definitions: Formulas that the others may use by name.
+
+    Example:
+        >>> plane = Box([49, 65], ["2*pi", 8], origin=["-pi", -4], boundary=["periodic", "open"])
     """
 
     def __init__(
@@ -53,15 +61,26 @@ class Box:
             raise InputError(f"modes: {dim} dimensions. Give a count for 1 to {MOST_AXES} axes.")
         self.axes = axis_names("axes", axes, dim)
         named = values.parameters(parameters or {}, self.axes)
-        self._domain = domain = read_domain("", table, self.axes, named)
+        domain = read_domain("", table, self.axes, named)
+        self._set_up(domain, domain.modes("modes", modes, named), named, definitions)
+
+    def _set_up(
+        self,
+        domain: Domain,
+        modes: tuple[int, ...],
+        parameters: Mapping[str, float],
+        definitions: Mapping[str, float | str] | None,
+    ) -> None:
+        self._domain, self.modes, self.axes = domain, modes, domain.names
         self.length, self.origin, self.boundary = domain.lengths, domain.origins, domain.boundaries
-        self.modes, comm = domain.modes("modes", modes, named), world()
-        walls = sum(self.modes[j] ** 2 for j in domain.having("wall"))
-        numbers = (5 if domain.periodic else 20) * math.prod(self.modes) / comm.size + 24 * walls
-        if 8 * numbers > comm.allreduce(node_bytes(1), op=min):
-            raise InputError("modes: too many for this memory. Use fewer, or more nodes.")
-        self._space = kinds.grid(domain, self.modes, comm)
-        self._read = FieldReader(domain, named, definitions=definitions, guard=failing_together)
+        if not has_room(domain, modes, world()):
+            key = domain.resolution.removeprefix("domain.")
+            raise InputError(f"{key}: too many for this memory. Use fewer, or more nodes.")
+        self._discretisation = kinds.discretisation(domain, world())
+        self._space = self._discretisation.grid(modes)
+        self._read = FieldReader(
+            domain, parameters, definitions=definitions, guard=failing_together
+        )
 
     def __repr__(self) -> str:
         names = ("modes", "length", "origin", "boundary", "axes")
@@ -76,7 +95,7 @@ class Box:
         if space.modes == self.modes:
             return self
         other = copy.copy(self)
-        other.modes, other._space = space.modes, kinds.grid(self._domain, space.modes, space.comm)
+        other.modes, other._space = space.modes, self._discretisation.grid(space.modes)
         return other
 
     def _fourier(self, what: str) -> ModeBox:
@@ -91,8 +110,9 @@ class Box:
         axes: str | Sequence[str] | None,
         points: Points,
     ) -> Real:
-        space = self._space
-        return space.marginal(rows, signs, *self._lattice(axes, points)).gathered(space.comm)
+        space, outputs = self._space, self._discretisation.outputs
+        block = outputs.marginal(space, rows, signs, *self._lattice(axes, points))
+        return block.gathered(space.comm)
 
     def _lattice(
         self, axes: str | Sequence[str] | None, points: Points
@@ -113,19 +133,25 @@ class Box:
         for j in (*self._domain.having("wall"), *self._domain.having("pole")):
             inside = self._domain.axes[j].inside(offsets[j])
             if np.any(np.abs(inside - offsets[j]) > 1e-12 * (self.length[j] + abs(self.origin[j]))):
+                units = ", in radians" if self.boundary[j] == "pole" else ""
                 raise InputError(
                     f"a point lies beyond a {self.boundary[j]} of {self.axes[j]}. "
-                    f"Give one of {self}{', in radians' * (self.boundary[j] == 'pole')}."
+                    f"Give one of {self}{units}."
                 )
             offsets[j] = inside
         return offsets, grid.shape[1:]
 
 
 class Torus(Box):
-    """A periodic box in x, y and z that starts at 0, with `modes[j]` Fourier modes along axis j.
+    """A periodic `Box` in x, y and z that starts at 0.
 
-    The longer of `modes` and `length` fixes the dimension. `parameters` are constants for the
-    formulas of everything on this torus. Under `mpirun` every rank must make every call of the API.
+    Args:
+        modes: The Fourier modes along each axis.
+        length: The periods. The longer of these two arguments fixes the dimension.
+        parameters: Constants for the formulas of everything on this torus.
+
+    Example:
+        >>> circle = Torus(513, "2*pi")
     """
 
     def __init__(
@@ -149,6 +175,15 @@ class Sphere(Box):
 
     Its axes are lon and lat, in radians. Formulas may also use x, y and z on the unit sphere. A
     velocity is [east, north], or three Cartesian components. A density is per unit area.
+
+    Args:
+        degree: The highest degree of its harmonics.
+        radius: Its radius.
+        parameters: Constants for the formulas of everything on this sphere.
+        definitions: Formulas that the others may use by name.
+
+    Example:
+        >>> earth = Sphere(64, radius=6.371e6)
     """
 
     def __init__(
@@ -160,16 +195,9 @@ class Sphere(Box):
         definitions: Mapping[str, float | str] | None = None,
     ) -> None:
         named = values.parameters(parameters or {}, (*SphereDomain().names, *SphereDomain.built_in))
-        self._domain = domain = SphereDomain.read("", radius, named)
-        self.length, self.origin, self.boundary = domain.lengths, domain.origins, domain.boundaries
-        self.axes, self.radius, comm = domain.names, domain.radius, world()
-        self.modes = domain.modes("degree", degree, named)
-        if apply_cost(self.degree, 0, True).memory / comm.size > comm.allreduce(
-            node_bytes(1), op=min
-        ):
-            raise InputError("degree: too high for this memory. Lower it, or use more nodes.")
-        self._space = kinds.grid(domain, self.modes, comm)
-        self._read = FieldReader(domain, named, definitions=definitions, guard=failing_together)
+        domain = SphereDomain.read("", radius, named)
+        self.radius = domain.radius
+        self._set_up(domain, domain.modes("degree", degree, named), named, definitions)
 
     @property
     def degree(self) -> int:

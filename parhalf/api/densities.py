@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -14,17 +14,21 @@ from parhalf.api.box import Box, FieldLike, Points
 from parhalf.arrays import Complex, Real
 from parhalf.errors import InputError
 from parhalf.integrate.state import State
-from parhalf.io.case.case import SIGNED, STATISTICS, read_statistics
 from parhalf.io.results.layout import marginal_title
 from parhalf.messages import log
-from parhalf.methods.density import clipped
+from parhalf.methods.density import DensityMethod, clipped, squared
+from parhalf.methods.half_density import HalfDensityMethod
 from parhalf.methods.roots import given_roots, roots_of
+from parhalf.methods.spectral import InMemoryStart, SpectralMethod
 from parhalf.methods.squares import SumOfSquares
 from parhalf.outputs.report import UNDER_RESOLVED, aliased, doubtful
 from parhalf.problem import values
-from parhalf.problem.fields import Field
+from parhalf.problem.problem import Initial, Problem
+from parhalf.problem.settings import SIGNED, STATISTICS, read_statistics
 from parhalf.spaces import kinds
-from parhalf.spaces.protocol import InitialField, Signs
+from parhalf.spaces.generator import Generator
+from parhalf.spaces.initial import InitialField
+from parhalf.spaces.space import Signs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +44,7 @@ class _Carried:
     _state: State
     _squares: SumOfSquares
     _least: tuple[int, ...]  # The modes that it was made with.
-    _sources: tuple[list[Field], int] | None = None  # Fields, and their power in the density.
+    _initial = Initial()  # The fields that it was made of, until it moves.
     _signed = SIGNED[0]
 
     @property
@@ -49,18 +53,35 @@ class _Carried:
 
     def _hold(self, torus: Box, roots: list[InitialField], size: float) -> None:
         self.torus, self._least, space = torus, torus.modes, torus._space
-        self._state = State.projected(space, *space.project(roots), roots[0].time)
+        self._state = State.projected(
+            space, *torus._discretisation.project_all(space, roots), roots[0].time
+        )
         self._squares = SumOfSquares.of(roots, size)
 
     def _with(self, state: State) -> Self:
         other = copy.copy(self)
-        other.torus, other._state, other._sources = self.torus._around(state.space), state, None
+        other.torus, other._state, other._initial = (
+            self.torus._around(state.space),
+            state,
+            Initial(),
+        )
+        return other
+
+    def _as_start(self, problem: Problem, generator: Generator | None) -> InMemoryStart:
+        """Return it in the form from which a method starts."""
+        state = self._state.restarted(problem.start)
+        return InMemoryStart(state, {"squares": asdict(self._squares)}, generator)
+
+    def _from_method(self, method: SpectralMethod) -> Self:
+        """Return it as a method has left it."""
+        other = self._with(method.state)
+        if isinstance(method, HalfDensityMethod):
+            other._squares = method.squares
         return other
 
     def _on_box(self) -> State:
         """A copy of the state with every mode of its box."""
-        state, space = self._state, self.torus._space
-        return replace(state, rows=state.rows.copy()) if state.space is space else state.on(space)
+        return self._state.on(self.torus._space)
 
     def _rows_at(self, coordinates: tuple[ArrayLike, ...]) -> Real:
         points, shape = self.torus._points(coordinates)
@@ -77,13 +98,24 @@ class _Carried:
 
 
 class HalfDensity(_Carried):
-    """The projection psi_N of a real field, evaluated at `time`."""
+    """The projection psi_N of a real field, which a flow carries as the root of a density.
+
+    Args:
+        torus: Any `Box` or `Sphere`.
+        field: A formula, a number, a callable of the axes and t, an array or a file.
+        time: When the field is evaluated.
+
+    Example:
+        >>> psi = HalfDensity(Torus(65, "2*pi"), "sin(x)")
+    """
 
     def __init__(self, torus: Box, field: FieldLike, *, time: float = 0.0) -> None:
         space, source = torus._space, torus._read.scalar("half-density", field)
-        root = kinds.root(source, 1.0, values.number("time", time), space.cutoff, space.comm)
+        root = kinds.initial_field(
+            source, 1.0, values.number("time", time), space.cutoff, space.comm
+        )
         self._hold(torus, [root], root.norm() ** 2)
-        self._sources = [source], 2
+        self._initial = Initial(half_density=(source,))
 
     def __repr__(self) -> str:
         bound = f"L2 error at most {self.error_bound:.2g}"
@@ -127,10 +159,17 @@ class HalfDensity(_Carried):
 
 
 class Density(_Carried):
-    """A density, evaluated at `time` and held as its square root.
+    """A density. It is held as its square root until it diffuses or decays, and then as it is.
 
-    One of both signs is held as a difference of two squares; `signed` is "shift" or "split".
-    One that has diffused is held as it is.
+    Args:
+        torus: Any `Box` or `Sphere`.
+        field: A formula, a number, a callable of the axes and t, an array or a file.
+        signed: How one of both signs is held as a difference of squares: "shift" or "split".
+        time: When the field is evaluated.
+
+    Example:
+        >>> rho = Density(Torus([33, 33]), "2 + sin(2*pi*x)")
+        >>> along_x = rho.marginal("x", points=64)
     """
 
     _diffused: tuple[float, bool] | None = None  # Its first L1 norm, and whether it is signed.
@@ -141,7 +180,7 @@ class Density(_Carried):
         space, source = torus._space, torus._read.scalar("density", field)
         signed, time = values.choice("signed", signed, SIGNED), values.number("time", time)
         self._hold(torus, *roots_of(source, signed, time, space.cutoff, space.comm))
-        self._sources, self._signed = ([source], 1), signed
+        self._initial, self._signed = Initial(density=source), signed
 
     @classmethod
     def from_roots(cls, torus: Box, *roots: FieldLike, time: float = 0.0) -> Self:
@@ -151,7 +190,7 @@ class Density(_Carried):
         density, space = cls.__new__(cls), torus._space
         fields, time = torus._read.several("roots", roots), values.number("time", time)
         density._hold(torus, *given_roots(fields, time, space.cutoff, space.comm))
-        density._sources = list(fields), 2
+        density._initial = Initial(half_density=fields)
         return density
 
     def __repr__(self) -> str:
@@ -178,7 +217,9 @@ class Density(_Carried):
         The points are evenly spaced from the origin. The far end is one, unless it is periodic.
         """
         space, (kept, counts) = self._state.space, self.torus._lattice(axes, points)
-        block = space.marginal(self._state.rows, self._signs, kept, counts)
+        block = self.torus._discretisation.outputs.marginal(
+            space, self._state.rows, self._signs, kept, counts
+        )
         if self._diffused and not self._diffused[1]:
             block, _ = clipped(block, self.torus._domain, kept, self.mass, space.comm)
         return block.gathered(space.comm)
@@ -197,7 +238,9 @@ class Density(_Carried):
         """
         space = self._state.space
         function = kinds.study(self.torus._read.scalar("function", field), space.comm, self.time)
-        value, aliasing = space.average(self._state.rows, self._signs, function, self.time)
+        value, aliasing = self.torus._discretisation.outputs.average(
+            space, self._state.rows, self._signs, function, self.time
+        )
         if aliasing:
             log.warning(aliased("the average", aliasing))
         return value
@@ -205,7 +248,9 @@ class Density(_Carried):
     def statistics(self, *names: str) -> dict[str, Any]:
         """The "mean", "covariance", "entropy" and "mix_norm", or those that are named."""
         state, chosen = self._state, read_statistics("statistics", [*np.ravel(names)] or STATISTICS)
-        found = state.space.statistics(state.rows, self._signs, self.torus._domain, chosen)
+        found = self.torus._discretisation.outputs.statistics(
+            state.space, state.rows, self._signs, chosen
+        )
         for name in chosen:
             if warning := doubtful(name, found[name], found.get(f"aliasing_{name}", 0.0)):
                 log.warning(warning)
@@ -217,6 +262,23 @@ class Density(_Carried):
         kept, _ = self.torus._lattice(axes, points)
         quantity = marginal_title(self.torus._domain, kept)
         return self._picture(self.marginal(axes, points), kept, quantity, self.error_bound)
+
+    def _as_start(self, problem: Problem, generator: Generator | None) -> InMemoryStart:
+        if not problem.further_terms:
+            return super()._as_start(problem, generator)
+        state, squares = self._state.restarted(problem.start), self._squares
+        if self._diffused:
+            return InMemoryStart(state, {"diffusing": self._diffused}, generator)
+        state = squared(state.on(self.torus._space), squares, self.torus._discretisation)
+        return InMemoryStart(
+            state, {"diffusing": (squares.size, min(squares.signs) < 0)}, generator
+        )
+
+    def _from_method(self, method: SpectralMethod) -> Self:
+        other = super()._from_method(method)
+        if isinstance(method, DensityMethod):
+            other._diffused = method.size, method.signed
+        return other
 
     @property
     def _signs(self) -> Signs:

@@ -11,25 +11,35 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parhalf.api.advection import advected
 from parhalf.api.box import Box, FieldLike, Numbers
 from parhalf.api.densities import Density, HalfDensity
 from parhalf.api.operator import Operator
 from parhalf.arrays import Complex, Real
 from parhalf.driver.progress import Bar
 from parhalf.errors import InputError
+from parhalf.integrate.controller import TimeTolerance
 from parhalf.integrate.state import State
-from parhalf.integrate.step import TimeTolerance
-from parhalf.io.case.case import Solver, read_breaks
+from parhalf.io.case.build import read_breaks
 from parhalf.io.data.in_memory import is_array
-from parhalf.messages import log, quiet
-from parhalf.methods.evolution import Evolution, Monitor
-from parhalf.parallel.world import alone
+from parhalf.messages import log
+from parhalf.methods.choice import spectral_method
+from parhalf.methods.evolution import Evolution, transport
+from parhalf.methods.method import Monitor
+from parhalf.methods.plan import Plan, make_plan
+from parhalf.methods.spectral import SpectralMethod
+from parhalf.parallel.world import alone, world
 from parhalf.problem import values
-from parhalf.sampling.velocity import require_steady
+from parhalf.problem.problem import Initial, Problem
+from parhalf.problem.schedule import Breaks
+from parhalf.problem.settings import Output, Solver
+from parhalf.problem.terms import read_terms
+from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.spaces import kinds
 from parhalf.spaces.fourier.velocity import FourierVelocity
-from parhalf.spaces.protocol import DENSITY, FUNCTION, HALF_DENSITY, Generator
+from parhalf.spaces.generator import Generator
+from parhalf.spaces.operator import DENSITY, FUNCTION, HALF_DENSITY
+from parhalf.spaces.space import expect
+from parhalf.spaces.velocity import VelocityField, require_steady
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -37,13 +47,26 @@ if TYPE_CHECKING:
     from parhalf.trajectories.characteristics import Trajectories
 
 Carried = TypeVar("Carried", HalfDensity, Density, Operator)
+Item = TypeVar("Item", HalfDensity, Density)
 _THETAS = {"half-density": HALF_DENSITY, "density": DENSITY, "function": FUNCTION}
 
 
 class Flow:
-    """`velocity` has a component for each axis: a formula, or a callable of the axes and t.
+    """An equation on a domain: d rho/dt + div(rho X) = div(K grad rho).
 
-    A callable counts as unsteady unless `steady` is true. The other options are those of a case.
+    Args:
+        torus: Any `Box` or `Sphere`.
+        velocity: X, with a field for each axis: a formula, a callable of the axes and t, an array
+            or a file.
+        diffusivity: K, as one number or one for each axis.
+        steady: Whether the callables ignore t, which is much faster.
+        breaks: Times at which a callable jumps.
+        break_every: Instead, their period.
+        time_tolerance: The relative error of the time steps, over each call of `advect`.
+
+    Example:
+        >>> torus = Torus(129, "2*pi")
+        >>> rho = Flow(torus, ["-sin(2*x)"]).advect(Density(torus, 1.0), end=0.5)
     """
 
     def __init__(
@@ -57,20 +80,25 @@ class Flow:
         break_every: float | None = None,
         time_tolerance: float | None = None,
     ) -> None:
-        domain = torus._domain.diffusing("diffusivity", diffusivity, torus._read.parameters)
-        self.torus, self.diffusivity = torus, tuple(axis.diffusivity for axis in domain.axes)
-        self._fields = torus._read.on(domain).vector("velocity", velocity, steady=steady)
-        self._words = _described(velocity)
+        given_terms = {"velocity": velocity, "diffusivity": diffusivity}
+        self.torus, self._terms = torus, read_terms("", given_terms, torus._read, steady)
+        diffusion = self._problem(0.0, 0.0, Breaks()).term(Diffusion)
+        self.diffusivity = diffusion.diffusivity if diffusion else (0.0,) * len(torus.axes)
+        self._words = f"velocity {_described(velocity)}"
+        for term in self._terms[1:]:
+            self._words += f", {term.key} {_described(given_terms[term.key])}"
         given = {"breaks": breaks, "break_every": break_every}
         self._breaks = read_breaks(given, 0.0, torus._read.parameters)
         if time_tolerance is not None:
             time_tolerance = values.tolerance("time_tolerance", time_tolerance)
-        self._solver = Solver(time_tolerance=time_tolerance)
-        self._kept: tuple[object, Generator, float] | None = None
+        self._time_tolerance = time_tolerance
+        self._velocity: tuple[object, VelocityField] | None = (
+            None  # As last studied, with its span.
+        )
+        self._generator: Generator | None = None  # The last one, which a loop of calls uses again.
 
     def __repr__(self) -> str:
-        diffusivity = f", diffusivity {list(self.diffusivity)}" * any(self.diffusivity)
-        return f"<Flow with velocity {self._words}{diffusivity}, on {self.torus}>"
+        return f"<Flow with {self._words}, on {self.torus}>"
 
     def advect(
         self,
@@ -81,9 +109,14 @@ class Flow:
         tolerance: float | None = None,
         tail: float | None = None,
     ) -> Carried:
-        """A new item: this one, carried from its own time or `start` to `end`.
+        """Return a new item: this one, carried to the time `end`.
 
-        With a `tolerance` or a `tail` the modes grow, as they do in a case.
+        Args:
+            item: A `Density`, a `HalfDensity` or an `Operator`.
+            end: The time to carry it to.
+            start: The time to carry it from, which is its own by default.
+            tolerance: The error bound to stay below. The modes grow to meet it.
+            tail: Instead, the share of the root's norm that the modes may leave out.
         """
         if not isinstance(item, HalfDensity | Density | Operator):
             raise InputError(
@@ -94,10 +127,13 @@ class Flow:
         end = values.number("end", end)
         growth = {"tolerance": tolerance, "tail": tail}
         growth = {key: values.tolerance(key, v) for key, v in growth.items() if v is not None}
-        self._require_possible(item, first, end, growth)
+        solver = Solver(item.torus.modes, time_tolerance=self._time_tolerance)
+        solver = replace(solver, tolerance=growth.get("tolerance"), tail=growth.get("tail"))
+        problem = self._problem(first, end)
+        self._require_possible(item, problem, growth)
         if isinstance(item, Operator):
-            forward = functools.partial(self._carry, item.torus, start=first, end=end)
-            backward = functools.partial(self._carry, item.torus, start=end, end=first)
+            forward = functools.partial(self._carry, item.torus, solver, first, end)
+            backward = functools.partial(self._carry, item.torus, solver, end, first)
             return item._derived(  # type: ignore[return-value]
                 lambda rows: forward(item._apply(backward(rows))),
                 lambda rows: forward(item._adjoint(backward(rows))),
@@ -105,12 +141,7 @@ class Flow:
             )
         if first == end:
             return item._with(item._state.restarted(first))
-        if "open" in self.torus.boundary and not any(self.diffusivity):
-            self._scout(item, item._state.restarted(first), end)
-        if growth or any(self.diffusivity):
-            solver = replace(self._solver, signed=item._signed, **growth)  # type: ignore[arg-type]
-            return advected(item, self._fields, self._breaks, solver, first, end)
-        return item._with(self._evolve(item._on_box().restarted(first), end, bounded=True))
+        return self._solved(item, problem, solver)
 
     def matrix(self, kind: str = "half-density", *, time: float = 0.0) -> csr_array:
         """The generator L_N, with dz/dt = -L_N z for z = `HalfDensity.coefficients().ravel()`.
@@ -119,10 +150,10 @@ class Flow:
         """
         from parhalf.spaces.fourier.matrix import generator_matrix
 
-        self._require_no_diffusion("matrix()")
+        self._require_transport("matrix()")
         theta, time = _THETAS[values.choice("kind", kind, [*_THETAS])], values.number("time", time)
         space = self.torus._fourier("the generator's matrix")
-        velocity = FourierVelocity(self._fields, time, time, self._breaks, space.comm)
+        velocity = expect(FourierVelocity, kinds.velocity(self._problem(time, time), space.comm))
         velocity.study(space.cutoff)
         return generator_matrix(velocity, space.cutoff, theta, time)
 
@@ -144,9 +175,11 @@ class Flow:
         feet = self._trajectories(start, end).move(points, end, start)
         return np.array(self._initial_values(initial, feet, start)).reshape(shape)
 
-    def _require_possible(
-        self, item: Carried, start: float, end: float, growth: Collection[str]
-    ) -> None:
+    def _problem(self, start: float, end: float, breaks: Breaks | None = None) -> Problem:
+        domain = self.torus._domain
+        return Problem(domain, self._terms, Initial(), start, end, breaks or self._breaks)
+
+    def _require_possible(self, item: Carried, problem: Problem, growth: Collection[str]) -> None:
         if len(growth) > 1:
             raise InputError("tolerance and tail: these are alternatives. Keep one.")
         if growth and isinstance(item, Operator):
@@ -154,65 +187,85 @@ class Flow:
         if growth and isinstance(item, HalfDensity) and not item.error_bound >= 0 < item.norm():
             raise InputError("this HalfDensity has no error bound to steer by. Drop the tolerance.")
         if not isinstance(item, Density):
-            self._require_no_diffusion(f"the {type(item).__name__}")
-        elif item._diffused and not any(self.diffusivity):
+            self._require_transport(f"the {type(item).__name__}")
+        elif item._diffused and not problem.further_terms:
             raise InputError("a density that has diffused has no root. Give a flow a diffusivity.")
-        if any(self.diffusivity) and end < start:
-            raise InputError("end: with a diffusivity, time runs forward only. Make it later.")
+        problem.require_well_posed("a ", "end")
 
-    def _require_no_diffusion(self, what: str) -> None:
-        if any(self.diffusivity):
-            raise InputError(f"{what} needs a flow with no diffusivity. Only a Density diffuses.")
+    def _require_transport(self, what: str) -> None:
+        for term in self._terms[1:]:
+            raise InputError(
+                f"{what} needs a flow with no {term.key}. Only a Density has that term."
+            )
 
-    def _carry(self, box: Box, rows: Complex, start: float, end: float) -> Complex:
-        return self._evolve(State.exact(box._space, rows.copy(), start), end, False).rows
+    def _plan(self, problem: Problem, solver: Solver) -> Plan:
+        """Return the plan. The last call's velocity serves again, if it covers this one's span."""
+        steady = all(field.steady for field in problem.coefficients)
+        span, velocity = "any" if steady else {problem.start, problem.end}, None
+        if self._velocity and self._velocity[0] == span:
+            velocity = self._velocity[1]
+            for field in problem.velocity:
+                require_steady(field, velocity.start, problem.end)
+        output = Output((problem.end,), (2,) * problem.domain.dim)
+        plan = make_plan(problem, solver, output, world(), velocity=velocity)
+        self._velocity = span, plan.velocity
+        return plan
 
-    def _evolve(self, state: State, end: float, bounded: bool) -> State:
-        steady = all(field.steady for field in self._fields)
-        interval = ("any" if steady else {state.time, end}), state.space, bounded
-        if self._kept is None or self._kept[0] != interval:
-            velocity = kinds.velocity(self._fields, state.time, end, self._breaks, state.space.comm)
-            if bounded and (seam := velocity.roughness_warning()):
-                log.warning(seam)
-            self._kept = interval, state.space.generator(velocity), velocity.start
-        else:
-            for field in self._fields:
-                require_steady(field, self._kept[2], end)
-        thetas, accuracy = (
-            [HALF_DENSITY] * len(state.rows),
-            TimeTolerance(self._solver.time_error(), state.time, end),
+    def _solved(self, item: Item, problem: Problem, solver: Solver) -> Item:
+        """Return the item at the problem's end, by the method that a case would have."""
+        if problem.start == item.time:
+            problem = replace(problem, initial=item._initial)
+        solver = replace(solver, signed=item._signed)
+        if solver.grows:
+            solver = replace(solver, modes=item._least)
+        plan = self._plan(problem, solver)
+        # A field that has not moved yet is sampled anew, as finely as the run needs.
+        anew = problem.initial.fields and (solver.grows or problem.further_terms)
+        origin = None if anew else item._as_start(problem, self._generator)
+        if warning := plan.outflow_warning(origin.state if origin else None):
+            log.warning(warning)
+        with Bar(problem.start, problem.end, world().rank == 0) as bar:
+            monitor = Monitor(observe=lambda: bar.update(method.time), seconds=bar.STEP_SECONDS)
+            method: SpectralMethod = spectral_method(plan)(plan, monitor, None, origin)
+            method.advance(problem.end)
+        self._generator = None if solver.grows else method.evolution.generator
+        if solver.tolerance and (bound := method.error_bound() or 0.0) > solver.tolerance:
+            log.warning(
+                f"tolerance = {solver.tolerance:g} was not met: the error bound reached "
+                f"{bound:.2g}. The cause is an earlier error, an open end, a full memory, or a "
+                "rough input."
+            )
+        return item._from_method(method)
+
+    def _carry(self, box: Box, solver: Solver, start: float, end: float, rows: Complex) -> Complex:
+        """Return half-densities at another time, without their errors."""
+        velocity, generator = (
+            self._plan(self._problem(start, end), solver).velocity,
+            self._generator,
         )
-        with Bar(state.time, end, bounded and state.space.comm.rank == 0) as bar:
-            monitor = Monitor(observe=lambda: bar.update(state.time), seconds=bar.STEP_SECONDS)
-            evolution = Evolution(self._kept[1], state, thetas, accuracy, monitor, bounded=bounded)
-            return evolution.advance(end)
+        if not (generator and generator.space is box._space and generator.velocity is velocity):
+            generator = self._generator = box._discretisation.generator(box._space, velocity)
+        evolution = Evolution(
+            State.exact(box._space, rows.copy(), start),
+            lambda _: generator,
+            transport([HALF_DENSITY] * len(rows), lambda: None, bounded=False),
+            TimeTolerance(solver.time_error(), start, end),
+            Monitor(),
+        )
+        return evolution.advance(end).rows
 
     def _trajectories(self, start: float, end: float) -> Trajectories:
         from parhalf.trajectories.characteristics import Trajectories
 
-        self._require_no_diffusion("following characteristics")
+        self._require_transport("following characteristics")
         start, end = values.number("start", start), values.number("end", end)
-        velocity = kinds.velocity(self._fields, start, end, self._breaks, None)
-        velocity.study((8 if len(self._fields) < 5 else 3,) * len(self._fields))
-        return Trajectories(velocity, min(self._solver.time_error(), 1e-12))
+        velocity = kinds.velocity(self._problem(start, end), None)
+        dim = len(velocity.fields)
+        velocity.study((8 if dim < 5 else 3,) * dim)
+        return Trajectories(velocity, min(self._time_tolerance or 1.0, 1e-12))
 
     def _initial_values(self, initial: FieldLike, points: Real, time: float) -> Real:
         return kinds.study(self.torus._read.scalar("initial", initial), None, time).at(points, time)
-
-    def _scout(self, item: HalfDensity | Density, state: State, end: float) -> None:
-        """Warn if it will reach an open end."""
-        from parhalf.trajectories.outflow import FAINT, OutflowCheck
-
-        sources = item._sources
-        scouts = (
-            OutflowCheck.of_fields(*sources, item.time, FAINT)
-            if sources
-            else OutflowCheck.of_state(state)
-        )
-        with quiet():  # The evolution gives its notices.
-            velocity = kinds.velocity(self._fields, state.time, end, self._breaks, None)
-        if warning := scouts.warning(velocity, state.time, end):
-            log.warning(warning)
 
 
 def _described(field: object) -> str:

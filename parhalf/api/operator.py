@@ -28,12 +28,20 @@ class Operator:
     """Multiplication by a function f, evaluated at `time`, between projections: H = pi f pi.
 
     Operators combine with `+`, `-`, `@` and a number's `*`. `H @ psi` applies one.
+
+    Args:
+        torus: Any `Box` or `Sphere`.
+        field: The function: a formula, a number, a callable of the axes and t, an array or a file.
+        time: When it is evaluated.
+
+    Example:
+        >>> eigenvalues = Operator(Torus(65, "2*pi"), "sin(x)").spectrum()
     """
 
     def __init__(self, torus: Box, field: FieldLike, *, time: float = 0.0) -> None:
         self.torus, self.time = torus, values.number("time", time)
         function = kinds.study(torus._read.scalar("function", field), torus._space.comm, self.time)
-        self._apply: _Action = torus._space.multiplier(function, self.time)
+        self._apply: _Action = torus._discretisation.multiplier(torus._space, function, self.time)
         self._adjoint: _Action = self._apply
 
     def __repr__(self) -> str:

@@ -21,7 +21,7 @@ from parhalf.io.results.staging import publish, scratch_name, writing
 from parhalf.messages import log
 from parhalf.parallel.block import Block
 from parhalf.parallel.world import on_root, together
-from parhalf.spaces.protocol import Record
+from parhalf.spaces.space import Record
 
 
 def write_checkpoint(

@@ -21,7 +21,7 @@ from parhalf.io.case.case import Case
 from parhalf.io.case.load import stored_case
 from parhalf.io.results.checkpoint import Checkpoint, DamagedError, checkpoint_paths
 from parhalf.io.results.layout import create_result
-from parhalf.io.results.reader import RESULT, Result, UnreadableError
+from parhalf.io.results.reader import RESULT, ResultFile, UnreadableError
 from parhalf.io.results.staging import SCRATCH, writing
 from parhalf.messages import log
 from parhalf.outputs.report import case_of
@@ -44,7 +44,9 @@ class FolderAction:
 
 def folder_action(folder: Path, case: Case, checksums: Checksums, overwrite: bool) -> FolderAction:
     """`overwrite` starts afresh, unless this very case was cut short: repeating must go on."""
-    fresh = FolderAction("start", uuid.uuid4().hex, case.output.times, checksums.until(case.end))
+    fresh = FolderAction(
+        "start", uuid.uuid4().hex, case.output.times, checksums.until(case.problem.end)
+    )
     if folder.exists() and not folder.is_dir():
         raise InputError(f"-o {folder}: it is a file. Give a folder.")
     try:
@@ -52,7 +54,7 @@ def folder_action(folder: Path, case: Case, checksums: Checksums, overwrite: boo
             if checkpoint_paths(folder):
                 raise InputError(f"{folder}: it holds checkpoints, but no {RESULT}. {_REMEDY}")
             return fresh
-        result = Result(folder)
+        result = ResultFile(folder)
         action = _continuation(result, case, checksums)
     except InputError as error:
         if overwrite and not isinstance(error, UnreadableError):
@@ -62,18 +64,22 @@ def folder_action(folder: Path, case: Case, checksums: Checksums, overwrite: boo
     return fresh if overwrite and not cut_short else action
 
 
-def _continuation(result: Result, case: Case, checksums: Checksums) -> FolderAction:
+def _continuation(result: ResultFile, case: Case, checksums: Checksums) -> FolderAction:
     # Both as stored, so that neither depends on where its case file lies.
-    old, new, times = case_of(result), stored_case(case.text, case.dim), result.times.tolist()
+    old, new, times = (
+        case_of(result),
+        stored_case(case.text, case.domain.dim),
+        result.times.tolist(),
+    )
     keys, stored = compare.differences(old, new, times), json.loads(result.attributes["checksums"])
-    keys = keys or [f"{key} (its file)" for key in checksums.changed(stored, old.end)]
+    keys = keys or [f"{key} (its file)" for key in checksums.changed(stored, old.problem.end)]
     if keys:
         raise InputError(
             f"{result.path.parent}: it holds another case, which differs in {', '.join(keys)}. "
             + _REMEDY
         )
-    run_id, sums = result.attributes["run_id"], checksums.until(case.end)
-    if new.end != old.end:
+    run_id, sums = result.attributes["run_id"], checksums.until(case.problem.end)
+    if new.problem.end != old.problem.end:
         return FolderAction("extend", run_id, tuple(compare.extended_times(old, new, times)), sums)
     return FolderAction(
         "leave" if result.status == "complete" else "resume", run_id, tuple(times), sums
@@ -94,7 +100,7 @@ def prepare(folder: Path, case: Case, action: FolderAction, open_ends: str) -> N
             for path in checkpoint_paths(folder):
                 path.unlink()
     elif action.kind == "extend":
-        earlier = Result(folder)
+        earlier = ResultFile(folder)
         if open_ends := earlier.attributes.get("open_ends", ""):
             attributes.setdefault("open_ends", open_ends)
         attributes |= {
@@ -136,9 +142,11 @@ def takeover_time(origin: Path, folder: Path | None = None) -> float:
     """When a run in `folder` takes over from `origin`: as it did before, or at the latest state."""
     if folder is not None:
         with contextlib.suppress(InputError):
-            result = Result(folder)
-            if (begun := case_of(result)).initial_run and begun.initial_run.name == origin.name:
-                return begun.start
+            result = ResultFile(folder)
+            if (
+                begun := case_of(result)
+            ).problem.initial.run and begun.problem.initial.run.name == origin.name:
+                return begun.problem.start
     for path in checkpoint_paths(origin):
         with contextlib.suppress(DamagedError):
             return float(Checkpoint(path).record["time"])

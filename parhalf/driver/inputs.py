@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from parhalf.io.case.case import Case, gridded_fields
+from parhalf.io.case.case import Case
 from parhalf.io.results.checkpoint import checksum
 from parhalf.parallel.index_box import share_of
 from parhalf.parallel.world import together
-from parhalf.problem.fields import Gridded
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -27,42 +26,39 @@ class Checksums:
     """
 
     def __init__(self, case: Case, comm: Intracomm) -> None:
-        self._case, self._fields = case, gridded_fields(case)
+        self._case = case
         self._sums: list[dict[int, int]] = []
-        for field in self._fields:
-            grid, shares = field.source.grid, {}
+        for source, snapshots in case.files():
+            grid, shares = source.grid, []
             box = share_of(grid.points, range(grid.dim), comm.rank, comm.size)
             with together(comm):
-                for snapshot in self._in_use(field, case.end):
-                    values = grid.read(snapshot, box.slices())
-                    shares[snapshot] = checksum(values, box.start, grid.points)
-            totals = comm.allreduce(np.array([*shares.values()], np.uint64))
-            self._sums.append(dict(zip(shares, totals.tolist(), strict=True)))
+                for snapshot in snapshots:
+                    samples = grid.read(snapshot, box.slices())
+                    shares.append(checksum(samples, box.start, grid.points))
+            totals = comm.allreduce(np.array(shares, np.uint64))
+            self._sums.append(dict(zip(snapshots, totals.tolist(), strict=True)))
 
     def until(self, end: float) -> dict[str, str]:
-        """By key, for a run with that end, which is not past the case's."""
-        digests = {field.key: hashlib.sha256() for field in self._fields}
-        for field, sums in zip(self._fields, self._sums, strict=True):
-            grid, used = field.source.grid, self._in_use(field, end)
-            times = () if grid.times is None else grid.times[used]
-            digests[field.key].update(np.concatenate([*grid.offsets, times]).tobytes())
-            digests[field.key].update(repr([sums[snapshot] for snapshot in used]).encode())
+        """Return them by key, for a run with that end, which is not past the case's."""
+        files = self._case.files(end)
+        digests = {source.key: hashlib.sha256() for source, _ in files}
+        for (source, used), sums in zip(files, self._sums, strict=True):
+            times = () if source.grid.times is None else source.grid.times[used]
+            digests[source.key].update(np.concatenate([*source.grid.offsets, times]).tobytes())
+            digests[source.key].update(repr([sums[snapshot] for snapshot in used]).encode())
         return {key: _VALUES + digest.hexdigest() for key, digest in digests.items()}
 
     def changed(self, stored: Mapping[str, str], end: float) -> list[str]:
-        """The keys whose files differ from those of a run with these checksums and that end."""
+        """Return the keys whose files differ from those of a run with these sums and that end."""
         same, now = {}, self.until(end)
-        for field in (field for field in self._fields if field.key in stored):
-            if stored[field.key].startswith(_VALUES):
-                same[field.key] = stored[field.key] == now[field.key]
+        for source, _ in self._case.files():
+            if source.key not in stored:
                 continue
-            with field.source.paths[0].open("rb") as stream:
+            if stored[source.key].startswith(_VALUES):
+                same[source.key] = stored[source.key] == now[source.key]
+                continue
+            with source.paths[0].open("rb") as stream:
                 whole = hashlib.file_digest(stream, "sha256").hexdigest()
             # That format took a file as it is stored, rightly or not.
-            same[field.key] = whole == stored[field.key] and field.source.grid.literal
+            same[source.key] = whole == stored[source.key] and source.grid.literal
         return [key for key, unchanged in same.items() if not unchanged]
-
-    def _in_use(self, field: Gridded, end: float) -> range:
-        case = self._case
-        lasting = any(field is other for other in (*case.velocity, *case.output.averages.values()))
-        return field.source.grid.in_use(case.start, end if lasting else case.start)

@@ -22,17 +22,16 @@ from parhalf.errors import InputError, ParhalfError, RunError, Stopped
 from parhalf.io.case.case import Case
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.io.results.layout import update_result
-from parhalf.io.results.reader import RESULT, Result
+from parhalf.io.results.reader import RESULT, ResultFile
 from parhalf.messages import log
-from parhalf.methods.density import DiffusionMethod
-from parhalf.methods.estimate import Estimated
-from parhalf.methods.evolution import Monitor
-from parhalf.methods.method import Method
-from parhalf.methods.spectral import GalerkinMethod, HalfDensityMethod, Spectral
+from parhalf.methods.choice import start_method
+from parhalf.methods.companion import WithCompanion
+from parhalf.methods.method import Method, Monitor
+from parhalf.methods.plan import Plan, make_plan
+from parhalf.methods.spectral import SpectralMethod
 from parhalf.parallel.petsc import unused_options
 from parhalf.parallel.world import on_root
 from parhalf.problem.schedule import coincide
-from parhalf.spaces import kinds
 
 
 class Loop:
@@ -57,8 +56,12 @@ class Loop:
         self._frames: int = checkpoint.record["frames"] if checkpoint else 0
         self._unsaved = self._has_moved = False
         self._flags = np.zeros(2)
-        self.method = self._make_method(checkpoint)
-        self._open_ends = self._scout() if case.domain.having("open") else ""
+        plan = make_plan(case.problem, case.solver, case.output, comm)
+        self.method = self._start(plan, checkpoint)
+        self._open_ends = ""
+        if action.kind != "resume":  # Otherwise the result has it already.
+            spectral = _spectral_part(self.method)
+            self._open_ends = plan.outflow_warning(spectral.state if spectral else None)
         self._stepping = self._saving = self._saved_at = self._observed_at = 0.0
 
     def run(self, heartbeat: Heartbeat) -> None:
@@ -66,16 +69,16 @@ class Loop:
         case, comm, method = self.case, self.comm, self.method
         log.info(f"{case.title}: {case.scheme}, {method.describe()}")
         if self.action.kind != "start":
-            log.info(f"Resuming from t = {method.time:.13g}, toward t = {case.end:.13g}.")
+            log.info(f"Resuming from t = {method.time:.13g}, toward t = {case.problem.end:.13g}.")
         if self._open_ends:
             log.warning(self._open_ends)
         if not PARALLEL and comm.size > 1:
             log.warning("h5py is a serial build, so one rank writes for all.")
         on_root(comm, lambda: prepare(self.folder, case, self.action, self._open_ends))
         on_root(comm, lambda: update_result(self.folder, status="running", ranks=comm.size))
-        self._datasets = on_root(comm, lambda: Result(self.folder).names)
+        self._datasets = on_root(comm, lambda: ResultFile(self.folder).names)
         self._result = SharedFile(self.folder / RESULT, comm)
-        self._progress = Progress(method.time, case.end, comm.rank == 0, case.solver.grows)
+        self._progress = Progress(method.time, case.problem.end, comm.rank == 0, case.solver.grows)
         self._heartbeat, heartbeat.redraw = heartbeat, self._progress.redraw
         self._saved_at = self._observed_at = self.alarm.elapsed()
         try:
@@ -86,9 +89,9 @@ class Loop:
         except ParhalfError as error:
             with contextlib.suppress(ParhalfError):
                 self._close("failed")
-            kept = f" The {self._frames} frame(s) before it are intact." * isinstance(
-                error, InputError
-            )
+            kept = ""
+            if isinstance(error, InputError):
+                kept = f" The {self._frames} frame(s) before it are intact."
             raise RunError(f"{error}{kept}") from None
         except BaseException:
             with contextlib.suppress(Exception):  # Perhaps on this rank alone, so without MPI.
@@ -101,7 +104,7 @@ class Loop:
             for time in self.action.times[self._frames :]:
                 self._advance(time)
                 self._write_frame()
-            self._advance(self.case.end)
+            self._advance(self.case.problem.end)
         except Stopped as stop:
             self._checkpoint()
             raise Stopped(
@@ -110,48 +113,24 @@ class Loop:
             ) from None
         self._checkpoint()
 
-    def _make_method(self, checkpoint: Checkpoint | None) -> Method:
-        case, comm = self.case, self.comm
-        # Work since the last step's end is lost to a stop, so a step must be short against both.
-        seconds = min(case.output.checkpoint_every, self.alarm.wall_time) / 4
-        monitor = Monitor(self._poll, self._observe, seconds)
-        if case.solver.method == "particles":
-            from parhalf.methods.particles import ParticleMethod
-
-            kinds.budget(case, comm).require(case.cutoff)
-            return ParticleMethod(case, comm, monitor, checkpoint)
-        origin = None
-        if case.initial_run and not checkpoint:
+    def _start(self, plan: Plan, checkpoint: Checkpoint | None) -> Method:
+        problem, origin = plan.problem, None
+        if problem.initial.run and not checkpoint:
             origin = newest_intact(
-                case.initial_run, lambda r: coincide(r["time"], case.start), comm
+                problem.initial.run, lambda r: coincide(r["time"], problem.start), self.comm
             )
             if origin is None:
                 raise InputError(
-                    f"initial.run: {case.initial_run} has no intact checkpoint at "
-                    f"t = {case.start:g}. Set time.start to the time of one, or drop it."
+                    f"initial.run: {problem.initial.run} has no intact checkpoint at "
+                    f"t = {problem.start:g}. Set time.start to the time of one, or drop it."
                 )
-        advecting = GalerkinMethod if case.solver.method == "galerkin" else HalfDensityMethod
-        kind = DiffusionMethod if case.diffusivity else advecting
-        arguments = case, comm, monitor, checkpoint, origin
-        method = Estimated(kind, *arguments) if case.solver.estimate else kind(*arguments)
-        with method.evolution.stepper():  # PETSc's options are input too.
-            return method
-
-    def _scout(self) -> str:
-        """A warning, if the density will reach an open end."""
-        from parhalf.trajectories.outflow import OutflowCheck
-
-        case, method = self.case, self.method
-        if self.action.kind == "resume" or case.diffusivity:
-            return ""  # The result has it already, or the method looks for itself.
-        if not case.initial_run:
-            return on_root(
-                self.comm,
-                lambda: OutflowCheck.of_case(case).warning(method.velocity, case.start, case.end),
-            )
-        assert isinstance(method, Spectral | Estimated)
-        scouts = OutflowCheck.of_state(method.evolution.state)
-        return on_root(self.comm, lambda: scouts.warning(method.velocity, method.time, case.end))
+        # Work since the last step's end is lost to a stop, so a step must be short against both.
+        seconds = min(plan.output.checkpoint_every, self.alarm.wall_time) / 4
+        method = start_method(plan, Monitor(self._poll, self._observe, seconds), checkpoint, origin)
+        if spectral := _spectral_part(method):
+            with spectral.evolution.stepper():  # PETSc's options are input too.
+                pass
+        return method
 
     def _advance(self, time: float) -> None:
         begun = self.alarm.elapsed() - self._saving
@@ -219,7 +198,7 @@ class Loop:
         bound = self.method.error_bound() if status == "complete" else None
 
         def record() -> None:
-            before = Result(self.folder).attributes
+            before = ResultFile(self.folder).attributes
             update_result(
                 self.folder,
                 status=status,
@@ -231,3 +210,8 @@ class Loop:
             )
 
         on_root(self.comm, record)
+
+
+def _spectral_part(method: Method) -> SpectralMethod | None:
+    inner = method.run if isinstance(method, WithCompanion) else method
+    return inner if isinstance(inner, SpectralMethod) else None

@@ -17,9 +17,9 @@ from parhalf.driver.inputs import Checksums
 from parhalf.driver.loop import Loop
 from parhalf.errors import InputError
 from parhalf.io.case.load import Source, case_name, load_case
-from parhalf.io.results.reader import Result
 from parhalf.messages import log
 from parhalf.outputs import report
+from parhalf.outputs.result import Result
 from parhalf.parallel.world import on_root, together, world
 from parhalf.problem import values
 
@@ -32,10 +32,17 @@ def run(
     wall_time: str | None = None,
     overwrite: bool = False,
 ) -> Result:
-    """Do what `parhalf run` does, for a case file, a built-in name or nested dictionaries.
+    """Do what `parhalf run` does, and return the result. Under `mpirun` every rank must call it.
 
-    `settings` maps dotted keys to values, as `--set` does. An early stop raises `Stopped`.
-    Under `mpirun` every rank must call it.
+    Args:
+        case: A case file, the name of a built-in case, or nested dictionaries.
+        directory: The run's folder, which is runs/NAME by default.
+        settings: Values by their dotted keys, as `--set` gives them.
+        wall_time: When to stop at a checkpoint, such as "90m". An early stop raises `Stopped`.
+        overwrite: Whether to replace the run that the folder holds.
+
+    Example:
+        >>> result = run("circle", settings={"solver.tolerance": 1e-6})
     """
     alarm = Alarm(None if wall_time is None else values.duration("wall_time", wall_time))
     with alarm.listening(), threadpool_limits(1):
@@ -69,7 +76,7 @@ def _execute(
         case = load_case(
             source, settings, lambda origin: takeover_time(origin, None if overwrite else folder)
         )
-        if case.initial_run and case.initial_run.resolve() == folder.resolve():
+        if case.problem.initial.run and case.problem.initial.run.resolve() == folder.resolve():
             raise InputError(
                 f"initial.run: {folder} is this run's own folder. Choose another with -o."
             )

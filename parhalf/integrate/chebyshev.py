@@ -11,13 +11,14 @@ from __future__ import annotations
 
 import cmath
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from parhalf.arrays import Coefficients, Real
 from parhalf.errors import RunError
-from parhalf.spaces.protocol import HALF_DENSITY, LinearOperator, Poll, Space
+from parhalf.integrate.step import Errors
+from parhalf.spaces.operator import HALF_DENSITY, LinearOperator, Poll
+from parhalf.spaces.space import Space
 
 _NEGLIGIBLE = 2e-17
 _ROUNDING = 2e-16  # Relative error that one term can add.
@@ -52,22 +53,6 @@ def series_weights(span: float, nodes: int, growth: float = 1.0, allowed: float 
     rests = np.cumsum((sizes * np.arange(1, len(sizes) + 1))[::-1])[::-1]
     needed = (sizes > _NEGLIGIBLE) & (rests > allowed)
     return weights[:, : max(int(np.flatnonzero(needed)[-1]) + 1, 2)]
-
-
-@dataclass
-class Errors:
-    """What an interval of time adds to a field's L2 error.
-
-    `residual` is the integral of ||(1 - pi) L psi||: in all, then past each axis's cutoff.
-    `rate` is that integrand at the end.
-    """
-
-    residual: Real
-    rate: Real
-    time: float = 0.0
-
-    def __add__(self, later: Errors) -> Errors:
-        return Errors(self.residual + later.residual, later.rate, self.time + later.time)
 
 
 class Exponential:

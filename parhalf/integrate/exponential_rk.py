@@ -1,4 +1,4 @@
-"""Steps for d rho/dt = -L rho + sum_j D_j rho_jj, by Krogstad's exponential Runge-Kutta rule.
+"""Steps for the density itself, by Krogstad's exponential Runge-Kutta rule of order 4.
 
 Diffusion is diagonal in the space's eigenbasis and is integrated exactly: it never limits a step.
 Errors here are L1 norms over the root of the volume. No L2 norm is smaller than that.
@@ -6,25 +6,28 @@ Errors here are L1 norms over the root of the volume. No L2 norm is smaller than
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from parhalf.arrays import Coefficients, Real
-from parhalf.integrate.chebyshev import Errors
+from parhalf.integrate.controller import Attempt, StepController
 from parhalf.integrate.nodes import CHECKS, PAIR, Nodes, Window, roughness, rounded_jump
-from parhalf.integrate.step import Step, TimeTolerance, require_progress
+from parhalf.integrate.step import Errors, Step
 from parhalf.problem.schedule import even_step
-from parhalf.spaces.protocol import DENSITY, Diffusion, Generator, Poll
+from parhalf.spaces.operator import DENSITY, Poll
+from parhalf.spaces.terms import DensityEquation
 
-_STRETCHES = 32  # In a run. Each is one step for PETSc, and for a refinement to judge.
+_INTERVALS = 32  # In a run. Each is one step for PETSc, and for a refinement to judge.
 _DOUBLING = 3.0  # Order 4 would allow 15, but a flux into a wall lowers the order.
-_STABLE = 5.0  # Time times speed, for a pair of steps.
+_STABLE = 5.0  # Time times speed, for a pair of steps. The classical rule allows 2.8 for each.
 _UNMEASURED = 8  # The most pairs between two measures of the residual.
-_SHEDDING = 3.0
-_NOISE = 2e-15
-_JITTER = 40.0  # The most that an error estimate makes of the noise in its samples.
+# The trapezoid rule overrates a residual that falls by more than this factor in one pair.
+_STEEPEST = 3.0
+_WORTH_CHANGING = 1.5  # A new size needs new weights, which cost about as much as a pair of steps.
+_ROUND_OFF = 2e-15  # Of the gap between two steps, relative to the field.
+_NOISE = 40.0  # The most that an error estimate makes of the noise in its samples.
 _TERMS = 14  # Of the series for the phi functions, below a size of 1/2.
 
 
@@ -45,131 +48,149 @@ class _Rule:
     """The weights of one step of size h."""
 
     def __init__(self, rates: Real, h: float) -> None:
+        self.h = h
         (self.half, a1, a2, _), (self.whole, b1, b2, b3) = phi(h / 2 * rates), phi(h * rates)
         self.a1, self.a2, self.b1, self.b2 = h / 2 * a1, h * a2, h * b1, 2 * h * b2
         self.middle, self.last = h * (2 * b2 - 4 * b3), h * (4 * b3 - b2)
 
 
-class Diffuser:
-    """Stands in for a `Propagator`, for one field of L1 norm `size` at most. Collective."""
+class ExponentialRungeKutta:
+    """An `Integrator` for one density, whose L1 norm is `size` at the start."""
 
-    def __init__(
-        self,
-        generator: Generator,
-        diffusivity: Sequence[float],
-        size: float,
-        accuracy: TimeTolerance,
-        poll: Poll,
-        bounded: bool,
-    ) -> None:
-        self.generator, self.space, self.accuracy = generator, generator.space, accuracy
-        self._diffusion: Diffusion = generator.diffusion(diffusivity)
-        self._poll, self._bounded, self._rules = poll, bounded, dict[float, _Rule]()
-        self._one = self._diffusion.forward(self._diffusion.unit)
-        self._size = size / math.sqrt(self.space.volume)
-        self._most = 4 * self._size * self.space.stored
+    def __init__(self, equation: DensityEquation, size: float, poll: Poll, bounded: bool) -> None:
+        self.generator, self._equation, self._space = equation.generator, equation, equation.space
+        self._basis, self._poll, self._bounded = equation.transport, poll, bounded
+        self._rules: tuple[_Rule, _Rule] | None = None
+        self._one = self._basis.forward(self._space.constant(self._space.volume**-0.5))
+        self._size = size / math.sqrt(self._space.volume)
+        self._largest = 4 * self._size * self._space.stored  # No density has a larger L2 norm.
 
     def norms(self, rows: Coefficients) -> Real:
         return np.array([self._size])
 
     def step(
-        self, rows: Coefficients, time: float, limit: float, size: float, spent: float
+        self, rows: Coefficients, time: float, limit: float, controller: StepController
     ) -> Step:
-        """One interval from `time` toward `limit`, in pairs of steps that halve and double."""
-        space, accuracy, diffusion = self.space, self.accuracy, self._diffusion
-        end = even_step(time, limit, abs(accuracy.end - accuracy.start) / _STRETCHES)
-        self._start, self._end, self._window = time, end, Window(time, end, accuracy)
-        speed = max(self.generator.at([self._window.inside(t)]).speed for t in (time, end))
-        noise = _JITTER * self.generator.jitter(rows[0])
-        size = min(size or math.inf, _STABLE / speed if speed else math.inf)
-        pairs, done = max(math.ceil((end - time) / size - 1e-9), 1), 0
-        u, norm = diffusion.forward(rows[0]), space.norm(rows[0])
-        mass, rate = space.inner(u, self._one), self._residual(u, time)
-        jump = rounded_jump(self.generator, rows, [DENSITY], time, limit, accuracy)[0]
-        errors, since, waited, error = Errors(0 * rate, rate, jump), time, 0, 0.0
-        while done < pairs:
+        """Return one interval of the run, taken in pairs of steps."""
+        space, equation, tolerance = self._space, self._equation, controller.tolerance
+        start, end = time, even_step(time, limit, tolerance.span / _INTERVALS)
+        self._window, self._span = Window(start, end, tolerance), tolerance.span
+        ends = [self._window.inside(start), self._window.inside(end)]
+        speed = max(map(equation.speed, ends))
+        longest = _STABLE / speed if speed else math.inf
+        controller.size = controller.size or end - start
+        noise = _NOISE * self.generator.rounding_rate(rows[0])
+
+        u, norm = self._basis.forward(rows[0]), space.norm(rows[0])
+        mass, rate = space.inner(u, self._one), self._residual(u, start)
+        jump = rounded_jump(self.generator, rows, [DENSITY], start, limit, tolerance)[0]
+        errors, measured_at, pairs, unmeasured = Errors(0 * rate, rate, jump), start, 0, 0
+        while time != end:
             self._poll()
-            tau = (end - time) / pairs
-            fine, estimate = self._pair(u, done * tau, tau)
             # The tolerance is for the L1 norm, unless the state is far past any density's.
-            scale = max(self._size, norm * min(norm / self._most, 1.0) ** 0.5)
-            allowed = scale * accuracy.allowance(time, tau, spent + errors.time / scale)
-            allowed += noise * tau
-            if not (error := estimate / (allowed + _NOISE * norm)) <= 1:
-                require_progress(tau, time, accuracy.end - accuracy.start)
-                pairs, done = 2 * pairs, 2 * done
-                continue
-            # A density that does not fit its walls sheds its residual faster than any step.
-            early = done == 0 and tau * rate[0] > allowed + _NOISE * norm
-            if early and rate[0] > _SHEDDING * self._residual(fine, time + tau)[0]:
-                pairs *= 4
-                continue
-            (u, norm, change), done = self._mended(fine, mass), done + 1
+            scale = max(self._size, norm * min(norm / self._largest, 1.0) ** 0.5)
+            first_rate = rate[0] if time == start else 0.0
+            floor = _ROUND_OFF * norm
+            attempt = functools.partial(self._attempt, u, time, scale, noise, floor, first_rate)
+            size = controller.size
+            time, (u, estimate) = controller.step(attempt, time, end, longest, _WORTH_CHANGING)
+            u, norm, change = self._mended(u, mass)
             errors.time += estimate + change
-            grows = error < 1 / 24 and done % 2 == pairs % 2 == 0 and 2 * tau * speed <= _STABLE
-            if (waited := waited + 1) >= min(_UNMEASURED, done) or grows or done == pairs:
-                now = end if done == pairs else time + done * tau
-                later = self._residual(u, now)
-                errors.residual = errors.residual + (now - since) * (errors.rate + later) / 2
-                errors.rate, since, waited = later, now, 0
-            if grows:
-                pairs, done = pairs // 2, done // 2
-        space.make_real(field := diffusion.backward(u))
-        return Step(end, field[None], [errors], tau * min((0.4 / max(error, 1e-9)) ** 0.25, 3.0))
+            controller.spent += (estimate + change) / scale
 
-    def _pair(self, u: Coefficients, offset: float, tau: float) -> tuple[Coefficients, float]:
-        """Two steps, and their error by one of twice the size. Times count from the interval's."""
-        slope = self._slope(u, offset)
-        coarse, halfway = (self._advance(u, slope, offset, h) for h in (tau, tau / 2))
-        middle = offset + tau / 2
-        fine = self._advance(halfway, self._slope(halfway, middle), middle, tau / 2)
+            pairs, unmeasured = pairs + 1, unmeasured + 1
+            growing = size < min(controller.size, longest)
+            if unmeasured >= min(_UNMEASURED, pairs) or growing or time == end:
+                later = self._residual(u, time)
+                errors.residual = errors.residual + (time - measured_at) * (errors.rate + later) / 2
+                errors.rate, measured_at, unmeasured = later, time, 0
+
+        field = self._basis.backward(u)
+        space.make_real(field)
+        growth = max(map(equation.growth, [*ends, (start + end) / 2]))
+        amplification = math.exp(min(growth * (end - start), 700.0))
+        return Step(end, field[None], [errors], controller.size, amplification)
+
+    def _attempt(
+        self,
+        u: Coefficients,
+        time: float,
+        scale: float,
+        noise: float,
+        floor: float,
+        rate: float,
+        end: float,
+        allowed: float,
+    ) -> Attempt[tuple[Coefficients, float]]:
+        """Return a pair of steps, and its error as one step of twice the size shows it.
+
+        `rate` is the residual at the pair's start, if that begins an interval.
+        """
+        tau = end - time
+        whole, half = self._rules_for(tau)
+        slope = self._slope(u, time, 0.0)
+        coarse, halfway = (self._advance(u, slope, time, 0.0, rule) for rule in (whole, half))
+        fine = self._advance(halfway, self._slope(halfway, time, tau / 2), time, tau / 2, half)
         coarse -= fine
-        error = self.space.norm(coarse) / _DOUBLING
-        time, end = self._start + offset, min(self._start + (offset + tau), self._end)
-        if time < end and not self.generator.velocity.steady:
-            field, nodes = self._diffusion.backward(u), Nodes(time, end, end, PAIR + CHECKS)
+        error = self._space.norm(coarse) / _DOUBLING
+        if not self.generator.velocity.steady:
+            field, nodes = self._basis.backward(u), Nodes(time, end, end, PAIR + CHECKS)
             error += roughness(self.generator, field[None], [DENSITY], nodes, coarse)[0]
-        return fine, error
+        allowed = scale * allowed + noise * tau + floor
+        ratio = error / allowed
+        # A density that does not fit its walls loses its residual faster than any step.
+        if ratio <= 1 and tau * rate > allowed and rate > _STEEPEST * self._residual(fine, end)[0]:
+            ratio = math.inf
+        return Attempt((fine, error), ratio, 4)
 
-    def _advance(self, u: Coefficients, k1: Coefficients, offset: float, h: float) -> Coefficients:
-        if h not in self._rules:
-            self._rules = dict([*self._rules.items()][-2:]) | {h: _Rule(self._diffusion.rates, h)}
-        w = self._rules[h]
+    def _rules_for(self, tau: float) -> tuple[_Rule, _Rule]:
+        """Return those of a step and of its half. Equal steps differ by the rounding of t."""
+        if self._rules is None or abs(self._rules[0].h - tau) > 1e-14 * self._span:
+            self._rules = None  # Free their arrays first.
+            self._rules = _Rule(self._basis.rates, tau), _Rule(self._basis.rates, tau / 2)
+        return self._rules
+
+    def _advance(
+        self, u: Coefficients, k1: Coefficients, time: float, offset: float, w: _Rule
+    ) -> Coefficients:
         a = w.half * u + w.a1 * k1
-        k2 = self._slope(a, offset + h / 2) - k1
+        k2 = self._slope(a, time, offset + w.h / 2) - k1
         a += w.a2 * k2
-        k3 = self._slope(a, offset + h / 2) - k1
+        k3 = self._slope(a, time, offset + w.h / 2) - k1
         c = w.whole * u + w.b1 * k1
-        k4 = self._slope(c + w.b2 * k3, offset + h) - k1
+        k4 = self._slope(c + w.b2 * k3, time, offset + w.h) - k1
         k2 += k3
         c += np.multiply(k2, w.middle, out=k2)
         c += np.multiply(k4, w.last, out=k4)
         return c
 
-    def _slope(self, u: Coefficients, offset: float) -> Coefficients:
-        diffusion, (times, weights) = self._diffusion, self._window.mixture(self._start, offset)
-        drift = diffusion.drift(field := diffusion.backward(u), times[0])
-        if len(times) > 1 and not self.generator.velocity.steady:
-            drift = weights[0] * drift + weights[1] * diffusion.drift(field, times[1])
-        return diffusion.forward(drift)
+    def _slope(self, u: Coefficients, time: float, offset: float) -> Coefficients:
+        """Return all terms but diffusion at time + offset, in the eigenbasis."""
+        equation, field = self._equation, self._basis.backward(u)
+        times, weights = self._window.mixture(time, offset)
+        slope = equation.explicit(field, times[0])
+        if len(times) > 1 and not equation.steady:
+            slope = weights[0] * slope + weights[1] * equation.explicit(field, times[1])
+        return self._basis.forward(slope)
 
     def _residual(self, u: Coefficients, time: float) -> Real:
         if not self._bounded:
-            return np.zeros(self.space.dim + 1)
-        field = self._diffusion.backward(u)
-        # The density's own generator has twice the half-density's share of div X.
-        dropped = 2 * self.generator.defect(field)
-        return self._diffusion.residual(field, self._window.inside(time)) + dropped
+            return np.zeros(self._space.dim + 1)
+        return self._equation.residual(self._basis.backward(u), self._window.inside(time))
 
     def _mended(self, u: Coefficients, mass: float) -> tuple[Coefficients, float, float]:
-        """With the mass that round-off wears; its norm; and the size of the change.
+        """Return the field with the mass that round-off wears, its norm, and the change's size.
 
         Far too few modes can be unstable. A state past any density is drawn back to its mean.
         """
-        space, one = self.space, self._one
-        norm, change = space.norm(u), 0.0
-        if norm > self._most:
-            u, change, norm = u * (self._most / norm / 2), norm - self._most / 2, self._most / 2
-        gap = mass - space.inner(u, one)
-        u += gap * one
-        return u, norm, change + abs(gap)
+        space, norm, change = self._space, self._space.norm(u), 0.0
+        if not self._equation.keeps_mass:
+            self._largest = max(self._largest, 4 * abs(mass) * space.stored)
+        if norm > self._largest:
+            target = self._largest / 2
+            u, change, norm = u * (target / norm), norm - target, target
+        if self._equation.keeps_mass:
+            gap = mass - space.inner(u, self._one)
+            u += gap * self._one
+            change += abs(gap)
+        return u, norm, change

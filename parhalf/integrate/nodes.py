@@ -11,10 +11,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from parhalf.arrays import Coefficients, Real
-from parhalf.integrate.step import TimeTolerance
-from parhalf.problem.schedule import coincide
-from parhalf.sampling.velocity import just_after
-from parhalf.spaces.protocol import Generator
+from parhalf.integrate.controller import TimeTolerance
+from parhalf.problem.schedule import coincide, just_after
+from parhalf.spaces.generator import Generator
 
 PAIR = (0.0, 0.25, 0.5, 0.75, 1.0)  # The nodes of two steps.
 # At an undeclared jump or kink the order falls, and doubling sees too little of the error. The rest
@@ -44,9 +43,9 @@ class Nodes:
 class Window:
     """The inside of an interval of time that has no break."""
 
-    def __init__(self, time: float, limit: float, accuracy: TimeTolerance) -> None:
+    def __init__(self, time: float, limit: float, tolerance: TimeTolerance) -> None:
         self._low, self._high = sorted((just_after(time, limit), just_after(limit, time)))
-        self._fine = _FINE * abs(accuracy.end - accuracy.start)
+        self._fine = _FINE * abs(tolerance.end - tolerance.start)
 
     def inside(self, time: float) -> float:
         return min(max(time, self._low), self._high)
@@ -62,7 +61,7 @@ class Window:
         return [near, other], [1 - miss / (other - near), miss / (other - near)]
 
 
-def rates(
+def operator_norms(
     generator: Generator,
     rows: Coefficients,
     thetas: Sequence[float],
@@ -90,7 +89,7 @@ def roughness(
     for check in range(len(PAIR), len(nodes.times)):
         weights = nodes.interpolation(range(len(PAIR)), nodes.fractions[[check]])[0]
         times = [*nodes.times[: len(PAIR)], nodes.times[check]]
-        errors += rates(generator, rows, thetas, times, [*weights, -1.0], scratch)
+        errors += operator_norms(generator, rows, thetas, times, [*weights, -1.0], scratch)
     return _ROUGHNESS * abs(nodes.tau) * errors
 
 
@@ -100,15 +99,15 @@ def rounded_jump(
     thetas: Sequence[float],
     time: float,
     limit: float,
-    accuracy: TimeTolerance,
+    tolerance: TimeTolerance,
 ) -> Real:
     """The error from a jump at `time`, whose place is known only to a rounding. Collective."""
     velocity, behind = generator.velocity, time - 3e-14 * math.copysign(time, limit - time)
-    coarse = math.ulp(time) > 0.01 * _FINE * abs(accuracy.end - accuracy.start)
-    if velocity.steady or not coarse or time == accuracy.start or time in velocity.knots:
+    coarse = math.ulp(time) > 0.01 * _FINE * abs(tolerance.end - tolerance.start)
+    if velocity.steady or not coarse or time == tolerance.start or time in velocity.knots:
         return np.zeros(len(rows))
     if not coincide(stop := velocity.breaks.next_stop(behind, limit), time):
         return np.zeros(len(rows))
-    sides = [just_after(time, accuracy.start), just_after(time, limit)]
-    jump = rates(generator, rows, thetas, sides, [1.0, -1.0], np.empty_like(rows[0]))
+    sides = [just_after(time, tolerance.start), just_after(time, limit)]
+    jump = operator_norms(generator, rows, thetas, sides, [1.0, -1.0], np.empty_like(rows[0]))
     return (2 * math.ulp(time) + abs(stop - time)) * jump

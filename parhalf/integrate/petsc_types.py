@@ -9,10 +9,12 @@ from typing import Any
 
 from parhalf.arrays import Coefficients
 from parhalf.errors import InputError, RunError
+from parhalf.integrate.controller import StepController
+from parhalf.integrate.step import Step, added
 from parhalf.integrate.stepper import Stepper
-from parhalf.integrate.unitary import Propagator
+from parhalf.integrate.transport import Transport
 from parhalf.parallel.petsc import start_petsc
-from parhalf.sampling.velocity import just_after
+from parhalf.problem.schedule import just_after
 
 _EXPLICIT = ("euler", "rk", "ssp", "glee")
 # For second-order, split or gradient systems, for steady states, or in need of a stored matrix.
@@ -26,27 +28,27 @@ def chosen_type() -> str:
 class BuiltInStepper(Stepper):
     """Each step's error is measured against the unitary step, so the error bound still holds."""
 
-    propagator: Propagator
+    integrator: Transport
 
     def _storage(self) -> Coefficients:
-        self._rows = self.state.rows.copy()  # The audit needs the state from before the step.
+        self._rows = self.state.rows.copy()  # The comparison needs the state from before the step.
         return self._rows
 
     def _configure(self) -> None:
         """Defaults that suit this equation. The user's options override them."""
-        ts, state, accuracy, kind = self._ts, self.state, self.propagator.accuracy, chosen_type()
+        ts, state, tolerance, kind = self._ts, self.state, self.tolerance, chosen_type()
         if kind in _UNFIT:
             raise InputError(
                 f"-ts_type {kind} cannot advance this equation. Choose another, such as rk or cn."
             )
         ts.setType(kind)
-        speed = self.propagator.generator.at([just_after(state.time, accuracy.end)]).speed
-        span = abs(accuracy.end - accuracy.start)
+        speed = self.integrator.generator.at([just_after(state.time, tolerance.end)]).speed
+        span = abs(tolerance.end - tolerance.start)
         ts.setTimeStep(min(0.5 / speed if speed else math.inf, span / 100))
         # PETSc's tolerance is for one step, and for the root mean square of the entries.
         entries = state.space.sum(state.rows.nbytes // 8)
         typical = self._norms.min() / math.sqrt(state.space.volume * entries)
-        ts.setTolerances(rtol=0.0, atol=max(accuracy.tolerance / 100, 1e-15) * typical)
+        ts.setTolerances(rtol=0.0, atol=max(tolerance.tolerance / 100, 1e-15) * typical)
         ts.setMaxStepRejections(100)
         self._owned.append(work := self._vector.duplicate())
         if kind in _EXPLICIT:
@@ -73,7 +75,7 @@ class BuiltInStepper(Stepper):
         if abs(end - self._limit) <= 1e-12 * max(abs(self._from), abs(self._limit)):
             end = self._limit
         if end != state.time:
-            step = self.propagator.across(state.rows, state.time, end, 0.0)
+            step = self._unitary_step_to(end)
             for index, row in enumerate(self._rows):
                 space.make_real(row)
                 step.errors[index].time += space.norm(step.rows[index] - row)
@@ -84,24 +86,34 @@ class BuiltInStepper(Stepper):
             self._offer(replace(step, rows=self._rows))
         super()._after_step()
 
-    def _product(self, clock: float, x: Any, out: Any) -> None:
+    def _unitary_step_to(self, end: float) -> Step:
+        """Return as many of the integrator's own steps as reach `end`, as one."""
+        state = self.state
+        controller = StepController(self.tolerance, abs(end - state.time))
+        step = self.integrator.step(state.rows, state.time, end, controller)
+        while step.end != end:
+            later = self.integrator.step(step.rows, step.end, end, controller)
+            step = replace(later, errors=added(step.errors, later.errors))
+        return step
+
+    def _apply(self, clock: float, x: Any, out: Any) -> None:
         """out = sign * L x, with the time kept on this side of the breaks."""
         low, high = sorted(
             (just_after(self._from, self._limit), just_after(self._limit, self._from))
         )
-        operator = self.propagator.generator.at([min(max(self._sign * clock, low), high)])
+        operator = self.integrator.generator.at([min(max(self._sign * clock, low), high)])
         fields = x.getArray(readonly=True).view(self._rows.dtype).reshape(self._rows.shape)
         images = out.getArray().view(self._rows.dtype).reshape(self._rows.shape)
-        for theta, field, image in zip(self.propagator.thetas, fields, images, strict=True):
+        for theta, field, image in zip(self.integrator.thetas, fields, images, strict=True):
             operator.apply(field, theta, image)
         images *= self._sign
 
     def _slope(self, clock: float, x: Any, out: Any) -> None:
-        self._product(clock, x, out)
+        self._apply(clock, x, out)
         out.scale(-1.0)
 
     def _residual(self, clock: float, x: Any, slope: Any, out: Any) -> None:
-        self._product(clock, x, out)
+        self._apply(clock, x, out)
         out.axpy(1.0, slope)
 
     def _move_jacobian(
@@ -111,5 +123,5 @@ class BuiltInStepper(Stepper):
 
     def _shifted(self, x: Any, out: Any) -> None:
         """The Jacobian, shift + L, as a shell matrix."""
-        self._product(self._clock, x, out)
+        self._apply(self._clock, x, out)
         out.axpy(self._shift, x)

@@ -8,7 +8,7 @@ import numpy as np
 
 from parhalf.arrays import Coefficients, Real
 from parhalf.integrate.step import Step
-from parhalf.spaces.protocol import Space
+from parhalf.spaces.space import Space
 
 
 @dataclass
@@ -42,6 +42,8 @@ class State:
         self.time, self.step_size = step.end, step.next_size
         self.space_errors = self.space_errors + [errors.residual[0] for errors in step.errors]
         self.time_errors = self.time_errors + [errors.time for errors in step.errors]
+        self.space_errors *= step.amplification
+        self.time_errors *= step.amplification
 
     def restarted(self, time: float) -> State:
         """The same fields as the start of a run, with their errors so far as its initial error."""
@@ -49,5 +51,7 @@ class State:
 
     def on(self, space: Space) -> State:
         """A copy on another space. What does not fit counts as error."""
+        if space is self.space:
+            return replace(self, rows=self.rows.copy())
         rows, lost = space.adopt(self.space, self.rows)
         return replace(self, space=space, rows=rows, space_errors=self.space_errors + lost)

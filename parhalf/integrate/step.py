@@ -1,43 +1,57 @@
-"""What every kind of step is given, and what it returns."""
+"""One step in time, and the interface of whatever computes one."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
-from parhalf.arrays import Coefficients
-from parhalf.errors import RunError
-from parhalf.integrate.chebyshev import Errors
+from parhalf.arrays import Coefficients, Real
+from parhalf.integrate.controller import StepController
+from parhalf.spaces.generator import Generator
+
+
+@dataclass
+class Errors:
+    """What a span of time adds to a field's L2 error.
+
+    `residual` is the integral of ||L psi - L_N psi||, in all and then by axis, and `rate` is that
+    integrand at the end. `time` is the error of the integrator itself.
+    """
+
+    residual: Real
+    rate: Real
+    time: float = 0.0
+
+    def __add__(self, later: Errors) -> Errors:
+        return Errors(self.residual + later.residual, later.rate, self.time + later.time)
 
 
 @dataclass(frozen=True)
 class Step:
-    """A step that is computed, and not yet taken."""
+    """A step that is computed, and not yet taken. Earlier errors grow by `amplification`."""
 
     end: float
     rows: Coefficients
     errors: list[Errors]
     next_size: float
+    amplification: float = 1.0
 
 
-@dataclass(frozen=True)
-class TimeTolerance:
-    """A relative L2 error to spend on time stepping between two times."""
+class Integrator(Protocol):
+    """A scheme for a stack of fields on one space. Every method is collective."""
 
-    tolerance: float
-    start: float
-    end: float
+    generator: Generator
 
-    def allowance(self, time: float, size: float, spent: float) -> float:
-        """A step's share, plus a little of the savings, which gets it across an undeclared jump."""
-        span = abs(self.end - self.start)
-        savings = self.tolerance * (0.1 + 0.9 * abs(time - self.start) / span) - spent
-        return max(0.9 * self.tolerance * size / span + max(savings, 0.0) / 50, 4e-16)
+    def norms(self, rows: Coefficients) -> Real:
+        """Return, for each field, what its time error is relative to."""
+
+    def step(
+        self, rows: Coefficients, time: float, limit: float, controller: StepController
+    ) -> Step:
+        """Return one step from `time` toward `limit`, with no break between them."""
 
 
-def require_progress(size: float, time: float, span: float) -> None:
-    """Refuse a step that has shrunk to the rounding of the time."""
-    if size < 4e-15 * max(abs(time), 1e-3 * span):
-        raise RunError(
-            f"flow.velocity: no step meets solver.time_tolerance at t = {time:.9g}. If the "
-            "velocity jumps there, add that time to time.breaks. Otherwise keep it bounded."
-        )
+def added(first: Sequence[Errors], second: Sequence[Errors]) -> list[Errors]:
+    """Return the errors of each field over two spans in a row."""
+    return [a + b for a, b in zip(first, second, strict=True)]

@@ -1,4 +1,4 @@
-"""PETSc TS around a propagator, with the unitary step as its TSPYTHON type."""
+"""PETSc TS around an integrator, which is its TSPYTHON type."""
 
 from __future__ import annotations
 
@@ -10,10 +10,9 @@ from typing import Any, Self
 
 from parhalf.arrays import Coefficients
 from parhalf.errors import InputError, RunError
-from parhalf.integrate.exponential_rk import Diffuser
+from parhalf.integrate.controller import StepController, TimeTolerance
 from parhalf.integrate.state import State
-from parhalf.integrate.step import Step
-from parhalf.integrate.unitary import Propagator
+from parhalf.integrate.step import Integrator, Step
 from parhalf.parallel.petsc import last_line, plain_comm, require_length, start_petsc
 from parhalf.problem.schedule import even_step
 
@@ -28,20 +27,17 @@ class Stepper:
 
     def __init__(
         self,
-        propagator: Propagator | Diffuser,
+        integrator: Integrator,
+        tolerance: TimeTolerance,
         state: State,
         accept: Callable[[Step], bool],
         observe: Callable[[], None],
     ) -> None:
-        self.propagator, self.state, self._accept, self._observe = (
-            propagator,
-            state,
-            accept,
-            observe,
-        )
+        self.integrator, self.tolerance, self.state = integrator, tolerance, state
+        self._accept, self._observe = accept, observe
         self._petsc = start_petsc()
-        self._sign = math.copysign(1.0, propagator.accuracy.end - propagator.accuracy.start)
-        self._norms = propagator.norms(state.rows)
+        self._sign = math.copysign(1.0, tolerance.end - tolerance.start)
+        self._norms = integrator.norms(state.rows)
         self._failure: BaseException | None = None
         self._halted = False
         self._owned: list[Any] = []
@@ -81,7 +77,7 @@ class Stepper:
         ts, state, self._longest = self._ts, self.state, min(longest, self._size)
         while state.time != end and not self._halted:
             self._from = state.time
-            self._limit = self.propagator.generator.velocity.breaks.next_stop(state.time, end)
+            self._limit = self.integrator.generator.velocity.breaks.next_stop(state.time, end)
             ts.setTime(self._sign * state.time)
             ts.setMaxTime(self._sign * self._limit)
             ts.setTimeStep(min(self._longest, abs(self._limit - state.time)))
@@ -101,7 +97,7 @@ class Stepper:
 
     def _configure(self) -> None:
         self._ts.setType("python")
-        self._ts.setPythonContext(SimpleNamespace(step=self._guarded(self._unitary_step)))
+        self._ts.setPythonContext(SimpleNamespace(step=self._guarded(self._step)))
         self._ts.setTimeStep(0.0)  # No limit, unless the options set one.
 
     def _set_up(self) -> None:
@@ -130,12 +126,13 @@ class Stepper:
         else:
             self._halted = True
 
-    def _unitary_step(self) -> None:
+    def _step(self) -> None:
         state = self.state
         # TSPYTHON ignores MATCHSTEP, so the step is clipped here.
         time, limit = state.time, even_step(state.time, self._limit, self._longest)
         spent = float((state.time_errors / self._norms).max())
-        self._offer(self.propagator.step(state.rows, time, limit, state.step_size, spent))
+        controller = StepController(self.tolerance, state.step_size, spent)
+        self._offer(self.integrator.step(state.rows, time, limit, controller))
         self._ts.setTime(self._sign * state.time)
         self._ts.setTimeStep(abs(state.time - time) or abs(limit - time))
 

@@ -7,7 +7,7 @@ import numpy as np
 from parhalf.arrays import Coefficients
 from parhalf.integrate.state import State
 from parhalf.parallel.block import Block
-from parhalf.spaces.protocol import Record, Space
+from parhalf.spaces.space import Record, Space
 
 
 def save_states(**states: State | None) -> tuple[Record, dict[str, Block]]:

@@ -22,24 +22,10 @@ import llvmlite.binding as llvm
 import numpy as np
 from numpy.typing import NDArray
 
-# Lanes in a vector. Twice the register width would run out of registers.
-WIDTH = 8 if llvm.get_host_cpu_features().get("avx512f") else 4
+from parhalf.kernels.target import ENTRY, LOADED_SOURCE, source_digest
+
 _LINE = 8  # Doubles in a cache line.
-ENTRY = "parhalf_kernel"
 _engines: list[Any] = []  # The code lives as long as its engine.
-
-
-def _source_digest() -> str:
-    """Return a hash of the package's source, as it is on disk now."""
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        with contextlib.suppress(OSError):  # An upgrade may be removing it.
-            digest.update(path.read_bytes())
-    return digest.hexdigest()
-
-
-# Taken on import, before that of any kernel, so that it stands for the code in memory.
-_LOADED = _source_digest()
 
 
 def cache_folder() -> Path:
@@ -67,10 +53,12 @@ def c_arguments(*values: Any) -> list[Any]:
 
 @functools.cache
 def compiled(name: str, *variant: int) -> Any:
-    """A kernel by a name such as "spaces.nodal.kernel.skew_lines": see `trace.py`. Pass it `c_arguments`."""
+    """Return a kernel, named as in "spaces.nodal.kernel.skew_lines". Pass it `c_arguments`."""
     module, _, function = name.rpartition(".")
     processor = _processor()
-    key = hashlib.sha256(repr((name, variant, processor, llvmlite.__version__, _LOADED)).encode())
+    key = hashlib.sha256(
+        repr((name, variant, processor, llvmlite.__version__, LOADED_SOURCE)).encode()
+    )
     path = cache_folder() / f"{function}-{key.hexdigest()[:24]}.o"
     machine = llvm.Target.from_default_triple().create_target_machine(
         **processor, opt=3, codemodel="jitdefault", jit=True
@@ -78,7 +66,9 @@ def compiled(name: str, *variant: int) -> Any:
     if (code := _read(path)) is None:
         kernel = getattr(importlib.import_module(f"parhalf.{module}"), function)
         code = _compile(kernel, variant, machine)
-        if _source_digest() == _LOADED:  # After an upgrade, the code in memory may be of either.
+        if (
+            source_digest() == LOADED_SOURCE
+        ):  # After an upgrade, the code in memory may be of either.
             _write(path, code)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 
 from llvmlite import ir
 
-from parhalf.kernels.cache import ENTRY, WIDTH
+from parhalf.kernels.target import ENTRY, WIDTH
 
 _INTEGER, _DOUBLE, _INDEX = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_DOUBLE, WIDTH)

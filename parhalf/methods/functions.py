@@ -7,16 +7,23 @@ the product, plus that of going forward.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from parhalf.adapt.goal import TIME_SHARE, Goal
 from parhalf.adapt.growth import Growth
+from parhalf.adapt.resolution import Resolution
 from parhalf.arrays import Real
+from parhalf.integrate.controller import TimeTolerance
 from parhalf.integrate.state import State
-from parhalf.integrate.step import TimeTolerance
-from parhalf.methods.evolution import TIME_SHARE, Evolution, Monitor
-from parhalf.spaces.discretisation import Discretisation
-from parhalf.spaces.protocol import HALF_DENSITY, Generator, Goal
+from parhalf.methods.evolution import Evolution, transport
+from parhalf.methods.method import Monitor
+from parhalf.methods.plan import Plan
+from parhalf.spaces import kinds
+from parhalf.spaces.generator import Generator
+from parhalf.spaces.operator import HALF_DENSITY
+from parhalf.spaces.space import Grid, Space
 
 _BACK_SHARE, _PRODUCT_SHARE = 0.4, 0.1  # Of a tolerance, over all functions.
 
@@ -28,10 +35,18 @@ class FunctionTransport:
     `returning` say how far it has come, for a checkpoint to keep. Collective.
     """
 
-    def __init__(self, spaces: Discretisation, monitor: Monitor) -> None:
-        self._spaces, self._case, self._monitor = spaces, spaces.case, monitor
-        self._functions = [spaces.expand(field) for field in self._case.functions.values()]
-        self._tolerance = self._case.solver.tolerance or self._case.solver.tail
+    def __init__(
+        self,
+        plan: Plan,
+        resolution: Resolution,
+        generator_on: Callable[[Space], Generator],
+        monitor: Monitor,
+    ) -> None:
+        self._plan, self._resolution = plan, resolution
+        self._generator_on, self._monitor = generator_on, monitor
+        fields, start = plan.problem.functions.values(), plan.problem.start
+        self._functions = [kinds.study(field, plan.comm, start) for field in fields]
+        self._tolerance = plan.solver.tolerance or plan.solver.tail
         self._waiting: State | None = None
         self._evolution: Evolution | None = None
         self.returning = False
@@ -48,50 +63,63 @@ class FunctionTransport:
 
         Those are root mean squares, over max |f|.
         """
-        spaces, start, time = self._spaces, self._case.start, density.state.time
+        start, time = self._plan.problem.start, density.state.time
         unit = math.sqrt(density.state.space.volume)
         largest = np.array([function.largest for function in self._functions])
         sensitivities = 1 / (unit * largest)
-
-        def growth(share: float, weights: Real, end: float) -> Growth | None:
-            if not self._tolerance:
-                return None
-            goal = Goal(share * self._tolerance, weights, end)
-            return spaces.growth_beside(density.state.space, len(density.state.rows), goal)
-
-        def carry(first: float, end: float, share: float, weights: Real) -> State:
-            state, self._waiting = self._waiting, None
-            assert state is not None
-            generator: Generator = density.generator
-            tolerance = self._case.solver.time_error()
-            if self._tolerance:
-                generator = state.space.generator(spaces.velocity)
-                tolerance = min(tolerance, TIME_SHARE * share * self._tolerance / len(weights))
-            thetas, accuracy = [HALF_DENSITY] * len(weights), TimeTolerance(tolerance, first, end)
-            refinement = growth(share, weights, end)
-            self._evolution = Evolution(
-                generator,
-                state,
-                thetas,
-                accuracy,
-                self._monitor,
-                bounded=True,
-                refinement=refinement,
-            )
-            state, self._evolution = self._evolution.advance(end), None
-            return state
-
         if self._waiting is None:
-            space = spaces.least(1)
+            space = self._resolution.least(1)
             self.resume(State.exact(space, space.constant(1.0)[None], time), False)
         if not self.returning:
-            pulled = carry(time, start, _BACK_SHARE / len(largest), np.array([1 / unit]))
-            wider, rows, spills = spaces.products(
-                pulled.space,
-                pulled.rows[0],
-                self._functions,
-                growth(_PRODUCT_SHARE, sensitivities, time),
-            )
-            self.resume(State.projected(wider, rows, largest * pulled.errors + spills, start), True)
-        state = carry(start, time, 1.0, sensitivities)
+            share = _BACK_SHARE / len(largest)
+            pulled = self._carry(density, share, np.array([1 / unit]), time, start)
+            growth = self._growth(density, _PRODUCT_SHARE, sensitivities, start, time)
+            self.resume(self._products(pulled, largest, growth), True)
+        state = self._carry(density, 1.0, sensitivities, start, time)
         return state, sensitivities * state.errors
+
+    def _growth(
+        self, density: Evolution, share: float, weights: Real, start: float, end: float
+    ) -> Growth | None:
+        if not self._tolerance:
+            return None
+        goal, state = Goal(share * self._tolerance, weights, start, end), density.state
+        return self._resolution.growth_beside(state.space, len(state.rows), goal)
+
+    def _carry(
+        self, density: Evolution, share: float, weights: Real, start: float, end: float
+    ) -> State:
+        """Return the waiting fields at `end`, having spent that share of the tolerance."""
+        state, self._waiting = self._waiting, None
+        assert state is not None
+        tolerance = self._plan.solver.time_error()
+        if self._tolerance:
+            tolerance = min(tolerance, TIME_SHARE * share * self._tolerance / len(weights))
+        self._evolution = Evolution(
+            state,
+            self._generator_on if self._tolerance else lambda _: density.generator,
+            transport([HALF_DENSITY] * len(weights), self._monitor.poll, bounded=True),
+            TimeTolerance(tolerance, start, end),
+            self._monitor,
+            self._growth(density, share, weights, start, end),
+        )
+        state, self._evolution = self._evolution.advance(end), None
+        return state
+
+    def _products(self, pulled: State, largest: Real, growth: Growth | None) -> State:
+        """Return each function times the one field, on a wider space if there is a `growth`."""
+        discretisation, space, time = self._resolution.discretisation, pulled.space, pulled.time
+        assert isinstance(space, Grid)
+
+        def errors_on(grid: Grid) -> list[Real]:
+            (field,), _ = grid.adopt(pulled.space, pulled.rows)
+            return [discretisation.product_errors(grid, field, f, time) for f in self._functions]
+
+        wider = space
+        if growth:
+            cutoff = growth.initial_cutoff(lambda k: errors_on(space.with_cutoff(k)), space.cutoff)
+            wider = space.with_cutoff(cutoff)
+        factor, _ = wider.adopt(space, pulled.rows)
+        rows = [discretisation.multiplier(wider, f, time)(factor)[0] for f in self._functions]
+        errors = largest * pulled.errors + [by_axis[0] for by_axis in errors_on(wider)]
+        return State.projected(wider, np.array(rows), errors, time)

@@ -10,12 +10,11 @@ import itertools
 import math
 
 import numpy as np
-from mpi4py import MPI
 
 from parhalf.arrays import Real
-from parhalf.io.case.case import Case, dataset_name
 from parhalf.io.results.checkpoint import Checkpoint
-from parhalf.methods.evolution import Monitor
+from parhalf.methods.method import Monitor
+from parhalf.methods.plan import Plan
 from parhalf.methods.roots import initial_roots
 from parhalf.parallel.block import Block
 from parhalf.parallel.index_box import IndexBox
@@ -23,34 +22,39 @@ from parhalf.parallel.world import together
 from parhalf.problem.domain import Kept
 from parhalf.problem.fields import Analytic
 from parhalf.problem.schedule import even_step
+from parhalf.problem.settings import dataset_name
+from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.sampling.envelope import scattered
 from parhalf.spaces import kinds
-from parhalf.spaces.protocol import InitialField, Record
-from parhalf.trajectories.characteristics import Trajectories
+from parhalf.spaces.initial import InitialField
+from parhalf.spaces.space import Record
+from parhalf.trajectories.characteristics import Trajectories, chart_for
 from parhalf.trajectories.sde import sde_steps
 
 _MOST_CELLS = {1: 65536, 2: 1024, 3: 96, 4: 32, 5: 16, 6: 10}
 
 
 class ParticleMethod:
-    """See `protocol.Method`. `particles` has a row for each coordinate, then one of weights."""
+    """See `Method`. `particles` has a row for each coordinate, then one of weights."""
 
-    def __init__(
-        self, case: Case, comm: MPI.Intracomm, monitor: Monitor, checkpoint: Checkpoint | None
-    ) -> None:
-        self.case, self.comm, self._monitor = case, comm, monitor
-        self.velocity = kinds.velocity(case.velocity, case.start, case.end, case.breaks, None)
-        self._trajectories = Trajectories(self.velocity, case.solver.time_error())
+    def __init__(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> None:
+        assert plan.comm is not None
+        problem, comm = plan.problem, plan.comm
+        self.plan, self.problem, self.comm, self._monitor = plan, problem, comm, monitor
+        self._trajectories = Trajectories(plan.velocity, plan.solver.time_error())
+        self._chart = chart_for(plan.velocity, problem.term(Diffusion))
         self._averages = {
-            n: kinds.study(f, None, case.start) for n, f in case.output.averages.items()
+            name: kinds.study(field, None, problem.start)
+            for name, field in plan.output.averages.items()
         }
-
-        count = case.solver.particles
+        count = self.plan.solver.particles
         size = min(max(count // 16, 256), 4096)
         shares = np.array_split(np.arange(-(-count // size)), comm.size)
         self._rounds, mine = len(shares[0]), shares[comm.rank].tolist()
         self._first = min(size * sum(map(len, shares[: comm.rank])), count)
-        self.particles = np.empty((case.dim + 1, min(size * len(mine), count - self._first)))
+        self.particles = np.empty(
+            (problem.domain.dim + 1, min(size * len(mine), count - self._first))
+        )
         self._blocks = {b: self.particles[:, n * size : (n + 1) * size] for n, b in enumerate(mine)}
         if checkpoint:
             self.time: float = checkpoint.record["time"]
@@ -59,11 +63,11 @@ class ParticleMethod:
                 if mine:
                     checkpoint.read_into(self.particles, "particles", (slice(None), held))
         else:
-            self.time = case.start
+            self.time = problem.start
             self._draw()
 
     def describe(self) -> str:
-        return f"{self.case.solver.particles} particles on {self.comm.size} rank(s)"
+        return f"{self.plan.solver.particles} particles on {self.comm.size} rank(s)"
 
     def error_bound(self) -> None:
         return None
@@ -78,41 +82,41 @@ class ParticleMethod:
                     if index is not None:
                         moved.append(self._moved(index, stop))
             for block, positions in zip(self._blocks.values(), moved, strict=True):
-                block[:-1] = self.case.domain.inside(positions)
+                block[:-1] = self.problem.domain.inside(positions)
             self.time = stop
             self._monitor.observe()
 
     def frame(self) -> dict[str, Block]:
-        case, positions, weights = self.case, self.particles[:-1], self.particles[-1]
+        problem, positions, weights = self.problem, self.particles[:-1], self.particles[-1]
         local = {"mass": np.array(weights.sum())}
         with together(self.comm):
             for name, function in self._averages.items():
                 values = function.at(positions, self.time)
                 local[dataset_name("average", name)] = np.array(weights @ values)
-        local |= {name: self._binned(kept) for name, kept in case.output.marginals.items()}
+        local |= {name: self._binned(kept) for name, kept in self.plan.output.marginals.items()}
         frame = {name: self.comm.allreduce(value) for name, value in local.items()}
-        if names := case.output.statistics:
+        if names := self.plan.output.statistics:
             frame |= kinds.statistics_of_particles(
-                case.domain, positions, weights, names, self.comm
+                problem.domain, positions, weights, names, self.comm
             )
         return {name: Block.on_root(value, self.comm) for name, value in frame.items()}
 
     def save(self) -> tuple[Record, dict[str, Block]]:
-        shape = (self.case.dim + 1, self.case.solver.particles)
+        shape = (self.problem.domain.dim + 1, self.plan.solver.particles)
         box = IndexBox.of_shape(self.particles.shape, (0, self._first))
         return {}, {"particles": Block(shape, box, self.particles)}
 
     def _moved(self, index: int, stop: float) -> Real:
         points = self._blocks[index][:-1]
-        if not self.case.diffusivity:
+        if not self.problem.term(Diffusion):
             return self._trajectories.move(points, self.time, stop)
         # A stream for this block and this time, so that a restart repeats it.
-        key = [self.case.solver.seed, index, int(np.float64(self.time).view(np.uint64))]
-        return sde_steps(self.velocity, points, self.time, stop, np.random.default_rng(key))
+        key = [self.plan.solver.seed, index, int(np.float64(self.time).view(np.uint64))]
+        return sde_steps(self._chart, points, self.time, stop, np.random.default_rng(key))
 
     def _binned(self, kept: Kept) -> Real:
         """This rank's share of a marginal. A bin at an end is half as wide."""
-        domain, points, weights = self.case.domain, self.case.output.points, self.particles[-1]
+        domain, points, weights = self.problem.domain, self.plan.output.points, self.particles[-1]
         nearest = []
         for j in kept:
             axis, x = domain.axes[j], self.particles[j]
@@ -125,22 +129,29 @@ class ParticleMethod:
 
     def _stride(self) -> float:
         """A time that takes a block few steps, so that the run can stop or save often."""
-        case, chart = self.case, self.velocity.chart
-        rates = chart.rates(chart.lift(scattered(64, case.lengths)), self.time)
+        problem, chart = self.problem, self._chart
+        rates = chart.rates(chart.lift(scattered(64, problem.domain.lengths)), self.time)
         crossings = (np.abs(rates).max(axis=1) / chart.scales).max()
-        return float(min(abs(case.end - case.start) / 8, 1 / crossings if crossings else math.inf))
+        return float(
+            min(abs(problem.end - problem.start) / 8, 1 / crossings if crossings else math.inf)
+        )
 
     def _draw(self) -> None:
         """Importance sampling, from a density that is constant on cells and close to |rho|."""
-        case = self.case
-        roots, _ = initial_roots(case, (min(16, _MOST_CELLS[case.dim] // 2),) * case.dim, None)
-        most = _MOST_CELLS[case.dim]
-        if not isinstance(roots[0].expansion.field, Analytic):
+        problem = self.problem
+        roots, _ = initial_roots(
+            problem,
+            self.plan.solver.signed,
+            (min(16, _MOST_CELLS[problem.domain.dim] // 2),) * problem.domain.dim,
+            None,
+        )
+        most = _MOST_CELLS[problem.domain.dim]
+        if not isinstance(roots[0].function.field, Analytic):
             most //= 4  # Interpolation is slow.
-        bandwidth = np.max([root.expansion.envelope.bandwidth for root in roots], axis=0)
-        cells = np.broadcast_to(np.clip(4 * bandwidth, most // 4, most), case.dim)
-        widths = np.c_[np.divide(case.lengths, cells)]
-        corners = np.indices(cells.tolist()).reshape(case.dim, -1) * widths
+        bandwidth = np.max([root.function.envelope.bandwidth for root in roots], axis=0)
+        cells = np.broadcast_to(np.clip(4 * bandwidth, most // 4, most), problem.domain.dim)
+        widths = np.c_[np.divide(problem.domain.lengths, cells)]
+        corners = np.indices(cells.tolist()).reshape(problem.domain.dim, -1) * widths
         chances = np.abs(_density(roots, corners + widths / 2))
         chances += 0.01 * chances.mean() or 1.0  # No cell may be out of reach.
         chances /= chances.sum()
@@ -148,12 +159,12 @@ class ParticleMethod:
 
         with together(self.comm):
             for index, block in self._blocks.items():
-                random = np.random.default_rng([case.solver.seed, index])
+                random = np.random.default_rng([self.plan.solver.seed, index])
                 cell = np.searchsorted(cumulative[:-1], random.random(block.shape[1]))
                 block[:-1] = corners[:, cell] + widths * random.random(block[:-1].shape)
                 block[-1] = _density(roots, block[:-1]) * widths.prod() / chances[cell]
         weights = self.particles[-1]
-        weights /= case.solver.particles
+        weights /= self.plan.solver.particles
         # The mass is known, so spread its sampling error over the particles.
         mass = sum(root.sign * root.norm() ** 2 for root in roots)
         total, size = self.comm.allreduce(np.array([weights.sum(), np.abs(weights).sum()]))
@@ -163,5 +174,5 @@ class ParticleMethod:
 
 def _density(roots: list[InitialField], points: Real) -> Real:
     """For a unit of the coordinates."""
-    squares = np.sum([r.sign * r.expansion.at(points, r.time) ** 2 for r in roots], axis=0)
-    return np.asarray(squares * roots[0].expansion.field.domain.measure(points))
+    squares = np.sum([r.sign * r.function.at(points, r.time) ** 2 for r in roots], axis=0)
+    return np.asarray(squares * roots[0].function.field.domain.measure(points))

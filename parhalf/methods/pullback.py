@@ -6,20 +6,19 @@ Algorithm 3 applies an operator to the constant 1, which is no half-density on a
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from parhalf.arrays import Real
-from parhalf.io.case.case import Case
 from parhalf.messages import log
+from parhalf.methods.plan import Plan
 from parhalf.parallel.block import Block
 from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.world import together
+from parhalf.sampling.envelope import AnalysedField
 from parhalf.spaces import kinds
-from parhalf.spaces.protocol import Poll
+from parhalf.spaces.operator import Poll
+from parhalf.spaces.space import expect
 from parhalf.trajectories.characteristics import FAR, Trajectories
 
 _BLOCK = 4096  # Points that share their steps, whichever rank has them.
@@ -29,12 +28,14 @@ _CHECKED = 16  # One point in that many is followed again, less accurately.
 class Pullback:
     """Collective."""
 
-    def __init__(self, case: Case, velocity: Any, comm: MPI.Intracomm, poll: Poll) -> None:
-        self._case, self._comm, self._poll = case, comm, poll
-        self._functions: Sequence[Any] = [
-            kinds.study(f, comm, case.start) for f in case.functions.values()
+    def __init__(self, plan: Plan, poll: Poll) -> None:
+        assert plan.comm is not None
+        self._plan, self._comm, self._poll, velocity = plan, plan.comm, poll, plan.velocity
+        self._functions = [
+            expect(AnalysedField, kinds.study(field, plan.comm, plan.problem.start))
+            for field in plan.problem.functions.values()
         ]
-        tolerance = min(case.solver.time_error(), case.solver.tolerance or 1.0) / 1000
+        tolerance = min(plan.solver.time_error(), plan.solver.tolerance or 1.0) / 1000
         self._fine, self._coarse = (
             Trajectories(velocity, max(n * tolerance, n * 3e-14)) for n in (1, 30)
         )
@@ -42,14 +43,14 @@ class Pullback:
 
     def at(self, time: float) -> tuple[list[Block], Real]:
         """Each function at the output points, and an estimate of its relative error."""
-        case, comm, shape = self._case, self._comm, self._case.output.points
+        domain, comm, shape = self._plan.problem.domain, self._comm, self._plan.output.points
         rows = max(_BLOCK // math.prod(shape[1:]), 1)
         shares = np.array_split(np.arange(0, shape[0], rows), comm.size)
         first, stop = (
             min(rows * sum(map(len, shares[:n])), shape[0]) for n in (comm.rank, comm.rank + 1)
         )
         box = IndexBox.of_shape(shape).along(0, first, stop)
-        lattices = [axis.lattice(n) for axis, n in zip(case.domain.axes, shape, strict=True)]
+        lattices = [axis.lattice(n) for axis, n in zip(domain.axes, shape, strict=True)]
         values, sums = (
             np.empty((len(self._functions), *box.shape)),
             np.zeros(len(self._functions) + 2),
@@ -60,7 +61,7 @@ class Pullback:
                 if first + row < stop:
                     lines = [lattices[0][first + row : first + row + rows], *lattices[1:]]
                     grid = np.array(np.meshgrid(*lines, indexing="ij"))
-                    found = self._values(self._fine, points := grid.reshape(case.dim, -1), time)
+                    found = self._values(self._fine, points := grid.reshape(domain.dim, -1), time)
                     values[:, row : row + rows] = found.reshape(-1, *grid.shape[1:])
                     gaps = (
                         self._values(self._coarse, points[:, ::_CHECKED], time)
@@ -78,6 +79,6 @@ class Pullback:
         return [Block(shape, box, one) for one in values], errors + 1e-15
 
     def _values(self, trajectories: Trajectories, points: Real, time: float) -> Real:
-        start = self._case.start
-        feet = self._case.domain.inside(trajectories.move_nearby(points, time, start))
+        start = self._plan.problem.start
+        feet = self._plan.problem.domain.inside(trajectories.move_nearby(points, time, start))
         return np.array([f.field.anywhere(feet, start, np.nan) for f in self._functions])

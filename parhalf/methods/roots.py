@@ -11,13 +11,13 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.errors import InputError
-from parhalf.io.case.case import Case
 from parhalf.messages import log
 from parhalf.problem.domain import Domain
 from parhalf.problem.features import feature_points
 from parhalf.problem.fields import Analytic, Field, Pointwise
+from parhalf.problem.problem import Problem
 from parhalf.spaces import kinds
-from parhalf.spaces.protocol import InitialField
+from parhalf.spaces.initial import InitialField
 from parhalf.trajectories.cloud import cloud
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def roots_of(
     """The roots of a density, and its L1 norm. Collective."""
 
     def root(take: Pointwise, sign: float = 1.0) -> InitialField:
-        return kinds.root(replace(density, pointwise=take), sign, time, cutoff, comm)
+        return kinds.initial_field(replace(density, pointwise=take), sign, time, cutoff, comm)
 
     def extremes(take: _SquareRoot) -> tuple[float, float]:
         met = comm.allgather((take.lowest, take.highest)) if comm else [(take.lowest, take.highest)]
@@ -87,7 +87,7 @@ def roots_of(
         lifted = root(take := _SquareRoot(shift=shift))
         lowest = min(lowest, extremes(take)[0])
     level = Analytic(density.key, lambda *_: math.sqrt(shift), density.domain, steady=True)
-    return [lifted, kinds.root(level, -1.0, time, cutoff, comm)], size
+    return [lifted, kinds.initial_field(level, -1.0, time, cutoff, comm)], size
 
 
 def _under_a_bell(density: Analytic, time: float) -> list[tuple[Pointwise, float]]:
@@ -117,8 +117,8 @@ def given_roots(
     fields: Sequence[Field], time: float, cutoff: Sequence[int], comm: Intracomm | None
 ) -> tuple[list[InitialField], float]:
     """Roots as the user gave them, and the mass of the sum of their squares. Collective."""
-    roots = [kinds.root(field, 1.0, time, cutoff, comm) for field in fields]
-    largest = max(root.expansion.size for root in roots)
+    roots = [kinds.initial_field(field, 1.0, time, cutoff, comm) for field in fields]
+    largest = max(root.function.size for root in roots)
     if not largest:
         raise InputError(f"{fields[0].key}: it is zero everywhere. Give a root with some mass.")
     _require_sane(fields[0].key, roots, largest * largest)
@@ -126,16 +126,17 @@ def given_roots(
 
 
 def initial_roots(
-    case: Case, cutoff: Sequence[int], comm: Intracomm | None
+    problem: Problem, signed: str, cutoff: Sequence[int], comm: Intracomm | None
 ) -> tuple[list[InitialField], float]:
-    if case.density:
-        return roots_of(case.density, case.solver.signed, case.start, cutoff, comm)
-    return given_roots(case.half_density, case.start, cutoff, comm)
+    """Return the roots of a problem's initial density, and its L1 norm. Collective."""
+    if problem.initial.density:
+        return roots_of(problem.initial.density, signed, problem.start, cutoff, comm)
+    return given_roots(problem.initial.half_density, problem.start, cutoff, comm)
 
 
 def _require_sane(key: str, roots: Sequence[InitialField], peak: float) -> None:
     """Refuse a density whose squared errors would leave floating point. Warn of an unseen one."""
-    domain = roots[0].expansion.field.domain
+    domain = roots[0].function.field.domain
     volume = domain.volume
     if not all(1 / _RANGE < value < _RANGE for value in (peak, peak * volume)):
         raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.integrate.state import State
-from parhalf.spaces.protocol import InitialField
+from parhalf.spaces.initial import InitialField
 
 
 @dataclass(frozen=True)

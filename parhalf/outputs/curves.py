@@ -10,14 +10,14 @@ import numpy as np
 from matplotlib.ticker import LogFormatter
 
 from parhalf.errors import InputError
-from parhalf.io.results.reader import Result
+from parhalf.io.results.reader import ResultFile
 from parhalf.outputs.panels import Picture
 from parhalf.outputs.report import entries, statistics_of
 
 _DECAYING = ("mix_norm", "error_bound", "estimate_", "aliasing_", "bound_")
 
 
-def series_named(result: Result, name: str) -> list[str]:
+def series_named(result: ResultFile, name: str) -> list[str]:
     """The datasets that a name stands for, or none if it has a grid."""
     if name == "statistics":
         return statistics_of(result)
@@ -26,7 +26,7 @@ def series_named(result: Result, name: str) -> list[str]:
     return [name] if set(result.dimensions(name)) <= {"time", "axis", "axis2"} else []
 
 
-def curves(results: Sequence[Result], names: Sequence[str]) -> Picture:
+def curves(results: Sequence[ResultFile], names: Sequence[str]) -> Picture:
     columns = min(len(names), 2)
     rows = -(-len(names) // columns)
     picture = Picture(5.2 * columns, 3.4 * rows + 0.3)

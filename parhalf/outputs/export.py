@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from parhalf.errors import InputError
-from parhalf.io.results.reader import Result
+from parhalf.io.results.reader import ResultFile
 from parhalf.io.results.staging import staged
 from parhalf.outputs.report import default_dataset, entries, statistics_of
 from parhalf.outputs.xdmf import xdmf
 
 
-def export(result: Result, path: Path, name: str | None = None) -> list[str]:
+def export(result: ResultFile, path: Path, name: str | None = None) -> list[str]:
     """Write the dataset `name`, or all that the format can hold. Returns their names."""
     writers = {".csv": _csv, ".npz": _npz, ".xdmf": xdmf}
     if path.suffix.lower() not in writers:
@@ -26,7 +26,7 @@ def export(result: Result, path: Path, name: str | None = None) -> list[str]:
     return writers[path.suffix.lower()](result, path, name)
 
 
-def _csv(result: Result, path: Path, name: str | None) -> list[str]:
+def _csv(result: ResultFile, path: Path, name: str | None) -> list[str]:
     """One table: a row for each point, and a column for each dataset on those points."""
     if (chosen := name or default_dataset(result)) == "statistics":
         return _statistics_csv(result, path)
@@ -46,7 +46,7 @@ def _csv(result: Result, path: Path, name: str | None) -> list[str]:
     return names
 
 
-def _statistics_csv(result: Result, path: Path) -> list[str]:
+def _statistics_csv(result: ResultFile, path: Path) -> list[str]:
     """A row for each time, and a column for each entry."""
     names, columns = statistics_of(result), {"time": result.times[: result.finished]}
     for name in names:
@@ -58,7 +58,7 @@ def _statistics_csv(result: Result, path: Path) -> list[str]:
     return names
 
 
-def _npz(result: Result, path: Path, name: str | None) -> list[str]:
+def _npz(result: ResultFile, path: Path, name: str | None) -> list[str]:
     names = statistics_of(result) if name == "statistics" else [name] if name else [*result.names]
     small = {dim: result[dim] for n in names for dim in result.dimensions(n)}
     small["time"] = result.times[: result.finished]

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.io.results.layout import marginal_title
-from parhalf.io.results.reader import Result
+from parhalf.io.results.reader import ResultFile
 from parhalf.io.results.staging import staged
 from parhalf.outputs.curves import curves, series_named
 from parhalf.outputs.panels import (
@@ -38,7 +38,7 @@ _MOST_COLUMNS, _MOST_STILLS, _MOST_PIXELS = 6, 200, 1024
 class _Row:
     """One run's frames of one dataset, reduced to at most two axes."""
 
-    def __init__(self, result: Result, name: str) -> None:
+    def __init__(self, result: ResultFile, name: str) -> None:
         self.result, self.name, self.case = result, name, case_of(result)
         self.dims = result.dimensions(name)[1:]
         self.times = result.times[: result.finished]
@@ -88,7 +88,7 @@ class _Row:
 
 
 def plot(
-    results: Sequence[Result], path: Path, name: str | None = None, times: Sequence[float] = ()
+    results: Sequence[ResultFile], path: Path, name: str | None = None, times: Sequence[float] = ()
 ) -> None:
     """Draw the dataset `name` at `times`, or at a few spread over the run."""
     form = path.suffix.lower().lstrip(".")
@@ -113,7 +113,7 @@ def plot(
         moving.replace(scratch)
 
 
-def picture(results: Sequence[Result], name: str | None, times: Sequence[float]) -> Picture:
+def picture(results: Sequence[ResultFile], name: str | None, times: Sequence[float]) -> Picture:
     """The same as a figure. A dataset with no grid is drawn against time."""
     name = name or default_dataset(results[0])
     with mpl.rc_context(STYLE):

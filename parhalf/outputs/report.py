@@ -9,32 +9,33 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.errors import InputError
-from parhalf.io.case.case import STATISTICS, Case
+from parhalf.io.case.case import Case
 from parhalf.io.case.load import stored_case
-from parhalf.io.results.reader import Result
+from parhalf.io.results.reader import ResultFile
+from parhalf.problem.settings import STATISTICS
 
 UNDER_RESOLVED = 1e-2
 _AIM = 1e-3
 
 
-def case_of(result: Result) -> Case:
+def case_of(result: ResultFile) -> Case:
     return stored_case(result.case, len(result["axis"]))
 
 
-def last_modes(result: Result) -> list[int]:
+def last_modes(result: ResultFile) -> list[int]:
     """Those of the last finished frame, counted as a case counts them."""
     if "degree" in result:
         return [2 * int(result.read("degree", result.finished - 1)) + 1]
     return [*result.read("modes", result.finished - 1).tolist()]
 
 
-def meets_tolerance(result: Result) -> bool:
+def meets_tolerance(result: ResultFile) -> bool:
     tolerance = case_of(result).solver.tolerance
     bounds = [result.attributes["final_error_bound"], *_worst(result, "bound_function_").values()]
     return tolerance is None or not any(bound > tolerance for bound in bounds)
 
 
-def _worst(result: Result, prefix: str) -> dict[str, float]:
+def _worst(result: ResultFile, prefix: str) -> dict[str, float]:
     """The largest value so far of each dataset with that prefix, by the rest of its name."""
     return {
         name.removeprefix(prefix): float(
@@ -45,20 +46,20 @@ def _worst(result: Result, prefix: str) -> dict[str, float]:
     }
 
 
-def statistics_of(result: Result) -> list[str]:
+def statistics_of(result: ResultFile) -> list[str]:
     if not (found := [name for name in STATISTICS if name in result]):
         raise InputError(f"{result.path} has no statistics. Ask for some in output.statistics.")
     return found
 
 
-def entries(result: Result, name: str) -> dict[str, Real]:
+def entries(result: ResultFile, name: str) -> dict[str, Real]:
     """The finished frames of a dataset with no grid. A vector or symmetric matrix has several."""
     values, axes = result[name][: result.finished], case_of(result).domain.directions
     places = (place for place in np.ndindex(values.shape[1:]) if [*place] == sorted(place))
     return {"_".join([name, *(axes[j] for j in place)]): values[:, *place] for place in places}
 
 
-def summary(result: Result) -> str:
+def summary(result: ResultFile) -> str:
     """The mass and the error bound so far."""
     if not result.finished:
         return "no frame yet"
@@ -82,7 +83,7 @@ def aliased(what: str, error: float) -> str:
     )
 
 
-def warnings(result: Result) -> list[str]:
+def warnings(result: ResultFile) -> list[str]:
     """What the error bounds and estimates call for."""
     found, tolerance = [_density_warning(result)], case_of(result).solver.tolerance
     remedy = f"Raise {case_of(result).domain.resolution}, or set solver.tolerance."
@@ -113,7 +114,7 @@ def doubtful(name: str, values: Real, error: float, particles: bool = False) -> 
     )
 
 
-def _statistics_warnings(result: Result) -> list[str]:
+def _statistics_warnings(result: ResultFile) -> list[str]:
     errors, particles = _worst(result, "aliasing_"), case_of(result).solver.method == "particles"
     return [
         doubtful(name, result[name][: result.finished], errors.get(name, 0.0), particles)
@@ -122,7 +123,7 @@ def _statistics_warnings(result: Result) -> list[str]:
     ]
 
 
-def _density_warning(result: Result) -> str:
+def _density_warning(result: ResultFile) -> str:
     if "error_bound" not in result or not result.finished:
         return _estimate_warning(result) if result.finished else ""
     bounds, modes = result["error_bound"][: result.finished], last_modes(result)
@@ -137,7 +138,7 @@ def _density_warning(result: Result) -> str:
         causes = "an open end" if leaves else "a full memory, a rough input, or round-off"
         causes = "an open end, if the density has reached one, or else " * unsure + causes
         remedy = _remedy(result, f"The cause is {causes}.")
-        if case_of(result).initial_run:
+        if case_of(result).problem.initial.run:
             remedy += " The bound includes that of initial.run, which may need more modes too."
         return (
             f"solver.tolerance = {tolerance:g} was not met: the error bound reached {bound:.2g} "
@@ -171,7 +172,7 @@ def _density_warning(result: Result) -> str:
     )
 
 
-def _remedy(result: Result, otherwise: str) -> str:
+def _remedy(result: ResultFile, otherwise: str) -> str:
     """For a run whose modes grow."""
     most, modes = case_of(result).solver.max_modes, last_modes(result)
     if most and np.greater_equal(modes, most).any():
@@ -179,7 +180,7 @@ def _remedy(result: Result, otherwise: str) -> str:
     return otherwise
 
 
-def _scale_of(result: Result, statistic: str) -> float:
+def _scale_of(result: ResultFile, statistic: str) -> float:
     """Return the size against which a statistic's error is judged."""
     if statistic == "entropy":
         return 1.0
@@ -190,7 +191,7 @@ def _scale_of(result: Result, statistic: str) -> float:
     return 0.1 * min(case_of(result).domain.lengths)
 
 
-def _estimate_warning(result: Result) -> str:
+def _estimate_warning(result: ResultFile) -> str:
     """Of the outputs that were asked for. An average is judged against its size, or the mass."""
     scales = {
         name: max(np.abs(result[name][: result.finished]).max(), 0.01 * abs(result["mass"][0]))
@@ -215,7 +216,7 @@ def _estimate_warning(result: Result) -> str:
     return f"under-resolved, by the estimate of the error of {', '.join(poor)}. {remedy}"
 
 
-def info(result: Result) -> str:
+def info(result: ResultFile) -> str:
     """The status, the case, and a table of the invariants by time."""
     columns = {"time": [f"{time:.10g}" for time in result.times[: result.finished]]}
     averages = [name for name in result.names if name.startswith("average_")]
@@ -251,7 +252,7 @@ def info(result: Result) -> str:
     return "\n".join([*lines, *(f"warning: {warning}" for warning in warnings(result))])
 
 
-def default_dataset(result: Result) -> str:
+def default_dataset(result: ResultFile) -> str:
     """The first marginal that the case asks for, or else the first function, or the statistics."""
     output = case_of(result).output
     functions = [name for name in result.names if name.startswith("function_")]

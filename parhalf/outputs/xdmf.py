@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from parhalf.errors import InputError
-from parhalf.io.results.reader import Result
+from parhalf.io.results.reader import ResultFile
 from parhalf.io.results.staging import staged
 from parhalf.outputs.report import case_of
 from parhalf.problem.domain import Domain
@@ -25,7 +25,7 @@ class _Mesh:
     """The points of one marginal. A sphere's lie in space, with a last meridian to close it."""
 
     def __init__(
-        self, result: Result, domain: Domain, dims: Sequence[str], file: h5py.File
+        self, result: ResultFile, domain: Domain, dims: Sequence[str], file: h5py.File
     ) -> None:
         self._result, self._dims, self._file, axes = result, dims, file, domain.names
         self.label, self._round = domain.label(map(axes.index, dims)), False
@@ -60,7 +60,7 @@ class _Mesh:
         return dataset
 
 
-def xdmf(result: Result, path: Path, name: str | None) -> list[str]:
+def xdmf(result: ResultFile, path: Path, name: str | None) -> list[str]:
     domain = case_of(result).domain
     names = [n for n in result.names if 0 < len({*result.dimensions(n)} & {*domain.names}) <= 3]
     if not (names := [n for n in names if name in (None, n)]):

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parhalf.parallel.exchange import Exchange
 from parhalf.parallel.index_box import IndexBox, share_of
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Block:
     data: NDArray[Any]
 
     @staticmethod
-    def on_root(array: Any, comm: MPI.Intracomm) -> Block:
+    def on_root(array: Any, comm: Intracomm) -> Block:
         """An array or a number that rank 0 speaks for."""
         array = np.asarray(array)
         data = array if comm.rank == 0 else np.zeros((0,) * max(array.ndim, 1), array.dtype)
@@ -34,13 +36,13 @@ class Block:
         box = IndexBox.of_shape((1, *self.box.shape), (frame, *self.box.start))
         return Block((frame + 1, *self.shape), box, self.data[None])
 
-    def minus(self, other: Block, comm: MPI.Intracomm) -> Block:
+    def minus(self, other: Block, comm: Intracomm) -> Block:
         """The difference from an array that may be shared out in another way. Collective."""
         if not self.shape:
             return Block(self.shape, self.box, self.data - other.data)
         return Block(self.shape, self.box, self.data - other.moved(self.box, comm).data)
 
-    def moved(self, box: IndexBox, comm: MPI.Intracomm) -> Block:
+    def moved(self, box: IndexBox, comm: Intracomm) -> Block:
         """The same array, of which this rank now holds `box`. It may share memory. Collective."""
         held, wanted = zip(*comm.allgather((self.box, box)), strict=True)
         if held == wanted:
@@ -56,7 +58,7 @@ class Block:
         return Block(self.shape, box, data)
 
     def mapped(
-        self, axis: int, count: int, function: Callable[[Any], Any], comm: MPI.Intracomm
+        self, axis: int, count: int, function: Callable[[Any], Any], comm: Intracomm
     ) -> Block:
         """With each line along an axis replaced by its image, of that length. Collective."""
         block = self
@@ -68,8 +70,10 @@ class Block:
             return Block(shape, block.box, block.data)
         return Block(shape, block.box.along(axis, 0, count), function(block.data))
 
-    def gathered(self, comm: MPI.Intracomm) -> NDArray[Any]:
+    def gathered(self, comm: Intracomm) -> NDArray[Any]:
         """The whole array on every rank. Collective."""
+        from mpi4py import MPI
+
         whole = np.zeros(self.shape, self.data.dtype)
         if self.data.size:
             whole[self.box.slices()] = self.data

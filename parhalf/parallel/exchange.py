@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parhalf.parallel.index_box import IndexBox
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
 
 View = Callable[[IndexBox], NDArray[Any]]
 
@@ -23,7 +25,7 @@ class Exchange:
 
     def __init__(
         self,
-        comm: MPI.Intracomm,
+        comm: Intracomm,
         held: Sequence[IndexBox],
         wanted: Sequence[IndexBox],
         source: View,
@@ -53,6 +55,7 @@ class Exchange:
             requests.append(self._comm.Isend(buffer, peer))
         for part, values in self._local:
             self._place(part, values)
-        MPI.Request.Waitall(requests)
+        for request in requests:
+            request.Wait()
         for _, part, buffer in self.receives:
             self._place(part, buffer)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -38,7 +38,6 @@ class Axis:
     length: float
     origin: float = 0.0
     boundary: str = "periodic"
-    diffusivity: float = 0.0
 
     @property
     def periodic(self) -> bool:
@@ -78,6 +77,7 @@ class Domain:
 
     resolution: ClassVar[str] = "domain.modes"
     built_in: ClassVar[Mapping[str, str]] = {}
+    isotropic: ClassVar[bool] = False  # Whether no coefficient may differ from axis to axis.
 
     @staticmethod
     def torus(lengths: Sequence[float]) -> Domain:
@@ -146,22 +146,6 @@ class Domain:
 
     def having(self, boundary: str) -> list[int]:
         return [j for j, axis in enumerate(self.axes) if axis.boundary == boundary]
-
-    @property
-    def slip_walls(self) -> list[int]:
-        """Those that only a tangent velocity keeps the density from: no diffusion pushes back."""
-        return [j for j in self.having("wall") if not self.axes[j].diffusivity]
-
-    def diffusing(self, key: str, value: Any, parameters: values.Parameters) -> Domain:
-        """The same with a diffusivity along each axis."""
-        given = values.per_axis(
-            key, value, self.names, lambda k, v: values.number(k, v, parameters)
-        )
-        if min(given) < 0:
-            raise InputError(f"{key}: {min(given):g} is negative. Give zero or more.")
-        return Domain(
-            tuple(replace(a, diffusivity=d) for a, d in zip(self.axes, given, strict=True))
-        )
 
     def cells(self, kept: Sequence[int], points: Sequence[int]) -> list[Real]:
         """For each axis of a marginal, the size of the cell about each output point."""

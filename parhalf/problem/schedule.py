@@ -87,3 +87,9 @@ class Breaks:
             if min(time, end) < t < max(time, end) and not (coincide(t, time) or coincide(t, end))
         ]
         return min(ahead, key=lambda t: abs(t - time), default=end)
+
+
+def just_after(time: float, toward: float) -> float:
+    """A time clearly on one side of a break, and too near to matter."""
+    nudge = min(max(2e-15 * abs(time), 1e-14 * abs(toward - time)), abs(toward - time) / 4)
+    return time + nudge if toward > time else time - nudge

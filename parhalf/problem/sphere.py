@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class SphereDomain(Domain):
 
     resolution = "domain.degree"
     built_in = _UNIT_VECTOR
+    isotropic = True
 
     @staticmethod
     def read(prefix: str, radius: Any, parameters: values.Parameters) -> SphereDomain:
@@ -58,11 +59,6 @@ class SphereDomain(Domain):
             edges = np.clip((np.arange(count + 1) - 0.5) / max(count - 1, 1), 0, 1)
             sizes.append(-np.diff(np.cos(np.pi * edges)) / 2 if j else np.full(count, 1 / count))
         return [self.volume * sizes[0], *sizes[1:]]
-
-    def diffusing(self, key: str, value: Any, parameters: values.Parameters) -> Self:
-        if len(listed := values.as_list(value)) != 1:
-            raise InputError(f"{key}: the sphere has one diffusivity for all directions. Give one.")
-        return replace(self, axes=Domain(self.axes).diffusing(key, listed[0], parameters).axes)
 
     def modes(self, key: str, value: Any, parameters: values.Parameters) -> tuple[int, ...]:
         if len(listed := values.as_list(value)) != 1:

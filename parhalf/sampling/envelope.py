@@ -9,13 +9,14 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.problem.features import feature_points
-from parhalf.problem.fields import Analytic
+from parhalf.problem.fields import Analytic, Field
 
 NOISE = 1e-13  # A coefficient this small against the field's size is round-off.
 MISMATCH = 1e-10  # A series this close to the field, off its grid, has missed nothing.
@@ -93,6 +94,27 @@ class Envelope:
     def tail_rms(self, axis: int, cutoff: int) -> float:
         """The root mean square of those wavenumbers."""
         return float(np.sqrt(np.sum(self.amplitudes[axis][cutoff + 1 :] ** 2) / 2))
+
+
+class StudiedField(Protocol):
+    """Any field, with its spectral envelope and its `size` over the times seen so far.
+
+    `knots` are the times of its snapshots, if it has any.
+    """
+
+    envelope: Envelope
+    size: float
+    knots: tuple[float, ...]
+
+    @property
+    def field(self) -> Field: ...
+
+    @property
+    def largest(self) -> float:
+        """max |f| or a little more, or 1 if it vanishes."""
+
+    def at(self, points: Iterable[Real], time: float) -> Real:
+        """Return its values at offsets that broadcast together."""
 
 
 class AnalysedField:

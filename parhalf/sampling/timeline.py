@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from parhalf.formulas.formula import Formula
 from parhalf.formulas.intervals import Interval, enclose
 from parhalf.messages import log
 from parhalf.problem.features import feature_points
-from parhalf.problem.fields import Analytic
+from parhalf.problem.fields import Analytic, Field, Gridded
+from parhalf.problem.schedule import Breaks
 from parhalf.sampling.envelope import scattered
 
 _PROBES = 16  # Points all over the box, and as many again on its features.
@@ -30,7 +32,7 @@ class Timeline:
     """One component of an unsteady velocity, between two times.
 
     `stops` lie on its jumps and kinks, and on or around its pulses. At `poles` it is so large
-    that a trajectory has no end. `jitter` is the noise that the rounding of t puts in it.
+    that a trajectory has no end. `noise` is the noise that the rounding of t puts in it.
     """
 
     def __init__(self, field: Analytic, start: float, end: float) -> None:
@@ -44,7 +46,7 @@ class Timeline:
         centres[np.abs(centres) < 1e-15 * self._span] = 0.0
         self.stops: list[float] = np.unique(centres).tolist()
         self.poles = self._poles(centres, widths)
-        self.jitter = self._jitter()
+        self.noise = self._noise()
 
     def _rough_cells(self) -> tuple[Real, Real]:
         """The centres and widths of the cells in which bisection last finds it rough."""
@@ -95,7 +97,7 @@ class Timeline:
             poles += times[inside][growing].tolist()
         return poles
 
-    def _jitter(self) -> float:
+    def _noise(self) -> float:
         times = self._low + self._span * scattered(16, [0.9])[0]
         near = np.minimum(np.add.outer(times, 37 * self._ulp * np.arange(5)), self._high)
         with np.errstate(invalid="ignore"):
@@ -114,3 +116,14 @@ class Timeline:
                     with contextlib.suppress(InputError, ArithmeticError):
                         column[...] = self.field(list(self._points), time)
         return values.reshape(len(values), *times.shape)
+
+
+def with_events(breaks: Breaks, fields: Sequence[Field], start: float, end: float) -> Breaks:
+    """Return the breaks, and with them the fields' jumps, pulses and snapshots in that span."""
+    times = set(breaks.times)
+    for field in fields:
+        if isinstance(field, Analytic) and not field.steady:
+            times.update(Timeline(field, start, end).stops)
+        elif isinstance(field, Gridded) and field.source.grid.times is not None:
+            times.update(field.source.grid.times.tolist())
+    return Breaks(tuple(sorted(times)), breaks.period)

@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from cachetools import LRUCache
 from ducc0.fft import convolve_axis
 from numpy.polynomial import legendre
 
@@ -147,7 +148,7 @@ class Fourier(Basis):
         self.roots = np.full(count, math.sqrt(cell))
         self._kappa = 2 * np.pi / axis.length * np.arange(count // 2 + 1)
         self.reach = self._kappa[-1:]
-        self._matrices: dict[object, Real] = {}
+        self._matrices = LRUCache[int, Real](4)
 
     @functools.cached_property
     def derivative(self) -> Real:
@@ -204,7 +205,6 @@ class Fourier(Basis):
         if not self.dense or abs(key) > _LONGEST:
             return linear(values, j)
         if key not in self._matrices:
-            self._matrices = dict([*self._matrices.items()][-3:])
             self._matrices[key] = linear(np.eye(self.count), 0)
         return along(self._matrices[key], values, j)
 
@@ -223,7 +223,7 @@ class Legendre(Basis):
         self._analysis = (polynomials * self.roots[:, None]).T
         self._sines = np.sqrt((1 - self._x) * (1 + self._x))
         self.reach = 2 * count / axis.length / self._sines  # By Bernstein's inequality.
-        self._resizers: dict[int, Real] = {}
+        self._resizers = LRUCache[int, Real](2)
 
     @functools.cached_property
     def derivative(self) -> Real:
@@ -245,7 +245,6 @@ class Legendre(Basis):
         if count not in self._resizers:
             other, shared = basis(self.axis, count), min(count, self.count)
             assert isinstance(other, Legendre)
-            self._resizers = dict([*self._resizers.items()][-1:])
             self._resizers[count] = other._analysis[:shared].T @ self._analysis[:shared]
         return along(self._resizers[count], values, axis)
 

@@ -1,19 +1,19 @@
-"""Diffusion in a basis of its own eigenfunctions, where it residuals nothing."""
+"""Diffusion in a basis of its own eigenfunctions, where it has no residual."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from parhalf.arrays import Coefficients, Real
-from parhalf.spaces.protocol import DENSITY, Generator, Grid
+from parhalf.spaces.generator import Generator
+from parhalf.spaces.operator import DENSITY
 
 
 class DiagonalDiffusion:
-    """See `protocol.Diffusion`."""
+    """See `AdvectionDiffusion`."""
 
-    def __init__(self, generator: Generator, space: Grid, rates: Real) -> None:
+    def __init__(self, generator: Generator, rates: Real) -> None:
         self._generator, self.rates = generator, rates
-        self.unit = space.constant(space.volume**-0.5)
 
     def forward(self, field: Coefficients) -> Coefficients:
         return field
@@ -21,7 +21,7 @@ class DiagonalDiffusion:
     def backward(self, field: Coefficients) -> Coefficients:
         return field
 
-    def drift(self, field: Coefficients, time: float) -> Coefficients:
+    def advection(self, field: Coefficients, time: float) -> Coefficients:
         self._generator.at([time]).apply(field, DENSITY, image := np.empty_like(field))
         return np.negative(image, out=image)
 

@@ -1,6 +1,6 @@
 """The one place that chooses a kind of space for a domain: Fourier modes, nodes, or harmonics.
 
-Each kind is imported when it is chosen. Without a communicator, MPI is not started.
+Only `discretisation` needs MPI. Whatever few cases need is imported when it is chosen.
 """
 
 from __future__ import annotations
@@ -8,34 +8,32 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
-from parhalf.adapt.memory import Budget
 from parhalf.arrays import Real
-from parhalf.io.case.case import Case
 from parhalf.problem.domain import Domain
 from parhalf.problem.fields import Analytic, Field
-from parhalf.problem.schedule import Breaks
+from parhalf.problem.problem import Problem
 from parhalf.problem.sphere import SphereDomain
-from parhalf.sampling.envelope import AnalysedField
-from parhalf.spaces.fourier.expansion import GriddedExpansion, expand
-from parhalf.spaces.fourier.footprint import TorusBudget
+from parhalf.sampling.envelope import StudiedField
+from parhalf.sampling.timeline import with_events
+from parhalf.spaces.discretisation import Discretisation
+from parhalf.spaces.footprint import Footprint
+from parhalf.spaces.fourier.expansion import expand
+from parhalf.spaces.fourier.footprint import FourierFootprint
 from parhalf.spaces.fourier.initial import FourierInitialField
 from parhalf.spaces.fourier.velocity import FourierVelocity
-from parhalf.spaces.nodal.footprint import ProductBudget
+from parhalf.spaces.initial import InitialField
+from parhalf.spaces.nodal.footprint import NodalFootprint
 from parhalf.spaces.nodal.initial import NodalInitialField
 from parhalf.spaces.nodal.velocity import NodalVelocity, studied
-from parhalf.spaces.protocol import Grid, InitialField
-from parhalf.spaces.sphere.cost import SphereBudget
+from parhalf.spaces.sphere.footprint import SphereFootprint
+from parhalf.spaces.velocity import VelocityField
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-    from parhalf.spaces.discretisation import Discretisation
-    from parhalf.spaces.sphere.velocity import SphereVelocity
 
-Studied = AnalysedField | GriddedExpansion
-
-
-def study(field: Field, comm: Intracomm | None, time: float) -> Studied:
+def study(field: Field, comm: Intracomm | None, time: float) -> StudiedField:
+    """Return a field with its spectral envelope at a time. Collective."""
     if isinstance(field.domain, SphereDomain):
         from parhalf.spaces.sphere import envelope
 
@@ -46,25 +44,28 @@ def study(field: Field, comm: Intracomm | None, time: float) -> Studied:
 
 
 def pointwise(field: Field, time: float) -> Analytic:
-    """A field on a product of axes, to be evaluated anywhere by one process."""
+    """Return a field in a box, in a form that one process can evaluate anywhere."""
     return field if isinstance(field, Analytic) else studied(field, None, time, time).field
 
 
-def velocity(
-    fields: Sequence[Field], start: float, end: float, breaks: Breaks, comm: Intracomm | None
-) -> FourierVelocity | NodalVelocity | SphereVelocity:
-    if isinstance(fields[0].domain, SphereDomain):
+def velocity(problem: Problem, comm: Intracomm | None) -> VelocityField:
+    """Return a problem's velocity. Its breaks include those of the other terms. Collective."""
+    fields, start, end = problem.velocity, problem.start, problem.end
+    others = [field for term in problem.further_terms for field in term.fields]
+    breaks = with_events(problem.breaks, others, start, end)
+    if isinstance(problem.domain, SphereDomain):
         from parhalf.spaces.sphere.velocity import SphereVelocity
 
         return SphereVelocity(fields, start, end, breaks)
-    if fields[0].domain.periodic:
+    if problem.domain.periodic:
         return FourierVelocity(fields, start, end, breaks, comm)
-    return NodalVelocity(fields, start, end, breaks, comm)
+    return NodalVelocity(fields, start, end, breaks, comm, problem.slip_walls)
 
 
-def root(
+def initial_field(
     field: Field, sign: float, time: float, cutoff: Sequence[int], comm: Intracomm | None
 ) -> InitialField:
+    """Return a field that is ready to be projected, on that cutoff or a larger one. Collective."""
     if isinstance(field.domain, SphereDomain):
         from parhalf.spaces.sphere.initial import SphereInitialField
 
@@ -74,38 +75,24 @@ def root(
     return NodalInitialField(field, sign, time, cutoff, comm)
 
 
-def budget(case: Case, comm: Intracomm | None, ranks: int = 1) -> Budget[Any]:
-    if isinstance(case.domain, SphereDomain):
-        return SphereBudget(case, comm, ranks)
-    return (TorusBudget if case.domain.periodic else ProductBudget)(case, comm, ranks)
-
-
-def grid(domain: Domain, modes: Sequence[int], comm: Intracomm) -> Grid:
+def footprint(domain: Domain, ranks: int) -> Footprint:
     if isinstance(domain, SphereDomain):
-        from parhalf.spaces.sphere.space import Harmonics
-
-        return Harmonics(modes[0] // 2, domain.radius, comm)
-    if domain.periodic:
-        from parhalf.spaces.fourier.mode_box import ModeBox
-
-        return ModeBox([count // 2 for count in modes], domain.lengths, comm)
-    from parhalf.spaces.nodal.space import NodalSpace
-
-    return NodalSpace(domain, modes, comm)
+        return SphereFootprint(domain, ranks)
+    return FourierFootprint(domain, ranks) if domain.periodic else NodalFootprint(domain, ranks)
 
 
-def discretisation(case: Case, comm: Intracomm) -> Discretisation:
-    if isinstance(case.domain, SphereDomain):
+def discretisation(domain: Domain, comm: Intracomm) -> Discretisation:
+    if isinstance(domain, SphereDomain):
         from parhalf.spaces.sphere.discretisation import SphereDiscretisation
 
-        return SphereDiscretisation(case, comm)
-    if case.domain.periodic:
+        return SphereDiscretisation(domain, comm)
+    if domain.periodic:
         from parhalf.spaces.fourier.discretisation import FourierDiscretisation
 
-        return FourierDiscretisation(case, comm)
+        return FourierDiscretisation(domain, comm)
     from parhalf.spaces.nodal.discretisation import NodalDiscretisation
 
-    return NodalDiscretisation(case, comm)
+    return NodalDiscretisation(domain, comm)
 
 
 def statistics_of_particles(

@@ -8,7 +8,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from parhalf.arrays import Coefficients
 from parhalf.errors import RunError
-from parhalf.spaces.protocol import Grid
+from parhalf.spaces.space import Grid
 
 _RESIDUAL = 1e-8  # The eigenvalue's error is of the order of its square.
 _MOST_STEPS = 20_000

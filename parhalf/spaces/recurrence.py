@@ -7,11 +7,12 @@ import abc
 import numpy as np
 
 from parhalf.arrays import Coefficients, Real
-from parhalf.spaces.protocol import Poll, Recurrence, Space
+from parhalf.spaces.operator import Poll, Recurrence
+from parhalf.spaces.space import Space
 
 
 class PlainForm(abc.ABC):
-    """See `protocol.LinearOperator`."""
+    """See `LinearOperator`."""
 
     span = 160.0
     space: Space

@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from parhalf.adapt.memory import statistics_points
 from parhalf.arrays import Coefficients, Real
 from parhalf.parallel.block import Block
 from parhalf.problem.domain import Axis, Domain
 from parhalf.spaces.bases import MOST_GAUSS, basis, eigenbasis, smooth_count
-from parhalf.spaces.protocol import Signs, Space
+from parhalf.spaces.footprint import statistics_points
+from parhalf.spaces.space import Signs, Space
 
 Values = dict[str, Any]  # By the name of the dataset.
 # A marginal, at the nodes of bases with the given counts.
@@ -96,7 +96,7 @@ def of_field(
     names: Collection[str],
     at_nodes: Sampler,
 ) -> Values:
-    """See `protocol.Space`. Twice the space's modes resolve the density."""
+    """Twice the space's modes resolve the density."""
     modes, comm, sample = space.modes, space.comm, functools.partial(at_nodes, fields, signs)
     size = magnitude(space, fields, signs)
     exact, centres = [_count(a, 2 * n) for a, n in zip(domain.axes, modes, strict=True)], []

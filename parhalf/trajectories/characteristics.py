@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.errors import RunError
 from parhalf.problem.fields import Analytic
-from parhalf.sampling.velocity import VelocityField, just_after
+from parhalf.problem.schedule import just_after
+from parhalf.problem.sphere import SphereDomain
+from parhalf.problem.terms.diffusion import Diffusion
+from parhalf.spaces.space import expect
+from parhalf.spaces.velocity import VelocityField
+from parhalf.trajectories.chart import Chart
 
 if TYPE_CHECKING:
     from scipy.integrate import DOP853
@@ -23,22 +28,34 @@ _BLOCK = 4096
 _FEWEST_STEPS = 20  # With DOP853's stages, that looks at the velocity every 1/64 of the run.
 
 
+def chart_for(velocity: VelocityField, diffusion: Diffusion | None = None) -> Chart:
+    """Return the coordinates in which points follow a velocity."""
+    diffusivity = diffusion.diffusivity if diffusion else (0.0,) * velocity.domain.dim
+    if not isinstance(velocity.domain, SphereDomain):
+        return Chart(velocity, diffusivity)
+    from parhalf.spaces.sphere.velocity import SphereVelocity
+    from parhalf.trajectories.embedding import Embedding
+
+    return Embedding(expect(SphereVelocity, velocity), diffusivity)
+
+
 class Trajectories:
     """Solves dx/dt = X(x, t) for a velocity that was made without a communicator."""
 
-    def __init__(self, velocity: VelocityField[Any], tolerance: float) -> None:
+    def __init__(self, velocity: VelocityField, tolerance: float) -> None:
         self.velocity, self.tolerance = velocity, max(tolerance, 3e-14)
+        self._chart = chart_for(velocity)
 
     def move(self, points: Real, start: float, end: float) -> Real:
         """Where points (axis, point) at `start` are at `end`."""
-        chart = self.velocity.chart
+        chart = self._chart
         return chart.lower(
             self._integrate(chart.rates, chart.lift(points), start, end, chart.scales)
         )
 
     def move_with_volume(self, points: Real, start: float, end: float) -> tuple[Real, Real]:
         """The same, and the factor by which the flow stretches a volume about each point."""
-        chart = self.velocity.chart
+        chart = self._chart
 
         def slope(state: Real, time: float) -> Real:
             return np.vstack([chart.rates(state[:-1], time), chart.divergence(state[:-1], time)])
@@ -64,7 +81,8 @@ class Trajectories:
 
     def _braked(self, state: Real, time: float) -> Real:
         """The velocity, fading smoothly far past the open ends. A last row counts what is lost."""
-        domain, fields = self.velocity.domain, self.velocity.components
+        domain = self.velocity.domain
+        fields = [expect(Analytic, part.field) for part in self.velocity.components]
         points, excess = domain.inside(state[:-1]), np.zeros(state.shape[1])
         known = FAR * all(isinstance(field, Analytic) for field in self.velocity.fields)
         lost = np.zeros(state.shape[1], bool)
@@ -74,7 +92,7 @@ class Trajectories:
                 excess + np.clip(beyond - FAR, 0, 2) ** 8,
                 lost | (beyond > known + 1e-12),
             )
-        velocity = np.array([part.field.anywhere(points, time, np.nan) for part in fields])
+        velocity = np.array([field.anywhere(points, time, np.nan) for field in fields])
         defined = np.isfinite(velocity).all(axis=0) & (excess < 100)
         return np.vstack([np.where(defined, velocity * np.exp(-excess), 0), lost | ~defined])
 

@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from parhalf.arrays import Real
-
-if TYPE_CHECKING:
-    from parhalf.sampling.velocity import VelocityField
+from parhalf.spaces.velocity import VelocityField
 
 # Differences of order 4: a cubic in the offset, for the weight of each point in the slope there.
 OFFSETS = np.c_[-2.0:3.0]
@@ -22,8 +19,8 @@ SHARE = 0.02  # Of the velocity's finest scale, or of a walled axis: how far a n
 class Chart:
     """Points are arrays (coordinate, point), and `scales` has each coordinate's range."""
 
-    def __init__(self, motion: VelocityField[Any]) -> None:
-        self.motion, self.scales = motion, motion.lengths
+    def __init__(self, velocity: VelocityField, diffusivity: Sequence[float]) -> None:
+        self.velocity, self.scales, self.diffusivity = velocity, velocity.lengths, diffusivity
 
     def lift(self, offsets: Real) -> Real:
         """From the domain's offsets."""
@@ -33,7 +30,7 @@ class Chart:
         return points
 
     def rates(self, points: Real, time: float) -> Real:
-        return np.array([part.at(points, time) for part in self.motion.components])
+        return np.array([part.at(points, time) for part in self.velocity.components])
 
     def frequency(self, cutoff: Sequence[int], points: Real, time: float) -> float:
         """The largest of a wave within that cutoff, at those points."""
@@ -42,10 +39,10 @@ class Chart:
 
     def divergence(self, points: Real, time: float) -> Real:
         total = np.zeros(points.shape[1])
-        for axis, component in enumerate(self.motion.components):
+        for axis, component in enumerate(self.velocity.components):
             wavenumber = max(component.envelope.bandwidth[axis], 1)
             step = 1e-3 * self.scales[axis] / (2 * np.pi * wavenumber**0.75)
-            line, weights = self.motion.domain.axes[axis], SLOPES[:, :1]
+            line, weights = self.velocity.domain.axes[axis], SLOPES[:, :1]
             centres = points[axis]
             if line.boundary == "wall":  # The stencil stays inside, and leans toward the point.
                 centres = np.clip(centres, 2 * step, line.length - 2 * step)
@@ -56,19 +53,19 @@ class Chart:
 
     def diffused(self, points: Real, time: float, random: np.random.Generator) -> Real:
         """After diffusion alone for that long, reflected at the walls."""
-        axes = self.motion.domain.axes
-        spreads = np.sqrt(np.c_[[axis.diffusivity for axis in axes]])
+        axes = self.velocity.domain.axes
+        spreads = np.sqrt(np.c_[list(self.diffusivity)])
         points = points + spreads * math.sqrt(2 * time) * random.standard_normal(points.shape)
-        for j in self.motion.domain.having("wall"):
+        for j in self.velocity.domain.having("wall"):
             points[j] = axes[j].length - np.abs(points[j] % (2 * axes[j].length) - axes[j].length)
         return points
 
     def pace(self) -> float:
         """The noisy steps that a unit of time needs."""
-        rates, components = [0.0], self.motion.components
-        for j, axis in enumerate(self.motion.domain.axes):
+        rates, components = [0.0], self.velocity.components
+        for j, axis in enumerate(self.velocity.domain.axes):
             waves = max(int(np.sum(c.envelope.amplitudes[j] > 0.01 * c.size)) for c in components)
             reach = SHARE * axis.length / max(waves / 3, 1)
             spread = reach * (1 if axis.boundary == "wall" else 5)
-            rates += [components[j].size / reach, 2 * axis.diffusivity / spread**2]
+            rates += [components[j].size / reach, 2 * self.diffusivity[j] / spread**2]
         return max(rates)

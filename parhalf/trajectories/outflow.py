@@ -10,22 +10,21 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.errors import ParhalfError
-from parhalf.io.case.case import Case
+from parhalf.integrate.state import State
 from parhalf.problem.domain import Domain
 from parhalf.problem.features import feature_points
 from parhalf.problem.fields import Field
+from parhalf.problem.problem import Problem
 from parhalf.spaces import kinds
+from parhalf.spaces.space import expect
+from parhalf.spaces.velocity import VelocityField
 from parhalf.trajectories.characteristics import FAR, Trajectories
 from parhalf.trajectories.cloud import cloud
-
-if TYPE_CHECKING:
-    from parhalf.integrate.state import State
 
 FAINT = 1e-10  # Of the peak: where a density counts as ended, unless a tolerance says otherwise.
 WRAPS = (
@@ -33,8 +32,8 @@ WRAPS = (
     "counts it."
 )
 _SAFER = 1e-3  # A factor on that level, for the box to advise.
-_SCOUTS = 3072
-_AFTERWARDS = 20_000  # Looks at the scouts once one is out, which may be a stiff place.
+_POINTS = 3072
+_AFTERWARDS = 20_000  # Looks at the points once one is out, which may be a stiff place.
 
 
 @dataclass(frozen=True)
@@ -46,11 +45,10 @@ class OutflowCheck:
     level: float
 
     @staticmethod
-    def of_case(case: Case) -> OutflowCheck:
-        goal = case.solver.tolerance or case.solver.tail
-        fields = [case.density] if case.density else case.half_density
+    def of_problem(problem: Problem, goal: float | None) -> OutflowCheck:
         level = max((goal / 50) ** 2, 1e-26) if goal else FAINT
-        return OutflowCheck.of_fields(fields, 1 if case.density else 2, case.start, level)
+        power = 1 if problem.initial.density else 2
+        return OutflowCheck.of_fields(problem.initial.fields, power, problem.start, level)
 
     @staticmethod
     def of_fields(given: Sequence[Field], power: int, time: float, level: float) -> OutflowCheck:
@@ -73,7 +71,9 @@ class OutflowCheck:
     @staticmethod
     def of_state(state: State) -> OutflowCheck:
         """From the nodes of a product space, where they stand clear of its error. Collective."""
-        space: Any = state.space
+        from parhalf.spaces.nodal.space import NodalSpace
+
+        space = expect(NodalSpace, state.space)
         density = np.square(state.rows / space.constant(1.0)).sum(axis=0)
         peak = space.comm.allreduce(density.max(initial=0.0), op=max) or 1.0
         noise = np.square(state.errors).sum() / (space.inner(state.rows, state.rows) or 1.0)
@@ -88,13 +88,13 @@ class OutflowCheck:
 
     def thinned(self) -> OutflowCheck:
         """The faintest, those just above the level, and some of all. The rest lie between them."""
-        order, share = np.argsort(self.levels, kind="stable"), _SCOUTS // 3
+        order, share = np.argsort(self.levels, kind="stable"), _POINTS // 3
         first = int(np.searchsorted(self.levels[order], self.level))
         spread = np.random.default_rng(0).permutation(order)[:share]
         kept = np.unique([*order[:share], *order[first : first + share], *spread]).astype(int)
         return OutflowCheck(self.points[:, kept], self.levels[kept], self.level)
 
-    def warning(self, velocity: Any, start: float, end: float) -> str:
+    def warning(self, velocity: VelocityField, start: float, end: float) -> str:
         """What the user should know, or nothing."""
         domain: Domain = velocity.domain
         unbounded = domain.having("open")

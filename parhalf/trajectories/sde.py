@@ -3,25 +3,25 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from parhalf.arrays import Real
-from parhalf.sampling.velocity import VelocityField, just_after
+from parhalf.problem.schedule import just_after
+from parhalf.trajectories.chart import Chart
 
 _FEWEST_STEPS = 25  # Between two stops.
 
 
 def sde_steps(
-    velocity: VelocityField[Any],
+    chart: Chart,
     points: Real,
     start: float,
     end: float,
     random: np.random.Generator,
 ) -> Real:
     """Half of the noise, a step of the classical rule, and the other half: weak order 2 inside."""
-    chart, points = velocity.chart, velocity.chart.lift(points)
+    velocity, points = chart.velocity, chart.lift(points)
 
     def slope(points: Real, time: float) -> Real:
         return chart.rates(points, min(max(time, first), last))

@@ -6,7 +6,7 @@ import time
 
 import pytest
 import tomli_w
-from support import PARHALF, ROOT, finish, launch, make_case, start
+from support import PARHALF, finish, launch, make_case, start
 
 # One call to a library that lasts for minutes, in which Python runs no signal handler.
 STUCK = """if True:
@@ -50,20 +50,3 @@ def test_under_a_limit_on_the_address_space_a_run_answers_or_refuses(tmp_path, c
     limited = ["bash", "-c", 'ulimit -v 2500000; exec "$@"', "limited", *PARHALF]
     done = launch([*limited, "run", "case.toml"], status=status, cwd=tmp_path)
     assert "Traceback" not in done.stderr
-
-
-def test_a_kernel_compiled_across_an_upgrade_is_not_stored(tmp_path):
-    program = """if True:
-        import pathlib, parhalf
-        torus = parhalf.Torus(9)
-        kernels = pathlib.Path(parhalf.__file__).parent.rglob("copies.py")
-        with next(kernels).open("a") as source:
-            source.write("# A later release.")
-        parhalf.Flow(torus, [1]).advect(parhalf.Density(torus, 1), 0.1)
-    """
-    launch(["cp", "-r", ROOT / "parhalf", tmp_path])
-    cache = tmp_path / "cache"
-    launch([sys.executable, "-c", program], cwd=tmp_path, env={"PARHALF_CACHE": str(cache)})
-    assert not cache.exists()
-    launch([*PARHALF, "run", "circle"], cwd=tmp_path, env={"PARHALF_CACHE": str(cache)})
-    assert any(cache.iterdir())

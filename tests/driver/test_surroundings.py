@@ -11,12 +11,16 @@ import pytest
 from support import ABC, GAUSSIAN, PARHALF, launch, make_case
 
 import parhalf
+from parhalf.adapt.memory import MemoryModel
 from parhalf.driver.check import check
 from parhalf.io.case.load import load_case
 from parhalf.io.results.checkpoint import Checkpoint, checkpoint_paths
 from parhalf.io.results.staging import reserve
+from parhalf.methods.choice import start_method
+from parhalf.methods.method import Monitor
+from parhalf.methods.plan import make_plan
 from parhalf.outputs.export import export
-from parhalf.spaces.fourier.footprint import TorusBudget
+from parhalf.parallel.world import world
 
 
 def stopped_circle(folder):
@@ -111,18 +115,9 @@ def test_petsc_options_act_or_are_named(tmp_path):
 
 
 def test_ts_holds_no_copy_of_the_state():
-    from parhalf.integrate.step import TimeTolerance
-    from parhalf.methods.evolution import Evolution, Monitor
-    from parhalf.spaces.fourier.generator import FourierGenerator
-    from parhalf.spaces.fourier.velocity import FourierVelocity
-
-    torus = parhalf.Torus(999)
-    flow, state = parhalf.Flow(torus, 1), parhalf.Density(torus, 1)._state
-    velocity = FourierVelocity(flow._fields, 0, 1, flow._breaks, state.space.comm)
-    generator = FourierGenerator(state.space, velocity)
-    with Evolution(
-        generator, state, [0.5], TimeTolerance(1e-9, 0, 1), Monitor()
-    ).stepper() as stepper:
+    case = load_case("circle", [("domain.modes", 999)])
+    plan = make_plan(case.problem, case.solver, case.output, world())
+    with start_method(plan, Monitor(), None, None).evolution.stepper() as stepper:
         stepper.advance(1e-3, 1.0)
         held = [stepper._ts.query(f"@ts.vec_{name}") for name in ("update", "dot")]
         assert all(vector is None or vector.getSize() == 1 for vector in held)
@@ -132,7 +127,8 @@ def test_check_and_run_know_the_limit_of_the_indices():
     for modes, warned in ((1281, False), (1301, True)):
         done = launch([*PARHALF, "check", "abc", "--set", f"domain.modes={modes}", "--ranks", 512])
         assert ("32-bit indices" in done.stderr) == warned
-    budget = TorusBudget(load_case("abc"), None)
+    case = load_case("abc")
+    budget = MemoryModel(case.problem, case.solver, case.output, None, 1)
     budget.available = np.inf
     with pytest.raises(parhalf.InputError, match="32-bit indices"):
         budget.require([650] * 3)

@@ -79,7 +79,7 @@ def test_a_grid_that_is_too_coarse_tells_its_error(tmp_path, monkeypatch, caplog
     case = make_case(ABC, GAUSSIAN, 9, 0.5, 1, solver={"tail": 0.01}, output=ALL)
     case["output"]["times"] = [0.5]
     fine = parhalf.run(case, tmp_path / "fine")
-    monkeypatch.setattr("parhalf.adapt.memory._STATISTICS", 1)
+    monkeypatch.setattr("parhalf.spaces.footprint._STATISTICS", 1)
     monkeypatch.setattr("parhalf.spaces.statistics._SPARE", 1)
     coarse = parhalf.run(case, tmp_path / "coarse")
     assert coarse["mean"] == pytest.approx(fine["mean"], abs=1e-13)

@@ -12,24 +12,22 @@ from parhalf.problem.schedule import coincide
 
 def _by_key(case: Case) -> dict[str, Any]:
     """What decides a run's result, apart from its end and its output times."""
+    problem, domain, solver = case.problem, case.domain, dataclasses.asdict(case.solver)
     return {
-        case.domain.resolution: case.modes,
-        "domain.radius": getattr(case.domain, "radius", None),
-        "domain.axes": case.domain.names,
-        "domain.origin": case.domain.origins,
-        "domain.length": case.lengths,
-        "domain.boundary": case.domain.boundaries,
+        domain.resolution: solver.pop("modes"),
+        "domain.radius": getattr(domain, "radius", None),
+        "domain.axes": domain.names,
+        "domain.origin": domain.origins,
+        "domain.length": domain.lengths,
+        "domain.boundary": domain.boundaries,
         **{f"parameters.{name}": value for name, value in case.parameters.items()},
-        "flow.velocity": case.velocity,
-        "flow.diffusivity": case.diffusivity,
-        "initial.density": case.density,
-        "initial.half_density": case.half_density,
-        "initial.run": case.initial_run,
-        **{f"functions.{name}": field for name, field in case.functions.items()},
-        "time.start": case.start,
-        "time.breaks": case.breaks.times,
-        "time.break_every": case.breaks.period,
-        **{f"solver.{name}": value for name, value in dataclasses.asdict(case.solver).items()},
+        **{f"flow.{term.key}": term for term in problem.terms},
+        **{f"initial.{name}": value for name, value in vars(problem.initial).items()},
+        **{f"functions.{name}": field for name, field in problem.functions.items()},
+        "time.start": problem.start,
+        "time.breaks": problem.breaks.times,
+        "time.break_every": problem.breaks.period,
+        **{f"solver.{name}": value for name, value in solver.items()},
         "solver.time_tolerance": case.solver.time_error(),
         "output.marginals": set(case.output.marginals),
         "output.points": case.output.points,
@@ -42,14 +40,16 @@ def differences(old: Case, new: Case, stored_times: Sequence[float]) -> list[str
     """The keys that keep `new` from going on with a run of `old` that has those output times."""
     before, after = _by_key(old), _by_key(new)
     keys = [key for key in before | after if before.get(key) != after.get(key)]
-    spans = old.end - old.start, new.end - new.start
-    if new.end != old.end and (abs(spans[1]) < abs(spans[0]) or spans[0] * spans[1] < 0):
+    spans = old.problem.end - old.problem.start, new.problem.end - new.problem.start
+    if new.problem.end != old.problem.end and (
+        abs(spans[1]) < abs(spans[0]) or spans[0] * spans[1] < 0
+    ):
         return [*keys, "time.end"]
-    if new.end == old.end:
+    if new.problem.end == old.problem.end:
         same_frames = set(new.output.times) in (set(old.output.times), set(stored_times))
     else:
         added = set(new.output.times) - {*stored_times, *_past(old, new)}
-        same_frames = all(coincide(time, old.end) for time in added)
+        same_frames = all(coincide(time, old.problem.end) for time in added)
         same_frames &= old.output.every == new.output.every or not (
             old.output.every and new.output.every
         )
@@ -62,5 +62,9 @@ def extended_times(old: Case, new: Case, stored_times: Sequence[float]) -> list[
 
 
 def _past(old: Case, new: Case) -> list[float]:
-    later = (t for t in new.output.times if (t - old.end) * (new.end - old.end) > 0)
-    return [time for time in later if not coincide(time, old.end)]
+    later = (
+        t
+        for t in new.output.times
+        if (t - old.problem.end) * (new.problem.end - old.problem.end) > 0
+    )
+    return [time for time in later if not coincide(time, old.problem.end)]

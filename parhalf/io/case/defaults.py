@@ -9,15 +9,16 @@ from typing import Any
 
 from parhalf.errors import InputError
 from parhalf.io.case.document import Document
+from parhalf.io.case.field_reader import FieldReader, file_sources
 from parhalf.io.data.clock import Clock
 from parhalf.io.data.coordinates import AxisSamples
+from parhalf.io.data.files import FileSource, read_source
 from parhalf.io.data.grid import leading_units, length_factor
 from parhalf.io.data.header import read_header
 from parhalf.io.data.snapshots import roles_of
-from parhalf.io.data.source import Setting, Source, options_of, read_source
+from parhalf.io.data.source import FileContext, Source, options_of
 from parhalf.problem import values
 from parhalf.problem.domain import MOST_AXES, Domain
-from parhalf.problem.fields import FieldReader, Gridded
 from parhalf.problem.sphere import SphereDomain
 
 _KEY = "flow.velocity"
@@ -33,7 +34,9 @@ def dimension(velocity: Mapping[str, Any], document: Document, folder: Path) -> 
     parameters = values.parameters(document.get("parameters", {}))
 
     def source(dim: int, options: Mapping[str, Any]) -> Source:
-        found = read_source(_KEY, options, Setting(Domain.torus([1.0] * dim), parameters, folder))
+        found = read_source(
+            _KEY, options, FileContext(Domain.torus([1.0] * dim), parameters, folder)
+        )
         return replace(found, direction=0, stacked=True)
 
     bare = source(1, {name: options[name] for name in options.keys() & {"file", "dataset"}})
@@ -50,10 +53,10 @@ def dimension(velocity: Mapping[str, Any], document: Document, folder: Path) -> 
     return likely  # Reading it so will say what is wrong.
 
 
-def stated(document: Document, read: FieldReader) -> dict[str, Any]:
+def inferred_defaults(document: Document, read: FieldReader) -> dict[str, Any]:
     """Values for the keys that the case leaves out, and its files do not."""
     velocity = read.vector(_KEY, document["flow"]["velocity"])
-    sources = [field.source for field in velocity if isinstance(field, Gridded)]
+    sources = file_sources(velocity)
     sources = sources or [*_other_sources(document, read)][:1]
     if not sources:
         return {}
@@ -97,13 +100,12 @@ def _clock_keys(clock: Clock | None) -> dict[str, Any]:
     return {"time.units": clock.units} | ({"time.calendar": clock.calendar} if clock.dated else {})
 
 
-def _other_sources(document: Document, read: FieldReader) -> Iterator[Source]:
+def _other_sources(document: Document, read: FieldReader) -> Iterator[FileSource]:
     tables = {"initial": document.get("initial", {}), "functions": document.get("functions", {})}
     tables["output.averages"] = document.get("output", {}).get("averages", {})
+    tables["flow"] = {key: value for key, value in document["flow"].items() if key != "velocity"}
     for path, table in tables.items():
         for name, given in table.items():
             for value in values.as_list(given):
                 if isinstance(value, Mapping):
-                    field = read.scalar(f"{path}.{name}", value)
-                    assert isinstance(field, Gridded)
-                    yield field.source
+                    yield from file_sources([read.scalar(f"{path}.{name}", value)])

@@ -11,6 +11,7 @@ from typing import Any
 
 from parhalf.errors import InputError, suggest
 from parhalf.formulas.parser import DECIMAL_COMMA
+from parhalf.problem.terms import TERMS
 
 Document = dict[str, Any]
 
@@ -23,7 +24,7 @@ TABLES: dict[str, tuple[str, ...] | None] = {
     "domain": ("modes", "length", "axes", "origin", "boundary", "shape", "degree", "radius"),
     "parameters": None,
     "definitions": None,
-    "flow": ("velocity", "diffusivity"),
+    "flow": tuple(term.key for term in TERMS),
     "initial": ("density", "half_density", "run"),
     "functions": None,
     "time": ("start", "end", "breaks", "break_every", "units", "calendar"),

@@ -11,12 +11,15 @@ import numpy as np
 
 from parhalf.errors import InputError, suggest
 from parhalf.io.case import document as documents
+from parhalf.io.case.build import build, field_reader
 from parhalf.io.case.builtins import builtin_names, builtin_text
-from parhalf.io.case.case import Case, build, field_reader, gridded_fields
+from parhalf.io.case.case import Case
 from parhalf.io.case.document import Document
-from parhalf.messages import quiet
+from parhalf.io.case.field_reader import file_sources
+from parhalf.messages import log, quiet
 from parhalf.problem import values
 from parhalf.problem.domain import MOST_AXES
+from parhalf.problem.problem import Problem
 from parhalf.problem.sphere import is_sphere
 
 MAX_BYTES = 16 << 20
@@ -47,9 +50,9 @@ def load_case(
         documents.override(document, "time.start", time_of(run))
         text = None
     if _names_a_file(document):
-        from parhalf.io.case.defaults import stated
+        from parhalf.io.case.defaults import inferred_defaults
 
-        for key, value in stated(document, field_reader(document, folder, dim)).items():
+        for key, value in inferred_defaults(document, field_reader(document, folder, dim)).items():
             documents.override(document, key, value)
             text = None
     if text is None:
@@ -58,8 +61,8 @@ def load_case(
         text = tomli_w.dumps(document)
     case = build(document, name, text, folder, dim)
     _check_method(case)
-    for field in gridded_fields(case):
-        field.source.grid.in_use(case.start, case.end if field in case.velocity else case.start)
+    case.files()  # It refuses snapshots that do not cover the run.
+    _warn_of_units(case.problem)
     return case
 
 
@@ -135,11 +138,19 @@ def _dimension(document: Document, folder: Path) -> int:
 
 
 def _check_method(case: Case) -> None:
-    if case.diffusivity and case.end < case.start:
-        raise InputError("time.end: with flow.diffusivity, time runs forward only. Make it later.")
-    if case.diffusivity and case.functions:
-        raise InputError("functions: they are not carried with flow.diffusivity. Drop one of them.")
-    if case.solver.method == "particles" and case.functions:
+    problem = case.problem
+    problem.require_well_posed("flow.", "time.end")
+    if case.solver.method == "particles" and problem.functions:
         raise InputError("functions: particles carry no functions. Drop the table, or the method.")
-    if case.solver.method == "particles" and case.initial_run:
+    if case.solver.method == "particles" and problem.initial.run:
         raise InputError("initial.run: particles cannot start from a run. Give initial.density.")
+
+
+def _warn_of_units(problem: Problem) -> None:
+    """Say in which units the other coefficients count, if a file's velocity is converted."""
+    for source in file_sources(problem.velocity)[:1]:
+        if source.grid.converted_to:
+            length, time = (f'"{units}"' for units in source.grid.converted_to)
+            for term in problem.further_terms:
+                units = term.units.format(length=length, time=time)
+                log.warning(f"flow.{term.key} is not converted: it counts {units}.")

@@ -41,7 +41,7 @@ class AxisSamples:
     def __init__(self, source: Source, roles: Roles, axis: int, factor: float) -> None:
         self.source, self.roles, self.j = source, roles, axis
         self.axis, self.count = (
-            source.setting.domain.axes[axis],
+            source.domain.axes[axis],
             roles.header.dims[roles.axes[axis]].size,
         )
         self.endpoint = None if source.endpoint is None else source.endpoint[axis]

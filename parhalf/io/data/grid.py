@@ -28,9 +28,9 @@ _TICKS = ("s", "minute", "hour", "day", "year")
 
 def leading_units(source: Source) -> tuple[Clock | None, list[str]]:
     """Those of the time and of each axis, from the first of the leading files that has them."""
-    setting = source.setting
-    leaders = [(leader, roles_of(leader)) for leader in setting.leaders or [source]]
-    clocks = [setting.clock, *(own_clock(*leader) for leader in leaders)]
+    context = source.context
+    leaders = [(leader, roles_of(leader)) for leader in context.leaders or [source]]
+    clocks = [context.clock, *(own_clock(*leader) for leader in leaders)]
     lines = zip(*(roles.lines for _, roles in leaders), strict=True)
     units = [next((line.units for line in axis if line and line.units), "") for axis in lines]
     return next(filter(None, clocks), None), units
@@ -57,22 +57,23 @@ class GridFile:
     """
 
     def __init__(self, source: Source) -> None:
-        self.source, self.dim = source, source.setting.domain.dim
+        self.source, self.dim = source, source.domain.dim
         clock, self._units = leading_units(source)
         self._index = stack = SnapshotIndex(source, clock)
         self._reader = Reader(stack)
         self.times, roles = stack.times, stack.first
+        self.converted_to: tuple[str, str] | None = None  # A velocity's units of length and time.
         self._notices = [roles.notice, *stack.notices]
         line = None if source.direction is None else roles.lines[source.direction]
         if line and {line.direction, roles.header.heading} == {"x", "y"}:
-            name = source.setting.domain.names[source.direction or 0]
+            name = source.domain.names[source.direction or 0]
             self._notices.append(
                 f"by its standard_name, '{source.dataset}' is no velocity along {name}. "
                 "List the components in the order of the axes."
             )
         self._positions = []
         for axis, units in enumerate(self._units):
-            if isinstance(source.setting.domain, SphereDomain):
+            if isinstance(source.domain, SphereDomain):
                 self._positions.append(SphereAxisSamples(source, roles, axis).positions())
                 continue
             factor = length_factor(source, roles, axis, units)
@@ -156,9 +157,9 @@ class GridFile:
         )
         lines = [f"{source.dataset or 'the array'} {roles.header.shape} in {files}"]
         for j, (axis, positions) in enumerate(
-            zip(source.setting.domain.shown, self._positions, strict=True)
+            zip(source.domain.shown, self._positions, strict=True)
         ):
-            scale, line = axis.length / source.setting.domain.lengths[j], roles.lines[j]
+            scale, line = axis.length / source.domain.lengths[j], roles.lines[j]
             first, last = axis.origin + scale * positions.offsets[[0, -1]]
             steps = np.diff(positions.offsets)
             words = [
@@ -218,7 +219,7 @@ class GridFile:
     def _speed_factor(self, units: str, direction: int) -> float:
         """Return the factor from a velocity in those units to the case's lengths and time."""
         source, clock = self.source, self._index.clock
-        domain = source.setting.domain
+        domain = source.domain
         length = "m" if isinstance(domain, SphereDomain) else self._units[direction]
         if length and clock and not units:
             self._notices.append(
@@ -244,11 +245,7 @@ class GridFile:
             self._notices.append(
                 f'converted from "{units}" to match {wanted}: times {factors[0]:.7g}.'
             )
-            if source.direction == 0 and any(axis.diffusivity for axis in domain.axes):
-                self._notices.append(
-                    f'flow.diffusivity is not converted: it counts "{length}" squared over '
-                    f'"{clock.tick}".'
-                )
+            self.converted_to = length, clock.tick
             return factors[0]
         if not any(ratio(source.key, units, speed) for speed in _SPEEDS):
             raise InputError(

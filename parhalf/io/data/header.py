@@ -129,7 +129,7 @@ def read_header(source: Source, path: Path) -> Header:
 def _beside(contents: Contents, array: Array, source: Source) -> list[Array]:
     """The arrays that may be its coordinates."""
     group, listed = posixpath.dirname(array.name.strip("/")), array.text("coordinates").split()
-    known = {name.lower() for name in (*source.setting.domain.names, *array.dims, *listed)}
+    known = {name.lower() for name in (*source.domain.names, *array.dims, *listed)}
     found = (
         [contents.require(f"{source.key}.times", source.times)]
         if isinstance(source.times, str)

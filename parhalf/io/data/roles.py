@@ -34,7 +34,7 @@ class RoleAssignment:
 
     def __init__(self, source: Source, header: Header) -> None:
         self.source, self.header, self.dims = source, header, header.dims
-        self.names, self.order = source.setting.domain.names, source.axes or ()
+        self.names, self.order = source.domain.names, source.axes or ()
         self.free, self.fixed, self.notice = [*range(len(self.dims))], dict[int, int](), ""
         self.stacked = source.stacked and (len(self.names) > 1 or COMPONENTS in self.order)
         if COMPONENTS in self.order and not source.stacked:
@@ -61,7 +61,7 @@ class RoleAssignment:
         leading = [len(source.times)] if isinstance(source.times, tuple) else []
         leading += [len(self.names)] * self.stacked
         newer = source.select or min(self.order, default=0) < 0 or isinstance(source.times, str)
-        plain = source.setting.domain.periodic and len(source.paths) == 1 and not newer
+        plain = source.domain.periodic and len(source.paths) == 1 and not newer
         return plain and sizes[: -len(self.names)] == leading and len(sizes) >= len(self.names)
 
     def _select(self) -> None:

@@ -75,7 +75,7 @@ class SnapshotIndex:
             if first.header.dims[d].size != roles.header.dims[e].size or not _alike(a, b):
                 self.source.refuse(
                     roles.header.path,
-                    f"its grid along {self.source.setting.domain.names[axis]} differs from that "
+                    f"its grid along {self.source.domain.names[axis]} differs from that "
                     f"of {first.header.path.name}",
                     "Give files on one grid.",
                 )

@@ -17,7 +17,7 @@ class SphereAxisSamples(AxisSamples):
     """Coordinates are degrees, unless their units or their range say radians."""
 
     def __init__(self, source: Source, roles: Roles, axis: int) -> None:
-        line, length = roles.lines[axis], source.setting.domain.lengths[axis]
+        line, length = roles.lines[axis], source.domain.lengths[axis]
         units = line.units.lower() if line else ""
         small = bool(line and 0.7 * length < np.ptp(line.values) <= 1.001 * length)
         radians = units.startswith("rad") or (small and not units.startswith("deg"))

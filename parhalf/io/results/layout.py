@@ -14,11 +14,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from parhalf.io.case.case import Case, dataset_name
+from parhalf.io.case.case import Case
 from parhalf.io.results.opening import opened, require_hdf5
-from parhalf.io.results.reader import FORMAT_VERSION, RESULT, Result
+from parhalf.io.results.reader import FORMAT_VERSION, RESULT, ResultFile
 from parhalf.io.results.staging import reserve, staged, writing
 from parhalf.problem.domain import Domain
+from parhalf.problem.settings import dataset_name
 from parhalf.problem.sphere import SphereDomain
 from parhalf.version import __version__
 
@@ -43,7 +44,7 @@ def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
         name: (marginal_title(case.domain, kept), tuple(axes[j] for j in kept))
         for name, kept in case.output.marginals.items()
     }
-    found |= {dataset_name("function", n): (n, axes) for n in case.functions}
+    found |= {dataset_name("function", n): (n, axes) for n in case.problem.functions}
     found |= {dataset_name("average", n): (n, ()) for n in case.output.averages}
     for name in case.output.statistics:
         found[name] = (words := name.replace("_", " "), _MOMENTS.get(name, ()))
@@ -53,8 +54,10 @@ def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
     found["mass"] = ("mass", ())
     if method == "half-density":
         found["error_bound"] = ("bound on the relative L1 error", ())
-        found |= {"clipped": ("negative share set to zero", ())} if case.diffusivity else {}
-        for name in case.functions:
+        found |= (
+            {"clipped": ("negative share set to zero", ())} if case.problem.further_terms else {}
+        )
+        for name in case.problem.functions:
             found[dataset_name("bound_function", name)] = (f"relative error bound of {name}", ())
     if method != "particles":
         sphere, nodal = isinstance(case.domain, SphereDomain), not case.domain.periodic
@@ -93,7 +96,7 @@ def create_result(
     case: Case,
     times: Sequence[float],
     attributes: Mapping[str, Any],
-    earlier: Result | None = None,
+    earlier: ResultFile | None = None,
 ) -> None:
     """Write the file, with the finished frames of an `earlier` one that it extends."""
     require_hdf5()

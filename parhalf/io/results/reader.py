@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,6 @@ from parhalf.io.results.opening import opened
 
 if TYPE_CHECKING:
     import xarray
-    from matplotlib.figure import Figure
 
 RESULT = "result.h5"
 FORMAT_VERSION = 2
@@ -30,7 +29,7 @@ class UnreadableError(InputError):
     """The system refuses a file, which says nothing of what it holds."""
 
 
-class Result:
+class ResultFile:
     """A result file as it was when opened. No file stays open.
 
     `attributes` holds the root attributes, `names` the datasets, and `times` the output times, of
@@ -108,12 +107,6 @@ class Result:
         dataset = xarray.Dataset({n: variable(n) for n in self.names}, coordinates, attributes)
         return xarray.decode_cf(dataset, decode_timedelta=False)
 
-    def plot(self, name: str | None = None, times: float | Sequence[float] = ()) -> Figure:
-        """What `parhalf plot` draws, as a Matplotlib figure: a dataset, or "statistics"."""
-        from parhalf.outputs.plot import picture
-
-        return picture([self], name, np.ravel(times).tolist())
-
     def _shape(self, name: str) -> tuple[int, ...]:
         with self._open() as file:
             return tuple(file[name].shape)
@@ -153,11 +146,6 @@ class Result:
                 f"{self.path}: cannot be read as a parhalf result ({error}). "
                 "Restore it from a copy, or run the case again with --overwrite."
             ) from None
-
-
-def open_result(directory: str | os.PathLike[str]) -> Result:
-    """The result in a run's folder. It may still be running."""
-    return Result(directory)
 
 
 def require_known_format(path: Path, version: int) -> None:

@@ -18,7 +18,7 @@ SCRATCH = ".*.partial"
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Transpose a failure of the file system into a message about `path`."""
+    """Turn a failure of the file system into a message about `path`."""
     try:
         yield
     except OSError as error:

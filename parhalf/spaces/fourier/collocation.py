@@ -19,15 +19,17 @@ from parhalf.spaces.fourier.transform import Transform
 from parhalf.spaces.fourier.velocity import FourierVelocity
 from parhalf.spaces.nodal.form import NodalForm
 from parhalf.spaces.nodal.generator import NodalGenerator
-from parhalf.spaces.nodal.mixture import Samples
+from parhalf.spaces.nodal.mixture import NodalSamples
 from parhalf.spaces.nodal.space import NodalSpace
-from parhalf.spaces.protocol import Poll, Recurrence
+from parhalf.spaces.operator import Poll, Recurrence
+from parhalf.spaces.space import expect
+from parhalf.spaces.velocity import VelocityField
 
 
-class _SeriesSamples(Samples):
+class _SeriesSamples(NodalSamples):
     """A component in files comes from its series, so each rank still reads only its own part."""
 
-    def __init__(self, velocity: FourierVelocity) -> None:
+    def __init__(self, velocity: VelocityField) -> None:
         super().__init__(velocity)
         self._transforms: dict[tuple[int, ...], Transform] = {}
         self._snapshots: dict[tuple[int, int, tuple[int, ...]], dict[IndexBox, Real]] = {}
@@ -62,7 +64,7 @@ class _SeriesSamples(Samples):
             k: v for k, v in self._snapshots.items() if k[0] != axis or abs(k[1] - index) <= 1
         }
         transform = self._transforms[space.modes]
-        series = self.velocity.components[axis].snapshot(index)
+        series = expect(GriddedExpansion, self.velocity.components[axis]).snapshot(index)
         block = Block(space.modes, transform.box, transform.backward(transform.space.take(series)))
         boxes = [space.box, space.whole_along(axis)] if axis in space.split else [space.box]
         self._snapshots[axis, index, space.modes] = {
@@ -71,7 +73,7 @@ class _SeriesSamples(Samples):
 
 
 class Collocation:
-    """See `protocol.NodalView`."""
+    """See `NodalView`."""
 
     def __init__(self, space: ModeBox, velocity: FourierVelocity) -> None:
         self._space, self._transform = space, Transform(space, space.modes)
@@ -101,7 +103,7 @@ class Collocation:
 
 
 class CollocatedForm:
-    """See `protocol.LinearOperator`. The nodal form, for fields that are given by their modes."""
+    """See `LinearOperator`. The nodal form, for fields that are given by their modes."""
 
     def __init__(self, collocation: Collocation, form: NodalForm) -> None:
         self._enter, self._leave, self._form = collocation.enter, collocation.leave, form

@@ -4,26 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from parhalf.parallel.index_box import IndexBox
 from parhalf.spaces.fourier.grids import product_points
+from parhalf.spaces.velocity import ApplyCost
 
 LANES = 8
 MAX_POINTS = 1024
 DEPTH = 9  # Sweeps for one trip through memory, where the halos allow.
 SET_DIMENSIONS = (2, 3)  # Those in which a set of modes can follow the spectrum.
 _FEWEST_SHELLS = 8
-
-
-@dataclass(frozen=True)
-class ApplyCost:
-    """One way to apply the generator: rough nanoseconds for a product, and bytes over all ranks."""
-
-    name: str
-    description: str
-    nanoseconds: float
-    memory: float
 
 
 def state_bytes(cutoff: Sequence[int]) -> int:
@@ -70,13 +60,8 @@ def cheaper_cost(cutoff: Sequence[int], reach: Sequence[int], points: int | None
     return min(paths, key=lambda path: path.nanoseconds)
 
 
-def set_bytes(cutoff: Sequence[int], stored: int, rows: int, steady: bool, ranks: int) -> float:
-    """For a set: fields, three arrays with their halos, the shell's sums, and the ranks' tables."""
+def set_work_bytes(cutoff: Sequence[int], stored: int, ranks: int) -> float:
+    """Return those of a set's three arrays with their halos, its shell's sums, and its tables."""
     halo = min(0.1 * ranks**0.5, 1.0)
     tables = 100.0 * IndexBox.half_spectrum(cutoff[1:]).size * (ranks + 1)
-    return 16 * stored * ((2 if steady else 4) * rows + 3 * (1 + halo) + 0.7) + tables + (1 << 25)
-
-
-def peak_bytes(cutoff: Sequence[int], path: ApplyCost, rows: int, steady: bool) -> float:
-    """For a run with `rows` fields: the path, the state, and a step's trials."""
-    return path.memory + state_bytes(cutoff) * (2 if steady else 4) * rows
+    return 16 * stored * (3 * (1 + halo) + 0.7) + tables + (1 << 25)

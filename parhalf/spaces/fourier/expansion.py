@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from cachetools import LRUCache
 
 from parhalf.arrays import Real
 from parhalf.formulas.formula import Formula
@@ -62,7 +63,7 @@ def _envelope_of(series: FourierSeries, size: float) -> Envelope:
 
 
 class AnalyticExpansion(AnalysedField):
-    """FourierSeries of a formula or callable."""
+    """The series of a formula or callable."""
 
     def __init__(self, field: Analytic, comm: Intracomm | None, time: float, size: float) -> None:
         super().__init__(field, time, size)
@@ -85,7 +86,7 @@ class AnalyticExpansion(AnalysedField):
         if not self.field.steady and any(
             k > n for k, n in zip(series.cutoff, needed, strict=False)
         ):
-            # IntArray that are known, but out of reach, may have grown since they were surveyed.
+            # Modes that are known, but out of reach, may have grown since they were surveyed.
             self.envelope |= _envelope_of(series, self.size)
         return series
 
@@ -197,7 +198,7 @@ class AnalyticExpansion(AnalysedField):
 
 
 class GriddedExpansion:
-    """FourierSeries of a file's samples: trigonometric in space, and linear between the `knots`."""
+    """The series of a file's samples: trigonometric in space, and linear between the `knots`."""
 
     def __init__(self, field: Gridded, comm: Intracomm | None, time: float) -> None:
         self.field, self.comm = field, comm
@@ -205,7 +206,7 @@ class GriddedExpansion:
             self.file = field.source.grid
         self.knots = () if self.file.times is None else tuple(self.file.times.tolist())
         self.envelope, self.size = Envelope((np.zeros(1),) * self.file.dim), 0.0
-        self._snapshots: dict[int, FourierSeries] = {}
+        self._snapshots = LRUCache[int, FourierSeries](3)
         self._seen: set[int] = set()
         self.require(time, time)
 
@@ -255,7 +256,6 @@ class GriddedExpansion:
                 self.size = max(self.size, series.norm() / math.sqrt(math.prod(field.lengths)))
                 self.envelope |= _envelope_of(series, self.size)
                 self._seen.add(index)
-            self._snapshots = {n: s for n, s in self._snapshots.items() if abs(n - index) == 1}
             self._snapshots[index] = series.shifted(x[0] for x in self.file.offsets)
         return self._snapshots[index]
 

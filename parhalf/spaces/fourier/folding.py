@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
@@ -17,16 +16,15 @@ from parhalf.arrays import Complex, IntArray
 from parhalf.parallel.block import Block
 from parhalf.spaces.fourier.cost import MAX_POINTS
 from parhalf.spaces.fourier.grids import fast_size
+from parhalf.spaces.fourier.marginal import marginal as marginal_on_box
 from parhalf.spaces.fourier.mode_box import ModeBox
+from parhalf.spaces.fourier.mode_set import ModeSet
 from parhalf.spaces.fourier.series import FourierSeries
 from parhalf.spaces.fourier.stencil.shares import Shares
 from parhalf.spaces.fourier.stencil.stencil import Stencil
 from parhalf.spaces.fourier.stencil.support import SLOTS
 
-if TYPE_CHECKING:
-    from parhalf.spaces.fourier.mode_set import ModeSet
-
-_PIECE = 1 << 22  # IntArray or points that may be held at once, besides the output.
+_PIECE = 1 << 22  # Modes or points that may be held at once, besides the output.
 
 
 def marginal(
@@ -38,7 +36,7 @@ def marginal(
     points: Sequence[int],
     shift: float = 0.0,
 ) -> Block:
-    """See `protocol.Space`. If the last axis is kept, the first may be shifted by some turns."""
+    """If the last axis is kept, the first may be shifted by some turns."""
     cutoff, dim = shares.support.cutoff, len(lengths)
     if dim - 1 not in kept:
         return _by_planes(shares, lengths, fields, signs, kept, points)
@@ -53,7 +51,7 @@ def marginal(
     periods = [points[j] if j in kept else 0 for j in range(dim)]
     for first in range(0, cutoff[axis] + 1, width):
         rows = _fold(shares, fields, box, periods, (axis, first, first + width), shift)
-        block = box.marginal(rows, signs, kept, points)
+        block = marginal_on_box(box, rows, signs, kept, points)
         total = block if total is None else Block(block.shape, block.box, total.data + block.data)
     assert total is not None
     return total

@@ -1,55 +1,57 @@
-"""How much memory a run on a periodic box needs."""
+"""The bytes that a periodic box takes."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 
-from parhalf.adapt.memory import Budget
 from parhalf.parallel.mesh import choose_mesh
+from parhalf.problem.domain import Kept
+from parhalf.problem.settings import Output
+from parhalf.spaces.footprint import Footprint
 from parhalf.spaces.fourier import cost
 from parhalf.spaces.fourier.grids import sums_directly
-from parhalf.spaces.fourier.velocity import FourierVelocity
+from parhalf.spaces.velocity import VelocityField
+
+_FEWEST_FIELDS = 5  # The work arrays of the smallest stencil, with a step's own.
 
 
-class TorusBudget(Budget[FourierVelocity]):
+class FourierFootprint(Footprint):
     def mesh(self, cutoff: Sequence[int]) -> tuple[int, ...]:
         return choose_mesh(cutoff, self.ranks)
 
-    def _stepping_bytes(
-        self, cutoff: Sequence[int], velocity: FourierVelocity | None, rows: int, stored: int | None
+    def field_bytes(self, cutoff: Sequence[int], stored: int | None) -> float:
+        return 16.0 * stored if stored else cost.state_bytes(cutoff)
+
+    def work_bytes(
+        self, cutoff: Sequence[int], stored: int | None, velocity: VelocityField | None
     ) -> float:
-        case, box = self.case, cost.state_bytes(cutoff)
+        if stored and _is_set(cutoff, stored):
+            return cost.set_work_bytes(cutoff, stored, self.ranks)
         if velocity is None:
-            return 5.0 * box
-        state = 16 * stored if stored else box
-        # The companion's work arrays take turns with the run's.
-        fixed = 0.6 * rows * state * case.solver.estimate
-        if state < box:
-            return cost.set_bytes(cutoff, state // 16, rows, velocity.steady, self.ranks) + fixed
-        if case.solver.method == "half-density" and case.functions:
-            rows += len(case.functions) + 1
-        return cost.peak_bytes(cutoff, velocity.apply_cost(cutoff), rows, velocity.steady) + fixed
+            return _FEWEST_FIELDS * cost.state_bytes(cutoff)
+        return velocity.apply_cost(cutoff).memory
 
-    def _numbers(self, cutoff: Sequence[int], rows: int, stored: int | None) -> int:
-        if stored:
-            return 2 * rows * stored
-        return max(rows, len(self.case.functions)) * cost.state_bytes(cutoff) // 8
-
-    def _output_bytes(self, cutoff: Sequence[int], stored: int | None) -> float:
-        """The last axis needs no grid unless it is kept."""
-        case, grids, box = self.case, [0.0], cost.state_bytes(cutoff)
-        if stored and 16 * stored < box:  # A set is folded onto the points, a part at a time.
-            averages = (6e8 + 64 * stored) * bool(case.output.averages)
-            return 240.0 * self._widest_marginal() + averages
-        for kept in (*case.output.marginals.values(), *[range(case.dim)] * bool(case.functions)):
-            modes = [2 * k + 1 for k in cutoff]
-            if len(kept) == case.dim and sums_directly(modes, case.output.points):
-                grids.append(60.0 * self.ranks * math.prod(case.output.points))
+    def frame_bytes(
+        self, cutoff: Sequence[int], stored: int | None, output: Output, grids: Sequence[Kept]
+    ) -> float:
+        modes, points, dim = [2 * k + 1 for k in cutoff], output.points, self.domain.dim
+        if stored and _is_set(cutoff, stored):  # It is folded onto the points, a part at a time.
+            widest = max((math.prod(points[j] for j in kept) for kept in grids), default=0)
+            return 240.0 * widest + (6e8 + 64 * stored if output.averages else 0)
+        sizes = [6.0 * cost.state_bytes(cutoff) if output.averages else 0.0]
+        for kept in grids:
+            if len(kept) == dim and sums_directly(modes, points):
+                sizes.append(60.0 * self.ranks * math.prod(points))
                 continue
-            axes = enumerate(zip(case.output.points, modes, strict=True))
-            grid = [p * -(-n // p) if j in kept else n for j, (p, n) in axes]
-            grids.append(30.0 * math.prod(grid if case.dim - 1 in kept else [*grid[:-1], 8]))
-        if case.solver.method == "half-density" and (case.output.averages or case.functions):
-            grids.append(6.0 * box)
-        return max(grids)
+            grid = list(modes)
+            for j in kept:
+                grid[j] = points[j] * math.ceil(modes[j] / points[j])
+            if dim - 1 not in kept:
+                grid[-1] = 8  # The last axis is then summed a few planes at a time.
+            sizes.append(30.0 * math.prod(grid))
+        return max(sizes)
+
+
+def _is_set(cutoff: Sequence[int], stored: int) -> bool:
+    return 16 * stored < cost.state_bytes(cutoff)

@@ -9,23 +9,26 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from parhalf.arrays import Complex, Real
+from parhalf.arrays import Coefficients
 from parhalf.spaces.diagonal import DiagonalDiffusion
 from parhalf.spaces.fourier.cost import MAX_POINTS
 from parhalf.spaces.fourier.mode_box import ModeBox
+from parhalf.spaces.fourier.row_space import RowSpace
 from parhalf.spaces.fourier.series import FourierSeries
 from parhalf.spaces.fourier.skew import SkewForm
-from parhalf.spaces.fourier.stencil.stencil import RowSpace, Stencil
+from parhalf.spaces.fourier.stencil.stencil import Stencil
 from parhalf.spaces.fourier.velocity import FourierVelocity
-from parhalf.spaces.multiples import multiples
-from parhalf.spaces.protocol import LinearOperator, TooManyModesError
+from parhalf.spaces.generator import Generator, TooManyModesError
+from parhalf.spaces.operator import LinearOperator
+from parhalf.spaces.velocity import Dropped
 
 if TYPE_CHECKING:
     from parhalf.spaces.fourier.collocation import Collocation
 
 
-class FourierGenerator:
-    """See `protocol.FourierGenerator`."""
+class FourierGenerator(Generator):
+    space: RowSpace
+    velocity: FourierVelocity
 
     def __init__(self, space: RowSpace, velocity: FourierVelocity) -> None:
         self.space, self.velocity = space, velocity
@@ -49,24 +52,24 @@ class FourierGenerator:
         return self._collocation
 
     def at(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> LinearOperator:
-        """The operator sum_i weights[i] L_N(times[i]), valid until the next call."""
         if collocation := self.nodal_view():
             return collocation.at(times, weights)
         mixture = "steady" if self.velocity.steady else (tuple(times), tuple(weights))
         if self._operator is not None and mixture == self._loaded:
             return self._operator
         self._loaded = None
-        samples = self._samples(times)
+        samples = self._series(times)
         operator = self._build(samples)
         operator.load([_blend(component, weights) for component in zip(*samples, strict=True)])
         self._loaded = mixture
         return operator
 
-    def diffusion(self, diffusivity: Sequence[float]) -> DiagonalDiffusion:
-        assert isinstance(self.space, ModeBox)
-        terms = zip(diffusivity, self.space.wavevector(), strict=True)
-        rates = -np.asarray(sum(d * kappa**2 for d, kappa in terms if d))
-        return DiagonalDiffusion(self, self.space, rates)
+    def with_diffusion(self, diffusivity: Sequence[float]) -> DiagonalDiffusion:
+        rates = np.zeros(())
+        for value, kappa in zip(diffusivity, self.space.wavevector(), strict=True):
+            if value:
+                rates = rates - value * kappa**2
+        return DiagonalDiffusion(self, rates)
 
     def release(self) -> None:
         self._operator = self._collocation = None
@@ -77,45 +80,19 @@ class FourierGenerator:
         path = self.velocity.nodal_apply_cost if self._collocates else self.velocity.apply_cost
         return 1e-9 * path(space.cutoff).nanoseconds / math.prod(space.mesh)
 
-    def is_constant(self, times: Sequence[float]) -> bool:
-        """Whether the velocity is the same at all these times, to the last bit."""
+    def samples(self, time: float) -> Sequence[Coefficients]:
         if collocation := self.nodal_view():
-            return collocation.generator.is_constant(times)
-        first, *rest = self._samples(times)
-        pairs = [pair for other in rest for pair in zip(first, other, strict=True)]
-        return not self.space.sum(sum(not np.array_equal(a.data, b.data) for a, b in pairs))
+            return collocation.generator.samples(time)
+        return [series.data for series in self.velocity.at(time, self.space.cutoff)]
 
-    def multiples(self, times: Sequence[float]) -> tuple[float, Real] | None:
-        if collocation := self.nodal_view():
-            return collocation.generator.multiples(times)
-        first = self.velocity.at(times[0], self.space.cutoff)
+    def dropped(self) -> Dropped:
+        return self.velocity.dropped(self.space.cutoff)
 
-        def sample(time: float) -> list[Complex] | None:
-            series = self.velocity.at(time, self.space.cutoff)
-            alike = [s.cutoff for s in series] == [s.cutoff for s in first]
-            return [s.data for s in series] if alike else None
+    def wavenumber(self) -> float:
+        reach = self.velocity.reach(self.space.cutoff)
+        return float(2 * np.pi * np.divide(reach, self.space.lengths).sum())
 
-        return multiples(times, sample, self.space.sum)
-
-    def jitter(self, field: Complex) -> float:
-        """How fast the rounding of t adds error to `field`."""
-        space, reach = self.space, self.velocity.reach(self.space.cutoff)
-        if self.velocity.jitter <= 4e-15 * max(c.size for c in self.velocity.components):
-            return 0.0
-        slope = sum(space.norm(kappa * field) for kappa in space.wavevector())
-        bend = np.pi * np.divide(reach, space.lengths).sum() * space.norm(field)
-        return self.velocity.jitter * (slope + bend)
-
-    def defect(self, field: Complex) -> Real:
-        """How fast the velocity's dropped modes add error to `field`: in all, then by axis."""
-        sizes, divergence = self.velocity.dropped(self.space.cutoff)
-        if not sizes.any():
-            return np.zeros(self.space.dim + 1)
-        slopes = [self.space.norm(kappa * field) for kappa in self.space.wavevector()]
-        rates = sizes @ slopes + divergence / 2 * self.space.norm(field)
-        return np.append(rates.sum(), rates)
-
-    def _samples(self, times: Sequence[float]) -> list[list[FourierSeries]]:
+    def _series(self, times: Sequence[float]) -> list[list[FourierSeries]]:
         return [self.velocity.at(time, self.space.cutoff) for time in times]
 
     def _build(self, samples: Sequence[Sequence[FourierSeries]]) -> SkewForm | Stencil:

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Collection, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -16,34 +15,24 @@ from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.parallel.block import Block
 from parhalf.parallel.exchange import Exchange
 from parhalf.parallel.index_box import IndexBox
-from parhalf.parallel.mesh import choose_mesh, describe_mesh
+from parhalf.parallel.mesh import choose_mesh
 from parhalf.parallel.pencils import make_pencil, subcomms_of
 from parhalf.parallel.world import together
-from parhalf.problem.domain import Domain
-from parhalf.spaces.fourier.averages import average
-from parhalf.spaces.fourier.expansion import Expansion
-from parhalf.spaces.fourier.grids import sampling_points
+from parhalf.spaces.fourier.row_space import RowSpace
 from parhalf.spaces.fourier.series import FourierSeries
 from parhalf.spaces.fourier.stencil.shares import Shares
 from parhalf.spaces.fourier.stencil.stacked import StackedSupport
 from parhalf.spaces.fourier.stencil.support import Support
-from parhalf.spaces.fourier.velocity import FourierVelocity
-from parhalf.spaces.protocol import Record, Signs
-from parhalf.spaces.statistics import of_field
-
-if TYPE_CHECKING:
-    from parhalf.spaces.fourier.generator import FourierGenerator
-    from parhalf.spaces.fourier.initial import FourierInitialField
-    from parhalf.spaces.fourier.mode_set import ModeSet
+from parhalf.spaces.space import Grid, Record, Space
 
 
-class ModeBox:
+class ModeBox(RowSpace, Grid):
     """The span of exp(i kappa_k . x) for |k_j| <= cutoff[j], with kappa_k = 2 pi k / length.
 
     A field is the array of its coefficients on this rank's `box` of the half spectrum.
     Wavenumbers rise from -K to K, so neighbours in a stencil are neighbours in memory. The first
     axis is whole and the others are split over the mesh. An idle rank has an empty box.
-    Every method that takes a field is collective, and so is the constructor. See `protocol.Grid`.
+    Every method that takes a field is collective, and so is the constructor.
     """
 
     def __init__(
@@ -105,12 +94,6 @@ class ModeBox:
         """kappa along each axis, shaped to broadcast over a field."""
         return [2 * np.pi * k / n for k, n in zip(self.box.indices(), self.lengths, strict=True)]
 
-    def sum(self, local: Any) -> Any:
-        """The sum over the ranks of a number or an array."""
-        total = np.array(local, order="C")
-        self.comm.Allreduce(MPI.IN_PLACE, total)
-        return total[()]
-
     def inner(self, a: Complex, b: Complex) -> float:
         """The integral of a times b."""
         # Each stored mode stands for its mirror image too, except on the plane that holds both.
@@ -118,9 +101,6 @@ class ModeBox:
         if self.box.size and self.box.start[-1] == 0:
             local -= real_dot(a[..., 0], b[..., 0])
         return self.volume * float(self.sum(local))
-
-    def norm(self, field: Complex) -> float:
-        return math.sqrt(max(self.inner(field, field), 0.0))
 
     def integral(self, field: Complex) -> float:
         return self.volume * self.series(field).mean()
@@ -172,14 +152,9 @@ class ModeBox:
             place=lambda view, mirror: np.copyto(view, (view + mirror.conj()) / 2),
         )()
 
-    def project(self, fields: Sequence[FourierInitialField]) -> tuple[Complex, Real]:
-        rows = self.zeros(len(fields))
-        for field, row in zip(fields, rows, strict=True):
-            self.make_real(self.take(field.series(self.cutoff), row))
-        return rows, np.array([field.error(self.cutoff)[0] for field in fields])
-
-    def adopt(self, source: ModeBox | ModeSet, fields: Complex) -> tuple[Complex, list[float]]:
+    def adopt(self, source: Space, fields: Complex) -> tuple[Complex, list[float]]:
         if not isinstance(source, ModeBox):
+            assert isinstance(source, RowSpace)
             lost = source.shares.squares_outside(self.shares.support, fields)
             rows = self.shares.take(source.shares, fields).reshape(
                 len(fields), *self.box.shape[::-1]
@@ -191,59 +166,6 @@ class ModeBox:
         for one, row in zip(series, rows, strict=True):
             self.take(one, row)
         return rows, [one.norm(beyond=self.cutoff) for one in series]
-
-    def describe(self, velocity: FourierVelocity) -> str:
-        modes, path = " x ".join(map(str, self.modes)), velocity.apply_cost(self.cutoff)
-        mesh = describe_mesh(self.mesh, self.comm.size)
-        return f"{modes} modes, {path.description}, process mesh {mesh}"
-
-    # What follows is built on this class, and so is imported when it is used.
-
-    def generator(self, velocity: FourierVelocity) -> FourierGenerator:
-        from parhalf.spaces.fourier.generator import FourierGenerator
-
-        return FourierGenerator(self, velocity)
-
-    def multiplier(self, function: Expansion, time: float) -> Callable[[Complex], Complex]:
-        from parhalf.spaces.fourier.multiplier import Multiplier
-
-        return Multiplier.of(self, function, time)
-
-    def square(self, field: Complex) -> Complex:
-        from parhalf.spaces.fourier.transform import Transform
-
-        transform = Transform(self, sampling_points(self.cutoff))
-        np.square(transform.backward(field), out=transform.values)
-        return transform.forward(self.zeros())
-
-    def marginal(
-        self, fields: Complex, signs: Signs, kept: Sequence[int], points: Sequence[int]
-    ) -> Block:
-        from parhalf.spaces.fourier.marginal import marginal
-
-        return marginal(self, fields, signs, kept, points)
-
-    def average(
-        self, fields: Complex, signs: Signs, function: Expansion, time: float
-    ) -> tuple[float, float]:
-        from parhalf.spaces.fourier.multiplier import Multiplier
-
-        def integrals(series: FourierSeries, reach: list[int]) -> list[float]:
-            if signs is None:
-                return [self.inner(self.take(series), fields[0])]
-            return Multiplier(self, series, reach).expectations(fields)
-
-        def mass() -> float:
-            return sum(self.inner(f, f) for f in fields) if signs else self.integral(fields[0])
-
-        function.confirm(time, self.cutoff)
-        needed = [2 * k for k in self.cutoff] if signs else self.cutoff
-        return average(integrals, signs or [1.0], mass, function, time, needed)
-
-    def statistics(
-        self, fields: Complex, signs: Signs, domain: Domain, names: Collection[str]
-    ) -> dict[str, Any]:
-        return of_field(self, fields, signs, domain, names, self.marginal)
 
     def save(self, fields: Complex) -> tuple[Record, dict[str, Block]]:
         start = [int(part.start) for part in self.box.slices(self.whole)]

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -14,26 +13,19 @@ from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.parallel.block import Block
 from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.world import together
-from parhalf.problem.domain import Domain
-from parhalf.spaces.fourier import folding
-from parhalf.spaces.fourier.averages import average
-from parhalf.spaces.fourier.expansion import Expansion
-from parhalf.spaces.fourier.generator import FourierGenerator
-from parhalf.spaces.fourier.mode_box import ModeBox
+from parhalf.spaces.fourier.row_space import RowSpace
 from parhalf.spaces.fourier.stencil.shares import Shares
 from parhalf.spaces.fourier.stencil.support import SLOTS, Support, lengths_of
-from parhalf.spaces.fourier.velocity import FourierVelocity
-from parhalf.spaces.protocol import Record, Signs
-from parhalf.spaces.statistics import of_field
+from parhalf.spaces.space import Record, Space
 
 _TERMS = 1 << 20  # Of a sum at scattered points, at a time.
 
 
-class ModeSet:
-    """See `protocol.Space`. A field is flat, as `shares` holds it. For two or three dimensions."""
+class ModeSet(RowSpace):
+    """A field is flat, as `shares` holds it. For two or three dimensions."""
 
     def __init__(self, shares: Shares, lengths: Sequence[float]) -> None:
-        self.shares, self.lengths, self.comm = shares, tuple(lengths), shares.comm
+        self._shares, self.lengths, self.comm = shares, tuple(lengths), shares.comm
         self.dim, self.volume = len(lengths), math.prod(lengths)
         self.cutoff, self.stored = shares.support.cutoff, shares.support.size
         self.modes = tuple(2 * k + 1 for k in self.cutoff)
@@ -44,9 +36,9 @@ class ModeSet:
         self._plane_size, self._plane_start = int(plane.sum()), int(plane[:first].sum())
         self._once = int(plane[first:stop].sum()) if own.size and own.start[0] == 0 else 0
 
-    def describe(self, velocity: FourierVelocity) -> str:
-        extent = " x ".join(map(str, self.modes))
-        return f"a set of {self.stored} stored modes within {extent}, on {self.comm.size} rank(s)"
+    @property
+    def shares(self) -> Shares:
+        return self._shares
 
     def zeros(self, *leading: int) -> Complex:
         return np.zeros((*leading, self.shares.size), complex)
@@ -65,17 +57,9 @@ class ModeSet:
                 values[place] = 2 * np.pi / length * k[slot]
         return kappa
 
-    def sum(self, local: Any) -> Any:
-        total = np.array(local, order="C")
-        self.comm.Allreduce(MPI.IN_PLACE, total)
-        return total[()]
-
     def inner(self, a: Complex, b: Complex) -> float:
         local = 2 * real_dot(a, b) - real_dot(a[: self._once], b[: self._once])
         return self.volume * float(self.sum(local))
-
-    def norm(self, field: Complex) -> float:
-        return math.sqrt(max(self.inner(field, field), 0.0))
 
     def make_real(self, field: Complex) -> None:
         plane = np.zeros(self._plane_size, complex)
@@ -83,7 +67,8 @@ class ModeSet:
         plane[mine] = field[: self._once]
         field[: self._once] = (field[: self._once] + self.sum(plane)[::-1][mine].conj()) / 2
 
-    def adopt(self, source: ModeSet | ModeBox, fields: Complex) -> tuple[Complex, list[float]]:
+    def adopt(self, source: Space, fields: Complex) -> tuple[Complex, list[float]]:
+        assert isinstance(source, RowSpace)
         rows = source.in_rows(fields)
         lost = source.shares.squares_outside(self.shares.support, rows)
         return self.shares.take(source.shares, rows), np.sqrt(self.volume * lost).tolist()
@@ -95,34 +80,6 @@ class ModeSet:
         for part in (slice(first, first + chunk) for first in range(0, len(field), chunk)):
             values += (counted[part] @ np.exp(1j * (kappa[:, part].T @ points))).real
         return np.asarray(self.sum(values))
-
-    def generator(self, velocity: FourierVelocity) -> FourierGenerator:
-        return FourierGenerator(self, velocity)
-
-    def marginal(
-        self, fields: Complex, signs: Signs, kept: Sequence[int], points: Sequence[int]
-    ) -> Block:
-        assert signs is not None
-        return folding.marginal(self.shares, self.lengths, fields, signs, kept, points)
-
-    def average(
-        self, fields: Complex, signs: Signs, function: Expansion, time: float
-    ) -> tuple[float, float]:
-        assert signs is not None
-        function.confirm(time, self.cutoff)
-        return average(
-            lambda series, reach: folding.expectations(self, fields, series, reach),
-            signs,
-            lambda: sum(self.inner(field, field) for field in fields),
-            function,
-            time,
-            folding.affordable(function.envelope.bandwidth, self.cutoff),
-        )
-
-    def statistics(
-        self, fields: Complex, signs: Signs, domain: Domain, names: Collection[str]
-    ) -> dict[str, Any]:
-        return of_field(self, fields, signs, domain, names, self.marginal)
 
     def save(self, fields: Complex) -> tuple[Record, dict[str, Block]]:
         support, slabs = self.shares.support, self.shares.slabs()

@@ -15,7 +15,7 @@ from parhalf.spaces.fourier.series import FourierSeries
 from parhalf.spaces.fourier.transform import Transform
 
 
-class Multiplier:
+class GalerkinProduct:
     """The exact Galerkin product with a series, up to the wavenumbers `reach`. Collective."""
 
     def __init__(self, space: ModeBox, series: FourierSeries, reach: Sequence[int]) -> None:
@@ -28,11 +28,13 @@ class Multiplier:
         self._values = Transform(carrier, self._points).backward(field)
 
     @staticmethod
-    def of(space: ModeBox, function: Expansion, time: float) -> Multiplier:
+    def of(space: ModeBox, function: Expansion, time: float) -> GalerkinProduct:
         function.confirm(time, space.cutoff)
         needed = [2 * k for k in space.cutoff]
         series = function.series(time, needed)
-        return Multiplier(space, series, np.minimum(function.envelope.bandwidth, needed).tolist())
+        return GalerkinProduct(
+            space, series, np.minimum(function.envelope.bandwidth, needed).tolist()
+        )
 
     def __call__(self, rows: Complex) -> Complex:
         """pi f psi for each field of a stack."""

@@ -16,7 +16,7 @@ from parhalf.parallel.index_box import IndexBox
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-_DIRECT = 1 << 18  # IntArray times points on an axis, up to which direct sums beat a transform.
+_DIRECT = 1 << 18  # Modes times points on an axis, up to which direct sums beat a transform.
 
 
 def multiplicity(k_last: IntArray) -> Real:

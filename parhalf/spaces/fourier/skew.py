@@ -20,7 +20,7 @@ from parhalf.spaces.recurrence import PlainForm
 
 
 class SkewForm(PlainForm):
-    """See `protocol.LinearOperator`. The velocity is cut off at `reach`, which is at most 2K."""
+    """See `LinearOperator`. The velocity is cut off at `reach`, which is at most 2K."""
 
     space: ModeBox
 

@@ -6,30 +6,34 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from cachetools import LRUCache
 
-from parhalf.arrays import IntArray, Real
+from parhalf.arrays import IntArray
 from parhalf.errors import InputError
 from parhalf.parallel.index_box import IndexBox
 from parhalf.problem.fields import Field
 from parhalf.problem.schedule import Breaks
 from parhalf.sampling.envelope import NOISE
-from parhalf.sampling.velocity import VelocityField
 from parhalf.spaces.bases import quick_count
 from parhalf.spaces.fourier import cost
 from parhalf.spaces.fourier.expansion import Expansion, expand
 from parhalf.spaces.fourier.series import FourierSeries
 from parhalf.spaces.nodal import cost as nodal_cost
+from parhalf.spaces.space import Cutoff
+from parhalf.spaces.velocity import ApplyCost, Dropped, VelocityField
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-_LARGE = 10_000  # IntArray below which the exact product is quick enough.
+_LARGE = 10_000  # Modes below which the exact product is quick enough.
 _FEW = 1 << 17  # Coefficients that are worth keeping for each of several times.
-_RECENT = 6  # Earlier times whose series are kept: the other nodes of a Magnus step.
+_RECENT = 7  # Times whose series are kept: the nodes of a Magnus step.
 
 
-class FourierVelocity(VelocityField[Expansion]):
-    """On a periodic box. Collective; serial without a communicator."""
+class FourierVelocity(VelocityField):
+    """On a periodic box. Every method is collective, unless it has no communicator."""
+
+    components: Sequence[Expansion]
 
     def __init__(
         self,
@@ -49,13 +53,14 @@ class FourierVelocity(VelocityField[Expansion]):
             list[FourierSeries]
         ] = []  # At times across the run, if it has few modes.
         self._modes: set[tuple[int, ...]] | None = set()
-        self._recent: dict[tuple[float, tuple[int, ...]], list[FourierSeries]] = {}
+        self._recent = LRUCache[tuple[float, Cutoff], list[FourierSeries]](_RECENT)
 
     def study(self, cutoff: Sequence[int]) -> None:
         """Look at times across the run, so that the generator seldom has to be rebuilt."""
         for component in self.components:
             component.confirm(self.start, cutoff)
-        self._recent, self.typical = {}, []  # Confirming may have found more modes.
+        self._recent.clear()  # Confirming may have found more modes.
+        self.typical = []
         for time in self._probes:
             if self._modes is None and not self._timelines:
                 break  # Files have been read through already.
@@ -80,7 +85,7 @@ class FourierVelocity(VelocityField[Expansion]):
                 self._modes = (
                     None if found is None else self._modes | set(map(tuple, found.tolist()))
                 )
-        self._recent = dict([*self._recent.items()][-_RECENT:]) | {(time, tuple(cutoff)): series}
+        self._recent[time, tuple(cutoff)] = series
         return series
 
     def reach(self, cutoff: Sequence[int]) -> tuple[int, ...]:
@@ -98,7 +103,7 @@ class FourierVelocity(VelocityField[Expansion]):
         both = {*near, *(tuple(-a for a in m) for m in near)}
         return np.array(sorted(both) or [(0,) * len(cutoff)], dtype=np.int64)
 
-    def apply_cost(self, cutoff: Sequence[int]) -> cost.ApplyCost:
+    def apply_cost(self, cutoff: Sequence[int]) -> ApplyCost:
         modes = self.modes(cutoff)
         return cost.cheaper_cost(cutoff, self.reach(cutoff), None if modes is None else len(modes))
 
@@ -114,15 +119,12 @@ class FourierVelocity(VelocityField[Expansion]):
             self.apply_cost(cutoff).name != "stencil" and IndexBox.spectrum(cutoff).size >= _LARGE
         )
 
-    def nodal_apply_cost(self, cutoff: Sequence[int]) -> cost.ApplyCost:
+    def nodal_apply_cost(self, cutoff: Sequence[int]) -> ApplyCost:
         modes, varying = [2 * k + 1 for k in cutoff], np.ones((len(cutoff),) * 2, bool)
         return nodal_cost.apply_cost(self.domain, modes, self.margins(modes), varying, self.steady)
 
-    def dropped(self, cutoff: Sequence[int]) -> tuple[Real, Real]:
-        """Estimates for the part dX of the velocity that is out of reach or aliased.
-
-        For the modes past each axis's reach: max |dX| by [axis, component], and max |div dX|.
-        """
+    def dropped(self, cutoff: Sequence[int]) -> Dropped:
+        """Return estimates for the part that is out of reach, or aliased."""
         dim, needed = len(cutoff), [2 * k for k in cutoff]
         kappa = 2 * np.pi / np.array(self.lengths)
         sizes, divergence = np.zeros((dim, dim)), np.zeros(dim)
@@ -135,4 +137,4 @@ class FourierVelocity(VelocityField[Expansion]):
                     divergence[axis] += kappa[c] * sum(envelope.tail(c, end, 1) for end in ends)
                 else:
                     divergence[axis] += kappa[c] * envelope.bandwidth[c] * sizes[axis, c]
-        return sizes, divergence
+        return Dropped(sizes, divergence, np.zeros(dim))

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from parhalf.problem.domain import Domain
 from parhalf.spaces.bases import by_matrix
-from parhalf.spaces.fourier.cost import ApplyCost
 from parhalf.spaces.nodal.radices import by_kernel
+from parhalf.spaces.velocity import ApplyCost
 
 SPACING = 24.0  # Of the times at which the residual is measured, as time times speed.
 END_SAMPLES = 4  # At the open ends, in each such interval: a narrow blob could cross within one.

@@ -12,6 +12,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from cachetools import LRUCache
 
 from parhalf.arrays import Real
 from parhalf.spaces.bases import Basis, Map, eigenbasis
@@ -23,7 +24,7 @@ _KEPT_TIMES = 5  # Those of a pair of steps.
 
 
 class NodalDiffusion:
-    """See `protocol.Diffusion`. `margins` gives the further nodes that the velocity needs."""
+    """See `AdvectionDiffusion`. `margins` gives the further nodes that the velocity needs."""
 
     def __init__(
         self,
@@ -34,13 +35,13 @@ class NodalDiffusion:
     ) -> None:
         self._space, self._diffusivity, self._margins = space, diffusivity, margins
         self._velocity, self._finer = velocity, functools.cache(space.finer)
-        self._components: dict[object, list[Real | None]] = {}
+        self._components = LRUCache[object, list[Real | None]](_KEPT_TIMES + space.dim + 1)
         self._eigen = {j: eigenbasis(space.bases[j]) for j, d in enumerate(diffusivity) if d}
         index = space.box.indices()
-        self.rates = -np.asarray(
-            sum(diffusivity[j] * e[0][index[j]] for j, e in self._eigen.items())
-        )
-        self.unit = space.constant(space.volume**-0.5)
+        self.rates = np.zeros(())
+        for j, (eigenvalues, _, _) in self._eigen.items():
+            self.rates = self.rates - diffusivity[j] * eigenvalues[index[j]]
+        self._roots = space.constant(1.0)
 
     def forward(self, field: Real) -> Real:
         for j, (_, analysis, _) in self._eigen.items():
@@ -52,7 +53,7 @@ class NodalDiffusion:
             field = _along(self._space, j, synthesis, field)
         return field
 
-    def drift(self, field: Real, time: float) -> Real:
+    def advection(self, field: Real, time: float) -> Real:
         return self._change(self._space, field, time, [0.0] * self._space.dim)
 
     def residual(self, field: Real, time: float) -> Real:
@@ -72,7 +73,7 @@ class NodalDiffusion:
         for j, layer in space.ends():
             cell = space.bases[j].roots[0] ** 2
             speed = np.abs(np.broadcast_to(components[j], field.shape)[layer])
-            masses = np.abs(field[layer]) * self.unit[layer] * math.sqrt(space.volume)
+            masses = np.abs(field[layer]) * self._roots[layer]
             norms[0] += np.sum(masses * (2 * speed + 8 * self._diffusivity[j] / cell)) / cell
         norms[0] += norms[1:].sum()
         return space.sum(norms) / math.sqrt(space.volume)
@@ -82,7 +83,6 @@ class NodalDiffusion:
     ) -> Real:
         mixture = self._velocity(time)
         if (key := (space.modes, mixture.times)) not in self._components:
-            self._components = dict([*self._components.items()][-_KEPT_TIMES - space.dim :])
             self._components[key] = mixture.along_axes(space)
         total = np.zeros_like(field)
         for j, x in enumerate(self._components[key]):

@@ -5,31 +5,44 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Protocol, cast
 
 import numpy as np
 
 from parhalf.arrays import Real
-from parhalf.spaces.multiples import multiples
+from parhalf.spaces.generator import Generator
 from parhalf.spaces.nodal.diffusion import NodalDiffusion
 from parhalf.spaces.nodal.form import NodalForm
-from parhalf.spaces.nodal.mixture import Mixture, Samples
+from parhalf.spaces.nodal.mixture import Mixture, NodalSamples
 from parhalf.spaces.nodal.space import NodalSpace
 from parhalf.spaces.nodal.velocity import NodalVelocity
-from parhalf.spaces.protocol import SameSpace
+from parhalf.spaces.space import expect
+from parhalf.spaces.velocity import Dropped, VelocityField
 
 
-class NodalGenerator:
-    """See `protocol.Generator`. A torus lends it a velocity of its own, with its `samples`."""
+class ResolvedVelocity(Protocol):
+    """What the nodal form asks of a velocity, besides its values. A periodic one can tell too."""
 
+    def margins(self, modes: Sequence[int]) -> tuple[int, ...]:
+        """Return the further nodes along each axis that show the residual."""
+
+
+class NodalGenerator(Generator):
+    """A periodic box lends it a velocity of its own, with a way to take its `samples`."""
+
+    space: NodalSpace
     _operator: tuple[Mixture, NodalForm] | None
 
     def __init__(
-        self, space: NodalSpace, velocity: Any, samples: Callable[[Any], Samples] = Samples
+        self,
+        space: NodalSpace,
+        velocity: VelocityField,
+        samples: Callable[[VelocityField], NodalSamples] = NodalSamples,
     ) -> None:
         self.space, self.velocity, self._make_samples = space, velocity, samples
+        self._margins = functools.partial(cast(ResolvedVelocity, velocity).margins, space.modes)
         velocity.study(space.cutoff)
-        self._finer = functools.partial(_finer, velocity, functools.cache(space.finer), space.modes)
+        self._finer = functools.partial(_finer, self._margins, functools.cache(space.finer))
         self.release()
 
     def at(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> NodalForm:
@@ -41,19 +54,13 @@ class NodalGenerator:
             self._operator = mixture, NodalForm(self.space, mixture, self._finer)
         return self._operator[1]
 
-    def diffusion(self, diffusivity: Sequence[float]) -> NodalDiffusion:
-        velocity, samples, modes = self.velocity, self._samples, self.space.modes
+    def with_diffusion(self, diffusivity: Sequence[float]) -> NodalDiffusion:
+        velocity, samples = self.velocity, self._samples
 
         def at(time: float) -> Mixture:
             return Mixture(samples, (velocity.start if velocity.steady else time,), (1.0,))
 
-        return NodalDiffusion(self.space, diffusivity, at, lambda: velocity.margins(modes))
-
-    def allow_aliasing(self) -> None:
-        """It has some as it is."""
-
-    def nodal_view(self) -> SameSpace:
-        return SameSpace(self)
+        return NodalDiffusion(self.space, diffusivity, at, self._margins)
 
     def release(self) -> None:
         self._samples = self._make_samples(self.velocity)
@@ -66,51 +73,18 @@ class NodalGenerator:
             / math.prod(self.space.mesh)
         )
 
-    def is_constant(self, times: Sequence[float]) -> bool:
-        first = self._at(times[0])
-        return all(
-            not self.space.sum(
-                sum(not np.array_equal(*pair) for pair in zip(first, self._at(time), strict=True))
-            )
-            for time in times[1:]
-        )
-
-    def multiples(self, times: Sequence[float]) -> tuple[float, Real] | None:
-        shapes = [x.shape for x in self._at(times[0])]
-
-        def sample(time: float) -> list[Real] | None:
-            components = self._at(time)  # A callable's shape can change with the time.
-            return (
-                None if self.space.sum(int([x.shape for x in components] != shapes)) else components
-            )
-
-        return multiples(times, sample, self.space.sum)
-
-    def jitter(self, field: Real) -> float:
-        velocity, space = self.velocity, self.space
-        if velocity.jitter <= 4e-15 * max(c.size for c in velocity.components):
-            return 0.0
-        bend = np.pi * np.divide(velocity.margins(space.modes), velocity.lengths).sum()
-        return velocity.jitter * (space.slopes(field).sum() + bend * space.norm(field))
-
-    def defect(self, field: Real) -> Real:
-        (sizes, divergence), removed = (
-            self.velocity.dropped(self.space.modes),
-            self.velocity.removed,
-        )
-        if not (sizes.any() or removed.any()):
-            return np.zeros(self.space.dim + 1)
-        slopes, norm = self.space.slopes(field), self.space.norm(field)
-        rates = sizes @ slopes + divergence / 2 * norm
-        walls = removed @ (slopes + norm / np.array(self.velocity.lengths))
-        return np.append(rates.sum() + walls, rates)
-
-    def _at(self, time: float) -> list[Real]:
+    def samples(self, time: float) -> list[Real]:
         return Mixture(self._samples, (time,), (1.0,)).at_nodes(self.space)
+
+    def dropped(self) -> Dropped:
+        return expect(NodalVelocity, self.velocity).dropped(self.space.modes)
+
+    def wavenumber(self) -> float:
+        return float(2 * np.pi * np.divide(self._margins(), self.velocity.lengths).sum())
 
 
 def _finer(
-    velocity: NodalVelocity, make: Callable[[int, int], NodalSpace], modes: Sequence[int]
+    margins: Callable[[], Sequence[int]], make: Callable[[int, int], NodalSpace]
 ) -> dict[int, NodalSpace]:
-    """The spaces that show the residual of the velocity, as far as it is known by now."""
-    return {j: make(j, margin) for j, margin in enumerate(velocity.margins(modes)) if margin}
+    """Return the spaces that show the residual, for the velocity as far as it is known by now."""
+    return {j: make(j, margin) for j, margin in enumerate(margins()) if margin}

@@ -11,9 +11,10 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.parallel.world import together
-from parhalf.problem.fields import Field, Gridded
-from parhalf.sampling.envelope import ALIASING, NOISE, AnalysedField, scattered
+from parhalf.problem.fields import Field
+from parhalf.sampling.envelope import ALIASING, AnalysedField, scattered
 from parhalf.spaces.bases import basis, nodes_for, wavenumber_for
+from parhalf.spaces.initial import InitialField
 from parhalf.spaces.nodal.velocity import studied
 
 if TYPE_CHECKING:
@@ -45,36 +46,35 @@ def resolving(
     return counts
 
 
-class NodalInitialField:
-    """See `protocol.InitialField`. A space interpolates it."""
+class NodalInitialField(InitialField):
+    function: AnalysedField
 
     def __init__(
-        self,
-        field: Field,
-        sign: float,
-        time: float,
-        cutoff: Sequence[int],
-        comm: Intracomm | None,
+        self, field: Field, sign: float, time: float, cutoff: Sequence[int], comm: Intracomm | None
     ) -> None:
-        self.sign, self.time, self.domain = sign, time, field.domain
-        self.expansion = studied(field, comm, time, time)
-        self._file = field.source.grid if isinstance(field, Gridded) else None
+        super().__init__(field, sign, time)
+        self.function = studied(field, comm, time, time)
         modes = [2 * k + 1 for k in cutoff]
-        self._counts = resolving(self.expansion, modes, [1] * len(modes), _SPARE)
+        self._counts = resolving(self.function, modes, [1] * len(modes), _SPARE)
         self._sampled = self._quadrature(comm)
 
-    def norm(self) -> float:
-        """A large estimate of what is not sampled must not make the errors look small."""
-        return math.hypot(self._sampled, min(self._sampling_error(), self._sampled / 10))
+    def sampled_norm(self) -> float:
+        return self._sampled
 
-    def is_seen(self) -> bool:
-        return self._sampling_error() <= self._sampled / 10
+    def missed_norm(self) -> float:
+        return math.hypot(*self.unsampled([2 * n for n in self._counts])) / ALIASING
+
+    def truncation_errors(self, cutoff: Sequence[int]) -> Real:
+        return self.unsampled([2 * k + 1 for k in cutoff]) / ALIASING
+
+    def wavenumbers_per_step(self) -> list[int]:
+        return [_SEEN[boundary] for boundary in self.domain.boundaries]
 
     @functools.cached_property
     def outside(self) -> float:
         """From scattered points, graded away from each end, and with a margin."""
         mass = 0.0
-        for axis in () if self._file else self.domain.having("open"):
+        for axis in () if self.file else self.domain.having("open"):
             near = self._beyond(axis, _NEAREST, _FAR / 2)
             far = self._beyond(axis, _FAR / 2, _FAR)
             if far > 1e-3 * near:  # It falls slowly, or not at all.
@@ -84,7 +84,7 @@ class NodalInitialField:
 
     def unsampled(self, modes: Sequence[int]) -> Real:
         """An estimate, by axis, of the norm of what that many nodes miss or alias."""
-        envelope = self.expansion.envelope
+        envelope = self.function.envelope
         # A rough spectrum goes on past the survey; its last octaves stand for the rest.
         ends = np.where(envelope.rough, np.array(envelope.bandwidth) // 4, envelope.bandwidth)
         tails = [
@@ -93,31 +93,6 @@ class NodalInitialField:
         ]
         return ALIASING * math.sqrt(self.domain.volume) * np.array(tails)
 
-    def unseen(self, cutoff: Sequence[int]) -> Real:
-        envelope, axes = self.expansion.envelope, self.domain.axes
-        seen = [k * _SEEN[axis.boundary] for axis, k in zip(axes, cutoff, strict=True)]
-        tails = [(envelope.tail(j, k), envelope.tail_rms(j, k)) for j, k in enumerate(seen)]
-        return 2 * np.sum(tails, axis=0) / self.expansion.largest
-
-    def round_off(self) -> tuple[float, float]:
-        return (
-            (max(8 * self._file.epsilon, NOISE), self._file.quantum) if self._file else (NOISE, 0)
-        )
-
-    def decays_slowly(self, depth: float) -> bool:
-        return any(self.expansion.envelope.rough)
-
-    def cutoff_for(self, error: float, cutoff: Sequence[int]) -> tuple[int, ...]:
-        errors = self.unsampled([2 * k + 1 for k in cutoff]) / ALIASING
-        envelope = self.expansion.envelope
-        degrees = envelope.wavenumbers_for(error / (self.norm() or 1.0))
-        narrow = degrees // [_SEEN[boundary] for boundary in self.domain.boundaries]
-        return tuple(np.maximum(envelope.cutoff_for(errors / error, cutoff), narrow).tolist())
-
-    def _sampling_error(self) -> float:
-        """The norm of what is too fine for the quadrature to meet at all."""
-        return math.hypot(*self.unsampled([2 * n for n in self._counts])) / ALIASING
-
     def _quadrature(self, comm: Intracomm | None) -> float:
         bases, total = [*map(basis, self.domain.axes, self._counts)], 0.0
         ranks, rank = (comm.size, comm.rank) if comm else (1, 0)
@@ -125,7 +100,7 @@ class NodalInitialField:
         with together(comm):
             for rows in np.array_split(np.arange(self._counts[0]), pieces)[rank::ranks]:
                 grid = np.ix_(bases[0].nodes[rows], *(b.nodes for b in bases[1:]))
-                squares = self.expansion.field(grid, self.time) ** 2
+                squares = self.function.field(grid, self.time) ** 2
                 for other in bases[:0:-1]:
                     squares = squares @ other.roots**2
                 total += float(squares @ bases[0].roots[rows] ** 2)
@@ -140,8 +115,10 @@ class NodalInitialField:
         wide = turns.copy()
         wide[others] = 3 * turns[others] - 1  # For the corners, past two ends at once.
         corner = np.any((wide < 0) | (wide > 1), axis=0) * 3.0 ** len(others)
-        for points, weights in [(turns, 1.0), *[(wide, corner)] * bool(others)]:
-            for points[axis] in (-distance, 1 + distance):
-                values = self.expansion.field.anywhere(list(points * lengths), self.time)
+        clouds = [(turns, np.ones(())), (wide, corner)] if others else [(turns, np.ones(()))]
+        for points, weights in clouds:
+            for side in (-distance, 1 + distance):
+                points[axis] = side
+                values = self.function.field.anywhere(list(points * lengths), self.time)
                 mass += float(np.mean(weights * distance * np.minimum(np.abs(values), 1e140) ** 2))
         return mass * folds * self.domain.volume

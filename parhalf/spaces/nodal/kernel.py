@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from parhalf.kernels.cache import WIDTH
+from parhalf.kernels.target import WIDTH
 from parhalf.kernels.trace import Code, Double, Doubles, Integer, Integers, Symbol
 from parhalf.spaces.nodal.lines import BATCH, Stage
 

@@ -14,7 +14,8 @@ import math
 import numpy as np
 
 from parhalf.arrays import IntArray, Real
-from parhalf.kernels.cache import WIDTH, aligned, c_arguments, compiled
+from parhalf.kernels.cache import aligned, c_arguments, compiled
+from parhalf.kernels.target import WIDTH
 from parhalf.spaces.bases import Fourier
 from parhalf.spaces.nodal.radices import radices, transform_size
 

@@ -4,36 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from cachetools import LRUCache
 
 from parhalf.arrays import Real
 from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.world import together
-from parhalf.sampling.velocity import VelocityField
+from parhalf.problem.fields import Analytic
 from parhalf.spaces.nodal.space import NodalSpace
+from parhalf.spaces.space import expect
+from parhalf.spaces.velocity import VelocityField
 
 _KEPT_BYTES = 1 << 26  # Of samples, which the exponentials of one step share.
 _KEPT_TIMES = 8
 _STRIDES, _WEIGHTS = (-2, -1, 1, 2), np.array([1, -8, 8, -1]) / 12  # Differences of order 4.
 
 
-class Samples:
+class NodalSamples:
     """A component comes with a length of one along each axis that it does not depend on."""
 
-    def __init__(self, velocity: VelocityField[Any]) -> None:
+    def __init__(self, velocity: VelocityField) -> None:
         self.velocity = velocity
-        self._kept: dict[float, dict[object, Real]] = {}
+        self._kept = LRUCache[float, dict[object, Real]](_KEPT_TIMES)
 
     def prepare(self, space: NodalSpace, time: float) -> None:
         """The collective part of sampling at that time. Formulas have none."""
 
     def __call__(self, space: NodalSpace, box: IndexBox, axis: int, time: float) -> Real:
-        component = self.velocity.components[axis].field
+        component = expect(Analytic, self.velocity.components[axis].field)
         if time not in self._kept:
             self.velocity.visit(time)
-            self._kept = dict([*self._kept.items()][1 - _KEPT_TIMES :]) | {time: {}}
+            self._kept[time] = {}
         kept, key = self._kept[time], (space.modes, box, axis)
         if key in kept:
             return kept[key]
@@ -47,7 +49,7 @@ class Samples:
 class Mixture:
     """sum_i weights[i] X(times[i]). Every method is collective."""
 
-    samples: Samples
+    samples: NodalSamples
     times: Sequence[float]
     weights: Sequence[float]
 
@@ -63,7 +65,8 @@ class Mixture:
 
     def slope(self, space: NodalSpace, axis: int) -> Real:
         """dX_j / dx_j at this rank's nodes, from points that lie within their cells."""
-        component, total = self.samples.velocity.components[axis], space.zeros()
+        component = expect(Analytic, self.samples.velocity.components[axis].field)
+        total = space.zeros()
         step = space.domain.lengths[axis] / max(32 * space.modes[axis], 1000)
         with together(space.comm):
             for stride, factor in zip(_STRIDES, _WEIGHTS / step, strict=True):
@@ -71,7 +74,7 @@ class Mixture:
                     x + stride * step * (j == axis) for j, x in enumerate(space.offsets(space.box))
                 ]
                 for time, weight in zip(self.times, self.weights, strict=True):
-                    total += factor * weight * component.field(grid, time) if total.size else 0
+                    total += factor * weight * component(grid, time) if total.size else 0
         return total
 
     def _on(self, space: NodalSpace, boxes: Sequence[IndexBox]) -> list[Real]:

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,13 +17,12 @@ from parhalf.parallel.block import Block
 from parhalf.parallel.index_box import share_of
 from parhalf.parallel.world import together
 from parhalf.problem.features import sampling_error
-from parhalf.sampling.envelope import MISMATCH, AnalysedField
+from parhalf.sampling.envelope import MISMATCH, AnalysedField, StudiedField
 from parhalf.spaces.bases import basis, nodes_for
 from parhalf.spaces.nodal.initial import resolving
-from parhalf.spaces.protocol import Signs
-
-if TYPE_CHECKING:
-    from parhalf.spaces.nodal.space import NodalSpace
+from parhalf.spaces.nodal.space import NodalSpace
+from parhalf.spaces.space import Signs, Space, expect
+from parhalf.spaces.statistics import of_field
 
 _CHUNK = 1 << 19  # Values at a time.
 _SPARE = 1 << 21  # Nodes worth spending on an average, if the space has fewer.
@@ -31,13 +30,31 @@ _SPARE = 1 << 21  # Nodes worth spending on an average, if the space has fewer.
 Maps = Mapping[int, tuple[int, Callable[[Real, int, int], Real]]]
 
 
-def marginal(
-    space: NodalSpace, fields: Real, signs: Signs, kept: Sequence[int], points: Sequence[int]
-) -> Block:
-    return _reduced(space, fields, signs, {j: (points[j], space.bases[j].on_lattice) for j in kept})
+class NodalOutputs:
+    """See `Outputs`."""
+
+    def marginal(
+        self, space: Space, fields: Real, signs: Signs, kept: Sequence[int], points: Sequence[int]
+    ) -> Block:
+        nodal = expect(NodalSpace, space)
+        maps = {j: (points[j], nodal.bases[j].on_lattice) for j in kept}
+        return _reduced(nodal, fields, signs, maps)
+
+    def average(
+        self, space: Space, fields: Real, signs: Signs, function: StudiedField, time: float
+    ) -> tuple[float, float]:
+        analysed = expect(AnalysedField, function)
+        return _average(expect(NodalSpace, space), fields, signs, analysed, time)
+
+    def statistics(
+        self, space: Space, fields: Real, signs: Signs, names: Collection[str]
+    ) -> dict[str, Any]:
+        nodal = expect(NodalSpace, space)
+        at_nodes = functools.partial(_at_nodes, nodal)
+        return of_field(nodal, fields, signs, nodal.domain, names, at_nodes)
 
 
-def at_nodes(
+def _at_nodes(
     space: NodalSpace, fields: Real, signs: Signs, kept: Sequence[int], counts: Sequence[int]
 ) -> Block:
     """A marginal at the nodes of bases with those counts."""
@@ -48,7 +65,7 @@ def at_nodes(
     return block
 
 
-def average(
+def _average(
     space: NodalSpace, fields: Real, signs: Signs, function: AnalysedField, time: float
 ) -> tuple[float, float]:
     """By quadrature on the marginal that it needs, with enough nodes for the product."""
@@ -79,21 +96,6 @@ def average(
                 sums[2] = np.sum(np.abs(masses) * errors)
     value, size, aliasing = space.sum(sums).tolist()
     return value, aliasing if aliasing > MISMATCH * function.size * size else 0.0
-
-
-def at(space: NodalSpace, field: Real, points: Real) -> Real:
-    values, own = np.zeros(points.shape[1]), space.box.slices()
-    chunk = max(_CHUNK // max(*space.modes, math.prod(field.shape[1:])), 1)
-    for first in range(0, len(values) if field.size else 0, chunk):
-        part = slice(first, first + chunk)
-        lines = [
-            line.at(x[part])[:, s] for line, x, s in zip(space.bases, points, own, strict=True)
-        ]
-        partial = lines[0] @ field.reshape(len(field), -1)
-        for line in lines[1:]:
-            partial = (line[:, None] @ partial.reshape(*line.shape, -1))[:, 0]
-        values[part] = partial[:, 0]
-    return np.asarray(space.sum(values))
 
 
 def _reduced(space: NodalSpace, fields: Real, signs: Signs, maps: Maps) -> Block:

@@ -4,34 +4,26 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from parhalf.adapt.growth import resized
 from parhalf.arrays import Real, real_dot
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.parallel.block import Block
 from parhalf.parallel.index_box import IndexBox
-from parhalf.parallel.mesh import describe_mesh
 from parhalf.parallel.pencils import make_pencil, make_transfer, subcomms_of
 from parhalf.parallel.world import together
 from parhalf.problem.domain import Domain
 from parhalf.problem.fields import Analytic
-from parhalf.sampling.envelope import NOISE, AnalysedField
-from parhalf.spaces.bases import basis, nodes_for
-from parhalf.spaces.nodal import cost, outputs
-from parhalf.spaces.nodal.initial import NodalInitialField
-from parhalf.spaces.nodal.velocity import NodalVelocity
-from parhalf.spaces.protocol import Record, Signs
-from parhalf.spaces.statistics import of_field
+from parhalf.spaces.bases import basis
+from parhalf.spaces.nodal import cost
+from parhalf.spaces.space import Grid, Record, Space, resized
 
-if TYPE_CHECKING:
-    from parhalf.spaces.nodal.generator import NodalGenerator
-
+_CHUNK = 1 << 19  # Values at a time.
 MARGIN = 1.25  # On an error that is measured by quadrature.
 
 
@@ -53,8 +45,8 @@ class Transpose:
         return field
 
 
-class NodalSpace:
-    """The product of the axes' bases. See `protocol.Grid`.
+class NodalSpace(Grid):
+    """The product of the axes' bases.
 
     A field is the array of its values on this rank's `box` of nodes, each times the root of its
     weight. The first two axes are split over the mesh, and the last is whole. An idle rank has an
@@ -123,22 +115,8 @@ class NodalSpace:
         label = sum(weight * k for weight, k in zip(weights, self.box.indices(), strict=False))
         return np.cos(40 * (label + 0.3) ** 2)
 
-    def sum(self, local: Any) -> Any:
-        total = np.array(local, order="C")
-        self.comm.Allreduce(MPI.IN_PLACE, total)
-        return total[()]
-
     def inner(self, a: Real, b: Real) -> float:
         return float(self.sum(real_dot(a, b)))
-
-    def norm(self, field: Real) -> float:
-        return math.sqrt(self.inner(field, field))
-
-    def integral(self, field: Real) -> float:
-        return self.inner(field, self.constant(1.0))
-
-    def square(self, field: Real) -> Real:
-        return field**2 / self.constant(1.0)
 
     def make_real(self, field: Real) -> None:
         """Nodal values are real as they stand."""
@@ -153,9 +131,6 @@ class NodalSpace:
         field = self.constant(1.0)
         return np.multiply(field, self.values(function, time), out=field)
 
-    def multiplier(self, function: AnalysedField, time: float) -> Callable[[Real], Real]:
-        return functools.partial(np.multiply, self.values(function.field, time))
-
     def take(self, source: NodalSpace, field: Real) -> Real:
         """The projection of another space's field. It may share that one's memory."""
         block = source.block(field)
@@ -165,7 +140,8 @@ class NodalSpace:
                 block = block.mapped(j, count, resize, self.comm)
         return block.moved(self.box, self.comm).data
 
-    def adopt(self, source: NodalSpace, fields: Real) -> tuple[Real, list[float]]:
+    def adopt(self, source: Space, fields: Real) -> tuple[Real, list[float]]:
+        assert isinstance(source, NodalSpace)
         rows, lost = self.zeros(len(fields)), [0.0] * len(fields)
         for index, field in enumerate(fields):
             rows[index] = self.take(source, field)
@@ -183,29 +159,6 @@ class NodalSpace:
             errors[axis] = MARGIN * finer.norm(exact(finer) - finer.take(self, field))
         return errors
 
-    def interpolation(self, root: NodalInitialField) -> tuple[Real, Real]:
-        """A root's interpolant, and its L2 error: in all, with the open ends', then by axis."""
-        function, margins = root.expansion.field, []
-        for axis, n, k in zip(
-            self.domain.axes, self.modes, root.expansion.envelope.bandwidth, strict=True
-        ):
-            least = n // 16 * 2 + 2 if axis.boundary == "open" else 0
-            margins.append(
-                int(np.clip((nodes_for(axis, k) + 2 - n) // 2 * 2, least, n // 2 * 2 + 2))
-            )
-        field = self.interpolant(function, root.time)
-        errors = self.misses(field, lambda finer: finer.interpolant(function, root.time), margins)
-        errors += root.unsampled(np.add(self.modes, margins).tolist())
-        edges = np.concatenate([np.zeros(0), *(field[place].ravel() for _, place in self.ends())])
-        ends = 2 * self.norm(edges) + root.outside
-        return field, np.append(errors.sum() + ends + NOISE * root.norm(), errors)
-
-    def project(self, roots: Sequence[NodalInitialField]) -> tuple[Real, Real]:
-        rows, errors = self.zeros(len(roots)), np.zeros(len(roots))
-        for index, root in enumerate(roots):
-            rows[index], (errors[index], *_) = self.interpolation(root)
-        return rows, errors
-
     def ends(self) -> list[tuple[int, tuple[slice, ...]]]:
         """This rank's parts of the last layers of nodes at the open ends, each with its axis."""
         layers = (
@@ -215,8 +168,7 @@ class NodalSpace:
         )
         return [(j, layer.slices(self.box)) for j, layer in layers if layer.size]
 
-    def slopes(self, field: Real) -> Real:
-        """The norm of the derivative along each axis."""
+    def gradient_norms(self, field: Real) -> Real:
         squares = []
         for j, line in enumerate(self.bases):
             differentiate = functools.partial(line.differentiate, axis=j)
@@ -232,34 +184,19 @@ class NodalSpace:
                 spectra[j] += line.spectrum(whole, j).reshape(-1, len(spectra[j])).sum(axis=0)
         return [self.sum(spectrum) for spectrum in spectra]
 
-    def describe(self, velocity: NodalVelocity) -> str:
-        modes, mesh = " x ".join(map(str, self.modes)), describe_mesh(self.mesh, self.comm.size)
-        return f"{modes} nodes, {velocity.apply_cost(self.cutoff).description}, process mesh {mesh}"
-
-    def generator(self, velocity: NodalVelocity) -> NodalGenerator:
-        from parhalf.spaces.nodal.generator import NodalGenerator
-
-        return NodalGenerator(self, velocity)
-
     def at(self, field: Real, points: Real) -> Real:
-        return outputs.at(self, field, points)
-
-    def marginal(
-        self, fields: Real, signs: Signs, kept: Sequence[int], points: Sequence[int]
-    ) -> Block:
-        return outputs.marginal(self, fields, signs, kept, points)
-
-    def average(
-        self, fields: Real, signs: Signs, function: AnalysedField, time: float
-    ) -> tuple[float, float]:
-        return outputs.average(self, fields, signs, function, time)
-
-    def statistics(
-        self, fields: Real, signs: Signs, domain: Domain, names: Collection[str]
-    ) -> dict[str, Any]:
-        return of_field(
-            self, fields, signs, domain, names, functools.partial(outputs.at_nodes, self)
-        )
+        values, own = np.zeros(points.shape[1]), self.box.slices()
+        chunk = max(_CHUNK // max(*self.modes, math.prod(field.shape[1:])), 1)
+        for first in range(0, len(values) if field.size else 0, chunk):
+            part = slice(first, first + chunk)
+            lines = [
+                line.at(x[part])[:, s] for line, x, s in zip(self.bases, points, own, strict=True)
+            ]
+            partial = lines[0] @ field.reshape(len(field), -1)
+            for line in lines[1:]:
+                partial = (line[:, None] @ partial.reshape(*line.shape, -1))[:, 0]
+            values[part] = partial[:, 0]
+        return np.asarray(self.sum(values))
 
     def save(self, fields: Real) -> tuple[Record, dict[str, Block]]:
         box = IndexBox.of_shape(fields.shape, (0, *self.box.start))

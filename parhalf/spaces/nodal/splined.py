@@ -12,12 +12,13 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from cachetools import LRUCache, cachedmethod
 from scipy.interpolate import NdBSpline, make_interp_spline
 
 from parhalf.arrays import Real
 from parhalf.parallel.index_box import IndexBox, share_of
 from parhalf.parallel.world import together
-from parhalf.problem.domain import Axis
+from parhalf.problem.domain import MOST_AXES, Axis
 from parhalf.problem.fields import Analytic, Gridded
 from parhalf.sampling.envelope import NOISE, AnalysedField, Envelope
 from parhalf.spaces.bases import along
@@ -41,13 +42,12 @@ class Interpolant:
     """A callable of the offsets and the time. A velocity loses its part through the walls, by a
     term that is linear between them. Past an open end it keeps its last value."""
 
-    def __init__(self, field: Gridded) -> None:
+    def __init__(self, field: Gridded, tangent: bool) -> None:
         self.field, self.grid, self.axes = field, field.source.grid, field.domain.axes
-        direction = field.source.direction
-        self.wall = direction if direction in field.domain.slip_walls else None
-        self._on_grids: dict[tuple[int, tuple[bytes, ...]], Real] = {}
-        self._splines: dict[int, NdBSpline] = {}
-        self._matrices: dict[tuple[int, bytes], tuple[Real, slice]] = {}
+        self.wall = field.source.direction if tangent else None
+        self._on_grids = LRUCache[tuple[int, tuple[bytes, ...]], Real](_KEPT)
+        self._splines = LRUCache[int, NdBSpline](3)
+        self._matrices = LRUCache[tuple[int, bytes], tuple[Real, slice]](_KEPT + MOST_AXES)
 
     def __call__(self, *arguments: Any) -> Real:
         *points, time = arguments
@@ -82,6 +82,7 @@ class Interpolant:
         rising = self.grid.offsets[self.wall] / self.axes[self.wall].length
         return values - along(np.c_[1 - rising, rising], self.at_walls(values, axis), axis)
 
+    @cachedmethod(lambda self: self._matrices)
     def _weights(self, j: int, targets: bytes) -> tuple[Real, slice]:
         """From the samples along an axis to some offsets: the matrix, and the samples it needs."""
         x, offsets = np.frombuffer(targets), self.grid.offsets[j]
@@ -100,17 +101,13 @@ class Interpolant:
         key = snapshot, tuple(np.asarray(x, float).tobytes() for x in points)
         if key in self._on_grids:
             return self._on_grids[key]
-        self._matrices = dict([*self._matrices.items()][-_KEPT:])
-        for line in set(enumerate(key[1])) - self._matrices.keys():
-            self._matrices[line] = self._weights(*line)
-        matrices, block = zip(*(self._matrices[line] for line in enumerate(key[1])), strict=True)
+        weights = [self._weights(j, targets) for j, targets in enumerate(key[1])]
+        matrices, block = zip(*weights, strict=True)
         values = self.samples(snapshot, block)
         for j in np.argsort([len(m) / m.shape[1] for m in matrices], kind="stable").tolist():
             values = along(matrices[j], values, j)
-        near = [(k, v) for k, v in self._on_grids.items() if abs(k[0] - snapshot) <= 1]
-        self._on_grids = dict(near[-_KEPT:]) | (
-            {key: values} if values.size <= _KEPT_VALUES else {}
-        )
+        if values.size <= _KEPT_VALUES:
+            self._on_grids[key] = values
         return values
 
     def _scattered(self, snapshot: int, points: Sequence[Real]) -> Real:
@@ -123,7 +120,6 @@ class Interpolant:
                 spline = _spline(*_unrolled(axis, offsets, values, j), j)
                 values = np.moveaxis(spline.c, 0, j)
                 knots, degrees = [*knots, spline.t], [*degrees, spline.k]
-            self._splines = {n: s for n, s in self._splines.items() if abs(n - snapshot) == 1}
             self._splines[snapshot] = NdBSpline(tuple(knots), values, tuple(degrees))
         return self._splines[snapshot](np.stack(np.broadcast_arrays(*points), axis=-1))
 
@@ -143,10 +139,12 @@ class SplinedField(AnalysedField):
     """It checks every snapshot between two times. `crossing` is the largest speed through a wall
     that they have. Collective, as `look` is."""
 
-    def __init__(self, field: Gridded, comm: Intracomm | None, start: float, end: float) -> None:
+    def __init__(
+        self, field: Gridded, comm: Intracomm | None, start: float, end: float, tangent: bool
+    ) -> None:
         self._comm, self._seen = comm, set[int]()
         with together(comm):
-            self._interpolant, self.grid = Interpolant(field), field.source.grid
+            self._interpolant, self.grid = Interpolant(field, tangent), field.source.grid
         self.field = Analytic(field.key, self._interpolant, field.domain, field.steady)
         self.knots = () if self.grid.times is None else tuple(self.grid.times.tolist())
         self.envelope, self.size, self.crossing = Envelope((np.zeros(1),) * self.grid.dim), 0.0, 0.0

@@ -7,16 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.messages import log
 from parhalf.problem.fields import Analytic, Field
 from parhalf.problem.schedule import Breaks
 from parhalf.sampling.envelope import AnalysedField
-from parhalf.sampling.velocity import VelocityField
 from parhalf.spaces.bases import nodes_for, quick_count, wavenumber_for
-from parhalf.spaces.fourier.cost import ApplyCost
 from parhalf.spaces.nodal import cost
+from parhalf.spaces.velocity import ApplyCost, Dropped, VelocityField
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -26,18 +24,28 @@ _ROUND_OFF, _MOST_CROSSING = 1e-12, 0.3  # A file's speed through a wall, over i
 
 
 def studied(
-    field: Field, comm: Intracomm | None, start: float, end: float, size: float = 0.0
+    field: Field,
+    comm: Intracomm | None,
+    start: float,
+    end: float,
+    size: float = 0.0,
+    tangent: bool = False,
 ) -> AnalysedField:
-    """A field that is wanted between two times. Collective."""
+    """Return a field that is wanted between two times. Collective.
+
+    A velocity's component from a file can be made `tangent` to its walls.
+    """
     if isinstance(field, Analytic):
         return AnalysedField(field, start, size)
     from parhalf.spaces.nodal.splined import SplinedField
 
-    return SplinedField(field, comm, start, end)
+    return SplinedField(field, comm, start, end, tangent)
 
 
-class NodalVelocity(VelocityField[AnalysedField]):
+class NodalVelocity(VelocityField):
     """The same on every rank. Only the constructor is collective."""
+
+    components: Sequence[AnalysedField]
 
     def __init__(
         self,
@@ -46,13 +54,15 @@ class NodalVelocity(VelocityField[AnalysedField]):
         end: float,
         breaks: Breaks,
         comm: Intracomm | None,
+        slip_walls: Sequence[int],
     ) -> None:
         def components(time: float, sizes: Sequence[float]) -> list[AnalysedField]:
             return [
-                studied(f, comm, time, end, size) for f, size in zip(fields, sizes, strict=True)
+                studied(field, comm, time, end, sizes[j], tangent=j in slip_walls)
+                for j, field in enumerate(fields)
             ]
 
-        super().__init__(fields, start, end, breaks, components)
+        super().__init__(fields, start, end, breaks, components, slip_walls)
         self.removed = np.array([component.crossing for component in self.components])
         self._report_removed()
 
@@ -74,18 +84,15 @@ class NodalVelocity(VelocityField[AnalysedField]):
             margins.append(margin and quick_count(axis, count + margin) - count)
         return tuple(margins)
 
-    def dropped(self, modes: Sequence[int]) -> tuple[Real, Real]:
-        """Estimates for the part dX of the velocity that even those nodes miss, or alias.
-
-        For each axis that it is too fine along: max |dX| by [axis, component], and max |div dX|.
-        """
+    def dropped(self, modes: Sequence[int]) -> Dropped:
+        """Return estimates for the part that even those nodes miss, or alias."""
         dim = self.domain.dim
         sizes, divergence = np.zeros((dim, dim)), np.zeros(dim)
         for j, axis in enumerate(self.domain.axes):
             seen = wavenumber_for(axis, _FINEST * modes[j])
             sizes[j] = [2 * component.envelope.tail(j, seen) for component in self.components]
             divergence[j] = sum(2 * x.tail_slope(j, seen, c) for c, x in enumerate(self.components))
-        return sizes, divergence
+        return Dropped(sizes, divergence, self.removed)
 
     def _report_removed(self) -> None:
         """`removed` has each component's largest speed through its walls, from files."""

@@ -1,4 +1,4 @@
-"""A case on the sphere."""
+"""A problem's fields on the sphere."""
 
 from __future__ import annotations
 
@@ -6,55 +6,87 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parhalf.adapt.growth import Cutoff, Growth
 from parhalf.arrays import Complex, Real
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.problem.fields import Field
-from parhalf.sampling.envelope import NOISE
-from parhalf.spaces.discretisation import Discretisation
-from parhalf.spaces.protocol import Space
+from parhalf.problem.sphere import SphereDomain
+from parhalf.sampling.envelope import NOISE, StudiedField
+from parhalf.spaces.discretisation import Discretisation, Multiplier
+from parhalf.spaces.initial import InitialField
+from parhalf.spaces.space import Grid, Space, expect
 from parhalf.spaces.sphere.envelope import SphereField, studied
+from parhalf.spaces.sphere.generator import SphereGenerator
 from parhalf.spaces.sphere.initial import SphereInitialField
+from parhalf.spaces.sphere.outputs import SphereOutputs
+from parhalf.spaces.sphere.rings import gauss
 from parhalf.spaces.sphere.space import Harmonics
+from parhalf.spaces.sphere.transform import Transform, values_of
+from parhalf.spaces.sphere.velocity import SphereVelocity
+from parhalf.spaces.velocity import VelocityField
 
 
 class SphereDiscretisation(Discretisation):
+    domain: SphereDomain
+    outputs = SphereOutputs()
+
+    def grid(self, modes: Sequence[int]) -> Harmonics:
+        return Harmonics(modes[0] // 2, self.domain.radius, self.comm)
+
     def load(self, checkpoint: Checkpoint, name: str) -> tuple[Space, Complex]:
         return Harmonics.load(checkpoint, name, self.comm)
 
-    def sampled(self, space: Harmonics, field: Field) -> tuple[Complex, float]:
-        function = studied(field, time := self.case.start)
-        finer = space.with_cutoff([function.resolving(space.degree)])
-        _, doubt = space.average(space.constant(1.0)[None], None, function, time)
-        return space.take(finer, finer.expansion(function, time)), doubt / space.volume
+    def generator(self, space: Space, velocity: VelocityField) -> SphereGenerator:
+        return SphereGenerator(expect(Harmonics, space), expect(SphereVelocity, velocity))
 
-    def products(
-        self,
-        space: Harmonics,
-        field: Complex,
-        functions: Sequence[SphereField],
-        growth: Growth | None,
-    ) -> tuple[Space, Complex, Real]:
-        reach = max(function.reach(space.degree) for function in functions)
-        whole, norm = space.with_cutoff([space.degree + reach]), space.norm(field)
-        factor = whole.take(space, field)[None]
-        products = np.array([whole.multiplier(f, self.case.start)(factor)[0] for f in functions])
-        unseen = [(2 * f.envelope.tail(0, reach) + NOISE * f.size) * norm for f in functions]
+    def describe(self, space: Space, velocity: VelocityField) -> str:
+        way = velocity.apply_cost(space.cutoff).description
+        return f"degree {space.cutoff[0]}, {way}, on {self.comm.size} rank(s)"
 
-        def on(cutoff: Cutoff) -> tuple[Harmonics, Complex, Real]:
-            wider = space.with_cutoff(cutoff)
-            return wider, *wider.adopt(whole, products)  # type: ignore[return-value]
+    def project(self, space: Grid, initial: InitialField) -> tuple[Complex, Real]:
+        given = expect(SphereInitialField, initial)
+        finer, expansion = self._expanded(space, given.function, given.time)
+        (field,), (lost,) = space.adopt(finer, expansion[None])
+        error = lost + given.unsampled(finer.degree)
+        return field, np.array([error + NOISE * given.norm(), error])
 
-        cutoff = space.cutoff
-        if growth:
-            cutoff = growth.initial_cutoff(
-                lambda c: [np.array([e + u, e]) for e, u in zip(on(c)[2], unseen, strict=True)],
-                cutoff,
-            )
-        wider, rows, lost = on(cutoff)
-        return wider, rows, np.add(lost, unseen)
+    def sampled(self, space: Grid, field: Field, time: float) -> tuple[Complex, float]:
+        function = studied(field, time)
+        finer, expansion = self._expanded(space, function, time)
+        _, aliasing = self.outputs.average(space, space.constant(1.0)[None], None, function, time)
+        return expect(Harmonics, space).take(finer, expansion), aliasing / space.volume
 
-    def _errors(self, roots: Sequence[SphereInitialField], cutoff: Cutoff) -> list[Real]:
-        space = self.least(len(roots)).with_cutoff(cutoff)
-        assert isinstance(space, Harmonics)
-        return [space.projection(root)[1] for root in roots]
+    def multiplier(self, space: Grid, function: StudiedField, time: float) -> Multiplier:
+        harmonics, factor = expect(Harmonics, space), expect(SphereField, function)
+        rings = gauss(2 * harmonics.degree + factor.reach(harmonics.degree))
+        transform = Transform(harmonics, rings)
+        values = values_of(factor, transform, time)
+
+        def multiply(fields: Complex) -> Complex:
+            return np.array([transform.analysis(values * transform.synthesis(f)) for f in fields])
+
+        return multiply
+
+    def product_errors(
+        self, space: Grid, field: Complex, function: StudiedField, time: float
+    ) -> Real:
+        harmonics, factor = expect(Harmonics, space), expect(SphereField, function)
+        if not factor.field.steady:
+            factor.look(time)
+        reach = factor.reach(harmonics.degree)
+        whole = harmonics.with_cutoff([harmonics.degree + reach])
+        product = self.multiplier(whole, factor, time)(whole.take(harmonics, field)[None])
+        _, (lost,) = harmonics.adopt(whole, product)
+        unseen = (2 * factor.envelope.tail(0, reach) + NOISE * factor.size) * space.norm(field)
+        return np.array([lost + unseen, lost])
+
+    def square(self, space: Grid, field: Complex) -> Complex:
+        transform = Transform(expect(Harmonics, space), gauss(2 * space.cutoff[0]))
+        return transform.analysis(transform.synthesis(field) ** 2)
+
+    def _expanded(
+        self, space: Grid, function: SphereField, time: float
+    ) -> tuple[Harmonics, Complex]:
+        """Return a space that resolves a function, and its expansion there by quadrature."""
+        finer = Harmonics(function.resolving(space.cutoff[0]), self.domain.radius, self.comm)
+        transform = Transform(finer, gauss(2 * finer.degree))
+        return finer, transform.analysis(values_of(function, transform, time))

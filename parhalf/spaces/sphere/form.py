@@ -17,7 +17,7 @@ import ducc0
 import numpy as np
 
 from parhalf.arrays import Complex, Real
-from parhalf.spaces.protocol import DENSITY
+from parhalf.spaces.operator import DENSITY
 from parhalf.spaces.recurrence import PlainForm
 from parhalf.spaces.sphere.rings import Rings, gauss
 from parhalf.spaces.sphere.space import Harmonics
@@ -28,7 +28,7 @@ _MARGIN = 1.25  # On a residual that is measured at a few times.
 _SPACING, _SHORT, _FEWEST = 24.0, 8.0, 4  # Of those times: see `NodalForm.nodes`.
 
 
-class Product:
+class RingTransport:
     """The work arrays for a space, on rings that are exact for a velocity of degree `reach`."""
 
     def __init__(self, space: Harmonics, reach: int) -> None:
@@ -93,14 +93,14 @@ class Product:
 
 
 class SphereForm(PlainForm):
-    """See `protocol.LinearOperator`. `finer` gives the product that has room for the whole residual."""
+    """See `LinearOperator`. `finer` gives the product that has room for the whole residual."""
 
     space: Harmonics
 
     def __init__(
         self,
-        product: Product,
-        finer: Callable[[], Product],
+        product: RingTransport,
+        finer: Callable[[], RingTransport],
         velocity: Callable[[Rings], Sequence[Real] | Real],
     ) -> None:
         self.space, self._product, self._finer = product.space, product, finer
@@ -130,7 +130,7 @@ class SphereForm(PlainForm):
         return np.full(2, _MARGIN * finer.space.norm(residual))
 
     @functools.cached_property
-    def _wide(self) -> tuple[Product, Real]:
+    def _wide(self) -> tuple[RingTransport, Real]:
         finer = self._finer()
         return finer, finer.weighted(self._velocity(finer.rings))
 

@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Sequence
 
 import numpy as np
+from cachetools import LRUCache
 
-from parhalf.arrays import Complex, Real
+from parhalf.arrays import Real
 from parhalf.parallel.world import together
 from parhalf.spaces.diagonal import DiagonalDiffusion
-from parhalf.spaces.multiples import multiples
-from parhalf.spaces.protocol import SameSpace
+from parhalf.spaces.generator import Generator
 from parhalf.spaces.sphere import cost
-from parhalf.spaces.sphere.form import Product, SphereForm
+from parhalf.spaces.sphere.form import RingTransport, SphereForm
 from parhalf.spaces.sphere.rings import Rings
 from parhalf.spaces.sphere.space import Harmonics
 from parhalf.spaces.sphere.velocity import SphereVelocity
+from parhalf.spaces.velocity import Dropped
 
 _KEPT = 6  # Samples, which the exponentials of one step share.
 
 
-class SphereGenerator:
-    """See `protocol.Generator`."""
+class SphereGenerator(Generator):
+    space: Harmonics
+    velocity: SphereVelocity
 
     _operator: tuple[object, SphereForm] | None
 
@@ -43,68 +44,44 @@ class SphereGenerator:
             self._operator = mixture, SphereForm(self._product(), self._finer, blend)
         return self._operator[1]
 
-    def diffusion(self, diffusivity: Sequence[float]) -> DiagonalDiffusion:
-        return DiagonalDiffusion(self, self.space, -diffusivity[0] * self.space.eigenvalues)
-
-    def allow_aliasing(self) -> None:
-        """It has some as it is."""
-
-    def nodal_view(self) -> SameSpace:
-        return SameSpace(self)
+    def with_diffusion(self, diffusivity: Sequence[float]) -> DiagonalDiffusion:
+        return DiagonalDiffusion(self, -diffusivity[0] * self.space.eigenvalues)
 
     def release(self) -> None:
         self._operator = None
-        self._products: dict[int | None, Product] = {}
-        self._samples: dict[tuple[Rings, float], Sequence[Real] | Real] = {}
+        self._products: dict[int | None, RingTransport] = {}
+        self._samples = LRUCache[tuple[Rings, float], Real](_KEPT)
 
     def seconds(self) -> float:
         return 1e-9 * self.velocity.apply_cost(self.space.cutoff).nanoseconds / self.space.comm.size
 
-    def is_constant(self, times: Sequence[float]) -> bool:
-        first = self._at(times[0])
-        differing = (not np.array_equal(first, self._at(time)) for time in times[1:])
-        return not any(self.space.sum(int(differs)) for differs in differing)
+    def samples(self, time: float) -> list[Real]:
+        return [*self._sample(self._product().rings, time)]
 
-    def multiples(self, times: Sequence[float]) -> tuple[float, Real] | None:
-        return multiples(times, lambda time: [*self._at(time)], self.space.sum)
+    def dropped(self) -> Dropped:
+        return self.velocity.dropped(self.space.degree)
 
-    def jitter(self, field: Complex) -> float:
-        velocity = self.velocity
-        if velocity.jitter <= 4e-15 * velocity.size:
-            return 0.0
-        return velocity.jitter * self._sensitivity(field, 1.0, velocity.reach(self.space.degree))
+    def wavenumber(self) -> float:
+        return self.velocity.reach(self.space.degree) / self.space.radius
 
-    def defect(self, field: Complex) -> Real:
-        size, divergence = self.velocity.dropped(self.space.degree)
-        return np.full(2, self._sensitivity(field, size, divergence) if size else 0.0)
-
-    def _sensitivity(self, field: Complex, size: float, divergence: float) -> float:
-        """How fast a velocity of that size, and that divergence on the unit sphere, changes it."""
-        space = self.space
-        slope = math.sqrt(max(space.inner(field, space.eigenvalues * field), 0.0))
-        return size * slope + divergence / (2 * space.radius) * space.norm(field)
-
-    def _product(self) -> Product:
+    def _product(self) -> RingTransport:
         if None not in self._products:
-            self._products[None] = Product(self.space, self._padding)
+            self._products[None] = RingTransport(self.space, self._padding)
         return self._products[None]
 
-    def _finer(self) -> Product:
+    def _finer(self) -> RingTransport:
         """For the velocity as far as it is known by now."""
         if (reach := self.velocity.reach(self.space.degree)) not in self._products:
-            finer = Product(self.space.with_cutoff([self.space.degree + reach]), 0)
+            finer = RingTransport(self.space.with_cutoff([self.space.degree + reach]), 0)
             self._products = {None: self._product(), reach: finer}
         return self._products[reach]
-
-    def _at(self, time: float) -> Sequence[Real] | Real:
-        return self._sample(self._product().rings, time)
 
     def _sample(self, rings: Rings, time: float) -> Sequence[Real] | Real:
         if (rings, time) not in self._samples:
             with together(self.space.comm):
                 self.velocity.visit(time)
                 values = np.array(self.velocity.on(rings, time, cost.most_reach(self.space.degree)))
-            self._samples = dict([*self._samples.items()][1 - _KEPT :]) | {(rings, time): values}
+            self._samples[rings, time] = values
         return self._samples[rings, time]
 
     def _blend(

@@ -11,9 +11,10 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.messages import log
 from parhalf.parallel.world import together
-from parhalf.problem.fields import Field, Gridded
-from parhalf.sampling.envelope import ALIASING, NOISE
-from parhalf.spaces.sphere.envelope import chart_discontinuity, studied
+from parhalf.problem.fields import Field
+from parhalf.sampling.envelope import ALIASING
+from parhalf.spaces.initial import InitialField
+from parhalf.spaces.sphere.envelope import SphereField, chart_discontinuity, studied
 from parhalf.spaces.sphere.rings import gauss
 
 if TYPE_CHECKING:
@@ -22,18 +23,15 @@ if TYPE_CHECKING:
 _CHUNK = 1 << 18  # Points for one evaluation, which bounds a formula's temporaries.
 
 
-class SphereInitialField:
-    """See `protocol.InitialField`. A space projects it."""
-
-    outside = 0.0
+class SphereInitialField(InitialField):
+    function: SphereField
 
     def __init__(
         self, field: Field, sign: float, time: float, cutoff: Sequence[int], comm: Intracomm | None
     ) -> None:
-        self.sign, self.time, self._volume = sign, time, field.domain.volume
-        self._file = field.source.grid if isinstance(field, Gridded) else None
+        super().__init__(field, sign, time)
         with together(comm):
-            self.expansion = function = studied(field, time)
+            self.function = function = studied(field, time)
         if sign > 0 and (
             place := chart_discontinuity(lambda *at: function.field(at, time), function.size)
         ):
@@ -46,40 +44,20 @@ class SphereInitialField:
             for part in (rings.part(rings.share(n, pieces)) for n in range(rank, pieces, ranks)):
                 total += float(part.weights @ np.sum(function.on(part, time) ** 2, axis=1))
         total = comm.allreduce(total) if comm else total
-        self._sampled = math.sqrt(total * self._volume / (4 * np.pi))
+        self._sampled = math.sqrt(total * self.domain.volume / (4 * np.pi))
 
-    def norm(self) -> float:
-        """A large estimate of what is not sampled must not make the errors look small."""
-        return math.hypot(self._sampled, min(self._sampling_error(), self._sampled / 10))
+    def sampled_norm(self) -> float:
+        return self._sampled
 
-    def is_seen(self) -> bool:
-        return self._sampling_error() <= self._sampled / 10
+    def missed_norm(self) -> float:
+        return self.unsampled(2 * self._degree) / ALIASING
+
+    def truncation_errors(self, cutoff: Sequence[int]) -> Real:
+        return np.array([self.unsampled(cutoff[0]) / ALIASING])
 
     def unsampled(self, degree: int) -> float:
         """An estimate of the norm of what a grid for that degree misses or aliases."""
-        envelope = self.expansion.envelope
+        envelope = self.function.envelope
         # A rough spectrum goes on past the survey; its last octaves stand for the rest.
         end = min(degree, envelope.bandwidth[0] // 4) if envelope.rough[0] else degree
-        return ALIASING * math.sqrt(self._volume) * envelope.tail_rms(0, end)
-
-    def unseen(self, cutoff: Sequence[int]) -> Real:
-        envelope = self.expansion.envelope
-        tails = np.array([envelope.tail(0, cutoff[0]), envelope.tail_rms(0, cutoff[0])])
-        return 2 * tails / self.expansion.largest
-
-    def round_off(self) -> tuple[float, float]:
-        file = self._file
-        return (max(8 * file.epsilon, NOISE), file.quantum) if file else (NOISE, 0)
-
-    def decays_slowly(self, depth: float) -> bool:
-        return self.expansion.envelope.rough[0]
-
-    def cutoff_for(self, error: float, cutoff: Sequence[int]) -> tuple[int, ...]:
-        excess = self.unsampled(cutoff[0]) / ALIASING / error
-        envelope = self.expansion.envelope
-        narrow = envelope.wavenumbers_for(error / (self.norm() or 1.0))
-        return tuple(np.maximum(envelope.cutoff_for(np.array([excess]), cutoff), narrow).tolist())
-
-    def _sampling_error(self) -> float:
-        """The norm of what is too fine for the quadrature to meet at all."""
-        return self.unsampled(2 * self._degree) / ALIASING
+        return ALIASING * math.sqrt(self.domain.volume) * envelope.tail_rms(0, end)

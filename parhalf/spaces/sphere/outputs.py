@@ -2,44 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Collection, Sequence
+from typing import Any
 
-import ducc0
 import numpy as np
 
-from parhalf.arrays import Complex, Real
+from parhalf.arrays import Complex
 from parhalf.parallel.block import Block
 from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.world import together
 from parhalf.problem.features import sampling_error
-from parhalf.sampling.envelope import MISMATCH
-from parhalf.spaces.protocol import Signs
+from parhalf.sampling.envelope import MISMATCH, StudiedField
+from parhalf.spaces.space import Signs, Space, expect
 from parhalf.spaces.sphere.envelope import SphereField
 from parhalf.spaces.sphere.rings import gauss, lattice, meridians
-from parhalf.spaces.sphere.transform import Transform
-
-if TYPE_CHECKING:
-    from parhalf.spaces.sphere.space import Harmonics
-
-_CHUNK = 1 << 19  # Waves at a time.
+from parhalf.spaces.sphere.space import Harmonics
+from parhalf.spaces.sphere.statistics import of_field
+from parhalf.spaces.sphere.transform import Transform, density, values_of
 
 
-def values_of(function: SphereField, transform: Transform, time: float) -> Real:
-    with together(transform.space.comm):
-        values = function.on(transform.own, time)
-    return values
+class SphereOutputs:
+    """See `Outputs`. A marginal is a mean by area."""
+
+    def marginal(
+        self,
+        space: Space,
+        fields: Complex,
+        signs: Signs,
+        kept: Sequence[int],
+        points: Sequence[int],
+    ) -> Block:
+        return _marginal(expect(Harmonics, space), fields, signs, kept, points)
+
+    def average(
+        self, space: Space, fields: Complex, signs: Signs, function: StudiedField, time: float
+    ) -> tuple[float, float]:
+        return _average(
+            expect(Harmonics, space), fields, signs, expect(SphereField, function), time
+        )
+
+    def statistics(
+        self, space: Space, fields: Complex, signs: Signs, names: Collection[str]
+    ) -> dict[str, Any]:
+        return of_field(expect(Harmonics, space), fields, signs, names)
 
 
-def density(transform: Transform, fields: Complex, signs: Signs) -> Real:
-    """On this rank's rings."""
-    if signs is None:
-        return transform.synthesis(fields[0])
-    squares = (s * transform.synthesis(f) ** 2 for s, f in zip(signs, fields, strict=True))
-    return np.asarray(sum(squares))
-
-
-def marginal(
+def _marginal(
     space: Harmonics, fields: Complex, signs: Signs, kept: Sequence[int], points: Sequence[int]
 ) -> Block:
     if len(kept) == 2:
@@ -54,13 +62,13 @@ def marginal(
         return Block.on_root(space.sum(sums) * points[0] / (4 * np.pi), space.comm)
     theta, means = lattice(*points).theta, np.zeros(points[1])
     for sign, field in zip(signs or [1.0], fields, strict=False):
-        waves = _waves(space, field, theta)
+        waves = space.waves(field, theta)
         zonal, squares = space.orders == 0, waves.real**2 + waves.imag**2
         means += sign * squares @ (2.0 - zonal) if signs else waves.real @ zonal
     return Block.on_root(space.sum(means), space.comm)
 
 
-def average(
+def _average(
     space: Harmonics, fields: Complex, signs: Signs, function: SphereField, time: float
 ) -> tuple[float, float]:
     if not function.field.steady:
@@ -79,19 +87,3 @@ def average(
             sums[2] = np.sum(np.abs(masses) * errors)
     value, size, aliasing = space.sum(sums).tolist()
     return value, aliasing if aliasing > MISMATCH * function.size * size else 0.0
-
-
-def at(space: Harmonics, field: Complex, points: Real) -> Real:
-    values, chunk = np.zeros(points.shape[1]), max(_CHUNK // (space.degree + 1), 1)
-    for part in (slice(first, first + chunk) for first in range(0, len(values), chunk)):
-        waves = _waves(space, field, np.pi - points[1, part])
-        waves *= np.exp(1j * np.outer(points[0, part], space.orders))
-        values[part] = waves.real @ (2.0 - (space.orders == 0))
-    return np.asarray(space.sum(values))
-
-
-def _waves(space: Harmonics, field: Complex, theta: Real) -> Complex:
-    """Of this rank's orders, as (colatitude, order)."""
-    if not field.size:
-        return np.zeros((len(theta), 0), complex)
-    return ducc0.sht.alm2leg(alm=field[None], lmax=space.degree, theta=theta, **space.layout)[0]

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import ducc0
 import numpy as np
+from cachetools import LRUCache
 
 from parhalf.arrays import Complex, Real
 from parhalf.errors import InputError
@@ -39,8 +40,8 @@ class Snapshots:
         self._geometry, most = _geometry(self._rings.theta)
         self.degree = max(min(most, (len(lon) - 1) // 2), 1)
         self._orders, self._degrees = np.triu_indices(self.degree + 1)
-        self._series: dict[int, Complex] = {}
-        self._on_rings: dict[tuple[int, Rings, int], Real] = {}
+        self._series = LRUCache[int, Complex](3)
+        self._on_rings = LRUCache[tuple[int, Rings, int], Real](_KEPT_GRIDS)
         self._envelope, self._size, self._seen = Envelope((np.zeros(1),)), 0.0, set[int]()
 
     def scan(self, start: float, end: float) -> tuple[Envelope, float]:
@@ -78,7 +79,6 @@ class Snapshots:
             if values.size:
                 options = {"theta": rings.theta, "lmax": degree, "spin": self._spin}
                 ducc0.sht.synthesis(alm=series, map=values, **options, **rings.layout)
-            self._on_rings = dict([*self._on_rings.items()][1 - _KEPT_GRIDS :])
             self._on_rings[key] = self._turned(values).reshape(len(series), -1, rings.longitudes)
         return self._on_rings[key]
 
@@ -92,7 +92,6 @@ class Snapshots:
             samples.append(pointwise(values, np.ix_(*self.grid.offsets)).T[::-1])
         maps = np.array([-samples[1], samples[0]] if self._spin else samples)
         series = self._analysis(maps) * np.exp(-1j * self._orders * self.grid.offsets[0][0])
-        self._series = {n: s for n, s in self._series.items() if abs(n - snapshot) == 1}
         self._series[snapshot] = series
         # By the addition theorem and Cauchy-Schwarz.
         energies = (np.abs(series) ** 2).sum(axis=0) * (1 + (self._orders > 0))

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Collection, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import ducc0
 import numpy as np
@@ -16,26 +16,15 @@ from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.parallel.block import Block
 from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.world import together
-from parhalf.problem.domain import Domain
-from parhalf.sampling.envelope import NOISE
-from parhalf.spaces.protocol import Record, Signs
-from parhalf.spaces.sphere import outputs, statistics
-from parhalf.spaces.sphere.envelope import SphereField
-from parhalf.spaces.sphere.initial import SphereInitialField
-from parhalf.spaces.sphere.rings import gauss
-from parhalf.spaces.sphere.transform import Transform
-from parhalf.spaces.sphere.velocity import SphereVelocity
+from parhalf.spaces.space import Grid, Record, Space
 
-if TYPE_CHECKING:
-    from parhalf.spaces.sphere.generator import SphereGenerator
-
-
+_CHUNK = 1 << 19  # Waves at a time.
 # ducc0 takes its orders as one type only, and changed that type in 0.42.
 _INDEX = np.uintp if tuple(map(int, ducc0.__version__.split(".")[:2])) >= (0, 42) else np.int64
 
 
-class Harmonics:
-    """The span of Y_lm for l <= degree, orthonormal on the unit sphere. See `protocol.Grid`.
+class Harmonics(Grid):
+    """The span of Y_lm for l <= degree, orthonormal on the unit sphere.
 
     A field is flat: for each of this rank's `orders` m >= 0, the degrees from m up. Each such row
     ends with a zero for one degree more, which a derivative needs. The one axis is the degree.
@@ -78,20 +67,12 @@ class Harmonics:
         self.make_real(field := np.exp(40j * (2**0.5 * self.l + 3**0.5 * self.m + 0.3) ** 2))
         return field
 
-    def sum(self, local: Any) -> Any:
-        total = np.array(local, order="C")
-        self.comm.Allreduce(MPI.IN_PLACE, total)
-        return total[()]
-
     def inner(self, a: Complex, b: Complex) -> float:
         local = 2 * real_dot(a, b) - real_dot(a[self._zonal], b[self._zonal])
         return self.radius**2 * float(self.sum(local))
 
-    def norm(self, field: Complex) -> float:
-        return math.sqrt(max(self.inner(field, field), 0.0))
-
-    def integral(self, field: Complex) -> float:
-        return self.inner(field, self.constant(1.0))
+    def gradient_norms(self, field: Complex) -> Real:
+        return np.sqrt([max(self.inner(field, self.eigenvalues * field), 0.0)])
 
     def make_real(self, field: Complex) -> None:
         field[self._spare], field[self._zonal].imag = 0, 0
@@ -107,63 +88,24 @@ class Harmonics:
         taken[..., self.l <= common] = fields[..., source.l <= common]
         return taken
 
-    def adopt(self, source: Harmonics, fields: Complex) -> tuple[Complex, list[float]]:
+    def adopt(self, source: Space, fields: Complex) -> tuple[Complex, list[float]]:
+        assert isinstance(source, Harmonics)
         lost = [source.norm(field * (source.l > self.degree)) for field in fields]
         return self.take(source, fields), lost
 
-    def expansion(self, function: SphereField, time: float) -> Complex:
-        """By quadrature, which is exact for a function within this space."""
-        transform = Transform(self, gauss(2 * self.degree))
-        return transform.analysis(outputs.values_of(function, transform, time))
-
-    def projection(self, root: SphereInitialField) -> tuple[Complex, Real]:
-        """With its L2 error: in all, and for the one axis."""
-        finer = self.with_cutoff([root.expansion.resolving(self.degree)])
-        (field,), (lost,) = self.adopt(finer, finer.expansion(root.expansion, root.time)[None])
-        error = lost + root.unsampled(finer.degree)
-        return field, np.array([error + NOISE * root.norm(), error])
-
-    def project(self, roots: Sequence[SphereInitialField]) -> tuple[Complex, Real]:
-        fields, errors = zip(*map(self.projection, roots), strict=True)
-        return np.array(fields), np.array(errors)[:, 0]
-
-    def multiplier(self, function: SphereField, time: float) -> Callable[[Complex], Complex]:
-        transform = Transform(self, gauss(2 * self.degree + function.reach(self.degree)))
-        values = outputs.values_of(function, transform, time)
-        return lambda fields: np.array(
-            [transform.analysis(values * transform.synthesis(field)) for field in fields]
-        )
-
-    def square(self, field: Complex) -> Complex:
-        transform = Transform(self, gauss(2 * self.degree))
-        return transform.analysis(transform.synthesis(field) ** 2)
-
-    def describe(self, velocity: SphereVelocity) -> str:
-        path = velocity.apply_cost(self.cutoff).description
-        return f"degree {self.degree}, {path}, on {self.comm.size} rank(s)"
-
-    def generator(self, velocity: SphereVelocity) -> SphereGenerator:
-        from parhalf.spaces.sphere.generator import SphereGenerator
-
-        return SphereGenerator(self, velocity)
-
     def at(self, field: Complex, points: Real) -> Real:
-        return outputs.at(self, field, points)
+        values, chunk = np.zeros(points.shape[1]), max(_CHUNK // (self.degree + 1), 1)
+        for part in (slice(first, first + chunk) for first in range(0, len(values), chunk)):
+            waves = self.waves(field, np.pi - points[1, part])
+            waves *= np.exp(1j * np.outer(points[0, part], self.orders))
+            values[part] = waves.real @ (2.0 - (self.orders == 0))
+        return np.asarray(self.sum(values))
 
-    def marginal(
-        self, fields: Complex, signs: Signs, kept: Sequence[int], points: Sequence[int]
-    ) -> Block:
-        return outputs.marginal(self, fields, signs, kept, points)
-
-    def average(
-        self, fields: Complex, signs: Signs, function: SphereField, time: float
-    ) -> tuple[float, float]:
-        return outputs.average(self, fields, signs, function, time)
-
-    def statistics(
-        self, fields: Complex, signs: Signs, domain: Domain, names: Collection[str]
-    ) -> dict[str, Any]:
-        return statistics.of_field(self, fields, signs, names)
+    def waves(self, field: Complex, theta: Real) -> Complex:
+        """Of this rank's orders, as (colatitude, order)."""
+        if not field.size:
+            return np.zeros((len(theta), 0), complex)
+        return ducc0.sht.alm2leg(alm=field[None], lmax=self.degree, theta=theta, **self.layout)[0]
 
     def save(self, fields: Complex) -> tuple[Record, dict[str, Block]]:
         """In the file all degrees of one order follow each other, and each rank has a slab."""

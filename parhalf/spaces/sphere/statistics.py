@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection
-from typing import TYPE_CHECKING
 
 import ducc0
 import numpy as np
@@ -12,10 +11,10 @@ from mpi4py import MPI
 
 from parhalf.arrays import Complex, Real
 from parhalf.problem.sphere import SphereDomain, unit_vectors
-from parhalf.spaces.protocol import Signs
-from parhalf.spaces.sphere.outputs import density
+from parhalf.spaces.space import Signs
 from parhalf.spaces.sphere.rings import Rings, gauss
-from parhalf.spaces.sphere.transform import Transform
+from parhalf.spaces.sphere.space import Harmonics
+from parhalf.spaces.sphere.transform import Transform, density
 from parhalf.spaces.statistics import (
     MASSLESS,
     Values,
@@ -25,9 +24,6 @@ from parhalf.spaces.statistics import (
     undefined,
     wanted,
 )
-
-if TYPE_CHECKING:
-    from parhalf.spaces.sphere.space import Harmonics
 
 _LEAST = 64  # The degree of a grid for the entropy, which is no polynomial.
 

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import ducc0
 import numpy as np
 
 from parhalf.arrays import Complex, Real
+from parhalf.parallel.world import together
+from parhalf.spaces.space import Signs
+from parhalf.spaces.sphere.envelope import SphereField
 from parhalf.spaces.sphere.rings import Rings
-
-if TYPE_CHECKING:
-    from parhalf.spaces.sphere.space import Harmonics
+from parhalf.spaces.sphere.space import Harmonics
 
 
 class Transform:
@@ -75,3 +74,17 @@ class Transform:
         self.from_waves(field := self.space.zeros())
         self.space.make_real(field)
         return field
+
+
+def values_of(function: SphereField, transform: Transform, time: float) -> Real:
+    with together(transform.space.comm):
+        values = function.on(transform.own, time)
+    return values
+
+
+def density(transform: Transform, fields: Complex, signs: Signs) -> Real:
+    """On this rank's rings."""
+    if signs is None:
+        return transform.synthesis(fields[0])
+    squares = (s * transform.synthesis(f) ** 2 for s, f in zip(signs, fields, strict=True))
+    return np.asarray(sum(squares))

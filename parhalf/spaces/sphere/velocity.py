@@ -12,22 +12,23 @@ from parhalf.errors import InputError
 from parhalf.problem.features import feature_points
 from parhalf.problem.fields import Analytic, Field, Gridded
 from parhalf.problem.schedule import Breaks
-from parhalf.problem.sphere import frame_at, place_of, unit_vectors
+from parhalf.problem.sphere import SphereDomain, frame_at, place_of, unit_vectors
 from parhalf.sampling.envelope import scattered
-from parhalf.sampling.velocity import VelocityField
-from parhalf.spaces.fourier.cost import ApplyCost
+from parhalf.spaces.space import expect
 from parhalf.spaces.sphere import cost
 from parhalf.spaces.sphere.envelope import SphereField, SphereFileField, chart_discontinuity
 from parhalf.spaces.sphere.rings import Rings
 from parhalf.spaces.sphere.snapshots import Snapshots
-from parhalf.trajectories.embedding import Embedding
+from parhalf.spaces.velocity import ApplyCost, Dropped, VelocityField
 
 _CIRCLES = 24  # Of a survey at a later time, besides those through the features.
 _TANGENT = 1e-10  # A radial speed, over the largest, that is round-off.
 
 
-class SphereVelocity(VelocityField[SphereField]):
+class SphereVelocity(VelocityField):
     """Its `components` are Cartesian, since those are smooth wherever the velocity is."""
+
+    components: Sequence[SphereField]
 
     def __init__(self, fields: Sequence[Field], start: float, end: float, breaks: Breaks) -> None:
         self._key = fields[0].key.rpartition("[")[0] or fields[0].key
@@ -53,11 +54,6 @@ class SphereVelocity(VelocityField[SphereField]):
             return [SphereField(part, time, max(sizes), self._formulas) for part in parts]
 
         super().__init__(fields, start, end, breaks, components)
-        self.chart = Embedding(self)
-
-    @property
-    def size(self) -> float:
-        return max(component.size for component in self.components)
 
     def cartesian(self, lon: Real, offset: Real, time: float) -> Real:
         given = self._given(lon, offset, time)
@@ -83,7 +79,7 @@ class SphereVelocity(VelocityField[SphereField]):
             return
         lon, offset = self._points
         speeds = np.abs((self.cartesian(lon, offset, time) * unit_vectors(lon, offset)).sum(axis=0))
-        if speeds.max() > _TANGENT * self.size + 10 * self.jitter:
+        if speeds.max() > _TANGENT * self.size + 10 * self.noise:
             raise InputError(
                 f"{self._key}: it is not tangent to the sphere: its radial part is "
                 f"{speeds.max():.3g} at {place_of(*self._points[:, speeds.argmax()])}"
@@ -103,11 +99,14 @@ class SphereVelocity(VelocityField[SphereField]):
         """Its degrees whose products with a field of that degree are measured."""
         return min(max(component.degree for component in self.components), cost.most_reach(degree))
 
-    def dropped(self, degree: int) -> tuple[float, float]:
-        """For the part dX past that reach: about max |dX|, and the radius times max |div dX|."""
+    def dropped(self, degree: int) -> Dropped:
+        """Return estimates for the part past that reach."""
         parts = self.components[:1] if self._wind else self.components  # A wind's is its whole.
         tails = [[c.envelope.tail(0, cost.most_reach(degree), n) for c in parts] for n in (0, 1)]
-        return 2 * float(np.linalg.norm(tails[0])), 2 * sum(tails[1])
+        divergence = 2 * sum(tails[1]) / expect(SphereDomain, self.domain).radius
+        return Dropped(
+            np.array([[2 * np.linalg.norm(tails[0])]]), np.array([divergence]), np.zeros(1)
+        )
 
     def apply_cost(self, cutoff: Sequence[int]) -> ApplyCost:
         return cost.apply_cost(cutoff[0], self.reach(cutoff[0]), self.steady)

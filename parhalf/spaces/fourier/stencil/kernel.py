@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from parhalf.kernels.cache import WIDTH
+from parhalf.kernels.target import WIDTH
 from parhalf.kernels.trace import (
     Code,
     Double,

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from parhalf.arrays import IntArray, Real
-from parhalf.kernels.cache import WIDTH, aligned
+from parhalf.kernels.cache import aligned
+from parhalf.kernels.target import WIDTH
 from parhalf.parallel.index_box import IndexBox
 from parhalf.spaces.fourier.cost import DEPTH, LANES
 from parhalf.spaces.fourier.series import multiplicity

@@ -15,7 +15,7 @@ from parhalf.parallel.index_box import IndexBox
 from parhalf.spaces.fourier.series import multiplicity
 from parhalf.spaces.fourier.stencil.support import Support, Table, lengths_of
 
-_CHUNK = 1 << 19  # IntArray whose wavenumbers are spelt out at a time.
+_CHUNK = 1 << 19  # Modes whose wavenumbers are spelt out at a time.
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ _ROUND_OFF = 1e-15
 
 
 class Spectrum:
-    """IntArray are ranked by their energy over 1 + |k|^2: a low one costs less to step, and counts for
+    """Modes are ranked by their energy over 1 + |k|^2: a low one costs less to step, and counts for
     more in a marginal. `weights` scale the fields. Collective."""
 
     def __init__(self, shares: Shares, fields: Complex, weights: Real) -> None:

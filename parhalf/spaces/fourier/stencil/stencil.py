@@ -13,40 +13,26 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 
 from parhalf.arrays import Complex, IntArray, Real
 from parhalf.kernels.cache import c_arguments, compiled
 from parhalf.spaces.fourier import cost
+from parhalf.spaces.fourier.row_space import RowSpace
 from parhalf.spaces.fourier.series import FourierSeries
 from parhalf.spaces.fourier.stencil.amplitudes import Amplitudes
 from parhalf.spaces.fourier.stencil.halo import Halo
 from parhalf.spaces.fourier.stencil.layout import Layout
-from parhalf.spaces.fourier.stencil.shares import Shares
 from parhalf.spaces.fourier.stencil.support import in_slots
-from parhalf.spaces.protocol import Poll, Recurrence, Space
+from parhalf.spaces.operator import Poll, Recurrence
 
 _UNROLLED = 8  # Pairs past which a stencil gains nothing from a kernel of its own.
-_LARGE = 30_000  # IntArray from which such a kernel repays its compiling.
-
-
-class RowSpace(Space, Protocol):
-    """A space of Fourier modes that lie in rows."""
-
-    cutoff: tuple[int, ...]
-    lengths: tuple[float, ...]
-
-    def rows(self, reach: Sequence[int]) -> tuple[Shares, IntArray, int]:
-        """For a stencil of that reach: the rows, where each of this rank's starts in a field, by
-        [plane, row], and a lane's stride."""
-
-    def wavevector(self) -> list[Real]: ...
+_LARGE = 30_000  # Modes from which such a kernel repays its compiling.
 
 
 class Stencil:
-    """See `protocol.LinearOperator`. `modes` lists the velocity's wavenumbers in order, with opposites.
+    """See `LinearOperator`. `modes` lists the velocity's wavenumbers in order, with opposites.
 
     Its kernel leaves out the terms that vanish in all `typical` velocities, until one does not.
     """
@@ -108,7 +94,7 @@ class Stencil:
         self._run(field, theta, 1.0, np.array([[0.0, 1.0]]), out, lambda: None)
 
     def residual(self, field: Complex, theta: float) -> Real:
-        itself = np.array([[1.0, 0.0], [1.0, 0.0]])  # FourierSeries that sum to their field.
+        itself = np.array([[1.0, 0.0], [1.0, 0.0]])  # Series that sum to their field.
         return self.recur(field, theta, 1.0, itself, np.empty_like(field), lambda: None).residuals[
             0
         ]

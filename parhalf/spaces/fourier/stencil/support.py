@@ -2,8 +2,8 @@
 
 Wavenumbers here are (lane, row, plane): the first axis, the one between and the last. In two
 dimensions there is one row, and in one dimension one lane too. For more than three, see
-`stacked.py`. A real field stores the planes from zero up. Every rank holds the whole table, which is
-the size of one face of the box.
+`stacked.py`. A real field stores the planes from zero up. Every rank holds the whole table, which
+is the size of one face of the box.
 """
 
 from __future__ import annotations
@@ -119,7 +119,7 @@ class Support:
 
     @functools.cached_property
     def corners(self) -> IntArray:
-        """IntArray [mode, axis] which, with their opposites, hold the convex hull's vertices."""
+        """Modes [mode, axis] which, with their opposites, hold the convex hull's vertices."""
         box = self.box.along(0, 1 - self.box.stop[0], self.box.stop[0])
         high = self.window(box)[1]
         plane, row = np.nonzero(high > -FAR)

@@ -1,0 +1,192 @@
+"""From the tables of a case file to a problem and its settings."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parhalf.errors import InputError
+from parhalf.io.case.case import Case
+from parhalf.io.case.document import Document
+from parhalf.io.case.field_reader import FieldReader
+from parhalf.io.data.clock import Clock, instant, interval
+from parhalf.problem import schedule, values
+from parhalf.problem.domain import Domain, Kept, axis_names, read_domain
+from parhalf.problem.fields import Field
+from parhalf.problem.problem import Initial, Problem
+from parhalf.problem.schedule import Breaks
+from parhalf.problem.settings import METHODS, SIGNED, Output, Solver, dataset_name, read_statistics
+from parhalf.problem.sphere import SphereDomain, is_sphere
+from parhalf.problem.terms import read_terms
+
+
+def build(document: Document, name: str, text: str, folder: Path, dim: int) -> Case:
+    """Return the case that a checked document describes. No file is read."""
+    read, clock = field_reader(document, folder, dim), _clock(document)
+    terms = read_terms("flow.", document["flow"], read)
+    solver = _solver(document, read.domain, read.parameters)
+    initial = _initial(document.get("initial", {}), read, folder)
+    time = document.get("time", {})
+    if "end" not in time:
+        raise InputError("time.end: missing. Add end = 1.0 under [time].")
+    start = instant("time.start", time.get("start", 0.0), read.parameters, clock)
+    end = instant("time.end", time["end"], read.parameters, clock)
+    problem = Problem(
+        read.domain,
+        terms,
+        initial,
+        start,
+        end,
+        read_breaks(time, abs(end - start), read.parameters, clock),
+        _named_fields("functions", document.get("functions", {}), read),
+    )
+    title = str(document.get("title", name)).replace("\0", "")
+    output = _output(document, (start, end), solver, read)
+    return Case(name, text, title, read.parameters, clock, problem, solver, output)
+
+
+def _initial(table: Mapping[str, Any], read: FieldReader, folder: Path) -> Initial:
+    if "density" in table:
+        return Initial(density=read.scalar("initial.density", table["density"]))
+    if "half_density" in table:
+        return Initial(half_density=read.several("initial.half_density", table["half_density"]))
+    if "run" in table:
+        return Initial(run=folder / Path(str(table["run"])).expanduser())
+    raise InputError('initial.density: missing. Add density = "..." under [initial].')
+
+
+def field_reader(document: Document, folder: Path, dim: int) -> FieldReader:
+    box = document.get("domain", {})
+    sphere, table = is_sphere(box), document.get("parameters", {})
+    names = (
+        (*SphereDomain().names, *SphereDomain.built_in)
+        if sphere
+        else axis_names("domain.axes", box.get("axes"), dim)
+    )
+    parameters = values.parameters(table, names)
+    domain: Domain = (
+        SphereDomain.read("domain.", box.get("radius", 1.0), parameters)
+        if sphere
+        else read_domain("domain.", box, names, parameters)
+    )
+    return FieldReader(domain, parameters, folder, document.get("definitions"), _clock(document))
+
+
+def _clock(document: Document) -> Clock | None:
+    time = document.get("time", {})
+    calendar = str(time.get("calendar", "standard")).strip().lower()
+    return Clock(str(time["units"]).strip(), calendar) if "units" in time else None
+
+
+def read_breaks(
+    table: Mapping[str, Any], span: float, parameters: values.Parameters, clock: Clock | None = None
+) -> Breaks:
+    listed = values.as_list(table.get("breaks", []))
+    breaks = Breaks(tuple(sorted(instant("time.breaks", t, parameters, clock) for t in listed)))
+    if table.get("break_every") is None:
+        return breaks
+    period = interval("time.break_every", table["break_every"], parameters, clock)
+    if span / period > schedule.MAX_BREAKS:
+        raise InputError(
+            f"time.break_every: past the limit of {schedule.MAX_BREAKS} breaks. Lengthen it."
+        )
+    return replace(breaks, period=period)
+
+
+def _solver(document: Document, domain: Domain, parameters: values.Parameters) -> Solver:
+    readers: dict[str, Any] = {
+        "method": lambda key, value: values.choice(key, value, METHODS),
+        "signed": lambda key, value: values.choice(key, value, SIGNED),
+        "time_tolerance": lambda key, value: values.tolerance(key, value, parameters),
+        "tolerance": lambda key, value: values.tolerance(key, value, parameters),
+        "tail": lambda key, value: values.tolerance(key, value, parameters),
+        "estimate": lambda key, value: values.choice(key, value, ("true", "false")) == "true",
+        "max_modes": lambda key, value: domain.modes(key, value, parameters),
+        "particles": lambda key, value: values.integer(key, value, parameters),
+        "seed": lambda key, value: values.integer(key, value, parameters, least=0),
+    }
+    table = document.get("solver", {})
+    solver = Solver((), **{name: readers[name](f"solver.{name}", v) for name, v in table.items()})
+    if solver.grows and solver.method != "half-density":
+        raise InputError(
+            f"solver.{'tail' if solver.tail else 'tolerance'}: the {solver.method} method has no "
+            'error bound to steer by. Drop it, or use method = "half-density".'
+        )
+    if solver.estimate and solver.method == "particles":
+        raise InputError(
+            "solver.estimate: particles have no coarser modes. Drop it, or the method."
+        )
+    return replace(solver, modes=_modes(document.get("domain", {}), solver, domain, parameters))
+
+
+def _modes(
+    table: Mapping[str, Any], solver: Solver, domain: Domain, parameters: values.Parameters
+) -> tuple[int, ...]:
+    key = domain.resolution
+    if (word := key.removeprefix("domain.")) not in table and not solver.grows:
+        raise InputError(f"{key}: missing. Add {word} = 65 under [domain], or solver.tail.")
+    modes = domain.modes(key, table.get(word, 9 if domain.dim < 4 else 5), parameters)
+    if solver.max_modes and np.greater(modes, solver.max_modes).any():
+        raise InputError(f"solver.max_modes: it is below {key}. Raise it, or lower that.")
+    return modes
+
+
+def _output(
+    document: Document,
+    span: tuple[float, float],
+    solver: Solver,
+    read: FieldReader,
+) -> Output:
+    table, domain, parameters = document.get("output", {}), read.domain, read.parameters
+    every = None
+    if "every" in table:
+        every = interval("output.every", table["every"], parameters, _clock(document))
+        times = schedule.regular_times(*span, every)
+    else:
+        listed = values.as_list(table.get("times", span))
+        numbers = [instant("output.times", time, parameters, _clock(document)) for time in listed]
+        times = schedule.listed_times(*span, numbers)
+    marginals = _marginals(table.get("marginals", [domain.names[:2]]), domain)
+    widest = max(map(len, marginals.values()), default=1)
+    widest = domain.dim if document.get("functions") else widest
+    points = domain.default_points(
+        tuple(max(n, 129) for n in solver.modes) if solver.grows else solver.modes, widest
+    )
+    if solver.method == "particles":
+        points = (min(32, *points),) * domain.dim  # Finer bins would show single particles.
+    return Output(
+        times=times,
+        every=every,
+        marginals=marginals,
+        points=domain.points("output.points", table.get("points", points), parameters),
+        checkpoint_every=values.duration(
+            "output.checkpoint_every", table.get("checkpoint_every", "10m")
+        ),
+        averages=_named_fields("output.averages", table.get("averages", {}), read),
+        statistics=read_statistics("output.statistics", table.get("statistics", [])),
+    )
+
+
+def _marginals(given: Any, domain: Domain) -> dict[str, Kept]:
+    marginals: dict[str, Kept] = {}
+    for item in values.as_list(given):
+        kept = tuple(sorted(domain.pick("output.marginals", item)))
+        if marginals.setdefault(name := f"density_{domain.label(kept)}", kept) != kept:
+            raise InputError(f"output.marginals: two of them are called {name}. Rename an axis.")
+    return marginals
+
+
+def _named_fields(key: str, table: Mapping[str, Any], read: FieldReader) -> dict[str, Field]:
+    stored: dict[str, str] = {}
+    for name in table:
+        other = stored.setdefault(dataset_name("", name), name)
+        if other != name:
+            raise InputError(
+                f"{key}: '{other}' and '{name}' collide as dataset names, in which characters "
+                "outside A-Za-z0-9_ become _. Rename one."
+            )
+    return {name: read.scalar(f"{key}.{name}", value) for name, value in table.items()}

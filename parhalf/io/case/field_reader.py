@@ -1,0 +1,134 @@
+"""Fields from what a user wrote: a formula, a number, a callable, an array or a file."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parhalf.errors import InputError
+from parhalf.formulas.formula import Formula
+from parhalf.formulas.parser import Scope
+from parhalf.io.data.clock import Clock
+from parhalf.io.data.files import FileSource, read_source
+from parhalf.io.data.in_memory import is_array
+from parhalf.io.data.source import FileContext, options_of
+from parhalf.problem import values
+from parhalf.problem.domain import Domain
+from parhalf.problem.fields import Analytic, Field, Gridded
+
+
+class FieldReader:
+    """Turns what a user wrote into fields on one box. `guard` wraps each callable."""
+
+    def __init__(
+        self,
+        domain: Domain,
+        parameters: Mapping[str, float],
+        folder: Path = Path(),
+        definitions: Mapping[str, Any] | None = None,
+        clock: Clock | None = None,
+        guard: Callable[[Callable[..., Any]], Callable[..., Any]] | None = None,
+    ) -> None:
+        self.domain, self.parameters, self._guard = domain, parameters, guard
+        self._context = FileContext(domain, parameters, folder, clock)
+        self._scope = Scope(parameters, dict(zip(domain.names, domain.origins, strict=True)))
+        for name, text in domain.built_in.items():
+            self._scope.define(name, name, text)
+        self._scope.coming.update(definitions or ())
+        taken = dict.fromkeys((*domain.names, *domain.built_in), "an axis") | dict.fromkeys(
+            parameters, "a parameter"
+        )
+        for name, value in (definitions or {}).items():
+            values.require_free(key := f"definitions.{name}", name, taken)
+            text = value if isinstance(value, str) else repr(values.number(key, value))
+            self._scope.define(key, name, text)
+
+    def scalar(self, key: str, value: Any, *, steady: bool = False) -> Field:
+        """One field. `steady` is the user's word that a callable ignores the time."""
+        if isinstance(value, list | tuple) and len(value) == 1:
+            value = value[0]
+        value = {"file": value} if is_array(value) else value
+        if isinstance(value, Mapping):
+            return Gridded(read_source(key, value, self._context))
+        if callable(value):
+            _require_signature(key, value, (*self.domain.names, "t"))
+            if self._guard:
+                value = self._guard(value)
+            if any(self.domain.origins):
+                value = functools.partial(_at_offsets, value, self.domain.origins)
+            return Analytic(key, value, self.domain, steady)
+        if isinstance(value, str):
+            parsed = self._scope.parse(key, value)
+        else:
+            parsed = Formula((values.number(key, value),))
+        return Analytic(key, parsed, self.domain, parsed.steady)
+
+    def several(self, key: str, value: Any, *, steady: bool = False) -> tuple[Field, ...]:
+        items = values.as_list(value)
+        if not items:
+            raise InputError(f"{key}: the list is empty. Give at least one formula.")
+        return tuple(self.scalar(f"{key}[{n}]", v, steady=steady) for n, v in enumerate(items))
+
+    def vector(self, key: str, value: Any, *, steady: bool = False) -> tuple[Field, ...]:
+        """Return one field for each axis: from a list, or from one table for all components.
+
+        Files that are read after these are converted to their units.
+        """
+        dim, stacked = self.domain.dim, False
+        if is_array(value) and np.shape(value) not in [(dim,), (len(self.domain.directions),)]:
+            value = {"file": value}  # And no constant velocity.
+        if isinstance(value, Mapping):
+            options = options_of(key, value)
+            datasets = values.as_list(options.get("dataset"))
+            stacked = len(datasets) == 1
+            value = [options] * dim if stacked else [options | {"dataset": d} for d in datasets]
+        items = values.as_list(value)
+        if items:
+            self.domain.require_components(key, len(items))
+        fields = (
+            [self.scalar(key, items[0])] * dim
+            if stacked
+            else [*self.several(key, items, steady=steady)]
+        )
+        context = replace(self._context, leaders=())
+        for j, source in enumerate(map(_source_of, fields)):
+            if source:
+                fields[j] = Gridded(replace(source, context=context, direction=j, stacked=stacked))
+        context.leaders = self._context.leaders = file_sources(fields)
+        return tuple(fields)
+
+
+def file_sources(fields: Iterable[Field]) -> list[FileSource]:
+    """Return the sources of those fields that are stored."""
+    return [source for source in map(_source_of, fields) if source]
+
+
+def _source_of(field: Field) -> FileSource | None:
+    if isinstance(field, Gridded) and isinstance(field.source, FileSource):
+        return field.source
+    return None
+
+
+def _at_offsets(function: Callable[..., Any], origins: Sequence[float], *arguments: Any) -> Any:
+    return function(*map(np.add, arguments, origins), arguments[-1])
+
+
+def _require_signature(key: str, function: Callable[..., Any], names: Sequence[str]) -> None:
+    try:
+        if isinstance(function, np.ufunc) and function.nin != len(names):
+            raise TypeError
+        bound = inspect.signature(function).bind(*names)
+        if names[0] == "lon" and [*bound.arguments] == [*"xyz"]:  # It would get no unit vector.
+            raise TypeError
+    except TypeError:
+        raise InputError(
+            f"{key}: the callable does not take ({', '.join(names)}). Give it those arguments."
+        ) from None
+    except ValueError:
+        pass  # Compiled, and of no known signature.

@@ -1,0 +1,26 @@
+"""What a kernel's machine code depends on: the processor, and the package's source."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+from pathlib import Path
+
+import llvmlite.binding as llvm
+
+ENTRY = "parhalf_kernel"
+# Lanes in a vector. Twice the register width would run out of registers.
+WIDTH = 8 if llvm.get_host_cpu_features().get("avx512f") else 4
+
+
+def source_digest() -> str:
+    """Return a hash of the package's source, as it is on disk now."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        with contextlib.suppress(OSError):  # An upgrade may be removing it.
+            digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+# Taken on import, before that of any kernel, so that it stands for the code in memory.
+LOADED_SOURCE = source_digest()

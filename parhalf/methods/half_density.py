@@ -1,0 +1,106 @@
+"""The paper's method: the density's square roots are evolved, and their evolution is unitary."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+
+import numpy as np
+
+from parhalf.adapt.goal import TIME_SHARE, Goal
+from parhalf.integrate.state import State
+from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.messages import log
+from parhalf.methods.evolution import Evolution, transport
+from parhalf.methods.functions import FunctionTransport
+from parhalf.methods.method import Monitor
+from parhalf.methods.plan import Plan
+from parhalf.methods.spectral import Origin, SpectralMethod
+from parhalf.methods.squares import SumOfSquares
+from parhalf.parallel.block import Block
+from parhalf.problem.settings import dataset_name
+from parhalf.spaces.operator import HALF_DENSITY, Poll
+from parhalf.spaces.space import Record
+
+
+class HalfDensityMethod(SpectralMethod):
+    def __init__(
+        self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None, origin: Origin | None
+    ) -> None:
+        super().__init__(plan, monitor, checkpoint, origin)
+        self._functions = FunctionTransport(plan, self.resolution, self.generator_on, monitor)
+        if checkpoint:
+            self.squares = SumOfSquares(**checkpoint.record["squares"])
+            state = self._resumed(checkpoint)
+            if "functions" in checkpoint.record:
+                stored = self._stored(checkpoint, "functions")
+                self._functions.resume(stored, checkpoint.record["returning"])
+        elif origin:
+            state = self._taken_over(origin)
+            self.squares = SumOfSquares(**origin.record["squares"])
+            if self.problem.initial.run and self.solver.tolerance:
+                bound = self.squares.error_bound(state)
+                if bound > self.solver.tolerance:
+                    log.warning(
+                        f"solver.tolerance cannot be met: initial.run hands on {bound:.2g}."
+                    )
+        else:
+            state = self._projected(monitor.poll)
+        goal = self._goal()
+        self.evolution = Evolution(
+            state,
+            self.generator_on,
+            transport([HALF_DENSITY] * len(state.rows), monitor.poll, bounded=True),
+            self._time_tolerance(self._time_error(goal)),
+            monitor,
+            self._refinement(goal, state, checkpoint),
+        )
+
+    def describe(self) -> str:
+        view = self.evolution.generator.nodal_view()
+        if view is None or view.generator is self.evolution.generator:
+            return super().describe()
+        return f"{self.problem.domain.in_words(self.state.space.modes)}, by the nodal form"
+
+    def error_bound(self) -> float:
+        return self.squares.error_bound(self.state)
+
+    def frame(self) -> dict[str, Block]:
+        functions, bounds = list[Block](), np.zeros(0)
+        numbers = {"mass": self.squares.mass(self.state), "error_bound": self.error_bound()}
+        if self._pullback:
+            functions, bounds = self._pullback.at(self.time)
+        elif self.problem.functions:
+            images, bounds = self._functions.at(self.evolution)
+            functions = self._on_points(images.space, images.rows)
+        for name, bound in zip(self.problem.functions, bounds.tolist(), strict=True):
+            numbers[dataset_name("bound_function", name)] = bound
+        return self._frame(self.squares.signs, functions, numbers)
+
+    def save(self) -> tuple[Record, dict[str, Block]]:
+        record, blocks = self._saved(functions=self._functions.state)
+        record |= {"squares": asdict(self.squares), "returning": self._functions.returning}
+        return record, blocks
+
+    def _projected(self, poll: Poll) -> State:
+        roots, size = self.plan.initial_roots()
+        self.squares = SumOfSquares.of(roots, size)
+        space, rows, errors = self.resolution.start(roots, self._goal(), poll)
+        self.unseen = np.max([root.unseen(space.cutoff) for root in roots], axis=0).tolist()
+        self.squares = SumOfSquares.of(roots, size)  # A finer sampling knows the norms better.
+        return State.projected(space, rows, errors, self.problem.start)
+
+    def _goal(self) -> Goal | None:
+        if not self.solver.grows:
+            return None
+        problem = self.problem
+        return Goal(self.solver.target, self.squares.sensitivities, problem.start, problem.end)
+
+    def _time_error(self, goal: Goal | None) -> float:
+        solver = self.solver
+        if goal is None:
+            return solver.time_error()
+        share = TIME_SHARE * goal.tolerance / float(goal.sensitivities @ self.squares.norms)
+        if solver.tolerance and not (solver.estimate or self.plan.velocity.steady):
+            return solver.time_error(share)
+        # Tails and estimates are about marginals, which are far more accurate than the goal.
+        return min(solver.time_error(), share)

@@ -1,0 +1,112 @@
+"""From a problem and its settings to all that is known before the first step.
+
+`run`, `check` and `Flow.advect` all come through here, for their refusals, their warnings and their
+memory. Without a communicator nothing starts MPI.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from parhalf.adapt.memory import MemoryModel
+from parhalf.adapt.resolution import require_reachable, require_smooth
+from parhalf.integrate.state import State
+from parhalf.messages import log, quiet
+from parhalf.methods.roots import initial_roots, warn_if_unseen
+from parhalf.parallel.world import on_root
+from parhalf.problem.problem import Problem
+from parhalf.problem.settings import Output, Solver, scheme
+from parhalf.problem.terms.diffusion import Diffusion
+from parhalf.spaces import kinds
+from parhalf.spaces.initial import InitialField
+from parhalf.spaces.velocity import VelocityField
+from parhalf.trajectories.outflow import OutflowCheck
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A problem that is fit to be solved, with its studied velocity and its memory model."""
+
+    problem: Problem
+    solver: Solver
+    output: Output
+    velocity: VelocityField
+    memory: MemoryModel
+    comm: Intracomm | None
+
+    @property
+    def unitary(self) -> bool:
+        """Whether half-densities are evolved."""
+        return scheme(self.problem, self.solver) == "half-density"
+
+    def initial_roots(
+        self, cutoff: Sequence[int] | None = None
+    ) -> tuple[list[InitialField], float]:
+        """Return the roots of the initial density, and its L1 norm. Collective.
+
+        A goal that they put out of reach is refused. A `cutoff` says how finely to sample them.
+        """
+        problem, solver, cutoff = self.problem, self.solver, cutoff or self.solver.cutoff
+        if not problem.further_terms:
+            roots, size = initial_roots(problem, solver.signed, cutoff, self.comm)
+        else:
+            with quiet():  # What they say of roots does not apply to the density itself.
+                roots, size = initial_roots(problem, "split", cutoff, self.comm)
+            warn_if_unseen(problem.initial.fields[0].key, roots, problem.domain)
+        require_reachable(solver, self.memory, roots)
+        return roots, size
+
+    def outflow_warning(self, state: State | None = None) -> str:
+        """Return a warning if the density will reach an open end. Collective.
+
+        It starts from `state`, if the problem has no initial fields. A density that diffuses is
+        watched during the run instead.
+        """
+        problem = self.problem
+        if not problem.domain.having("open") or problem.term(Diffusion):
+            return ""
+        check = None
+        if not problem.initial.fields:
+            if state is None:
+                return ""
+            check = OutflowCheck.of_state(state)
+
+        def warning() -> str:
+            goal = self.solver.tolerance or self.solver.tail
+            points = check or OutflowCheck.of_problem(problem, goal)
+            return points.warning(self.velocity, problem.start, problem.end)
+
+        return on_root(self.comm, warning) if self.comm else warning()
+
+
+def make_plan(
+    problem: Problem,
+    solver: Solver,
+    output: Output,
+    comm: Intracomm | None,
+    *,
+    elsewhere: int | None = None,
+    velocity: VelocityField | None = None,
+) -> Plan:
+    """Return the plan, or refuse what cannot be run. Collective.
+
+    Args:
+        elsewhere: The ranks of a run on another machine, whose memory is then not checked.
+        velocity: The problem's velocity, if an earlier plan has studied it.
+    """
+    memory = MemoryModel(problem, solver, output, comm, comm.size if comm else elsewhere or 1)
+    if elsewhere is None:
+        memory.require(solver.cutoff)  # Before the velocity's samples take any.
+    known = velocity is not None
+    velocity = velocity or kinds.velocity(problem, None if solver.method == "particles" else comm)
+    memory.velocity = velocity
+    if solver.method == "half-density":
+        require_smooth(solver, velocity)
+        if not known and (warning := velocity.roughness_warning()):
+            log.warning(warning)
+    return Plan(problem, solver, output, velocity, memory, comm)

@@ -1,0 +1,98 @@
+"""An initial-value problem for a density."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TypeVar
+
+from parhalf.errors import InputError
+from parhalf.problem.domain import Domain
+from parhalf.problem.fields import Field
+from parhalf.problem.schedule import Breaks
+from parhalf.problem.terms.advection import Advection
+from parhalf.problem.terms.diffusion import Diffusion
+from parhalf.problem.terms.term import Term
+
+T = TypeVar("T", bound=Term)
+
+
+@dataclass(frozen=True)
+class Initial:
+    """The start: a density, half-densities whose squares add up to one, or another run's folder.
+
+    With none of them, the method is handed a state in memory.
+    """
+
+    density: Field | None = None
+    half_density: tuple[Field, ...] = ()
+    run: Path | None = None
+
+    @property
+    def fields(self) -> tuple[Field, ...]:
+        return (self.density,) if self.density else self.half_density
+
+    @property
+    def summands(self) -> list[Field]:
+        """Fields whose sum is the density."""
+        if self.density:
+            return [self.density]
+        return [replace(root, pointwise=lambda psi, _: psi**2) for root in self.half_density]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The equation d rho/dt = the sum of `terms` on `domain`, from `start` to `end`.
+
+    `functions` are carried along the same flow, and `breaks` are the times at which the user says
+    that a coefficient jumps.
+    """
+
+    domain: Domain
+    terms: tuple[Term, ...]
+    initial: Initial
+    start: float
+    end: float
+    breaks: Breaks = dataclasses.field(default_factory=Breaks)
+    functions: Mapping[str, Field] = dataclasses.field(default_factory=dict)
+
+    def term(self, kind: type[T]) -> T | None:
+        """Return its term of that kind, if it has one."""
+        return next((term for term in self.terms if isinstance(term, kind)), None)
+
+    @property
+    def velocity(self) -> tuple[Field, ...]:
+        advection = self.term(Advection)
+        assert advection is not None
+        return advection.velocity
+
+    @property
+    def further_terms(self) -> list[Term]:
+        """All but advection. Without any, the flow is reversible, and unitary on half-densities."""
+        return [term for term in self.terms if not isinstance(term, Advection)]
+
+    @property
+    def keeps_mass(self) -> bool:
+        return all(term.keeps_mass for term in self.terms)
+
+    @property
+    def coefficients(self) -> list[Field]:
+        return [field for term in self.terms for field in term.fields]
+
+    @property
+    def slip_walls(self) -> list[int]:
+        """The walled axes along which nothing diffuses, so that the velocity must be tangent."""
+        diffusion = self.term(Diffusion)
+        walls = self.domain.having("wall")
+        return [j for j in walls if diffusion is None or not diffusion.diffusivity[j]]
+
+    def require_well_posed(self, prefix: str, end_key: str) -> None:
+        """Refuse what only pure transport can do. The terms' keys have that prefix."""
+        for term in self.further_terms:
+            key = prefix + term.key
+            if self.end < self.start:
+                raise InputError(f"{end_key}: with {key}, time runs forward only. Make it later.")
+            if self.functions:
+                raise InputError(f"functions: they are not carried with {key}. Drop one of them.")

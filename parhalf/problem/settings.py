@@ -1,0 +1,83 @@
+"""How a problem is to be solved, and what is wanted of its solution."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from parhalf.problem import values
+from parhalf.problem.domain import Kept
+from parhalf.problem.fields import Field
+from parhalf.problem.problem import Problem
+
+METHODS = ("half-density", "galerkin", "particles")
+SIGNED = ("shift", "split")
+STATISTICS = ("mean", "covariance", "entropy", "mix_norm")
+_TIME_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Solver:
+    """The keys under [solver], and the `modes` of the domain."""
+
+    modes: tuple[int, ...]
+    method: str = "half-density"
+    signed: str = "shift"
+    time_tolerance: float | None = None
+    tolerance: float | None = None
+    max_modes: tuple[int, ...] | None = None
+    particles: int = 3375
+    seed: int = 0
+    tail: float | None = None
+    estimate: bool = False
+    memory_share: float = 1.0  # Not a key: an estimate's companion takes less.
+
+    @property
+    def cutoff(self) -> tuple[int, ...]:
+        return tuple(count // 2 for count in self.modes)
+
+    @property
+    def grows(self) -> bool:
+        return bool(self.tolerance or self.tail)
+
+    @property
+    def target(self) -> float:
+        """The error bound that growth aims at, or zero. A root's relative error counts twice."""
+        return self.tolerance or 2 * (self.tail or 0.0)
+
+    def time_error(self, share: float | None = None) -> float:
+        """Return the least of `time_tolerance` and a goal's `share`, or else the default."""
+        return min(filter(None, (self.time_tolerance, share)), default=_TIME_TOLERANCE)
+
+
+@dataclass(frozen=True)
+class Output:
+    """The keys under [output]. `marginals` are listed by the names of their datasets."""
+
+    times: tuple[float, ...]
+    points: tuple[int, ...]
+    every: float | None = None
+    marginals: Mapping[str, Kept] = dataclasses.field(default_factory=dict)
+    averages: Mapping[str, Field] = dataclasses.field(default_factory=dict)
+    statistics: tuple[str, ...] = ()
+    checkpoint_every: float = math.inf
+
+
+def scheme(problem: Problem, solver: Solver) -> str:
+    """Return the method in words. With a further term, the density itself is evolved."""
+    if solver.method == "half-density" and problem.further_terms:
+        return f"density with {' and '.join(term.name for term in problem.further_terms)}"
+    return solver.method
+
+
+def dataset_name(prefix: str, name: str) -> str:
+    return f"{prefix}_{re.sub(r'[^A-Za-z0-9_]', '_', name)}"
+
+
+def read_statistics(key: str, given: Any) -> tuple[str, ...]:
+    chosen = {values.choice(key, name, STATISTICS) for name in values.as_list(given)}
+    return tuple(name for name in STATISTICS if name in chosen)

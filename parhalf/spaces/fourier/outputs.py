@@ -1,0 +1,94 @@
+"""Marginals, averages and statistics, on a box of modes or a set."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from parhalf.arrays import Coefficients
+from parhalf.parallel.block import Block
+from parhalf.problem.domain import Domain
+from parhalf.sampling.envelope import MISMATCH, StudiedField
+from parhalf.spaces.fourier import folding
+from parhalf.spaces.fourier.expansion import Expansion
+from parhalf.spaces.fourier.marginal import marginal
+from parhalf.spaces.fourier.mode_box import ModeBox
+from parhalf.spaces.fourier.mode_set import ModeSet
+from parhalf.spaces.fourier.multiplier import GalerkinProduct
+from parhalf.spaces.fourier.series import FourierSeries
+from parhalf.spaces.space import Signs, Space, expect
+from parhalf.spaces.statistics import of_field
+
+
+class FourierOutputs:
+    """See `Outputs`. A set only ever holds half-densities."""
+
+    def __init__(self, domain: Domain) -> None:
+        self._domain = domain
+
+    def marginal(
+        self,
+        space: Space,
+        fields: Coefficients,
+        signs: Signs,
+        kept: Sequence[int],
+        points: Sequence[int],
+    ) -> Block:
+        if isinstance(space, ModeBox):
+            return marginal(space, fields, signs, kept, points)
+        assert isinstance(space, ModeSet) and signs is not None
+        return folding.marginal(space.shares, space.lengths, fields, signs, kept, points)
+
+    def average(
+        self, space: Space, fields: Coefficients, signs: Signs, function: StudiedField, time: float
+    ) -> tuple[float, float]:
+        assert isinstance(function, Expansion)
+
+        def integrals(series: FourierSeries, reach: list[int]) -> list[float]:
+            if isinstance(space, ModeSet):
+                return folding.expectations(space, fields, series, reach)
+            box = expect(ModeBox, space)
+            if signs is None:
+                return [box.inner(box.take(series), fields[0])]
+            return GalerkinProduct(box, series, reach).expectations(fields)
+
+        def mass() -> float:
+            if signs is None:
+                return expect(ModeBox, space).integral(fields[0])
+            return sum(space.inner(field, field) for field in fields)
+
+        function.confirm(time, space.cutoff)
+        needed: Sequence[int] = [2 * k for k in space.cutoff] if signs else space.cutoff
+        if isinstance(space, ModeSet):
+            needed = folding.affordable(function.envelope.bandwidth, space.cutoff)
+        return _average(integrals, signs or [1.0], mass, function, time, needed)
+
+    def statistics(
+        self, space: Space, fields: Coefficients, signs: Signs, names: Collection[str]
+    ) -> dict[str, Any]:
+        at_nodes = functools.partial(self.marginal, space)
+        return of_field(space, fields, signs, self._domain, names, at_nodes)
+
+
+def _average(
+    integrals: Callable[[FourierSeries, list[int]], Sequence[float]],
+    signs: Sequence[float],
+    mass: Callable[[], float],
+    function: Expansion,
+    time: float,
+    needed: Sequence[int],
+) -> tuple[float, float]:
+    """The integral of f rho, and an estimate of its aliasing: zero if f is resolved. Collective.
+
+    `integrals` takes a series up to some wavenumbers against each part of rho.
+    """
+    series = function.series(time, needed)
+    reach = np.minimum(function.envelope.bandwidth, needed).tolist()
+    value = float(np.dot(signs, integrals(series, reach)))
+    if (doubt := function.sampling_error(time, needed)) is None:
+        return value, 0.0
+    aliasing = abs(sum(integrals(doubt, reach)))
+    return value, aliasing if aliasing > MISMATCH * function.size * abs(mass()) else 0.0

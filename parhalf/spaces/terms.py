@@ -1,0 +1,75 @@
+"""The density's own equation on a grid: advection and diffusion, and the terms that add to them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from parhalf.arrays import Coefficients, Real
+from parhalf.problem.problem import Problem
+from parhalf.problem.terms.diffusion import Diffusion
+from parhalf.spaces.discretisation import Discretisation
+from parhalf.spaces.generator import Generator
+from parhalf.spaces.space import Grid
+
+
+class TermOperator(Protocol):
+    """A further term, which a step takes explicitly. Every method is collective."""
+
+    @property
+    def steady(self) -> bool: ...
+
+    def apply(self, space: Grid, field: Coefficients, time: float) -> Coefficients:
+        """Return its share of d rho/dt."""
+
+    def residual(self, space: Grid, field: Coefficients, time: float) -> Real:
+        """Return the L2 error of `apply`: in all, then by axis."""
+
+    def speed(self, time: float) -> float:
+        """Return its operator norm, which limits a step."""
+
+    def growth(self, time: float) -> float:
+        """Return the fastest rate at which it can raise an L1 norm, or else zero."""
+
+
+def term_operators(problem: Problem, discretisation: Discretisation) -> list[TermOperator]:
+    """Return those of a problem's terms, besides advection and diffusion. Collective."""
+    operators: list[TermOperator] = []
+    return operators
+
+
+class DensityEquation:
+    """All of a problem's terms on one grid. Every method is collective."""
+
+    def __init__(
+        self, problem: Problem, generator: Generator, terms: Sequence[TermOperator]
+    ) -> None:
+        assert isinstance(generator.space, Grid)
+        self.generator, self.space, self._terms = generator, generator.space, terms
+        diffusion = problem.term(Diffusion)
+        diffusivity = diffusion.diffusivity if diffusion else (0.0,) * problem.domain.dim
+        self.transport = generator.with_diffusion(diffusivity)
+        self.keeps_mass = problem.keeps_mass
+        self.steady = generator.velocity.steady and all(term.steady for term in terms)
+
+    def explicit(self, field: Coefficients, time: float) -> Coefficients:
+        """Return d rho/dt without diffusion."""
+        slope = self.transport.advection(field, time)
+        for term in self._terms:
+            slope += term.apply(self.space, field, time)
+        return slope
+
+    def residual(self, field: Coefficients, time: float) -> Real:
+        """Return a bound on its L1 norm, over the root of the volume: in all, then by axis."""
+        # The density's own generator has twice the half-density's share of div X.
+        total = self.transport.residual(field, time) + 2 * self.generator.dropped_rate(field)
+        for term in self._terms:
+            total += term.residual(self.space, field, time)
+        return total
+
+    def speed(self, time: float) -> float:
+        """Return an estimate of the norm of `explicit`."""
+        return self.generator.at([time]).speed + sum(term.speed(time) for term in self._terms)
+
+    def growth(self, time: float) -> float:
+        return sum(term.growth(time) for term in self._terms)
