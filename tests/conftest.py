@@ -3,7 +3,7 @@
 import os
 
 import pytest
-from support import ENVIRONMENT  # noqa: F401  It is recorded before anything starts MPI.
+from support import LONG  # Importing it records the environment, before anything starts MPI.
 
 from parhalf.parallel.world import world
 
@@ -18,9 +18,16 @@ def pytest_sessionstart(session):
 def pytest_collection_modifyitems(config, items):
     parallel = config.getoption("--with-mpi")
     items[:] = [item for item in items if bool(item.get_closest_marker("mpi")) == parallel]
-    for item in [*items] if parallel else ():  # A slow test may name the counts that it needs.
-        if (ranks := item.get_closest_marker("ranks")) and world().size not in ranks.args:
-            items.remove(item)
+    if parallel:
+        items[:] = [item for item in items if runs_on(item, world().size)]
+    if not LONG:
+        items[:] = [item for item in items if not item.get_closest_marker("long")]
+
+
+def runs_on(item, ranks):
+    """A slow test may name the counts that it needs. The quick run gives the rest two counts."""
+    named = item.get_closest_marker("ranks")
+    return ranks in named.args if named else LONG or ranks in (1, 3)
 
 
 @pytest.hookimpl(hookwrapper=True)

@@ -15,6 +15,7 @@ import numpy as np
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests/data/reference"
 TRIALS = int(os.environ.get("PARHALF_TRIALS", 12))
+LONG = bool(os.environ.get("PARHALF_LONG"))  # Set by `make test-long`.
 PARHALF = [sys.executable, "-m", "parhalf"]
 ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}",
