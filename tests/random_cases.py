@@ -95,7 +95,9 @@ class RandomCase:
         if self.chance(0.3):
             each = [self.pick(0.0, 0.01, 0.1) for _ in self.names]
             flow["diffusivity"] = 0.05 if "shape" in self.case["domain"] else each
-        self.transport = not np.any(flow.get("diffusivity", 0.0))
+        if self.chance(0.2):
+            flow["decay"] = self.pick(0.7, f"1 + {self.wave}", f"3*{self.wave}*cos(9*t)")
+        self.transport = not (np.any(flow.get("diffusivity", 0.0)) or "decay" in flow)
         if self.transport and self.chance(0.2):
             self.case["time"] = {"start": self.case["time"]["end"], "end": 0.0}
 

@@ -52,13 +52,14 @@ _THETAS = {"half-density": HALF_DENSITY, "density": DENSITY, "function": FUNCTIO
 
 
 class Flow:
-    """An equation on a domain: d rho/dt + div(rho X) = div(K grad rho).
+    """An equation on a domain: d rho/dt + div(rho X) = div(K grad rho) - k rho.
 
     Args:
         torus: Any `Box` or `Sphere`.
         velocity: X, with a field for each axis: a formula, a callable of the axes and t, an array
             or a file.
         diffusivity: K, as one number or one for each axis.
+        decay: k, a field.
         steady: Whether the callables ignore t, which is much faster.
         breaks: Times at which a callable jumps.
         break_every: Instead, their period.
@@ -75,12 +76,13 @@ class Flow:
         velocity: FieldLike | Sequence[FieldLike],
         *,
         diffusivity: Numbers = 0.0,
+        decay: FieldLike = 0.0,
         steady: bool = False,
         breaks: Sequence[float] = (),
         break_every: float | None = None,
         time_tolerance: float | None = None,
     ) -> None:
-        given_terms = {"velocity": velocity, "diffusivity": diffusivity}
+        given_terms = {"velocity": velocity, "diffusivity": diffusivity, "decay": decay}
         self.torus, self._terms = torus, read_terms("", given_terms, torus._read, steady)
         diffusion = self._problem(0.0, 0.0, Breaks()).term(Diffusion)
         self.diffusivity = diffusion.diffusivity if diffusion else (0.0,) * len(torus.axes)

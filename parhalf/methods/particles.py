@@ -21,8 +21,9 @@ from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.world import together
 from parhalf.problem.domain import Kept
 from parhalf.problem.fields import Analytic
-from parhalf.problem.schedule import even_step
+from parhalf.problem.schedule import even_step, just_after
 from parhalf.problem.settings import dataset_name
+from parhalf.problem.terms.decay import Decay
 from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.sampling.envelope import scattered
 from parhalf.spaces import kinds
@@ -31,6 +32,7 @@ from parhalf.spaces.space import Record
 from parhalf.trajectories.characteristics import Trajectories, chart_for
 from parhalf.trajectories.sde import sde_steps
 
+_DECAY_PIECES = 8  # Of a stride. The rule's error is then far below that of sampling.
 _MOST_CELLS = {1: 65536, 2: 1024, 3: 96, 4: 32, 5: 16, 6: 10}
 
 
@@ -47,6 +49,8 @@ class ParticleMethod:
             name: kinds.study(field, None, problem.start)
             for name, field in plan.output.averages.items()
         }
+        decay = problem.term(Decay)
+        self._decay = kinds.study(decay.rate, None, problem.start) if decay else None
         count = self.plan.solver.particles
         size = min(max(count // 16, 256), 4096)
         shares = np.array_split(np.arange(-(-count // size)), comm.size)
@@ -81,8 +85,8 @@ class ParticleMethod:
                 with together(self.comm):
                     if index is not None:
                         moved.append(self._moved(index, stop))
-            for block, positions in zip(self._blocks.values(), moved, strict=True):
-                block[:-1] = self.problem.domain.inside(positions)
+            for block, particles in zip(self._blocks.values(), moved, strict=True):
+                block[...] = particles
             self.time = stop
             self._monitor.observe()
 
@@ -107,12 +111,23 @@ class ParticleMethod:
         return {}, {"particles": Block(shape, box, self.particles)}
 
     def _moved(self, index: int, stop: float) -> Real:
-        points = self._blocks[index][:-1]
-        if not self.problem.term(Diffusion):
-            return self._trajectories.move(points, self.time, stop)
+        """Return a block at a later time. Its weights decay, by the trapezoid rule on each path."""
+        points, weights = self._blocks[index][:-1], self._blocks[index][-1]
         # A stream for this block and this time, so that a restart repeats it.
         key = [self.plan.solver.seed, index, int(np.float64(self.time).view(np.uint64))]
-        return sde_steps(self._chart, points, self.time, stop, np.random.default_rng(key))
+        random, pieces = np.random.default_rng(key), _DECAY_PIECES if self._decay else 1
+        for first, last in itertools.pairwise(np.linspace(self.time, stop, pieces + 1).tolist()):
+            before = points
+            if self.problem.term(Diffusion):
+                points = sde_steps(self._chart, points, first, last, random)
+            else:
+                points = self._trajectories.move(points, first, last)
+            points = np.array(self.problem.domain.inside(points))
+            if self._decay:
+                rates = self._decay.at(before, just_after(first, last))
+                rates = rates + self._decay.at(points, just_after(last, first))
+                weights = weights * np.exp(-(last - first) * rates / 2)
+        return np.vstack([points, weights])
 
     def _binned(self, kept: Kept) -> Real:
         """This rank's share of a marginal. A bin at an end is half as wide."""

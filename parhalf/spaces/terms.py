@@ -5,12 +5,23 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Protocol
 
+import numpy as np
+from cachetools import LRUCache
+
 from parhalf.arrays import Coefficients, Real
+from parhalf.problem.features import feature_points
+from parhalf.problem.fields import Analytic, constant_value
 from parhalf.problem.problem import Problem
+from parhalf.problem.terms.decay import Decay
 from parhalf.problem.terms.diffusion import Diffusion
-from parhalf.spaces.discretisation import Discretisation
+from parhalf.sampling.envelope import scattered
+from parhalf.spaces import kinds
+from parhalf.spaces.discretisation import Discretisation, Multiplier
 from parhalf.spaces.generator import Generator
 from parhalf.spaces.space import Grid
+
+_PROBES = 1024  # Points at which a coefficient's range is taken, besides its features.
+_TIMES = 5  # At which a pair of steps samples a coefficient.
 
 
 class TermOperator(Protocol):
@@ -32,9 +43,45 @@ class TermOperator(Protocol):
         """Return the fastest rate at which it can raise an L1 norm, or else zero."""
 
 
+class DecayOperator:
+    """The `TermOperator` of -k rho, on any space."""
+
+    def __init__(
+        self, term: Decay, discretisation: Discretisation, start: float, end: float
+    ) -> None:
+        self._discretisation, self.steady = discretisation, term.rate.steady
+        self._rate = kinds.study(term.rate, discretisation.comm, start)
+        self._constant = constant_value(term.rate)
+        self._points = scattered(_PROBES, term.rate.lengths)
+        if isinstance(term.rate, Analytic):
+            self._points = np.hstack([self._points, feature_points(term.rate, start, end)])
+        self._multipliers = LRUCache[tuple[Grid, float], Multiplier](_TIMES)
+
+    def apply(self, space: Grid, field: Coefficients, time: float) -> Coefficients:
+        if self._constant is not None:
+            return -self._constant * field
+        key = space, 0.0 if self.steady else time
+        if key not in self._multipliers:
+            self._multipliers[key] = self._discretisation.multiplier(space, self._rate, time)
+        return -self._multipliers[key](field[None])[0]
+
+    def residual(self, space: Grid, field: Coefficients, time: float) -> Real:
+        if self._constant is not None:
+            return np.zeros(space.dim + 1)
+        return self._discretisation.product_errors(space, field, self._rate, time)
+
+    def speed(self, time: float) -> float:
+        return float(np.abs(self._rate.at(self._points, time)).max())
+
+    def growth(self, time: float) -> float:
+        return max(-float(self._rate.at(self._points, time).min()), 0.0)
+
+
 def term_operators(problem: Problem, discretisation: Discretisation) -> list[TermOperator]:
     """Return those of a problem's terms, besides advection and diffusion. Collective."""
     operators: list[TermOperator] = []
+    if decay := problem.term(Decay):
+        operators.append(DecayOperator(decay, discretisation, problem.start, problem.end))
     return operators
 
 

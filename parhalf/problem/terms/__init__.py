@@ -7,10 +7,11 @@ from typing import Any
 
 from parhalf.problem.fields import Reader
 from parhalf.problem.terms.advection import Advection
+from parhalf.problem.terms.decay import Decay
 from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.problem.terms.term import Term
 
-TERMS: tuple[type[Term], ...] = (Advection, Diffusion)
+TERMS: tuple[type[Term], ...] = (Advection, Diffusion, Decay)
 
 
 def read_terms(
