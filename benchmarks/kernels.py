@@ -21,7 +21,6 @@ from mpi4py_fft import PFFT  # noqa: E402
 
 from parhalf.integrate.chebyshev import series_weights  # noqa: E402
 from parhalf.io.results.checkpoint import Checkpoint, checkpoint_paths  # noqa: E402
-from parhalf.spaces import kinds  # noqa: E402
 from parhalf.spaces.fourier.generator import FourierGenerator  # noqa: E402
 from parhalf.spaces.fourier.grids import product_points  # noqa: E402
 from parhalf.spaces.fourier.mode_box import ModeBox  # noqa: E402
@@ -29,6 +28,8 @@ from parhalf.spaces.fourier.mode_set import ModeSet  # noqa: E402
 from parhalf.spaces.fourier.stencil.shares import Shares  # noqa: E402
 from parhalf.spaces.fourier.stencil.support import lengths_of  # noqa: E402
 from parhalf.spaces.fourier.velocity import FourierVelocity  # noqa: E402
+from parhalf.spaces.sphere.generator import SphereGenerator
+from parhalf.spaces.sphere.velocity import SphereVelocity
 
 
 def frozen(flow, modes):
@@ -76,7 +77,7 @@ def harmonics(degree):
 
     sphere = parhalf.Sphere(degree)
     fields, space = sphere._read.vector("X", ["-z*x - y", "x - z*y", "1 - z^2"]), sphere._space
-    form = space.generator(kinds.velocity(fields, 0, 1, Breaks(), comm)).at([0.0])
+    form = SphereGenerator(space, SphereVelocity(fields, 0, 1, Breaks())).at([0.0])
     field, image, rings = space.generic(), space.zeros(), form._product.transform.rings
     series, plain = np.ones((1, space.stored), complex), {"theta": rings.theta, "lmax": degree}
 
@@ -99,7 +100,7 @@ def set_sweep(folder):
     space, (field,) = ModeSet.load(Checkpoint(path), "coefficients", comm)
     box, noise = frozen("abc", 257)
     fields = FieldReader(Domain.torus((1.0,) * 3), {}).vector("velocity", VELOCITIES["abc"])
-    cone = space.generator(FourierVelocity(fields, 0, 1, Breaks(), comm)).at([0.0])
+    cone = FourierGenerator(space, FourierVelocity(fields, 0, 1, Breaks(), comm)).at([0.0])
     weights = series_weights(80.0, 0)
     seconds = in_turn(
         3,

@@ -118,11 +118,23 @@ def starting():
 
 
 def against_a_commit():
-    """`parhalf run abc`, here and at the commit that BASE names."""
+    """Every built-in case that the commit named by BASE has, there and here, taking turns."""
     folder, base = fresh_folder(), os.environ.get("BASE", "HEAD")
     archive = subprocess.check_output(["git", "archive", base, "parhalf"], cwd=HERE.parent)
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    earlier = ["env", "-C", folder, sys.executable, "-m", "parhalf"]
-    run_abc({"time.end": 0.01}, program=earlier)
-    ratios = [run_abc().seconds / run_abc(program=earlier).seconds for _ in range(5)]
-    table("The ABC case", ["against", "share of its time"], [[base, f"{np.median(ratios):.2f}"]])
+    earlier, rows = ["env", "-C", folder, "PYTHONPATH=", sys.executable, "-m", "parhalf"], []
+    for path in sorted(folder.rglob("*.toml")):
+        seconds, results = [[], []], [None, None]
+        for _ in range(int(os.environ.get("ROUNDS", 3))):  # The first may have to compile.
+            for side, program in enumerate((earlier, PARHALF)):
+                outcome = run_abc(program=program, case=path)
+                seconds[side].append(outcome.seconds)
+                results[side] = outcome.result
+        old, new = results
+        names = [name for name in old.names if name.startswith(("density_", "average_"))]
+        gap = max(np.abs(old[n] - new[n]).max() / np.abs(old[n]).max() for n in names)
+        bounds = [f"{result['error_bound'][-1]:.2e}" for result in results]
+        before, now = map(min, seconds)
+        rows.append([path.stem, f"{gap:.0e}", *bounds, f"{before:.1f}", f"{now / before:.2f}"])
+    header = ["case", "difference", "its bound", "ours", "its seconds", "share of its time"]
+    table(f"The built-in cases against {base}", header, rows)

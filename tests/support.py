@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests/data/reference"
@@ -35,6 +36,11 @@ ABC = [
     "0.2*sin(2*pi*y) + 0.5*cos(2*pi*x) + 0.5*cos(2*pi*z)",
 ]
 GAUSSIAN = "wrapped_gaussian(x, 0.2, 1) * wrapped_gaussian(y, 0.3, 1) * wrapped_gaussian(z, 0.3, 1)"
+
+
+def long(*values):
+    """Parameters for `make test-long` alone."""
+    return [pytest.param(value, marks=pytest.mark.long) for value in values]
 
 
 def make_case(velocity, density, modes, end, length="2*pi", **tables):

@@ -88,9 +88,10 @@ class Flow:
         self.diffusivity = diffusion.diffusivity if diffusion else (0.0,) * len(torus.axes)
         self._words = f"velocity {_described(velocity)}"
         for term in self._terms[1:]:
-            self._words += f", {term.key} {_described(given_terms[term.key])}"
-        given = {"breaks": breaks, "break_every": break_every}
-        self._breaks = read_breaks(given, 0.0, torus._read.parameters)
+            given = self.diffusivity if term is diffusion else given_terms[term.key]
+            self._words += f", {term.key} {_described(given)}"
+        given_breaks = {"breaks": breaks, "break_every": break_every}
+        self._breaks = read_breaks(given_breaks, 0.0, torus._read.parameters)
         if time_tolerance is not None:
             time_tolerance = values.tolerance("time_tolerance", time_tolerance)
         self._time_tolerance = time_tolerance

@@ -31,8 +31,10 @@ from parhalf.problem.domain import Domain
 from parhalf.problem.schedule import Breaks
 from parhalf.spaces.fourier import folding
 from parhalf.spaces.fourier.expansion import expand
+from parhalf.spaces.fourier.generator import FourierGenerator
 from parhalf.spaces.fourier.mode_box import ModeBox
 from parhalf.spaces.fourier.mode_set import ModeSet
+from parhalf.spaces.fourier.outputs import FourierOutputs
 from parhalf.spaces.fourier.series import FourierSeries
 from parhalf.spaces.fourier.stencil.shares import Shares, _bisect
 from parhalf.spaces.fourier.stencil.support import Support, lengths_of
@@ -72,7 +74,7 @@ def test_the_exponential_and_its_leak_are_those_of_the_dense_matrix(comm, trial)
     fields = FieldReader(Domain.torus(space.lengths), {}).vector(
         "velocity", flow.components, steady=True
     )
-    frozen = space.generator(FourierVelocity(fields, 0, 1, Breaks(), comm)).at([0.0])
+    frozen = FourierGenerator(space, FourierVelocity(fields, 0, 1, Breaks(), comm)).at([0.0])
     out = space.zeros()
     errors = Exponential(space, lambda: None)(frozen, 0.5, 1.5, field, out, True)
 
@@ -96,11 +98,12 @@ def test_outputs_are_those_of_the_box_around_the_set(comm, cutoff, monkeypatch):
     small = box.with_cutoff([2] * space.dim)
     assert small.adopt(space, fields)[1] == pytest.approx(small.adopt(box, padded)[1])
 
+    outputs = FourierOutputs(Domain.torus(space.lengths))
     monkeypatch.setattr(folding, "_PIECE", 700)
     subsets = [c for n in (1, 2, 3) for c in itertools.combinations(range(space.dim), n)]
     for kept, points in itertools.product(subsets, ([4, 5, 6], [7, 2, 3], [20, 16, 17])):
         found, exact = (
-            s.marginal(f, [1, -1], kept, points[: space.dim]).gathered(comm)
+            outputs.marginal(s, f, [1, -1], kept, points[: space.dim]).gathered(comm)
             for s, f in ((space, fields), (box, padded))
         )
         assert found == pytest.approx(exact, abs=1e-13), (kept, points)
@@ -110,8 +113,10 @@ def test_outputs_are_those_of_the_box_around_the_set(comm, cutoff, monkeypatch):
     waves = ["cos(2*pi*x + 1)", "sin(2*pi*y/2.5)", "sin(2*pi*z/0.7)"][: space.dim]
     for text in ("3", " + ".join(waves), f"exp({waves[0]})", f"({' + '.join(waves)})^4"):
         function = expand(FieldReader(Domain.torus(space.lengths), {}).scalar("f", text), comm, 0.0)
-        exact = box.average(padded, [1, -1], function, 0.0)[0]
-        assert space.average(fields, [1, -1], function, 0.0)[0] == pytest.approx(exact, abs=1e-11)
+        exact = outputs.average(box, padded, [1, -1], function, 0.0)[0]
+        assert outputs.average(space, fields, [1, -1], function, 0.0)[0] == pytest.approx(
+            exact, abs=1e-11
+        )
 
 
 def test_the_shares_of_a_cone_are_even():

@@ -6,7 +6,7 @@ import traceback
 
 import numpy as np
 import pytest
-from support import PARHALF, ROOT, finish, launch, start
+from support import PARHALF, ROOT, finish, launch, long, start
 
 import parhalf
 
@@ -102,8 +102,8 @@ class Unpicklable(Exception):
 
 
 @pytest.mark.mpi
-@pytest.mark.ranks(3)
-@pytest.mark.parametrize("boundary", ["periodic", "wall", "open"])
+@pytest.mark.ranks(2)
+@pytest.mark.parametrize("boundary", ["wall", *long("periodic", "open")])
 def test_a_callable_that_raises_on_one_rank_raises_on_all(comm, boundary):
     """Whichever of its calls that is, and wherever in the solver it is made."""
     places, failing = [], None

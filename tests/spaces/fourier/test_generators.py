@@ -121,7 +121,7 @@ def test_the_cheaper_path_is_taken(velocity, path):
     )
     found = FourierVelocity(fields, 0, 1, Breaks(), None)
     found.study((64, 64))
-    assert found.path((64, 64)).name == path
+    assert found.apply_cost((64, 64)).name == path
 
 
 def test_an_unsteady_stencil_is_compiled_once():

@@ -213,7 +213,7 @@ def test_files_have_the_axes_names_and_ranges(tmp_path, capsys):
     output = {"marginals": [["w", "z"], ["a1", "a2", "z", "w"]], "points": [3, 4, 5, 33]}
     case = make_case(velocity, "exp(-w^2)", [3, 3, 9, 33], 0.1, domain=domain, output=output)
     (path := tmp_path / "case.toml").write_text(tomli_w.dumps(case))
-    assert load_case(path).modes == (3, 3, 9, 33) and main(["check", str(path)]) == 0
+    assert load_case(path).solver.modes == (3, 3, 9, 33) and main(["check", str(path)]) == 0
     assert "nodal form" in capsys.readouterr().out
     result = parhalf.run(path, tmp_path / "run")
     with xarray.open_dataset(result.path) as data:
