@@ -28,8 +28,8 @@ from parhalf.spaces.fourier.mode_set import ModeSet  # noqa: E402
 from parhalf.spaces.fourier.stencil.shares import Shares  # noqa: E402
 from parhalf.spaces.fourier.stencil.support import lengths_of  # noqa: E402
 from parhalf.spaces.fourier.velocity import FourierVelocity  # noqa: E402
-from parhalf.spaces.sphere.generator import SphereGenerator
-from parhalf.spaces.sphere.velocity import SphereVelocity
+from parhalf.spaces.sphere.generator import SphereGenerator  # noqa: E402
+from parhalf.spaces.sphere.velocity import SphereVelocity  # noqa: E402
 
 
 def frozen(flow, modes):

@@ -9,7 +9,7 @@ from harness import HERE, inside, run_abc, table
 
 import parhalf
 
-CASE = tomllib.loads((HERE.parent / "parhalf/case/builtin/globe.toml").read_text())
+CASE = tomllib.loads((HERE.parent / "parhalf/io/case/builtin/globe.toml").read_text())
 POINTS = [128, 65]
 
 

@@ -105,6 +105,15 @@ class RandomCase:
         method = self.pick(*["half-density"] * 4, "galerkin", "particles")
         self.case["solver"] = solver = {"method": method, "time_tolerance": 1e-6}
         solver["signed"] = self.pick("shift", "split")
+        if self.chance(0.25):
+            diffuses = np.any(self.case["flow"].get("diffusivity", 0.0))
+            solver["method"] = self.pick(
+                "auto", "half-density", "auto" if diffuses else "characteristics"
+            )
+            solver |= {"accuracy": 0.05, "max_modes": self.most, "particles": 1 << 16}
+            if self.transport and len(self.names) < 3 and self.chance(0.2):
+                self.case["functions"] = {"f": self.wave}
+            return
         if method == "particles":
             solver["particles"] = int(self.random.integers(50, 1500))
             return
@@ -125,6 +134,8 @@ class RandomCase:
             "averages": {"f": self.wave} if self.chance(0.3) else {},
             "every": span / self.pick(1, 2),
         }
+        if self.chance(0.25) or (self.case["solver"].get("accuracy") and len(self.names) > 3):
+            self.case["output"]["sampling"] = "cells"
 
 
 def run(seed, folder):

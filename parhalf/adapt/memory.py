@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -15,7 +16,7 @@ from parhalf.parallel.world import together
 from parhalf.problem.domain import Domain
 from parhalf.problem.fields import Gridded
 from parhalf.problem.problem import Problem
-from parhalf.problem.settings import Output, Solver
+from parhalf.problem.settings import PARTICLES, Output, Solver
 from parhalf.spaces import kinds
 from parhalf.spaces.velocity import VelocityField
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 _DENSITY_FIELDS = 30  # In the stages and the weights of a step for the density itself.
 _COMPANION = 0.6  # Its fields over the run's. Its work arrays take turns with the run's.
 _PARTICLE_BYTES = 40.0  # For each coordinate: the particle, its trial step and a checkpoint's copy.
+_HELD = 1 << 18  # Trajectories that a rank has at hand. It keeps more only if there is room.
 _HEADROOM = 0.9  # Of the memory, what growth may take. A move holds the old fields too.
 
 
@@ -47,8 +49,14 @@ class MemoryModel:
         self._files = [f for f in (*fields, *output.averages.values()) if isinstance(f, Gridded)]
         with together(comm):
             self._input_bytes = self.footprint.file_bytes(self._files)
-        if not self._spectral:
+        if not self._solver.spectral:
             self._input_bytes *= ranks  # Each follows trajectories through whole snapshots.
+
+    def for_solver(self, solver: Solver) -> MemoryModel:
+        """Return the same model for other settings of the same method."""
+        other = copy.copy(self)
+        other._solver = solver
+        return other
 
     def needed(self, cutoff: Sequence[int], rows: int = 1, stored: int | None = None) -> float:
         """Return the peak of a run with that many fields."""
@@ -60,7 +68,7 @@ class MemoryModel:
         needed = self.needed(cutoff, rows, stored)
         if needed <= self.available:
             return self.require_indices(cutoff, rows, stored)
-        key = self._problem.domain.resolution if self._spectral else "solver.particles"
+        key = self._problem.domain.resolution if self._solver.spectral else "solver.particles"
         if self._frame_bytes(cutoff, stored) > 0.8 * needed:
             key = "output.points"
         if self._input_bytes > 0.8 * needed:
@@ -74,7 +82,7 @@ class MemoryModel:
     def require_indices(
         self, cutoff: Sequence[int], rows: int = 1, stored: int | None = None
     ) -> None:
-        if self._spectral:
+        if self._solver.spectral:
             require_length(self._numbers(cutoff, rows, stored))
 
     def allows(
@@ -88,10 +96,6 @@ class MemoryModel:
         room = _HEADROOM * self.available * self._solver.memory_share
         return self.needed(cutoff, rows, stored) + besides <= room
 
-    @property
-    def _spectral(self) -> bool:
-        return self._solver.method != "particles"
-
     def _numbers(self, cutoff: Sequence[int], rows: int, stored: int | None) -> int:
         """Return those in the longest vector that PETSc will hold."""
         longest = max(rows, len(self._problem.functions))
@@ -99,8 +103,9 @@ class MemoryModel:
 
     def _stepping_bytes(self, cutoff: Sequence[int], rows: int, stored: int | None) -> float:
         problem, solver, velocity = self._problem, self._solver, self.velocity
-        if not self._spectral:
-            return _PARTICLE_BYTES * (problem.domain.dim + 1) * solver.particles
+        if not self._solver.spectral:
+            count = _HELD * self.ranks if solver.method == "characteristics" else solver.particles
+            return _PARTICLE_BYTES * (problem.domain.dim + 1) * (count or PARTICLES)
         fields: float = _DENSITY_FIELDS if problem.further_terms else 0
         if velocity:
             carried = rows
@@ -115,10 +120,14 @@ class MemoryModel:
         output, grids = self._output, [*self._output.marginals.values()]
         if self._problem.functions:
             grids.append(tuple(range(self._problem.domain.dim)))
-        if not self._spectral:  # Each rank bins whole marginals.
+        if (
+            not self._solver.spectral
+        ):  # Each rank has whole marginals, in groups or with their feet.
             sizes = (math.prod(output.points[j] for j in kept) for kept in grids)
-            return 16.0 * self.ranks * max(sizes, default=0)
+            return 400.0 * self.ranks * max(sizes, default=0)
         frame = self.footprint.frame_bytes(cutoff, stored, output, grids)
+        if self._solver.estimates or output.cells:  # Each rank then has whole marginals.
+            frame += 40.0 * self.ranks * sum(math.prod(output.points[j] for j in k) for k in grids)
         if set(output.statistics) - {"mean"}:
             return max(frame, self.footprint.statistics_bytes(cutoff, stored))
         return frame

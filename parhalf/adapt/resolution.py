@@ -13,7 +13,7 @@ from parhalf.adapt.growth import Growth
 from parhalf.adapt.memory import MemoryModel
 from parhalf.arrays import Coefficients, Real
 from parhalf.errors import InputError
-from parhalf.problem.settings import Solver
+from parhalf.problem.settings import Solver, by_accuracy
 from parhalf.spaces.discretisation import Discretisation
 from parhalf.spaces.initial import InitialField
 from parhalf.spaces.operator import Poll
@@ -89,8 +89,7 @@ class Resolution:
 def require_smooth(solver: Solver, velocity: VelocityField) -> None:
     """Refuse to grow without end after a goal that a jump in the velocity puts out of reach."""
     if solver.grows and not solver.max_modes and (warning := velocity.roughness_warning()):
-        key = "tail" if solver.tail else "tolerance"
-        raise InputError(f"{warning} Or drop solver.{key}, which it cannot meet.")
+        raise InputError(f"{warning} solver.{solver.goal} cannot be met. {_remedy(solver)}")
 
 
 def require_reachable(solver: Solver, memory: MemoryModel, roots: Sequence[InitialField]) -> None:
@@ -102,9 +101,12 @@ def require_reachable(solver: Solver, memory: MemoryModel, roots: Sequence[Initi
     if tuple(cutoff) == solver.cutoff or memory.allows(cutoff, len(roots)):
         return
     modes = " x ".join(f"{2 * k + 1:.2g}" for k in cutoff)
-    few = _FEW[roots[0].domain.dim]
     raise InputError(
-        f"solver.{'tail' if solver.tail else 'tolerance'}: the initial density has a jump, a "
-        f"pole or a narrow peak, and would need some {modes} modes, which do not fit. Smooth or "
-        f"widen it, or take what fewer modes give: --set solver.max_modes={few}."
+        f"solver.{solver.goal}: the initial density has a jump, a pole or a narrow peak, and "
+        f"would need some {modes} modes, which do not fit. {_remedy(solver)} Or take what fewer "
+        f"modes give: --set solver.max_modes={_FEW[roots[0].domain.dim]}."
     )
+
+
+def _remedy(solver: Solver) -> str:
+    return f"Without diffusion, trajectories need no modes: {by_accuracy(solver)}."

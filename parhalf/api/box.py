@@ -32,7 +32,7 @@ class Box:
     The longest argument fixes the dimension. One value stands for all axes.
 
     Args:
-        modes: The unknowns along each axis.
+        modes: The unknowns along each axis. Without them a `Density` is held to an accuracy.
         length: The axes' lengths.
         origin: Where they start.
         boundary: "periodic", "wall" or "open".
@@ -46,7 +46,7 @@ class Box:
 
     def __init__(
         self,
-        modes: int | Sequence[int],
+        modes: int | Sequence[int] | None = None,
         length: Numbers = 1.0,
         *,
         origin: Numbers = 0.0,
@@ -62,19 +62,20 @@ class Box:
         self.axes = axis_names("axes", axes, dim)
         named = values.parameters(parameters or {}, self.axes)
         domain = read_domain("", table, self.axes, named)
-        self._set_up(domain, domain.modes("modes", modes, named), named, definitions)
+        self._set_up(domain, modes, named, definitions)
 
     def _set_up(
         self,
         domain: Domain,
-        modes: tuple[int, ...],
+        given: int | Sequence[int] | None,
         parameters: Mapping[str, float],
         definitions: Mapping[str, float | str] | None,
     ) -> None:
+        key, self._has_modes = domain.resolution.removeprefix("domain."), given is not None
+        modes = domain.modes(key, domain.first_modes if given is None else given, parameters)
         self._domain, self.modes, self.axes = domain, modes, domain.names
         self.length, self.origin, self.boundary = domain.lengths, domain.origins, domain.boundaries
         if not has_room(domain, modes, world()):
-            key = domain.resolution.removeprefix("domain.")
             raise InputError(f"{key}: too many for this memory. Use fewer, or more nodes.")
         self._discretisation = kinds.discretisation(domain, world())
         self._space = self._discretisation.grid(modes)
@@ -92,13 +93,20 @@ class Box:
 
     def _around(self, space: Space) -> Self:
         """The same box with the modes that a space has grown to."""
-        if space.modes == self.modes:
+        if space.modes == self.modes and self._has_modes:
             return self
         other = copy.copy(self)
         other.modes, other._space = space.modes, self._discretisation.grid(space.modes)
+        other._has_modes = True
         return other
 
+    def _require_modes(self, what: str) -> None:
+        if not self._has_modes:
+            key = self._domain.resolution.removeprefix("domain.")
+            raise InputError(f"{what} needs a domain with {key}. Give some, or use a Density.")
+
     def _fourier(self, what: str) -> ModeBox:
+        self._require_modes(what)
         if not isinstance(self._space, ModeBox):
             raise InputError(f"{what} needs Fourier modes, so every axis must be periodic.")
         return self._space
@@ -119,7 +127,8 @@ class Box:
     ) -> tuple[list[int], tuple[int, ...]]:
         """The axes that a marginal keeps, and the output points along every axis."""
         kept = sorted(self._domain.pick("axes", self.axes if axes is None else axes))
-        given = self._domain.default_points(self.modes, len(kept)) if points is None else points
+        shown = self.modes if self._has_modes else self._domain.shown_modes(len(kept))
+        given = self._domain.default_points(shown, len(kept)) if points is None else points
         return kept, self._domain.points("points", given, {})
 
     def _points(self, coordinates: Sequence[ArrayLike]) -> tuple[Real, tuple[int, ...]]:
@@ -156,7 +165,7 @@ class Torus(Box):
 
     def __init__(
         self,
-        modes: int | Sequence[int],
+        modes: int | Sequence[int] | None = None,
         length: Numbers = 1.0,
         *,
         parameters: Mapping[str, float | str] | None = None,
@@ -188,7 +197,7 @@ class Sphere(Box):
 
     def __init__(
         self,
-        degree: int,
+        degree: int | None = None,
         radius: float | str = 1.0,
         *,
         parameters: Mapping[str, float | str] | None = None,
@@ -197,7 +206,7 @@ class Sphere(Box):
         named = values.parameters(parameters or {}, (*SphereDomain().names, *SphereDomain.built_in))
         domain = SphereDomain.read("", radius, named)
         self.radius = domain.radius
-        self._set_up(domain, domain.modes("degree", degree, named), named, definitions)
+        self._set_up(domain, degree, named, definitions)
 
     @property
     def degree(self) -> int:

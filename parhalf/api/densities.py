@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import copy
+import functools
+import math
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from parhalf.api.box import Box, FieldLike, Points
+from parhalf.api.followed import Followed
 from parhalf.arrays import Complex, Real
 from parhalf.errors import InputError
 from parhalf.integrate.state import State
 from parhalf.io.results.layout import marginal_title
-from parhalf.messages import log
+from parhalf.messages import log, quiet
+from parhalf.methods.cells import cell_means
 from parhalf.methods.density import DensityMethod, clipped, squared
 from parhalf.methods.half_density import HalfDensityMethod
 from parhalf.methods.roots import given_roots, roots_of
@@ -24,7 +28,7 @@ from parhalf.methods.squares import SumOfSquares
 from parhalf.outputs.report import UNDER_RESOLVED, aliased, doubtful
 from parhalf.problem import values
 from parhalf.problem.problem import Initial, Problem
-from parhalf.problem.settings import SIGNED, STATISTICS, read_statistics
+from parhalf.problem.settings import SAMPLINGS, SIGNED, STATISTICS, read_statistics
 from parhalf.spaces import kinds
 from parhalf.spaces.generator import Generator
 from parhalf.spaces.initial import InitialField
@@ -50,6 +54,10 @@ class _Carried:
     @property
     def time(self) -> float:
         return self._state.time
+
+    @property
+    def _l1_bound(self) -> float:
+        return self._squares.error_bound(self._state)
 
     def _hold(self, torus: Box, roots: list[InitialField], size: float) -> None:
         self.torus, self._least, space = torus, torus.modes, torus._space
@@ -88,12 +96,19 @@ class _Carried:
         state = self._state
         return np.array([state.space.at(row, points).reshape(shape) for row in state.rows])
 
-    def _picture(self, field: Real, kept: Sequence[int], quantity: str, bound: float) -> Figure:
+    def _picture(
+        self,
+        field: Real,
+        kept: Sequence[int],
+        quantity: str,
+        bound: float,
+        what: str = "error bound",
+    ) -> Figure:
         from parhalf.outputs.panels import single
 
         if len(kept) > 2:
             raise InputError(f"a plot has one or two axes, and this would have {len(kept)}.")
-        title = f"t = {self.time:.10g}, error bound {bound:.2g}"
+        title = f"t = {self.time:.10g}, {what} {bound:.2g}"
         return single(field, self.torus._domain, kept, quantity, title, bound > UNDER_RESOLVED)
 
 
@@ -110,6 +125,7 @@ class HalfDensity(_Carried):
     """
 
     def __init__(self, torus: Box, field: FieldLike, *, time: float = 0.0) -> None:
+        torus._require_modes("a HalfDensity")
         space, source = torus._space, torus._read.scalar("half-density", field)
         root = kinds.initial_field(
             source, 1.0, values.number("time", time), space.cutoff, space.comm
@@ -161,6 +177,9 @@ class HalfDensity(_Carried):
 class Density(_Carried):
     """A density. It is held as its square root until it diffuses or decays, and then as it is.
 
+    On a domain with no modes, or once trajectories have carried it, it has no basis. Each output
+    is then computed to its accuracy when it is asked for, with a warning if that is not met.
+
     Args:
         torus: Any `Box` or `Sphere`.
         field: A formula, a number, a callable of the axes and t, an array or a file.
@@ -173,52 +192,78 @@ class Density(_Carried):
     """
 
     _diffused: tuple[float, bool] | None = None  # Its first L1 norm, and whether it is signed.
+    _followed: Followed | None = None
 
     def __init__(
         self, torus: Box, field: FieldLike, *, signed: str = "shift", time: float = 0.0
     ) -> None:
-        space, source = torus._space, torus._read.scalar("density", field)
-        signed, time = values.choice("signed", signed, SIGNED), values.number("time", time)
-        self._hold(torus, *roots_of(source, signed, time, space.cutoff, space.comm))
-        self._initial, self._signed = Initial(density=source), signed
+        self._signed = values.choice("signed", signed, SIGNED)
+        self._begin(torus, Initial(density=torus._read.scalar("density", field)), time)
 
     @classmethod
     def from_roots(cls, torus: Box, *roots: FieldLike, time: float = 0.0) -> Self:
         """The sum of the squares of the given fields, which may change sign."""
         if any(isinstance(root, HalfDensity) for root in roots):
             raise InputError("roots: got a HalfDensity. Give the formula or callable behind it.")
-        density, space = cls.__new__(cls), torus._space
-        fields, time = torus._read.several("roots", roots), values.number("time", time)
-        density._hold(torus, *given_roots(fields, time, space.cutoff, space.comm))
-        density._initial = Initial(half_density=fields)
+        density = cls.__new__(cls)
+        density._begin(torus, Initial(half_density=torus._read.several("roots", roots)), time)
         return density
 
     def __repr__(self) -> str:
         # Not the mass or the bound: those are collective, and one rank may print alone.
-        form = "diffused" if self._diffused else f"{len(self._state.rows)} root(s)"
+        if self._followed:
+            form = f"to an accuracy of {self._followed.accuracy:g}"
+        else:
+            form = "diffused" if self._diffused else f"{len(self._state.rows)} root(s)"
         return f"<Density at t = {self.time:g}, {form}, on {self.torus}>"
 
     @property
+    def time(self) -> float:
+        return self._followed.problem.end if self._followed else super().time
+
+    @property
+    def method(self) -> str:
+        """How it is held: "half-density" or "characteristics"."""
+        return "characteristics" if self._followed else "half-density"
+
+    @property
     def mass(self) -> float:
+        if self._followed:
+            return self._followed.mass()
         if self._diffused:
             return self.torus._space.integral(self._state.rows[0])
         return self._squares.mass(self._state)
 
     @property
     def error_bound(self) -> float:
-        """A bound on the L1 norm of rho - rho_N, relative to that of rho at the start."""
+        """A bound on the L1 norm of rho - rho_N, relative to that of rho at the start.
+
+        Characteristics have none, and give NaN.
+        """
+        if self._followed:
+            return math.nan
         if self._diffused:
             return float(self._state.errors[0] * self._state.space.volume**0.5 / self._diffused[0])
         return self._squares.error_bound(self._state)
 
-    def marginal(self, axes: str | Sequence[str], points: Points = None) -> Real:
+    def marginal(
+        self, axes: str | Sequence[str], points: Points = None, *, sampling: str = "points"
+    ) -> Real:
         """With all but `axes` integrated out, in the box's order.
 
         The points are evenly spaced from the origin. The far end is one, unless it is periodic.
+        With `sampling="cells"` each value is the mean over the cell about its point.
         """
-        space, (kept, counts) = self._state.space, self.torus._lattice(axes, points)
-        block = self.torus._discretisation.outputs.marginal(
-            space, self._state.rows, self._signs, kept, counts
+        torus, (kept, counts) = self.torus, self.torus._lattice(axes, points)
+        cells = values.choice("sampling", sampling, SAMPLINGS) == "cells"
+        if self._followed:
+            return self._followed.marginal(tuple(kept), counts, cells)
+        space, outputs = self._state.space, torus._discretisation.outputs
+        at_points = functools.partial(outputs.marginal, space, self._state.rows, self._signs, kept)
+        block = (
+            cell_means(at_points, torus._domain, space, tuple(kept), counts)
+            if cells
+            else at_points(counts)
         )
         if self._diffused and not self._diffused[1]:
             block, _ = clipped(block, self.torus._domain, kept, self.mass, space.comm)
@@ -226,6 +271,9 @@ class Density(_Carried):
 
     def at(self, *coordinates: ArrayLike) -> Real:
         """At any points: one array for each axis, broadcast together."""
+        if self._followed:
+            points, shape = self.torus._points(coordinates)
+            return self._followed.at(points).reshape(shape)
         rows = self._rows_at(coordinates)
         if self._diffused:
             return np.asarray(rows[0] if self._diffused[1] else np.maximum(rows[0], 0.0))
@@ -236,8 +284,11 @@ class Density(_Carried):
 
         A function that is rough or not periodic gets a warning, which gives the error.
         """
+        source = self.torus._read.scalar("function", field)
+        if self._followed:
+            return self._followed.average(source)
         space = self._state.space
-        function = kinds.study(self.torus._read.scalar("function", field), space.comm, self.time)
+        function = kinds.study(source, space.comm, self.time)
         value, aliasing = self.torus._discretisation.outputs.average(
             space, self._state.rows, self._signs, function, self.time
         )
@@ -247,10 +298,12 @@ class Density(_Carried):
 
     def statistics(self, *names: str) -> dict[str, Any]:
         """The "mean", "covariance", "entropy" and "mix_norm", or those that are named."""
-        state, chosen = self._state, read_statistics("statistics", [*np.ravel(names)] or STATISTICS)
-        found = self.torus._discretisation.outputs.statistics(
-            state.space, state.rows, self._signs, chosen
-        )
+        chosen = read_statistics("statistics", [*np.ravel(names)] or STATISTICS)
+        if self._followed:
+            found = self._followed.statistics(chosen)
+        else:
+            state, outputs = self._state, self.torus._discretisation.outputs
+            found = outputs.statistics(state.space, state.rows, self._signs, chosen)
         for name in chosen:
             if warning := doubtful(name, found[name], found.get(f"aliasing_{name}", 0.0)):
                 log.warning(warning)
@@ -261,7 +314,42 @@ class Density(_Carried):
         axes = self.torus.axes[:2] if axes is None else axes
         kept, _ = self.torus._lattice(axes, points)
         quantity = marginal_title(self.torus._domain, kept)
+        if self._followed:
+            error = self._followed.accuracy
+            return self._picture(self.marginal(axes, points), kept, quantity, error, "accuracy")
         return self._picture(self.marginal(axes, points), kept, quantity, self.error_bound)
+
+    def _begin(self, torus: Box, initial: Initial, time: float) -> None:
+        self.torus, self._least, time = torus, torus.modes, values.number("time", time)
+        if torus._has_modes:
+            self._project(initial, time)
+        else:
+            self._followed = Followed.at_rest(torus._domain, initial, time)
+
+    def _project(self, initial: Initial, time: float) -> None:
+        cutoff, comm = self.torus._space.cutoff, self.torus._space.comm
+        if initial.density:
+            self._hold(self.torus, *roots_of(initial.density, self._signed, time, cutoff, comm))
+        else:
+            self._hold(self.torus, *given_roots(initial.fields, time, cutoff, comm))
+        self._initial, self._followed = initial, None
+
+    def _with_modes(self) -> Self:
+        """Return it as the start of a run whose modes grow."""
+        other = copy.copy(self)
+        if self._followed:
+            with quiet():  # These first modes are not the run's.
+                other._project(self._followed.initial, self.time)
+        return other
+
+    def _by_trajectories(self, problem: Problem, accuracy: float) -> Self:
+        """Return it at a problem's end. It must have no state, or still have its fields."""
+        other = copy.copy(self)
+        if self._followed:
+            other._followed = self._followed.carried(problem, accuracy)
+        else:
+            other._followed = Followed(replace(problem, initial=self._initial), accuracy).checked()
+        return other
 
     def _as_start(self, problem: Problem, generator: Generator | None) -> InMemoryStart:
         if not problem.further_terms:
@@ -279,6 +367,10 @@ class Density(_Carried):
         if isinstance(method, DensityMethod):
             other._diffused = method.size, method.signed
         return other
+
+    @property
+    def _l1_bound(self) -> float:
+        return self.error_bound
 
     @property
     def _signs(self) -> Signs:

@@ -27,11 +27,12 @@ from parhalf.methods.evolution import Evolution, transport
 from parhalf.methods.method import Monitor
 from parhalf.methods.plan import Plan, make_plan
 from parhalf.methods.spectral import SpectralMethod
+from parhalf.outputs.report import UNDER_RESOLVED, under_resolved
 from parhalf.parallel.world import alone, world
 from parhalf.problem import values
 from parhalf.problem.problem import Initial, Problem
 from parhalf.problem.schedule import Breaks
-from parhalf.problem.settings import Output, Solver
+from parhalf.problem.settings import ACCURACY, Output, Solver
 from parhalf.problem.terms import read_terms
 from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.spaces import kinds
@@ -40,14 +41,16 @@ from parhalf.spaces.generator import Generator
 from parhalf.spaces.operator import DENSITY, FUNCTION, HALF_DENSITY
 from parhalf.spaces.space import expect
 from parhalf.spaces.velocity import VelocityField, require_steady
+from parhalf.trajectories.engine import Bundle, Effort, Engine
+from parhalf.trajectories.velocity import for_trajectories
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-    from parhalf.trajectories.characteristics import Trajectories
-
 Carried = TypeVar("Carried", HalfDensity, Density, Operator)
 Item = TypeVar("Item", HalfDensity, Density)
+_MANY = 1 << 12  # Points from which a kernel repays its compiling.
+_METHODS = ("auto", "half-density", "characteristics")
 _THETAS = {"half-density": HALF_DENSITY, "density": DENSITY, "function": FUNCTION}
 
 
@@ -111,6 +114,8 @@ class Flow:
         start: float | None = None,
         tolerance: float | None = None,
         tail: float | None = None,
+        accuracy: float | None = None,
+        method: str = "auto",
     ) -> Carried:
         """Return a new item: this one, carried to the time `end`.
 
@@ -120,6 +125,10 @@ class Flow:
             start: The time to carry it from, which is its own by default.
             tolerance: The error bound to stay below. The modes grow to meet it.
             tail: Instead, the share of the root's norm that the modes may leave out.
+            accuracy: Instead, the error that each output may have. On a domain with no modes the
+                default is 1e-3.
+            method: With an accuracy, "half-density" or "characteristics". "auto" takes the latter
+                for a `Density` whose fields are still known, unless it diffuses.
         """
         if not isinstance(item, HalfDensity | Density | Operator):
             raise InputError(
@@ -128,12 +137,23 @@ class Flow:
         self.torus._require_same(item.torus, modes=False)
         first = item.time if start is None else values.number("start", start)
         end = values.number("end", end)
-        growth = {"tolerance": tolerance, "tail": tail}
+        growth = {"tolerance": tolerance, "tail": tail, "accuracy": accuracy}
         growth = {key: values.tolerance(key, v) for key, v in growth.items() if v is not None}
-        solver = Solver(item.torus.modes, time_tolerance=self._time_tolerance)
-        solver = replace(solver, tolerance=growth.get("tolerance"), tail=growth.get("tail"))
-        problem = self._problem(first, end)
+        method, problem = values.choice("method", method, _METHODS), self._problem(first, end)
+        if isinstance(item, Density) and not growth and (item._followed or method == _METHODS[2]):
+            growth["accuracy"] = item._followed.accuracy if item._followed else ACCURACY
         self._require_possible(item, problem, growth)
+        obstacle = _obstacle(item, problem) if "accuracy" in growth else "it has no accuracy"
+        if method == "characteristics" and obstacle:
+            raise InputError(f'method: characteristics cannot carry it, as {obstacle}. Use "auto".')
+        if isinstance(item, Density):
+            if method != "half-density" and not obstacle:
+                return item._by_trajectories(problem, growth["accuracy"] or ACCURACY)
+            item = item._with_modes()
+        # The outputs are not known yet, so with a basis an accuracy has to be a bound.
+        tolerance = growth.get("tolerance") or growth.get("accuracy")
+        solver = Solver(item.torus.modes, time_tolerance=self._time_tolerance)
+        solver = replace(solver, tolerance=tolerance, tail=growth.get("tail"))
         if isinstance(item, Operator):
             forward = functools.partial(self._carry, item.torus, solver, first, end)
             backward = functools.partial(self._carry, item.torus, solver, end, first)
@@ -142,7 +162,7 @@ class Flow:
                 lambda rows: forward(item._adjoint(backward(rows))),
                 end,
             )
-        if first == end:
+        if first == end and item.torus._has_modes:
             return item._with(item._state.restarted(first))
         return self._solved(item, problem, solver)
 
@@ -166,8 +186,10 @@ class Flow:
     ) -> Real:
         """The exact density at `end`, at any points, by characteristics. It uses no modes."""
         points, shape = self.torus._points(coordinates)
-        feet, volumes = self._trajectories(start, end).move_with_volume(points, end, start)
-        return (self._initial_values(initial, feet, start) * volumes).reshape(shape)
+        feet = self._feet(points, start, end)
+        with np.errstate(over="ignore"):
+            factors = np.exp(feet.log_volume - feet.log_mass)
+        return (self._initial_values(initial, feet.points, start) * factors).reshape(shape)
 
     @alone()
     def function_at(
@@ -175,7 +197,8 @@ class Flow:
     ) -> Real:
         """The exact function at `end`, at any points, by characteristics. It uses no modes."""
         points, shape = self.torus._points(coordinates)
-        feet = self._trajectories(start, end).move(points, end, start)
+        self._require_transport("a function")
+        feet = self._feet(points, start, end).points
         return np.array(self._initial_values(initial, feet, start)).reshape(shape)
 
     def _problem(self, start: float, end: float, breaks: Breaks | None = None) -> Problem:
@@ -184,9 +207,9 @@ class Flow:
 
     def _require_possible(self, item: Carried, problem: Problem, growth: Collection[str]) -> None:
         if len(growth) > 1:
-            raise InputError("tolerance and tail: these are alternatives. Keep one.")
+            raise InputError(f"{' and '.join(growth)}: these are alternatives. Keep one.")
         if growth and isinstance(item, Operator):
-            raise InputError("an Operator has fixed modes. Drop the tolerance or the tail.")
+            raise InputError(f"an Operator has fixed modes. Drop the {' and '.join(growth)}.")
         if growth and isinstance(item, HalfDensity) and not item.error_bound >= 0 < item.norm():
             raise InputError("this HalfDensity has no error bound to steer by. Drop the tolerance.")
         if not isinstance(item, Density):
@@ -238,7 +261,16 @@ class Flow:
                 f"{bound:.2g}. The cause is an earlier error, an open end, a full memory, or a "
                 "rough input."
             )
-        return item._from_method(method)
+        carried = item._from_method(method)
+        before, after = item._l1_bound, carried._l1_bound
+        # A loop of calls is told once: when the bound passes the mark, or on the first call.
+        if (
+            not solver.grows
+            and after > UNDER_RESOLVED
+            and (before <= UNDER_RESOLVED or item._initial.fields)
+        ):
+            log.warning(f"{under_resolved(after)} Give advect an accuracy, such as {ACCURACY:g}.")
+        return carried
 
     def _carry(self, box: Box, solver: Solver, start: float, end: float, rows: Complex) -> Complex:
         """Return half-densities at another time, without their errors."""
@@ -257,18 +289,32 @@ class Flow:
         )
         return evolution.advance(end).rows
 
-    def _trajectories(self, start: float, end: float) -> Trajectories:
-        from parhalf.trajectories.characteristics import Trajectories
-
-        self._require_transport("following characteristics")
-        start, end = values.number("start", start), values.number("end", end)
-        velocity = kinds.velocity(self._problem(start, end), None)
-        dim = len(velocity.fields)
-        velocity.study((8 if dim < 5 else 3,) * dim)
-        return Trajectories(velocity, min(self._time_tolerance or 1.0, 1e-12))
+    def _feet(self, points: Real, start: float, end: float) -> Bundle:
+        problem = self._problem(values.number("start", start), values.number("end", end))
+        if problem.term(Diffusion):
+            self._require_transport("following characteristics")
+        engine = Engine(problem, for_trajectories(problem))
+        effort = Effort(min(self._time_tolerance or 1.0, 1e-12) / 10, points.shape[1] >= _MANY)
+        feet = engine.move(points, problem.end, problem.start, effort)
+        if feet.lost.any():
+            raise InputError(
+                "velocity: a trajectory from those points meets a pole, or a place with no value, "
+                "or leaves every bound. Give other points, or a shorter time."
+            )
+        return feet
 
     def _initial_values(self, initial: FieldLike, points: Real, time: float) -> Real:
         return kinds.study(self.torus._read.scalar("initial", initial), None, time).at(points, time)
+
+
+def _obstacle(item: object, problem: Problem) -> str:
+    """Return why trajectories cannot carry an item, if that is so."""
+    if not isinstance(item, Density):
+        return f"it is a {type(item).__name__}"
+    if problem.term(Diffusion):
+        return "it diffuses"
+    known = item._followed or (item._initial.fields and problem.start == item.time)
+    return "" if known else "modes have carried it so far"
 
 
 def _described(field: object) -> str:

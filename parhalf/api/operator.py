@@ -39,6 +39,7 @@ class Operator:
     """
 
     def __init__(self, torus: Box, field: FieldLike, *, time: float = 0.0) -> None:
+        torus._require_modes("an Operator")
         self.torus, self.time = torus, values.number("time", time)
         function = kinds.study(torus._read.scalar("function", field), torus._space.comm, self.time)
         self._apply: _Action = torus._discretisation.multiplier(torus._space, function, self.time)

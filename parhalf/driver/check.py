@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
-import itertools
-import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,15 +10,16 @@ from parhalf.errors import InputError
 from parhalf.io.case.case import Case
 from parhalf.io.results.layout import result_bytes
 from parhalf.messages import log
-from parhalf.methods.plan import Plan, make_plan
+from parhalf.methods import forecast
+from parhalf.methods.auto import settled_plan
+from parhalf.methods.plan import Plan
 from parhalf.parallel.limits import RANK_BYTES
 from parhalf.parallel.mesh import describe_mesh
+from parhalf.parallel.team import Team
+from parhalf.problem.settings import PARTICLES
 from parhalf.problem.sphere import SphereDomain
-from parhalf.sampling.envelope import scattered
 from parhalf.spaces import kinds
 from parhalf.spaces.fourier.cost import SET_DIMENSIONS
-from parhalf.spaces.fourier.velocity import FourierVelocity
-from parhalf.trajectories.characteristics import chart_for
 
 # By dimension, a cutoff that shows a velocity's structure, and is cheap on one process.
 _STUDIED = {1: 512, 2: 512, 3: 32, 4: 12, 5: 6, 6: 4}
@@ -31,12 +30,15 @@ def check(case: Case, ranks: int | None) -> str:
 
     Memory must fit this machine, unless a number of `ranks` says that the run is for another.
     """
-    problem, solver = case.problem, case.solver
-    plan = make_plan(problem, solver, case.output, None, elsewhere=ranks)
+    plan = settled_plan(case.problem, case.solver, case.output, None, elsewhere=ranks)
+    problem, solver = plan.problem, plan.solver
+    case = replace(case, solver=solver, output=plan.output)
     studied = np.minimum(solver.cutoff, _STUDIED[problem.domain.dim]).tolist()
     plan.velocity.require_bounded(problem.start, problem.end)
-    plan.velocity.study(studied)
-    rows = len(plan.initial_roots(studied)[0]) if problem.initial.fields else 1
+    rows = 1
+    if solver.method != "characteristics":
+        plan.velocity.study(studied)
+        rows = len(plan.initial_roots(studied)[0]) if problem.initial.fields else 1
     if solver.method == "galerkin" or problem.further_terms:
         rows = 1 + len(problem.functions)
     others = [field for term in problem.further_terms for field in term.fields]
@@ -53,7 +55,8 @@ def check(case: Case, ranks: int | None) -> str:
 
     frames = len(case.output.times)
     lines = {"case": f"{case.title}: valid", "method": case.scheme}
-    lines |= _work(plan, rows) | _memory(plan, rows)
+    lines["method"] += f", since {plan.reason}" if plan.reason else ""
+    lines |= _work(plan, rows) | {"time": forecast.in_words(plan, Team())} | _memory(plan, rows)
     lines["output"] = f"{frames} frame(s), {result_bytes(case, frames) / 1e6:.3g} MB"
     report = [f"{name + ':':14}{text}" for name, text in lines.items()]
     return "\n".join(report + _files(case))
@@ -61,22 +64,21 @@ def check(case: Case, ranks: int | None) -> str:
 
 def _work(plan: Plan, rows: int) -> dict[str, str]:
     problem, solver, velocity = plan.problem, plan.solver, plan.velocity
+    if solver.method == "characteristics":
+        return {}
     if solver.method == "particles":
-        return {"work": f"{solver.particles} trajectories"}
+        return {"work": f"{solver.particles or PARTICLES} trajectories"}
     cutoff = solver.cutoff
-    mesh, way = plan.memory.footprint.mesh(cutoff), velocity.apply_cost(cutoff)
-    if plan.unitary and isinstance(velocity, FourierVelocity) and velocity.collocates(cutoff):
-        way = velocity.nodal_apply_cost(cutoff)
-    products = rows * _products(plan) * (1.4 if solver.estimate else 1)
-    seconds = 1e-9 * products * way.nanoseconds / math.prod(mesh)
+    mesh = plan.memory.footprint.mesh(cutoff)
+    way = velocity.unitary_cost(cutoff) if plan.unitary else velocity.apply_cost(cutoff)
+    products = rows * forecast.products(plan, cutoff)
     unsure = solver.grows or problem.functions or problem.further_terms or not velocity.steady
     modes = problem.domain.in_words(solver.modes).removesuffix(" modes")
     return {
         "modes": f"{modes}, to start with" if solver.grows else modes,
         "path": f"{way.description}, {'steady' if velocity.steady else 'unsteady'}",
         "process mesh": describe_mesh(mesh, plan.memory.ranks),
-        "work": f"{'at least' if unsure else 'about'} {products:.0f} products, "
-        f"very roughly {seconds:.2g} s",
+        "work": f"{'at least' if unsure else 'about'} {products:.0f} products",
     }
 
 
@@ -117,23 +119,3 @@ def _files(case: Case) -> list[str]:
     for source in sources:
         lines.append("\n    ".join([f"{source.key}:", *source.grid.describe()]))
     return lines
-
-
-def _products(plan: Plan) -> float:
-    """Return the terms of the Chebyshev series, for the velocity at times across the run."""
-    problem, velocity = plan.problem, plan.velocity
-    chart, (low, high), span = chart_for(velocity), sorted((problem.start, problem.end)), 0.0
-    points = chart.lift(scattered(256, problem.domain.lengths))
-    breaks = [time for time in velocity.breaks.times if low < time < high]
-    inner = (
-        []
-        if velocity.steady
-        else [*low + scattered(31, [high - low])[0], *breaks[:: len(breaks) // 64 + 1]]
-    )
-    for first, last in itertools.pairwise(sorted({low, high, *inner})):
-        with contextlib.suppress(InputError):  # A later fault is the run's to meet.
-            span += chart.frequency(plan.solver.cutoff, points, float(first + last) / 2) * (
-                last - first
-            )
-    steps = max(len(plan.output.times) - 1, math.ceil(span / 800), 1)
-    return float(span + steps * 11 * (span / steps) ** (1 / 3))

@@ -25,6 +25,7 @@ from parhalf.io.results.reader import RESULT, ResultFile, UnreadableError
 from parhalf.io.results.staging import SCRATCH, writing
 from parhalf.messages import log
 from parhalf.outputs.report import case_of
+from parhalf.problem.settings import Choice
 
 _PATIENCE = 3.0  # Seconds for the ranks of a killed launcher to notice, and let go.
 # What a killed run leaves: unfinished files, and those that Open MPI keeps beside an open one.
@@ -40,6 +41,7 @@ class FolderAction:
     run_id: str
     times: tuple[float, ...]
     checksums: dict[str, str]
+    choice: Choice | None = None
 
 
 def folder_action(folder: Path, case: Case, checksums: Checksums, overwrite: bool) -> FolderAction:
@@ -79,11 +81,13 @@ def _continuation(result: ResultFile, case: Case, checksums: Checksums) -> Folde
             + _REMEDY
         )
     run_id, sums = result.attributes["run_id"], checksums.until(case.problem.end)
+    # The datasets tell the method that the run began with. A checkpoint knows if it has changed.
+    choice = Choice("half-density" if "error_bound" in result else "characteristics", result._cells)
     if new.problem.end != old.problem.end:
-        return FolderAction("extend", run_id, tuple(compare.extended_times(old, new, times)), sums)
-    return FolderAction(
-        "leave" if result.status == "complete" else "resume", run_id, tuple(times), sums
-    )
+        times = compare.extended_times(old, new, times)
+        return FolderAction("extend", run_id, tuple(times), sums, choice)
+    kind: Literal["leave", "resume"] = "leave" if result.status == "complete" else "resume"
+    return FolderAction(kind, run_id, tuple(times), sums, choice)
 
 
 def prepare(folder: Path, case: Case, action: FolderAction, open_ends: str) -> None:

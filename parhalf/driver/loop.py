@@ -7,6 +7,7 @@ import math
 import resource
 import signal
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -23,15 +24,21 @@ from parhalf.io.case.case import Case
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.io.results.layout import update_result
 from parhalf.io.results.reader import RESULT, ResultFile
-from parhalf.messages import log
+from parhalf.messages import log, quiet
+from parhalf.methods import forecast
+from parhalf.methods.auto import settled_plan
 from parhalf.methods.choice import start_method
-from parhalf.methods.companion import WithCompanion
 from parhalf.methods.method import Method, Monitor
-from parhalf.methods.plan import Plan, make_plan
-from parhalf.methods.spectral import SpectralMethod
+from parhalf.methods.plan import Plan
+from parhalf.methods.steering import Steered, spectral_part
+from parhalf.parallel.limits import RANK_BYTES
 from parhalf.parallel.petsc import unused_options
+from parhalf.parallel.team import Team
 from parhalf.parallel.world import on_root
 from parhalf.problem.schedule import coincide
+from parhalf.spaces.space import Grid
+
+_FORECAST_AFTER = 3.0  # Seconds.
 
 
 class Loop:
@@ -40,13 +47,7 @@ class Loop:
     def __init__(
         self, case: Case, folder: Path, action: FolderAction, alarm: Alarm, comm: MPI.Intracomm
     ) -> None:
-        self.case, self.folder, self.action, self.alarm, self.comm = (
-            case,
-            folder,
-            action,
-            alarm,
-            comm,
-        )
+        self.folder, self.action, self.alarm, self.comm = folder, action, alarm, comm
         checkpoint = None
         if action.kind != "start":
             checkpoint = newest_intact(
@@ -56,18 +57,23 @@ class Loop:
         self._frames: int = checkpoint.record["frames"] if checkpoint else 0
         self._unsaved = self._has_moved = False
         self._flags = np.zeros(2)
-        plan = make_plan(case.problem, case.solver, case.output, comm)
+        plan = settled_plan(case.problem, case.solver, case.output, comm, earlier=action.choice)
+        self.case, self._plan = replace(case, solver=plan.solver, output=plan.output), plan
+        self._forecast_due = plan.forecast is None
         self.method = self._start(plan, checkpoint)
         self._open_ends = ""
         if action.kind != "resume":  # Otherwise the result has it already.
-            spectral = _spectral_part(self.method)
+            spectral = spectral_part(self.method)
             self._open_ends = plan.outflow_warning(spectral.state if spectral else None)
         self._stepping = self._saving = self._saved_at = self._observed_at = 0.0
 
     def run(self, heartbeat: Heartbeat) -> None:
         """Go to the end, or raise `Stopped` or `RunError`. The folder must be locked."""
         case, comm, method = self.case, self.comm, self.method
-        log.info(f"{case.title}: {case.scheme}, {method.describe()}")
+        reason = f", since {self._plan.reason}" if self._plan.reason else ""
+        log.info(f"{case.title}: {case.scheme}, {method.describe()}{reason}")
+        if not self._forecast_due:
+            self._forecast()
         if self.action.kind != "start":
             log.info(f"Resuming from t = {method.time:.13g}, toward t = {case.problem.end:.13g}.")
         if self._open_ends:
@@ -115,7 +121,7 @@ class Loop:
 
     def _start(self, plan: Plan, checkpoint: Checkpoint | None) -> Method:
         problem, origin = plan.problem, None
-        if problem.initial.run and not checkpoint:
+        if problem.initial.run and (plan.solver.accuracy or not checkpoint):  # It may start again.
             origin = newest_intact(
                 problem.initial.run, lambda r: coincide(r["time"], problem.start), self.comm
             )
@@ -127,7 +133,7 @@ class Loop:
         # Work since the last step's end is lost to a stop, so a step must be short against both.
         seconds = min(plan.output.checkpoint_every, self.alarm.wall_time) / 4
         method = start_method(plan, Monitor(self._poll, self._observe, seconds), checkpoint, origin)
-        if spectral := _spectral_part(method):
+        if spectral := spectral_part(method):
             with spectral.evolution.stepper():  # PETSc's options are input too.
                 pass
         return method
@@ -172,10 +178,32 @@ class Loop:
         self.alarm.unsaved_seconds = now - self._saved_at
         # Save now if the next step, as long as the last, would end past the interval.
         due = 2 * now - self._observed_at - self._saved_at >= self.case.output.checkpoint_every
-        if self.comm.bcast(due):
+        # A forecast takes some work, which a run of a few seconds is spared.
+        due, lasting = self.comm.bcast((due, now > _FORECAST_AFTER))
+        if lasting and self._forecast_due:
+            self._forecast()
+        if due:
             self._checkpoint()
             self._saving += self.alarm.elapsed() - now
         self._observed_at = self.alarm.elapsed()
+
+    def _forecast(self) -> None:
+        self._forecast_due, plan = False, self._plan
+        run = spectral_part(self.method)
+        space = run.state.space if run else None
+        needed = plan.memory.needed(
+            space.cutoff if space else plan.solver.cutoff,
+            1,
+            space.stored if space and not isinstance(space, Grid) else None,
+        )
+        memory = f"{(needed / self.comm.size + RANK_BYTES) / 1e9:.2f} GB a rank"
+        with quiet():
+            words = forecast.in_words(plan, Team(self.comm))
+        log.info(f"Forecast: {memory}{' so far' * plan.solver.grows}, and {words}.")
+
+    @property
+    def _method_name(self) -> str:
+        return (self.method.plan if isinstance(self.method, Steered) else self._plan).solver.method
 
     def _checkpoint(self) -> None:
         if self._saved and not self._unsaved:
@@ -183,7 +211,7 @@ class Loop:
         self._result.flush()  # A checkpoint vouches for the frames before it.
         record, blocks = self.method.save()
         record |= {"time": self.method.time, "frames": self._frames, "run_id": self.action.run_id}
-        record["method"], domain = self.case.solver.method, self.case.domain
+        record["method"], domain = self._method_name, self.case.domain
         record |= {"origins": domain.origins, "boundaries": domain.boundaries}
         self._saved = write_checkpoint(self.folder, record, blocks, self._saved, self.comm)
         self._saved_at, self._unsaved = self.alarm.elapsed(), False
@@ -202,6 +230,7 @@ class Loop:
             update_result(
                 self.folder,
                 status=status,
+                method=self._method_name,
                 hdf5_driver=self._result.driver,
                 final_error_bound=math.nan if bound is None else bound,
                 seconds=before["seconds"] + self.alarm.elapsed(),
@@ -210,8 +239,3 @@ class Loop:
             )
 
         on_root(self.comm, record)
-
-
-def _spectral_part(method: Method) -> SpectralMethod | None:
-    inner = method.run if isinstance(method, WithCompanion) else method
-    return inner if isinstance(inner, SpectralMethod) else None

@@ -15,7 +15,7 @@ from parhalf.formulas.functions import OPERATIONS
 
 # A number, a variable, or an operation with the number of its arguments.
 Instruction = float | str | tuple[str, int]
-Program = tuple[Instruction, ...]
+Postfix = tuple[Instruction, ...]
 T = TypeVar("T")
 
 
@@ -31,11 +31,11 @@ class Formula:
     The `definitions` are programs that run first, in order, each to set a variable.
     """
 
-    program: Program
-    definitions: tuple[tuple[str, Program], ...] = ()
+    program: Postfix
+    definitions: tuple[tuple[str, Postfix], ...] = ()
 
     @staticmethod
-    def of(program: Program, definitions: Sequence[tuple[str, Program]]) -> Formula:
+    def of(program: Postfix, definitions: Sequence[tuple[str, Postfix]]) -> Formula:
         """With those of the definitions that it needs."""
         used, needed = set(program), []
         for name, defining in reversed(definitions):
@@ -99,7 +99,7 @@ class Formula:
         return {v: name for name, program in programs for v in program if isinstance(v, str)}
 
 
-def _terms(program: Program) -> list[Program]:
+def _terms(program: Postfix) -> list[Postfix]:
     stack: list[tuple[int, list[slice]]] = []  # Where each operand starts, and its terms.
     for index, instruction in enumerate(program):
         name, count = instruction if isinstance(instruction, tuple) else ("", 0)

@@ -13,7 +13,7 @@ from typing import NoReturn
 import numpy as np
 
 from parhalf.errors import InputError, suggest
-from parhalf.formulas.formula import Formula, Instruction, Program, coordinate
+from parhalf.formulas.formula import Formula, Instruction, Postfix, coordinate
 from parhalf.formulas.functions import COMPARISONS, CONSTANTS, FUNCTIONS
 
 MAX_LENGTH = 20_000
@@ -41,12 +41,12 @@ class Scope:
         self, parameters: Mapping[str, float], origins: Mapping[str, float] | None = None
     ) -> None:
         self.constants = {**CONSTANTS, **parameters}
-        self.variables: dict[str, Program] = {}
+        self.variables: dict[str, Postfix] = {}
         for axis, (name, origin) in enumerate((origins or {}).items()):
             self.variables[name] = (coordinate(axis), *(origin, ("+", 2)) * bool(origin))
         self.variables |= {"t": ("t",)} if origins else {}
         self.axes, self.coming = list(origins or ()), set[str]()
-        self._definitions: dict[str, Program] = {}
+        self._definitions: dict[str, Postfix] = {}
 
     def define(self, key: str, name: str, text: str) -> None:
         """Later formulas refer to it, and do not repeat it."""
@@ -59,7 +59,7 @@ class Scope:
         """Of the text that stands under `key`."""
         return Formula.of(self._program(key, text), [*self._definitions.items()])
 
-    def _program(self, key: str, text: str) -> Program:
+    def _program(self, key: str, text: str) -> Postfix:
         if len(text) > MAX_LENGTH:
             raise InputError(
                 f"{key}: the formula has {len(text)} characters, past the limit of {MAX_LENGTH}. "

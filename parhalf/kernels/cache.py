@@ -13,7 +13,7 @@ import hashlib
 import importlib
 import os
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -52,7 +52,7 @@ def c_arguments(*values: Any) -> list[Any]:
 
 
 @functools.cache
-def compiled(name: str, *variant: int) -> Any:
+def compiled(name: str, *variant: Hashable) -> Any:
     """Return a kernel, named as in "spaces.nodal.kernel.skew_lines". Pass it `c_arguments`."""
     module, _, function = name.rpartition(".")
     processor = _processor()
@@ -84,7 +84,7 @@ def _processor() -> dict[str, str]:
     return {"cpu": llvm.get_host_cpu_name(), "features": llvm.get_host_cpu_features().flatten()}
 
 
-def _compile(kernel: Callable[..., None], variant: tuple[int, ...], machine: Any) -> bytes:
+def _compile(kernel: Callable[..., None], variant: tuple[Hashable, ...], machine: Any) -> bytes:
     from parhalf.kernels.trace import trace
 
     module = llvm.parse_assembly(trace(kernel, *variant))

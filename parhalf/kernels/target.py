@@ -8,9 +8,15 @@ from pathlib import Path
 
 import llvmlite.binding as llvm
 
+VECTORS = 4  # That a recurrence takes at a time: each waits for itself, and so many keep it busy.
 ENTRY = "parhalf_kernel"
 # Lanes in a vector. Twice the register width would run out of registers.
 WIDTH = 8 if llvm.get_host_cpu_features().get("avx512f") else 4
+
+
+def lane_count(single: bool) -> int:
+    """Return the points in a batch: two registers, so that one hides the other's latency."""
+    return 4 * WIDTH if single else 2 * WIDTH
 
 
 def source_digest() -> str:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import typing
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from types import SimpleNamespace
 from typing import Annotated, Any
 
@@ -84,6 +84,13 @@ class Symbol:
     def bits(self) -> Symbol:
         return self.new(self.builder.bitcast(self.value, _INTEGER))
 
+    def as_integer(self) -> Symbol:
+        return self.new(self.builder.fptosi(self.value, _INTEGER))
+
+    def as_doubles(self) -> Symbol:
+        """The pointer whose address this integer is."""
+        return Symbol(self.builder, self.builder.inttoptr(self.value, _POINTER), _DOUBLE)
+
     def load(self) -> Symbol:
         """The vector that it points to."""
         return self.new(self.builder.load(self.value, align=8, typ=_VECTOR))
@@ -149,19 +156,19 @@ class Code:
     """The control flow and the variables of a kernel. Python runs each body once."""
 
     def __init__(self, function: Any, kinds: Sequence[Any]) -> None:
-        self._builder = ir.IRBuilder(function.append_basic_block())
+        self.builder = ir.IRBuilder(function.append_basic_block())
         self.arguments = [
-            Symbol(self._builder, argument, *kind.__metadata__[1:])
+            Symbol(self.builder, argument, *kind.__metadata__[1:])
             for argument, kind in zip(function.args, kinds, strict=True)
         ]
 
     def array(self, kind: Any, size: int = 1) -> Symbol:
         """On the stack. It ends up in registers if all of its indices are constants."""
         item = kind.__metadata__[0]
-        with self._builder.goto_entry_block():
-            address = self._builder.alloca(item, size)
+        with self.builder.goto_entry_block():
+            address = self.builder.alloca(item, size)
         address.type = _POINTER  # llvmlite would give it a typed one.
-        return Symbol(self._builder, address, item)
+        return Symbol(self.builder, address, item)
 
     def variable(self, kind: Any, initial: Number) -> Symbol:
         """An array of one item. Only an item can change from one turn of a loop to the next."""
@@ -171,7 +178,7 @@ class Code:
 
     def lanes(self) -> Symbol:
         """The vector 0, 1, 2, ..."""
-        return Symbol(self._builder, _VECTOR([float(lane) for lane in range(WIDTH)]))
+        return Symbol(self.builder, _VECTOR([float(lane) for lane in range(WIDTH)]))
 
     def range(self, start: Index, stop: Index, step: Index = 1) -> Iterator[Symbol]:
         """The step is positive."""
@@ -183,7 +190,7 @@ class Code:
     @contextlib.contextmanager
     def as_long_as(self, *conditions: Callable[[], Symbol]) -> Iterator[None]:
         """A loop. A condition is evaluated only if those before it hold."""
-        builder = self._builder
+        builder = self.builder
         head, after = builder.append_basic_block(), builder.append_basic_block()
         builder.branch(head)
         builder.position_at_end(head)
@@ -196,22 +203,22 @@ class Code:
 
     @contextlib.contextmanager
     def when(self, condition: Symbol) -> Iterator[None]:
-        with self._builder.if_then(condition.value):
+        with self.builder.if_then(condition.value):
             yield
 
     def cases(self, condition: Symbol) -> Iterator[bool]:
         """A branch for each value of the condition, in which Python knows that value."""
-        with self._builder.if_else(condition.value) as branches:
+        with self.builder.if_else(condition.value) as branches:
             for holds, branch in zip((True, False), branches, strict=True):
                 with branch:
                     yield holds
 
     def finish(self) -> str:
-        self._builder.ret_void()
-        return str(self._builder.module)
+        self.builder.ret_void()
+        return str(self.builder.module)
 
 
-def trace(kernel: Callable[..., None], *variant: int) -> str:
+def trace(kernel: Callable[..., None], *variant: Hashable) -> str:
     """Of kernel(code, *variant, *arguments). The arguments' annotations give their kinds."""
     hints = typing.get_type_hints(kernel, include_extras=True).values()
     kinds = [hint for hint in hints if typing.get_origin(hint) is Annotated]

@@ -91,7 +91,7 @@ class DensityMethod(SpectralMethod):
     def _sensitivity(self) -> float:
         return math.sqrt(self.problem.domain.volume) / float(self.size)
 
-    def _size(self) -> float:
+    def l1_norm(self) -> float:
         return float(self.size)
 
     def _integrator_for(self, generator: Generator) -> Integrator:

@@ -22,7 +22,7 @@ class GalerkinMethod(SpectralMethod):
         self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None, origin: Origin | None
     ) -> None:
         super().__init__(plan, monitor, checkpoint, origin)
-        self._functions = [] if self._pullback else [*self.problem.functions.values()]
+        self._functions = [] if self.pullback else [*self.problem.functions.values()]
         thetas = [DENSITY] + [FUNCTION] * len(self._functions)
         self._grid = self.resolution.least(len(thetas))
         self.evolution = Evolution(
@@ -38,8 +38,8 @@ class GalerkinMethod(SpectralMethod):
 
     def frame(self) -> dict[str, Block]:
         state = self.state
-        if self._pullback:
-            functions, _ = self._pullback.at(self.time)
+        if self.pullback:
+            functions, _ = self.pullback.at(self.time)
         else:
             functions = self._on_points(state.space, state.rows[1:])
         return self._frame(None, functions, {"mass": self._grid.integral(state.rows[0])})

@@ -19,7 +19,7 @@ from parhalf.methods.squares import SumOfSquares
 from parhalf.parallel.block import Block
 from parhalf.problem.settings import dataset_name
 from parhalf.spaces.operator import HALF_DENSITY, Poll
-from parhalf.spaces.space import Record
+from parhalf.spaces.space import Record, Signs
 
 
 class HalfDensityMethod(SpectralMethod):
@@ -61,14 +61,18 @@ class HalfDensityMethod(SpectralMethod):
             return super().describe()
         return f"{self.problem.domain.in_words(self.state.space.modes)}, by the nodal form"
 
+    @property
+    def signs(self) -> Signs:
+        return self.squares.signs
+
     def error_bound(self) -> float:
         return self.squares.error_bound(self.state)
 
     def frame(self) -> dict[str, Block]:
         functions, bounds = list[Block](), np.zeros(0)
         numbers = {"mass": self.squares.mass(self.state), "error_bound": self.error_bound()}
-        if self._pullback:
-            functions, bounds = self._pullback.at(self.time)
+        if self.pullback:
+            functions, bounds = self.pullback.at(self.time)
         elif self.problem.functions:
             images, bounds = self._functions.at(self.evolution)
             functions = self._on_points(images.space, images.rows)
@@ -100,7 +104,9 @@ class HalfDensityMethod(SpectralMethod):
         if goal is None:
             return solver.time_error()
         share = TIME_SHARE * goal.tolerance / float(goal.sensitivities @ self.squares.norms)
-        if solver.tolerance and not (solver.estimate or self.plan.velocity.steady):
+        if solver.tolerance and not (solver.estimates or self.plan.velocity.steady):
             return solver.time_error(share)
+        if solver.accuracy:
+            return solver.time_error(min(share, TIME_SHARE * solver.accuracy))
         # Tails and estimates are about marginals, which are far more accurate than the goal.
         return min(solver.time_error(), share)

@@ -17,12 +17,14 @@ from parhalf.messages import log, quiet
 from parhalf.methods.roots import initial_roots, warn_if_unseen
 from parhalf.parallel.world import on_root
 from parhalf.problem.problem import Problem
-from parhalf.problem.settings import Output, Solver, scheme
+from parhalf.problem.settings import Output, Solver, by_accuracy, scheme
 from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.spaces import kinds
 from parhalf.spaces.initial import InitialField
 from parhalf.spaces.velocity import VelocityField
 from parhalf.trajectories.outflow import OutflowCheck
+from parhalf.trajectories.solution import TrajectorySolution
+from parhalf.trajectories.velocity import for_trajectories
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -30,7 +32,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Plan:
-    """A problem that is fit to be solved, with its studied velocity and its memory model."""
+    """A problem that is fit to be solved, with its studied velocity and its memory model.
+
+    Where the method was chosen, `reason` says why, `forecast` is the time that it should take on
+    one core, and `fallback` is the plan to turn to if it proves hopeless.
+    """
 
     problem: Problem
     solver: Solver
@@ -38,6 +44,10 @@ class Plan:
     velocity: VelocityField
     memory: MemoryModel
     comm: Intracomm | None
+    reason: str = ""
+    forecast: float | None = None
+    fallback: Plan | None = None
+    solution: TrajectorySolution | None = None  # From a trial, whose work then serves again.
 
     @property
     def unitary(self) -> bool:
@@ -68,7 +78,7 @@ class Plan:
         watched during the run instead.
         """
         problem = self.problem
-        if not problem.domain.having("open") or problem.term(Diffusion):
+        if not problem.domain.having("open") or problem.term(Diffusion) or not self.solver.spectral:
             return ""
         check = None
         if not problem.initial.fields:
@@ -79,7 +89,7 @@ class Plan:
         def warning() -> str:
             goal = self.solver.tolerance or self.solver.tail
             points = check or OutflowCheck.of_problem(problem, goal)
-            return points.warning(self.velocity, problem.start, problem.end)
+            return points.warning(problem, self.velocity)
 
         return on_root(self.comm, warning) if self.comm else warning()
 
@@ -103,10 +113,13 @@ def make_plan(
     if elsewhere is None:
         memory.require(solver.cutoff)  # Before the velocity's samples take any.
     known = velocity is not None
-    velocity = velocity or kinds.velocity(problem, None if solver.method == "particles" else comm)
+    if velocity is None:
+        velocity = kinds.velocity(problem, comm) if solver.spectral else for_trajectories(problem)
     memory.velocity = velocity
     if solver.method == "half-density":
         require_smooth(solver, velocity)
         if not known and (warning := velocity.roughness_warning()):
-            log.warning(warning)
+            log.warning(
+                f"{warning} Without diffusion, trajectories converge: {by_accuracy(solver)}."
+            )
     return Plan(problem, solver, output, velocity, memory, comm)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,12 +12,13 @@ import numpy as np
 
 from parhalf.adapt.goal import Goal, Refinement
 from parhalf.adapt.resolution import Resolution
-from parhalf.arrays import Coefficients
+from parhalf.arrays import Coefficients, Real
 from parhalf.errors import InputError
 from parhalf.integrate.controller import TimeTolerance
 from parhalf.integrate.state import State
 from parhalf.integrate.stored import restored, save_states
 from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.methods.cells import cell_means
 from parhalf.methods.evolution import Evolution
 from parhalf.methods.method import Monitor
 from parhalf.methods.plan import Plan
@@ -59,9 +61,9 @@ class SpectralMethod(abc.ABC):
         self.discretisation = kinds.discretisation(plan.problem.domain, plan.comm)
         self.resolution = _resolution(plan, self.discretisation)
         self._spare = origin.generator if isinstance(origin, InMemoryStart) else None
-        self._pullback = None
-        if plan.problem.functions and plan.problem.domain.having("open"):
-            self._pullback = Pullback(plan, monitor.poll)
+        self.pullback = None
+        if plan.problem.functions and (plan.problem.domain.having("open") or plan.solver.accuracy):
+            self.pullback = Pullback(plan, monitor.poll)
         self._averages = {
             dataset_name("average", name): kinds.study(field, plan.comm, plan.problem.start)
             for name, field in plan.output.averages.items()
@@ -92,9 +94,26 @@ class SpectralMethod(abc.ABC):
     @abc.abstractmethod
     def save(self) -> tuple[Record, dict[str, Block]]: ...
 
+    @property
+    def signs(self) -> Signs:
+        """Those of the squares that make up the density."""
+        return None
+
+    def density_at(self, points: Real) -> Real:
+        """Return the density at offsets (axis, point). It is zero past an open end."""
+        space, domain, known = self.state.space, self.problem.domain, ~np.isnan(points[0])
+        for j in domain.having("open"):
+            known &= (points[j] >= 0) & (points[j] <= domain.lengths[j])
+        inside, values = np.array(domain.inside(points[:, known])), np.zeros(len(known))
+        if self.signs is None:
+            values[known] = space.at(self.state.rows[0], inside)
+        for sign, row in zip(self.signs or (), self.state.rows, strict=False):
+            values[known] += sign * space.at(row, inside) ** 2
+        return values
+
     def scale(self, average: str) -> float:
         """Return max |f| times the density's L1 norm or more, for the dataset of an average."""
-        return float(self._averages[average].largest * self._size())
+        return float(self._averages[average].largest * self.l1_norm())
 
     def generator_on(self, space: Space) -> Generator:
         spare, velocity = self._spare, self.plan.velocity
@@ -104,7 +123,7 @@ class SpectralMethod(abc.ABC):
             spare.allow_aliasing()
         return spare
 
-    def _size(self) -> float:
+    def l1_norm(self) -> float:
         return sum(self.state.space.inner(row, row) for row in self.state.rows)
 
     def _time_tolerance(self, tolerance: float) -> TimeTolerance:
@@ -135,7 +154,11 @@ class SpectralMethod(abc.ABC):
         space, rows, wanted = self.state.space, self.state.rows, self.plan.output
         outputs, frame = self.discretisation.outputs, {}
         for name, kept in wanted.marginals.items():
-            frame[name] = outputs.marginal(space, rows, signs, kept, wanted.points)
+            at_points = functools.partial(outputs.marginal, space, rows, signs, kept)
+            if name in wanted.cells:
+                frame[name] = cell_means(at_points, self.problem.domain, space, kept, wanted.points)
+            else:
+                frame[name] = at_points(wanted.points)
         for name, block in zip(self.problem.functions, functions, strict=True):
             frame[dataset_name("function", name)] = block
         for name, function in self._averages.items():
@@ -165,7 +188,12 @@ class SpectralMethod(abc.ABC):
         return state.on(self.resolution.successor(state.space, len(state.rows)))
 
     def _stored_by_another(self, origin: Checkpoint) -> State:
-        if (method := origin.record["method"]) != self.solver.method:
+        if (method := origin.record["method"]) not in ("half-density", "galerkin"):
+            raise InputError(
+                f'initial.run: that run has method "{method}", which leaves no modes to start '
+                'from. Make it with method = "half-density".'
+            )
+        if method != self.solver.method:
             raise InputError(f'initial.run: that run has method "{method}". Use the same here.')
         if ("diffusing" in origin.record) != bool(self.problem.further_terms):
             raise InputError(

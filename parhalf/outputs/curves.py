@@ -11,10 +11,11 @@ from matplotlib.ticker import LogFormatter
 
 from parhalf.errors import InputError
 from parhalf.io.results.reader import ResultFile
-from parhalf.outputs.panels import Picture
-from parhalf.outputs.report import entries, statistics_of
+from parhalf.outputs.panels import ALERT, Picture
+from parhalf.outputs.report import entries, error_of, statistics_of
+from parhalf.problem.settings import STATISTICS
 
-_DECAYING = ("mix_norm", "error_bound", "estimate_", "aliasing_", "bound_")
+_DECAYING = ("mix_norm", "error_bound", "measured_error", "estimate_", "aliasing_", "bound_")
 
 
 def series_named(result: ResultFile, name: str) -> list[str]:
@@ -36,12 +37,21 @@ def curves(results: Sequence[ResultFile], names: Sequence[str]) -> Picture:
         panel, least = picture.add_subplot(rows, columns, index + 1), np.inf
         for run, (result, style) in enumerate(zip(results, itertools.cycle(("-", "--", ":")))):
             times, lines = result.times[: result.finished], entries(result, name)
-            for colour, (label, values) in enumerate(lines.items(), run * (len(lines) == 1)):
+            first, partner = run * (len(lines) == 1), f"estimate_{name}"
+            errors = [*entries(result, partner).values()] if partner in result else []
+            for colour, (label, values) in enumerate(lines.items(), first):
                 label = f"{result.path.parent.name}: " * (len(results) > 1) + label
                 marker = "." if len(times) < 30 else ""
                 panel.plot(times, values, f"C{colour % 10}{marker}{style}", label=label)
+                if errors:
+                    band = values - errors[colour - first], values + errors[colour - first]
+                    panel.fill_between(times, *band, color=f"C{colour % 10}", alpha=0.25, lw=0)
                 least = np.fmin.reduce(values, initial=least)
         panel.set(xlabel="t", ylabel=results[0]._long_names[name])
+        if name in STATISTICS or name.startswith(("average_", "mass")):
+            known = [error_of(result, name, slice(result.finished)) for result in results]
+            words, poor = max(known, key=lambda one: one[1])
+            panel.set_title(words, fontsize=9, color=ALERT if poor else "black")
         # Within one decade, a logarithmic axis would round several ticks to one label.
         if name.startswith(_DECAYING) and 0 < 10 * least < panel.dataLim.ymax:
             panel.set_yscale("log")

@@ -29,7 +29,14 @@ from parhalf.outputs.panels import (
     paint,
     panels_for,
 )
-from parhalf.outputs.report import UNDER_RESOLVED, case_of, default_dataset, last_modes
+from parhalf.outputs.report import (
+    case_of,
+    default_dataset,
+    error_of,
+    last_modes,
+    method_of,
+)
+from parhalf.problem.settings import PARTICLES
 
 _FORMATS = ("png", "pdf", "svg", "gif")
 _MOST_COLUMNS, _MOST_STILLS, _MOST_PIXELS = 6, 200, 1024
@@ -71,11 +78,15 @@ class _Row:
 
     def label(self) -> str:
         solver, title = self.case.solver, self.result.attributes["title"]
-        size = f"{solver.particles} particles"
-        if solver.method != "particles" and self.result.finished:
+        size = method = method_of(self.result)
+        if solver.accuracy:
+            size = f"{method}, accuracy {solver.accuracy:g}"
+        elif method == "particles":
+            size = f"{solver.particles or PARTICLES} particles"
+        elif solver.tail:
+            size = f"{self.case.scheme}, tail {solver.tail:g}"
+        elif self.result.finished:
             size = f"{self.case.scheme}, {self.case.domain.in_words(last_modes(self.result))}"
-            if solver.tail:
-                size = f"{self.case.scheme}, tail {solver.tail:g}"
         return f"{textwrap.shorten(title, 120) or title[:120]} ({size})"
 
     def quantity(self) -> str:
@@ -184,18 +195,14 @@ def _panel(axes: Any, time: float, frame: int | None, row: _Row, scale: ScalarMa
     if frame is None:
         axes.set_title(f"t = {time:.10g}: no frame", fontsize=9)
         return False
-    values, title, colour = row.values(frame), f"t = {time:.10g}", "black"
+    values, title = row.values(frame), f"t = {time:.10g}"
     if (clock := row.case.clock) and clock.dated and (date := clock.date_of(time)):
         title = f"{date.removesuffix(':00')}\n{title}"
     negative = is_negative(values)
-    if row.name.startswith("density_"):
-        words = {f"estimate_{row.name}": "estimated error", "error_bound": "error bound"}
-        if name := next((name for name in words if name in row.result), None):
-            bound = float(row.result.read(name, frame))
-            title += f", {words[name]} {bound:.2g}"
-            colour = ALERT if bound > UNDER_RESOLVED else colour
-        elif negative:
-            title, colour = f"{title}, least {values.min():.2g}", ALERT
+    words, poor = error_of(row.result, row.name, slice(frame, frame + 1))
+    title, colour = f"{title}, {words}", ALERT if poor else "black"
+    if negative and row.name.startswith("density_") and "error_bound" not in row.result:
+        title, colour = f"{title}\nleast {values.min():.2g}", ALERT
     axes.set_title(title, fontsize=9, color=colour)
     spans = zip(row.axes, row.strides(), row.result._shape(row.name)[1:3], strict=False)
     paint(axes, values, row.axes, [s * a.length / a.cells(n) for a, s, n in spans], scale)

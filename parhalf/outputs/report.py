@@ -12,7 +12,8 @@ from parhalf.errors import InputError
 from parhalf.io.case.case import Case
 from parhalf.io.case.load import stored_case
 from parhalf.io.results.reader import ResultFile
-from parhalf.problem.settings import STATISTICS
+from parhalf.problem.settings import ACCURACY, STATISTICS, by_accuracy, relative
+from parhalf.problem.terms.diffusion import Diffusion
 
 UNDER_RESOLVED = 1e-2
 _AIM = 1e-3
@@ -32,7 +33,47 @@ def last_modes(result: ResultFile) -> list[int]:
 def meets_tolerance(result: ResultFile) -> bool:
     tolerance = case_of(result).solver.tolerance
     bounds = [result.attributes["final_error_bound"], *_worst(result, "bound_function_").values()]
-    return tolerance is None or not any(bound > tolerance for bound in bounds)
+    missed = tolerance is not None and any(bound > tolerance for bound in bounds)
+    return not (missed or _misses(result))
+
+
+def method_of(result: ResultFile) -> str:
+    """Return the method that ran. Before format 3 that is the case's own."""
+    return str(result.attributes.get("method") or case_of(result).solver.method)
+
+
+def relative_estimates(result: ResultFile) -> dict[str, Real]:
+    """Return each output's estimated error over its scale, for each finished frame."""
+    found = {}
+    for name in result.names:
+        if f"estimate_{name}" in result and result.finished:
+            errors = result[f"estimate_{name}"][: result.finished]
+            scales = _scales(result, name) * np.ones_like(errors)
+            found[name] = np.array([*map(relative, errors, scales)])
+    return found
+
+
+def error_of(result: ResultFile, name: str, frames: slice) -> tuple[str, bool]:
+    """Return the best that is known of an output's error in some frames, and whether it is poor."""
+    if f"estimate_{name}" in result and result.finished:
+        error = float(relative_estimates(result)[name][frames].max())
+        words = "estimated error" if name.startswith("density_") else "estimated relative error"
+        return f"{words} {error:.2g}", error > max(
+            UNDER_RESOLVED, case_of(result).solver.accuracy or 0
+        )
+    function = name.startswith("function_")
+    whose = "" if function or name.startswith("density_") else "the density's "
+    for dataset in [f"bound_{name}"] if function else ["error_bound", "measured_error"]:
+        if dataset in result and (error := result[dataset][frames].max(initial=0.0)) >= 0:
+            words = "error bound" if "bound" in dataset else "measured error"
+            return f"{whose}{words} {error:.2g}", error > UNDER_RESOLVED
+    return "error unknown", False
+
+
+def _misses(result: ResultFile) -> dict[str, Real]:
+    accuracy = case_of(result).solver.accuracy
+    estimates = relative_estimates(result).items() if accuracy else ()
+    return {name: errors for name, errors in estimates if errors.max() > accuracy}
 
 
 def _worst(result: ResultFile, prefix: str) -> dict[str, float]:
@@ -66,13 +107,21 @@ def summary(result: ResultFile) -> str:
     mass, final = result["mass"][: result.finished], result.attributes["final_error_bound"]
     change = np.abs(mass - mass[0]).max() / max(abs(mass[0]), 1.0)
     words = f"mass {mass[-1]:.12g} (changed by {change:.0e}{' of it' * bool(abs(mass[0]) > 1)})"
-    if "error_bound" in result:
+    if "error_bound" in result and method_of(result) != "characteristics":
         bound = result["error_bound"][result.finished - 1] if math.isnan(final) else final
         words += f", relative L1 error at most {bound:.2g}"
+    if "measured_error" in result and (error := result["measured_error"][result.finished - 1]) >= 0:
+        words += ", and" if "error_bound" in result else ", relative L1 error"
+        words += f" measured as {error:.2g}"
     if "clipped" in result and (clipped := result["clipped"][: result.finished].max()) > 0:
         words += f"; a negative part of up to {clipped:.1g} of the mass was set to zero"
-    if estimates := _worst(result, "estimate_"):
-        words += "; estimated error " + ", ".join(f"of {n} {e:.2g}" for n, e in estimates.items())
+    if case_of(result).solver.accuracy:
+        estimates = {name: errors.max() for name, errors in relative_estimates(result).items()}
+    else:
+        estimates = _worst(result, "estimate_")
+    if shown := [f"of {name} {e:.2g}" for name, e in estimates.items() if name != "mass"]:
+        kind = "relative error" if case_of(result).solver.accuracy else "error"
+        words += f"; estimated {kind} {', '.join(shown)}"
     return words
 
 
@@ -85,10 +134,14 @@ def aliased(what: str, error: float) -> str:
 
 def warnings(result: ResultFile) -> list[str]:
     """What the error bounds and estimates call for."""
-    found, tolerance = [_density_warning(result)], case_of(result).solver.tolerance
-    remedy = f"Raise {case_of(result).domain.resolution}, or set solver.tolerance."
-    if tolerance:
-        remedy = f"To meet solver.tolerance = {tolerance:g}, raise solver.max_modes or the memory."
+    solver, found = case_of(result).solver, _lost_warnings(result)
+    if solver.accuracy:
+        return [
+            *found,
+            *filter(None, (_accuracy_warning(result), result.attributes.get("open_ends"))),
+        ]
+    found, tolerance = [_density_warning(result), *found], solver.tolerance
+    remedy = f"Try {by_accuracy(solver)}."
     for name, bound in _worst(result, "bound_function_").items():
         if bound > (tolerance or UNDER_RESOLVED):
             found.append(
@@ -115,12 +168,67 @@ def doubtful(name: str, values: Real, error: float, particles: bool = False) -> 
 
 
 def _statistics_warnings(result: ResultFile) -> list[str]:
-    errors, particles = _worst(result, "aliasing_"), case_of(result).solver.method == "particles"
+    errors, particles = _worst(result, "aliasing_"), method_of(result) == "particles"
     return [
         doubtful(name, result[name][: result.finished], errors.get(name, 0.0), particles)
         for name in STATISTICS
         if name in result
     ]
+
+
+def lost(share: float, time: float) -> str:
+    return (
+        f"by t = {time:.10g} the trajectories of {share:.2g} of the mass have met a pole or a "
+        "place with no velocity, or left every bound. That mass is in no output, and the "
+        "estimates count it."
+    )
+
+
+def _lost_warnings(result: ResultFile) -> list[str]:
+    """Of trajectories with no end, and of the values that they leave undefined."""
+    found, times = [], result.times[: result.finished]
+    if "lost" in result and (shares := np.nan_to_num(result["lost"][: result.finished])).any():
+        found.append(lost(shares.max(), times[shares.argmax()]))
+    for name in result.names if result.finished else ():
+        if name.startswith("function_") and np.isnan(result.read(name, result.finished - 1)).any():
+            found.append(
+                f"{name}: some points have no value, and read NaN. They come from far beyond an "
+                "open end, or from where a field has none."
+            )
+        elif name in STATISTICS and case_of(result).solver.accuracy:
+            found += filter(None, [doubtful(name, result[name][: result.finished], 0.0)])
+    return found
+
+
+def _accuracy_warning(result: ResultFile) -> str:
+    if not (misses := _misses(result)):
+        return ""
+    solver, method = case_of(result).solver, method_of(result)
+    named = [
+        f"{name} ({e.max():.2g} at t = {result.times[e.argmax()]:.10g})"
+        for name, e in misses.items()
+    ]
+    worst = max(errors.max() for errors in misses.values())
+    remedy = f"It can give --set solver.accuracy={2 * worst:.1g}." if worst < 0.25 else ""
+    if "lost" in result and result["lost"][: result.finished].max() > 0.5 * (solver.accuracy or 0):
+        remedy += " End the run before its trajectories are lost."
+    elif method == "characteristics":
+        remedy += " Earlier times and fewer output.points are cheaper."
+    elif solver.method != "auto" and not case_of(result).problem.term(Diffusion):
+        remedy += f" Or let the run choose its method: {by_accuracy(solver)}."
+    elif method != "particles":
+        remedy += " " + _remedy(result, "The cause is an open end, a rough input or a full memory.")
+    return (
+        f"solver.accuracy = {solver.accuracy:g} was not met by {', '.join(named)}. {remedy.strip()}"
+    )
+
+
+def under_resolved(bound: float, when: str = "") -> str:
+    share = f"{bound:.0%}" if bound < 10 else f"{bound:.1g}"
+    return (
+        f"the result is under-resolved{when}: it keeps its mass and may look right, but its "
+        f"relative L1 error may be {share}."
+    )
 
 
 def _density_warning(result: ResultFile) -> str:
@@ -138,6 +246,10 @@ def _density_warning(result: ResultFile) -> str:
         causes = "an open end" if leaves else "a full memory, a rough input, or round-off"
         causes = "an open end, if the density has reached one, or else " * unsure + causes
         remedy = _remedy(result, f"The cause is {causes}.")
+        if not case_of(result).problem.initial.run:
+            remedy += (
+                f" The true error is often far less: try {by_accuracy(case_of(result).solver)}."
+            )
         if case_of(result).problem.initial.run:
             remedy += " The bound includes that of initial.run, which may need more modes too."
         return (
@@ -157,19 +269,10 @@ def _density_warning(result: ResultFile) -> str:
             "A marginal is often a hundred times better, and --set solver.estimate=true tells. "
             + _remedy(result, f"For more modes, try --set solver.tail={tail / 10:g}.")
         )
-    # If the bound falls exponentially from 2, its greatest value, as the modes rise from none.
-    factor = min(math.log(2 / _AIM) / max(math.log(2 / bound), 1e-9), 4.0)
-    suggested = [int(factor * count) | 1 for count in modes]
-    shown = suggested[0] if len(set(suggested)) == 1 else f"'{suggested}'"
-    shown = suggested[0] // 2 if "degree" in result else shown
     caveat = " More modes do not help if it has reached an open end." * unsure
     late = result.times[: result.finished][bounds > UNDER_RESOLVED]
-    return (
-        f"the result is under-resolved{f' from t = {late[0]:.10g} on' if late.size else ''}: it "
-        f"keeps its mass and may look right, but its relative L1 error may be {share}. Try "
-        f"--set {domain.resolution}={shown}{' or more' * (factor == 4)}, or "
-        f"--set solver.tolerance={_AIM:g} to let the run choose.{caveat}"
-    )
+    words = under_resolved(bound, f" from t = {late[0]:.10g} on" if late.size else "")
+    return f"{words} Let the run choose its resolution: --set solver.accuracy={ACCURACY:g}.{caveat}"
 
 
 def _remedy(result: ResultFile, otherwise: str) -> str:
@@ -180,39 +283,43 @@ def _remedy(result: ResultFile, otherwise: str) -> str:
     return otherwise
 
 
-def _scale_of(result: ResultFile, statistic: str) -> float:
-    """Return the size against which a statistic's error is judged."""
-    if statistic == "entropy":
+def _scales(result: ResultFile, name: str) -> Real | float:
+    """Return what an output's estimate is measured against, or else a rough stand-in."""
+    if name.startswith("density_") or name == "entropy":
         return 1.0
-    if statistic != "mean":
-        return float(np.abs(result[statistic][: result.finished]).max())
-    if "covariance" in result:
-        return math.sqrt(np.abs(result["covariance"][: result.finished]).max())
-    return 0.1 * min(case_of(result).domain.lengths)
+    if f"scale_{name}" in result:
+        return result[f"scale_{name}"][: result.finished]
+    if name == "mean":
+        if "covariance" in result:
+            return math.sqrt(np.abs(result["covariance"][: result.finished]).max())
+        return 0.1 * min(case_of(result).domain.lengths)
+    return float(np.abs(result[name][: result.finished]).max())
 
 
 def _estimate_warning(result: ResultFile) -> str:
-    """Of the outputs that were asked for. An average is judged against its size, or the mass."""
-    scales = {
-        name: max(np.abs(result[name][: result.finished]).max(), 0.01 * abs(result["mass"][0]))
-        for name in result.names
-        if name.startswith("average_")
-    }
-    scales |= {name: _scale_of(result, name) for name in STATISTICS if name in result}
+    """Of the outputs that were asked for. A run with neither bound nor estimate has another."""
+    if not (estimates := relative_estimates(result)):
+        error = (
+            result["measured_error"][: result.finished].max()
+            if "measured_error" in result
+            else np.nan
+        )
+        if error <= UNDER_RESOLVED:
+            return ""
+        if error >= 0:
+            return f"{under_resolved(error)} Try {by_accuracy(case_of(result).solver)}."
+        return (
+            f"this run's error is unknown. To have it, try {by_accuracy(case_of(result).solver)}."
+        )
     poor = [
-        f"{name} ({error:.2g}{'' if name in scales else ' of its maximum'})"
-        for name, error in _worst(result, "estimate_").items()
-        if error > UNDER_RESOLVED * scales.get(name, 1.0)
+        f"{name} ({errors.max():.2g} of its {'maximum' if 'density_' in name else 'scale'})"
+        for name, errors in estimates.items()
+        if errors.max() > UNDER_RESOLVED
     ]
     if not poor:
         return ""
     solver = case_of(result).solver
-    key = "solver.tail" if solver.tail else "solver.tolerance"
-    remedy = (
-        _remedy(result, f"Lower {key}.")
-        if solver.grows
-        else f"Raise {case_of(result).domain.resolution}."
-    )
+    remedy = f"Try {by_accuracy(solver)}."
     return f"under-resolved, by the estimate of the error of {', '.join(poor)}. {remedy}"
 
 
@@ -223,6 +330,7 @@ def info(result: ResultFile) -> str:
     for name, form in {
         "mass": ".15g",
         "error_bound": ".2e",
+        "measured_error": ".2e",
         "clipped": ".1e",
         **dict.fromkeys(averages, ".10g"),
         **dict.fromkeys(STATISTICS, ".6g"),
@@ -240,7 +348,8 @@ def info(result: ResultFile) -> str:
     lines = [
         f"{attributes['title']} ({result.path})",
         f"status: {result.status}, {result.finished} of {len(result.times)} frames, "
-        f"on {attributes['ranks']} rank(s), by parhalf {attributes['parhalf_version']}",
+        f"by {method_of(result)} on {attributes['ranks']} rank(s), "
+        f"with parhalf {attributes['parhalf_version']}",
         f"holds: {', '.join(result.names)}",
         "",
         textwrap.indent(result.case.strip(), "    "),

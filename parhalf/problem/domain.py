@@ -132,6 +132,15 @@ class Domain:
     def in_words(self, modes: Sequence[int]) -> str:
         return f"{' x '.join(map(str, modes))} modes"
 
+    @property
+    def first_modes(self) -> int:
+        """Those from which a run's modes grow, if it is given none."""
+        return 9 if self.dim < 4 else 5
+
+    def shown_modes(self, kept_axes: int) -> tuple[int, ...]:
+        """Return modes whose default points suit trajectories, which pay for each point."""
+        return ({1: 257, 2: 65, 3: 17}.get(kept_axes, 3),) * self.dim
+
     def default_points(self, modes: Sequence[int], kept_axes: int) -> tuple[int, ...]:
         """A power of two that shows the density's 2K modes, within about 16 MB a frame."""
         least, most = _POINTS[kept_axes]

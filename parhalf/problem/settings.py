@@ -9,20 +9,29 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from parhalf.arrays import Real
 from parhalf.problem import values
 from parhalf.problem.domain import Kept
 from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem
 
-METHODS = ("half-density", "galerkin", "particles")
+METHODS = ("auto", "half-density", "characteristics", "particles", "galerkin")
+SAMPLINGS = ("points", "cells")
 SIGNED = ("shift", "split")
 STATISTICS = ("mean", "covariance", "entropy", "mix_norm")
+ACCURACY = 1e-3  # For a case that says nothing of its resolution.
+PARTICLES = 3375
 _TIME_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
 class Solver:
-    """The keys under [solver], and the `modes` of the domain."""
+    """The keys under [solver], and the `modes` of the domain.
+
+    A plan settles "auto", and turns an `accuracy` into a first `tail` or count of `particles`.
+    """
 
     modes: tuple[int, ...]
     method: str = "half-density"
@@ -30,15 +39,30 @@ class Solver:
     time_tolerance: float | None = None
     tolerance: float | None = None
     max_modes: tuple[int, ...] | None = None
-    particles: int = 3375
+    particles: int | None = None
     seed: int = 0
     tail: float | None = None
     estimate: bool = False
+    accuracy: float | None = None
     memory_share: float = 1.0  # Not a key: an estimate's companion takes less.
 
     @property
     def cutoff(self) -> tuple[int, ...]:
         return tuple(count // 2 for count in self.modes)
+
+    @property
+    def spectral(self) -> bool:
+        return self.method in ("half-density", "galerkin")
+
+    @property
+    def estimates(self) -> bool:
+        """Whether every output gets an estimate of its error."""
+        return self.estimate or self.accuracy is not None or not self.spectral
+
+    @property
+    def goal(self) -> str:
+        """The key that makes the modes grow."""
+        return "accuracy" if self.accuracy else "tail" if self.tail else "tolerance"
 
     @property
     def grows(self) -> bool:
@@ -56,7 +80,10 @@ class Solver:
 
 @dataclass(frozen=True)
 class Output:
-    """The keys under [output]. `marginals` are listed by the names of their datasets."""
+    """The keys under [output]. `marginals` are listed by the names of their datasets.
+
+    `cells` names those that are cell means. A plan settles it, from the `sampling`.
+    """
 
     times: tuple[float, ...]
     points: tuple[int, ...]
@@ -65,6 +92,16 @@ class Output:
     averages: Mapping[str, Field] = dataclasses.field(default_factory=dict)
     statistics: tuple[str, ...] = ()
     checkpoint_every: float = math.inf
+    sampling: str | None = None
+    cells: frozenset[str] = frozenset()
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What a run has settled: its method, and the marginals that it writes as cell means."""
+
+    method: str
+    cells: frozenset[str]
 
 
 def scheme(problem: Problem, solver: Solver) -> str:
@@ -81,3 +118,15 @@ def dataset_name(prefix: str, name: str) -> str:
 def read_statistics(key: str, given: Any) -> tuple[str, ...]:
     chosen = {values.choice(key, name, STATISTICS) for name in values.as_list(given)}
     return tuple(name for name in STATISTICS if name in chosen)
+
+
+def by_accuracy(solver: Solver) -> str:
+    """Return the flags that leave the method and the resolution to the run."""
+    accuracy = solver.accuracy or min(solver.tolerance or solver.tail or ACCURACY, 0.1)
+    return f"--set solver.method=auto --set solver.accuracy={accuracy:g}"
+
+
+def relative(error: Real | float, scale: Real | float) -> float:
+    """Return the largest error over its scale. An output that has no value has no error."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(np.nan_to_num(np.divide(error, scale), posinf=1e9).max(initial=0.0))

@@ -127,6 +127,10 @@ class VelocityField(abc.ABC):
     def apply_cost(self, cutoff: Sequence[int]) -> ApplyCost:
         """Return the cheapest way to apply its operator on a box with that cutoff."""
 
+    def unitary_cost(self, cutoff: Sequence[int]) -> ApplyCost:
+        """Return the same for half-densities, whose bound can count what a cheaper form aliases."""
+        return self.apply_cost(cutoff)
+
     def study(self, cutoff: Sequence[int]) -> None:
         """Look at times across the run, so that the residual's grids seldom change."""
         for time in self._probes:
@@ -158,6 +162,12 @@ class VelocityField(abc.ABC):
                     "flow.diffusivity."
                 )
 
+    def require_defined(self, time: float) -> None:
+        """Refuse a formula or a callable that has no value in some part of the box at that time."""
+        for field in self.fields:
+            if isinstance(field, Analytic):
+                field(list(scattered(256, self.lengths)), time)
+
     def require_bounded(self, start: float, end: float) -> None:
         """Refuse an interval of time in which trajectories go infinitely far."""
         slack = 1e-12 * self.duration + 2 * math.ulp(max(abs(start), abs(end)))
@@ -181,7 +191,7 @@ class VelocityField(abc.ABC):
                     what = "a jump or a pole" if discontinuity == "jump" else "a kink"
                     return (
                         f"{component.field.key}: it has {what} along {name}, so the error bound "
-                        "does not fall as the modes rise. Smooth it, with tanh for instance."
+                        "does not fall as the modes rise."
                     )
         return ""
 

@@ -23,8 +23,8 @@ from parhalf.problem.problem import Problem
 from parhalf.spaces import kinds
 from parhalf.spaces.space import expect
 from parhalf.spaces.velocity import VelocityField
-from parhalf.trajectories.characteristics import FAR, Trajectories
 from parhalf.trajectories.cloud import cloud
+from parhalf.trajectories.engine import Effort, Engine
 
 FAINT = 1e-10  # Of the peak: where a density counts as ended, unless a tolerance says otherwise.
 WRAPS = (
@@ -33,7 +33,8 @@ WRAPS = (
 )
 _SAFER = 1e-3  # A factor on that level, for the box to advise.
 _POINTS = 3072
-_AFTERWARDS = 20_000  # Looks at the points once one is out, which may be a stiff place.
+FAR = 4.0  # Lengths past an open end, from which a trajectory may be on its way to infinity.
+_LOOKS = 100, 2000  # The fewest and the most at the points, between which there are 30 a crossing.
 
 
 @dataclass(frozen=True)
@@ -94,27 +95,32 @@ class OutflowCheck:
         kept = np.unique([*order[:share], *order[first : first + share], *spread]).astype(int)
         return OutflowCheck(self.points[:, kept], self.levels[kept], self.level)
 
-    def warning(self, velocity: VelocityField, start: float, end: float) -> str:
-        """What the user should know, or nothing."""
-        domain: Domain = velocity.domain
+    def warning(self, problem: Problem, velocity: VelocityField) -> str:
+        """Return what the user should know, or nothing."""
+        domain, start, end = problem.domain, problem.start, problem.end
         unbounded = domain.having("open")
         lengths, counted = np.take(domain.lengths, unbounded), self.levels >= self.level
         if not counted.any():
             return ""
         low, high, reached = np.zeros(len(unbounded)), lengths.copy(), dict[str, float]()
-        path = Trajectories(velocity, 1e-6).path(self.points, start, end)
-        looks, complete = 0, False
+        engine = Engine(problem, velocity, FAR)
+        crossings = np.abs(engine.rates(self.points, start)).max() * abs(end - start)
+        times = np.linspace(start, end, int(np.clip(30 * crossings, *_LOOKS)) + 1).tolist()
+        bundle, last, complete = engine.start(self.points), self.points[unbounded], False
         with contextlib.suppress(ParhalfError):  # A fault in the box is the run's to meet.
-            for time, points in itertools.chain([(start, self.points)], path):
-                x = points[unbounded]
-                low, high = np.minimum(low, x.min(axis=1)), np.maximum(high, x.max(axis=1))
-                for j, line, length in zip(unbounded, x[:, counted], lengths, strict=True):
-                    for offset in [0.0] * int(line.min() < 0) + [length] * int(line.max() > length):
-                        reached.setdefault(domain.axes[j].place(offset), time)
-                if (looks := looks + bool(reached)) > _AFTERWARDS:
-                    break
-            else:
-                complete = True
+            for before, time in itertools.pairwise([start, *times]):
+                bundle = engine.advance(bundle, before, time, Effort(1e-6))
+                # One that is lost stays where it was, or goes on outward if it had left the box.
+                beyond = (last - np.clip(last, 0, lengths[:, None])) * 1e9
+                gone = np.clip(last + beyond, -FAR * lengths[:, None], (FAR + 1) * lengths[:, None])
+                last = np.where(bundle.lost, gone, bundle.points[unbounded])
+                low, high = np.minimum(low, last.min(axis=1)), np.maximum(high, last.max(axis=1))
+                for j, line, length in zip(unbounded, last[:, counted], lengths, strict=True):
+                    if line.min() < 0:
+                        reached.setdefault(domain.axes[j].place(0.0), time)
+                    if line.max() > length:
+                        reached.setdefault(domain.axes[j].place(length), time)
+            complete = True
         if not reached:
             return ""
         events = [

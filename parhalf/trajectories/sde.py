@@ -2,45 +2,73 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
 
-from parhalf.arrays import Real
-from parhalf.problem.schedule import just_after
-from parhalf.trajectories.chart import Chart
+from parhalf.problem.sphere import SphereDomain
+from parhalf.problem.terms.diffusion import Diffusion
+from parhalf.trajectories.engine import Bundle, Effort, Engine
 
 _FEWEST_STEPS = 25  # Between two stops.
+_SHARE = 0.02  # Of the velocity's finest scale, or of a walled axis: how far a step may go.
 
 
-def sde_steps(
-    chart: Chart,
-    points: Real,
-    start: float,
-    end: float,
-    random: np.random.Generator,
-) -> Real:
-    """Half of the noise, a step of the classical rule, and the other half: weak order 2 inside."""
-    velocity, points = chart.velocity, chart.lift(points)
+class NoisyPaths:
+    """Half of the noise, the flow, and the other half. That has weak order 2 away from walls."""
 
-    def slope(points: Real, time: float) -> Real:
-        return chart.rates(points, min(max(time, first), last))
+    def __init__(self, engine: Engine, diffusion: Diffusion) -> None:
+        self._engine, self._domain = engine, engine.domain
+        self._diffusivity = np.array(diffusion.diffusivity)
 
-    def diffused(points: Real, h: float) -> Real:
-        return chart.diffused(points, h / 2, random)
+    def advance(
+        self, bundle: Bundle, start: float, end: float, effort: Effort, random: np.random.Generator
+    ) -> Bundle:
+        steps = max(math.ceil((end - start) * self._pace()), _FEWEST_STEPS)
+        times, half = np.linspace(start, end, steps + 1).tolist(), (end - start) / steps / 2
+        for first, last in itertools.pairwise(times):
+            bundle = self._engine.advance(self._diffused(bundle, half, random), first, last, effort)
+            bundle = self._diffused(bundle, half, random)
+        return bundle
 
-    velocity.require_bounded(start, end)
-    while start != end:
-        stop = velocity.breaks.next_stop(start, end)
-        first, last = just_after(start, stop), just_after(stop, start)
-        velocity.require_tangent((start + stop) / 2)
-        steps = max(math.ceil((stop - start) * chart.pace()), _FEWEST_STEPS)
-        h = (stop - start) / steps
-        for time in start + h * np.arange(steps):
-            k1 = slope(points := diffused(points, h), time)
-            k2 = slope(points + h / 2 * k1, time + h / 2)
-            k3 = slope(points + h / 2 * k2, time + h / 2)
-            k4 = slope(points + h * k3, time + h)
-            points = diffused(points + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), h)
-        start = stop
-    return chart.lower(points)
+    def _diffused(self, bundle: Bundle, time: float, random: np.random.Generator) -> Bundle:
+        state, domain = bundle.state.copy(), self._domain
+        points = state[: self._engine.coordinates]
+        noise = random.standard_normal(points.shape)
+        if isinstance(
+            domain, SphereDomain
+        ):  # Along a great circle, by a step in the tangent plane.
+            points /= np.linalg.norm(points, axis=0)
+            spread = self._diffusivity[0] * time / domain.radius**2
+            # The second factor makes the mean decay rightly to second order in time.
+            step = math.sqrt(2 * spread * (1 - spread / 3)) * (
+                noise - (noise * points).sum(axis=0) * points
+            )
+            angle = np.linalg.norm(step, axis=0)
+            points[...] = np.cos(angle) * points + np.sinc(angle / np.pi) * step
+            return Bundle(self._engine, state)
+        points += np.sqrt(2 * time * self._diffusivity)[:, None] * noise
+        for j in domain.having("wall"):
+            length = domain.lengths[j]
+            points[j] = length - np.abs(points[j] % (2 * length) - length)
+        return Bundle(self._engine, state)
+
+    def _pace(self) -> float:
+        """Return the steps that a unit of time needs."""
+        velocity, domain = self._engine.velocity, self._domain
+
+        def reach(j: int, length: float) -> float:
+            amplitudes = (c.envelope.amplitudes[j] for c in velocity.components)
+            waves = max(int(np.sum(a > 0.01 * velocity.size)) for a in amplitudes)
+            return _SHARE * length / max(waves / 3, 1)
+
+        if isinstance(domain, SphereDomain):
+            far = reach(0, 2 * np.pi * domain.radius)
+            return float(max(velocity.size / far, 2 * self._diffusivity[0] / (3 * far) ** 2))
+        rates = [0.0]
+        for j, axis in enumerate(domain.axes):
+            far = reach(j, axis.length)
+            spread = far if axis.boundary == "wall" else 5 * far
+            rates += [velocity.components[j].size / far, 2 * self._diffusivity[j] / spread**2]
+        return float(max(rates))

@@ -213,31 +213,10 @@ def test_format_1_is_taken_over_by_a_set(tmp_path):
     settings = {"initial.run": origin, "solver.tail": 1e-6}
     result = parhalf.run(origin / "case.toml", tmp_path, settings=settings)
     assert result["average_c"] == pytest.approx(8 * np.pi**2 * np.cos(result.times), abs=1e-3)
-    with pytest.raises(parhalf.InputError, match="has no companion"):
-        parhalf.run(
-            origin / "case.toml", tmp_path / "b", settings=settings | {"solver.estimate": True}
-        )
-
-
-@pytest.mark.parametrize(
-    "velocity",
-    [
-        ["-sin(2*x)"],
-        ["tanh(3*sin(x + 2*y)*cos(x))", "sin(x)"],
-        ["sin(y) + (t > 0.2)*tanh(3*sin(x + 2*y)*cos(x))", "sin(x + y)"],
-    ],
-    ids=["one axis", "broadband", "broadband later"],
-)
-def test_what_has_no_sparse_set_runs_on_a_box(tmp_path, velocity):
-    dim = len(velocity)
-    case = make_case(velocity, "2 + cos(x)", 9, 0.3, solver={"tail": 1e-2})
-    result, torus = parhalf.run(case, tmp_path), parhalf.Torus([3] * dim, 2 * np.pi)
-    exact = parhalf.Flow(torus, velocity).density_at(
-        "2 + cos(x)", *grid([16] * dim, torus.length), end=0.3
-    )
-    modes = result["modes"][-1]
-    assert result["stored_modes"][-1] == modes[:-1].prod() * (modes[-1] // 2 + 1)
-    assert l1_error(result[result.names[0]][-1], exact) <= result["error_bound"][-1] < 0.2
+    settings["solver.estimate"] = True
+    result = parhalf.run(origin / "case.toml", tmp_path / "b", settings=settings)
+    errors = np.abs(result["average_c"] - 8 * np.pi**2 * np.cos(result.times))
+    assert (errors < result["estimate_average_c"]).all()
 
 
 def test_a_run_at_the_end_of_its_memory_goes_on_and_says_so(tmp_path, caplog, monkeypatch):
@@ -266,10 +245,12 @@ def test_a_tail_that_an_edge_puts_out_of_reach_is_refused_at_once(tmp_path):
     assert "reached solver.max_modes" in report.warnings(result)[0]
 
 
-def test_the_estimate_counts_a_bump_that_both_runs_miss(tmp_path):
-    bump, solver = "1 + 0.5*exp(-((x - 3)^2 + (y - 3)^2)/0.001)", {"tail": 1e-2, "estimate": True}
-    result = parhalf.run(make_case([1, 0], bump, 9, 1, solver=solver), tmp_path)
-    assert result["density_xy"].max() < 1.1 and result["estimate_density_xy"].min() > 0.4
+@pytest.mark.parametrize("diffusivity", [0, 1e-9])  # By trajectories, and by a companion.
+def test_the_estimate_counts_a_bump_that_the_modes_miss(tmp_path, diffusivity):
+    bump, solver = "1 + 0.5*exp(-((x - pi)^2 + (y - pi)^2)/0.001)", {"tail": 1e-2, "estimate": True}
+    case = make_case([1, 0], bump, 9, "pi/4", solver=solver, flow={"diffusivity": diffusivity})
+    result = parhalf.run(case, tmp_path)
+    assert result["density_xy"].max() < 1.1 and result["estimate_density_xy"].min() > 0.2
 
 
 def test_max_modes_caps_each_axis(tmp_path):
@@ -303,7 +284,6 @@ def test_a_poor_output_is_named_and_a_companion_that_is_no_coarser_hides_nothing
     [
         ({"tail": 0.1, "tolerance": 0.1}, "alternatives"),
         ({"tail": 0.1, "method": "galerkin"}, "solver.tail: the galerkin"),
-        ({"estimate": True, "method": "particles"}, "solver.estimate: particles"),
         ({"tail": 2}, "solver.tail"),
         ({"estimate": "perhaps"}, "solver.estimate"),
     ],

@@ -188,6 +188,18 @@ def test_files_of_format_1_open_and_resume(comm, folder, method):
     assert result["average_c"] == pytest.approx(moment, abs=15 if method == "particles" else 1e-11)
 
 
+@pytest.mark.parametrize("kind", ["steered", "characteristics"])
+def test_format_3_resumes_with_its_method_and_its_cells(tmp_path, kind, caplog):
+    stopped = shutil.copytree(ROOT / "tests/data/format-3" / kind, tmp_path / kind)
+    with caplog.at_level("INFO", "parhalf"):
+        resumed = parhalf.run(stopped / "case.toml", stopped)
+    assert "Resuming from t = 0" in caplog.text
+    assert resumed.attributes["method"] == kind.replace("steered", "half-density")
+    edges, squeeze = (np.arange(17) - 0.5) * np.pi / 8, np.exp(2 * resumed.times[:, None])
+    exact = np.diff(np.unwrap(np.arctan2(squeeze * np.sin(edges), np.cos(edges)))) * 8 / np.pi
+    assert resumed["density_x"] == pytest.approx(exact, abs=1e-5)
+
+
 @pytest.mark.parametrize("kind", ["nodes", "sphere", "diffusion"])
 def test_format_2_resumes_on_every_kind_of_space(tmp_path, kind, caplog):
     stopped = shutil.copytree(ROOT / "tests/data/format-2" / kind, tmp_path / kind)

@@ -19,6 +19,7 @@ from parhalf.io.results.staging import reserve
 from parhalf.methods.choice import start_method
 from parhalf.methods.method import Monitor
 from parhalf.methods.plan import make_plan
+from parhalf.methods.steering import spectral_part
 from parhalf.outputs.export import export
 from parhalf.parallel.world import world
 
@@ -117,7 +118,7 @@ def test_petsc_options_act_or_are_named(tmp_path):
 def test_ts_holds_no_copy_of_the_state():
     case = load_case("circle", [("domain.modes", 999)])
     plan = make_plan(case.problem, case.solver, case.output, world())
-    with start_method(plan, Monitor(), None, None).evolution.stepper() as stepper:
+    with spectral_part(start_method(plan, Monitor(), None, None)).evolution.stepper() as stepper:
         stepper.advance(1e-3, 1.0)
         held = [stepper._ts.query(f"@ts.vec_{name}") for name in ("update", "dot")]
         assert all(vector is None or vector.getSize() == 1 for vector in held)

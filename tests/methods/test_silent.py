@@ -255,7 +255,7 @@ def test_a_callable_that_is_not_steady_is_caught():
 @pytest.mark.parametrize(("velocity", "what"), [("mod(x, 2*pi)", "pole"), ("abs(sin(x))", "kink")])
 def test_a_seam_in_the_velocity_is_named(tmp_path, caplog, velocity, what):
     case = make_case(velocity, 1, 9, 0.1)
-    with pytest.raises(parhalf.InputError, match=f"a {what} along x.*cannot meet"):
+    with pytest.raises(parhalf.InputError, match=f"a {what} along x.*cannot be met"):
         parhalf.run(case, tmp_path, settings={"solver.tolerance": 1e-3})
     parhalf.run(case, tmp_path)
     assert f"a {what} along x" in caplog.text

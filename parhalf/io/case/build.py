@@ -19,7 +19,16 @@ from parhalf.problem.domain import Domain, Kept, axis_names, read_domain
 from parhalf.problem.fields import Field
 from parhalf.problem.problem import Initial, Problem
 from parhalf.problem.schedule import Breaks
-from parhalf.problem.settings import METHODS, SIGNED, Output, Solver, dataset_name, read_statistics
+from parhalf.problem.settings import (
+    ACCURACY,
+    METHODS,
+    SAMPLINGS,
+    SIGNED,
+    Output,
+    Solver,
+    dataset_name,
+    read_statistics,
+)
 from parhalf.problem.sphere import SphereDomain, is_sphere
 from parhalf.problem.terms import read_terms
 
@@ -103,6 +112,7 @@ def _solver(document: Document, domain: Domain, parameters: values.Parameters) -
         "signed": lambda key, value: values.choice(key, value, SIGNED),
         "time_tolerance": lambda key, value: values.tolerance(key, value, parameters),
         "tolerance": lambda key, value: values.tolerance(key, value, parameters),
+        "accuracy": lambda key, value: values.tolerance(key, value, parameters),
         "tail": lambda key, value: values.tolerance(key, value, parameters),
         "estimate": lambda key, value: values.choice(key, value, ("true", "false")) == "true",
         "max_modes": lambda key, value: domain.modes(key, value, parameters),
@@ -111,25 +121,30 @@ def _solver(document: Document, domain: Domain, parameters: values.Parameters) -
     }
     table = document.get("solver", {})
     solver = Solver((), **{name: readers[name](f"solver.{name}", v) for name, v in table.items()})
+    box = document.get("domain", {})
+    unsaid = domain.resolution.removeprefix("domain.") not in box and not solver.grows
+    if "method" not in table and (solver.accuracy or unsaid):
+        solver = replace(solver, method="auto")
     if solver.grows and solver.method != "half-density":
         raise InputError(
             f"solver.{'tail' if solver.tail else 'tolerance'}: the {solver.method} method has no "
             'error bound to steer by. Drop it, or use method = "half-density".'
         )
-    if solver.estimate and solver.method == "particles":
-        raise InputError(
-            "solver.estimate: particles have no coarser modes. Drop it, or the method."
-        )
-    return replace(solver, modes=_modes(document.get("domain", {}), solver, domain, parameters))
+    if solver.accuracy and solver.method == "galerkin":
+        raise InputError("solver.accuracy: the galerkin method has fixed modes. Drop either key.")
+    if solver.method in ("auto", "characteristics"):
+        solver = replace(solver, accuracy=solver.accuracy or ACCURACY)
+    return replace(solver, modes=_modes(box, solver, domain, parameters))
 
 
 def _modes(
     table: Mapping[str, Any], solver: Solver, domain: Domain, parameters: values.Parameters
 ) -> tuple[int, ...]:
-    key = domain.resolution
-    if (word := key.removeprefix("domain.")) not in table and not solver.grows:
-        raise InputError(f"{key}: missing. Add {word} = 65 under [domain], or solver.tail.")
-    modes = domain.modes(key, table.get(word, 9 if domain.dim < 4 else 5), parameters)
+    key, fixed = domain.resolution, solver.spectral and not (solver.grows or solver.accuracy)
+    if (word := key.removeprefix("domain.")) not in table and fixed:
+        other = ", or solver.accuracy" * (solver.method != "galerkin")
+        raise InputError(f"{key}: missing. Add {word} = 65 under [domain]{other}.")
+    modes = domain.modes(key, table.get(word, domain.first_modes), parameters)
     if solver.max_modes and np.greater(modes, solver.max_modes).any():
         raise InputError(f"solver.max_modes: it is below {key}. Raise it, or lower that.")
     return modes
@@ -156,11 +171,19 @@ def _output(
     points = domain.default_points(
         tuple(max(n, 129) for n in solver.modes) if solver.grows else solver.modes, widest
     )
+    if solver.accuracy:
+        points = domain.default_points(domain.shown_modes(widest), widest)
     if solver.method == "particles":
         points = (min(32, *points),) * domain.dim  # Finer bins would show single particles.
+    sampling = table.get("sampling") and values.choice(
+        "output.sampling", table["sampling"], SAMPLINGS
+    )
+    if sampling == "points" and solver.method == "particles":
+        raise InputError('output.sampling: particles give only "cells". Drop it, or the method.')
     return Output(
         times=times,
         every=every,
+        sampling=sampling or None,
         marginals=marginals,
         points=domain.points("output.points", table.get("points", points), parameters),
         checkpoint_every=values.duration(

@@ -8,6 +8,7 @@ from typing import Any
 
 from parhalf.io.case.case import Case
 from parhalf.problem.schedule import coincide
+from parhalf.problem.settings import PARTICLES
 
 
 def _by_key(case: Case) -> dict[str, Any]:
@@ -30,6 +31,8 @@ def _by_key(case: Case) -> dict[str, Any]:
         **{f"solver.{name}": value for name, value in solver.items()},
         "solver.time_tolerance": case.solver.time_error(),
         "output.marginals": set(case.output.marginals),
+        "output.sampling": case.output.sampling,
+        "solver.particles": case.solver.particles or (None if case.solver.accuracy else PARTICLES),
         "output.points": case.output.points,
         "output.statistics": case.output.statistics,
         **{f"output.averages.{name}": field for name, field in case.output.averages.items()},

@@ -29,6 +29,7 @@ TABLES: dict[str, tuple[str, ...] | None] = {
     "functions": None,
     "time": ("start", "end", "breaks", "break_every", "units", "calendar"),
     "solver": (
+        "accuracy",
         "method",
         "signed",
         "time_tolerance",
@@ -44,6 +45,7 @@ TABLES: dict[str, tuple[str, ...] | None] = {
         "times",
         "marginals",
         "points",
+        "sampling",
         "checkpoint_every",
         "averages",
         "statistics",
@@ -53,7 +55,7 @@ TABLES: dict[str, tuple[str, ...] | None] = {
 ALTERNATIVES = {
     "initial": ("density", "half_density", "run"),
     "time": ("breaks", "break_every"),
-    "solver": ("tolerance", "tail"),
+    "solver": ("accuracy", "tolerance", "tail"),
     "output": ("every", "times"),
 }
 

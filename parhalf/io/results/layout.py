@@ -21,11 +21,13 @@ from parhalf.io.results.staging import reserve, staged, writing
 from parhalf.problem.domain import Domain
 from parhalf.problem.settings import dataset_name
 from parhalf.problem.sphere import SphereDomain
+from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.version import __version__
 
 # Attributes that change during a run. Each has a fixed size.
 _RUNNING: dict[str, Any] = {
     "status": np.array(b"running", "S8"),
+    "method": np.array(b"", "S16"),
     "ranks": np.int64(0),
     "hdf5_driver": np.array(b"", "S8"),
     "final_error_bound": np.nan,
@@ -47,11 +49,16 @@ def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
     found |= {dataset_name("function", n): (n, axes) for n in case.problem.functions}
     found |= {dataset_name("average", n): (n, ()) for n in case.output.averages}
     for name in case.output.statistics:
-        found[name] = (words := name.replace("_", " "), _MOMENTS.get(name, ()))
-        found |= (
-            {f"aliasing_{name}": (f"sampling error of the {words}", ())} if name != "mean" else {}
-        )
+        found[name] = (name.replace("_", " "), _MOMENTS.get(name, ()))
     found["mass"] = ("mass", ())
+    for name, (words, _) in [*found.items()] if case.solver.estimates else ():
+        found[f"estimate_{name}"] = (f"estimated error of {words}", _MOMENTS.get(name, ()))
+        if not name.startswith("density_"):
+            found[f"scale_{name}"] = (f"scale for the error of {words}", _MOMENTS.get(name, ()))
+    for name in set(case.output.statistics) - {"mean"} if method != "characteristics" else ():
+        found[f"aliasing_{name}"] = (f"sampling error of the {found[name][0]}", ())
+    if not case.solver.spectral or case.solver.accuracy:
+        found["lost"] = ("share of the mass whose trajectories have no end", ())
     if method == "half-density":
         found["error_bound"] = ("bound on the relative L1 error", ())
         found |= (
@@ -59,7 +66,9 @@ def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
         )
         for name in case.problem.functions:
             found[dataset_name("bound_function", name)] = (f"relative error bound of {name}", ())
-    if method != "particles":
+    if case.solver.spectral:
+        if not case.problem.term(Diffusion):
+            found["measured_error"] = ("relative L1 error, by trajectories", ())
         sphere, nodal = isinstance(case.domain, SphereDomain), not case.domain.periodic
         if sphere:
             found["degree"] = ("highest degree", ())
@@ -69,11 +78,6 @@ def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
         found["stored_modes"] = (f"{held} of one field", ())
         for name in case.output.averages:
             found[dataset_name("aliasing_average", name)] = (f"sampling error of {name}", ())
-    if case.solver.estimate:
-        for name in [name for name in found if name.startswith(("density_", "average_"))]:
-            found[f"estimate_{name}"] = (f"estimated error of {found[name][0]}", ())
-        for name in case.output.statistics:
-            found[f"estimate_{name}"] = (f"estimated error of the {found[name][0]}", found[name][1])
     return found
 
 
@@ -110,6 +114,7 @@ def create_result(
             texts = {"case": case.text, "title": case.title, "parhalf_version": __version__}
             file.attrs.update({name: _storable(text) for name, text in texts.items()})
             file.attrs.update({**_RUNNING, **attributes, "format_version": FORMAT_VERSION})
+            file.attrs["method"] = np.array(case.solver.method, _RUNNING["method"].dtype)
             for name, values in coordinates.items():
                 file.create_dataset(name, data=values).make_scale(name)
             if isinstance(case.domain, SphereDomain):
@@ -124,6 +129,8 @@ def create_result(
                 shape = [len(coordinates[d]) for d in ("time", *dims)]
                 dataset = allocate(file, name, shape, np.int64(0) if name in _COUNTS else np.nan)
                 dataset.attrs["long_name"] = _storable(long_name)
+                if name in case.output.cells:
+                    dataset.attrs["cell_methods"] = f"{': '.join(dims)}: mean"
                 for dimension, scale in zip(dataset.dims, ("time", *dims), strict=True):
                     dimension.attach_scale(file[scale])
                 for place, values in earlier._pieces(name) if earlier and name in earlier else ():
@@ -144,9 +151,8 @@ def allocate(file: h5py.File, name: str, shape: Sequence[int], fill: Any, dtype:
 
 def update_result(folder: Path, **attributes: Any) -> None:
     with writing(folder / RESULT), opened(folder / RESULT, "r+") as file:
-        for name in sorted(
-            attributes, key=lambda name: name == "status"
-        ):  # It vouches for the rest.
+        # The status vouches for the rest. A file of an earlier format may lack some.
+        for name in sorted(attributes.keys() & file.attrs, key=lambda name: name == "status"):
             file.attrs.modify(name, np.array(attributes[name], np.asarray(_RUNNING[name]).dtype))
             file.flush()
 

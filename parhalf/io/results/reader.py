@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     import xarray
 
 RESULT = "result.h5"
-FORMAT_VERSION = 2
-_TEXTS = {"long_name", "units", "calendar"}
+FORMAT_VERSION = 3
+_TEXTS = {"long_name", "units", "calendar", "cell_methods"}
 _PIECE = 1 << 21  # Numbers to read at a time.
 
 
@@ -54,6 +54,7 @@ class ResultFile:
             self._long_names = {
                 name: file[name].attrs.get("long_name", name) for name in self._dims
             }
+            self._cells = frozenset(n for n in self._dims if "cell_methods" in file[n].attrs)
             self._known = list(file)
         self.names = tuple(self._dims)
 

@@ -10,15 +10,15 @@ from mpi4py import MPI
 
 from parhalf.arrays import Complex, IntArray, Real, real_dot
 from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.kernels.cache import c_arguments, compiled
+from parhalf.kernels.target import VECTORS, WIDTH
 from parhalf.parallel.block import Block
 from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.world import together
 from parhalf.spaces.fourier.row_space import RowSpace
 from parhalf.spaces.fourier.stencil.shares import Shares
-from parhalf.spaces.fourier.stencil.support import SLOTS, Support, lengths_of
+from parhalf.spaces.fourier.stencil.support import SLOTS, Support, in_slots, lengths_of
 from parhalf.spaces.space import Record, Space
-
-_TERMS = 1 << 20  # Of a sum at scattered points, at a time.
 
 
 class ModeSet(RowSpace):
@@ -74,12 +74,28 @@ class ModeSet(RowSpace):
         return self.shares.take(source.shares, rows), np.sqrt(self.volume * lost).tolist()
 
     def at(self, field: Complex, points: Real) -> Real:
-        values, kappa, counted = np.zeros(points.shape[1]), np.array(self.wavevector()), 2 * field
-        counted[: self._once] /= 2
-        chunk = max(_TERMS // max(len(values), 1), 1)
-        for part in (slice(first, first + chunk) for first in range(0, len(field), chunk)):
-            values += (counted[part] @ np.exp(1j * (kappa[:, part].T @ points))).real
-        return np.asarray(self.sum(values))
+        low, counts, starts = self.shares.rows
+        plane, row = np.broadcast_arrays(*self.shares.own.indices())
+        used, turns = counts > 0, in_slots(points.T / self.lengths).T
+        # A table of waves: one step along a row, then each wavenumber in use along each slot.
+        wavenumbers, slots, places = [np.ones(1)], [np.zeros(1, int)], []
+        for slot, k in enumerate((low[used], row[used], plane[used])):
+            distinct, index = np.unique(k, return_inverse=True)
+            places.append(index + sum(map(len, wavenumbers)))
+            wavenumbers.append(distinct)
+            slots.append(np.full(len(distinct), slot))
+        k, slot_of = np.concatenate(wavenumbers), np.concatenate(slots)
+        sizes = np.where((slot_of == 2) & (k > 0), 2.0, 1.0)  # A plane stands for its mirror too.
+        rows = np.column_stack([starts[used], counts[used], *places]).astype(np.int64)
+        batch, field = VECTORS * WIDTH, np.ascontiguousarray(field)
+        turns = np.pad(turns, ((0, 0), (0, -points.shape[1] % batch)))
+        values = np.zeros(turns.shape[1])
+        for first in range(0, len(values), batch):
+            angles = 2 * np.pi * k[:, None] * turns[slot_of, first : first + batch]
+            waves = sizes[:, None] * np.hstack([np.cos(angles), np.sin(angles)])
+            arguments = c_arguments(field, rows, len(rows), waves, values[first:])
+            compiled("spaces.fourier.stencil.values.sum_rows")(*arguments)
+        return np.asarray(self.sum(values[: points.shape[1]]))
 
     def save(self, fields: Complex) -> tuple[Record, dict[str, Block]]:
         support, slabs = self.shares.support, self.shares.slabs()

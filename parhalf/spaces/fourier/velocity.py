@@ -119,6 +119,9 @@ class FourierVelocity(VelocityField):
             self.apply_cost(cutoff).name != "stencil" and IndexBox.spectrum(cutoff).size >= _LARGE
         )
 
+    def unitary_cost(self, cutoff: Sequence[int]) -> ApplyCost:
+        return self.nodal_apply_cost(cutoff) if self.collocates(cutoff) else self.apply_cost(cutoff)
+
     def nodal_apply_cost(self, cutoff: Sequence[int]) -> ApplyCost:
         modes, varying = [2 * k + 1 for k in cutoff], np.ones((len(cutoff),) * 2, bool)
         return nodal_cost.apply_cost(self.domain, modes, self.margins(modes), varying, self.steady)

@@ -251,7 +251,7 @@ def test_a_gridded_run_that_format_1_stopped_goes_on(tmp_path):
 @pytest.mark.parametrize("boundary", ["periodic", "wall"])
 def test_memory_does_not_grow_with_the_snapshots(tmp_path, boundary):
     x, peaks = np.linspace(0, 1, 400, endpoint=boundary == "wall"), []
-    for count in (3, 3, 40):
+    for count in (5, 5, 40):
         times = np.linspace(0, 1e-3, count)
         np.save(
             tmp_path / "u.npy", np.outer(1 + times, np.sin(2 * np.pi * x))[..., None].repeat(100, 2)

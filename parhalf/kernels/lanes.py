@@ -1,0 +1,178 @@
+"""Vectors in single or double precision, each lane of which holds a point of its own.
+
+No lane affects another, so a point gets the same result in any batch.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import ir
+
+from parhalf.kernels.target import lane_count
+from parhalf.kernels.trace import Code, Index, Symbol
+
+_INTEGER, _DOUBLE, _INDEX = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
+
+
+def _arithmetic(name: str, reflected: bool = False) -> Callable[[Lanes, Lanes | float], Lanes]:
+    def operate(self: Lanes, other: Lanes | float) -> Lanes:
+        a, b = self.value, self.kind.of(other).value
+        pair = (b, a) if reflected else (a, b)
+        return self.kind.wrap(getattr(self.kind.builder, name)(*pair, flags=("contract",)))
+
+    return operate
+
+
+def _comparison(sign: str) -> Callable[[Lanes, Lanes | float], Mask]:
+    def compare(self: Lanes, other: Lanes | float) -> Mask:
+        value = self.kind.builder.fcmp_ordered(sign, self.value, self.kind.of(other).value)
+        return Mask(self.kind, value)
+
+    return compare
+
+
+class Lanes:
+    """A vector of numbers. A comparison with NaN is false."""
+
+    def __init__(self, kind: Precision, value: Any) -> None:
+        self.kind, self.value = kind, value
+
+    __add__, __radd__ = _arithmetic("fadd"), _arithmetic("fadd", reflected=True)
+    __sub__, __rsub__ = _arithmetic("fsub"), _arithmetic("fsub", reflected=True)
+    __mul__, __rmul__ = _arithmetic("fmul"), _arithmetic("fmul", reflected=True)
+    __truediv__, __rtruediv__ = _arithmetic("fdiv"), _arithmetic("fdiv", reflected=True)
+    __lt__, __le__, __gt__, __ge__ = map(_comparison, ("<", "<=", ">", ">="))
+    equals = _comparison("==")
+
+    def __neg__(self) -> Lanes:
+        return self.kind.wrap(self.kind.builder.fneg(self.value))
+
+    def __abs__(self) -> Lanes:
+        return self.intrinsic("fabs")
+
+    def at_least(self, other: Lanes | float) -> Lanes:
+        """Return the larger of the two. A NaN here stays."""
+        return (self < other).choose(other, self)
+
+    def at_most(self, other: Lanes | float) -> Lanes:
+        return (self > other).choose(other, self)
+
+    def intrinsic(self, name: str) -> Lanes:
+        """Return one of LLVM's own functions of it, such as sqrt, floor or rint."""
+        kind = self.kind
+        signature = ir.FunctionType(kind.vector, [kind.vector])
+        suffix = f"v{kind.count}f{kind.bits}"
+        function = kind.builder.module.declare_intrinsic(f"llvm.{name}.{suffix}", fnty=signature)
+        return kind.wrap(kind.builder.call(function, [self.value]))
+
+    def bitwise(self, *steps: tuple[str, Lanes | int]) -> Lanes:
+        """Return it after integer operations on its bits, such as ("shl", 3) or ("xor", other)."""
+        builder, integers = self.kind.builder, self.kind.integers
+        value = builder.bitcast(self.value, integers)
+        for name, other in steps:
+            if isinstance(other, Lanes):
+                value = getattr(builder, name)(value, builder.bitcast(other.value, integers))
+            else:
+                value = getattr(builder, name)(value, integers([other] * self.kind.count))
+        return self.kind.wrap(builder.bitcast(value, self.kind.vector))
+
+    def indices(self) -> list[Symbol]:
+        """Return each lane as an integer."""
+        builder = self.kind.builder
+        whole = builder.fptosi(self.value, ir.VectorType(_INDEX, self.kind.count))
+        lanes = (builder.extract_element(whole, _INDEX(n)) for n in range(self.kind.count))
+        return [Symbol(builder, builder.sext(lane, _INTEGER)) for lane in lanes]
+
+
+class Mask:
+    """A truth value for each lane."""
+
+    def __init__(self, kind: Precision, value: Any) -> None:
+        self.kind, self.value = kind, value
+
+    def __and__(self, other: Mask) -> Mask:
+        return Mask(self.kind, self.kind.builder.and_(self.value, other.value))
+
+    def __or__(self, other: Mask) -> Mask:
+        return Mask(self.kind, self.kind.builder.or_(self.value, other.value))
+
+    def __invert__(self) -> Mask:
+        return Mask(
+            self.kind, self.kind.builder.xor(self.value, self.value.type([1] * self.kind.count))
+        )
+
+    def choose(self, chosen: Lanes | float, otherwise: Lanes | float) -> Lanes:
+        kind = self.kind
+        return kind.wrap(
+            kind.builder.select(self.value, kind.of(chosen).value, kind.of(otherwise).value)
+        )
+
+    def any(self) -> Symbol:
+        builder, packed = self.kind.builder, ir.IntType(self.kind.count)
+        return Symbol(
+            builder, builder.icmp_unsigned("!=", builder.bitcast(self.value, packed), packed(0))
+        )
+
+
+class Precision:
+    """Makes the lanes of one kernel. Memory holds doubles, whatever the lanes do."""
+
+    def __init__(self, code: Code, single: bool) -> None:
+        self.builder, self.single, self.count = code.builder, single, lane_count(single)
+        self.bits, self.mantissa = (32, 23) if single else (64, 52)
+        self.number = ir.FloatType() if single else _DOUBLE
+        self.vector = ir.VectorType(self.number, self.count)
+        self.integers = ir.VectorType(ir.IntType(self.bits), self.count)
+        self._doubles = ir.VectorType(_DOUBLE, self.count)
+
+    def wrap(self, value: Any) -> Lanes:
+        return Lanes(self, value)
+
+    def of(self, number: Lanes | Symbol | float) -> Lanes:
+        """Return a number in every lane."""
+        if isinstance(number, Lanes):
+            return number
+        if not isinstance(number, Symbol):
+            return self.wrap(self.vector([float(number)] * self.count))
+        scalar = self.builder.fptrunc(number.value, self.number) if self.single else number.value
+        first = self.builder.insert_element(self.vector(None), scalar, _INDEX(0))
+        everywhere = ir.VectorType(_INDEX, self.count)(None)
+        return self.wrap(self.builder.shuffle_vector(first, first, everywhere))
+
+    def load(self, address: Symbol) -> Lanes:
+        return self._narrowed(self.builder.load(address.value, align=8, typ=self._doubles))
+
+    def store(self, address: Symbol, lanes: Lanes) -> None:
+        value = self.builder.fpext(lanes.value, self._doubles) if self.single else lanes.value
+        self.builder.store(value, address.value, align=8)
+
+    def gather(self, address: Symbol, indices: Sequence[Symbol]) -> Lanes:
+        vector = self._doubles(None)
+        for lane, index in enumerate(indices):
+            vector = self.builder.insert_element(vector, address[index].value, _INDEX(lane))
+        return self._narrowed(vector)
+
+    def array(self, size: int) -> LaneArray:
+        return LaneArray(self, size)
+
+    def _narrowed(self, doubles: Any) -> Lanes:
+        return self.wrap(self.builder.fptrunc(doubles, self.vector) if self.single else doubles)
+
+
+class LaneArray:
+    """Vectors on the stack. Only these can change from one turn of a loop to the next."""
+
+    def __init__(self, kind: Precision, size: int) -> None:
+        self._kind = kind
+        with kind.builder.goto_entry_block():
+            address = kind.builder.alloca(kind.vector, size)
+        address.type = ir.PointerType()  # llvmlite would give it a typed one.
+        self._first = Symbol(kind.builder, address, kind.vector)
+
+    def __getitem__(self, index: Index) -> Lanes:
+        return self._kind.wrap(self._first[index].value)
+
+    def __setitem__(self, index: Index, item: Lanes | float) -> None:
+        self._kind.builder.store(self._kind.of(item).value, (self._first + index).value)

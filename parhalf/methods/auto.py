@@ -1,0 +1,148 @@
+"""What a case leaves to the run: its method, its first resolution, and points or cells.
+
+A cheap trial with trajectories forecasts the time of each method. Nothing in it depends on the
+rank count, and it needs no MPI.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from parhalf.errors import InputError
+from parhalf.messages import log, quiet
+from parhalf.methods.characteristics import solution_for
+from parhalf.methods.forecast import growing_seconds, needed_cutoff
+from parhalf.methods.plan import Plan, make_plan
+from parhalf.parallel.team import Team
+from parhalf.problem.problem import Problem
+from parhalf.problem.settings import ACCURACY, Choice, Output, Solver
+from parhalf.problem.terms.diffusion import Diffusion
+from parhalf.trajectories.marginals import MOST_INTEGRATED
+from parhalf.trajectories.solution import TrajectorySolution
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+_TIE, _BRIEF = 1.5, 1.0  # Half-densities win within that factor, or within those seconds.
+_PATIENCE = 600.0  # Seconds that the mix-norm may cost, which needs a state to be accurate.
+_FIRST_PARTICLES = 1 << 14
+
+
+def settled_plan(
+    problem: Problem,
+    solver: Solver,
+    output: Output,
+    comm: Intracomm | None,
+    *,
+    elsewhere: int | None = None,
+    earlier: Choice | None = None,
+) -> Plan:
+    """Return the plan for a case's settings, or refuse them. Collective.
+
+    Args:
+        elsewhere: As for `make_plan`.
+        earlier: What the run has settled already, if it is being resumed.
+    """
+
+    def plan_for(method: str, cells: frozenset[str]) -> Plan:
+        settings = _first_resolution(replace(solver, method=method), problem, output)
+        return make_plan(problem, settings, replace(output, cells=cells), comm, elsewhere=elsewhere)
+
+    binned = output.sampling == "cells" or solver.method == "particles"
+    cells = earlier.cells if earlier else frozenset(output.marginals if binned else ())
+    if solver.method not in ("auto", "characteristics"):
+        return plan_for(solver.method, cells)
+    free = solver.method == "auto" and output.sampling is None and not earlier
+    if obstacle := _obstacle(problem, output, frozenset(output.marginals) if free else cells):
+        if solver.method == "characteristics":
+            raise InputError(
+                f'solver.method: characteristics cannot serve, as {obstacle}. Use "auto".'
+            )
+        return replace(plan_for("half-density", cells), reason=obstacle)
+
+    team, followed = Team(comm), plan_for("characteristics", cells)
+    solution = solution_for(followed)
+    cells = _cells(solution, team) if free else cells
+    forecast = solution.seconds(solver.accuracy or ACCURACY, cells, team)
+    followed = replace(
+        followed, output=replace(output, cells=cells), forecast=forecast, solution=solution
+    )
+    if solver.method == "characteristics" or (earlier and earlier.method == "characteristics"):
+        return followed
+    spectral, obstacle = _spectral_seconds(followed, solution, team)
+    stateful = "mix_norm" in output.statistics and spectral < _PATIENCE
+    if earlier or stateful or spectral <= max(_TIE * forecast, _BRIEF):
+        try:
+            with quiet():
+                plan = plan_for("half-density", cells)
+                plan.initial_roots(np.minimum(plan.solver.cutoff, 4).tolist())
+                leaves = plan.outflow_warning()
+        except InputError:
+            if earlier:
+                raise
+            return replace(followed, reason="an input is too rough for modes")
+        if earlier or not leaves:
+            reason = "the mix-norm needs a state" if stateful else "few modes hold the density"
+            return replace(plan, reason=reason, forecast=min(spectral, 1e9), fallback=followed)
+        obstacle = "the density reaches an open end"
+    return replace(
+        followed,
+        reason=obstacle or f"half-densities would take {spectral / forecast:.0f} times as long",
+    )
+
+
+def _first_resolution(solver: Solver, problem: Problem, output: Output) -> Solver:
+    if not solver.accuracy or solver.method == "characteristics":
+        return solver
+    if solver.method == "particles":
+        return replace(solver, particles=solver.particles or _FIRST_PARTICLES)
+    return replace(solver, tail=_first_tail(solver.accuracy, problem, output))
+
+
+def _first_tail(accuracy: float, problem: Problem, output: Output) -> float:
+    """An integral is far more accurate than the full density, and that than its bound."""
+    whole = problem.domain.dim in map(len, output.marginals.values())
+    return min(accuracy * (1 if whole else 4), 0.02)
+
+
+def _obstacle(problem: Problem, output: Output, cells: frozenset[str]) -> str:
+    """Return why trajectories cannot solve a problem, if that is so."""
+    if problem.term(Diffusion):
+        return "the density diffuses"
+    if problem.initial.run:
+        return "initial.run hands on modes"
+    for name, kept in output.marginals.items():
+        if name not in cells and problem.domain.dim - len(kept) > MOST_INTEGRATED:
+            return f'{name} drops over {MOST_INTEGRATED} axes, and output.sampling is not "cells"'
+    return ""
+
+
+def _cells(solution: TrajectorySolution, team: Team) -> frozenset[str]:
+    """Return the marginals that are better written as cell means, and say so."""
+    output, cells = solution.output, []
+    times = dict.fromkeys(output.times[n] for n in (-1, len(output.times) // 2, 0))
+    for name, kept in output.marginals.items():
+        if solution.problem.domain.dim - len(kept) >= MOST_INTEGRATED:
+            cause = "each point would take an integral over three axes or more"
+        elif any(solution.misses_mass(kept, time, team) for time in times):
+            cause = "the density is so fine that its points would miss the mass"
+        else:
+            continue
+        log.info(f"{name} holds means over cells, since {cause}. See output.sampling.")
+        cells.append(name)
+    return frozenset(cells)
+
+
+def _spectral_seconds(plan: Plan, solution: TrajectorySolution, team: Team) -> tuple[float, str]:
+    """Return one core's time with half-densities, and the reason if they have no hope."""
+    tail = _first_tail(plan.solver.accuracy or ACCURACY, plan.problem, plan.output)
+    cutoff = needed_cutoff(solution, tail / 30, team)
+    if cutoff is None or math.prod(2.0 * k for k in cutoff) > 1e9:
+        return math.inf, "the density is too fine or too rough for modes"
+    if np.greater(cutoff, plan.memory.most).any():
+        return math.inf, "solver.max_modes is too low"
+    return growing_seconds(plan, cutoff) + 0.1 * len(plan.output.times), ""

@@ -1,0 +1,149 @@
+"""How long a plan will take. No MPI is needed."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from parhalf.errors import InputError
+from parhalf.methods.plan import Plan
+from parhalf.parallel.team import Team
+from parhalf.parallel.world import together
+from parhalf.problem.settings import PARTICLES, by_accuracy
+from parhalf.problem.sphere import SphereDomain
+from parhalf.problem.terms.diffusion import Diffusion
+from parhalf.sampling.envelope import scattered
+from parhalf.trajectories.engine import Effort, Engine
+from parhalf.trajectories.solution import TrajectorySolution
+
+START_SECONDS = 1.0  # Imports, MPI and the files.
+_TIMES = 32  # At which an unsteady velocity's speed is taken.
+_PRODUCT_NS = 4e4  # Python's share of a product.
+_NS_A_MODE = 12.0  # Of a product, until the velocity has been studied for a basis.
+_UNSTEADY, _FURTHER_TERMS = 3.0, 6.0  # Their products over those of a steady flow's transport.
+_LINES, _SAMPLES = 3, 1024  # Along each axis, for the spectrum of the exact density.
+_ROUGH_TRAJECTORY = 1e-3  # The accuracy at which a forecast for particles follows some.
+
+
+def products(plan: Plan, cutoff: Sequence[int]) -> float:
+    """Return the terms of the Chebyshev series, for the velocity at times across the run."""
+    problem, velocity, domain = plan.problem, plan.velocity, plan.problem.domain
+    engine, (low, high), span = Engine(problem, velocity), sorted((problem.start, problem.end)), 0.0
+    points = scattered(256, domain.lengths)
+    breaks = [time for time in velocity.breaks.times if low < time < high]
+    inner = [*low + scattered(_TIMES - 1, [high - low])[0], *breaks[:: len(breaks) // 64 + 1]]
+    for first, last in itertools.pairwise(sorted({low, high, *([] if velocity.steady else inner)})):
+        with contextlib.suppress(InputError):  # A later fault is the run's to meet.
+            rates = np.abs(engine.rates(points, float(first + last) / 2))
+            if isinstance(domain, SphereDomain):
+                frequencies = cutoff[0] * np.linalg.norm(rates, axis=0)
+            else:
+                frequencies = 2 * np.pi * np.array(cutoff) @ rates
+            span += frequencies.max() * (last - first)
+    steps = max(len(plan.output.times) - 1, math.ceil(span / 800), 1)
+    return float(span + steps * 11 * (span / steps) ** (1 / 3))
+
+
+def spectral_seconds(plan: Plan, cutoff: Sequence[int], stored: float | None = None) -> float:
+    """Return one core's time for a run on a box with that cutoff, or on a set of `stored` modes."""
+    problem, velocity = plan.problem, plan.velocity
+    sphere = isinstance(problem.domain, SphereDomain)
+    modes = cutoff[0] ** 2 if sphere else math.prod(2 * k + 1.0 for k in cutoff)
+    each = (velocity.unitary_cost if plan.unitary else velocity.apply_cost)(cutoff).nanoseconds
+    each = (each or _NS_A_MODE * modes * (10 if sphere else 1)) * min(
+        (stored or modes) / modes, 1.0
+    )
+    count = products(plan, cutoff) * (
+        1 + len(problem.functions) * len(plan.output.times) * (not plan.solver.accuracy)
+    )
+    count *= _FURTHER_TERMS if problem.further_terms else 1 if velocity.steady else _UNSTEADY
+    return 1e-9 * count * (each + _PRODUCT_NS)
+
+
+def needed_cutoff(solution: TrajectorySolution, tail: float, team: Team) -> tuple[int, ...] | None:
+    """Return the cutoff that leaves out that share of the root at any time, if one is in sight.
+
+    It comes from the spectrum of the exact root along lines through the mass. Collective.
+    """
+    problem, domain = solution.problem, solution.problem.domain
+    cutoff = np.zeros(domain.dim, int)
+    for time in np.linspace(problem.start, problem.end, 3).tolist():
+        through = np.array(domain.inside(solution.witnesses(time, team)[:, :_LINES]))
+        for j, axis in enumerate(domain.axes):
+            count = _SAMPLES * (16 if domain.dim == 1 else 1)
+            turns, points = np.arange(count) / count, through.repeat(count, axis=1)
+            walled = axis.boundary in ("wall", "pole")
+            line = axis.around(np.zeros(1), turns) if walled else turns * axis.length
+            points[j] = np.tile(line, through.shape[1])
+            with together(team.comm):
+                values = solution.density(time)(points, Effort(1e-3 * tail)).reshape(-1, count)
+            roots = values if solution.forward.sampler.signed else np.sqrt(np.abs(values))
+            energy = (np.abs(np.fft.rfft(roots)) ** 2).sum(axis=0)
+            beyond = np.cumsum(energy[::-1])[::-1] > tail**2 * energy.sum()
+            if beyond.sum() > 0.4 * count:
+                return None
+            cutoff[j] = max(cutoff[j], beyond.sum() // (2 if walled else 1), 4)
+    return (int(cutoff.max()),) if isinstance(domain, SphereDomain) else tuple(cutoff.tolist())
+
+
+def core_seconds(plan: Plan, team: Team) -> float | None:
+    """Return one core's time for a plan, or nothing if its modes grow without end. Collective."""
+    problem, solver = plan.problem, plan.solver
+    if plan.forecast is not None:
+        return plan.forecast
+    if solver.method == "particles":
+        engine, count = Engine(problem, plan.velocity), solver.particles or PARTICLES
+        effort = Effort(solver.time_error(_ROUGH_TRAJECTORY), many=False)
+        with together(team.comm):
+            engine.move(scattered(16, problem.domain.lengths), problem.start, problem.end, effort)
+        evaluations = engine.evaluations / 16 + (2000 if problem.term(Diffusion) else 100)
+        return 1e-9 * count * evaluations * (engine.nanoseconds(Effort(1.0)) + 10)
+    if not solver.grows or problem.term(Diffusion) or not problem.initial.fields:
+        return spectral_seconds(plan, solver.cutoff) * (1.4 if solver.estimates else 1)
+    cutoff = None
+    with contextlib.suppress(InputError):
+        with together(team.comm):
+            solution = TrajectorySolution(problem, plan.output, plan.velocity, solver)
+            solution.forward.masses(1.0)
+        # A bound takes the residual's integral, which is far more than the tail at any one time.
+        cutoff = needed_cutoff(solution, solver.target / 30, team)
+    if cutoff is None and not solver.max_modes:
+        return None
+    cutoff = np.clip(cutoff or plan.memory.most, solver.cutoff, plan.memory.most).tolist()
+    return growing_seconds(plan, cutoff)
+
+
+def growing_seconds(plan: Plan, cutoff: Sequence[int]) -> float:
+    """Return one core's time for a run whose modes rise to that cutoff."""
+    return 0.5 + 0.5 * spectral_seconds(plan, cutoff)
+
+
+def in_words(plan: Plan, team: Team) -> str:
+    """Return the forecast of a plan's time, with a cheaper way if that is long. Collective."""
+    core, solver = core_seconds(plan, team), plan.solver
+    seconds = math.inf if core is None else START_SECONDS + core / plan.memory.ranks
+    unsure = solver.grows and (plan.problem.term(Diffusion) or plan.problem.initial.run)
+    words = f"{'at least' if unsure else 'about'} {_duration(seconds)}"
+    words = words if core is not None else "no end in sight, as the density is too fine for modes"
+    if seconds <= 600:
+        return words
+    if solver.accuracy and (solver.method == "characteristics" or plan.problem.term(Diffusion)):
+        fewer = "fewer output.points or times, " * (solver.method == "characteristics")
+        looser = min(10 * solver.accuracy, 0.5)
+        return f"{words}. Cheaper: {fewer}more ranks, or --set solver.accuracy={looser:g}"
+    return f"{words}. Likely cheaper: {by_accuracy(solver)}"
+
+
+def _duration(seconds: float) -> str:
+    for unit, name in ((86400, "days"), (3600, "hours"), (60, "minutes")):
+        if seconds >= 2 * unit:
+            return (
+                f"{seconds / unit:.2g} {name}"
+                if seconds < 100 * unit
+                else f"{seconds / unit:.0f} {name}"
+            )
+    return f"{seconds:.0f} s"

@@ -1,0 +1,101 @@
+"""Values at points, from trajectories that are followed back to the start."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.parallel.team import Team
+from parhalf.problem.domain import Domain
+from parhalf.trajectories.engine import TIGHTEST, Bundle, Effort, Engine
+from parhalf.trajectories.fields import PointField
+from parhalf.trajectories.start import InitialSampler
+from parhalf.trajectories.sums import Estimated
+
+_CHUNK = 1 << 13  # Points for one task.
+_FINER = 30.0  # The tolerance of a value over that of its check.
+_SAFETY = 1.3  # On the gap to that check, which has an error of its own.
+_SHARE = 0.5  # Of an accuracy, what a point's gap may be.
+_ROUNDING = 1e-10  # Of the box. Feet this close that differ in value lie on either side of a jump.
+
+Value = Callable[[Bundle, Effort], Real]  # From the feet of some points.
+
+
+class Backward:
+    """The solution at one time, at any points."""
+
+    def __init__(self, engine: Engine, start: float, time: float, value: Value) -> None:
+        self.engine, self.start, self.time, self._value = engine, start, time, value
+
+    @staticmethod
+    def of_density(engine: Engine, sampler: InitialSampler, time: float) -> Backward:
+        """Nothing comes from a pole or from infinity, so a point that is lost has no density."""
+
+        def value(feet: Bundle, effort: Effort) -> Real:
+            single = effort.single and engine.allows_single
+            initial = sampler.density(feet.points, sampler.time, effort.many, single)
+            with np.errstate(all="ignore"):
+                values = initial * np.exp(feet.log_volume - feet.log_mass)
+            values[~np.isfinite(values)] = 0.0
+            return values
+
+        return Backward(engine, sampler.time, time, value)
+
+    @staticmethod
+    def of_function(engine: Engine, function: PointField, start: float, time: float) -> Backward:
+        """A function is constant along a trajectory. It is NaN where that is lost."""
+
+        def value(feet: Bundle, effort: Effort) -> Real:
+            return np.where(feet.lost, np.nan, function(feet.points, start))
+
+        return Backward(engine, start, time, value)
+
+    def __call__(self, points: Real, effort: Effort) -> Real:
+        return self._value(self.engine.move(points, self.time, self.start, effort), effort)
+
+    def refined(self, points: Real, accuracy: float, team: Team, many: bool = True) -> Estimated:
+        """Return the values, each followed more closely until a check agrees. Collective."""
+        effort = Effort(max(1e-3 * accuracy, _FINER * TIGHTEST), many)
+        doubtful, gaps = np.arange(points.shape[1]), np.zeros(points.shape[1])
+        rough = self._with_feet(points, effort, team)
+        values = rough[0].copy()
+        while True:
+            effort = effort.finer(_FINER)
+            check = self._with_feet(points[:, doubtful], effort, team)
+            values[doubtful] = rough[0]
+            gaps[doubtful] = np.nan_to_num(np.abs(check[0] - rough[0]))
+            scale = np.abs(np.nan_to_num(values)).max()
+            # Two values can also agree by chance, or because both have missed a narrow start.
+            apart = np.nan_to_num(np.abs(check[1:] - rough[1:])).max(axis=0)
+            again = (gaps[doubtful] > _SHARE * accuracy * scale) | (
+                apart > math.sqrt(accuracy) / 10
+            )
+            if effort.tolerance <= TIGHTEST or not again.any():
+                gaps[doubtful[again & (apart < _ROUNDING) & (gaps[doubtful] > 1e-3 * scale)]] = 0.0
+                return Estimated(values, _SAFETY * gaps.max() + 1e-15 * scale, scale)
+            doubtful, rough = doubtful[again], check[:, again]
+
+    def _with_feet(self, points: Real, effort: Effort, team: Team) -> Real:
+        """Return a row of values, and then the feet's coordinates over their ranges."""
+        engine = self.engine
+        ranges = np.ones(3) if engine.coordinates > len(points) else np.array(engine.domain.lengths)
+
+        def work(part: slice) -> Real:
+            feet = engine.move(points[:, part], self.time, self.start, effort)
+            return np.vstack(
+                [self._value(feet, effort), feet.state[: len(ranges)] / ranges[:, None]]
+            )
+
+        chunk = min(max(points.shape[1] // 16, 512), _CHUNK)
+        return team.map(work, points.shape[1], chunk, 1 + len(ranges))
+
+
+def lattice_points(domain: Domain, counts: Sequence[int], axes: Sequence[int]) -> Real:
+    """Return the output points along some axes, as (axis, point). The other rows are zero."""
+    lines = [
+        axis.lattice(counts[j]) if j in axes else np.zeros(1) for j, axis in enumerate(domain.axes)
+    ]
+    return np.array(np.meshgrid(*lines, indexing="ij")).reshape(domain.dim, -1)

@@ -1,0 +1,224 @@
+"""Trajectories of a problem's velocity, with the volume and the mass that they carry. No MPI."""
+
+from __future__ import annotations
+
+import math
+import operator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parhalf.arrays import Real
+from parhalf.formulas.expression import Expression, apply, constant, derivative, variable
+from parhalf.formulas.primitives import clipped_to, cos, sin, sqrt
+from parhalf.kernels.cache import c_arguments, compiled
+from parhalf.problem.fields import Gridded
+from parhalf.problem.problem import Problem
+from parhalf.problem.schedule import just_after
+from parhalf.problem.sphere import SphereDomain, chart_of, unit_vectors
+from parhalf.problem.terms.decay import Decay
+from parhalf.spaces.space import expect
+from parhalf.spaces.velocity import VelocityField
+from parhalf.trajectories import stepping, tableaux
+from parhalf.trajectories.fields import FieldProgram, padded
+
+FAR = 1e4  # Lengths from the box, past which a trajectory counts as gone to infinity.
+TIGHTEST = 3e-14  # A tolerance that is round-off.
+_HIGH_ORDER = 1e-8  # The tolerance below which the rule of order 8 takes fewer evaluations.
+_FEWEST_STEPS = 20  # In a run with an unsteady callable, whose events only samples can show.
+_POLE = 1e-8  # Radians. Nearer to a pole than that, the sphere's divergence is round-off.
+_SHARED_STEPS = 4096  # Points that share their steps, if a callable wants one time for all.
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How points are followed.
+
+    `tolerance` is the error of one step, over the box's size. A kernel is used if there are
+    `many` points, and in `single` precision if that is allowed. NumPy saves compiling it.
+    """
+
+    tolerance: float
+    many: bool = True
+    single: bool = False
+
+    def finer(self, factor: float) -> Effort:
+        return Effort(max(self.tolerance / factor, TIGHTEST), self.many)
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """Points on their way. One that is lost is NaN.
+
+    `state` is (row, point): the coordinates, the logarithm of the volume's growth, the integral of
+    the rate of decay if there is one, and the size of the next step.
+    """
+
+    engine: Engine
+    state: Real
+
+    @property
+    def points(self) -> Real:
+        """Their offsets, as (axis, point)."""
+        coordinates = self.state[: self.engine.coordinates]
+        if isinstance(self.engine.domain, SphereDomain):
+            return chart_of(coordinates)
+        return coordinates
+
+    @property
+    def log_volume(self) -> Real:
+        return self.state[self.engine.coordinates]
+
+    @property
+    def log_mass(self) -> Real:
+        """The logarithm of the share of a point's mass that is left."""
+        if not self.engine.decays:
+            return np.zeros(self.state.shape[1])
+        return -self.state[self.engine.coordinates + 1]
+
+    @property
+    def lost(self) -> NDArray[np.bool_]:
+        return np.isnan(self.state[0])
+
+
+class Engine:
+    """`velocity` gives the breaks, and the checks that hold along the way.
+
+    `evaluations` counts those of the velocity so far. A trajectory is lost once it is `reach`
+    lengths beyond an open end.
+    """
+
+    def __init__(self, problem: Problem, velocity: VelocityField, reach: float = FAR) -> None:
+        self.domain, self.velocity, self.evaluations = problem.domain, velocity, 0
+        self.slope = FieldProgram(problem.domain)
+        sphere = isinstance(self.domain, SphereDomain)
+        offsets, rates = self._on_sphere(problem) if sphere else self._in_box(problem)
+        self.coordinates, decay = len(rates) - 1, problem.term(Decay)
+        # At the very centre of a vortex, say, a formula's divergence is 0 / 0.
+        rates[-1] = apply("where", apply("<", apply("abs", rates[-1]), 1e30), rates[-1], 0.0)
+        self.decays = decay is not None
+        if decay:
+            rates.append(self.slope.field(decay.rate, offsets))
+        self.slope.finish(rates)
+        self.steady = all(field.steady for field in problem.coefficients)
+
+        self._limits = np.array([[1.0], [0.0], [np.inf]]).repeat(len(rates), axis=1)
+        for j, axis in enumerate(() if sphere else self.domain.axes):
+            self._limits[0, j] = 1 / axis.length
+            if axis.boundary == "open":
+                self._limits[1:, j] = axis.length / 2, (reach + 0.5) * axis.length
+        self._first_step = abs(problem.end - problem.start) / (4 * math.pi)
+        latest = max(abs(problem.start), abs(problem.end))
+        self._early = self.steady or latest <= 8 * abs(problem.end - problem.start)
+
+    @property
+    def allows_single(self) -> bool:
+        """Whether single precision can tell its places and times apart."""
+        plain = self.slope.compilable and not self.slope.has_splines
+        return plain and self._early and not isinstance(self.domain, SphereDomain)
+
+    def nanoseconds(self, effort: Effort) -> float:
+        """Return the rough time of one evaluation of the velocity, with its share of a step."""
+        operations = self.slope.operations() + 14 * len(self._limits[0])
+        if not self._compiles(effort):
+            return 1.5 * operations
+        return operations * (0.03 if effort.single else 0.075)
+
+    def start(self, points: Real) -> Bundle:
+        """Return a bundle of points that are given as offsets (axis, point)."""
+        state = np.zeros((len(self._limits[0]) + 1, points.shape[1]))
+        on_sphere = isinstance(self.domain, SphereDomain)
+        state[: self.coordinates] = unit_vectors(*points) if on_sphere else points
+        state[-1] = self._first_step
+        return Bundle(self, state)
+
+    def move(self, points: Real, start: float, end: float, effort: Effort) -> Bundle:
+        return self.advance(self.start(points), start, end, effort)
+
+    def advance(self, bundle: Bundle, start: float, end: float, effort: Effort) -> Bundle:
+        """Return a bundle at another time."""
+        velocity, count = self.velocity, bundle.state.shape[1]
+        velocity.require_bounded(start, end)
+        single = effort.single and self.allows_single
+        state = padded(bundle.state, single)
+        while start != end:
+            stop = velocity.breaks.next_stop(start, end)
+            if not velocity.steady:
+                velocity.require_tangent((start + stop) / 2)
+            self._advance(state, start, stop, effort, single)
+            if not velocity.steady and np.isnan(state[0]).any():  # Perhaps its course is to blame.
+                velocity.require_defined(just_after(start, stop))
+                velocity.require_defined(just_after(stop, start))
+            start = stop
+        return Bundle(self, state[:, :count])
+
+    def rates(self, points: Real, time: float) -> Real:
+        """Return how fast each coordinate changes at some offsets, over its range."""
+        slopes = self.slope.values(self.start(points).state[:-1], time)[: self.coordinates]
+        return np.nan_to_num(slopes * self._limits[0, : self.coordinates, None])
+
+    def _compiles(self, effort: Effort) -> bool:
+        return self.slope.compilable and (effort.many or self.slope.has_splines)
+
+    def _advance(self, state: Real, start: float, end: float, effort: Effort, single: bool) -> None:
+        span, velocity = abs(end - start), self.velocity
+        earliest, latest = sorted((just_after(start, end), just_after(end, start)))
+        if single:  # It must be clear of a jump at either end after rounding.
+            nudge = min(2e-6 * max(abs(start), abs(end)), span / 4)
+            earliest, latest = earliest + nudge, latest - nudge
+        # No step can be more exact than the velocity's own noise allows.
+        noise = velocity.noise * span * self._limits[0, : self.coordinates].max()
+        tolerance = max(effort.tolerance, TIGHTEST, noise / 100)
+        table = tableaux.ORDER_8 if tolerance < _HIGH_ORDER else tableaux.ORDER_5
+        control = stepping.Control(
+            start=start,
+            direction=math.copysign(1.0, end - start),
+            span=span,
+            earliest=earliest,
+            latest=latest,
+            shortest=span * (2e-7 if single else 1e-15),
+            longest=velocity.duration / _FEWEST_STEPS if velocity.sampled else math.inf,
+            exponent=1 / 6 if table is tableaux.ORDER_8 else 1 / 5,
+        )
+        limits = self._limits / np.c_[[tolerance, 1.0, 1.0]]
+        if self._compiles(effort):
+            kernel = compiled("trajectories.kernel.trajectories", self.slope.program, single)
+            splines, _alive = self.slope.spline_table(start, end)
+            count, numbers = np.zeros(1, np.int64), np.array(control)
+            arguments = state, state.shape[1], table, len(table), numbers, limits
+            kernel(*c_arguments(*arguments, self.slope.constants, splines, count))
+            self.evaluations += int(count[0])
+            return
+        in_step = not (self.slope.compilable or self.steady)
+        with np.errstate(all="ignore"):
+            for first in range(0, state.shape[1], _SHARED_STEPS):
+                part = state[:, first : first + _SHARED_STEPS]
+                arguments_in_numpy = self.slope.values, part, table, control, limits
+                self.evaluations += stepping.advance(*arguments_in_numpy, in_step)
+
+    def _in_box(self, problem: Problem) -> tuple[list[Expression], list[Expression]]:
+        """Return the offsets at which fields are taken, and the velocity with its divergence."""
+        offsets = self.slope.inside([variable(str(j)) for j in range(self.domain.dim)])
+        rates = [
+            self.slope.field(field, offsets, tangent=j in problem.slip_walls)
+            for j, field in enumerate(problem.velocity)
+        ]
+        return offsets, [*rates, sum(map(derivative, rates, offsets), constant(0))]
+
+    def _on_sphere(self, problem: Problem) -> tuple[list[Expression], list[Expression]]:
+        """The same for unit vectors, which have no poles."""
+        x, y, z = (variable(str(j)) for j in range(3))
+        lon = apply("atan2", y, x)
+        lon += 2 * math.pi * apply("<", lon, 0.0)
+        offset = clipped_to(apply("atan2", sqrt(x * x + y * y), -z), _POLE, math.pi - _POLE)
+        wind = [field for field in problem.velocity if isinstance(field, Gridded)]
+        given = [self.slope.field(field, [lon, offset], wind=wind) for field in problem.velocity]
+        east = [-sin(lon), cos(lon), constant(0)]
+        north = [cos(offset) * cos(lon), cos(offset) * sin(lon), sin(offset)]
+        if len(given) == 3:
+            given = [sum(map(operator.mul, given, unit), constant(0)) for unit in (east, north)]
+        u, v = (part * (1 / expect(SphereDomain, self.domain).radius) for part in given)
+        divergence = (derivative(u, lon) + derivative(v * sin(offset), offset)) / sin(offset)
+        rates = [u * e + v * n for e, n in zip(east, north, strict=True)]
+        return [lon, offset], [*rates, divergence]

@@ -1,0 +1,162 @@
+"""Fields at scattered points: formulas as expressions, and the others as samples within them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from parhalf.arrays import IntArray, Real
+from parhalf.formulas.expression import Expression, Program, apply, variable
+from parhalf.formulas.formula import Formula
+from parhalf.formulas.functions import OPERATIONS
+from parhalf.formulas.primitives import clipped_to, expression_of
+from parhalf.kernels.cache import c_arguments, compiled
+from parhalf.kernels.target import lane_count
+from parhalf.problem.domain import Domain
+from parhalf.problem.fields import Analytic, Field, Gridded
+from parhalf.spaces.space import expect
+from parhalf.trajectories.splines import Spline
+
+TIME = variable("t")
+_STEP = 2e-4  # Of an axis, for the differences of a callable. They are of order 4.
+_STRIDES = np.c_[-2.0:3.0]
+# A cubic in the offset from their centre, for the weight of each stride in the slope there.
+_SLOPES = np.linalg.inv(_STRIDES ** np.arange(5)).T[:, 1:] * np.arange(1, 5)
+
+
+class FieldProgram:
+    """Expressions of a point's rows and the time, with the fields that they sample."""
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain = domain
+        self._sampled: list[Analytic | Spline] = []
+
+    def inside(self, point: Sequence[Expression]) -> list[Expression]:
+        """Return offsets on the axes proper, where fields have values."""
+        offsets = []
+        for axis, x in zip(self.domain.axes, point, strict=True):
+            if axis.periodic:
+                x = x - axis.length * apply("floor", x * (1 / axis.length))
+            elif axis.boundary != "open":
+                x = clipped_to(x, 0.0, axis.length)
+            offsets.append(x)
+        return offsets
+
+    def field(
+        self,
+        field: Field,
+        offsets: Sequence[Expression],
+        tangent: bool = False,
+        wind: Sequence[Gridded] = (),
+    ) -> Expression:
+        """Return a field at those offsets. Past an open end a stored one keeps its last value."""
+        if isinstance(field, Gridded):
+            offsets = [
+                clipped_to(x, 0.0, axis.length) if axis.boundary == "open" else x
+                for axis, x in zip(self.domain.axes, offsets, strict=True)
+            ]
+            self._sampled.append(Spline(field, tangent, wind))
+        elif isinstance(field.function, Formula) and not field.pointwise:
+            return expression_of(field.function, [*offsets, TIME])
+        else:
+            self._sampled.append(field)
+        return apply(f"sample {len(self._sampled) - 1}", *offsets, TIME)
+
+    def finish(self, results: Sequence[Expression]) -> None:
+        self.program, self.constants = Program.of(results)
+
+    @property
+    def compilable(self) -> bool:
+        """Whether it has no callable."""
+        return all(isinstance(field, Spline) for field in self._sampled)
+
+    @property
+    def has_splines(self) -> bool:
+        return any(isinstance(field, Spline) for field in self._sampled)
+
+    def operations(self) -> float:
+        """Return the rough count of a kernel's vector operations, for one evaluation."""
+        costs = {"sin": 12, "cos": 12, "exp": 20, "log": 30, "atan2": 45, "/": 5, "sqrt": 6}
+        total = sum(costs.get(operation, 1) for operation, _ in self.program.steps)
+        return total + len(self._sampled) * 12.0 * 6**self.domain.dim
+
+    def spline_table(self, start: float, end: float) -> tuple[IntArray, list[Real]]:
+        """Return the addresses that a kernel takes, and the arrays, which must outlive its call."""
+        arrays = [a for field in self._sampled for a in expect(Spline, field).arrays(start, end)]
+        return np.array([0, *(a.ctypes.data for a in arrays)], np.int64)[1:], arrays
+
+    def compiled_values(self, points: Real, time: float, single: bool) -> Real:
+        """Return the results at points (row, point)."""
+        batch = padded(points, single)
+        out = np.empty((len(self.program.results), batch.shape[1]))
+        table, _alive = self.spline_table(time, time)
+        kernel = compiled("trajectories.kernel.values", self.program, single, len(points))
+        kernel(*c_arguments(batch, out, batch.shape[1], float(time), self.constants, table))
+        return out[:, : points.shape[1]]
+
+    def values(self, points: Real, times: Real | float) -> Real:
+        """Return the same by NumPy, at one time or at one for each point."""
+
+        def operate(operation: str, arguments: list[Any]) -> Any:
+            if not operation.startswith("sample"):
+                return OPERATIONS[operation](*arguments)
+            field, *axis = map(int, operation.split()[1:])
+            *offsets, _ = np.broadcast_arrays(*arguments, points[0])[:-1]
+            if axis:
+                return self._slope(self._sampled[field], offsets, times, axis[0])
+            return _sample(self._sampled[field], offsets, times)
+
+        variables = {str(row): x for row, x in enumerate(points)} | {"t": times}
+        out = np.empty((len(self.program.results), points.shape[1]))
+        with np.errstate(all="ignore"):
+            for row, result in enumerate(self.program.run(variables, self.constants.item, operate)):
+                out[row] = result
+        return out
+
+    def _slope(
+        self, field: Analytic | Spline, offsets: Sequence[Real], times: Real | float, j: int
+    ) -> Real:
+        axis, centres, weights = self.domain.axes[j], offsets[j], _SLOPES[:, :1]
+        step = _STEP * axis.length
+        if axis.boundary not in ("periodic", "open"):  # The stencil stays inside, and leans.
+            centres = np.clip(centres, 2 * step, axis.length - 2 * step)
+            weights = _SLOPES @ ((offsets[j] - centres) / step) ** np.c_[:4]
+        shifted = [*offsets[:j], axis.inside(centres + step * _STRIDES), *offsets[j + 1 :]]
+        return (weights * _sample(field, np.broadcast_arrays(*shifted), times)).sum(axis=0) / step
+
+
+def padded(points: Real, single: bool) -> Real:
+    """Return a copy that fills whole batches of lanes. The points that are added are lost."""
+    count = points.shape[1]
+    batch = np.empty((len(points), count + -count % lane_count(single)))
+    batch[:, :count], batch[:, count:] = points, np.nan
+    return batch
+
+
+def _sample(field: Analytic | Spline, offsets: Sequence[Real], times: Real | float) -> Real:
+    if isinstance(field, Spline):
+        return field.at(offsets, times)
+    return field.anywhere(offsets, float(np.max(times)), np.nan)
+
+
+class PointField:
+    """One field, or a function of some, at any points. It is NaN where it has no value."""
+
+    def __init__(self, program: FieldProgram, result: Expression) -> None:
+        self._program = program
+        program.finish([result])
+
+    @staticmethod
+    def of(field: Field) -> PointField:
+        program = FieldProgram(field.domain)
+        offsets = program.inside([variable(str(j)) for j in range(field.domain.dim)])
+        return PointField(program, program.field(field, offsets))
+
+    def __call__(self, points: Real, time: float, fast: bool = False, single: bool = False) -> Real:
+        """Return its values at offsets (axis, point). `fast` says that they repay a kernel."""
+        if fast and self._program.compilable:
+            single = single and not self._program.has_splines
+            return self._program.compiled_values(points, time, single)[0]
+        return self._program.values(points, time)[0]

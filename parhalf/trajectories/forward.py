@@ -1,0 +1,198 @@
+"""Integrals of the density, from points of the initial one that are carried forward."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.parallel.team import Team
+from parhalf.parallel.world import together
+from parhalf.trajectories.engine import TIGHTEST, Bundle, Effort, Engine
+from parhalf.trajectories.sobol import GROUPS
+from parhalf.trajectories.start import Draw, InitialSampler
+from parhalf.trajectories.sums import Estimated, Sums, Wanted, mean_gap
+
+BLOCK = 2048  # Points of each group in a block: enough to hide Python's share of the work.
+_KEPT_BYTES = 1 << 29  # On a rank. Blocks past that are followed again for each frame.
+_TRIAL = 128  # Points of each group on which the steps' tolerance is chosen.
+# Of an accuracy: what the steps may take, and where sampling stops. Its true error is then seldom
+# over the whole, as that takes four and a half standard errors.
+_STEP_SHARE, _SAMPLING_SHARE = 0.05, 0.4
+_RATE = 0.6  # The power of the count at which an error is expected to fall. Chance gives 0.5.
+_HOPELESS = 30.0  # A forecast this far past the limit is not worth the work up to it.
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """A draw from the initial density, at a later time."""
+
+    draw: Draw
+    bundle: Bundle
+    time: float
+
+    @property
+    def weights(self) -> Real:
+        return self.draw.weights * np.exp(self.bundle.log_mass)
+
+    @property
+    def densities(self) -> Real:
+        """The exact density at each point."""
+        with np.errstate(over="ignore"):
+            return self.draw.values * np.exp(self.bundle.log_mass - self.bundle.log_volume)
+
+    def add_to(self, sums: Sums) -> None:
+        bundle, kept = self.bundle, ~self.bundle.lost
+        logarithms = None
+        if "entropy" in sums.wanted.statistics:
+            logarithms = (np.log(np.abs(self.draw.values)) + bundle.log_mass - bundle.log_volume)[
+                kept
+            ]
+        sums.add(bundle.points[:, kept], self.weights[kept], self.draw.groups[kept], logarithms)
+
+
+@dataclass(frozen=True)
+class Totals:
+    """A frame's outputs, the share of the mass whose trajectories were lost, and the work done."""
+
+    outputs: dict[str, Estimated]
+    lost: float
+    blocks: int
+
+    @property
+    def error(self) -> float:
+        return max(output.relative for output in self.outputs.values())
+
+
+class Forward:
+    """A trajectory stops at each of `times`, so that a resumed run repeats it. Collective."""
+
+    def __init__(
+        self, engine: Engine, sampler: InitialSampler, times: Sequence[float], seed: int
+    ) -> None:
+        self.engine, self.sampler, self._times, self._seed = engine, sampler, times, seed
+        self._clouds: dict[tuple[int, int, Effort], Cloud] = {}
+        self._masses: tuple[float, tuple[float, float, float]] | None = None
+
+    def cloud(self, block: int, count: int, time: float, effort: Effort) -> Cloud:
+        """Return a block with that many points in each group. This alone is not collective."""
+        start, cloud = self.sampler.time, self._clouds.get((block, count, effort))
+        if cloud is None or abs(cloud.time - start) > abs(time - start):
+            draw = self.sampler.sobol(
+                block, count, GROUPS, 100 + self._seed, effort.many and count >= BLOCK
+            )
+            cloud = Cloud(draw, self.engine.start(draw.points), start)
+        low, high = sorted((cloud.time, time))
+        for stop in [*(t for t in self._times if low < t < high), time]:
+            cloud = Cloud(
+                cloud.draw, self.engine.advance(cloud.bundle, cloud.time, stop, effort), stop
+            )
+        if (block + 1) * 2 * cloud.bundle.state.nbytes < _KEPT_BYTES:
+            self._clouds[block, count, effort] = cloud
+        return cloud
+
+    def masses(self, error: float) -> tuple[float, float, float]:
+        """Return the sampler's, to that error or less."""
+        if self._masses is None or self._masses[0] > error:
+            self._masses = error, self.sampler.masses(error)
+        return self._masses[1]
+
+    def effort_for(
+        self, wanted: Wanted, time: float, accuracy: float, team: Team
+    ) -> tuple[Effort, dict[str, Real]]:
+        """Return the loosest effort that suits an accuracy, and what its steps cost each output.
+
+        Where chaos keeps single trajectories from converging, it ends far below the accuracy, and
+        counts nothing: their statistics settle long before they do.
+        """
+        effort = Effort(max(accuracy * 1e-3, TIGHTEST), single=accuracy >= 1e-3)
+        while True:
+            with together(team.comm):
+                coarse, fine = (self.cloud(0, _TRIAL, time, e) for e in (effort, effort.finer(30)))
+                errors, worst = _step_errors(wanted, coarse, fine)
+            if worst <= _STEP_SHARE * accuracy:
+                return effort, errors
+            if effort.tolerance <= max(1e-7 * accuracy, TIGHTEST):
+                return effort, errors if worst < 1e-3 else {}
+            effort = effort.finer(30)
+
+    def refined(
+        self, wanted: Wanted, time: float, accuracy: float, effort: Effort, most: int, team: Team
+    ) -> Totals:
+        """Return the outputs, from twice the blocks at a time until they meet the accuracy.
+
+        It ends sooner at `most` trajectories, or once it is clear that so many would not do.
+        """
+        _, size, mass_error = self.masses(_STEP_SHARE * accuracy)
+        sums = Sums(wanted, time, self._centre(wanted, time, effort, team))
+        weights, done, blocks = np.zeros((2, GROUPS)), 0, 2  # All at the start, and the lost.
+
+        def add(block: int) -> None:
+            cloud = self.cloud(block, BLOCK, time, effort)
+            cloud.add_to(sums)
+            sizes = np.abs(cloud.draw.weights)
+            weights[0] += np.bincount(cloud.draw.groups, sizes, GROUPS)
+            weights[1] += np.bincount(cloud.draw.groups, sizes * cloud.bundle.lost, GROUPS)
+
+        while True:
+            team.share(range(done, blocks), add)
+            drawn, lost = team.sum(weights)
+            outputs = sums.outputs(team, size / drawn)
+            totals = Totals(outputs, float(lost.sum() / drawn.sum()), blocks)
+            needed = trajectories_for(totals, accuracy)
+            if needed <= blocks * BLOCK * GROUPS or 2 * blocks * BLOCK * GROUPS > most:
+                break
+            if totals.lost > accuracy or (needed > _HOPELESS * most and blocks >= 32):
+                break
+            done, blocks = blocks, 2 * blocks
+            # The wrap of a periodic axis must lie opposite the mean, which is now better known.
+            if "mean" in outputs and "covariance" in outputs and wanted.domain.having("periodic"):
+                shift = sums.shift_of(outputs["mean"].value)
+                if np.any(np.abs(shift) > accuracy * outputs["mean"].scale):
+                    sums, done = Sums(wanted, time, sums.centre + shift), 0
+                    weights[:] = 0
+        for name, output in outputs.items():
+            share = totals.lost + (0 if name in ("mean", "covariance") else mass_error / size)
+            outputs[name] = output.worse_by(share * output.scale)
+        return totals
+
+    def _centre(self, wanted: Wanted, time: float, effort: Effort, team: Team) -> Real:
+        sums = Sums(_moments_of(wanted), time, np.zeros(len(wanted.domain.directions)))
+        with together(team.comm):
+            self.cloud(0, _TRIAL, time, effort).add_to(sums)
+        return np.nan_to_num(sums.shift_of(sums.outputs(Team(), np.ones(GROUPS))["mean"].value))
+
+
+def trajectories_for(totals: Totals, accuracy: float) -> float:
+    """Return a forecast of how many meet an accuracy."""
+    excess = min(totals.error / (_SAMPLING_SHARE * accuracy), 1e12)
+    return totals.blocks * BLOCK * GROUPS * float(max(excess, 1.0) ** (1 / _RATE))
+
+
+def _moments_of(wanted: Wanted) -> Wanted:
+    return replace(wanted, marginals={}, averages={}, statistics=["mean"])
+
+
+def _step_errors(wanted: Wanted, coarse: Cloud, fine: Cloud) -> tuple[dict[str, Real], float]:
+    """Return each output's relative error from the coarser steps, and the largest of those."""
+    domain, weights = wanted.domain, np.abs(fine.draw.weights) / np.abs(fine.draw.weights).sum()
+    origin = np.zeros(len(domain.directions))
+    both = [Sums(replace(wanted, marginals={}), fine.time, origin) for _ in range(2)]
+    for cloud, sums in zip((coarse, fine), both, strict=True):
+        cloud.add_to(sums)
+    first, second = (sums.outputs(Team(), np.ones(GROUPS)) for sums in both)
+    gaps = {name: np.abs(first[name].value - exact.value) for name, exact in second.items()}
+    if "mean" in gaps:
+        gaps["mean"] = mean_gap(domain, first["mean"].value, second["mean"].value)
+    errors = {name: np.array(replace(second[name], error=gaps[name]).relative) for name in gaps}
+
+    # A marginal's is at most the share of the mass that may have changed cells.
+    moves = np.abs(np.nan_to_num(coarse.bundle.points - fine.bundle.points))
+    for j in domain.having("periodic"):
+        moves[j] = np.minimum(moves[j], np.abs(domain.lengths[j] - moves[j]))
+    for name, kept in wanted.marginals.items():
+        shares = sum(moves[j] * wanted.points[j] / domain.lengths[j] for j in kept)
+        errors[name] = errors["mass"] + weights @ np.minimum(shares, 1.0)
+    return errors, float(max(errors.values()))

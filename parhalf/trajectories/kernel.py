@@ -1,0 +1,186 @@
+"""The compiled loops over points: a program's values, and whole trajectories.
+
+A program's variables are the rows "0", "1", ... of a point, and "t". `splines.py` lays out the
+fields that it samples.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from parhalf.arrays import Real
+from parhalf.formulas.expression import Program
+from parhalf.kernels.elementary import evaluate, exponential, natural_log
+from parhalf.kernels.lanes import Lanes, Precision
+from parhalf.kernels.trace import Code, Double, Doubles, Integer, Integers, Symbol
+from parhalf.trajectories.splines import HEADER, PIECES
+from parhalf.trajectories.stepping import (
+    LEAST_FACTOR,
+    MOST_FACTOR,
+    MOST_STEPS,
+    SAFETY,
+    Control,
+)
+from parhalf.trajectories.tableaux import COLUMNS, MOST_STAGES
+
+
+def values(
+    code: Code, program: Program, single: bool, rows: int,
+    points: Doubles, out: Doubles, count: Integer, time: Double,
+    constants: Doubles, splines: Integers,
+) -> None:  # fmt: skip
+    """out = the program's results at points (row, point), whose count fills whole batches."""
+    kind = Precision(code, single)
+    for first in code.range(0, count, kind.count):
+        point = [kind.load(points + (row * count + first)) for row in range(rows)]
+        results = _run(code, program, point, kind.of(time), constants, splines)
+        for row, result in enumerate(results):
+            kind.store(out + (row * count + first), result)
+
+
+def trajectories(
+    code: Code, program: Program, single: bool,
+    state: Doubles, count: Integer, table: Doubles, stages: Integer, numbers: Doubles,
+    limits: Doubles, constants: Doubles, splines: Integers, evaluations: Integers,
+) -> None:  # fmt: skip
+    """As `stepping.advance`, for the slope that the program gives. `numbers` are its `Control`."""
+    kind, rows = Precision(code, single), range(len(program.results))
+    start, direction, span, earliest, latest, shortest, longest, exponent = (
+        kind.of(numbers[n]) for n in range(len(Control._fields))
+    )
+    weights, centres, radii = ([kind.of(limits[n * len(rows) + r]) for r in rows] for n in range(3))
+    y, trial, total = (kind.array(len(rows)) for _ in range(3))
+    slopes, (size, elapsed) = kind.array(MOST_STAGES * len(rows)), (kind.array(1), kind.array(1))
+
+    def combine(upto: Symbol, first: Symbol, stride: int) -> None:
+        """total = the first slopes, weighted by a row or a column of the table."""
+        for r in rows:
+            total[r] = 0.0
+        for earlier in code.range(0, upto):
+            weight = kind.of(first[earlier * stride])
+            for r in rows:
+                total[r] += weight * slopes[earlier * len(rows) + r]
+
+    def attempt(h: Lanes, first_stage: Symbol) -> Lanes:
+        """Put a step in `trial`, and return its error over what it is allowed."""
+        for stage in code.range(first_stage, stages):
+            combine(stage, table + stage * COLUMNS, 1)
+            for r in rows:
+                trial[r] = y[r] + direction * h * total[r]
+            since = elapsed[0] + kind.of(table[stage * COLUMNS + (COLUMNS - 2)]) * h
+            time = (start + direction * since).at_least(earliest).at_most(latest)
+            results = _run(code, program, [trial[r] for r in rows], time, constants, splines)
+            for r in rows:
+                slopes[stage * len(rows) + r] = results[r]
+        combine(stages, table + (COLUMNS - 1), COLUMNS)
+        worst = kind.of(0.0)
+        for r in rows:
+            error = abs(total[r]) * weights[r]
+            worst = (error <= worst).choose(worst, error + 0.0 * worst)  # A NaN must stay.
+        return h * worst
+
+    for first in code.range(0, count, kind.count):
+        for r in rows:
+            y[r] = kind.load(state + (r * count + first))
+        size[0] = kind.load(state + (len(rows) * count + first))
+        elapsed[0] = y[0].equals(y[0]).choose(0.0, span)
+        steps = code.variable(Integer, 0)
+        with code.as_long_as(lambda: (elapsed[0] < span).any(), lambda: steps[0] < MOST_STEPS):  # noqa: B023
+            active, left = elapsed[0] < span, span - elapsed[0]
+            h = size[0].at_most(longest).at_most(left)
+            ratio = attempt(h, steps[0].at_most(1))
+            good, last = active & (ratio <= 1.0), h >= left
+            factor = SAFETY * exponential(-exponent * natural_log(ratio + 1e-30))
+            proposal = h * (factor > LEAST_FACTOR).choose(factor.at_most(MOST_FACTOR), LEAST_FACTOR)
+            proposal = (good & last).choose(proposal.at_least(size[0]), proposal)
+            size[0] = active.choose(proposal, size[0])
+            lost = active & ~good & (proposal < shortest)
+            for r in rows:
+                y[r] = good.choose(trial[r], y[r])
+                slopes[r] = good.choose(slopes[(stages - 1) * len(rows) + r], slopes[r])
+                lost = lost | (abs(y[r] - centres[r]) > radii[r])
+            y[0] = lost.choose(math.nan, y[0])
+            elapsed[0] = (lost | (good & last)).choose(
+                span, good.choose(elapsed[0] + h, elapsed[0])
+            )
+            steps[0] += 1
+        arrived = y[0].equals(y[0]) & (elapsed[0] >= span)
+        for r in rows:
+            kind.store(state + (r * count + first), arrived.choose(y[r], math.nan))
+        kind.store(state + (len(rows) * count + first), size[0])
+        evaluations[0] += (steps[0] * (stages - 1) + 1) * kind.count
+
+
+def _run(
+    code: Code,
+    program: Program,
+    point: Sequence[Lanes],
+    time: Lanes,
+    constants: Symbol,
+    splines: Symbol,
+) -> list[Lanes]:
+    sampled: dict[str, Lanes] = {}
+
+    def operate(operation: str, arguments: list[Lanes]) -> Lanes:
+        if not operation.startswith("sample"):
+            return evaluate(operation, arguments)
+        if operation not in sampled:  # A field's value and its derivatives share their reads.
+            field = int(operation.split()[1])
+            names = [
+                name for name, _ in program.steps if name.split()[:2] == ["sample", str(field)]
+            ]
+            slopes = [int(name.split()[2]) if name.count(" ") == 2 else None for name in names]
+            found = _spline(code, splines + 3 * field, arguments, slopes)
+            sampled.update(zip(names, found, strict=True))
+        return sampled[operation]
+
+    variables = {str(row): x for row, x in enumerate(point)} | {"t": time}
+    return program.run(variables, lambda place: time.kind.of(constants[place]), operate)
+
+
+def _spline(
+    code: Code, addresses: Symbol, arguments: Sequence[Lanes], slopes: Sequence[int | None]
+) -> list[Lanes]:
+    """Return a spline's derivative along each of `slopes`, or its value for None."""
+    *point, time = arguments
+    kind, order = time.kind, len(PIECES)
+    header, before, after = (addresses[n].as_doubles() for n in range(3))
+    later = (time - kind.of(header[0])) * kind.of(header[1])
+    basis = kind.array(2 * order * len(point))  # By axis: the B-splines, then their derivatives.
+    corner, strides = kind.of(0.0), list[Symbol]()
+    for axis, x in enumerate(point):
+        first, density, last, stride = (header[2 + HEADER * axis + n] for n in range(HEADER))
+        place = (x - kind.of(first)) * kind.of(density)
+        cell = (place > 0.0).choose(place.intrinsic("floor"), 0.0).at_most(kind.of(last))
+        corner, strides = corner + cell * kind.of(stride), [*strides, stride.as_integer()]
+        for n, piece in enumerate(PIECES):
+            basis[2 * order * axis + n] = _horner(piece.coef, place - cell)
+            slope = _horner(piece.deriv().coef, place - cell)
+            basis[2 * order * axis + order + n] = slope * kind.of(density)
+    corners, sums = corner.indices(), kind.array(len(slopes))
+
+    def add(axis: int, offset: Symbol | int, weights: Sequence[Lanes]) -> None:
+        for n in code.range(0, order):
+            place = n * strides[axis] + offset
+            own = [basis[n + 2 * order * axis + order * (slope == axis)] for slope in slopes]
+            products = [a * b for a, b in zip(weights, own, strict=True)]
+            if axis + 1 < len(point):
+                add(axis + 1, place, products)
+                continue
+            early = kind.gather(before + place, corners)
+            coefficient = early + later * (kind.gather(after + place, corners) - early)
+            for index, weight in enumerate(products):
+                sums[index] += weight * coefficient
+
+    for index in range(len(slopes)):
+        sums[index] = 0.0
+    add(0, 0, [kind.of(1.0)] * len(slopes))
+    return [sums[index] for index in range(len(slopes))]
+
+
+def _horner(coefficients: Real, x: Lanes) -> Lanes:
+    total = x.kind.of(0.0)
+    for coefficient in coefficients[::-1].tolist():
+        total = total * x + coefficient
+    return total

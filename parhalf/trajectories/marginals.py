@@ -1,0 +1,239 @@
+"""Marginals by backward trajectories: integrals along the other axes, by a rule that refines.
+
+A thin sheet can slip between the nodes of any rule. So the rule is first tried on lines through
+points that were carried forward, which lie where the mass is, against one that has a node there.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parhalf.arrays import IntArray, Real
+from parhalf.parallel.team import Team
+from parhalf.problem.domain import Kept
+from parhalf.problem.sphere import SphereDomain
+from parhalf.trajectories.backward import Backward, lattice_points
+from parhalf.trajectories.engine import TIGHTEST, Effort
+from parhalf.trajectories.sums import nearest_points
+
+_BOOLE = np.array([7, 32, 12, 32, 14, 32, 12, 32, 7]) / 180  # Twice, on a panel of nine nodes.
+_SIXTH = np.diff(np.eye(9), 6, axis=1)
+# A panel's error over its width and its sixth differences. A smooth integrand's is far less, but a
+# peak that only one node has felt must count.
+_ERROR = 1 / 32
+_DEEPEST = 44  # Bisections, which end at round-off.
+_MOST_PANELS = {1: 512, 2: 48, 3: 12}  # On a line at one depth, by the axes that are integrated.
+_FAINT = 1e-3  # Of a trial line's rough integral, the least against which its error is judged.
+_BATCH = 1 << 14  # First nodes for one task.
+_TRIED = {1: 512, 2: 48, 3: 12}  # Lines of each kind in a trial, by the axes that are integrated.
+MOST_INTEGRATED = max(_TRIED)
+_ATTEMPTS = 9
+_SHARED = 0.01  # Of the threshold, the least that an error is taken to be.
+_SHARE = 0.8  # Of an accuracy, what the estimate may be.
+_UNTRIED = 2.0  # The worst of all lines, over the worst of those that are tried.
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Each line starts with some `panels`. One is halved while its error is over `threshold`."""
+
+    panels: int
+    threshold: float
+    effort: Effort
+
+    @property
+    def check(self) -> Rule:
+        """A better rule, with other nodes."""
+        effort = self.effort.finer(10)
+        effort = replace(effort, single=self.effort.single and effort.tolerance > 2e-7)
+        return Rule(self.panels + 1, self.threshold / 10, effort)
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """A rule, its estimated error, the marginal's rough maximum, and a point's evaluations."""
+
+    rule: Rule
+    error: float
+    scale: float
+    work: float
+
+
+class Marginal:
+    """One marginal at one time: at its output points, or as means over their `cells`.
+
+    `witnesses` are points (axis, point) that were carried forward, each as likely as its mass.
+    """
+
+    def __init__(
+        self, density: Backward, counts: Sequence[int], kept: Kept, cells: bool, witnesses: Real
+    ) -> None:
+        self._density, self._domain = density, density.engine.domain
+        self._counts, self._kept, self._cells = counts, kept, cells
+        self._axes = [j for j in range(self._domain.dim) if cells or j not in kept]
+        self._witnesses = np.array(self._domain.inside(witnesses))
+        self.points = lattice_points(self._domain, counts, kept)
+
+    def tune(self, accuracy: float, most: float, team: Team) -> Tuned:
+        """Return the first rule that meets an accuracy in a trial. Collective.
+
+        It ends sooner once the whole marginal would take over `most` evaluations.
+        """
+        tried = _TRIED[len(self._axes)]
+        sample, witnesses = self.sample(tried), self._witnesses[:, :tried]
+        through = self._cell_of(witnesses) if self._cells else witnesses
+        points = np.hstack([self.points[:, sample], through])
+        cuts = np.hstack([np.full((len(points), len(sample)), np.nan), witnesses])
+        safety = _UNTRIED if len(sample) < self.points.shape[1] else 1.2
+        effort = Effort(max(0.01 * accuracy, 10 * TIGHTEST), single=accuracy >= 1e-3)
+        rule = Rule(1 if self._cells else 4, math.inf, effort)
+        rough = np.abs(self._on(points, cuts, rule, team)[0])
+        scale = float(rough[: len(sample)].max() or rough.max())
+        share = 0.5
+        for _ in range(_ATTEMPTS):
+            rule = replace(rule, threshold=share * accuracy * scale)
+            # The output points may all lie in a tail, far below the lines through the mass.
+            slack = np.maximum(_FAINT * rough / (scale or 1.0), 1.0)
+            values, work = self._on(points, None, rule, team, slack)
+            checks, _ = self._on(points, cuts, rule.check, team, slack)
+            found = float(np.abs(checks[: len(sample)]).max())
+            gaps = np.abs(values - checks) * np.minimum(found / (np.abs(checks) + 1e-300), 1.0)
+            # The check shares some of a rule's error, such as that of single precision.
+            error = max(safety * float(gaps.max()), _SHARED * share * accuracy * found)
+            tuned = Tuned(rule, error, found, float(work[: len(sample)].mean()))
+            if tuned.error <= _SHARE * accuracy * found or tuned.work * self.points.shape[1] > most:
+                break
+            if 0.5 * scale < found:  # Otherwise a first, rough scale was to blame.
+                worst = np.argsort(-gaps)[:8]
+                finer = replace(rule, effort=rule.check.effort)
+                better, _ = self._on(points[:, worst], None, finer, team, slack[worst])
+                steps = np.abs(better - values[worst]).max() / gaps.max()
+                if steps > 0.3:
+                    rule = replace(rule, effort=rule.check.effort)
+                if steps < 0.7:
+                    rule, share = replace(rule, panels=2 * rule.panels), share / 2
+            scale = found or scale
+        return tuned
+
+    def values(self, rule: Rule, team: Team, indices: IntArray | None = None) -> Real:
+        """Return the marginal at all of its points, or at some. Collective."""
+        points = self.points if indices is None else self.points[:, indices]
+        return self._on(points, None, rule, team)[0]
+
+    def sample(self, count: int) -> IntArray:
+        """Return some of the output points: half near the mass, and half anywhere."""
+        if self.points.shape[1] <= 2 * count:
+            return np.arange(self.points.shape[1])
+        near, _ = nearest_points(self._domain, self._counts, self._kept, self._witnesses)
+        anywhere = np.random.default_rng(0).integers(self.points.shape[1], size=count // 2)
+        return np.unique([*near[: count // 2], *anywhere])
+
+    def _cell_of(self, points: Real) -> Real:
+        return self.points[:, nearest_points(self._domain, self._counts, self._kept, points)[0]]
+
+    def _on(
+        self, points: Real, cuts: Real | None, rule: Rule, team: Team, slack: Real | None = None
+    ) -> Real:
+        """Return a row of values and one of evaluations.
+
+        With `cuts`, each region is cut there. `slack` has a factor on each one's threshold.
+        """
+        allowed = rule.threshold * (np.ones(points.shape[1]) if slack is None else slack)
+        engine = self._density.engine
+
+        def work(part: slice) -> Real:
+            before, (lower, upper) = (
+                engine.evaluations,
+                self._regions(points[:, part], cuts is not None),
+            )
+            count, sizes = lower.shape[1], self._sizes(lower, upper)
+            for j in self._axes if cuts is not None else ():
+                assert cuts is not None
+                at = np.tile(cuts[j, part], lower.shape[1] // count)
+                if self._domain.axes[j].periodic:
+                    at = lower[j] + (at - lower[j]) % self._domain.lengths[j]
+                inside = (lower[j] < at) & (at < upper[j])
+                at = np.where(inside, at, 0.618 * lower[j] + 0.382 * upper[j])
+                lower, upper = np.tile(lower, 2), np.tile(upper, 2)
+                upper[j, : len(at)] = lower[j, len(at) :] = at
+            thresholds = np.tile(allowed[part] * sizes, lower.shape[1] // count)
+            integrals = self._integrals(lower, upper, self._axes, thresholds, rule)
+            values = integrals.reshape(-1, count).sum(axis=0) / sizes
+            return np.array([values, np.full(count, (engine.evaluations - before) / count)])
+
+        chunk = max(_BATCH // (8 * rule.panels) ** len(self._axes), 1)
+        return team.map(work, points.shape[1], min(chunk, max(points.shape[1] // 16, 1)), 2)
+
+    def _regions(self, points: Real, wider: bool) -> tuple[Real, Real]:
+        """Return the corners of what is integrated for some points. An open axis is cut short."""
+        lower, upper = points.copy(), points.copy()
+        for j in self._axes:
+            axis, x = self._domain.axes[j], self._witnesses[j]
+            if j in self._kept:
+                half = axis.length / axis.cells(self._counts[j]) / 2
+                lower[j], upper[j] = points[j] - half, points[j] + half
+                if not axis.periodic:
+                    lower[j], upper[j] = lower[j].clip(0, None), upper[j].clip(None, axis.length)
+                continue
+            lower[j], upper[j] = 0.0, axis.length
+            if axis.boundary == "open" and len(x):
+                margin = (0.8 if wider else 0.4) * np.ptp(x)
+                lower[j], upper[j] = x.min() - margin, x.max() + margin
+        return lower, upper
+
+    def _sizes(self, lower: Real, upper: Real) -> Real:
+        """Return what divides an integral. On the sphere every marginal is a mean by area."""
+        sphere, sizes = isinstance(self._domain, SphereDomain), np.ones(lower.shape[1])
+        for j in self._axes:
+            if sphere and j == 1:
+                sizes *= np.cos(lower[j]) - np.cos(upper[j])
+            elif sphere or j in self._kept:
+                sizes *= upper[j] - lower[j]
+        return sizes
+
+    def _integrals(
+        self, lower: Real, upper: Real, axes: Sequence[int], thresholds: Real, rule: Rule
+    ) -> Real:
+        """Return the integral over each region, one axis within another."""
+        j, count = axes[0], lower.shape[1]
+        lengths = upper[j] - lower[j]
+
+        def integrand(regions: IntArray, places: Real) -> Real:
+            repeated = regions.repeat(places.shape[1])
+            points = lower[:, repeated]
+            points[j] = places.ravel()
+            if len(axes) > 1:
+                inner = (thresholds / lengths / 4)[repeated]
+                values = self._integrals(points, upper[:, repeated], axes[1:], inner, rule)
+            else:
+                values = self._density(points, rule.effort)
+            if self._domain.axes[j].boundary == "pole":
+                values *= np.sin(points[j])
+            return values.reshape(places.shape)
+
+        regions, turns = np.arange(count), np.linspace(0, 1, 8 * rule.panels + 1)
+        first = integrand(regions, lower[j, :, None] + np.outer(lengths, turns))
+        values = np.lib.stride_tricks.sliding_window_view(first, 9, axis=1)[:, ::8].reshape(-1, 9)
+        lefts = (lower[j, :, None] + np.outer(lengths, turns[:-1:8])).ravel()
+        regions, totals = regions.repeat(rule.panels), np.zeros(count)
+        for depth in range(_DEEPEST):
+            widths = lengths[regions] / (rule.panels * 2**depth)
+            rough = _ERROR * widths * np.abs(values @ _SIXTH).sum(axis=1) > thresholds[regions]
+            # Noise in the values would have every panel halved without end.
+            rough &= depth < _DEEPEST - 1 and rough.sum() < _MOST_PANELS[len(self._axes)] * count
+            totals += np.bincount(regions, widths * (values @ _BOOLE) * ~rough, count)
+            if not rough.any():
+                break
+            regions, lefts, widths = regions[rough], lefts[rough], widths[rough]
+            finer = np.empty((len(regions), 17))
+            finer[:, ::2] = values[rough]
+            finer[:, 1::2] = integrand(
+                regions, lefts[:, None] + np.outer(widths, np.arange(1, 16, 2) / 16)
+            )
+            values = np.stack([finer[:, :9], finer[:, 8:]], axis=1).reshape(-1, 9)
+            regions, lefts = regions.repeat(2), np.column_stack([lefts, lefts + widths / 2]).ravel()
+        return totals

@@ -1,0 +1,269 @@
+"""A problem's outputs by trajectories alone, each by the cheaper way that meets an accuracy."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import itertools
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+import numpy as np
+from cachetools import LRUCache
+
+from parhalf.arrays import Real
+from parhalf.parallel.team import Team
+from parhalf.parallel.world import together
+from parhalf.problem.domain import Kept
+from parhalf.problem.fields import Analytic
+from parhalf.problem.problem import Problem
+from parhalf.problem.settings import Output, Solver, dataset_name
+from parhalf.sampling.envelope import scattered
+from parhalf.spaces import kinds
+from parhalf.spaces.velocity import VelocityField
+from parhalf.trajectories.backward import Backward, lattice_points
+from parhalf.trajectories.engine import Effort, Engine
+from parhalf.trajectories.fields import PointField
+from parhalf.trajectories.forward import BLOCK, Cloud, Forward, Totals, trajectories_for
+from parhalf.trajectories.marginals import MOST_INTEGRATED, Marginal, Tuned
+from parhalf.trajectories.sobol import GROUPS
+from parhalf.trajectories.start import InitialSampler
+from parhalf.trajectories.sums import Estimated, Wanted, nearest_points
+
+MOST_TRAJECTORIES = 1 << 28  # For one output of one frame: some minutes on two cores.
+_STAGES = 60  # Evaluations in a typical trajectory, by which that limit counts backward work.
+_WITNESSES = 256  # Of each group.
+_POINT_NS = 150.0  # What a point costs in NumPy, besides its trajectory.
+_PLENTY = 1 << 23  # Forward trajectories from which cells may be cheaper backward.
+# Output points miss the mass if their sum is off by this share of it, wherever they are put.
+_MISSED = 0.02
+_SHIFTS = 4
+FUNCTION_REACH = 4.0  # Lengths past an open end, from which a function's value is not fetched.
+
+
+class TrajectorySolution:
+    """Every method is collective over the team that it is given.
+
+    `most` limits the trajectories of one output in one frame. `lost` is the share of
+    the mass, in the last frame, whose trajectories have met a pole or left every bound.
+    """
+
+    def __init__(
+        self, problem: Problem, output: Output, velocity: VelocityField, solver: Solver
+    ) -> None:
+        self.problem, self.output, self.engine = problem, output, Engine(problem, velocity)
+        self.most, self._seed, self.lost = solver.particles or MOST_TRAJECTORIES, solver.seed, 0.0
+        self._tuned = LRUCache[tuple[Kept, bool, float, float], Tuned](16)
+
+    @functools.cached_property
+    def forward(self) -> Forward:
+        """Making it finds the initial density's mass, or refuses one that has none."""
+        return Forward(self.engine, InitialSampler(self.problem), self.output.times, self._seed)
+
+    def for_output(self, output: Output) -> TrajectorySolution:
+        """Return one for other outputs at the same times, which shares the trajectories."""
+        other = copy.copy(self)
+        other.output, other._tuned = output, LRUCache(16)
+        vars(other).pop("_wanted", None)
+        return other
+
+    def density(self, time: float) -> Backward:
+        return Backward.of_density(self.engine, self.forward.sampler, time)
+
+    def frame(
+        self, time: float, accuracy: float, cells: Collection[str], team: Team
+    ) -> dict[str, Estimated]:
+        """Return every output by its dataset's name. The marginals in `cells` are cell means."""
+        found, binned = {}, {}
+        for name, kept in self.output.marginals.items():
+            if name in cells and not self._backward_cells(kept, time, accuracy, team):
+                binned[name] = kept
+            else:
+                found[name] = self.marginal(kept, name in cells, time, accuracy, team)
+        sums = self.sums(binned, time, accuracy, self.most, team)
+        for name, output in found.items():  # What is lost on its way forward may belong in it.
+            found[name] = output.worse_by(sums.lost * output.scale)
+        return found | sums.outputs | self.functions(time, accuracy, team)
+
+    def sums(
+        self, marginals: Mapping[str, Kept], time: float, accuracy: float, most: int, team: Team
+    ) -> Totals:
+        """Return the mass, the averages, the statistics, and those marginals as cell means."""
+        wanted = replace(self._wanted, marginals=marginals)
+        effort, errors = self.forward.effort_for(wanted, time, accuracy, team)
+        totals = self.forward.refined(wanted, time, accuracy, effort, most, team)
+        outputs, self.lost = totals.outputs, totals.lost
+        for name, error in errors.items():
+            outputs[name] = outputs[name].worse_by(error * outputs[name].scale)
+        mass, size, unsure = self.forward.masses(1.0)
+        if self.problem.keeps_mass:
+            outputs["mass"] = Estimated(np.array(mass), np.array(unsure), np.array(size))
+        outputs["mass"] = replace(outputs["mass"], scale=np.maximum(outputs["mass"].scale, size))
+        if "mix_norm" in self.output.statistics and team.comm:
+            outputs["mix_norm"] = self._mix_norm(time, accuracy, effort, most, team)
+        return totals
+
+    def marginal(
+        self, kept: Kept, cells: bool, time: float, accuracy: float, team: Team
+    ) -> Estimated:
+        """Return one marginal, by backward trajectories."""
+        domain, counts = self.problem.domain, self.output.points
+        shape = [counts[j] for j in kept]
+        if len(kept) == domain.dim and not cells:
+            found = self.density(time).refined(lattice_points(domain, counts, kept), accuracy, team)
+            return replace(found, value=found.value.reshape(shape))
+        marginal, tuned = self.tuned(kept, cells, time, accuracy, team)
+        values = marginal.values(tuned.rule, team).reshape(shape)
+        return Estimated(values, np.array(tuned.error), np.abs(values).max())
+
+    def tuned(
+        self, kept: Kept, cells: bool, time: float, accuracy: float, team: Team
+    ) -> tuple[Marginal, Tuned]:
+        witnesses = self.witnesses(time, team)
+        marginal = Marginal(self.density(time), self.output.points, kept, cells, witnesses)
+        if (key := (kept, cells, time, accuracy)) not in self._tuned:
+            self._tuned[key] = marginal.tune(accuracy, self.most * _STAGES / 4, team)
+        return marginal, self._tuned[key]
+
+    def functions(
+        self, time: float, accuracy: float, team: Team, many: bool = True
+    ) -> dict[str, Estimated]:
+        """Return the transported functions at the output points."""
+        problem, counts, found = self.problem, self.output.points, {}
+        for name, field in problem.functions.items():
+            function = Backward.of_function(self._nearby, PointField.of(field), problem.start, time)
+            points = lattice_points(problem.domain, counts, range(problem.domain.dim))
+            values = function.refined(points, accuracy, team, many)
+            found[dataset_name("function", name)] = replace(
+                values, value=values.value.reshape(counts)
+            )
+        return found
+
+    def witnesses(self, time: float, team: Team) -> Real:
+        """Return points (axis, point) at that time, each as likely as the mass about it."""
+        with together(team.comm):
+            cloud = self.forward.cloud(0, _WITNESSES, time, Effort(1e-9))
+        sizes = np.where(cloud.bundle.lost, 0.0, np.abs(cloud.weights))
+        # The rest follow, faintest last, since they show how far the density reaches.
+        luck = np.random.default_rng(0).exponential(size=len(sizes))
+        order = np.argsort(-sizes / luck, kind="stable")
+        return cloud.bundle.points[:, order[: np.count_nonzero(sizes > 1e-9 * sizes.max())]]
+
+    def misses_mass(self, kept: Kept, time: float, team: Team) -> bool:
+        """Return whether a marginal is too fine for its output points to hold its mass."""
+        domain, counts = self.problem.domain, self.output.points
+        spacings = np.array(
+            [a.length / a.cells(n) for a, n in zip(domain.axes, counts, strict=True)]
+        )
+        with together(team.comm):
+            cloud = self.forward.cloud(0, _WITNESSES, time, Effort(1e-9))
+        kept_points = ~cloud.bundle.lost
+        sizes = np.abs(cloud.weights[kept_points]) / np.abs(cloud.weights[kept_points]).sum()
+        points = cloud.bundle.points[:, kept_points]
+        if len(kept) == domain.dim and math.prod(counts) <= 1 << 17:
+            lattice, sums = lattice_points(domain, counts, kept), []
+            for shift in scattered(_SHIFTS, spacings.tolist()).T:
+                sums.append(self._sum_over(lattice + shift[:, None], time, team) * spacings.prod())
+            inside = sizes @ nearest_points(domain, counts, kept, points)[1]
+            mass = inside * np.abs(cloud.weights[kept_points]).sum() / GROUPS
+            return bool(np.sqrt(np.mean((np.array(sums) - mass) ** 2)) > _MISSED * mass > 0)
+        # By Poisson's formula, that error is the marginal's transform on the reciprocal lattice.
+        waves = np.array([*itertools.product((0, 1, -1), repeat=len(kept))][1:])
+        angles = 2 * np.pi * waves @ (points[[*kept]] / spacings[[*kept], None])
+        noise = 3 * math.sqrt(sizes @ sizes)
+        return bool(np.abs(np.exp(1j * angles) @ sizes).max() > _MISSED + noise)
+
+    def seconds(self, accuracy: float, cells: Collection[str], team: Team) -> float:
+        """Return a forecast of one core's time for all frames, from a trial of the last."""
+        problem, times, engine = self.problem, self.output.times, self.engine
+        last = times[-1]
+        frames = sum(abs(t - problem.start) for t in times) / (abs(last - problem.start) or 1.0)
+        with together(team.comm):
+            before = engine.evaluations
+            engine.move(
+                self.forward.sampler.sobol(0, 64, 1).points,
+                problem.start,
+                last,
+                Effort(1e-4 * accuracy),
+            )
+        each = (engine.evaluations - before) / 64 * engine.nanoseconds(Effort(1.0))
+        nanoseconds, binned = 0.0, {}
+        for name, kept in self.output.marginals.items():
+            count = math.prod(self.output.points[j] for j in kept)
+            if name in cells and not self._backward_cells(kept, last, accuracy, team):
+                binned[name] = kept
+            elif len(kept) == problem.domain.dim and name not in cells:
+                nanoseconds += 3 * count * (frames * each + len(times) * _POINT_NS)
+            else:
+                nanoseconds += frames * self._backward_ns(kept, name in cells, last, accuracy, team)
+        nanoseconds += 3 * len(problem.functions) * math.prod(self.output.points) * frames * each
+        trial = self.sums(binned, last, accuracy, 0, team)
+        forward = min(1.4 * trajectories_for(trial, accuracy), self.most)
+        return 1e-9 * (nanoseconds + forward * (0.6 * each + (1 + len(times)) * _POINT_NS))
+
+    @functools.cached_property
+    def _nearby(self) -> Engine:
+        """The engine for functions. A stored velocity says nothing of what lies past the box."""
+        formulas = all(isinstance(field, Analytic) for field in self.problem.velocity)
+        return Engine(self.problem, self.engine.velocity, FUNCTION_REACH if formulas else 1e-12)
+
+    @functools.cached_property
+    def _wanted(self) -> Wanted:
+        return Wanted.of(self.problem.domain, self.output, {})
+
+    def _sum_over(self, points: Real, time: float, team: Team) -> float:
+        domain, density = self.problem.domain, self.density(time)
+        ends = [j for j, axis in enumerate(domain.axes) if not axis.periodic]
+        points = points[:, (points[ends] <= np.take(domain.lengths, ends)[:, None]).all(axis=0)]
+        values = team.map(
+            lambda part: density(points[:, part], Effort(1e-6)), points.shape[1], 1024
+        )
+        return float(np.sum(np.abs(values[0]) * domain.measure(points)))
+
+    def _backward_ns(
+        self, kept: Kept, cells: bool, time: float, accuracy: float, team: Team
+    ) -> float:
+        marginal, tuned = self.tuned(kept, cells, time, accuracy, team)
+        if tuned.error > accuracy * tuned.scale:
+            return math.inf
+        each = self.engine.nanoseconds(tuned.rule.effort) + _POINT_NS / _STAGES
+        return marginal.points.shape[1] * tuned.work * each
+
+    def _backward_cells(self, kept: Kept, time: float, accuracy: float, team: Team) -> bool:
+        """Return whether cell means are cheaper as integrals over each cell than by binning."""
+        if self.problem.domain.dim > MOST_INTEGRATED:
+            return False
+        needed = trajectories_for(self.sums({"": kept}, time, accuracy, 0, team), accuracy)
+        if needed < _PLENTY:
+            return False
+        each = _STAGES * self.engine.nanoseconds(Effort(1.0)) + _POINT_NS
+        return self._backward_ns(kept, True, time, accuracy, team) < needed * each
+
+    def _mix_norm(
+        self, time: float, accuracy: float, effort: Effort, most: int, team: Team
+    ) -> Estimated:
+        """Return that of a histogram, which is refined as its points are."""
+        assert team.comm is not None
+        clouds: list[Cloud] = []
+
+        def add(block: int) -> None:
+            clouds.append(self.forward.cloud(block, BLOCK, time, effort))
+
+        done, blocks = 0, 2
+        while True:
+            team.share(range(done, blocks), add)
+            points = np.hstack(
+                [np.zeros((self.problem.domain.dim, 0)), *(c.bundle.points for c in clouds)]
+            )
+            weights = np.concatenate([np.zeros(0), *(c.weights for c in clouds)])
+            kept = ~np.isnan(points[0])
+            found = kinds.statistics_of_particles(
+                self.problem.domain, points[:, kept], weights[kept], ["mix_norm"], team.comm
+            )
+            value, error = np.array(found["mix_norm"]), np.array(found["aliasing_mix_norm"])
+            if not error > 0.5 * accuracy * value or 4 * blocks * BLOCK * GROUPS > min(
+                most, 4 * _PLENTY
+            ):
+                return Estimated(value, error, value)
+            done, blocks = blocks, 4 * blocks

@@ -1,0 +1,153 @@
+"""A stored field as a quintic B-spline on an even grid, which a kernel can evaluate anywhere.
+
+That is exactly the field's interpolant along an even axis with two ends. It stands in for the
+interpolant, on a finer grid, along an uneven or periodic axis and on the sphere.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from cachetools import LRUCache
+from numpy.polynomial import Polynomial
+
+from parhalf.arrays import Real
+from parhalf.problem.domain import Axis
+from parhalf.problem.fields import Gridded
+from parhalf.problem.sphere import SphereDomain
+from parhalf.spaces.bases import along
+
+if TYPE_CHECKING:
+    from parhalf.spaces.sphere.snapshots import Snapshots
+
+_DEGREE = 5
+HEADER = 4  # For each axis: its first knot, its cells in a unit, its last cell, and its stride.
+_SPARE = 1 << 20  # Coefficients worth spending on a finer grid.
+_MOST_FINER = 16
+
+
+def _piece(shift: int) -> Polynomial:
+    """Return a B-spline on one of its cells, from its sum of truncated powers."""
+    terms = (
+        (-1) ** k * math.comb(_DEGREE + 1, k) * Polynomial([_DEGREE - shift - k, 1]) ** _DEGREE
+        for k in range(_DEGREE + 1 - shift)
+    )
+    return sum(terms, Polynomial(0.0)) / math.factorial(_DEGREE)
+
+
+PIECES = [_piece(shift) for shift in range(_DEGREE + 1)]  # Of the coefficients that reach a cell.
+
+
+class Spline:
+    """One field, of which whole snapshots are read when they are first wanted.
+
+    A velocity's component can be made `tangent` to its walls. On the sphere it comes with the
+    other component of its `wind`.
+    """
+
+    def __init__(self, field: Gridded, tangent: bool = False, wind: Sequence[Gridded] = ()) -> None:
+        self._field, self._grid, self._tangent = field, field.source.grid, tangent
+        self._wind = wind
+        self._coefficients = LRUCache[int, Real](3)
+        room = (_SPARE / math.prod(self._grid.points)) ** (1 / self._grid.dim)
+        self._finer = int(np.clip(room, 2, _MOST_FINER))
+        self._knots: list[tuple[float, float]] = []  # By axis: the first, and their spacing.
+
+    def arrays(self, start: float, end: float) -> list[Real]:
+        """Return the header and the two snapshots for a span that lies between two snapshots."""
+        index, weight = self._grid.bracket((start + end) / 2)
+        before, times = self._snapshot(index), self._grid.times
+        after, header = before, [0.0, 0.0]
+        if weight and times is not None:
+            after = self._snapshot(index + 1)
+            header = [times[index], 1 / (times[index + 1] - times[index])]
+        for axis, (first, spacing) in enumerate(self._knots):
+            cells = before.shape[axis] - _DEGREE
+            header += [first, 1 / spacing, cells - 1, before.strides[axis] // before.itemsize]
+        return [np.array(header, float), before, after]
+
+    def at(self, points: Sequence[Real], times: Real | float) -> Real:
+        """Return its values without a kernel. The times lie between two snapshots."""
+        from scipy.ndimage import map_coordinates
+
+        header, before, after = self.arrays(float(np.min(times)), float(np.max(times)))
+        places = [
+            (np.nan_to_num(x) - first) / spacing + _DEGREE // 2
+            for x, (first, spacing) in zip(np.broadcast_arrays(*points), self._knots, strict=True)
+        ]
+        early, late = (
+            map_coordinates(c, places, order=_DEGREE, prefilter=False, mode="nearest")
+            for c in (before, after)
+        )
+        return early + (times - header[0]) * header[1] * (late - early)
+
+    def _snapshot(self, index: int) -> Real:
+        if index not in self._coefficients:
+            domain = self._field.domain
+            if isinstance(domain, SphereDomain):
+                values, axes, offsets = self._round_the_poles(index)
+            else:
+                values = self._grid.read(index, [slice(None)] * domain.dim)
+                axes, offsets = [*domain.axes], self._grid.offsets
+                if self._field.pointwise:
+                    values = self._field.pointwise(values, np.ix_(*offsets))
+            self._knots = []
+            for j, axis in enumerate(axes):
+                fit = self._periodic if axis.periodic else self._with_ends
+                values = fit(values, j, axis, offsets[j])
+            self._coefficients[index] = np.ascontiguousarray(values)
+        return self._coefficients[index]
+
+    def _periodic(self, values: Real, j: int, axis: Axis, offsets: Real) -> Real:
+        count, lines = self._finer * len(offsets), np.moveaxis(values, j, -1)
+        waves = np.fft.rfft(lines, norm="forward")
+        if len(offsets) % 2 == 0:
+            waves[..., -1] /= 2  # +K and -K share a Nyquist mode.
+        angles = 2 * np.pi * np.arange(waves.shape[-1]) / count
+        waves *= 120 / (66 + 52 * np.cos(angles) + 2 * np.cos(2 * angles))  # The spline's symbol.
+        waves *= np.exp(-1j * angles * count * offsets[0] / axis.length)
+        coefficients = np.fft.irfft(waves, count, norm="forward")
+        self._knots.append((0.0, axis.length / count))
+        return np.moveaxis(coefficients.take(np.arange(-2, count + 3), -1, mode="wrap"), -1, j)
+
+    def _with_ends(self, values: Real, j: int, axis: Axis, offsets: Real) -> Real:
+        from scipy.interpolate import make_interp_spline, make_lsq_spline
+
+        spline = make_interp_spline(offsets, values, min(_DEGREE, len(offsets) - 1), axis=j)
+        steps = np.diff(offsets)
+        spacing = float(steps.mean())
+        if np.ptp(steps) > 1e-9 * spacing:
+            spacing /= min(math.ceil(2 * spacing / steps.min()), self._finer)
+        first = offsets[0] - spacing * math.ceil(offsets[0] / spacing - 1e-9)
+        cells = math.ceil((axis.length - first) / spacing - 1e-9)
+        knots = first + spacing * np.arange(-_DEGREE, cells + _DEGREE + 1)
+        places = np.linspace(knots[_DEGREE], knots[-_DEGREE - 1], 2 * cells + 2 * _DEGREE)
+        samples = spline(places)
+        if self._tangent and j == self._field.source.direction:
+            rising = places / axis.length
+            samples -= along(np.c_[1 - rising, rising], spline([0, axis.length]), j)
+        self._knots.append((first, spacing))
+        fitted = make_lsq_spline(places, samples, knots, _DEGREE, axis=j)
+        return np.moveaxis(fitted.c, 0, j)
+
+    def _round_the_poles(self, index: int) -> tuple[Real, list[Axis], list[Real]]:
+        """Return samples along whole meridians, which go on past a pole and so are periodic."""
+        from parhalf.spaces.sphere.rings import lattice
+
+        count = 2 * self._harmonics.degree + 2
+        time = 0.0 if self._grid.times is None else float(self._grid.times[index])
+        components = self._harmonics.on(lattice(count, count // 2 + 1), time)
+        values = components[self._field.source.direction or 0].T
+        beyond = np.roll(values[:, -2:0:-1], count // 2, axis=0)
+        whole = np.hstack([values, -beyond if self._wind else beyond])
+        return whole, [Axis("", 2 * np.pi)] * 2, [np.arange(count) * 2 * np.pi / count] * 2
+
+    @functools.cached_property
+    def _harmonics(self) -> Snapshots:
+        from parhalf.spaces.sphere.snapshots import Snapshots
+
+        return Snapshots(self._wind or [self._field])

@@ -1,0 +1,304 @@
+"""The initial density at any points, and weighted points drawn from it.
+
+They come from a mixture of Gaussians that is fitted to it, with one broad component that reaches
+everywhere. A point's weight is the density over that of the whole mixture, so the fit affects only
+how fast sums converge (Owen and Zhou, 2000). No MPI: every rank makes the same fit.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from cachetools import LRUCache
+
+from parhalf.arrays import IntArray, Real
+from parhalf.errors import InputError
+from parhalf.formulas.expression import apply, constant, variable
+from parhalf.problem.features import feature_points
+from parhalf.problem.fields import Analytic, Gridded
+from parhalf.problem.problem import Problem
+from parhalf.sampling.envelope import NOISE, scattered
+from parhalf.trajectories.fields import FieldProgram, PointField
+from parhalf.trajectories.sobol import GROUPS, Sobol, error_of_mean
+
+_MOST_BLOCKS = 64  # For the mass: a million points.
+_FITTING = 4096  # Points for one round of the fit.
+_MOST_COMPONENTS, _MOST_ROUNDS = 12, 12
+_HEAVIEST = 10.0  # The largest weight that is left alone, over the mean.
+_WIDER = 1.25  # A Gaussian over the density that it covers, so that the weights fall in the tails.
+_LEAST_SHARE = 1 / 64  # Of the points, for each component.
+_NEGLIGIBLE = 1e-14  # A weight over the mean. Such points are not followed.
+_LADDER = np.outer([1, -1], 0.5 ** np.arange(1, 44, 0.5))  # Steps in a search, over an axis.
+
+
+class InfiniteMassError(InputError):
+    """The initial density does not fall off along an open axis."""
+
+
+def initial_density(problem: Problem) -> PointField:
+    """Return the density at the start. A stored one is the square of its root's interpolant."""
+    program, domain = FieldProgram(problem.domain), problem.domain
+    offsets = program.inside([variable(str(j)) for j in range(domain.dim)])
+    total = constant(0)
+    for field in problem.initial.fields:
+        squared = bool(problem.initial.half_density)
+        if isinstance(field, Gridded) and not squared and not _has_both_signs(field, problem.start):
+            field, squared = replace(field, pointwise=lambda v, _: np.sqrt(np.maximum(v, 0))), True
+        term = program.field(field, offsets)
+        for j in domain.having("open") if isinstance(field, Gridded) else ():
+            term *= apply("<=", 0.0, offsets[j]) * apply("<=", offsets[j], domain.lengths[j])
+        total += term * term if squared else term
+    return PointField(program, total)
+
+
+def _has_both_signs(field: Gridded, time: float) -> bool:
+    grid = field.source.grid
+    samples = np.array([grid.read(n, [slice(None)] * grid.dim) for n in grid.in_use(time, time)])
+    return bool(samples.min() < -max(8 * grid.epsilon, NOISE) * samples.max() - grid.quantum)
+
+
+class Component(Protocol):
+    def points(self, turns: Real) -> Real:
+        """Return its points (axis, point), for some in the unit cube."""
+
+    def density(self, points: Real) -> Real: ...
+
+
+@dataclass(frozen=True)
+class Broad:
+    """Uniform, but with Cauchy's tails along the `unbounded` axes."""
+
+    lengths: Real
+    unbounded: list[int]
+
+    def points(self, turns: Real) -> Real:
+        places = turns.copy()
+        places[self.unbounded] = 0.5 + np.tan(np.pi * (turns[self.unbounded] - 0.5)) / 4
+        return places * self.lengths[:, None]
+
+    def density(self, points: Real) -> Real:
+        scaled = 4 * (points[self.unbounded] / self.lengths[self.unbounded, None] - 0.5)
+        return np.prod(4 / np.pi / (1 + scaled**2), axis=0) / self.lengths.prod()
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """`factor` is the Cholesky factor of its covariance. A period of zero stands for none."""
+
+    mean: Real
+    factor: Real
+    periods: Real
+
+    def points(self, turns: Real) -> Real:
+        from scipy.special import ndtri
+
+        offsets = self.factor @ ndtri(turns)
+        # What would wrap past the far side is dropped, so that one image gives its density.
+        periodic = self.periods > 0
+        wraps = (np.abs(offsets[periodic]) > self.periods[periodic, None] / 2).any(axis=0)
+        return np.where(wraps, np.nan, self.mean[:, None] + offsets)
+
+    def offsets(self, points: Real) -> Real:
+        offsets = points - self.mean[:, None]
+        for j in np.flatnonzero(self.periods):
+            offsets[j] -= self.periods[j] * np.round(offsets[j] / self.periods[j])
+        return offsets
+
+    def density(self, points: Real) -> Real:
+        normal = np.linalg.inv(self.factor) @ self.offsets(points)
+        scale = np.prod(np.diag(self.factor) * math.sqrt(2 * math.pi))
+        return np.exp(-0.5 * np.einsum("jp,jp->p", normal, normal)) / scale
+
+
+@dataclass(frozen=True)
+class Draw:
+    """Points with their weights, their values of the density, and the group that each is in.
+
+    The weights of each group add up to an estimate of the mass.
+    """
+
+    points: Real
+    weights: Real
+    values: Real
+    groups: IntArray
+
+
+class InitialSampler:
+    """`density` is the initial one. With `in_box`, what lies past the open ends is left out.
+
+    `size` is a rough integral of its absolute value, and `signed` says that it has both signs.
+    """
+
+    def __init__(self, problem: Problem, in_box: bool = False) -> None:
+        self.domain, self.time, self._key = (
+            problem.domain,
+            problem.start,
+            problem.initial.fields[0].key,
+        )
+        self.density, self._in_box = initial_density(problem), in_box
+        self._lengths = np.array(self.domain.lengths)
+        self._periods = self._lengths * [axis.periodic for axis in self.domain.axes]
+        self._broad = Broad(self._lengths, [] if in_box else self.domain.having("open"))
+        self._gaussians: list[Gaussian] = []
+        self._shares, self.size, self.signed = np.ones(1), 0.0, False
+        self._sequences = LRUCache[tuple[int, int, int], Sobol](4 * (_MOST_COMPONENTS + 1))
+        candidates = [scattered(4 * _FITTING, self.domain.lengths)]
+        for field in problem.initial.fields:
+            if isinstance(field, Analytic):
+                field(list(candidates[0]), self.time)  # It refuses what has no value in the box.
+                candidates.append(feature_points(field, self.time, self.time))
+        self._fit(np.hstack(candidates))
+
+    def sobol(self, block: int, count: int, groups: int, seed: int = 0, fast: bool = False) -> Draw:
+        """Return a block of about `count` points in each group, which has a scrambling of its own.
+
+        The first 2^n blocks together are a finer such sample.
+        """
+        turns = []
+        for k, share in enumerate(self._shares):
+            if (k, groups, seed) not in self._sequences:
+                random = np.random.default_rng([seed, k])
+                self._sequences[k, groups, seed] = Sobol(self.domain.dim, groups, random)
+            own = 2 ** max(round(math.log2(share * count)), 0)
+            turns.append(self._sequences[k, groups, seed].block(block, own))
+        counts = np.array([part.shape[-1] for part in turns])
+        parts = zip(self._components, turns, strict=True)
+        points = np.hstack([c.points(part.reshape(len(part), -1)) for c, part in parts])
+        labels = np.concatenate([np.repeat(np.arange(groups), n) for n in counts])
+        values = self._values(points, fast)
+        weights = self._weights(points, values, counts)
+        kept = np.abs(weights) * counts.sum() > _NEGLIGIBLE * self.size
+        return Draw(points[:, kept], weights[kept], values[kept], labels[kept])
+
+    def random(self, count: int, random: np.random.Generator) -> tuple[Real, Real]:
+        """Return independent points in the box's range, and weights whose mean is the mass."""
+        chosen = random.choice(len(self._shares), count, p=self._shares)
+        points = random.random((self.domain.dim, count)).clip(1e-16, None)
+        for k, component in enumerate(self._components):
+            points[:, chosen == k] = component.points(points[:, chosen == k])
+        weights = self._weights(points, self._values(points), self._shares)
+        if weights.any():  # A point with no weight may lie where there is no velocity.
+            points[:, weights == 0] = points[:, [np.abs(weights).argmax()]]
+        return np.array(self.domain.inside(np.nan_to_num(points))), weights
+
+    def masses(self, error: float) -> tuple[float, float, float]:
+        """Return the mass, the integral of the absolute value, and an estimate of their error.
+
+        That is refined toward `error` times the latter.
+        """
+        sums, blocks = np.zeros((2, GROUPS)), 0
+        while True:
+            for block in range(blocks, max(2 * blocks, 1)):
+                draw = self.sobol(block, _FITTING // 4, GROUPS, seed=1)
+                sums += [
+                    np.bincount(draw.groups, w, GROUPS) for w in (draw.weights, abs(draw.weights))
+                ]
+            blocks = max(2 * blocks, 1)
+            mass, size = sums.mean(axis=1) / blocks
+            estimate = float(error_of_mean(sums.T / blocks).max())
+            if estimate <= error * size or blocks >= _MOST_BLOCKS:
+                return float(mass), float(size), estimate
+
+    @property
+    def _components(self) -> list[Component]:
+        return [self._broad, *self._gaussians]
+
+    def _values(self, points: Real, fast: bool = False) -> Real:
+        """Return the density, which is zero past an end or where it has no value."""
+        values = np.nan_to_num(self.density(points, self.time, fast), posinf=0.0, neginf=0.0)
+        for j, axis in enumerate(self.domain.axes):
+            if not axis.periodic and (self._in_box or axis.boundary != "open"):
+                values[(points[j] < 0) | (points[j] > axis.length)] = 0.0
+        return np.where(np.isnan(points[0]), 0.0, values)
+
+    def _weights(self, points: Real, values: Real, counts: Real) -> Real:
+        """Return the weights in a sample with that many points from each component."""
+        weights, some = np.zeros(len(values)), values != 0
+        points = points[:, some]
+        mixture = sum(n * c.density(points) for n, c in zip(counts, self._components, strict=True))
+        weights[some] = values[some] * self.domain.measure(points) / mixture
+        return weights
+
+    def _ratios(self, points: Real) -> Real:
+        return np.abs(self._weights(points, self._values(points), self._shares))
+
+    def _fit(self, candidates: Real) -> None:
+        """Add a Gaussian wherever the weights are far above their mean, until none is."""
+        self.signed = bool(self._values(candidates).min() < 0)
+        for seed in range(2, _MOST_COMPONENTS + 3):
+            draw = self.sobol(0, _FITTING, 1, seed)
+            self.size = float(np.abs(draw.weights).sum())
+            self._require_finite_mass(draw)
+            points = np.hstack([draw.points, candidates])
+            ratios = self._ratios(points)
+            if ratios.max() <= _HEAVIEST * self.size or len(self._gaussians) == _MOST_COMPONENTS:
+                break
+            self._gaussians.append(self._about_a_peak(points[:, ratios.argmax()]))
+            self._shares = np.append(self._shares, 1.0) / 2
+            self._improve(seed)
+        self.signed |= bool(draw.weights.min(initial=0.0) < 0)
+        if not self.size:
+            raise InputError(
+                f"{self._key}: it is zero at every point that was tried. Give a density with some "
+                "mass, or a box that fits it more closely."
+            )
+
+    def _require_finite_mass(self, draw: Draw) -> None:
+        far = np.abs(draw.points.T / self._lengths).max(axis=1, initial=0.0) > 30
+        if np.abs(draw.weights[far]).sum() > 0.2 * self.size:
+            raise InfiniteMassError(
+                f"{self._key}: it does not fall off along an open axis, which is the whole line, "
+                'so it has no mass. Multiply it by a test such as "(0 < x < 1)".'
+            )
+
+    def _about_a_peak(self, point: Real) -> Gaussian:
+        """Climb from a point to a peak of the weights, and return a Gaussian as wide."""
+        point, widths = point.copy(), self._lengths / 4
+        for j in [*range(self.domain.dim)] * 4:
+            steps = np.append(_LADDER, 0.0) * self._lengths[j]
+            line = point[:, None] + np.outer(np.eye(len(point))[j], steps)
+            ratios = self._ratios(line)
+            point = line[:, len(ratios) - 1 - ratios[::-1].argmax()]
+            fallen = ratios[:-1].reshape(_LADDER.shape) < 0.6 * ratios[-1]
+            nearest = np.where(fallen, np.abs(_LADDER), 0.25).min(axis=1)
+            widths[j] = nearest.max() * self._lengths[j]
+        return Gaussian(point, np.diag(widths), self._periods)
+
+    def _improve(self, seed: int) -> None:
+        """Refit the mixture to its own weighted points, by expectation and maximisation."""
+        best = 0.0
+        for block in range(_MOST_ROUNDS):
+            self.size = 0.0  # So that no point is dropped against a size that is not known yet.
+            draw = self.sobol(block, _FITTING, 1, seed)
+            if not len(draw.weights):
+                return
+            weights = np.abs(draw.weights) / np.abs(draw.weights).sum()
+            effective = 1 / (weights @ weights)
+            weights = np.minimum(weights, _FITTING**-0.5)  # No few points may decide the fit.
+            parts = self._shares[:, None] * [c.density(draw.points) for c in self._components]
+            parts *= weights / parts.sum(axis=0)
+            self._gaussians = [
+                _refitted(gaussian, draw.points, part)
+                for gaussian, part in zip(self._gaussians, parts[1:], strict=True)
+            ]
+            shares = np.maximum(parts.sum(axis=1) / parts.sum(), _LEAST_SHARE)
+            self._shares = shares / shares.sum()
+            if 0.05 * _FITTING < effective < 1.05 * best:
+                return
+            best = max(best, effective)
+
+
+def _refitted(gaussian: Gaussian, points: Real, weights: Real) -> Gaussian:
+    """Return the Gaussian of some weighted points. The fewer they are, the less it moves."""
+    if not weights.max() > 1e-100:
+        return gaussian
+    weights, offsets = weights / weights.sum(), gaussian.offsets(points)
+    trust = 1 / (1 + 2 * len(points) * (weights @ weights))
+    shift = offsets @ weights
+    offsets -= shift[:, None]
+    found, before = _WIDER**2 * (offsets * weights) @ offsets.T, gaussian.factor @ gaussian.factor.T
+    factor = np.linalg.cholesky(trust * found + (1 - trust) * before)
+    return Gaussian(gaussian.mean + shift, factor, gaussian.periods)

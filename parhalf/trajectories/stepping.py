@@ -1,0 +1,89 @@
+"""Adaptive steps along trajectories, in NumPy. `kernel.py` takes the same steps in lanes.
+
+Each point has its own steps. One that cannot go on is lost, and its row becomes NaN: it has met a
+pole or a place with no velocity, or it has left every bound.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from parhalf.arrays import Real
+
+SAFETY, LEAST_FACTOR, MOST_FACTOR = 0.9, 0.2, 5.0  # Of the usual step controller.
+MOST_STEPS = 200_000  # Between two stops. More mean that a trajectory chatters at a jump.
+
+
+class Control(NamedTuple):
+    """The numbers for one span of time, which has no break.
+
+    Its coefficients are sampled from `earliest` to `latest`. A step's error goes as its size to
+    the power 1 / `exponent`.
+    """
+
+    start: float
+    direction: float
+    span: float
+    earliest: float
+    latest: float
+    shortest: float
+    longest: float
+    exponent: float
+
+
+def advance(
+    slope: Callable[[Real, Real], Real],
+    state: Real,
+    table: Real,
+    control: Control,
+    rows: Real,
+    in_step: bool,
+) -> int:
+    """Advance points in place, and return the evaluations of `slope`.
+
+    `state` is (row, point), and its last row has each point's next step size. For each other row,
+    `rows` has the weight of its error, and the centre and the radius of its bounds. Points that
+    are `in_step` all take the shortest of their steps, since a callable takes one time.
+    """
+    weights, centres, radii = rows[:, :, None]
+    active = np.flatnonzero(np.isfinite(state[0]))
+    y, size, elapsed = state[:-1, active], state[-1, active], np.zeros(len(active))
+
+    def slope_at(y: Real, elapsed: Real) -> Real:
+        times = control.start + control.direction * elapsed
+        return slope(y, np.clip(times, control.earliest, control.latest))
+
+    first, evaluations = slope_at(y, elapsed), len(active)
+    for _ in range(MOST_STEPS):
+        if not len(active):
+            break
+        size = np.full_like(size, size.min()) if in_step else size
+        h = np.minimum(np.minimum(size, control.longest), control.span - elapsed)
+        slopes = np.empty((len(table), *y.shape))
+        slopes[0] = first
+        for stage in range(1, len(table)):
+            change = np.einsum("s,srp->rp", table[stage, :stage], slopes[:stage])
+            trial = y + control.direction * h * change
+            slopes[stage] = slope_at(trial, elapsed + table[stage, -2] * h)
+        evaluations += (len(table) - 1) * len(active)
+        ratio = h * np.abs(weights * np.einsum("s,srp->rp", table[:, -1], slopes)).max(axis=0)
+        good, last = ratio <= 1, h >= control.span - elapsed
+        factor = np.nan_to_num(SAFETY * (ratio + 1e-30) ** -control.exponent)
+        proposal = h * np.clip(factor, LEAST_FACTOR, MOST_FACTOR)
+        stuck = ~good & (proposal < control.shortest)
+        if in_step:
+            good &= (good | stuck).all()
+        size = np.where(good & last, np.maximum(size, proposal), proposal)
+        y, first = np.where(good, trial, y), np.where(good, slopes[-1], first)
+        elapsed = np.where(good, elapsed + h, elapsed)
+        lost = stuck | (np.abs(y - centres) > radii).any(axis=0)
+        if (done := lost | (good & last)).any():
+            y[:, lost] = np.nan
+            state[:-1, active[done]], state[-1, active[done]] = y[:, done], size[done]
+            active, size, elapsed = active[~done], size[~done], elapsed[~done]
+            y, first = y[:, ~done], first[:, ~done]
+    state[:-1, active] = np.nan
+    return evaluations

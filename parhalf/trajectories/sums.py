@@ -1,0 +1,185 @@
+"""Outputs as sums over weighted points, with their errors from the spread between groups."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parhalf.arrays import IntArray, Real
+from parhalf.parallel.team import Team
+from parhalf.problem.domain import Domain, Kept
+from parhalf.problem.settings import Output, dataset_name, relative
+from parhalf.problem.sphere import SphereDomain, unit_vectors
+from parhalf.trajectories.fields import PointField
+from parhalf.trajectories.sobol import GROUPS, error_of_mean
+
+_MASSLESS = 1e-9  # A mass, or a mean on a circle, that is nothing against the integral of |rho|.
+
+
+@dataclass(frozen=True)
+class Estimated:
+    """An output, an estimate of its error, and the scale against which an accuracy counts that."""
+
+    value: Real
+    error: Real
+    scale: Real
+
+    @property
+    def relative(self) -> float:
+        return relative(self.error, self.scale)
+
+    def worse_by(self, error: Real | float) -> Estimated:
+        return replace(self, error=self.error + error)
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What is summed. `averages` and `marginals` are listed by their datasets' names."""
+
+    domain: Domain
+    points: tuple[int, ...]
+    marginals: Mapping[str, Kept]
+    averages: Mapping[str, PointField]
+    statistics: Collection[str]
+
+    @staticmethod
+    def of(domain: Domain, output: Output, marginals: Mapping[str, Kept]) -> Wanted:
+        """Return all that sums can give of an output, with those of its marginals."""
+        statistics = set(output.statistics) - {"mix_norm"}
+        statistics |= {"mean"} if "covariance" in statistics else set()
+        fields = {dataset_name("average", n): PointField.of(f) for n, f in output.averages.items()}
+        return Wanted(domain, output.points, marginals, fields, statistics)
+
+
+class Sums:
+    """For one time. Moments are taken about a `centre`, which should be near the mean."""
+
+    def __init__(self, wanted: Wanted, time: float, centre: Real) -> None:
+        self.wanted, self.time, self.centre, domain = wanted, time, centre, wanted.domain
+        sphere, dim = isinstance(domain, SphereDomain), len(domain.directions)
+        self._periods = (
+            np.zeros(3) if sphere else np.array([a.length * a.periodic for a in domain.axes])
+        )
+        shapes: dict[str, tuple[int, ...]] = {"mass": (), "size": (), "entropy": ()}
+        shapes |= {"first": (dim,), "second": (dim, dim), "waves": (2, dim)}
+        shapes |= dict.fromkeys(wanted.averages, (2,))
+        for name, kept in wanted.marginals.items():
+            shapes[name] = tuple(wanted.points[j] for j in kept)
+        self.sums = {name: np.zeros((GROUPS, *shape)) for name, shape in shapes.items()}
+
+    def add(self, points: Real, weights: Real, groups: IntArray, logarithms: Real | None) -> None:
+        """Add points, with the logarithm of the density at each if that is known."""
+
+        def total(terms: Real) -> Real:
+            return np.asarray(np.bincount(groups, terms, GROUPS), float)
+
+        wanted, sums = self.wanted, self.sums
+        sums["mass"] += total(weights)
+        sums["size"] += total(np.abs(weights))
+        for name, field in wanted.averages.items():
+            terms = weights * field(points, self.time)
+            sums[name] += np.transpose([total(terms), total(np.abs(terms))])
+        if "entropy" in wanted.statistics and logarithms is not None:
+            sums["entropy"] += total(np.maximum(weights, 0.0) * logarithms)
+        if {"mean", "covariance"} & set(wanted.statistics):
+            offsets = self._offsets(points)
+            for i, row in enumerate(offsets):
+                sums["first"][:, i] += total(weights * row)
+                for j in range(i + 1):
+                    sums["second"][:, i, j] += total(weights * row * offsets[j])
+                if self._periods[i]:
+                    angles = 2 * np.pi / self._periods[i] * row
+                    sums["waves"][:, 0, i] += total(weights * np.cos(angles))
+                    sums["waves"][:, 1, i] += total(weights * np.sin(angles))
+        for name, kept in wanted.marginals.items():
+            cells, inside = nearest_points(wanted.domain, wanted.points, kept, points)
+            flat = sums[name].reshape(-1)
+            np.add.at(flat, groups * sums[name][0].size + cells, weights * inside)
+
+    def outputs(self, team: Team, factors: Real) -> dict[str, Estimated]:
+        """Return them by name. `factors` scale each group's weights. Collective."""
+        wanted, domain = self.wanted, self.wanted.domain
+        sums = {name: (team.sum(local).T * factors).T for name, local in self.sums.items()}
+        mass, size = sums["mass"], sums["size"].mean()
+        found = {"mass": Estimated(mass.mean(), error_of_mean(mass), size)}
+        for name in wanted.averages:
+            values, sizes = sums[name].T
+            found[name] = Estimated(values.mean(), error_of_mean(values), sizes.mean())
+        for name, kept in wanted.marginals.items():
+            sizes = domain.cells(kept, [wanted.points[j] for j in kept])
+            means = sums[name] / math.prod(np.ix_(*sizes))
+            value = means.mean(axis=0)
+            found[name] = Estimated(value, error_of_mean(means).max(), np.abs(value).max())
+        if not wanted.statistics:
+            return found
+        massless = abs(mass.mean()) <= _MASSLESS * size + 2 * error_of_mean(mass)
+        pooled = self._statistics({name: by_group.mean(axis=0) for name, by_group in sums.items()})
+        each = [self._statistics({name: sums[name][g] for name in sums}) for g in range(GROUPS)]
+        deviations = np.sqrt(np.abs(np.diag(pooled["covariance"])))
+        scales = {"mean": deviations, "covariance": np.outer(deviations, deviations)}
+        for name in pooled.keys() & set(wanted.statistics):
+            gaps = np.array([one[name] - pooled[name] for one in each])
+            error = error_of_mean(self._wrapped(gaps.T).T if name == "mean" else gaps)
+            value = pooled[name] * np.nan if massless else pooled[name]
+            found[name] = Estimated(value, 0 * value + error, scales.get(name, np.ones(())))
+        return found
+
+    def shift_of(self, mean: Real) -> Real:
+        """Return how far a mean, as it is written, lies from the centre."""
+        return self._wrapped((mean - self._origins - self.centre)[:, None])[:, 0]
+
+    @property
+    def _origins(self) -> Real:
+        domain = self.wanted.domain
+        return np.zeros(3) if isinstance(domain, SphereDomain) else np.array(domain.origins)
+
+    def _offsets(self, points: Real) -> Real:
+        sphere = isinstance(self.wanted.domain, SphereDomain)
+        return self._wrapped((unit_vectors(*points) if sphere else points) - self.centre[:, None])
+
+    def _wrapped(self, offsets: Real) -> Real:
+        for j in np.flatnonzero(self._periods):
+            offsets[j] -= self._periods[j] * np.round(offsets[j] / self._periods[j])
+        return offsets
+
+    def _statistics(self, sums: Mapping[str, Real]) -> dict[str, Real]:
+        mass, periodic = sums["mass"] or np.nan, self._periods > 0
+        first, lower = sums["first"] / mass, sums["second"] / mass
+        cosines, sines = sums["waves"] / mass
+        shift = np.where(periodic, np.arctan2(sines, cosines) * self._periods / (2 * np.pi), first)
+        mean = self.centre + shift
+        mean[periodic] %= self._periods[periodic]
+        second = lower + np.tril(lower, -1).T
+        covariance = (
+            second - np.outer(shift, first) - np.outer(first, shift) + np.outer(shift, shift)
+        )
+        positive = (sums["size"] + mass) / (2 * mass)
+        entropy = positive * np.log(np.abs(mass)) - sums["entropy"] / mass
+        return {"mean": mean + self._origins, "covariance": covariance, "entropy": entropy}
+
+
+def nearest_points(
+    domain: Domain, counts: Sequence[int], kept: Kept, points: Real
+) -> tuple[IntArray, NDArray[np.bool_]]:
+    """Return the flat index of each point's cell in a marginal, and whether it is in the box."""
+    cells, inside = np.zeros(points.shape[1], np.int64), np.ones(points.shape[1], bool)
+    for j in kept:
+        axis, x = domain.axes[j], points[j]
+        if axis.boundary == "open":
+            inside &= (x >= 0) & (x <= axis.length)
+        nearest = np.rint(x * (axis.cells(counts[j]) / axis.length)).astype(np.int64)
+        cells *= counts[j]
+        cells += nearest % counts[j] if axis.periodic else nearest.clip(0, counts[j] - 1)
+    return cells, inside
+
+
+def mean_gap(domain: Domain, first: Real, second: Real) -> Real:
+    """Return the distance between two means along each axis, the short way round."""
+    gap = np.abs(first - second)
+    for j in domain.having("periodic") if domain.directions == domain.names else ():
+        gap[j] = min(gap[j], abs(domain.lengths[j] - gap[j]))
+    return gap
