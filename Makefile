@@ -12,7 +12,7 @@ RANDOM_TESTS := tests/methods/test_random.py tests/methods/test_density.py tests
   tests/spaces/nodal/test_random_bound.py tests/spaces/sphere/test_sphere.py \
   tests/spaces/fourier/test_broadband.py tests/io/data/test_forms.py
 
-.PHONY: setup run test test-long test-slurm test-pip lint figures bench
+.PHONY: setup run test test-long test-slurm test-pip test-oldest lint figures bench
 
 setup:
 	@scripts/setup.sh
@@ -39,6 +39,10 @@ test-pip:
 	@scripts/setup.sh libblas-dev liblapack-dev pkg-config
 	scripts/pip_env.sh .venv-pip
 	.venv-pip/bin/python -m pytest $(QUICK) $(PYTEST)
+
+test-oldest: setup
+	scripts/oldest_env.sh .venv-oldest
+	.venv-oldest/bin/python -m pytest $(QUICK) $(PYTEST)
 
 lint:
 	@scripts/setup.sh shellcheck

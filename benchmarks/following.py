@@ -1,10 +1,9 @@
 """The benchmark's parts for modes that follow the spectrum."""
 
-import json
 import sys
 
 import numpy as np
-from harness import HERE, inside, output, run_abc, run_parhalf, start, table
+from harness import HERE, inside, run_abc, run_parhalf, table
 
 # A run that leaves in its folder the seconds that rank 0 spent on anything but the series' terms.
 TIMED = """if True:
@@ -41,7 +40,7 @@ def marginal_errors(result):
 
 
 def resolved():
-    """`abc-resolved`, against characteristics and against the box of 257 modes."""
+    """`abc-resolved`, against the box of 257 modes."""
     options = {"case": "abc-resolved", "program": [sys.executable, "-c", TIMED], "keep": True}
     plain = run_abc({"solver.estimate": "false"}, **options)
     estimated, box = run_abc(case="abc-resolved"), run_abc({"domain.modes": 257})
@@ -56,27 +55,6 @@ def resolved():
         ]
         for name, o in {"no estimate": plain, "estimate": estimated, "box of 257": box}.items()
     ]
-    for error in (errors.max(), 1e-3):
-        command = [
-            "env",
-            "-u",
-            "OMP_NUM_THREADS",
-            sys.executable,
-            HERE / "peer_characteristics.py",
-            error,
-        ]
-        frames = json.loads(output(start(command, 0)))
-        seconds = sum(frame[-1] for frame in frames)
-        print("Characteristics, as time, points, steps and seconds:", np.round(frames, 1).tolist())
-        rows.append(
-            [
-                "characteristics",
-                f"{error:.1e}",
-                f"{seconds:.0f}",
-                f"{seconds / plain.seconds:.2f}",
-                "",
-            ]
-        )
     table("The xy marginal to t = 1", ["run", "worst error", "seconds", "ratio", "peak GB"], rows)
 
     in_set, in_box, evenness = inside("set_sweep", folder, 2)

@@ -14,7 +14,7 @@ import numpy as np
 from flows import DENSITY, VELOCITIES
 
 import parhalf
-from parhalf.outputs.report import last_modes
+from parhalf.outputs.quality import last_modes
 from parhalf.spaces.fourier.series import FourierSeries
 
 HERE = Path(__file__).parent
@@ -88,9 +88,8 @@ def run_abc(settings=(), ranks=2, program=PARHALF, case="abc", keep=False):
     for checkpoint in () if keep else folder.glob("checkpoint-*.h5"):
         checkpoint.unlink()
     memory, stepping = result.attributes["peak_memory"], result.attributes["stepping_seconds"]
-    return Outcome(
-        "parhalf", max(last_modes(result)), seconds, memory, stepping=stepping, result=result
-    )
+    size = max(last_modes(result)) if "stored_modes" in result else 0
+    return Outcome("parhalf", size, seconds, memory, stepping=stepping, result=result)
 
 
 def run_parhalf(flow, modes, end, **solver):

@@ -1,60 +1,54 @@
-"""The ABC marginal by characteristics, in Numba on all cores. Usage: peer_characteristics.py ERROR
+"""The ABC marginal by characteristics in C. Usage: peer_characteristics.py ERROR
 
 RK4 follows points backward from lines along z, and the trapezoid rule sums each line. For each
-frame it finds the cheapest counts of points and steps that meet the error on the reference
-table's 16 x 16 lines. That search and the compiling are free. It prints one line of JSON.
+frame it finds the cheapest counts of points and steps that meet the error on the reference table's
+16 x 16 lines. It is charged for the steps alone, on two threads. It prints one line of JSON.
+PEER_SOURCE may name another C file with the same `carry`.
 """
 
+import ctypes
 import json
 import math
+import os
+import subprocess
 import sys
+import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import numba
 import numpy as np
 
 REFERENCE = Path(__file__).parents[1] / "tests/data/reference"
-POINTS, TIMED = 256, 64  # The time for 256 x 256 lines is scaled from that for 64 x 64.
-A, B, C, D = 1.0, 0.5, 0.2, 0.5
-TURN = 2 * math.pi
+SOURCE = os.environ.get("PEER_SOURCE", Path(__file__).with_name("peer_lanes.c"))
+FLAGS = "-O3 -march=native -fno-math-errno -fno-trapping-math -fopenmp-simd -shared -fPIC"
+POINTS, TIMED = 256, 128  # The time for 256 x 256 lines is scaled from that for 128 x 128.
+
+with tempfile.TemporaryDirectory() as folder:
+    subprocess.run(["gcc", *FLAGS.split(), SOURCE, "-o", f"{folder}/peer.so"], check=True)
+    carry = ctypes.CDLL(f"{folder}/peer.so").carry
+carry.argtypes = ctypes.c_void_p, ctypes.c_long, ctypes.c_int, ctypes.c_float
 
 
-@numba.njit(fastmath=True, inline="always")
-def slope(x, y, z):
-    """The velocity and its divergence."""
-    sx, sy, sz = math.sin(TURN * x), math.sin(TURN * y), math.sin(TURN * z)
-    cx, cy, cz = math.cos(TURN * x), math.cos(TURN * y), math.cos(TURN * z)
-    u, v, w = A * sz + C * cy + D * cx, B * sx + A * cz + D * cy, C * sy + B * cx + D * cz
-    return u, v, w, -TURN * D * (sx + sy + sz)
+def starts(lines, points):
+    x, z = np.arange(lines) / lines, np.arange(points) / points
+    return np.array(np.meshgrid(x, x, z, [0], indexing="ij"), np.float32).reshape(4, -1)
 
 
-@numba.njit(fastmath=True, inline="always")
+def carried(state, steps, end):
+    carry(state.ctypes.data, state.shape[1], steps, -end / steps)
+    return state
+
+
 def bump(x, sigma):
-    x -= round(x)
-    images = 0.0
-    for n in (-1.0, 0.0, 1.0):
-        images += math.exp(-0.5 * ((x + n) / sigma) ** 2)
-    return images / (sigma * math.sqrt(TURN))
+    images = np.exp(-0.5 * ((x - np.round(x) + np.c_[-1:2]) / sigma) ** 2)
+    return images.sum(axis=0) / (sigma * math.sqrt(2 * math.pi))
 
 
-@numba.njit(fastmath=True, parallel=True)
 def marginal(lines, points, steps, end):
-    values, h = np.zeros(lines * lines), -end / steps
-    for line in numba.prange(lines * lines):
-        for point in range(points):
-            x, y, z, growth = line // lines / lines, line % lines / lines, point / points, 0.0
-            for _ in range(steps):
-                a = slope(x, y, z)
-                b = slope(x + h / 2 * a[0], y + h / 2 * a[1], z + h / 2 * a[2])
-                c = slope(x + h / 2 * b[0], y + h / 2 * b[1], z + h / 2 * b[2])
-                d = slope(x + h * c[0], y + h * c[1], z + h * c[2])
-                x += h / 6 * (a[0] + 2 * b[0] + 2 * c[0] + d[0])
-                y += h / 6 * (a[1] + 2 * b[1] + 2 * c[1] + d[1])
-                z += h / 6 * (a[2] + 2 * b[2] + 2 * c[2] + d[2])
-                growth += h / 6 * (a[3] + 2 * b[3] + 2 * c[3] + d[3])
-            values[line] += bump(x, 0.2) * bump(y, 0.3) * bump(z, 0.3) * math.exp(growth) / points
-    return values
+    x, y, z, growth = carried(starts(lines, points), steps, end)
+    values = bump(x, 0.2) * bump(y, 0.3) * bump(z, 0.3) * np.exp(growth)
+    return values.reshape(lines * lines, -1).mean(axis=1)
 
 
 def ladder(first, last):
@@ -84,9 +78,10 @@ tables = (
 table, frames = np.vstack(list(tables)), []
 for end in np.unique(table[:, 0]):
     points, steps = cheapest(end, table[table[:, 0] == end, -1], float(sys.argv[1]))
+    halves = [half.copy() for half in np.hsplit(starts(TIMED, points), 2)]
     begun = time.perf_counter()
-    marginal(TIMED, points, steps, end)
-    frames.append(
-        [end, int(points), int(steps), (time.perf_counter() - begun) * (POINTS / TIMED) ** 2]
-    )
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(carried, halves, [steps] * 2, [end] * 2))
+    seconds = (time.perf_counter() - begun) * (POINTS / TIMED) ** 2
+    frames.append([end, int(points), int(steps), seconds])
 print(json.dumps(frames))

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from accuracy import forecasts, rival
 from diffusion import diffusion
 from domains import boxes, nodal_sizes
 from following import deep, resolved
@@ -62,7 +63,7 @@ def headline():
     table("The ABC case to t = 1", ["solver", "size", "seconds", "ratio", "peak GB"], rows)
 
 
-def accuracy():
+def equal_error():
     """At equal error, for the ABC case at t = 0.4."""
     ours = [run_parhalf("abc", modes, 0.4) for modes in (17, 25, 33, 49, 65, 81, 97, 113, 129, 161)]
     sizes = {"rk4": (32, 64, 96, 128), "dedalus": (32, 48, 64), "scipy": (17, 33, 49, 65)}
@@ -237,8 +238,8 @@ def traffic():
     table("The busiest rank", header, rows)
 
 
-PARTS = [headline, accuracy, other_flows, kernels, error_control, two_ranks, sizes, traffic]
-PARTS += [resolved, boxes, nodal_sizes, diffusion, gridded, starting]
+PARTS = [headline, equal_error, other_flows, kernels, error_control, two_ranks, sizes, traffic]
+PARTS += [rival, forecasts, resolved, boxes, nodal_sizes, diffusion, gridded, starting]
 PARTS += [sphere, harmonics, globe_by_degree]
 ON_REQUEST = [deep, against_a_commit]
 

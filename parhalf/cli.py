@@ -107,7 +107,7 @@ def _run(arguments: argparse.Namespace) -> int:
     world()
     from parhalf.driver.run import execute
     from parhalf.io.case.document import read_setting
-    from parhalf.outputs.report import meets_tolerance
+    from parhalf.outputs.quality import meets_tolerance
     from parhalf.parallel.petsc import start_petsc
     from parhalf.problem.values import duration
 
@@ -163,7 +163,7 @@ def _info(arguments: argparse.Namespace) -> int:
 def _plot(arguments: argparse.Namespace) -> int:
     from parhalf.io.data.clock import instant
     from parhalf.outputs.plot import plot
-    from parhalf.outputs.report import case_of
+    from parhalf.outputs.quality import case_of
     from parhalf.outputs.result import open_result
 
     results = [open_result(directory) for directory in arguments.directories]

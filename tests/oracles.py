@@ -188,7 +188,7 @@ def errors_of(problem, result):
 
 
 if __name__ == "__main__":
-    from parhalf.outputs.report import meets_tolerance
+    from parhalf.outputs.quality import meets_tolerance
 
     logging.getLogger("parhalf").setLevel(logging.ERROR)
     for seed in range(*map(int, sys.argv[1:])):

@@ -28,6 +28,11 @@ def test_the_example_case(tmp_path, page):
     assert parhalf.open_result(tmp_path / "runs/example")["error_bound"][-1] < 1e-4
 
 
+def test_the_example_with_an_accuracy(tmp_path):
+    (tmp_path / "example.toml").write_text(*blocks("docs/accuracy.md", "toml"))
+    assert "warning" not in launch([*PARHALF, "run", "example.toml"], cwd=tmp_path).stderr
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):

@@ -25,7 +25,8 @@ from parhalf.methods.half_density import HalfDensityMethod
 from parhalf.methods.roots import given_roots, roots_of
 from parhalf.methods.spectral import InMemoryStart, SpectralMethod
 from parhalf.methods.squares import SumOfSquares
-from parhalf.outputs.report import UNDER_RESOLVED, aliased, doubtful
+from parhalf.outputs.advice import aliased, doubtful
+from parhalf.outputs.quality import UNDER_RESOLVED
 from parhalf.problem import values
 from parhalf.problem.problem import Initial, Problem
 from parhalf.problem.settings import SAMPLINGS, SIGNED, STATISTICS, read_statistics

@@ -27,7 +27,8 @@ from parhalf.methods.evolution import Evolution, transport
 from parhalf.methods.method import Monitor
 from parhalf.methods.plan import Plan, make_plan
 from parhalf.methods.spectral import SpectralMethod
-from parhalf.outputs.report import UNDER_RESOLVED, under_resolved
+from parhalf.outputs.advice import under_resolved
+from parhalf.outputs.quality import UNDER_RESOLVED
 from parhalf.parallel.world import alone, world
 from parhalf.problem import values
 from parhalf.problem.problem import Initial, Problem

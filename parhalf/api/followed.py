@@ -12,7 +12,7 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.messages import log
-from parhalf.outputs.report import lost
+from parhalf.outputs.advice import lost
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together, world
 from parhalf.problem.domain import Domain, Kept

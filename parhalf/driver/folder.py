@@ -24,7 +24,7 @@ from parhalf.io.results.layout import create_result
 from parhalf.io.results.reader import RESULT, ResultFile, UnreadableError
 from parhalf.io.results.staging import SCRATCH, writing
 from parhalf.messages import log
-from parhalf.outputs.report import case_of
+from parhalf.outputs.quality import case_of
 from parhalf.problem.settings import Choice
 
 _PATIENCE = 3.0  # Seconds for the ranks of a killed launcher to notice, and let go.

@@ -18,7 +18,7 @@ from parhalf.driver.loop import Loop
 from parhalf.errors import InputError
 from parhalf.io.case.load import Source, case_name, load_case
 from parhalf.messages import log
-from parhalf.outputs import report
+from parhalf.outputs import advice, report
 from parhalf.outputs.result import Result
 from parhalf.parallel.world import on_root, together, world
 from parhalf.problem import values
@@ -100,6 +100,6 @@ def _execute(
     if comm.rank == 0:
         seconds = result.attributes["seconds"]
         log.info(f"Complete in {seconds:.1f} s: {report.summary(result)}. See {result.path}.")
-        for warning in report.warnings(result):
+        for warning in advice.warnings(result):
             log.warning(warning)
     return result

@@ -25,6 +25,7 @@ from parhalf.methods.plan import Plan
 from parhalf.methods.spectral import Origin, SpectralMethod
 from parhalf.methods.squares import SumOfSquares
 from parhalf.parallel.block import Block
+from parhalf.parallel.world import together
 from parhalf.problem.domain import Domain
 from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.spaces import kinds
@@ -32,7 +33,7 @@ from parhalf.spaces.discretisation import Discretisation
 from parhalf.spaces.generator import Generator
 from parhalf.spaces.space import Grid, Record
 from parhalf.spaces.terms import DensityEquation, term_operators
-from parhalf.trajectories.outflow import WRAPS
+from parhalf.trajectories.outflow import WRAPS, box_for_diffusion
 
 _FAINT = 1e-7  # Of a marginal's peak: what may lie at an open end, unless a tolerance allows more.
 _BINOMIAL = np.array([1, 4, 6, 4, 1])
@@ -131,7 +132,7 @@ class DensityMethod(SpectralMethod):
         faint = (
             max((solver.tolerance or solver.tail or 0.0) / 100, 1e-13) if solver.grows else _FAINT
         )
-        if not self.problem.term(Diffusion):
+        if not (diffusion := self.problem.term(Diffusion)):
             return  # The plan has looked ahead.
         for j in self.problem.domain.having("open"):
             axis, points = self.problem.domain.axes[j], [n + 1 for n in state.space.modes]
@@ -149,11 +150,11 @@ class DensityMethod(SpectralMethod):
                 and (place := axis.place(side * axis.length)) not in self._ends_reached
             ):
                 self._ends_reached.add(place)
-                origin, length = axis.origin - axis.length / 2 * (not side), 1.5 * axis.length
+                with together(self.comm):
+                    remedy = box_for_diffusion(self.problem, self.plan.velocity, diffusion)
                 log.warning(
                     f"the density reaches the open end {place} by t = {state.time:.6g}. "
-                    f"{WRAPS} Along "
-                    f"{axis.name}, try an origin of {origin:.6g} and a length of {length:.6g}."
+                    f"{WRAPS} {remedy}"
                 )
 
 

@@ -26,13 +26,16 @@ _PRODUCT_NS = 4e4  # Python's share of a product.
 _NS_A_MODE = 12.0  # Of a product, until the velocity has been studied for a basis.
 _UNSTEADY, _FURTHER_TERMS = 3.0, 6.0  # Their products over those of a steady flow's transport.
 _LINES, _SAMPLES = 3, 1024  # Along each axis, for the spectrum of the exact density.
+_MOST_COMPRESSION = 14.0  # Past a millionfold, no basis holds the density.
 _ROUGH_TRAJECTORY = 1e-3  # The accuracy at which a forecast for particles follows some.
 
 
 def products(plan: Plan, cutoff: Sequence[int]) -> float:
     """Return the terms of the Chebyshev series, for the velocity at times across the run."""
     problem, velocity, domain = plan.problem, plan.velocity, plan.problem.domain
-    engine, (low, high), span = Engine(problem, velocity), sorted((problem.start, problem.end)), 0.0
+    trial = (plan.fallback or plan).solution  # Its engine has read the files already.
+    engine = trial.engine if trial else Engine(problem, velocity)
+    (low, high), span = sorted((problem.start, problem.end)), 0.0
     points = scattered(256, domain.lengths)
     breaks = [time for time in velocity.breaks.times if low < time < high]
     inner = [*low + scattered(_TIMES - 1, [high - low])[0], *breaks[:: len(breaks) // 64 + 1]]
@@ -44,7 +47,7 @@ def products(plan: Plan, cutoff: Sequence[int]) -> float:
             else:
                 frequencies = 2 * np.pi * np.array(cutoff) @ rates
             span += frequencies.max() * (last - first)
-    steps = max(len(plan.output.times) - 1, math.ceil(span / 800), 1)
+    steps = max(len(plan.output.times) - 1 + len(breaks), math.ceil(span / 800), 1)
     return float(span + steps * 11 * (span / steps) ** (1 / 3))
 
 
@@ -72,7 +75,11 @@ def needed_cutoff(solution: TrajectorySolution, tail: float, team: Team) -> tupl
     problem, domain = solution.problem, solution.problem.domain
     cutoff = np.zeros(domain.dim, int)
     for time in np.linspace(problem.start, problem.end, 3).tolist():
+        if solution.compression(time, team) > _MOST_COMPRESSION:
+            return None
         through = np.array(domain.inside(solution.witnesses(time, team)[:, :_LINES]))
+        with together(team.comm):
+            peaks = np.abs(solution.density(time)(through, Effort(1e-3 * tail)))
         for j, axis in enumerate(domain.axes):
             count = _SAMPLES * (16 if domain.dim == 1 else 1)
             turns, points = np.arange(count) / count, through.repeat(count, axis=1)
@@ -81,6 +88,8 @@ def needed_cutoff(solution: TrajectorySolution, tail: float, team: Team) -> tupl
             points[j] = np.tile(line, through.shape[1])
             with together(team.comm):
                 values = solution.density(time)(points, Effort(1e-3 * tail)).reshape(-1, count)
+            if not np.all(np.abs(values).max(axis=1) > 0.3 * peaks) or not peaks.any():
+                return None  # The mass has slipped between the samples.
             roots = values if solution.forward.sampler.signed else np.sqrt(np.abs(values))
             energy = (np.abs(np.fft.rfft(roots)) ** 2).sum(axis=0)
             beyond = np.cumsum(energy[::-1])[::-1] > tail**2 * energy.sum()

@@ -9,7 +9,7 @@ from parhalf.methods.evolution import Evolution, transport
 from parhalf.methods.method import Monitor
 from parhalf.methods.plan import Plan
 from parhalf.methods.spectral import Origin, SpectralMethod
-from parhalf.outputs.report import aliased
+from parhalf.outputs.advice import aliased
 from parhalf.parallel.block import Block
 from parhalf.spaces.operator import DENSITY, FUNCTION
 from parhalf.spaces.space import Record

@@ -40,6 +40,7 @@ _MOST_SAMPLES = 1 << 21  # Of one field. Splines through more would slow a run w
 _WHOLE = 1 << 16  # Points of a full density, up to which all are compared.
 _LINES = {1: 256, 2: 32}  # Points of a marginal that are compared, by the axes that are integrated.
 _UNSEEN = 1.4  # The worst of all points, over the worst of those that are compared.
+_MARGIN = 1.1  # The same if all are, since the reference's own error is only estimated.
 _MOST_FORWARD = 1 << 20
 _FINEST = 1e-11
 
@@ -178,7 +179,7 @@ class Measured:
             points = lattice_points(domain, self.plan.output.points, kept)[:, chosen]
             found = solution.density(self.time).refined(points, accuracy, team)
             exact, error = found.value, float(found.error)
-        gap = np.abs(flat[chosen] - exact).max() * (_UNSEEN if len(chosen) < len(flat) else 1.0)
+        gap = np.abs(flat[chosen] - exact).max() * (_UNSEEN if len(chosen) < len(flat) else _MARGIN)
         return Estimated(values, gap + error, np.abs(exact).max())
 
 

@@ -6,6 +6,7 @@ does not depend on which rank holds it.
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from dataclasses import replace
@@ -13,10 +14,13 @@ from dataclasses import replace
 import numpy as np
 
 from parhalf.arrays import Real
+from parhalf.errors import InputError
 from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.messages import quiet
 from parhalf.methods.estimates import with_partners
 from parhalf.methods.method import Monitor
 from parhalf.methods.plan import Plan
+from parhalf.methods.roots import initial_roots
 from parhalf.parallel.block import Block
 from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.team import Team
@@ -35,6 +39,7 @@ from parhalf.trajectories.sums import Estimated, Sums, Wanted
 
 _MANY = 1 << 12  # Particles from which a kernel repays its compiling.
 _MASS_ERROR = 1e-6
+_CUTOFFS = {5: 6, 6: 3}  # By dimension, for the mass on a grid.
 
 
 class ParticleMethod:
@@ -149,13 +154,24 @@ class ParticleMethod:
         crossings = float(np.quantile(np.abs(rates).max(axis=0), 0.9))
         return min(abs(problem.end - problem.start) / 8, 1 / crossings if crossings else math.inf)
 
+    def _mass(self, sampler: InitialSampler) -> float:
+        """A grid has a smooth density's mass to round-off, but can miss a narrow one."""
+        problem, (sampled, _, error) = self.problem, sampler.masses(_MASS_ERROR)
+        cutoff = (_CUTOFFS.get(problem.domain.dim, 16),) * problem.domain.dim
+        with contextlib.suppress(InputError), quiet():
+            roots, _ = initial_roots(problem, self.plan.solver.signed, cutoff, None)
+            gridded = sum(root.sign * root.norm() ** 2 for root in roots)
+            if abs(gridded - sampled) <= 3 * error + 1e-12 * sampler.size:
+                return float(gridded)
+        return sampled
+
     def _draw(self) -> None:
         with together(self.comm):
             try:
                 sampler = InitialSampler(self.problem)
             except InfiniteMassError:
                 sampler = InitialSampler(self.problem, in_box=True)
-            mass, _, _ = sampler.masses(_MASS_ERROR)
+            mass = self._mass(sampler)
             for index, block in self._blocks.items():
                 random = np.random.default_rng([self.plan.solver.seed, index])
                 block[:-1], block[-1] = sampler.random(block.shape[1], random)

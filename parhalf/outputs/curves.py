@@ -12,7 +12,8 @@ from matplotlib.ticker import LogFormatter
 from parhalf.errors import InputError
 from parhalf.io.results.reader import ResultFile
 from parhalf.outputs.panels import ALERT, Picture
-from parhalf.outputs.report import entries, error_of, statistics_of
+from parhalf.outputs.quality import error_of
+from parhalf.outputs.report import entries, statistics_of
 from parhalf.problem.settings import STATISTICS
 
 _DECAYING = ("mix_norm", "error_bound", "measured_error", "estimate_", "aliasing_", "bound_")

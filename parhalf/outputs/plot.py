@@ -29,13 +29,8 @@ from parhalf.outputs.panels import (
     paint,
     panels_for,
 )
-from parhalf.outputs.report import (
-    case_of,
-    default_dataset,
-    error_of,
-    last_modes,
-    method_of,
-)
+from parhalf.outputs.quality import case_of, error_of, last_modes, method_of
+from parhalf.outputs.report import default_dataset
 from parhalf.problem.settings import PARTICLES
 
 _FORMATS = ("png", "pdf", "svg", "gif")

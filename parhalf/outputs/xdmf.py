@@ -16,7 +16,7 @@ import numpy as np
 from parhalf.errors import InputError
 from parhalf.io.results.reader import ResultFile
 from parhalf.io.results.staging import staged
-from parhalf.outputs.report import case_of
+from parhalf.outputs.quality import case_of
 from parhalf.problem.domain import Domain
 from parhalf.problem.sphere import SphereDomain, unit_vectors
 

@@ -61,7 +61,7 @@ class Backward:
         effort = Effort(max(1e-3 * accuracy, _FINER * TIGHTEST), many)
         doubtful, gaps = np.arange(points.shape[1]), np.zeros(points.shape[1])
         rough = self._with_feet(points, effort, team)
-        values = rough[0].copy()
+        values, floor = rough[0].copy(), 1e-15 + 10 * self.engine.rounding
         while True:
             effort = effort.finer(_FINER)
             check = self._with_feet(points[:, doubtful], effort, team)
@@ -75,7 +75,7 @@ class Backward:
             )
             if effort.tolerance <= TIGHTEST or not again.any():
                 gaps[doubtful[again & (apart < _ROUNDING) & (gaps[doubtful] > 1e-3 * scale)]] = 0.0
-                return Estimated(values, _SAFETY * gaps.max() + 1e-15 * scale, scale)
+                return Estimated(values, _SAFETY * gaps.max() + floor * scale, scale)
             doubtful, rough = doubtful[again], check[:, again]
 
     def _with_feet(self, points: Real, effort: Effort, team: Team) -> Real:

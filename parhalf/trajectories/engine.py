@@ -110,6 +110,9 @@ class Engine:
                 self._limits[1:, j] = axis.length / 2, (reach + 0.5) * axis.length
         self._first_step = abs(problem.end - problem.start) / (4 * math.pi)
         latest = max(abs(problem.start), abs(problem.end))
+        # What the rounding of a late time costs a trajectory. No step can be more exact.
+        duration = abs(problem.end - problem.start) or math.inf
+        self.rounding = 0.0 if self.steady else 10 * math.ulp(latest) / duration
         self._early = self.steady or latest <= 8 * abs(problem.end - problem.start)
 
     @property
@@ -169,7 +172,7 @@ class Engine:
             earliest, latest = earliest + nudge, latest - nudge
         # No step can be more exact than the velocity's own noise allows.
         noise = velocity.noise * span * self._limits[0, : self.coordinates].max()
-        tolerance = max(effort.tolerance, TIGHTEST, noise / 100)
+        tolerance = max(effort.tolerance, TIGHTEST, noise / 100, self.rounding)
         table = tableaux.ORDER_8 if tolerance < _HIGH_ORDER else tableaux.ORDER_5
         control = stepping.Control(
             start=start,

@@ -14,17 +14,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from parhalf.arrays import Real
-from parhalf.errors import ParhalfError
+from parhalf.errors import InputError, ParhalfError
 from parhalf.integrate.state import State
 from parhalf.problem.domain import Domain
 from parhalf.problem.features import feature_points
 from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem
+from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.spaces import kinds
 from parhalf.spaces.space import expect
 from parhalf.spaces.velocity import VelocityField
 from parhalf.trajectories.cloud import cloud
 from parhalf.trajectories.engine import Effort, Engine
+from parhalf.trajectories.sde import NoisyPaths
+from parhalf.trajectories.start import InitialSampler
 
 FAINT = 1e-10  # Of the peak: where a density counts as ended, unless a tolerance says otherwise.
 WRAPS = (
@@ -132,6 +135,31 @@ class OutflowCheck:
         return (
             f"the density {', and '.join(events)}. {WRAPS} {_remedy(domain, low, high, complete)}"
         )
+
+
+def box_for_diffusion(problem: Problem, velocity: VelocityField, diffusion: Diffusion) -> str:
+    """Return a box that would hold a density that diffuses, from some random paths."""
+    domain, random = problem.domain, np.random.default_rng(0)
+    unbounded, engine = domain.having("open"), Engine(problem, velocity)
+    low, high = np.zeros(len(unbounded)), np.take(domain.lengths, unbounded)
+    widen = "Widen the box along that axis, or choose another boundary."
+    if not problem.initial.fields:
+        return widen
+    try:
+        points, weights = InitialSampler(problem).random(_POINTS, random)
+        bundle = engine.start(points[:, np.abs(weights) > 0.01 * np.abs(weights).mean()])
+        for first, last in itertools.pairwise(np.linspace(problem.start, problem.end, 9).tolist()):
+            bundle = NoisyPaths(engine, diffusion).advance(
+                bundle, first, last, Effort(1e-4), random
+            )
+            places = np.nan_to_num(bundle.points[unbounded], nan=1e30)
+            # So many paths reach three and a half deviations, and the density's fringe twice that.
+            middle = np.median(places, axis=1)
+            low = np.minimum(low, 2 * places.min(axis=1) - middle)
+            high = np.maximum(high, 2 * places.max(axis=1) - middle)
+    except InputError:
+        return widen
+    return _remedy(domain, low, high, complete=True)
 
 
 def _remedy(domain: Domain, low: Real, high: Real, complete: bool) -> str:

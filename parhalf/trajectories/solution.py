@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import functools
 import itertools
@@ -13,6 +14,7 @@ import numpy as np
 from cachetools import LRUCache
 
 from parhalf.arrays import Real
+from parhalf.errors import InputError
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
 from parhalf.problem.domain import Kept
@@ -38,7 +40,8 @@ _POINT_NS = 150.0  # What a point costs in NumPy, besides its trajectory.
 _PLENTY = 1 << 23  # Forward trajectories from which cells may be cheaper backward.
 # Output points miss the mass if their sum is off by this share of it, wherever they are put.
 _MISSED = 0.02
-_SHIFTS = 4
+_SHIFTS = 3
+_SHEET = 20.0  # A compression past which the density is a sheet that no backward rule would find.
 FUNCTION_REACH = 4.0  # Lengths past an open end, from which a function's value is not fetched.
 
 
@@ -69,7 +72,7 @@ class TrajectorySolution:
         return other
 
     def density(self, time: float) -> Backward:
-        return Backward.of_density(self.engine, self.forward.sampler, time)
+        return Backward.of_density(self._returning, self.forward.sampler, time)
 
     def frame(
         self, time: float, accuracy: float, cells: Collection[str], team: Team
@@ -96,6 +99,8 @@ class TrajectorySolution:
         outputs, self.lost = totals.outputs, totals.lost
         for name, error in errors.items():
             outputs[name] = outputs[name].worse_by(error * outputs[name].scale)
+        for name, output in outputs.items():
+            outputs[name] = output.worse_by(10 * self.engine.rounding * output.scale)
         mass, size, unsure = self.forward.masses(1.0)
         if self.problem.keeps_mass:
             outputs["mass"] = Estimated(np.array(mass), np.array(unsure), np.array(size))
@@ -150,9 +155,18 @@ class TrajectorySolution:
         order = np.argsort(-sizes / luck, kind="stable")
         return cloud.bundle.points[:, order[: np.count_nonzero(sizes > 1e-9 * sizes.max())]]
 
+    def compression(self, time: float, team: Team) -> float:
+        """Return the logarithm of the factor by which the mass's typical volume has shrunk."""
+        with together(team.comm):
+            cloud = self.forward.cloud(0, _WITNESSES, time, Effort(1e-9))
+        sizes = np.abs(cloud.draw.weights)
+        return -float(sizes @ np.nan_to_num(cloud.bundle.log_volume) / sizes.sum())
+
     def misses_mass(self, kept: Kept, time: float, team: Team) -> bool:
         """Return whether a marginal is too fine for its output points to hold its mass."""
         domain, counts = self.problem.domain, self.output.points
+        if len(kept) == domain.dim and self.compression(time, team) > _SHEET:
+            return True
         spacings = np.array(
             [a.length / a.cells(n) for a, n in zip(domain.axes, counts, strict=True)]
         )
@@ -179,15 +193,15 @@ class TrajectorySolution:
         problem, times, engine = self.problem, self.output.times, self.engine
         last = times[-1]
         frames = sum(abs(t - problem.start) for t in times) / (abs(last - problem.start) or 1.0)
-        with together(team.comm):
-            before = engine.evaluations
-            engine.move(
-                self.forward.sampler.sobol(0, 64, 1).points,
-                problem.start,
-                last,
-                Effort(1e-4 * accuracy),
-            )
-        each = (engine.evaluations - before) / 64 * engine.nanoseconds(Effort(1.0))
+
+        def cost(effort: Effort) -> float:
+            """Return the nanoseconds of one trajectory."""
+            with together(team.comm):
+                before, points = engine.evaluations, self.forward.sampler.sobol(0, 64, 1).points
+                engine.move(points, problem.start, last, effort)
+            return (engine.evaluations - before) / points.shape[1] * engine.nanoseconds(effort)
+
+        each = cost(Effort(1e-4 * accuracy))
         nanoseconds, binned = 0.0, {}
         for name, kept in self.output.marginals.items():
             count = math.prod(self.output.points[j] for j in kept)
@@ -200,7 +214,27 @@ class TrajectorySolution:
         nanoseconds += 3 * len(problem.functions) * math.prod(self.output.points) * frames * each
         trial = self.sums(binned, last, accuracy, 0, team)
         forward = min(1.4 * trajectories_for(trial, accuracy), self.most)
-        return 1e-9 * (nanoseconds + forward * (0.6 * each + (1 + len(times)) * _POINT_NS))
+        effort, _ = self.forward.effort_for(
+            replace(self._wanted, marginals=binned), last, accuracy, team
+        )
+        return 1e-9 * (nanoseconds + forward * (cost(effort) + (1 + len(times)) * _POINT_NS))
+
+    @functools.cached_property
+    def _returning(self) -> Engine:
+        """The engine for the density. It gives up on a point that goes far past all of the mass.
+
+        Backward in a dissipative flow nearly every point does, and ever faster.
+        """
+        problem, velocity = self.problem, self.engine.velocity
+        if not problem.domain.having("open"):
+            return self.engine
+        points = self.forward.sampler.sobol(0, 512, 1).points
+        for reach in (1.0, 8.0, 64.0):
+            engine = Engine(problem, velocity, reach)
+            with contextlib.suppress(InputError):  # A later fault is the run's to meet.
+                if not engine.move(points, problem.start, problem.end, Effort(1e-5)).lost.any():
+                    return Engine(problem, velocity, 4 * reach)
+        return self.engine
 
     @functools.cached_property
     def _nearby(self) -> Engine:
@@ -217,7 +251,7 @@ class TrajectorySolution:
         ends = [j for j, axis in enumerate(domain.axes) if not axis.periodic]
         points = points[:, (points[ends] <= np.take(domain.lengths, ends)[:, None]).all(axis=0)]
         values = team.map(
-            lambda part: density(points[:, part], Effort(1e-6)), points.shape[1], 1024
+            lambda part: density(points[:, part], Effort(3e-5)), points.shape[1], 4096
         )
         return float(np.sum(np.abs(values[0]) * domain.measure(points)))
 
@@ -232,7 +266,7 @@ class TrajectorySolution:
 
     def _backward_cells(self, kept: Kept, time: float, accuracy: float, team: Team) -> bool:
         """Return whether cell means are cheaper as integrals over each cell than by binning."""
-        if self.problem.domain.dim > MOST_INTEGRATED:
+        if self.problem.domain.dim > MOST_INTEGRATED or self.compression(time, team) > _SHEET:
             return False
         needed = trajectories_for(self.sums({"": kept}, time, accuracy, 0, team), accuracy)
         if needed < _PLENTY:

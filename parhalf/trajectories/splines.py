@@ -28,6 +28,7 @@ _DEGREE = 5
 HEADER = 4  # For each axis: its first knot, its cells in a unit, its last cell, and its stride.
 _SPARE = 1 << 20  # Coefficients worth spending on a finer grid.
 _MOST_FINER = 16
+_KEPT_BYTES = 1 << 29  # Of one field, if its snapshots are passed through again and again.
 
 
 def _piece(shift: int) -> Polynomial:
@@ -53,6 +54,7 @@ class Spline:
         self._field, self._grid, self._tangent = field, field.source.grid, tangent
         self._wind = wind
         self._coefficients = LRUCache[int, Real](3)
+        self._seen: set[int] = set()
         room = (_SPARE / math.prod(self._grid.points)) ** (1 / self._grid.dim)
         self._finer = int(np.clip(room, 2, _MOST_FINER))
         self._knots: list[tuple[float, float]] = []  # By axis: the first, and their spacing.
@@ -87,6 +89,10 @@ class Spline:
 
     def _snapshot(self, index: int) -> Real:
         if index not in self._coefficients:
+            if index in self._seen and self._coefficients.maxsize == 3:
+                each = next(iter(self._coefficients.values())).nbytes
+                self._coefficients = LRUCache(max(_KEPT_BYTES // each, 4))
+            self._seen.add(index)
             domain = self._field.domain
             if isinstance(domain, SphereDomain):
                 values, axes, offsets = self._round_the_poles(index)

@@ -26,7 +26,7 @@ import parhalf
 from parhalf.adapt.memory import MemoryModel
 from parhalf.integrate.chebyshev import Exponential
 from parhalf.io.case.field_reader import FieldReader
-from parhalf.outputs import report
+from parhalf.outputs import advice, report
 from parhalf.problem.domain import Domain
 from parhalf.problem.schedule import Breaks
 from parhalf.spaces.fourier import folding
@@ -172,7 +172,7 @@ def test_a_set_is_sparse_and_right_and_the_same_after_restarts(tmp_path):
     error = np.abs(result["density_xy"][-1].ravel() - exact).max() / exact.max()
     assert error <= result["estimate_density_xy"][-1] <= min(10 * error, 1e-3)
     assert result["stored_modes"][-1] < result["modes"][-1].prod() / 4
-    assert not report.warnings(result) and "of density_xy" in report.info(result)
+    assert not advice.warnings(result) and "of density_xy" in report.info(result)
 
     again, stops = stop_and_go(abc(estimate=True), tmp_path / "stopped")
     assert stops > 10 and np.array_equal(again["stored_modes"], result["stored_modes"])
@@ -181,6 +181,7 @@ def test_a_set_is_sparse_and_right_and_the_same_after_restarts(tmp_path):
 
 
 @pytest.mark.parametrize("solver", ["solver.tail=1e-2", "solver.tolerance=1e-2"])
+@pytest.mark.long
 def test_the_set_does_not_depend_on_the_ranks(tmp_path, solver):
     command = [*PARHALF, "run", "abc", "--set", "domain.modes=5", "--set", "time.end=0.4"]
     command += ["--set", solver, "-o"]
@@ -242,7 +243,7 @@ def test_a_tail_that_an_edge_puts_out_of_reach_is_refused_at_once(tmp_path):
     with pytest.raises(parhalf.InputError, match=r"solver\.tail: .* a jump"):
         parhalf.run(case, tmp_path)
     result = parhalf.run(case, tmp_path, settings={"solver.max_modes": 33})
-    assert "reached solver.max_modes" in report.warnings(result)[0]
+    assert "reached solver.max_modes" in advice.warnings(result)[0]
 
 
 @pytest.mark.parametrize("diffusivity", [0, 1e-9])  # By trajectories, and by a companion.
@@ -273,7 +274,7 @@ def test_the_estimate_on_a_box(tmp_path, name, modes):
 
 def test_a_poor_output_is_named_and_a_companion_that_is_no_coarser_hides_nothing(tmp_path):
     result = parhalf.run("circle", tmp_path / "a", settings={"solver.estimate": True})
-    assert "error of density_x (" in report.warnings(result)[0]
+    assert "error of density_x (" in advice.warnings(result)[0]
     settings = {"solver.estimate": True, "domain.modes": 1, "output.averages.c": "cos(2*x)"}
     result = parhalf.run("circle", tmp_path / "b", settings=settings)
     assert result["estimate_density_x"][-1] > 0.9 and result["estimate_average_c"][-1] > 5

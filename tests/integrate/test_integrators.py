@@ -129,6 +129,7 @@ def test_a_constant_velocity_moves_the_highest_mode(tmp_path, modes):
     assert result["density_xy"][-1] == pytest.approx(exact, abs=1e-12)
 
 
+@pytest.mark.long
 def test_the_field_stays_real_over_ten_thousand_steps():
     torus = parhalf.Torus([7, 7], TORUS)
     flow = parhalf.Flow(torus, ["sin(x + y)", "cos(x) + sin(y)"], break_every=0.01)

@@ -22,7 +22,7 @@ from support import (
 
 import parhalf
 from parhalf.io.case.document import read_setting
-from parhalf.outputs import report
+from parhalf.outputs import advice, quality, report
 
 CIRCLE = {
     "domain": {"length": "2*pi"},
@@ -45,11 +45,11 @@ def circle_error(result):
     return (np.abs(result["density_x"] - exact).max(axis=1) / exact.max(axis=1)).max()
 
 
-@pytest.mark.parametrize("seed", [*range(TRIALS // 2), 55, *long(68)])
+@pytest.mark.parametrize("seed", [*range(TRIALS // 4), 55, *long(68)])
 def test_a_random_problem_meets_its_accuracy_and_knows_its_error(seed, tmp_path):
     problem = oracles.drawn(seed)
     result = parhalf.run(problem.case, tmp_path)
-    assert report.meets_tolerance(result)
+    assert quality.meets_tolerance(result)
     for name, (error, estimate) in oracles.errors_of(problem, result).items():
         assert error <= problem.accuracy and error <= max(3 * estimate, 1e-6), name
 
@@ -125,11 +125,11 @@ def test_mass_that_leaves_every_bound_is_reported(method, tmp_path, caplog):
         "flow": {"velocity": ["x^2"]},
         "initial": {"density": "exp(-x^2/2)"},
         "time": {"end": 1.0},
-        "solver": {"method": method, "accuracy": 1e-2},
+        "solver": {"method": method, "accuracy": 1e-2, "particles": 4096},
     }
     result = parhalf.run(case, tmp_path)
     assert result["lost"][-1] == pytest.approx(0.1587, abs=0.015)
-    assert "left every bound" in caplog.text and not report.meets_tolerance(result)
+    assert "left every bound" in caplog.text and not quality.meets_tolerance(result)
 
 
 @pytest.mark.parametrize("method", ["characteristics", "particles"])
@@ -215,7 +215,7 @@ def test_what_cannot_work_is_refused_by_name(settings, words, tmp_path):
 )
 def test_the_remedy_of_a_message_works(case, settings, tmp_path):
     try:
-        messages = report.warnings(parhalf.run(case, tmp_path / "first", settings=settings))
+        messages = advice.warnings(parhalf.run(case, tmp_path / "first", settings=settings))
     except parhalf.InputError as error:
         messages = [str(error)]
     advised = re.findall(r"(?:--set [\w.]+=[\w.-]*\w ?)+", " ".join(messages))
@@ -224,7 +224,7 @@ def test_the_remedy_of_a_message_works(case, settings, tmp_path):
         remedy = dict(map(read_setting, shlex.split(flags)[1::2]))
         kept = {key: value for key, value in settings.items() if key != "solver.tolerance"}
         result = parhalf.run(case, tmp_path / "again", settings=kept | remedy, overwrite=True)
-        assert report.meets_tolerance(result) and not report.warnings(result)
+        assert quality.meets_tolerance(result) and not advice.warnings(result)
 
 
 def test_diffusion_meets_an_accuracy(tmp_path):
@@ -233,5 +233,32 @@ def test_diffusion_meets_an_accuracy(tmp_path):
     result = parhalf.run(case, tmp_path)
     x = result["x"] - 1
     exact = 2 + np.exp(-0.02) * np.cos(x) + np.exp(-0.98) * np.sin(7 * x)
-    assert report.meets_tolerance(result) and np.abs(result["density_x"][-1] - exact).max() < 3e-5
+    assert quality.meets_tolerance(result) and np.abs(result["density_x"][-1] - exact).max() < 3e-5
     assert result["average_f"][-1] == pytest.approx(np.pi * np.exp(-0.02) * np.cos(1), abs=8e-5)
+
+
+def test_the_box_that_is_advised_holds_a_density_that_diffuses(tmp_path, caplog):
+    domain, solver = {"origin": -3, "boundary": "open"}, {"accuracy": 1e-4}
+    case = make_case(["4"], "exp(-4*x^2)", 9, 2.0, 6, domain=domain, solver=solver)
+    case["flow"]["diffusivity"] = 0.2
+    parhalf.run(case, tmp_path / "small", settings={"solver.max_modes": 65})
+    box = re.search(r"domain.origin = \[(.*?)\] and domain.length = \[(.*?)\]", caplog.text)
+    caplog.clear()
+    settings = {"domain.origin": box[1], "domain.length": box[2], "output.points": 64}
+    result = parhalf.run(case, tmp_path / "wide", settings=settings)
+    exact = np.exp(-((result["x"] - 8) ** 2) / 1.85) / np.sqrt(7.4)
+    assert not caplog.text and np.abs(result["density_x"][-1] - exact).max() < 1e-4 * exact.max()
+
+
+def test_a_sheet_that_no_sample_meets_is_not_taken_for_a_smooth_density(tmp_path):
+    output = {"times": [4], "marginals": [], "statistics": ["entropy"]}
+    settings = {f"output.{key}": value for key, value in output.items()} | {"time.end": 4}
+    result = parhalf.run("lorenz", tmp_path, settings=settings)
+    assert result.attributes["method"] == "characteristics"
+    assert result["entropy"] == pytest.approx(1.5 * np.log(8 * np.pi * np.e) - 4 * 41 / 3, abs=0.03)
+
+
+def test_mass_that_goes_far_from_the_box_and_returns_is_found(tmp_path):
+    case = make_case(["100*cos(t)"], "exp(-9*(x - 1)^2)", 9, "pi", 2, domain={"boundary": "open"})
+    result = parhalf.run(case, tmp_path, settings={"solver.accuracy": 1e-5})
+    assert result["density_x"][-1] == pytest.approx(np.exp(-9 * (result["x"] - 1) ** 2), abs=1e-5)

@@ -5,13 +5,13 @@ import pytest
 from support import long
 
 import parhalf
-from parhalf.outputs import report
+from parhalf.outputs import advice, report
 
 
 def solved(name, folder, **output):
     settings = {f"output.{key}": value for key, value in output.items()}
     result = parhalf.run(name, folder, settings=settings)
-    assert not report.warnings(result)
+    assert not advice.warnings(result)
     return result
 
 

@@ -92,6 +92,7 @@ def by_ranks(tmp_path_factory):
 
 
 @pytest.mark.parametrize("case", UNEVEN)
+@pytest.mark.long
 def test_every_rank_count_gives_the_same_answer(by_ranks, case):
     alone, *others = (parhalf.open_result(by_ranks / str(ranks) / case) for ranks in (1, 2, 3, 4))
     for ranks, other in enumerate(others, 2):

@@ -7,7 +7,7 @@ from support import ROOT, circle_density, grid, l1_error, make_case
 import parhalf
 from parhalf.driver.check import check
 from parhalf.io.case.load import load_case
-from parhalf.outputs import report
+from parhalf.outputs import advice, quality
 
 FAULTS = ROOT / "tests/data/faults"
 CIRCLE = parhalf.Torus(65, 2 * np.pi)
@@ -87,6 +87,7 @@ def test_particles_meet_a_pulse(tmp_path):
     assert moved == pytest.approx(np.sin(0.3) * 0.975, abs=0.005)
 
 
+@pytest.mark.long
 def test_a_pulse_in_one_small_place_is_counted():
     torus = parhalf.Torus(9, 1)
     flow = parhalf.Flow(torus, "exp(-((x - 0.32)^2 + (t - 0.6)^2)/0.001^2)", time_tolerance=1e-2)
@@ -158,8 +159,8 @@ def test_a_function_has_a_true_bound(tmp_path, solver, modes):
         assert error <= result[f"bound_function_{name}"][-1]
     met = result["bound_function_f"][-1] <= solver.get("tolerance", 1e-2)
     assert met == (modes == 129 or len(solver) == 1)
-    assert met != any("function_f is under-resolved" in line for line in report.warnings(result))
-    assert report.meets_tolerance(result) == (met or not solver)
+    assert met != any("function_f is under-resolved" in line for line in advice.warnings(result))
+    assert quality.meets_tolerance(result) == (met or not solver)
 
 
 def test_functions_grow_across_restarts(tmp_path):
@@ -183,7 +184,7 @@ def test_rough_averages_give_their_error(folder):
         stated = result[f"aliasing_average_{name}"][-1]
         assert abs(result[f"average_{name}"][-1] - exact) <= stated < 1e-4
         assert any(
-            f"average_{name} may be off by {stated:.2g}" in w for w in report.warnings(result)
+            f"average_{name} may be off by {stated:.2g}" in w for w in advice.warnings(result)
         )
 
 

@@ -106,7 +106,7 @@ def test_pictures_keep_the_title_as_text(run, tmp_path, data):
         "".join(e.itertext()) for e in ElementTree.parse(tmp_path / "a.svg").findall(".//{*}text")
     ]
     assert any(TITLE in text for text in texts) and {"x", "y"} & set(texts)
-    assert any("error bound" in text for text in texts) == data.startswith("density")
+    assert any("error bound" in text for text in texts) == data.startswith(("density", "function"))
 
 
 def test_negative_density_stands_out(tmp_path):

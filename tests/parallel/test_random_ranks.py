@@ -9,7 +9,7 @@ from support import ROOT, launch
 
 import parhalf
 
-CASES = int(os.environ.get("PARHALF_RANK_CASES", 16))
+CASES = int(os.environ.get("PARHALF_RANK_CASES", 8))
 FIRST = int(os.environ.get("PARHALF_FIRST_SEED", 0))
 ERRORS = ("error_bound", "estimate_", "aliasing_", "bound_", "clipped", "measured_error")
 

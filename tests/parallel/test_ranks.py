@@ -25,7 +25,7 @@ PYTEST = [
 ]
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+@pytest.mark.parametrize("ranks", [1, 2, 3, *long(4)])
 def test_the_mpi_tests_pass_on_every_rank(ranks):
     done = launch(PYTEST, ranks, timeout=600, cwd=ROOT, env={"PARHALF_TEST_RANKS": str(ranks)})
     passed = re.findall(r"(\d+) passed", done.stdout)

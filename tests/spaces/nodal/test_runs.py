@@ -14,7 +14,7 @@ from support import PARHALF, launch, make_case
 import parhalf
 from parhalf.cli import main
 from parhalf.io.case.load import load_case
-from parhalf.outputs import report
+from parhalf.outputs import advice
 
 LINE = {"axes": ["q"], "origin": -6, "length": 12, "boundary": "open"}
 MIXED = {"axes": ["r", "θ", "w1"], "origin": [1, "-pi", -7], "length": [1, "2*pi", 14]}
@@ -95,17 +95,17 @@ def test_a_velocity_that_crosses_a_wall_later_keeps_the_frames(tmp_path, method)
 def test_an_open_end_is_named_with_a_box_that_does(tmp_path, caplog, velocity, density, words):
     case = make_case([velocity], density, 101, 5, domain=LINE)
     result = parhalf.run(case, tmp_path / "small")
-    warning = report.warnings(result)[-1]
+    warning = advice.warnings(result)[-1]
     assert re.search(words, warning) and warning in caplog.text and result["error_bound"][-1] > 0.01
     origin, length = (tomllib.loads(f"x = {v}")["x"] for v in re.findall(r"= (\[.*?\])", warning))
     settings = {"domain.origin": origin, "domain.length": length, "domain.modes": 241}
     wider = parhalf.run(case, tmp_path / "wide", settings=settings)
-    assert not report.warnings(wider) and wider["error_bound"][-1] < 1e-5
+    assert not advice.warnings(wider) and wider["error_bound"][-1] < 1e-5
 
 
 def test_a_density_without_end_is_not_offered_a_box(tmp_path):
     result = parhalf.run(make_case(["-q"], 1, 33, 3, domain=LINE), tmp_path)
-    assert "perhaps without end" in report.warnings(result)[-1]
+    assert "perhaps without end" in advice.warnings(result)[-1]
     assert result["error_bound"][-1] > np.exp(3) - 1  # The true density in the box is exp(t).
 
 
@@ -133,7 +133,7 @@ def test_python_and_a_takeover_are_warned_of_an_open_end(tmp_path, caplog):
 def test_modes_do_not_chase_what_an_open_end_costs(tmp_path, density):
     case = make_case(["1 + 0.1*sin(q)"], density, 9, 6, domain=LINE, solver={"tolerance": 1e-6})
     result = parhalf.run(case, tmp_path)
-    assert result["modes"].max() < 1000 and "The cause is an open end" in report.warnings(result)[0]
+    assert result["modes"].max() < 1000 and "The cause is an open end" in advice.warnings(result)[0]
 
 
 def test_a_function_from_infinity_has_no_value(tmp_path, caplog):

@@ -48,7 +48,9 @@ def test_faults_that_come_later_or_only_cost_accuracy(tmp_path, caplog):
     with pytest.raises(parhalf.RunError, match=r"not tangent.*2 frame"):
         parhalf.run(CASE, tmp_path / "late", settings=late)
     parhalf.run(CASE, tmp_path / "torn", settings={"initial.density": "exp(-lon^2)*cos(lat)^2"})
-    assert "not continuous across the date line" in caplog.text and "domain.degree=" in caplog.text
+    assert (
+        "not continuous across the date line" in caplog.text and "solver.accuracy=" in caplog.text
+    )
 
 
 def test_restarts_on_other_ranks_and_degrees(tmp_path):

@@ -1,0 +1,206 @@
+"""The warnings that a result calls for, each with its remedy."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.io.results.reader import ResultFile
+from parhalf.outputs.quality import (
+    UNDER_RESOLVED,
+    case_of,
+    largest_so_far,
+    last_modes,
+    method_of,
+    missed_outputs,
+    relative_estimates,
+)
+from parhalf.problem.settings import ACCURACY, STATISTICS, by_accuracy
+from parhalf.problem.terms.diffusion import Diffusion
+
+_AIM = 1e-3
+
+
+def warnings(result: ResultFile) -> list[str]:
+    """What the error bounds and estimates call for."""
+    solver, found = case_of(result).solver, _lost_warnings(result)
+    if solver.accuracy:
+        return [
+            *found,
+            *filter(None, (_accuracy_warning(result), result.attributes.get("open_ends"))),
+        ]
+    found, tolerance = [_density_warning(result), *found], solver.tolerance
+    remedy = f"Try {by_accuracy(solver)}."
+    for name, bound in largest_so_far(result, "bound_function_").items():
+        if bound > (tolerance or UNDER_RESOLVED):
+            found.append(
+                f"function_{name} is under-resolved: its root mean square error may be "
+                f"{min(bound, 2):.2g} of its largest value. {remedy}"
+            )
+    averages = largest_so_far(result, "aliasing_average_").items()
+    found += [aliased(f"average_{name}", error) for name, error in averages if error]
+    found += _statistics_warnings(result) if result.finished else []
+    return [warning for warning in (*found, result.attributes.get("open_ends")) if warning]
+
+
+def aliased(what: str, error: float) -> str:
+    return (
+        f"{what} may be off by {error:.2g}, besides the density's own error: its integrand is "
+        "rough or not periodic, and is known only at samples. A smooth, periodic one is exact."
+    )
+
+
+def doubtful(name: str, values: Real, error: float, particles: bool = False) -> str:
+    """A warning for a statistic, if it has no value or its sampling error is large."""
+    if np.isnan(values).any():
+        return f"{name} reads NaN, since the density has no mass. Add a constant to the density."
+    if error <= _AIM * (1 if name == "entropy" else np.abs(values).max()) + 1e-12:
+        return ""
+    cause = "it comes from a histogram" if particles else "the density is too fine for its grid"
+    return (
+        f"{name} may be off by {error:.2g}, besides the density's own error: "
+        f"{cause}{', or the density is negative in places' * (name == 'entropy')}."
+    )
+
+
+def _statistics_warnings(result: ResultFile) -> list[str]:
+    errors, particles = largest_so_far(result, "aliasing_"), method_of(result) == "particles"
+    return [
+        doubtful(name, result[name][: result.finished], errors.get(name, 0.0), particles)
+        for name in STATISTICS
+        if name in result
+    ]
+
+
+def lost(share: float, time: float) -> str:
+    return (
+        f"by t = {time:.10g} the trajectories of {share:.2g} of the mass have met a pole or a "
+        "place with no velocity, or left every bound. That mass is in no output, and the "
+        "estimates count it."
+    )
+
+
+def _lost_warnings(result: ResultFile) -> list[str]:
+    """Of trajectories with no end, and of the values that they leave undefined."""
+    found, times = [], result.times[: result.finished]
+    if "lost" in result and (shares := np.nan_to_num(result["lost"][: result.finished])).any():
+        found.append(lost(shares.max(), times[shares.argmax()]))
+    for name in result.names if result.finished else ():
+        if name.startswith("function_") and np.isnan(result.read(name, result.finished - 1)).any():
+            found.append(
+                f"{name}: some points have no value, and read NaN. They come from far beyond an "
+                "open end, or from where a field has none."
+            )
+        elif name in STATISTICS and case_of(result).solver.accuracy:
+            found += filter(None, [doubtful(name, result[name][: result.finished], 0.0)])
+    return found
+
+
+def _accuracy_warning(result: ResultFile) -> str:
+    if not (misses := missed_outputs(result)):
+        return ""
+    solver, method = case_of(result).solver, method_of(result)
+    named = [
+        f"{name} ({e.max():.2g} at t = {result.times[e.argmax()]:.10g})"
+        for name, e in misses.items()
+    ]
+    worst = max(errors.max() for errors in misses.values())
+    remedy = f"It can give --set solver.accuracy={2 * worst:.1g}." if worst < 0.25 else ""
+    if "lost" in result and result["lost"][: result.finished].max() > 0.5 * (solver.accuracy or 0):
+        remedy += " End the run before its trajectories are lost."
+    elif method == "characteristics":
+        remedy += " Earlier times and fewer output.points are cheaper."
+    elif solver.method != "auto" and not case_of(result).problem.term(Diffusion):
+        remedy += f" Or let the run choose its method: {by_accuracy(solver)}."
+    elif method != "particles":
+        remedy += " " + _remedy(result, "The cause is an open end, a rough input or a full memory.")
+    return (
+        f"solver.accuracy = {solver.accuracy:g} was not met by {', '.join(named)}. {remedy.strip()}"
+    )
+
+
+def under_resolved(bound: float, when: str = "") -> str:
+    share = f"{bound:.0%}" if bound < 10 else f"{bound:.1g}"
+    return (
+        f"the result is under-resolved{when}: it keeps its mass and may look right, but its "
+        f"relative L1 error may be {share}."
+    )
+
+
+def _density_warning(result: ResultFile) -> str:
+    if "error_bound" not in result or not result.finished:
+        return _estimate_warning(result) if result.finished else ""
+    bounds, modes = result["error_bound"][: result.finished], last_modes(result)
+    domain = case_of(result).domain
+    bound, tolerance = (
+        np.fmax(bounds[-1], result.attributes["final_error_bound"]),
+        case_of(result).solver.tolerance,
+    )
+    leaves = "open_ends" in result.attributes
+    unsure = not leaves and "open" in domain.boundaries
+    if tolerance and result.attributes["final_error_bound"] > tolerance:
+        causes = "an open end" if leaves else "a full memory, a rough input, or round-off"
+        causes = "an open end, if the density has reached one, or else " * unsure + causes
+        remedy = _remedy(result, f"The cause is {causes}.")
+        if not case_of(result).problem.initial.run:
+            remedy += (
+                f" The true error is often far less: try {by_accuracy(case_of(result).solver)}."
+            )
+        if case_of(result).problem.initial.run:
+            remedy += " The bound includes that of initial.run, which may need more modes too."
+        return (
+            f"solver.tolerance = {tolerance:g} was not met: the error bound reached {bound:.2g} "
+            f"with {domain.in_words(modes)}. {remedy}"
+        )
+    if case_of(result).solver.estimate:
+        return _estimate_warning(result)
+    if bound <= max(UNDER_RESOLVED, tolerance or 0.0):
+        return ""
+    share = f"{bound:.0%}" if bound < 10 else f"{bound:.1g}"
+    if leaves:
+        return f"the result may be wrong: its relative L1 error may be {share}."
+    if tail := case_of(result).solver.tail:
+        return (
+            f"the full density may be under-resolved: its relative L1 error may be {share}. "
+            "A marginal is often a hundred times better, and --set solver.estimate=true tells. "
+            + _remedy(result, f"For more modes, try --set solver.tail={tail / 10:g}.")
+        )
+    caveat = " More modes do not help if it has reached an open end." * unsure
+    late = result.times[: result.finished][bounds > UNDER_RESOLVED]
+    words = under_resolved(bound, f" from t = {late[0]:.10g} on" if late.size else "")
+    return f"{words} Let the run choose its resolution: --set solver.accuracy={ACCURACY:g}.{caveat}"
+
+
+def _remedy(result: ResultFile, otherwise: str) -> str:
+    """For a run whose modes grow."""
+    most, modes = case_of(result).solver.max_modes, last_modes(result)
+    if most and np.greater_equal(modes, most).any():
+        return "The modes have reached solver.max_modes: raise that."
+    return otherwise
+
+
+def _estimate_warning(result: ResultFile) -> str:
+    """Of the outputs that were asked for. A run with neither bound nor estimate has another."""
+    if not (estimates := relative_estimates(result)):
+        error = (
+            result["measured_error"][: result.finished].max()
+            if "measured_error" in result
+            else np.nan
+        )
+        if error <= UNDER_RESOLVED:
+            return ""
+        if error >= 0:
+            return f"{under_resolved(error)} Try {by_accuracy(case_of(result).solver)}."
+        return (
+            f"this run's error is unknown. To have it, try {by_accuracy(case_of(result).solver)}."
+        )
+    poor = [
+        f"{name} ({errors.max():.2g} of its {'maximum' if 'density_' in name else 'scale'})"
+        for name, errors in estimates.items()
+        if errors.max() > UNDER_RESOLVED
+    ]
+    if not poor:
+        return ""
+    solver = case_of(result).solver
+    remedy = f"Try {by_accuracy(solver)}."
+    return f"under-resolved, by the estimate of the error of {', '.join(poor)}. {remedy}"
