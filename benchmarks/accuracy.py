@@ -3,6 +3,7 @@
 import json
 import re
 import sys
+from pathlib import Path
 
 import numpy as np
 from following import marginal_errors
@@ -35,7 +36,7 @@ TIMED = """if True:
 def rival():
     """ABC's frames to 1e-3, against trajectories in C."""
     rows = []
-    for _ in range(3):
+    for _ in range(2):
         ours = run_abc({"solver.accuracy": 1e-3}, case="abc-resolved")
         command = [sys.executable, HERE / "peer_characteristics.py", 1e-3]
         theirs = sum(frame[-1] for frame in json.loads(output(start(command, 0))))
@@ -46,13 +47,18 @@ def rival():
 
 
 def forecasts():
-    """Every built-in case against its forecast, with the share that `measured_error` takes."""
+    """Every built-in case against its forecast, with the share that `measured_error` takes.
+
+    It also draws the gallery's pictures, into figures/.
+    """
     rows = []
+    Path("figures").mkdir(exist_ok=True)
     for name in builtin_names():
         report = output(start([*PARHALF, "check", name, "--ranks", 2], 0))
         words = re.search(r"^time: +(.*)", report, re.M)[1]
         run = run_abc(case=name, program=[sys.executable, "-c", TIMED])
         result = run.result
+        result.plot().savefig(f"figures/{name}.png", dpi=80)
         share = float((result.path.parent / "measuring").read_text()) / run.seconds
         error = result["measured_error"][-1] if "measured_error" in result else np.nan
         figures = f"{run.seconds:.1f}", f"{error:.1e}", f"{share:.1%}"

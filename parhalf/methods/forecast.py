@@ -20,7 +20,7 @@ from parhalf.sampling.envelope import scattered
 from parhalf.trajectories.engine import Effort, Engine
 from parhalf.trajectories.solution import TrajectorySolution
 
-START_SECONDS = 1.0  # Imports, MPI and the files.
+START_SECONDS = 1.5  # Imports, MPI and the files.
 _TIMES = 32  # At which an unsteady velocity's speed is taken.
 _PRODUCT_NS = 4e4  # Python's share of a product.
 _NS_A_MODE = 12.0  # Of a product, until the velocity has been studied for a basis.

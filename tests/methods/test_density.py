@@ -13,6 +13,7 @@ from support import (
     dense_generator,
     grid,
     launch,
+    long,
     make_case,
     random_waves,
     reference_error,
@@ -165,7 +166,7 @@ def test_an_open_end_is_named(tmp_path, caplog):
     assert "open end x = -8 by t = 1." in caplog.text and "x = 8" not in caplog.text
 
 
-@pytest.mark.parametrize("domain", [{"length": 1}, WALL])
+@pytest.mark.parametrize("domain", [{"length": 1}, *long(WALL)])
 def test_a_tolerance_an_estimate_and_a_restart(tmp_path, domain):
     solver = {"tolerance": 1e-3, "estimate": True}
     case = diffusing(

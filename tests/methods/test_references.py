@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import ABC, GAUSSIAN, PARHALF, REFERENCE, launch, make_case, reference_error
+from support import ABC, GAUSSIAN, PARHALF, REFERENCE, launch, long, make_case, reference_error
 
 import parhalf
 
@@ -33,7 +33,7 @@ def test_thin_sheets_converge(tmp_path):
     assert (np.diff(errors, axis=0) < 0).all()
 
 
-@pytest.mark.parametrize("modes", [9, 129])
+@pytest.mark.parametrize("modes", [9, 33, *long(129)])
 def test_the_density_keeps_its_sign_and_mass(tmp_path, modes):
     settings = ["--set", f"domain.modes={modes}", "--set", 'output.marginals=["xy", "xyz"]']
     launch([*PARHALF, "run", "abc", *settings, "--set", "output.points=32", "-o", tmp_path], 2)
