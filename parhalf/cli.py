@@ -84,9 +84,9 @@ def _parser() -> argparse.ArgumentParser:
     export = command("export", "write a run's frames for other tools")
     export.add_argument("directory", metavar="DIR")
     export.add_argument("-o", "--output", required=True, metavar="FILE", help=".csv, .npz or .xdmf")
-    for sub in (plot, export):
+    for sub, groups in (plot, "'statistics', 'passage' or 'spectrum'"), (export, "'statistics'"):
         sub.add_argument(
-            "--data", metavar="NAME", help="a dataset such as density_xz, or 'statistics'"
+            "--data", metavar="NAME", help=f"a dataset such as density_xz, or {groups}"
         )
     return parser
 
@@ -161,14 +161,16 @@ def _info(arguments: argparse.Namespace) -> int:
 
 
 def _plot(arguments: argparse.Namespace) -> int:
-    from parhalf.io.data.clock import instant
+    from parhalf.io.data.clock import instant_or_limit
     from parhalf.outputs.plot import plot
     from parhalf.outputs.quality import case_of
     from parhalf.outputs.result import open_result
 
     results = [open_result(directory) for directory in arguments.directories]
     path = Path(arguments.output or results[0].path.with_name("plot.png"))
-    times = [instant("--times", time, {}, case_of(results[0]).clock) for time in arguments.times]
+    times = [
+        instant_or_limit("--times", time, {}, case_of(results[0]).clock) for time in arguments.times
+    ]
     plot(results, _with_folder(path), arguments.data, times)
     print(f"Wrote {path}")
     return 0

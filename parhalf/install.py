@@ -19,6 +19,7 @@ _STACK = ("numpy", "mpi4py", "mpi4py_fft", "petsc4py", "h5py")
 _INQUIRY = f"""
 import importlib.util, json, os, h5py, numpy
 origins = [importlib.util.find_spec(name).origin for name in {_STACK}]
+origins += [spec.origin for spec in [importlib.util.find_spec("slepc4py")] if spec]  # Optional.
 folders = sorted({{os.path.dirname(os.path.dirname(origin)) for origin in origins}})
 print(json.dumps([folders, numpy.__version__, h5py.__version__]))
 """

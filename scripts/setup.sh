@@ -6,7 +6,10 @@ cd "$(dirname "$0")/.."
 packages=(
   openmpi-bin libopenmpi-dev libfftw3-dev libhdf5-openmpi-dev libpetsc-real-dev
   python3-dev python3-venv python3-mpi4py python3-mpi4py-fft python3-h5py-mpi
-  python3-petsc4py python3-petsc4py-real python3-pytest-mpi "$@"
+  python3-petsc4py python3-petsc4py-real python3-pytest-mpi
+  libslepc-real-dev python3-slepc4py python3-slepc4py-real
+  libopenblas0-serial # MUMPS spends its time in BLAS, and the reference one is many times slower.
+  "$@"
 )
 
 [[ $(uname -m) == x86_64 ]] || packages+=(python3-cf-units) # PyPI has no wheel for the others.

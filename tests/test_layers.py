@@ -15,6 +15,7 @@ LAYERS = [  # From the top down. Those in one set do not import each other.
     {"api"},
     {"driver"},
     {"methods"},
+    {"elements"},
     {"adapt", "trajectories"},
     {"integrate"},
     {"spaces"},
@@ -27,8 +28,9 @@ LAYERS = [  # From the top down. Those in one set do not import each other.
 HOMES = {
     "mpi4py_fft": ("parallel", "spaces"),
     "petsc4py": ("parallel",),
+    "slepc4py": ("parallel",),
     "llvmlite": ("kernels",),
-    "mpi4py": ("parallel", "spaces", "adapt", "trajectories", "methods", "driver"),
+    "mpi4py": ("parallel", "spaces", "adapt", "trajectories", "elements", "methods", "driver"),
 }
 
 

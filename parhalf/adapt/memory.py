@@ -103,6 +103,8 @@ class MemoryModel:
 
     def _stepping_bytes(self, cutoff: Sequence[int], rows: int, stored: int | None) -> float:
         problem, solver, velocity = self._problem, self._solver, self.velocity
+        if solver.method == "elements":
+            return 0.0  # Their layout counts it, for each mesh.
         if not self._solver.spectral:
             count = _HELD * self.ranks if solver.method == "characteristics" else solver.particles
             return _PARTICLE_BYTES * (problem.domain.dim + 1) * (count or PARTICLES)

@@ -20,12 +20,11 @@ from parhalf.problem.fields import Analytic, Field
 from parhalf.problem.problem import Initial, Problem
 from parhalf.problem.schedule import Breaks
 from parhalf.problem.settings import ACCURACY, Output, Solver
-from parhalf.problem.terms.advection import Advection
 from parhalf.trajectories.engine import Effort
 from parhalf.trajectories.marginals import MOST_INTEGRATED
 from parhalf.trajectories.solution import TrajectorySolution
 from parhalf.trajectories.sums import Estimated
-from parhalf.trajectories.velocity import for_trajectories
+from parhalf.trajectories.velocity import at_rest, for_trajectories
 
 _MANY = 1 << 12  # Points from which a kernel repays its compiling.
 
@@ -39,10 +38,7 @@ class Followed:
 
     @staticmethod
     def at_rest(domain: Domain, initial: Initial, time: float) -> Followed:
-        still = Analytic("velocity", lambda *_: np.zeros(()), domain, steady=True)
-        problem = Problem(
-            domain, (Advection((still,) * domain.dim),), initial, time, time, Breaks()
-        )
+        problem = Problem(domain, (at_rest(domain),), initial, time, time, Breaks())
         return Followed(problem, ACCURACY).checked()
 
     def checked(self) -> Followed:

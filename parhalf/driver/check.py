@@ -20,6 +20,7 @@ from parhalf.problem.settings import PARTICLES
 from parhalf.problem.sphere import SphereDomain
 from parhalf.spaces import kinds
 from parhalf.spaces.fourier.cost import SET_DIMENSIONS
+from parhalf.trajectories.paths import Paths
 
 # By dimension, a cutoff that shows a velocity's structure, and is cheap on one process.
 _STUDIED = {1: 512, 2: 512, 3: 32, 4: 12, 5: 6, 6: 4}
@@ -35,13 +36,15 @@ def check(case: Case, ranks: int | None) -> str:
     case = replace(case, solver=solver, output=plan.output)
     studied = np.minimum(solver.cutoff, _STUDIED[problem.domain.dim]).tolist()
     plan.velocity.require_bounded(problem.start, problem.end)
-    rows = 1
-    if solver.method != "characteristics":
+    rows, whole = 1, bool(plan.layout or problem.beyond_modes)
+    if solver.method == "particles" and whole:
+        Paths(problem)  # It refuses an indefinite diffusivity.
+    if solver.method != "characteristics" and not whole:
         plan.velocity.study(studied)
         rows = len(plan.initial_roots(studied)[0]) if problem.initial.fields else 1
     if solver.method == "galerkin" or problem.further_terms:
         rows = 1 + len(problem.functions)
-    others = [field for term in problem.further_terms for field in term.fields]
+    others = [field for term in problem.further_terms for field in term.fields if not whole]
     for field in (*others, *problem.functions.values(), *case.output.averages.values()):
         kinds.study(field, None, problem.start)
     if ranks is None:
@@ -66,6 +69,12 @@ def _work(plan: Plan, rows: int) -> dict[str, str]:
     problem, solver, velocity = plan.problem, plan.solver, plan.velocity
     if solver.method == "characteristics":
         return {}
+    if plan.layout:
+        nodes = " x ".join(map(str, plan.layout.mesh.shape(plan.layout.degree)))
+        return {
+            "nodes": f"{nodes} of degree {plan.layout.degree}"
+            + ", to start with" * plan.layout.adapts
+        }
     if solver.method == "particles":
         return {"work": f"{solver.particles or PARTICLES} trajectories"}
     cutoff = solver.cutoff
@@ -85,11 +94,14 @@ def _work(plan: Plan, rows: int) -> dict[str, str]:
 def _memory(plan: Plan, rows: int) -> dict[str, str]:
     problem, solver, memory, ranks = plan.problem, plan.solver, plan.memory, plan.memory.ranks
     needed = memory.needed(solver.cutoff, rows)
+    needed += plan.layout.memory(plan.layout.mesh, ranks, True) if plan.layout else 0.0
     total = needed + ranks * RANK_BYTES
     lines = {"memory": f"about {total / 1e9:.2f} GB in all, {total / ranks / 1e9:.2f} GB a rank"}
     if needed > memory.available:
         lines["memory"] += ", which is more than this machine has"
-    if not solver.grows:
+    if plan.layout and plan.layout.adapts:
+        lines["memory"] += ", to start with"
+    if plan.layout or not solver.grows:
         return lines
     lines["growth"] = "until the memory is full, unless solver.max_modes ends it"
     if solver.max_modes:
@@ -111,10 +123,12 @@ def _files(case: Case) -> list[str]:
     """Return how each data file was understood, and the box that they may have given."""
     sources, lines = [source for source, _ in case.files()], []
     if sources and not isinstance(case.domain, SphereDomain):
-        spans = (
-            f"{axis.place(0.0, 9)} to {axis.origin + axis.length:.9g} ({axis.boundary})"
-            for axis in case.domain.axes
-        )
+        spans = []
+        for axis in case.domain.axes:
+            kinds_of_end = ", ".join(dict.fromkeys(axis.ends))
+            spans.append(
+                f"{axis.place(0.0, 9)} to {axis.origin + axis.length:.9g} ({kinds_of_end})"
+            )
         lines.append(f"{'box:':14}{', '.join(spans)}")
     for source in sources:
         lines.append("\n    ".join([f"{source.key}:", *source.grid.describe()]))

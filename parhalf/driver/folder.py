@@ -82,7 +82,8 @@ def _continuation(result: ResultFile, case: Case, checksums: Checksums) -> Folde
         )
     run_id, sums = result.attributes["run_id"], checksums.until(case.problem.end)
     # The datasets tell the method that the run began with. A checkpoint knows if it has changed.
-    choice = Choice("half-density" if "error_bound" in result else "characteristics", result._cells)
+    began = "half-density" if "error_bound" in result else "characteristics"
+    choice = Choice("elements" if "nodes" in result else began, result._cells)
     if new.problem.end != old.problem.end:
         times = compare.extended_times(old, new, times)
         return FolderAction("extend", run_id, tuple(times), sums, choice)

@@ -59,7 +59,7 @@ class Loop:
         self._flags = np.zeros(2)
         plan = settled_plan(case.problem, case.solver, case.output, comm, earlier=action.choice)
         self.case, self._plan = replace(case, solver=plan.solver, output=plan.output), plan
-        self._forecast_due = plan.forecast is None
+        self._forecast_due = plan.forecast is None and plan.layout is None
         self.method = self._start(plan, checkpoint)
         self._open_ends = ""
         if action.kind != "resume":  # Otherwise the result has it already.
@@ -82,7 +82,7 @@ class Loop:
             log.warning("h5py is a serial build, so one rank writes for all.")
         on_root(comm, lambda: prepare(self.folder, case, self.action, self._open_ends))
         on_root(comm, lambda: update_result(self.folder, status="running", ranks=comm.size))
-        self._datasets = on_root(comm, lambda: ResultFile(self.folder).names)
+        self._datasets = on_root(comm, lambda: ResultFile(self.folder)._dims)
         self._result = SharedFile(self.folder / RESULT, comm)
         self._progress = Progress(method.time, case.problem.end, comm.rank == 0, case.solver.grows)
         self._heartbeat, heartbeat.redraw = heartbeat, self._progress.redraw
@@ -156,7 +156,10 @@ class Loop:
         frame = self.method.frame()
         for name in sorted(frame, key=lambda name: name == "mass"):  # A mass marks a whole frame.
             if name in self._datasets:  # A file from an earlier release lacks the newer ones.
-                self._result.write(name, frame[name].at_frame(self._frames))
+                timed = self._datasets[name][0] == "time"
+                self._result.write(
+                    name, frame[name].at_frame(self._frames) if timed else frame[name]
+                )
         self._frames += 1
         self._unsaved = True
 
@@ -196,10 +199,14 @@ class Loop:
             1,
             space.stored if space and not isinstance(space, Grid) else None,
         )
+        if plan.layout:
+            needed += plan.layout.memory(plan.layout.mesh, self.comm.size, True)
         memory = f"{(needed / self.comm.size + RANK_BYTES) / 1e9:.2f} GB a rank"
         with quiet():
             words = forecast.in_words(plan, Team(self.comm))
-        log.info(f"Forecast: {memory}{' so far' * plan.solver.grows}, and {words}.")
+        log.info(
+            f"Forecast: {memory}{' so far' * bool(plan.solver.grows or plan.layout)}, and {words}."
+        )
 
     @property
     def _method_name(self) -> str:

@@ -16,6 +16,7 @@ from parhalf.errors import InputError
 from parhalf.messages import log, quiet
 from parhalf.methods.characteristics import solution_for
 from parhalf.methods.forecast import growing_seconds, needed_cutoff
+from parhalf.methods.needs_elements import why_elements
 from parhalf.methods.plan import Plan, make_plan
 from parhalf.parallel.team import Team
 from parhalf.problem.problem import Problem
@@ -54,6 +55,9 @@ def settled_plan(
 
     binned = output.sampling == "cells" or solver.method == "particles"
     cells = earlier.cells if earlier else frozenset(output.marginals if binned else ())
+    chosen = earlier.method == "elements" if earlier else None
+    if reason := why_elements(problem, solver, output, chosen):
+        return replace(plan_for("elements", cells), reason=reason * (solver.method != "elements"))
     if solver.method not in ("auto", "characteristics"):
         return plan_for(solver.method, cells)
     free = solver.method == "auto" and output.sampling is None and not earlier
@@ -96,7 +100,7 @@ def settled_plan(
 
 
 def _first_resolution(solver: Solver, problem: Problem, output: Output) -> Solver:
-    if not solver.accuracy or solver.method == "characteristics":
+    if not solver.accuracy or solver.method in ("characteristics", "elements"):
         return solver
     if solver.method == "particles":
         return replace(solver, particles=solver.particles or _FIRST_PARTICLES)

@@ -10,6 +10,7 @@ from parhalf.methods.companion import WithCompanion
 from parhalf.methods.density import DensityMethod
 from parhalf.methods.galerkin import GalerkinMethod
 from parhalf.methods.half_density import HalfDensityMethod
+from parhalf.methods.killed_particles import KilledParticles
 from parhalf.methods.measured import Measured, needs_companion, reference_for
 from parhalf.methods.method import Method, Monitor
 from parhalf.methods.particles import ParticleMethod
@@ -23,6 +24,10 @@ def start_method(
     plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None, origin: Checkpoint | None
 ) -> Method:
     """Return the method at the start, at this run's `checkpoint`, or at another's `origin`."""
+    if plan.solver.method == "elements":
+        from parhalf.methods.elements import ElementMethod
+
+        return ElementMethod(plan, monitor, checkpoint)
     start = functools.partial(_unsteered, origin=origin)
     if plan.solver.accuracy:
         return Steered(start, plan, monitor, checkpoint)
@@ -35,7 +40,8 @@ def _unsteered(
     if plan.solver.method == "characteristics":
         return CharacteristicsMethod(plan, monitor, checkpoint)
     if plan.solver.method == "particles":
-        return ParticleMethod(plan, monitor, checkpoint)
+        particles = KilledParticles if plan.problem.beyond_modes else ParticleMethod
+        return particles(plan, monitor, checkpoint)
     diffuses, kind = plan.problem.term(Diffusion), spectral_method(plan)
     reference, origin = None if diffuses else reference_for(plan), None if checkpoint else origin
     method: SpectralMethod | WithCompanion

@@ -20,6 +20,7 @@ def partners(name: str, output: Estimated, comm: Intracomm) -> dict[str, Block]:
     if name.startswith("density_"):
         return {f"estimate_{name}": Block.on_root(output.relative, comm)}
     shape = () if name.startswith("function_") else np.shape(output.value)
+    shape = shape[:1] if name.startswith("eigenmode_") else shape
     return {
         f"estimate_{name}": Block.on_root(np.zeros(shape) + output.error, comm),
         f"scale_{name}": Block.on_root(np.zeros(shape) + output.scale, comm),

@@ -40,13 +40,15 @@ def products(plan: Plan, cutoff: Sequence[int]) -> float:
     breaks = [time for time in velocity.breaks.times if low < time < high]
     inner = [*low + scattered(_TIMES - 1, [high - low])[0], *breaks[:: len(breaks) // 64 + 1]]
     for first, last in itertools.pairwise(sorted({low, high, *([] if velocity.steady else inner)})):
-        with contextlib.suppress(InputError):  # A later fault is the run's to meet.
+        # A later fault is the run's to meet.
+        with contextlib.suppress(InputError), np.errstate(over="ignore"):
             rates = np.abs(engine.rates(points, float(first + last) / 2))
             if isinstance(domain, SphereDomain):
                 frequencies = cutoff[0] * np.linalg.norm(rates, axis=0)
             else:
                 frequencies = 2 * np.pi * np.array(cutoff) @ rates
             span += frequencies.max() * (last - first)
+    span = min(np.nan_to_num(span), 1e30)  # A velocity may have a pole in time.
     steps = max(len(plan.output.times) - 1 + len(breaks), math.ceil(span / 800), 1)
     return float(span + steps * 11 * (span / steps) ** (1 / 3))
 
@@ -104,6 +106,8 @@ def core_seconds(plan: Plan, team: Team) -> float | None:
     problem, solver = plan.problem, plan.solver
     if plan.forecast is not None:
         return plan.forecast
+    if plan.layout:
+        return plan.layout.seconds(solver, plan.output)
     if solver.method == "particles":
         engine, count = Engine(problem, plan.velocity), solver.particles or PARTICLES
         effort = Effort(solver.time_error(_ROUGH_TRAJECTORY), many=False)
@@ -136,6 +140,7 @@ def in_words(plan: Plan, team: Team) -> str:
     core, solver = core_seconds(plan, team), plan.solver
     seconds = math.inf if core is None else START_SECONDS + core / plan.memory.ranks
     unsure = solver.grows and (plan.problem.term(Diffusion) or plan.problem.initial.run)
+    unsure = unsure or (plan.layout and plan.layout.adapts)
     words = f"{'at least' if unsure else 'about'} {_duration(seconds)}"
     words = words if core is not None else "no end in sight, as the density is too fine for modes"
     if seconds <= 600:

@@ -48,6 +48,8 @@ class ParticleMethod:
     A particle whose trajectory meets a pole or leaves every bound has NaN for its coordinates.
     """
 
+    further_rows = 0  # Before the weights, for a subclass.
+
     def __init__(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> None:
         assert plan.comm is not None
         problem, comm, solver = plan.problem, plan.comm, plan.solver
@@ -55,7 +57,7 @@ class ParticleMethod:
         count = self._count = solver.particles or PARTICLES
         with together(comm):
             self._engine, diffusion = Engine(problem, plan.velocity), problem.term(Diffusion)
-            self._paths = NoisyPaths(self._engine, diffusion) if diffusion else None
+            self._prepare_paths()
             for field in plan.output.averages.values():
                 kinds.study(field, None, problem.start)  # It refuses one with no value.
             self._wanted = Wanted.of(problem.domain, plan.output, plan.output.marginals)
@@ -65,9 +67,8 @@ class ParticleMethod:
         shares = np.array_split(np.arange(-(-count // size)), comm.size)
         self._rounds, mine = len(shares[0]), shares[comm.rank].tolist()
         self._first = min(size * sum(map(len, shares[: comm.rank])), count)
-        self.particles = np.empty(
-            (problem.domain.dim + 1, min(size * len(mine), count - self._first))
-        )
+        rows = problem.domain.dim + self.further_rows + 1
+        self.particles = np.empty((rows, min(size * len(mine), count - self._first)))
         self._blocks = {b: self.particles[:, n * size : (n + 1) * size] for n, b in enumerate(mine)}
         if checkpoint:
             self.time: float = checkpoint.record["time"]
@@ -101,8 +102,8 @@ class ParticleMethod:
 
     def frame(self) -> dict[str, Block]:
         comm, names, kept = self.comm, self.plan.output.statistics, ~np.isnan(self.particles[0])
-        positions, weights = self.particles[:-1, kept], self.particles[-1, kept]
-        domain, sizes = self.problem.domain, np.abs(self.particles[-1])
+        domain, weights = self.problem.domain, self._weights()
+        positions, weights, sizes = self.particles[: domain.dim, kept], weights[kept], abs(weights)
         lost, size = comm.allreduce(np.array([sizes[~kept].sum(), sizes.sum()]))
         found = kinds.statistics_of_particles(domain, positions, weights, {*names, "mean"}, comm)
         sums = Sums(self._wanted, self.time, np.zeros(len(domain.directions)))
@@ -121,6 +122,7 @@ class ParticleMethod:
                     value, error, value if name == "mix_norm" else np.ones(())
                 )
         share = lost / (size or 1.0)
+        outputs |= self._accounts(outputs)
         outputs = {name: one.worse_by(share * one.scale) for name, one in outputs.items()}
         numbers = {n: v for n, v in found.items() if n.startswith("aliasing_")} | {"lost": share}
         return with_partners(outputs, comm) | {
@@ -128,18 +130,33 @@ class ParticleMethod:
         }
 
     def save(self) -> tuple[Record, dict[str, Block]]:
-        shape = (self.problem.domain.dim + 1, self._count)
+        shape = (len(self.particles), self._count)
         box = IndexBox.of_shape(self.particles.shape, (0, self._first))
         return {}, {"particles": Block(shape, box, self.particles)}
+
+    def _prepare_paths(self) -> None:
+        diffusion = self.problem.term(Diffusion)
+        self._paths = NoisyPaths(self._engine, diffusion) if diffusion else None
+
+    def _weights(self) -> Real:
+        """Return the mass that each particle has now."""
+        return self.particles[-1]
+
+    def _accounts(self, outputs: dict[str, Estimated]) -> dict[str, Estimated]:
+        """Return the outputs of a subclass that gains or loses particles. Collective."""
+        return {}
+
+    def _stream(self, index: int) -> np.random.Generator:
+        """Return one for this block and this time, so that a restart repeats it."""
+        key = [self.plan.solver.seed, index, int(np.float64(self.time).view(np.uint64))]
+        return np.random.default_rng(key)
 
     def _moved(self, index: int, stop: float) -> Real:
         """Return a block at a later time."""
         points, weights = self._blocks[index][:-1], self._blocks[index][-1]
         bundle = self._engine.start(points)
         if self._paths:
-            # A stream for this block and this time, so that a restart repeats it.
-            key = [self.plan.solver.seed, index, int(np.float64(self.time).view(np.uint64))]
-            random = np.random.default_rng(key)
+            random = self._stream(index)
             bundle = self._paths.advance(bundle, self.time, stop, self._effort, random)
         else:
             bundle = self._engine.advance(bundle, self.time, stop, self._effort)

@@ -6,16 +6,18 @@ memory. Without a communicator nothing starts MPI.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from parhalf.adapt.memory import MemoryModel
 from parhalf.adapt.resolution import require_reachable, require_smooth
+from parhalf.errors import InputError
 from parhalf.integrate.state import State
 from parhalf.messages import log, quiet
 from parhalf.methods.roots import initial_roots, warn_if_unseen
-from parhalf.parallel.world import on_root
+from parhalf.parallel.world import on_root, together
 from parhalf.problem.problem import Problem
 from parhalf.problem.settings import Output, Solver, by_accuracy, scheme
 from parhalf.problem.terms.diffusion import Diffusion
@@ -28,6 +30,8 @@ from parhalf.trajectories.velocity import for_trajectories
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+    from parhalf.elements.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,7 @@ class Plan:
     forecast: float | None = None
     fallback: Plan | None = None
     solution: TrajectorySolution | None = None  # From a trial, whose work then serves again.
+    layout: Layout | None = None  # Of elements.
 
     @property
     def unitary(self) -> bool:
@@ -112,9 +117,15 @@ def make_plan(
     memory = MemoryModel(problem, solver, output, comm, comm.size if comm else elsewhere or 1)
     if elsewhere is None:
         memory.require(solver.cutoff)  # Before the velocity's samples take any.
+    if solver.method == "elements":
+        return _for_elements(problem, solver, output, memory, comm, elsewhere is None)
     known = velocity is not None
-    if velocity is None:
-        velocity = kinds.velocity(problem, comm) if solver.spectral else for_trajectories(problem)
+    if velocity is None and solver.spectral:
+        velocity = kinds.velocity(problem, comm)
+    elif velocity is None:
+        velocity = for_trajectories(
+            problem, bool(problem.term(Diffusion) and not problem.beyond_modes)
+        )
     memory.velocity = velocity
     if solver.method == "half-density":
         require_smooth(solver, velocity)
@@ -123,3 +134,29 @@ def make_plan(
                 f"{warning} Without diffusion, trajectories converge: {by_accuracy(solver)}."
             )
     return Plan(problem, solver, output, velocity, memory, comm)
+
+
+def _for_elements(
+    problem: Problem,
+    solver: Solver,
+    output: Output,
+    memory: MemoryModel,
+    comm: Intracomm | None,
+    here: bool,
+) -> Plan:
+    from parhalf.elements.layout import layout_for
+
+    # A steady velocity is the same in any span, and a study needs a finite one.
+    finite = replace(problem, end=problem.start + 1) if math.isinf(problem.end) else problem
+    with together(comm):
+        velocity, layout = for_trajectories(finite), layout_for(problem, solver)
+    needed = layout.memory(
+        layout.mesh, memory.ranks, bool(output.eigenvalues) or finite is not problem
+    )
+    if here and needed > memory.available:
+        raise InputError(
+            f"{problem.domain.resolution}: the first mesh needs {needed / 1e9:.3g} GB of memory, "
+            f"and {memory.ranks} rank(s) have {memory.available / 1e9:.3g} GB to spare. Use fewer "
+            "modes or axes, or more nodes."
+        )
+    return Plan(problem, solver, output, velocity, memory, comm, layout=layout)

@@ -54,7 +54,7 @@ def doubtful(name: str, values: Real, error: float, particles: bool = False) -> 
     """A warning for a statistic, if it has no value or its sampling error is large."""
     if np.isnan(values).any():
         return f"{name} reads NaN, since the density has no mass. Add a constant to the density."
-    if error <= _AIM * (1 if name == "entropy" else np.abs(values).max()) + 1e-12:
+    if error <= _AIM * (1 if name == "entropy" else np.abs(values).max(initial=0)) + 1e-12:
         return ""
     cause = "it comes from a histogram" if particles else "the density is too fine for its grid"
     return (
@@ -92,7 +92,8 @@ def _lost_warnings(result: ResultFile) -> list[str]:
                 "open end, or from where a field has none."
             )
         elif name in STATISTICS and case_of(result).solver.accuracy:
-            found += filter(None, [doubtful(name, result[name][: result.finished], 0.0)])
+            emptied = np.isinf(times) | (result["mass"][: result.finished] == 0)  # As it should.
+            found += filter(None, [doubtful(name, result[name][: result.finished][~emptied], 0.0)])
     return found
 
 
@@ -101,7 +102,7 @@ def _accuracy_warning(result: ResultFile) -> str:
         return ""
     solver, method = case_of(result).solver, method_of(result)
     named = [
-        f"{name} ({e.max():.2g} at t = {result.times[e.argmax()]:.10g})"
+        f"{name} ({e.max():.2g} {_where(result, name, int(e.argmax()))})"
         for name, e in misses.items()
     ]
     worst = max(errors.max() for errors in misses.values())
@@ -110,6 +111,8 @@ def _accuracy_warning(result: ResultFile) -> str:
         remedy += " End the run before its trajectories are lost."
     elif method == "characteristics":
         remedy += " Earlier times and fewer output.points are cheaper."
+    elif method == "elements":
+        remedy += " " + _remedy(result, "")
     elif solver.method != "auto" and not case_of(result).problem.term(Diffusion):
         remedy += f" Or let the run choose its method: {by_accuracy(solver)}."
     elif method != "particles":
@@ -117,6 +120,11 @@ def _accuracy_warning(result: ResultFile) -> str:
     return (
         f"solver.accuracy = {solver.accuracy:g} was not met by {', '.join(named)}. {remedy.strip()}"
     )
+
+
+def _where(result: ResultFile, name: str, index: int) -> str:
+    timed = result.dimensions(name)[0] == "time"
+    return f"at t = {result.times[index]:.10g}" if timed else f"in mode {index}"
 
 
 def under_resolved(bound: float, when: str = "") -> str:
@@ -152,7 +160,7 @@ def _density_warning(result: ResultFile) -> str:
             f"solver.tolerance = {tolerance:g} was not met: the error bound reached {bound:.2g} "
             f"with {domain.in_words(modes)}. {remedy}"
         )
-    if case_of(result).solver.estimate:
+    if case_of(result).solver.estimate or method_of(result) == "elements":
         return _estimate_warning(result)
     if bound <= max(UNDER_RESOLVED, tolerance or 0.0):
         return ""

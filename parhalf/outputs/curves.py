@@ -16,6 +16,7 @@ from parhalf.outputs.quality import error_of
 from parhalf.outputs.report import entries, statistics_of
 from parhalf.problem.settings import STATISTICS
 
+_PASSAGE = ("outflux", "absorbed", "residence_time")
 _DECAYING = ("mix_norm", "error_bound", "measured_error", "estimate_", "aliasing_", "bound_")
 
 
@@ -23,9 +24,15 @@ def series_named(result: ResultFile, name: str) -> list[str]:
     """The datasets that a name stands for, or none if it has a grid."""
     if name == "statistics":
         return statistics_of(result)
+    if name == "passage":
+        if "absorbed" not in result:
+            raise InputError(
+                f'{result.path} has no first passage. Give an end that is "absorbing".'
+            )
+        return ["mass", *_PASSAGE]
     if result.dimensions(name) == (name,):
         raise InputError(f"--data {name}: a coordinate. Use one of: {', '.join(result.names)}.")
-    return [name] if set(result.dimensions(name)) <= {"time", "axis", "axis2"} else []
+    return [name] if set(result.dimensions(name)) <= {"time", "axis", "axis2", "end"} else []
 
 
 def curves(results: Sequence[ResultFile], names: Sequence[str]) -> Picture:
@@ -44,12 +51,14 @@ def curves(results: Sequence[ResultFile], names: Sequence[str]) -> Picture:
                 label = f"{result.path.parent.name}: " * (len(results) > 1) + label
                 marker = "." if len(times) < 30 else ""
                 panel.plot(times, values, f"C{colour % 10}{marker}{style}", label=label)
+                if np.isinf(times[-1:]).any() and np.isfinite(values[-1]):
+                    panel.axhline(values[-1], color=f"C{colour % 10}", ls=":", lw=1)  # The limit.
                 if errors:
                     band = values - errors[colour - first], values + errors[colour - first]
                     panel.fill_between(times, *band, color=f"C{colour % 10}", alpha=0.25, lw=0)
                 least = np.fmin.reduce(values, initial=least)
         panel.set(xlabel="t", ylabel=results[0]._long_names[name])
-        if name in STATISTICS or name.startswith(("average_", "mass")):
+        if name in STATISTICS or name.startswith(("average_", "mass", *_PASSAGE)):
             known = [error_of(result, name, slice(result.finished)) for result in results]
             words, poor = max(known, key=lambda one: one[1])
             panel.set_title(words, fontsize=9, color=ALERT if poor else "black")
@@ -58,6 +67,6 @@ def curves(results: Sequence[ResultFile], names: Sequence[str]) -> Picture:
             panel.set_yscale("log")
             panel.yaxis.set_major_formatter(LogFormatter())  # The default's labels are TeX.
             panel.yaxis.set_minor_formatter(LogFormatter())
-        if len(panel.lines) > 1:
+        if len(panel.get_legend_handles_labels()[0]) > 1:
             panel.legend(fontsize=8, ncols=-(-len(panel.lines) // 8))
     return picture

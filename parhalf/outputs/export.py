@@ -67,11 +67,11 @@ def _npz(result: ResultFile, path: Path, name: str | None) -> list[str]:
         for key, values in small.items():
             with archive.open(f"{key}.npy", "w") as member:
                 np.save(member, values)
-        for key in names:
+        for key in filter(result._finished_of, names):
             with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
                 for index, (_, values) in enumerate(result._pieces(key)):
                     if index == 0:
-                        shape = (result.finished, *result._shape(key)[1:])
+                        shape = (result._finished_of(key), *result._shape(key)[1:])
                         header = {"descr": values.dtype.str, "fortran_order": False, "shape": shape}
                         np.lib.format.write_array_header_1_0(member, header)
                     member.write(values.tobytes())

@@ -19,6 +19,7 @@ from parhalf.io.results.layout import marginal_title
 from parhalf.io.results.reader import ResultFile
 from parhalf.io.results.staging import staged
 from parhalf.outputs.curves import curves, series_named
+from parhalf.outputs.modes import is_of_modes, mode_picture
 from parhalf.outputs.panels import (
     ALERT,
     STYLE,
@@ -78,6 +79,8 @@ class _Row:
             size = f"{method}, accuracy {solver.accuracy:g}"
         elif method == "particles":
             size = f"{solver.particles or PARTICLES} particles"
+        elif method == "elements" and self.result.finished:
+            size = f"elements, {' x '.join(map(str, last_modes(self.result)))} nodes"
         elif solver.tail:
             size = f"{self.case.scheme}, tail {solver.tail:g}"
         elif self.result.finished:
@@ -104,8 +107,10 @@ def plot(
     with mpl.rc_context(STYLE), staged(path) as scratch:
         if form != "gif":
             return picture(results, name, times).savefig(scratch, format=form, dpi=130)
-        if series_named(results[0], name):
-            raise InputError(f"--data {name}: it has no grid to animate. Draw it as .png.")
+        if is_of_modes(results[0], name) or series_named(results[0], name):
+            raise InputError(
+                f"--data {name}: it has no frames on a grid to animate. Draw it as .png."
+            )
         rows = [_Row(result, name) for result in results]
         times = _choose_times(rows, times, _MOST_STILLS)
         figure, scale = _blank(rows, 5.2, 4.6), _shared_scale(rows, times)
@@ -123,6 +128,8 @@ def picture(results: Sequence[ResultFile], name: str | None, times: Sequence[flo
     """The same as a figure. A dataset with no grid is drawn against time."""
     name = name or default_dataset(results[0])
     with mpl.rc_context(STYLE):
+        if is_of_modes(results[0], name):
+            return mode_picture(results, name)
         if names := series_named(results[0], name):
             return curves(results, names)
         rows = [_Row(result, name) for result in results]
@@ -191,7 +198,12 @@ def _panel(axes: Any, time: float, frame: int | None, row: _Row, scale: ScalarMa
         axes.set_title(f"t = {time:.10g}: no frame", fontsize=9)
         return False
     values, title = row.values(frame), f"t = {time:.10g}"
-    if (clock := row.case.clock) and clock.dated and (date := clock.date_of(time)):
+    if (
+        (clock := row.case.clock)
+        and clock.dated
+        and np.isfinite(time)
+        and (date := clock.date_of(time))
+    ):
         title = f"{date.removesuffix(':00')}\n{title}"
     negative = is_negative(values)
     words, poor = error_of(row.result, row.name, slice(frame, frame + 1))

@@ -26,6 +26,8 @@ def method_of(result: ResultFile) -> str:
 
 def last_modes(result: ResultFile) -> list[int]:
     """Those of the last finished frame, counted as a case counts them."""
+    if "nodes" in result:
+        return [*result.read("nodes", result.finished - 1)[: case_of(result).domain.dim].tolist()]
     if "degree" in result:
         return [2 * int(result.read("degree", result.finished - 1)) + 1]
     return [*result.read("modes", result.finished - 1).tolist()]
@@ -46,7 +48,9 @@ def relative_estimates(result: ResultFile) -> dict[str, Real]:
     found = {}
     for name in result.names:
         if f"estimate_{name}" in result and result.finished:
-            errors = result[f"estimate_{name}"][: result.finished]
+            if not (count := result._finished_of(name)):
+                continue
+            errors = result[f"estimate_{name}"][:count]
             scales = _scales(result, name) * np.ones_like(errors)
             found[name] = np.array([*map(relative, errors, scales)])
     return found
@@ -79,7 +83,7 @@ def largest_so_far(result: ResultFile, prefix: str) -> dict[str, float]:
     """The largest value so far of each dataset with that prefix, by the rest of its name."""
     return {
         name.removeprefix(prefix): float(
-            np.fmax.reduce(result[name][: result.finished], None, initial=0)
+            np.fmax.reduce(result[name][: result._finished_of(name)], None, initial=0)
         )
         for name in result.names
         if name.startswith(prefix)
@@ -91,7 +95,7 @@ def _scales(result: ResultFile, name: str) -> Real | float:
     if name.startswith("density_") or name == "entropy":
         return 1.0
     if f"scale_{name}" in result:
-        return result[f"scale_{name}"][: result.finished]
+        return result[f"scale_{name}"][: result._finished_of(name)]
     if name == "mean":
         if "covariance" in result:
             return math.sqrt(np.abs(result["covariance"][: result.finished]).max())

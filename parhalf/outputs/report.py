@@ -24,6 +24,14 @@ def statistics_of(result: ResultFile) -> list[str]:
 def entries(result: ResultFile, name: str) -> dict[str, Real]:
     """The finished frames of a dataset with no grid. A vector or symmetric matrix has several."""
     values, axes = result[name][: result.finished], case_of(result).domain.directions
+    if result.dimensions(name)[-1] == "end":
+        ends = [
+            (j, n)
+            for j, a in enumerate(case_of(result).domain.axes)
+            for n in (0, 1)
+            if a.ends[n] == "absorbing"
+        ]
+        return {f"{name}_{axes[j]}_{('low', 'high')[n]}": values[:, j, n] for j, n in ends}
     places = (place for place in np.ndindex(values.shape[1:]) if [*place] == sorted(place))
     return {"_".join([name, *(axes[j] for j in place)]): values[:, *place] for place in places}
 
@@ -37,7 +45,10 @@ def summary(result: ResultFile) -> str:
     words = f"mass {mass[-1]:.12g} (changed by {change:.0e}{' of it' * bool(abs(mass[0]) > 1)})"
     if "error_bound" in result and method_of(result) != "characteristics":
         bound = result["error_bound"][result.finished - 1] if math.isnan(final) else final
-        words += f", relative L1 error at most {bound:.2g}"
+        if bound < 1 or method_of(result) != "elements":  # Its estimates say more.
+            words += f", relative L1 error at most {bound:.2g}"
+    if "residence_time" in result and math.isinf(result.times[result.finished - 1]):
+        words += f", mean time to exit {result['residence_time'][-1]:.8g}" * (mass[-1] == 0)
     if "measured_error" in result and (error := result["measured_error"][result.finished - 1]) >= 0:
         words += ", and" if "error_bound" in result else ", relative L1 error"
         words += f" measured as {error:.2g}"
@@ -56,6 +67,7 @@ def summary(result: ResultFile) -> str:
 def info(result: ResultFile) -> str:
     """The status, the case, and a table of the invariants by time."""
     columns = {"time": [f"{time:.10g}" for time in result.times[: result.finished]]}
+    timed = [name for name in result.names if result.dimensions(name)[0] == "time"]
     averages = [name for name in result.names if name.startswith("average_")]
     for name, form in {
         "mass": ".15g",
@@ -64,16 +76,28 @@ def info(result: ResultFile) -> str:
         "clipped": ".1e",
         **dict.fromkeys(averages, ".10g"),
         **dict.fromkeys(STATISTICS, ".6g"),
-        **{name: ".2e" for name in result.names if name.startswith("estimate_")},
+        **dict.fromkeys(("absorbed", "outflux", "residence_time"), ".8g"),
+        **{name: ".2e" for name in timed if name.startswith("estimate_")},
         "stored_modes": "d",
         "degree": "d",
     }.items():
         for label, values in entries(result, name).items() if name in result else ():
             columns[label] = [format(value, form) for value in values]
-    if "modes" in result:
-        columns["modes"] = ["x".join(map(str, row)) for row in result["modes"][: result.finished]]
-    cells = [[name, *values] for name, values in columns.items()]
-    cells = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
+    for name in {"modes", "nodes"} & {*result.names}:
+        rows = result[name][: result.finished, : case_of(result).domain.dim]
+        columns[name] = ["x".join(map(str, row)) for row in rows]
+    tables = _table(columns)
+    if "decay_rate" in result and result._finished_of("decay_rate"):
+        forms = {
+            "mode": "d",
+            "decay_rate": ".10g",
+            "frequency": ".10g",
+            "estimate_decay_rate": ".2e",
+        }
+        tables += [
+            "",
+            *_table({n: [format(v, form) for v in result[n]] for n, form in forms.items()}),
+        ]
     attributes = result.attributes
     lines = [
         f"{attributes['title']} ({result.path})",
@@ -84,11 +108,17 @@ def info(result: ResultFile) -> str:
         "",
         textwrap.indent(result.case.strip(), "    "),
         "",
-        *("  ".join(row) for row in zip(*cells, strict=True)),
+        *tables,
         "",
         summary(result),
     ]
     return "\n".join([*lines, *(f"warning: {warning}" for warning in warnings(result))])
+
+
+def _table(columns: dict[str, list[str]]) -> list[str]:
+    cells = [[name, *values] for name, values in columns.items()]
+    cells = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
+    return ["  ".join(row) for row in zip(*cells, strict=True)]
 
 
 def default_dataset(result: ResultFile) -> str:

@@ -63,14 +63,20 @@ class _Mesh:
 def xdmf(result: ResultFile, path: Path, name: str | None) -> list[str]:
     domain = case_of(result).domain
     names = [n for n in result.names if 0 < len({*result.dimensions(n)} & {*domain.names}) <= 3]
+    names = [n for n in names if result.dimensions(n)[0] == "time"]
     if not (names := [n for n in names if name in (None, n)]):
         raise InputError(
-            f"--data {name}: XDMF holds values on a grid of one to three axes. "
+            f"--data {name}: XDMF holds frames on a grid of one to three axes. "
             "Export this to .csv or .npz."
         )
     heavy, root = path.with_name(f"{_ascii(path.name)}.h5"), Element("Xdmf", Version="3.0")
     grids, title = SubElement(root, "Domain"), result.attributes["title"]
     SubElement(grids, "Information", Name="title", Value=re.sub(r"[\x00-\x1f]", " ", title))
+    # Its readers take no infinite time, so the limit gets one well after the others.
+    finite = result.times[np.isfinite(result.times)]
+    times = np.nan_to_num(
+        result.times, posinf=finite.max(initial=0.0) + (np.abs(finite).max(initial=0.0) or 1.0)
+    )
     with staged(heavy) as scratch, h5py.File(scratch, "w", locking=False) as file:
         for dims in dict.fromkeys(map(result.dimensions, names)):
             mesh = _Mesh(result, domain, dims[1:], file)
@@ -79,7 +85,7 @@ def xdmf(result: ResultFile, path: Path, name: str | None) -> list[str]:
             )
             for frame in np.argsort(result.times[: result.finished]).tolist():
                 grid = SubElement(series, "Grid", Name=mesh.label, GridType="Uniform")
-                SubElement(grid, "Time", Value=repr(float(result.times[frame])))
+                SubElement(grid, "Time", Value=repr(float(times[frame])))
                 items = mesh.describe(grid)
                 for key in (n for n in names if result.dimensions(n) == dims):
                     attribute = SubElement(grid, "Attribute", Name=key, Center="Node")

@@ -20,12 +20,13 @@ from parhalf.problem import values
 
 Kept = tuple[int, ...]  # The axes that a marginal keeps, in the domain's order.
 
-BOUNDARIES = ("periodic", "wall", "open")
+BOUNDARIES = ("periodic", "wall", "open", "absorbing")
 MOST_AXES = 6
 _PLAIN = "xyz"
 # A coordinate shares its file with these, or with names that start like them.
 _DATASETS = re.compile(
     "time|axis2?|mass|error_bound|(stored_)?modes|mean|covariance|entropy|mix_norm|title|case"
+    "|absorbed|outflux|residence_time|decay_rate|frequency|eigenmode_.*"
     "|status|clipped|(density|function|average|estimate|bound_function|aliasing)_.*"
 )
 _POINTS = {1: (512, 65536), 2: (128, 1024), 3: (32, 128), 4: (16, 32), 5: (16, 16), 6: (8, 8)}
@@ -34,10 +35,27 @@ _FARTHEST = 1e9  # An origin, in lengths. Past it, a coordinate has few digits l
 
 @dataclass(frozen=True)
 class Axis:
+    """An axis with an absorbing end, or with ends that differ, has their kinds in `pair`.
+
+    Its `boundary` is then "wall", since files and output points treat it as one between walls.
+    """
+
     name: str
     length: float
     origin: float = 0.0
     boundary: str = "periodic"
+    pair: tuple[str, str] | None = None
+
+    @property
+    def ends(self) -> tuple[str, str]:
+        """The kinds of its low end and its high end."""
+        return self.pair or (self.boundary, self.boundary)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The least and the greatest offset on the axis proper, which goes on past an open end."""
+        low, high = self.ends
+        return -math.inf if low == "open" else 0.0, math.inf if high == "open" else self.length
 
     @property
     def periodic(self) -> bool:
@@ -63,7 +81,7 @@ class Axis:
         """The same points on the axis proper, which has no ends if it is open."""
         if self.periodic:
             return offsets - self.length * np.floor(offsets / self.length)
-        return offsets if self.boundary == "open" else np.clip(offsets, 0.0, self.length)
+        return offsets if self.boundary == "open" else np.clip(offsets, *self.limits)
 
     def place(self, offset: float, digits: int = 6) -> str:
         return f"{self.name} = {self.origin + offset:.{digits}g}"
@@ -100,8 +118,13 @@ class Domain:
         return tuple(axis.origin for axis in self.axes)
 
     @property
-    def boundaries(self) -> tuple[str, ...]:
-        return tuple(axis.boundary for axis in self.axes)
+    def boundaries(self) -> tuple[str | tuple[str, str], ...]:
+        """Each axis's kind as a user writes it: a pair only if its ends differ."""
+        return tuple(a.ends if a.ends[0] != a.ends[1] else a.ends[0] for a in self.axes)
+
+    @property
+    def absorbs(self) -> bool:
+        return any("absorbing" in axis.ends for axis in self.axes)
 
     @property
     def volume(self) -> float:
@@ -189,7 +212,7 @@ class Domain:
     def modes(self, key: str, value: Any, parameters: values.Parameters) -> tuple[int, ...]:
         """Odd on Fourier axes: a lone Nyquist mode would break the generator's symmetry."""
         given = self.counts(key, value, parameters)
-        odd = tuple(n | (b != "wall") for n, b in zip(given, self.boundaries, strict=True))
+        odd = tuple(n | (a.boundary != "wall") for n, a in zip(given, self.axes, strict=True))
         if odd != given:
             log.warning(f"{key}: an even count is raised by one, to {' x '.join(map(str, odd))}.")
         return odd
@@ -200,6 +223,22 @@ class Domain:
             if count < 2 and not axis.periodic:
                 raise InputError(f"{key}: {axis.name} has two ends. Give it 2 points or more.")
         return counts
+
+    def point(self, key: str, value: Any, parameters: values.Parameters) -> tuple[float, ...]:
+        """Return the offsets of a place that is given as results show it."""
+        given = values.per_axis(
+            key, value, self.names, lambda k, v: values.number(k, v, parameters)
+        )
+        offsets = []
+        for x, axis, shown in zip(given, self.axes, self.shown, strict=True):
+            share = (x - shown.origin) / shown.length
+            if not (axis.periodic or -1e-12 <= share <= 1 + 1e-12):
+                raise InputError(
+                    f"{key}: {axis.name} = {x:g} lies outside the box, which runs from "
+                    f"{shown.origin:g} to {shown.origin + shown.length:g}. Move either."
+                )
+            offsets.append(axis.length * (share % 1 if axis.periodic else min(max(share, 0), 1)))
+        return tuple(offsets)
 
     def counts(self, key: str, value: Any, parameters: values.Parameters) -> tuple[int, ...]:
         return values.per_axis(
@@ -251,5 +290,21 @@ def read_domain(
             f"{prefix}origin: it is over {_FARTHEST:g} lengths from zero, so coordinates in the "
             "box would be mostly round-off. Count them from nearer the box."
         )
-    boundaries = each("boundary", "periodic", values.choice, BOUNDARIES)
-    return Domain(tuple(map(Axis, names, lengths, origins, boundaries)))
+    given = table.get("boundary", "periodic")
+    if len(names) == 1 and len(values.as_list(given)) == 2:
+        given = [given]  # One axis, so this can only be its pair.
+    ends = values.per_axis(prefix + "boundary", given, names, _ends)
+    axes = []
+    for name, length, origin, (low, high) in zip(names, lengths, origins, ends, strict=True):
+        plain = low == high != "absorbing"
+        axes.append(Axis(name, length, origin, *((low, None) if plain else ("wall", (low, high)))))
+    return Domain(tuple(axes))
+
+
+def _ends(key: str, value: Any) -> tuple[str, str]:
+    kinds = [values.choice(key, kind, BOUNDARIES) for kind in values.as_list(value)]
+    if len(kinds) not in (1, 2):
+        raise InputError(f"{key}: {value!r:.60} is not one kind, or a pair: low end, high end.")
+    if "periodic" in kinds and kinds[0] != kinds[-1]:
+        raise InputError(f'{key}: "periodic" joins both ends of an axis. Give it alone.')
+    return kinds[0], kinds[-1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from parhalf.problem.fields import Field
 from parhalf.problem.schedule import Breaks
 from parhalf.problem.terms.advection import Advection
 from parhalf.problem.terms.diffusion import Diffusion
+from parhalf.problem.terms.source import Source
 from parhalf.problem.terms.term import Term
 
 T = TypeVar("T", bound=Term)
@@ -21,14 +23,16 @@ T = TypeVar("T", bound=Term)
 
 @dataclass(frozen=True)
 class Initial:
-    """The start: a density, half-densities whose squares add up to one, or another run's folder.
+    """The start: a density, half-densities whose squares add up to one, the offsets of a point
+    with mass 1, or another run's folder.
 
-    With none of them, the method is handed a state in memory.
+    With none of them, the method is handed a state in memory, or only the limit is wanted.
     """
 
     density: Field | None = None
     half_density: tuple[Field, ...] = ()
     run: Path | None = None
+    point: tuple[float, ...] | None = None
 
     @property
     def fields(self) -> tuple[Field, ...]:
@@ -75,7 +79,33 @@ class Problem:
 
     @property
     def keeps_mass(self) -> bool:
-        return all(term.keeps_mass for term in self.terms)
+        return all(term.keeps_mass for term in self.terms) and not self.domain.absorbs
+
+    @property
+    def steady(self) -> bool:
+        return all(field.steady for field in self.coefficients)
+
+    @property
+    def diagonal_diffusivity(self) -> tuple[float, ...]:
+        """K's diagonal, for a problem whose K is no more than that."""
+        diffusion = self.term(Diffusion)
+        constants = diffusion.constants if diffusion else (0.0,) * self.domain.dim
+        assert constants is not None
+        return constants
+
+    @property
+    def beyond_modes(self) -> str:
+        """What it has that no global basis here can take, if anything."""
+        diffusion = self.term(Diffusion)
+        features = {
+            "the diffusion varies, or couples the axes": diffusion and not diffusion.constants,
+            "it has a source": self.term(Source),
+            "an end absorbs": self.domain.absorbs,
+            "an axis has ends of two kinds": any(axis.pair for axis in self.domain.axes),
+            "it starts from a point": self.initial.point,
+            "its limit is wanted": math.isinf(self.end),
+        }
+        return next((words for words, present in features.items() if present), "")
 
     @property
     def coefficients(self) -> list[Field]:
@@ -85,14 +115,27 @@ class Problem:
     def slip_walls(self) -> list[int]:
         """The walled axes along which nothing diffuses, so that the velocity must be tangent."""
         diffusion = self.term(Diffusion)
-        walls = self.domain.having("wall")
-        return [j for j in walls if diffusion is None or not diffusion.diffusivity[j]]
+        walls = [j for j, axis in enumerate(self.domain.axes) if axis.ends == ("wall", "wall")]
+        return [j for j in walls if diffusion is None or not diffusion.acts_along(j)]
 
     def require_well_posed(self, prefix: str, end_key: str) -> None:
         """Refuse what only pure transport can do. The terms' keys have that prefix."""
-        for term in self.further_terms:
-            key = prefix + term.key
+        keys = [prefix + term.key for term in self.further_terms]
+        for key in keys + ["an absorbing end"] * self.domain.absorbs:
             if self.end < self.start:
                 raise InputError(f"{end_key}: with {key}, time runs forward only. Make it later.")
             if self.functions:
                 raise InputError(f"functions: they are not carried with {key}. Drop one of them.")
+        if math.isinf(self.end):
+            self.require_long_run(f"{end_key} = inf")
+
+    def require_long_run(self, key: str) -> None:
+        """Refuse an equation that has no limit or no spectrum to speak of."""
+        if not self.term(Diffusion):
+            raise InputError(f"{key}: it needs diffusion. Give a diffusivity or a noise.")
+        for field in self.coefficients:
+            if not field.steady:
+                raise InputError(
+                    f"{key}: it needs a steady equation, and {field.key} depends on t. Drop the "
+                    "t. For a callable that ignores it, give the flow steady=True."
+                )

@@ -20,7 +20,7 @@ def _multiple(origin: float, count: int, period: float) -> float:
 
 def coincide(a: float, b: float) -> bool:
     """Whether two times differ by rounding alone."""
-    return abs(a - b) <= 1e-14 * max(abs(a), abs(b))
+    return math.isclose(a, b, rel_tol=1e-14)
 
 
 def regular_times(start: float, end: float, every: float) -> tuple[float, ...]:

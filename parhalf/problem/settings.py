@@ -12,18 +12,20 @@ from typing import Any
 import numpy as np
 
 from parhalf.arrays import Real
+from parhalf.errors import InputError
 from parhalf.problem import values
 from parhalf.problem.domain import Kept
 from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem
 
-METHODS = ("auto", "half-density", "characteristics", "particles", "galerkin")
+METHODS = ("auto", "half-density", "elements", "characteristics", "particles", "galerkin")
 SAMPLINGS = ("points", "cells")
 SIGNED = ("shift", "split")
 STATISTICS = ("mean", "covariance", "entropy", "mix_norm")
 ACCURACY = 1e-3  # For a case that says nothing of its resolution.
 PARTICLES = 3375
 _TIME_TOLERANCE = 1e-9
+_MOST_EIGENVALUES = 100
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,7 @@ class Output:
     checkpoint_every: float = math.inf
     sampling: str | None = None
     cells: frozenset[str] = frozenset()
+    eigenvalues: int = 0
 
 
 @dataclass(frozen=True)
@@ -115,9 +118,22 @@ def dataset_name(prefix: str, name: str) -> str:
     return f"{prefix}_{re.sub(r'[^A-Za-z0-9_]', '_', name)}"
 
 
+def mode_name(marginal: str) -> str:
+    """Return the dataset that holds a marginal of each eigenmode."""
+    return marginal.replace("density_", "eigenmode_", 1)
+
+
 def read_statistics(key: str, given: Any) -> tuple[str, ...]:
     chosen = {values.choice(key, name, STATISTICS) for name in values.as_list(given)}
     return tuple(name for name in STATISTICS if name in chosen)
+
+
+def read_count(key: str, given: Any, parameters: values.Parameters) -> int:
+    """Return how many eigenvalues are wanted."""
+    count = values.integer(key, given, parameters, least=0)
+    if count > _MOST_EIGENVALUES:
+        raise InputError(f"{key}: {count} is past the limit of {_MOST_EIGENVALUES}. Give fewer.")
+    return count
 
 
 def by_accuracy(solver: Solver) -> str:

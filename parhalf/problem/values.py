@@ -112,3 +112,8 @@ def parameters(table: Mapping[str, Any], axes: Sequence[str] = ()) -> dict[str, 
         require_free(key := f"parameters.{name}", name, dict.fromkeys(axes, "an axis"))
         result[name] = number(key, value, result)
     return result
+
+
+def flattened(value: Any) -> list[Any]:
+    """Return the entries of one value, of a list, or of a list of lists."""
+    return [entry for item in as_list(value) for entry in as_list(item)]

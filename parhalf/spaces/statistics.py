@@ -99,7 +99,7 @@ def of_field(
     """Twice the space's modes resolve the density."""
     modes, comm, sample = space.modes, space.comm, functools.partial(at_nodes, fields, signs)
     size = magnitude(space, fields, signs)
-    exact, centres = [_count(a, 2 * n) for a, n in zip(domain.axes, modes, strict=True)], []
+    exact, centres = [node_count(a, 2 * n) for a, n in zip(domain.axes, modes, strict=True)], []
     for j, axis in enumerate(domain.axes):
         line = Quadrature(axis, exact[j])
         masses = sample([j], exact).gathered(comm) * line.weights
@@ -112,10 +112,10 @@ def of_field(
 
     def on(counts: Sequence[int]) -> Values:
         lines = [*map(Quadrature, domain.axes, counts)]
-        return _measured(sample(range(domain.dim), counts), lines, centres, rest, comm)
+        return measured(sample(range(domain.dim), counts), lines, centres, rest, comm)
 
     def scaled(factor: float) -> list[int]:
-        return [_count(a, factor * n) for a, n in zip(domain.axes, modes, strict=True)]
+        return [node_count(a, factor * n) for a, n in zip(domain.axes, modes, strict=True)]
 
     factor = min(
         (statistics_points(modes, space.stored) / math.prod(modes)) ** (1 / domain.dim), 2.5
@@ -157,7 +157,7 @@ def of_particles(
         index = np.ravel_multi_index(tuple(places.astype(int)), [bins] * domain.dim, ends)
         counts = comm.allreduce(np.bincount(index, masses * inside, bins**domain.dim))
         block = Block.on_root(counts.reshape([bins] * domain.dim) / cells.prod(), comm)
-        return _measured(block, lines, centres, {"entropy", "mix_norm"}, comm)
+        return measured(block, lines, centres, {"entropy", "mix_norm"}, comm)
 
     if {"entropy", "mix_norm"} & set(names):
         # This many bins balance their width against their noise.
@@ -200,13 +200,13 @@ def entropy(p: Real, masses: Real, volume: float) -> Real:
     return np.array([-np.vdot(np.maximum(masses, 0.0), logarithms), doubt])
 
 
-def _count(axis: Axis, least: float) -> int:
+def node_count(axis: Axis, least: float) -> int:
     """Nodes from `least` up. Where they are even, an odd number that transforms are quick at."""
     count = max(math.ceil(least - 1e-9), 3)
     return min(count + 2, MOST_GAUSS + 2) if axis.boundary == "wall" else smooth_count(count)
 
 
-def _measured(
+def measured(
     density: Block,
     lines: Sequence[Quadrature],
     centres: Sequence[float],

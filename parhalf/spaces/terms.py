@@ -13,7 +13,6 @@ from parhalf.problem.features import feature_points
 from parhalf.problem.fields import Analytic, constant_value
 from parhalf.problem.problem import Problem
 from parhalf.problem.terms.decay import Decay
-from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.sampling.envelope import scattered
 from parhalf.spaces import kinds
 from parhalf.spaces.discretisation import Discretisation, Multiplier
@@ -93,9 +92,7 @@ class DensityEquation:
     ) -> None:
         assert isinstance(generator.space, Grid)
         self.generator, self.space, self._terms = generator, generator.space, terms
-        diffusion = problem.term(Diffusion)
-        diffusivity = diffusion.diffusivity if diffusion else (0.0,) * problem.domain.dim
-        self.transport = generator.with_diffusion(diffusivity)
+        self.transport = generator.with_diffusion(problem.diagonal_diffusivity)
         self.keeps_mass = problem.keeps_mass
         self.steady = generator.velocity.steady and all(term.steady for term in terms)
 

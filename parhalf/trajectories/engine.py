@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import operator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +10,8 @@ from numpy.typing import NDArray
 
 from parhalf.arrays import Real
 from parhalf.formulas.expression import Expression, apply, constant, derivative, variable
-from parhalf.formulas.primitives import clipped_to, cos, sin, sqrt
+from parhalf.formulas.primitives import clipped_to, sin, sqrt
 from parhalf.kernels.cache import c_arguments, compiled
-from parhalf.problem.fields import Gridded
 from parhalf.problem.problem import Problem
 from parhalf.problem.schedule import just_after
 from parhalf.problem.sphere import SphereDomain, chart_of, unit_vectors
@@ -21,7 +19,7 @@ from parhalf.problem.terms.decay import Decay
 from parhalf.spaces.space import expect
 from parhalf.spaces.velocity import VelocityField
 from parhalf.trajectories import stepping, tableaux
-from parhalf.trajectories.fields import FieldProgram, padded
+from parhalf.trajectories.fields import FieldProgram, directions, padded, wind_on
 
 FAR = 1e4  # Lengths from the box, past which a trajectory counts as gone to infinity.
 TIGHTEST = 3e-14  # A tolerance that is round-off.
@@ -101,7 +99,7 @@ class Engine:
         if decay:
             rates.append(self.slope.field(decay.rate, offsets))
         self.slope.finish(rates)
-        self.steady = all(field.steady for field in problem.coefficients)
+        self.steady = problem.steady
 
         self._limits = np.array([[1.0], [0.0], [np.inf]]).repeat(len(rates), axis=1)
         for j, axis in enumerate(() if sphere else self.domain.axes):
@@ -215,13 +213,8 @@ class Engine:
         lon = apply("atan2", y, x)
         lon += 2 * math.pi * apply("<", lon, 0.0)
         offset = clipped_to(apply("atan2", sqrt(x * x + y * y), -z), _POLE, math.pi - _POLE)
-        wind = [field for field in problem.velocity if isinstance(field, Gridded)]
-        given = [self.slope.field(field, [lon, offset], wind=wind) for field in problem.velocity]
-        east = [-sin(lon), cos(lon), constant(0)]
-        north = [cos(offset) * cos(lon), cos(offset) * sin(lon), sin(offset)]
-        if len(given) == 3:
-            given = [sum(map(operator.mul, given, unit), constant(0)) for unit in (east, north)]
+        given = wind_on(self.slope, problem.velocity, lon, offset)
         u, v = (part * (1 / expect(SphereDomain, self.domain).radius) for part in given)
         divergence = (derivative(u, lon) + derivative(v * sin(offset), offset)) / sin(offset)
-        rates = [u * e + v * n for e, n in zip(east, north, strict=True)]
+        rates = [u * e + v * n for e, n in zip(*directions(lon, offset), strict=True)]
         return [lon, offset], [*rates, divergence]

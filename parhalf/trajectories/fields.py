@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from parhalf.arrays import IntArray, Real
-from parhalf.formulas.expression import Expression, Program, apply, variable
+from parhalf.formulas.expression import Expression, Program, apply, constant, variable
 from parhalf.formulas.formula import Formula
 from parhalf.formulas.functions import OPERATIONS
-from parhalf.formulas.primitives import clipped_to, expression_of
+from parhalf.formulas.primitives import clipped_to, cos, expression_of, sin
 from parhalf.kernels.cache import c_arguments, compiled
 from parhalf.kernels.target import lane_count
 from parhalf.problem.domain import Domain
@@ -39,8 +40,10 @@ class FieldProgram:
         for axis, x in zip(self.domain.axes, point, strict=True):
             if axis.periodic:
                 x = x - axis.length * apply("floor", x * (1 / axis.length))
-            elif axis.boundary != "open":
-                x = clipped_to(x, 0.0, axis.length)
+            else:
+                low, high = axis.limits
+                x = x if np.isinf(low) else apply("max", x, low)
+                x = x if np.isinf(high) else apply("min", x, high)
             offsets.append(x)
         return offsets
 
@@ -54,7 +57,7 @@ class FieldProgram:
         """Return a field at those offsets. Past an open end a stored one keeps its last value."""
         if isinstance(field, Gridded):
             offsets = [
-                clipped_to(x, 0.0, axis.length) if axis.boundary == "open" else x
+                clipped_to(x, 0.0, axis.length) if "open" in axis.ends else x
                 for axis, x in zip(self.domain.axes, offsets, strict=True)
             ]
             self._sampled.append(Spline(field, tangent, wind))
@@ -115,16 +118,46 @@ class FieldProgram:
                 out[row] = result
         return out
 
+    def on_grid(self, points: Sequence[Real], time: float) -> list[Real]:
+        """Return the same at coordinates that broadcast together. A result may be of less shape."""
+        if self._sampled:
+            grid = np.array(np.broadcast_arrays(*points))
+            flat = self.values(grid.reshape(len(grid), -1), time)
+            return [result.reshape(grid.shape[1:]) for result in flat]
+        variables = {str(row): x for row, x in enumerate(points)} | {"t": np.array(time)}
+        with np.errstate(all="ignore"):
+            results = self.program.run(
+                variables, self.constants.__getitem__, lambda name, x: OPERATIONS[name](*x)
+            )
+        return [np.asarray(result, float) for result in results]
+
     def _slope(
         self, field: Analytic | Spline, offsets: Sequence[Real], times: Real | float, j: int
     ) -> Real:
         axis, centres, weights = self.domain.axes[j], offsets[j], _SLOPES[:, :1]
         step = _STEP * axis.length
         if axis.boundary not in ("periodic", "open"):  # The stencil stays inside, and leans.
-            centres = np.clip(centres, 2 * step, axis.length - 2 * step)
+            centres = np.clip(centres, axis.limits[0] + 2 * step, axis.limits[1] - 2 * step)
             weights = _SLOPES @ ((offsets[j] - centres) / step) ** np.c_[:4]
         shifted = [*offsets[:j], axis.inside(centres + step * _STRIDES), *offsets[j + 1 :]]
         return (weights * _sample(field, np.broadcast_arrays(*shifted), times)).sum(axis=0) / step
+
+
+def directions(lon: Expression, offset: Expression) -> tuple[list[Expression], list[Expression]]:
+    """Return the unit vectors to the east and to the north."""
+    east = [-sin(lon), cos(lon), constant(0)]
+    return east, [cos(offset) * cos(lon), cos(offset) * sin(lon), sin(offset)]
+
+
+def wind_on(
+    program: FieldProgram, velocity: Sequence[Field], lon: Expression, offset: Expression
+) -> list[Expression]:
+    """Return the eastward and northward parts of a velocity on the sphere."""
+    wind = [field for field in velocity if isinstance(field, Gridded)]
+    given = [program.field(field, [lon, offset], wind=wind) for field in velocity]
+    if len(given) == 2:
+        return given
+    return [sum(map(operator.mul, given, unit), constant(0)) for unit in directions(lon, offset)]
 
 
 def padded(points: Real, single: bool) -> Real:
@@ -153,6 +186,11 @@ class PointField:
         program = FieldProgram(field.domain)
         offsets = program.inside([variable(str(j)) for j in range(field.domain.dim)])
         return PointField(program, program.field(field, offsets))
+
+    def on_grid(self, points: Sequence[Real], time: float) -> Real:
+        """Return its values at offsets that broadcast together."""
+        shape = np.broadcast_shapes(*map(np.shape, points))
+        return np.broadcast_to(self._program.on_grid(points, time)[0], shape)
 
     def __call__(self, points: Real, time: float, fast: bool = False, single: bool = False) -> Real:
         """Return its values at offsets (axis, point). `fast` says that they repay a kernel."""

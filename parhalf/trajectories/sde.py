@@ -20,7 +20,7 @@ class NoisyPaths:
 
     def __init__(self, engine: Engine, diffusion: Diffusion) -> None:
         self._engine, self._domain = engine, engine.domain
-        self._diffusivity = np.array(diffusion.diffusivity)
+        self._diffusivity = np.array(diffusion.constants)
 
     def advance(
         self, bundle: Bundle, start: float, end: float, effort: Effort, random: np.random.Generator

@@ -42,13 +42,13 @@ def initial_density(problem: Problem) -> PointField:
     """Return the density at the start. A stored one is the square of its root's interpolant."""
     program, domain = FieldProgram(problem.domain), problem.domain
     offsets = program.inside([variable(str(j)) for j in range(domain.dim)])
-    total = constant(0)
+    total, unbounded = constant(0), [j for j, a in enumerate(domain.axes) if "open" in a.ends]
     for field in problem.initial.fields:
         squared = bool(problem.initial.half_density)
         if isinstance(field, Gridded) and not squared and not _has_both_signs(field, problem.start):
             field, squared = replace(field, pointwise=lambda v, _: np.sqrt(np.maximum(v, 0))), True
         term = program.field(field, offsets)
-        for j in domain.having("open") if isinstance(field, Gridded) else ():
+        for j in unbounded if isinstance(field, Gridded) else ():
             term *= apply("<=", 0.0, offsets[j]) * apply("<=", offsets[j], domain.lengths[j])
         total += term * term if squared else term
     return PointField(program, total)
@@ -141,7 +141,8 @@ class InitialSampler:
         self.density, self._in_box = initial_density(problem), in_box
         self._lengths = np.array(self.domain.lengths)
         self._periods = self._lengths * [axis.periodic for axis in self.domain.axes]
-        self._broad = Broad(self._lengths, [] if in_box else self.domain.having("open"))
+        unbounded = [j for j, axis in enumerate(self.domain.axes) if "open" in axis.ends]
+        self._broad = Broad(self._lengths, [] if in_box else unbounded)
         self._gaussians: list[Gaussian] = []
         self._shares, self.size, self.signed = np.ones(1), 0.0, False
         self._sequences = LRUCache[tuple[int, int, int], Sobol](4 * (_MOST_COMPONENTS + 1))
@@ -210,8 +211,9 @@ class InitialSampler:
         """Return the density, which is zero past an end or where it has no value."""
         values = np.nan_to_num(self.density(points, self.time, fast), posinf=0.0, neginf=0.0)
         for j, axis in enumerate(self.domain.axes):
-            if not axis.periodic and (self._in_box or axis.boundary != "open"):
-                values[(points[j] < 0) | (points[j] > axis.length)] = 0.0
+            if not axis.periodic:
+                low, high = (0.0, axis.length) if self._in_box else axis.limits
+                values[(points[j] < low) | (points[j] > high)] = 0.0
         return np.where(np.isnan(points[0]), 0.0, values)
 
     def _weights(self, points: Real, values: Real, counts: Real) -> Real:

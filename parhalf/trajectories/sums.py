@@ -169,7 +169,7 @@ def nearest_points(
     cells, inside = np.zeros(points.shape[1], np.int64), np.ones(points.shape[1], bool)
     for j in kept:
         axis, x = domain.axes[j], points[j]
-        if axis.boundary == "open":
+        if "open" in axis.ends:
             inside &= (x >= 0) & (x <= axis.length)
         nearest = np.rint(x * (axis.cells(counts[j]) / axis.length)).astype(np.int64)
         cells *= counts[j]

@@ -7,21 +7,27 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from parhalf.arrays import Real
+from parhalf.formulas.formula import Formula
+from parhalf.problem.domain import Domain
 from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
 from parhalf.problem.sphere import SphereDomain
-from parhalf.problem.terms.diffusion import Diffusion
+from parhalf.problem.terms.advection import Advection
 from parhalf.sampling.envelope import Envelope, scattered
 from parhalf.sampling.timeline import with_events
 from parhalf.spaces import kinds
 from parhalf.spaces.velocity import ApplyCost, VelocityField
 
 
-def for_trajectories(problem: Problem) -> VelocityField:
+def at_rest(domain: Domain) -> Advection:
+    return Advection((Analytic("velocity", Formula((0.0,)), domain, steady=True),) * domain.dim)
+
+
+def for_trajectories(problem: Problem, surveyed: bool = False) -> VelocityField:
     """Return a problem's velocity. A formula in a box may have poles, which a survey refuses."""
     formulas = [field for field in problem.velocity if isinstance(field, Analytic)]
     sphere = isinstance(problem.domain, SphereDomain)
-    if sphere or len(formulas) < len(problem.velocity) or problem.term(Diffusion):
+    if sphere or len(formulas) < len(problem.velocity) or surveyed:
         return kinds.velocity(problem, None)
 
     def study(time: float, sizes: Sequence[float]) -> list[_Unsurveyed]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from parhalf.errors import InputError
 from parhalf.io.case.case import Case
 from parhalf.io.case.document import Document
 from parhalf.io.case.field_reader import FieldReader
-from parhalf.io.data.clock import Clock, instant, interval
+from parhalf.io.data.clock import Clock, instant, instant_or_limit, interval
 from parhalf.problem import schedule, values
 from parhalf.problem.domain import Domain, Kept, axis_names, read_domain
 from parhalf.problem.fields import Field
@@ -27,6 +28,7 @@ from parhalf.problem.settings import (
     Output,
     Solver,
     dataset_name,
+    read_count,
     read_statistics,
 )
 from parhalf.problem.sphere import SphereDomain, is_sphere
@@ -38,12 +40,15 @@ def build(document: Document, name: str, text: str, folder: Path, dim: int) -> C
     read, clock = field_reader(document, folder, dim), _clock(document)
     terms = read_terms("flow.", document["flow"], read)
     solver = _solver(document, read.domain, read.parameters)
-    initial = _initial(document.get("initial", {}), read, folder)
     time = document.get("time", {})
     if "end" not in time:
         raise InputError("time.end: missing. Add end = 1.0 under [time].")
     start = instant("time.start", time.get("start", 0.0), read.parameters, clock)
-    end = instant("time.end", time["end"], read.parameters, clock)
+    end = instant_or_limit("time.end", time["end"], read.parameters, clock)
+    output = _output(document, (start, end), solver, read)
+    initial = Initial()
+    if document.get("initial") or output.times != (math.inf,):
+        initial = _initial(document.get("initial", {}), read, folder)
     problem = Problem(
         read.domain,
         terms,
@@ -54,7 +59,6 @@ def build(document: Document, name: str, text: str, folder: Path, dim: int) -> C
         _named_fields("functions", document.get("functions", {}), read),
     )
     title = str(document.get("title", name)).replace("\0", "")
-    output = _output(document, (start, end), solver, read)
     return Case(name, text, title, read.parameters, clock, problem, solver, output)
 
 
@@ -63,6 +67,8 @@ def _initial(table: Mapping[str, Any], read: FieldReader, folder: Path) -> Initi
         return Initial(density=read.scalar("initial.density", table["density"]))
     if "half_density" in table:
         return Initial(half_density=read.several("initial.half_density", table["half_density"]))
+    if "point" in table:
+        return Initial(point=read.domain.point("initial.point", table["point"], read.parameters))
     if "run" in table:
         return Initial(run=folder / Path(str(table["run"])).expanduser())
     raise InputError('initial.density: missing. Add density = "..." under [initial].')
@@ -99,7 +105,7 @@ def read_breaks(
     if table.get("break_every") is None:
         return breaks
     period = interval("time.break_every", table["break_every"], parameters, clock)
-    if span / period > schedule.MAX_BREAKS:
+    if math.isfinite(span) and span / period > schedule.MAX_BREAKS:
         raise InputError(
             f"time.break_every: past the limit of {schedule.MAX_BREAKS} breaks. Lengthen it."
         )
@@ -125,14 +131,14 @@ def _solver(document: Document, domain: Domain, parameters: values.Parameters) -
     unsaid = domain.resolution.removeprefix("domain.") not in box and not solver.grows
     if "method" not in table and (solver.accuracy or unsaid):
         solver = replace(solver, method="auto")
-    if solver.grows and solver.method != "half-density":
+    if solver.grows and solver.method not in ("half-density", "elements"):
         raise InputError(
             f"solver.{'tail' if solver.tail else 'tolerance'}: the {solver.method} method has no "
             'error bound to steer by. Drop it, or use method = "half-density".'
         )
     if solver.accuracy and solver.method == "galerkin":
         raise InputError("solver.accuracy: the galerkin method has fixed modes. Drop either key.")
-    if solver.method in ("auto", "characteristics"):
+    if solver.method in ("auto", "characteristics") or (solver.method == "elements" and unsaid):
         solver = replace(solver, accuracy=solver.accuracy or ACCURACY)
     return replace(solver, modes=_modes(box, solver, domain, parameters))
 
@@ -159,11 +165,16 @@ def _output(
     table, domain, parameters = document.get("output", {}), read.domain, read.parameters
     every = None
     if "every" in table:
+        if math.isinf(span[1]):
+            raise InputError("output.every: with time.end = inf it has no end. Give output.times.")
         every = interval("output.every", table["every"], parameters, _clock(document))
         times = schedule.regular_times(*span, every)
     else:
-        listed = values.as_list(table.get("times", span))
-        numbers = [instant("output.times", time, parameters, _clock(document)) for time in listed]
+        limit = [span[1]] * math.isinf(span[1])
+        listed = [*values.as_list(table.get("times", limit or span)), *limit]
+        numbers = [
+            instant_or_limit("output.times", t, parameters, _clock(document)) for t in listed
+        ]
         times = schedule.listed_times(*span, numbers)
     marginals = _marginals(table.get("marginals", [domain.names[:2]]), domain)
     widest = max(map(len, marginals.values()), default=1)
@@ -191,6 +202,7 @@ def _output(
         ),
         averages=_named_fields("output.averages", table.get("averages", {}), read),
         statistics=read_statistics("output.statistics", table.get("statistics", [])),
+        eigenvalues=read_count("output.eigenvalues", table.get("eigenvalues", 0), parameters),
     )
 
 

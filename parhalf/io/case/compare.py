@@ -34,6 +34,7 @@ def _by_key(case: Case) -> dict[str, Any]:
         "output.sampling": case.output.sampling,
         "solver.particles": case.solver.particles or (None if case.solver.accuracy else PARTICLES),
         "output.points": case.output.points,
+        "output.eigenvalues": case.output.eigenvalues,
         "output.statistics": case.output.statistics,
         **{f"output.averages.{name}": field for name, field in case.output.averages.items()},
     }

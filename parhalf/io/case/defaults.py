@@ -106,6 +106,6 @@ def _other_sources(document: Document, read: FieldReader) -> Iterator[FileSource
     tables["flow"] = {key: value for key, value in document["flow"].items() if key != "velocity"}
     for path, table in tables.items():
         for name, given in table.items():
-            for value in values.as_list(given):
+            for value in values.flattened(given):
                 if isinstance(value, Mapping):
                     yield from file_sources([read.scalar(f"{path}.{name}", value)])

@@ -11,7 +11,7 @@ from typing import Any
 
 from parhalf.errors import InputError, suggest
 from parhalf.formulas.parser import DECIMAL_COMMA
-from parhalf.problem.terms import TERMS
+from parhalf.problem.terms import KEYS
 
 Document = dict[str, Any]
 
@@ -24,8 +24,8 @@ TABLES: dict[str, tuple[str, ...] | None] = {
     "domain": ("modes", "length", "axes", "origin", "boundary", "shape", "degree", "radius"),
     "parameters": None,
     "definitions": None,
-    "flow": tuple(term.key for term in TERMS),
-    "initial": ("density", "half_density", "run"),
+    "flow": KEYS,
+    "initial": ("density", "half_density", "point", "run"),
     "functions": None,
     "time": ("start", "end", "breaks", "break_every", "units", "calendar"),
     "solver": (
@@ -49,11 +49,13 @@ TABLES: dict[str, tuple[str, ...] | None] = {
         "checkpoint_every",
         "averages",
         "statistics",
+        "eigenvalues",
     ),
     "output.averages": None,
 }
 ALTERNATIVES = {
-    "initial": ("density", "half_density", "run"),
+    "flow": ("diffusivity", "noise"),
+    "initial": ("density", "half_density", "point", "run"),
     "time": ("breaks", "break_every"),
     "solver": ("accuracy", "tolerance", "tail"),
     "output": ("every", "times"),

@@ -113,7 +113,9 @@ def _plain(key: str, value: Any) -> Any:
 def _names_a_file(document: Document) -> bool:
     tables = [document.get(name, {}) for name in ("flow", "initial", "functions")]
     tables.append(document.get("output", {}).get("averages", {}))
-    given = (item for table in tables for value in table.values() for item in values.as_list(value))
+    given = (
+        item for table in tables for value in table.values() for item in values.flattened(value)
+    )
     return any(isinstance(item, Mapping) for item in given)
 
 
@@ -140,6 +142,8 @@ def _dimension(document: Document, folder: Path) -> int:
 def _check_method(case: Case) -> None:
     problem = case.problem
     problem.require_well_posed("flow.", "time.end")
+    if case.output.eigenvalues:
+        problem.require_long_run("output.eigenvalues")
     if case.solver.method == "particles" and problem.functions:
         raise InputError("functions: particles carry no functions. Drop the table, or the method.")
     if case.solver.method == "particles" and problem.initial.run:

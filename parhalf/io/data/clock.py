@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import math
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -110,6 +111,15 @@ def instant(key: str, value: Any, parameters: values.Parameters, clock: Clock | 
             'add units = "hours since 2020-01-01" under [time].'
         )
     return clock.time_of(key, value)
+
+
+def instant_or_limit(
+    key: str, value: Any, parameters: values.Parameters, clock: Clock | None
+) -> float:
+    """The same, or infinity."""
+    if str(value).strip().lower() in ("inf", "+inf", "infinity") and value not in parameters:
+        return math.inf
+    return instant(key, value, parameters, clock)
 
 
 def interval(key: str, value: Any, parameters: values.Parameters, clock: Clock | None) -> float:

@@ -13,13 +13,14 @@ from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
 from parhalf.io.case.case import Case
 from parhalf.io.results.opening import opened, require_hdf5
 from parhalf.io.results.reader import FORMAT_VERSION, RESULT, ResultFile
 from parhalf.io.results.staging import reserve, staged, writing
 from parhalf.problem.domain import Domain
-from parhalf.problem.settings import dataset_name
+from parhalf.problem.settings import dataset_name, mode_name
 from parhalf.problem.sphere import SphereDomain
 from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.version import __version__
@@ -35,12 +36,32 @@ _RUNNING: dict[str, Any] = {
     "stepping_seconds": 0.0,
     "peak_memory": 0.0,
 }
-_COUNTS = ("modes", "degree", "stored_modes")
+_COUNTS = ("modes", "degree", "stored_modes", "nodes")
 _MOMENTS = {"mean": ("axis",), "covariance": ("axis", "axis2")}
 
 
 def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
-    """The long name of each dataset, and its dimensions after time."""
+    """The long name of each dataset, and its dimensions."""
+    timed = {name: (words, ("time", *dims)) for name, (words, dims) in _in_frames(case).items()}
+    return timed | (_of_modes(case) if case.output.eigenvalues else {})
+
+
+def _of_modes(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
+    found: dict[str, tuple[str, tuple[str, ...]]] = {
+        "decay_rate": ("rate of decay", ("mode",)),
+        "frequency": ("angular frequency", ("mode",)),
+    }
+    for name, kept in case.output.marginals.items():
+        words = marginal_title(case.domain, kept).replace("density", "eigenmode")
+        found[mode_name(name)] = words, ("mode", "part", *(case.domain.names[j] for j in kept))
+    for name, (words, _) in [*found.items()]:
+        found[f"estimate_{name}"] = f"estimated error of {words}", ("mode",)
+        found[f"scale_{name}"] = f"scale for the error of {words}", ("mode",)
+    return found
+
+
+def _in_frames(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
+    """The same for those that have a frame for each time, without that dimension."""
     method, axes = case.solver.method, case.domain.names
     found = {
         name: (marginal_title(case.domain, kept), tuple(axes[j] for j in kept))
@@ -50,11 +71,19 @@ def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
     found |= {dataset_name("average", n): (n, ()) for n in case.output.averages}
     for name in case.output.statistics:
         found[name] = (name.replace("_", " "), _MOMENTS.get(name, ()))
+    if case.domain.absorbs:
+        found["absorbed"] = ("absorbed mass", ("axis", "end"))
+        found["outflux"] = ("outflux", ("axis", "end"))
+        found["residence_time"] = ("residence time", ())
     found["mass"] = ("mass", ())
-    for name, (words, _) in [*found.items()] if case.solver.estimates else ():
-        found[f"estimate_{name}"] = (f"estimated error of {words}", _MOMENTS.get(name, ()))
+    for name, (words, dims) in [*found.items()] if case.solver.estimates else ():
+        dims = () if name.startswith(("density_", "function_")) else dims
+        found[f"estimate_{name}"] = (f"estimated error of {words}", dims)
         if not name.startswith("density_"):
-            found[f"scale_{name}"] = (f"scale for the error of {words}", _MOMENTS.get(name, ()))
+            found[f"scale_{name}"] = (f"scale for the error of {words}", dims)
+    if method == "elements":
+        found["error_bound"] = ("bound on the relative L1 error", ())
+        return found | {"nodes": ("nodes of the mesh", ("axis",))}
     for name in set(case.output.statistics) - {"mean"} if method != "characteristics" else ():
         found[f"aliasing_{name}"] = (f"sampling error of the {found[name][0]}", ())
     if not case.solver.spectral or case.solver.accuracy:
@@ -88,11 +117,23 @@ def marginal_title(domain: Domain, kept: Sequence[int]) -> str:
     return f"density in {', '.join(domain.names[j] for j in kept) if '_' in label else label}"
 
 
+def _coordinates(case: Case, times: Sequence[float]) -> dict[str, NDArray[Any]]:
+    directions, used = (
+        len(case.domain.directions),
+        {d for _, dims in datasets(case).values() for d in dims},
+    )
+    counts = {"axis2": directions, "end": 2, "part": 2, "mode": case.output.eigenvalues}
+    found = {"time": np.array(times), "axis": np.arange(directions)}
+    found |= {name: np.arange(count) for name, count in counts.items() if name in used}
+    for axis, points in zip(case.domain.shown, case.output.points, strict=True):
+        found[axis.name] = axis.origin + axis.lattice(points)
+    return found
+
+
 def result_bytes(case: Case, frames: int) -> int:
-    sizes = dict(zip(case.domain.names, case.output.points, strict=True))
-    sizes |= dict.fromkeys(("axis", "axis2"), len(case.domain.directions))
-    frame = 1 + sum(math.prod(sizes[d] for d in dims) for _, dims in datasets(case).values())
-    return 8 * (frames * frame + sum(sizes.values())) + 4096 * (16 + len(datasets(case)))
+    sizes = {name: len(line) for name, line in _coordinates(case, ()).items()} | {"time": frames}
+    numbers = sum(math.prod(sizes[d] for d in dims) for _, dims in datasets(case).values())
+    return 8 * (numbers + sum(sizes.values())) + 4096 * (16 + len(datasets(case)))
 
 
 def create_result(
@@ -104,10 +145,7 @@ def create_result(
 ) -> None:
     """Write the file, with the finished frames of an `earlier` one that it extends."""
     require_hdf5()
-    coordinates = {"time": np.array(times), "axis": np.arange(len(case.domain.directions))}
-    coordinates |= {"axis2": coordinates["axis"]} if "covariance" in case.output.statistics else {}
-    for axis, points in zip(case.domain.shown, case.output.points, strict=True):
-        coordinates[axis.name] = axis.origin + axis.lattice(points)
+    coordinates = _coordinates(case, times)
     with staged(folder / RESULT) as scratch:
         reserve(scratch, result_bytes(case, len(times)) + 4 * len(case.text))
         with h5py.File(scratch, "w", locking=False) as file:
@@ -126,12 +164,12 @@ def create_result(
                 file["time"].attrs["units"] = clock.units
                 file["time"].attrs.update({"calendar": clock.calendar} if clock.dated else {})
             for name, (long_name, dims) in datasets(case).items():
-                shape = [len(coordinates[d]) for d in ("time", *dims)]
+                shape = [len(coordinates[d]) for d in dims]
                 dataset = allocate(file, name, shape, np.int64(0) if name in _COUNTS else np.nan)
                 dataset.attrs["long_name"] = _storable(long_name)
                 if name in case.output.cells:
-                    dataset.attrs["cell_methods"] = f"{': '.join(dims)}: mean"
-                for dimension, scale in zip(dataset.dims, ("time", *dims), strict=True):
+                    dataset.attrs["cell_methods"] = f"{': '.join(dims[1:])}: mean"
+                for dimension, scale in zip(dataset.dims, dims, strict=True):
                     dimension.attach_scale(file[scale])
                 for place, values in earlier._pieces(name) if earlier and name in earlier else ():
                     dataset[place] = values

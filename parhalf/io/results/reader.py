@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import xarray
 
 RESULT = "result.h5"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _TEXTS = {"long_name", "units", "calendar", "cell_methods"}
 _PIECE = 1 << 21  # Numbers to read at a time.
 
@@ -108,6 +108,12 @@ class ResultFile:
         dataset = xarray.Dataset({n: variable(n) for n in self.names}, coordinates, attributes)
         return xarray.decode_cf(dataset, decode_timedelta=False)
 
+    def _finished_of(self, name: str) -> int:
+        """Return how far a dataset's first axis is filled. Modes come with the last frame."""
+        if self.dimensions(name)[0] == "time":
+            return self.finished
+        return self._shape(name)[0] * (self.finished == len(self.times))
+
     def _shape(self, name: str) -> tuple[int, ...]:
         with self._open() as file:
             return tuple(file[name].shape)
@@ -116,7 +122,7 @@ class ResultFile:
         self, name: str, frame: int | None = None
     ) -> Iterator[tuple[tuple[slice, ...], NDArray[Any]]]:
         """One frame, or the finished ones, in storage order: small pieces, each with its place."""
-        first, stop = (0, self.finished) if frame is None else (frame, frame + 1)
+        first, stop = (0, self._finished_of(name)) if frame is None else (frame, frame + 1)
         with self._open() as file:
             shape = file[name].shape
             frames = max(_PIECE // math.prod(shape[1:]), 1)

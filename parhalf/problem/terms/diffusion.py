@@ -1,21 +1,26 @@
-"""Diffusion."""
+"""Diffusion, given by its diffusivity or by the noise of a stochastic equation."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from parhalf.errors import InputError
 from parhalf.problem import values
-from parhalf.problem.fields import Field, Reader
+from parhalf.problem.fields import Field, Reader, constant_value
 from parhalf.problem.terms.term import Term
+
+Matrix = tuple[tuple[Field, ...], ...]
+CALCULI = ("ito", "stratonovich")
 
 
 @dataclass(frozen=True)
 class Diffusion(Term):
-    """The term sum_j D_j d^2 rho / dx_j^2, with a constant D_j for each axis."""
+    """The term div(K grad rho), with a symmetric `matrix` of fields K."""
 
-    diffusivity: tuple[float, ...]
+    matrix: Matrix
 
     key = "diffusivity"
     name = "diffusion"
@@ -23,20 +28,93 @@ class Diffusion(Term):
 
     @classmethod
     def read(cls, key: str, value: Any, reader: Reader, steady: bool) -> Diffusion | None:
-        def number(key: str, item: Any) -> float:
-            return values.number(key, item, reader.parameters)
-
-        if reader.domain.isotropic:
-            if len(listed := values.as_list(value)) != 1:
+        if reader.domain.isotropic and _is_list(value, 2):
+            if len(value) != 1 or _is_list(value[0], 2):
                 raise InputError(
                     f"{key}: the sphere has one diffusivity for all directions. Give one."
                 )
-            value = listed[0]
-        given = values.per_axis(key, value, reader.domain.names, number)
-        if min(given) < 0:
-            raise InputError(f"{key}: {min(given):g} is negative. Give zero or more.")
-        return cls(given) if any(given) else None
+            value = value[0]
+        term = cls(_matrix(key, value, reader, steady))
+        if len(term.matrix[0]) != len(term.matrix):
+            raise InputError(f"{key}: the matrix is not square. Give a column for each axis.")
+        least = min(constant_value(row[j]) or 0.0 for j, row in enumerate(term.matrix))
+        if least < 0:
+            raise InputError(f"{key}: {least:g} is negative. Give zero or more.")
+        return term if term.fields else None
 
     @property
     def fields(self) -> tuple[Field, ...]:
-        return ()
+        entries = {id(field): field for row in self.matrix for field in row}
+        return tuple(field for field in entries.values() if constant_value(field) != 0)
+
+    def acts_along(self, axis: int) -> bool:
+        return any(constant_value(field) != 0 for field in self.matrix[axis])
+
+    @property
+    def constants(self) -> tuple[float, ...] | None:
+        """K's diagonal, if K is constant and has no other entries."""
+        entries = [[constant_value(field) for field in row] for row in self.matrix]
+        if any(None in row for row in entries):
+            return None
+        diffusivity = self._diffusivity(np.array(entries))
+        diagonal = np.diag(diffusivity)
+        return None if (diffusivity - np.diag(diagonal)).any() else tuple(diagonal.tolist())
+
+    @staticmethod
+    def _diffusivity(matrix: Any) -> Any:
+        return matrix
+
+
+@dataclass(frozen=True)
+class Noise(Diffusion):
+    """The same for dx = X dt + B dW. The `matrix` is B, with a column for each noise."""
+
+    calculus: str = CALCULI[0]
+
+    key = "noise"
+    name = "noise"
+    units = "{length} over the root of {time}"
+
+    @classmethod
+    def read(cls, key: str, value: Any, reader: Reader, steady: bool) -> Noise | None:
+        term = cls(_matrix(key, value, reader, steady))
+        if term.fields and reader.domain.isotropic:
+            raise InputError(f"{key}: the sphere has no fixed directions. Give a diffusivity.")
+        return term if term.fields else None
+
+    @staticmethod
+    def _diffusivity(matrix: Any) -> Any:
+        return matrix @ matrix.T / 2
+
+
+def _is_list(value: Any, dim: int) -> bool:
+    """An array of another shape holds the samples of one field."""
+    if isinstance(value, np.ndarray):
+        return value.ndim in (1, 2) and len(value) == dim and value.size <= dim * 2 * dim
+    return isinstance(value, list | tuple)
+
+
+def _matrix(key: str, value: Any, reader: Reader, steady: bool) -> Matrix:
+    """From its rows, from its diagonal, or from one field for all of that."""
+    names, zero = reader.domain.names, reader.scalar(key, 0.0)
+    if not _is_list(value, len(names)):
+        diagonal = [reader.scalar(key, value, steady=steady)] * len(names)
+    else:
+        rows = values.per_axis(key, values.as_list(value), names, lambda _, row: row)
+        if any(isinstance(row, list | tuple) for row in rows):
+            return _from_rows(key, rows, reader, steady)
+        diagonal = [reader.scalar(f"{key}[{j}]", v, steady=steady) for j, v in enumerate(rows)]
+    return tuple(
+        tuple(field if i == j else zero for j in range(len(names)))
+        for i, field in enumerate(diagonal)
+    )
+
+
+def _from_rows(key: str, rows: tuple[Any, ...], reader: Reader, steady: bool) -> Matrix:
+    lengths = {len(row) if isinstance(row, list | tuple) else 0 for row in rows}
+    if len(lengths) > 1 or 0 in lengths:
+        raise InputError(f"{key}: its rows differ in length, or are empty. Fill them with zeros.")
+    return tuple(
+        tuple(reader.scalar(f"{key}[{i}][{j}]", v, steady=steady) for j, v in enumerate(row))
+        for i, row in enumerate(rows)
+    )

@@ -1,0 +1,120 @@
+"""Outputs with their errors, from the gap between two degrees."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from parhalf.arrays import Complex
+from parhalf.elements.evolution import State
+from parhalf.elements.mesh import Grid
+from parhalf.elements.outputs import marginal
+from parhalf.elements.spectrum import Spectrum
+from parhalf.errors import RunError
+from parhalf.problem.domain import Domain
+from parhalf.problem.problem import Problem
+from parhalf.problem.settings import Output, mode_name
+from parhalf.trajectories.sums import Estimated, mean_gap
+
+# On a gap. It is far too much where the density is smooth, and about right at a corner.
+SAFETY = 1.5
+_ROUND_OFF = 1e-14
+_FAINT = 1e-3  # Of the mass over the time gone by: the least scale of an outflux.
+_ALIKE = 1e-2  # Of the spectrum's extent: a gap within which two modes may have mixed.
+
+Modes = tuple[Spectrum, float]  # With the share of a mode that lies at an open end.
+
+
+def accounts(
+    problem: Problem,
+    state: State,
+    time: float,
+    largest: Mapping[str, float],
+    outputs: Mapping[str, Estimated],
+) -> dict[str, Estimated]:
+    """Return the mass with its scale, and what absorbing ends have done."""
+    mass, zero = outputs["mass"], np.zeros(())
+    size = np.array(max(float(mass.scale), state.size, largest["mass"]))
+    found = {"mass": replace(mass, scale=size)}
+    if not problem.domain.absorbs:
+        return found
+    absorbing = np.array([[kind == "absorbing" for kind in a.ends] for a in problem.domain.axes])
+    outflux = np.where(absorbing, state.outflux, 0.0)
+    # An outflux that is faint throughout the run has no digits of its own.
+    span = (problem.end if math.isfinite(problem.end) else time) - problem.start
+    rate = max(np.abs(outflux[np.isfinite(outflux)]).max(initial=0.0), largest["outflux"])
+    rate = max(rate, _FAINT * size / span if span else 0.0)
+    residence = state.dwelt / state.mass if state.mass else math.nan
+    return found | {
+        "absorbed": Estimated(np.where(absorbing, state.left, 0.0), zero, size),
+        "outflux": Estimated(outflux, zero, np.array(rate)),
+        "residence_time": Estimated(
+            np.array(residence), zero, np.nan_to_num(abs(residence), posinf=0)
+        ),
+    }
+
+
+def compared(
+    domain: Domain,
+    lower: Mapping[str, Estimated],
+    higher: Mapping[str, Estimated],
+    state: State,
+    output: Output,
+) -> dict[str, Estimated]:
+    """Return the higher degree's outputs with their errors. An infinite one has none."""
+    found = {}
+    for name, answer in higher.items():
+        value, other = answer.value, lower[name].value
+        with np.errstate(invalid="ignore"):
+            gap = mean_gap(domain, value, other) if name == "mean" else np.abs(value - other)
+        gap = np.where(np.isfinite(value), np.where(np.isfinite(gap), gap, np.abs(value)), 0.0)
+        if name in output.marginals:
+            value, gap = value if state.signed else value.clip(0), gap.max()
+        error = SAFETY * gap + (state.doubt + _ROUND_OFF) * answer.scale
+        found[name] = Estimated(value, error, answer.scale)
+    return found
+
+
+def of_modes(
+    problem: Problem, grids: Sequence[Grid], lower: Modes, higher: Modes, count: int, output: Output
+) -> tuple[Complex, dict[str, Estimated]]:
+    """Return the slowest eigenvalues, and their datasets."""
+    (coarse, _), (fine, doubt) = lower, higher
+    if min(len(coarse.values), len(fine.values)) < count:
+        raise RunError(
+            f"output.eigenvalues: fewer than {count} were found. Ask for fewer, or raise the modes."
+        )
+    values, doubt = fine.values[:count].copy(), (doubt if fine.complete else 1.0) + _ROUND_OFF
+    extent = np.abs(fine.values).max()
+    distances = np.abs(values[:, None] - coarse.values)
+    # By rank too, since a mode that only the lower degree has may be a true one.
+    gaps = np.maximum(distances.min(axis=1), np.abs(values.real - coarse.values[:count].real))
+    if not problem.domain.absorbs and all(t.keeps_mass or t.key == "source" for t in problem.terms):
+        values[0], gaps[0] = 0.0, 0.0
+    errors = SAFETY * gaps + doubt * np.abs(values)
+    found = {
+        "decay_rate": Estimated(0.0 - values.real, errors, np.abs(values.real).max()),
+        "frequency": Estimated(values.imag, errors * (values.imag > 0), values.imag.max()),
+    }
+    theirs = np.array([grids[1].adopted(grids[0], m.reshape(grids[0].shape)) for m in coarse.modes])
+    roots, pairs = np.sqrt(grids[1].masses), []
+    for mode, row in zip(fine.modes[:count], distances, strict=True):
+        mode = mode.reshape(grids[1].shape)
+        near = theirs[row <= row.min() + _ALIKE * extent]
+        matrix = (near * roots).reshape(len(near), -1).T
+        nearest = np.tensordot(np.linalg.lstsq(matrix, (mode * roots).ravel(), None)[0], near, 1)
+        pairs.append([[part.real, part.imag] for part in (mode, mode - nearest)])
+    for name, kept in output.marginals.items():
+        cells, shown = name in output.cells, np.array(pairs)
+        lattice = [
+            marginal(grids[1], part, kept, output.points, cells)
+            for part in shown.reshape(-1, *grids[1].shape)
+        ]
+        modes, changes = np.reshape(lattice, (count, 2, 2, *lattice[0].shape)).swapaxes(0, 1)
+        scale = np.abs(modes).max()
+        error = SAFETY * np.abs(changes).reshape(count, -1).max(axis=1) + doubt * scale
+        found[mode_name(name)] = Estimated(modes, error, scale)
+    return values, found

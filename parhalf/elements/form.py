@@ -1,0 +1,151 @@
+"""The equation's weak form on some of a grid's elements, as an action and as a sparse matrix.
+
+Along a wall no flux is the natural condition. At other ends what flows out leaves, and nothing
+enters. Where the flow outweighs diffusion, each element's highest polynomial is damped: otherwise
+a sawtooth would stand still, and pass for a slow mode. That damping keeps the mass.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.sparse import coo_array
+
+from parhalf.arrays import IntArray, Real
+from parhalf.elements.line import by_element
+from parhalf.elements.mesh import Grid, face
+from parhalf.trajectories.coefficients import Coefficients, Values
+
+_DAMPING = 0.5  # Of the speed, as an upwind flux has.
+_Entries = tuple[Real, IntArray, IntArray]
+
+
+class Form:
+    """For the elements of one `slab` along the first axis. No MPI is needed.
+
+    Its arrays have each element's nodes apart, so a node on an edge stands in them twice. `times`
+    are some at which the coefficients are looked at.
+    """
+
+    def __init__(
+        self, grid: Grid, coefficients: Coefficients, slab: slice, times: Sequence[float]
+    ) -> None:
+        self.grid, self._coefficients, self._nodes = grid, coefficients, grid.degree + 1
+        parts = [*zip(grid.lines, [slab, *[slice(None)] * (len(grid.lines) - 1)], strict=True)]
+        self.points = np.ix_(*(line.inner_nodes[own].ravel() for line, own in parts))
+        self._line_weights = np.ix_(*(line.weights[own].ravel() for line, own in parts))
+        self.weights = np.asarray(math.prod(self._line_weights))
+        indices = np.ix_(*(line.index[own].ravel() for line, own in parts))
+        self.index = np.asarray(np.ravel_multi_index(indices, grid.shape))
+        self._derivatives = [line.derivative[own] for line, own in parts]
+        self._tops = [line.analysis[own, -1:] for line, own in parts]
+        self.widths = np.ix_(*(line.widths[own].repeat(self._nodes) for line, own in parts))
+        own = range(grid.lines[0].count)[slab]
+        held = (0 in own, grid.lines[0].count - 1 in own)
+        self.ends = [
+            (j, side)
+            for j, axis in enumerate(grid.domain.axes)
+            for side, kind in enumerate(axis.ends)
+            if kind in ("open", "absorbing") and (j > 0 or held[side])
+        ]
+        for time in times:
+            coefficients.require_parabolic(self.points, time)
+        self.samples = [coefficients.at(self.points, time) for time in times]
+        self._last = times[0], self.samples[0]
+        self._steady = coefficients.problem.steady
+        self._damping = {j: d for j in range(len(parts)) if (d := self._damping_along(j)).any()}
+
+    def values(self, time: float) -> Values:
+        if not (self._steady or time == self._last[0]):
+            self._last = time, self._coefficients.at(self.points, time)
+        return self._last[1]
+
+    def summed(self, by_element: Real) -> Real:
+        """Return the total for each of the grid's nodes."""
+        return np.bincount(self.index.ravel(), by_element.ravel(), self.grid.size).astype(float)
+
+    def apply(self, density: Real, time: float) -> tuple[Real, Real]:
+        """Return the rate of change of each node's mass, and the outflow by [axis, end]."""
+        values, rho = self.values(time), density.take(self.index)
+        axes = {j for _, j in values.diffusivity}
+        slopes = {j: by_element(self._derivatives[j], rho, j) for j in axes}
+        rates = np.zeros(rho.shape) if values.decay is None else -values.decay * self.weights * rho
+        for i in axes | values.velocity.keys():
+            flux = values.velocity.get(i, 0.0) * rho
+            for j in axes:
+                if (i, j) in values.diffusivity:
+                    flux -= values.diffusivity[i, j] * slopes[j]
+            flux *= self.weights
+            rates += by_element(self._derivatives[i].swapaxes(1, 2), flux, i)
+        for j, damping in self._damping.items():
+            tops = damping * by_element(self._tops[j], rho, j)
+            rates -= by_element(self._tops[j].swapaxes(1, 2), tops, j)
+        outflow = np.zeros((rho.ndim, 2))
+        for (j, side), speeds in self.outflows(values):
+            leaving = speeds * rho[face(j, side)]
+            rates[face(j, side)] -= leaving
+            outflow[j, side] = leaving.sum()
+        return self.summed(rates), outflow
+
+    def outflows(self, values: Values) -> Iterator[tuple[tuple[int, int], Real]]:
+        """Yield each end that the flow may cross, with the volume that leaves by each node."""
+        for j, side in self.ends:
+            if j in values.velocity:
+                speeds = np.broadcast_to(values.velocity[j], self.weights.shape)[face(j, side)]
+                areas = self.weights[face(j, side)] / self._line_weights[j][face(j, side)]
+                yield (j, side), np.maximum(speeds if side else -speeds, 0.0) * areas
+
+    def matrix(self, time: float) -> coo_array:
+        """Return that of `apply`'s first result."""
+        values, parts = self.values(time), list[_Entries]()
+        if values.decay is not None:
+            parts.append((-values.decay * self.weights, self.index, self.index))
+        for end, speeds in self.outflows(values):
+            parts.append((-speeds, self.index[face(*end)], self.index[face(*end)]))
+        for j in range(self.index.ndim):
+            if j in values.velocity or (j, j) in values.diffusivity:
+                parts.append(self._along(values, j))
+        parts += [self._across(values, i, j) for i, j in values.diffusivity if i != j]
+        flat = [[a.ravel() for a in np.broadcast_arrays(*part)] for part in parts]
+        flat.append([np.zeros(0), np.zeros(0, int), np.zeros(0, int)])
+        data, rows, columns = map(np.concatenate, zip(*flat, strict=True))
+        return coo_array((data, (rows, columns)), (self.grid.size, self.grid.size))
+
+    def _along(self, values: Values, j: int) -> _Entries:
+        """Return the entries between nodes on one line, as [..., element, row, column]."""
+        derivative, index = self._derivatives[j], self._last_of(self.index, j)
+        velocity = self._last_of(values.velocity.get(j, 0.0) * self.weights, j)
+        diffusivity = self._last_of(values.diffusivity.get((j, j), 0.0) * self.weights, j)
+        fluxes = velocity[..., None] * np.eye(self._nodes) - diffusivity[..., None] * derivative
+        blocks = derivative.swapaxes(1, 2) @ fluxes
+        if j in self._damping:
+            damping = np.moveaxis(self._damping[j], j, -1)[..., None, None]
+            blocks -= damping * (self._tops[j].swapaxes(1, 2) @ self._tops[j])
+        return blocks, index[..., :, None], index[..., None, :]
+
+    def _across(self, values: Values, i: int, j: int) -> _Entries:
+        """Return those of the flux along axis i that a slope along axis j drives."""
+        weighted = self._last_of(values.diffusivity[i, j] * self.weights, i, j)
+        blocks = -np.einsum(
+            "aqr,...aqbp,bpc->...abrpqc", self._derivatives[i], weighted, self._derivatives[j]
+        )
+        index = self._last_of(self.index, i, j).swapaxes(-3, -2)
+        return blocks, index[..., :, :, None, None], index[..., None, None, :, :]
+
+    def _last_of(self, array: Real, *axes: int) -> Real:
+        """Return an array with those axes last, each as a pair [element, node]."""
+        moved = np.moveaxis(array, axes, range(-len(axes), 0))
+        pairs = [n for j in axes for n in (len(self._derivatives[j]), self._nodes)]
+        return moved.reshape(*moved.shape[: -len(axes)], *pairs)
+
+    def _damping_along(self, j: int) -> Real:
+        """Return its weight for each element along an axis, and each node along the others."""
+        excess = np.zeros(self.weights.shape)
+        for values in self.samples if any(j in one.velocity for one in self.samples) else ():
+            diffusive = values.diffusivity.get((j, j), 0.0) * self.grid.degree**2 / self.widths[j]
+            excess = np.maximum(excess, np.abs(values.velocity[j]) - diffusive)
+        # Without the element's end nodes, where a velocity may have a pole.
+        weighted = self._last_of(excess * self.weights / self.widths[j], j)[..., 1:-1]
+        return _DAMPING * np.moveaxis(weighted.sum(axis=-1), -1, j)

@@ -1,0 +1,56 @@
+"""Where a mesh is too coarse, or too short, for the densities that it has held."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.elements.layout import Layout
+from parhalf.elements.line import by_element
+from parhalf.elements.mesh import Grid
+
+_DECAY = 0.3  # Of Legendre's coefficients from one degree to the next, where they near a tolerance.
+_SPREADS = 6.0  # An element's width, in spreads of diffusion, from which its error is not smoothed.
+_CLEAR = 10.0  # The factor by which a value at an open end must exceed the error there, to count.
+
+
+class Indicators:
+    """`errors` has each element's largest along each axis, and `at_ends` the largest density at
+    each open end, as [axis, end]. Both are shares of the density's peak.
+
+    An error counts for less if diffusion will smooth it before the `horizon`. So a mesh need not
+    resolve a `rough` start, but only what that has become.
+    """
+
+    def __init__(self, grid: Grid, layout: Layout, horizon: float, rough: bool = False) -> None:
+        self._grid, self._horizon, self._rough = grid, horizon, rough
+        self.errors = [np.zeros(line.count) for line in grid.lines]
+        self.at_ends = np.zeros((grid.domain.dim, 2))
+        centres = np.ix_(*(line.edges[:-1] + line.widths / 2 for line in grid.lines))
+        samples = [layout.coefficients.at(centres, t).diffusivity for t in layout.times if horizon]
+        self._least = []  # By axis: the least diffusivity in each slab of elements.
+        for j, line in enumerate(grid.lines):
+            entries = [one.get((j, j), 0.0) + 0 * sum(centres) for one in samples]
+            entries = [np.moveaxis(entry, j, 0).reshape(line.count, -1) for entry in entries]
+            self._least.append(np.hstack(entries).min(axis=1).clip(0) if entries else np.zeros(1))
+
+    def observe(self, times: Real, densities: Real) -> None:
+        """Take in densities [time, node] at times that count toward the horizon."""
+        grid, degree = self._grid, self._grid.degree
+        peaks = np.maximum(np.abs(densities).max(axis=1), 1e-300)
+        values = (densities / np.c_[peaks]).reshape(len(times), *grid.shape)
+        for j, line in enumerate(grid.lines):
+            tops = line.analysis[:, -2:] * np.c_[[_DECAY**2, _DECAY]]
+            errors = np.abs(by_element(tops, values.take(line.index.ravel(), j + 1), j + 1))
+            errors = np.moveaxis(errors, j + 1, 1).reshape(len(times), line.count, -1).max(axis=2)
+            for side in (side for side in (0, 1) if line.axis.ends[side] == "open"):
+                there = np.abs(values.take(-side, j + 1)).reshape(len(times), -1).max(axis=1)
+                there = there[there > _CLEAR * errors[:, -side]]
+                self.at_ends[j, side] = there.max(initial=self.at_ends[j, side])
+            spreads = np.sqrt(2 * np.outer((self._horizon - times).clip(0), self._least[j]))
+            errors *= (line.widths / np.maximum(_SPREADS * spreads, line.widths)) ** (degree - 1)
+            if self._rough and self._horizon and not self._least[j].all():
+                # Noise on other axes reaches this one, and its spread grows as t^(3/2).
+                early = (times / self._horizon) ** (1.5 * degree)
+                errors *= np.where(self._least[j] > 0, 1.0, np.c_[early])
+            self.errors[j] = np.maximum(self.errors[j], errors.max(axis=0))

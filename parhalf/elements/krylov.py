@@ -1,0 +1,142 @@
+"""exp(t G) y for a steady system, from a shift-and-invert Krylov space.
+
+One factorisation of I - gamma G and some tens of solves give any time, however stiff G is (Moret
+and Novati, 2004; van den Eshof and Hochbruck, 2006). Only oscillation limits a step.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import expm
+
+from parhalf.arrays import Real
+from parhalf.elements.system import System
+from parhalf.errors import RunError
+
+Observe = Callable[[Real, Real], None]  # Of some times, and y at each as [time, entry].
+
+_SIZES = (6, 9, 12, 15, 18, 22, 26, 31, 36, 42, 48)  # Of the spaces that are compared.
+_SHIFT = 1 / 14  # Gamma over the step. The papers' best is 0.05 to 0.15, by the tolerance.
+_GROWTH = 16.0  # Of a step over the last, and of the first over the time to cross an element.
+_HALVINGS = 7  # The first time at which a step is looked at lies that many below its length.
+_EVEN = 8  # Further times, evenly spaced.
+_RETRIES = 30
+
+
+def scales_of(system: System, y: Real, span: float) -> Real:
+    """Return what each entry of y is measured against, over that span of time."""
+    count = system.grid.size
+    density = np.abs(y[:count])
+    if system.has_source:
+        gain = np.abs(system.source(system.problem.start)) / system.masses
+        density = density + gain * min(span, 1e3 / (system.stiffness or 1 / span))
+    peak = float(density.max()) or 1.0
+    mass = float(system.masses @ density) or float(system.masses.sum())
+    return np.concatenate(
+        [np.full(count, peak), np.full(len(y) - count - 2, mass), [mass * span, 1]]
+    )
+
+
+def propagate(
+    system: System, y: Real, span: float, step: float, tolerance: float, observe: Observe
+) -> tuple[Real, float, float]:
+    """Return y after that span, the sum of the steps' relative errors, and the next step.
+
+    `step` is the one to try first, or zero. Collective.
+    """
+    done, errors, failures = 0.0, 0.0, 0
+    # Between two ends no mode oscillates. Elsewhere a long step could mistake one for stiff.
+    axes = system.grid.domain.axes
+    oscillates = len(axes) > 1 or axes[0].periodic
+    while done < span and (y[-1] or np.abs(y[: system.grid.size]).max() > 1e-290):
+        rate = system.crossing_rate(y[: system.grid.size]) if oscillates else 0.0
+        crossing = 1 / rate if rate else math.inf
+        step = step or _GROWTH * crossing
+        length = span - done if span - done < 1.5 * step else step
+        times, states, error = _step(system, y, length, crossing, tolerance)
+        if not len(times):
+            step, failures = length / 4, failures + 1
+            if failures > _RETRIES:
+                raise RunError("no time step meets the tolerance. Loosen solver.accuracy.")
+            continue
+        observe(done + times, states)
+        whole = times[-1] == length
+        y, errors = states[-1], errors + error
+        step = (max(step, length) if failures else _GROWTH * length) if whole else 1.5 * times[-1]
+        failures = 0 if whole else 1
+        done = span if times[-1] == span - done else done + times[-1]
+    return y, errors, step
+
+
+def _step(
+    system: System, y: Real, length: float, crossing: float, tolerance: float
+) -> tuple[Real, Real, float]:
+    """Return some times up to the latest that is accurate, y at each, and the last one's error."""
+    count, gamma = system.grid.size, 4.0 ** round(math.log(_SHIFT * length, 4))
+    scales = scales_of(system, y, length)
+    # In this metric advection is skew, and diffusion is symmetric.
+    weights = 1 / scales
+    weights[:count] *= np.sqrt(system.masses / system.masses.max())
+    halvings = max(_HALVINGS, math.ceil(math.log2(max(length / crossing, 1.0))))
+    times = length * np.append(0.5 ** np.arange(halvings, 3, -1), np.arange(1, _EVEN + 1) / _EVEN)
+    checked = np.flatnonzero(times >= min(crossing, length))
+    start = y.copy()
+    start[count:-1] = 0.0
+    basis, hessenberg = np.empty((_SIZES[-1] + 1, len(y))), np.zeros((_SIZES[-1] + 1, _SIZES[-1]))
+    norm = float(np.linalg.norm(start * weights))
+    basis[0], before = start * weights / norm, np.zeros((len(times), 0))
+    for size in range(1, _SIZES[-1] + 1):
+        vector = system.resolve(0.0, gamma, basis[size - 1] / weights) * weights
+        first = np.linalg.norm(vector)
+        for _ in range(2):  # Twice is enough for orthogonality.
+            parts = basis[:size] @ vector
+            vector -= parts @ basis[:size]
+            hessenberg[:size, size - 1] += parts
+        hessenberg[size, size - 1] = rest = np.linalg.norm(vector)
+        invariant = bool(system.agreed(rest <= 1e-14 * first))
+        if not invariant:
+            basis[size] = vector / rest
+        if not (invariant or size in _SIZES):
+            continue
+        now = norm * _exponentials(hessenberg[:size, :size], times / gamma)
+        change, before = now - np.pad(before, ((0, 0), (0, size - before.shape[1]))), now
+        errors = np.zeros(len(checked))
+        if not invariant:
+            errors = _errors(now[checked], change[checked], basis[:size], weights, scales, count)
+        errors = np.asarray(system.agreed(errors))
+        good = int(np.cumprod(errors <= tolerance).sum())
+        if good == len(checked) or invariant:
+            break
+    if not good:
+        return times[:0], basis[:0], 0.0
+    kept = checked[good - 1] + 1
+    states = now[:kept] @ basis[:size] / weights
+    states[:, count:-1] += y[count:-1]
+    states[:, -1] = y[-1]
+    return times[:kept], states, float(errors[good - 1])
+
+
+def _exponentials(hessenberg: Real, times: Real) -> Real:
+    """Return exp(t (I - 1 / H)) e_1 at times that double until they go on evenly."""
+    size = len(hessenberg)
+    found = np.empty((len(times), size))
+    with np.errstate(all="ignore"):  # A small space can have a mode that grows. It is rejected.
+        power = expm(times[0] * (np.eye(size) - np.linalg.inv(hessenberg)))
+        for n in range(len(times) - _EVEN):
+            found[n], power = power[:, 0], power @ power
+        found[-_EVEN] = power[:, 0]
+        for n in range(1 - _EVEN, 0):
+            found[n] = power @ found[n - 1]
+    return found
+
+
+def _errors(now: Real, change: Real, basis: Real, weights: Real, scales: Real, count: int) -> Real:
+    """Return the largest change at each time: the density's against its own peak."""
+    with np.errstate(all="ignore"):
+        values, changes = (np.abs(each @ basis) / weights for each in (now, change))
+        density = changes[:, :count].max(axis=1) / values[:, :count].max(axis=1)
+        sums = (changes[:, count:] / np.maximum(values[:, count:], scales[count:])).max(axis=1)
+        return np.nan_to_num(np.maximum(density, sums), nan=np.inf)

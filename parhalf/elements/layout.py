@@ -1,0 +1,206 @@
+"""What is settled before any solve: the degree, the first mesh, and the size that fits.
+
+It also refuses a problem that has no solution. No MPI is needed.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.elements.loads import Integrand
+from parhalf.elements.mesh import Grid, Mesh
+from parhalf.elements.partition import first_mesh, lines_of
+from parhalf.errors import InputError
+from parhalf.problem.features import feature_points
+from parhalf.problem.fields import Analytic
+from parhalf.problem.problem import Problem
+from parhalf.problem.settings import Output, Solver
+from parhalf.problem.terms.decay import Decay
+from parhalf.problem.terms.diffusion import Diffusion, Noise
+from parhalf.problem.terms.source import Source
+from parhalf.sampling.envelope import require_periodic, scattered
+from parhalf.trajectories.coefficients import Coefficients
+
+LOWER = 2  # The degrees by which the companion is below the answer.
+_TIMES = 7  # At which unsteady coefficients are looked at.
+_PROBES = 512
+_TANGENT = 1e-9  # A speed through a wall, over the largest along that axis, that is round-off.
+_BEYOND = 4.0  # Lengths past an open end, within which an initial density is looked for.
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`times` are those at which the coefficients are looked at. The mesh `adapts`, or is fixed."""
+
+    coefficients: Coefficients
+    times: tuple[float, ...]
+    mesh: Mesh
+    degree: int
+    adapts: bool
+
+    def factor_entries(self, mesh: Mesh) -> float:
+        """Return those of the LU factors. The constants were fitted to MUMPS, in 2-D and 3-D."""
+        shape = mesh.shape(self.degree)
+        nodes, separator = math.prod(shape), math.prod(shape) / max(shape)
+        return nodes * (2 * self.degree + (len(shape) > 1) * 110.0) + 12 * separator**2
+
+    def factor_seconds(self, mesh: Mesh) -> float:
+        shape = mesh.shape(self.degree)
+        return 3e-8 * self.factor_entries(mesh) + 6e-10 * (math.prod(shape) / max(shape)) ** 3
+
+    def seconds(self, solver: Solver, output: Output) -> float:
+        """Return one core's time on the mesh that a wide, smooth density typically needs."""
+        mesh, dim = self.mesh, self.mesh.domain.dim
+        if self.adapts:
+            digits = -math.log10(solver.accuracy or solver.tolerance or solver.tail or 1.0)
+            nodes = [max((15 + 10 * digits) / count, 1.0) for count in mesh.shape(self.degree)]
+            mesh = mesh.divided(
+                [np.full(len(e) - 1, n) for e, n in zip(mesh.edges, nodes, strict=True)], False
+            )
+        solves = len(output.times) + 2 * bool(output.eigenvalues)
+        stepped = 3e-4 * dim * math.prod(mesh.shape(self.degree))
+        steady = self.coefficients.problem.steady
+        return min(6 * solves * self.factor_seconds(mesh), stepped) if steady else stepped
+
+    def memory(self, mesh: Mesh, ranks: int, factorised: bool) -> float:
+        """Return the bytes that all ranks need, at both degrees."""
+        nodes, diffusion = (
+            math.prod(mesh.shape(self.degree)),
+            self.coefficients.problem.term(Diffusion),
+        )
+        vectors = 8.0 * nodes * (40 + 20 * mesh.domain.dim + ranks * (130 if factorised else 30))
+        coupled = (
+            bool(diffusion and not diffusion.constants) * mesh.domain.dim * (mesh.domain.dim - 1)
+        )
+        row = mesh.domain.dim * (self.degree + 1) + coupled * (self.degree + 1) ** 2 / 2
+        return vectors + factorised * (100.0 * nodes * row + 16 * self.factor_entries(mesh))
+
+
+def layout_for(problem: Problem, solver: Solver) -> Layout:
+    """Return it, or refuse the problem."""
+    domain, goal = problem.domain, solver.accuracy or solver.tolerance or solver.tail
+    span = 0.0 if problem.steady else problem.end - problem.start
+    times = problem.start + span * np.sort(
+        np.append([1e-9, 1 - 1e-9], scattered(_TIMES - 2, [1.0]))
+    )
+    times = tuple(np.unique(times).tolist())
+    degree, counts = _degree(domain.dim, goal or 0.0), [4 if domain.dim < 3 else 2] * domain.dim
+    if most := solver.max_modes if goal else solver.modes:
+        nodes = np.broadcast_to(most, domain.dim) - 1
+        degree = int(
+            np.clip(nodes.min() // (2 if len(most) < domain.dim else 1), LOWER + 1, degree)
+        )
+        fitting = np.maximum(nodes // degree, 1) if goal else np.maximum(-(-nodes // degree), 1)
+        counts = np.minimum(counts, fitting).tolist() if goal else fitting.tolist()
+    for j in domain.having("pole"):
+        counts[j] = max(counts[j], 2)
+    coefficients = Coefficients(problem)
+    _require_well_posed(coefficients, times)
+    layout = Layout(coefficients, times, first_mesh(problem, times, counts), degree, bool(goal))
+    if goal and not solver.max_modes:
+        layout = replace(layout, mesh=_around_the_start(layout, 1e-3 * goal))
+    _require_mass(layout)
+    return layout
+
+
+def _degree(dim: int, goal: float) -> int:
+    """A high degree takes fewer nodes for many digits, but each costs more as the axes add up."""
+    if dim == 1:
+        return 12 if goal > 1e-8 or not goal else 16
+    tight = goal < (3e-5 if dim == 2 else 3e-4)
+    return {2: 8, 3: 6}.get(dim, 6 - 2 * tight) + 2 * tight
+
+
+def defined_on(layout: Layout, mesh: Mesh) -> bool:
+    """Return whether the equation makes sense as far as a mesh reaches."""
+    points = np.ix_(*(line.inner_nodes.ravel() for line in Grid(mesh, 3).lines))
+    try:
+        for time in layout.times:
+            layout.coefficients.require_parabolic(points, time)
+    except InputError:
+        return False
+    return True
+
+
+def _around_the_start(layout: Layout, level: float) -> Mesh:
+    """Return the mesh, extended until it holds the initial density above that share of its peak."""
+    problem, mesh = layout.coefficients.problem, layout.mesh
+    lengths = np.array(problem.domain.lengths)
+    opened = np.array([[kind == "open" for kind in axis.ends] for axis in problem.domain.axes])
+    for field in problem.initial.summands if opened.any() else ():
+        integrand, margins = Integrand(field, problem.start), _BEYOND * lengths * opened.T
+        wide = scattered(4 * _PROBES, lengths + margins.sum(axis=0)) - np.c_[margins[0]]
+        points = np.hstack([wide, scattered(_PROBES, lengths), integrand.seeds])
+        sizes = np.abs(integrand.at(tuple(points)))
+        points = points[:, sizes > level * sizes.max()]
+        for j, side in zip(*np.nonzero(opened), strict=True):
+            beyond = (points[j] / lengths[j] - 1 if side else -points[j] / lengths[j]).max(
+                initial=0
+            )
+            while mesh.reach(j, side) < beyond and defined_on(layout, mesh.extended(j, side)):
+                mesh = mesh.extended(j, side)
+    return mesh
+
+
+def _require_well_posed(coefficients: Coefficients, times: tuple[float, ...]) -> None:
+    problem, domain = coefficients.problem, coefficients.domain
+    diffusion, points = problem.term(Diffusion), scattered(_PROBES, domain.lengths)
+    for field in diffusion.fields if diffusion else ():
+        if isinstance(field, Analytic):
+            points = np.hstack([points, feature_points(field, times[0], times[-1])])
+    points = points.clip(
+        1e-9 * np.c_[list(domain.lengths)], (1 - 1e-9) * np.c_[list(domain.lengths)]
+    )
+    for time in times:
+        coefficients.require_parabolic(list(points), time)
+        _require_tangent(coefficients, points, time)
+    for field in diffusion.fields if isinstance(diffusion, Noise) else ():
+        if isinstance(field, Analytic):
+            require_periodic(field, times[0], float(np.abs(field(list(points), times[0])).max()))
+        if any(each.singularities().jumps.any() for each in lines_of(field, times).values()):
+            raise InputError(
+                f"{field.key}: it jumps, so the density would jump too. Smooth it, or give the "
+                "equation by its diffusivity, which may jump."
+            )
+
+
+def _require_tangent(coefficients: Coefficients, points: Real, time: float) -> None:
+    """Refuse a flow into a wall along an axis that does not diffuse: mass would pile up on it."""
+    problem, diffusion = coefficients.problem, coefficients.problem.term(Diffusion)
+    for j, axis in enumerate(problem.domain.axes):
+        field = problem.velocity[j]
+        if (diffusion and diffusion.acts_along(j)) or not isinstance(field, Analytic):
+            continue
+        for side in (side for side in (0, 1) if axis.ends[side] == "wall"):
+            there = [*points[:j], np.array(side * axis.length), *points[j + 1 :]]
+            speed = float((field(there, time) * (1 if side else -1)).max())
+            if speed > _TANGENT * np.abs(field(list(points), time)).max():
+                raise InputError(
+                    f"{field.key}: it crosses the wall {axis.place(side * axis.length, 9)} with a "
+                    f"speed of up to {speed:.3g}, and nothing diffuses along {axis.name}. Make it "
+                    'vanish there, or make that end "absorbing" or "open".'
+                )
+
+
+def _require_mass(layout: Layout) -> None:
+    """Refuse a density that is always zero, or one that gains mass for ever."""
+    problem, source = layout.coefficients.problem, layout.coefficients.problem.term(Source)
+    grid = Grid(layout.mesh, LOWER + 1)
+    if source and math.isinf(problem.end) and not (problem.domain.absorbs or problem.term(Decay)):
+        loads = Integrand(source.rate, problem.start).loads(grid, 1e-9)
+        if abs(loads.values.sum()) > 1e-6 * loads.size:
+            raise InputError(
+                f"{source.rate.key}: nothing removes the mass that it adds, so there is no limit. "
+                "Give a decay, an absorbing end, or a finite time."
+            )
+    fields = problem.initial.summands
+    if (
+        fields
+        and not source
+        and not any(Integrand(f, problem.start).loads(grid, 1.0e-1).size for f in fields)
+    ):
+        raise InputError(f"{fields[0].key}: it is zero everywhere. Give a density with some mass.")

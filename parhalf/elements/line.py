@@ -1,0 +1,135 @@
+"""Continuous piecewise polynomials along one axis, by their values at Lobatto's nodes."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.sparse import csr_array
+
+from parhalf.arrays import IntArray, Real
+from parhalf.problem.domain import Axis
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The element [0, 1]. `analysis` takes values at its nodes to Legendre's coefficients."""
+
+    nodes: Real
+    weights: Real
+    analysis: Real
+    derivative: Real
+
+
+@functools.cache
+def reference(degree: int, pole: int | None = None) -> Reference:
+    """Return Lobatto's element, or Radau's with no node at the end `pole`, 0 or 1."""
+    if pole is None:
+        inner = legendre.Legendre.basis(degree).deriv().roots()
+        x = np.concatenate([[-1.0], (inner - inner[::-1]) / 2, [1.0]])
+    else:
+        x = legendre.legroots([0] * degree + [1, 1])
+        x[0] = -1.0
+        x = x if pole else -x[::-1]
+    analysis = np.linalg.inv(legendre.legvander(x, degree))
+    slopes = legendre.legvander(x, degree - 1) @ legendre.legder(np.eye(degree + 1))
+    derivative = 2 * slopes @ analysis
+    derivative -= np.diag(derivative.sum(axis=1))  # So that it keeps the mass to round-off.
+    return Reference((x + 1) / 2, analysis[0], analysis, derivative)
+
+
+def nudge_for(axis: Axis, reach: float = 0.0) -> float:
+    """Return a distance that rounding cannot cross, by which a jump is seen from one side."""
+    return 8 * math.ulp(axis.length + abs(axis.origin) + reach)
+
+
+class Line:
+    """Elements between `edges`. Arrays by element are [element, node], and `index` numbers those.
+
+    Weights include the sphere's area, for a `radius`, along its latitude.
+    """
+
+    def __init__(self, axis: Axis, edges: Real, degree: int, radius: float = 1.0) -> None:
+        self.axis, self.edges, self.degree, self._radius = axis, edges, degree, radius
+        self.widths = np.diff(edges)
+        self.count = len(self.widths)
+        self.size = self.count * degree + (not axis.periodic)
+        self.index: IntArray = (degree * np.c_[: self.count] + np.arange(degree + 1)) % self.size
+        kinds, kind = [reference(degree)], np.zeros(self.count, int)
+        if axis.boundary == "pole":
+            kinds += [reference(degree, 0), reference(degree, 1)]
+            kind[[0, -1]] = 1, 2
+        widths, nudge = self.widths[:, None], nudge_for(axis, np.abs(edges).max())
+        self.analysis = np.array([one.analysis for one in kinds])[kind]
+        self.derivative = np.array([one.derivative for one in kinds])[kind] / widths[:, None]
+        nodes = widths * np.array([one.nodes for one in kinds])[kind]
+        self.nodes = edges[:-1, None] + nodes
+        self.inner_nodes = edges[:-1, None] + nodes.clip(nudge, widths - nudge)
+        self.weights = widths * self.analysis[:, 0] * self.measure(self.nodes)
+        self.masses = np.bincount(self.index.ravel(), self.weights.ravel())
+
+    def measure(self, x: Real) -> Real:
+        return self._radius**2 * np.sin(x) if self.axis.boundary == "pole" else np.ones_like(x)
+
+    def element_of(self, x: Real) -> IntArray:
+        return (np.searchsorted(self.edges, x, "right") - 1).clip(0, self.count - 1)
+
+    def shapes(self, elements: IntArray, x: Real) -> Real:
+        """Return the basis of each element at its own row of points, as [element, point, node]."""
+        local = 2 * (x - self.edges[elements, None]) / self.widths[elements, None] - 1
+        return legendre.legvander(local, self.degree) @ self.analysis[elements]
+
+    def at(self, x: Real) -> csr_array:
+        """Return the matrix that evaluates at some offsets. Beyond the edges it gives zero."""
+        x = self.axis.inside(x)
+        elements, inside = self.element_of(x), x.clip(self.edges[0], self.edges[-1])
+        values = self.shapes(elements, inside[:, None])[:, 0] * (x == inside)[:, None]
+        starts = np.arange(len(x) + 1) * (self.degree + 1)
+        return csr_array(
+            (values.ravel(), self.index[elements].ravel(), starts), (len(x), self.size)
+        )
+
+    def rule(self, breaks: Real) -> tuple[Real, Real]:
+        """Return Gauss's nodes and weights from the first break to the last, in smooth pieces."""
+        edges, length = self.edges, self.axis.length
+        if self.axis.periodic:
+            edges = np.concatenate([edges - length, edges, edges + length])
+        pieces = np.union1d(breaks, edges[(breaks[0] < edges) & (edges < breaks[-1])])
+        nodes, weights = _gauss(self.degree + 2)
+        x = (pieces[:-1, None] + np.outer(np.diff(pieces), nodes)).ravel()
+        return x, np.outer(np.diff(pieces), weights).ravel() * self.measure(x)
+
+    def means(self, breaks: Real) -> csr_array:
+        """Return the matrix that takes the mean between each break and the next."""
+        x, weights = self.rule(breaks)
+        cells = (np.searchsorted(breaks, x) - 1).clip(0, len(breaks) - 2)
+        weights /= np.bincount(cells, weights)[cells]
+        return csr_array((weights, (cells, np.arange(len(x))))) @ self.at(x)
+
+
+@functools.cache
+def _gauss(count: int) -> tuple[Real, Real]:
+    nodes, weights = legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def by_element(matrices: Real, values: Real, axis: int) -> Real:
+    """Return each element's matrix applied to its own values, which lie in a row on an axis."""
+    (count, rows, columns), shape = matrices.shape, values.shape
+    before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
+    if after > 1:
+        image = matrices @ values.reshape(before, count, columns, after)
+    else:  # A product for each element, not one for each line.
+        lines = values.reshape(before, count, columns).swapaxes(0, 1)
+        image = (lines @ matrices.swapaxes(1, 2)).swapaxes(0, 1)
+    return image.reshape(*shape[:axis], count * rows, *shape[axis + 1 :])
+
+
+def along(matrix: csr_array | Real, values: Real, axis: int) -> Real:
+    """Return a matrix, sparse or not, applied to each line along an axis."""
+    lines = values.swapaxes(0, axis)
+    image = matrix @ lines.reshape(len(lines), -1)
+    return image.reshape(-1, *lines.shape[1:]).swapaxes(0, axis)

@@ -1,0 +1,121 @@
+"""A product of partitions of the axes, and the polynomials of one degree on it."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.elements.line import Line, along, nudge_for
+from parhalf.problem.domain import Domain
+
+_GROWTH = 0.5  # Of an axis's extent: the width of an element that is added at an open end.
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """`edges` are offsets along each axis. They may lie beyond an open end.
+
+    Those that are `pinned` lie on a singularity of a coefficient.
+    """
+
+    domain: Domain
+    edges: tuple[Real, ...]
+    pinned: tuple[Real, ...]
+
+    def shape(self, degree: int) -> tuple[int, ...]:
+        """Return the nodes along each axis."""
+        pairs = zip(self.domain.axes, self.edges, strict=True)
+        return tuple((len(edges) - 1) * degree + (not axis.periodic) for axis, edges in pairs)
+
+    def divided(self, pieces: Sequence[Real], nested: bool) -> Mesh:
+        """Return it with each element cut into about that many, as far as rounding allows.
+
+        Unless the result must be `nested` in this mesh, neighbours pool their fractions.
+        """
+        divided = []
+        for axis, edges, pinned, counts in zip(
+            self.domain.axes, self.edges, self.pinned, pieces, strict=True
+        ):
+            counts = np.where(np.diff(edges) > 1e3 * nudge_for(axis), counts, 1.0)
+            stays = np.ones(len(edges), bool)
+            if not nested:
+                stays[1:-1] = (counts[:-1] == 1) | (counts[1:] == 1) | np.isin(edges[1:-1], pinned)
+            places = np.append(0.0, np.cumsum(counts))
+            runs = [
+                np.linspace(low, high, math.ceil(high - low - 1e-6), endpoint=False)
+                for low, high in itertools.pairwise(places[stays])
+            ]
+            divided.append(np.interp(np.concatenate([*runs, places[-1:]]), places, edges))
+        return replace(self, edges=tuple(divided))
+
+    def extended(self, axis: int, side: int) -> Mesh:
+        edges = self.edges[axis]
+        width = _GROWTH * (edges[-1] - edges[0])
+        edges = np.append(edges, edges[-1] + width) if side else np.append(edges[0] - width, edges)
+        return replace(self, edges=(*self.edges[:axis], edges, *self.edges[axis + 1 :]))
+
+    def reach(self, axis: int, side: int) -> float:
+        """Return how far an end lies beyond the box, in lengths."""
+        length, edges = self.domain.lengths[axis], self.edges[axis]
+        return float(edges[-1] / length - 1 if side else -edges[0] / length)
+
+
+class Grid:
+    """A density is its values at the nodes, as an array of `shape`. The mass matrix is diagonal."""
+
+    def __init__(self, mesh: Mesh, degree: int) -> None:
+        self.mesh, self.domain, self.degree = mesh, mesh.domain, degree
+        radius = getattr(mesh.domain, "radius", 1.0)
+        pairs = zip(mesh.domain.axes, mesh.edges, strict=True)
+        self.lines = [Line(axis, edges, degree, radius) for axis, edges in pairs]
+        self.shape = mesh.shape(degree)
+        self.size = math.prod(self.shape)
+
+    @functools.cached_property
+    def masses(self) -> Real:
+        return np.asarray(math.prod(np.ix_(*(line.masses for line in self.lines))))
+
+    def integral(self, values: Real) -> float:
+        return float(np.vdot(self.masses, values))
+
+    def adopted(self, other: Grid, values: Real) -> Real:
+        """Return another grid's density at these nodes. It is exact if that grid is coarser."""
+        if other.mesh is self.mesh and other.degree == self.degree:
+            return values
+        for j, (line, theirs) in enumerate(zip(self.lines, other.lines, strict=True)):
+            nodes = np.empty(line.size)
+            nodes[line.index] = line.nodes.clip(line.edges[0], line.edges[-1])
+            values = along(theirs.at(nodes), values, j)
+        return np.ascontiguousarray(values)
+
+    def at(self, values: Real, points: Real) -> Real:
+        """Return a density at scattered offsets (axis, point)."""
+        found, nodes = np.empty(points.shape[1]), self.degree + 1
+        stride = max((1 << 20) // nodes**self.domain.dim, 1)
+        for first in range(0, len(found), stride):
+            part = points[:, first : first + stride]
+            rows = [line.at(x) for line, x in zip(self.lines, part, strict=True)]
+            local = values[self.spread([row.indices.reshape(-1, nodes) for row in rows])]
+            for row in rows:
+                local = np.einsum("pn,pn...->p...", row.data.reshape(-1, nodes), local)
+            found[first : first + stride] = local
+        return found
+
+    def spread(self, rows: Sequence[Real]) -> tuple[Real, ...]:
+        """Return an array [item, node] for each axis, shaped to broadcast as [item, nodes...]."""
+        others = range(1, len(rows) + 1)
+        return tuple(
+            np.expand_dims(row, [k for k in others if k != j])
+            for j, row in zip(others, rows, strict=True)
+        )
+
+
+def face(axis: int, side: int) -> tuple[slice, ...]:
+    """Return the index of the values at one end of an axis."""
+    return (*[slice(None)] * axis, slice(-1, None) if side else slice(1))

@@ -1,0 +1,141 @@
+"""Marginals, averages and statistics of a density on elements. Each is for one process."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from parhalf.arrays import Real
+from parhalf.elements.line import Line, along
+from parhalf.elements.loads import Integrand
+from parhalf.elements.mesh import Grid
+from parhalf.parallel.block import Block
+from parhalf.problem.domain import Kept
+from parhalf.problem.settings import Output, dataset_name
+from parhalf.problem.sphere import SphereDomain, unit_vectors
+from parhalf.spaces import statistics
+from parhalf.trajectories.sums import Estimated
+
+_GRADED = 4.0 ** -np.arange(2, 9)  # Of an axis: breaks toward an end at which rho ln rho is rough.
+_MOST_POINTS = 1 << 24
+
+
+def outputs_of(
+    grid: Grid, density: Real, time: float, output: Output, tolerance: float
+) -> dict[str, Estimated]:
+    """Return each with its scale, and no error yet."""
+    found = {"mass": _exact(grid.integral(density), grid.integral(np.abs(density)))}
+    for name, kept in output.marginals.items():
+        values = marginal(grid, density, kept, output.points, name in output.cells)
+        found[name] = _exact(values, np.abs(values).max())
+    for name, field in output.averages.items():
+        terms = Integrand(field, time).loads(grid, 1e-3 * tolerance).values * density
+        found[dataset_name("average", name)] = _exact(terms.sum(), np.abs(terms).sum())
+    if output.statistics:
+        found |= _statistics(grid, density, output.statistics)
+    return found
+
+
+def marginal(grid: Grid, density: Real, kept: Kept, points: Sequence[int], cells: bool) -> Real:
+    """Return it at the output points, or its means over their cells. The sphere's are by area."""
+    values, sphere = density, isinstance(grid.domain, SphereDomain)
+    for j, line in reversed([*enumerate(grid.lines)]):
+        if j not in kept:
+            values = np.tensordot(
+                values, line.masses / (line.masses.sum() if sphere else 1), (j, 0)
+            )
+    for place, j in enumerate(kept):
+        line, axis = grid.lines[j], grid.domain.axes[j]
+        x, half = axis.lattice(points[j]), axis.length / axis.cells(points[j]) / 2
+        edges = np.append(-half, x + half)
+        edges = edges if axis.periodic else edges.clip(0, axis.length)
+        values = along(line.means(edges) if cells else line.at(x), values, place)
+    return np.ascontiguousarray(values)
+
+
+def _exact(value: Real | float, scale: Real | float) -> Estimated:
+    return Estimated(np.asarray(value), np.zeros(()), np.asarray(scale))
+
+
+def _statistics(grid: Grid, density: Real, names: Collection[str]) -> dict[str, Estimated]:
+    mass, dim = grid.integral(density), len(grid.domain.directions)
+    if not abs(mass) > statistics.MASSLESS * grid.integral(np.abs(density)):
+        found = statistics.undefined(names, dim)
+        return {name: _exact(found[name], 1.0) for name in names}
+    p = density / mass
+    mean, covariance = (_on_sphere if isinstance(grid.domain, SphereDomain) else _moments)(grid, p)
+    deviations = np.sqrt(np.abs(np.diag(covariance)))
+    outputs = {"mean": _exact(mean, deviations)}
+    outputs["covariance"] = _exact(covariance, np.outer(deviations, deviations))
+    if "entropy" in names:
+        outputs["entropy"] = _exact(_entropy(grid, p), 1.0)
+    if "mix_norm" in names:
+        outputs["mix_norm"] = _exact(norm := _mix_norm(grid, p), norm)
+    return {name: outputs[name] for name in names}
+
+
+def _moments(grid: Grid, p: Real) -> tuple[Real, Real]:
+    """Along a periodic axis the mean is circular, and offsets from it go the short way round."""
+    lines, dim = grid.lines, grid.domain.dim
+
+    def integral(rows: dict[int, Real]) -> float:
+        values = p
+        for j, line in enumerate(lines):
+            values = np.tensordot(rows.get(j, line.masses), values, 1)
+        return float(values)
+
+    centres, firsts, covariance = [], [], np.zeros((dim, dim))
+    for j, line in enumerate(lines):
+        x, weights = line.rule(line.edges[[0, -1]])
+        others = (other.masses if k != j else np.ones(line.size) for k, other in enumerate(lines))
+        own = (p * math.prod(np.ix_(*others))).sum(tuple(set(range(dim)) - {j}))
+        masses = weights * (line.at(x) @ own)
+        centres.append(centre := statistics.Quadrature(line.axis, 1).centre(masses, x, lambda v: v))
+        if line.axis.periodic:
+            x, weights = line.rule(centre + line.axis.length * np.array([-0.5, 0.5]))
+        firsts.append((weights * (x - centre)) @ line.at(x))
+        covariance[j, j] = (weights * (x - centre) ** 2) @ (line.at(x) @ own)
+        for i in range(j):
+            covariance[i, j] = covariance[j, i] = integral({i: firsts[i], j: firsts[j]})
+    return np.add(centres, grid.domain.origins), covariance
+
+
+def _on_sphere(grid: Grid, p: Real) -> tuple[Real, Real]:
+    rules = [line.rule(line.edges[[0, -1]]) for line in grid.lines]
+    masses = _sampled(grid.lines, p, [x for x, _ in rules]) * np.outer(*(w for _, w in rules))
+    vectors = unit_vectors(*np.ix_(*(x for x, _ in rules))).reshape(3, -1)
+    offsets = vectors - np.c_[mean := vectors @ masses.ravel()]
+    return mean, (offsets * masses.ravel()) @ offsets.T
+
+
+def _entropy(grid: Grid, p: Real) -> float:
+    rules = []
+    for line in grid.lines:
+        graded = line.axis.length * _GRADED[: None if grid.domain.dim < 3 else 2]
+        breaks = [line.edges[[0, -1]]]
+        breaks += [graded] * (line.axis.ends[0] == "absorbing")
+        breaks += [line.axis.length - graded] * (line.axis.ends[1] == "absorbing")
+        rules.append(line.rule(np.unique(np.concatenate(breaks))))
+    values = _sampled(grid.lines, p, [x for x, _ in rules])
+    masses = values * math.prod(np.ix_(*(weights for _, weights in rules)))
+    return float(statistics.entropy(values, masses, grid.domain.volume)[0])
+
+
+def _mix_norm(grid: Grid, p: Real) -> float:
+    """Of the part within the box. Its samples rise with the degree, so the gap includes theirs."""
+    factor = min(4.0, (_MOST_POINTS / grid.size) ** (1 / grid.domain.dim))
+    rules = [
+        statistics.Quadrature(line.axis, statistics.node_count(line.axis, factor * line.size))
+        for line in grid.lines
+    ]
+    block = Block.on_root(_sampled(grid.lines, p, [rule.nodes for rule in rules]), MPI.COMM_SELF)
+    return float(statistics.measured(block, rules, [], ["mix_norm"], MPI.COMM_SELF)["mix_norm"])
+
+
+def _sampled(lines: Sequence[Line], values: Real, points: Sequence[Real]) -> Real:
+    for j, (line, x) in enumerate(zip(lines, points, strict=True)):
+        values = along(line.at(x), values, j)
+    return np.ascontiguousarray(values)

@@ -1,0 +1,162 @@
+"""The loop that refines a mesh until a computation on it lacks nothing."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from parhalf.elements.evolution import Evolution, Needs
+from parhalf.elements.layout import LOWER, Layout, defined_on
+from parhalf.elements.mesh import Mesh
+from parhalf.errors import InputError
+from parhalf.parallel.direct import has_parallel_solver
+from parhalf.parallel.team import Team
+from parhalf.parallel.world import on_root
+
+T = TypeVar("T")
+Work = Callable[[Evolution], tuple[T, Needs]]
+
+FARTHEST = 1e4  # Lengths beyond an open end.
+_SHARED = 20_000  # Nodes from which several ranks are quicker than one.
+_AIM = 0.4  # Of the tolerance, for an element that is cut.
+_AT_ONCE = 1e-3  # Of the worst error. A lesser one may be that element's ripple, so it waits.
+_MOST_PIECES = 4
+_PATIENCE = 12.0  # The growth in nodes within which the worst error must halve.
+_FEW_NODES = 3000
+_STEPS_SHARE = 0.02  # Of the tolerance: that of time steps, and of a density at an open end.
+
+
+class Refinement:
+    """It holds the `mesh`, and the `tolerance` for an element's error. Collective.
+
+    `limited` says why the mesh could not be refined as far as was wanted, if that is so. `worst` is
+    the largest error that was accepted.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        tolerance: float,
+        team: Team,
+        memory: float,
+        most: tuple[int, ...] | None,
+    ) -> None:
+        self.layout, self.mesh, self.tolerance, self.team = layout, layout.mesh, tolerance, team
+        self._memory, self._most = memory, most
+        self.limited, self.worst, self.unbounded = "", 0.0, False
+        self._evolutions: dict[int, Evolution] = {}
+
+    @property
+    def degrees(self) -> tuple[int, int]:
+        return self.layout.degree - LOWER, self.layout.degree
+
+    @property
+    def shared(self) -> bool:
+        """Whether all ranks work on this mesh. The first does a small one alone."""
+        large = (
+            math.prod(self.mesh.shape(self.layout.degree)) > _SHARED and self.mesh.domain.dim > 1
+        )
+        return self.team.size == 1 or (large and has_parallel_solver())
+
+    def can_factorise(self, mesh: Mesh | None = None) -> bool:
+        return self.layout.memory(mesh or self.mesh, self.team.size, True) <= self._memory
+
+    def poll(self) -> None:
+        """For use within a piece of work."""
+        if self.shared:
+            self.team.poll()
+
+    def refined(self, work: Work[T], nested: bool, factorised: bool = False) -> T:
+        """Return what the work gives at the lower degree, on a mesh that suits it.
+
+        Args:
+            nested: Whether the new mesh must hold the old one's polynomials.
+            factorised: Whether the work cannot do without a factorisation.
+        """
+        best, nodes_then = math.inf, 0
+        while True:
+            result, needs = self.done(self.degrees[0], work)
+            worst, nodes = (
+                max(e.max() for e in needs.errors),
+                math.prod(self.mesh.shape(self.degrees[1])),
+            )
+            if worst < best / 2:
+                best, nodes_then = worst, nodes
+            mesh = self._next(needs, nested) if self.layout.adapts else None
+            if mesh and nodes > max(_PATIENCE * nodes_then, _FEW_NODES):
+                self.limited, mesh = "the density is too rough", None
+            if not (mesh and self._fits(mesh, factorised)):
+                self.worst = max(self.worst, worst)
+                if needs.refusal:
+                    raise InputError(f"time.end = inf: {needs.refusal}")
+                return result
+            self.mesh = mesh
+
+    def done(self, degree: int, work: Work[T]) -> tuple[T, Needs]:
+        """Return what the work gives at a degree, on this mesh."""
+        self.team.poll()
+        comm, tolerance = self.team.comm or MPI.COMM_SELF, max(_STEPS_SHARE * self.tolerance, 2e-14)
+        if any(
+            e.grid.mesh is not self.mesh or e.tolerance != tolerance
+            for e in self._evolutions.values()
+        ):
+            self.release()
+        if degree not in self._evolutions:
+            own = comm if self.shared else MPI.COMM_SELF
+            self._evolutions[degree] = Evolution(self.layout, self.mesh, degree, tolerance, own)
+        if comm.size == 1:
+            return work(self._evolutions[degree])
+        if not self.shared:
+            return on_root(comm, lambda: work(self._evolutions[degree]))
+        result, needs = work(self._evolutions[degree])
+        return result, comm.bcast(needs)
+
+    def tighten(self, factor: float, everywhere: bool, factorised: bool) -> bool:
+        """Aim at errors that much smaller, and return whether there is any hope of them."""
+        tolerance = min(self.tolerance, self.worst or math.inf) / factor
+        if self.limited or self.tolerance < 2e-13:
+            return False
+        self.tolerance, self.worst = max(tolerance, 1e-13), 0.0
+        if everywhere:
+            pieces = [
+                np.full(len(edges) - 1, 1 + 1 / self.mesh.domain.dim) for edges in self.mesh.edges
+            ]
+            if self._fits(mesh := self.mesh.divided(pieces, nested=False), factorised):
+                self.mesh = mesh
+        return True
+
+    def release(self) -> None:
+        for evolution in self._evolutions.values():
+            evolution.release()
+        self._evolutions = {}
+
+    def _next(self, needs: Needs, nested: bool) -> Mesh | None:
+        """Return a better mesh, if one is needed and can be had."""
+        worst = max(errors.max() for errors in needs.errors)
+        level, pieces = max(self.tolerance, _AT_ONCE * worst), []
+        for errors in needs.errors:
+            counts = (errors / (_AIM * level)) ** (1 / self.degrees[0])
+            pieces.append(np.where(errors > level, np.minimum(counts, _MOST_PIECES), 1.0))
+        mesh = self.mesh.divided(pieces, nested)
+        for j, side in zip(*np.nonzero(needs.at_ends > _STEPS_SHARE * self.tolerance), strict=True):
+            # What seems to leave by an element that is too coarse may be its ripple.
+            if needs.errors[j][-side] <= max(self.tolerance, needs.at_ends[j, side] / 10):
+                if mesh.reach(j, side) > FARTHEST:
+                    self.limited, self.unbounded = "the density spreads without bound", True
+                    return None
+                if defined_on(self.layout, mesh.extended(j, side)):
+                    mesh = mesh.extended(j, side)
+        return mesh if mesh.shape(1) != self.mesh.shape(1) else None
+
+    def _fits(self, mesh: Mesh, factorised: bool) -> bool:
+        if self._most and np.greater(mesh.shape(self.layout.degree), self._most).any():
+            self.limited = "its nodes have reached solver.max_modes"
+        elif self.layout.memory(mesh, self.team.size, factorised) > self._memory:
+            self.limited = "the memory is full"
+        else:
+            return True
+        return False

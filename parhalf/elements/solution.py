@@ -1,0 +1,263 @@
+"""A problem's outputs by elements, each with the gap to a lower degree as its estimate.
+
+The lower degree goes first, and the mesh is refined until it suits that. If an estimate still
+misses the goal, the tolerance falls and the solution starts again.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from parhalf.arrays import Complex, Real
+from parhalf.elements import estimates
+from parhalf.elements.bound import amplified
+from parhalf.elements.evolution import Evolution, Needs, State
+from parhalf.elements.layout import Layout
+from parhalf.elements.mesh import Grid, Mesh
+from parhalf.elements.outputs import outputs_of
+from parhalf.elements.partition import is_rough
+from parhalf.elements.refinement import Refinement
+from parhalf.errors import InputError
+from parhalf.parallel.team import Team
+from parhalf.parallel.world import on_root, together
+from parhalf.problem.schedule import Breaks
+from parhalf.problem.settings import Output, Solver
+from parhalf.trajectories.sums import Estimated
+
+T = TypeVar("T")
+Outputs = dict[str, Estimated]
+
+_LOOSEST = 1e-2  # A tolerance, and that of the survey.
+_ATTEMPTS = 7
+_STALLED = 0.4  # An error over that of the attempt before, from which the whole mesh is refined.
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The states at the lower and at the higher degree."""
+
+    time: float
+    mesh: Mesh
+    states: tuple[State, State]
+
+
+class ElementSolution:
+    """Every method is collective. It is quickest for rising times, since it keeps the `last`.
+
+    `largest` holds the scales of the mass and of the outflux, which are those of the whole run.
+    """
+
+    def __init__(
+        self, layout: Layout, solver: Solver, breaks: Breaks, team: Team, memory: float
+    ) -> None:
+        self.problem, self.solver, self._breaks = layout.coefficients.problem, solver, breaks
+        self._layout, self._team, self._memory = layout, team, memory
+        goal = solver.accuracy or solver.tail or (solver.tolerance or 0.0) / 10
+        most = solver.max_modes and tuple(
+            np.broadcast_to(solver.max_modes, self.problem.domain.dim)
+        )
+        tolerance = min(goal, _LOOSEST) or 50 * solver.time_error()
+        self.refinement = Refinement(layout, tolerance, team, memory, most)
+        self.last: Snapshot | None = None
+        self.largest = {"mass": 0.0, "outflux": 0.0}
+        self.bounded = True
+
+    @functools.cached_property
+    def rough(self) -> bool:
+        """Whether no mesh resolves the start."""
+        initial = self.problem.initial
+        with together(self._team.comm):
+            return bool(initial.point) or is_rough(initial.summands, self.problem.start)
+
+    def survey(self, times: tuple[float, ...]) -> None:
+        """Go roughly through those times, for the scales and for a limit that does not exist."""
+        if not (math.isinf(times[-1]) or (self.problem.domain.absorbs and len(times) > 1)):
+            return
+        solver = replace(self.solver, accuracy=_LOOSEST)
+        rough = ElementSolution(self._layout, solver, self._breaks, self._team, self._memory)
+        few = times[:: len(times) // 32 + 1] if self.problem.domain.absorbs else ()
+        for time in sorted({*few, times[-1]} - {self.problem.start}):
+            rough.last = rough._reached(time, both=False)
+            state = rough.last.states[0]
+            mass = Grid(rough.last.mesh, rough.refinement.degrees[0]).integral(abs(state.density))
+            self.largest["mass"] = max(self.largest["mass"], 0.9 * mass)
+            self.largest["outflux"] = max(self.largest["outflux"], 0.9 * abs(state.outflux).max())
+        rough.refinement.release()
+
+    def frame(self, time: float, output: Output) -> Outputs:
+        """Return every output at a time, by its dataset's name."""
+
+        def measure(snapshot: Snapshot) -> Outputs:
+            tolerance, found = self.refinement.tolerance, []
+            for grid, state in zip(self._grids(snapshot), snapshot.states, strict=True):
+                found.append(outputs_of(grid, state.density, time, output, tolerance))
+                found[-1] |= estimates.accounts(self.problem, state, time, self.largest, found[-1])
+            return estimates.compared(self.problem.domain, *found, snapshot.states[1], output)
+
+        outputs = self._steered(time, measure)
+        for name in self.largest.keys() & outputs.keys():
+            self.largest[name] = max(self.largest[name], float(outputs[name].scale))
+        return outputs
+
+    def at(self, time: float, points: Real) -> Estimated:
+        """Return the density at offsets (axis, point), against its peak."""
+
+        def measure(snapshot: Snapshot) -> Outputs:
+            pairs = zip(self._grids(snapshot), snapshot.states, strict=True)
+            (lower, higher), state = (
+                (grid.at(s.density, points) for grid, s in pairs),
+                snapshot.states[1],
+            )
+            peak = np.abs(state.density).max()
+            error = estimates.SAFETY * np.abs(higher - lower).max(initial=0.0) + state.doubt * peak
+            return {"": Estimated(higher if state.signed else higher.clip(0), error, peak)}
+
+        return self._steered(time, measure)[""]
+
+    def error_bound(self) -> float:
+        """Return that of the last snapshot, over the L1 norm at the start, if it has one."""
+        assert self.last is not None
+        state, problem = self.last.states[1], self.problem
+        opened = np.array([[kind == "open" for kind in a.ends] for a in problem.domain.axes])
+        span, size = self.last.time - problem.start, state.size + state.added
+        if math.isinf(span) and (state.growth or state.added):
+            return math.inf
+        norm = self._grids(self.last)[1].integral(np.abs(state.density))
+        # A wall at an open end also keeps in what should have gone past it.
+        at_ends = 2 * np.abs(state.left[opened]).sum() + 2 * state.doubt * size
+        error = state.error + amplified(at_ends, state.growth, span)
+        return float(
+            min(error, norm + amplified(size, state.growth, span)) / (state.size or size or 1.0)
+        )
+
+    def modes(self, count: int, output: Output) -> tuple[Complex, Outputs]:
+        """Return the slowest eigenvalues, and the datasets that describe them."""
+        refinement, searched, kept = (
+            self.refinement,
+            0,
+            (self.refinement.mesh, self.refinement.tolerance),
+        )
+
+        def work(evolution: Evolution) -> tuple[estimates.Modes, Needs]:
+            spectrum, needs = evolution.spectrum(count, searched)
+            return (spectrum, float(needs.at_ends.max())), needs
+
+        def attempt() -> tuple[Complex, Outputs]:
+            nonlocal searched
+            lower = refinement.refined(work, nested=False, factorised=True)
+            searched = lower[0].searched
+            higher, _ = refinement.done(refinement.degrees[1], work)
+            grids = [Grid(refinement.mesh, degree) for degree in refinement.degrees]
+            return self._on_root(
+                lambda: estimates.of_modes(self.problem, grids, lower, higher, count, output)
+            )
+
+        self._require_factors("output.eigenvalues")
+        found = self._attempts(attempt, lambda found: found[1], True)
+        if refinement.unbounded:
+            raise InputError(f"output.eigenvalues: {_SPREADS}")
+        refinement.mesh, refinement.tolerance = kept  # The last snapshot may go on.
+        return found
+
+    def _steered(self, time: float, measure: Callable[[Snapshot], Outputs]) -> Outputs:
+        attempts = 0
+
+        def attempt() -> Outputs:
+            nonlocal attempts
+            if attempts or (self.last and self.last.time > time):
+                self.last = None
+            attempts += 1
+            if self.last is None or self.last.time != time:
+                self.last = self._reached(time)
+            return self._on_root(functools.partial(measure, self.last))
+
+        return self._attempts(attempt, lambda outputs: outputs, math.isinf(time))
+
+    def _attempts(
+        self, attempt: Callable[[], T], outputs: Callable[[T], Outputs], factorised: bool
+    ) -> T:
+        misses: list[float] = []
+        while True:
+            found = attempt()
+            misses.append(self._excess(outputs(found)))
+            stalls = [b > _STALLED * a for a, b in itertools.pairwise(misses)]
+            hopeless = len(misses) >= _ATTEMPTS or stalls[-3:] == [True] * 3
+            if misses[-1] <= 1:
+                return found
+            factor = float(np.clip(3 * misses[-1], 4, 1e3))
+            if hopeless or not self.refinement.tighten(factor, any(stalls[-1:]), factorised):
+                self.refinement.limited = self.refinement.limited or "its error does not fall"
+                return found
+
+    def _excess(self, outputs: Outputs) -> float:
+        """Return the error over the goal."""
+        if self.solver.accuracy:
+            return max(output.relative for output in outputs.values()) / self.solver.accuracy
+        if self.solver.tolerance and "decay_rate" not in outputs:
+            return self._on_root(self.error_bound) / self.solver.tolerance
+        return 0.0
+
+    def _reached(self, time: float, both: bool = True) -> Snapshot:
+        """Return the snapshot at a time, from the last one or else from the start."""
+        refinement, start = self.refinement, self.problem.start
+        # The start is projected anew, and so needs no mesh that resolves it.
+        last = self.last if self.last and self.last.time != start else None
+        if self.last and not last:
+            refinement.mesh = self._layout.mesh
+        rough = last is None and time != start and self.rough
+
+        def work(evolution: Evolution) -> tuple[State, Needs]:
+            higher = evolution.grid.degree == refinement.degrees[1]
+            if last:
+                state, grid = last.states[higher], Grid(last.mesh, evolution.grid.degree)
+                state = replace(state, density=evolution.grid.adopted(grid, state.density))
+            else:
+                state = evolution.projected(higher and self.bounded)
+            if math.isinf(time):
+                return evolution.limit(state)
+            if time == start:
+                return evolution.at_start(state)
+            return evolution.advanced(
+                state,
+                last.time if last else start,
+                time,
+                breaks=self._breaks,
+                rough=rough,
+                bounded=higher and self.bounded,
+                factorise=refinement.can_factorise(),
+                poll=refinement.poll,
+            )
+
+        if math.isinf(time):
+            self._require_factors("time.end = inf")
+        lower = refinement.refined(work, nested=bool(last), factorised=math.isinf(time))
+        if math.isinf(time) and refinement.unbounded:
+            raise InputError(f"time.end = inf: {_SPREADS}")
+        higher = refinement.done(refinement.degrees[1], work)[0] if both else lower
+        return Snapshot(time, refinement.mesh, (lower, higher))
+
+    def _require_factors(self, key: str) -> None:
+        if not self.refinement.can_factorise():
+            raise InputError(
+                f"{key}: it needs a factorisation, which would not fit in the memory. Use fewer "
+                "modes or axes, or more nodes."
+            )
+
+    def _grids(self, snapshot: Snapshot) -> list[Grid]:
+        return [Grid(snapshot.mesh, degree) for degree in self.refinement.degrees]
+
+    def _on_root(self, action: Callable[[], T]) -> T:
+        return on_root(self._team.comm, action) if self._team.size > 1 else action()  # type: ignore[arg-type]
+
+
+_SPREADS = (
+    "the density spreads or drifts without bound along an open axis, so it has no limit and no "
+    'modes. Give it a drift that holds it, or make that end a "wall" or "absorbing".'
+)

@@ -1,0 +1,55 @@
+"""The frame at the start, where that is too rough for elements."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from parhalf.parallel.team import Team
+from parhalf.parallel.world import together
+from parhalf.problem.problem import Problem
+from parhalf.problem.settings import Output, Solver, dataset_name
+from parhalf.problem.sphere import SphereDomain, unit_vectors
+from parhalf.trajectories.fields import PointField
+from parhalf.trajectories.solution import TrajectorySolution
+from parhalf.trajectories.sums import Estimated, nearest_points
+from parhalf.trajectories.velocity import at_rest, for_trajectories
+
+
+def rough_start(
+    problem: Problem, output: Output, accuracy: float, team: Team
+) -> dict[str, Estimated]:
+    """Return every output by its dataset's name. Collective."""
+    if problem.initial.point:
+        found = _of_point(problem, output)
+    else:
+        resting = replace(problem, terms=(at_rest(problem.domain),), end=problem.start)
+        output = replace(output, times=(problem.start,))
+        with together(team.comm):
+            solution = TrajectorySolution(resting, output, for_trajectories(resting), Solver(()))
+        found = solution.frame(problem.start, accuracy, output.cells, team)
+    if problem.domain.absorbs:
+        zeros, one = np.zeros((problem.domain.dim, 2)), np.ones(())
+        found["absorbed"] = found["outflux"] = Estimated(zeros, zeros, one)
+        found["residence_time"] = Estimated(0 * one, 0 * one, one)
+    return found
+
+
+def _of_point(problem: Problem, output: Output) -> dict[str, Estimated]:
+    """A marginal has the mass in its nearest cell. The entropy is minus infinity."""
+    domain, point = problem.domain, np.c_[list(problem.initial.point or ())]
+    values = {"mass": np.ones(())}
+    for name, kept in output.marginals.items():
+        sizes = math.prod(np.ix_(*domain.cells(kept, [output.points[j] for j in kept])))
+        cell = nearest_points(domain, output.points, kept, point)[0][0]
+        values[name] = (np.arange(np.size(sizes)) == cell).reshape(np.shape(sizes)) / sizes
+    for name, field in output.averages.items():
+        values[dataset_name("average", name)] = PointField.of(field)(point, problem.start)[0]
+    sphere = isinstance(domain, SphereDomain)
+    mean = unit_vectors(*point[:, 0]) if sphere else point[:, 0] + domain.origins
+    known = {"mean": mean, "covariance": np.zeros((len(mean),) * 2), "entropy": np.array(-np.inf)}
+    known["mix_norm"] = np.array(np.nan if domain.dim == 1 else np.inf)
+    values |= {name: known[name] for name in output.statistics}
+    return {name: Estimated(v, np.zeros(()), np.ones(())) for name, v in values.items()}

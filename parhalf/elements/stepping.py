@@ -1,0 +1,156 @@
+"""Steps by PETSc's TS, for a system that is unsteady or too large to factorise.
+
+An explicit rule serves unless the system is stiff. The implicit one solves its stages by GMRES,
+with an earlier stage's factors as the preconditioner.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.elements.krylov import Observe, scales_of
+from parhalf.elements.system import System
+from parhalf.errors import RunError
+from parhalf.parallel.direct import fill, whole
+from parhalf.parallel.petsc import last_line, plain_comm, start_petsc
+from parhalf.problem.schedule import just_after
+
+_STABLE = 3.3  # Dormand and Prince's longest stable step, times the spectral radius.
+_LOOKS = 16  # The fewest times in a span at which the density is observed.
+_STEPS_A_LOOK = 25
+_STALE = 6  # Iterations of GMRES from which new factors are cheaper.
+_PREFIX = "elements_"
+
+
+def explicit_steps(system: System, time: float, span: float) -> float:
+    """Return how many stability would take, by the power method. Collective."""
+    y, radius = system.packed(np.random.default_rng(0).standard_normal(system.grid.size)), 0.0
+    for _ in range(8):
+        y[system.grid.size :] = 0.0
+        y = system.slope(time, y / (np.linalg.norm(y) or 1.0))
+        radius = float(np.linalg.norm(y[: system.grid.size]))
+    return float(system.agreed(span * radius / _STABLE))
+
+
+class Stepper:
+    """From `start` to `end`, between which no coefficient jumps. Collective."""
+
+    def __init__(self, system: System, start: float, end: float, implicit: bool) -> None:
+        self._system, self._start, self._span, self._implicit = system, start, end - start, implicit
+        self._earliest, self._latest = just_after(start, end), just_after(end, start)
+        self._failure: BaseException | None = None
+        self._stage = self._factored = (start, 0.0)  # A time, and a shift.
+        self._iterations = 0
+
+    def advance(self, y: Real, tolerance: float, observe: Observe) -> tuple[Real, float]:
+        """Return y at the end, and the sum of the steps' tolerances."""
+        petsc, system, count = start_petsc(), self._system, self._system.grid.size
+        self._scales = scales = scales_of(system, y, self._span)
+        with contextlib.ExitStack() as stack:
+            vector = petsc.Vec().createMPI(len(y), comm=plain_comm(system.comm))
+            stack.callback(vector.destroy)
+            ts = self._solver(vector, stack)
+            fill(vector, y / scales)
+            ts.setSolution(vector)
+            ts.setUp()
+            seen, peak = 0.0, 1.0
+            while (time := ts.getTime()) < self._span * (1 - 1e-14):
+                ts.setTolerances(tolerance, tolerance * peak)
+                if self._implicit:
+                    ts.getKSP().setTolerances(1e-10, 0.02 * tolerance * peak, max_it=60)
+                self._step(ts)
+                y, time = whole(vector, system.comm) * scales, ts.getTime()
+                peak = max(float(np.abs(y[:count] / scales[:count]).max()), 1e-3 * y[-1], 1e-200)
+                steps = ts.getStepNumber()
+                due = time >= min(seen + self._span / _LOOKS, 4 * seen, self._span * (1 - 1e-14))
+                if due or steps % (4 if self._implicit else _STEPS_A_LOOK) == 0:
+                    observe(np.array([seen := time]), y[None])
+            return y, tolerance * ts.getStepNumber()
+
+    def mult(self, _: Any, x: Any, image: Any) -> None:
+        """The Jacobian's action, as PETSc calls it."""
+        time, shift = self._stage
+        self._mapped(lambda y: shift * y - self._system.slope(time, y), x, image)
+
+    def apply(self, _: Any, x: Any, image: Any) -> None:
+        """The preconditioner's."""
+        time, shift = self._factored
+        self._iterations += 1
+        self._mapped(lambda y: self._system.resolve(time, 1 / shift, y) / shift, x, image)
+
+    def _solver(self, vector: Any, stack: contextlib.ExitStack) -> Any:
+        petsc = start_petsc()
+        ts, options = petsc.TS().create(vector.comm), petsc.Options(_PREFIX)
+        stack.callback(ts.destroy)
+        ts.setOptionsPrefix(_PREFIX)
+        if self._implicit:
+            sizes = (vector.getSizes(),) * 2
+            jacobian = petsc.Mat().createPython(sizes, self, comm=vector.comm)
+            stack.callback(jacobian.destroy)
+            jacobian.setUp()
+            ts.setType("arkimex")
+            ts.setARKIMEXType("5")
+            ts.setIFunction(self._residual)
+            ts.setIJacobian(self._jacobian, jacobian)
+            ts.getSNES().setType("ksponly")
+            ts.getKSP().getPC().setType("python")
+            ts.getKSP().getPC().setPythonContext(self)
+            ts.setMaxSNESFailures(-1)
+        else:
+            ts.setType("rk")
+            ts.setRKType("5dp")
+            ts.setRHSFunction(self._slope)
+        ts.setMaxStepRejections(100)
+        ts.setMaxTime(self._span)
+        ts.setExactFinalTime(petsc.TS.ExactFinalTime.MATCHSTEP)
+        ts.setTimeStep(min(self._span / 100, 0.1 / (self._system.stiffness or 1 / self._span)))
+        # petsc4py has no calls for these. A callable's course is known only by its samples.
+        own = {"ts_adapt_wnormtype": "infinity", "ts_adapt_dt_max": self._span / 8}
+        own["ts_adapt_dt_min"] = 1e-18 * self._span
+        for name, value in own.items():
+            options[name] = value
+        ts.setFromOptions()
+        for name in own:
+            del options[name]
+        return ts
+
+    def _step(self, ts: Any) -> None:
+        try:
+            ts.step()
+        except start_petsc().Error as error:
+            self._failure = self._failure or RunError(f"a time step failed: {last_line(error)}")
+        if self._failure:
+            raise self._failure
+
+    def _time(self, elapsed: float) -> float:
+        return min(max(self._start + elapsed, self._earliest), self._latest)
+
+    def _slope(self, _: Any, elapsed: float, x: Any, slope: Any) -> None:
+        self._mapped(lambda y: self._system.slope(self._time(elapsed), y), x, slope)
+
+    def _residual(self, ts: Any, elapsed: float, x: Any, rate: Any, residual: Any) -> None:
+        self._slope(ts, elapsed, x, residual)
+        residual.aypx(-1.0, rate)
+
+    def _jacobian(self, _: Any, elapsed: float, x: Any, rate: Any, shift: float, *__: Any) -> None:
+        self._stage = self._time(elapsed), shift
+        alike = self._factored[1] and abs(math.log(shift / self._factored[1])) < 0.25
+        if self._iterations > _STALE or not alike:
+            self._factored = self._stage
+        self._iterations = 0
+
+    def _mapped(self, function: Callable[[Real], Real], x: Any, image: Any) -> None:
+        """PETSc would wrap an exception in its own, so it waits until the step has ended."""
+        try:
+            if self._failure is None:
+                y = whole(x, self._system.comm) * self._scales
+                return fill(image, function(y) / self._scales)
+        except Exception as error:
+            self._failure = error
+        image.zeroEntries()

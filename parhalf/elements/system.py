@@ -1,0 +1,206 @@
+"""The equation on a grid as one linear system, dy/dt = G y.
+
+Besides the density at each node, y holds the mass that has left by each end, the integral of the
+mass over time, and a last entry, 1, which multiplies the source. So any integrator keeps the
+balance of mass. Every rank holds all of y, and the ranks share the elements and the factors.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.sparse import coo_array
+
+from parhalf.arrays import Real
+from parhalf.elements.form import Form
+from parhalf.elements.mesh import Grid, face
+from parhalf.parallel.direct import Factorisation
+from parhalf.parallel.team import Team
+from parhalf.parallel.world import together
+from parhalf.trajectories.coefficients import Coefficients
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+_VANISHES = 1e-9  # Of its largest value: a diffusivity that is none.
+
+
+class System:
+    """Every method is collective. `source` has the loads of a steady one.
+
+    The density is held at zero on the `fixed` nodes: those on an absorbing end, where it diffuses.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        coefficients: Coefficients,
+        times: Sequence[float],
+        source: Real | None,
+        comm: Intracomm,
+    ) -> None:
+        self.grid, self.comm, self.problem = grid, comm, coefficients.problem
+        self._team, self._source = Team(comm if comm.size > 1 else None), source
+        count, self.masses = grid.lines[0].count, grid.masses.ravel()
+        slab = slice(comm.rank * count // comm.size, (comm.rank + 1) * count // comm.size)
+        with together(comm):
+            self.form = Form(grid, coefficients, slab, times)
+        self.has_source = self.form.samples[0].source is not None
+        ends = self._absorbing_nodes()
+        self.fixed = np.flatnonzero(ends.any(axis=0))
+        self._shares = ends[:, self.fixed] / ends[:, self.fixed].sum(axis=0)  # A corner has two.
+        self.size = grid.size + len(ends) + 2
+        self._matrix: tuple[float, coo_array, Real] | None = None
+        self._factors: tuple[tuple[float, float], Factorisation] | None = None
+
+    def packed(self, density: Real) -> Real:
+        """Return y for a density. What it has on the fixed nodes counts as absorbed at once."""
+        y = np.zeros(self.size)
+        y[: self.grid.size], y[-1] = density.ravel(), self.has_source
+        y[self.grid.size : -2] = self._shares @ (self.masses * density.ravel())[self.fixed]
+        y[self.fixed] = 0.0
+        return y
+
+    def slope(self, time: float, y: Real) -> Real:
+        """Return G y."""
+        count = self.grid.size
+        with together(self.comm):
+            rates, outflow = self.form.apply(y[:count], time)
+        total = self._team.sum(np.concatenate([rates, outflow.ravel(), [0.0, 0.0]]))
+        if self.has_source:
+            total[:count] += y[-1] * self.source(time)
+        total[count:-2] += self._shares @ total[self.fixed]
+        total[self.fixed], total[-2] = 0.0, self.masses @ y[:count]
+        total[:count] /= self.masses
+        return total
+
+    def source(self, time: float) -> Real:
+        """Return the mass that it gives each node in a unit of time."""
+        if self._source is not None:
+            return self._source.ravel()
+        with together(self.comm):
+            rates = self.form.values(time).source
+        return self._team.sum(
+            self.form.summed(self.form.weights * (0.0 if rates is None else rates))
+        )
+
+    def resolve(self, time: float, step: float, right: Real) -> Real:
+        """Return the y for which y - step G y is `right`. The last factors serve again."""
+        count, time = self.grid.size, 0.0 if self.problem.steady else time
+        if self._factors is None or self._factors[0] != (time, step):
+            self.release()
+            factors = Factorisation(self.shifted(time, 1 / step), self.comm, self.banded)
+            self._factors = (time, step), factors
+        y, loads = right.copy(), self.masses * right[:count] / step
+        if self.has_source:
+            source = right[-1] * self.source(time)
+            loads += source
+            y[count:-2] += step * self._shares @ source[self.fixed]
+        loads[self.fixed] = 0.0
+        y[:count] = self._factors[1].solve(loads)
+        y[count:-2] += step * (self._assembled(time)[1] @ y[:count])
+        y[-2] += step * (self.masses @ y[:count])
+        return y
+
+    @property
+    def banded(self) -> bool:
+        return self.grid.domain.dim == 1 and self.comm.size == 1
+
+    def shifted(self, time: float, shift: float) -> coo_array:
+        """Return this rank's part of shift M - A, with a plain row for each fixed node."""
+        matrix, nodes = self._assembled(time)[0], np.arange(self.grid.size)
+        diagonal = shift * self.masses * (self.comm.rank == 0)
+        places = np.append(matrix.row, nodes), np.append(matrix.col, nodes)
+        return coo_array((np.append(-matrix.data, diagonal), places), matrix.shape)
+
+    @functools.cached_property
+    def stiffness(self) -> float:
+        """The rate at which a typical node would lose its mass, if its neighbours had none."""
+        rates = self._rates(lambda speed, diffusivity, gap: speed / gap + diffusivity / gap**2)
+        return float(np.median(rates[rates > 0])) if rates.any() else 0.0
+
+    def crossing_rate(self, density: Real) -> float:
+        """Return how many elements the flow crosses in a unit of time, where the density is."""
+        rates = self._rates(lambda speed, _, gap: speed / gap / self.grid.degree)
+        weights = self.masses * np.abs(density)
+        if self.has_source:
+            source = np.abs(self.source(self.problem.start))
+            weights = weights / (weights.sum() or 1.0) + source / (source.sum() or 1.0)
+        return float(self.agreed(rates @ weights / (weights.sum() or 1.0)))
+
+    @functools.cached_property
+    def growth(self) -> float:
+        """The fastest rate at which a negative decay can raise the mass, or else zero."""
+        rates = [one.decay for one in self.form.samples if one.decay is not None]
+        least = min((float(rate.min(initial=0.0)) for rate in rates), default=0.0)
+        return float(-self.comm.allreduce(least, op=min))
+
+    def agreed(self, value: Real | float) -> Real | float:
+        """Return the first rank's value. Another processor may round it otherwise."""
+        return self.comm.bcast(value) if self.comm.size > 1 else value
+
+    def release(self) -> None:
+        if self._factors:
+            self._factors[1].release()
+        self._factors = None
+
+    def _rates(self, rate: Callable[[Real, Real, Real], Real]) -> Real:
+        """Return at each node a function of the speed, diffusivity and spacing, over all axes."""
+        form, zero = self.form, np.zeros(())
+        largest = np.zeros(form.weights.shape)
+        for values in form.samples:
+            total = sum(
+                rate(
+                    np.abs(values.velocity.get(j, zero)),
+                    values.diffusivity.get((j, j), zero),
+                    widths / self.grid.degree,
+                )
+                for j, widths in enumerate(form.widths)
+            )
+            largest = np.maximum(largest, total)
+        return self._team.sum(form.summed(largest * form.weights)) / self.masses
+
+    def _assembled(self, time: float) -> tuple[coo_array, Real]:
+        """Return this rank's part of A without the fixed nodes, and the rows of the outflows."""
+        if self._matrix is None or not (self.problem.steady or self._matrix[0] == time):
+            form, count = self.form, self.grid.size
+            with together(self.comm):
+                matrix, values = form.matrix(time), form.values(time)
+            outflows = np.zeros((len(self._shares), count))
+            for (j, side), speeds in form.outflows(values):
+                nodes = form.index[face(j, side)].ravel()
+                outflows[2 * j + side] = np.bincount(nodes, speeds.ravel(), count)
+            if len(self.fixed):
+                free = np.ones(count, bool)
+                free[self.fixed] = False
+                into = ~free[matrix.row]
+                shares = self._shares[:, np.searchsorted(self.fixed, matrix.row[into])]
+                for row, share in zip(outflows, shares, strict=True):
+                    row += np.bincount(matrix.col[into], share * matrix.data[into], count)
+                kept = ~into & free[matrix.col]
+                places = matrix.row[kept], matrix.col[kept]
+                matrix = coo_array((matrix.data[kept], places), matrix.shape)
+            self._matrix = time, matrix, self._team.sum(outflows)
+        return self._matrix[1:]
+
+    def _absorbing_nodes(self) -> Real:
+        """Return 1 for each end's fixed nodes, as [end, node]."""
+        form, domain = self.form, self.grid.domain
+        ends = np.zeros((2 * domain.dim, self.grid.size))
+        for j in (j for j, axis in enumerate(domain.axes) if "absorbing" in axis.ends):
+            normal = np.zeros(form.weights.shape)
+            for values in form.samples:
+                normal = np.maximum(normal, values.diffusivity.get((j, j), 0.0))
+            # Against the elements at that end, since it may be far larger elsewhere.
+            for side in (side for side in (0, 1) if (j, side) in form.ends):
+                if domain.axes[j].ends[side] == "absorbing":
+                    lines = np.moveaxis(normal, j, -1)[..., :: -1 if side else 1]
+                    diffuses = lines[..., 0] > _VANISHES * lines[..., : self.grid.degree + 1].max(
+                        -1
+                    )
+                    nodes = np.moveaxis(form.index[face(j, side)], j, -1)[..., 0]
+                    ends[2 * j + side, nodes[diffuses]] = 1.0
+        return np.minimum(self._team.sum(ends), 1.0) if domain.absorbs else ends

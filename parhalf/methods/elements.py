@@ -1,0 +1,124 @@
+"""The method of spectral elements, as a run sees it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from parhalf.elements.evolution import State
+from parhalf.elements.solution import ElementSolution, Snapshot
+from parhalf.elements.start import rough_start
+from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.messages import log
+from parhalf.methods.estimates import with_partners
+from parhalf.methods.method import Monitor
+from parhalf.methods.plan import Plan
+from parhalf.parallel.block import Block
+from parhalf.parallel.team import Team
+from parhalf.parallel.world import together
+from parhalf.problem.settings import ACCURACY
+from parhalf.spaces.space import Record
+
+_NAMES = ("lower", "higher")  # Of the two degrees' arrays in a checkpoint.
+
+
+class ElementMethod:
+    """See `Method`. Its work is done for each frame, so a stop loses that of one at most."""
+
+    def __init__(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> None:
+        assert plan.comm is not None
+        self.plan, self._comm, self._monitor = plan, plan.comm, monitor
+        self._team = Team(plan.comm, monitor.poll)
+        self._solution = solution_for(plan, self._team)
+        self.time: float = checkpoint.record["time"] if checkpoint else plan.problem.start
+        self._written = self._told = False
+        if checkpoint:
+            self._restore(checkpoint)
+        else:
+            self._solution.survey(plan.output.times)
+
+    def describe(self) -> str:
+        solver, refinement = self.plan.solver, self._solution.refinement
+        nodes = " x ".join(map(str, refinement.mesh.shape(refinement.degrees[1])))
+        goal = (
+            f"to an accuracy of {solver.accuracy:g}" if solver.accuracy else f"from {nodes} nodes"
+        )
+        return f"of degree {refinement.degrees[1]}, {goal} on {self._comm.size} rank(s)"
+
+    def advance(self, end: float) -> None:
+        if self._written:  # Only now has the run something that is worth a stop or a checkpoint.
+            self._monitor.observe()
+        if math.isfinite(end):
+            self.plan.velocity.require_bounded(self.time, end)
+        self.time = end
+
+    def error_bound(self) -> float | None:
+        return self._solution.error_bound() if self._solution.last else 0.0
+
+    def frame(self) -> dict[str, Block]:
+        problem, output, solution = self.plan.problem, self.plan.output, self._solution
+        if self.time == problem.start and solution.rough:
+            solver = self.plan.solver
+            outputs = rough_start(problem, output, solver.accuracy or ACCURACY, self._team)
+            bound = 2.0 if problem.initial.point else 0.0
+        else:
+            outputs, bound = solution.frame(self.time, output), solution.error_bound()
+        nodes = solution.refinement.mesh.shape(solution.refinement.degrees[1])
+        if output.eigenvalues and self.time == output.times[-1]:
+            outputs |= solution.modes(output.eigenvalues, output)[1]
+        if (cause := solution.refinement.limited) and not self._told:
+            log.warning(f"at t = {self.time:.6g} the mesh is refined no further, as {cause}.")
+            self._told = True
+        if self.time == output.times[-1]:
+            solution.refinement.release()
+        self._written, numbers = (
+            True,
+            {"error_bound": bound, "nodes": np.resize(nodes, len(problem.domain.directions))},
+        )
+        return with_partners(outputs, self._comm) | {
+            name: Block.on_root(value, self._comm) for name, value in numbers.items()
+        }
+
+    def save(self) -> tuple[Record, dict[str, Block]]:
+        solution, refinement = self._solution, self._solution.refinement
+        record: Record = {"largest": solution.largest, "tolerance": refinement.tolerance}
+        record |= {"limited": refinement.limited, "worst": refinement.worst}
+        record["edges"] = [edges.tolist() for edges in refinement.mesh.edges]
+        if solution.last is None:
+            return record, {}
+        states, blocks = [], {}
+        for name, state in zip(_NAMES, solution.last.states, strict=True):
+            numbers = {
+                key: np.asarray(v).tolist() for key, v in asdict(state).items() if key != "density"
+            }
+            states.append(numbers)
+            blocks[name] = Block.on_root(state.density.reshape(1, -1), self._comm)
+        edges = [each.tolist() for each in solution.last.mesh.edges]
+        return record | {
+            "snapshot": {"time": solution.last.time, "edges": edges, "states": states}
+        }, blocks
+
+    def _restore(self, checkpoint: Checkpoint) -> None:
+        solution, refinement, record = self._solution, self._solution.refinement, checkpoint.record
+        solution.largest, refinement.tolerance = record["largest"], record["tolerance"]
+        refinement.limited, refinement.worst = record["limited"], record["worst"]
+        refinement.mesh = replace(refinement.mesh, edges=tuple(map(np.array, record["edges"])))
+        if not (saved := record.get("snapshot")):
+            return
+        mesh, states = replace(refinement.mesh, edges=tuple(map(np.array, saved["edges"]))), []
+        for name, degree, numbers in zip(_NAMES, refinement.degrees, saved["states"], strict=True):
+            density = np.empty(mesh.shape(degree))
+            with together(self._comm):
+                checkpoint.read_into(density.reshape(1, -1), name, (slice(None), slice(None)))
+            arrays = {key: np.array(numbers[key]) for key in ("left", "outflux")}
+            states.append(State(density, **numbers | arrays))
+        solution.last = Snapshot(saved["time"], mesh, (states[0], states[1]))
+
+
+def solution_for(plan: Plan, team: Team) -> ElementSolution:
+    assert plan.layout is not None
+    return ElementSolution(
+        plan.layout, plan.solver, plan.velocity.breaks, team, plan.memory.available
+    )

@@ -1,0 +1,83 @@
+"""Which problems go to elements: those that nothing else can solve, and those that they win."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from parhalf.errors import InputError
+from parhalf.problem.fields import Analytic
+from parhalf.problem.problem import Problem
+from parhalf.problem.settings import Output, Solver
+from parhalf.problem.sphere import SphereDomain
+from parhalf.problem.terms.diffusion import Diffusion
+from parhalf.sampling.envelope import scattered
+
+_LONG = 30.0  # Crossings of the box, from which explicit steps lose to one factorisation.
+
+
+def why_elements(
+    problem: Problem, solver: Solver, output: Output, chosen: bool | None = None
+) -> str:
+    """Return the reason, if they are to solve it. Refuse a method that cannot.
+
+    A run that is being resumed has `chosen` already, whatever is preferred now.
+    """
+    needed = problem.beyond_modes or "eigenvalues are wanted" * bool(output.eigenvalues)
+    if solver.method == "particles" and not (math.isinf(problem.end) or output.eigenvalues):
+        return ""
+    if needed and solver.method in ("characteristics", "particles", "galerkin"):
+        needed = "the long run is wanted" if solver.method == "particles" else needed
+        raise InputError(f'solver.method: "{solver.method}" cannot serve, as {needed}. Use "auto".')
+    obstacle, needed = (
+        _obstacle(problem, solver, output),
+        needed or "asked" * (solver.method == "elements"),
+    )
+    if needed and obstacle:
+        raise InputError(
+            f"{obstacle}. Elements are needed, as {needed}."
+            if needed != "asked"
+            else f"{obstacle}."
+        )
+    if needed or obstacle or chosen is False or not problem.term(Diffusion):
+        return needed
+    return _advantage(problem, solver) or "it began so" * bool(chosen)
+
+
+def _obstacle(problem: Problem, solver: Solver, output: Output) -> str:
+    if problem.initial.run:
+        return "initial.run: elements cannot start from a run. Give that run a later time.end"
+    if problem.functions:
+        return "functions: elements carry none. Drop the table"
+    if problem.end < problem.start:
+        return "time.end: elements run forward only. Make it later"
+    if "mix_norm" in output.statistics and isinstance(problem.domain, SphereDomain):
+        return "output.statistics: on the sphere, elements give no mix_norm. Drop it"
+    if solver.tolerance and (problem.initial.point or math.isinf(problem.end)):
+        return "solver.tolerance: no bound is small from a point or in a limit. Give an accuracy"
+    return ""
+
+
+def _advantage(problem: Problem, solver: Solver) -> str:
+    """Return what makes elements better than modes for constant diffusion, if anything does."""
+    from parhalf.elements.partition import is_rough
+
+    domain = problem.domain
+    if domain.dim > 3 or solver.method not in ("auto", "half-density"):
+        return ""
+    formulas = [field for field in problem.initial.summands if isinstance(field, Analytic)]
+    if is_rough(formulas, problem.start):
+        return "the start has a jump or a kink"
+    if solver.method != "auto" or isinstance(domain, SphereDomain):
+        return ""
+    if domain.dim == 1 or domain.having("open") or (domain.dim == 2 and problem.steady):
+        return "the density diffuses"
+    points = list(scattered(256, domain.lengths))
+    rates = (
+        np.abs(field.anywhere(points, problem.start)).mean() / length
+        for field, length in zip(problem.velocity, domain.lengths, strict=True)
+        if isinstance(field, Analytic)
+    )
+    long = problem.steady and sum(rates) * (problem.end - problem.start) > _LONG
+    return "the run is long, and its equation steady" * bool(long)

@@ -1,0 +1,92 @@
+"""Sparse matrices in PETSc, for vectors that every rank holds whole."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.errors import RunError
+from parhalf.parallel.petsc import last_line, plain_comm, start_petsc
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+    from scipy.sparse import coo_array
+
+
+def has_parallel_solver() -> bool:
+    return bool(start_petsc().Sys.hasExternalPackage("mumps"))
+
+
+def petsc_matrix(part: coo_array, comm: Intracomm) -> Any:
+    """Return the sum of each rank's part. Collective."""
+    petsc, rows = start_petsc(), part.tocsr()
+    if comm.size == 1:
+        arrays = rows.indptr.astype(petsc.IntType), rows.indices.astype(petsc.IntType), rows.data
+        return petsc.Mat().createAIJ(rows.shape, csr=arrays, comm=petsc.COMM_SELF)
+    entries, matrix = rows.tocoo(), petsc.Mat().create(plain_comm(comm))
+    matrix.setSizes(rows.shape)
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(entries.row.astype(petsc.IntType), entries.col.astype(petsc.IntType))
+    matrix.setValuesCOO(entries.data, petsc.InsertMode.ADD_VALUES)
+    return matrix
+
+
+def make_direct(ksp: Any, banded: bool) -> None:
+    """Have a solver factorise: by MUMPS, unless the matrix is `banded` or PETSc lacks that."""
+    ksp.setType("preonly")
+    ksp.getPC().setType("lu")
+    if has_parallel_solver() and not banded:
+        options = start_petsc().Options(ksp.getOptionsPrefix())
+        if not options.hasName("mat_mumps_icntl_14"):
+            options["mat_mumps_icntl_14"] = 200  # Per cent more room, for pivots that are delayed.
+        ksp.getPC().setFactorSolverType("mumps")
+    else:
+        ksp.getPC().setFactorOrdering("natural" if banded else "nd")
+        ksp.getPC().setFactorPivot(zeropivot=1e-300)  # Entries have the problem's own units.
+
+
+def whole(vector: Any, comm: Intracomm) -> Real:
+    """Return a copy of all of a PETSc vector. Collective."""
+    if comm.size == 1:
+        return np.array(vector.array_r)
+    gathered = np.empty(vector.getSize())
+    comm.Allgatherv(np.array(vector.array_r), [gathered, np.diff(vector.getOwnershipRanges())])
+    return gathered
+
+
+def fill(vector: Any, values: Real) -> None:
+    vector.array_w[...] = values[slice(*vector.getOwnershipRange())]
+
+
+class Factorisation:
+    """Of the sum of each rank's `part`. Every method is collective. `release` must be called."""
+
+    def __init__(self, part: coo_array, comm: Intracomm, banded: bool) -> None:
+        petsc, self._comm = start_petsc(), comm
+        self._matrix = petsc_matrix(part, comm)
+        self._ksp = petsc.KSP().create(self._matrix.comm)
+        self._ksp.setOptionsPrefix("elements_")
+        self._ksp.setOperators(self._matrix)
+        make_direct(self._ksp, banded)
+        self._solution, self._right = self._matrix.createVecs()
+        try:
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
+        except petsc.Error as error:
+            raise RunError(f"PETSc could not factorise the equation: {last_line(error)}") from None
+
+    def solve(self, right: Real) -> Real:
+        fill(self._right, right)
+        self._ksp.solve(self._right, self._solution)
+        if (reason := self._ksp.getConvergedReason()) < 0:
+            raise RunError(
+                f"PETSc's linear solver failed (reason {reason}). The memory may have run out: "
+                "loosen solver.accuracy, or use more nodes."
+            )
+        return whole(self._solution, self._comm)
+
+    def release(self) -> None:
+        for item in (self._ksp, self._matrix, self._solution, self._right):
+            item.destroy()

@@ -1,0 +1,80 @@
+"""The eigenvalues of largest magnitude of an operator, by SLEPc or else by ARPACK."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib.util
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from parhalf.arrays import Complex, Real
+from parhalf.parallel.direct import fill, whole
+from parhalf.parallel.petsc import plain_comm, start_petsc
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+Operator = Callable[[Real], Real]  # On a vector that every rank holds whole.
+_TOLERANCE = 1e-13
+_RESTARTS = 60
+_DENSE = 40  # Unknowns to spare, below which a Krylov space would be the whole space.
+
+
+def has_slepc() -> bool:
+    return importlib.util.find_spec("slepc4py") is not None
+
+
+def largest(operator: Operator, size: int, count: int, comm: Intracomm) -> tuple[Complex, Complex]:
+    """Return about that many, in no order, with their vectors as rows. Collective."""
+    start = np.random.default_rng(0).standard_normal(size)
+    if size < 2 * count + _DENSE:
+        values, vectors = np.linalg.eig(np.transpose([operator(unit) for unit in np.eye(size)]))
+        return values.astype(complex), vectors.T.astype(complex)
+    if has_slepc():
+        return _by_slepc(operator, start, count, comm)
+    from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
+
+    shell = LinearOperator((size, size), operator, dtype=float)
+    try:
+        values, vectors = eigs(shell, count, v0=start, tol=_TOLERANCE, maxiter=_RESTARTS)
+    except ArpackNoConvergence as partial:
+        values, vectors = partial.eigenvalues, partial.eigenvectors
+    return values, vectors.T
+
+
+class _Shell:
+    def __init__(self, operator: Operator, comm: Intracomm) -> None:
+        self._operator, self._comm = operator, comm
+
+    def mult(self, _: Any, x: Any, image: Any) -> None:
+        fill(image, self._operator(whole(x, self._comm)))
+
+
+def _by_slepc(
+    operator: Operator, start: Real, count: int, comm: Intracomm
+) -> tuple[Complex, Complex]:
+    petsc = start_petsc()
+    from slepc4py import SLEPc
+
+    with contextlib.ExitStack() as stack:
+        matrix = petsc.Mat().createPython(len(start), _Shell(operator, comm), comm=plain_comm(comm))
+        matrix.setUp()
+        solver, (real, imaginary) = SLEPc.EPS().create(matrix.comm), matrix.createVecs()
+        for item in (matrix, solver, real, imaginary):
+            stack.callback(item.destroy)
+        fill(real, start)
+        solver.setOperators(matrix)
+        solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+        solver.setDimensions(count, 2 * count + _DENSE // 2)
+        solver.setTolerances(_TOLERANCE, _RESTARTS)
+        solver.setInitialSpace(real)
+        solver.solve()
+        values = np.zeros(solver.getConverged(), complex)
+        vectors = np.zeros((len(values), len(start)), complex)
+        for n in range(len(values)):
+            values[n] = solver.getEigenpair(n, real, imaginary)
+            vectors[n] = whole(real, comm) + 1j * whole(imaginary, comm)
+        return values, vectors

@@ -1,0 +1,158 @@
+"""The whole equation's coefficients at any points, in one form for every way to write them.
+
+That form is d rho/dt + div(rho X) = div(K grad rho) - k rho + s. On the sphere its components
+are those along the chart's coordinates.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.errors import InputError
+from parhalf.formulas.expression import Expression, constant, derivative, variable
+from parhalf.formulas.primitives import sin
+from parhalf.problem.problem import Problem
+from parhalf.problem.sphere import SphereDomain
+from parhalf.problem.terms.decay import Decay
+from parhalf.problem.terms.diffusion import Diffusion, Noise
+from parhalf.problem.terms.source import Source
+from parhalf.trajectories.fields import FieldProgram, wind_on
+
+_ROUND_OFF = 1e-11  # Of K's entries, once its diagonal is scaled to 1.
+_Name = tuple[str, int, int]
+
+
+@dataclass(frozen=True)
+class Values:
+    """Each entry broadcasts to the points' shape. Those that are zero everywhere are left out."""
+
+    velocity: dict[int, Real]
+    diffusivity: dict[tuple[int, int], Real]
+    decay: Real | None
+    source: Real | None
+
+    def matrices(self, shape: tuple[int, ...], dim: int) -> Real:
+        """Return K as [point..., row, column]."""
+        whole = np.zeros((*shape, dim, dim))
+        for (i, j), entry in self.diffusivity.items():
+            whole[..., i, j] = entry
+        return whole
+
+
+class Coefficients:
+    """With `ito`, the velocity is the drift of Ito's equation for particles: X + div K."""
+
+    def __init__(self, problem: Problem, ito: bool = False) -> None:
+        self.problem, self.domain = problem, problem.domain
+        self._program = program = FieldProgram(problem.domain)
+        x = program.inside([variable(str(j)) for j in range(self.domain.dim)])
+        velocity, diffusivity = self._transport(x)
+        entries: dict[_Name, Expression] = {}
+        for i, row in enumerate(diffusivity):
+            entries["velocity", i, i] = velocity[i] + _divergence(row, x) if ito else velocity[i]
+            entries |= {("diffusivity", i, j): entry for j, entry in enumerate(row)}
+        for term in (problem.term(Decay), problem.term(Source)):
+            if term:
+                entries[term.key, 0, 0] = program.field(term.rate, x)
+        self._names = [name for name, entry in entries.items() if not entry.is_constant(0)]
+        program.finish([entries[name] for name in self._names])
+
+    def at(self, points: Sequence[Real], time: float, finite: bool = True) -> Values:
+        """Return them at offsets that broadcast together. Refuse any that is not `finite`."""
+        found = dict(zip(self._names, self._program.on_grid(points, time), strict=True))
+        for (kind, *_), values in found.items():
+            if finite and not np.isfinite(values).all():
+                raise InputError(
+                    f"{self._key(kind)}: it has no finite value at "
+                    f"{self._place(points, ~np.isfinite(values), time)}. Give it one."
+                )
+        return Values(
+            {i: v for (kind, i, _), v in found.items() if kind == "velocity"},
+            {(i, j): v for (kind, i, j), v in found.items() if kind == "diffusivity"},
+            found.get(("decay", 0, 0)),
+            found.get(("source", 0, 0)),
+        )
+
+    def require_parabolic(self, points: Sequence[Real], time: float) -> None:
+        """Refuse a diffusivity that is not symmetric, or is indefinite, at one of the points."""
+        values, diffusion = self.at(points, time), self.problem.term(Diffusion)
+        if diffusion is None or isinstance(diffusion, Noise) or diffusion.constants:
+            return
+        shape = np.broadcast_shapes(*(entry.shape for entry in values.diffusivity.values()))
+        matrices = values.matrices(shape, self.domain.dim)
+        sizes = np.abs(matrices).reshape(-1, *matrices.shape[-2:]).max(axis=0, initial=0.0)
+        roots = np.sqrt(np.where(np.diag(sizes) > 0, np.diag(sizes), sizes.max() or 1.0))
+        matrices /= np.outer(roots, roots)
+        lopsided = np.abs(matrices - matrices.swapaxes(-1, -2)).max(axis=(-1, -2)) > _ROUND_OFF
+        if lopsided.any():
+            raise InputError(
+                f"{self._key('diffusivity')}: it is not symmetric at "
+                f"{self._place(points, lopsided, time)}. Give mirrored entries the same field."
+            )
+        if all(i == j for i, j in values.diffusivity):
+            least = matrices.diagonal(0, -1, -2).min(axis=-1)
+        else:
+            least = np.linalg.eigvalsh(matrices)[..., 0]
+        if (least < -_ROUND_OFF).any():
+            raise InputError(
+                f"{self._key('diffusivity')}: it is negative or indefinite at "
+                f"{self._place(points, least == least.min(), time)}, where diffusion would run "
+                "backward. Keep every eigenvalue of it at zero or more."
+            )
+
+    def _transport(self, x: list[Expression]) -> tuple[list[Expression], list[list[Expression]]]:
+        """Return X and K."""
+        problem, program, axes = self.problem, self._program, range(self.domain.dim)
+        diffusion, zero = problem.term(Diffusion), constant(0)
+        given = [[zero] * len(axes)] * len(axes)
+        if diffusion:
+            entries = {id(field): program.field(field, x) for field in diffusion.fields}
+            given = [[entries.get(id(field), zero) for field in row] for row in diffusion.matrix]
+        if isinstance(self.domain, SphereDomain):
+            east, north = wind_on(program, problem.velocity, *x)
+            radius, scalar = self.domain.radius, given[0][0] / self.domain.radius**2
+            diffusivity = [[scalar / (sin(x[1]) * sin(x[1])), zero], [zero, scalar]]
+            return [east / (radius * sin(x[1])), north / radius], diffusivity
+        slip = problem.slip_walls
+        velocity = [program.field(f, x, tangent=j in slip) for j, f in enumerate(problem.velocity)]
+        if not isinstance(diffusion, Noise):
+            return velocity, given
+        diffusivity = [[zero for _ in axes] for _ in axes]
+        for i, j in itertools.combinations_with_replacement(axes, 2):
+            diffusivity[i][j] = diffusivity[j][i] = 0.5 * _dot(given[i], given[j])
+        if diffusion.calculus == "ito":
+            drifts = [_divergence(row, x) for row in diffusivity]
+        else:  # Its own drift, (B_k . grad) B_k / 2, cancels one of the two parts of div K.
+            spreading = [_divergence(column, x) for column in zip(*given, strict=True)]
+            drifts = [0.5 * _dot(row, spreading) for row in given]
+        return [*map(operator.sub, velocity, drifts)], diffusivity
+
+    def _key(self, kind: str) -> str:
+        """Return the keys that a coefficient is made of."""
+        terms = {term.key: term for term in self.problem.terms}
+        kinds = [kind, "noise"] if kind in ("velocity", "diffusivity") else [kind]
+        keys = [terms[key].fields[0].key.partition("[")[0] for key in kinds if key in terms]
+        return " or ".join(keys)
+
+    def _place(self, points: Sequence[Real], where: Real, time: float) -> str:
+        *grid, where = np.broadcast_arrays(*points, where)
+        places = (
+            shown.place(x.flat[where.argmax()] * shown.length / axis.length)
+            for x, axis, shown in zip(grid, self.domain.axes, self.domain.shown, strict=True)
+        )
+        return ", ".join(places) + ("" if self.problem.steady else f", t = {time:.9g}")
+
+
+def _dot(first: Sequence[Expression], second: Sequence[Expression]) -> Expression:
+    return functools.reduce(operator.add, map(operator.mul, first, second))
+
+
+def _divergence(vector: Sequence[Expression], x: Sequence[Expression]) -> Expression:
+    return functools.reduce(operator.add, map(derivative, vector, x))

@@ -1,0 +1,128 @@
+"""Random paths of the whole equation: any noise, decay, and ends that reflect or absorb.
+
+A step takes Heun's rule for Ito's drift and Euler's for the noise, so its weak order is 1. A path
+that ends inside may still have met an end, with the chance that a Brownian bridge has.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from parhalf.arrays import IntArray, Real
+from parhalf.problem.problem import Problem
+from parhalf.problem.sphere import SphereDomain, chart_of, frame_at, unit_vectors
+from parhalf.sampling.envelope import scattered
+from parhalf.trajectories.coefficients import Coefficients, Values
+
+_PROBES = 256
+_SHIFT = 1e-3  # Of an axis, for the differences that tell how fast the coefficients vary.
+_INSIDE = 1e-12  # Of an axis: how far from an end the coefficients are taken.
+
+
+class Paths:
+    """`rate` is how fast the coefficients change along a typical path."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._domain = problem, problem.domain
+        self._coefficients = Coefficients(problem, ito=True)
+        points = scattered(_PROBES, problem.domain.lengths)
+        times = np.linspace(problem.start, problem.end, 1 if problem.steady else 9).tolist()
+        plain = Coefficients(problem)
+        for time in times:
+            plain.require_parabolic(list(points), time)
+        self.rate = max(self._rate(points, time) for time in times)
+
+    def step(
+        self, points: Real, time: float, steps: Real, random: np.random.Generator
+    ) -> tuple[Real, Real, IntArray]:
+        """Return the points after each one's own step, and the share of each that has not decayed.
+
+        The last result is the end that has absorbed each, as 2 axis + side, or else -1.
+        """
+        values, last = self._at(points, time), time + float(steps.max(initial=0.0))
+        drift, exits = self._drift(values, points), np.full(len(steps), -1)
+        if isinstance(self._domain, SphereDomain):
+            moved = self._on_sphere(points, drift, values, steps, random)
+            later = self._at(moved, last)
+        else:
+            noise = self._noise(values, random.standard_normal(points.shape)) * np.sqrt(2 * steps)
+            later = self._at(points + drift * steps + noise, last)
+            moved = points + (drift + self._drift(later, points)) * steps / 2 + noise
+            self._meet_ends(points, moved, values, steps, exits, random)
+        rates = 0.0 if values.decay is None or later.decay is None else values.decay + later.decay
+        return np.array(self._domain.inside(moved)), np.exp(-rates * steps / 2), exits
+
+    def _at(self, points: Real, time: float) -> Values:
+        inside = [
+            x.clip(axis.limits[0] + _INSIDE * axis.length, axis.limits[1] - _INSIDE * axis.length)
+            for axis, x in zip(self._domain.axes, self._domain.inside(points), strict=True)
+        ]
+        return self._coefficients.at(inside, time, finite=False)
+
+    @staticmethod
+    def _drift(values: Values, points: Real) -> Real:
+        return np.array([values.velocity.get(j, 0.0) + 0 * x for j, x in enumerate(points)])
+
+    def _noise(self, values: Values, normal: Real) -> Real:
+        """Return a root of K times some normal numbers."""
+        if all(i == j for i, j in values.diffusivity):
+            roots = (
+                np.sqrt(np.maximum(values.diffusivity.get((j, j), 0.0), 0))
+                for j in range(len(normal))
+            )
+            return np.array([root * row for root, row in zip(roots, normal, strict=True)])
+        shape = np.broadcast_shapes(*(entry.shape for entry in values.diffusivity.values()))
+        sizes, vectors = np.linalg.eigh(np.nan_to_num(values.matrices(shape, len(normal))))
+        return np.einsum("...ij,...j->i...", vectors, np.sqrt(sizes.clip(0)) * normal.T)
+
+    def _meet_ends(
+        self,
+        before: Real,
+        after: Real,
+        values: Values,
+        steps: Real,
+        exits: IntArray,
+        random: np.random.Generator,
+    ) -> None:
+        for j, axis in enumerate(self._domain.axes):
+            normal = values.diffusivity.get((j, j), np.zeros(()))
+            for side, kind in enumerate(axis.ends):
+                first, last = (axis.length - x[j] if side else x[j] for x in (before, after))
+                if kind == "absorbing":
+                    with np.errstate(all="ignore"):
+                        chance = np.where(last < 0, 1.0, np.exp(-first * last / (normal * steps)))
+                    exits[(random.random(len(steps)) < chance) & (exits < 0)] = 2 * j + side
+                elif kind == "wall":  # No flux means a reflection along K's own column.
+                    back = 2 * np.minimum(last, 0.0) * (1 if side else -1)
+                    for i in range(len(after)):
+                        slant = values.diffusivity.get((i, j), 0.0) / np.maximum(normal, 1e-300)
+                        after[i] += back * (1.0 if i == j else slant)
+
+    def _on_sphere(
+        self, points: Real, drift: Real, values: Values, steps: Real, random: np.random.Generator
+    ) -> Real:
+        """Along a great circle, by a step in the tangent plane."""
+        spread = np.sqrt(2 * steps * np.maximum(values.diffusivity.get((1, 1), 0.0), 0.0))
+        parts = drift * [np.sin(points[1]) * steps, steps] + spread * random.standard_normal(
+            points.shape
+        )
+        east, north = frame_at(*points)
+        angle = np.hypot(*parts)
+        tangent = np.sinc(angle / np.pi) * (parts[0] * east + parts[1] * north)
+        return chart_of(np.cos(angle) * unit_vectors(*points) + tangent)
+
+    def _rate(self, points: Real, time: float) -> float:
+        values, lengths = self._at(points, time), np.c_[list(self._domain.lengths)]
+        rates = np.zeros(points.shape[1]) + (0.0 if values.decay is None else np.abs(values.decay))
+        for j, axis in enumerate(self._domain.axes):
+            shifted = self._at(points + _SHIFT * lengths * (np.c_[: len(points)] == j), time)
+            changes = (self._drift(shifted, points) - self._drift(values, points)) / lengths
+            near, here = (np.abs(v.diffusivity.get((j, j), 0.0)) for v in (shifted, values))
+            rates += np.abs(changes).max(axis=0) / _SHIFT
+            rates += ((np.sqrt(near) - np.sqrt(here)) / (_SHIFT * axis.length)) ** 2
+            if axis.boundary != "open":
+                rates += np.abs(self._drift(values, points)[j]) / axis.length
+                rates += math.pi**2 * here / axis.length**2
+        return float(np.quantile(np.nan_to_num(rates), 0.8))
