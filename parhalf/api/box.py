@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
@@ -18,8 +19,9 @@ from parhalf.problem import values
 from parhalf.problem.domain import MOST_AXES, Domain, axis_names, read_domain
 from parhalf.problem.sphere import SphereDomain
 from parhalf.spaces import kinds
+from parhalf.spaces.discretisation import Discretisation
 from parhalf.spaces.fourier.mode_box import ModeBox
-from parhalf.spaces.space import Signs, Space
+from parhalf.spaces.space import Grid, Signs, Space
 
 FieldLike = str | float | Callable[..., Any] | Mapping[str, Any] | NDArray[Any]
 Points = int | Sequence[int] | None
@@ -35,7 +37,8 @@ class Box:
         modes: The unknowns along each axis. Without them a `Density` is held to an accuracy.
         length: The axes' lengths.
         origin: Where they start.
-        boundary: "periodic", "wall" or "open".
+        boundary: "periodic", "wall", "open" or "absorbing". In a list, an axis may have a pair:
+            its low end and its high end.
         axes: Their names, which are x, y and z by default.
         parameters: Constants for the formulas of everything on this box.
         definitions: Formulas that the others may use by name.
@@ -50,7 +53,7 @@ class Box:
         length: Numbers = 1.0,
         *,
         origin: Numbers = 0.0,
-        boundary: str | Sequence[str] = "periodic",
+        boundary: str | Sequence[str | Sequence[str]] = "periodic",
         axes: Sequence[str] | None = None,
         parameters: Mapping[str, float | str] | None = None,
         definitions: Mapping[str, float | str] | None = None,
@@ -77,11 +80,22 @@ class Box:
         self.length, self.origin, self.boundary = domain.lengths, domain.origins, domain.boundaries
         if not has_room(domain, modes, world()):
             raise InputError(f"{key}: too many for this memory. Use fewer, or more nodes.")
-        self._discretisation = kinds.discretisation(domain, world())
-        self._space = self._discretisation.grid(modes)
         self._read = FieldReader(
             domain, parameters, definitions=definitions, guard=failing_together
         )
+
+    @functools.cached_property
+    def _discretisation(self) -> Discretisation:
+        """Made when it is first needed, as only a basis needs it."""
+        return kinds.discretisation(self._domain, world())
+
+    @functools.cached_property
+    def _space(self) -> Grid:
+        return self._discretisation.grid(self.modes)
+
+    @property
+    def _has_basis(self) -> bool:
+        return self._has_modes and not any(axis.pair for axis in self._domain.axes)
 
     def __repr__(self) -> str:
         names = ("modes", "length", "origin", "boundary", "axes")
@@ -104,6 +118,8 @@ class Box:
         if not self._has_modes:
             key = self._domain.resolution.removeprefix("domain.")
             raise InputError(f"{what} needs a domain with {key}. Give some, or use a Density.")
+        if not self._has_basis:
+            raise InputError(f"{what} cannot have ends that absorb or differ. Use a Density.")
 
     def _fourier(self, what: str) -> ModeBox:
         self._require_modes(what)
@@ -140,12 +156,13 @@ class Box:
             raise InputError("a coordinate is not finite. Give points of the box.")
         offsets = grid.reshape(len(grid), -1) - np.c_[list(self.origin)]
         for j in (*self._domain.having("wall"), *self._domain.having("pole")):
-            inside = self._domain.axes[j].inside(offsets[j])
+            axis = self._domain.axes[j]
+            inside = axis.inside(offsets[j])
             if np.any(np.abs(inside - offsets[j]) > 1e-12 * (self.length[j] + abs(self.origin[j]))):
+                end = "an end" if axis.pair else f"a {axis.boundary}"
                 units = ", in radians" if self.boundary[j] == "pole" else ""
                 raise InputError(
-                    f"a point lies beyond a {self.boundary[j]} of {self.axes[j]}. "
-                    f"Give one of {self}{units}."
+                    f"a point lies beyond {end} of {axis.name}. Give one of {self}{units}."
                 )
             offsets[j] = inside
         return offsets, grid.shape[1:]

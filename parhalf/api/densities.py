@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import functools
-import math
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any, Self
@@ -12,8 +11,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parhalf.api.box import Box, FieldLike, Points
+from parhalf.api.box import Box, FieldLike, Numbers, Points
 from parhalf.api.followed import Followed
+from parhalf.api.on_demand import OnDemand
+from parhalf.api.on_elements import AtPoint, OnElements
 from parhalf.arrays import Complex, Real
 from parhalf.errors import InputError
 from parhalf.integrate.state import State
@@ -29,11 +30,12 @@ from parhalf.outputs.advice import aliased, doubtful
 from parhalf.outputs.quality import UNDER_RESOLVED
 from parhalf.problem import values
 from parhalf.problem.problem import Initial, Problem
-from parhalf.problem.settings import SAMPLINGS, SIGNED, STATISTICS, read_statistics
+from parhalf.problem.settings import ACCURACY, SAMPLINGS, SIGNED, STATISTICS, read_statistics
 from parhalf.spaces import kinds
 from parhalf.spaces.generator import Generator
 from parhalf.spaces.initial import InitialField
 from parhalf.spaces.space import Signs
+from parhalf.trajectories.velocity import at_rest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -178,12 +180,13 @@ class HalfDensity(_Carried):
 class Density(_Carried):
     """A density. It is held as its square root until it diffuses or decays, and then as it is.
 
-    On a domain with no modes, or once trajectories have carried it, it has no basis. Each output
-    is then computed to its accuracy when it is asked for, with a warning if that is not met.
+    On a domain with no modes, or once trajectories or elements have carried it, each output is
+    computed to its accuracy when it is asked for, with a warning if that is not met.
 
     Args:
         torus: Any `Box` or `Sphere`.
         field: A formula, a number, a callable of the axes and t, an array or a file.
+        point: Instead, the place that has all of a mass of 1.
         signed: How one of both signs is held as a difference of squares: "shift" or "split".
         time: When the field is evaluated.
 
@@ -193,13 +196,25 @@ class Density(_Carried):
     """
 
     _diffused: tuple[float, bool] | None = None  # Its first L1 norm, and whether it is signed.
-    _followed: Followed | None = None
+    _on_demand: OnDemand | None = None
 
     def __init__(
-        self, torus: Box, field: FieldLike, *, signed: str = "shift", time: float = 0.0
+        self,
+        torus: Box,
+        field: FieldLike | None = None,
+        *,
+        point: Numbers | None = None,
+        signed: str = "shift",
+        time: float = 0.0,
     ) -> None:
         self._signed = values.choice("signed", signed, SIGNED)
-        self._begin(torus, Initial(density=torus._read.scalar("density", field)), time)
+        if (field is None) == (point is None):
+            raise InputError("a Density needs a field or a point. Give one of them.")
+        if point is None:
+            initial = Initial(density=torus._read.scalar("density", field))
+        else:
+            initial = Initial(point=torus._domain.point("point", point, torus._read.parameters))
+        self._begin(torus, initial, time)
 
     @classmethod
     def from_roots(cls, torus: Box, *roots: FieldLike, time: float = 0.0) -> Self:
@@ -212,25 +227,25 @@ class Density(_Carried):
 
     def __repr__(self) -> str:
         # Not the mass or the bound: those are collective, and one rank may print alone.
-        if self._followed:
-            form = f"to an accuracy of {self._followed.accuracy:g}"
+        if self._on_demand:
+            form = f"to an accuracy of {self._on_demand.accuracy:g}"
         else:
             form = "diffused" if self._diffused else f"{len(self._state.rows)} root(s)"
         return f"<Density at t = {self.time:g}, {form}, on {self.torus}>"
 
     @property
     def time(self) -> float:
-        return self._followed.problem.end if self._followed else super().time
+        return self._on_demand.problem.end if self._on_demand else super().time
 
     @property
     def method(self) -> str:
-        """How it is held: "half-density" or "characteristics"."""
-        return "characteristics" if self._followed else "half-density"
+        """How it is held: "half-density", "characteristics" or "elements"."""
+        return self._on_demand.method if self._on_demand else "half-density"
 
     @property
     def mass(self) -> float:
-        if self._followed:
-            return self._followed.mass()
+        if self._on_demand:
+            return self._on_demand.mass()
         if self._diffused:
             return self.torus._space.integral(self._state.rows[0])
         return self._squares.mass(self._state)
@@ -241,11 +256,26 @@ class Density(_Carried):
 
         Characteristics have none, and give NaN.
         """
-        if self._followed:
-            return math.nan
+        if self._on_demand:
+            return self._on_demand.error_bound()
         if self._diffused:
             return float(self._state.errors[0] * self._state.space.volume**0.5 / self._diffused[0])
         return self._squares.error_bound(self._state)
+
+    @property
+    def absorbed(self) -> Real:
+        """The mass that has left by each absorbing end, as [axis, end]."""
+        return self._account("absorbed")
+
+    @property
+    def outflux(self) -> Real:
+        """The rate of `absorbed`, which is the density of the time of first passage."""
+        return self._account("outflux")
+
+    @property
+    def residence_time(self) -> float:
+        """The mass's integral so far, over the first mass. In the limit, the mean exit time."""
+        return float(self._account("residence_time"))
 
     def marginal(
         self, axes: str | Sequence[str], points: Points = None, *, sampling: str = "points"
@@ -257,8 +287,8 @@ class Density(_Carried):
         """
         torus, (kept, counts) = self.torus, self.torus._lattice(axes, points)
         cells = values.choice("sampling", sampling, SAMPLINGS) == "cells"
-        if self._followed:
-            return self._followed.marginal(tuple(kept), counts, cells)
+        if self._on_demand:
+            return self._on_demand.marginal(tuple(kept), counts, cells)
         space, outputs = self._state.space, torus._discretisation.outputs
         at_points = functools.partial(outputs.marginal, space, self._state.rows, self._signs, kept)
         block = (
@@ -272,9 +302,9 @@ class Density(_Carried):
 
     def at(self, *coordinates: ArrayLike) -> Real:
         """At any points: one array for each axis, broadcast together."""
-        if self._followed:
+        if self._on_demand:
             points, shape = self.torus._points(coordinates)
-            return self._followed.at(points).reshape(shape)
+            return self._on_demand.at(points).reshape(shape)
         rows = self._rows_at(coordinates)
         if self._diffused:
             return np.asarray(rows[0] if self._diffused[1] else np.maximum(rows[0], 0.0))
@@ -286,8 +316,8 @@ class Density(_Carried):
         A function that is rough or not periodic gets a warning, which gives the error.
         """
         source = self.torus._read.scalar("function", field)
-        if self._followed:
-            return self._followed.average(source)
+        if self._on_demand:
+            return self._on_demand.average(source)
         space = self._state.space
         function = kinds.study(source, space.comm, self.time)
         value, aliasing = self.torus._discretisation.outputs.average(
@@ -300,8 +330,8 @@ class Density(_Carried):
     def statistics(self, *names: str) -> dict[str, Any]:
         """The "mean", "covariance", "entropy" and "mix_norm", or those that are named."""
         chosen = read_statistics("statistics", [*np.ravel(names)] or STATISTICS)
-        if self._followed:
-            found = self._followed.statistics(chosen)
+        if self._on_demand:
+            found = self._on_demand.statistics(chosen)
         else:
             state, outputs = self._state, self.torus._discretisation.outputs
             found = outputs.statistics(state.space, state.rows, self._signs, chosen)
@@ -315,17 +345,24 @@ class Density(_Carried):
         axes = self.torus.axes[:2] if axes is None else axes
         kept, _ = self.torus._lattice(axes, points)
         quantity = marginal_title(self.torus._domain, kept)
-        if self._followed:
-            error = self._followed.accuracy
+        if self._on_demand:
+            error = self._on_demand.accuracy
             return self._picture(self.marginal(axes, points), kept, quantity, error, "accuracy")
         return self._picture(self.marginal(axes, points), kept, quantity, self.error_bound)
 
+    def _account(self, name: str) -> Real:
+        if not (self.torus._domain.absorbs and isinstance(self._on_demand, OnElements)):
+            raise InputError(f"{name} needs a density that a flow has carried to an absorbing end.")
+        return self._on_demand.account(name)
+
     def _begin(self, torus: Box, initial: Initial, time: float) -> None:
         self.torus, self._least, time = torus, torus.modes, values.number("time", time)
-        if torus._has_modes:
+        if torus._has_basis and not initial.point:
             self._project(initial, time)
         else:
-            self._followed = Followed.at_rest(torus._domain, initial, time)
+            domain = torus._domain
+            resting = Problem(domain, (at_rest(domain),), initial, time, time)
+            self._on_demand = (AtPoint if initial.point else Followed)(resting, ACCURACY)
 
     def _project(self, initial: Initial, time: float) -> None:
         cutoff, comm = self.torus._space.cutoff, self.torus._space.comm
@@ -333,24 +370,31 @@ class Density(_Carried):
             self._hold(self.torus, *roots_of(initial.density, self._signed, time, cutoff, comm))
         else:
             self._hold(self.torus, *given_roots(initial.fields, time, cutoff, comm))
-        self._initial, self._followed = initial, None
+        self._initial, self._on_demand = initial, None
 
     def _with_modes(self) -> Self:
         """Return it as the start of a run whose modes grow."""
         other = copy.copy(self)
-        if self._followed:
+        if self._on_demand:
             with quiet():  # These first modes are not the run's.
-                other._project(self._followed.initial, self.time)
+                other._project(self._on_demand.initial, self.time)
         return other
 
-    def _by_trajectories(self, problem: Problem, accuracy: float) -> Self:
-        """Return it at a problem's end. It must have no state, or still have its fields."""
-        other = copy.copy(self)
-        if self._followed:
-            other._followed = self._followed.carried(problem, accuracy)
-        else:
-            other._followed = Followed(replace(problem, initial=self._initial), accuracy).checked()
-        return other
+    @classmethod
+    def _of(cls, torus: Box, solution: OnDemand) -> Self:
+        density = cls.__new__(cls)
+        density.torus, density._least, density._on_demand = torus, torus.modes, solution
+        return density
+
+    def _whole_problem(self, further: Problem) -> Problem | None:
+        """Return a problem with its initial density, unless only modes hold that."""
+        held = self._on_demand
+        if held and held.continues_as(further):
+            return replace(held.problem, end=further.end)
+        if held:
+            return replace(further, initial=held.initial)
+        known = self._initial.fields and further.start == self.time
+        return replace(further, initial=self._initial) if known else None
 
     def _as_start(self, problem: Problem, generator: Generator | None) -> InMemoryStart:
         if not problem.further_terms:

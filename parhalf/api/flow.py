@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import functools
+import math
 import textwrap
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parhalf.api.box import Box, FieldLike, Numbers
+from parhalf.api.box import Box, FieldLike
 from parhalf.api.densities import Density, HalfDensity
+from parhalf.api.followed import Followed
+from parhalf.api.on_elements import OnElements, eigenvalues
 from parhalf.api.operator import Operator
 from parhalf.arrays import Complex, Real
 from parhalf.driver.progress import Bar
@@ -25,6 +28,7 @@ from parhalf.messages import log
 from parhalf.methods.choice import spectral_method
 from parhalf.methods.evolution import Evolution, transport
 from parhalf.methods.method import Monitor
+from parhalf.methods.needs_elements import why_elements
 from parhalf.methods.plan import Plan, make_plan
 from parhalf.methods.spectral import SpectralMethod
 from parhalf.outputs.advice import under_resolved
@@ -33,9 +37,10 @@ from parhalf.parallel.world import alone, world
 from parhalf.problem import values
 from parhalf.problem.problem import Initial, Problem
 from parhalf.problem.schedule import Breaks
-from parhalf.problem.settings import ACCURACY, Output, Solver
+from parhalf.problem.settings import ACCURACY, Output, Solver, read_count
 from parhalf.problem.terms import read_terms
 from parhalf.problem.terms.diffusion import Diffusion
+from parhalf.problem.terms.source import Source
 from parhalf.spaces import kinds
 from parhalf.spaces.fourier.velocity import FourierVelocity
 from parhalf.spaces.generator import Generator
@@ -48,22 +53,26 @@ from parhalf.trajectories.velocity import for_trajectories
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+MatrixLike = FieldLike | Sequence[FieldLike | Sequence[FieldLike]]
 Carried = TypeVar("Carried", HalfDensity, Density, Operator)
 Item = TypeVar("Item", HalfDensity, Density)
 _MANY = 1 << 12  # Points from which a kernel repays its compiling.
-_METHODS = ("auto", "half-density", "characteristics")
+_METHODS = ("auto", "half-density", "characteristics", "elements")
 _THETAS = {"half-density": HALF_DENSITY, "density": DENSITY, "function": FUNCTION}
 
 
 class Flow:
-    """An equation on a domain: d rho/dt + div(rho X) = div(K grad rho) - k rho.
+    """An equation on a domain: d rho/dt + div(rho X) = div(K grad rho) - k rho + s.
 
     Args:
         torus: Any `Box` or `Sphere`.
         velocity: X, with a field for each axis: a formula, a callable of the axes and t, an array
             or a file.
-        diffusivity: K, as one number or one for each axis.
+        diffusivity: K, as one field, one for each axis, or a symmetric matrix of fields.
+        noise: Instead, B in dx = X dt + B dW: a row for each axis, or a diagonal.
+        calculus: The sense of that equation, "ito" or "stratonovich".
         decay: k, a field.
+        source: s, a field.
         steady: Whether the callables ignore t, which is much faster.
         breaks: Times at which a callable jumps.
         break_every: Instead, their period.
@@ -79,20 +88,25 @@ class Flow:
         torus: Box,
         velocity: FieldLike | Sequence[FieldLike],
         *,
-        diffusivity: Numbers = 0.0,
+        diffusivity: MatrixLike = 0.0,
+        noise: MatrixLike = 0.0,
+        calculus: str = "ito",
         decay: FieldLike = 0.0,
+        source: FieldLike = 0.0,
         steady: bool = False,
         breaks: Sequence[float] = (),
         break_every: float | None = None,
         time_tolerance: float | None = None,
     ) -> None:
         given_terms = {"velocity": velocity, "diffusivity": diffusivity, "decay": decay}
+        given_terms |= {"noise": noise, "calculus": calculus, "source": source}
         self.torus, self._terms = torus, read_terms("", given_terms, torus._read, steady)
         diffusion = self._problem(0.0, 0.0, Breaks()).term(Diffusion)
-        self.diffusivity = diffusion.diffusivity if diffusion else (0.0,) * len(torus.axes)
+        # K's diagonal, or None if K is more than that.
+        self.diffusivity = diffusion.constants if diffusion else (0.0,) * len(torus.axes)
         self._words = f"velocity {_described(velocity)}"
         for term in self._terms[1:]:
-            given = self.diffusivity if term is diffusion else given_terms[term.key]
+            given = (term.key == "diffusivity" and self.diffusivity) or given_terms[term.key]
             self._words += f", {term.key} {_described(given)}"
         given_breaks = {"breaks": breaks, "break_every": break_every}
         self._breaks = read_breaks(given_breaks, 0.0, torus._read.parameters)
@@ -122,14 +136,14 @@ class Flow:
 
         Args:
             item: A `Density`, a `HalfDensity` or an `Operator`.
-            end: The time to carry it to.
+            end: The time to carry it to. With diffusion, infinity gives the limit.
             start: The time to carry it from, which is its own by default.
             tolerance: The error bound to stay below. The modes grow to meet it.
             tail: Instead, the share of the root's norm that the modes may leave out.
             accuracy: Instead, the error that each output may have. On a domain with no modes the
                 default is 1e-3.
-            method: With an accuracy, "half-density" or "characteristics". "auto" takes the latter
-                for a `Density` whose fields are still known, unless it diffuses.
+            method: "half-density", "characteristics" or "elements". With an accuracy, "auto"
+                takes one of the last two for a `Density` whose fields are still known.
         """
         if not isinstance(item, HalfDensity | Density | Operator):
             raise InputError(
@@ -137,20 +151,21 @@ class Flow:
             )
         self.torus._require_same(item.torus, modes=False)
         first = item.time if start is None else values.number("start", start)
-        end = values.number("end", end)
+        end = math.inf if end == math.inf else values.number("end", end)
         growth = {"tolerance": tolerance, "tail": tail, "accuracy": accuracy}
         growth = {key: values.tolerance(key, v) for key, v in growth.items() if v is not None}
         method, problem = values.choice("method", method, _METHODS), self._problem(first, end)
-        if isinstance(item, Density) and not growth and (item._followed or method == _METHODS[2]):
-            growth["accuracy"] = item._followed.accuracy if item._followed else ACCURACY
+        if isinstance(item, Density) and not growth and (item._on_demand or method == _METHODS[2]):
+            growth["accuracy"] = item._on_demand.accuracy if item._on_demand else ACCURACY
         self._require_possible(item, problem, growth)
-        obstacle = _obstacle(item, problem) if "accuracy" in growth else "it has no accuracy"
-        if method == "characteristics" and obstacle:
-            raise InputError(f'method: characteristics cannot carry it, as {obstacle}. Use "auto".')
         if isinstance(item, Density):
-            if method != "half-density" and not obstacle:
-                return item._by_trajectories(problem, growth["accuracy"] or ACCURACY)
+            if carried := self._without_basis(item, problem, method, growth):
+                return carried  # type: ignore[return-value]
             item = item._with_modes()
+        elif method in _METHODS[2:]:
+            raise InputError(
+                f'method: {method} cannot carry it, as it is a {type(item).__name__}. Use "auto".'
+            )
         # The outputs are not known yet, so with a basis an accuracy has to be a bound.
         tolerance = growth.get("tolerance") or growth.get("accuracy")
         solver = Solver(item.torus.modes, time_tolerance=self._time_tolerance)
@@ -166,6 +181,38 @@ class Flow:
         if first == end and item.torus._has_modes:
             return item._with(item._state.restarted(first))
         return self._solved(item, problem, solver)
+
+    def stationary(self, *, accuracy: float | None = None) -> Density:
+        """Return the limit, with mass 1 or what the source sets. The equation must be steady.
+
+        Args:
+            accuracy: The error that each output may have. On a domain with no modes the default
+                is 1e-3.
+
+        Example:
+            >>> rho = Flow(Box(length=6, origin=-3, boundary="open"), "-x", noise=1).stationary()
+        """
+        problem = self._problem(0.0, math.inf)
+        problem.require_long_run("stationary()")
+        solver = self._long_run(accuracy)
+        return Density._of(self.torus, OnElements.solved(problem, solver, None))
+
+    def eigenvalues(self, count: int, *, accuracy: float | None = None) -> Complex:
+        """Return the generator's slowest, by rising rate of decay. A conjugate pair counts once.
+
+        Args:
+            count: How many are wanted, zero included.
+            accuracy: As for `stationary`, against the largest of them.
+
+        Example:
+            >>> ring = Flow(Torus(length="2*pi"), "2 + sin(x)", diffusivity=0.1)
+            >>> rates = -ring.eigenvalues(3).real
+        """
+        problem = self._problem(0.0, 1.0)
+        problem.require_long_run("eigenvalues()")
+        if not (count := read_count("count", count, {})):
+            return np.zeros(0, complex)
+        return eigenvalues(problem, self._long_run(accuracy), count)
 
     def matrix(self, kind: str = "half-density", *, time: float = 0.0) -> csr_array:
         """The generator L_N, with dz/dt = -L_N z for z = `HalfDensity.coefficients().ravel()`.
@@ -205,6 +252,40 @@ class Flow:
     def _problem(self, start: float, end: float, breaks: Breaks | None = None) -> Problem:
         domain = self.torus._domain
         return Problem(domain, self._terms, Initial(), start, end, breaks or self._breaks)
+
+    def _long_run(self, accuracy: float | None) -> Solver:
+        if accuracy is None and self.torus._has_modes:
+            return Solver(self.torus.modes)
+        goal = values.tolerance("accuracy", ACCURACY if accuracy is None else accuracy)
+        return Solver(self.torus.modes, accuracy=goal)
+
+    def _without_basis(
+        self, item: Density, further: Problem, method: str, growth: Mapping[str, Any]
+    ) -> Density | None:
+        """Return it as elements or trajectories carry it, if one of them is to."""
+        problem, held = item._whole_problem(further), item._on_demand
+        if problem is None:
+            if further.beyond_modes or method in _METHODS[2:]:
+                raise InputError(
+                    f"method: {method if method in _METHODS[2:] else 'elements'} cannot carry it, "
+                    "as modes have carried it so far. Start from a Density on a domain with none."
+                )
+            return None
+        if held and further.start == further.end == item.time:
+            return item
+        solver = Solver(item.torus.modes, method, time_tolerance=self._time_tolerance, **growth)
+        diffuses, output = problem.term(Diffusion), Output((problem.end,), ())
+        if method == "auto" and not (solver.accuracy or problem.beyond_modes):
+            solver = replace(solver, method="half-density")
+        if why_elements(problem, solver, output, isinstance(held, OnElements) or None):
+            earlier = held if held and held.continues_as(further) else None
+            return Density._of(item.torus, OnElements.solved(problem, solver, earlier))
+        if method == "characteristics" and (diffuses or not solver.accuracy):
+            cause = "it diffuses" if diffuses else "it has no accuracy"
+            raise InputError(f'method: characteristics cannot carry it, as {cause}. Use "auto".')
+        if diffuses or method == "half-density" or not solver.accuracy:
+            return None
+        return Density._of(item.torus, Followed(problem, solver.accuracy).checked())
 
     def _require_possible(self, item: Carried, problem: Problem, growth: Collection[str]) -> None:
         if len(growth) > 1:
@@ -292,8 +373,12 @@ class Flow:
 
     def _feet(self, points: Real, start: float, end: float) -> Bundle:
         problem = self._problem(values.number("start", start), values.number("end", end))
-        if problem.term(Diffusion):
+        if problem.term(Diffusion) or problem.term(Source):
             self._require_transport("following characteristics")
+        if problem.beyond_modes:
+            raise InputError(
+                f"characteristics cannot serve, as {problem.beyond_modes}. Use advect."
+            )
         engine = Engine(problem, for_trajectories(problem))
         effort = Effort(min(self._time_tolerance or 1.0, 1e-12) / 10, points.shape[1] >= _MANY)
         feet = engine.move(points, problem.end, problem.start, effort)
@@ -306,16 +391,6 @@ class Flow:
 
     def _initial_values(self, initial: FieldLike, points: Real, time: float) -> Real:
         return kinds.study(self.torus._read.scalar("initial", initial), None, time).at(points, time)
-
-
-def _obstacle(item: object, problem: Problem) -> str:
-    """Return why trajectories cannot carry an item, if that is so."""
-    if not isinstance(item, Density):
-        return f"it is a {type(item).__name__}"
-    if problem.term(Diffusion):
-        return "it diffuses"
-    known = item._followed or (item._initial.fields and problem.start == item.time)
-    return "" if known else "modes have carried it so far"
 
 
 def _described(field: object) -> str:

@@ -28,10 +28,13 @@ from parhalf.problem.terms.source import Source
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-_STEP_NS = 700.0  # Of an explicit step, for each node and axis.
+_STEP_NS = 170.0  # Of an explicit step, for each node and axis.
 _SOLVES = 4.0  # What a span by Krylov spaces costs, over one factorisation.
-_FEW_STEPS = 600  # Explicit ones, below which no implicit rule is cheaper.
-_STIFF = 150.0  # The same for each element that the flow crosses.
+_IMPLICIT = 25.0  # What an implicit step costs, over an explicit one.
+_FEW_STEPS = 12  # Implicit ones that any span takes.
+_A_CROSSING = (
+    0.12  # Those for each element that the flow crosses, times the tolerance's fifth root.
+)
 
 
 @dataclass(frozen=True)
@@ -233,13 +236,14 @@ class Evolution:
         seconds = _SOLVES * self._layout.factor_seconds(grid.mesh) if factorise else math.inf
         if self.problem.steady and factorise and grid.domain.dim < 3:
             return propagate(system, y, span, step, self.tolerance, observe)
-        steps = explicit_steps(system, (start + end) / 2, span)
-        cheap = 1e-9 * _STEP_NS * grid.size * grid.domain.dim * steps < seconds
-        if self.problem.steady and not cheap:
-            return propagate(system, y, span, step, self.tolerance, observe)
+        explicit = explicit_steps(system, (start + end) / 2, span)
         crossings = system.crossing_rate(y[: grid.size]) * span
-        stiff = steps > max(_FEW_STEPS, _STIFF * crossings) * grid.domain.dim and not cheap
-        y, error = Stepper(system, start, end, stiff).advance(y, self.tolerance, observe)
+        implicit = _IMPLICIT * (_FEW_STEPS + _A_CROSSING * crossings / self.tolerance**0.2)
+        stepping = 1e-9 * _STEP_NS * grid.size * grid.domain.dim * min(explicit, implicit)
+        if self.problem.steady and stepping > seconds:
+            return propagate(system, y, span, step, self.tolerance, observe)
+        stiff = implicit < explicit
+        y, error = Stepper(system, start, end, stiff, factorise).advance(y, self.tolerance, observe)
         return y, error, 0.0
 
     def _finished(

@@ -8,9 +8,11 @@ a sawtooth would stand still, and pass for a slow mode. That damping keeps the m
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import coo_array
 
 from parhalf.arrays import IntArray, Real
@@ -40,6 +42,7 @@ class Form:
         indices = np.ix_(*(line.index[own].ravel() for line, own in parts))
         self.index = np.asarray(np.ravel_multi_index(indices, grid.shape))
         self._derivatives = [line.derivative[own] for line, own in parts]
+        self._transposes = [each.swapaxes(1, 2).copy() for each in self._derivatives]
         self._tops = [line.analysis[own, -1:] for line, own in parts]
         self.widths = np.ix_(*(line.widths[own].repeat(self._nodes) for line, own in parts))
         own = range(grid.lines[0].count)[slab]
@@ -50,6 +53,11 @@ class Form:
             for side, kind in enumerate(axis.ends)
             if kind in ("open", "absorbing") and (j > 0 or held[side])
         ]
+        self._areas = {
+            end: self.weights[face(*end)] / self._line_weights[end[0]][face(*end)]
+            for end in self.ends
+        }
+        self._outflows: tuple[Values | None, dict[tuple[int, int], Real]] = None, {}
         for time in times:
             coefficients.require_parabolic(self.points, time)
         self.samples = [coefficients.at(self.points, time) for time in times]
@@ -64,7 +72,9 @@ class Form:
 
     def summed(self, by_element: Real) -> Real:
         """Return the total for each of the grid's nodes."""
-        return np.bincount(self.index.ravel(), by_element.ravel(), self.grid.size).astype(float)
+        return np.bincount(self.index.ravel(), by_element.ravel(), self.grid.size).astype(
+            float, copy=False
+        )
 
     def apply(self, density: Real, time: float) -> tuple[Real, Real]:
         """Return the rate of change of each node's mass, and the outflow by [axis, end]."""
@@ -78,31 +88,35 @@ class Form:
                 if (i, j) in values.diffusivity:
                     flux -= values.diffusivity[i, j] * slopes[j]
             flux *= self.weights
-            rates += by_element(self._derivatives[i].swapaxes(1, 2), flux, i)
+            rates += by_element(self._transposes[i], flux, i)
         for j, damping in self._damping.items():
             tops = damping * by_element(self._tops[j], rho, j)
             rates -= by_element(self._tops[j].swapaxes(1, 2), tops, j)
         outflow = np.zeros((rho.ndim, 2))
-        for (j, side), speeds in self.outflows(values):
+        for (j, side), speeds in self.outflows(values).items():
             leaving = speeds * rho[face(j, side)]
             rates[face(j, side)] -= leaving
             outflow[j, side] = leaving.sum()
         return self.summed(rates), outflow
 
-    def outflows(self, values: Values) -> Iterator[tuple[tuple[int, int], Real]]:
-        """Yield each end that the flow may cross, with the volume that leaves by each node."""
-        for j, side in self.ends:
-            if j in values.velocity:
-                speeds = np.broadcast_to(values.velocity[j], self.weights.shape)[face(j, side)]
-                areas = self.weights[face(j, side)] / self._line_weights[j][face(j, side)]
-                yield (j, side), np.maximum(speeds if side else -speeds, 0.0) * areas
+    def outflows(self, values: Values) -> dict[tuple[int, int], Real]:
+        """Return the volume that leaves by each node, for each end that the flow may cross."""
+        if self._outflows[0] is not values:
+            found = {}
+            for (j, side), areas in self._areas.items():
+                if j in values.velocity:
+                    speeds = values.velocity[j]
+                    speeds = speeds[face(j, side)] if speeds.ndim else speeds
+                    found[j, side] = np.maximum(speeds if side else -speeds, 0.0) * areas
+            self._outflows = values, found
+        return self._outflows[1]
 
     def matrix(self, time: float) -> coo_array:
         """Return that of `apply`'s first result."""
         values, parts = self.values(time), list[_Entries]()
         if values.decay is not None:
             parts.append((-values.decay * self.weights, self.index, self.index))
-        for end, speeds in self.outflows(values):
+        for end, speeds in self.outflows(values).items():
             parts.append((-speeds, self.index[face(*end)], self.index[face(*end)]))
         for j in range(self.index.ndim):
             if j in values.velocity or (j, j) in values.diffusivity:
@@ -134,7 +148,7 @@ class Form:
         index = self._last_of(self.index, i, j).swapaxes(-3, -2)
         return blocks, index[..., :, :, None, None], index[..., None, None, :, :]
 
-    def _last_of(self, array: Real, *axes: int) -> Real:
+    def _last_of(self, array: NDArray[Any], *axes: int) -> NDArray[Any]:
         """Return an array with those axes last, each as a pair [element, node]."""
         moved = np.moveaxis(array, axes, range(-len(axes), 0))
         pairs = [n for j in axes for n in (len(self._derivatives[j]), self._nodes)]

@@ -30,7 +30,7 @@ class Indicators:
         samples = [layout.coefficients.at(centres, t).diffusivity for t in layout.times if horizon]
         self._least = []  # By axis: the least diffusivity in each slab of elements.
         for j, line in enumerate(grid.lines):
-            entries = [one.get((j, j), 0.0) + 0 * sum(centres) for one in samples]
+            entries = [np.broadcast_arrays(one.get((j, j), 0.0), *centres)[0] for one in samples]
             entries = [np.moveaxis(entry, j, 0).reshape(line.count, -1) for entry in entries]
             self._least.append(np.hstack(entries).min(axis=1).clip(0) if entries else np.zeros(1))
 

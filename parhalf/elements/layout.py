@@ -88,7 +88,10 @@ def layout_for(problem: Problem, solver: Solver) -> Layout:
         np.append([1e-9, 1 - 1e-9], scattered(_TIMES - 2, [1.0]))
     )
     times = tuple(np.unique(times).tolist())
-    degree, counts = _degree(domain.dim, goal or 0.0), [4 if domain.dim < 3 else 2] * domain.dim
+    degree, counts = (
+        _degree(domain.dim, goal or 0.0, problem.steady),
+        [4 if domain.dim < 3 else 2] * domain.dim,
+    )
     if most := solver.max_modes if goal else solver.modes:
         nodes = np.broadcast_to(most, domain.dim) - 1
         degree = int(
@@ -107,11 +110,13 @@ def layout_for(problem: Problem, solver: Solver) -> Layout:
     return layout
 
 
-def _degree(dim: int, goal: float) -> int:
+def _degree(dim: int, goal: float, steady: bool) -> int:
     """A high degree takes fewer nodes for many digits, but each costs more as the axes add up."""
     if dim == 1:
         return 12 if goal > 1e-8 or not goal else 16
     tight = goal < (3e-5 if dim == 2 else 3e-4)
+    if dim == 2 and tight and not steady:  # No factors are needed.
+        return 12
     return {2: 8, 3: 6}.get(dim, 6 - 2 * tight) + 2 * tight
 
 
@@ -133,7 +138,7 @@ def _around_the_start(layout: Layout, level: float) -> Mesh:
     opened = np.array([[kind == "open" for kind in axis.ends] for axis in problem.domain.axes])
     for field in problem.initial.summands if opened.any() else ():
         integrand, margins = Integrand(field, problem.start), _BEYOND * lengths * opened.T
-        wide = scattered(4 * _PROBES, lengths + margins.sum(axis=0)) - np.c_[margins[0]]
+        wide = scattered(4 * _PROBES, [*lengths + margins.sum(axis=0)]) - np.c_[margins[0]]
         points = np.hstack([wide, scattered(_PROBES, lengths), integrand.seeds])
         sizes = np.abs(integrand.at(tuple(points)))
         points = points[:, sizes > level * sizes.max()]

@@ -123,8 +123,8 @@ def by_element(matrices: Real, values: Real, axis: int) -> Real:
     if after > 1:
         image = matrices @ values.reshape(before, count, columns, after)
     else:  # A product for each element, not one for each line.
-        lines = values.reshape(before, count, columns).swapaxes(0, 1)
-        image = (lines @ matrices.swapaxes(1, 2)).swapaxes(0, 1)
+        lines, image = values.reshape(before, count, columns), np.empty((before, count, rows))
+        np.matmul(lines.swapaxes(0, 1), matrices.swapaxes(1, 2), out=image.swapaxes(0, 1))
     return image.reshape(*shape[:axis], count * rows, *shape[axis + 1 :])
 
 

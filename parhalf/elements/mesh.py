@@ -7,8 +7,10 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parhalf.arrays import Real
 from parhalf.elements.line import Line, along, nudge_for
@@ -107,7 +109,7 @@ class Grid:
             found[first : first + stride] = local
         return found
 
-    def spread(self, rows: Sequence[Real]) -> tuple[Real, ...]:
+    def spread(self, rows: Sequence[NDArray[Any]]) -> tuple[Any, ...]:
         """Return an array [item, node] for each axis, shaped to broadcast as [item, nodes...]."""
         others = range(1, len(rows) + 1)
         return tuple(

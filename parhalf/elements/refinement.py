@@ -14,6 +14,7 @@ from parhalf.elements.layout import LOWER, Layout, defined_on
 from parhalf.elements.mesh import Mesh
 from parhalf.errors import InputError
 from parhalf.parallel.direct import has_parallel_solver
+from parhalf.parallel.petsc import start_petsc
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import on_root
 
@@ -49,6 +50,7 @@ class Refinement:
         self._memory, self._most = memory, most
         self.limited, self.worst, self.unbounded = "", 0.0, False
         self._evolutions: dict[int, Evolution] = {}
+        start_petsc()  # On every rank, though the first may work alone.
 
     @property
     def degrees(self) -> tuple[int, int]:

@@ -25,6 +25,7 @@ from parhalf.elements.outputs import outputs_of
 from parhalf.elements.partition import is_rough
 from parhalf.elements.refinement import Refinement
 from parhalf.errors import InputError
+from parhalf.parallel.eigen import start_slepc
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import on_root, together
 from parhalf.problem.schedule import Breaks
@@ -35,6 +36,7 @@ T = TypeVar("T")
 Outputs = dict[str, Estimated]
 
 _LOOSEST = 1e-2  # A tolerance, and that of the survey.
+_HOPEFUL = 3.0  # The first tolerance over the goal, where a mesh is dear. It mostly suffices.
 _ATTEMPTS = 7
 _STALLED = 0.4  # An error over that of the attempt before, from which the whole mesh is refined.
 
@@ -63,6 +65,7 @@ class ElementSolution:
         most = solver.max_modes and tuple(
             np.broadcast_to(solver.max_modes, self.problem.domain.dim)
         )
+        goal *= 1 if self.problem.steady and self.problem.domain.dim < 3 else _HOPEFUL
         tolerance = min(goal, _LOOSEST) or 50 * solver.time_error()
         self.refinement = Refinement(layout, tolerance, team, memory, most)
         self.last: Snapshot | None = None
@@ -99,7 +102,10 @@ class ElementSolution:
             for grid, state in zip(self._grids(snapshot), snapshot.states, strict=True):
                 found.append(outputs_of(grid, state.density, time, output, tolerance))
                 found[-1] |= estimates.accounts(self.problem, state, time, self.largest, found[-1])
-            return estimates.compared(self.problem.domain, *found, snapshot.states[1], output)
+            lower, higher = found
+            return estimates.compared(
+                self.problem.domain, lower, higher, snapshot.states[1], output
+            )
 
         outputs = self._steered(time, measure)
         for name in self.largest.keys() & outputs.keys():
@@ -120,6 +126,22 @@ class ElementSolution:
             return {"": Estimated(higher if state.signed else higher.clip(0), error, peak)}
 
         return self._steered(time, measure)[""]
+
+    def evaluator(self) -> Callable[[Real], Real]:
+        """Return the last snapshot's density, as a function of offsets. It is not collective."""
+        assert self.last is not None
+        grid, state = self._grids(self.last)[1], self.last.states[1]
+        least = -math.inf if state.signed else 0.0
+        return lambda points: grid.at(state.density, points).clip(least)
+
+    def take_over(self, other: ElementSolution) -> None:
+        """Go on from a solution of the same problem to an earlier end, if its mesh serves."""
+        pinned = zip(other._layout.mesh.pinned, self._layout.mesh.pinned, strict=True)
+        bounded = other.bounded or not self.solver.tolerance
+        if other.last and bounded and all(np.array_equal(*pair) for pair in pinned):
+            self.last, self.largest = other.last, dict(other.largest)
+            self.refinement.mesh = other.last.mesh
+            self.refinement.tolerance = other.refinement.tolerance
 
     def error_bound(self) -> float:
         """Return that of the last snapshot, over the L1 norm at the start, if it has one."""
@@ -160,6 +182,7 @@ class ElementSolution:
             )
 
         self._require_factors("output.eigenvalues")
+        start_slepc()
         found = self._attempts(attempt, lambda found: found[1], True)
         if refinement.unbounded:
             raise InputError(f"output.eigenvalues: {_SPREADS}")

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def spectrum_of(system: System, count: int, searched: int = 0) -> Spectrum:
     while True:
         found, vectors = largest(resolvent, grid.size, searched, system.comm)
         found, vectors = found[abs(found) > 1e-13], vectors[abs(found) > 1e-13]
-        values = shift * (1 - 1 / found)
+        values: Any = shift * (1 - 1 / found)
         radius, noise = np.abs(values - shift).max(initial=0.0), _REAL * np.abs(values - shift)
         values.imag[np.abs(values.imag) < noise] = 0.0
         order = [n for n in np.argsort(-values.real, kind="stable") if values[n].imag >= 0]

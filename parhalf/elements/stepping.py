@@ -1,7 +1,7 @@
 """Steps by PETSc's TS, for a system that is unsteady or too large to factorise.
 
-An explicit rule serves unless the system is stiff. The implicit one solves its stages by GMRES,
-with an earlier stage's factors as the preconditioner.
+An explicit rule serves unless the system is stiff. The implicit one solves its stages by GMRES.
+Its preconditioner is a fast diagonalisation or, where that converges slowly, a stage's factors.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from parhalf.arrays import Real
+from parhalf.elements.diagonalisation import Diagonalisation
 from parhalf.elements.krylov import Observe, scales_of
 from parhalf.elements.system import System
 from parhalf.errors import RunError
@@ -25,6 +26,7 @@ _STABLE = 3.3  # Dormand and Prince's longest stable step, times the spectral ra
 _LOOKS = 16  # The fewest times in a span at which the density is observed.
 _STEPS_A_LOOK = 25
 _STALE = 6  # Iterations of GMRES from which new factors are cheaper.
+_SLOW = 50  # Iterations from which any factors are cheaper than the diagonalisation.
 _PREFIX = "elements_"
 
 
@@ -39,14 +41,22 @@ def explicit_steps(system: System, time: float, span: float) -> float:
 
 
 class Stepper:
-    """From `start` to `end`, between which no coefficient jumps. Collective."""
+    """From `start` to `end`, between which no coefficient jumps. Collective.
 
-    def __init__(self, system: System, start: float, end: float, implicit: bool) -> None:
+    `factorise` says whether the memory has room for that.
+    """
+
+    def __init__(
+        self, system: System, start: float, end: float, implicit: bool, factorise: bool
+    ) -> None:
         self._system, self._start, self._span, self._implicit = system, start, end - start, implicit
         self._earliest, self._latest = just_after(start, end), just_after(end, start)
         self._failure: BaseException | None = None
         self._stage = self._factored = (start, 0.0)  # A time, and a shift.
-        self._iterations = 0
+        self._iterations, self._factorise = 0, factorise
+        self._diagonalisation: Diagonalisation | None = None
+        if implicit and system.grid.domain.dim > 1:
+            self._diagonalisation = Diagonalisation(system, self._earliest)
 
     def advance(self, y: Real, tolerance: float, observe: Observe) -> tuple[Real, float]:
         """Return y at the end, and the sum of the steps' tolerances."""
@@ -63,7 +73,9 @@ class Stepper:
             while (time := ts.getTime()) < self._span * (1 - 1e-14):
                 ts.setTolerances(tolerance, tolerance * peak)
                 if self._implicit:
-                    ts.getKSP().setTolerances(1e-10, 0.02 * tolerance * peak, max_it=60)
+                    ts.getSNES().getKSP().setTolerances(
+                        1e-12, 0.02 * tolerance * vector.norm(), max_it=2 * _SLOW
+                    )
                 self._step(ts)
                 y, time = whole(vector, system.comm) * scales, ts.getTime()
                 peak = max(float(np.abs(y[:count] / scales[:count]).max()), 1e-3 * y[-1], 1e-200)
@@ -80,9 +92,14 @@ class Stepper:
 
     def apply(self, _: Any, x: Any, image: Any) -> None:
         """The preconditioner's."""
-        time, shift = self._factored
         self._iterations += 1
-        self._mapped(lambda y: self._system.resolve(time, 1 / shift, y) / shift, x, image)
+        self._mapped(self._preconditioned, x, image)
+
+    def _preconditioned(self, y: Real) -> Real:
+        if self._diagonalisation:
+            return self._diagonalisation.resolve(1 / self._stage[1], y) / self._stage[1]
+        time, shift = self._factored
+        return self._system.resolve(time, 1 / shift, y) / shift
 
     def _solver(self, vector: Any, stack: contextlib.ExitStack) -> Any:
         petsc = start_petsc()
@@ -99,8 +116,8 @@ class Stepper:
             ts.setIFunction(self._residual)
             ts.setIJacobian(self._jacobian, jacobian)
             ts.getSNES().setType("ksponly")
-            ts.getKSP().getPC().setType("python")
-            ts.getKSP().getPC().setPythonContext(self)
+            ts.getSNES().getKSP().getPC().setType("python")
+            ts.getSNES().getKSP().getPC().setPythonContext(self)
             ts.setMaxSNESFailures(-1)
         else:
             ts.setType("rk")
@@ -113,6 +130,9 @@ class Stepper:
         # petsc4py has no calls for these. A callable's course is known only by its samples.
         own = {"ts_adapt_wnormtype": "infinity", "ts_adapt_dt_max": self._span / 8}
         own["ts_adapt_dt_min"] = 1e-18 * self._span
+        if self._implicit:
+            own["ts_arkimex_initial_guess_extrapolate"] = "true"
+            own["ksp_gmres_restart"] = _SLOW
         for name, value in own.items():
             options[name] = value
         ts.setFromOptions()
@@ -140,6 +160,8 @@ class Stepper:
 
     def _jacobian(self, _: Any, elapsed: float, x: Any, rate: Any, shift: float, *__: Any) -> None:
         self._stage = self._time(elapsed), shift
+        if self._iterations > _SLOW and self._factorise:
+            self._diagonalisation = None
         alike = self._factored[1] and abs(math.log(shift / self._factored[1])) < 0.25
         if self._iterations > _STALE or not alike:
             self._factored = self._stage

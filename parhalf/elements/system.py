@@ -131,6 +131,14 @@ class System:
             weights = weights / (weights.sum() or 1.0) + source / (source.sum() or 1.0)
         return float(self.agreed(rates @ weights / (weights.sum() or 1.0)))
 
+    def mean_diffusivity(self, axis: int, time: float) -> Real:
+        """Return that along an axis at each of its nodes, averaged over the other axes."""
+        with together(self.comm):
+            entry = self.form.values(time).diffusivity.get((axis, axis), 0.0)
+        totals = self._team.sum(self.form.summed(entry * self.form.weights))
+        others = tuple(j for j in range(self.grid.domain.dim) if j != axis)
+        return totals.reshape(self.grid.shape).sum(others) / self.grid.masses.sum(others)
+
     @functools.cached_property
     def growth(self) -> float:
         """The fastest rate at which a negative decay can raise the mass, or else zero."""
@@ -170,7 +178,7 @@ class System:
             with together(self.comm):
                 matrix, values = form.matrix(time), form.values(time)
             outflows = np.zeros((len(self._shares), count))
-            for (j, side), speeds in form.outflows(values):
+            for (j, side), speeds in form.outflows(values).items():
                 nodes = form.index[face(j, side)].ravel()
                 outflows[2 * j + side] = np.bincount(nodes, speeds.ravel(), count)
             if len(self.fixed):

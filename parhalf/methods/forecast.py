@@ -139,8 +139,8 @@ def in_words(plan: Plan, team: Team) -> str:
     """Return the forecast of a plan's time, with a cheaper way if that is long. Collective."""
     core, solver = core_seconds(plan, team), plan.solver
     seconds = math.inf if core is None else START_SECONDS + core / plan.memory.ranks
-    unsure = solver.grows and (plan.problem.term(Diffusion) or plan.problem.initial.run)
-    unsure = unsure or (plan.layout and plan.layout.adapts)
+    unsure = bool(solver.grows and (plan.problem.term(Diffusion) or plan.problem.initial.run))
+    unsure |= bool(plan.layout and plan.layout.adapts)
     words = f"{'at least' if unsure else 'about'} {_duration(seconds)}"
     words = words if core is not None else "no end in sight, as the density is too fine for modes"
     if seconds <= 600:

@@ -22,8 +22,11 @@ _RESTARTS = 60
 _DENSE = 40  # Unknowns to spare, below which a Krylov space would be the whole space.
 
 
-def has_slepc() -> bool:
-    return importlib.util.find_spec("slepc4py") is not None
+def start_slepc() -> Any:
+    """Return the module `slepc4py.SLEPc`, if it is installed. The first call is collective."""
+    start_petsc()
+    found = importlib.util.find_spec("slepc4py")
+    return importlib.import_module("slepc4py.SLEPc") if found else None
 
 
 def largest(operator: Operator, size: int, count: int, comm: Intracomm) -> tuple[Complex, Complex]:
@@ -32,7 +35,7 @@ def largest(operator: Operator, size: int, count: int, comm: Intracomm) -> tuple
     if size < 2 * count + _DENSE:
         values, vectors = np.linalg.eig(np.transpose([operator(unit) for unit in np.eye(size)]))
         return values.astype(complex), vectors.T.astype(complex)
-    if has_slepc():
+    if start_slepc():
         return _by_slepc(operator, start, count, comm)
     from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
@@ -55,19 +58,17 @@ class _Shell:
 def _by_slepc(
     operator: Operator, start: Real, count: int, comm: Intracomm
 ) -> tuple[Complex, Complex]:
-    petsc = start_petsc()
-    from slepc4py import SLEPc
-
+    petsc, slepc = start_petsc(), start_slepc()
     with contextlib.ExitStack() as stack:
         matrix = petsc.Mat().createPython(len(start), _Shell(operator, comm), comm=plain_comm(comm))
         matrix.setUp()
-        solver, (real, imaginary) = SLEPc.EPS().create(matrix.comm), matrix.createVecs()
+        solver, (real, imaginary) = slepc.EPS().create(matrix.comm), matrix.createVecs()
         for item in (matrix, solver, real, imaginary):
             stack.callback(item.destroy)
         fill(real, start)
         solver.setOperators(matrix)
-        solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_MAGNITUDE)
+        solver.setProblemType(slepc.EPS.ProblemType.NHEP)
+        solver.setWhichEigenpairs(slepc.EPS.Which.LARGEST_MAGNITUDE)
         solver.setDimensions(count, 2 * count + _DENSE // 2)
         solver.setTolerances(_TOLERANCE, _RESTARTS)
         solver.setInitialSpace(real)

@@ -152,7 +152,7 @@ class AnalysedField:
         return self.field(self.field.domain.inside(points), time)
 
 
-def scattered(count: int, lengths: Sequence[float]) -> Real:
+def scattered(count: int, lengths: Sequence[float] | Real) -> Real:
     """Points (axis, point) that fill the box evenly and lie on no grid: a Kronecker sequence."""
     strides = _GOLDEN[len(lengths) - 1] ** -np.arange(1.0, len(lengths) + 1)
     return np.asarray(np.outer(strides, np.arange(1, count + 1)) % 1 * np.c_[list(lengths)])

@@ -65,7 +65,9 @@ def apply_cost(
     states = 2 * sums + batch(nodes) + ends + 6 * max(finer) + velocity * grids * (2 - steady)
     return ApplyCost(
         "nodal",
-        f"nodal form on {', '.join(domain.boundaries)} axes".replace("wall", "walled"),
+        f"nodal form on {', '.join(axis.boundary for axis in domain.axes)} axes".replace(
+            "wall", "walled"
+        ),
         nanoseconds=1.2 * nodes * each + 2e4 * len(modes),
         memory=8 * nodes * states,
     )

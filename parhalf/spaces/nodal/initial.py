@@ -68,7 +68,7 @@ class NodalInitialField(InitialField):
         return self.unsampled([2 * k + 1 for k in cutoff]) / ALIASING
 
     def wavenumbers_per_step(self) -> list[int]:
-        return [_SEEN[boundary] for boundary in self.domain.boundaries]
+        return [_SEEN[axis.boundary] for axis in self.domain.axes]
 
     @functools.cached_property
     def outside(self) -> float:
