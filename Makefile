@@ -60,4 +60,5 @@ bench:
 	@scripts/setup.sh libfftw3-mpi-dev
 	$(BIN)/python -m parhalf.install bench
 	scripts/dedalus_env.sh .venv-dedalus
+	scripts/peers_env.sh .venv-peers
 	$(BIN)/python benchmarks/run.py $(BENCH)

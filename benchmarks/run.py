@@ -12,6 +12,7 @@ import numpy as np
 from accuracy import forecasts, rival
 from diffusion import diffusion
 from domains import boxes, nodal_sizes
+from fokker_planck import fokker_planck, long_run
 from following import deep, resolved
 from harness import (
     PARHALF,
@@ -240,7 +241,7 @@ def traffic():
 
 PARTS = [headline, equal_error, other_flows, kernels, error_control, two_ranks, sizes, traffic]
 PARTS += [rival, forecasts, resolved, boxes, nodal_sizes, diffusion, gridded, starting]
-PARTS += [sphere, harmonics, globe_by_degree]
+PARTS += [sphere, harmonics, globe_by_degree, fokker_planck, long_run]
 ON_REQUEST = [deep, against_a_commit]
 
 if __name__ == "__main__":

@@ -74,12 +74,12 @@ class NoisyLinear(Problem):
         y = solve_ivp(slope, (0, self.end), y, "DOP853", rtol=1e-13, atol=1e-14).y[:, -1]
         return y[:dim], y[dim:].reshape(dim, dim)
 
-    def masses(self):
-        first = (2 * math.pi * self.width**2) ** (len(self.mean) / 2) or 1.0
-        return first, first * math.exp(-self.decay * self.end if self.decay else 0.0)
+    def first_mass(self):
+        return (2 * math.pi * self.width**2) ** (len(self.mean) / 2) or 1.0
 
     def exact(self, result):
-        (mean, covariance), (first, mass) = self.gaussian(), self.masses()
+        (mean, covariance), first = self.gaussian(), self.first_mass()
+        mass = first * math.exp(-self.decay * self.end if self.decay else 0.0)
         kept = multivariate_normal(mean[self.kept], covariance[np.ix_(self.kept, self.kept)])
         average = mass * (mean[0] ** 2 + covariance[0, 0])
 
@@ -179,6 +179,9 @@ class NoisyLine(Problem):
         heights = 1.0 if self.start == "hat" else np.exp(3 * np.cos(2 * np.pi * (x - self.place)))
         return (w * heights) @ basis(x)
 
+    def first_mass(self):
+        return self.first_loads(lambda x: np.ones((len(x), 1)))[0]
+
     def generator(self):
         """Return the rates and modes of the dense equation, and the source's amplitudes."""
         x, w = self.rule()
@@ -216,7 +219,7 @@ class NoisyLine(Problem):
     def exact(self, result):
         (x, w), (now, summed) = self.rule(), self.state(self.end)
         masses = w @ self.basis(x)[0]
-        first = self.first_loads(lambda x: np.ones((len(x), 1)))[0]
+        first = self.first_mass()
         found = {"mass": (masses @ now, max(first, *result["mass"]))}
         if now.any():
             found |= self.marginal(result, lambda x: self.basis(x)[0] @ now, 40)
@@ -266,6 +269,17 @@ def all_errors(problem, result):
     return found
 
 
+def l1_error(problem, result):
+    """The last frame's on its output points, which for a marginal is too low, and its bound."""
+    name = next(name for name in result.names if name.startswith("density_"))
+    exact = problem.exact(result).get(name, [0.0])[0]
+    cell = math.prod(np.diff(result[axis])[0] for axis in result.dimensions(name)[1:])
+    gaps = np.abs(result[name][-1] - exact)
+    for axis in range(gaps.ndim):
+        gaps = np.moveaxis(np.moveaxis(gaps, axis, 0)[1:-1], 0, axis)
+    return gaps.sum() * cell / problem.first_mass(), result["error_bound"][-1]
+
+
 if __name__ == "__main__":
     from parhalf.outputs.quality import meets_tolerance
 
@@ -274,6 +288,7 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as folder:
             result = parhalf.run((problem := drawn(seed)).case, folder)
             facts = result.attributes["method"], f"{result.attributes['seconds']:.1f}"
-            for name, (error, estimate) in all_errors(problem, result).items():
+            errors = all_errors(problem, result) | {"bound": l1_error(problem, result)}
+            for name, (error, estimate) in errors.items():
                 row = problem.accuracy, meets_tolerance(result), name, f"{error:.2e} {estimate:.2e}"
                 print(seed, *facts, *row, flush=True)

@@ -91,7 +91,7 @@ class AtPoint(OnDemand):
         from parhalf.elements.start import rough_start
 
         output = replace(_output(self.problem), **wanted)
-        return values_of(rough_start(self.problem, output, self.accuracy, Team(None)), np.inf)
+        return values_of(rough_start(self.problem, output, self.accuracy, Team(None), {}), np.inf)
 
     def evaluator(self) -> Callable[[Real], Real]:
         return self.at

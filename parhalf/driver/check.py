@@ -8,7 +8,7 @@ import numpy as np
 
 from parhalf.errors import InputError
 from parhalf.io.case.case import Case
-from parhalf.io.results.layout import result_bytes
+from parhalf.io.results.layout import require_distinct_names, result_bytes
 from parhalf.messages import log
 from parhalf.methods import forecast
 from parhalf.methods.auto import settled_plan
@@ -34,6 +34,7 @@ def check(case: Case, ranks: int | None) -> str:
     plan = settled_plan(case.problem, case.solver, case.output, None, elsewhere=ranks)
     problem, solver = plan.problem, plan.solver
     case = replace(case, solver=solver, output=plan.output)
+    require_distinct_names(case)
     studied = np.minimum(solver.cutoff, _STUDIED[problem.domain.dim]).tolist()
     plan.velocity.require_bounded(problem.start, problem.end)
     rows, whole = 1, bool(plan.layout or problem.beyond_modes)

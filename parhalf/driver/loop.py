@@ -22,7 +22,7 @@ from parhalf.driver.shared_file import PARALLEL, SharedFile
 from parhalf.errors import InputError, ParhalfError, RunError, Stopped
 from parhalf.io.case.case import Case
 from parhalf.io.results.checkpoint import Checkpoint
-from parhalf.io.results.layout import update_result
+from parhalf.io.results.layout import require_distinct_names, update_result
 from parhalf.io.results.reader import RESULT, ResultFile
 from parhalf.messages import log, quiet
 from parhalf.methods import forecast
@@ -59,6 +59,7 @@ class Loop:
         self._flags = np.zeros(2)
         plan = settled_plan(case.problem, case.solver, case.output, comm, earlier=action.choice)
         self.case, self._plan = replace(case, solver=plan.solver, output=plan.output), plan
+        require_distinct_names(self.case)
         self._forecast_due = plan.forecast is None and plan.layout is None
         self.method = self._start(plan, checkpoint)
         self._open_ends = ""

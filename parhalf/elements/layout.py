@@ -104,6 +104,7 @@ def layout_for(problem: Problem, solver: Solver) -> Layout:
     coefficients = Coefficients(problem)
     _require_well_posed(coefficients, times)
     layout = Layout(coefficients, times, first_mesh(problem, times, counts), degree, bool(goal))
+    _require_parabolic(layout, layout.mesh)  # It has found the narrow features.
     if goal and not solver.max_modes:
         layout = replace(layout, mesh=_around_the_start(layout, 1e-3 * goal))
     _require_mass(layout)
@@ -122,13 +123,17 @@ def _degree(dim: int, goal: float, steady: bool) -> int:
 
 def defined_on(layout: Layout, mesh: Mesh) -> bool:
     """Return whether the equation makes sense as far as a mesh reaches."""
-    points = np.ix_(*(line.inner_nodes.ravel() for line in Grid(mesh, 3).lines))
     try:
-        for time in layout.times:
-            layout.coefficients.require_parabolic(points, time)
+        _require_parabolic(layout, mesh)
     except InputError:
         return False
     return True
+
+
+def _require_parabolic(layout: Layout, mesh: Mesh) -> None:
+    points = np.ix_(*(line.inner_nodes.ravel() for line in Grid(mesh, 3).lines))
+    for time in layout.times:
+        layout.coefficients.require_parabolic(points, time)
 
 
 def _around_the_start(layout: Layout, level: float) -> Mesh:

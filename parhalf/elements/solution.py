@@ -96,21 +96,24 @@ class ElementSolution:
 
     def frame(self, time: float, output: Output) -> Outputs:
         """Return every output at a time, by its dataset's name."""
-
-        def measure(snapshot: Snapshot) -> Outputs:
-            tolerance, found = self.refinement.tolerance, []
-            for grid, state in zip(self._grids(snapshot), snapshot.states, strict=True):
-                found.append(outputs_of(grid, state.density, time, output, tolerance))
-                found[-1] |= estimates.accounts(self.problem, state, time, self.largest, found[-1])
-            lower, higher = found
-            return estimates.compared(
-                self.problem.domain, lower, higher, snapshot.states[1], output
-            )
-
-        outputs = self._steered(time, measure)
+        outputs = self._steered(time, lambda snapshot: self._measured(snapshot, output))
         for name in self.largest.keys() & outputs.keys():
             self.largest[name] = max(self.largest[name], float(outputs[name].scale))
         return outputs
+
+    def integrals_at_start(self, output: Output) -> Outputs:
+        """Return the mass, averages and moments, which a projection keeps however rough it is."""
+
+        def work(evolution: Evolution) -> tuple[State, Needs]:
+            return replace(evolution.projected(False), doubt=evolution.tolerance), Needs(
+                [], np.zeros(0)
+            )
+
+        lower, higher = (self.refinement.done(n, work)[0] for n in self.refinement.degrees)
+        snapshot = Snapshot(self.problem.start, self.refinement.mesh, (lower, higher))
+        moments = tuple(name for name in output.statistics if name in ("mean", "covariance"))
+        output = replace(output, marginals={}, statistics=moments)
+        return self._on_root(lambda: self._measured(snapshot, output))
 
     def at(self, time: float, points: Real) -> Estimated:
         """Return the density at offsets (axis, point), against its peak."""
@@ -188,6 +191,13 @@ class ElementSolution:
             raise InputError(f"output.eigenvalues: {_SPREADS}")
         refinement.mesh, refinement.tolerance = kept  # The last snapshot may go on.
         return found
+
+    def _measured(self, snapshot: Snapshot, output: Output) -> Outputs:
+        problem, time, found = self.problem, snapshot.time, []
+        for grid, state in zip(self._grids(snapshot), snapshot.states, strict=True):
+            found.append(outputs_of(grid, state.density, time, output, self.refinement.tolerance))
+            found[-1] |= estimates.accounts(problem, state, time, self.largest, found[-1])
+        return estimates.compared(problem.domain, found[0], found[1], snapshot.states[1], output)
 
     def _steered(self, time: float, measure: Callable[[Snapshot], Outputs]) -> Outputs:
         attempts = 0

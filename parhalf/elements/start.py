@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -19,17 +20,24 @@ from parhalf.trajectories.velocity import at_rest, for_trajectories
 
 
 def rough_start(
-    problem: Problem, output: Output, accuracy: float, team: Team
+    problem: Problem, output: Output, accuracy: float, team: Team, known: Mapping[str, Estimated]
 ) -> dict[str, Estimated]:
-    """Return every output by its dataset's name. Collective."""
+    """Return every output by its dataset's name. Those `known` well enough stay. Collective."""
     if problem.initial.point:
         found = _of_point(problem, output)
     else:
+        known = {name: one for name, one in known.items() if one.relative <= accuracy}
+        averages = output.averages.items()
+        output = replace(
+            output,
+            times=(problem.start,),
+            statistics=tuple(name for name in output.statistics if name not in known),
+            averages={n: f for n, f in averages if dataset_name("average", n) not in known},
+        )
         resting = replace(problem, terms=(at_rest(problem.domain),), end=problem.start)
-        output = replace(output, times=(problem.start,))
         with together(team.comm):
             solution = TrajectorySolution(resting, output, for_trajectories(resting), Solver(()))
-        found = solution.frame(problem.start, accuracy, output.cells, team)
+        found = solution.frame(problem.start, accuracy, output.cells, team) | known
     if problem.domain.absorbs:
         zeros, one = np.zeros((problem.domain.dim, 2)), np.ones(())
         found["absorbed"] = found["outflux"] = Estimated(zeros, zeros, one)

@@ -60,8 +60,9 @@ class ElementMethod:
     def frame(self) -> dict[str, Block]:
         problem, output, solution = self.plan.problem, self.plan.output, self._solution
         if self.time == problem.start and solution.rough:
-            solver = self.plan.solver
-            outputs = rough_start(problem, output, solver.accuracy or ACCURACY, self._team)
+            known = {} if problem.initial.point else solution.integrals_at_start(output)
+            accuracy = self.plan.solver.accuracy or ACCURACY
+            outputs = rough_start(problem, output, accuracy, self._team, known)
             bound = 2.0 if problem.initial.point else 0.0
         else:
             outputs, bound = solution.frame(self.time, output), solution.error_bound()

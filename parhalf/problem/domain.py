@@ -26,7 +26,6 @@ _PLAIN = "xyz"
 # A coordinate shares its file with these, or with names that start like them.
 _DATASETS = re.compile(
     "time|axis2?|mass|error_bound|(stored_)?modes|mean|covariance|entropy|mix_norm|title|case"
-    "|absorbed|outflux|residence_time|decay_rate|frequency|eigenmode_.*"
     "|status|clipped|(density|function|average|estimate|bound_function|aliasing)_.*"
 )
 _POINTS = {1: (512, 65536), 2: (128, 1024), 3: (32, 128), 4: (16, 32), 5: (16, 16), 6: (8, 8)}

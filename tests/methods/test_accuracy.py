@@ -117,7 +117,7 @@ def test_an_accuracy_that_is_missed_ends_with_status_3_and_names_the_output(tmp_
     assert parhalf.open_result(tmp_path).status == "complete"
 
 
-@pytest.mark.parametrize("method", ["characteristics", "particles"])
+@pytest.mark.parametrize("method", ["characteristics", *long("particles")])
 def test_mass_that_leaves_every_bound_is_reported(method, tmp_path, caplog):
     """Under dx/dt = x^2, what starts past 1 is at infinity by t = 1."""
     case = {
@@ -239,6 +239,7 @@ def test_diffusion_meets_an_accuracy(tmp_path):
 
 def test_the_box_that_is_advised_holds_a_density_that_diffuses(tmp_path, caplog):
     domain, solver = {"origin": -3, "boundary": "open"}, {"accuracy": 1e-4}
+    solver["method"] = "half-density"  # Elements would follow it out of the box.
     case = make_case(["4"], "exp(-4*x^2)", 9, 2.0, 6, domain=domain, solver=solver)
     case["flow"]["diffusivity"] = 0.2
     parhalf.run(case, tmp_path / "small", settings={"solver.max_modes": 65})

@@ -49,7 +49,7 @@ def test_xarray_opens_the_file_as_it_is(run, options):
         assert data.average_a_b___x__.long_name == NAME
         assert (data.status, data.format_version, data.ranks, data.title) == (
             "complete",
-            3,
+            4,
             1,
             TITLE,
         )
@@ -137,7 +137,7 @@ def test_bad_requests(run, words, capsys):
 def test_a_file_from_a_later_release_is_refused(run, tmp_path):
     (tmp_path / "result.h5").write_bytes(run.path.read_bytes())
     with h5py.File(tmp_path / "result.h5", "r+") as file:
-        file.attrs["format_version"] = 4
+        file.attrs["format_version"] += 1
     with pytest.raises(parhalf.InputError, match="Upgrade"):
         parhalf.open_result(tmp_path)
 

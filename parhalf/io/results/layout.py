@@ -15,6 +15,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from parhalf.errors import InputError
 from parhalf.io.case.case import Case
 from parhalf.io.results.opening import opened, require_hdf5
 from parhalf.io.results.reader import FORMAT_VERSION, RESULT, ResultFile
@@ -128,6 +129,16 @@ def _coordinates(case: Case, times: Sequence[float]) -> dict[str, NDArray[Any]]:
     for axis, points in zip(case.domain.shown, case.output.points, strict=True):
         found[axis.name] = axis.origin + axis.lattice(points)
     return found
+
+
+def require_distinct_names(case: Case) -> None:
+    """Refuse an axis whose name another dataset of this result has."""
+    taken = {*datasets(case), *["end"] * case.domain.absorbs}
+    taken |= {"mode", "part"} if case.output.eigenvalues else set()
+    for name in sorted(taken.intersection(case.domain.names)):
+        raise InputError(
+            f"domain.axes: '{name}' is the name of a dataset in the result. Rename it."
+        )
 
 
 def result_bytes(case: Case, frames: int) -> int:
