@@ -38,7 +38,7 @@ def cell(accuracy):
 
 
 def spiral(accuracy):
-    square = parhalf.Box(length=6, origin=-3, boundary=["absorbing"] * 2)
+    square = parhalf.Box(length=6, origin=-3, boundary=["open"] * 2)
     first = parhalf.Density(square, "exp(-((x - 1)^2 + y^2)/0.12)/(0.12*pi)")
     flow = parhalf.Flow(square, ["-x - 2*y", "2*x - y"], noise=0.5)
     points = np.ix_(*[np.linspace(-3, 3, 61)] * 2)

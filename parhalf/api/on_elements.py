@@ -15,10 +15,11 @@ from parhalf.arrays import Complex, Real
 from parhalf.errors import InputError
 from parhalf.methods.plan import make_plan
 from parhalf.parallel.team import Team
-from parhalf.parallel.world import world
+from parhalf.parallel.world import together, world
 from parhalf.problem.problem import Problem
 from parhalf.problem.settings import ACCURACY, Output, Solver
 from parhalf.trajectories.sums import Estimated
+from parhalf.trajectories.velocity import for_trajectories
 
 if TYPE_CHECKING:
     from parhalf.elements.solution import ElementSolution
@@ -35,9 +36,17 @@ class OnElements(OnDemand):
     @staticmethod
     def solved(problem: Problem, solver: Solver, earlier: OnDemand | None) -> OnElements:
         """Return the solution. It goes on from an `earlier` one of the same problem, if it can."""
-        solution = _solution(problem, solver, 0)
-        if isinstance(earlier, OnElements) and earlier.solution.solver == solution.solver:
-            solution.take_over(earlier.solution)
+        solver = replace(solver, method="elements")
+        before = earlier.solution if isinstance(earlier, OnElements) else None
+        before = before if before and before.solver == solver else None
+        if before and problem.steady and np.isfinite(problem.end):
+            with together(world()):
+                for_trajectories(problem)  # It checks a callable that is said to be steady.
+            solution = before.until(problem.end)
+        else:
+            solution = _solution(problem, solver, 0)
+        if before:
+            solution.take_over(before)
         solution.bounded = bool(solver.tolerance)
         density = OnElements(problem, _accuracy(solver), solution)
         density.mass()  # So that a refusal comes now.

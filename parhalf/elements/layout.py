@@ -5,6 +5,7 @@ It also refuses a problem that has no solution. No MPI is needed.
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass, replace
 
@@ -41,6 +42,12 @@ class Layout:
     mesh: Mesh
     degree: int
     adapts: bool
+
+    def until(self, end: float) -> Layout:
+        """Return it for another finite end, if the equation is steady."""
+        coefficients = copy.copy(self.coefficients)
+        coefficients.problem = replace(coefficients.problem, end=end)
+        return replace(self, coefficients=coefficients)
 
     def factor_entries(self, mesh: Mesh) -> float:
         """Return those of the LU factors. The constants were fitted to MUMPS, in 2-D and 3-D."""
@@ -207,10 +214,11 @@ def _require_mass(layout: Layout) -> None:
                 f"{source.rate.key}: nothing removes the mass that it adds, so there is no limit. "
                 "Give a decay, an absorbing end, or a finite time."
             )
-    fields = problem.initial.summands
-    if (
-        fields
-        and not source
-        and not any(Integrand(f, problem.start).loads(grid, 1.0e-1).size for f in fields)
+    starts = [Integrand(field, problem.start) for field in problem.initial.summands]
+    probes = tuple(scattered(_PROBES, problem.domain.lengths))
+    if starts and not (
+        source or any(f.at(probes).any() or f.loads(grid, 0.1).size for f in starts)
     ):
-        raise InputError(f"{fields[0].key}: it is zero everywhere. Give a density with some mass.")
+        raise InputError(
+            f"{starts[0].field.key}: it is zero everywhere. Give a density with some mass."
+        )

@@ -137,6 +137,11 @@ class ElementSolution:
         least = -math.inf if state.signed else 0.0
         return lambda points: grid.at(state.density, points).clip(least)
 
+    def until(self, end: float) -> ElementSolution:
+        """Return a new solution to another finite end, if the equation is steady."""
+        layout = self._layout.until(end)
+        return ElementSolution(layout, self.solver, self._breaks, self._team, self._memory)
+
     def take_over(self, other: ElementSolution) -> None:
         """Go on from a solution of the same problem to an earlier end, if its mesh serves."""
         pinned = zip(other._layout.mesh.pinned, self._layout.mesh.pinned, strict=True)

@@ -66,13 +66,14 @@ def _advantage(problem: Problem, solver: Solver) -> str:
     domain = problem.domain
     if domain.dim > 3 or solver.method not in ("auto", "half-density"):
         return ""
+    free = solver.method == "auto" and not isinstance(domain, SphereDomain)
+    if free and (domain.dim == 1 or domain.having("open") or (domain.dim == 2 and problem.steady)):
+        return "the density diffuses"
     formulas = [field for field in problem.initial.summands if isinstance(field, Analytic)]
     if is_rough(formulas, problem.start):
         return "the start has a jump or a kink"
-    if solver.method != "auto" or isinstance(domain, SphereDomain):
+    if not free:
         return ""
-    if domain.dim == 1 or domain.having("open") or (domain.dim == 2 and problem.steady):
-        return "the density diffuses"
     points = list(scattered(256, domain.lengths))
     rates = (
         np.abs(field.anywhere(points, problem.start)).mean() / length

@@ -139,20 +139,38 @@ class Engine:
 
     def advance(self, bundle: Bundle, start: float, end: float, effort: Effort) -> Bundle:
         """Return a bundle at another time."""
-        velocity, count = self.velocity, bundle.state.shape[1]
+        state = bundle.state
+        if effort.tolerance >= _POLE or not (polar := self._at_pole(state)).any():
+            return Bundle(self, self._advanced(state, start, end, effort))
+        # A point that rests on a pole would spend all its steps on the round-off there.
+        state = state.copy()
+        trial = self._advanced(state[:, polar], start, end, Effort(_POLE, effort.many))
+        resting = np.flatnonzero(polar)[self._at_pole(trial)]
+        moving = np.setdiff1d(np.arange(len(polar)), resting)
+        state[:, resting] = trial[:, self._at_pole(trial)]
+        state[:, moving] = self._advanced(state[:, moving], start, end, effort)
+        return Bundle(self, state)
+
+    def _at_pole(self, state: Real) -> NDArray[np.bool_]:
+        if not isinstance(self.domain, SphereDomain):
+            return np.zeros(0, bool)
+        return np.hypot(state[0], state[1]) < 100 * _POLE
+
+    def _advanced(self, state: Real, start: float, end: float, effort: Effort) -> Real:
+        velocity, count = self.velocity, state.shape[1]
         velocity.require_bounded(start, end)
         single = effort.single and self.allows_single
-        state = padded(bundle.state, single)
+        state = padded(state, single)
         while start != end:
             stop = velocity.breaks.next_stop(start, end)
             if not velocity.steady:
                 velocity.require_tangent((start + stop) / 2)
-            self._advance(state, start, stop, effort, single)
+            self._between_breaks(state, start, stop, effort, single)
             if not velocity.steady and np.isnan(state[0]).any():  # Perhaps its course is to blame.
                 velocity.require_defined(just_after(start, stop))
                 velocity.require_defined(just_after(stop, start))
             start = stop
-        return Bundle(self, state[:, :count])
+        return state[:, :count]
 
     def rates(self, points: Real, time: float) -> Real:
         """Return how fast each coordinate changes at some offsets, over its range."""
@@ -162,7 +180,9 @@ class Engine:
     def _compiles(self, effort: Effort) -> bool:
         return self.slope.compilable and (effort.many or self.slope.has_splines)
 
-    def _advance(self, state: Real, start: float, end: float, effort: Effort, single: bool) -> None:
+    def _between_breaks(
+        self, state: Real, start: float, end: float, effort: Effort, single: bool
+    ) -> None:
         span, velocity = abs(end - start), self.velocity
         earliest, latest = sorted((just_after(start, end), just_after(end, start)))
         if single:  # It must be clear of a jump at either end after rounding.

@@ -126,6 +126,12 @@ def test_callables_and_snapshots_follow_their_formula(boundary):
         assert found == pytest.approx(exact, abs=3e-6)
 
 
+def test_a_point_that_rests_on_a_pole_takes_few_steps():
+    sink = engine(parhalf.Sphere(3), ["-z*x", "-z*y", "1 - z^2"])
+    moved = sink.move(np.array([[1.0, 1.0], [0.0, np.pi]]), 0, 1, Effort(1e-13))
+    assert moved.log_volume == pytest.approx([2, -2], abs=1e-6) and sink.evaluations < 1e4
+
+
 def test_on_the_sphere_through_the_poles_and_from_a_file():
     sphere, (lon, lat) = (
         parhalf.Sphere(3, 2),
