@@ -71,11 +71,11 @@ def by_pde(level, _):
 
     count = round(32 * level)
     if count not in _STEPPERS:
-        grid = pde.CartesianGrid([[-3, 3]] * 2, count)
+        grid = pde.CartesianGrid([[-3, 3]] * 2, count, periodic=True)  # Its quickest ends.
         x, y = np.moveaxis(grid.cell_coords, -1, 0)
         speeds = {"u": pde.ScalarField(grid, -x - 2 * y), "v": pde.ScalarField(grid, 2 * x - y)}
         formula = "laplace(c)/8 - d_dx(u*c) - d_dy(v*c)"
-        equation = pde.PDE({"c": formula}, bc={"value": 0}, consts=speeds)
+        equation = pde.PDE({"c": formula}, consts=speeds)
         solver = pde.solvers.RungeKuttaSolver(equation, backend="numba")
         steps = np.ceil(max((count / 6) ** 2, 18 * count / 6) / 2.6)  # The fewest that are stable.
         _STEPPERS[count] = grid, solver.make_stepper(pde.ScalarField(grid), 1 / steps)

@@ -50,7 +50,7 @@ class Layout:
         return replace(self, coefficients=coefficients)
 
     def factor_entries(self, mesh: Mesh) -> float:
-        """Return those of the LU factors. The constants were fitted to MUMPS, in 2-D and 3-D."""
+        """Return about those of the LU factors: by element, and by nested dissection's separator."""
         shape = mesh.shape(self.degree)
         nodes, separator = math.prod(shape), math.prod(shape) / max(shape)
         return nodes * (2 * self.degree + (len(shape) > 1) * 110.0) + 12 * separator**2
@@ -61,17 +61,19 @@ class Layout:
 
     def seconds(self, solver: Solver, output: Output) -> float:
         """Return one core's time on the mesh that a wide, smooth density typically needs."""
-        mesh, dim = self.mesh, self.mesh.domain.dim
+        mesh, problem = self.mesh, self.coefficients.problem
+        digits = -math.log10(solver.accuracy or solver.tolerance or solver.tail or 1e-7)
         if self.adapts:
-            digits = -math.log10(solver.accuracy or solver.tolerance or solver.tail or 1.0)
-            nodes = [max((15 + 10 * digits) / count, 1.0) for count in mesh.shape(self.degree)]
-            mesh = mesh.divided(
-                [np.full(len(e) - 1, n) for e, n in zip(mesh.edges, nodes, strict=True)], False
-            )
-        solves = len(output.times) + 2 * bool(output.eigenvalues)
-        stepped = 3e-4 * dim * math.prod(mesh.shape(self.degree))
-        steady = self.coefficients.problem.steady
-        return min(6 * solves * self.factor_seconds(mesh), stepped) if steady else stepped
+            growth = np.maximum((15 + 10 * digits) / np.array(mesh.shape(self.degree)), 1.0)
+            pieces = [np.full(len(e) - 1, n) for e, n in zip(mesh.edges, growth, strict=True)]
+            mesh = mesh.divided(pieces, False)
+        # Steps have order 5, and an unsteady one evaluates its coefficients anew.
+        stepped = 3e-5 * math.prod(mesh.shape(self.degree)) * 10 ** (digits / 5)
+        if not problem.steady:
+            return 3.5 * stepped
+        frame, finite = 6 * self.factor_seconds(mesh), np.isfinite(output.times)
+        solves = np.sum(~finite) + 8 * bool(output.eigenvalues)
+        return float(min(finite.sum() * frame, stepped) + solves * frame)
 
     def memory(self, mesh: Mesh, ranks: int, factorised: bool) -> float:
         """Return the bytes that all ranks need, at both degrees."""

@@ -24,6 +24,7 @@ START_SECONDS = 1.5  # Imports, MPI and the files.
 _TIMES = 32  # At which an unsteady velocity's speed is taken.
 _PRODUCT_NS = 4e4  # Python's share of a product.
 _NS_A_MODE = 12.0  # Of a product, until the velocity has been studied for a basis.
+_MEMORY_NS, _FRAME_NS = 2.0, 120.0  # For each mode: the least of a product, and a frame's outputs.
 _UNSTEADY, _FURTHER_TERMS = 3.0, 6.0  # Their products over those of a steady flow's transport.
 _LINES, _SAMPLES = 3, 1024  # Along each axis, for the spectrum of the exact density.
 _MOST_COMPRESSION = 14.0  # Past a millionfold, no basis holds the density.
@@ -59,17 +60,18 @@ def spectral_seconds(plan: Plan, cutoff: Sequence[int], stored: float | None = N
     sphere = isinstance(problem.domain, SphereDomain)
     modes = cutoff[0] ** 2 if sphere else math.prod(2 * k + 1.0 for k in cutoff)
     each = (velocity.unitary_cost if plan.unitary else velocity.apply_cost)(cutoff).nanoseconds
-    each = (each or _NS_A_MODE * modes * (10 if sphere else 1)) * min(
-        (stored or modes) / modes, 1.0
-    )
+    each = max(each, _MEMORY_NS * modes) if each else _NS_A_MODE * modes * (10 if sphere else 1)
     count = products(plan, cutoff) * (
         1 + len(problem.functions) * len(plan.output.times) * (not plan.solver.accuracy)
     )
     count *= _FURTHER_TERMS if problem.further_terms else 1 if velocity.steady else _UNSTEADY
-    return 1e-9 * count * (each + _PRODUCT_NS)
+    share, frames = min((stored or modes) / modes, 1.0), len(plan.output.times) * _FRAME_NS * modes
+    return 1e-9 * (count * (share * each + _PRODUCT_NS) + share * frames)
 
 
-def needed_cutoff(solution: TrajectorySolution, tail: float, team: Team) -> tuple[int, ...] | None:
+def needed_cutoff(
+    solution: TrajectorySolution, tail: float, team: Team, samples: int = _SAMPLES
+) -> tuple[int, ...] | None:
     """Return the cutoff that leaves out that share of the root at any time, if one is in sight.
 
     It comes from the spectrum of the exact root along lines through the mass. Collective.
@@ -83,7 +85,7 @@ def needed_cutoff(solution: TrajectorySolution, tail: float, team: Team) -> tupl
         with together(team.comm):
             peaks = np.abs(solution.density(time)(through, Effort(1e-3 * tail)))
         for j, axis in enumerate(domain.axes):
-            count = _SAMPLES * (16 if domain.dim == 1 else 1)
+            count = samples * (16 if domain.dim == 1 else 1)
             turns, points = np.arange(count) / count, through.repeat(count, axis=1)
             walled = axis.boundary in ("wall", "pole")
             line = axis.around(np.zeros(1), turns) if walled else turns * axis.length
@@ -123,7 +125,7 @@ def core_seconds(plan: Plan, team: Team) -> float | None:
             solution = TrajectorySolution(problem, plan.output, plan.velocity, solver)
             solution.forward.masses(1.0)
         # A bound takes the residual's integral, which is far more than the tail at any one time.
-        cutoff = needed_cutoff(solution, solver.target / 30, team)
+        cutoff = needed_cutoff(solution, solver.tail or solver.target / 30, team, 8 * _SAMPLES)
     if cutoff is None and not solver.max_modes:
         return None
     cutoff = np.clip(cutoff or plan.memory.most, solver.cutoff, plan.memory.most).tolist()
@@ -140,8 +142,8 @@ def in_words(plan: Plan, team: Team) -> str:
     core, solver = core_seconds(plan, team), plan.solver
     seconds = math.inf if core is None else START_SECONDS + core / plan.memory.ranks
     unsure = bool(solver.grows and (plan.problem.term(Diffusion) or plan.problem.initial.run))
-    unsure |= bool(plan.layout and plan.layout.adapts)
-    words = f"{'at least' if unsure else 'about'} {_duration(seconds)}"
+    words = f"{'at least' if unsure and not plan.layout else 'about'} {_duration(seconds)}"
+    words += ", or more for a narrow density" * bool(plan.layout and plan.layout.adapts)
     words = words if core is not None else "no end in sight, as the density is too fine for modes"
     if seconds <= 600:
         return words

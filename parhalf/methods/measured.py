@@ -7,6 +7,7 @@ compared with what the method of characteristics gives for it, at some of its po
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from dataclasses import replace
 
@@ -16,6 +17,7 @@ from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.methods.companion import WithCompanion
 from parhalf.methods.estimates import partners
+from parhalf.methods.forecast import spectral_seconds
 from parhalf.methods.half_density import HalfDensityMethod
 from parhalf.methods.method import Monitor
 from parhalf.methods.plan import Plan
@@ -35,7 +37,7 @@ from parhalf.trajectories.solution import TrajectorySolution
 from parhalf.trajectories.sums import Estimated, mean_gap
 
 _POINTS = 512  # For the L1 error, whose relative noise is then a fifth or less.
-_FEW_FRAMES = 20  # With more, a kernel repays its compiling.
+_FEW_FRAMES, _FEW_SECONDS = 20, 6.0  # With more of either, a kernel repays its compiling.
 _MOST_SAMPLES = 1 << 21  # Of one field. Splines through more would slow a run with no estimate.
 _WHOLE = 1 << 16  # Points of a full density, up to which all are compared.
 _LINES = {1: 256, 2: 32}  # Points of a marginal that are compared, by the axes that are integrated.
@@ -101,12 +103,18 @@ class Measured:
             record["measured_error"] = self._last[1]
         return record, blocks
 
+    @functools.cached_property
+    def _compiles(self) -> bool:
+        plan = self.plan
+        many = len(plan.output.times) > _FEW_FRAMES
+        return many or spectral_seconds(plan, plan.solver.cutoff) > _FEW_SECONDS
+
     def _l1_error(self, solution: TrajectorySolution) -> float:
         run, problem, forward = self.run, self.plan.problem, solution.forward
         bound = min(run.error_bound() or 0.0, 1.0)
         # In powers of a hundred, so that the frames seldom have to start their trajectories anew.
         tolerance = 100.0 ** math.floor(math.log(max(1e-6 * bound, TIGHTEST), 100))
-        effort = Effort(tolerance if bound else 1e-12, len(self.plan.output.times) > _FEW_FRAMES)
+        effort = Effort(tolerance if bound else 1e-12, self._compiles)
         with together(self._comm):
             cloud = forward.cloud(0, _POINTS // GROUPS, self.time, effort)
         sizes = np.abs(cloud.draw.weights)

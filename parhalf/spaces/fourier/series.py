@@ -151,16 +151,21 @@ class FourierSeries:
         """The values at points, given as an array (axis, point)."""
         values = np.zeros(points.shape[1])
         if self.box.size:
-            weighted = (self.data * self._multiplicity()).reshape(self.box.shape[0], -1)
-            chunk = max((1 << 20) // max(weighted.shape), 1)
+            # Half of the axes go into one product, so that its matrices are about square.
+            half, indices = max(self.data.ndim // 2, 1), self.box.indices()
+            matrix = self.data.reshape(math.prod(self.box.shape[:half]), -1)
+            chunk = max((1 << 20) // max(matrix.shape), 1)
             for first in range(0, len(values), chunk):
                 turns = points[:, first : first + chunk].T / self.lengths
                 waves = [
-                    np.exp(2j * np.pi * np.outer(turns[:, axis], k))
-                    for axis, k in enumerate(self.box.indices())
+                    np.exp(2j * np.pi * np.outer(turns[:, j], k)) for j, k in enumerate(indices)
                 ]
-                partial = waves[0] @ weighted
-                for wave in waves[1:]:
+                waves[-1] *= np.ravel(self._multiplicity())
+                products = waves[0]
+                for wave in waves[1:half]:
+                    products = (products[:, :, None] * wave[:, None]).reshape(len(turns), -1)
+                partial = products @ matrix
+                for wave in waves[half:]:
                     partial = (wave[:, None] @ partial.reshape(*wave.shape, -1))[:, 0]
                 values[first : first + chunk] = partial[:, 0].real
         return np.asarray(self._sum(values))
