@@ -50,7 +50,7 @@ class Layout:
         return replace(self, coefficients=coefficients)
 
     def factor_entries(self, mesh: Mesh) -> float:
-        """Return about those of the LU factors: by element, and by nested dissection's separator."""
+        """Return about those of the LU factors, for nested dissection."""
         shape = mesh.shape(self.degree)
         nodes, separator = math.prod(shape), math.prod(shape) / max(shape)
         return nodes * (2 * self.degree + (len(shape) > 1) * 110.0) + 12 * separator**2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,16 +22,15 @@ def has_parallel_solver() -> bool:
 
 def petsc_matrix(part: coo_array, comm: Intracomm) -> Any:
     """Return the sum of each rank's part. Collective."""
-    petsc, rows = start_petsc(), part.tocsr()
-    if comm.size == 1:
-        arrays = rows.indptr.astype(petsc.IntType), rows.indices.astype(petsc.IntType), rows.data
-        return petsc.Mat().createAIJ(rows.shape, csr=arrays, comm=petsc.COMM_SELF)
-    entries, matrix = rows.tocoo(), petsc.Mat().create(plain_comm(comm))
-    matrix.setSizes(rows.shape)
-    matrix.setType("aij")
-    matrix.setPreallocationCOO(entries.row.astype(petsc.IntType), entries.col.astype(petsc.IntType))
-    matrix.setValuesCOO(entries.data, petsc.InsertMode.ADD_VALUES)
-    return matrix
+    petsc, rows, size = start_petsc(), part.tocsr(), part.shape[0]
+    if comm.size > 1:
+        cuts = np.arange(comm.size + 1) * size // comm.size
+        first, *others = comm.alltoall([rows[low:high] for low, high in itertools.pairwise(cuts)])
+        rows = sum(others, first)
+        rows.sort_indices()
+    arrays = rows.indptr.astype(petsc.IntType), rows.indices.astype(petsc.IntType), rows.data
+    sizes = (rows.shape[0], size)  # This rank's, and the whole.
+    return petsc.Mat().createAIJ((sizes, sizes), csr=arrays, comm=plain_comm(comm))
 
 
 def make_direct(ksp: Any, banded: bool) -> None:

@@ -124,7 +124,7 @@ class Engine:
         operations = self.slope.operations() + 14 * len(self._limits[0])
         if not self._compiles(effort):
             return 1.5 * operations
-        return operations * (0.03 if effort.single else 0.075)
+        return operations * (0.02 if effort.single else 0.06)
 
     def start(self, points: Real) -> Bundle:
         """Return a bundle of points that are given as offsets (axis, point)."""

@@ -28,7 +28,7 @@ _ERROR = 1 / 32
 _DEEPEST = 44  # Bisections, which end at round-off.
 _MOST_PANELS = {1: 512, 2: 48, 3: 12}  # On a line at one depth, by the axes that are integrated.
 _FAINT = 1e-3  # Of a trial line's rough integral, the least against which its error is judged.
-_BATCH = 1 << 14  # First nodes for one task.
+_BATCH = 1 << 16  # First nodes for one task.
 _TRIED = {1: 512, 2: 48, 3: 12}  # Lines of each kind in a trial, by the axes that are integrated.
 MOST_INTEGRATED = max(_TRIED)
 _ATTEMPTS = 9
@@ -89,7 +89,7 @@ class Marginal:
         points = np.hstack([self.points[:, sample], through])
         cuts = np.hstack([np.full((len(points), len(sample)), np.nan), witnesses])
         safety = _UNTRIED if len(sample) < self.points.shape[1] else 1.2
-        effort = Effort(max(0.01 * accuracy, 10 * TIGHTEST), single=accuracy >= 1e-3)
+        effort = Effort(max(0.03 * accuracy, 10 * TIGHTEST), single=accuracy >= 1e-3)
         rule = Rule(1 if self._cells else 4, math.inf, effort)
         rough = np.abs(self._on(points, cuts, rule, team)[0])
         scale = float(rough[: len(sample)].max() or rough.max())
