@@ -5,6 +5,7 @@ As a program, `random_cases.py FOLDER SEED...` runs those seeds, each into FOLDE
 
 import contextlib
 import logging
+import math
 import sys
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import numpy as np
 from random_boxes import RandomBox
 
 import parhalf
+from parhalf.elements import refinement
 from parhalf.parallel.world import world
 
 STATISTICS = ["mean", "covariance", "entropy", "mix_norm"]
@@ -30,6 +32,8 @@ class RandomCase:
         self._solver()
         self._outputs()
         self.stops = self.chance(0.25)
+        if len(self.names) < 3 and self.chance(0.3):
+            self._whole_equation()
 
     def chance(self, probability):
         return bool(self.random.random() < probability)
@@ -124,6 +128,44 @@ class RandomCase:
         if self.transport and len(self.names) < 3 and self.chance(0.2):
             self.case["functions"] = {"f": self.wave}
 
+    def _whole_equation(self):
+        """Any noise, source, end and start, and the long run."""
+        case, dim, sphere = self.case, len(self.names), "shape" in self.case["domain"]
+        flow, domain, span = case["flow"], case["domain"], case["output"]["every"]
+        case["time"], self.unsteady = {"end": span}, self.unsteady or "t)" in str(flow.get("decay"))
+        case.pop("functions", None)
+        flow.pop("diffusivity", None)
+        varying = f"0.3 + 0.1*{self.wave}" + "*cos(t)" * self.unsteady
+        if sphere or self.chance(0.4):
+            flow["diffusivity"] = f"({varying})/9"
+        else:
+            flow["noise"] = [[varying, 0.1], [0.1, 0.3]][:dim]
+            flow["calculus"] = self.pick("ito", "stratonovich")
+        if not sphere:
+            ends = ("wall", "absorbing", ["wall", "absorbing"], ["absorbing", "wall"])
+            domain["boundary"] = [
+                kind if kind == "periodic" else self.pick(*ends) for kind in domain["boundary"]
+            ]
+        else:
+            case["output"]["statistics"] = STATISTICS[: self.pick(0, 3)]
+        if self.chance(0.3):
+            middle = (
+                [20, 30] if sphere else np.add(domain["origin"], np.divide(domain["length"], 3))
+            )
+            case["initial"] = {"point": np.array(middle).tolist()}
+        if self.chance(0.3):
+            flow |= {"source": f"1 + {self.wave}", "decay": 0.5}
+        case["solver"] = self.pick({"accuracy": 0.03}, {"accuracy": 0.03}, {})
+        if self.chance(0.2):
+            case["solver"] = {"method": "particles", "particles": 300}
+        elif not self.unsteady:
+            case["output"]["eigenvalues"] = self.pick(0, 2) * bool(case["solver"])
+            if self.chance(0.5):
+                case["time"]["end"], case["output"]["times"] = (
+                    math.inf,
+                    [case["output"].pop("every")],
+                )
+
     def _outputs(self):
         subsets = [[name for name in self.names if self.chance(0.6)] for _ in range(2)]
         span = abs(self.case["time"]["end"] - self.case["time"].get("start", 0.0))
@@ -149,6 +191,8 @@ def run(seed, folder):
 if __name__ == "__main__":
     logging.getLogger("parhalf").setLevel(logging.ERROR)
     for word in sys.argv[2:]:
+        # Half of the time, ranks share a mesh that the first would solve alone.
+        refinement._SHARED = (0, math.inf)[int(word) // 4 % 2]
         if world().rank == 0:
             print("seed", word, flush=True)
         run(int(word), Path(sys.argv[1]))

@@ -43,6 +43,7 @@ _WHOLE = 1 << 16  # Points of a full density, up to which all are compared.
 _LINES = {1: 256, 2: 32}  # Points of a marginal that are compared, by the axes that are integrated.
 _UNSEEN = 1.4  # The worst of all points, over the worst of those that are compared.
 _MARGIN = 1.1  # The same if all are, since the reference's own error is only estimated.
+_TAILS = 3.0  # An integral's error over the density's, since ripples reach far into the tails.
 _MOST_FORWARD = 1 << 20
 _FINEST = 1e-11
 
@@ -158,7 +159,7 @@ class Measured:
             gap = mean_gap(domain, value, exact.value) if name == "mean" else gap
             gap = gap.max() if name in binned else gap
             # Where the sums are too noisy to tell, the full density's error stands in.
-            likely = l1_error * exact.scale + self._aliasing(frame, name)
+            likely = _TAILS * l1_error * exact.scale + self._aliasing(frame, name)
             error = np.clip(likely, gap * (gap > exact.error), gap + exact.error)
             found[name] = replace(exact, error=error + 1e-15 * exact.scale)
         if "mix_norm" in frame:

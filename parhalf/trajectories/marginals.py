@@ -32,7 +32,7 @@ _BATCH = 1 << 16  # First nodes for one task.
 _TRIED = {1: 512, 2: 48, 3: 12}  # Lines of each kind in a trial, by the axes that are integrated.
 MOST_INTEGRATED = max(_TRIED)
 _ATTEMPTS = 9
-_SHARED = 0.01  # Of the threshold, the least that an error is taken to be.
+_SHARED = 0.5  # Of the steps' tolerance, the least that an error is taken to be.
 _SHARE = 0.8  # Of an accuracy, what the estimate may be.
 _UNTRIED = 2.0  # The worst of all lines, over the worst of those that are tried.
 
@@ -102,8 +102,8 @@ class Marginal:
             checks, _ = self._on(points, cuts, rule.check, team, slack)
             found = float(np.abs(checks[: len(sample)]).max())
             gaps = np.abs(values - checks) * np.minimum(found / (np.abs(checks) + 1e-300), 1.0)
-            # The check shares some of a rule's error, such as that of single precision.
-            error = max(safety * float(gaps.max()), _SHARED * share * accuracy * found)
+            # The check shares some of a rule's error, as where both take the longest steps.
+            error = max(safety * float(gaps.max()), _SHARED * rule.effort.tolerance * found)
             tuned = Tuned(rule, error, found, float(work[: len(sample)].mean()))
             if tuned.error <= _SHARE * accuracy * found or tuned.work * self.points.shape[1] > most:
                 break

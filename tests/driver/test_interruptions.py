@@ -72,9 +72,10 @@ SPACES = {
     "set": ("abc", {"solver.tail": 0.1, "domain.modes": 9, "flow.velocity": SLOW}),
     "nodes": ("double-gyre", {"domain.modes": [16, 12], "solver.time_tolerance": 1e-10}),
     "sphere": ("spin", {"domain.degree": 10, "output.statistics": []}),
+    "elements": ("correlated", {"solver.accuracy": 1e-2, "domain.boundary": "absorbing"}),
     "diffusion": ("abc", BOX | {"flow.diffusivity": 0.01, "solver.time_tolerance": 1e-6}),
 }
-PLANNED = ("set", "diffusion")  # Their modes or steps depend on the end, so that stays.
+PLANNED = ("set", "diffusion", "elements")  # Their modes or steps depend on the end, so that stays.
 
 
 @pytest.mark.parametrize("space", SPACES if "PARHALF_TEST_KILLS" in os.environ else ["box"])

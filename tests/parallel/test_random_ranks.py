@@ -30,7 +30,7 @@ def differing(folder, ranks, seed):
     one, several = (parhalf.open_result(folder / str(n) / str(seed)) for n in (1, ranks))
     assert one.status == several.status == "complete" and one.names == several.names
     for name in one.names:
-        size = np.abs(np.nan_to_num(one[name])).max()
+        size = np.abs(np.nan_to_num(one[name], posinf=0, neginf=0)).max()
         slack = 1e-2 * size + 2e-6 if name.startswith(ERRORS) else 2e-6 * size + 1e-12
         if not np.allclose(one[name], several[name], rtol=0, atol=slack, equal_nan=True):
             gap = np.nanmax(np.abs(one[name] - several[name]))
