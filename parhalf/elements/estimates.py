@@ -22,6 +22,7 @@ from parhalf.trajectories.sums import Estimated, mean_gap
 # On a gap. It is far too much where the density is smooth, and about right at a corner.
 SAFETY = 1.5
 _ROUND_OFF = 1e-14
+_TAILS = 10.0  # The weight in a statistic of what lies at an open end, some deviations out.
 _FAINT = 1e-3  # Of the mass over the time gone by: the least scale of an outflux.
 _ALIKE = 1e-2  # Of the spectrum's extent: a gap within which two modes may have mixed.
 
@@ -73,9 +74,17 @@ def compared(
         gap = np.where(np.isfinite(value), np.where(np.isfinite(gap), gap, np.abs(value)), 0.0)
         if name in output.marginals:
             value, gap = value if state.signed else value.clip(0), gap.max()
-        error = SAFETY * gap + (state.doubt + _ROUND_OFF) * answer.scale
+        doubt = state.doubt * (_TAILS if name in output.statistics else 1.0)
+        error = SAFETY * gap + (doubt + _ROUND_OFF) * answer.scale
         found[name] = Estimated(value, error, answer.scale)
     return found
+
+
+def settled(outflux: Estimated, accuracy: float) -> Estimated:
+    """Return that at the start, with NaN where a start that just touches an end leaves it open."""
+    unsettled = outflux.error > accuracy * outflux.scale
+    value, error = np.where(unsettled, np.nan, outflux.value), np.where(unsettled, 0, outflux.error)
+    return Estimated(value, error, outflux.scale)
 
 
 def of_modes(

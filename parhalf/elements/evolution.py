@@ -29,12 +29,10 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 _STEP_NS = 170.0  # Of an explicit step, for each node and axis.
-_SOLVES = 4.0  # What a span by Krylov spaces costs, over one factorisation.
-_IMPLICIT = 25.0  # What an implicit step costs, over an explicit one.
+_SOLVES = 10.0  # What a span by Krylov spaces costs, over one factorisation.
+_IMPLICIT = 14.0  # What an implicit step costs, over an explicit one.
 _FEW_STEPS = 12  # Implicit ones that any span takes.
-_A_CROSSING = (
-    0.12  # Those for each element that the flow crosses, times the tolerance's fifth root.
-)
+_A_CROSSING = 0.12  # Those for each element crossed, times the tolerance's fifth root.
 
 
 @dataclass(frozen=True)

@@ -127,7 +127,7 @@ def _degree(dim: int, goal: float, steady: bool) -> int:
     tight = goal < (3e-5 if dim == 2 else 3e-4)
     if dim == 2 and tight and not steady:  # No factors are needed.
         return 12
-    return {2: 8, 3: 6}.get(dim, 6 - 2 * tight) + 2 * tight
+    return 8 + 2 * tight if dim < 4 else 6
 
 
 def defined_on(layout: Layout, mesh: Mesh) -> bool:

@@ -24,7 +24,7 @@ _MOST_POINTS = 1 << 24
 
 
 def outputs_of(
-    grid: Grid, density: Real, time: float, output: Output, tolerance: float
+    grid: Grid, density: Real, signed: bool, time: float, output: Output, tolerance: float
 ) -> dict[str, Estimated]:
     """Return each with its scale, and no error yet."""
     found = {"mass": _exact(grid.integral(density), grid.integral(np.abs(density)))}
@@ -35,7 +35,7 @@ def outputs_of(
         terms = Integrand(field, time).loads(grid, 1e-3 * tolerance).values * density
         found[dataset_name("average", name)] = _exact(terms.sum(), np.abs(terms).sum())
     if output.statistics:
-        found |= _statistics(grid, density, output.statistics)
+        found |= _statistics(grid, density, signed, output.statistics)
     return found
 
 
@@ -60,7 +60,9 @@ def _exact(value: Real | float, scale: Real | float) -> Estimated:
     return Estimated(np.asarray(value), np.zeros(()), np.asarray(scale))
 
 
-def _statistics(grid: Grid, density: Real, names: Collection[str]) -> dict[str, Estimated]:
+def _statistics(
+    grid: Grid, density: Real, signed: bool, names: Collection[str]
+) -> dict[str, Estimated]:
     mass, dim = grid.integral(density), len(grid.domain.directions)
     if not abs(mass) > statistics.MASSLESS * grid.integral(np.abs(density)):
         found = statistics.undefined(names, dim)
@@ -71,7 +73,7 @@ def _statistics(grid: Grid, density: Real, names: Collection[str]) -> dict[str, 
     outputs = {"mean": _exact(mean, deviations)}
     outputs["covariance"] = _exact(covariance, np.outer(deviations, deviations))
     if "entropy" in names:
-        outputs["entropy"] = _exact(_entropy(grid, p), 1.0)
+        outputs["entropy"] = _exact(_entropy(grid, p, signed), 1.0)
     if "mix_norm" in names:
         outputs["mix_norm"] = _exact(norm := _mix_norm(grid, p), norm)
     return {name: outputs[name] for name in names}
@@ -111,7 +113,7 @@ def _on_sphere(grid: Grid, p: Real) -> tuple[Real, Real]:
     return mean, (offsets * masses.ravel()) @ offsets.T
 
 
-def _entropy(grid: Grid, p: Real) -> float:
+def _entropy(grid: Grid, p: Real, signed: bool) -> float:
     rules = []
     for line in grid.lines:
         graded = line.axis.length * _GRADED[: None if grid.domain.dim < 3 else 2]
@@ -121,7 +123,10 @@ def _entropy(grid: Grid, p: Real) -> float:
         rules.append(line.rule(np.unique(np.concatenate(breaks))))
     values = _sampled(grid.lines, p, [x for x, _ in rules])
     masses = values * math.prod(np.ix_(*(weights for _, weights in rules)))
-    return float(statistics.entropy(values, masses, grid.domain.volume)[0])
+    if signed:
+        return float(statistics.entropy(values, masses, grid.domain.volume)[0])
+    # What is negative is then a ripple, whose troughs cancel its crests.
+    return -float(np.vdot(masses, np.log(np.abs(values) + 1e-300)))
 
 
 def _mix_norm(grid: Grid, p: Real) -> float:

@@ -50,6 +50,7 @@ class Refinement:
         self._memory, self._most = memory, most
         self.limited, self.worst, self.unbounded = "", 0.0, False
         self._evolutions: dict[int, Evolution] = {}
+        self._at_ends = np.zeros((0, 2))
         start_petsc()  # On every rank, though the first may work alone.
 
     @property
@@ -98,6 +99,12 @@ class Refinement:
                 return result
             self.mesh = mesh
 
+    def checked(self, work: Work[T]) -> T:
+        """Return what the work gives at the higher degree, which sees more at an open end."""
+        result, needs = self.done(self.degrees[1], work)
+        self._at_ends = needs.at_ends
+        return result
+
     def done(self, degree: int, work: Work[T]) -> tuple[T, Needs]:
         """Return what the work gives at a degree, on this mesh."""
         self.team.poll()
@@ -122,6 +129,11 @@ class Refinement:
         tolerance = min(self.tolerance, self.worst or math.inf) / factor
         if self.limited or self.tolerance < 2e-13:
             return False
+        for j, side in zip(*np.nonzero(self._at_ends > self.tolerance / 10), strict=True):
+            if defined_on(self.layout, mesh := self.mesh.extended(j, side)) and self._fits(
+                mesh, factorised
+            ):
+                self.mesh = mesh
         self.tolerance, self.worst = max(tolerance, 1e-13), 0.0
         if everywhere:
             pieces = [

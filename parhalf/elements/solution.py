@@ -96,7 +96,10 @@ class ElementSolution:
 
     def frame(self, time: float, output: Output) -> Outputs:
         """Return every output at a time, by its dataset's name."""
+        tolerance = self.refinement.tolerance
         outputs = self._steered(time, lambda snapshot: self._measured(snapshot, output))
+        if time == self.problem.start:  # What it needed says little of a density that has spread.
+            self.refinement.tolerance = tolerance
         for name in self.largest.keys() & outputs.keys():
             self.largest[name] = max(self.largest[name], float(outputs[name].scale))
         return outputs
@@ -183,7 +186,7 @@ class ElementSolution:
             nonlocal searched
             lower = refinement.refined(work, nested=False, factorised=True)
             searched = lower[0].searched
-            higher, _ = refinement.done(refinement.degrees[1], work)
+            higher = refinement.checked(work)
             grids = [Grid(refinement.mesh, degree) for degree in refinement.degrees]
             return self._on_root(
                 lambda: estimates.of_modes(self.problem, grids, lower, higher, count, output)
@@ -198,11 +201,14 @@ class ElementSolution:
         return found
 
     def _measured(self, snapshot: Snapshot, output: Output) -> Outputs:
-        problem, time, found = self.problem, snapshot.time, []
+        problem, time, tolerance, found = self.problem, snapshot.time, self.refinement.tolerance, []
         for grid, state in zip(self._grids(snapshot), snapshot.states, strict=True):
-            found.append(outputs_of(grid, state.density, time, output, self.refinement.tolerance))
+            found.append(outputs_of(grid, state.density, state.signed, time, output, tolerance))
             found[-1] |= estimates.accounts(problem, state, time, self.largest, found[-1])
-        return estimates.compared(problem.domain, found[0], found[1], snapshot.states[1], output)
+        outputs = estimates.compared(problem.domain, found[0], found[1], snapshot.states[1], output)
+        if time == problem.start and "outflux" in outputs and self.solver.accuracy:
+            outputs["outflux"] = estimates.settled(outputs["outflux"], self.solver.accuracy)
+        return outputs
 
     def _steered(self, time: float, measure: Callable[[Snapshot], Outputs]) -> Outputs:
         attempts = 0
@@ -229,7 +235,8 @@ class ElementSolution:
             hopeless = len(misses) >= _ATTEMPTS or stalls[-3:] == [True] * 3
             if misses[-1] <= 1:
                 return found
-            factor = float(np.clip(3 * misses[-1], 4, 1e3))
+            margin = 3.0 if self.problem.domain.dim < 3 else 1.3  # There, too fine a mesh is dear.
+            factor = float(np.clip(margin * misses[-1], 1.3 * margin, 1e3))
             if hopeless or not self.refinement.tighten(factor, any(stalls[-1:]), factorised):
                 self.refinement.limited = self.refinement.limited or "its error does not fall"
                 return found
@@ -245,8 +252,9 @@ class ElementSolution:
     def _reached(self, time: float, both: bool = True) -> Snapshot:
         """Return the snapshot at a time, from the last one or else from the start."""
         refinement, start = self.refinement, self.problem.start
-        # The start is projected anew, and so needs no mesh that resolves it.
-        last = self.last if self.last and self.last.time != start else None
+        # The start is projected anew, and so needs no mesh that resolves it. Nor does the limit
+        # need one that holds the frames before it.
+        last = self.last if self.last and self.last.time != start and math.isfinite(time) else None
         if self.last and not last:
             refinement.mesh = self._layout.mesh
         rough = last is None and time != start and self.rough
@@ -278,7 +286,7 @@ class ElementSolution:
         lower = refinement.refined(work, nested=bool(last), factorised=math.isinf(time))
         if math.isinf(time) and refinement.unbounded:
             raise InputError(f"time.end = inf: {_SPREADS}")
-        higher = refinement.done(refinement.degrees[1], work)[0] if both else lower
+        higher = refinement.checked(work) if both else lower
         return Snapshot(time, refinement.mesh, (lower, higher))
 
     def _require_factors(self, key: str) -> None:
