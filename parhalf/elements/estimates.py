@@ -62,19 +62,24 @@ def compared(
     domain: Domain,
     lower: Mapping[str, Estimated],
     higher: Mapping[str, Estimated],
-    state: State,
+    states: tuple[State, State],
     output: Output,
 ) -> dict[str, Estimated]:
     """Return the higher degree's outputs with their errors. An infinite one has none."""
-    found = {}
+    found, state = {}, states[1]
+    # The gap is the lower degree's error. A marginal has less where the series are seen to fall.
+    falls = state.roughness / states[0].roughness if states[0].roughness else 1.0
+    smooth = float(np.clip(4 * falls, 1 / 3, 1.0))
     for name, answer in higher.items():
         value, other = answer.value, lower[name].value
         with np.errstate(invalid="ignore"):
             gap = mean_gap(domain, value, other) if name == "mean" else np.abs(value - other)
         gap = np.where(np.isfinite(value), np.where(np.isfinite(gap), gap, np.abs(value)), 0.0)
         if name in output.marginals:
-            value, gap = value if state.signed else value.clip(0), gap.max()
-        doubt = state.doubt * (_TAILS if name in output.statistics else 1.0)
+            value, gap = value if state.signed else value.clip(0), smooth * gap.max()
+        doubt = (
+            _TAILS * max(state.doubt, state.fringe) if name in output.statistics else state.doubt
+        )
         error = SAFETY * gap + (doubt + _ROUND_OFF) * answer.scale
         found[name] = Estimated(value, error, answer.scale)
     return found
@@ -96,7 +101,7 @@ def of_modes(
         raise RunError(
             f"output.eigenvalues: fewer than {count} were found. Ask for fewer, or raise the modes."
         )
-    values, doubt = fine.values[:count].copy(), (doubt if fine.complete else 1.0) + _ROUND_OFF
+    values, doubt = fine.values[:count].copy(), doubt + _ROUND_OFF
     extent = np.abs(fine.values).max()
     distances = np.abs(values[:, None] - coarse.values)
     # By rank too, since a mode that only the lower degree has may be a true one.

@@ -42,8 +42,10 @@ class State:
     `left` is the mass that has gone, and `outflux` its rate. `dwelt` is the integral of the mass
     over time. `size` is the density's L1 norm at the start, `added` that of all that a source has
     given, and `error` a bound on the L1 norm of the error. `doubt` is the relative error that a
-    second degree would not show. `step` is the next that a Krylov space should try, and
-    `growth` the fastest rate at which a negative decay raises an error.
+    second degree would not show, and `fringe` the density at an open end now, over its peak.
+    `roughness` is the largest error that an element has shown so far.
+    `step` is the next that a Krylov space should try, and `growth` the fastest rate at which a
+    negative decay raises an error.
     """
 
     density: Real
@@ -56,6 +58,8 @@ class State:
     added: float = 0.0
     error: float = 0.0
     doubt: float = 0.0
+    fringe: float = 0.0
+    roughness: float = 0.0
     step: float = 0.0
     growth: float = 0.0
 
@@ -108,7 +112,7 @@ class Evolution:
     def at_start(self, state: State) -> tuple[State, Needs]:
         """Return the initial state with its outflux, which is infinite if it meets a fixed end."""
         indicators, y = Indicators(self.grid, self._layout, 0.0), self.system.packed(state.density)
-        indicators.observe(np.zeros(1), state.density.reshape(1, -1))
+        indicators.observe(np.zeros(1), state.density.reshape(1, -1), state.signed)
         outflux = self._outflux(self.problem.start, y)
         touching = np.abs(y[self.grid.size : -2]) > self.tolerance * state.size
         outflux[touching.reshape(outflux.shape)] = math.inf
@@ -135,7 +139,7 @@ class Evolution:
         """
         system, count, y = self.system, self.grid.size, self.system.packed(state.density)
         indicators = Indicators(self.grid, self._layout, end - start, rough)
-        indicators.observe(np.zeros(1), y[None, :count])
+        indicators.observe(np.zeros(1), y[None, :count], state.signed)
         time, step, error, added = start, state.step, state.error, state.added
         while time < end:
             stop = end if self.problem.steady else breaks.next_stop(time, end)
@@ -149,7 +153,7 @@ class Evolution:
                 begun: float = time - start,
                 residual: ResidualIntegral | None = residual,
             ) -> None:
-                indicators.observe(begun + times, states[:, :count])
+                indicators.observe(begun + times, states[:, :count], state.signed)
                 if residual:
                     residual.observe(times, states)
                 poll()
@@ -169,7 +173,7 @@ class Evolution:
         system, problem = self.system, self.problem
         limit = limit_of(system, system.packed(state.density))
         indicators, refusal = Indicators(self.grid, self._layout, 0.0), ""
-        indicators.observe(np.zeros(1), limit.shape[None])
+        indicators.observe(np.zeros(1), limit.shape[None], state.signed)
         gain = self._source.size * limit.elapsed if self._source else 0.0
         state = replace(state, added=state.added + gain, error=math.inf)
         state, needs = self._finished(state, limit.y, math.inf, indicators)
@@ -188,13 +192,13 @@ class Evolution:
         doubt = 1.0 if hidden or not limit.settled else state.doubt
         return replace(state, doubt=doubt), replace(needs, refusal=refusal)
 
-    def spectrum(self, count: int, searched: int) -> tuple[Spectrum, Needs]:
-        spectrum = spectrum_of(self.system, count, searched)
+    def spectrum(self, count: int, searched: int, widen: bool) -> tuple[Spectrum, Needs]:
+        spectrum = spectrum_of(self.system, count, searched, widen)
         modes, indicators = spectrum.modes[:count], Indicators(self.grid, self._layout, 0.0)
         # By turns, so that each part is judged against the whole mode's size.
         peaks = modes[range(len(modes)), np.abs(modes).argmax(axis=1), None]
         for turn in (1, np.exp(1j), np.exp(-1j)) if len(modes) else ():
-            indicators.observe(np.zeros(len(modes)), (turn * modes / peaks).real)
+            indicators.observe(np.zeros(len(modes)), (turn * modes / peaks).real, signed=True)
         return spectrum, Needs(indicators.errors, indicators.at_ends)
 
     @functools.cached_property
@@ -259,6 +263,8 @@ class Evolution:
             growth=self.system.growth,
             dwelt=state.dwelt + float(y[-2]),
             doubt=max(state.doubt, float(at_ends.max())),
+            roughness=max(state.roughness, *(float(e.max()) for e in indicators.errors)),
+            fringe=float(indicators.lastly.max()),
         )
         return state, Needs(indicators.errors, at_ends)
 

@@ -20,7 +20,8 @@ from parhalf.elements.line import by_element
 from parhalf.elements.mesh import Grid, face
 from parhalf.trajectories.coefficients import Coefficients, Values
 
-_DAMPING = 0.5  # Of the speed, as an upwind flux has.
+# Of the speed: as an upwind flux has, and more where no diffusion takes a point's ripples away.
+_DAMPING, _UNAIDED_DAMPING = 0.5, 2.0
 _Entries = tuple[Real, IntArray, IntArray]
 
 
@@ -162,4 +163,7 @@ class Form:
             excess = np.maximum(excess, np.abs(values.velocity[j]) - diffusive)
         # Without the element's end nodes, where a velocity may have a pole.
         weighted = self._last_of(excess * self.weights / self.widths[j], j)[..., 1:-1]
-        return _DAMPING * np.moveaxis(weighted.sum(axis=-1), -1, j)
+        diffuses = any((j, j) in values.diffusivity for values in self.samples)
+        return (_DAMPING if diffuses else _UNAIDED_DAMPING) * np.moveaxis(
+            weighted.sum(axis=-1), -1, j
+        )

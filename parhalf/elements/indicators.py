@@ -16,7 +16,8 @@ _CLEAR = 10.0  # The factor by which a value at an open end must exceed the erro
 
 class Indicators:
     """`errors` has each element's largest along each axis, and `at_ends` the largest density at
-    each open end, as [axis, end]. Both are shares of the density's peak.
+    each open end, as [axis, end]. `lastly` has the latest there, even if it may be a ripple. All
+    are shares of the density's peak.
 
     An error counts for less if diffusion will smooth it before the `horizon`. So a mesh need not
     resolve a `rough` start, but only what that has become.
@@ -25,7 +26,7 @@ class Indicators:
     def __init__(self, grid: Grid, layout: Layout, horizon: float, rough: bool = False) -> None:
         self._grid, self._horizon, self._rough = grid, horizon, rough
         self.errors = [np.zeros(line.count) for line in grid.lines]
-        self.at_ends = np.zeros((grid.domain.dim, 2))
+        self.at_ends, self.lastly = np.zeros((2, grid.domain.dim, 2))
         centres = np.ix_(*(line.edges[:-1] + line.widths / 2 for line in grid.lines))
         samples = [layout.coefficients.at(centres, t).diffusivity for t in layout.times if horizon]
         self._least = []  # By axis: the least diffusivity in each slab of elements.
@@ -34,7 +35,7 @@ class Indicators:
             entries = [np.moveaxis(entry, j, 0).reshape(line.count, -1) for entry in entries]
             self._least.append(np.hstack(entries).min(axis=1).clip(0) if entries else np.zeros(1))
 
-    def observe(self, times: Real, densities: Real) -> None:
+    def observe(self, times: Real, densities: Real, signed: bool = False) -> None:
         """Take in densities [time, node] at times that count toward the horizon."""
         grid, degree = self._grid, self._grid.degree
         peaks = np.maximum(np.abs(densities).max(axis=1), 1e-300)
@@ -43,10 +44,8 @@ class Indicators:
             tops = line.analysis[:, -2:] * np.c_[[_DECAY**2, _DECAY]]
             errors = np.abs(by_element(tops, values.take(line.index.ravel(), j + 1), j + 1))
             errors = np.moveaxis(errors, j + 1, 1).reshape(len(times), line.count, -1).max(axis=2)
-            for side in (side for side in (0, 1) if line.axis.ends[side] == "open"):
-                there = np.abs(values.take(-side, j + 1)).reshape(len(times), -1).max(axis=1)
-                there = there[there > _CLEAR * errors[:, -side]]
-                self.at_ends[j, side] = there.max(initial=self.at_ends[j, side])
+            if "open" in line.axis.ends:
+                self._observe_ends(j, np.abs(values) if signed else values, tops)
             spreads = np.sqrt(2 * np.outer((self._horizon - times).clip(0), self._least[j]))
             errors *= (line.widths / np.maximum(_SPREADS * spreads, line.widths)) ** (degree - 1)
             if self._rough and self._horizon and not self._least[j].all():
@@ -54,3 +53,16 @@ class Indicators:
                 early = (times / self._horizon) ** (1.5 * degree)
                 errors *= np.where(self._least[j] > 0, 1.0, np.c_[early])
             self.errors[j] = np.maximum(self.errors[j], errors.max(axis=0))
+
+    def _observe_ends(self, j: int, values: Real, tops: Real) -> None:
+        """By the marginal along that axis, in which the ripples along the others cancel."""
+        line, others = self._grid.lines[j], [k + 1 for k in range(values.ndim - 1) if k != j]
+        marginals = (values * self._grid.masses).sum(tuple(others)) / line.masses
+        marginals /= np.maximum(np.abs(marginals).max(axis=1, keepdims=True), 1e-300)
+        for side in (side for side in (0, 1) if line.axis.ends[side] == "open"):
+            there = np.abs(marginals[:, -side])
+            errors = np.abs(marginals[:, line.index[-side]] @ tops[-side].T).max(axis=1)
+            self.at_ends[j, side] = there[there > _CLEAR * errors].max(
+                initial=self.at_ends[j, side]
+            )
+            self.lastly[j, side] = there[-1]

@@ -16,7 +16,8 @@ from parhalf.arrays import Real
 from parhalf.elements.line import Line, along, nudge_for
 from parhalf.problem.domain import Domain
 
-_GROWTH = 0.5  # Of an axis's extent: the width of an element that is added at an open end.
+_GROWTH = 0.25  # Of an axis: the width of the first element that is added at an open end.
+_GRADED = np.array([0.04, 0.2])  # Of an end's element: the edges that close in on a singularity.
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +59,24 @@ class Mesh:
 
     def extended(self, axis: int, side: int) -> Mesh:
         edges = self.edges[axis]
-        width = _GROWTH * (edges[-1] - edges[0])
-        edges = np.append(edges, edges[-1] + width) if side else np.append(edges[0] - width, edges)
-        return replace(self, edges=(*self.edges[:axis], edges, *self.edges[axis + 1 :]))
+        width = (_GROWTH + self.reach(axis, side)) * self.domain.lengths[axis]
+        return self._with(axis, [edges[-1] + width if side else edges[0] - width])
+
+    def graded(self, axis: int, side: int) -> Mesh:
+        """Return it with ever smaller elements toward an end, as far as rounding allows."""
+        end, inner = self.edges[axis][[-1, -2] if side else [0, 1]]
+        if abs(inner - end) < 1e5 * nudge_for(self.domain.axes[axis]):
+            return self
+        return self._with(axis, end + _GRADED * (inner - end))
 
     def reach(self, axis: int, side: int) -> float:
         """Return how far an end lies beyond the box, in lengths."""
         length, edges = self.domain.lengths[axis], self.edges[axis]
         return float(edges[-1] / length - 1 if side else -edges[0] / length)
+
+    def _with(self, axis: int, further: Real | list[float]) -> Mesh:
+        edges = np.union1d(self.edges[axis], further)
+        return replace(self, edges=(*self.edges[:axis], edges, *self.edges[axis + 1 :]))
 
 
 class Grid:

@@ -23,12 +23,14 @@ Work = Callable[[Evolution], tuple[T, Needs]]
 
 FARTHEST = 1e4  # Lengths beyond an open end.
 _SHARED = 20_000  # Nodes from which several ranks are quicker than one.
-_AIM = 0.4  # Of the tolerance, for an element that is cut.
+_AIM = 0.3  # Of the tolerance, for an element that is cut.
 _AT_ONCE = 1e-3  # Of the worst error. A lesser one may be that element's ripple, so it waits.
 _MOST_PIECES = 4
 _PATIENCE = 12.0  # The growth in nodes within which the worst error must halve.
 _FEW_NODES = 3000
-_STEPS_SHARE = 0.02  # Of the tolerance: that of time steps, and of a density at an open end.
+_END_SHARE = 0.02  # Of the tolerance: the density that may lie at an open end.
+_STEPS_SHARES = 0.04, 0.008  # The same for time steps, by degree, so that the gap has their error.
+_GRADINGS = 3  # Toward a singularity, after which the outputs may be good enough.
 
 
 class Refinement:
@@ -50,7 +52,7 @@ class Refinement:
         self._memory, self._most = memory, most
         self.limited, self.worst, self.unbounded = "", 0.0, False
         self._evolutions: dict[int, Evolution] = {}
-        self._at_ends = np.zeros((0, 2))
+        self._held, self._at_ends = (self.mesh, tolerance), np.zeros((0, 2))
         start_petsc()  # On every rank, though the first may work alone.
 
     @property
@@ -80,16 +82,17 @@ class Refinement:
             nested: Whether the new mesh must hold the old one's polynomials.
             factorised: Whether the work cannot do without a factorisation.
         """
-        best, nodes_then = math.inf, 0
+        best, before, nodes_then, gradings = math.inf, math.inf, 0, 0
         while True:
             result, needs = self.done(self.degrees[0], work)
-            worst, nodes = (
-                max(e.max() for e in needs.errors),
-                math.prod(self.mesh.shape(self.degrees[1])),
-            )
+            worst = max(errors.max() for errors in needs.errors)
+            nodes = math.prod(self.mesh.shape(self.degrees[1]))
             if worst < best / 2:
                 best, nodes_then = worst, nodes
-            mesh = self._next(needs, nested) if self.layout.adapts else None
+            singular = self._singular_ends(needs) if worst > before / 4 else []
+            before, gradings, mesh = worst, gradings + bool(singular), None
+            if self.layout.adapts and (gradings <= _GRADINGS or self.mesh.domain.dim == 1):
+                mesh = self._next(needs, nested, singular)
             if mesh and nodes > max(_PATIENCE * nodes_then, _FEW_NODES):
                 self.limited, mesh = "the density is too rough", None
             if not (mesh and self._fits(mesh, factorised)):
@@ -108,12 +111,11 @@ class Refinement:
     def done(self, degree: int, work: Work[T]) -> tuple[T, Needs]:
         """Return what the work gives at a degree, on this mesh."""
         self.team.poll()
-        comm, tolerance = self.team.comm or MPI.COMM_SELF, max(_STEPS_SHARE * self.tolerance, 2e-14)
-        if any(
-            e.grid.mesh is not self.mesh or e.tolerance != tolerance
-            for e in self._evolutions.values()
-        ):
+        comm, share = self.team.comm or MPI.COMM_SELF, _STEPS_SHARES[degree == self.degrees[1]]
+        tolerance = max(share * self.tolerance, 2e-14)
+        if self._held != (self.mesh, self.tolerance):
             self.release()
+            self._held = self.mesh, self.tolerance
         if degree not in self._evolutions:
             own = comm if self.shared else MPI.COMM_SELF
             self._evolutions[degree] = Evolution(self.layout, self.mesh, degree, tolerance, own)
@@ -148,17 +150,36 @@ class Refinement:
             evolution.release()
         self._evolutions = {}
 
-    def _next(self, needs: Needs, nested: bool) -> Mesh | None:
+    def _singular_ends(self, needs: Needs) -> list[tuple[int, int]]:
+        """Return the ends whose element has far more error than the next, and too much."""
+        return [
+            (j, side)
+            for j, (axis, errors) in enumerate(
+                zip(self.mesh.domain.axes, needs.errors, strict=True)
+            )
+            for side in (0, 1)
+            if axis.ends[side] in ("wall", "absorbing")
+            and len(errors) > 2
+            and errors[-side] > max(self.tolerance, errors.max() / 2, 4 * errors[(1, -2)[side]])
+        ]
+
+    def _next(self, needs: Needs, nested: bool, singular: list[tuple[int, int]]) -> Mesh | None:
         """Return a better mesh, if one is needed and can be had."""
         worst = max(errors.max() for errors in needs.errors)
         level, pieces = max(self.tolerance, _AT_ONCE * worst), []
+        if worst < 2 * self.tolerance and self.mesh.domain.dim > 1:  # Not worth another solve.
+            level = max(level, worst)
         for errors in needs.errors:
             counts = (errors / (_AIM * level)) ** (1 / self.degrees[0])
             pieces.append(np.where(errors > level, np.minimum(counts, _MOST_PIECES), 1.0))
+        for j, side in singular:
+            pieces[j][-side] = 1.0
         mesh = self.mesh.divided(pieces, nested)
-        for j, side in zip(*np.nonzero(needs.at_ends > _STEPS_SHARE * self.tolerance), strict=True):
-            # What seems to leave by an element that is too coarse may be its ripple.
-            if needs.errors[j][-side] <= max(self.tolerance, needs.at_ends[j, side] / 10):
+        for j, side in singular:
+            mesh = mesh.graded(j, side)
+        for j, side in zip(*np.nonzero(needs.at_ends > _END_SHARE * self.tolerance), strict=True):
+            # What seems to leave a mesh that is too coarse may be its ripple.
+            if worst <= max(level, needs.at_ends[j, side] / 3):
                 if mesh.reach(j, side) > FARTHEST:
                     self.limited, self.unbounded = "the density spreads without bound", True
                     return None

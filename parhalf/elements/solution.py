@@ -23,7 +23,8 @@ from parhalf.elements.layout import Layout
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.outputs import outputs_of
 from parhalf.elements.partition import is_rough
-from parhalf.elements.refinement import Refinement
+from parhalf.elements.refinement import Refinement, Work
+from parhalf.elements.spectrum import Spectrum
 from parhalf.errors import InputError
 from parhalf.parallel.eigen import start_slepc
 from parhalf.parallel.team import Team
@@ -172,21 +173,31 @@ class ElementSolution:
 
     def modes(self, count: int, output: Output) -> tuple[Complex, Outputs]:
         """Return the slowest eigenvalues, and the datasets that describe them."""
-        refinement, searched, kept = (
-            self.refinement,
-            0,
-            (self.refinement.mesh, self.refinement.tolerance),
-        )
+        refinement, kept = self.refinement, (self.refinement.mesh, self.refinement.tolerance)
+        surveyed: Spectrum | None = None
 
-        def work(evolution: Evolution) -> tuple[estimates.Modes, Needs]:
-            spectrum, needs = evolution.spectrum(count, searched)
-            return (spectrum, float(needs.at_ends.max())), needs
+        def search(widen: bool) -> Work[estimates.Modes]:
+            def work(evolution: Evolution) -> tuple[estimates.Modes, Needs]:
+                spectrum, needs = evolution.spectrum(
+                    count, surveyed.nearest if surveyed else 0, widen
+                )
+                return (spectrum, float(needs.at_ends.max())), needs
+
+            return work
 
         def attempt() -> tuple[Complex, Outputs]:
-            nonlocal searched
-            lower = refinement.refined(work, nested=False, factorised=True)
-            searched = lower[0].searched
-            higher = refinement.checked(work)
+            nonlocal surveyed
+            if surveyed is None:  # A wide search is dear, so it is made once, on a rough mesh.
+                tolerance, refinement.tolerance = (
+                    refinement.tolerance,
+                    max(refinement.tolerance, 1e-3),
+                )
+                refinement.refined(search(False), nested=False, factorised=True)
+                surveyed = refinement.refined(search(True), nested=False, factorised=True)[0]
+                refinement.tolerance, refinement.worst = tolerance, 0.0
+            lower = refinement.refined(search(False), nested=False, factorised=True)
+            spectrum, doubt = refinement.checked(search(False))
+            higher = spectrum, doubt if surveyed.complete else 1.0
             grids = [Grid(refinement.mesh, degree) for degree in refinement.degrees]
             return self._on_root(
                 lambda: estimates.of_modes(self.problem, grids, lower, higher, count, output)
@@ -194,6 +205,7 @@ class ElementSolution:
 
         self._require_factors("output.eigenvalues")
         start_slepc()
+        refinement.mesh = self._layout.mesh
         found = self._attempts(attempt, lambda found: found[1], True)
         if refinement.unbounded:
             raise InputError(f"output.eigenvalues: {_SPREADS}")
@@ -205,7 +217,7 @@ class ElementSolution:
         for grid, state in zip(self._grids(snapshot), snapshot.states, strict=True):
             found.append(outputs_of(grid, state.density, state.signed, time, output, tolerance))
             found[-1] |= estimates.accounts(problem, state, time, self.largest, found[-1])
-        outputs = estimates.compared(problem.domain, found[0], found[1], snapshot.states[1], output)
+        outputs = estimates.compared(problem.domain, found[0], found[1], snapshot.states, output)
         if time == problem.start and "outflux" in outputs and self.solver.accuracy:
             outputs["outflux"] = estimates.settled(outputs["outflux"], self.solver.accuracy)
         return outputs

@@ -24,17 +24,17 @@ _REAL = 1e-7  # Of an eigenvalue's distance from the shift: an imaginary part th
 class Spectrum:
     """By rising rate of decay, with one of each conjugate pair. `modes` is [mode, node].
 
-    `searched` eigenvalues were needed to find them, and `complete` says that this was enough.
+    They lie among that many `nearest` to the shift. `complete` says that no slower one is farther.
     """
 
     values: Complex
     modes: Complex
-    searched: int
+    nearest: int
     complete: bool
 
 
-def spectrum_of(system: System, count: int, searched: int = 0) -> Spectrum:
-    """Return `count` modes and a few more. Collective."""
+def spectrum_of(system: System, count: int, searched: int = 0, widen: bool = True) -> Spectrum:
+    """Return `count` modes and a few more, from that many eigenvalues or more. Collective."""
     grid, roots = system.grid, np.sqrt(system.masses)
     shift = 2 * system.growth + 10 * (system.stiffness or 1.0) / max(grid.shape) ** 2
 
@@ -50,6 +50,8 @@ def spectrum_of(system: System, count: int, searched: int = 0) -> Spectrum:
         radius, noise = np.abs(values - shift).max(initial=0.0), _REAL * np.abs(values - shift)
         values.imag[np.abs(values.imag) < noise] = 0.0
         order = [n for n in np.argsort(-values.real, kind="stable") if values[n].imag >= 0]
+        distances = np.abs(values - shift)
+        nearest = int(np.sum(distances <= 1.05 * distances[order[:count]].max(initial=0.0))) + 2
         values, modes = values[order[: count + 4]], vectors[order[: count + 4]] / roots
         complete = len(values) >= count
         if complete and (grid.domain.dim > 1 or grid.domain.periodic):
@@ -58,8 +60,8 @@ def spectrum_of(system: System, count: int, searched: int = 0) -> Spectrum:
         complete = bool(
             system.agreed(complete or len(found) >= grid.size - len(system.fixed) > count)
         )
-        if complete or searched >= _MOST:
-            return Spectrum(values, _normalised(system, modes), searched, complete)
+        if complete or searched >= _MOST or (len(values) >= count and not widen):
+            return Spectrum(values, _normalised(system, modes), nearest, complete)
         searched = min(2 * searched, _MOST)
 
 

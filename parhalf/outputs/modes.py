@@ -57,14 +57,14 @@ def _modes(result: ResultFile, name: str) -> Picture:
     rates, frequencies = result["decay_rate"], result["frequency"]
     rows = 1 + bool(frequencies[: len(modes)].any())
     picture = Picture(max(2.7 * len(modes) + 1.1, 5.2), 3.2 * rows)
-    picture.suptitle(
-        textwrap.shorten(result.attributes["title"], 25 * len(modes) + 30), fontsize=11
-    )
+    heading = textwrap.shorten(result.attributes["title"], 25 * len(modes) + 30)
     size = np.abs(modes).max()
     scale = colour_scale(-size, size, True, len(dims))
     cells = [axis.length / axis.cells(n) for axis, n in zip(axes, modes.shape[2:], strict=True)]
     for part, strip in enumerate(picture.subfigures(rows, 1, squeeze=False)[:, 0]):
         panels, label = panels_for(strip, len(modes), axes), f"{('real', 'imaginary')[part]} part"
+        if not part:
+            strip.suptitle(heading, fontsize=11)
         for n, panel in enumerate(panels):
             paint(panel, modes[n, part], axes, cells, scale)
             words, poor = error_of(result, name, slice(n, n + 1))
