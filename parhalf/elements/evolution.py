@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 _STEP_NS = 170.0  # Of an explicit step, for each node and axis.
 _SOLVES = 10.0  # What a span by Krylov spaces costs, over one factorisation.
 _IMPLICIT = 14.0  # What an implicit step costs, over an explicit one.
+_A_NODE = 2.0  # What its iterations cost for each node that the flow passes, likewise.
 _FEW_STEPS = 12  # Implicit ones that any span takes.
 _A_CROSSING = 0.12  # Those for each element crossed, times the tolerance's fifth root.
 
@@ -241,6 +242,8 @@ class Evolution:
         explicit = explicit_steps(system, (start + end) / 2, span)
         crossings = system.crossing_rate(y[: grid.size]) * span
         implicit = _IMPLICIT * (_FEW_STEPS + _A_CROSSING * crossings / self.tolerance**0.2)
+        if grid.domain.dim > 2:  # Factors are dear, and without them GMRES must follow the flow.
+            implicit += _A_NODE * system.courant_rate() * span
         stepping = 1e-9 * _STEP_NS * grid.size * grid.domain.dim * min(explicit, implicit)
         if self.problem.steady and stepping > seconds:
             return propagate(system, y, span, step, self.tolerance, observe)

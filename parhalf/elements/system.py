@@ -122,6 +122,10 @@ class System:
         rates = self._rates(lambda speed, diffusivity, gap: speed / gap + diffusivity / gap**2)
         return float(np.median(rates[rates > 0])) if rates.any() else 0.0
 
+    def courant_rate(self) -> float:
+        """Return how many nodes the flow passes in a unit of time, where it is fastest."""
+        return float(self.agreed(self._rates(lambda speed, _, gap: speed / gap).max()))
+
     def crossing_rate(self, density: Real) -> float:
         """Return how many elements the flow crosses in a unit of time, where the density is."""
         rates = self._rates(lambda speed, _, gap: speed / gap / self.grid.degree)
