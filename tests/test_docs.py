@@ -28,8 +28,9 @@ def test_the_example_case(tmp_path, page):
     assert parhalf.open_result(tmp_path / "runs/example")["error_bound"][-1] < 1e-4
 
 
-def test_the_example_with_an_accuracy(tmp_path):
-    (tmp_path / "example.toml").write_text(*blocks("docs/accuracy.md", "toml"))
+@pytest.mark.parametrize("page", ["README.md", "docs/accuracy.md", "docs/fokker-planck.md"])
+def test_the_example_with_an_accuracy(tmp_path, page):
+    (tmp_path / "example.toml").write_text(*blocks(page, "toml"))
     assert "warning" not in launch([*PARHALF, "run", "example.toml"], cwd=tmp_path).stderr
 
 
@@ -40,7 +41,9 @@ def test_links(page):
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                heading.lower().replace(" ", "-").replace("–", "") for heading in headings
+            ]
 
 
 def test_the_example_with_a_data_file(tmp_path):

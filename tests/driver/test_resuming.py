@@ -200,6 +200,16 @@ def test_format_3_resumes_with_its_method_and_its_cells(tmp_path, kind, caplog):
     assert resumed["density_x"] == pytest.approx(exact, abs=1e-5)
 
 
+@pytest.mark.parametrize(("kind", "error"), [("elements", 1e-6), ("particles", 0.1)])
+def test_format_4_resumes_with_what_was_absorbed(tmp_path, kind, error, caplog):
+    stopped = shutil.copytree(ROOT / "tests/data/format-4" / kind, tmp_path / kind)
+    with caplog.at_level("INFO", "parhalf"):
+        resumed = parhalf.run(stopped / "case.toml", stopped)
+    assert "Resuming from t = 0." in caplog.text
+    exact = -np.expm1(-(np.pi**2) * resumed.times) / np.pi
+    assert resumed["absorbed"][:, 0] == pytest.approx(np.c_[exact, exact], abs=error / 2)
+
+
 @pytest.mark.parametrize("kind", ["nodes", "sphere", "diffusion"])
 def test_format_2_resumes_on_every_kind_of_space(tmp_path, kind, caplog):
     stopped = shutil.copytree(ROOT / "tests/data/format-2" / kind, tmp_path / kind)
