@@ -11,6 +11,7 @@ from harness import HERE, PARHALF, output, run_abc, start, table
 
 from parhalf.io.case.builtins import builtin_names
 
+SHOWN = {"decision": "passage", "limit-cycle": "eigenmode_xy"}  # In place of the first marginal.
 # A run that leaves in its folder the seconds that rank 0 spent on measuring its error.
 TIMED = """if True:
     import sys, time, pathlib, parhalf.cli
@@ -56,9 +57,13 @@ def forecasts():
     for name in builtin_names():
         report = output(start([*PARHALF, "check", name, "--ranks", 2], 0))
         words = re.search(r"^time: +(.*)", report, re.M)[1]
+        if (
+            name != "abc-resolved"
+        ):  # So that the kernels are compiled. That one shares those of abc.
+            run_abc(case=name)
         run = run_abc(case=name, program=[sys.executable, "-c", TIMED])
         result = run.result
-        result.plot().savefig(f"figures/{name}.png", dpi=80)
+        result.plot(SHOWN.get(name)).savefig(f"figures/{name}.png", dpi=80)
         share = float((result.path.parent / "measuring").read_text()) / run.seconds
         error = result["measured_error"][-1] if "measured_error" in result else np.nan
         figures = f"{run.seconds:.1f}", f"{error:.1e}", f"{share:.1%}"

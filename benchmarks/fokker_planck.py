@@ -6,12 +6,18 @@ import time
 
 import noisy_problems as problems
 import numpy as np
-from harness import HERE, output, run_abc, start, table
+from harness import HERE, fresh_folder, output, run_abc, start, table
 from threadpoolctl import threadpool_limits
 
 import parhalf
 
 PEERS_PYTHON = HERE.parent / ".venv-peers/bin/python"
+LIMIT = """
+domain = {{ origin = -2.2, length = 4.4, boundary = "open", modes = {nodes} }}
+flow = {{ velocity = ["x - y - x*(x^2 + y^2)", "x + y - y*(x^2 + y^2)"], diffusivity = 0.1 }}
+time.end = inf
+output.points = 41
+"""
 
 
 def trap(accuracy):
@@ -95,9 +101,10 @@ def long_run():
             run_abc({"time.end": end, "output.times": [end]}, case="double-well") for _ in "abc"
         ]
         rows.append([f"double-well to t = {end}", "", *figures(runs)])
-    for nodes in (201, 641):
-        settings = {"domain.modes": nodes, "solver.accuracy": "", "output.eigenvalues": 0}
-        runs = [run_abc(settings, case="limit-cycle") for _ in "abc"]
+    for nodes in (241, 757):
+        case = fresh_folder() / "limit.toml"
+        case.write_text(LIMIT.format(nodes=nodes))
+        runs = [run_abc(case=case) for _ in "abc"]
         rows.append(["limit-cycle's limit", runs[0].result["nodes"][-1].prod(), *figures(runs)])
     table("The long run", ["case", "unknowns", "seconds", "without start-up", "peak GB"], rows)
 

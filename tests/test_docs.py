@@ -41,9 +41,7 @@ def test_links(page):
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
-            assert anchor in [
-                heading.lower().replace(" ", "-").replace("–", "") for heading in headings
-            ]
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
 def test_the_example_with_a_data_file(tmp_path):
