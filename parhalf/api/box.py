@@ -17,7 +17,8 @@ from parhalf.io.case.field_reader import FieldReader
 from parhalf.parallel.world import failing_together, world
 from parhalf.problem import values
 from parhalf.problem.domain import MOST_AXES, Domain, axis_names, read_domain
-from parhalf.problem.sphere import SphereDomain
+from parhalf.problem.region import read_sphere
+from parhalf.problem.sphere import EARTH, SphereDomain, Spherical
 from parhalf.spaces import kinds
 from parhalf.spaces.discretisation import Discretisation
 from parhalf.spaces.fourier.mode_box import ModeBox
@@ -154,13 +155,15 @@ class Box:
         grid = np.array(np.broadcast_arrays(*coordinates), dtype=float)
         if not np.isfinite(grid).all():
             raise InputError("a coordinate is not finite. Give points of the box.")
+        if isinstance(self._domain, Spherical) and not self._domain.axes[0].periodic:
+            grid[0] = np.radians(self._domain.longitude(np.degrees(grid[0])))
         offsets = grid.reshape(len(grid), -1) - np.c_[list(self.origin)]
         for j in (*self._domain.having("wall"), *self._domain.having("pole")):
             axis = self._domain.axes[j]
             inside = axis.inside(offsets[j])
             if np.any(np.abs(inside - offsets[j]) > 1e-12 * (self.length[j] + abs(self.origin[j]))):
                 end = "an end" if axis.pair else f"a {axis.boundary}"
-                units = ", in radians" if self.boundary[j] == "pole" else ""
+                units = ", in radians" if isinstance(self._domain, Spherical) else ""
                 raise InputError(
                     f"a point lies beyond {end} of {axis.name}. Give one of {self}{units}."
                 )
@@ -204,24 +207,28 @@ class Sphere(Box):
 
     Args:
         degree: The highest degree of its harmonics.
-        radius: Its radius.
+        radius: Its radius: by default 1, or with a region the Earth's in metres.
+        region: The ends of "lon" and of "lat" in degrees, for a part of it whose edges absorb.
         parameters: Constants for the formulas of everything on this sphere.
         definitions: Formulas that the others may use by name.
 
     Example:
         >>> earth = Sphere(64, radius=6.371e6)
+        >>> agulhas = Sphere(region={"lon": [15, 35], "lat": [-42, -30]})
     """
 
     def __init__(
         self,
         degree: int | None = None,
-        radius: float | str = 1.0,
+        radius: float | str | None = None,
         *,
+        region: Mapping[str, Sequence[float]] | None = None,
         parameters: Mapping[str, float | str] | None = None,
         definitions: Mapping[str, float | str] | None = None,
     ) -> None:
         named = values.parameters(parameters or {}, (*SphereDomain().names, *SphereDomain.built_in))
-        domain = SphereDomain.read("", radius, named)
+        default = 1.0 if region is None else EARTH
+        domain = read_sphere("", default if radius is None else radius, region, named)
         self.radius = domain.radius
         self._set_up(domain, degree, named, definitions)
 
@@ -230,4 +237,6 @@ class Sphere(Box):
         return self.modes[0] // 2
 
     def __repr__(self) -> str:
-        return f"Sphere(degree={self.degree}, radius={self.radius:g})"
+        ends = {a.name: [a.origin, a.origin + a.length] for a in self._domain.shown}
+        region = "" if isinstance(self._domain, SphereDomain) else f", region={ends}"
+        return f"Sphere(degree={self.degree}, radius={self.radius:g}{region})"

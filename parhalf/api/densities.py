@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from parhalf.api.box import Box, FieldLike, Numbers, Points
 from parhalf.api.followed import Followed
 from parhalf.api.on_demand import OnDemand
-from parhalf.api.on_elements import AtPoint, OnElements
+from parhalf.api.on_elements import AtPoint
 from parhalf.arrays import Complex, Real
 from parhalf.errors import InputError
 from parhalf.integrate.state import State
@@ -30,11 +30,13 @@ from parhalf.outputs.advice import aliased, doubtful
 from parhalf.outputs.quality import UNDER_RESOLVED
 from parhalf.problem import values
 from parhalf.problem.problem import Initial, Problem
+from parhalf.problem.region import Region
 from parhalf.problem.settings import ACCURACY, SAMPLINGS, SIGNED, STATISTICS, read_statistics
+from parhalf.problem.sphere import Spherical, centre_of
 from parhalf.spaces import kinds
 from parhalf.spaces.generator import Generator
 from parhalf.spaces.initial import InitialField
-from parhalf.spaces.space import Signs
+from parhalf.spaces.space import Signs, expect
 from parhalf.trajectories.velocity import at_rest
 
 if TYPE_CHECKING:
@@ -328,8 +330,13 @@ class Density(_Carried):
         return value
 
     def statistics(self, *names: str) -> dict[str, Any]:
-        """The "mean", "covariance", "entropy" and "mix_norm", or those that are named."""
-        chosen = read_statistics("statistics", [*np.ravel(names)] or STATISTICS)
+        """The "mean", "covariance", "entropy" and "mix_norm", or those that are named.
+
+        On the sphere, "centre" is the longitude and the latitude of the mean, in degrees.
+        """
+        domain = self.torus._domain
+        usual = STATISTICS[:3] if isinstance(domain, Region) else STATISTICS
+        chosen, centre = read_statistics("statistics", [*np.ravel(names)] or usual, domain)
         if self._on_demand:
             found = self._on_demand.statistics(chosen)
         else:
@@ -338,7 +345,9 @@ class Density(_Carried):
         for name in chosen:
             if warning := doubtful(name, found[name], found.get(f"aliasing_{name}", 0.0)):
                 log.warning(warning)
-        return {name: found[name] for name in chosen}
+        if centre:
+            found["centre"] = centre_of(expect(Spherical, domain), found["mean"])
+        return {name: found[name] for name in ("centre",) * centre + chosen}
 
     def plot(self, axes: str | Sequence[str] | None = None, points: Points = None) -> Figure:
         """A Matplotlib figure of a marginal: by default, that of the first two axes."""
@@ -351,7 +360,7 @@ class Density(_Carried):
         return self._picture(self.marginal(axes, points), kept, quantity, self.error_bound)
 
     def _account(self, name: str) -> Real:
-        if not (self.torus._domain.absorbs and isinstance(self._on_demand, OnElements)):
+        if not (self.torus._domain.absorbs and self._on_demand):
             raise InputError(f"{name} needs a density that a flow has carried to an absorbing end.")
         return self._on_demand.account(name)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import functools
 import math
 import textwrap
@@ -23,6 +24,9 @@ from parhalf.errors import InputError
 from parhalf.integrate.controller import TimeTolerance
 from parhalf.integrate.state import State
 from parhalf.io.case.build import read_breaks
+from parhalf.io.case.field_reader import file_sources
+from parhalf.io.case.quantities import converted
+from parhalf.io.data.clock import instant
 from parhalf.io.data.in_memory import is_array
 from parhalf.messages import log
 from parhalf.methods.choice import spectral_method
@@ -54,6 +58,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 MatrixLike = FieldLike | Sequence[FieldLike | Sequence[FieldLike]]
+Time = float | str | datetime.date | np.datetime64
 Carried = TypeVar("Carried", HalfDensity, Density, Operator)
 Item = TypeVar("Item", HalfDensity, Density)
 _MANY = 1 << 12  # Points from which a kernel repays its compiling.
@@ -100,6 +105,7 @@ class Flow:
     ) -> None:
         given_terms = {"velocity": velocity, "diffusivity": diffusivity, "decay": decay}
         given_terms |= {"noise": noise, "calculus": calculus, "source": source}
+        given_terms |= converted("", given_terms, torus._read)
         self.torus, self._terms = torus, read_terms("", given_terms, torus._read, steady)
         diffusion = self._problem(0.0, 0.0, Breaks()).term(Diffusion)
         # K's diagonal, or None if K is more than that.
@@ -124,9 +130,9 @@ class Flow:
     def advect(
         self,
         item: Carried,
-        end: float,
+        end: Time,
         *,
-        start: float | None = None,
+        start: Time | None = None,
         tolerance: float | None = None,
         tail: float | None = None,
         accuracy: float | None = None,
@@ -136,7 +142,8 @@ class Flow:
 
         Args:
             item: A `Density`, a `HalfDensity` or an `Operator`.
-            end: The time to carry it to. With diffusion, infinity gives the limit.
+            end: The time to carry it to, or a date if the velocity has dates. With diffusion,
+                infinity gives the limit.
             start: The time to carry it from, which is its own by default.
             tolerance: The error bound to stay below. The modes grow to meet it.
             tail: Instead, the share of the root's norm that the modes may leave out.
@@ -150,8 +157,8 @@ class Flow:
                 f"cannot advect {item!r:.40}. Give a HalfDensity, Density or Operator."
             )
         self.torus._require_same(item.torus, modes=False)
-        first = item.time if start is None else values.number("start", start)
-        end = math.inf if end == math.inf else values.number("end", end)
+        first = item.time if start is None else self._instant("start", start)
+        end = math.inf if isinstance(end, float) and end == math.inf else self._instant("end", end)
         growth = {"tolerance": tolerance, "tail": tail, "accuracy": accuracy}
         growth = {key: values.tolerance(key, v) for key, v in growth.items() if v is not None}
         method, problem = values.choice("method", method, _METHODS), self._problem(first, end)
@@ -230,28 +237,41 @@ class Flow:
 
     @alone()
     def density_at(
-        self, initial: FieldLike, *coordinates: ArrayLike, end: float, start: float = 0.0
+        self, initial: FieldLike, *coordinates: ArrayLike, end: Time, start: Time = 0.0
     ) -> Real:
         """The exact density at `end`, at any points, by characteristics. It uses no modes."""
         points, shape = self.torus._points(coordinates)
+        start, end = self._instant("start", start), self._instant("end", end)
         feet = self._feet(points, start, end)
         with np.errstate(over="ignore"):
-            factors = np.exp(feet.log_volume - feet.log_mass)
+            factors = np.exp(feet.log_volume - feet.log_mass) * (feet.exits < 0)
         return (self._initial_values(initial, feet.points, start) * factors).reshape(shape)
 
     @alone()
     def function_at(
-        self, initial: FieldLike, *coordinates: ArrayLike, end: float, start: float = 0.0
+        self, initial: FieldLike, *coordinates: ArrayLike, end: Time, start: Time = 0.0
     ) -> Real:
         """The exact function at `end`, at any points, by characteristics. It uses no modes."""
         points, shape = self.torus._points(coordinates)
+        start, end = self._instant("start", start), self._instant("end", end)
         self._require_transport("a function")
+        if self.torus._domain.absorbs:
+            raise InputError("a function is not carried with an absorbing end. Use density_at.")
         feet = self._feet(points, start, end).points
         return np.array(self._initial_values(initial, feet, start)).reshape(shape)
 
     def _problem(self, start: float, end: float, breaks: Breaks | None = None) -> Problem:
         domain = self.torus._domain
         return Problem(domain, self._terms, Initial(), start, end, breaks or self._breaks)
+
+    def _instant(self, key: str, time: Time) -> float:
+        """Return a time as the velocity's files count it."""
+        clock = None
+        for source in file_sources(self._terms[0].fields)[:1]:
+            clock = source.grid.clock
+        if isinstance(time, np.datetime64):
+            time = time.astype("datetime64[us]").item()
+        return instant(key, time, {}, clock)
 
     def _long_run(self, accuracy: float | None) -> Solver:
         if accuracy is None and self.torus._has_modes:
@@ -283,9 +303,11 @@ class Flow:
         if method == "characteristics" and (diffuses or not solver.accuracy):
             cause = "it diffuses" if diffuses else "it has no accuracy"
             raise InputError(f'method: characteristics cannot carry it, as {cause}. Use "auto".')
-        if diffuses or method == "half-density" or not solver.accuracy:
+        if not problem.beyond_modes and (
+            diffuses or method == "half-density" or not solver.accuracy
+        ):
             return None
-        return Density._of(item.torus, Followed(problem, solver.accuracy).checked())
+        return Density._of(item.torus, Followed(problem, solver.accuracy or ACCURACY).checked())
 
     def _require_possible(self, item: Carried, problem: Problem, growth: Collection[str]) -> None:
         if len(growth) > 1:
@@ -372,13 +394,11 @@ class Flow:
         return evolution.advance(end).rows
 
     def _feet(self, points: Real, start: float, end: float) -> Bundle:
-        problem = self._problem(values.number("start", start), values.number("end", end))
+        problem = self._problem(start, end)
         if problem.term(Diffusion) or problem.term(Source):
             self._require_transport("following characteristics")
-        if problem.beyond_modes:
-            raise InputError(
-                f"characteristics cannot serve, as {problem.beyond_modes}. Use advect."
-            )
+        if cause := problem.beyond_characteristics:
+            raise InputError(f"characteristics cannot serve, as {cause}. Use advect.")
         engine = Engine(problem, for_trajectories(problem))
         effort = Effort(min(self._time_tolerance or 1.0, 1e-12) / 10, points.shape[1] >= _MANY)
         feet = engine.move(points, problem.end, problem.start, effort)
@@ -390,7 +410,10 @@ class Flow:
         return feet
 
     def _initial_values(self, initial: FieldLike, points: Real, time: float) -> Real:
-        return kinds.study(self.torus._read.scalar("initial", initial), None, time).at(points, time)
+        field = self.torus._read.scalar("initial", initial)
+        if self.torus._domain.absorbs:  # A foot may lie just past an end.
+            points = np.array(self.torus._domain.inside(points))
+        return kinds.study(field, None, time).at(points, time)
 
 
 def _described(field: object) -> str:

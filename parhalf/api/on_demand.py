@@ -49,6 +49,10 @@ class OnDemand(abc.ABC):
     def mass(self) -> float:
         return float(self.outputs()["mass"])
 
+    def account(self, name: str) -> Real:
+        """Return "absorbed", "outflux" or "residence_time"."""
+        return self.outputs()[name]
+
     def average(self, field: Field) -> float:
         return float(self.outputs(averages={"f": field})["average_f"])
 

@@ -65,7 +65,6 @@ class OnElements(OnDemand):
         return values_of({name: found[name] for name in asked}, self.accuracy)
 
     def account(self, name: str) -> Real:
-        """Return one of `ACCOUNTS`."""
         return values_of({name: self._sums[name]}, self.accuracy)[name]
 
     def evaluator(self) -> Callable[[Real], Real]:

@@ -17,7 +17,7 @@ from parhalf.parallel.limits import RANK_BYTES
 from parhalf.parallel.mesh import describe_mesh
 from parhalf.parallel.team import Team
 from parhalf.problem.settings import PARTICLES
-from parhalf.problem.sphere import SphereDomain
+from parhalf.problem.sphere import Spherical
 from parhalf.spaces import kinds
 from parhalf.spaces.fourier.cost import SET_DIMENSIONS
 from parhalf.trajectories.paths import Paths
@@ -123,7 +123,7 @@ def _memory(plan: Plan, rows: int) -> dict[str, str]:
 def _files(case: Case) -> list[str]:
     """Return how each data file was understood, and the box that they may have given."""
     sources, lines = [source for source, _ in case.files()], []
-    if sources and not isinstance(case.domain, SphereDomain):
+    if sources and not isinstance(case.domain, Spherical):
         spans = []
         for axis in case.domain.axes:
             kinds_of_end = ", ".join(dict.fromkeys(axis.ends))

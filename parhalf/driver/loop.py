@@ -28,6 +28,7 @@ from parhalf.messages import log, quiet
 from parhalf.methods import forecast
 from parhalf.methods.auto import settled_plan
 from parhalf.methods.choice import start_method
+from parhalf.methods.derived import derived
 from parhalf.methods.method import Method, Monitor
 from parhalf.methods.plan import Plan
 from parhalf.methods.steering import Steered, spectral_part
@@ -155,6 +156,7 @@ class Loop:
     def _write_frame(self) -> None:
         self._heartbeat.activity = f"computing the frame at t = {self.method.time:.6g}"
         frame = self.method.frame()
+        frame |= derived(self._plan, frame, first=self._frames == 0)
         for name in sorted(frame, key=lambda name: name == "mass"):  # A mass marks a whole frame.
             if name in self._datasets:  # A file from an earlier release lacks the newer ones.
                 timed = self._datasets[name][0] == "time"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,11 +50,13 @@ def nudge_for(axis: Axis, reach: float = 0.0) -> float:
 class Line:
     """Elements between `edges`. Arrays by element are [element, node], and `index` numbers those.
 
-    Weights include the sphere's area, for a `radius`, along its latitude.
+    Its weights include the `measure` of a unit of offset, which is the sphere's along a latitude.
     """
 
-    def __init__(self, axis: Axis, edges: Real, degree: int, radius: float = 1.0) -> None:
-        self.axis, self.edges, self.degree, self._radius = axis, edges, degree, radius
+    def __init__(
+        self, axis: Axis, edges: Real, degree: int, measure: Callable[[Real], Real]
+    ) -> None:
+        self.axis, self.edges, self.degree, self.measure = axis, edges, degree, measure
         self.widths = np.diff(edges)
         self.count = len(self.widths)
         self.size = self.count * degree + (not axis.periodic)
@@ -70,9 +73,6 @@ class Line:
         self.inner_nodes = edges[:-1, None] + nodes.clip(nudge, widths - nudge)
         self.weights = widths * self.analysis[:, 0] * self.measure(self.nodes)
         self.masses = np.bincount(self.index.ravel(), self.weights.ravel())
-
-    def measure(self, x: Real) -> Real:
-        return self._radius**2 * np.sin(x) if self.axis.boundary == "pole" else np.ones_like(x)
 
     def element_of(self, x: Real) -> IntArray:
         return (np.searchsorted(self.edges, x, "right") - 1).clip(0, self.count - 1)

@@ -84,9 +84,9 @@ class Grid:
 
     def __init__(self, mesh: Mesh, degree: int) -> None:
         self.mesh, self.domain, self.degree = mesh, mesh.domain, degree
-        radius = getattr(mesh.domain, "radius", 1.0)
-        pairs = zip(mesh.domain.axes, mesh.edges, strict=True)
-        self.lines = [Line(axis, edges, degree, radius) for axis, edges in pairs]
+        *others, last = zip(mesh.domain.axes, mesh.edges, strict=True)
+        self.lines = [Line(*pair, degree, np.ones_like) for pair in others]
+        self.lines.append(Line(*last, degree, lambda x: mesh.domain.measure([x, x]) + 0 * x))
         self.shape = mesh.shape(degree)
         self.size = math.prod(self.shape)
 

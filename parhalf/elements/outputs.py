@@ -15,8 +15,9 @@ from parhalf.elements.mesh import Grid
 from parhalf.parallel.block import Block
 from parhalf.problem.domain import Kept
 from parhalf.problem.settings import Output, dataset_name
-from parhalf.problem.sphere import SphereDomain, unit_vectors
+from parhalf.problem.sphere import Spherical
 from parhalf.spaces import statistics
+from parhalf.spaces.space import expect
 from parhalf.trajectories.sums import Estimated
 
 _GRADED = 4.0 ** -np.arange(2, 9)  # Of an axis: breaks toward an end at which rho ln rho is rough.
@@ -41,7 +42,7 @@ def outputs_of(
 
 def marginal(grid: Grid, density: Real, kept: Kept, points: Sequence[int], cells: bool) -> Real:
     """Return it at the output points, or its means over their cells. The sphere's are by area."""
-    values, sphere = density, isinstance(grid.domain, SphereDomain)
+    values, sphere = density, isinstance(grid.domain, Spherical)
     for j, line in reversed([*enumerate(grid.lines)]):
         if j not in kept:
             values = np.tensordot(
@@ -68,7 +69,7 @@ def _statistics(
         found = statistics.undefined(names, dim)
         return {name: _exact(found[name], 1.0) for name in names}
     p = density / mass
-    mean, covariance = (_on_sphere if isinstance(grid.domain, SphereDomain) else _moments)(grid, p)
+    mean, covariance = (_on_sphere if isinstance(grid.domain, Spherical) else _moments)(grid, p)
     deviations = np.sqrt(np.abs(np.diag(covariance)))
     outputs = {"mean": _exact(mean, deviations)}
     outputs["covariance"] = _exact(covariance, np.outer(deviations, deviations))
@@ -108,7 +109,7 @@ def _moments(grid: Grid, p: Real) -> tuple[Real, Real]:
 def _on_sphere(grid: Grid, p: Real) -> tuple[Real, Real]:
     rules = [line.rule(line.edges[[0, -1]]) for line in grid.lines]
     masses = _sampled(grid.lines, p, [x for x, _ in rules]) * np.outer(*(w for _, w in rules))
-    vectors = unit_vectors(*np.ix_(*(x for x, _ in rules))).reshape(3, -1)
+    vectors = expect(Spherical, grid.domain).vectors(np.ix_(*(x for x, _ in rules))).reshape(3, -1)
     offsets = vectors - np.c_[mean := vectors @ masses.ravel()]
     return mean, (offsets * masses.ravel()) @ offsets.T
 

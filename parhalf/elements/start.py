@@ -12,7 +12,7 @@ from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
 from parhalf.problem.problem import Problem
 from parhalf.problem.settings import Output, Solver, dataset_name
-from parhalf.problem.sphere import SphereDomain, unit_vectors
+from parhalf.problem.sphere import Spherical
 from parhalf.trajectories.fields import PointField
 from parhalf.trajectories.solution import TrajectorySolution
 from parhalf.trajectories.sums import Estimated, nearest_points
@@ -55,8 +55,11 @@ def _of_point(problem: Problem, output: Output) -> dict[str, Estimated]:
         values[name] = (np.arange(np.size(sizes)) == cell).reshape(np.shape(sizes)) / sizes
     for name, field in output.averages.items():
         values[dataset_name("average", name)] = PointField.of(field)(point, problem.start)[0]
-    sphere = isinstance(domain, SphereDomain)
-    mean = unit_vectors(*point[:, 0]) if sphere else point[:, 0] + domain.origins
+    mean = (
+        domain.vectors(point[:, 0])
+        if isinstance(domain, Spherical)
+        else point[:, 0] + domain.origins
+    )
     known = {"mean": mean, "covariance": np.zeros((len(mean),) * 2), "entropy": np.array(-np.inf)}
     known["mix_norm"] = np.array(np.nan if domain.dim == 1 else np.inf)
     values |= {name: known[name] for name in output.statistics}

@@ -26,6 +26,9 @@ _PASTED = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\u00d7": "*", "\u00b7": "*", "\u22c5": "*", "\u00f7": "/"}
     | {"\u03c0": " pi ", "\u2264": "<=", "\u2265": ">=", "^": "**"}
 )
+_DISTANCE = (
+    "2*radius*asin(sqrt(min(sin((lat - b)/2)^2 + abs(cos(lat)*cos(b))*sin((lon - a)/2)^2, 1)))"
+)
 _LOGIC = {
     **dict.fromkeys(("and", "&"), "multiply tests, each in parentheses: (x > 0) * (y > 0)"),
     **dict.fromkeys(("or", "|"), "take the largest: max(x > 0, y > 0)"),
@@ -35,12 +38,18 @@ _LOGIC = {
 
 
 class Scope:
-    """The names that formulas may use: parameters, and with `origins`, axes, t and definitions."""
+    """The names that formulas may use: parameters, and with `origins`, axes, t and definitions.
+
+    On a sphere of some `radius`, the function `distance` is known too.
+    """
 
     def __init__(
-        self, parameters: Mapping[str, float], origins: Mapping[str, float] | None = None
+        self,
+        parameters: Mapping[str, float],
+        origins: Mapping[str, float] | None = None,
+        radius: float | None = None,
     ) -> None:
-        self.constants = {**CONSTANTS, **parameters}
+        self.constants, self.radius = {**CONSTANTS, **parameters}, radius
         self.variables: dict[str, Postfix] = {}
         for axis, (name, origin) in enumerate((origins or {}).items()):
             self.variables[name] = (coordinate(axis), *(origin, ("+", 2)) * bool(origin))
@@ -149,18 +158,30 @@ class _Parser:
         self.fail(f"unknown name '{token}'", f"{remedy} Constants go under [parameters].")
 
     def call(self, name: str) -> list[Instruction]:
-        if name not in FUNCTIONS:
+        if name == "distance" and not self.scope.radius:
+            self.fail("distance needs the sphere", 'Add shape = "sphere", or use hypot in a box.')
+        if name not in FUNCTIONS and name != "distance":
             self.fail(f"unknown function '{name}'", suggest(name, FUNCTIONS))
         arguments = [self.comparison()]
         while self.accept(","):
             arguments.append(self.comparison())
         self.expect(")")
-        wanted, given = FUNCTIONS[name][1], len(arguments)
+        wanted, given = FUNCTIONS[name][1] if name in FUNCTIONS else 2, len(arguments)
         if given > (wanted or 2) and self.has_decimal_comma:
             self.fail(f"{name} is given {given} arguments", f"{DECIMAL_COMMA} Else add a space.")
         if given != (wanted or max(given, 2)):
             self.fail(f"{name} is given {given} argument(s)", f"Give it {wanted or '2 or more'}.")
-        return self.apply(name, *arguments)
+        return self.apply(name, *arguments) if name in FUNCTIONS else self.distance(*arguments)
+
+    def distance(self, lon: list[Instruction], lat: list[Instruction]) -> list[Instruction]:
+        """From a place in degrees, by the haversine formula."""
+        if len(lat) == 1 and isinstance(lat[0], float) and abs(lat[0]) > 90:
+            self.fail(f"distance is given a latitude of {lat[0]:g}", "Give the longitude first.")
+        scope = Scope({"radius": self.scope.radius or 0.0})
+        scope.variables = {name: self.variables[name] for name in self.scope.axes}
+        for name, degrees in (("a", lon), ("b", lat)):
+            scope.variables[name] = tuple(self.apply("*", degrees, [math.pi / 180]))
+        return [*scope._program(self.key, _DISTANCE)]
 
     def apply(self, name: str, *arguments: list[Instruction]) -> list[Instruction]:
         program = [*(step for argument in arguments for step in argument), (name, len(arguments))]

@@ -58,6 +58,8 @@ def settled_plan(
     chosen = earlier.method == "elements" if earlier else None
     if reason := why_elements(problem, solver, output, chosen):
         return replace(plan_for("elements", cells), reason=reason * (solver.method != "elements"))
+    if problem.beyond_modes and solver.method == "half-density":
+        solver = replace(solver, method="auto")
     if solver.method not in ("auto", "characteristics"):
         return plan_for(solver.method, cells)
     free = solver.method == "auto" and output.sampling is None and not earlier
@@ -77,6 +79,8 @@ def settled_plan(
     )
     if solver.method == "characteristics" or (earlier and earlier.method == "characteristics"):
         return followed
+    if problem.beyond_modes:
+        return replace(followed, reason=problem.beyond_modes)
     spectral, obstacle = _spectral_seconds(followed, solution, team)
     stateful = "mix_norm" in output.statistics and spectral < _PATIENCE
     if earlier or stateful or spectral <= max(_TIE * forecast, _BRIEF):

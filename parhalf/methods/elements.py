@@ -74,10 +74,7 @@ class ElementMethod:
             self._told = True
         if self.time == output.times[-1]:
             solution.refinement.release()
-        self._written, numbers = (
-            True,
-            {"error_bound": bound, "nodes": np.resize(nodes, len(problem.domain.directions))},
-        )
+        self._written, numbers = True, {"error_bound": bound, "nodes": np.array(nodes)}
         return with_partners(outputs, self._comm) | {
             name: Block.on_root(value, self._comm) for name, value in numbers.items()
         }

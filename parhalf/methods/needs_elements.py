@@ -9,6 +9,7 @@ import numpy as np
 from parhalf.errors import InputError
 from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
+from parhalf.problem.region import Region
 from parhalf.problem.settings import Output, Solver
 from parhalf.problem.sphere import SphereDomain
 from parhalf.problem.terms.diffusion import Diffusion
@@ -25,10 +26,19 @@ def why_elements(
     A run that is being resumed has `chosen` already, whatever is preferred now.
     """
     needed = problem.beyond_modes or "eigenvalues are wanted" * bool(output.eigenvalues)
+    if (
+        solver.method == "particles"
+        and "entropy" in output.statistics
+        and isinstance(problem.domain, Region)
+    ):
+        raise InputError("output.statistics: on a region, particles give no entropy. Drop either.")
     if solver.method == "particles" and not (math.isinf(problem.end) or output.eigenvalues):
+        return ""
+    if needed and _followed(problem, solver):
         return ""
     if needed and solver.method in ("characteristics", "particles", "galerkin"):
         needed = "the long run is wanted" if solver.method == "particles" else needed
+        needed = problem.beyond_characteristics if solver.method == "characteristics" else needed
         raise InputError(f'solver.method: "{solver.method}" cannot serve, as {needed}. Use "auto".')
     obstacle, needed = (
         _obstacle(problem, solver, output),
@@ -43,6 +53,14 @@ def why_elements(
     if needed or obstacle or chosen is False or not problem.term(Diffusion):
         return needed
     return _advantage(problem, solver) or "it began so" * bool(chosen)
+
+
+def _followed(problem: Problem, solver: Solver) -> bool:
+    """Return whether characteristics are to solve what modes cannot. In 1-D elements win."""
+    if problem.beyond_characteristics or problem.initial.run or not solver.accuracy:
+        return False
+    free = solver.method in ("auto", "half-density") and problem.domain.dim > 1
+    return free or solver.method == "characteristics"
 
 
 def _obstacle(problem: Problem, solver: Solver, output: Output) -> str:

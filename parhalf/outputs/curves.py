@@ -14,7 +14,7 @@ from parhalf.io.results.reader import ResultFile
 from parhalf.outputs.panels import ALERT, Picture
 from parhalf.outputs.quality import error_of
 from parhalf.outputs.report import entries, statistics_of
-from parhalf.problem.settings import STATISTICS
+from parhalf.problem.settings import ALL_STATISTICS
 
 _PASSAGE = ("outflux", "absorbed", "residence_time")
 _DECAYING = ("mix_norm", "error_bound", "measured_error", "estimate_", "aliasing_", "bound_")
@@ -32,7 +32,9 @@ def series_named(result: ResultFile, name: str) -> list[str]:
         return ["mass", *_PASSAGE]
     if result.dimensions(name) == (name,):
         raise InputError(f"--data {name}: a coordinate. Use one of: {', '.join(result.names)}.")
-    return [name] if set(result.dimensions(name)) <= {"time", "axis", "axis2", "end"} else []
+    return (
+        [name] if set(result.dimensions(name)) <= {"time", "axis", "axis2", "angle", "end"} else []
+    )
 
 
 def curves(results: Sequence[ResultFile], names: Sequence[str]) -> Picture:
@@ -58,7 +60,7 @@ def curves(results: Sequence[ResultFile], names: Sequence[str]) -> Picture:
                     panel.fill_between(times, *band, color=f"C{colour % 10}", alpha=0.25, lw=0)
                 least = np.fmin.reduce(values, initial=least)
         panel.set(xlabel="t", ylabel=results[0]._long_names[name])
-        if name in STATISTICS or name.startswith(("average_", "mass", *_PASSAGE)):
+        if name in ALL_STATISTICS or name.startswith(("average_", "mass", *_PASSAGE)):
             known = [error_of(result, name, slice(result.finished)) for result in results]
             words, poor = max(known, key=lambda one: one[1])
             panel.set_title(words, fontsize=9, color=ALERT if poor else "black")

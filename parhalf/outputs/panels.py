@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from parhalf.problem.domain import Axis, Domain
 ALERT = "#b00020"
 STYLE: Any = {"text.parse_math": False, "svg.fonttype": "none"}
 _NEGATIVE = "#00e5ff"
+_LAND = "#8d8878"
 _ROUND_OFF = 1e-12
 _THINNEST = 20.0
 
@@ -55,6 +57,9 @@ def aspect(axes: Sequence[Axis]) -> float:
 
     Axes that have other names than x, y and z may have unlike units, and get a square.
     """
+    if [axis.name for axis in axes] == ["lon", "lat"] and not _is_map(axes):  # True at its middle.
+        across = axes[0].length * math.cos(math.radians(axes[1].origin + axes[1].length / 2))
+        return float(np.clip(axes[1].length / abs(across), 1 / _THINNEST, _THINNEST))
     spatial = _is_map(axes) or (len(axes) > 1 and {axis.name for axis in axes} <= set("xyz"))
     ratio = axes[1].length / axes[0].length if spatial else 1.0
     return min(max(ratio, 1 / _THINNEST), _THINNEST)
@@ -107,6 +112,17 @@ def paint(
     panel.imshow(scale.to_rgba(values.T), origin="lower", extent=extent, aspect="auto")
     panel.set(xlim=limits[0], ylim=limits[1])
     panel.set_box_aspect(aspect(axes))
+
+
+def paint_land(panel: Any, land: Real, axes: Sequence[Axis]) -> None:
+    """Cover it, and draw its coast. `land` is 1 or 0 at the output points."""
+    if not land.any():
+        return
+    x, y = (axis.origin + axis.lattice(n) for axis, n in zip(axes, land.shape, strict=True))
+    if _is_map(axes):
+        x, y = np.radians(x - 180), np.radians(y)
+    panel.contourf(x, y, land.T, [0.5, 1.5], colors=_LAND)
+    panel.contour(x, y, land.T, [0.5], colors="white", linewidths=0.6)
 
 
 def single(

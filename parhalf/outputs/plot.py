@@ -28,6 +28,7 @@ from parhalf.outputs.panels import (
     colour_scale,
     is_negative,
     paint,
+    paint_land,
     panels_for,
 )
 from parhalf.outputs.quality import case_of, error_of, last_modes, method_of
@@ -126,7 +127,7 @@ def plot(
 
 def picture(results: Sequence[ResultFile], name: str | None, times: Sequence[float]) -> Picture:
     """The same as a figure. A dataset with no grid is drawn against time."""
-    name = name or default_dataset(results[0])
+    name = default_dataset(results[0]) if name in (None, "land") else name  # Every map shows that.
     with mpl.rc_context(STYLE):
         if is_of_modes(results[0], name):
             return mode_picture(results, name)
@@ -213,4 +214,6 @@ def _panel(axes: Any, time: float, frame: int | None, row: _Row, scale: ScalarMa
     axes.set_title(title, fontsize=9, color=colour)
     spans = zip(row.axes, row.strides(), row.result._shape(row.name)[1:3], strict=False)
     paint(axes, values, row.axes, [s * a.length / a.cells(n) for a, s, n in spans], scale)
+    if "land" in row.result and len(row.dims) == 2:
+        paint_land(axes, row.result["land"], row.axes)
     return negative

@@ -27,7 +27,7 @@ def method_of(result: ResultFile) -> str:
 def last_modes(result: ResultFile) -> list[int]:
     """Those of the last finished frame, counted as a case counts them."""
     if "nodes" in result:
-        return [*result.read("nodes", result.finished - 1)[: case_of(result).domain.dim].tolist()]
+        return [*result.read("nodes", result.finished - 1).tolist()]
     if "degree" in result:
         return [2 * int(result.read("degree", result.finished - 1)) + 1]
     return [*result.read("modes", result.finished - 1).tolist()]

@@ -12,18 +12,19 @@ from parhalf.errors import InputError
 from parhalf.io.results.reader import ResultFile
 from parhalf.outputs.advice import warnings
 from parhalf.outputs.quality import case_of, largest_so_far, method_of, relative_estimates
-from parhalf.problem.settings import STATISTICS
+from parhalf.problem.settings import ALL_STATISTICS
 
 
 def statistics_of(result: ResultFile) -> list[str]:
-    if not (found := [name for name in STATISTICS if name in result]):
+    if not (found := [name for name in ALL_STATISTICS if name in result]):
         raise InputError(f"{result.path} has no statistics. Ask for some in output.statistics.")
     return found
 
 
 def entries(result: ResultFile, name: str) -> dict[str, Real]:
     """The finished frames of a dataset with no grid. A vector or symmetric matrix has several."""
-    values, axes = result[name][: result.finished], case_of(result).domain.directions
+    values, domain = result[name][: result.finished], case_of(result).domain
+    axes = domain.names if "angle" in result.dimensions(name) else domain.directions
     if result.dimensions(name)[-1] == "end":
         ends = [
             (j, n)
@@ -75,7 +76,7 @@ def info(result: ResultFile) -> str:
         "measured_error": ".2e",
         "clipped": ".1e",
         **dict.fromkeys(averages, ".10g"),
-        **dict.fromkeys(STATISTICS, ".6g"),
+        **dict.fromkeys(ALL_STATISTICS, ".6g"),
         **dict.fromkeys(("absorbed", "outflux", "residence_time"), ".8g"),
         **{name: ".2e" for name in timed if name.startswith("estimate_")},
         "stored_modes": "d",

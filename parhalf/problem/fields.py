@@ -111,6 +111,10 @@ class SampleSource(Protocol):
     @property
     def grid(self) -> SampleGrid: ...
 
+    @property
+    def sea(self) -> SampleSource | None:
+        """Its mask, if the samples that it lacks are land."""
+
 
 @dataclass(frozen=True)
 class Gridded:

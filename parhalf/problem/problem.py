@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from parhalf.errors import InputError
 from parhalf.problem.domain import Domain
-from parhalf.problem.fields import Field
+from parhalf.problem.fields import Field, Gridded
 from parhalf.problem.schedule import Breaks
 from parhalf.problem.terms.advection import Advection
 from parhalf.problem.terms.diffusion import Diffusion
@@ -100,12 +100,31 @@ class Problem:
         features = {
             "the diffusion varies, or couples the axes": diffusion and not diffusion.constants,
             "it has a source": self.term(Source),
+            "it has land": self.sea,
             "an end absorbs": self.domain.absorbs,
             "an axis has ends of two kinds": any(axis.pair for axis in self.domain.axes),
             "it starts from a point": self.initial.point,
             "its limit is wanted": math.isinf(self.end),
         }
         return next((words for words, present in features.items() if present), "")
+
+    @property
+    def beyond_characteristics(self) -> str:
+        """The same for trajectories without noise."""
+        features = {
+            "the density diffuses": self.term(Diffusion),
+            "it has a source": self.term(Source),
+            "an axis has ends of two kinds": any(len({*a.ends}) > 1 for a in self.domain.axes),
+            "it starts from a point": self.initial.point,
+            "an end absorbs, among over four axes": self.domain.absorbs and self.domain.dim > 4,
+        }
+        return next((words for words, present in features.items() if present), "")
+
+    @property
+    def sea(self) -> Gridded | None:
+        """A field that is 1 at sea and 0 on land, if its velocity has land."""
+        masks = (field.source.sea for field in self.velocity if isinstance(field, Gridded))
+        return next((Gridded(mask) for mask in masks if mask), None)
 
     @property
     def coefficients(self) -> list[Field]:

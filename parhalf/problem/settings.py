@@ -14,14 +14,17 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.problem import values
-from parhalf.problem.domain import Kept
+from parhalf.problem.domain import Domain, Kept
 from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem
+from parhalf.problem.region import Region
+from parhalf.problem.sphere import Spherical
 
 METHODS = ("auto", "half-density", "elements", "characteristics", "particles", "galerkin")
 SAMPLINGS = ("points", "cells")
 SIGNED = ("shift", "split")
 STATISTICS = ("mean", "covariance", "entropy", "mix_norm")
+ALL_STATISTICS = ("centre", *STATISTICS)
 ACCURACY = 1e-3  # For a case that says nothing of its resolution.
 PARTICLES = 3375
 _TIME_TOLERANCE = 1e-9
@@ -97,6 +100,7 @@ class Output:
     sampling: str | None = None
     cells: frozenset[str] = frozenset()
     eigenvalues: int = 0
+    centre: bool = False  # It follows from the mean, which is then among the statistics.
 
 
 @dataclass(frozen=True)
@@ -123,9 +127,15 @@ def mode_name(marginal: str) -> str:
     return marginal.replace("density_", "eigenmode_", 1)
 
 
-def read_statistics(key: str, given: Any) -> tuple[str, ...]:
-    chosen = {values.choice(key, name, STATISTICS) for name in values.as_list(given)}
-    return tuple(name for name in STATISTICS if name in chosen)
+def read_statistics(key: str, given: Any, domain: Domain) -> tuple[tuple[str, ...], bool]:
+    """Return those that a method computes, and whether the centre is wanted too."""
+    chosen = {values.choice(key, name, ALL_STATISTICS) for name in values.as_list(given)}
+    if "centre" in chosen and not isinstance(domain, Spherical):
+        raise InputError(f'{key}: only the sphere has a centre. In a box, ask for "mean".')
+    if "mix_norm" in chosen and isinstance(domain, Region):
+        raise InputError(f"{key}: a region has no mix_norm. Drop it.")
+    chosen |= {"mean"} if "centre" in chosen else set()
+    return tuple(name for name in STATISTICS if name in chosen), "centre" in chosen
 
 
 def read_count(key: str, given: Any, parameters: values.Parameters) -> int:

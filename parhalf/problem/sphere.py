@@ -16,19 +16,70 @@ from parhalf.problem.domain import Axis, Domain
 
 _CHART = (Axis("lon", 2 * math.pi), Axis("lat", math.pi, -math.pi / 2, "pole"))
 _IN_DEGREES = (Axis("lon", 360.0), Axis("lat", 180.0, -90.0, "pole"))
+_KEYS = ("degree", "radius", "region")
+EARTH = 6_371_000  # Its radius, in metres.
 _UNIT_VECTOR = {"x": "cos(lat)*cos(lon)", "y": "cos(lat)*sin(lon)", "z": "sin(lat)"}
 
 
 @dataclass(frozen=True)
-class SphereDomain(Domain):
-    """Its resolution is one count of modes, 2 * degree + 1: those around a great circle."""
+class Spherical(Domain):
+    """The sphere or a part of it. Densities are per unit area, and marginals are means by area."""
 
-    axes: tuple[Axis, ...] = _CHART
     radius: float = 1.0
 
     resolution = "domain.degree"
     built_in = _UNIT_VECTOR
     isotropic = True
+
+    @property
+    def south(self) -> float:
+        """The angle from the south pole to the first latitude."""
+        return self.axes[1].origin + math.pi / 2
+
+    @property
+    def volume(self) -> float:
+        return self.radius**2 * self.lengths[0] * float(self.band(0.0, self.lengths[1]))
+
+    @property
+    def directions(self) -> tuple[str, ...]:
+        return tuple(_UNIT_VECTOR)
+
+    def band(self, low: Real | float, high: Real | float) -> Real:
+        """Return the area between two offsets in latitude, for a radian of the unit sphere."""
+        return 2 * np.sin(self.south + (low + high) / 2) * np.sin((high - low) / 2)
+
+    def vectors(self, points: Sequence[Real] | Real) -> Real:
+        """Return the unit vectors at some offsets, as [direction, ...]."""
+        return unit_vectors(points[0] + self.axes[0].origin, points[1] + self.south)
+
+    def longitude(self, degrees: Real | float) -> Real:
+        """Return the same longitude, within half a turn of the domain's middle."""
+        middle = self.shown[0].origin + self.shown[0].length / 2
+        return degrees - 360 * np.floor((degrees - middle) / 360 + 0.5)
+
+    def measure(self, points: Sequence[Real] | Real) -> Real:
+        return np.asarray(self.radius**2 * np.sin(points[1] + self.south))
+
+    def cells(self, kept: Sequence[int], points: Sequence[int]) -> list[Real]:
+        """Their products are areas, so that every marginal is a mean by area."""
+        sizes = super().cells(kept, points)
+        if kept[-1] == 1:
+            edges = np.append(0.0, np.cumsum(sizes[-1]))
+            sizes[-1] = self.band(edges[:-1], edges[1:])
+        shares = [size / size.sum() for size in sizes]
+        return [self.volume * shares[0], *shares[1:]]
+
+    def modes(self, key: str, value: Any, parameters: values.Parameters) -> tuple[int, ...]:
+        if len(listed := values.as_list(value)) != 1:
+            raise InputError(f"{key}: on the sphere this is one degree. Give one number.")
+        return (2 * values.integer(key, listed[0], parameters) + 1,)
+
+
+@dataclass(frozen=True)
+class SphereDomain(Spherical):
+    """The whole of it. Its resolution is 2 * degree + 1: the modes around a great circle."""
+
+    axes: tuple[Axis, ...] = _CHART
 
     @staticmethod
     def read(prefix: str, radius: Any, parameters: values.Parameters) -> SphereDomain:
@@ -38,32 +89,8 @@ class SphereDomain(Domain):
         return SphereDomain(radius=radius)
 
     @property
-    def volume(self) -> float:
-        return 4 * math.pi * self.radius**2
-
-    @property
     def shown(self) -> tuple[Axis, ...]:
         return _IN_DEGREES
-
-    @property
-    def directions(self) -> tuple[str, ...]:
-        return tuple(_UNIT_VECTOR)
-
-    def measure(self, points: Sequence[Real] | Real) -> Real:
-        return np.asarray(self.radius**2 * np.sin(points[1]))
-
-    def cells(self, kept: Sequence[int], points: Sequence[int]) -> list[Real]:
-        """Their products are areas, so that every marginal is a mean by area."""
-        sizes = []
-        for j, count in zip(kept, points, strict=True):
-            edges = np.clip((np.arange(count + 1) - 0.5) / max(count - 1, 1), 0, 1)
-            sizes.append(-np.diff(np.cos(np.pi * edges)) / 2 if j else np.full(count, 1 / count))
-        return [self.volume * sizes[0], *sizes[1:]]
-
-    def modes(self, key: str, value: Any, parameters: values.Parameters) -> tuple[int, ...]:
-        if len(listed := values.as_list(value)) != 1:
-            raise InputError(f"{key}: on the sphere this is one degree. Give one number.")
-        return (2 * values.integer(key, listed[0], parameters) + 1,)
 
     def default_points(self, modes: Sequence[int], kept_axes: int) -> tuple[int, ...]:
         around = min(max(1 << (modes[0] - 2).bit_length(), 128), 2048)
@@ -87,9 +114,11 @@ def is_sphere(table: Mapping[str, Any]) -> bool:
     """Whether a table [domain] describes one. It refuses the keys of the other shape."""
     sphere = values.choice("domain.shape", table.get("shape", "box"), ("box", "sphere")) == "sphere"
     for key in table.keys() - {"shape"}:
-        if sphere and key not in ("degree", "radius"):
-            raise InputError(f"domain.{key}: the sphere has only a degree and a radius. Drop it.")
-        if not sphere and key in ("degree", "radius"):
+        if sphere and key not in _KEYS:
+            raise InputError(
+                f"domain.{key}: the sphere has only a degree, a radius and a region. Drop it."
+            )
+        if not sphere and key in _KEYS:
             raise InputError(f'domain.{key}: only the sphere has one. Add shape = "sphere".')
     return sphere
 
@@ -117,3 +146,16 @@ def frame_at(lon: Real, offset: Real) -> tuple[Real, Real]:
 
 def place_of(lon: float, offset: float) -> str:
     return f"lon = {math.degrees(lon):.4g}, lat = {math.degrees(offset) - 90:.4g} degrees"
+
+
+def centre_of(domain: Spherical, mean: Real) -> Real:
+    """Return the longitude and the latitude of a mean, in degrees."""
+    lon, offset = np.degrees(chart_of(mean))
+    return np.array([domain.longitude(lon), offset - 90])
+
+
+def in_degrees(mean: Real, change: Real) -> Real:
+    """Return the most that such a change in a mean turns its longitude and its latitude."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        angles = np.linalg.norm(change) / np.array([np.hypot(*mean[:2]), np.linalg.norm(mean)])
+    return np.degrees(angles)

@@ -5,6 +5,7 @@ Only `discretisation` needs MPI. Whatever few cases need is imported when it is 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from parhalf.arrays import Real
 from parhalf.problem.domain import Domain
 from parhalf.problem.fields import Analytic, Field
 from parhalf.problem.problem import Problem
-from parhalf.problem.sphere import SphereDomain
+from parhalf.problem.sphere import SphereDomain, Spherical
 from parhalf.sampling.envelope import StudiedField
 from parhalf.sampling.timeline import with_events
 from parhalf.spaces.discretisation import Discretisation
@@ -102,6 +103,12 @@ def statistics_of_particles(
         from parhalf.spaces.sphere import statistics
 
         return statistics.of_particles(domain, positions, weights, names, comm)
+    if isinstance(domain, Spherical):
+        from parhalf.spaces.sphere.statistics import moments
+
+        return moments(
+            domain.vectors(positions), weights / (comm.allreduce(weights.sum()) or math.nan), comm
+        )
     from parhalf.spaces.statistics import of_particles
 
     return of_particles(domain, positions, weights, names, comm)

@@ -28,18 +28,18 @@ class Backward:
     """The solution at one time, at any points."""
 
     def __init__(self, engine: Engine, start: float, time: float, value: Value) -> None:
-        self.engine, self.start, self.time, self._value = engine, start, time, value
+        self.engine, self.start, self.time, self.value = engine, start, time, value
 
     @staticmethod
     def of_density(engine: Engine, sampler: InitialSampler, time: float) -> Backward:
-        """Nothing comes from a pole or from infinity, so a point that is lost has no density."""
+        """Nothing comes from a pole, from infinity or through an absorbing end."""
 
         def value(feet: Bundle, effort: Effort) -> Real:
             single = effort.single and engine.allows_single
             initial = sampler.density(feet.points, sampler.time, effort.many, single)
             with np.errstate(all="ignore"):
                 values = initial * np.exp(feet.log_volume - feet.log_mass)
-            values[~np.isfinite(values)] = 0.0
+            values[~np.isfinite(values) | (feet.exits >= 0)] = 0.0
             return values
 
         return Backward(engine, sampler.time, time, value)
@@ -54,7 +54,7 @@ class Backward:
         return Backward(engine, start, time, value)
 
     def __call__(self, points: Real, effort: Effort) -> Real:
-        return self._value(self.engine.move(points, self.time, self.start, effort), effort)
+        return self.value(self.engine.move(points, self.time, self.start, effort), effort)
 
     def refined(self, points: Real, accuracy: float, team: Team, many: bool = True) -> Estimated:
         """Return the values, each followed more closely until a check agrees. Collective."""
@@ -86,7 +86,7 @@ class Backward:
         def work(part: slice) -> Real:
             feet = engine.move(points[:, part], self.time, self.start, effort)
             return np.vstack(
-                [self._value(feet, effort), feet.state[: len(ranges)] / ranges[:, None]]
+                [self.value(feet, effort), feet.state[: len(ranges)] / ranges[:, None]]
             )
 
         chunk = min(max(points.shape[1] // 16, 512), _CHUNK)

@@ -19,11 +19,12 @@ from parhalf.errors import InputError
 from parhalf.formulas.expression import Expression, constant, derivative, variable
 from parhalf.formulas.primitives import sin
 from parhalf.problem.problem import Problem
-from parhalf.problem.sphere import SphereDomain
+from parhalf.problem.sphere import SphereDomain, Spherical
 from parhalf.problem.terms.decay import Decay
 from parhalf.problem.terms.diffusion import Diffusion, Noise
 from parhalf.problem.terms.source import Source
-from parhalf.trajectories.fields import FieldProgram, wind_on
+from parhalf.trajectories.fields import FieldProgram, metric_slope, rates_in, wind_on
+from parhalf.trajectories.land import sea_factor
 
 _ROUND_OFF = 1e-11  # Of K's entries, once its diagonal is scaled to 1.
 _Name = tuple[str, int, int]
@@ -55,8 +56,13 @@ class Coefficients:
         x = program.inside([variable(str(j)) for j in range(self.domain.dim)])
         velocity, diffusivity = self._transport(x)
         entries: dict[_Name, Expression] = {}
+        # On the whole sphere, particles step in the tangent plane and not in the chart.
+        curved = (
+            constant(0) if isinstance(self.domain, SphereDomain) else metric_slope(self.domain, x)
+        )
         for i, row in enumerate(diffusivity):
-            entries["velocity", i, i] = velocity[i] + _divergence(row, x) if ito else velocity[i]
+            drift = _divergence(row, x) + row[-1] * curved if ito else constant(0)
+            entries["velocity", i, i] = velocity[i] + drift
             entries |= {("diffusivity", i, j): entry for j, entry in enumerate(row)}
         for term in (problem.term(Decay), problem.term(Source)):
             if term:
@@ -108,20 +114,30 @@ class Coefficients:
             )
 
     def _transport(self, x: list[Expression]) -> tuple[list[Expression], list[list[Expression]]]:
-        """Return X and K."""
-        problem, program, axes = self.problem, self._program, range(self.domain.dim)
-        diffusion, zero = problem.term(Diffusion), constant(0)
+        """Return X and K. Toward a coast they vanish, and a density that diffuses does too."""
+        velocity, diffusivity = self._without_land(x)
+        sea = sea_factor(self._program, self.problem, x)
+        slopes = [derivative(sea, offset) for offset in x]
+        velocity = [
+            sea * v + _dot(row, slopes) for v, row in zip(velocity, diffusivity, strict=True)
+        ]
+        return velocity, [[sea * entry for entry in row] for row in diffusivity]
+
+    def _without_land(self, x: list[Expression]) -> tuple[list[Expression], list[list[Expression]]]:
+        problem, program, domain = self.problem, self._program, self.domain
+        diffusion, zero, axes = problem.term(Diffusion), constant(0), range(domain.dim)
         given = [[zero] * len(axes)] * len(axes)
         if diffusion:
             entries = {id(field): program.field(field, x) for field in diffusion.fields}
             given = [[entries.get(id(field), zero) for field in row] for row in diffusion.matrix]
-        if isinstance(self.domain, SphereDomain):
+        if isinstance(domain, SphereDomain):
             east, north = wind_on(program, problem.velocity, *x)
-            radius, scalar = self.domain.radius, given[0][0] / self.domain.radius**2
-            diffusivity = [[scalar / (sin(x[1]) * sin(x[1])), zero], [zero, scalar]]
-            return [east / (radius * sin(x[1])), north / radius], diffusivity
-        slip = problem.slip_walls
-        velocity = [program.field(f, x, tangent=j in slip) for j, f in enumerate(problem.velocity)]
+            velocity = [east / (domain.radius * sin(x[1])), north / domain.radius]
+        else:
+            velocity = rates_in(program, problem, x)
+        if isinstance(domain, Spherical):
+            scalar, across = given[0][0] / domain.radius**2, sin(x[1] + domain.south)
+            return velocity, [[scalar / (across * across), zero], [zero, scalar]]
         if not isinstance(diffusion, Noise):
             return velocity, given
         diffusivity = [[zero for _ in axes] for _ in axes]

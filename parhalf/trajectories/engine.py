@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from parhalf.arrays import Real
+from parhalf.arrays import IntArray, Real
 from parhalf.formulas.expression import Expression, apply, constant, derivative, variable
-from parhalf.formulas.primitives import clipped_to, sin, sqrt
+from parhalf.formulas.primitives import clipped_to, exp, sin, sqrt
 from parhalf.kernels.cache import c_arguments, compiled
 from parhalf.problem.problem import Problem
 from parhalf.problem.schedule import just_after
@@ -19,7 +19,15 @@ from parhalf.problem.terms.decay import Decay
 from parhalf.spaces.space import expect
 from parhalf.spaces.velocity import VelocityField
 from parhalf.trajectories import stepping, tableaux
-from parhalf.trajectories.fields import FieldProgram, directions, padded, wind_on
+from parhalf.trajectories.fields import (
+    FieldProgram,
+    directions,
+    metric_slope,
+    padded,
+    rates_in,
+    wind_on,
+)
+from parhalf.trajectories.land import sea_factor
 
 FAR = 1e4  # Lengths from the box, past which a trajectory counts as gone to infinity.
 TIGHTEST = 3e-14  # A tolerance that is round-off.
@@ -50,7 +58,8 @@ class Bundle:
     """Points on their way. One that is lost is NaN.
 
     `state` is (row, point): the coordinates, the logarithm of the volume's growth, the integral of
-    the rate of decay if there is one, and the size of the next step.
+    the rate of decay if there is one, that of the mass if an end absorbs, and the size of the next
+    step. A point that is absorbed rests just past that end.
     """
 
     engine: Engine
@@ -79,6 +88,20 @@ class Bundle:
     def lost(self) -> NDArray[np.bool_]:
         return np.isnan(self.state[0])
 
+    @property
+    def exits(self) -> IntArray:
+        """The end that has absorbed each, as 2 axis + side, or else -1."""
+        exits = np.full(self.state.shape[1], -1)
+        for j, axis in enumerate(self.engine.domain.axes):
+            if "absorbing" in axis.ends:
+                exits[self.state[j] < 0], exits[self.state[j] > axis.length] = 2 * j, 2 * j + 1
+        return exits
+
+    @property
+    def dwelt(self) -> Real:
+        """The integral over time of the share of each one's mass that was left."""
+        return self.state[-2]
+
 
 class Engine:
     """`velocity` gives the breaks, and the checks that hold along the way.
@@ -98,6 +121,7 @@ class Engine:
         self.decays = decay is not None
         if decay:
             rates.append(self.slope.field(decay.rate, offsets))
+        rates = self._until_absorbed(rates) if self.domain.absorbs else rates
         self.slope.finish(rates)
         self.steady = problem.steady
 
@@ -106,6 +130,8 @@ class Engine:
             self._limits[0, j] = 1 / axis.length
             if axis.boundary == "open":
                 self._limits[1:, j] = axis.length / 2, (reach + 0.5) * axis.length
+        if self.domain.absorbs:
+            self._limits[0, -1] = 1 / (abs(problem.end - problem.start) or 1.0)
         self._first_step = abs(problem.end - problem.start) / (4 * math.pi)
         latest = max(abs(problem.start), abs(problem.end))
         # What the rounding of a late time costs a trajectory. No step can be more exact.
@@ -116,7 +142,7 @@ class Engine:
     @property
     def allows_single(self) -> bool:
         """Whether single precision can tell its places and times apart."""
-        plain = self.slope.compilable and not self.slope.has_splines
+        plain = self.slope.compilable and not (self.slope.has_splines or self.domain.absorbs)
         return plain and self._early and not isinstance(self.domain, SphereDomain)
 
     def nanoseconds(self, effort: Effort) -> float:
@@ -221,11 +247,21 @@ class Engine:
     def _in_box(self, problem: Problem) -> tuple[list[Expression], list[Expression]]:
         """Return the offsets at which fields are taken, and the velocity with its divergence."""
         offsets = self.slope.inside([variable(str(j)) for j in range(self.domain.dim)])
-        rates = [
-            self.slope.field(field, offsets, tangent=j in problem.slip_walls)
-            for j, field in enumerate(problem.velocity)
-        ]
-        return offsets, [*rates, sum(map(derivative, rates, offsets), constant(0))]
+        sea = sea_factor(self.slope, problem, offsets)
+        rates = [sea * rate for rate in rates_in(self.slope, problem, offsets)]
+        spreading = rates[-1] * metric_slope(self.domain, offsets)
+        return offsets, [*rates, sum(map(derivative, rates, offsets), spreading)]
+
+    def _until_absorbed(self, rates: list[Expression]) -> list[Expression]:
+        """Return rates that end just past an absorbing end, and that of the mass's integral."""
+        inside = constant(1)
+        for j, axis in enumerate(self.domain.axes):
+            if "absorbing" in axis.ends:
+                inside *= apply("<=", 0.0, variable(str(j))) * apply(
+                    "<=", variable(str(j)), axis.length
+                )
+        left = exp(-variable(str(len(rates) - 1))) if self.decays else constant(1)
+        return [apply("where", inside, rate, 0.0) for rate in (*rates, left)]
 
     def _on_sphere(self, problem: Problem) -> tuple[list[Expression], list[Expression]]:
         """The same for unit vectors, which have no poles."""
@@ -234,7 +270,11 @@ class Engine:
         lon += 2 * math.pi * apply("<", lon, 0.0)
         offset = clipped_to(apply("atan2", sqrt(x * x + y * y), -z), _POLE, math.pi - _POLE)
         given = wind_on(self.slope, problem.velocity, lon, offset)
-        u, v = (part * (1 / expect(SphereDomain, self.domain).radius) for part in given)
+        factor = (
+            sea_factor(self.slope, problem, [lon, offset])
+            / expect(SphereDomain, self.domain).radius
+        )
+        u, v = (part * factor for part in given)
         divergence = (derivative(u, lon) + derivative(v * sin(offset), offset)) / sin(offset)
         rates = [u * e + v * n for e, n in zip(*directions(lon, offset), strict=True)]
         return [lon, offset], [*rates, divergence]

@@ -17,6 +17,8 @@ from parhalf.kernels.cache import c_arguments, compiled
 from parhalf.kernels.target import lane_count
 from parhalf.problem.domain import Domain
 from parhalf.problem.fields import Analytic, Field, Gridded
+from parhalf.problem.problem import Problem
+from parhalf.problem.sphere import Spherical
 from parhalf.spaces.space import expect
 from parhalf.trajectories.splines import Spline
 
@@ -120,15 +122,26 @@ class FieldProgram:
 
     def on_grid(self, points: Sequence[Real], time: float) -> list[Real]:
         """Return the same at coordinates that broadcast together. A result may be of less shape."""
-        if self._sampled:
+        product = all(
+            np.ndim(x) == len(points) and x.size == x.shape[j] for j, x in enumerate(points)
+        )
+        if self._sampled and not (product and self.compilable):
             grid = np.array(np.broadcast_arrays(*points))
             flat = self.values(grid.reshape(len(grid), -1), time)
             return [result.reshape(grid.shape[1:]) for result in flat]
+
+        def operate(operation: str, arguments: list[Any]) -> Any:
+            if not operation.startswith("sample"):
+                return OPERATIONS[operation](*arguments)
+            field, *axis = map(int, operation.split()[1:])
+            lines = [np.ravel(x) for x in arguments[:-1]]
+            return expect(Spline, self._sampled[field]).on_product(
+                lines, time, next(iter(axis), None)
+            )
+
         variables = {str(row): x for row, x in enumerate(points)} | {"t": np.array(time)}
         with np.errstate(all="ignore"):
-            results = self.program.run(
-                variables, self.constants.__getitem__, lambda name, x: OPERATIONS[name](*x)
-            )
+            results = self.program.run(variables, self.constants.__getitem__, operate)
         return [np.asarray(result, float) for result in results]
 
     def _slope(
@@ -158,6 +171,24 @@ def wind_on(
     if len(given) == 2:
         return given
     return [sum(map(operator.mul, given, unit), constant(0)) for unit in directions(lon, offset)]
+
+
+def rates_in(
+    program: FieldProgram, problem: Problem, offsets: Sequence[Expression]
+) -> list[Expression]:
+    """Return how fast the offsets change, in a box or on a region."""
+    domain, slip = problem.domain, problem.slip_walls
+    rates = [program.field(f, offsets, tangent=j in slip) for j, f in enumerate(problem.velocity)]
+    if not isinstance(domain, Spherical):
+        return rates
+    return [rates[0] / (domain.radius * sin(offsets[1] + domain.south)), rates[1] / domain.radius]
+
+
+def metric_slope(domain: Domain, offsets: Sequence[Expression]) -> Expression:
+    """Return that of the area's logarithm along the last axis, which only the sphere has."""
+    if not isinstance(domain, Spherical):
+        return constant(0)
+    return cos(offsets[1] + domain.south) / sin(offsets[1] + domain.south)
 
 
 def padded(points: Real, single: bool) -> Real:

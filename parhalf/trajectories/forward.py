@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parhalf.arrays import Real
 from parhalf.parallel.team import Team
@@ -35,7 +36,12 @@ class Cloud:
 
     @property
     def weights(self) -> Real:
+        """The mass that each has, or had when it was absorbed."""
         return self.draw.weights * np.exp(self.bundle.log_mass)
+
+    @property
+    def present(self) -> NDArray[np.bool_]:
+        return ~self.bundle.lost & (self.bundle.exits < 0)
 
     @property
     def densities(self) -> Real:
@@ -44,8 +50,10 @@ class Cloud:
             return self.draw.values * np.exp(self.bundle.log_mass - self.bundle.log_volume)
 
     def add_to(self, sums: Sums) -> None:
-        bundle, kept = self.bundle, ~self.bundle.lost
-        logarithms = None
+        bundle, kept, logarithms = self.bundle, self.present, None
+        if sums.wanted.domain.absorbs:
+            dwelt = np.where(bundle.lost, 0.0, self.draw.weights * bundle.dwelt)
+            sums.add_accounts(bundle.exits, np.nan_to_num(self.weights), dwelt, self.draw.groups)
         if "entropy" in sums.wanted.statistics:
             logarithms = (np.log(np.abs(self.draw.values)) + bundle.log_mass - bundle.log_volume)[
                 kept

@@ -15,7 +15,7 @@ import numpy as np
 from parhalf.arrays import IntArray, Real
 from parhalf.parallel.team import Team
 from parhalf.problem.domain import Kept
-from parhalf.problem.sphere import SphereDomain
+from parhalf.problem.sphere import Spherical
 from parhalf.trajectories.backward import Backward, lattice_points
 from parhalf.trajectories.engine import TIGHTEST, Effort
 from parhalf.trajectories.sums import nearest_points
@@ -67,15 +67,23 @@ class Marginal:
     """One marginal at one time: at its output points, or as means over their `cells`.
 
     `witnesses` are points (axis, point) that were carried forward, each as likely as its mass.
+    They also show how far it has gone along an open axis, unless the points in `reach` do.
     """
 
     def __init__(
-        self, density: Backward, counts: Sequence[int], kept: Kept, cells: bool, witnesses: Real
+        self,
+        density: Backward,
+        counts: Sequence[int],
+        kept: Kept,
+        cells: bool,
+        witnesses: Real,
+        reach: Real | None = None,
     ) -> None:
         self._density, self._domain = density, density.engine.domain
         self._counts, self._kept, self._cells = counts, kept, cells
         self._axes = [j for j in range(self._domain.dim) if cells or j not in kept]
         self._witnesses = np.array(self._domain.inside(witnesses))
+        self._reach = self._witnesses if reach is None else reach
         self.points = lattice_points(self._domain, counts, kept)
 
     def tune(self, accuracy: float, most: float, team: Team) -> Tuned:
@@ -172,7 +180,7 @@ class Marginal:
         """Return the corners of what is integrated for some points. An open axis is cut short."""
         lower, upper = points.copy(), points.copy()
         for j in self._axes:
-            axis, x = self._domain.axes[j], self._witnesses[j]
+            axis, x = self._domain.axes[j], self._reach[j]
             if j in self._kept:
                 half = axis.length / axis.cells(self._counts[j]) / 2
                 lower[j], upper[j] = points[j] - half, points[j] + half
@@ -187,11 +195,11 @@ class Marginal:
 
     def _sizes(self, lower: Real, upper: Real) -> Real:
         """Return what divides an integral. On the sphere every marginal is a mean by area."""
-        sphere, sizes = isinstance(self._domain, SphereDomain), np.ones(lower.shape[1])
+        domain, sizes = self._domain, np.ones(lower.shape[1])
         for j in self._axes:
-            if sphere and j == 1:
-                sizes *= np.cos(lower[j]) - np.cos(upper[j])
-            elif sphere or j in self._kept:
+            if isinstance(domain, Spherical) and j == 1:
+                sizes *= domain.band(lower[j], upper[j])
+            elif isinstance(domain, Spherical) or j in self._kept:
                 sizes *= upper[j] - lower[j]
         return sizes
 
@@ -211,8 +219,8 @@ class Marginal:
                 values = self._integrals(points, upper[:, repeated], axes[1:], inner, rule)
             else:
                 values = self._density(points, rule.effort)
-            if self._domain.axes[j].boundary == "pole":
-                values *= np.sin(points[j])
+            if isinstance(self._domain, Spherical) and j == 1:
+                values *= np.sin(points[j] + self._domain.south)
             return values.reshape(places.shape)
 
         regions, turns = np.arange(count), np.linspace(0, 1, 8 * rule.panels + 1)

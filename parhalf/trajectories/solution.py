@@ -29,6 +29,7 @@ from parhalf.trajectories.engine import Effort, Engine
 from parhalf.trajectories.fields import PointField
 from parhalf.trajectories.forward import BLOCK, Cloud, Forward, Totals, trajectories_for
 from parhalf.trajectories.marginals import MOST_INTEGRATED, Marginal, Tuned
+from parhalf.trajectories.outflux import outflux
 from parhalf.trajectories.sobol import GROUPS
 from parhalf.trajectories.start import InitialSampler
 from parhalf.trajectories.sums import Estimated, Wanted, nearest_points
@@ -87,7 +88,10 @@ class TrajectorySolution:
         sums = self.sums(binned, time, accuracy, self.most, team)
         for name, output in found.items():  # What is lost on its way forward may belong in it.
             found[name] = output.worse_by(sums.lost * output.scale)
-        return found | sums.outputs | self.functions(time, accuracy, team)
+        found |= sums.outputs
+        if self.problem.domain.absorbs:
+            found |= self._passage(found.pop("dwelt"), found["absorbed"], time, accuracy, team)
+        return found | self.functions(time, accuracy, team)
 
     def sums(
         self, marginals: Mapping[str, Kept], time: float, accuracy: float, most: int, team: Team
@@ -172,7 +176,8 @@ class TrajectorySolution:
         )
         with together(team.comm):
             cloud = self.forward.cloud(0, _WITNESSES, time, Effort(1e-9))
-        kept_points = ~cloud.bundle.lost
+        if not (kept_points := cloud.present).any():
+            return False
         sizes = np.abs(cloud.weights[kept_points]) / np.abs(cloud.weights[kept_points]).sum()
         points = cloud.bundle.points[:, kept_points]
         if len(kept) == domain.dim and math.prod(counts) <= 1 << 17:
@@ -245,6 +250,23 @@ class TrajectorySolution:
     @functools.cached_property
     def _wanted(self) -> Wanted:
         return Wanted.of(self.problem.domain, self.output, {})
+
+    def _passage(
+        self, dwelt: Estimated, absorbed: Estimated, time: float, accuracy: float, team: Team
+    ) -> dict[str, Estimated]:
+        problem, (mass, size, _) = self.problem, self.forward.masses(1.0)
+        rates, errors = outflux(
+            self.density(time), self.witnesses(time, team), accuracy, self.most * _STAGES / 64, team
+        )
+        # An outflux that is faint throughout the run has no digits of its own.
+        typical = max(np.abs(absorbed.value).max(), 1e-3 * size) / (
+            problem.end - problem.start or 1.0
+        )
+        residence = np.array([dwelt.value, dwelt.error, dwelt.scale]) / (mass or np.nan)
+        return {
+            "outflux": Estimated(rates, errors, np.maximum(np.abs(rates).max(), typical)),
+            "residence_time": Estimated(residence[0], *np.abs(residence[1:])),
+        }
 
     def _sum_over(self, points: Real, time: float, team: Team) -> float:
         domain, density = self.problem.domain, self.density(time)

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from cachetools import LRUCache
 from numpy.polynomial import Polynomial
+from numpy.polynomial.polynomial import polyder, polyval
 
 from parhalf.arrays import Real
 from parhalf.problem.domain import Axis
@@ -28,6 +29,7 @@ _DEGREE = 5
 HEADER = 4  # For each axis: its first knot, its cells in a unit, its last cell, and its stride.
 _SPARE = 1 << 20  # Coefficients worth spending on a finer grid.
 _MOST_FINER = 16
+_DENSE = 600  # Samples along an axis, up to which a dense product is quicker than a fit.
 _KEPT_BYTES = 1 << 29  # Of one field, if its snapshots are passed through again and again.
 
 
@@ -41,6 +43,8 @@ def _piece(shift: int) -> Polynomial:
 
 
 PIECES = [_piece(shift) for shift in range(_DEGREE + 1)]  # Of the coefficients that reach a cell.
+_VALUES = np.transpose([piece.coef for piece in PIECES])
+_SLOPES = polyder(_VALUES)
 
 
 class Spline:
@@ -57,7 +61,8 @@ class Spline:
         self._seen: set[int] = set()
         room = (_SPARE / math.prod(self._grid.points)) ** (1 / self._grid.dim)
         self._finer = int(np.clip(room, 2, _MOST_FINER))
-        self._knots: list[tuple[float, float]] = []  # By axis: the first, and their spacing.
+        self._knots = [(0.0, 0.0)] * self._grid.dim  # By axis: the first, and their spacing.
+        self._matrices: dict[int, Real] = {}
 
     def arrays(self, start: float, end: float) -> list[Real]:
         """Return the header and the two snapshots for a span that lies between two snapshots."""
@@ -87,6 +92,26 @@ class Spline:
         )
         return early + (times - header[0]) * header[1] * (late - early)
 
+    def on_product(self, lines: Sequence[Real], time: float, slope: int | None) -> Real:
+        """Return its values, or its slope along an axis, on a product of coordinates."""
+        from scipy.sparse import csr_array
+
+        header, before, after = self.arrays(time, time)
+        values = before + (time - header[0]) * header[1] * (after - before) if header[1] else before
+        for j, (x, (first, spacing)) in enumerate(zip(lines, self._knots, strict=True)):
+            places = (x - first) / spacing
+            cells = np.floor(places).astype(int).clip(0, values.shape[j] - _DEGREE - 1)
+            weights = polyval(places - cells, _SLOPES / spacing if j == slope else _VALUES).T
+            columns = np.add.outer(cells, np.arange(_DEGREE + 1))
+            starts = np.arange(len(x) + 1) * (_DEGREE + 1)
+            matrix = csr_array(
+                (weights.ravel(), columns.ravel(), starts), (len(x), values.shape[j])
+            )
+            lines_first = values.swapaxes(0, j)
+            image = matrix @ lines_first.reshape(len(lines_first), -1)
+            values = image.reshape(-1, *lines_first.shape[1:]).swapaxes(0, j)
+        return values
+
     def _snapshot(self, index: int) -> Real:
         if index not in self._coefficients:
             if index in self._seen and self._coefficients.maxsize == 3:
@@ -101,12 +126,21 @@ class Spline:
                 axes, offsets = [*domain.axes], self._grid.offsets
                 if self._field.pointwise:
                     values = self._field.pointwise(values, np.ix_(*offsets))
-            self._knots = []
             for j, axis in enumerate(axes):
-                fit = self._periodic if axis.periodic else self._with_ends
-                values = fit(values, j, axis, offsets[j])
+                values = self._fitted(values, j, axis, offsets[j])
             self._coefficients[index] = np.ascontiguousarray(values)
         return self._coefficients[index]
+
+    def _fitted(self, values: Real, j: int, axis: Axis, offsets: Real) -> Real:
+        """Return the coefficients along an axis. Few samples keep the fit as a matrix."""
+        if axis.periodic:
+            return self._periodic(values, j, axis, offsets)
+        if len(offsets) > _DENSE:
+            return self._with_ends(values, j, axis, offsets)
+        if j not in self._matrices:
+            units = np.eye(len(offsets)).reshape(*[1] * j, len(offsets), -1)
+            self._matrices[j] = self._with_ends(units, j, axis, offsets).reshape(-1, len(offsets))
+        return np.moveaxis(np.tensordot(self._matrices[j], values, (1, j)), 0, j)
 
     def _periodic(self, values: Real, j: int, axis: Axis, offsets: Real) -> Real:
         count, lines = self._finer * len(offsets), np.moveaxis(values, j, -1)
@@ -117,7 +151,7 @@ class Spline:
         waves *= 120 / (66 + 52 * np.cos(angles) + 2 * np.cos(2 * angles))  # The spline's symbol.
         waves *= np.exp(-1j * angles * count * offsets[0] / axis.length)
         coefficients = np.fft.irfft(waves, count, norm="forward")
-        self._knots.append((0.0, axis.length / count))
+        self._knots[j] = 0.0, axis.length / count
         return np.moveaxis(coefficients.take(np.arange(-2, count + 3), -1, mode="wrap"), -1, j)
 
     def _with_ends(self, values: Real, j: int, axis: Axis, offsets: Real) -> Real:
@@ -136,7 +170,7 @@ class Spline:
         if self._tangent and j == self._field.source.direction:
             rising = places / axis.length
             samples -= along(np.c_[1 - rising, rising], spline([0, axis.length]), j)
-        self._knots.append((first, spacing))
+        self._knots[j] = first, spacing
         fitted = make_lsq_spline(places, samples, knots, _DEGREE, axis=j)
         return np.moveaxis(fitted.c, 0, j)
 

@@ -13,7 +13,7 @@ from parhalf.arrays import IntArray, Real
 from parhalf.parallel.team import Team
 from parhalf.problem.domain import Domain, Kept
 from parhalf.problem.settings import Output, dataset_name, relative
-from parhalf.problem.sphere import SphereDomain, unit_vectors
+from parhalf.problem.sphere import Spherical
 from parhalf.trajectories.fields import PointField
 from parhalf.trajectories.sobol import GROUPS, error_of_mean
 
@@ -60,7 +60,7 @@ class Sums:
 
     def __init__(self, wanted: Wanted, time: float, centre: Real) -> None:
         self.wanted, self.time, self.centre, domain = wanted, time, centre, wanted.domain
-        sphere, dim = isinstance(domain, SphereDomain), len(domain.directions)
+        sphere, dim = isinstance(domain, Spherical), len(domain.directions)
         self._periods = (
             np.zeros(3) if sphere else np.array([a.length * a.periodic for a in domain.axes])
         )
@@ -69,6 +69,7 @@ class Sums:
         shapes |= dict.fromkeys(wanted.averages, (2,))
         for name, kept in wanted.marginals.items():
             shapes[name] = tuple(wanted.points[j] for j in kept)
+        shapes |= {"absorbed": (domain.dim, 2), "dwelt": ()}
         self.sums = {name: np.zeros((GROUPS, *shape)) for name, shape in shapes.items()}
 
     def add(self, points: Real, weights: Real, groups: IntArray, logarithms: Real | None) -> None:
@@ -100,12 +101,24 @@ class Sums:
             flat = sums[name].reshape(-1)
             np.add.at(flat, groups * sums[name][0].size + cells, weights * inside)
 
+    def add_accounts(self, exits: IntArray, weights: Real, dwelt: Real, groups: IntArray) -> None:
+        """Add what has left by each end, and the integral of the mass over time."""
+        absorbed, gone = self.sums["absorbed"].reshape(GROUPS, -1), exits >= 0
+        np.add.at(absorbed, (groups[gone], exits[gone]), weights[gone])
+        self.sums["dwelt"] += np.bincount(groups, dwelt, GROUPS)
+
     def outputs(self, team: Team, factors: Real) -> dict[str, Estimated]:
         """Return them by name. `factors` scale each group's weights. Collective."""
         wanted, domain = self.wanted, self.wanted.domain
         sums = {name: (team.sum(local).T * factors).T for name, local in self.sums.items()}
         mass, size = sums["mass"], sums["size"].mean()
         found = {"mass": Estimated(mass.mean(), error_of_mean(mass), size)}
+        if domain.absorbs:
+            left, dwelt = sums["absorbed"], sums["dwelt"]
+            first = size + np.abs(left.mean(axis=0)).sum()
+            found["mass"] = replace(found["mass"], scale=first)
+            found["absorbed"] = Estimated(left.mean(axis=0), error_of_mean(left), first)
+            found["dwelt"] = Estimated(dwelt.mean(), error_of_mean(dwelt), abs(dwelt.mean()))
         for name in wanted.averages:
             values, sizes = sums[name].T
             found[name] = Estimated(values.mean(), error_of_mean(values), sizes.mean())
@@ -135,11 +148,12 @@ class Sums:
     @property
     def _origins(self) -> Real:
         domain = self.wanted.domain
-        return np.zeros(3) if isinstance(domain, SphereDomain) else np.array(domain.origins)
+        return np.zeros(3) if isinstance(domain, Spherical) else np.array(domain.origins)
 
     def _offsets(self, points: Real) -> Real:
-        sphere = isinstance(self.wanted.domain, SphereDomain)
-        return self._wrapped((unit_vectors(*points) if sphere else points) - self.centre[:, None])
+        domain = self.wanted.domain
+        places = domain.vectors(points) if isinstance(domain, Spherical) else points
+        return self._wrapped(places - self.centre[:, None])
 
     def _wrapped(self, offsets: Real) -> Real:
         for j in np.flatnonzero(self._periods):

@@ -9,13 +9,14 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.formulas.formula import Formula
 from parhalf.problem.domain import Domain
-from parhalf.problem.fields import Analytic
+from parhalf.problem.fields import Analytic, Field, Gridded
 from parhalf.problem.problem import Problem
 from parhalf.problem.sphere import SphereDomain
 from parhalf.problem.terms.advection import Advection
 from parhalf.sampling.envelope import Envelope, scattered
 from parhalf.sampling.timeline import with_events
 from parhalf.spaces import kinds
+from parhalf.spaces.space import expect
 from parhalf.spaces.velocity import ApplyCost, VelocityField
 
 
@@ -25,32 +26,35 @@ def at_rest(domain: Domain) -> Advection:
 
 def for_trajectories(problem: Problem, surveyed: bool = False) -> VelocityField:
     """Return a problem's velocity. A formula in a box may have poles, which a survey refuses."""
-    formulas = [field for field in problem.velocity if isinstance(field, Analytic)]
-    sphere = isinstance(problem.domain, SphereDomain)
-    if sphere or len(formulas) < len(problem.velocity) or surveyed:
+    fields, slip = problem.velocity, problem.slip_walls
+    walled = any(isinstance(fields[j], Gridded) for j in slip)  # It says what crosses them.
+    if isinstance(problem.domain, SphereDomain) or walled or surveyed:
         return kinds.velocity(problem, None)
 
     def study(time: float, sizes: Sequence[float]) -> list[_Unsurveyed]:
-        return [_Unsurveyed(f, time, size) for f, size in zip(formulas, sizes, strict=True)]
+        return [_Unsurveyed(f, time, size) for f, size in zip(fields, sizes, strict=True)]
 
     start, end = problem.start, problem.end
     others = [field for term in problem.further_terms for field in term.fields]
     breaks = with_events(problem.breaks, others, start, end)
-    return _PlainVelocity(formulas, start, end, breaks, study, problem.slip_walls)
+    return _PlainVelocity(fields, start, end, breaks, study, slip)
 
 
 class _Unsurveyed:
     """A `StudiedField` with an empty envelope."""
 
-    knots: tuple[float, ...] = ()
-
-    def __init__(self, field: Analytic, time: float, size: float) -> None:
-        self.field, self.envelope = field, Envelope((np.zeros(1),) * field.domain.dim)
-        self.size = size or float(np.abs(field(list(scattered(1024, field.lengths)), time)).max())
-        self.largest = self.size or 1.0
+    def __init__(self, field: Field, time: float, size: float) -> None:
+        self.envelope, self.knots = Envelope((np.zeros(1),) * field.domain.dim), tuple[float, ...]()
+        if isinstance(field, Gridded):
+            grid = field.source.grid
+            self.knots = () if grid.times is None else tuple(grid.times.tolist())
+            size = float(np.abs(grid.read(grid.bracket(time)[0], [slice(None)] * grid.dim)).max())
+        elif not size:
+            size = float(np.abs(field(list(scattered(1024, field.lengths)), time)).max())
+        self.field, self.size, self.largest = field, size, size or 1.0
 
     def at(self, points: Iterable[Real], time: float) -> Real:
-        return self.field(list(points), time)
+        return expect(Analytic, self.field)(list(points), time)
 
 
 class _PlainVelocity(VelocityField):

@@ -19,6 +19,7 @@ from parhalf.problem import schedule, values
 from parhalf.problem.domain import Domain, Kept, axis_names, read_domain
 from parhalf.problem.fields import Field
 from parhalf.problem.problem import Initial, Problem
+from parhalf.problem.region import read_sphere
 from parhalf.problem.schedule import Breaks
 from parhalf.problem.settings import (
     ACCURACY,
@@ -84,7 +85,7 @@ def field_reader(document: Document, folder: Path, dim: int) -> FieldReader:
     )
     parameters = values.parameters(table, names)
     domain: Domain = (
-        SphereDomain.read("domain.", box.get("radius", 1.0), parameters)
+        read_sphere("domain.", box.get("radius", 1.0), box.get("region"), parameters)
         if sphere
         else read_domain("domain.", box, names, parameters)
     )
@@ -191,6 +192,7 @@ def _output(
     )
     if sampling == "points" and solver.method == "particles":
         raise InputError('output.sampling: particles give only "cells". Drop it, or the method.')
+    statistics, centre = read_statistics("output.statistics", table.get("statistics", []), domain)
     return Output(
         times=times,
         every=every,
@@ -201,7 +203,8 @@ def _output(
             "output.checkpoint_every", table.get("checkpoint_every", "10m")
         ),
         averages=_named_fields("output.averages", table.get("averages", {}), read),
-        statistics=read_statistics("output.statistics", table.get("statistics", [])),
+        statistics=statistics,
+        centre=centre,
         eigenvalues=read_count("output.eigenvalues", table.get("eigenvalues", 0), parameters),
     )
 

@@ -35,7 +35,7 @@ def _by_key(case: Case) -> dict[str, Any]:
         "solver.particles": case.solver.particles or (None if case.solver.accuracy else PARTICLES),
         "output.points": case.output.points,
         "output.eigenvalues": case.output.eigenvalues,
-        "output.statistics": case.output.statistics,
+        "output.statistics": (case.output.statistics, case.output.centre),
         **{f"output.averages.{name}": field for name, field in case.output.averages.items()},
     }
 

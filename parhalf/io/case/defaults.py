@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from parhalf.errors import InputError
 from parhalf.io.case.document import Document
 from parhalf.io.case.field_reader import FieldReader, file_sources
+from parhalf.io.case.quantities import is_quantity
 from parhalf.io.data.clock import Clock
 from parhalf.io.data.coordinates import AxisSamples
 from parhalf.io.data.files import FileSource, read_source
 from parhalf.io.data.grid import leading_units, length_factor
 from parhalf.io.data.header import read_header
+from parhalf.io.data.roles import Roles
 from parhalf.io.data.snapshots import roles_of
 from parhalf.io.data.source import FileContext, Source, options_of
+from parhalf.io.data.sphere import SphereAxisSamples
+from parhalf.io.data.units import ratio
+from parhalf.messages import log
 from parhalf.problem import values
 from parhalf.problem.domain import MOST_AXES, Domain
-from parhalf.problem.sphere import SphereDomain
+from parhalf.problem.sphere import EARTH, Spherical
 
 _KEY = "flow.velocity"
 
@@ -55,6 +62,9 @@ def dimension(velocity: Mapping[str, Any], document: Document, folder: Path) -> 
 
 def inferred_defaults(document: Document, read: FieldReader) -> dict[str, Any]:
     """Values for the keys that the case leaves out, and its files do not."""
+    given, domain = document.get("domain", {}), read.domain
+    if any(map(is_quantity, values.flattened(document["flow"]["velocity"]))):
+        return _earth(given) if isinstance(domain, Spherical) else {}
     velocity = read.vector(_KEY, document["flow"]["velocity"])
     sources = file_sources(velocity)
     sources = sources or [*_other_sources(document, read)][:1]
@@ -62,8 +72,10 @@ def inferred_defaults(document: Document, read: FieldReader) -> dict[str, Any]:
         return {}
     clock, units = leading_units(sources[0])
     found: dict[str, Any] = _clock_keys(clock) if "units" not in document.get("time", {}) else {}
-    given, domain = document.get("domain", {}), read.domain
-    if {"origin", "length"} <= given.keys() or isinstance(domain, SphereDomain):
+    _require_coordinates(file_sources(velocity), given)
+    if isinstance(domain, Spherical):
+        return found | _sphere_keys(file_sources(velocity), given)
+    if {"origin", "length"} <= given.keys():
         return found
     origins, lengths, roles = [*domain.origins], [*domain.lengths], [*map(roles_of, sources)]
     for j, axis in enumerate(domain.axes):
@@ -94,6 +106,46 @@ def inferred_defaults(document: Document, read: FieldReader) -> dict[str, Any]:
     return found | ({"domain.length": lengths} if lengths != [*domain.lengths] else {})
 
 
+def _require_coordinates(velocity: Sequence[Source], given: Mapping[str, Any]) -> None:
+    """Refuse a measured speed on a grid whose size neither the file nor the case states."""
+    for source in velocity if not {"length", "region"} & given.keys() else ():
+        roles = roles_of(source)
+        if _is_speed(source, roles) and not source.units and None in roles.lines:
+            key = "region" if isinstance(source.domain, Spherical) else "length"
+            name = source.domain.names[roles.lines.index(None)]
+            source.refuse(
+                roles.header.path,
+                f"it has no usable coordinates along {name}",
+                f"Store some that rise or fall, or give domain.{key} if the grid is even.",
+            )
+
+
+def _is_speed(source: Source, roles: Roles) -> bool:
+    units = roles.header.units
+    return bool(source.scale is None and units and ratio(source.key, units, "m s-1"))
+
+
+def _earth(given: Mapping[str, Any]) -> dict[str, Any]:
+    if "radius" in given:
+        return {}
+    log.info(f"The velocity has units, so the radius is the Earth's: {EARTH} m.")
+    return {"domain.radius": EARTH}
+
+
+def _sphere_keys(velocity: Sequence[Source], given: Mapping[str, Any]) -> dict[str, Any]:
+    files = [(source, roles_of(source)) for source in velocity]
+    found = _earth(given) if any(_is_speed(*file) for file in files) else {}
+    axes = [[SphereAxisSamples(*file, j) for file in files] for j in (0, 1)]
+    if "region" not in given and not all(one.is_global for axis in axes for one in axis):
+        # Staggered components reach further than each other.
+        covered = np.array([[one.covered() for one in axis] for axis in axes])
+        ends = [[low.max(), high.min()] for low, high in covered.swapaxes(1, 2)]
+        if axes[0][0].is_global:
+            ends[0] = axes[0][0].covered()
+        found["domain.region"] = dict(zip(("lon", "lat"), np.array(ends).tolist(), strict=True))
+    return found
+
+
 def _clock_keys(clock: Clock | None) -> dict[str, Any]:
     if clock is None:
         return {}
@@ -107,5 +159,5 @@ def _other_sources(document: Document, read: FieldReader) -> Iterator[FileSource
     for path, table in tables.items():
         for name, given in table.items():
             for value in values.flattened(given):
-                if isinstance(value, Mapping):
+                if isinstance(value, Mapping) and not is_quantity(value):
                     yield from file_sources([read.scalar(f"{path}.{name}", value)])

@@ -35,9 +35,10 @@ class FieldReader:
         clock: Clock | None = None,
         guard: Callable[[Callable[..., Any]], Callable[..., Any]] | None = None,
     ) -> None:
-        self.domain, self.parameters, self._guard = domain, parameters, guard
+        self.domain, self.parameters, self.clock, self._guard = domain, parameters, clock, guard
         self._context = FileContext(domain, parameters, folder, clock)
-        self._scope = Scope(parameters, dict(zip(domain.names, domain.origins, strict=True)))
+        origins = dict(zip(domain.names, domain.origins, strict=True))
+        self._scope = Scope(parameters, origins, getattr(domain, "radius", None))
         for name, text in domain.built_in.items():
             self._scope.define(name, name, text)
         self._scope.coming.update(definitions or ())

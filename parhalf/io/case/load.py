@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,8 @@ from parhalf.io.case.build import build, field_reader
 from parhalf.io.case.builtins import builtin_names, builtin_text
 from parhalf.io.case.case import Case
 from parhalf.io.case.document import Document
-from parhalf.io.case.field_reader import file_sources
+from parhalf.io.case.field_reader import FieldReader, file_sources
+from parhalf.io.case.quantities import converted, states_units
 from parhalf.messages import log, quiet
 from parhalf.problem import values
 from parhalf.problem.domain import MOST_AXES
@@ -49,12 +50,9 @@ def load_case(
         run = folder / Path(str(document["initial"]["run"])).expanduser()
         documents.override(document, "time.start", time_of(run))
         text = None
-    if _names_a_file(document):
-        from parhalf.io.case.defaults import inferred_defaults
-
-        for key, value in inferred_defaults(document, field_reader(document, folder, dim)).items():
-            documents.override(document, key, value)
-            text = None
+    stated = [key for key, given in document["flow"].items() if states_units(given)]
+    if _names_a_file(document) and _complete(document, folder, dim):
+        text = None
     if text is None:
         import tomli_w
 
@@ -62,7 +60,7 @@ def load_case(
     case = build(document, name, text, folder, dim)
     _check_method(case)
     case.files()  # It refuses snapshots that do not cover the run.
-    _warn_of_units(case.problem)
+    _warn_of_units(case.problem, stated)
     return case
 
 
@@ -110,6 +108,22 @@ def _plain(key: str, value: Any) -> Any:
     return value
 
 
+def _complete(document: Document, folder: Path, dim: int) -> bool:
+    """Set what the case leaves to its files, and convert its units. Return whether any changed."""
+    from parhalf.io.case.defaults import inferred_defaults
+
+    changed = False
+    for find in (inferred_defaults, _in_own_units):
+        for key, value in find(document, field_reader(document, folder, dim)).items():
+            documents.override(document, key, value)
+            changed = True
+    return changed
+
+
+def _in_own_units(document: Document, read: FieldReader) -> dict[str, Any]:
+    return {f"flow.{key}": v for key, v in converted("flow.", document["flow"], read).items()}
+
+
 def _names_a_file(document: Document) -> bool:
     tables = [document.get(name, {}) for name in ("flow", "initial", "functions")]
     tables.append(document.get("output", {}).get("averages", {}))
@@ -150,11 +164,12 @@ def _check_method(case: Case) -> None:
         raise InputError("initial.run: particles cannot start from a run. Give initial.density.")
 
 
-def _warn_of_units(problem: Problem) -> None:
-    """Say in which units the other coefficients count, if a file's velocity is converted."""
+def _warn_of_units(problem: Problem, stated: Collection[str]) -> None:
+    """Say in which units a coefficient counts that states none, if a file's velocity has some."""
     for source in file_sources(problem.velocity)[:1]:
-        if source.grid.converted_to:
-            length, time = (f'"{units}"' for units in source.grid.converted_to)
-            for term in problem.further_terms:
+        if source.grid.counts:
+            length, time = (f'"{units}"' for units in source.grid.counts)
+            for term in (term for term in problem.further_terms if term.key not in stated):
                 units = term.units.format(length=length, time=time)
-                log.warning(f"flow.{term.key} is not converted: it counts {units}.")
+                say = log.warning if source.grid.converted else log.info
+                say(f"flow.{term.key} is not converted: it counts {units}.")

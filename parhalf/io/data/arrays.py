@@ -57,6 +57,12 @@ class Array:
         value = np.ravel(self.attrs.get(name, ""))
         return text_of(value[0]) if value.size else ""
 
+    @property
+    def units(self) -> str:
+        """Some archives spell the attribute Unit or UNITS."""
+        spellings = (name for name in self.attrs if str(name).lower() in ("unit", "units"))
+        return self.text("units") or next(map(self.text, spellings), "")
+
     def numbers(self, name: str) -> np.ndarray[Any, Any]:
         """An attribute, which may have been stored as text."""
         value = np.ravel(self.attrs.get(name, ()))

@@ -101,14 +101,12 @@ def instant(key: str, value: Any, parameters: values.Parameters, clock: Clock | 
     """A time, given as a number or as a date."""
     if _INTERVAL.fullmatch(str(value)):
         raise InputError(f"{key}: '{value}' is a length of time. Give a date, or a value of t.")
-    if not (
-        isinstance(value, datetime.date) or (isinstance(value, str) and _DATE.fullmatch(value))
-    ):
+    if not (hasattr(value, "isoformat") or (isinstance(value, str) and _DATE.fullmatch(value))):
         return values.number(key, value, parameters)
     if not (clock and clock.dated):
         raise InputError(
             f"{key}: {value} is a date, but no file says from when t counts. Give a number, or "
-            'add units = "hours since 2020-01-01" under [time].'
+            'in a case add units = "hours since 2020-01-01" under [time].'
         )
     return clock.time_of(key, value)
 

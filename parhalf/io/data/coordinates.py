@@ -9,7 +9,7 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from parhalf.arrays import Real
+from parhalf.arrays import IntArray, Real
 from parhalf.io.data.roles import Roles
 from parhalf.io.data.snapshots import read_blocks
 from parhalf.io.data.source import Source
@@ -20,11 +20,15 @@ _SEAM = 8.0  # Times the largest fourth difference inside, that one across the s
 
 @dataclass(frozen=True, eq=False)
 class SamplePositions:
-    """The offsets of the distinct samples. One more may be stored, that `repeats` the first."""
+    """The offsets of the distinct samples. One more may be stored, that `repeats` the first.
+
+    If only some are used, `indices` has the place of each among those that are stored, rising.
+    """
 
     offsets: Real
     repeats: bool = False
     notice: str = ""
+    indices: IntArray | None = None
 
 
 class Extent(NamedTuple):
@@ -50,7 +54,10 @@ class AxisSamples:
         if line := roles.lines[axis]:
             steps = np.diff(line.values)
             if line.curved:
-                self._refuse(f"its coordinates {line.name} are curvilinear", "Regrid the data.")
+                self._refuse(
+                    f"its coordinates {line.name} are curvilinear",
+                    "Interpolate it to a grid of longitudes and latitudes, or of x and y.",
+                )
             if not (np.isfinite(line.values).all() and (all(steps > 0) or all(steps < 0))):
                 self._refuse(f"its coordinates {line.name} neither rise nor fall", "Sort them.")
             self.found = factor * np.sort(line.values)

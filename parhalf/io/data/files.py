@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 from parhalf.errors import InputError
 from parhalf.io.data.in_memory import InMemory, is_array
-from parhalf.io.data.source import COMPONENTS, TIME, FileContext, Source, options_of
+from parhalf.io.data.land import SeaGrid
+from parhalf.io.data.source import COMPONENTS, LAND, TIME, FileContext, Source, options_of
 from parhalf.problem import values
 from parhalf.problem.domain import Domain
+from parhalf.problem.fields import SampleGrid, SampleSource
 
 if TYPE_CHECKING:
     from parhalf.io.data.grid import GridFile
@@ -24,6 +26,24 @@ class FileSource(Source):
         from parhalf.io.data.grid import GridFile  # Most cases need none of its libraries.
 
         return GridFile(self)
+
+    @functools.cached_property
+    def sea(self) -> SampleSource | None:
+        return _Sea(self) if self.missing == LAND else None
+
+
+class _Sea:
+    """See `SampleSource`."""
+
+    direction = None
+    sea = None
+
+    def __init__(self, velocity: FileSource) -> None:
+        self._velocity, self.key, self.domain = velocity, velocity.key, velocity.domain
+
+    @functools.cached_property
+    def grid(self) -> SampleGrid:
+        return SeaGrid(self._velocity.grid)
 
 
 def read_source(key: str, table: Mapping[str, Any], context: FileContext) -> FileSource:
@@ -56,8 +76,9 @@ def read_source(key: str, table: Mapping[str, Any], context: FileContext) -> Fil
         "origin": lambda key, value: values.per_axis(key, value, names, number),
         "times": times,
         "select": select,
-        "missing": number,
+        "missing": lambda key, value: LAND if str(value).lower() == LAND else number(key, value),
         "scale": number,
+        "units": lambda key, value: str(value).strip(),
     }
     given: dict[str, Any] = dict.fromkeys(readers) | {"select": ()}
     given |= {n: readers[n](f"{key}.{n}", value) for n, value in options.items() if n != "file"}

@@ -7,19 +7,21 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.io.data.clock import Clock
 from parhalf.io.data.coordinates import AxisSamples
+from parhalf.io.data.header import is_angle
 from parhalf.io.data.reader import Reader
 from parhalf.io.data.roles import Roles
-from parhalf.io.data.snapshots import SnapshotIndex, own_clock, roles_of
-from parhalf.io.data.source import Source
+from parhalf.io.data.snapshots import SnapshotIndex, is_steady, own_clock, roles_of
+from parhalf.io.data.source import LAND, Source
 from parhalf.io.data.sphere import SphereAxisSamples
-from parhalf.io.data.units import Conversion, conversion, per, ratio
+from parhalf.io.data.units import Conversion, conversion, in_degrees, per, ratio
 from parhalf.messages import log
-from parhalf.problem.sphere import SphereDomain
+from parhalf.problem.sphere import Spherical
 
 _PLANET = 1e5  # Metres. A smaller radius beside a wind is likely a slip.
 _SPEEDS = ("m s-1", "s-1", "Pa s-1", "1")  # Along a length, an angle or a pressure, or scaled.
@@ -30,7 +32,13 @@ def leading_units(source: Source) -> tuple[Clock | None, list[str]]:
     """Those of the time and of each axis, from the first of the leading files that has them."""
     context = source.context
     leaders = [(leader, roles_of(leader)) for leader in context.leaders or [source]]
-    clocks = [context.clock, *(own_clock(*leader) for leader in leaders)]
+    # On the sphere, one snapshot is a steady wind, which counts in its own unit of time.
+    timed = [
+        (leader, roles)
+        for leader, roles in leaders
+        if not (isinstance(source.domain, Spherical) and is_steady(leader, roles))
+    ]
+    clocks = [context.clock, *(own_clock(*leader) for leader in timed)]
     lines = zip(*(roles.lines for _, roles in leaders), strict=True)
     units = [next((line.units for line in axis if line and line.units), "") for axis in lines]
     return next(filter(None, clocks), None), units
@@ -60,9 +68,11 @@ class GridFile:
         self.source, self.dim = source, source.domain.dim
         clock, self._units = leading_units(source)
         self._index = stack = SnapshotIndex(source, clock)
+        self.clock = clock if isinstance(source.domain, Spherical) else stack.clock
         self._reader = Reader(stack)
         self.times, roles = stack.times, stack.first
-        self.converted_to: tuple[str, str] | None = None  # A velocity's units of length and time.
+        self.counts: tuple[str, str] | None = None  # A velocity's units of length and time.
+        self.converted = False  # Whether those differ from its file's.
         self._notices = [roles.notice, *stack.notices]
         line = None if source.direction is None else roles.lines[source.direction]
         if line and {line.direction, roles.header.heading} == {"x", "y"}:
@@ -73,7 +83,7 @@ class GridFile:
             )
         self._positions = []
         for axis, units in enumerate(self._units):
-            if isinstance(source.domain, SphereDomain):
+            if isinstance(source.domain, Spherical):
                 self._positions.append(SphereAxisSamples(source, roles, axis).positions())
                 continue
             factor = length_factor(source, roles, axis, units)
@@ -92,8 +102,7 @@ class GridFile:
     def read(self, snapshot: int, block: Sequence[slice]) -> Real:
         """One block of one snapshot, with its axes in the domain's order."""
         source, roles = self.source, self._index.files[self._index.places[snapshot][0]]
-        block = [slice(*part.indices(n)) for part, n in zip(block, self.points, strict=True)]
-        values = self._reader(snapshot, block)
+        values = self._stored(snapshot, block)
         if (change := self._conversions[roles.header.units]) != Conversion():
             values *= change.factor
             values += change.offset
@@ -103,10 +112,29 @@ class GridFile:
                 source.refuse(
                     roles.header.path,
                     f"the data has NaN or masked values{when}",
-                    "Fill them in, or give them a value with an option such as missing = 0.",
+                    'Add the option missing = "land", or give them a value, as in missing = 0.',
                 )
-            values[masked] = source.missing
+            values[masked] = 0.0 if source.missing == LAND else source.missing
         return values
+
+    def masked(self, snapshot: int) -> NDArray[np.bool_]:
+        return np.isnan(self._stored(snapshot, [slice(None)] * self.dim))
+
+    def _stored(self, snapshot: int, block: Sequence[slice]) -> Real:
+        """A region's block may lie across the file's first meridian, and so be in pieces."""
+        runs = []
+        for part, positions in zip(block, self._positions, strict=True):
+            if positions.indices is None:
+                runs.append([slice(*part.indices(len(positions.offsets)))])
+                continue
+            indices = positions.indices[part]
+            pieces = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
+            runs.append(
+                [slice(int(p[0]), int(p[-1]) + 1, 1) for p in pieces if len(p)] or [slice(0, 0, 1)]
+            )
+        if max(map(len, runs)) == 1:
+            return self._reader(snapshot, [run for (run,) in runs])
+        return np.block([[self._reader(snapshot, [a, b]) for b in runs[1]] for a in runs[0]])
 
     def bracket(self, time: float) -> tuple[int, float]:
         """The snapshot at or before a time, and the weight of the next."""
@@ -216,37 +244,57 @@ class GridFile:
             )
         return found
 
+    def _require_lengths(self, units: str, direction: int) -> None:
+        """Refuse a speed in a box whose axis is an angle."""
+        roles, domain = self._index.first, self.source.domain
+        line = roles.lines[direction]
+        angle = line and (in_degrees(line.units) or (not line.units and is_angle(line.name)))
+        if line and angle and not isinstance(domain, Spherical):
+            self.source.refuse(
+                roles.header.path,
+                f'it is in "{units}", but the box is flat, and {line.name} is in degrees',
+                'Put shape = "sphere" under [domain] in place of the box, and write formulas '
+                "in lon and lat, or with distance(lon, lat).",
+            )
+
     def _speed_factor(self, units: str, direction: int) -> float:
         """Return the factor from a velocity in those units to the case's lengths and time."""
-        source, clock = self.source, self._index.clock
+        source, clock = self.source, self.clock
         domain = source.domain
-        length = "m" if isinstance(domain, SphereDomain) else self._units[direction]
+        length = "m" if isinstance(domain, Spherical) else self._units[direction]
+        if units and ratio(source.key, units, _SPEEDS[0]):
+            self._require_lengths(units, direction)
         if length and clock and not units:
             self._notices.append(
                 f'it states no units, so its values are taken as "{length}" over "{clock.tick}". '
                 "Give the right factor with the option scale, even if that is 1."
             )
-        if not (units and length) or (units == "1" and isinstance(domain, SphereDomain)):
+        if not (units and length) or (units == "1" and isinstance(domain, Spherical)):
             return 1.0
-        if isinstance(domain, SphereDomain) and domain.radius < _PLANET and source.direction == 0:
+        if isinstance(domain, Spherical) and domain.radius < _PLANET and source.direction == 0:
             self._notices.append(
                 f'it is in "{units}", so domain.radius = {domain.radius:g} is taken as metres. '
                 "The Earth's is 6371000."
             )
         # Where time states no units, the velocity's own will do, if its lengths are the axis's.
         ticks = [clock.tick] if clock else _TICKS
-        factors = [ratio(source.key, units, per(source.key, length, tick)) for tick in ticks]
-        if any(factor and abs(factor - 1) < 1e-12 for factor in factors):
-            return 1.0
-        wanted = f'"{length}" and {f"{clock.tick!r}" if clock else "a time without units"}'.replace(
-            "'", '"'
-        )
-        if clock and factors[0]:
-            self._notices.append(
-                f'converted from "{units}" to match {wanted}: times {factors[0]:.7g}.'
-            )
-            self.converted_to = length, clock.tick
-            return factors[0]
+        factors = {t: ratio(source.key, units, per(source.key, length, t)) for t in ticks}
+        same = [tick for tick, factor in factors.items() if factor and abs(factor - 1) < 1e-12]
+        tick = (same or ticks)[0]
+        if (factor := factors[tick]) and (same or clock or isinstance(domain, Spherical)):
+            self.counts, self.converted = (length, tick), not same
+            if not same:
+                self._notices.append(
+                    f'converted from "{units}" to match "{length}" and "{tick}": '
+                    f"times {factor:.7g}."
+                )
+            if self.times is not None and not clock and direction == 0:
+                self._notices.append(
+                    f'its times have no units, so they are taken as "{tick}". If they count '
+                    'otherwise, say so under [time], as in units = "hours".'
+                )
+            return 1.0 if same else factor
+        wanted = f'"{length}" and ' + (f'"{clock.tick}"' if clock else "a time without units")
         if not any(ratio(source.key, units, speed) for speed in _SPEEDS):
             raise InputError(
                 f'{source.key}: its units, "{units}", are not those of a speed. Correct them, or '

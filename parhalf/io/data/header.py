@@ -13,11 +13,13 @@ import h5py
 import numpy as np
 
 from parhalf.arrays import Real
+from parhalf.errors import InputError
 from parhalf.io.data import hdf5
 from parhalf.io.data.arrays import Array, text_of
 from parhalf.io.data.clock import Clock
 from parhalf.io.data.formats import Contents, opened
 from parhalf.io.data.source import Source
+from parhalf.io.data.units import Conversion, conversion, in_degrees
 
 # Names for the directions, as the usual models and archives have them.
 _STAGGERED = r"([fcgtuvwqhs]|_?\d|p1|_\w+|[\u1d9c\u1da0\u1d43_]+)?"
@@ -40,6 +42,11 @@ _STANDARD = {
 def direction_of(name: str) -> str:
     """One of x, y, z and t, or nothing."""
     return next((d for d, names in _DIRECTIONS.items() if re.fullmatch(names, name.lower())), "")
+
+
+def is_angle(name: str) -> bool:
+    """Return whether it names a longitude or a latitude."""
+    return direction_of(name) in ("x", "y") and bool(re.search("lon|lat", name.lower()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,12 +125,25 @@ def read_header(source: Source, path: Path) -> Header:
             path,
             dims,
             tuple(loose),
-            array.text("units"),
+            _units(source, path, array.units),
             array.epsilon,
             array.quantum,
             contents.backward,
             _heading(array),
         )
+
+
+def _units(source: Source, path: Path, stated: str) -> str:
+    """The case's stand in for those that a file lacks, or that are not understood."""
+    if source.units and stated:
+        try:
+            differ = conversion(source.key, stated, source.units) != Conversion()
+        except InputError:
+            differ = False
+        if differ:
+            cause = f'the option units contradicts its own, "{stated}"'
+            source.refuse(path, cause, "Drop the option, or give a factor with the option scale.")
+    return source.units or stated
 
 
 def _beside(contents: Contents, array: Array, source: Source) -> list[Array]:
@@ -181,10 +201,18 @@ def _line(array: Array, values: Real | None = None, curved: bool = False) -> Coo
             labels = tuple(text_of(label).lower() for label in np.ravel(array.data[()]))
         return Coordinate(name, np.full(math.prod(array.shape), np.nan), labels=labels)
     values = array.read().ravel() if values is None else values
-    units, calendar = array.text("units"), array.text("calendar")
+    units, calendar = array.units, array.text("calendar")
+    if _direction(array) == "x" and (in_degrees(units) or (not units and is_angle(name))):
+        values = _unwrapped(values)
     return Coordinate(
         name, values, array.epsilon, units, calendar, _direction(array), curved=curved
     )
+
+
+def _unwrapped(longitudes: Real) -> Real:
+    """Return them without their one jump at the date line or at Greenwich, if they have it."""
+    jumps = np.abs(np.diff(longitudes)) > 180
+    return np.unwrap(longitudes, period=360) if jumps.sum() == 1 < len(jumps) else longitudes
 
 
 def _heading(array: Array) -> str:
@@ -193,7 +221,7 @@ def _heading(array: Array) -> str:
 
 
 def _direction(array: Array) -> str:
-    units, standard = array.text("units").lower(), array.text("standard_name").lower()
+    units, standard = array.units.lower(), array.text("standard_name").lower()
     found = [
         array.text("axis").lower()[:1].strip(),
         *(direction for words, direction in _STANDARD.items() if re.search(words, standard)),

@@ -225,6 +225,8 @@ class RoleAssignment:
         remedy = "Store it so, or set 'times' for a leading axis of snapshots."
         if extra and extra[0]:
             remedy = f"Pick an index along {extra[0]} with select = {{ {extra[0]} = 0 }}."
+            if any(d.name == extra[0] and d.line and not d.direction for d in self.dims):
+                remedy += f' If it is the time, add the option times = "{extra[0]}" instead.'
         remedy += (
             ' If each component has its own array, list them: dataset = ["u", "v"].' * self.stacked
         )

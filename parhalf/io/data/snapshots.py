@@ -24,6 +24,11 @@ def own_clock(source: Source, roles: Roles) -> Clock | None:
     return roles.times.clock if roles.times else None
 
 
+def is_steady(source: Source, roles: Roles) -> bool:
+    snapshots = 1 if roles.time is None else roles.header.dims[roles.time].size
+    return snapshots * len(source.paths) == 1 and source.times is None
+
+
 def read_blocks(
     source: Source, roles: Roles, snapshots: Sequence[int], block: Sequence[slice]
 ) -> list[Real]:

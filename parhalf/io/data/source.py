@@ -17,7 +17,19 @@ from parhalf.problem import values
 from parhalf.problem.domain import Domain
 
 COMPONENTS, TIME = -1, -2  # Among `Source.axes`.
-_OPTIONS = ("file", "dataset", "axes", "endpoint", "origin", "times", "select", "missing", "scale")
+LAND = "land"  # For `Source.missing`.
+_OPTIONS = (
+    "file",
+    "dataset",
+    "axes",
+    "endpoint",
+    "origin",
+    "times",
+    "select",
+    "missing",
+    "scale",
+    "units",
+)
 
 
 @dataclass(eq=False)
@@ -48,8 +60,9 @@ class Source:
     origin: tuple[float, ...] | None
     times: str | tuple[float, ...] | None
     select: tuple[tuple[str, int], ...]
-    missing: float | None
+    missing: float | str | None
     scale: float | None
+    units: str | None
     direction: int | None = None
     stacked: bool = False
 

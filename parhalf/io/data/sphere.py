@@ -1,4 +1,4 @@
-"""Where a file's samples lie on the sphere. They must go round it, and reach toward both poles."""
+"""Where a file's samples lie on the sphere, or about a region of it."""
 
 from __future__ import annotations
 
@@ -6,43 +6,100 @@ import math
 
 import numpy as np
 
+from parhalf.arrays import Real
 from parhalf.io.data.coordinates import AxisSamples, SamplePositions
 from parhalf.io.data.roles import Roles
 from parhalf.io.data.source import Source
 
 _REACH = 1.05  # Cells between the last latitude and a pole.
+_MARGIN = 8  # Samples beyond a region. The spline's ends have little say that far from them.
+_COPIES = 0.1  # Of the largest value: how far the two copies of a meridian may differ.
 
 
 class SphereAxisSamples(AxisSamples):
-    """Coordinates are degrees, unless their units or their range say radians."""
+    """Coordinates are degrees, unless their units say radians, or they span the sphere in those."""
 
     def __init__(self, source: Source, roles: Roles, axis: int) -> None:
-        line, length = roles.lines[axis], source.domain.lengths[axis]
+        line = roles.lines[axis]
         units = line.units.lower() if line else ""
-        small = bool(line and 0.7 * length < np.ptp(line.values) <= 1.001 * length)
+        spans = [np.ptp(other.values) / math.pi if other else 0.0 for other in roles.lines]
+        small = 1.4 < spans[0] <= 2.002 and 0.7 < spans[1] <= 1.001
         radians = units.startswith("rad") or (small and not units.startswith("deg"))
+        if line and units and not (radians or units.startswith("deg") or units == "1"):
+            source.refuse(
+                roles.header.path,
+                f'its coordinates {line.name} are in "{line.units}", not in degrees',
+                "Drop domain.shape, to pose it in a box.",
+            )
         super().__init__(source, roles, axis, 1.0 if radians else math.pi / 180)
+
+    @property
+    def is_global(self) -> bool:
+        """Whether they go round the sphere, or reach toward both poles."""
+        if (found := self.found) is None or len(found) < 2:
+            return True
+        steps, (first, last) = np.diff(found), found[[0, -1]]
+        if self.j == 0:
+            return bool(last - first + 1.5 * steps.max() >= 2 * math.pi)
+        gaps = (math.pi / 2 + first) / steps[0], (math.pi / 2 - last) / steps[-1]
+        return bool(max(gaps) <= _REACH)
+
+    def covered(self) -> list[float]:
+        """Return the ends, in degrees, of the largest region that they serve."""
+        assert self.found is not None
+        found = [float(f"{x:.7g}") for x in np.degrees(self.found).round(9)]
+        if self.j == 0 and self.is_global:
+            return [found[0], found[0] + 360]
+        inner = [x for x in found if self.j == 0 or abs(x) < 90]
+        return [inner[0], inner[-1]]
 
     def positions(self) -> SamplePositions:
         if (found := self.found) is not None and len(found) > 1:
-            steps, (first, last) = np.diff(found), found[[0, -1]]
-            if self.axis.periodic:
-                short = last - first + 1.5 * steps.max() < 2 * math.pi
-            else:
-                short = (
-                    max((math.pi / 2 + first) / steps[0], (math.pi / 2 - last) / steps[-1]) > _REACH
-                )
-            span = f"{self.axis.name} runs from {math.degrees(first):g} to {math.degrees(last):g}"
-            if short:
+            if self.j and np.abs(found).max() > math.pi / 2 + self.slack + 1e-6:
+                self._refuse(f"{self._span}, past a pole", "Store latitudes from -90 to 90.")
+            if self.axis.pair:
+                return self._about_a_region(found)
+            if not self.is_global:
                 self._refuse(
-                    f"its grid is regional: {span}",
-                    "The sphere needs a global grid. For a region, use a box with open axes.",
+                    f"its grid is regional: {self._span}",
+                    "Give a region that it covers, in degrees.",
                 )
-            if not self.axis.periodic and max(-first, last) > math.pi / 2 + self.slack + 1e-6:
-                self._refuse(f"{span}, past a pole", "Store latitudes from -90 to 90.")
-            if self.axis.periodic and np.ptp(steps) > 4 * self.slack + 1e-6:
-                self._refuse(f"its longitudes are uneven: {span}", "Regrid the data.")
-        return super().positions()
+            if self.axis.periodic and np.ptp(np.diff(found)) > 4 * self.slack + 1e-6:
+                self._refuse(f"its longitudes are uneven: {self._span}", "Regrid the data.")
+        return AxisSamples._between_ends(self) if self.axis.pair else super().positions()
+
+    @property
+    def _span(self) -> str:
+        assert self.found is not None
+        first, last = np.degrees(self.found[[0, -1]])
+        return f"{self.axis.name} runs from {first:g} to {last:g}"
+
+    def _about_a_region(self, found: Real) -> SamplePositions:
+        axis, indices = self.axis, np.arange(self.count)
+        even = np.linspace(found[0], found[-1], self.count)
+        offsets = (even if np.abs(even - found).max() <= self.slack else found) - axis.origin
+        if self.j == 0:  # Its longitudes may count from elsewhere.
+            offsets -= 2 * math.pi * round((offsets.mean() - axis.length / 2) / (2 * math.pi))
+        if self.j == 0 and self.is_global:
+            distinct = indices[offsets < offsets[0] + 2 * math.pi - np.diff(offsets).min() / 2]
+            indices = np.tile(distinct, 3)
+            offsets = np.add.outer(2 * math.pi * np.arange(-1, 2), offsets[distinct]).ravel()
+        low, high = 1.5 * offsets[[0, -1]] - 0.5 * offsets[[1, -2]]
+        if low > 2 * self.slack or high < axis.length - 2 * self.slack:
+            self._refuse(
+                f"{self._span}, which does not cover the region to within half a cell",
+                "Shrink domain.region, or drop it.",
+            )
+        first, last = np.searchsorted(offsets, [0.0, axis.length])
+        used = slice(max(first - _MARGIN, 0), last + _MARGIN + 1)
+        return SamplePositions(offsets[used], indices=indices[used])
+
+    def _ends_agree(self) -> bool:
+        """Both are one meridian, which a model may have interpolated twice. The first serves."""
+        lines, _ = self._lines
+        return bool(
+            np.abs(lines[-1] - lines[0]).max(initial=0) <= _COPIES * np.abs(lines).max(initial=0)
+        )
 
     def _between_ends(self) -> SamplePositions:
         if self.count < 3:

@@ -56,6 +56,10 @@ def ratio(key: str, old: str, new: str) -> float | None:
     return None if found is None or found.offset else found.factor
 
 
+def in_degrees(units: str) -> bool:
+    return bool(re.fullmatch(r"deg(rees?)?[ _]?([en]|east|north)?", units.strip().lower()))
+
+
 def per(key: str, length: str, time: str) -> str:
     """Return the units of a speed."""
     return f"({_parsed(key, length)}) / ({_parsed(key, time)})"
@@ -92,5 +96,5 @@ def _parsed(key: str, units: str) -> Any:
             return unit
     raise InputError(
         f'{key}: the units "{units}" are not understood. Store them as UDUNITS spells them, such '
-        'as "m s-1", or give the factor on the values with the option scale.'
+        'as "m s-1", or give them with the option units.'
     )

@@ -22,7 +22,7 @@ from parhalf.io.results.reader import FORMAT_VERSION, RESULT, ResultFile
 from parhalf.io.results.staging import reserve, staged, writing
 from parhalf.problem.domain import Domain
 from parhalf.problem.settings import dataset_name, mode_name
-from parhalf.problem.sphere import SphereDomain
+from parhalf.problem.sphere import SphereDomain, Spherical
 from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.version import __version__
 
@@ -44,6 +44,8 @@ _MOMENTS = {"mean": ("axis",), "covariance": ("axis", "axis2")}
 def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
     """The long name of each dataset, and its dimensions."""
     timed = {name: (words, ("time", *dims)) for name, (words, dims) in _in_frames(case).items()}
+    if case.problem.sea and case.domain.dim == 2:
+        timed["land"] = ("1 on land, and 0 at sea", case.domain.names)
     return timed | (_of_modes(case) if case.output.eigenvalues else {})
 
 
@@ -72,9 +74,12 @@ def _in_frames(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
     found |= {dataset_name("average", n): (n, ()) for n in case.output.averages}
     for name in case.output.statistics:
         found[name] = (name.replace("_", " "), _MOMENTS.get(name, ()))
+    each = "angle" if isinstance(case.domain, Spherical) else "axis"  # Its `axis` is a vector's.
+    if case.output.centre:
+        found["centre"] = ("centre, in degrees", (each,))
     if case.domain.absorbs:
-        found["absorbed"] = ("absorbed mass", ("axis", "end"))
-        found["outflux"] = ("outflux", ("axis", "end"))
+        found["absorbed"] = ("absorbed mass", (each, "end"))
+        found["outflux"] = ("outflux", (each, "end"))
         found["residence_time"] = ("residence time", ())
     found["mass"] = ("mass", ())
     for name, (words, dims) in [*found.items()] if case.solver.estimates else ():
@@ -84,7 +89,7 @@ def _in_frames(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
             found[f"scale_{name}"] = (f"scale for the error of {words}", dims)
     if method == "elements":
         found["error_bound"] = ("bound on the relative L1 error", ())
-        return found | {"nodes": ("nodes of the mesh", ("axis",))}
+        return found | {"nodes": ("nodes of the mesh", (each,))}
     for name in set(case.output.statistics) - {"mean"} if method != "characteristics" else ():
         found[f"aliasing_{name}"] = (f"sampling error of the {found[name][0]}", ())
     if not case.solver.spectral or case.solver.accuracy:
@@ -112,7 +117,7 @@ def _in_frames(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
 
 
 def marginal_title(domain: Domain, kept: Sequence[int]) -> str:
-    if isinstance(domain, SphereDomain):
+    if isinstance(domain, Spherical):
         return "density" if len(kept) > 1 else f"{('meridional', 'zonal')[kept[0]]} mean density"
     label = domain.label(kept)
     return f"density in {', '.join(domain.names[j] for j in kept) if '_' in label else label}"
@@ -123,7 +128,7 @@ def _coordinates(case: Case, times: Sequence[float]) -> dict[str, NDArray[Any]]:
         len(case.domain.directions),
         {d for _, dims in datasets(case).values() for d in dims},
     )
-    counts = {"axis2": directions, "end": 2, "part": 2, "mode": case.output.eigenvalues}
+    counts = {"axis2": directions, "angle": 2, "end": 2, "part": 2, "mode": case.output.eigenvalues}
     found = {"time": np.array(times), "axis": np.arange(directions)}
     found |= {name: np.arange(count) for name, count in counts.items() if name in used}
     for axis, points in zip(case.domain.shown, case.output.points, strict=True):
@@ -166,7 +171,7 @@ def create_result(
             file.attrs["method"] = np.array(case.solver.method, _RUNNING["method"].dtype)
             for name, values in coordinates.items():
                 file.create_dataset(name, data=values).make_scale(name)
-            if isinstance(case.domain, SphereDomain):
+            if isinstance(case.domain, Spherical):
                 file["lon"].attrs["units"], file["lat"].attrs["units"] = (
                     "degrees_east",
                     "degrees_north",

@@ -112,7 +112,8 @@ class ResultFile:
         """Return how far a dataset's first axis is filled. Modes come with the last frame."""
         if self.dimensions(name)[0] == "time":
             return self.finished
-        return self._shape(name)[0] * (self.finished == len(self.times))
+        filled = self.finished == len(self.times) or self.dimensions(name)[0] != "mode"
+        return self._shape(name)[0] * filled
 
     def _shape(self, name: str) -> tuple[int, ...]:
         with self._open() as file:

@@ -41,7 +41,7 @@ def of_field(space: Harmonics, fields: Complex, signs: Signs, names: Collection[
         parts = space.sum(entropy(p, masses, space.volume))
         grids.append(dict(zip(("entropy", "negative"), parts, strict=True)))
     vectors = unit_vectors(*transform.own.offsets).reshape(3, -1)
-    found = grids[1] | compared(*grids[::-1]) | _moments(vectors, masses.ravel(), space.comm)
+    found = grids[1] | compared(*grids[::-1]) | moments(vectors, masses.ravel(), space.comm)
     if "mix_norm" in names:
         wide = space.with_cutoff([2 * space.degree])
         potential = Transform(wide, rings).analysis(p) / np.sqrt(
@@ -90,10 +90,10 @@ def of_particles(
 
     bins = max(int(1.5 * count**0.25), 4)
     found = (fine := on(bins)) | compared(fine, on(int(0.6 * bins)))
-    return wanted(found | _moments(unit_vectors(*positions), weights / mass, comm), names)
+    return wanted(found | moments(unit_vectors(*positions), weights / mass, comm), names)
 
 
-def _moments(vectors: Real, masses: Real, comm: MPI.Intracomm) -> Values:
+def moments(vectors: Real, masses: Real, comm: MPI.Intracomm) -> Values:
     mean = comm.allreduce(vectors @ masses)
     offsets = vectors - mean[:, None]
     covariance = comm.allreduce((offsets * masses) @ offsets.T)

@@ -1,0 +1,55 @@
+"""The rate at which mass leaves by each absorbing end, from trajectories back from that end."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.parallel.team import Team
+from parhalf.problem.sphere import Spherical
+from parhalf.trajectories.backward import Backward
+from parhalf.trajectories.engine import Effort
+from parhalf.trajectories.marginals import Marginal
+
+_NEAREST = 12  # Witnesses that show where the mass meets an end.
+
+
+class _Flux(Backward):
+    """The density, times the rate at which its offset along an axis leaves the nearer end."""
+
+    def __init__(self, density: Backward, axis: int) -> None:
+        super().__init__(density.engine, density.start, density.time, density.value)
+        self._axis = axis
+
+    def __call__(self, points: Real, effort: Effort) -> Real:
+        length = self.engine.domain.lengths[self._axis]
+        time = self.time + 1e-12 * (self.start - self.time)  # Before a jump at that very time.
+        rates = length * self.engine.rates(points, time)[self._axis]
+        outward = np.where(points[self._axis] > length / 2, rates, -rates)
+        return np.maximum(outward, 0.0) * super().__call__(points, effort)
+
+
+def outflux(
+    density: Backward, witnesses: Real, accuracy: float, most: float, team: Team
+) -> tuple[Real, Real]:
+    """Return it by [axis, end], and its error. Collective."""
+    domain = density.engine.domain
+    values, errors = np.zeros((2, domain.dim, 2))
+    for j, axis in enumerate(domain.axes):
+        if "absorbing" not in axis.ends:
+            continue
+        flux, ends = _Flux(density, j), np.array([0.0, axis.length])
+        if domain.dim == 1:
+            rough, values[j] = (flux(ends[None], Effort(s * accuracy, False)) for s in (1e-4, 1e-6))
+            errors[j] = np.abs(rough - values[j])
+            continue
+        order, count = np.argsort(witnesses[j], kind="stable"), min(_NEAREST, witnesses.shape[1])
+        near = witnesses[:, [*order[:count], *order[::-1][:count]]]
+        near[j] = ends.repeat(count)
+        marginal = Marginal(flux, [2] * domain.dim, (j,), False, near, witnesses)
+        tuned, sizes = marginal.tune(accuracy, most, team), np.ones(2)
+        if isinstance(domain, Spherical):  # Its marginals are means by area.
+            along = domain.measure([ends, ends]) * domain.lengths[0]
+            sizes = along if j else sizes * domain.volume / axis.length
+        values[j], errors[j] = sizes * marginal.values(tuned.rule, team), sizes * tuned.error
+    return values, errors
