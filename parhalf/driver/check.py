@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +25,7 @@ from parhalf.trajectories.paths import Paths
 
 # By dimension, a cutoff that shows a velocity's structure, and is cheap on one process.
 _STUDIED = {1: 512, 2: 512, 3: 32, 4: 12, 5: 6, 6: 4}
+_MOST_READ = 1 << 22  # Samples in files, past which the look at open ends is left to the run.
 
 
 def check(case: Case, ranks: int | None) -> str:
@@ -54,7 +56,8 @@ def check(case: Case, ranks: int | None) -> str:
         plan.memory.require_indices(solver.cutoff, rows)
     except InputError as error:  # With `ranks`, the run may be for a machine with another PETSc.
         log.warning(str(error))
-    if warning := plan.outflow_warning():
+    samples = sum(math.prod(source.grid.points) * len(used) for source, used in case.files())
+    if warning := samples <= _MOST_READ and plan.outflow_warning():
         log.warning(warning)
 
     frames = len(case.output.times)

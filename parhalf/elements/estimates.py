@@ -77,9 +77,8 @@ def compared(
         gap = np.where(np.isfinite(value), np.where(np.isfinite(gap), gap, np.abs(value)), 0.0)
         if name in output.marginals:
             value, gap = value if state.signed else value.clip(0), smooth * gap.max()
-        doubt = (
-            _TAILS * max(state.doubt, state.fringe) if name in output.statistics else state.doubt
-        )
+        moment = name in output.statistics or name.startswith("average_")
+        doubt = _TAILS * max(state.doubt, state.fringe) if moment else state.doubt
         error = SAFETY * gap + (doubt + _ROUND_OFF) * answer.scale
         found[name] = Estimated(value, error, answer.scale)
     return found

@@ -86,7 +86,8 @@ class Layout:
             bool(diffusion and not diffusion.constants) * mesh.domain.dim * (mesh.domain.dim - 1)
         )
         row = mesh.domain.dim * (self.degree + 1) + coupled * (self.degree + 1) ** 2 / 2
-        return vectors + factorised * (100.0 * nodes * row + 16 * self.factor_entries(mesh))
+        factors = (48 if coupled else 24) * self.factor_entries(mesh)  # With MUMPS's work space.
+        return vectors + factorised * (100.0 * nodes * row + factors)
 
 
 def layout_for(problem: Problem, solver: Solver) -> Layout:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,15 +42,17 @@ class Effort:
     """How points are followed.
 
     `tolerance` is the error of one step, over the box's size. A kernel is used if there are
-    `many` points, and in `single` precision if that is allowed. NumPy saves compiling it.
+    `many` points, and in `single` precision if that is allowed. NumPy saves compiling it. Steps are
+    far longer on rough data if the `volumes` need not be right.
     """
 
     tolerance: float
     many: bool = True
     single: bool = False
+    volumes: bool = True
 
     def finer(self, factor: float) -> Effort:
-        return Effort(max(self.tolerance / factor, TIGHTEST), self.many)
+        return replace(self, tolerance=max(self.tolerance / factor, TIGHTEST), single=False)
 
 
 @dataclass(frozen=True)
@@ -229,6 +231,7 @@ class Engine:
             exponent=1 / 6 if table is tableaux.ORDER_8 else 1 / 5,
         )
         limits = self._limits / np.c_[[tolerance, 1.0, 1.0]]
+        limits[0, self.coordinates] *= effort.volumes
         if self._compiles(effort):
             kernel = compiled("trajectories.kernel.trajectories", self.slope.program, single)
             splines, _alive = self.slope.spline_table(start, end)

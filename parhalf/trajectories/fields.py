@@ -23,6 +23,7 @@ from parhalf.spaces.space import expect
 from parhalf.trajectories.splines import Spline
 
 TIME = variable("t")
+_MANY = 1 << 11  # Points from which a kernel repays its compiling, for stored fields.
 _STEP = 2e-4  # Of an axis, for the differences of a callable. They are of order 4.
 _STRIDES = np.c_[-2.0:3.0]
 # A cubic in the offset from their centre, for the weight of each stride in the slope there.
@@ -127,7 +128,9 @@ class FieldProgram:
         )
         if self._sampled and not (product and self.compilable):
             grid = np.array(np.broadcast_arrays(*points))
-            flat = self.values(grid.reshape(len(grid), -1), time)
+            rows = grid.reshape(len(grid), -1)
+            many = self.compilable and rows.shape[1] >= _MANY
+            flat = self.compiled_values(rows, time, False) if many else self.values(rows, time)
             return [result.reshape(grid.shape[1:]) for result in flat]
 
         def operate(operation: str, arguments: list[Any]) -> Any:

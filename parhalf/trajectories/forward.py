@@ -116,6 +116,7 @@ class Forward:
         counts nothing: their statistics settle long before they do.
         """
         effort = Effort(max(accuracy * 1e-3, TIGHTEST), single=accuracy >= 1e-3)
+        effort = replace(effort, volumes="entropy" in wanted.statistics)
         while True:
             with together(team.comm):
                 coarse, fine = (self.cloud(0, _TRIAL, time, e) for e in (effort, effort.finer(30)))

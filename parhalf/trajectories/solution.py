@@ -58,6 +58,8 @@ class TrajectorySolution:
     ) -> None:
         self.problem, self.output, self.engine = problem, output, Engine(problem, velocity)
         self.most, self._seed, self.lost = solver.particles or MOST_TRAJECTORIES, solver.seed, 0.0
+        # A spline is only so smooth, and would take many steps for digits that nothing needs.
+        self._witnessing = Effort(1e-6 if self.engine.slope.has_splines else 1e-9)
         self._tuned = LRUCache[tuple[Kept, bool, float, float], Tuned](16)
 
     @functools.cached_property
@@ -152,7 +154,7 @@ class TrajectorySolution:
     def witnesses(self, time: float, team: Team) -> Real:
         """Return points (axis, point) at that time, each as likely as the mass about it."""
         with together(team.comm):
-            cloud = self.forward.cloud(0, _WITNESSES, time, Effort(1e-9))
+            cloud = self.forward.cloud(0, _WITNESSES, time, self._witnessing)
         sizes = np.where(cloud.bundle.lost, 0.0, np.abs(cloud.weights))
         # The rest follow, faintest last, since they show how far the density reaches.
         luck = np.random.default_rng(0).exponential(size=len(sizes))
@@ -162,7 +164,7 @@ class TrajectorySolution:
     def compression(self, time: float, team: Team) -> float:
         """Return the logarithm of the factor by which the mass's typical volume has shrunk."""
         with together(team.comm):
-            cloud = self.forward.cloud(0, _WITNESSES, time, Effort(1e-9))
+            cloud = self.forward.cloud(0, _WITNESSES, time, self._witnessing)
         sizes = np.abs(cloud.draw.weights)
         return -float(sizes @ np.nan_to_num(cloud.bundle.log_volume) / sizes.sum())
 
@@ -175,7 +177,7 @@ class TrajectorySolution:
             [a.length / a.cells(n) for a, n in zip(domain.axes, counts, strict=True)]
         )
         with together(team.comm):
-            cloud = self.forward.cloud(0, _WITNESSES, time, Effort(1e-9))
+            cloud = self.forward.cloud(0, _WITNESSES, time, self._witnessing)
         if not (kept_points := cloud.present).any():
             return False
         sizes = np.abs(cloud.weights[kept_points]) / np.abs(cloud.weights[kept_points]).sum()

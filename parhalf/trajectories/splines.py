@@ -29,7 +29,7 @@ _DEGREE = 5
 HEADER = 4  # For each axis: its first knot, its cells in a unit, its last cell, and its stride.
 _SPARE = 1 << 20  # Coefficients worth spending on a finer grid.
 _MOST_FINER = 16
-_DENSE = 600  # Samples along an axis, up to which a dense product is quicker than a fit.
+_DENSE = 2500  # Samples along an axis, up to which a dense product is quicker than a fit.
 _KEPT_BYTES = 1 << 29  # Of one field, if its snapshots are passed through again and again.
 
 

@@ -94,14 +94,15 @@ class Array:
         attrs: dict[str, Any] = {n: v for n in _NUMBERS if (v := self.numbers(n)).size}
         if self.text("_Unsigned") and stored.dtype.kind in "iu":
             attrs["_Unsigned"] = self.text("_Unsigned").lower()
-        if not attrs:
-            return stored.astype(float)
-        import xarray
-
         fills = [*attrs.pop("_FillValue", ()), *attrs.pop("missing_value", ())]
         if fills := [fill for fill in fills if np.isfinite(fill)]:
             # As they compare once the array has its sign.
             attrs["missing_value"] = self._as_stored(np.array(fills), stored.dtype)
+        if attrs.keys() <= {"missing_value"}:  # Far quicker than xarray, for the usual case.
+            missing = np.isin(stored, attrs.get("missing_value", ()))
+            return np.where(missing, np.nan, stored.astype(float))
+        import xarray
+
         # In single precision, as xarray would have it, the offset could swallow digits.
         for name, default in (("scale_factor", 1.0), ("add_offset", 0.0)):
             attrs[name] = np.float64(attrs.get(name, [default])[0])

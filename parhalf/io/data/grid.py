@@ -23,6 +23,7 @@ from parhalf.io.data.units import Conversion, conversion, in_degrees, per, ratio
 from parhalf.messages import log
 from parhalf.problem.sphere import Spherical
 
+_SMALL = 1 << 16  # Samples in a snapshot that is read whole, and once, for any part of it.
 _PLANET = 1e5  # Metres. A smaller radius beside a wind is likely a slip.
 _SPEEDS = ("m s-1", "s-1", "Pa s-1", "1")  # Along a length, an angle or a pressure, or scaled.
 _TICKS = ("s", "minute", "hour", "day", "year")
@@ -122,6 +123,9 @@ class GridFile:
 
     def _stored(self, snapshot: int, block: Sequence[slice]) -> Real:
         """A region's block may lie across the file's first meridian, and so be in pieces."""
+        whole = [slice(None)] * self.dim
+        if math.prod(self.points) <= _SMALL and [*block] != whole:
+            return self._stored(snapshot, whole)[tuple(block)].copy()
         runs = []
         for part, positions in zip(block, self._positions, strict=True):
             if positions.indices is None:

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 class SeaGrid:
     """A `SampleGrid` that is 1 at sea and 0 on land."""
 
-    times, epsilon, quantum = None, 0.0, 0.0
+    times: Real | None = None
+    epsilon, quantum = 0.0, 0.0
 
     def __init__(self, velocity: GridFile) -> None:
         self.dim, self.points, self.offsets = velocity.dim, velocity.points, velocity.offsets

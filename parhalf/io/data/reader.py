@@ -7,11 +7,14 @@ import itertools
 import math
 from collections.abc import Sequence
 
+from cachetools import LRUCache
+
 from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.io.data.snapshots import SnapshotIndex, read_blocks
 
-_VALUES, _SNAPSHOTS = 1 << 19, 6  # The most that are read at once.
+_VALUES, _SNAPSHOTS = 1 << 19, 64  # The most that are read at once.
+_KEPT = 1 << 21  # Values, so that a small file is read only once.
 
 
 class Reader:
@@ -19,27 +22,30 @@ class Reader:
 
     def __init__(self, stack: SnapshotIndex) -> None:
         self._index = stack
-        self._last: tuple[int, Sequence[slice]] = (0, ())
-        self._ahead: dict[int, Real] = {}
+        self._last = LRUCache[str, int](8)  # The snapshot, by block.
+        self._kept = LRUCache[tuple[int, str], Real](_KEPT, getsizeof=lambda part: part.size + 64)
 
     def __call__(self, snapshot: int, block: Sequence[slice]) -> Real:
         """The block's slices have a start and a stop. The array is the caller's own."""
-        (earlier, same), self._last = self._last, (snapshot, block)
-        if block != same or snapshot not in self._ahead:
-            self._ahead = {}
-            if block == same and abs(snapshot - earlier) == 1:
-                with contextlib.suppress(InputError):  # The damage may lie past the run's end.
-                    self._ahead = self._read(self._coming(snapshot, snapshot - earlier), block)
-        return (self._ahead or self._read([snapshot], block)).pop(snapshot)
+        name, size = repr(block), math.prod(part.stop - part.start for part in block)
+        direction, self._last[name] = snapshot - self._last.get(name, snapshot), snapshot
+        if size > _VALUES:
+            return self._read([snapshot], block)[0]
+        if (snapshot, name) not in self._kept and abs(direction) == 1:
+            coming = self._coming(snapshot, direction, min(_VALUES // max(size, 1), _SNAPSHOTS))
+            with contextlib.suppress(InputError):  # The damage may lie past the run's end.
+                keys = ((n, name) for n in coming)
+                self._kept.update(zip(keys, self._read(coming, block), strict=True))
+        if (snapshot, name) not in self._kept:
+            self._kept[snapshot, name] = self._read([snapshot], block)[0]
+        return self._kept[snapshot, name].copy()
 
-    def _coming(self, snapshot: int, direction: int) -> list[int]:
-        places, size = self._index.places, math.prod(p.stop - p.start for p in self._last[1])
-        count = min(_VALUES // max(size, 1) + 1, _SNAPSHOTS)
+    def _coming(self, snapshot: int, direction: int, count: int) -> list[int]:
+        places = self._index.places
         run = range(len(places))[snapshot::direction][:count]
         return [*itertools.takewhile(lambda n: places[n][0] == places[snapshot][0], run)]
 
-    def _read(self, snapshots: list[int], block: Sequence[slice]) -> dict[int, Real]:
+    def _read(self, snapshots: list[int], block: Sequence[slice]) -> list[Real]:
         stack = self._index
         files, indices = zip(*(stack.places[n] for n in snapshots), strict=True)
-        blocks = read_blocks(stack.source, stack.files[files[0]], indices, block)
-        return dict(zip(snapshots, blocks, strict=True))
+        return read_blocks(stack.source, stack.files[files[0]], indices, block)

@@ -30,6 +30,7 @@ _DEGREE = 5
 _NEGLIGIBLE = 1e-17  # A sample's weight in a spline, some 45 cells away.
 _KEPT, _KEPT_VALUES = 16, 1 << 21  # Snapshots on grids, and the most values in one.
 _LINES = 64  # Along each axis, whose spectra stand for all.
+_SAMPLED = 16  # Snapshots.
 _RIM = 0.01  # Of an axis: how far past an open end a scalar keeps its last value.
 _WRAP = 48  # Samples on either side, that make a spline as good as periodic.
 
@@ -136,8 +137,8 @@ def _unrolled(axis: Axis, offsets: Real, values: Real, j: int) -> tuple[Real, Re
 
 
 class SplinedField(AnalysedField):
-    """It checks every snapshot between two times. `crossing` is the largest speed through a wall
-    that they have. Collective, as `look` is."""
+    """It checks every snapshot between two times, or without a communicator some. `crossing` is
+    the largest speed through a wall that they have. Collective, as `look` is."""
 
     def __init__(
         self, field: Gridded, comm: Intracomm | None, start: float, end: float, tangent: bool
@@ -148,7 +149,8 @@ class SplinedField(AnalysedField):
         self.field = Analytic(field.key, self._interpolant, field.domain, field.steady)
         self.knots = () if self.grid.times is None else tuple(self.grid.times.tolist())
         self.envelope, self.size, self.crossing = Envelope((np.zeros(1),) * self.grid.dim), 0.0, 0.0
-        self._scan(self.grid.in_use(start, end))
+        used = self.grid.in_use(start, end)
+        self._scan(used if comm else used[:: len(used) // _SAMPLED + 1])
 
     def look(self, time: float, through: Real | None = None) -> None:
         self._scan(self.grid.in_use(time, time))

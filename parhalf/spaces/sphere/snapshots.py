@@ -36,9 +36,10 @@ class Snapshots:
                 "Interpolate both to one grid."
             )
         lon, offset = self.grid.offsets
-        self._rings = Rings(np.pi - offset[::-1], len(lon), 0 * offset)
-        self._geometry, most = _geometry(self._rings.theta)
-        self.degree = max(min(most, (len(lon) - 1) // 2), 1)
+        self._geometry, most = _geometry(np.pi - offset[::-1])
+        # The latitudes set the degree. Fewer longitudes than that needs are interpolated.
+        self.degree = max(most, 1)
+        self._rings = Rings(np.pi - offset[::-1], max(len(lon), 2 * self.degree + 1), 0 * offset)
         self._orders, self._degrees = np.triu_indices(self.degree + 1)
         self._series = LRUCache[int, Complex](3)
         self._on_rings = LRUCache[tuple[int, Rings, int], Real](_KEPT_GRIDS)
@@ -105,6 +106,10 @@ class Snapshots:
 
     def _analysis(self, maps: Real) -> Complex:
         options, rings = {"spin": self._spin, "lmax": self.degree}, self._rings
+        if (count := maps.shape[-1]) < rings.longitudes:
+            waves = np.fft.rfft(maps, norm="forward")
+            waves[..., -1] /= 2 - count % 2  # +K and -K share a Nyquist mode.
+            maps = np.fft.irfft(waves, rings.longitudes, norm="forward")
         if self._geometry:
             return ducc0.sht.analysis_2d(map=maps, geometry=self._geometry, **options)
         options |= {"theta": rings.theta, "maxiter": 500, "epsilon": 1e-13, **rings.layout}  # type: ignore[dict-item]
