@@ -27,6 +27,7 @@ from harness import (
     table,
 )
 from model import model
+from regions import against_parcels
 from speed import against_a_commit, gridded, other_flows, starting
 from sphere import globe_by_degree, harmonics, sphere
 
@@ -241,7 +242,7 @@ def traffic():
 
 PARTS = [headline, equal_error, other_flows, kernels, error_control, two_ranks, sizes, traffic]
 PARTS += [rival, forecasts, resolved, boxes, nodal_sizes, diffusion, gridded, starting]
-PARTS += [sphere, harmonics, globe_by_degree, fokker_planck, long_run]
+PARTS += [sphere, harmonics, globe_by_degree, fokker_planck, long_run, against_parcels]
 ON_REQUEST = [deep, against_a_commit]
 
 if __name__ == "__main__":

@@ -34,6 +34,8 @@ class RandomCase:
         self.stops = self.chance(0.25)
         if len(self.names) < 3 and self.chance(0.3):
             self._whole_equation()
+        elif "shape" in self.case["domain"] and self.chance(0.5):
+            self._region()
 
     def chance(self, probability):
         return bool(self.random.random() < probability)
@@ -165,6 +167,24 @@ class RandomCase:
                     math.inf,
                     [case["output"].pop("every")],
                 )
+
+    def _region(self):
+        """With edges that absorb, and perhaps with currents about an island."""
+        case, west = self.case, self.pick(-40, 170)
+        case["domain"]["region"] = {"lon": [west, west + self.pick(70, 360)], "lat": [-30, 50]}
+        case["time"] = {"end": case["output"]["every"]}
+        case.pop("functions", None)
+        case["output"]["statistics"] = self.pick([], ["centre"], ["centre", "covariance"])
+        case["solver"] = self.pick(
+            {"accuracy": 0.05}, {}, {"method": "particles", "particles": 300}
+        )
+        if self.chance(0.5):
+            wind = self.random.uniform(0.5, 1) + self.random.uniform(0, 0.05, (2, 8, 7))
+            wind[:, 3, 4], path = np.nan, self.folder / f"wind-{self.seed}.npy"
+            if world().rank == 0:
+                np.save(path, wind)
+            world().Barrier()
+            case["flow"]["velocity"] = {"file": str(path), "missing": "land"}
 
     def _outputs(self):
         subsets = [[name for name in self.names if self.chance(0.6)] for _ in range(2)]

@@ -13,8 +13,8 @@ from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.io.data.snapshots import SnapshotIndex, read_blocks
 
-_VALUES, _SNAPSHOTS = 1 << 19, 64  # The most that are read at once.
-_KEPT = 1 << 21  # Values, so that a small file is read only once.
+_VALUES, _SNAPSHOTS = 1 << 17, 64  # The most that are read at once.
+_KEPT = 3 * _VALUES // 2  # So that a small file is read only once.
 
 
 class Reader:

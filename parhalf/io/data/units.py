@@ -96,5 +96,5 @@ def _parsed(key: str, units: str) -> Any:
             return unit
     raise InputError(
         f'{key}: the units "{units}" are not understood. Store them as UDUNITS spells them, such '
-        'as "m s-1", or give them with the option units.'
+        'as "m s-1", or give them with the option units, or a factor with the option scale.'
     )

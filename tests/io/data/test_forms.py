@@ -221,7 +221,7 @@ def test_matlabs_meshgrid_is_told_by_its_coordinates(tmp_path):
 def test_a_box_and_dates_from_the_file(tmp_path, caplog):
     data = data_files.field(x=data_files.GRID - np.pi).assign_coords(y=data_files.GRID.round(4))
     data.time.attrs["units"] = "days since 2020-03-01"
-    data.u.attrs["units"], data.x.attrs["units"] = "m/s", "degrees_east"
+    data.u.attrs["units"], data.x.attrs["units"] = "m/s", "radian"
     data.to_netcdf(tmp_path / "uv.nc")
     case = make_case({"file": tmp_path / "uv.nc", "dataset": ["u", "v"]}, 1, 5, 1)
     case["time"] = {"start": datetime.date(2020, 3, 2), "end": "2020-03-02T14:00:00+02:00"}

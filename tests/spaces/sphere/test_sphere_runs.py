@@ -152,8 +152,10 @@ def test_particles_check_and_refusals_with_winds(tmp_path, capsys, caplog):
         (np.arange(0, 90, 5), np.arange(-90, 91, 10)),
         (np.arange(0, 360, 20), np.arange(-60, 61, 5)),
     ):
+        case = winds(tmp_path / f"{len(lat)}.nc", lon, lat)
+        case["domain"]["region"] = {"lon": [0, 360], "lat": [-90, 90]}
         with pytest.raises(parhalf.InputError, match="regional"):
-            parhalf.run(winds(tmp_path / f"{len(lat)}.nc", lon, lat), tmp_path / "c")
+            parhalf.run(case, tmp_path / "c")
 
 
 def test_winds_that_are_swapped_or_have_no_units(tmp_path, caplog):
