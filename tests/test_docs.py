@@ -49,5 +49,5 @@ def test_the_example_with_a_data_file(tmp_path):
     (tmp_path / "spill.toml").write_text(*blocks("docs/data.md", "toml"))
     for line in re.findall(r"^    parhalf (.*)", (ROOT / "docs/data.md").read_text(), re.M):
         launch([*PARHALF, *line.split()], cwd=tmp_path)
-    assert parhalf.open_result(tmp_path / "runs/spill")["error_bound"][-1] < 1e-3
+    assert parhalf.open_result(tmp_path / "runs/spill")["estimate_density_lon_lat"].max() < 1e-3
     assert (tmp_path / "runs/spill/plot.png").exists()

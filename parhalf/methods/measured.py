@@ -37,6 +37,7 @@ from parhalf.trajectories.solution import TrajectorySolution
 from parhalf.trajectories.sums import Estimated, mean_gap
 
 _POINTS = 512  # For the L1 error, whose relative noise is then a fifth or less.
+_LARGE = 1 << 20  # Modes from which each point is so dear that a quarter are left out.
 _FEW_FRAMES, _FEW_SECONDS = 20, 6.0  # With more of either, a kernel repays its compiling.
 _MOST_SAMPLES = 1 << 21  # Of one field. Splines through more would slow a run with no estimate.
 _WHOLE = 1 << 16  # Points of a full density, up to which all are compared.
@@ -118,10 +119,11 @@ class Measured:
         effort = Effort(tolerance if bound else 1e-12, self._compiles)
         with together(self._comm):
             cloud = forward.cloud(0, _POINTS // GROUPS, self.time, effort)
-        sizes = np.abs(cloud.draw.weights)
-        sizes = sizes / sizes.sum() * np.exp(np.nan_to_num(cloud.bundle.log_mass))
-        exact = np.nan_to_num(cloud.densities, nan=1.0).clip(-1e300, 1e300)
-        gaps = exact - run.density_at(cloud.bundle.points)
+        used = cloud.draw.groups < (GROUPS if run.state.space.stored < _LARGE else 3 * GROUPS // 4)
+        sizes = np.abs(cloud.draw.weights[used])
+        sizes = sizes / sizes.sum() * np.exp(np.nan_to_num(cloud.bundle.log_mass[used]))
+        exact = np.nan_to_num(cloud.densities[used], nan=1.0).clip(-1e300, 1e300)
+        gaps = exact - run.density_at(cloud.bundle.points[:, used])
         if isinstance(run, HalfDensityMethod) and min(run.squares.signs) > 0:
             # What is missing in some places is too much in others, but for the mass's own error.
             missing = float(sizes @ (np.maximum(gaps, 0.0) / np.maximum(exact, 1e-300)))
