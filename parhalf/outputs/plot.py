@@ -209,7 +209,7 @@ def _panel(axes: Any, time: float, frame: int | None, row: _Row, scale: ScalarMa
     negative = is_negative(values)
     words, poor = error_of(row.result, row.name, slice(frame, frame + 1))
     title, colour = f"{title}, {words}", ALERT if poor else "black"
-    if negative and row.name.startswith("density_") and "error_bound" not in row.result:
+    if negative and row.name.startswith("density_") and row.case.solver.method == "galerkin":
         title, colour = f"{title}\nleast {values.min():.2g}", ALERT
     axes.set_title(title, fontsize=9, color=colour)
     spans = zip(row.axes, row.strides(), row.result._shape(row.name)[1:3], strict=False)
