@@ -74,10 +74,8 @@ class Growth:
     def judge(self, space: Space, trial: Trial) -> bool:
         assert isinstance(space, Grid)
         goal, cutoff = self.goal, space.cutoff
-        spent, residual = (
-            float(goal.sensitivities @ trial.spent),
-            goal.sensitivities @ trial.residual,
-        )
+        spent = float(goal.sensitivities @ trial.spent)
+        residual = goal.sensitivities @ trial.residual
         decay = functools.partial(_decay, space, trial.fields)
         self._wanted = self._widen(
             cutoff, residual, goal.share(spent, trial.start, trial.end), decay

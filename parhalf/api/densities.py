@@ -73,11 +73,9 @@ class _Carried:
 
     def _with(self, state: State) -> Self:
         other = copy.copy(self)
-        other.torus, other._state, other._initial = (
-            self.torus._around(state.space),
-            state,
-            Initial(),
-        )
+        other.torus = self.torus._around(state.space)
+        other._state = state
+        other._initial = Initial()
         return other
 
     def _as_start(self, problem: Problem, generator: Generator | None) -> InMemoryStart:

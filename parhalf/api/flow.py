@@ -119,9 +119,8 @@ class Flow:
         if time_tolerance is not None:
             time_tolerance = values.tolerance("time_tolerance", time_tolerance)
         self._time_tolerance = time_tolerance
-        self._velocity: tuple[object, VelocityField] | None = (
-            None  # As last studied, with its span.
-        )
+        # As last studied, with its span.
+        self._velocity: tuple[object, VelocityField] | None = None
         self._generator: Generator | None = None  # The last one, which a loop of calls uses again.
 
     def __repr__(self) -> str:
@@ -378,10 +377,8 @@ class Flow:
 
     def _carry(self, box: Box, solver: Solver, start: float, end: float, rows: Complex) -> Complex:
         """Return half-densities at another time, without their errors."""
-        velocity, generator = (
-            self._plan(self._problem(start, end), solver).velocity,
-            self._generator,
-        )
+        velocity = self._plan(self._problem(start, end), solver).velocity
+        generator = self._generator
         if not (generator and generator.space is box._space and generator.velocity is velocity):
             generator = self._generator = box._discretisation.generator(box._space, velocity)
         evolution = Evolution(

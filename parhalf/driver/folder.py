@@ -68,11 +68,9 @@ def folder_action(folder: Path, case: Case, checksums: Checksums, overwrite: boo
 
 def _continuation(result: ResultFile, case: Case, checksums: Checksums) -> FolderAction:
     # Both as stored, so that neither depends on where its case file lies.
-    old, new, times = (
-        case_of(result),
-        stored_case(case.text, case.domain.dim),
-        result.times.tolist(),
-    )
+    old = case_of(result)
+    new = stored_case(case.text, case.domain.dim)
+    times = result.times.tolist()
     keys, stored = compare.differences(old, new, times), json.loads(result.attributes["checksums"])
     keys = keys or [f"{key} (its file)" for key in checksums.changed(stored, old.problem.end)]
     if keys:

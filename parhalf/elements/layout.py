@@ -77,10 +77,8 @@ class Layout:
 
     def memory(self, mesh: Mesh, ranks: int, factorised: bool) -> float:
         """Return the bytes that all ranks need, at both degrees."""
-        nodes, diffusion = (
-            math.prod(mesh.shape(self.degree)),
-            self.coefficients.problem.term(Diffusion),
-        )
+        nodes = math.prod(mesh.shape(self.degree))
+        diffusion = self.coefficients.problem.term(Diffusion)
         vectors = 8.0 * nodes * (40 + 20 * mesh.domain.dim + ranks * (130 if factorised else 30))
         coupled = (
             bool(diffusion and not diffusion.constants) * mesh.domain.dim * (mesh.domain.dim - 1)
@@ -98,10 +96,8 @@ def layout_for(problem: Problem, solver: Solver) -> Layout:
         np.append([1e-9, 1 - 1e-9], scattered(_TIMES - 2, [1.0]))
     )
     times = tuple(np.unique(times).tolist())
-    degree, counts = (
-        _degree(domain.dim, goal or 0.0, problem.steady),
-        [4 if domain.dim < 3 else 2] * domain.dim,
-    )
+    degree = _degree(domain.dim, goal or 0.0, problem.steady)
+    counts = [4 if domain.dim < 3 else 2] * domain.dim
     if most := solver.max_modes if goal else solver.modes:
         nodes = np.broadcast_to(most, domain.dim) - 1
         degree = int(

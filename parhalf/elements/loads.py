@@ -98,10 +98,8 @@ class Integrand:
             size, signed = size + sizes[done].sum(), signed or bool(lowest.min() < 0)
             if not len(rough):
                 break
-            cells, budget = (
-                cells[rough].halved(doubts[rough].argmax(axis=1)),
-                budget - 2 * len(rough),
-            )
+            cells = cells[rough].halved(doubts[rough].argmax(axis=1))
+            budget = budget - 2 * len(rough)
         return Loads(totals.reshape(grid.shape), float(size), signed)
 
     def _on(self, grid: Grid, cells: _Cells) -> tuple[Real, Real, Real, Real]:

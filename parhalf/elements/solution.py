@@ -188,10 +188,8 @@ class ElementSolution:
         def attempt() -> tuple[Complex, Outputs]:
             nonlocal surveyed
             if surveyed is None:  # A wide search is dear, so it is made once, on a rough mesh.
-                tolerance, refinement.tolerance = (
-                    refinement.tolerance,
-                    max(refinement.tolerance, 1e-3),
-                )
+                tolerance = refinement.tolerance
+                refinement.tolerance = max(refinement.tolerance, 1e-3)
                 refinement.refined(search(False), nested=False, factorised=True)
                 surveyed = refinement.refined(search(True), nested=False, factorised=True)[0]
                 refinement.tolerance, refinement.worst = tolerance, 0.0

@@ -139,11 +139,9 @@ class Program:
     def of(roots: Sequence[Expression]) -> tuple[Program, Real]:
         """Return the program, and the table of its constants."""
         nodes = ordered(roots)
-        places, steps, table = (
-            {node: n for n, node in enumerate(nodes)},
-            list[Step](),
-            list[float](),
-        )
+        places = {node: n for n, node in enumerate(nodes)}
+        steps = list[Step]()
+        table = list[float]()
         for node in nodes:
             if node.is_constant():
                 steps.append(("constant", (len(table),)))

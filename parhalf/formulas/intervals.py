@@ -166,10 +166,8 @@ def _wrapped_gaussian(offset: Interval, sigma: Interval, period: Interval) -> In
     turns = _divide(offset, period)
     cosine = _sine(_multiply(turns, _constant(2 * np.pi)), "cos")
     ends = _hull([np.abs(x - np.round(x)) for x in turns[:2]])
-    near, far = (
-        np.where(cosine.high == 1, 0.0, ends.low),
-        np.where(cosine.low == -1, 0.5, ends.high),
-    )
+    near = np.where(cosine.high == 1, 0.0, ends.low)
+    far = np.where(cosine.low == -1, 0.5, ends.high)
     width = _divide(sigma, period)
     # Apart from the factor 1 / width, the curve rises with its width everywhere.
     ratio = width.high / width.low

@@ -24,9 +24,8 @@ from parhalf.trajectories.sums import Estimated
 # The rows between the coordinates and the weight. `_CLOCK` is the time of birth, and later that of
 # death. `_EXIT` is the end that has absorbed the particle, or -1.
 _FIRST, _DWELT, _CLOCK, _EXIT = range(-5, -1)
-_STEPS = (
-    0.25  # For each unit of the paths' rate, over the root of the count. Bias falls with noise.
-)
+# For each unit of the paths' rate, over the root of the count. So the bias falls with the noise.
+_STEPS = 0.25
 _WINDOW = 0.1  # Of the time gone by: the span of the deaths from which the outflux is fitted.
 
 
@@ -160,10 +159,10 @@ class KilledParticles(ParticleMethod):
             block[:dim], weights = sampler.random(count, random)
         else:
             points = block[:dim] = random.random((dim, count)) * np.c_[list(problem.domain.lengths)]
-            weights, field = (
-                problem.domain.measure(points) * np.full(count, math.prod(problem.domain.lengths)),
-                PointField.of(rate),
+            weights = problem.domain.measure(points) * np.full(
+                count, math.prod(problem.domain.lengths)
             )
+            field = PointField.of(rate)
             for part in np.array_split(np.arange(count), min(count, 512)):
                 block[_CLOCK, part] = time = float(random.choice(block[_CLOCK, part]))
                 weights[part] *= field(points[:, part], time)

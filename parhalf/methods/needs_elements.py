@@ -40,10 +40,8 @@ def why_elements(
         needed = "the long run is wanted" if solver.method == "particles" else needed
         needed = problem.beyond_characteristics if solver.method == "characteristics" else needed
         raise InputError(f'solver.method: "{solver.method}" cannot serve, as {needed}. Use "auto".')
-    obstacle, needed = (
-        _obstacle(problem, solver, output),
-        needed or "asked" * (solver.method == "elements"),
-    )
+    obstacle = _obstacle(problem, solver, output)
+    needed = needed or "asked" * (solver.method == "elements")
     if needed and obstacle:
         raise InputError(
             f"{obstacle}. Elements are needed, as {needed}."

@@ -28,12 +28,10 @@ class Pullback:
 
     def __init__(self, plan: Plan, poll: Poll) -> None:
         assert plan.comm is not None
-        self._comm, self._team, solver, output = (
-            plan.comm,
-            Team(plan.comm, poll),
-            plan.solver,
-            plan.output,
-        )
+        self._comm = plan.comm
+        self._team = Team(plan.comm, poll)
+        solver = plan.solver
+        output = plan.output
         for field in plan.problem.functions.values():
             kinds.study(field, plan.comm, plan.problem.start)  # It refuses one with no value.
         with together(plan.comm):

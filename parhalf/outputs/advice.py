@@ -140,10 +140,8 @@ def _density_warning(result: ResultFile) -> str:
         return _estimate_warning(result) if result.finished else ""
     bounds, modes = result["error_bound"][: result.finished], last_modes(result)
     domain = case_of(result).domain
-    bound, tolerance = (
-        np.fmax(bounds[-1], result.attributes["final_error_bound"]),
-        case_of(result).solver.tolerance,
-    )
+    bound = np.fmax(bounds[-1], result.attributes["final_error_bound"])
+    tolerance = case_of(result).solver.tolerance
     leaves = "open_ends" in result.attributes
     unsure = not leaves and "open" in domain.boundaries
     if tolerance and result.attributes["final_error_bound"] > tolerance:

@@ -164,10 +164,8 @@ def _shared_scale(rows: Sequence[_Row], times: Sequence[float]) -> ScalarMappabl
     for row in rows:
         for frame in {row.frame(time) for time in times} - {None}:
             values = row.values(frame or 0)
-            low, high = (
-                np.fmin.reduce(values, None, initial=low),
-                np.fmax.reduce(values, None, initial=high),
-            )
+            low = np.fmin.reduce(values, None, initial=low)
+            high = np.fmax.reduce(values, None, initial=high)
     size = max(-low, high) or 1.0
     # A field that starts with both signs is meant to have them.
     signed = any(row.times.size and row.values(0).min() < -0.02 * size for row in rows)

@@ -107,9 +107,10 @@ class Spline:
             matrix = csr_array(
                 (weights.ravel(), columns.ravel(), starts), (len(x), values.shape[j])
             )
-            lines_first = values.swapaxes(0, j)
-            image = matrix @ lines_first.reshape(len(lines_first), -1)
-            values = image.reshape(-1, *lines_first.shape[1:]).swapaxes(0, j)
+            first_axis = values.swapaxes(0, j)
+            rest = first_axis.shape[1:]  # A rank may have no points.
+            image = matrix @ first_axis.reshape(len(first_axis), math.prod(rest))
+            values = image.reshape(len(x), *rest).swapaxes(0, j)
         return values
 
     def _snapshot(self, index: int) -> Real:

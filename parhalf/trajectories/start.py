@@ -133,11 +133,9 @@ class InitialSampler:
     """
 
     def __init__(self, problem: Problem, in_box: bool = False) -> None:
-        self.domain, self.time, self._key = (
-            problem.domain,
-            problem.start,
-            problem.initial.fields[0].key,
-        )
+        self.domain = problem.domain
+        self.time = problem.start
+        self._key = problem.initial.fields[0].key
         self.density, self._in_box = initial_density(problem), in_box
         self._lengths = np.array(self.domain.lengths)
         self._periods = self._lengths * [axis.periodic for axis in self.domain.axes]

@@ -44,10 +44,8 @@ class AxisSamples:
 
     def __init__(self, source: Source, roles: Roles, axis: int, factor: float) -> None:
         self.source, self.roles, self.j = source, roles, axis
-        self.axis, self.count = (
-            source.domain.axes[axis],
-            roles.header.dims[roles.axes[axis]].size,
-        )
+        self.axis = source.domain.axes[axis]
+        self.count = roles.header.dims[roles.axes[axis]].size
         self.endpoint = None if source.endpoint is None else source.endpoint[axis]
         self.first = None if source.origin is None else source.origin[axis]
         self.found, self.slack = None, 0.0
@@ -104,10 +102,8 @@ class AxisSamples:
         first = 0.0 if self.first is None else self.first - axis.origin
         if found is not None:
             if self.first is None:  # Rounded coordinates still mean a node, or a cell's centre.
-                first, near = (
-                    found[0] - axis.origin,
-                    round(2 * (found[0] - axis.origin) / cell) * cell / 2,
-                )
+                first = found[0] - axis.origin
+                near = round(2 * (found[0] - axis.origin) / cell) * cell / 2
                 first = near if abs(near - first) <= self.slack else first
             wanted = axis.origin + first + cell * np.arange(self.count)
             if np.abs(found - wanted).max() > self.slack:

@@ -183,10 +183,8 @@ class GridFile:
     def describe(self) -> list[str]:
         """How it was understood."""
         source, roles, paths = self.source, self._index.first, self.source.paths
-        dims, files = (
-            roles.header.dims,
-            f"{paths[0].name}" + f" and {len(paths) - 1} more" * (len(paths) > 1),
-        )
+        dims = roles.header.dims
+        files = f"{paths[0].name}" + f" and {len(paths) - 1} more" * (len(paths) > 1)
         lines = [f"{source.dataset or 'the array'} {roles.header.shape} in {files}"]
         for j, (axis, positions) in enumerate(
             zip(source.domain.shown, self._positions, strict=True)

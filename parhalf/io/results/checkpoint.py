@@ -38,10 +38,8 @@ class Checkpoint:
         self.path, self._prefix = path, ""
         try:
             with opened(path) as file:
-                version, digest = (
-                    int(file.attrs["format_version"]),
-                    bytes(file.attrs["record_sha256"]),
-                )
+                version = int(file.attrs["format_version"])
+                digest = bytes(file.attrs["record_sha256"])
                 text = file["record"][()].tobytes()
         except _FAULTS as error:
             raise DamagedError(f"{path} is damaged ({error})") from None

@@ -124,10 +124,8 @@ def marginal_title(domain: Domain, kept: Sequence[int]) -> str:
 
 
 def _coordinates(case: Case, times: Sequence[float]) -> dict[str, NDArray[Any]]:
-    directions, used = (
-        len(case.domain.directions),
-        {d for _, dims in datasets(case).values() for d in dims},
-    )
+    directions = len(case.domain.directions)
+    used = {d for _, dims in datasets(case).values() for d in dims}
     counts = {"axis2": directions, "angle": 2, "end": 2, "part": 2, "mode": case.output.eigenvalues}
     found = {"time": np.array(times), "axis": np.arange(directions)}
     found |= {name: np.arange(count) for name, count in counts.items() if name in used}
@@ -172,10 +170,8 @@ def create_result(
             for name, values in coordinates.items():
                 file.create_dataset(name, data=values).make_scale(name)
             if isinstance(case.domain, Spherical):
-                file["lon"].attrs["units"], file["lat"].attrs["units"] = (
-                    "degrees_east",
-                    "degrees_north",
-                )
+                file["lon"].attrs["units"] = "degrees_east"
+                file["lat"].attrs["units"] = "degrees_north"
             if clock := case.clock:
                 file["time"].attrs["units"] = clock.units
                 file["time"].attrs.update({"calendar": clock.calendar} if clock.dated else {})

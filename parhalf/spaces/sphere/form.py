@@ -65,11 +65,9 @@ class RingTransport:
         self.space.make_real(out)
 
     def _on_rings(self, u: Real, w: Real, rows: slice, theta: float) -> None:
-        transform, waves, values = (
-            self.transform,
-            self._waves[:, : len(u)],
-            self._values[:, : len(u)],
-        )
+        transform = self.transform
+        waves = self._waves[:, : len(u)]
+        values = self._values[:, : len(u)]
         psi, across, along = values
         waves[..., self.space.degree + 1 :] = 0
         transform.read(0, rows, waves[0])

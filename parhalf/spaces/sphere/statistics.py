@@ -65,10 +65,8 @@ def of_particles(
 
     def on(bins: int) -> Values:
         lon, offset = positions
-        places, edges = (
-            [np.pi - offset, (lon + np.pi / (2 * bins)) % (2 * np.pi)],
-            np.linspace(0, np.pi, bins + 1),
-        )
+        places = [np.pi - offset, (lon + np.pi / (2 * bins)) % (2 * np.pi)]
+        edges = np.linspace(0, np.pi, bins + 1)
         masses = np.histogram2d(
             *places, [edges, np.linspace(0, 2 * np.pi, 2 * bins + 1)], weights=weights
         )[0]  # type: ignore[call-overload]
