@@ -73,6 +73,7 @@ SPACES = {
     "nodes": ("double-gyre", {"domain.modes": [16, 12], "solver.time_tolerance": 1e-10}),
     "sphere": ("spin", {"domain.degree": 10, "output.statistics": []}),
     "elements": ("correlated", {"solver.accuracy": 1e-2, "domain.boundary": "absorbing"}),
+    "characteristics": ("swirl", {"solver.method": "characteristics"}),
     "diffusion": ("abc", BOX | {"flow.diffusivity": 0.01, "solver.time_tolerance": 1e-6}),
 }
 PLANNED = ("set", "diffusion", "elements")  # Their modes or steps depend on the end, so that stays.
@@ -95,7 +96,7 @@ def test_a_run_survives_kills(tmp_path, space):
         process = start(
             [*PARHALF, "run", case, *sets(settings), "-o", folder], chance.randint(1, 4)
         )
-        first = process.stdout.readline() + (process.stdout.readline() if len(kept) else "")
+        first = next(line for line in process.stdout if "Resuming" in line or not len(kept))
         if round_ % 4 != 3:
             wait_for(lambda before=before: any(folder.glob(".checkpoint*.partial")), pause=0.0005)
         time.sleep(chance.uniform(0, 0.15) * (round_ % 4 != 0))
