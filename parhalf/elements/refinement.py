@@ -54,7 +54,7 @@ class Refinement:
         self._evolutions: dict[int, Evolution] = {}
         self._held, self._at_ends = (self.mesh, tolerance), np.zeros((0, 2))
         # Until an output has missed, so small an excess is not worth another solve.
-        self._slack = 2.0 if layout.mesh.domain.dim > 1 else 1.0
+        self.slack = 2.0 if layout.mesh.domain.dim > 1 else 1.0
         start_petsc()  # On every rank, though the first may work alone.
 
     @property
@@ -138,7 +138,7 @@ class Refinement:
                 mesh, factorised
             ):
                 self.mesh = mesh
-        self.tolerance, self.worst, self._slack = max(tolerance, 1e-13), 0.0, 1.0
+        self.tolerance, self.worst, self.slack = max(tolerance, 1e-13), 0.0, 1.0
         if everywhere:
             pieces = [
                 np.full(len(edges) - 1, 1 + 1 / self.mesh.domain.dim) for edges in self.mesh.edges
@@ -169,7 +169,7 @@ class Refinement:
         """Return a better mesh, if one is needed and can be had."""
         worst = max(errors.max() for errors in needs.errors)
         level, pieces = max(self.tolerance, _AT_ONCE * worst), []
-        if worst < self._slack * self.tolerance:
+        if worst < self.slack * self.tolerance:
             level = max(level, worst)
         for errors in needs.errors:
             counts = (errors / (_AIM * level)) ** (1 / self.degrees[0])

@@ -82,7 +82,11 @@ class ElementMethod:
     def save(self) -> tuple[Record, dict[str, Block]]:
         solution, refinement = self._solution, self._solution.refinement
         record: Record = {"largest": solution.largest, "tolerance": refinement.tolerance}
-        record |= {"limited": refinement.limited, "worst": refinement.worst}
+        record |= {
+            "limited": refinement.limited,
+            "worst": refinement.worst,
+            "slack": refinement.slack,
+        }
         record["edges"] = [edges.tolist() for edges in refinement.mesh.edges]
         if solution.last is None:
             return record, {}
@@ -102,6 +106,7 @@ class ElementMethod:
         solution, refinement, record = self._solution, self._solution.refinement, checkpoint.record
         solution.largest, refinement.tolerance = record["largest"], record["tolerance"]
         refinement.limited, refinement.worst = record["limited"], record["worst"]
+        refinement.slack = record.get("slack", refinement.slack)
         refinement.mesh = replace(refinement.mesh, edges=tuple(map(np.array, record["edges"])))
         if not (saved := record.get("snapshot")):
             return

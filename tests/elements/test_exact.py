@@ -1,5 +1,6 @@
 """Each term, end and start of the Fokker-Planck equation, against a closed form."""
 
+import contextlib
 import math
 
 import numpy as np
@@ -163,3 +164,17 @@ def test_the_bound_is_above_the_error_on_a_coarse_mesh(tmp_path, modes):
     assert (errors < result["error_bound"]).all() and (
         modes < 49 or result["error_bound"][-1] < 1e-4
     )
+
+
+@pytest.mark.long
+def test_a_run_that_is_stopped_after_each_frame_gives_the_same(tmp_path):
+    settings = {"solver.accuracy": 1e-2, "domain.boundary": "absorbing", "time.end": 0.03}
+    settings |= {"output.every": 0.01, "output.points": 8}
+    whole = parhalf.run("correlated", tmp_path / "whole", settings=settings)
+    with pytest.raises(parhalf.Stopped):
+        parhalf.run("correlated", tmp_path / "run", settings=settings, wall_time="0s")
+    for _ in range(4):
+        with contextlib.suppress(parhalf.Stopped):
+            resumed = parhalf.run("correlated", tmp_path / "run", settings=settings, wall_time="0s")
+    for name in ("density_xy", "mass", "absorbed", "nodes"):
+        assert resumed[name] == pytest.approx(whole[name], abs=1e-11), name
