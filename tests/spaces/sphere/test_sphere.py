@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from scipy.special import sph_harm_y
+from scipy.special import factorial, lpmv
 from support import REFERENCE, TRIALS, reference_error
 
 import parhalf
@@ -11,6 +11,18 @@ from parhalf.spaces import kinds
 from parhalf.spaces.sphere.rings import gauss
 
 SINK = ["-z*x", "-z*y", "1 - z^2"]  # The gradient of z.
+
+
+def with_slopes(degree, order, theta, phi):
+    """Spherical harmonics, and their slopes along the colatitude and the longitude."""
+    norms = np.sqrt(
+        (2 * degree + 1) / (4 * np.pi) * factorial(degree - order) / factorial(degree + order)
+    )
+    here, above = (
+        norms * lpmv(m, degree, np.cos(theta)) * np.exp(1j * order * phi)
+        for m in (order, order + 1)
+    )
+    return here, np.stack([order * here / np.tan(theta) + above, 1j * order * here], axis=-1)
 
 
 def globe(velocity, density, degree, end, **tables):
@@ -77,7 +89,7 @@ def test_the_generator_is_its_weak_form(comm, theta):
     generator.at([0]).apply(field := space.generic(), theta, image := space.zeros())
     x, y, z = vectors(lon, lat)
     grid = np.broadcast_arrays(np.pi / 2 - lat, lon)
-    harmonics, slopes = sph_harm_y(space.l[:, None, None], space.m[:, None, None], *grid, diff_n=1)
+    harmonics, slopes = with_slopes(space.l[:, None, None], space.m[:, None, None], *grid)
     along = ((z + y) * slopes[..., 1] - x * np.cos(lat) * slopes[..., 0]) / 3
     psi, moved = (
         space.sum(np.tensordot(field * (1 + (space.m > 0)), a, 1).real) for a in (harmonics, along)
