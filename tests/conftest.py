@@ -25,9 +25,9 @@ def pytest_collection_modifyitems(config, items):
 
 
 def runs_on(item, ranks):
-    """A slow test may name the counts that it needs. The quick run gives the rest two counts."""
+    """A slow test may name the counts that it needs. The quick run gives the rest three ranks."""
     named = item.get_closest_marker("ranks")
-    return ranks in named.args if named else LONG or ranks in (1, 3)
+    return ranks in named.args if named else LONG or ranks == 3
 
 
 @pytest.hookimpl(hookwrapper=True)

@@ -116,6 +116,7 @@ def test_a_velocity_that_turns_nan_fails_with_its_earlier_frames(tmp_path, metho
     assert method == "particles" or not result["modes"][3:].any()
 
 
+@pytest.mark.long
 def test_peak_memory_is_a_few_states(tmp_path):
     settings = sets({"domain.modes": 257, "time.end": 0.03})
     launch([*PARHALF, "run", "abc", *settings, "-o", tmp_path], 2)

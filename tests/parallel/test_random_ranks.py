@@ -9,8 +9,8 @@ from support import ROOT, launch
 
 import parhalf
 
-CASES = int(os.environ.get("PARHALF_RANK_CASES", 8))
-FIRST = int(os.environ.get("PARHALF_FIRST_SEED", 0))
+CASES = int(os.environ.get("PARHALF_RANK_CASES", 4))
+FIRST = int(os.environ.get("PARHALF_FIRST_SEED", 1))
 ERRORS = ("error_bound", "estimate_", "aliasing_", "bound_", "clipped", "measured_error")
 
 

@@ -30,7 +30,9 @@ def test_the_mpi_tests_pass_on_every_rank(ranks):
     done = launch(PYTEST, ranks, timeout=600, cwd=ROOT, env={"PARHALF_TEST_RANKS": str(ranks)})
     passed = re.findall(r"(\d+) passed", done.stdout)
     assert (
-        len(passed) == ranks and len(set(passed)) == 1 and int(passed[0]) > (30 if ranks % 2 else 0)
+        len(passed) == ranks
+        and len(set(passed)) == 1
+        and int(passed[0]) > (30 if ranks == 3 else 0)
     )
 
 

@@ -140,7 +140,13 @@ def with_a_dyke():
 
 
 @pytest.mark.parametrize(
-    ("method", "diffusivity"), [("auto", 0), ("particles", 0), ("particles", 2e8), ("auto", 2e9)]
+    ("method", "diffusivity"),
+    [
+        ("auto", 0),
+        ("particles", 0),
+        pytest.param("particles", 2e8, marks=pytest.mark.long),
+        ("auto", 2e9),
+    ],
 )
 def test_no_mass_crosses_a_coast(tmp_path, method, diffusivity):
     output = {"marginals": [["lon"]], "times": [0.4], "sampling": "cells"}

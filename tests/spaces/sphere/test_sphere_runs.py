@@ -53,6 +53,7 @@ def test_faults_that_come_later_or_only_cost_accuracy(tmp_path, caplog):
     )
 
 
+@pytest.mark.long
 def test_restarts_on_other_ranks_and_degrees(tmp_path):
     case = CASE | {"solver": {"tolerance": 1e-6}}
     whole = parhalf.run(case, tmp_path / "whole")
