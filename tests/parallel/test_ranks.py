@@ -49,7 +49,7 @@ def test_a_skipped_mpi_test_fails(tmp_path):
     (tmp_path / "test_it.py").write_text(
         "import pytest\n@pytest.mark.mpi(min_size=9)\ndef test(): 0"
     )
-    done = launch(PYTEST, 1, status=1, cwd=tmp_path, env={"PYTHONPATH": str(ROOT / "tests")})
+    done = launch(PYTEST, 3, status=1, cwd=tmp_path, env={"PYTHONPATH": str(ROOT / "tests")})
     assert "skips are failures" in done.stdout
 
 
