@@ -18,7 +18,7 @@ from parhalf.problem.schedule import just_after
 
 _EXPLICIT = ("euler", "rk", "ssp", "glee")
 # For second-order, split or gradient systems, for steady states, or in need of a stored matrix.
-_UNFIT = ("alpha2", "basicsymplectic", "dirk", "discgrad", "irk", "mimex", "mprk", "pseudo")
+_UNFIT = ("alpha2", "basicsymplectic", "discgrad", "irk", "mimex", "mprk", "pseudo")
 
 
 def chosen_type() -> str:
@@ -56,14 +56,12 @@ class BuiltInStepper(Stepper):
             if kind == "rk":
                 ts.setRKType("5dp")
             return
-        context = SimpleNamespace(mult=self._guarded(self._shifted))
+        context = SimpleNamespace(mult=self._guarded(self._jacobian), scale=self._scale_jacobian)
         matrix = self._petsc.Mat().createPython((work.getSizes(),) * 2, context, ts.comm)
         matrix.setUp()
         self._owned += [matrix, snes := ts.getSNES(), solver := snes.getKSP(), pc := solver.getPC()]
         ts.setIFunction(self._guarded(self._residual), work)
         ts.setIJacobian(self._guarded(self._move_jacobian), matrix)
-        if kind == "arkimex":  # With no explicit part, a newer PETSc would scale the Jacobian.
-            ts.setRHSFunction(lambda _, clock, x, slope: slope.zeroEntries())
         snes.setType("ksponly")
         pc.setType("none")
         solver.setTolerances(rtol=1e-14, atol=1e-300)  # The default would lose mass.
@@ -123,9 +121,13 @@ class BuiltInStepper(Stepper):
     def _move_jacobian(
         self, clock: float, x: Any, slope: Any, shift: float, *matrices: Any
     ) -> None:
-        self._clock, self._shift = clock, shift
+        self._clock, self._shift, self._factor = clock, shift, 1.0
 
-    def _shifted(self, x: Any, out: Any) -> None:
-        """The Jacobian, shift + L, as a shell matrix."""
+    def _scale_jacobian(self, _: Any, factor: float) -> None:
+        """For an explicit stage, PETSc takes a huge shift and scales it back."""
+        self._shift, self._factor = factor * self._shift, factor * self._factor
+
+    def _jacobian(self, x: Any, out: Any) -> None:
+        """out = (shift + factor * L) x, as a shell matrix."""
         self._apply(self._clock, x, out)
-        out.axpy(self._shift, x)
+        out.axpby(self._shift, self._factor, x)

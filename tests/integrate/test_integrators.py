@@ -1,4 +1,5 @@
 import numpy as np
+import petsc4py
 import pytest
 from scipy import linalg, special
 from support import (
@@ -19,6 +20,7 @@ from parhalf.spaces.fourier.stencil.stencil import Stencil
 TORUS = [2 * np.pi] * 2
 X, Y = grid((16, 16), TORUS)
 DENSITY = "exp(cos(x) + sin(y))"
+HAS_DIRK = int(petsc4py.__version__.split(".")[1]) >= 20
 
 
 def initial(x, y):
@@ -189,8 +191,9 @@ def test_an_adaptive_runge_kutta_rule(tmp_path, unitary):
     assert result["density_xy"] == pytest.approx(unitary[1]["density_xy"], abs=1e-7)
 
 
-def test_an_implicit_runge_kutta_rule(tmp_path):
-    words = ["run", "circle", "-o", tmp_path, "--set", "time.end=0.01", "--", "-ts_type", "arkimex"]
+@pytest.mark.parametrize("kind", ["arkimex", *["dirk"] * HAS_DIRK])
+def test_an_implicit_runge_kutta_rule(tmp_path, kind):
+    words = ["run", "circle", "-o", tmp_path, "--set", "time.end=0.01", "--", "-ts_type", kind]
     launch([*PARHALF, *words])
     assert parhalf.open_result(tmp_path)["error_bound"][-1] < 1e-8
 
