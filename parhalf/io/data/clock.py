@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import functools
 import math
 import re
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.io.data.units import ratio, standard_spelling
+from parhalf.messages import log
 from parhalf.problem import values
 
 _DATE = re.compile(
@@ -24,7 +26,8 @@ _REFERENCE = re.compile(
     ( (T|_|\s+) (?P<hour> \d\d? ) (?P<minute> :\d\d? | \d\d )?
       (?P<second> (:\d\d? | \d\d) (\.\d*)? )? )?
     \s* (Z | UTC | GMT | \(UTC\) | \(GMT\))?
-    ( \s+ 0?0:?00 | \s* (?P<sign> [-+] ) (?P<hours> \d\d? ) (:? (?P<minutes> \d\d ))? )?""",
+    ( \s+ 0?0:?00 | \s* (?P<sign> [-+] ) (?P<hours> \d\d? ) (:? (?P<minutes> \d\d ))? )?
+    (?P<remark> \s \D* )?""",
     re.VERBOSE | re.IGNORECASE,
 )
 _INTERVAL = re.compile(r"\s*[\d.]+\s*[smhd]\s*")
@@ -107,10 +110,17 @@ class Clock:
         return f"seconds since {date}", seconds
 
 
+@functools.cache  # So that it warns once.
 def _in_full(date: str) -> str:
     """Return a date with every part. cftime drops in silence what is written in another way."""
     if not (found := _REFERENCE.fullmatch(date.strip())):
         raise ValueError(f'"{date}" is no date like "2020-01-31 12:00:00 +02:00"')
+    remark = (found["remark"] or "").strip()
+    if remark and remark.upper().strip("()") not in ("Z", "UTC", "GMT"):
+        log.warning(
+            f'"{remark}" in the date "{date}" is not understood, and is left out. '
+            'If it names a time zone, write that as an offset, such as "-05:00".'
+        )
     parts = found.groupdict("0")
     time = ":".join(parts[name].strip(":.") for name in ("hour", "minute", "second"))
     zone = f"{found['sign'] or '+'}{parts['hours']:0>2}:{parts['minutes']:0>2}"

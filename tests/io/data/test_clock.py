@@ -24,8 +24,18 @@ def test_every_part_of_a_date_counts(rest, hours):
     assert HOURS.convert("time", np.zeros(1), other) == pytest.approx([hours])
 
 
-@pytest.mark.parametrize("rest", [" 00:00:00 EST", " noon", " 12:00 5:00", " 25:00"])
-def test_a_part_that_is_not_understood_is_refused(rest):
+@pytest.mark.parametrize(
+    ("rest", "told"),
+    [(" 03:00:00 EST", True), (" 3:00 (model time)", True), (" 03:00:00 +0000 UTC", False)],
+)
+def test_words_after_a_date_are_left_out_with_a_warning(caplog, rest, told):
+    other = Clock(f"days since 2000-01-01{rest}")
+    assert HOURS.convert("time", np.zeros(1), other) == pytest.approx([3])
+    assert ("is left out" in caplog.text) == told
+
+
+@pytest.mark.parametrize("rest", [" 12:00 5:00", " 25:00", " 12:00 EST+1"])
+def test_a_number_that_is_not_understood_is_refused(rest):
     with pytest.raises(InputError, match="Give a valid date"):
         HOURS.convert("time", np.zeros(1), Clock(f"days since 2000-01-01{rest}"))
 
