@@ -6,8 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from parhalf.arrays import Real
-from parhalf.elements.line import along
+from parhalf.arrays import Real, along
 from parhalf.elements.mesh import Grid, Mesh, face
 from parhalf.elements.outputs import at_nodes
 

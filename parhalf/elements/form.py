@@ -17,9 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array
 
-from parhalf.arrays import IntArray, Real
+from parhalf.arrays import IntArray, Real, along
 from parhalf.elements.action import Action
-from parhalf.elements.line import along, by_element
+from parhalf.elements.line import by_element
 from parhalf.elements.mesh import Grid, face
 from parhalf.trajectories.coefficients import Coefficients, Values
 

@@ -128,7 +128,7 @@ def pole_warning(layout: Layout) -> str:
     """Return a warning if a coefficient has a pole inside the box."""
     problem = layout.coefficients.problem
     for field in (field for field in problem.coefficients if isinstance(field, Analytic)):
-        if (found := poles(field, layout.times[0])).size:
+        if (found := poles(field, layout.times[0], layout.times[-1])).size:
             return (
                 f"{field.key}: it has no bound near {layout.coefficients.place(found[:, 0])}. If "
                 "the density comes there, the run will converge slowly or not at all. Cap it with "

@@ -134,10 +134,3 @@ def by_element(matrices: Real, values: Real, axis: int) -> Real:
         lines, image = values.reshape(before, count, columns), np.empty((before, count, rows))
         np.matmul(lines.swapaxes(0, 1), matrices.swapaxes(1, 2), out=image.swapaxes(0, 1))
     return image.reshape(*shape[:axis], count * rows, *shape[axis + 1 :])
-
-
-def along(matrix: csr_array | Real, values: Real, axis: int) -> Real:
-    """Return a matrix, sparse or not, applied to each line along an axis."""
-    lines = values.swapaxes(0, axis)
-    image = matrix @ lines.reshape(len(lines), -1)
-    return image.reshape(-1, *lines.shape[1:]).swapaxes(0, axis)

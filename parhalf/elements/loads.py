@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from parhalf.arrays import IntArray, Real
-from parhalf.elements.line import along, nudge_for, reference
+from parhalf.arrays import IntArray, Real, along
+from parhalf.elements.line import nudge_for, reference
 from parhalf.elements.mesh import Grid
 from parhalf.errors import InputError
 from parhalf.problem.features import feature_points

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from parhalf.arrays import Real
-from parhalf.elements.line import Line, along, nudge_for
+from parhalf.arrays import Real, along
+from parhalf.elements.line import Line, nudge_for
 from parhalf.problem.domain import Domain
 
 _GROWTH = 0.25  # Of an axis: the width of the first element that is added at an open end.

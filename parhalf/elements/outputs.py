@@ -8,8 +8,8 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from mpi4py import MPI
 
-from parhalf.arrays import Real
-from parhalf.elements.line import Line, along
+from parhalf.arrays import Real, along
+from parhalf.elements.line import Line
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid
 from parhalf.parallel.block import Block

@@ -30,23 +30,23 @@ def feature_points(field: Analytic, start: float, end: float) -> Real:
 
     A callable has none, since it is known only by its samples.
     """
-    if not isinstance(field.function, Formula):
-        return np.zeros((len(field.lengths), 0))
-    times = (0.0, 0.0) if field.steady else (min(start, end), max(start, end))
-    return _feature_points(field.function, field.lengths, times)
+    return _with_times(field, start, end)[:-1]
 
 
-def poles(field: Analytic, time: float) -> Real:
+def poles(field: Analytic, start: float, end: float) -> Real:
     """Points (axis, point) toward which a formula has no bound. Those on an end are left out."""
-    points, lengths = feature_points(field, time, time), np.c_[list(field.lengths)]
-    points = points[:, (np.minimum(points, lengths - points) > 2 * _BESIDE * lengths).all(axis=0)]
-    if not points.size:
-        return points
+    found, lengths = _with_times(field, start, end), np.c_[list(field.lengths)]
+    inside = (np.minimum(found[:-1], lengths - found[:-1]) > 2 * _BESIDE * lengths).all(axis=0)
+    points, times = found[:-1, inside], found[-1, inside]
     step = _BESIDE * lengths / np.sqrt(np.c_[1 : len(lengths) + 1])  # In line with no pole.
-    there, *beside = (
-        np.abs(field.anywhere([*points + n * step], time, np.nan)) for n in (0, -1, 1)
-    )
-    return points[:, there > _GROWTH * np.maximum(*beside)]
+    unbounded = np.zeros(len(times), bool)
+    for time in np.unique(times).tolist():
+        then = points[:, times == time]
+        there, *beside = (
+            np.abs(field.anywhere([*then + n * step], time, np.nan)) for n in (0, -1, 1)
+        )
+        unbounded[times == time] = there > _GROWTH * np.maximum(*beside)
+    return points[:, unbounded]
 
 
 def sampling_error(
@@ -73,14 +73,20 @@ def sampling_error(
     return np.maximum(bends, enclose(field.function, *cell, Interval(time, time)).rough)
 
 
+def _with_times(field: Analytic, start: float, end: float) -> Real:
+    """Return `feature_points`, with the time of each as a last row."""
+    if not isinstance(field.function, Formula):
+        return np.zeros((len(field.lengths) + 1, 0))
+    times = (0.0, 0.0) if field.steady else (min(start, end), max(start, end))
+    return _features(field.function, field.lengths, times)
+
+
 @functools.lru_cache(64)
-def _feature_points(
-    formula: Formula, lengths: tuple[float, ...], times: tuple[float, float]
-) -> Real:
+def _features(formula: Formula, lengths: tuple[float, ...], times: tuple[float, float]) -> Real:
     corner = np.array([*[0.0] * len(lengths), times[0]])
     sides = np.array([*lengths, times[1] - times[0]])
     found = [_search(part, corner, sides) for part in formula.parts(_GROUPS)]
-    return np.concatenate(found, axis=1)[:-1]
+    return np.concatenate(found, axis=1)
 
 
 def _search(formula: Formula, corner: Real, sides: Real) -> Real:

@@ -16,7 +16,7 @@ from cachetools import LRUCache
 from ducc0.fft import convolve_axis
 from numpy.polynomial import legendre
 
-from parhalf.arrays import Coefficients, Real
+from parhalf.arrays import Coefficients, Real, along
 from parhalf.problem.domain import Axis
 
 Map = Callable[[Real, int], Real]  # Of an array, along an axis.
@@ -26,16 +26,6 @@ _ROUNDED = 36  # Nodes from which a count with small prime factors is worth a fe
 MOST_GAUSS = 8193  # Where a wall's nodes stop growing. Its matrices then take 0.5 GB each.
 _LARGE = 1024  # Nodes past which a matrix takes over 8 MB.
 _ENTRIES = 1 << 22  # Of a matrix that is made for one use.
-
-
-def along(matrix: Real, values: Real, axis: int) -> Real:
-    """The matrix applied to each line along an axis. A rank may have no values."""
-    before, count, after = values.shape[:axis], values.shape[axis], values.shape[axis + 1 :]
-    if after:
-        image = matrix @ values.reshape(math.prod(before), count, math.prod(after))
-    else:
-        image = values.reshape(math.prod(before), count) @ matrix.T
-    return image.reshape(*before, len(matrix), *after)
 
 
 def by_matrix(count: int) -> float:

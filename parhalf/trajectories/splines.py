@@ -16,11 +16,10 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.polynomial.polynomial import polyder, polyval
 
-from parhalf.arrays import Real
+from parhalf.arrays import Real, along
 from parhalf.problem.domain import Axis
 from parhalf.problem.fields import Gridded
 from parhalf.problem.sphere import SphereDomain
-from parhalf.spaces.bases import along
 from parhalf.trajectories.store import SnapshotStore
 
 if TYPE_CHECKING:

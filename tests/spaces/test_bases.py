@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from parhalf.spaces.bases import along
+from parhalf.arrays import along
 
 
 @pytest.mark.parametrize("shape", [(2, 3), (0, 3), (2, 0), (0, 0)])

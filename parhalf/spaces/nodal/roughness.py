@@ -16,11 +16,10 @@ import numpy as np
 from mpi4py import MPI
 from scipy.ndimage import uniform_filter1d
 
-from parhalf.arrays import Real
+from parhalf.arrays import Real, along
 from parhalf.parallel.index_box import share_of
 from parhalf.parallel.world import together
 from parhalf.problem.domain import Axis
-from parhalf.spaces.bases import along
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm

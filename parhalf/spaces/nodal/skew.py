@@ -13,8 +13,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from parhalf.arrays import Real
-from parhalf.spaces.bases import Basis, Fourier, along, by_matrix, by_transforms
+from parhalf.arrays import Real, along
+from parhalf.spaces.bases import Basis, Fourier, by_matrix, by_transforms
 from parhalf.spaces.nodal.lines import BATCH, Lines
 from parhalf.spaces.nodal.radices import by_kernel
 from parhalf.spaces.nodal.space import NodalSpace

@@ -15,13 +15,12 @@ import numpy as np
 from cachetools import LRUCache, cachedmethod
 from scipy.interpolate import NdBSpline, make_interp_spline
 
-from parhalf.arrays import Real
+from parhalf.arrays import Real, along
 from parhalf.parallel.index_box import IndexBox, share_of
 from parhalf.parallel.world import together
 from parhalf.problem.domain import MOST_AXES, Axis
 from parhalf.problem.fields import Analytic, Gridded
 from parhalf.sampling.envelope import NOISE, AnalysedField, Envelope
-from parhalf.spaces.bases import along
 from parhalf.spaces.nodal.roughness import Roughness
 
 if TYPE_CHECKING:
