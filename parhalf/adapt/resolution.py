@@ -109,4 +109,7 @@ def require_reachable(solver: Solver, memory: MemoryModel, roots: Sequence[Initi
 
 
 def _remedy(solver: Solver) -> str:
-    return f"Without diffusion, trajectories need no modes: {by_accuracy(solver)}."
+    return (
+        "Trajectories need no modes, nor do elements, which take diffusion on up to three axes: "
+        f"{by_accuracy(solver)}."
+    )

@@ -115,6 +115,8 @@ def test_output_points_that_miss_the_density_are_named_with_a_remedy(tmp_path, c
     [
         (["-x/(3 - x^2 - y^2)", "-y"], True),
         (["-x", "1/(y - 0.3)"], True),
+        (["-x", "cos(t)/(y - 0.3)"], True),
+        (["-x", "1/(y - 3 + t)"], False),
         (["-x/hypot(x - 0.3, y - 0.1)^2", "-y"], True),
         (["-x/max(3 - x^2 - y^2, 0.1)", "-y"], False),
         (["1/(x + 2)", "-y"], False),

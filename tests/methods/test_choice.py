@@ -1,0 +1,74 @@
+"""With constant diffusion on a closed domain, modes get only the formulas that they can hold."""
+
+import numpy as np
+import pytest
+
+import parhalf
+from parhalf.errors import InputError
+from parhalf.io.case.load import load_case
+from parhalf.methods.auto import settled_plan
+
+SMOOTH = ["cos(t)*sin(pi*y)", "sin(pi*x)"]
+SPIN = ["cos(lat)", 0]
+
+
+def box(velocity, density="exp(cos(pi*x))", boundary="periodic", end=0.5, **flow):
+    return {
+        "domain": {"origin": -1, "length": 2, "boundary": boundary},
+        "flow": {"velocity": velocity, "diffusivity": 0.1} | flow,
+        "initial": {"density": density},
+        "time": {"end": end},
+    }
+
+
+def sphere(velocity, density="exp(x)"):
+    return box(velocity, density) | {"domain": {"shape": "sphere"}}
+
+
+@pytest.mark.parametrize(
+    ("case", "key"),
+    [
+        (box(SMOOTH), ""),
+        (box(SMOOTH, "2 + sin(30*pi*x)*sin(30*pi*y)"), ""),
+        (sphere(["cos(lat)*(1 + z*cos(t))", "x*cos(lat)"]), ""),
+        (box(["(t > 0.2)*sign(x - 0.3)", 0], boundary="wall"), "flow.velocity[0]"),
+        (box([0, "cos(t)*abs(x)"], boundary="wall"), "flow.velocity[1]"),
+        (box(["cos(t)*tanh(3e3*x)", 0], boundary="wall"), "flow.velocity[0]"),
+        (box(["cos(t)/(x + 1)", 0], boundary="wall"), "flow.velocity[0]"),
+        (box(["-sign(x)", "-y", "-z"], boundary="wall"), "flow.velocity[0]"),
+        (box(SMOOTH, decay="3*(abs(x) < 0.3)"), "flow.decay"),
+        (box(SMOOTH, "exp(x)"), "initial.density"),
+        (box(SMOOTH, "exp(-1e7*(x^2 + y^2))"), "initial.density"),
+        (sphere(["cos(lat)*sign(lat)", 0]), "flow.velocity[0]"),
+        (sphere(SPIN, "1 + cos(lon)"), "initial.density"),
+        (sphere(SPIN, "exp(-(distance(10, 10)/1e-3)^2)"), "initial.density"),
+    ],
+)
+def test_a_rough_or_narrow_formula_goes_to_elements(case, key):
+    case = load_case(case, [])
+    plan = settled_plan(case.problem, case.solver, case.output, None)
+    assert plan.solver.method == ("elements" if key else "half-density")
+    assert plan.reason.startswith(key)
+
+
+def test_dry_friction_that_sets_in_later_gives_a_laplace_density(tmp_path):
+    """It is refused by modes, with a remedy that works."""
+    case = box(["-sign(x)*(t > 0.1)", "cos(t)"], 1, ["wall", "periodic"], 3, diffusivity=0.5)
+    case |= {"output": {"marginals": ["x"]}}
+    rough = {"flow.velocity": ["-sign(x)", "cos(t)"], "solver.tail": 1e-3}
+    with pytest.raises(InputError, match=r"solver\.method=auto --set solver\.accuracy=0\.001"):
+        parhalf.run(case, tmp_path, settings=rough)
+    result = parhalf.run(
+        case, tmp_path, settings={"solver.method": "auto", "solver.accuracy": 1e-3}
+    )
+    exact = 4 * np.exp(-2 * np.abs(result["x"])) / (1 - np.exp(-2))
+    assert result["density_x"][-1] == pytest.approx(exact, abs=1e-3 * exact.max())
+
+
+def test_a_narrow_start_in_an_unsteady_flow_spreads_as_a_gaussian(tmp_path):
+    case = box(["cos(t)", 0], "exp(-1e6*(x^2 + y^2))*1e6/pi", end=0.1)
+    result = parhalf.run(case, tmp_path)
+    width = 1e-6 + 4 * 0.1 * 0.1
+    squares = np.add.outer((result["x"] - np.sin(0.1)) ** 2, result["y"] ** 2)
+    exact = np.exp(-squares / width) / (np.pi * width)
+    assert np.abs(result["density_xy"][-1] - exact).max() < 1e-3 * exact.max()
