@@ -239,7 +239,8 @@ def _require_mass(layout: Layout) -> None:
         if abs(loads.values.sum()) > 1e-6 * loads.size:
             raise InputError(
                 f"{source.rate.key}: nothing removes the mass that it adds, so there is no limit. "
-                "Give a decay, an absorbing end, or a finite time."
+                "Give a decay, or a finite time and a start. For a steady plume, make the end "
+                "downstream absorbing, well past the part that you want."
             )
     starts = [Integrand(field, problem.start) for field in problem.initial.summands]
     probes = tuple(scattered(_PROBES, problem.domain.lengths))

@@ -61,7 +61,9 @@ def settled_plan(
         with together(comm):
             solver = with_unknown(problem, solver)
     chosen = earlier.method == "elements" if earlier else None
-    if reason := why_elements(problem, solver, output, chosen):
+    with together(comm):
+        reason = why_elements(problem, solver, output, chosen)
+    if reason:
         return replace(plan_for("elements", cells), reason=reason * (solver.method != "elements"))
     if problem.beyond_modes and solver.method == "half-density":
         solver = replace(solver, method="auto")
@@ -161,7 +163,8 @@ def _cells(solution: TrajectorySolution, team: Team) -> frozenset[str]:
             cause = "the density is so fine that its points would miss the mass"
         else:
             continue
-        log.info(f"{name} holds means over cells, since {cause}. See output.sampling.")
+        # A script shows no notices, and would take them for values at points.
+        log.warning(f"{name} holds means over cells, since {cause}. Set output.sampling to choose.")
         cells.append(name)
     return frozenset(cells)
 

@@ -45,7 +45,8 @@ def summary(result: ResultFile) -> str:
     change = np.abs(mass - mass[0]).max() / max(abs(mass[0]), 1.0)
     words = f"mass {mass[-1]:.12g}"
     if len(mass) > 1:
-        words += f" (changed by {change:.1g}{' of it' * bool(abs(mass[0]) > 1)}"
+        digits = 1 if change < 9.5 else 4  # So that 20 is not shown as 2e+01.
+        words += f" (changed by {change:.{digits}g}{' of it' * bool(abs(mass[0]) > 1)}"
         first = result.times[0]
         words += ")" if first == case_of(result).problem.start else f" since t = {first:.13g})"
     if "error_bound" in result and method_of(result) != "characteristics":
@@ -106,12 +107,13 @@ def info(result: ResultFile) -> str:
             *_table({n: [format(v, form) for v in result[n]] for n, form in forms.items()}),
         ]
     attributes = result.attributes
+    held = (name + " (means over cells)" * (name in result._cells) for name in result.names)
     lines = [
         f"{attributes['title']} ({result.path})",
         f"status: {result.status}, {result.finished} of {len(result.times)} frames, "
         f"by {method_of(result)} on {attributes['ranks']} rank(s), "
         f"with parhalf {attributes['parhalf_version']}",
-        f"holds: {', '.join(result.names)}",
+        f"holds: {', '.join(held)}",
         "",
         textwrap.indent(result.case.strip(), "    "),
         "",

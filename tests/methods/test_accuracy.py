@@ -83,9 +83,10 @@ def test_cells_are_means_over_cells(method, tmp_path):
 
 
 def test_a_density_that_points_would_miss_is_written_as_cells(tmp_path, caplog):
-    caplog.set_level(logging.INFO, "parhalf")
+    caplog.set_level(logging.WARNING, "parhalf")  # As a script has it.
     result = parhalf.run(CIRCLE, tmp_path, settings={"time.end": 6.0, "output.every": 6.0})
     assert "holds means over cells" in caplog.text
+    assert "density_x (means over cells)" in report.info(result)
     assert result["density_x"][-1].sum() * np.pi / 16 == pytest.approx(2 * np.pi, rel=2e-3)
 
 
