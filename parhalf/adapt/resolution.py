@@ -86,10 +86,14 @@ class Resolution:
         return Growth(goal, allows, record, quick)
 
 
+class TooRoughError(InputError):
+    """The velocity is sound, but no modes can meet the goal with it."""
+
+
 def require_smooth(solver: Solver, velocity: VelocityField) -> None:
     """Refuse to grow without end after a goal that a jump in the velocity puts out of reach."""
     if solver.grows and not solver.max_modes and (warning := velocity.roughness_warning()):
-        raise InputError(f"{warning} solver.{solver.goal} cannot be met. {_remedy(solver)}")
+        raise TooRoughError(f"{warning} solver.{solver.goal} cannot be met. {_remedy(solver)}")
 
 
 def require_reachable(solver: Solver, memory: MemoryModel, roots: Sequence[InitialField]) -> None:

@@ -14,13 +14,13 @@ from parhalf.problem.region import Region
 from parhalf.problem.settings import Output, Solver
 from parhalf.problem.sphere import SphereDomain
 from parhalf.problem.terms.diffusion import Diffusion
-from parhalf.sampling.envelope import Envelope, scattered, survey
+from parhalf.sampling.envelope import scattered, survey
 
 _LONG = 30.0  # Crossings of the box, from which explicit steps lose to one factorisation.
 _TIMES = 8  # At which an unsteady coefficient is looked at.
 _SHARE = 1e-3  # Of a field's norm, which the count of its modes leaves out.
-# That count, times the top wavenumber, which sets the steps. This is about ten seconds of work.
-_MOST_WORK = 1e7
+# That count, times the top wavenumber, which sets the steps. Past this, elements were quicker.
+_MOST_WORK = 2e6
 
 
 def with_unknown(problem: Problem, solver: Solver) -> Solver:
@@ -123,30 +123,24 @@ def _advantage(problem: Problem, solver: Solver) -> str:
 
 
 def _too_fine_for_modes(problem: Problem) -> str:
-    """Return the key of a formula that only a mesh can follow, if there is one."""
+    """Return the key of the formula that puts the problem past a few modes, if one does."""
     from parhalf.spaces.sphere.envelope import SphereField
 
-    sphere = isinstance(problem.domain, SphereDomain)
-    for field in problem.initial.summands:
-        if isinstance(field, Analytic):
-            # Great circles see a start's jump at a pole, which is an end in the chart.
-            start = problem.start
-            if _is_fine(SphereField(field, start).envelope if sphere else survey(field, start)[0]):
-                return field.key
-    times = problem.start + scattered(_TIMES, [problem.end - problem.start])[0]
-    for field in problem.coefficients:
-        if isinstance(field, Analytic):
-            for time in times[: 1 if field.steady else None].tolist():
-                try:
-                    if _is_fine(survey(field, time)[0]):
-                        return field.key
-                except InputError:  # Elements allow a pole on an end, and refuse other faults.
-                    return field.key
+    starts = [(field, problem.start) for field in problem.initial.summands]
+    times = (problem.start + scattered(_TIMES, [problem.end - problem.start])[0]).tolist()
+    terms = [(f, time) for f in problem.coefficients for time in times[: 1 if f.steady else None]]
+    wavenumbers = np.zeros(problem.domain.dim)
+    for field, time in starts + terms:
+        if not isinstance(field, Analytic):
+            continue
+        try:
+            # Great circles see a start's jump at a pole. A velocity is smooth only in the chart.
+            circles = isinstance(problem.domain, SphereDomain) and field in problem.initial.summands
+            envelope = SphereField(field, time).envelope if circles else survey(field, time)[0]
+        except InputError:  # Elements allow a pole on an end, and refuse other faults.
+            return field.key
+        wavenumbers = np.maximum(wavenumbers, envelope.wavenumbers_for(_SHARE))
+        rough = any(map(envelope.discontinuity, range(len(envelope.amplitudes))))
+        if rough or np.prod(2 * wavenumbers + 1) * wavenumbers.max() > _MOST_WORK:
+            return field.key
     return ""
-
-
-def _is_fine(envelope: Envelope) -> bool:
-    axes = range(len(envelope.amplitudes))
-    wavenumbers = np.resize(envelope.wavenumbers_for(_SHARE), max(len(axes), 2)).astype(float)
-    work = np.prod(2 * wavenumbers + 1) * wavenumbers.max()
-    return bool(work > _MOST_WORK) or any(map(envelope.discontinuity, axes))

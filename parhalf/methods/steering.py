@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from parhalf.adapt.resolution import TooRoughError
 from parhalf.errors import InputError
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.messages import log, quiet
@@ -64,6 +65,10 @@ class Steered:
             self.inner.advance(end)
         except _HopelessError:
             self._fall_back("the modes grow past what was forecast", end)
+        except TooRoughError:
+            if not self.plan.fallback:
+                raise
+            self._fall_back("the velocity turns out too rough for modes", end)
 
     def error_bound(self) -> float | None:
         return self.inner.error_bound()

@@ -1,7 +1,10 @@
-"""With constant diffusion on a closed domain, modes get only the formulas that they can hold."""
+"""Where the run chooses its method, modes get only the formulas that they can hold."""
+
+import logging
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import parhalf
 from parhalf.errors import InputError
@@ -37,6 +40,7 @@ def sphere(velocity, density="exp(x)"):
         (box(["cos(t)/(x + 1)", 0], boundary="wall"), "flow.velocity[0]"),
         (box(["-sign(x)", "-y", "-z"], boundary="wall"), "flow.velocity[0]"),
         (box(SMOOTH, decay="3*(abs(x) < 0.3)"), "flow.decay"),
+        (box(["t*tanh(50*sin(pi*y))", 0], "exp(-1e3*(x^2 + y^2))"), "flow.velocity[0]"),
         (box(SMOOTH, "exp(x)"), "initial.density"),
         (box(SMOOTH, "exp(-1e7*(x^2 + y^2))"), "initial.density"),
         (sphere(["cos(lat)*sign(lat)", 0]), "flow.velocity[0]"),
@@ -72,3 +76,19 @@ def test_a_narrow_start_in_an_unsteady_flow_spreads_as_a_gaussian(tmp_path):
     squares = np.add.outer((result["x"] - np.sin(0.1)) ** 2, result["y"] ** 2)
     exact = np.exp(-squares / width) / (np.pi * width)
     assert np.abs(result["density_xy"][-1] - exact).max() < 1e-3 * exact.max()
+
+
+@pytest.mark.mpi
+def test_a_kink_that_turns_up_in_flight_changes_the_method(comm, folder, caplog):
+    """On a line, the flux of a steady flow is the same all along a trajectory."""
+
+    def speed(x):
+        return 1 + 0.2 * np.abs(np.sin(np.pi * x))
+
+    caplog.set_level(logging.INFO, "parhalf")
+    case = box(["1 + 0.2*(t > 0.2)*abs(sin(pi*x))"], 1, diffusivity=0)
+    result = parhalf.run(case, folder)
+    back = solve_ivp(lambda _, x: speed(x), (0.5, 0.2), result["x"], rtol=1e-8, atol=1e-8)
+    exact = speed(back.y[:, -1]) / speed(result["x"])
+    assert comm.rank or "turns out too rough" in caplog.text
+    assert result["density_x"][-1] == pytest.approx(exact, abs=1e-3 * exact.max())
