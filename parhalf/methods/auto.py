@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 _TIE, _BRIEF = 1.5, 1.0  # Half-densities win within that factor, or within those seconds.
-_PATIENCE = 600.0  # Seconds that the mix-norm may cost, which needs a state to be accurate.
+_PATIENCE = 600.0  # Seconds that a run may take, before it gives up an exact mix-norm or points.
 _FIRST_PARTICLES = 1 << 14
 _MOST_TRIED = 1 << 22  # Samples in files, which take about a second to read and fit.
 
@@ -96,11 +96,13 @@ def settled_plan(
     )
     if solver.method == "characteristics" or (earlier and earlier.method == "characteristics"):
         return followed
-    if problem.beyond_modes:
-        return replace(followed, reason=problem.beyond_modes)
     spectral, obstacle = _spectral_seconds(followed, solution, team)
+    if free and math.isinf(forecast) and spectral > _PATIENCE:
+        cells, forecast = _cells_for_want_of_a_rule(solution, cells, solver, team)
+        followed = replace(followed, output=replace(output, cells=cells), forecast=forecast)
     stateful = "mix_norm" in output.statistics and spectral < _PATIENCE
-    if earlier or stateful or spectral <= max(_TIE * forecast, _BRIEF):
+    quicker = math.isfinite(spectral) and spectral <= max(_TIE * forecast, _BRIEF)
+    if not problem.beyond_modes and (earlier or stateful or quicker):
         try:
             with quiet():
                 plan = plan_for("half-density", cells)
@@ -163,14 +165,37 @@ def _cells(solution: TrajectorySolution, team: Team) -> frozenset[str]:
             cause = "the density is so fine that its points would miss the mass"
         else:
             continue
-        # A script shows no notices, and would take them for values at points.
-        log.warning(f"{name} holds means over cells, since {cause}. Set output.sampling to choose.")
+        _warn_of_cells(name, cause)
         cells.append(name)
     return frozenset(cells)
 
 
+def _cells_for_want_of_a_rule(
+    solution: TrajectorySolution, cells: frozenset[str], solver: Solver, team: Team
+) -> tuple[frozenset[str], float]:
+    """Return `cells` and the marginals whose points miss the accuracy, with the new forecast."""
+    output, accuracy = solution.output, solver.accuracy or ACCURACY
+    thin = [
+        name
+        for name, kept in output.marginals.items()
+        if name not in cells and not solution.has_a_rule(kept, output.times[-1], accuracy, team)
+    ]
+    if (forecast := solution.seconds(accuracy, cells.union(thin), team)) > _PATIENCE:
+        return cells, math.inf
+    for name in thin:
+        _warn_of_cells(name, "the density is too thin for an integral at each point")
+    return cells.union(thin), forecast
+
+
+def _warn_of_cells(name: str, cause: str) -> None:
+    """A script shows no notices, and would take them for values at points."""
+    log.warning(f"{name} holds means over cells, since {cause}. Set output.sampling to choose.")
+
+
 def _spectral_seconds(plan: Plan, solution: TrajectorySolution, team: Team) -> tuple[float, str]:
     """Return one core's time with half-densities, and the reason if they have no hope."""
+    if plan.problem.beyond_modes:
+        return math.inf, plan.problem.beyond_modes
     tail = _first_tail(plan.solver.accuracy or ACCURACY, plan.problem, plan.output)
     cutoff = needed_cutoff(solution, tail / 30, team)
     if cutoff is None or math.prod(2.0 * k for k in cutoff) > 1e9:

@@ -150,7 +150,8 @@ def in_words(plan: Plan, team: Team) -> str:
     words = words if core is not None else "no end in sight, as the density is too fine for modes"
     if seconds <= _PATIENCE:
         return words
-    if solver.accuracy and (solver.method == "characteristics" or plan.problem.term(Diffusion)):
+    without_modes = solver.method in ("characteristics", "elements")
+    if solver.accuracy and (without_modes or plan.problem.term(Diffusion)):
         fewer = ""
         if solver.method == "characteristics" and plan.output.marginals:
             fewer = "fewer output.points or times, output.marginals = [] for statistics alone, "
