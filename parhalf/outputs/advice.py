@@ -75,8 +75,9 @@ def _statistics_warnings(result: ResultFile) -> list[str]:
 def lost(share: float, time: float) -> str:
     return (
         f"by t = {time:.10g} the trajectories of {share:.2g} of the mass have met a pole or a "
-        "place with no velocity, or left every bound. That mass is in no output, and the "
-        "estimates count it."
+        "place with no velocity, stuck to a jump, or left every bound. That mass is in no output, "
+        "and the estimates count it. A jump that the flow meets from both sides needs noise, or a "
+        "smooth step such as tanh."
     )
 
 

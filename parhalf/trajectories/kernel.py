@@ -17,8 +17,10 @@ from parhalf.trajectories.spline_kernel import spline
 from parhalf.trajectories.stepping import (
     HUGE,
     LEAST_FACTOR,
+    LEAST_GAIN,
     MOST_FACTOR,
     MOST_STEPS,
+    REVIEW,
     SAFETY,
     Control,
     Rows,
@@ -53,6 +55,7 @@ def trajectories(
     weights, centres, radii = ([kind.of(limits[n * len(rows) + r]) for r in rows] for n in range(3))
     y, trial, total = (kind.array(len(rows)) for _ in range(3))
     slopes, (size, elapsed) = kind.array(MOST_STAGES * len(rows)), (kind.array(1), kind.array(1))
+    reviewed = kind.array(1)
     further = range(len(program.results) - len(rows))  # The switches' rows.
     before, after, first_done = (kind.array(len(further) or 1) for _ in range(3))
 
@@ -103,12 +106,17 @@ def trajectories(
         trial[layout.volume] += growth
         return error
 
+    def give_up_the_stalled() -> None:
+        stalled = (elapsed[0] < span) & (elapsed[0] - reviewed[0] < LEAST_GAIN * span)
+        y[0], elapsed[0] = stalled.choose(math.nan, y[0]), stalled.choose(span, elapsed[0])
+        reviewed[0] = elapsed[0]
+
     for first in code.range(0, count, kind.count):
         for r in rows:
             y[r] = kind.load(state + (r * count + first))
         size[0] = kind.load(state + (len(rows) * count + first))
         elapsed[0] = y[0].equals(y[0]).choose(0.0, span)
-        steps, first_done[0] = code.variable(Integer, 0), 0.0
+        steps, first_done[0], reviewed[0] = code.variable(Integer, 0), 0.0, 0.0
         with code.as_long_as(lambda: (elapsed[0] < span).any(), lambda: steps[0] < MOST_STEPS):  # noqa: B023
             active, left = elapsed[0] < span, span - elapsed[0]
             h = size[0].at_most(longest).at_most(left)
@@ -130,6 +138,8 @@ def trajectories(
                 span, good.choose(elapsed[0] + h, elapsed[0])
             )
             steps[0] += 1
+            with code.when((steps[0] & (REVIEW - 1)) < 1):
+                give_up_the_stalled()
         arrived = y[0].equals(y[0]) & (elapsed[0] >= span)
         for r in rows:
             kind.store(state + (r * count + first), arrived.choose(y[r], math.nan))

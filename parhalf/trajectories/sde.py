@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from parhalf.trajectories.engine import Bundle, Effort, Engine
 
 _FEWEST_STEPS = 25  # Between two stops.
 _SHARE = 0.02  # Of the velocity's finest scale, or of a walled axis: how far a step may go.
+# The flow's tolerance, far below the splitting's error. At a tighter one, a particle that the flow
+# holds on a jump would chatter until it is lost.
+_TOLERANCE = 1e-6
 
 
 class NoisyPaths:
@@ -25,6 +29,7 @@ class NoisyPaths:
     def advance(
         self, bundle: Bundle, start: float, end: float, effort: Effort, random: np.random.Generator
     ) -> Bundle:
+        effort = replace(effort, tolerance=max(effort.tolerance, _TOLERANCE), volumes=False)
         steps = max(math.ceil((end - start) * self._pace()), _FEWEST_STEPS)
         times, half = np.linspace(start, end, steps + 1).tolist(), (end - start) / steps / 2
         for first, last in itertools.pairwise(times):

@@ -52,7 +52,7 @@ class TrajectorySolution:
     """Every method is collective over the team that it is given.
 
     `most` limits the trajectories of one output in one frame. `lost` is the share of
-    the mass, in the last frame, whose trajectories have met a pole or left every bound.
+    the mass, in the last frame, whose trajectories could not go on.
     """
 
     def __init__(
@@ -90,8 +90,12 @@ class TrajectorySolution:
             else:
                 found[name] = self.marginal(kept, name in cells, time, accuracy, team)
         sums = self.sums(binned, time, accuracy, self.most, team)
+        dim, marginals = self.problem.domain.dim, self.output.marginals
+        if any(name in cells or len(marginals[name]) < dim for name in found):
+            # Loose steps can chatter along a jump, on which no backward integral finds the mass.
+            self.lost = max(sums.lost, self._lost_witnesses(time, team))
         for name, output in found.items():  # What is lost on its way forward may belong in it.
-            found[name] = output.worse_by(sums.lost * output.scale)
+            found[name] = output.worse_by(self.lost * output.scale)
         found |= sums.outputs
         if self.problem.domain.absorbs:
             found |= self._passage(found.pop("dwelt"), found["absorbed"], time, accuracy, team)
@@ -194,6 +198,8 @@ class TrajectorySolution:
         domain, counts = self.problem.domain, self.output.points
         if len(kept) == domain.dim and self.compression(time, team) > _SHEET:
             return True
+        if len(kept) < domain.dim and self._lost_witnesses(time, team) > _MISSED:
+            return True
         spacings = np.array(
             [a.length / a.cells(n) for a, n in zip(domain.axes, counts, strict=True)]
         )
@@ -215,6 +221,11 @@ class TrajectorySolution:
         angles = 2 * np.pi * waves @ (points[[*kept]] / spacings[[*kept], None])
         noise = 3 * math.sqrt(sizes @ sizes)
         return bool(np.abs(np.exp(1j * angles) @ sizes).max() > _MISSED + noise)
+
+    def has_a_rule(self, kept: Kept, time: float, accuracy: float, team: Team) -> bool:
+        """Return whether backward integrals meet an accuracy at a marginal's points."""
+        whole = len(kept) == self.problem.domain.dim
+        return whole or math.isfinite(self._backward_ns(kept, False, time, accuracy, team))
 
     def seconds(self, accuracy: float, cells: Collection[str], team: Team) -> float:
         """Return a forecast of one core's time for all frames, from a trial of the last."""
@@ -242,6 +253,8 @@ class TrajectorySolution:
         nanoseconds += 3 * len(problem.functions) * math.prod(self.output.points) * frames * each
         trial = self.sums(binned, last, accuracy, 0, team)
         forward = min(1.4 * trajectories_for(trial, accuracy), self.most)
+        if trial.lost > accuracy:  # More would not help, and are not followed.
+            forward = trial.blocks * BLOCK * GROUPS
         effort, _ = self.forward.effort_for(
             replace(self._wanted, marginals=binned), last, accuracy, team
         )
@@ -304,6 +317,13 @@ class TrajectorySolution:
             "residence_time": Estimated(residence[0], *np.abs(residence[1:])),
         }
 
+    def _lost_witnesses(self, time: float, team: Team) -> float:
+        """Return their share of the mass."""
+        with together(team.comm):
+            cloud = self.forward.cloud(0, _WITNESSES, time, self._witnessing)
+        sizes = np.abs(cloud.draw.weights)
+        return float(sizes @ cloud.bundle.lost / sizes.sum())
+
     def _sum_over(self, points: Real, time: float, team: Team) -> float:
         domain, density = self.problem.domain, self.density(time)
         ends = [j for j, axis in enumerate(domain.axes) if not axis.periodic]
@@ -326,8 +346,8 @@ class TrajectorySolution:
         """Return whether cell means are cheaper as integrals over each cell than by binning."""
         if self.problem.domain.dim > MOST_INTEGRATED or self.compression(time, team) > _SHEET:
             return False
-        needed = trajectories_for(self.sums({"": kept}, time, accuracy, 0, team), accuracy)
-        if needed < _PLENTY:
+        trial = self.sums({"": kept}, time, accuracy, 0, team)
+        if (needed := trajectories_for(trial, accuracy)) < _PLENTY or trial.lost > accuracy:
             return False
         # In a flow that mixes, a cell's integral may have no end.
         cells = math.prod(self.output.points[j] for j in kept)

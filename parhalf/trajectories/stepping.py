@@ -1,7 +1,7 @@
 """Adaptive steps along trajectories, in NumPy. `kernel.py` takes the same steps in lanes.
 
 Each point has its own steps. One that cannot go on is lost, and its row becomes NaN: it has met a
-pole or a place with no velocity, or it has left every bound.
+pole or a place with no velocity, it chatters along a jump, or it has left every bound.
 """
 
 from __future__ import annotations
@@ -17,6 +17,9 @@ from parhalf.arrays import Real
 SAFETY, LEAST_FACTOR, MOST_FACTOR = 0.9, 0.2, 5.0  # Of the usual step controller.
 HUGE = 1e30  # A ratio of speeds that shows one of them to be zero.
 MOST_STEPS = 200_000  # Between two stops. More mean that a trajectory chatters at a jump.
+# One is given up sooner if, over so many steps, it keeps under half of the pace that this needs.
+REVIEW = 1 << 12  # A power of two, since a kernel has no remainder.
+LEAST_GAIN = 0.5 * REVIEW / MOST_STEPS
 
 
 class Control(NamedTuple):
@@ -72,7 +75,8 @@ def advance(
         return slope(y, np.clip(times, control.earliest, control.latest))
 
     first, evaluations = slope_at(y, elapsed), len(active)
-    for _ in range(MOST_STEPS):
+    reviewed = np.zeros(state.shape[1])  # The time that each had reached at the last review.
+    for step in range(1, MOST_STEPS + 1):
         if not len(active):
             break
         size = np.full_like(size, size.min()) if in_step else size
@@ -100,6 +104,9 @@ def advance(
         y, first = np.where(good, trial, y), np.where(good, results[-1], first)
         elapsed = np.where(good, elapsed + h, elapsed)
         lost = stuck | (np.abs(y - centres) > radii).any(axis=0)
+        if step % REVIEW == 0:
+            lost |= ~(good & last) & (elapsed - reviewed[active] < LEAST_GAIN * control.span)
+            reviewed[active] = elapsed
         if (done := lost | (good & last)).any():
             y[:, lost] = np.nan
             state[:-1, active[done]], state[-1, active[done]] = y[:, done], size[done]
