@@ -37,6 +37,7 @@ _HIGH_ORDER = 1e-8  # The tolerance below which the rule of order 8 takes fewer 
 _FEWEST_STEPS = 20  # In a run with an unsteady callable, whose events only samples can show.
 _POLE = 1e-8  # Radians. Nearer to a pole than that, the sphere's divergence is round-off.
 _BRIEFEST = 1e-10  # Of a span: a step across a switch that still moves a slow point past rounding.
+_LEAST_GAIN = 0.5 * stepping.REVIEW / stepping.MOST_STEPS  # Of a span: half the pace that ends it.
 _SHARED_STEPS = 4096  # Points that share their steps, if a callable wants one time for all.
 
 
@@ -135,7 +136,7 @@ class Engine:
             self._without_volumes = copy.copy(self.slope)
             rates[self.coordinates] = constant(0)
             self._without_volumes.finish(rates)
-        self.steady = problem.steady
+        self.steady, self._ascending = problem.steady, problem.end > problem.start
 
         self._limits = np.array([[1.0], [0.0], [np.inf]]).repeat(len(rates), axis=1)
         for j, axis in enumerate(() if sphere else self.domain.axes):
@@ -231,6 +232,8 @@ class Engine:
         noise = velocity.noise * span * self._limits[0, : self.coordinates].max()
         tolerance = max(effort.tolerance, TIGHTEST, noise / 100, self.rounding)
         table = tableaux.ORDER_8 if tolerance < _HIGH_ORDER else tableaux.ORDER_5
+        # A point that slides along a jump is given up early. Only going forward is a loss told.
+        may_slide = self._switches and (end > start) == self._ascending
         control = stepping.Control(
             start=start,
             direction=math.copysign(1.0, end - start),
@@ -241,6 +244,7 @@ class Engine:
             longest=velocity.duration / _FEWEST_STEPS if velocity.sampled else math.inf,
             exponent=1 / 6 if table is tableaux.ORDER_8 else 1 / 5,
             crossing=math.inf if self.steady else span * max(tolerance, _BRIEFEST),
+            least_gain=_LEAST_GAIN * span if may_slide else 0.0,
         )
         limits = self._limits / np.c_[[tolerance, 1.0, 1.0]]
         limits[0, self.coordinates] *= effort.volumes

@@ -17,7 +17,6 @@ from parhalf.trajectories.spline_kernel import spline
 from parhalf.trajectories.stepping import (
     HUGE,
     LEAST_FACTOR,
-    LEAST_GAIN,
     MOST_FACTOR,
     MOST_STEPS,
     REVIEW,
@@ -49,7 +48,7 @@ def trajectories(
 ) -> None:  # fmt: skip
     """As `stepping.advance`, for the slope that the program gives. `numbers` are its `Control`."""
     kind, rows = Precision(code, single), range(layout.rates)
-    start, direction, span, earliest, latest, shortest, longest, exponent, crossing = (
+    start, direction, span, earliest, latest, shortest, longest, exponent, crossing, least_gain = (
         kind.of(numbers[n]) for n in range(len(Control._fields))
     )
     weights, centres, radii = ([kind.of(limits[n * len(rows) + r]) for r in rows] for n in range(3))
@@ -107,7 +106,7 @@ def trajectories(
         return error
 
     def give_up_the_stalled() -> None:
-        stalled = (elapsed[0] < span) & (elapsed[0] - reviewed[0] < LEAST_GAIN * span)
+        stalled = (elapsed[0] < span) & (elapsed[0] - reviewed[0] < least_gain)
         y[0], elapsed[0] = stalled.choose(math.nan, y[0]), stalled.choose(span, elapsed[0])
         reviewed[0] = elapsed[0]
 

@@ -17,9 +17,7 @@ from parhalf.arrays import Real
 SAFETY, LEAST_FACTOR, MOST_FACTOR = 0.9, 0.2, 5.0  # Of the usual step controller.
 HUGE = 1e30  # A ratio of speeds that shows one of them to be zero.
 MOST_STEPS = 200_000  # Between two stops. More mean that a trajectory chatters at a jump.
-# One is given up sooner if, over so many steps, it keeps under half of the pace that this needs.
-REVIEW = 1 << 12  # A power of two, since a kernel has no remainder.
-LEAST_GAIN = 0.5 * REVIEW / MOST_STEPS
+REVIEW = 1 << 12  # Steps between looks at the progress. A kernel needs a power of two.
 
 
 class Control(NamedTuple):
@@ -27,6 +25,7 @@ class Control(NamedTuple):
 
     Its coefficients are sampled from `earliest` to `latest`. A step's error goes as its size to
     the power 1 / `exponent`. One that crosses a switch may last for `crossing` at most.
+    A point is lost if it gains less time than `least_gain` from one review to the next.
     """
 
     start: float
@@ -38,6 +37,7 @@ class Control(NamedTuple):
     longest: float
     exponent: float
     crossing: float
+    least_gain: float
 
 
 class Rows(NamedTuple):
@@ -105,7 +105,7 @@ def advance(
         elapsed = np.where(good, elapsed + h, elapsed)
         lost = stuck | (np.abs(y - centres) > radii).any(axis=0)
         if step % REVIEW == 0:
-            lost |= ~(good & last) & (elapsed - reviewed[active] < LEAST_GAIN * control.span)
+            lost |= ~(good & last) & (elapsed - reviewed[active] < control.least_gain)
             reviewed[active] = elapsed
         if (done := lost | (good & last)).any():
             y[:, lost] = np.nan

@@ -32,6 +32,17 @@ def test_a_point_that_slides_is_given_up_early_and_its_neighbour_is_not(many):
     assert engine.evaluations < 16 * 7 * 2 * REVIEW  # Each lane of a batch counts.
 
 
+@pytest.mark.parametrize(("jump", "span"), [("0", (0, 1e3)), ("(x > 9)", (1e3, 0))])
+def test_a_burst_of_short_steps_is_no_stall(jump, span):
+    """A point leaves a vortex, after 3,000 radians within a hundredth of the span."""
+    spin = "3e3*exp(-z^2)*2/sqrt(pi)"
+    velocity = [f"-y*{spin} + {jump}", f"x*{spin}", 1]
+    problem = load_case(RELAY, [("flow.velocity", velocity), ("time.end", 1e3)]).problem
+    engine = Engine(problem, for_trajectories(problem))
+    x, y, _ = engine.move(np.array([[3.0], [2.0], [2.0]]), *span, Effort(1e-11)).points[:, 0] - 2
+    assert complex(x, y) == pytest.approx(np.exp(3j * (span[1] - span[0])), abs=1e-5)
+
+
 def test_points_that_miss_the_mass_on_a_jump_say_so(tmp_path):
     """These steps are loose enough to chatter along it, so that they lose nothing."""
     settings = {"solver.accuracy": 0.3, "output.sampling": "points", "output.points": 5}
