@@ -44,3 +44,24 @@ def test_an_option_that_would_move_the_end_is_refused(tmp_path):
     words = ["run", "trap", "-o", tmp_path, "--", "-elements_ts_max_time", "0.5"]
     done = launch([*PARHALF, *words], status=2)
     assert "-elements_ts_max_time: the run sets that itself" in done.stderr
+
+
+@pytest.mark.mpi
+def test_arpacks_own_failure_reaches_every_rank(comm, monkeypatch):
+    monkeypatch.setattr(eigen, "start_slepc", lambda: None)
+    with pytest.raises(RunError, match=r"ARPACK error.*Install SLEPc"):
+        eigen.largest(np.zeros_like, 200, 3, comm)
+
+
+def test_a_linear_solve_that_fails_is_told_and_the_remedy_works(tmp_path):
+    words = [*PARHALF, "run", "decision", "-o", tmp_path]
+    options = (
+        "-elements_ksp_type",
+        "gmres",
+        "-elements_pc_type",
+        "none",
+        "-elements_ksp_max_it",
+        "1",
+    )
+    assert "Leave out any -elements_ option" in launch([*words, "--", *options], status=1).stderr
+    launch(words)
