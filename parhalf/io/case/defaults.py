@@ -86,8 +86,8 @@ def inferred_defaults(document: Document, read: FieldReader) -> dict[str, Any]:
         if not (extents := [(s, extent) for s in samplings if (extent := s.extent())]):
             continue
         sampling, (low, high, _) = extents[0]
-        if axis.periodic:  # Where a component is constant, the others tell if a plane repeats.
-            surest = max((extent for _, extent in extents), key=lambda extent: extent.sure)
+        if axis.periodic:  # One component may show that a plane repeats, where another cannot.
+            surest = max((extent for _, extent in extents), key=lambda extent: extent.certainty)
             low = min((extent.low for _, extent in extents), key=abs)
             high = low + (surest.high - surest.low)
         else:  # Staggered components reach further than each other.

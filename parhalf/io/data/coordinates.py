@@ -16,6 +16,7 @@ from parhalf.io.data.source import Source
 
 _LINES = 64  # Along each other axis, that show what whole planes would.
 _SEAM = 8.0  # Times the largest fourth difference inside, that one across the seam may be.
+_SMOOTHER = 10.0  # The ratio of two spectra's tops from which the lower shows the true period.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +33,14 @@ class SamplePositions:
 
 
 class Extent(NamedTuple):
-    """The ends of the box that some coordinates suggest."""
+    """The ends of the box that some coordinates suggest.
+
+    `certainty` is 0 for a guess from the coordinates, 1 for one from the values, and 2 for a fact.
+    """
 
     low: float
     high: float
-    sure: bool
+    certainty: int
 
 
 class AxisSamples:
@@ -67,19 +71,22 @@ class AxisSamples:
             return None
         first, span = _simplest(found[0], self.slack), found[-1] - found[0]
         if not self.axis.periodic:
-            return Extent(first, _simplest(found[-1], self.slack), True)
+            return Extent(first, _simplest(found[-1], self.slack), 2)
         lengths = [
             _simplest(x, 2 * self.slack) for x in (span * self.count / (self.count - 1), span)
         ]
         lines, noise = self._lines
-        sure = self.endpoint is not None or np.ptp(lines, axis=0).max(initial=0) > noise
-        repeats = self._seems_to_repeat() if self.endpoint is None else self.endpoint
-        if not sure:  # It is constant along the axis, so take the rounder length.
+        if self.endpoint is not None or not self._ends_agree():
+            repeats, certainty = bool(self.endpoint), 2
+        elif np.ptp(lines, axis=0).max(initial=0) > noise:
+            smoother = self._smoother_with_a_repeat()
+            repeats, certainty = self._seems_to_repeat() if smoother is None else smoother, 1
+        else:  # It is constant along the axis, so take the rounder length.
             digits = [
                 min(len(f"{x / unit:.9g}".strip("0.")) for unit in (1, np.pi)) for x in lengths
             ]
-            repeats = digits[1] < digits[0]
-        return Extent(first, first + lengths[int(repeats)], bool(sure))
+            repeats, certainty = digits[1] < digits[0], 0
+        return Extent(first, first + lengths[int(repeats)], certainty)
 
     def positions(self) -> SamplePositions:
         axis, found = self.axis, self.found
@@ -186,6 +193,22 @@ class AxisSamples:
             centred = abs(self.found[0] / (self.found[1] - self.found[0]) % 1 - 0.5) < 1e-2
         # Samples of an even function at cell centres also end as they begin.
         return bool(ends <= noise < step / 4 and not (centred and mirror <= noise))
+
+    def _smoother_with_a_repeat(self) -> bool | None:
+        """Return whether the last plane repeats the first, if the spectrum's top shows it.
+
+        Equal ends do not: an even function has them either way, and an extremum has equal steps.
+        """
+        if self.count < 5:
+            return None
+        lines, noise = self._lines
+        dropped, kept = (
+            np.abs(np.fft.rfft(x, axis=0, norm="forward")[-(len(x) // 8 + 1) :]).max()
+            for x in (lines[:-1], lines)
+        )
+        if max(dropped, kept) > max(_SMOOTHER * min(dropped, kept), noise):
+            return bool(dropped < kept)
+        return None
 
     def _seam(self, repeats: bool) -> str:
         if self.count < 8:

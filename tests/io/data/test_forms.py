@@ -152,7 +152,7 @@ def bare(random, folder):
     return options | {"file": str(path)}, tables, 1, 1e-12
 
 
-@pytest.mark.parametrize("trial", range(3 * TRIALS))
+@pytest.mark.parametrize("trial", sorted({*range(3 * TRIALS), 73, 1865}))
 def test_a_random_mix_gives_the_clean_field(tmp_path, trial, caplog):
     random = np.random.default_rng(trial)
     velocity, tables, metres, error = (bare if trial % 3 == 0 else described)(random, tmp_path)
@@ -181,6 +181,21 @@ def test_a_random_mix_gives_the_clean_field(tmp_path, trial, caplog):
         result = parhalf.run(document, tmp_path / "run", settings={"solver.time_tolerance": 1e-8})
         clean = flow.advect(parhalf.Density(flow.torus, 1), 6).marginal("xy", 128)
         assert result["density_xy"][-1] == pytest.approx(clean, abs=30 * error + 1e-6)
+
+
+@pytest.mark.parametrize("repeats", [0, 1])
+@pytest.mark.parametrize("cells", [15, 16, 33])
+@pytest.mark.parametrize("shift", [0, 0.5, 0.123])
+def test_the_period_of_an_even_function_on_any_grid(tmp_path, cells, repeats, shift):
+    """Its ends may be equal with no repeat, and its first step may be zero with one."""
+    steps = np.arange(cells + repeats)
+    for n, places in enumerate([steps - steps.mean(), steps - 0.5, steps + 0.5, steps]):
+        values = np.exp(np.cos(2 * np.pi * places / cells))
+        data = xr.Dataset({"u": ("x", values)}, {"x": 3 * (places + shift) / cells})
+        data.to_netcdf(path := tmp_path / f"{n}.nc")
+        case = {"flow": {"velocity": [{"file": str(path), "dataset": "u"}]}, "time": {"end": 1}}
+        lengths = load_case(case | {"initial": {"density": 1}}).domain.lengths
+        assert lengths == pytest.approx([3], rel=1e-9)
 
 
 @pytest.mark.parametrize("form", ["NETCDF4", "NETCDF3_64BIT_DATA"])
