@@ -15,6 +15,7 @@ from parhalf.problem.settings import Output, Solver
 from parhalf.problem.sphere import SphereDomain
 from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.sampling.envelope import scattered, survey
+from parhalf.spaces import kinds
 
 _LONG = 30.0  # Crossings of the box, from which explicit steps lose to one factorisation.
 _TIMES = 8  # At which an unsteady coefficient is looked at.
@@ -124,8 +125,6 @@ def _advantage(problem: Problem, solver: Solver) -> str:
 
 def _too_fine_for_modes(problem: Problem) -> str:
     """Return the key of the formula that puts the problem past a few modes, if one does."""
-    from parhalf.spaces.sphere.envelope import SphereField
-
     starts = [(field, problem.start) for field in problem.initial.summands]
     times = (problem.start + scattered(_TIMES, [problem.end - problem.start])[0]).tolist()
     terms = [(f, time) for f in problem.coefficients for time in times[: 1 if f.steady else None]]
@@ -135,8 +134,10 @@ def _too_fine_for_modes(problem: Problem) -> str:
             continue
         try:
             # Great circles see a start's jump at a pole. A velocity is smooth only in the chart.
-            circles = isinstance(problem.domain, SphereDomain) and field in problem.initial.summands
-            envelope = SphereField(field, time).envelope if circles else survey(field, time)[0]
+            if isinstance(problem.domain, SphereDomain) and field in problem.initial.summands:
+                envelope = kinds.study(field, None, time).envelope
+            else:
+                envelope, _ = survey(field, time)
         except InputError:  # Elements allow a pole on an end, and refuse other faults.
             return field.key
         wavenumbers = np.maximum(wavenumbers, envelope.wavenumbers_for(_SHARE))
