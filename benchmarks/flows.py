@@ -2,6 +2,7 @@
 
 import json
 import resource
+import time
 
 import numpy as np
 
@@ -58,6 +59,16 @@ def spectral_radius(flow, points):
     times = np.linspace(0, 0.3, 7) if flow == "unsteady" else [0.0]
     speeds = [sum(np.abs(evaluate(text, *grid, t)) for text in VELOCITIES[flow]) for t in times]
     return np.pi * points * np.max(speeds)
+
+
+def stepping_seconds(solver, end, steps, timed=0):
+    """Step a Dedalus solver to `end`, or only `timed` steps on, and return the time for all."""
+    solver.step(end / steps)  # The first step plans transforms and factors matrices: not timed.
+    taken = timed or steps - 1
+    begun = time.perf_counter()
+    for _ in range(taken):
+        solver.step(end / steps)
+    return (time.perf_counter() - begun) * steps / taken
 
 
 def report(comm, seconds, density, slices, points, path):

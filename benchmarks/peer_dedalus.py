@@ -5,11 +5,10 @@ Usage: peer_dedalus.py FLOW POINTS END OUTPUT [TIMED_STEPS]; 0 steps runs to the
 
 import logging
 import sys
-import time
 
 import dedalus.public as d3
 import numpy as np
-from flows import DENSITY, VELOCITIES, evaluate, report, spectral_radius
+from flows import DENSITY, VELOCITIES, evaluate, report, spectral_radius, stepping_seconds
 
 flow, points, end, path = sys.argv[1], int(sys.argv[2]), float(sys.argv[3]), sys.argv[4]
 timed = int(sys.argv[5]) if len(sys.argv) > 5 else 0
@@ -29,12 +28,7 @@ solver = problem.build_solver(d3.RK443)
 
 # The explicit part of RK443 is stable on the imaginary axis up to 1.57.
 steps = int(np.ceil(end * spectral_radius(flow, points) / 1.57))
-solver.step(end / steps)  # The first step plans transforms and factors matrices: not timed.
-taken = timed or steps - 1
-begun = time.perf_counter()
-for _ in range(taken):
-    solver.step(end / steps)
-seconds = (time.perf_counter() - begun) * steps / taken
+seconds = stepping_seconds(solver, end, steps, timed)
 rho.change_scales(1)
 slices = distributor.grid_layout.slices(rho.domain, scales=1)
 report(distributor.comm, seconds, rho["g"], slices, points, path)

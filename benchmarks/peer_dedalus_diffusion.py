@@ -6,11 +6,10 @@ Usage: peer_dedalus_diffusion.py DIMENSION POINTS STEPS. It prints seconds and t
 import json
 import logging
 import sys
-import time
 
 import dedalus.public as d3
 import numpy as np
-from flows import DIFFUSIVE, evaluate, shown
+from flows import DIFFUSIVE, evaluate, shown, stepping_seconds
 
 dim, points, steps = map(int, sys.argv[1:])
 velocity, density, diffusivity, end = DIFFUSIVE[dim]
@@ -26,11 +25,7 @@ for axis, text in enumerate(velocity):
 problem = d3.IVP([rho], namespace={"rho": rho, "u": d3.Grid(u).evaluate(), "D": diffusivity})
 problem.add_equation("dt(rho) - D*lap(rho) = -div(rho*u)")
 solver = problem.build_solver(d3.RK443)
-solver.step(end / steps)  # The first step plans transforms and factors matrices: not timed.
-begun = time.perf_counter()
-for _ in range(steps - 1):
-    solver.step(end / steps)
-seconds = (time.perf_counter() - begun) * steps / (steps - 1)
+seconds = stepping_seconds(solver, end, steps)
 values = rho.allgather_data("g")
 if distributor.comm.rank == 0:
     print(json.dumps([seconds, shown(values, 0.0).tolist()]))

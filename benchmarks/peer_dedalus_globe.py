@@ -6,10 +6,10 @@ Usage: peer_dedalus_globe.py LATITUDES STEPS. It prints the loop's seconds and t
 import json
 import logging
 import sys
-import time
 
 import dedalus.public as d3
 import numpy as np
+from flows import stepping_seconds
 from mpi4py import MPI
 
 latitudes, steps = map(int, sys.argv[1:])
@@ -37,11 +37,7 @@ u = d3.GeneralFunction(distributor, rho.domain, (coordinates,), np.float64, "g",
 problem = d3.IVP([rho], time=t, namespace={"rho": rho, "u": u})
 problem.add_equation("dt(rho) = -u@grad(rho)")  # The flow keeps areas.
 solver = problem.build_solver(d3.RK443)
-solver.step(5 / steps)  # The first step plans transforms and factors matrices: not timed.
-begun = time.perf_counter()
-for _ in range(steps - 1):
-    solver.step(5 / steps)
-seconds = (time.perf_counter() - begun) * steps / (steps - 1)
+seconds = stepping_seconds(solver, 5, steps)
 error = distributor.comm.allreduce(np.abs(rho["g"] - hills).max(), op=MPI.MAX)
 if distributor.comm.rank == 0:
     print(json.dumps([seconds, error / 0.95]))

@@ -7,10 +7,10 @@ Dedalus cannot share two Chebyshev axes among ranks. Dealiasing would only cost 
 import json
 import logging
 import sys
-import time
 
 import dedalus.public as d3
 import numpy as np
+from flows import stepping_seconds
 from numpy.polynomial import chebyshev
 
 points, steps = map(int, sys.argv[1:])
@@ -41,11 +41,7 @@ u = d3.GeneralFunction(distributor, rho.domain, (coordinates,), np.float64, "g",
 problem = d3.IVP([rho], time=t, namespace={"rho": rho, "u": u})
 problem.add_equation("dt(rho) = -u@grad(rho)")  # The flow keeps areas.
 solver = problem.build_solver(d3.RK443)
-solver.step(2.5 / steps)  # The first step plans transforms and factors matrices: not timed.
-begun = time.perf_counter()
-for _ in range(steps - 1):
-    solver.step(2.5 / steps)
-seconds = (time.perf_counter() - begun) * steps / (steps - 1)
+seconds = stepping_seconds(solver, 2.5, steps)
 
 lines = [
     chebyshev.chebvander(np.linspace(-1, 1, 17), n - 1)
