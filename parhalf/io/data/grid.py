@@ -291,8 +291,8 @@ class GridFile:
         if (factor := factors[tick]) and (same or clock or isinstance(domain, Spherical)):
             self.counts, self.converted = (length, tick), not same
             if not same:
-                self._notices.append(
-                    f'converted from "{units}" to match "{length}" and "{tick}": '
+                log.info(
+                    f'{source.key}: converted from "{units}" to match "{length}" and "{tick}": '
                     f"times {factor:.7g}."
                 )
             if self.times is not None and not clock and direction == 0:

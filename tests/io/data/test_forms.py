@@ -160,7 +160,7 @@ def test_a_random_mix_gives_the_clean_field(tmp_path, trial, caplog):
     document["domain"] = document.get("domain", {}) | {"modes": 7}
     case = load_case(document)
     assert np.multiply(case.domain.lengths, metres) == pytest.approx(LENGTHS, rel=1e-12)
-    assert all("converted" in record.message for record in caplog.records)
+    assert not caplog.records  # A conversion is no cause for a warning.
 
     # The whole way: a density that the run carries, against the same under the formula.
     per_hour = (case.problem.end - case.problem.start) / 6

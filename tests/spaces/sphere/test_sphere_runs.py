@@ -162,8 +162,13 @@ def test_particles_check_and_refusals_with_winds(tmp_path, capsys, caplog):
 def test_winds_that_are_swapped_or_have_no_units(tmp_path, caplog):
     case = winds(path := tmp_path / "winds.nc", *GRIDS["falling, with the poles"])
     settings = {"domain.degree": 4, "time.end": 1, "flow.diffusivity": 1}
+    caplog.set_level("INFO", "parhalf")
     parhalf.run(case, tmp_path / "a", settings=settings)
-    assert 'not converted: it counts "m" squared over "hours"' in caplog.text
+    levels = {record.message: record.levelname for record in caplog.records}
+    assert {level for text, level in levels.items() if "converted from" in text} == {"INFO"}
+    assert levels['flow.diffusivity is not converted: it counts "m" squared over "hours".'] == (
+        "WARNING"
+    )
     assert main(["plot", str(tmp_path / "a"), "--times", "2020-01-01T01:00", "0"]) == 0
     with pytest.raises(parhalf.InputError, match="length of time"):
         parhalf.run(case, tmp_path / "b", settings={"time.end": "24h"})
