@@ -33,6 +33,7 @@ _NOISE = 20.0  # The most that an error estimate makes of the noise in its sampl
 _FEWEST_STEPS, FEWEST_SAMPLED = 4, 16
 _SERIES_SHARE = 0.02  # Of a step's allowance, what each of its series may leave out.
 _DRIFT = 0.02  # Of the bound on a series' rounding, what a step may err by.
+_LAST_BITS = 4e-15  # Of the norm, what a step's series leave uncorrected. It would add up.
 _TIGHT = 1e-8  # Up to this tolerance a steady run is exact in time, which costs little more.
 
 _Fields = tuple[Coefficients, list[Errors]]
@@ -112,8 +113,10 @@ class Magnus:
         gaps = np.subtract(coarse, fine, out=coarse)
         estimates = np.array([self._space.norm(gap) for gap in gaps]) / _DOUBLING
         if self._bounded:
-            for row, gap in zip(fine, gaps, strict=True):
-                norm = self._space.norm(row)
+            for before, row, gap in zip(rows, fine, gaps, strict=True):
+                norm, kept = self._space.norm(row), self._space.norm(before)
+                if abs(norm - kept) <= _LAST_BITS * kept:  # More would be a fault, and must show.
+                    norm = kept
                 row -= gap / _RICHARDSON
                 row *= norm / (self._space.norm(row) or 1.0)  # It has changed by the gap's square.
         estimates += roughness(self.generator, rows, self._thetas, nodes, gaps[0])
