@@ -46,6 +46,12 @@ def test_extrapolated_magnus_steps_are_of_order_six(run):
     assert np.log(coarse / fine) > 1.2 * np.log(loose / tight)  # The bound is of order 4.
 
 
+def test_the_round_off_of_many_steps_does_not_add_up_in_the_mass(tmp_path):
+    case = make_case(SWAYING, DENSITY, 17, 1.0, solver={"time_tolerance": 1e-11})
+    mass = parhalf.run(case, tmp_path)["mass"]
+    assert np.ptp(mass) <= 2e-14 * mass[0]
+
+
 def test_a_tolerance_relaxes_the_time_steps_unless_they_have_their_own(run):
     error, bound, few = run(SWAYING, 9, tolerance=1e-3)
     assert error <= bound <= 1e-3
