@@ -18,7 +18,7 @@ from parhalf.formulas.formula import Formula
 from parhalf.formulas.functions import OPERATIONS, wrapped_gaussian
 
 _FOLDS = 4.0  # That an exponential may span, and be tame.
-_DEGREE = 8  # Up to which a power is tame everywhere.
+TAME_DEGREE = 8  # Up to which a power is tame everywhere.
 
 
 class Interval(NamedTuple):
@@ -93,7 +93,7 @@ def _power(a: Interval, b: Interval) -> Interval:
     signed = (a.low < 0) & ((b.width > 0) | ((a.high >= 0) & (b.low < 0) & (b.low % 2 == 1)))
     most = _hull([np.power(np.abs(x), y) for x in (a.nearest, a.largest) for y in b[:2]]).high
     values += [np.where(signed, most, np.nan), np.where(signed, -most, np.nan)]
-    polynomial = (b.width == 0) & (b.low % 1 == 0) & (b.low >= 0) & (b.low <= _DEGREE)
+    polynomial = (b.width == 0) & (b.low % 1 == 0) & (b.low >= 0) & (b.low <= TAME_DEGREE)
     gentle = (a.width * np.maximum(b.largest / _FOLDS, 1.0) <= np.abs(a.nearest)) & ~signed
     gentle = gentle & ~(b.width * np.abs(np.log(a.largest)) > _FOLDS)
     return _image(values, polynomial | gentle, a, b)

@@ -15,6 +15,7 @@ import numpy as np
 from parhalf.errors import InputError, suggest
 from parhalf.formulas.formula import Formula, Instruction, Postfix, coordinate
 from parhalf.formulas.functions import COMPARISONS, CONSTANTS, FUNCTIONS
+from parhalf.formulas.origins import with_origin_last
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 64
@@ -184,6 +185,10 @@ class _Parser:
         return [*scope._program(self.key, _DISTANCE)]
 
     def apply(self, name: str, *arguments: list[Instruction]) -> list[Instruction]:
+        if name == "negate" and (negated := with_origin_last("-", ([0.0], *arguments))):
+            return negated
+        if linear := with_origin_last(name, arguments):
+            return linear
         program = [*(step for argument in arguments for step in argument), (name, len(arguments))]
         if all(isinstance(step, float) for step in program[:-1]):
             with np.errstate(all="ignore"):

@@ -29,7 +29,7 @@ class Switch(NamedTuple):
 
 def expression_of(formula: Formula, arguments: Sequence[Expression]) -> Expression:
     """Return a formula of an offset along each axis, and a time."""
-    return formula.interpret(arguments, _RULES, constant)
+    return formula.interpret(arguments, RULES, constant)
 
 
 def switches_of(formula: Formula, arguments: Sequence[Expression]) -> list[Switch]:
@@ -38,13 +38,13 @@ def switches_of(formula: Formula, arguments: Sequence[Expression]) -> list[Switc
 
     def noting(name: str) -> Callable[..., Expression]:
         def rule(*operands: Expression) -> Expression:
-            value, level = _RULES[name](*operands), _LEVELS[name](*operands)
+            value, level = RULES[name](*operands), _LEVELS[name](*operands)
             found.append(Switch(_floor(level) if name == "mod" else value, level))
             return value
 
         return rule
 
-    formula.interpret(arguments, _RULES | {name: noting(name) for name in _LEVELS}, constant)
+    formula.interpret(arguments, RULES | {name: noting(name) for name in _LEVELS}, constant)
     return found
 
 
@@ -135,7 +135,7 @@ _INVERSES: dict[str, Callable[..., Expression]] = {
     "cosh": lambda x: logarithm(x + sqrt((x - 1) * (x + 1))),
     "tanh": lambda x: _log1p(2 * x / (1 - x)) / 2,
 }
-_RULES: dict[str, Callable[..., Expression]] = {
+RULES: dict[str, Callable[..., Expression]] = {
     **{name: _primitive(name) for name in ("+", "-", "*", "/", "negate", "<", "<=", "==", "where")},
     **{name: _primitive(name) for name in ("sqrt", "exp", "log", "sin", "cos", "abs", "floor")},
     **{prefix + name: rule for name, rule in _INVERSES.items() for prefix in ("a", "arc")},

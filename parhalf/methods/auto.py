@@ -20,6 +20,7 @@ from parhalf.methods.needs_elements import why_elements, with_unknown
 from parhalf.methods.plan import Plan, make_plan
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
+from parhalf.problem.features import features
 from parhalf.problem.problem import Problem
 from parhalf.problem.settings import ACCURACY, Choice, Output, Solver
 from parhalf.problem.terms.diffusion import Diffusion
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 _TIE, _BRIEF = 1.5, 1.0  # Half-densities win within that factor, or within those seconds.
 _PATIENCE = 600.0  # Seconds that a run may take, before it gives up an exact mix-norm or points.
+_NARROW = 1 / 500  # Of an axis: a coefficient's feature that takes a thousand modes.
 _FIRST_PARTICLES = 1 << 14
 _MOST_TRIED = 1 << 22  # Samples in files, which take about a second to read and fit.
 
@@ -196,6 +198,10 @@ def _spectral_seconds(plan: Plan, solution: TrajectorySolution, team: Team) -> t
     """Return one core's time with half-densities, and the reason if they have no hope."""
     if plan.problem.beyond_modes:
         return math.inf, plan.problem.beyond_modes
+    problem, lengths = plan.problem, np.c_[list(plan.problem.domain.lengths)]
+    for field in problem.coefficients:
+        if (features(field, problem.start, problem.end).widths < _NARROW * lengths).any():
+            return math.inf, f"{field.key} is too rough or too narrow for modes"
     tail = _first_tail(plan.solver.accuracy or ACCURACY, plan.problem, plan.output)
     cutoff = needed_cutoff(solution, tail / 30, team)
     if cutoff is None or math.prod(2.0 * k for k in cutoff) > 1e9:

@@ -73,13 +73,14 @@ def why_elements(
 
 
 def _followed(problem: Problem, solver: Solver) -> bool:
-    """Return whether characteristics are to solve what modes cannot. In 1-D elements win."""
+    """Return whether characteristics are to solve what modes cannot."""
     if problem.beyond_characteristics or problem.initial.run or not solver.accuracy:
         return False
     if solver.half_density:
         return False
-    free = solver.method in ("auto", "half-density") and problem.domain.dim > 1
-    return free or solver.method == "characteristics"
+    if solver.method not in ("auto", "half-density"):
+        return solver.method == "characteristics"
+    return True
 
 
 def _obstacle(problem: Problem, solver: Solver, output: Output) -> str:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parhalf.arrays import Real
 from parhalf.errors import InputError
@@ -124,6 +125,11 @@ class Domain:
     @property
     def absorbs(self) -> bool:
         return any("absorbing" in axis.ends for axis in self.axes)
+
+    @property
+    def open_ends(self) -> NDArray[np.bool_]:
+        """Whether each [axis, end] is open."""
+        return np.array([[kind == "open" for kind in axis.ends] for axis in self.axes])
 
     @property
     def volume(self) -> float:

@@ -5,13 +5,15 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.formulas.formula import Formula
 from parhalf.formulas.intervals import Interval, enclose
-from parhalf.problem.fields import Analytic
+from parhalf.problem.domain import Domain
+from parhalf.problem.fields import Analytic, Field
 
 _LEVELS = 40  # Of bisection, which ends at 1e-12 of the box.
 _BEAM = 8192  # The most cells at one level. The roughest go on.
@@ -23,6 +25,20 @@ _NEGLIGIBLE = 1e-14
 # Bisection ends a million times closer to a pole than this share of the box. Over that, a pole of
 # a power above 2/3 grows by more than this factor.
 _BESIDE, _GROWTH = 1e-6, 1e4
+_SHELLS = (0.0, 2.0, 32.0, 512.0, 1e4)  # Lengths past an open end.
+_Cell = tuple[tuple[float, ...], tuple[float, ...]]  # Its lowest corner, and its sides.
+
+
+class Features(NamedTuple):
+    """`points` (axis, point) that lie on features at some `times`.
+
+    `widths` (axis, point) are those of the cells on which bisection last found the formula rough.
+    They are next to nothing on a jump, a kink or a pole.
+    """
+
+    points: Real
+    times: Real
+    widths: Real
 
 
 def feature_points(field: Analytic, start: float, end: float) -> Real:
@@ -30,14 +46,25 @@ def feature_points(field: Analytic, start: float, end: float) -> Real:
 
     A callable has none, since it is known only by its samples.
     """
-    return _with_times(field, start, end)[:-1]
+    return features(field, start, end).points
+
+
+def features(field: Field, start: float, end: float, far: bool = False) -> Features:
+    """Return a formula's features in the box, and if `far` those past its open ends too."""
+    dim = field.domain.dim
+    found = np.zeros((2 * dim + 1, 0))
+    if isinstance(field, Analytic) and isinstance(field.function, Formula):
+        times = (0.0, 0.0) if field.steady else (min(start, end), max(start, end))
+        cells = (((0.0,) * dim, field.lengths), *(_shells(field.domain) if far else ()))
+        found = _features(field.function, cells, times)
+    return Features(found[:dim], found[dim], found[dim + 1 :])
 
 
 def poles(field: Analytic, start: float, end: float) -> Real:
     """Points (axis, point) toward which a formula has no bound. Those on an end are left out."""
-    found, lengths = _with_times(field, start, end), np.c_[list(field.lengths)]
-    inside = (np.minimum(found[:-1], lengths - found[:-1]) > 2 * _BESIDE * lengths).all(axis=0)
-    points, times = found[:-1, inside], found[-1, inside]
+    (points, times, _), lengths = features(field, start, end), np.c_[list(field.lengths)]
+    inside = (np.minimum(points, lengths - points) > 2 * _BESIDE * lengths).all(axis=0)
+    points, times = points[:, inside], times[inside]
     step = _BESIDE * lengths / np.sqrt(np.c_[1 : len(lengths) + 1])  # In line with no pole.
     unbounded = np.zeros(len(times), bool)
     for time in np.unique(times).tolist():
@@ -73,46 +100,67 @@ def sampling_error(
     return np.maximum(bends, enclose(field.function, *cell, Interval(time, time)).rough)
 
 
-def _with_times(field: Analytic, start: float, end: float) -> Real:
-    """Return `feature_points`, with the time of each as a last row."""
-    if not isinstance(field.function, Formula):
-        return np.zeros((len(field.lengths) + 1, 0))
-    times = (0.0, 0.0) if field.steady else (min(start, end), max(start, end))
-    return _features(field.function, field.lengths, times)
+def _shells(domain: Domain) -> list[_Cell]:
+    """Return cells that cover what lies past the open ends, in shells that grow outward."""
+    lengths, cells = np.array(domain.lengths), []
+    opened = domain.open_ends
+    for inner, outer in itertools.pairwise(_SHELLS):
+        low, high = -outer * lengths * opened[:, 0], lengths * (1 + outer * opened[:, 1])
+        for j, side in np.argwhere(opened):
+            first, last = low.copy(), high.copy()
+            if side:
+                first[j] = high[j] = lengths[j] * (1 + inner)
+            else:
+                last[j] = low[j] = -inner * lengths[j]
+            cells.append((tuple(first.tolist()), tuple((last - first).tolist())))
+    return cells
 
 
 @functools.lru_cache(64)
-def _features(formula: Formula, lengths: tuple[float, ...], times: tuple[float, float]) -> Real:
-    corner = np.array([*[0.0] * len(lengths), times[0]])
-    sides = np.array([*lengths, times[1] - times[0]])
-    found = [_search(part, corner, sides) for part in formula.parts(_GROUPS)]
+def _features(formula: Formula, cells: tuple[_Cell, ...], times: tuple[float, float]) -> Real:
+    corners = np.transpose([(*corner, times[0]) for corner, _ in cells])
+    sides = np.transpose([(*widths, times[1] - times[0]) for _, widths in cells])
+    found = [_search(part, corners, sides) for part in formula.parts(_GROUPS)]
     return np.concatenate(found, axis=1)
 
 
-def _search(formula: Formula, corner: Real, sides: Real) -> Real:
-    """The centres of the cells in which bisection last finds the formula rough."""
+def _search(formula: Formula, corners: Real, sides: Real) -> Real:
+    """Return the cells in which bisection last finds a formula rough: centres, then widths.
+
+    It starts from several cells. Roughness counts against the formula's size in the one that it
+    lies in, or in the first if that is more.
+    """
     split = np.append([*map(formula.varies_along, range(len(sides) - 1))], not formula.steady)
-    split &= sides > 0
+    split &= sides[:, 0] > 0
     children = np.array([*itertools.product(*([0, 1][: 1 + s] for s in split.tolist()))]).T
-    corners, size = corner[:, None], 0.0
+    roots, sizes = np.arange(sides.shape[1]), np.full(sides.shape[1], 1e-300)
     rough = _roughness(formula, corners, sides)
-    found = [corners[:, :0]]
+    found = [np.zeros((2 * len(sides) - 1, 0))]
     for level in range(_LEVELS):
-        centres = corners + sides[:, None] / 2
+        centres, widths = corners + sides[:, roots] / 2, sides[:-1, roots]
         with np.errstate(all="ignore"):
-            size = max(size, np.abs(np.nan_to_num(formula(*centres), posinf=0, neginf=0)).max())
-        beam = _BEAM if level < _DEEP else _DEEP_BEAM
-        kept = np.argsort(-rough, kind="stable")[: beam // children.shape[1]]
-        kept = kept[rough[kept] > _NEGLIGIBLE * size]
-        if not kept.size:
+            values = np.abs(np.nan_to_num(formula(*centres), posinf=0, neginf=0))
+            np.maximum.at(sizes, roots, values)
+            floors = np.maximum(sizes, sizes[0])
+            shares = rough / floors[roots]
+        beam = (_BEAM if level < _DEEP else _DEEP_BEAM) // children.shape[1]
+        live = np.flatnonzero(shares > _NEGLIGIBLE)
+        if not live.size:
             break
-        sides = np.where(split, sides / 2, sides)
-        corners = corners[:, kept, None] + (sides[:, None] * children)[:, None]
-        finer = _roughness(formula, corners, sides)
-        last = kept[(finer.max(axis=1) <= _NEGLIGIBLE * size) | (level == _LEVELS - 1)]
-        last = last[rough[last] >= rough[last].max(initial=0.0) / 2]
-        found.append(centres[:, last[:: len(last) // _PICKS + 1]])
+        live = live[np.argsort(-rough[live], kind="stable")]
+        groups = [live[roots[live] == root] for root in np.unique(roots[live])]
+        # The box keeps its own beam, and the shells share another.
+        kept = np.concatenate([g[: beam // len(groups) if roots[g[0]] else beam] for g in groups])
+        sides, roots = np.where(split[:, None], sides / 2, sides), roots[kept]
+        corners = corners[:, kept, None] + sides[:, roots, None] * children[:, None]
+        finer = _roughness(formula, corners, sides[:, roots, None])
+        ended = (finer.max(axis=1) <= _NEGLIGIBLE * floors[roots]) | (level == _LEVELS - 1)
+        for root in np.unique(roots[ended]):
+            last = kept[ended & (roots == root)]
+            last = last[rough[last] >= rough[last].max() / 2]
+            found.append(np.vstack([centres, widths])[:, last[:: len(last) // _PICKS + 1]])
         corners, rough = corners.reshape(len(sides), -1), finer.ravel()
+        roots = roots.repeat(children.shape[1])
     return np.concatenate(found, axis=1)
 
 

@@ -115,7 +115,9 @@ class Problem:
         features = {
             "the density diffuses": self.term(Diffusion),
             "it has a source": self.term(Source),
-            "an axis has ends of two kinds": any(len({*a.ends}) > 1 for a in self.domain.axes),
+            "an axis has a wall at one end only": any(
+                axis.ends.count("wall") == 1 for axis in self.domain.axes
+            ),
             "it starts from a point": self.initial.point,
             "an end absorbs, among over four axes": self.domain.absorbs and self.domain.dim > 4,
         }

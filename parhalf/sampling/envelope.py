@@ -179,7 +179,12 @@ def survey(
     for axis in range(len(field.lengths)):
         along, size = survey_axis(field, time, axis, size, bases[:, :, None])
         amplitudes.append(along)
-    return Envelope.above(NOISE * size, amplitudes), size
+    return Envelope.above(NOISE * _rounding(field) * size, amplitudes), size
+
+
+def _rounding(field: Analytic) -> float:
+    """Return the factor by which a far origin raises the round-off in a field's values."""
+    return max(1.0, *(abs(axis.origin) / (10 * axis.length) for axis in field.domain.axes))
 
 
 def survey_axis(
@@ -204,7 +209,7 @@ def survey_axis(
         mismatch = np.abs((spectra @ waves).real - on_lines(turns)).max(axis=1)
         top = np.abs(spectra[:, 3 * points // 8 :]).max(axis=1)
         doubt = np.maximum(top / NOISE, mismatch / MISMATCH)
-        done = (doubt <= size) | (points == _MOST_POINTS)
+        done = (doubt <= _rounding(field) * size) | (points == _MOST_POINTS)
         settled |= Envelope((np.abs(spectra[done]).max(axis=0, initial=0.0),))
         if done.all():
             break

@@ -35,12 +35,12 @@ class Backward:
         """Nothing comes from a pole, from infinity or through an absorbing end."""
 
         def value(feet: Bundle, effort: Effort) -> Real:
-            single = effort.single and engine.allows_single
-            initial = sampler.density(feet.points, sampler.time, effort.many, single)
+            initial = sampler.density(feet.points, sampler.time, effort.many)
+            # Past an open end a start need not have a value, and has no mass where it has none.
+            comes = (initial != 0) & ~np.isnan(initial) & ~feet.lost & (feet.exits < 0)
             with np.errstate(all="ignore"):
-                values = initial * np.exp(feet.log_volume - feet.log_mass)
-            values[~np.isfinite(values) | (feet.exits >= 0)] = 0.0
-            return values
+                root = np.exp((feet.log_volume - feet.log_mass) / 2)  # The whole may overflow.
+                return np.where(comes, initial * root * root, 0.0)
 
         return Backward(engine, sampler.time, time, value)
 

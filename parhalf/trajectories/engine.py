@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from dataclasses import dataclass, replace
 
@@ -17,6 +18,7 @@ from parhalf.problem.problem import Problem
 from parhalf.problem.schedule import just_after
 from parhalf.problem.sphere import SphereDomain, chart_of, unit_vectors
 from parhalf.problem.terms.decay import Decay
+from parhalf.sampling.envelope import scattered
 from parhalf.spaces.space import expect
 from parhalf.spaces.velocity import VelocityField
 from parhalf.trajectories import stepping, tableaux
@@ -38,6 +40,8 @@ _FEWEST_STEPS = 20  # In a run with an unsteady callable, whose events only samp
 _POLE = 1e-8  # Radians. Nearer to a pole than that, the sphere's divergence is round-off.
 _BRIEFEST = 1e-10  # Of a span: a step across a switch that still moves a slow point past rounding.
 _LEAST_GAIN = 0.5 * stepping.REVIEW / stepping.MOST_STEPS  # Of a span: half the pace that ends it.
+_FINEST = 1e-9  # Of the box, or of a span: the narrowest feature that steps look for.
+_LARGEST = 1e300  # Of a level, so that differences stay finite.
 _SHARED_STEPS = 4096  # Points that share their steps, if a callable wants one time for all.
 
 
@@ -99,8 +103,10 @@ class Bundle:
         """The end that has absorbed each, as 2 axis + side, or else -1."""
         exits = np.full(self.state.shape[1], -1)
         for j, axis in enumerate(self.engine.domain.axes):
-            if "absorbing" in axis.ends:
-                exits[self.state[j] < 0], exits[self.state[j] > axis.length] = 2 * j, 2 * j + 1
+            if axis.ends[0] == "absorbing":
+                exits[self.state[j] < 0] = 2 * j
+            if axis.ends[1] == "absorbing":
+                exits[self.state[j] > axis.length] = 2 * j + 1
         return exits
 
     @property
@@ -112,7 +118,8 @@ class Bundle:
 class Engine:
     """`velocity` gives the breaks, and the checks that hold along the way.
 
-    `evaluations` counts those of the velocity so far. A trajectory is lost once it is `reach`
+    `evaluations` counts those of the velocity so far, and `jumps` says whether its formula may.
+    A trajectory is lost once it is `reach`
     lengths beyond an open end.
     """
 
@@ -128,24 +135,29 @@ class Engine:
         if decay:
             rates.append(self.slope.field(decay.rate, offsets))
         rates = self._until_absorbed(rates) if self.domain.absorbs else rates
-        self.slope.finish([*rates, *crossing])
-        self._switches = len(crossing) // 2
+        levels = self.slope.levels()
+        self._rows = stepping.Rows(len(rates), self.coordinates, *map(len, levels))
+        watched = [clipped_to(level, -_LARGEST, _LARGEST) for kind in levels for level in kind]
+        self.slope.finish([*rates, *watched, *crossing])
+        self.jumps = bool(crossing)
         # A callable's divergence takes ten times its velocity's work, and a switch many steps.
         self._without_volumes = self.slope
         if crossing or not self.slope.compilable:
             self._without_volumes = copy.copy(self.slope)
             rates[self.coordinates] = constant(0)
-            self._without_volumes.finish(rates)
+            self._without_volumes.finish([*rates, *watched])
         self.steady, self._ascending = problem.steady, problem.end > problem.start
 
         self._limits = np.array([[1.0], [0.0], [np.inf]]).repeat(len(rates), axis=1)
         for j, axis in enumerate(() if sphere else self.domain.axes):
             self._limits[0, j] = 1 / axis.length
-            if axis.boundary == "open":
+            if "open" in axis.ends:
                 self._limits[1:, j] = axis.length / 2, (reach + 0.5) * axis.length
         if self.domain.absorbs:
             self._limits[0, -1] = 1 / (abs(problem.end - problem.start) or 1.0)
-        self._first_step = abs(problem.end - problem.start) / (4 * math.pi)
+        # A level that is periodic could look flat to the stages of a long first step.
+        self._first_step = abs(problem.end - problem.start) / (4 * math.pi) / (50 if watched else 1)
+        self._times = problem.start, problem.end
         latest = max(abs(problem.start), abs(problem.end))
         # What the rounding of a late time costs a trajectory. No step can be more exact.
         duration = abs(problem.end - problem.start) or math.inf
@@ -153,11 +165,22 @@ class Engine:
         self._early = self.steady or latest <= 8 * abs(problem.end - problem.start)
 
     @property
+    def has_features(self) -> bool:
+        """Whether a formula has a sharp operation, and so may have a narrow feature."""
+        return self._rows.levels > 0
+
+    @functools.cached_property
     def allows_single(self) -> bool:
-        """Whether single precision can tell its places and times apart."""
-        plain = self.slope.compilable and not (self.slope.has_splines or self.domain.absorbs)
-        plain = plain and not self._switches
-        return plain and self._early and not isinstance(self.domain, SphereDomain)
+        """Whether single precision can tell its places and times apart, and hold its values."""
+        slope, (start, end) = self.slope, self._times
+        if self.has_features or not slope.compilable or slope.has_splines or self.domain.absorbs:
+            return False
+        if not self._early or isinstance(self.domain, SphereDomain):
+            return False
+        if any(abs(math.log10(x)) > 12 for x in (*self.domain.lengths, abs(end - start) or 1.0)):
+            return False
+        state = self.start(scattered(64, self.domain.lengths)).state[:-1]
+        return slope.suits_single(state, 0.382 * start + 0.618 * end)
 
     def nanoseconds(self, effort: Effort) -> float:
         """Return the rough time of one evaluation of the velocity, with its share of a step."""
@@ -233,7 +256,7 @@ class Engine:
         tolerance = max(effort.tolerance, TIGHTEST, noise / 100, self.rounding)
         table = tableaux.ORDER_8 if tolerance < _HIGH_ORDER else tableaux.ORDER_5
         # A point that slides along a jump is given up early. Only going forward is a loss told.
-        may_slide = self._switches and (end > start) == self._ascending
+        may_slide = self.jumps and (end > start) == self._ascending
         control = stepping.Control(
             start=start,
             direction=math.copysign(1.0, end - start),
@@ -245,13 +268,14 @@ class Engine:
             exponent=1 / 6 if table is tableaux.ORDER_8 else 1 / 5,
             crossing=math.inf if self.steady else span * max(tolerance, _BRIEFEST),
             least_gain=_LEAST_GAIN * span if may_slide else 0.0,
+            finest=_FINEST / tolerance,
+            briefest=math.inf if self.steady else span * _FINEST,
         )
         limits = self._limits / np.c_[[tolerance, 1.0, 1.0]]
         limits[0, self.coordinates] *= effort.volumes
         slope = self.slope if effort.volumes else self._without_volumes
-        layout = stepping.Rows(len(limits[0]), self.coordinates)
         if self._compiles(effort):
-            kernel = compiled("trajectories.kernel.trajectories", slope.program, layout, single)
+            kernel = compiled("trajectories.kernel.trajectories", slope.program, self._rows, single)
             splines, _alive = slope.spline_table(start, end)
             count, numbers = np.zeros(1, np.int64), np.array(control)
             arguments = state, state.shape[1], table, len(table), numbers, limits
@@ -262,7 +286,7 @@ class Engine:
         with np.errstate(all="ignore"):
             for first in range(0, state.shape[1], _SHARED_STEPS):
                 part = state[:, first : first + _SHARED_STEPS]
-                arguments_in_numpy = slope.values, part, table, control, limits, layout
+                arguments_in_numpy = slope.values, part, table, control, limits, self._rows
                 self.evaluations += stepping.advance(*arguments_in_numpy, in_step)
 
     def _in_box(self, problem: Problem) -> tuple[list[Expression], list[Expression]]:
@@ -277,10 +301,10 @@ class Engine:
         """Return rates that end just past an absorbing end, and that of the mass's integral."""
         inside = constant(1)
         for j, axis in enumerate(self.domain.axes):
-            if "absorbing" in axis.ends:
-                inside *= apply("<=", 0.0, variable(str(j))) * apply(
-                    "<=", variable(str(j)), axis.length
-                )
+            if axis.ends[0] == "absorbing":
+                inside *= apply("<=", 0.0, variable(str(j)))
+            if axis.ends[1] == "absorbing":
+                inside *= apply("<=", variable(str(j)), axis.length)
         left = exp(-variable(str(len(rates) - 1))) if self.decays else constant(1)
         return [apply("where", inside, rate, 0.0) for rate in (*rates, left)]
 

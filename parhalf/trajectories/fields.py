@@ -12,6 +12,7 @@ from parhalf.arrays import IntArray, Real
 from parhalf.formulas.expression import Expression, Program, apply, constant, variable
 from parhalf.formulas.formula import Formula
 from parhalf.formulas.functions import OPERATIONS
+from parhalf.formulas.levels import Levels, levels_of
 from parhalf.formulas.primitives import Switch, clipped_to, cos, expression_of, sin, switches_of
 from parhalf.kernels.cache import c_arguments, compiled
 from parhalf.kernels.target import lane_count
@@ -76,6 +77,10 @@ class FieldProgram:
         """Return those of its formulas so far."""
         return [switch for formula in self._formulas for switch in switches_of(*formula)]
 
+    def levels(self) -> Levels:
+        """Return the levels of the program's formulas so far."""
+        return levels_of(self._formulas)
+
     def finish(self, results: Sequence[Expression]) -> None:
         self.program, self.constants = Program.of(results)
 
@@ -99,7 +104,7 @@ class FieldProgram:
         arrays = [a for field in self._sampled for a in expect(Spline, field).arrays(start, end)]
         return np.array([0, *(a.ctypes.data for a in arrays)], np.int64)[1:], arrays
 
-    def compiled_values(self, points: Real, time: float, single: bool) -> Real:
+    def compiled_values(self, points: Real, time: float, single: bool = False) -> Real:
         """Return the results at points (row, point)."""
         batch = padded(points, single)
         out = np.empty((len(self.program.results), batch.shape[1]))
@@ -107,6 +112,19 @@ class FieldProgram:
         kernel = compiled("trajectories.kernel.values", self.program, single, len(points))
         kernel(*c_arguments(batch, out, batch.shape[1], float(time), self.constants, table))
         return out[:, : points.shape[1]]
+
+    def suits_single(self, points: Real, time: float) -> bool:
+        """Return whether single precision gives the results at some points to five digits."""
+        variables = {str(row): x.astype(np.float32) for row, x in enumerate(points)}
+        with np.errstate(all="ignore"):
+            rough = self.program.run(
+                variables | {"t": np.array(time, np.float32)},
+                lambda place: np.array(self.constants[place], np.float32),
+                lambda name, arguments: np.asarray(OPERATIONS[name](*arguments), np.float32),
+            )
+            exact = self.values(points, time)
+            gaps = [np.abs(one - other).max() for one, other in zip(rough, exact, strict=True)]
+        return bool(np.all(gaps <= 1e-5 * np.abs(exact).max(axis=1)))
 
     def values(self, points: Real, times: Real | float) -> Real:
         """Return the same by NumPy, at one time or at one for each point."""
@@ -136,7 +154,7 @@ class FieldProgram:
             grid = np.array(np.broadcast_arrays(*points))
             rows = grid.reshape(len(grid), -1)
             many = self.compilable and rows.shape[1] >= _MANY
-            flat = self.compiled_values(rows, time, False) if many else self.values(rows, time)
+            flat = self.compiled_values(rows, time) if many else self.values(rows, time)
             return [result.reshape(grid.shape[1:]) for result in flat]
 
         def operate(operation: str, arguments: list[Any]) -> Any:
@@ -232,9 +250,8 @@ class PointField:
         shape = np.broadcast_shapes(*map(np.shape, points))
         return np.broadcast_to(self._program.on_grid(points, time)[0], shape)
 
-    def __call__(self, points: Real, time: float, fast: bool = False, single: bool = False) -> Real:
+    def __call__(self, points: Real, time: float, fast: bool = False) -> Real:
         """Return its values at offsets (axis, point). `fast` says that they repay a kernel."""
         if fast and self._program.compilable:
-            single = single and not self._program.has_splines
-            return self._program.compiled_values(points, time, single)[0]
+            return self._program.compiled_values(points, time)[0]
         return self._program.values(points, time)[0]

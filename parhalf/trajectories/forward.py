@@ -83,6 +83,15 @@ class Forward:
         self.engine, self.sampler, self._times, self._seed = engine, sampler, times, seed
         self._clouds: dict[tuple[int, int, Effort], Cloud] = {}
         self._masses: tuple[float, tuple[float, float, float]] | None = None
+        self._plain: Forward | None = None  # Whose sampler suits the mass better.
+
+    def with_sampler(self, sampler: InitialSampler) -> Forward:
+        """Return one that draws the same density by another sampler."""
+        if sampler is self.sampler:
+            return self
+        other = Forward(self.engine, sampler, self._times, self._seed)
+        other._plain = self
+        return other
 
     def cloud(self, block: int, count: int, time: float, effort: Effort) -> Cloud:
         """Return a block with that many points in each group. This alone is not collective."""
@@ -107,6 +116,8 @@ class Forward:
 
     def masses(self, error: float) -> tuple[float, float, float]:
         """Return the sampler's, to that error or less."""
+        if self._plain:
+            return self._plain.masses(error)
         if self._masses is None or self._masses[0] > error:
             self._masses = error, self.sampler.masses(error)
         return self._masses[1]
@@ -120,7 +131,12 @@ class Forward:
         counts nothing: their statistics settle long before they do.
         """
         effort = Effort(max(accuracy * 1e-3, TIGHTEST), single=accuracy >= 1e-3)
-        effort = replace(effort, volumes="entropy" in wanted.statistics)
+        # Only with volumes does a step shrink to a jump. Mass that slides along one does without.
+        with together(team.comm):
+            crosses = (
+                self.engine.jumps and not self.cloud(0, _TRIAL, time, effort).bundle.lost.any()
+            )
+        effort = replace(effort, volumes=crosses or "entropy" in wanted.statistics)
         while True:
             with together(team.comm):
                 coarse, fine = (self.cloud(0, _TRIAL, time, e) for e in (effort, effort.finer(30)))

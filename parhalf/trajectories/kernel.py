@@ -15,10 +15,15 @@ from parhalf.kernels.lanes import Lanes, Precision
 from parhalf.kernels.trace import Code, Double, Doubles, Integer, Integers, Symbol
 from parhalf.trajectories.spline_kernel import spline
 from parhalf.trajectories.stepping import (
+    ALONGSIDE,
+    APPROACH,
+    DIP,
+    FOLDS,
     HUGE,
     LEAST_FACTOR,
     MOST_FACTOR,
     MOST_STEPS,
+    REJECTED,
     REVIEW,
     SAFETY,
     Control,
@@ -48,14 +53,16 @@ def trajectories(
 ) -> None:  # fmt: skip
     """As `stepping.advance`, for the slope that the program gives. `numbers` are its `Control`."""
     kind, rows = Precision(code, single), range(layout.rates)
-    start, direction, span, earliest, latest, shortest, longest, exponent, crossing, least_gain = (
-        kind.of(numbers[n]) for n in range(len(Control._fields))
-    )
+    control = [kind.of(numbers[n]) for n in range(len(Control._fields))]
+    start, direction, span, earliest, latest, shortest, longest, exponent, *control = control
+    crossing, least_gain, finest, briefest = control
     weights, centres, radii = ([kind.of(limits[n * len(rows) + r]) for r in rows] for n in range(3))
     y, trial, total = (kind.array(len(rows)) for _ in range(3))
     slopes, (size, elapsed) = kind.array(MOST_STAGES * len(rows)), (kind.array(1), kind.array(1))
     reviewed = kind.array(1)
-    further = range(len(program.results) - len(rows))  # The switches' rows.
+    watched = range(layout.levels)
+    levels = kind.array(MOST_STAGES * len(watched) or 1)
+    further = range(len(program.results) - len(rows) - len(watched))  # The switches' rows.
     before, after, first_done = (kind.array(len(further) or 1) for _ in range(3))
 
     def combine(upto: Symbol, first: Symbol, stride: int) -> None:
@@ -78,8 +85,10 @@ def trajectories(
             results = _run(code, program, [trial[r] for r in rows], time, constants, splines)
             for r in rows:
                 slopes[stage * len(rows) + r] = results[r]
+            for r in watched:
+                levels[stage * len(watched) + r] = results[len(rows) + r]
             for r in further:
-                after[r] = results[len(rows) + r]
+                after[r] = results[len(rows) + len(watched) + r]
                 before[r] = (first_done[0] > 0.0).choose(before[r], after[r])
             first_done[0] = 1.0
         combine(stages, table + (COLUMNS - 1), COLUMNS)
@@ -87,7 +96,38 @@ def trajectories(
         for r in rows:
             error = abs(total[r]) * weights[r]
             worst = (error <= worst).choose(worst, error + 0.0 * worst)  # A NaN must stay.
-        return h * (across(worst) if further else worst)
+        ratio = h * (across(worst) if further else worst)
+        return ratio.at_least(too_long(h)) if watched else ratio
+
+    def too_long(h: Lanes) -> Lanes:
+        """Return `stepping._too_long` for the step in `trial`."""
+        worst, crossed, extremes = kind.of(0.0), kind.of(0.0), kind.array(3)
+        for r in watched:
+            first, last = levels[r], levels[(stages - 1) * len(watched) + r]
+            extremes[0], extremes[1], extremes[2] = first, first, 0.0
+            for stage in code.range(1, stages):
+                level = levels[stage * len(watched) + r]
+                extremes[0], extremes[1] = extremes[0].at_most(level), extremes[1].at_least(level)
+                chord = first + kind.of(table[stage * COLUMNS + (COLUMNS - 2)]) * (last - first)
+                extremes[2] = extremes[2].at_least(
+                    (first + last < 0.0).choose(level - chord, chord - level)
+                )
+            low, high, dip = extremes[0], extremes[1], extremes[2]
+            clearance = low.at_least(-high).at_least(0.0)
+            if r < layout.exponents + layout.denominators:
+                width = FOLDS if r < layout.exponents else 0.0
+                worst = worst.at_least((high - low) / (APPROACH * clearance + width))
+            else:
+                crosses, alongside = first * last < 0.0, dip > ALONGSIDE * abs(first + last)
+                crossed += crosses.choose(1.0, 0.0)
+                hides = ~crosses & ~alongside & (dip > DIP * clearance)
+                worst = worst.at_least(hides.choose(REJECTED, 0.0))
+        worst = worst.at_least((crossed > 1.0).choose(REJECTED, 0.0))
+        pace = 1.0 / briefest
+        for r in range(layout.volume):
+            pace = pace.at_least(abs(slopes[r]) * weights[r] / finest)
+        worst = worst.at_most(REJECTED).at_most(h * pace)
+        return worst * worst * worst * worst * worst
 
     def across(error: Lanes) -> Lanes:
         """Add the growth at any switch to `trial`, and return the error's rate with that."""
@@ -130,6 +170,8 @@ def trajectories(
                 y[r] = good.choose(trial[r], y[r])
                 slopes[r] = good.choose(slopes[(stages - 1) * len(rows) + r], slopes[r])
                 lost = lost | (abs(y[r] - centres[r]) > radii[r])
+            for r in watched:
+                levels[r] = good.choose(levels[(stages - 1) * len(watched) + r], levels[r])
             for r in further:
                 before[r] = good.choose(after[r], before[r])
             y[0] = lost.choose(math.nan, y[0])

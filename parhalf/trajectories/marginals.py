@@ -205,9 +205,9 @@ class Marginal:
                     lower[j], upper[j] = lower[j].clip(0, None), upper[j].clip(None, axis.length)
                 continue
             lower[j], upper[j] = 0.0, axis.length
-            if axis.boundary == "open" and len(x):
+            if "open" in axis.ends and len(x):
                 margin = (0.8 if wider else 0.4) * np.ptp(x)
-                lower[j], upper[j] = x.min() - margin, x.max() + margin
+                lower[j], upper[j] = np.clip([x.min() - margin, x.max() + margin], *axis.limits)
         return lower, upper
 
     def _sizes(self, lower: Real, upper: Real) -> Real:

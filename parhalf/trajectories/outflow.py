@@ -17,7 +17,7 @@ from parhalf.arrays import Real
 from parhalf.errors import InputError, ParhalfError
 from parhalf.integrate.state import State
 from parhalf.problem.domain import Domain
-from parhalf.problem.features import feature_points
+from parhalf.problem.features import features
 from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem
 from parhalf.problem.terms.diffusion import Diffusion
@@ -59,7 +59,7 @@ class OutflowCheck:
         """For the sum of those powers of the fields, which go on past the open ends."""
         domain, fields = given[0].domain, [kinds.pointwise(field, time) for field in given]
         lengths, unbounded = np.array(domain.lengths), np.array(domain.boundaries) == "open"
-        seeds = np.hstack([feature_points(field, time, time) for field in fields])
+        seeds = np.hstack([features(field, time, time, far=True).points for field in fields])
 
         def size(points: list[Real]) -> Real:
             sizes = [np.abs(field.anywhere(points, time)) for field in fields]

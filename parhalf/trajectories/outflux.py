@@ -53,4 +53,5 @@ def outflux(
             sizes = along if j else sizes * domain.volume / axis.length
         tuned = marginal.tune(accuracy, most, team, least / sizes.max())
         values[j], errors[j] = sizes * marginal.values(tuned.rule, team), sizes * tuned.error
-    return values, errors
+    absorbing = np.array([[kind == "absorbing" for kind in axis.ends] for axis in domain.axes])
+    return values * absorbing, errors * absorbing

@@ -62,4 +62,6 @@ class Sobol:
 
 def error_of_mean(estimates: Real) -> Real:
     """Estimate the error of the mean of independent estimates along the first axis."""
-    return _STANDARD_ERRORS * np.std(estimates, axis=0, ddof=1) / math.sqrt(len(estimates))
+    size = np.abs(estimates).max() or 1.0  # Their own squares could overflow, or vanish.
+    spread = size * np.std(estimates / size, axis=0, ddof=1)
+    return _STANDARD_ERRORS * spread / math.sqrt(len(estimates))

@@ -28,6 +28,7 @@ from parhalf.trajectories.backward import Backward, lattice_points
 from parhalf.trajectories.engine import Effort, Engine
 from parhalf.trajectories.fields import PointField
 from parhalf.trajectories.forward import BLOCK, STEP_SHARE, Cloud, Forward, Totals, trajectories_for
+from parhalf.trajectories.importance import sampler_for
 from parhalf.trajectories.marginals import MOST_INTEGRATED, Marginal, Tuned
 from parhalf.trajectories.outflux import outflux
 from parhalf.trajectories.sobol import GROUPS
@@ -63,6 +64,7 @@ class TrajectorySolution:
         # A spline is only so smooth, and would take many steps for digits that nothing needs.
         self._witnessing = Effort(1e-6 if self.engine.slope.has_splines else 1e-9)
         self._tuned = LRUCache[tuple[Kept, bool, float, float], Tuned](16)
+        self._emphasised = LRUCache[tuple[frozenset[str], float], Forward](2)
 
     @functools.cached_property
     def forward(self) -> Forward:
@@ -72,7 +74,7 @@ class TrajectorySolution:
     def for_output(self, output: Output) -> TrajectorySolution:
         """Return one for other outputs at the same times, which shares the trajectories."""
         other = copy.copy(self)
-        other.output, other._tuned = output, LRUCache(16)
+        other.output, other._tuned, other._emphasised = output, LRUCache(16), LRUCache(2)
         vars(other).pop("_wanted", None)
         return other
 
@@ -110,14 +112,15 @@ class TrajectorySolution:
         if self.problem.keeps_mass and self._loses_none and not asked:
             mass, size, unsure = self.forward.masses(STEP_SHARE * accuracy)
             return Totals({"mass": Estimated(*map(np.array, (mass, unsure, size)))}, 0.0, 0)
-        effort, errors = self.forward.effort_for(wanted, time, accuracy, team)
-        totals = self.forward.refined(wanted, time, accuracy, effort, most, team)
+        forward = self._forward_for(frozenset(marginals), time, team)
+        effort, errors = forward.effort_for(wanted, time, accuracy, team)
+        totals = forward.refined(wanted, time, accuracy, effort, most, team)
         outputs, self.lost = totals.outputs, totals.lost
         for name, error in errors.items():
             outputs[name] = outputs[name].worse_by(error * outputs[name].scale)
         for name, output in outputs.items():
             outputs[name] = output.worse_by(10 * self.engine.rounding * output.scale)
-        mass, size, unsure = self.forward.masses(1.0)
+        mass, size, unsure = forward.masses(1.0)
         if self.problem.keeps_mass:
             outputs["mass"] = Estimated(np.array(mass), np.array(unsure), np.array(size))
         outputs["mass"] = replace(outputs["mass"], scale=np.maximum(outputs["mass"].scale, size))
@@ -213,9 +216,15 @@ class TrajectorySolution:
             lattice, sums = lattice_points(domain, counts, kept), []
             for shift in scattered(_SHIFTS, spacings.tolist()).T:
                 sums.append(self._sum_over(lattice + shift[:, None], time, team) * spacings.prod())
+            whole = np.abs(cloud.weights[kept_points]).sum() / GROUPS
             inside = sizes @ nearest_points(domain, counts, kept, points)[1]
-            mass = inside * np.abs(cloud.weights[kept_points]).sum() / GROUPS
-            return bool(np.sqrt(np.mean((np.array(sums) - mass) ** 2)) > _MISSED * mass > 0)
+            # A shifted lattice gains or loses up to a cell at an end, and few points lie in a tail.
+            ends = [j for j in kept if not domain.axes[j].periodic]
+            offsets = np.minimum(points, np.c_[list(domain.lengths)] - points)[ends]
+            at_ends = sizes @ (np.abs(offsets) < spacings[ends, None]).any(axis=0)
+            doubt = at_ends / 2 + 2 * math.sqrt(sizes @ sizes * abs(inside * (1 - inside)))
+            gap = np.sqrt(np.mean((np.array(sums) / (whole or 1.0) - inside) ** 2))
+            return bool(inside > 0 and gap > _MISSED * inside + min(doubt, inside / 2))
         # By Poisson's formula, that error is the marginal's transform on the reciprocal lattice.
         waves = np.array([*itertools.product((0, 1, -1), repeat=len(kept))][1:])
         angles = 2 * np.pi * waves @ (points[[*kept]] / spacings[[*kept], None])
@@ -276,7 +285,7 @@ class TrajectorySolution:
         Backward in a dissipative flow nearly every point does, and ever faster.
         """
         problem, velocity = self.problem, self.engine.velocity
-        if not problem.domain.having("open"):
+        if not problem.domain.open_ends.any():
             return self.engine
         points = self.forward.sampler.sobol(0, 512, 1).points
         for reach in (1.0, 8.0, 64.0):
@@ -300,6 +309,15 @@ class TrajectorySolution:
     @functools.cached_property
     def _wanted(self) -> Wanted:
         return Wanted.of(self.problem.domain, self.output, {})
+
+    def _forward_for(self, binned: frozenset[str], time: float, team: Team) -> Forward:
+        """Return the forward trajectories for the sums at a time, with those marginals."""
+        if (binned, time) not in self._emphasised:
+            output, forward = replace(self.output, cells=binned), self.forward
+            with together(team.comm):
+                sampler = sampler_for(self.problem, output, self.engine, forward.sampler, time)
+            self._emphasised[binned, time] = forward.with_sampler(sampler)
+        return self._emphasised[binned, time]
 
     def _passage(
         self, dwelt: Estimated, absorbed: Estimated, time: float, accuracy: float, team: Team
@@ -328,9 +346,8 @@ class TrajectorySolution:
         domain, density = self.problem.domain, self.density(time)
         ends = [j for j, axis in enumerate(domain.axes) if not axis.periodic]
         points = points[:, (points[ends] <= np.take(domain.lengths, ends)[:, None]).all(axis=0)]
-        values = team.map(
-            lambda part: density(points[:, part], Effort(3e-5)), points.shape[1], 4096
-        )
+        effort = Effort(1e-8 if self.engine.has_features else 3e-5)
+        values = team.map(lambda part: density(points[:, part], effort), points.shape[1], 4096)
         return float(np.sum(np.abs(values[0]) * domain.measure(points)))
 
     def _backward_ns(
@@ -346,7 +363,8 @@ class TrajectorySolution:
         """Return whether cell means are cheaper as integrals over each cell than by binning."""
         if self.problem.domain.dim > MOST_INTEGRATED or self.compression(time, team) > _SHEET:
             return False
-        trial = self.sums({"": kept}, time, accuracy, 0, team)
+        name = next(name for name, axes in self.output.marginals.items() if axes == kept)
+        trial = self.sums({name: kept}, time, accuracy, 0, team)
         if (needed := trajectories_for(trial, accuracy)) < _PLENTY or trial.lost > accuracy:
             return False
         # In a flow that mixes, a cell's integral may have no end.

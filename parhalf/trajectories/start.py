@@ -7,7 +7,9 @@ how fast sums converge (Owen and Zhou, 2000). No MPI: every rank makes the same 
 
 from __future__ import annotations
 
+import copy
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Protocol
@@ -18,7 +20,7 @@ from cachetools import LRUCache
 from parhalf.arrays import IntArray, Real
 from parhalf.errors import InputError
 from parhalf.formulas.expression import apply, constant, variable
-from parhalf.problem.features import feature_points
+from parhalf.problem.features import features
 from parhalf.problem.fields import Analytic, Gridded
 from parhalf.problem.problem import Problem
 from parhalf.sampling.envelope import NOISE, scattered
@@ -27,12 +29,13 @@ from parhalf.trajectories.sobol import GROUPS, Sobol, error_of_mean
 
 _MOST_BLOCKS = 64  # For the mass: a million points.
 _FITTING = 4096  # Points for one round of the fit.
+_FAR_OUT = 256  # Probes of the tails, for each component and width.
 _FEW_QUANTILES = 1 << 14
 _MOST_COMPONENTS, _MOST_ROUNDS = 12, 12
 _HEAVIEST = 10.0  # The largest weight that is left alone, over the mean.
 _WIDER = 1.25  # A Gaussian over the density that it covers, so that the weights fall in the tails.
 _LEAST_SHARE = 1 / 64  # Of the points, for each component.
-_NEGLIGIBLE = 1e-14  # A weight over the mean. Such points are not followed.
+NEGLIGIBLE = 1e-14  # A weight over the mean. Such points are not followed.
 _LADDER = np.outer([1, -1], 0.5 ** np.arange(1, 44, 0.5))  # Steps in a search, over an axis.
 
 
@@ -62,9 +65,9 @@ def _has_both_signs(field: Gridded, time: float) -> bool:
     return bool(samples.min() < -max(8 * grid.epsilon, NOISE) * samples.max() - grid.quantum)
 
 
-def _normal(turns: Real) -> Real:
+def _normal(turns: Real, many: bool) -> Real:
     """Return the normal quantiles. For a few, importing SciPy's would take far longer than they."""
-    if turns.size <= _FEW_QUANTILES:
+    if not many and turns.size <= _FEW_QUANTILES:
         quantiles = map(NormalDist().inv_cdf, turns.ravel().tolist())
         return np.fromiter(quantiles, float, turns.size).reshape(turns.shape)
     from scipy.special import ndtri
@@ -73,8 +76,8 @@ def _normal(turns: Real) -> Real:
 
 
 class Component(Protocol):
-    def points(self, turns: Real) -> Real:
-        """Return its points (axis, point), for some in the unit cube."""
+    def points(self, turns: Real, many: bool = False) -> Real:
+        """Return its points (axis, point), for some in the unit cube. `many` more will follow."""
 
     def density(self, points: Real) -> Real: ...
 
@@ -86,7 +89,7 @@ class Broad:
     lengths: Real
     unbounded: list[int]
 
-    def points(self, turns: Real) -> Real:
+    def points(self, turns: Real, many: bool = False) -> Real:
         places = turns.copy()
         places[self.unbounded] = 0.5 + np.tan(np.pi * (turns[self.unbounded] - 0.5)) / 4
         return places * self.lengths[:, None]
@@ -104,8 +107,8 @@ class Gaussian:
     factor: Real
     periods: Real
 
-    def points(self, turns: Real) -> Real:
-        offsets = self.factor @ _normal(turns)
+    def points(self, turns: Real, many: bool = False) -> Real:
+        offsets = self.factor @ _normal(turns, many)
         # What would wrap past the far side is dropped, so that one image gives its density.
         periodic = self.periods > 0
         wraps = (np.abs(offsets[periodic]) > self.periods[periodic, None] / 2).any(axis=0)
@@ -153,13 +156,46 @@ class InitialSampler:
         self._broad = Broad(self._lengths, [] if in_box else unbounded)
         self._gaussians: list[Gaussian] = []
         self._shares, self.size, self.signed = np.ones(1), 0.0, False
+        self._importance: Callable[[Real], Real] | None = None  # A factor on the density.
+        self._negligible = NEGLIGIBLE
         self._sequences = LRUCache[tuple[int, int, int], Sobol](4 * (_MOST_COMPONENTS + 1))
         candidates = [scattered(4 * _FITTING, self.domain.lengths)]
         for field in problem.initial.fields:
             if isinstance(field, Analytic):
                 field(list(candidates[0]), self.time)  # It refuses what has no value in the box.
-                candidates.append(feature_points(field, self.time, self.time))
+                candidates.append(features(field, self.time, self.time, far=not in_box).points)
         self._fit(np.hstack(candidates))
+        if not self.size:
+            raise InputError(
+                f"{self._key}: it is zero at every point that was tried. Give a density with some "
+                "mass, or a box that fits it more closely."
+            )
+
+    def emphasising(self, rare: Sequence[tuple[Callable[[Real], Real], Real]]) -> InitialSampler:
+        """Return a sampler of the same density, with many points wherever one of some functions
+        times the density is large. Each function comes with points at which that is so.
+        """
+        fits = [self]
+        for importance, candidates in rare:
+            fit = copy.copy(self)
+            fit._importance, fit._gaussians, fit._shares, fit.size = importance, [], np.ones(1), 0.0
+            fit._fit(candidates)
+            fits.append(fit)
+        whole = copy.copy(self)
+        whole._gaussians = [gaussian for fit in fits for gaussian in fit._gaussians]
+        shares = [[sum(fit._shares[0] for fit in fits)], *(fit._shares[1:] for fit in fits)]
+        whole._shares, whole._negligible = np.concatenate(shares) / len(fits), 0.0
+        return whole
+
+    def far_out(self) -> Real:
+        """Return points (axis, point) in the tails, as far as floating point holds a Gaussian."""
+        turns = scattered(_FAR_OUT, [1.0] * self.domain.dim)
+        wider = (replace(g, factor=n * g.factor) for g in self._gaussians for n in (2, 4, 10))
+        return np.hstack([each.points(turns) for each in (self._broad, *wider)])
+
+    def ratios(self, points: Real) -> Real:
+        """Return the size of the weight that each point would have, in a draw of one point."""
+        return np.abs(self._weights(points, self._values(points), self._shares))
 
     def sobol(self, block: int, count: int, groups: int, seed: int = 0, fast: bool = False) -> Draw:
         """Return a block of about `count` points in each group, which has a scrambling of its own.
@@ -175,11 +211,12 @@ class InitialSampler:
             turns.append(self._sequences[k, groups, seed].block(block, own))
         counts = np.array([part.shape[-1] for part in turns])
         parts = zip(self._components, turns, strict=True)
-        points = np.hstack([c.points(part.reshape(len(part), -1)) for c, part in parts])
+        many = fast or len(turns) > 3
+        points = np.hstack([c.points(part.reshape(len(part), -1), many) for c, part in parts])
         labels = np.concatenate([np.repeat(np.arange(groups), n) for n in counts])
         values = self._values(points, fast)
         weights = self._weights(points, values, counts)
-        kept = np.abs(weights) * counts.sum() > _NEGLIGIBLE * self.size
+        kept = np.abs(weights) * counts.sum() > self._negligible * self.size
         return Draw(points[:, kept], weights[kept], values[kept], labels[kept])
 
     def random(self, count: int, random: np.random.Generator) -> tuple[Real, Real]:
@@ -216,13 +253,28 @@ class InitialSampler:
         return [self._broad, *self._gaussians]
 
     def _values(self, points: Real, fast: bool = False) -> Real:
-        """Return the density, which is zero past an end or where it has no value."""
-        values = np.nan_to_num(self.density(points, self.time, fast), posinf=0.0, neginf=0.0)
+        """Return the density, which is zero past an end, or past the box if it has no value."""
+        values = self.density(points, self.time, fast)
+        if (missing := ~np.isfinite(values)).any():
+            self._require_values(points[:, missing])
+            values = np.where(missing, 0.0, values)
         for j, axis in enumerate(self.domain.axes):
             if not axis.periodic:
                 low, high = (0.0, axis.length) if self._in_box else axis.limits
                 values[(points[j] < low) | (points[j] > high)] = 0.0
-        return np.where(np.isnan(points[0]), 0.0, values)
+        values = np.where(np.isnan(points[0]), 0.0, values)
+        if self._importance and (some := values != 0).any():
+            values[some] *= self._importance(points[:, some])
+        return values
+
+    def _require_values(self, points: Real) -> None:
+        """Refuse a start that has no value at many of the points. A few may lie on a pole."""
+        inside = points[:, ((points >= 0) & (points <= self._lengths[:, None])).all(axis=0)]
+        if np.unique(inside, axis=1).shape[1] > _FAR_OUT:
+            place = ", ".join(
+                a.place(x) for a, x in zip(self.domain.axes, inside[:, 0], strict=True)
+            )
+            raise InputError(f"{self._key}: it has no finite value at {place}. Give it one.")
 
     def _weights(self, points: Real, values: Real, counts: Real) -> Real:
         """Return the weights in a sample with that many points from each component."""
@@ -232,33 +284,31 @@ class InitialSampler:
         weights[some] = values[some] * self.domain.measure(points) / mixture
         return weights
 
-    def _ratios(self, points: Real) -> Real:
-        return np.abs(self._weights(points, self._values(points), self._shares))
-
     def _fit(self, candidates: Real) -> None:
         """Add a Gaussian wherever the weights are far above their mean, until none is."""
         self.signed = bool(self._values(candidates).min() < 0)
         for seed in range(2, _MOST_COMPONENTS + 3):
             draw = self.sobol(0, _FITTING, 1, seed)
             self.size = float(np.abs(draw.weights).sum())
-            self._require_finite_mass(draw)
+            if not self._importance:
+                self._require_finite_mass(draw)
             points = np.hstack([draw.points, candidates])
-            ratios = self._ratios(points)
+            ratios = self.ratios(points)
             if ratios.max() <= _HEAVIEST * self.size or len(self._gaussians) == _MOST_COMPONENTS:
                 break
             self._gaussians.append(self._about_a_peak(points[:, ratios.argmax()]))
             self._shares = np.append(self._shares, 1.0) / 2
             self._improve(seed)
         self.signed |= bool(draw.weights.min(initial=0.0) < 0)
-        if not self.size:
-            raise InputError(
-                f"{self._key}: it is zero at every point that was tried. Give a density with some "
-                "mass, or a box that fits it more closely."
-            )
 
     def _require_finite_mass(self, draw: Draw) -> None:
-        far = np.abs(draw.points.T / self._lengths).max(axis=1, initial=0.0) > 30
-        if np.abs(draw.weights[far]).sum() > 0.2 * self.size:
+        """Refuse a start that has much of its mass far out, and as much again farther still."""
+        distances = np.abs(draw.points.T / self._lengths)
+        far = distances.max(axis=1, initial=0.0) > 30
+        farther = np.where(distances[far].T > 30, 1e3, 1.0) * draw.points[:, far]
+        if np.abs(draw.weights[far]).sum() > 0.2 * self.size and (
+            np.abs(self._values(farther)).sum() > 5e-4 * np.abs(draw.values[far]).sum()
+        ):
             raise InfiniteMassError(
                 f"{self._key}: it does not fall off along an open axis, which is the whole line, "
                 'so it has no mass. Multiply it by a test such as "(0 < x < 1)".'
@@ -268,13 +318,14 @@ class InitialSampler:
         """Climb from a point to a peak of the weights, and return a Gaussian as wide."""
         point, widths = point.copy(), self._lengths / 4
         for j in [*range(self.domain.dim)] * 4:
-            steps = np.append(_LADDER, 0.0) * self._lengths[j]
+            reach = max(self._lengths[j], abs(point[j]))  # A far peak may be wider than the box.
+            steps = np.append(_LADDER, 0.0) * reach
             line = point[:, None] + np.outer(np.eye(len(point))[j], steps)
-            ratios = self._ratios(line)
+            ratios = self.ratios(line)
             point = line[:, len(ratios) - 1 - ratios[::-1].argmax()]
             fallen = ratios[:-1].reshape(_LADDER.shape) < 0.6 * ratios[-1]
             nearest = np.where(fallen, np.abs(_LADDER), 0.25).min(axis=1)
-            widths[j] = nearest.max() * self._lengths[j]
+            widths[j] = nearest.max() * reach
         return Gaussian(point, np.diag(widths), self._periods)
 
     def _improve(self, seed: int) -> None:
@@ -310,5 +361,6 @@ def _refitted(gaussian: Gaussian, points: Real, weights: Real) -> Gaussian:
     shift = offsets @ weights
     offsets -= shift[:, None]
     found, before = _WIDER**2 * (offsets * weights) @ offsets.T, gaussian.factor @ gaussian.factor.T
-    factor = np.linalg.cholesky(trust * found + (1 - trust) * before)
+    covariance = trust * found + (1 - trust) * before
+    factor = np.linalg.cholesky(covariance + 1e-13 * np.diag(np.diag(covariance)))
     return Gaussian(gaussian.mean + shift, factor, gaussian.periods)

@@ -18,6 +18,11 @@ SAFETY, LEAST_FACTOR, MOST_FACTOR = 0.9, 0.2, 5.0  # Of the usual step controlle
 HUGE = 1e30  # A ratio of speeds that shows one of them to be zero.
 MOST_STEPS = 200_000  # Between two stops. More mean that a trajectory chatters at a jump.
 REVIEW = 1 << 12  # Steps between looks at the progress. A kernel needs a power of two.
+# A step may change a level by this share of its distance from zero, and an exponent by more.
+APPROACH, FOLDS = 0.7, 2.0
+DIP = 0.5  # Of a kink's distance from zero: how far its level may sag below the chord.
+ALONGSIDE = 4.0  # A sag over the level at a step's ends, where a trajectory runs along the kink.
+REJECTED = 4.0  # A step over the next that is tried, if it may have passed over a feature.
 
 
 class Control(NamedTuple):
@@ -26,6 +31,8 @@ class Control(NamedTuple):
     Its coefficients are sampled from `earliest` to `latest`. A step's error goes as its size to
     the power 1 / `exponent`. One that crosses a switch may last for `crossing` at most.
     A point is lost if it gains less time than `least_gain` from one review to the next.
+    Features do not shorten a step below the time `briefest`, or below a move of `finest` times
+    the tolerance.
     """
 
     start: float
@@ -38,17 +45,27 @@ class Control(NamedTuple):
     exponent: float
     crossing: float
     least_gain: float
+    finest: float
+    briefest: float
 
 
 class Rows(NamedTuple):
     """How many of a state's rows change at a rate, and which has the `volume`'s logarithm.
 
-    A slope may have two further rows for each switch, as `switches.py` gives them. A step that
-    crosses one counts its whole change as its error, so that it shrinks to the crossing.
+    A slope has a further row for each of its formulas' `Levels`, of which there are these counts.
+    Then it may have two for each switch, as `switches.py` gives them. A step that crosses one
+    counts its whole change as its error, so that it shrinks to the crossing.
     """
 
     rates: int
     volume: int
+    exponents: int
+    denominators: int
+    kinks: int
+
+    @property
+    def levels(self) -> int:
+        return self.exponents + self.denominators + self.kinks
 
 
 def advance(
@@ -89,8 +106,14 @@ def advance(
             results[stage] = slope_at(trial, elapsed + table[stage, -2] * h)
         evaluations += (len(table) - 1) * len(active)
         ratio = h * np.abs(weights * np.einsum("s,srp->rp", table[:, -1], slopes)).max(axis=0)
-        if len(first) > rows.rates:
-            crossed, growth = _crossing(first[rows.rates :], results[-1, rows.rates :])
+        switches = rows.rates + rows.levels
+        if rows.levels:
+            speeds = (weights * np.abs(slopes[0]))[: rows.volume].max(axis=0)
+            pace = np.maximum(speeds / control.finest, 1 / control.briefest)
+            excess = _too_long(results[:, rows.rates : switches], table[:, -2], rows)
+            ratio = np.maximum(ratio, np.fmin(excess, h * pace) ** 5)
+        if len(first) > switches:
+            crossed, growth = _crossing(first[switches:], results[-1, switches:])
             whole = (weights * np.maximum(np.abs(slopes[0]), np.abs(slopes[-1]))).max(axis=0)
             ratio = np.maximum(ratio, crossed * h * np.maximum(whole, 1 / control.crossing))
             trial[rows.volume] += growth
@@ -114,6 +137,26 @@ def advance(
             y, first = y[:, ~done], first[:, ~done]
     state[:-1, active] = np.nan
     return evaluations
+
+
+def _too_long(levels: Real, times: Real, rows: Rows) -> Real:
+    """Return each step over the longest that could not pass over a feature unseen.
+
+    `levels` are [stage, level, point], and `times` are the stages' shares of the step. One kink may
+    be crossed, since the step's own error shows that. Two could enclose a zone.
+    """
+    low, high, smooth = levels.min(axis=0), levels.max(axis=0), rows.exponents + rows.denominators
+    clearances = np.maximum(np.maximum(low, -high), 0.0)
+    widths = FOLDS * (np.c_[:smooth] < rows.exponents)
+    spreads = (high - low)[:smooth] / (APPROACH * clearances[:smooth] + widths)
+    kinks = levels[:, smooth:]
+    first, last = kinks[0], kinks[-1]
+    crosses, chords = first * last < 0, first + times[:, None, None] * (last - first)
+    dips = (np.sign(first + last) * (chords - kinks)).max(axis=0)
+    alongside = dips > ALONGSIDE * np.abs(first + last)
+    hides = ~crosses & ~alongside & (dips > DIP * clearances[smooth:])
+    rejected = hides.any(axis=0) | (crosses.sum(axis=0) > 1)
+    return np.where(rejected, REJECTED, np.fmax.reduce(spreads, initial=0.0).clip(0, REJECTED))
 
 
 def _crossing(before: Real, after: Real) -> tuple[NDArray[np.bool_], Real]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from parhalf.errors import InputError
 from parhalf.formulas.formula import Formula
+from parhalf.formulas.origins import FAR, Origin
 from parhalf.formulas.parser import Scope
 from parhalf.io.data.clock import Clock
 from parhalf.io.data.files import FileSource, read_source
@@ -37,7 +38,10 @@ class FieldReader:
     ) -> None:
         self.domain, self.parameters, self.clock, self._guard = domain, parameters, clock, guard
         self._context = FileContext(domain, parameters, folder, clock)
-        origins = dict(zip(domain.names, domain.origins, strict=True))
+        origins = {
+            axis.name: Origin(axis.origin) if abs(axis.origin) > FAR * axis.length else axis.origin
+            for axis in domain.axes
+        }
         self._scope = Scope(parameters, origins, getattr(domain, "radius", None))
         for name, text in domain.built_in.items():
             self._scope.define(name, name, text)

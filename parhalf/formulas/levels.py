@@ -1,0 +1,96 @@
+"""The arguments of a formula's sharp operations, by which a step can tell that it nears a feature.
+
+A pulse, a layer or a zone is a sharp function of a smooth argument: exp(-s^2), tanh(s),
+1 / (1 + s^2), |s| < 1. Samples far from the feature show nothing of the function, but they show
+the argument on its way to zero.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+from parhalf.formulas.expression import Expression, apply, constant, ordered
+from parhalf.formulas.formula import Formula
+from parhalf.formulas.intervals import TAME_DEGREE
+from parhalf.formulas.primitives import RULES, logarithm, sin
+
+_EXPONENTIALS = ("exp", "expm1", "sinh", "cosh", "tanh", "arctan", "atan")
+_DIFFERENCES = ("<", "<=", ">", ">=", "min", "max")
+
+
+class Levels(NamedTuple):
+    """A formula is sharp where one of its `exponents` is within a few units of zero, where one of
+    its `denominators` is small, and where one of its `kinks` changes sign. Jumps count as kinks.
+    """
+
+    exponents: list[Expression]
+    denominators: list[Expression]
+    kinks: list[Expression]
+
+
+def levels_of(formulas: Sequence[tuple[Formula, Sequence[Expression]]]) -> Levels:
+    """Return the levels of some formulas, each with its arguments. They all vary in space."""
+    found: dict[str, dict[Expression, None]] = {kind: {} for kind in Levels._fields}
+
+    def noting(name: str) -> Callable[..., Expression]:
+        def rule(*operands: Expression) -> Expression:
+            for kind, level in _levels_in(name, operands):
+                if any(_is_coordinate(node) for node in ordered([level])):
+                    found[kind][level] = None
+            return RULES[name](*operands)
+
+        return rule
+
+    for formula, arguments in formulas:
+        formula.interpret(arguments, {name: noting(name) for name in RULES}, constant)
+    return Levels(*(list(levels) for levels in found.values()))
+
+
+def _levels_in(name: str, operands: Sequence[Expression]) -> Iterator[tuple[str, Expression]]:
+    """Yield the levels of one operation, each with its field in `Levels`."""
+    first, last = operands[0], operands[-1]
+    if name in _EXPONENTIALS:
+        yield "exponents", first
+    elif name == "wrapped_gaussian":
+        offset, sigma, period = operands
+        yield "exponents", sin(math.pi * offset / period) * period / (math.pi * sigma)
+    elif name == "/" and _is_algebraic(last):
+        yield "denominators", last
+    elif name == "**" and not (last.is_constant() and abs(last.value) <= TAME_DEGREE):
+        yield "exponents", last * logarithm(apply("abs", first) + 1e-300)
+    elif name == "**" and last.value < 0 and _is_algebraic(first):
+        yield "denominators", first
+    elif name in _DIFFERENCES:
+        for a, b in combinations(operands, 2):
+            yield "kinks", a - b
+    elif name in ("abs", "sign"):
+        yield "kinks", first
+    elif name in ("floor", "ceil", "mod"):
+        yield "kinks", sin(math.pi * (first / last if name == "mod" else first))
+
+
+def _is_coordinate(node: Expression) -> bool:
+    return node.operation.startswith("$") and node.operation != "$t"
+
+
+def _is_algebraic(level: Expression) -> bool:
+    """Return whether a level depends on a coordinate other than through exponentials.
+
+    Otherwise their exponents stand in for it, which saves a step for each e-fold.
+    """
+    waiting, seen = [level], set[Expression]()
+    while waiting:
+        node = waiting.pop()
+        if _is_coordinate(node):
+            return True
+        # A fractional power is the exponential of a logarithm.
+        exponential = node.operation == "exp" and all(
+            inner.operation != "log" for inner in ordered([node])
+        )
+        if not exponential and node not in seen:
+            seen.add(node)
+            waiting += node.arguments
+    return False

@@ -1,0 +1,113 @@
+"""Importance sampling for sums that a few rare trajectories decide.
+
+A far tail's probability, a narrow weight or a growing exponential has its integral where a draw
+from the start has no points, and then every group of that draw agrees on the wrong value. Probes
+find such places: far out in the start's tails, and where the features of a weight or of a
+coefficient come from. The draw then gets components that are fitted to those integrands.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.problem.features import features
+from parhalf.problem.fields import Field
+from parhalf.problem.problem import Problem
+from parhalf.problem.settings import Output
+from parhalf.trajectories.engine import Bundle, Effort, Engine
+from parhalf.trajectories.fields import PointField
+from parhalf.trajectories.start import NEGLIGIBLE, InitialSampler
+from parhalf.trajectories.sums import nearest_points
+
+Weight = Callable[[Bundle], Real]  # What a trajectory's mass counts for in an output, in size.
+
+_RARE = 100.0  # A probe's term in a sum over the mean term, from which a draw has too few like it.
+_UNNOTICED = 1e-8  # The same for a probe that a draw would leave out.
+_TYPICAL = 2048  # Points that give the mean term.
+_PASSAGES = 12  # Times at which a trajectory may meet a coefficient's feature.
+_MOST_FEATURES = 64  # Of one field.
+_EFFORT = Effort(1e-7)
+
+
+def sampler_for(
+    problem: Problem, output: Output, engine: Engine, sampler: InitialSampler, time: float
+) -> InitialSampler:
+    """Return the sampler that suits the outputs at a time. For most problems that is `sampler`."""
+    if not (output.averages or output.cells or engine.decays or engine.has_features):
+        return sampler
+
+    def carried(points: Real) -> Bundle:
+        return engine.move(points, problem.start, time, _EFFORT)
+
+    def importance(weight: Weight, points: Real) -> Real:
+        return _counted(weight, carried(points))
+
+    draw = sampler.sobol(0, _TYPICAL, 1)
+    probes = np.hstack([sampler.far_out(), *_sources_of_features(problem, output, engine, time)])
+    terms = sampler.ratios(probes)
+    probes, terms = probes[:, terms > 0], terms[terms > 0]
+    # A draw leaves out the points that have next to no mass, so none of those may count.
+    limits = np.where(terms > 10 * NEGLIGIBLE * sampler.size, _RARE, _UNNOTICED)
+    typical, probed = carried(draw.points), carried(probes)
+    rare = []
+    for weight in _weights(problem, output, time, typical, np.abs(draw.weights)):
+        mean = np.abs(draw.weights) @ _counted(weight, typical)
+        with np.errstate(over="ignore"):
+            heavy = terms * _counted(weight, probed) > limits * mean
+        if heavy.any():
+            rare.append((functools.partial(importance, weight), probes[:, heavy]))
+    return sampler.emphasising(rare) if rare else sampler
+
+
+def _counted(weight: Weight, bundle: Bundle) -> Real:
+    """Return what each trajectory counts for. One that is lost is counted in `lost` instead."""
+    with np.errstate(all="ignore"):
+        values = weight(bundle) * np.exp(bundle.log_mass)
+    return np.where(np.isfinite(values) & ~bundle.lost & (bundle.exits < 0), values, 0.0)
+
+
+def _weights(
+    problem: Problem, output: Output, time: float, typical: Bundle, masses: Real
+) -> Iterator[Weight]:
+    """Yield those of the mass, the averages, the variances, and the window of each cell marginal."""
+    domain = problem.domain
+    yield lambda bundle: np.ones(bundle.state.shape[1])
+    for field in map(PointField.of, output.averages.values()):
+        yield lambda bundle, field=field: np.abs(field(bundle.points, time))  # type: ignore[misc]
+    for kept in (output.marginals[name] for name in sorted(output.cells)):
+        yield lambda bundle, kept=kept: nearest_points(  # type: ignore[misc]
+            domain, output.points, kept, np.nan_to_num(bundle.points)
+        )[1].astype(float)
+    if {"mean", "covariance"} & set(output.statistics):
+        for j in (j for j, axis in enumerate(domain.axes) if not axis.periodic):
+            mean = masses @ np.nan_to_num(typical.points[j]) / masses.sum()
+            yield lambda bundle, j=j, mean=mean: (bundle.points[j] - mean) ** 2  # type: ignore[misc]
+
+
+def _sources_of_features(
+    problem: Problem, output: Output, engine: Engine, time: float
+) -> Iterator[Real]:
+    """Yield the starts of trajectories that end on a weight's features, or pass a coefficient's."""
+    start = problem.start
+    for field in output.averages.values():
+        if (points := _about_features(field, time, time)).size:
+            yield engine.move(points, time, start, _EFFORT).points
+    # On a line every trajectory that comes by passes a feature, so none is rare for that.
+    for field in problem.coefficients if problem.domain.dim > 1 or engine.decays else ():
+        if (points := _about_features(field, start, time)).size:
+            for passage in np.linspace(start, time, _PASSAGES).tolist():
+                yield engine.move(points, passage, start, _EFFORT).points
+
+
+def _about_features(field: Field, start: float, end: float) -> Real:
+    """Return points on a field's features, and to either side, since a jump has two."""
+    points, _, widths = features(field, start, end, far=True)
+    stride = points.shape[1] // _MOST_FEATURES + 1
+    points, widths = points[:, ::stride], widths[:, ::stride]
+    steps = np.maximum(widths, 1e-6 * np.c_[list(field.lengths)])
+    shifts = [sign * steps * unit[:, None] for unit in np.eye(len(points)) for sign in (-1, 1)]
+    return np.hstack([points, *(points + shift for shift in shifts)])
