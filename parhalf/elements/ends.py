@@ -1,79 +1,46 @@
-"""What a mesh cannot hold at its ends: a tail past an open one, and a power law at a closed one."""
+"""What a mesh cannot hold at a closed end: a power law, or a pole."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Collection
 
 import numpy as np
 
 from parhalf.arrays import Real, along
+from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh, face
-from parhalf.elements.outputs import at_nodes
+from parhalf.problem.settings import Output, dataset_name
 
-Weight = Callable[[tuple[Real, ...]], Real]  # A function of offsets that broadcast.
+Poles = Collection[tuple[int, int]]  # The walls, as (axis, end), at which a density is infinite.
 
-_INNER = 0.85  # Of the way from the mean to an end: the second place at which a tail is sampled.
-_SLOWEST = 0.02  # The least that a tail's power is taken to exceed 1. Below that it may diverge.
-_AGREED = 0.5  # The most by which the two degrees differ at an end, if a value there is no ripple.
 _GRADED = 1e-3  # Of the widest element: the width of one that closes in on a singularity.
 _RATIO = 5.0  # Of the widths of the elements that do so.
+_LOGARITHM = 30.0  # The error of ln rho in a pole's element.
 
 
-class Tails:
-    """Of one density at two degrees. Each falls on past the mesh as it does toward its end."""
+def at_poles(
+    grid: Grid, density: Real, poles: Poles, time: float, output: Output
+) -> dict[str, float]:
+    """Return the error that the elements at some poles leave in the averages and the entropy.
 
-    def __init__(self, densities: Sequence[tuple[Grid, Real]]) -> None:
-        self._densities = densities
-        self._grid, self._density = densities[-1]
-
-    def of_mass(self) -> Real:
-        """Return the share of the density's L1 norm that lies beyond each [axis, end]."""
-        size = self._grid.integral(np.abs(self._density)) or 1.0
-        return self.of(lambda _: np.ones(())) / size
-
-    def of_variance(self) -> Real:
-        """Return the largest share of an axis's variance, likewise."""
-        shares = np.zeros((self._grid.domain.dim, 2))
-        for j in range(len(shares)):
-            mean, square = self._moments(j)
-
-            def squared(points: tuple[Real, ...], j: int = j, mean: float = mean) -> Real:
-                return (points[j] - mean) ** 2
-
-            shares = np.maximum(shares, self.of(squared) / (square or 1.0))
-        return shares
-
-    def of(self, weight: Weight) -> Real:
-        """Return the integral of the density times the weight's size, beyond each [axis, end]."""
-        found = np.zeros((self._grid.domain.dim, 2))
-        for j, line in enumerate(self._grid.lines):
-            for side in (side for side in (0, 1) if line.axis.ends[side] == "open"):
-                mean, end = self._moments(j)[0], line.edges[-side]
-                places = np.array([end, mean + _INNER * (end - mean)])
-                (lower, _), (outer, inner) = (
-                    np.abs(_across(*each, weight, j, places)) for each in self._densities
-                )
-                if abs(outer - lower) < _AGREED * outer:
-                    power = np.log(max(inner, outer) / outer) / -np.log(_INNER)
-                    found[j, side] = outer * abs(end - mean) / max(power - 1, _SLOWEST)
-        return found
-
-    def _moments(self, j: int) -> tuple[float, float]:
-        """Return the mean along an axis, and the integral of the squared distance from it."""
-        line = self._grid.lines[j]
-        masses = np.abs(at_nodes(self._grid, self._density, (j,)))[line.index] * line.weights
-        mean = float(np.sum(masses * line.nodes) / (masses.sum() or 1.0))
-        return mean, float(np.sum(masses * (line.nodes - mean) ** 2))
-
-
-def _across(grid: Grid, density: Real, weight: Weight, j: int, places: Real) -> Real:
-    """Return the weighted density's integral over the plane at each of some places on an axis."""
-    points = [places if k == j else line.points for k, line in enumerate(grid.lines)]
-    masses = [np.ones(len(places)) if k == j else line.masses for k, line in enumerate(grid.lines)]
-    values = along(grid.lines[j].at(places), density, j) * np.abs(weight(np.ix_(*points)))
-    for factor in np.ix_(*masses):
-        values = values * factor
-    return np.asarray(np.moveaxis(values, j, 0).reshape(len(places), -1).sum(axis=1))
+    Such an element has the right mass and moments, but no values. So a smooth weight's average is
+    right, and both degrees miss alike what a rough one does within that element.
+    """
+    found: dict[str, float] = {}
+    for j, side in poles:
+        line = grid.lines[j]
+        masses = np.abs(along(line.weights[[-side]], density.take(line.index[-side], j), j))
+        others = (np.ones(1) if k == j else other.masses for k, other in enumerate(grid.lines))
+        for factor in np.ix_(*others):
+            masses = masses * factor
+        points = [line.inner_nodes[-side] if k == j else x.points for k, x in enumerate(grid.lines)]
+        for key, field in output.averages.items():
+            tops = along(line.analysis[-side, -2:], Integrand(field, time).at(np.ix_(*points)), j)
+            name, error = dataset_name("average", key), grid.degree * np.sum(np.abs(tops) * masses)
+            found[name] = found.get(name, 0.0) + float(error)
+        share = masses.sum() / (abs(grid.integral(density)) or 1.0)
+        found["entropy"] = found.get("entropy", 0.0) + _LOGARITHM * float(share)
+    return found
 
 
 def is_graded(mesh: Mesh, axis: int, side: int) -> bool:

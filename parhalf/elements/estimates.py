@@ -9,12 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from parhalf.arrays import Complex, Real
-from parhalf.elements.ends import Tails, is_graded
+from parhalf.elements.ends import is_graded
 from parhalf.elements.evolution import State
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.outputs import marginal
 from parhalf.elements.spectrum import Spectrum
+from parhalf.elements.tails import Tails
 from parhalf.errors import RunError
 from parhalf.problem.problem import Problem
 from parhalf.problem.settings import Output, dataset_name, mode_name
@@ -41,7 +42,7 @@ def accounts(
     """Return the mass with its scale, and what absorbing ends have done."""
     mass, zero = outputs["mass"], np.zeros(())
     size = np.array(max(float(mass.scale), state.size, largest["mass"]))
-    found = {"mass": replace(mass, scale=size)}
+    found = {"mass": replace(mass, value=mass.value + state.escaped, scale=size)}
     if not problem.domain.absorbs:
         return found
     absorbing = np.array([[kind == "absorbing" for kind in a.ends] for a in problem.domain.axes])
@@ -66,17 +67,20 @@ def beyond_the_mesh(
     """Return each output's relative error from what lies past each open [axis, end]."""
     mass = tails.of_mass()
     found = dict.fromkeys(outputs, mass)
-    if not mass.any():
-        return found
-    if "mean" in outputs:
+    if "mean" in outputs and mass.any():
         found["mean"] = mass + np.sqrt(mass * tails.of_variance())  # By Cauchy and Schwarz.
-    if "covariance" in outputs:
+    if "covariance" in outputs and mass.any():
         found["covariance"] = mass + tails.of_variance()
     if "entropy" in outputs:
         found["entropy"] = _MOMENT * mass
     for key, field in output.averages.items():
-        name = dataset_name("average", key)
-        found[name] = mass + tails.of(Integrand(field, time).at) / (outputs[name].scale or 1.0)
+        if field.domain.open_ends.any():
+            name, past = (
+                dataset_name("average", key),
+                tails.of_average(Integrand(field, time), time),
+            )
+            with np.errstate(all="ignore"):
+                found[name] = mass + np.nan_to_num(past / outputs[name].scale).clip(0, 1e9)
     return found
 
 
@@ -86,9 +90,13 @@ def compared(
     higher: Mapping[str, Estimated],
     states: tuple[State, State],
     beyond: Mapping[str, Real],
+    depths: Mapping[str, float],
     output: Output,
 ) -> dict[str, Estimated]:
-    """Return the higher degree's outputs with their errors. An infinite one has none."""
+    """Return the higher degree's outputs with their errors. An infinite one has none.
+
+    What an open end disturbs counts for more in an output that lies at a depth.
+    """
     found, state, domain = {}, states[1], mesh.domain
     # The gap is the lower degree's error. A marginal has less where the series are seen to fall.
     falls = state.roughness / states[0].roughness if states[0].roughness else 1.0
@@ -104,8 +112,10 @@ def compared(
             gap = max(smooth * gap.max(), _SINGULAR * singular)
         moment = name in output.statistics or name.startswith("average_")
         doubt = _MOMENT * max(state.doubt, state.fringe) if moment else state.doubt
-        doubt += SAFETY * beyond[name].sum()
-        error = SAFETY * gap + (doubt + _ROUND_OFF) * answer.scale
+        doubt = min(doubt / depths.get(name, 1.0), 1e9) + SAFETY * beyond[name].sum()
+        error = SAFETY * gap + answer.error + (doubt + _ROUND_OFF) * answer.scale
+        if not np.any(answer.scale) and name.startswith("average_") and beyond[name].any():
+            error = np.array(math.inf)  # All of it lies past the mesh.
         found[name] = Estimated(value, error, answer.scale)
     return found
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -13,14 +12,16 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.elements.bound import SAFETY, ResidualIntegral, amplified
 from parhalf.elements.indicators import Indicators
-from parhalf.elements.krylov import Observe, propagate
+from parhalf.elements.krylov import OVERFLOW, propagate
 from parhalf.elements.layout import Layout
 from parhalf.elements.limit import limit_of
 from parhalf.elements.loads import Integrand, Loads, point_loads
 from parhalf.elements.mesh import Grid, Mesh
+from parhalf.elements.notes import Notes, Observe, Stride
 from parhalf.elements.spectrum import Spectrum, spectrum_of
 from parhalf.elements.stepping import Stepper, explicit_steps
 from parhalf.elements.system import System
+from parhalf.errors import RunError
 from parhalf.problem.schedule import Breaks
 from parhalf.problem.terms.decay import Decay
 from parhalf.problem.terms.source import Source
@@ -32,6 +33,8 @@ _STEP_NS = 55.0  # Of an explicit step, for each node and axis.
 _SOLVES = 10.0  # What a span by Krylov spaces costs, over one factorisation.
 _IMPLICIT = 25.0  # What an implicit step costs, over an explicit one.
 _A_NODE = 3.0  # What its iterations cost for each node that the flow passes, likewise.
+_HIGH = 1e-2  # A barrier's level, from which it is resolved against its own size.
+_OUTLASTS = 1e12  # The most by which mass at an open end is taken to outlast the rest.
 _FEW_STEPS = 12  # Implicit ones that any span takes.
 _A_CROSSING = 0.12  # Those for each element crossed, times the tolerance's fifth root.
 
@@ -46,7 +49,9 @@ class State:
     second degree would not show, and `fringe` the density at an open end now, over its peak.
     `roughness` is the largest error that an element has shown so far.
     `step` is the next that a Krylov space should try, and `growth` the fastest rate at which a
-    negative decay raises an error.
+    negative decay raises an error. `escaped` is the mass that has gone to infinity, in a limit.
+
+    What lies at an open end may outlast the rest. `outlying` is the most that it can have come to.
     """
 
     density: Real
@@ -63,32 +68,76 @@ class State:
     roughness: float = 0.0
     step: float = 0.0
     growth: float = 0.0
+    escaped: float = 0.0
+    outlying: Real | float = 0.0
 
 
 @dataclass(frozen=True)
 class Needs:
-    """Each element's error along each axis, and how much of the density met each open end."""
+    """Each element's error along each axis, and how much of the density met each open end.
+
+    `wells` and `barrier` are those of the `System`.
+    """
 
     errors: list[Real]
     at_ends: Real
+    wells: Real | None
+    barrier: float = 1.0
     refusal: str = ""  # Why the problem has no answer, if the mesh can be trusted.
 
 
+@dataclass(frozen=True)
+class Underway:
+    """A state within a frame: a `stride` from the `time` of the last break.
+
+    `residual` is the bound's integral over that stride. The rest are the `Indicators`' so far.
+    """
+
+    state: State
+    time: float
+    stride: Stride
+    residual: float
+    errors: list[Real]
+    at_ends: Real
+
+
 class Evolution:
-    """Every method is collective over `comm`. `tolerance` is that of time steps and quadratures."""
+    """Every method is collective over `comm`. `tolerance` is that of time steps and quadratures.
+
+    The density keeps its own digits down to a `depth` times its peak. `wells` are as in `System`.
+    Long work keeps its progress in its `notes`.
+    """
 
     system_type = System
 
-    def __init__(self, layout: Layout, mesh: Mesh, degree: int, tolerance: float, comm: Intracomm):
+    def __init__(
+        self,
+        layout: Layout,
+        mesh: Mesh,
+        degree: int,
+        tolerance: float,
+        comm: Intracomm,
+        depth: float = 1.0,
+        wells: Real | None = None,
+    ) -> None:
         self._layout, self.tolerance, self._comm = layout, tolerance, comm
         self.grid, self.problem = mesh.grid(degree), layout.coefficients.problem
-        self._open = np.array([[kind == "open" for kind in a.ends] for a in mesh.domain.axes])
+        self._open, self.depth, self._wells = mesh.domain.open_ends, depth, wells
+        self.notes, self.resolves_barriers = Notes.none(), True
 
     @functools.cached_property
     def system(self) -> System:
-        loads = self._source.values if self._source else None
-        layout = self._layout
-        return self.system_type(self.grid, layout.coefficients, layout.times, loads, self._comm)
+        loads, layout = self._source.values if self._source else None, self._layout
+        return self.system_type(
+            self.grid,
+            layout.coefficients,
+            layout.times,
+            loads,
+            self._comm,
+            self.tolerance,
+            self._wells,
+            [*layout.poles],
+        )
 
     @staticmethod
     def density_of(grid: Grid, state: State) -> tuple[Grid, Real]:
@@ -112,6 +161,7 @@ class Evolution:
             lowest = min(np.min(one.source, initial=0.0) for one in self.system.form.samples)  # type: ignore[arg-type]
             signed |= bool(self._comm.allreduce(lowest, op=min) < 0)
         state = State(density, zeros, zeros, float(loads.values.sum()), loads.size, signed)
+        state = replace(state, doubt=max(loads.doubt, self._source.doubt if self._source else 0.0))
         if not bounded:
             return state
         if self.problem.initial.point:
@@ -129,7 +179,7 @@ class Evolution:
         outflux = self._outflux(self.problem.start, y)
         touching = np.abs(y[self.grid.size : -2]) > self.tolerance * state.size
         outflux[touching.reshape(outflux.shape)] = math.inf
-        return replace(state, outflux=outflux), Needs(indicators.errors, indicators.at_ends)
+        return replace(state, outflux=outflux), self._needs(indicators)
 
     def advanced(
         self,
@@ -141,7 +191,6 @@ class Evolution:
         rough: bool,
         bounded: bool,
         factorise: bool,
-        poll: Callable[[], None],
     ) -> tuple[State, Needs]:
         """Return a state at a later, finite time.
 
@@ -150,50 +199,45 @@ class Evolution:
             bounded: Whether its error bound is wanted.
             factorise: Whether the memory has room for that.
         """
-        system, count, y = self.system, self.grid.size, self.system.packed(state.density)
-        indicators = Indicators(self.grid, self._layout, end - start, rough)
-        indicators.observe(np.zeros(1), system.densities(y[None, :count]), state.signed)
-        time, step, error, added = start, state.step, state.error, state.added
+        system, count = self.system, self.grid.size
+        indicators, time = Indicators(self.grid, self._layout, end - start, rough), start
+        stride, residual = Stride(system.packed(state.density), step=state.step), 0.0
+        if saved := self.notes.recall():
+            state, time, stride, residual = saved.state, saved.time, saved.stride, saved.residual
+            indicators.errors, indicators.at_ends = list(saved.errors), saved.at_ends
+        else:
+            densities = system.densities(stride.y[None, :count])
+            indicators.observe(np.zeros(1), densities, state.signed, self._level)
         while time < end:
             stop = end if self.problem.steady else breaks.next_stop(time, end)
-            residual = None
-            if bounded and math.isfinite(error):
-                norm = functools.partial(self._finer.error_norm, state=state)
-                residual = ResidualIntegral(system, self._finer.system, norm, time, y)
-
-            def observe(
-                times: Real,
-                states: Real,
-                begun: float = time - start,
-                residual: ResidualIntegral | None = residual,
-            ) -> None:
-                indicators.observe(begun + times, system.densities(states[:, :count]), state.signed)
-                if residual:
-                    residual.observe(times, states)
-                poll()
-
-            size = max(system.l1_norm(y[:count]), state.size)
-            y, steps_error, step = self._stepped(y, time, stop, step, factorise, observe)
-            if system.has_source:
-                moments = np.linspace(time, stop, 2 if self._source else 9).tolist()
-                added += (stop - time) * max(np.abs(system.source(t)).sum() for t in moments)
-            error += steps_error * (size + added) + (residual.total if residual else 0.0)
-            error, time = amplified(error, system.growth, stop - time), stop
-        state = replace(state, error=error, step=step, added=added)
-        return self._finished(state, y, end, indicators)
+            state, stride = self._between_breaks(
+                Underway(state, time, stride, residual, [], indicators.at_ends),
+                start,
+                stop,
+                indicators,
+                bounded and math.isfinite(state.error),
+                factorise,
+            )
+            time, stride, residual = stop, Stride(stride.y, step=stride.step), 0.0
+        return self._finished(replace(state, step=stride.step), stride.y, end, indicators)
 
     def limit(self, state: State) -> tuple[State, Needs]:
         """Return a state's limit. What grows without end in it is infinite."""
         system, problem = self.system, self.problem
         limit = limit_of(system, system.packed(state.density))
         indicators, refusal = Indicators(self.grid, self._layout, 0.0), ""
-        indicators.observe(np.zeros(1), limit.shape[None], state.signed)
-        gain = self._source.size * limit.elapsed if self._source else 0.0
-        state = replace(state, added=state.added + gain, error=math.inf)
+        self._observe_wells(indicators)
+        indicators.observe(np.zeros(1), limit.shape[None], state.signed, self._level)
+        state = replace(
+            state, added=math.inf if self._source else 0.0, error=math.inf, outlying=0.0
+        )
         state, needs = self._finished(state, limit.y, math.inf, indicators)
-        if state.density.any():
-            flowing = state.outflux * bool(self._source) > 1e-12 * gain / limit.elapsed
+        remains = bool(state.density.any())
+        if remains:
+            flowing = state.outflux > (1e-12 * self._source.size if self._source else math.inf)
             state = replace(state, dwelt=math.inf, left=np.where(flowing, math.inf, state.left))
+        else:
+            state = replace(state, escaped=float(state.left[self._open].sum()))
         if system.growth and (spectrum_of(system, 1).values.real > 1e-7 * system.growth).any():
             refusal = "the decay is so negative that the mass grows for ever, so there is no limit."
         if not (limit.unique or problem.initial.fields or problem.initial.point):
@@ -201,21 +245,91 @@ class Evolution:
                 "there are several limits, as some parts of the box exchange no mass, or too "
                 "little for floating point. Give an initial density."
             )
-        # With noise in every direction the limit is unique, so a barrier has hidden it.
-        hidden = not limit.unique and self._elliptic()
+        # With noise in every direction the limit is unique, and an absorbing end takes all.
+        # Otherwise a barrier has hidden that.
+        trapped = remains and problem.domain.absorbs and not (self._source or system.growth)
+        hidden = (trapped or not limit.unique) and self._elliptic()
         doubt = 1.0 if hidden or not limit.settled else state.doubt
         return replace(state, doubt=doubt), replace(needs, refusal=refusal)
 
-    def spectrum(
-        self, count: int, searched: int, widen: bool, poll: Callable[[], None]
-    ) -> tuple[Spectrum, Needs]:
-        spectrum = spectrum_of(self.system, count, searched, widen, poll)
-        modes, indicators = spectrum.modes[:count], Indicators(self.grid, self._layout, 0.0)
+    def spectrum(self, count: int, searches: Real | None, widen: bool) -> tuple[Spectrum, Needs]:
+        """Return `spectrum_of` its system. A search that may `widen` looks at some spare modes too."""
+        spectrum = spectrum_of(self.system, count, searches, widen, self.notes)
+        modes = spectrum.modes[: count + 2 * widen]
+        indicators, times = Indicators(self.grid, self._layout, 0.0), np.zeros(len(modes))
+        self._observe_wells(indicators)
         # By turns, so that each part is judged against the whole mode's size.
         peaks = modes[range(len(modes)), np.abs(modes).argmax(axis=1), None]
         for turn in (1, np.exp(1j), np.exp(-1j)) if len(modes) else ():
-            indicators.observe(np.zeros(len(modes)), (turn * modes / peaks).real, signed=True)
-        return spectrum, Needs(indicators.errors, indicators.at_ends)
+            indicators.observe(times, (turn * modes / peaks).real, True, self.depth)
+        return spectrum, self._needs(indicators)
+
+    @property
+    def _level(self) -> float:
+        """The depth to which the mesh must resolve the density: on the barriers too."""
+        return min(self.depth, self._barrier)
+
+    @property
+    def _barrier(self) -> float:
+        barrier = self.system.barrier if self.resolves_barriers else 1.0
+        return barrier if barrier < _HIGH else 1.0
+
+    def _needs(self, indicators: Indicators) -> Needs:
+        """An open end must lie above the barriers, or it would be the easier way out."""
+        at_ends = np.minimum(indicators.at_ends / self._barrier, 1.0)
+        return Needs(indicators.errors, at_ends, self.system.wells, self._barrier)
+
+    def _observe_wells(self, indicators: Indicators) -> None:
+        if self._barrier < 1 and len(shapes := self.system.shapes):
+            indicators.observe(np.zeros(len(shapes)), shapes, False, self._barrier)
+
+    def _between_breaks(
+        self,
+        begun: Underway,
+        start: float,
+        stop: float,
+        indicators: Indicators,
+        bounded: bool,
+        factorise: bool,
+    ) -> tuple[State, Stride]:
+        """Return the state and the stride at the next `stop`, in a frame from that `start`."""
+        system, count, state, time = self.system, self.grid.size, begun.state, begun.time
+        first, residual = begun.stride.elapsed, None
+        if bounded:
+            norm = functools.partial(self._finer.error_norm, state=state)
+            residual = ResidualIntegral(
+                system, self._finer.system, norm, time + first, begun.stride.y
+            )
+            residual.total = begun.residual
+
+        def observe(times: Real, states: Real, stride: Stride) -> None:
+            nonlocal state, first
+            densities = system.densities(states[:, :count])
+            if not np.isfinite(densities).all():
+                raise RunError(OVERFLOW)
+            at_ends = indicators.observe(time - start + times, densities, state.signed, self._level)
+            # It decays no more slowly than anything in the box, which may be far slower than most.
+            kept = np.exp(
+                np.minimum(-system.least_decay * (times[-1] - np.append(first, times)), 99)
+            )
+            outlying = (at_ends.T * (np.abs(densities) @ system.masses * kept[1:])).max(axis=-1).T
+            state = replace(state, outlying=np.maximum(state.outlying * kept[0], outlying))
+            if residual:
+                residual.observe(times - begun.stride.elapsed, states)
+            first, total = times[-1], residual.total if residual else 0.0
+            self.notes.note(
+                Underway(state, time, stride, total, [*indicators.errors], indicators.at_ends)
+            )
+
+        size = max(system.l1_norm(begun.stride.y[:count]), state.size)
+        stride, added = self._stepped(begun.stride, time, stop, factorise, observe), state.added
+        if system.has_source:
+            moments = np.linspace(time, stop, 2 if self._source else 9).tolist()
+            added += (stop - time) * max(np.abs(system.source(t)).sum() for t in moments)
+        error = state.error + stride.error * (size + added) + (residual.total if residual else 0.0)
+        return replace(
+            state, error=amplified(error, system.growth, stop - time), added=added
+        ), stride
 
     @functools.cached_property
     def _finer(self) -> Evolution:
@@ -244,16 +358,17 @@ class Evolution:
             for f in problem.initial.summands
         ]
         values = np.sum([part.values for part in parts], axis=0)
-        return Loads(values, sum(part.size for part in parts), any(part.signed for part in parts))
+        size, signed = sum(part.size for part in parts), any(part.signed for part in parts)
+        return Loads(values, size, signed, max(part.doubt for part in parts))
 
     def _stepped(
-        self, y: Real, start: float, end: float, step: float, factorise: bool, observe: Observe
-    ) -> tuple[Real, float, float]:
-        """Return y at the end by the cheapest scheme, its relative error, and the next step."""
-        system, grid, span = self.system, self.grid, end - start
+        self, stride: Stride, start: float, end: float, factorise: bool, observe: Observe
+    ) -> Stride:
+        """Return the stride to the end, by the cheapest scheme."""
+        system, grid, span, y = self.system, self.grid, end - start, stride.y
         seconds = _SOLVES * self._layout.factor_seconds(grid.mesh) if factorise else math.inf
         if self.problem.steady and factorise and grid.domain.dim < 3:
-            return propagate(system, y, span, step, self.tolerance, observe)
+            return propagate(system, stride, span, self.tolerance, self.depth, observe)
         explicit = explicit_steps(system, (start + end) / 2, span)
         crossings = system.crossing_rate(y[: grid.size]) * span
         implicit = _IMPLICIT * (_FEW_STEPS + _A_CROSSING * crossings / self.tolerance**0.2)
@@ -261,30 +376,36 @@ class Evolution:
             implicit += _A_NODE * system.courant_rate() * span
         stepping = 1e-9 * _STEP_NS * grid.size * grid.domain.dim * min(explicit, implicit)
         if self.problem.steady and stepping > seconds:
-            return propagate(system, y, span, step, self.tolerance, observe)
-        stiff = implicit < explicit
-        y, error = Stepper(system, start, end, stiff, factorise).advance(y, self.tolerance, observe)
-        return y, error, 0.0
+            return propagate(system, stride, span, self.tolerance, self.depth, observe)
+        stepper = Stepper(system, start, end, implicit < explicit, factorise)
+        return stepper.advance(stride, self.tolerance, self.depth, observe)
 
     def _finished(
         self, state: State, y: Real, time: float, indicators: Indicators
     ) -> tuple[State, Needs]:
         count = self.grid.size
         left, density = y[count:-2].reshape(self._open.shape), y[:count].reshape(self.grid.shape)
-        size = max(state.size + state.added, self.system.l1_norm(density)) or 1.0
-        at_ends = np.maximum(indicators.at_ends, np.abs(left) * self._open / size)
+        norm, outflux = self.system.l1_norm(density), self._outflux(time, y)
+        leaked = np.abs(left) / (max(state.size + state.added, norm) or 1.0)
+        if math.isinf(state.added):  # In a source's limit both go on for ever.
+            leaked = np.abs(self.system.slope(time, y)[count:-2].reshape(left.shape))
+            leaked /= np.abs(self.system.source(time)).sum()
+        needs = self._needs(indicators)
+        at_ends = np.maximum(needs.at_ends, np.where(self._open, leaked, 0.0))
+        outlying = np.minimum(state.outlying / (norm or math.inf), _OUTLASTS * at_ends)
+        at_ends = np.maximum(at_ends, outlying.clip(0, 1))
         state = replace(
             state,
             density=density,
             left=state.left + left,
-            outflux=self._outflux(time, y),
+            outflux=outflux,
             growth=self.system.growth,
             dwelt=state.dwelt + float(y[-2]),
             doubt=max(state.doubt, float(at_ends.max())),
             roughness=max(state.roughness, *(float(e.max()) for e in indicators.errors)),
             fringe=float(indicators.lastly.max()),
         )
-        return state, Needs(indicators.errors, at_ends)
+        return state, replace(needs, at_ends=at_ends)
 
     def _outflux(self, time: float, y: Real) -> Real:
         if not self.problem.domain.absorbs:

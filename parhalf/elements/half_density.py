@@ -20,9 +20,9 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.elements.evolution import Evolution, Needs, State
 from parhalf.elements.indicators import Indicators
-from parhalf.elements.krylov import Observe
 from parhalf.elements.loads import Integrand, Loads
 from parhalf.elements.mesh import Grid
+from parhalf.elements.notes import Observe, Stride
 from parhalf.elements.stepping import Stepper
 from parhalf.elements.system import System
 from parhalf.errors import InputError
@@ -80,11 +80,11 @@ class HalfDensityEvolution(Evolution):
         return replace(state, mass=state.size)
 
     def _stepped(
-        self, y: Real, start: float, end: float, step: float, factorise: bool, observe: Observe
-    ) -> tuple[Real, float, float]:
+        self, stride: Stride, start: float, end: float, factorise: bool, observe: Observe
+    ) -> Stride:
         stepper = Stepper(self.system, start, end, implicit=False, factorise=False)
-        y, error = stepper.advance(y, self.tolerance, observe)
-        return y, 2 * error, 0.0  # A root's relative error counts twice.
+        stride = stepper.advance(stride, self.tolerance, math.sqrt(self.depth), observe)
+        return replace(stride, error=2 * stride.error)  # A root's relative error counts twice.
 
     def _finished(
         self, state: State, y: Real, time: float, indicators: Indicators

@@ -7,7 +7,7 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.elements.layout import Layout
 from parhalf.elements.line import by_element
-from parhalf.elements.mesh import Grid
+from parhalf.elements.mesh import Grid, face
 
 _DECAY = 0.3  # Of Legendre's coefficients from one degree to the next, where they near a tolerance.
 _SPREADS = 6.0  # An element's width, in spreads of diffusion, from which its error is not smoothed.
@@ -15,18 +15,21 @@ _CLEAR = 10.0  # The factor by which a value at an open end must exceed the erro
 
 
 class Indicators:
-    """`errors` has each element's largest along each axis, and `at_ends` the largest density at
-    each open end, as [axis, end]. `lastly` has the latest there, even if it may be a ripple. All
-    are shares of the density's peak.
+    """`errors` has each element's largest along each axis, against the density in that element, or
+    against a `depth` times its peak if that is more.
+
+    `at_ends` has the largest density at each open end, as [axis, end]. `lastly` has the latest
+    there, even if it may be a ripple. Both are shares of the density's peak.
 
     An error counts for less if diffusion will smooth it before the `horizon`. So a mesh need not
-    resolve a `rough` start, but only what that has become.
+    resolve a `rough` start, but only what that has become. Nor need it resolve a pole at a wall.
     """
 
     def __init__(self, grid: Grid, layout: Layout, horizon: float, rough: bool = False) -> None:
         self._grid, self._horizon, self._rough = grid, horizon, rough
         self.errors = [np.zeros(line.count) for line in grid.lines]
         self.at_ends, self.lastly = np.zeros((2, grid.domain.dim, 2))
+        self._poles = layout.poles
         centres = np.ix_(*(line.edges[:-1] + line.widths / 2 for line in grid.lines))
         samples = [layout.coefficients.at(centres, t).diffusivity for t in layout.times if horizon]
         self._least = []  # By axis: the least diffusivity in each slab of elements.
@@ -35,17 +38,34 @@ class Indicators:
             entries = [np.moveaxis(entry, j, 0).reshape(line.count, -1) for entry in entries]
             self._least.append(np.hstack(entries).min(axis=1).clip(0) if entries else np.zeros(1))
 
-    def observe(self, times: Real, densities: Real, signed: bool = False) -> None:
-        """Take in densities [time, node] at times that count toward the horizon."""
+    def observe(self, times: Real, densities: Real, signed: bool, depth: float = 1.0) -> Real:
+        """Take in densities [time, node] at times that count toward the horizon.
+
+        Return their values at the open ends, as [time, axis, end].
+        """
         grid, degree = self._grid, self._grid.degree
-        peaks = np.maximum(np.abs(densities).max(axis=1), 1e-300)
-        values = (densities / np.c_[peaks]).reshape(len(times), *grid.shape)
+        values = densities.reshape(len(times), *grid.shape)
+        sizes = grid.by_element(values) if depth < 1 or self._poles else np.abs(values)
+        for j, side in self._poles:
+            sizes[:, *face(j, side)] = 0.0
+        peaks = np.maximum(sizes.max(axis=tuple(range(1, sizes.ndim)), keepdims=True), 1e-300)
+        values, at_ends = values / peaks, np.zeros((len(times), *self.at_ends.shape))
+        weights = np.ones(())
+        if depth < 1 or self._poles:
+            weights = 1 / np.maximum(sizes / peaks, depth)
+            for j, side in self._poles:
+                weights[:, *face(j, side)] = 0.0
         for j, line in enumerate(grid.lines):
             tops = line.analysis[:, -2:] * np.c_[[_DECAY**2, _DECAY]]
             errors = np.abs(by_element(tops, values.take(line.index.ravel(), j + 1), j + 1))
+            if weights.ndim:
+                for k, other in enumerate(grid.lines):
+                    index = np.arange(2 * line.count).reshape(-1, 2) if k == j else other.index
+                    errors = errors.take(index, k + 1).max(axis=k + 2)
+                errors *= weights
             errors = np.moveaxis(errors, j + 1, 1).reshape(len(times), line.count, -1).max(axis=2)
             if "open" in line.axis.ends:
-                self._observe_ends(j, np.abs(values) if signed else values, tops)
+                at_ends[:, j] = self._at_ends(j, np.abs(values) if signed else values, tops)
             spreads = np.sqrt(2 * np.outer((self._horizon - times).clip(0), self._least[j]))
             errors *= (line.widths / np.maximum(_SPREADS * spreads, line.widths)) ** (degree - 1)
             if self._rough and self._horizon and not self._least[j].all():
@@ -53,16 +73,20 @@ class Indicators:
                 early = (times / self._horizon) ** (1.5 * degree)
                 errors *= np.where(self._least[j] > 0, 1.0, np.c_[early])
             self.errors[j] = np.maximum(self.errors[j], errors.max(axis=0))
+        self.at_ends = np.maximum(self.at_ends, at_ends.max(axis=0, initial=0.0))
+        return at_ends
 
-    def _observe_ends(self, j: int, values: Real, tops: Real) -> None:
-        """By the marginal along that axis, in which the ripples along the others cancel."""
+    def _at_ends(self, j: int, values: Real, tops: Real) -> Real:
+        """Return the marginal along an axis at its open ends, as [time, end], where it is no ripple.
+
+        In a marginal the ripples along the other axes cancel.
+        """
         line, others = self._grid.lines[j], [k + 1 for k in range(values.ndim - 1) if k != j]
         marginals = (values * self._grid.masses).sum(tuple(others)) / line.masses
         marginals /= np.maximum(np.abs(marginals).max(axis=1, keepdims=True), 1e-300)
+        found = np.zeros((len(values), 2))
         for side in (side for side in (0, 1) if line.axis.ends[side] == "open"):
             there = np.abs(marginals[:, -side])
             errors = np.abs(marginals[:, line.index[-side]] @ tops[-side].T).max(axis=1)
-            self.at_ends[j, side] = there[there > _CLEAR * errors].max(
-                initial=self.at_ends[j, side]
-            )
-            self.lastly[j, side] = there[-1]
+            found[:, side], self.lastly[j, side] = there * (there > _CLEAR * errors), there[-1]
+        return found

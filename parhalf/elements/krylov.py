@@ -7,16 +7,14 @@ and Novati, 2004; van den Eshof and Hochbruck, 2006). Only oscillation limits a 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import expm
 
 from parhalf.arrays import Real
+from parhalf.elements.notes import Observe, Stride
 from parhalf.elements.system import System
 from parhalf.errors import RunError
-
-Observe = Callable[[Real, Real], None]  # Of some times, and y at each as [time, entry].
 
 _SIZES = (6, 9, 12, 15, 18, 22, 26, 31, 36, 42, 48)  # Of the spaces that are compared.
 _SHIFT = 1 / 14  # Gamma over the step. The papers' best is 0.05 to 0.15, by the tolerance.
@@ -25,6 +23,15 @@ _WARY_GROWTH = 4.0  # The same once a step has failed.
 _HALVINGS = 7  # The first time at which a step is looked at lies that many below its length.
 _EVEN = 8  # Further times, evenly spaced.
 _RETRIES = 30
+_NO_STEP = "no time step meets the tolerance. Loosen solver.accuracy."
+OVERFLOW = (
+    "flow.decay: the density grows past the range of floating point, or without bound in a finite "
+    "time. End the run sooner, or bound the growth."
+)
+_FIRST = (
+    1e6  # The longest first step, times the stiffness. Its space must still tell fast from slow.
+)
+_FORGOTTEN = 1e-5  # Of a step: the earliest time in it that is checked.
 
 
 def scales_of(system: System, y: Real, span: float) -> Real:
@@ -42,38 +49,40 @@ def scales_of(system: System, y: Real, span: float) -> Real:
 
 
 def propagate(
-    system: System, y: Real, span: float, step: float, tolerance: float, observe: Observe
-) -> tuple[Real, float, float]:
-    """Return y after that span, the sum of the steps' relative errors, and the next step.
+    system: System, stride: Stride, span: float, tolerance: float, depth: float, observe: Observe
+) -> Stride:
+    """Return the stride to the end of that span. Collective.
 
-    `step` is the one to try first, or zero. Collective.
+    An error counts against the density at its own node, or a `depth` times the peak if that is more.
     """
-    done, errors, failures, growth = 0.0, 0.0, 0, _GROWTH
+    y, done, errors, step = stride.y, stride.elapsed, stride.error, stride.step
+    failures, growth = 0, _GROWTH
     # Between two ends no mode oscillates. Elsewhere a long step could mistake one for stiff.
     axes = system.grid.domain.axes
     oscillates = len(axes) > 1 or axes[0].periodic
-    while done < span and (y[-1] or np.abs(y[: system.grid.size]).max() > 1e-290):
+    while done < span and (y[-1] or np.abs(y[: system.grid.size]).max() > 1e-300):
         rate = system.crossing_rate(y[: system.grid.size]) if oscillates else 0.0
-        crossing = 1 / rate if rate else math.inf
-        step = step or _GROWTH * crossing
+        # Whatever oscillates that fast has been followed to its end by then.
+        crossing = max(1 / rate, _FORGOTTEN * step) if rate else math.inf
+        step = step or min(_GROWTH * crossing, _FIRST / (system.stiffness or 1 / span))
         length = span - done if span - done < 1.5 * step else step
-        times, states, error = _step(system, y, length, crossing, tolerance)
+        times, states, error = _step(system, y, length, crossing, tolerance, depth)
         if not len(times):
             step, failures, growth = length / 4, failures + 1, _WARY_GROWTH
             if failures > _RETRIES:
-                raise RunError("no time step meets the tolerance. Loosen solver.accuracy.")
+                raise RunError(OVERFLOW if system.growth else _NO_STEP)
             continue
-        observe(done + times, states)
-        whole = times[-1] == length
+        whole, begun = times[-1] == length, done
         y, errors = states[-1], errors + error
         step = (max(step, length) if failures else growth * length) if whole else 1.5 * times[-1]
         failures = 0 if whole else 1
         done = span if times[-1] == span - done else done + times[-1]
-    return y, errors, step
+        observe(begun + times, states, Stride(y, done, errors, step))
+    return Stride(y, span, errors, step)
 
 
 def _step(
-    system: System, y: Real, length: float, crossing: float, tolerance: float
+    system: System, y: Real, length: float, crossing: float, tolerance: float, depth: float
 ) -> tuple[Real, Real, float]:
     """Return some times up to the latest that is accurate, y at each, and the last one's error."""
     count, gamma = system.grid.size, 4.0 ** round(math.log(_SHIFT * length, 4))
@@ -107,8 +116,12 @@ def _step(
             change, before = now - np.pad(before, ((0, 0), (0, size - before.shape[1]))), now
         errors = np.zeros(len(checked))
         if not invariant:
-            errors = _errors(now[checked], change[checked], basis[:size], weights, scales, count)
-        errors = np.asarray(system.agreed(errors))
+            errors = _errors(
+                now[checked], change[checked], basis[:size] / weights, scales, count, depth
+            )
+        errors = np.asarray(
+            system.agreed(np.where(np.isfinite(now[checked]).all(axis=1), errors, np.inf))
+        )
         good = int(np.cumprod(errors <= tolerance).sum())
         if good == len(checked) or invariant:
             break
@@ -135,10 +148,11 @@ def _exponentials(hessenberg: Real, times: Real) -> Real:
     return found
 
 
-def _errors(now: Real, change: Real, basis: Real, weights: Real, scales: Real, count: int) -> Real:
-    """Return the largest change at each time: the density's against its own peak."""
+def _errors(now: Real, change: Real, basis: Real, scales: Real, count: int, depth: float) -> Real:
+    """Return the largest relative change at each time."""
     with np.errstate(all="ignore"):
-        values, changes = (np.abs(each @ basis) / weights for each in (now, change))
-        density = changes[:, :count].max(axis=1) / values[:, :count].max(axis=1)
+        values, changes = (np.abs(each @ basis) for each in (now, change))
+        floors = depth * values[:, :count].max(axis=1, keepdims=True)
+        density = (changes[:, :count] / np.maximum(values[:, :count], floors)).max(axis=1)
         sums = (changes[:, count:] / np.maximum(values[:, count:], scales[count:])).max(axis=1)
         return np.nan_to_num(np.maximum(density, sums), nan=np.inf)

@@ -7,14 +7,17 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from parhalf.arrays import Real
+from parhalf.elements import extent
+from parhalf.elements.lines import lines_of
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
-from parhalf.elements.partition import first_mesh, lines_of
+from parhalf.elements.partition import extended, first_mesh
 from parhalf.errors import InputError
 from parhalf.problem.features import feature_points, poles
 from parhalf.problem.fields import Analytic
@@ -30,14 +33,15 @@ LOWER = 2  # The degrees by which the companion is below the answer.
 _TIMES = 7  # At which unsteady coefficients are looked at.
 _PROBES = 512
 _TANGENT = 1e-9  # A speed through a wall, over the largest along that axis, that is round-off.
-_BEYOND = 4.0  # Lengths past an open end, within which an initial density is looked for.
+_POLE = 1e-3  # Of an axis: the widest element that holds a pole.
 
 
 @dataclass(frozen=True)
 class Layout:
     """`times` are those at which the coefficients are looked at. The mesh `adapts`, or is fixed.
 
-    The unknown is the density, or else its `half_density`.
+    The unknown is the density, or else its `half_density`. It goes as a negative power toward the
+    walls in `poles`, each of which is (axis, end) with the least such power along that wall.
     """
 
     coefficients: Coefficients
@@ -46,6 +50,15 @@ class Layout:
     degree: int
     adapts: bool
     half_density: bool
+    poles: Mapping[tuple[int, int], float]
+
+    def extended(self, mesh: Mesh, axis: int, side: int, width: float = 0.0) -> Mesh | None:
+        """Return a mesh with an open end moved out, or None if the equation has no sense there."""
+        try:
+            _require_parabolic(self, mesh.extended(axis, side, width))
+        except InputError:
+            return None
+        return extended(mesh, self.coefficients.problem, self.times, axis, side, width)
 
     def until(self, end: float) -> Layout:
         """Return it for another finite end, if the equation is steady."""
@@ -94,8 +107,8 @@ class Layout:
         return vectors + factorised * (100.0 * nodes * row + factors)
 
 
-def layout_for(problem: Problem, solver: Solver) -> Layout:
-    """Return it, or refuse the problem."""
+def layout_for(problem: Problem, solver: Solver, spectrum: bool = False) -> Layout:
+    """Return a problem's layout, or refuse it. `spectrum` says that its eigenvalues are wanted."""
     domain, goal = problem.domain, solver.accuracy or solver.tolerance or solver.tail
     span = 0.0 if problem.steady else problem.end - problem.start
     times = problem.start + span * np.sort(
@@ -116,10 +129,16 @@ def layout_for(problem: Problem, solver: Solver) -> Layout:
     coefficients = Coefficients(problem)
     _require_well_posed(coefficients, times)
     mesh = first_mesh(problem, times, counts)
-    layout = Layout(coefficients, times, mesh, degree, bool(goal), solver.half_density)
+    powers = _poles_at_walls(coefficients, times)
+    for j, side in powers if goal and not solver.max_modes else ():
+        while np.diff(mesh.edges[j])[-side] > _POLE * domain.lengths[j]:
+            if (graded := mesh.graded(j, side)) is mesh:
+                break
+            mesh = graded
+    layout = Layout(coefficients, times, mesh, degree, bool(goal), solver.half_density, powers)
     _require_parabolic(layout, layout.mesh)  # It has found the narrow features.
     if goal and not solver.max_modes:
-        layout = replace(layout, mesh=_around_the_start(layout, 1e-3 * goal))
+        layout = replace(layout, mesh=_past_open_ends(layout, 1e-3 * goal, spectrum))
     _require_mass(layout)
     return layout
 
@@ -155,39 +174,57 @@ def _degree(dim: int, goal: float, steady: bool) -> int:
     return 8 + 2 * tight if dim < 4 else 6
 
 
-def defined_on(layout: Layout, mesh: Mesh) -> bool:
-    """Return whether the equation makes sense as far as a mesh reaches."""
-    try:
-        _require_parabolic(layout, mesh)
-    except InputError:
-        return False
-    return True
-
-
 def _require_parabolic(layout: Layout, mesh: Mesh) -> None:
     points = np.ix_(*(line.inner_nodes.ravel() for line in Grid(mesh, 3).lines))
     for time in layout.times:
         layout.coefficients.require_parabolic(points, time)
 
 
-def _around_the_start(layout: Layout, level: float) -> Mesh:
-    """Return the mesh, extended until it holds the initial density above that share of its peak."""
-    problem, mesh = layout.coefficients.problem, layout.mesh
-    lengths = np.array(problem.domain.lengths)
-    opened = np.array([[kind == "open" for kind in axis.ends] for axis in problem.domain.axes])
-    for field in problem.initial.summands if opened.any() else ():
-        integrand, margins = Integrand(field, problem.start), _BEYOND * lengths * opened.T
-        wide = scattered(4 * _PROBES, [*lengths + margins.sum(axis=0)]) - np.c_[margins[0]]
-        points = np.hstack([wide, scattered(_PROBES, lengths), integrand.seeds])
-        sizes = np.abs(integrand.at(tuple(points)))
-        points = points[:, sizes > level * sizes.max()]
-        for j, side in zip(*np.nonzero(opened), strict=True):
-            beyond = (points[j] / lengths[j] - 1 if side else -points[j] / lengths[j]).max(
-                initial=0
-            )
-            while mesh.reach(j, side) < beyond and defined_on(layout, mesh.extended(j, side)):
-                mesh = mesh.extended(j, side)
+def _past_open_ends(layout: Layout, level: float, spectrum: bool) -> Mesh:
+    """Return the mesh, extended to hold all but that share of the start and the source, and every
+    well that matters.
+    """
+    problem, mesh, times = layout.coefficients.problem, layout.mesh, layout.times
+    if not problem.domain.open_ends.any():
+        return mesh
+    found = [extent.far_mass(f, [problem.start], level) for f in problem.initial.summands]
+    if source := problem.term(Source):
+        found.append(extent.far_mass(source.rate, times, level))
+    found.append(extent.refuges(problem, times))
+    if problem.steady and problem.term(Diffusion):
+        found.append(extent.far_wells(layout.coefficients, spectrum))
+    places = np.hstack(found) / np.c_[list(problem.domain.lengths)]
+    for j, side in np.argwhere(problem.domain.open_ends):
+        beyond = (places[j] - 1 if side else -places[j]).max(initial=0.0)
+        while mesh.reach(j, side) < beyond and (longer := layout.extended(mesh, j, side)):
+            mesh = longer
     return mesh
+
+
+def _poles_at_walls(
+    coefficients: Coefficients, times: tuple[float, ...]
+) -> dict[tuple[int, int], float]:
+    """Return the walls toward which the density goes as a negative power, with the least of those.
+
+    No flux crosses a wall, so that power is the limit of v x / K at a distance x from it.
+    """
+    domain, found = coefficients.domain, {}
+    for j, axis in enumerate(domain.axes):
+        for side in (side for side in (0, 1) if axis.ends[side] == "wall"):
+            points = [*scattered(16, domain.lengths)[:, :, None]]
+            distances = np.array([1e-7, 1e-9]) * max(axis.length, 1e-4 * abs(axis.origin))
+            points[j], powers = axis.length - distances if side else distances, []
+            for time in times:
+                values = coefficients.at(points, time, finite=False)
+                inward = values.velocity.get(j, np.zeros(())) * (-1 if side else 1)
+                with np.errstate(all="ignore"):
+                    power = inward * distances / values.diffusivity.get((j, j), np.zeros(()))
+                powers.append(np.broadcast_to(power, (16, 2)))
+            near, nearer = np.vstack(powers).T
+            with np.errstate(invalid="ignore"):
+                if np.all((nearer < -1e-4) & (np.abs(near - nearer) < 0.1 * np.abs(nearer))):
+                    found[j, side] = float(nearer.min())
+    return found
 
 
 def _require_well_posed(coefficients: Coefficients, times: tuple[float, ...]) -> None:

@@ -66,7 +66,8 @@ class Line:
         if axis.boundary == "pole":
             kinds += [reference(degree, 0), reference(degree, 1)]
             kind[[0, -1]] = 1, 2
-        widths, nudge = self.widths[:, None], nudge_for(axis, np.abs(edges).max())
+        widths, reach = self.widths[:, None], np.maximum(np.abs(edges[:-1]), np.abs(edges[1:]))
+        nudge = 8 * np.spacing(axis.length + abs(axis.origin) + reach[:, None])  # As `nudge_for`.
         self.analysis = np.array([one.analysis for one in kinds])[kind]
         self.derivative = np.array([one.derivative for one in kinds])[kind] / widths[:, None]
         nodes = widths * np.array([one.nodes for one in kinds])[kind]

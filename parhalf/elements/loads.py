@@ -16,22 +16,28 @@ from parhalf.arrays import IntArray, Real, along
 from parhalf.elements.line import nudge_for, reference
 from parhalf.elements.mesh import Grid
 from parhalf.errors import InputError
-from parhalf.problem.features import feature_points
+from parhalf.formulas.formula import Formula
+from parhalf.formulas.intervals import Interval, enclose
 from parhalf.problem.fields import Analytic, Field
 from parhalf.trajectories.fields import PointField
 
 _AT_ONCE = 1 << 20  # Samples.
 _BUDGET = 1 << 25  # Samples in all, besides those of the elements themselves.
+_UNSEEN = 8.0  # A formula's rough range over that of its samples, from which they miss something.
 _LEVELS = 44  # Of bisection along each axis.
 
 
 @dataclass(frozen=True)
 class Loads:
-    """`size` is the integral of the field's absolute value, and `signed` says if it is negative."""
+    """`size` is the integral of the field's absolute value, and `signed` says if it is negative.
+
+    `doubt` is the share of the size that the quadrature may have missed, for want of samples.
+    """
 
     values: Real
     size: float
     signed: bool
+    doubt: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -59,9 +65,8 @@ class Integrand:
 
     def __init__(self, field: Field, time: float) -> None:
         self.field, self._values, self._time = field, PointField.of(field), time
-        self.seeds = np.zeros((field.domain.dim, 0))
-        if isinstance(field, Analytic):
-            self.seeds = feature_points(field, time, time)
+        function = field.function if isinstance(field, Analytic) else None
+        self._formula = function if isinstance(function, Formula) else None
 
     def at(self, points: tuple[Real, ...]) -> Real:
         values, inside = self._values.on_grid(points, self._time), np.ones((), bool)
@@ -75,23 +80,29 @@ class Integrand:
             raise InputError(f"{self.field.key}: it has no finite value in some of the box.")
         return np.where(known if isinstance(self.field, Analytic) else inside, values, 0.0)
 
-    def loads(self, grid: Grid, tolerance: float) -> Loads:
-        """Return them, with about that share of the field's integral in doubt for each cell."""
+    def loads(self, grid: Grid, tolerance: float, importance: Real | None = None) -> Loads:
+        """Return them, with about that share of the field's integral in doubt for each cell.
+
+        That integral is weighted by each element's `importance`, if that is given.
+        """
         dim, lines = grid.domain.dim, grid.lines
         elements = np.indices([line.count for line in lines]).reshape(dim, -1)
         low = np.array([line.edges[e] for line, e in zip(lines, elements, strict=True)])
         widths = np.array([line.widths[e] for line, e in zip(lines, elements, strict=True)])
         cells, each = _Cells(elements, low, widths), (grid.degree + 3) ** dim
         totals, size, signed, budget = np.zeros(grid.size), 0.0, False, _BUDGET // each
-        stride = max(_AT_ONCE // each, 1)
+        stride, weighted, missed = max(_AT_ONCE // each, 1), 0.0, 0.0
         for level in range(_LEVELS * dim, -1, -1):
             parts = [self._on(grid, cells[n : n + stride]) for n in range(0, len(cells), stride)]
             local, sizes, lowest, doubts = map(np.concatenate, zip(*parts, strict=True))
-            worst = doubts.max(axis=1)
-            rough = np.flatnonzero(worst > tolerance * (size + sizes.sum()))
-            rough = rough[np.argsort(-worst[rough], kind="stable")[: budget // 4 * bool(level)]]
+            weights = np.ones(len(cells)) if importance is None else importance[*cells.elements]
+            worst = weights * doubts.max(axis=1)
+            rough = np.flatnonzero(worst > tolerance * (weighted + weights @ sizes))
+            rough, most = rough[np.argsort(-worst[rough], kind="stable")], budget // 4 * bool(level)
+            rough, missed = rough[:most], missed + math.hypot(*worst[rough[most:]])
             done = np.ones(len(cells), bool)
             done[rough] = False
+            weighted += weights[done] @ sizes[done]
             nodes = [line.index[e] for line, e in zip(lines, cells.elements[:, done], strict=True)]
             flat = np.ravel_multi_index(grid.spread(nodes), grid.shape)
             totals += np.bincount(flat.ravel(), local[done].ravel(), grid.size)
@@ -100,7 +111,8 @@ class Integrand:
                 break
             cells = cells[rough].halved(doubts[rough].argmax(axis=1))
             budget = budget - 2 * len(rough)
-        return Loads(totals.reshape(grid.shape), float(size), signed)
+        doubt = min(missed / weighted, 1.0) if weighted else float(missed > 0)
+        return Loads(totals.reshape(grid.shape), float(size), signed, doubt)
 
     def _on(self, grid: Grid, cells: _Cells) -> tuple[Real, Real, Real, Real]:
         """Return each cell's loads, its size, its least sample, and its doubt by axis."""
@@ -120,8 +132,8 @@ class Integrand:
         ]
         doubts = np.transpose(tails * volumes)
         lowest, highest = flat.min(axis=1), flat.max(axis=1)
-        if self.seeds.size:
-            self._doubt_spikes(cells, lowest, highest, doubts)
+        if self._formula:
+            self._doubt_spikes(self._formula, points, highest - lowest, doubts)
         local, sizes = samples, np.abs(samples)
         for line, elements, x, w in zip(grid.lines, cells.elements, points, weights, strict=True):
             rows = local.reshape(len(cells), x.shape[1], -1).swapaxes(1, 2)
@@ -129,15 +141,36 @@ class Integrand:
             sizes = np.einsum("cn,cn...->c...", w, sizes)
         return local.reshape(len(cells), -1), sizes, lowest + 1e-13 * np.abs(highest), doubts
 
-    def _doubt_spikes(self, cells: _Cells, lowest: Real, highest: Real, doubts: Real) -> None:
-        """Have each cell cut, along its widest axis, whose samples miss a feature inside it."""
-        relative = cells.widths / np.c_[list(self.field.lengths)]
-        for seed, value in zip(self.seeds.T, self.at(tuple(self.seeds)), strict=True):
-            missed = np.flatnonzero(np.abs(value - (lowest + highest) / 2) > highest - lowest)
-            offsets = seed[:, None] - cells.low[:, missed]
-            missed = missed[((offsets >= 0) & (offsets <= cells.widths[:, missed])).all(axis=0)]
-            excess = np.abs(value - highest[missed]) * cells.widths[:, missed].prod(axis=0)
-            doubts[missed, relative[:, missed].argmax(axis=0)] += excess
+    def _doubt_spikes(self, formula: Formula, points: list[Real], seen: Real, doubts: Real) -> None:
+        """Have each cell cut on which the formula may vary far more than its samples have."""
+        cell = [Interval(x[:, 0], x[:, -1]) for x in points]
+        time = Interval(np.float64(self._time), np.float64(self._time))
+        rough = enclose(formula, *cell, time).rough + np.zeros(len(seen))
+        if getattr(self.field, "pointwise", None):  # Its square or its root, in other units.
+            seen = self._spread(formula, points)
+        missed = np.flatnonzero(np.isfinite(rough) & (rough > _UNSEEN * seen))
+        if not missed.size:
+            return
+        cell = [Interval(low[missed], high[missed]) for low, high, _ in cell]
+        # Along the widest axis that the feature is narrow on: a slice across it is tame.
+        widths = np.array([each.width for each in cell])
+        choice = widths / np.c_[list(self.field.lengths)]
+        for j, (low, high, _) in enumerate(cell):
+            middle = Interval(*[0.382 * low + 0.618 * high] * 2)
+            across = enclose(formula, *cell[:j], middle, *cell[j + 1 :], time).rough
+            choice[j] *= np.where(across < rough[missed] / 2, 1.0, 1e-6) * formula.varies_along(j)
+        excess = rough[missed]
+        if pointwise := getattr(self.field, "pointwise", None):
+            excess = np.abs(pointwise(excess, ()))
+        doubts[missed, choice.argmax(axis=0)] += excess * widths.prod(axis=0)
+
+    def _spread(self, formula: Formula, points: list[Real]) -> Real:
+        """Return the range of the formula's own samples on each cell."""
+        with np.errstate(all="ignore"):
+            samples = formula(*Grid.spread(points), self._time) + np.zeros(
+                (len(points[0]), *[1] * len(points))
+            )
+        return np.ptp(samples.reshape(len(samples), -1), axis=1)
 
 
 def point_loads(grid: Grid, point: tuple[float, ...]) -> Loads:

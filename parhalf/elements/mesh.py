@@ -78,6 +78,14 @@ class Mesh:
             return self
         return self._with(axis, end + _GRADED * (inner - end))
 
+    def halved(self) -> Mesh:
+        """Return it without the outer half of what lies far past its open ends."""
+        edges = []
+        for length, own in zip(self.domain.lengths, self.edges, strict=True):
+            outer = (own < min(0.6 * own[0], -8 * length)) | (own > max(0.6 * own[-1], 9 * length))
+            edges.append(own[~outer])
+        return replace(self, edges=tuple(edges))
+
     def reach(self, axis: int, side: int) -> float:
         """Return how far an end lies beyond the box, in lengths."""
         length, edges = self.domain.lengths[axis], self.edges[axis]
@@ -106,6 +114,14 @@ class Grid:
     def integral(self, values: Real) -> float:
         return float(np.vdot(self.masses, values))
 
+    def by_element(self, values: Real) -> Real:
+        """Return the largest size in each element, of values whose last axes are the grid's."""
+        first = values.ndim - len(self.lines)
+        values = np.abs(values)
+        for j, line in enumerate(self.lines, first):
+            values = values.take(line.index, j).max(axis=j + 1)
+        return values
+
     def adopted(self, other: Grid, values: Real) -> Real:
         """Return another grid's density at these nodes. It is exact if that grid is coarser."""
         if other.mesh is self.mesh and other.degree == self.degree:
@@ -127,7 +143,8 @@ class Grid:
             found[first : first + stride] = local
         return found
 
-    def spread(self, rows: Sequence[NDArray[Any]]) -> tuple[Any, ...]:
+    @staticmethod
+    def spread(rows: Sequence[NDArray[Any]]) -> tuple[Any, ...]:
         """Return an array [item, node] for each axis, shaped to broadcast as [item, nodes...]."""
         others = range(1, len(rows) + 1)
         return tuple(

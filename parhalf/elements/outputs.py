@@ -9,9 +9,10 @@ import numpy as np
 from mpi4py import MPI
 
 from parhalf.arrays import Real, along
+from parhalf.elements.ends import Poles
 from parhalf.elements.line import Line
 from parhalf.elements.loads import Integrand
-from parhalf.elements.mesh import Grid
+from parhalf.elements.mesh import Grid, face
 from parhalf.parallel.block import Block
 from parhalf.problem.domain import Kept
 from parhalf.problem.settings import Output, dataset_name
@@ -22,6 +23,7 @@ from parhalf.trajectories.sums import Estimated
 
 _GRADED = 4.0 ** -np.arange(2, 9)  # Of an axis: breaks toward an end at which rho ln rho is rough.
 _NOISE = 0.1  # Of the tolerance: the length of a circular mean that has no direction.
+_DEEP = 1e-2  # A depth from which an output counts as a tail's.
 _MOST_POINTS = 1 << 24
 
 
@@ -33,19 +35,54 @@ def outputs_of(
     time: float,
     output: Output,
     tolerance: float,
-) -> dict[str, Estimated]:
-    """Return each with its scale, and no error yet. `pointwise` serves for values at points."""
+    poles: Poles,
+) -> tuple[dict[str, Estimated], dict[str, float]]:
+    """Return each output with its scale, and the depths of those that a tail may decide.
+
+    A depth is the density's level, over its peak, where the output has its weight. The errors are
+    those of quadrature alone. `pointwise` serves for values at points.
+    """
     found = {"mass": _exact(grid.integral(density), grid.integral(np.abs(density)))}
+    sizes, depths = np.abs(density), {}
+    for j, side in poles:  # A pole's element has no values, so it gets that at its inner edge.
+        lines, nodes = np.moveaxis(sizes, j, 0), grid.lines[j].index[-side]
+        lines[nodes] = lines[nodes[side - 1]]
+    levels = np.maximum(sizes / (sizes.max() or 1.0), 1e-300)
     for name, kept in output.marginals.items():
         cells = name in output.cells
         values = marginal(grid, density if cells else pointwise, kept, output.points, cells)
-        found[name] = _exact(values, np.abs(values).max())
-    for name, field in output.averages.items():
-        terms = Integrand(field, time).loads(grid, 1e-3 * tolerance).values * density
-        found[dataset_name("average", name)] = _exact(terms.sum(), np.abs(terms).sum())
+        for j, side in poles if density.any() and not cells else ():
+            if j in kept:
+                values[face(kept.index(j), side)] = math.inf
+        found[name] = _exact(values, np.abs(values[np.isfinite(values)]).max(initial=0.0))
+        if peak := at_nodes(grid, sizes, kept).max():
+            depths[name] = float(found[name].scale / peak)
+    for key, field in output.averages.items():
+        loads = Integrand(field, time).loads(grid, 1e-3 * tolerance, grid.by_element(levels))
+        name, terms = dataset_name("average", key), loads.values * density
+        found[name] = _exact(terms.sum(), scale := np.abs(terms).sum()).worse_by(
+            loads.doubt * scale
+        )
+        depths[name] = _depth(levels, terms)
     if output.statistics:
         found |= _statistics(grid, density, signed, output.statistics, _NOISE * tolerance)
-    return found
+    for j, line in enumerate(grid.lines):
+        if {"mean", "covariance"} & found.keys() and not line.axis.periodic and density.any():
+            masses, x = (
+                np.abs(density) * grid.masses,
+                np.ix_(*(each.points for each in grid.lines))[j],
+            )
+            masses /= masses.sum()
+            depth = _depth(levels, masses * ((x - np.sum(masses * x)) / line.axis.length) ** 2)
+            for name in {"mean", "covariance"} & found.keys():
+                depths[name] = min(depths.get(name, 1.0), depth ** (0.5 if name == "mean" else 1))
+    return found, {name: depth for name, depth in depths.items() if 0 < depth < _DEEP}
+
+
+def _depth(levels: Real, terms: Real) -> float:
+    """Return the geometric mean of the levels, weighted by the terms of an integral."""
+    weights = np.abs(terms) / (np.abs(terms).max() or 1.0)
+    return math.exp(np.vdot(weights, np.log(levels)) / (weights.sum() or 1.0))
 
 
 def marginal(grid: Grid, density: Real, kept: Kept, points: Sequence[int], cells: bool) -> Real:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -12,19 +13,20 @@ from numpy.typing import NDArray
 
 from parhalf.arrays import Real
 from parhalf.elements.evolution import Evolution, Needs
+from parhalf.elements.extent import FARTHEST, LONGEST_TAIL
 from parhalf.elements.half_density import HalfDensityEvolution
-from parhalf.elements.layout import LOWER, Layout, defined_on
+from parhalf.elements.layout import LOWER, Layout
 from parhalf.elements.mesh import Mesh
+from parhalf.elements.notes import Notes
+from parhalf.elements.partition import TooNarrowError
 from parhalf.errors import InputError
 from parhalf.parallel.direct import has_parallel_solver
 from parhalf.parallel.petsc import start_petsc
-from parhalf.parallel.team import Team
-from parhalf.parallel.world import on_root
+from parhalf.parallel.team import Pause, Team
+from parhalf.parallel.world import together
 
 T = TypeVar("T")
-Work = Callable[[Evolution], tuple[T, Needs]]
 
-FARTHEST = 1e4  # Lengths beyond an open end.
 _SHARED = 20_000  # Nodes from which several ranks are quicker than one.
 _AIM = 0.3  # Of the tolerance, for an element that is cut.
 _AT_ONCE = 1e-3  # Of the worst error. A lesser one may be that element's ripple, so it waits.
@@ -34,6 +36,7 @@ _FEW_NODES = 3000
 _TELLING = 4  # Elements along an axis.
 _END_SHARE = 0.02  # Of the tolerance: the density that may lie at an open end.
 _STEPS_SHARES = 0.04, 0.008  # The same for time steps, by degree, so that the gap has their error.
+_DEEPEST = 1e-250
 _GRADINGS = 3  # Toward a singularity, after which the outputs may be good enough.
 _LENGTHENINGS = 5
 _OUTWARD = 0.05  # Of the mesh, for each. Much farther out, rounding would move the eigenvalues.
@@ -44,11 +47,21 @@ _FULL = (
 )
 
 
+@dataclass(frozen=True)
+class Work(Generic[T]):
+    """What an evolution is to do. Its `key` says all that the result depends on, but the mesh."""
+
+    key: tuple[object, ...]
+    run: Callable[[Evolution], tuple[T, Needs]]
+
+
 class Refinement:
     """It holds the `mesh`, and the `tolerance` for an element's error. Collective.
 
     `limited` says why the mesh could not be refined as far as was wanted, if that is so. `worst` is
-    the largest error that was accepted. Work is done by an evolution of its `kind`.
+    the largest error that was accepted. Work is done by an evolution of its `kind`, to that
+    `depth`, and with the `wells` that earlier work has found. Unless it `resolves_barriers`, the
+    exchange between those is rough.
     """
 
     def __init__(
@@ -64,7 +77,9 @@ class Refinement:
         self.kind = HalfDensityEvolution if layout.half_density else Evolution
         self.limited, self.worst, self.unbounded = "", 0.0, False
         self._evolutions: dict[int, Evolution] = {}
-        self._held, self._at_ends = (self.mesh, tolerance), np.zeros((0, 2))
+        self.depth, self.resolves_barriers = 1.0, True
+        self.wells: Real | None = np.zeros((self.mesh.domain.dim, 0))
+        self._held, self._at_ends = (self.mesh, tolerance, self.depth), np.zeros((0, 2))
         # Until an output has missed, so small an excess is not worth another solve.
         self.slack = 2.0 if layout.mesh.domain.dim > 1 else 1.0
         start_petsc()  # On every rank, though the first may work alone.
@@ -84,11 +99,6 @@ class Refinement:
     def can_factorise(self, mesh: Mesh | None = None) -> bool:
         return self.layout.memory(mesh or self.mesh, self.team.size, True) <= self._memory
 
-    def poll(self) -> None:
-        """For use within a piece of work."""
-        if self.shared:
-            self.team.poll()
-
     def refined(self, work: Work[T], nested: bool, factorised: bool = False) -> T:
         """Return what the work gives at the lower degree, on a mesh that suits it.
 
@@ -96,7 +106,7 @@ class Refinement:
             nested: Whether the new mesh must hold the old one's polynomials.
             factorised: Whether the work cannot do without a factorisation.
         """
-        best, before, nodes_then, gradings = math.inf, math.inf, 0, 0
+        best, before, nodes_then, gradings, dim = math.inf, math.inf, 0, 0, self.mesh.domain.dim
         while True:
             result, needs = self.done(self.degrees[0], work)
             worst = max(errors.max() for errors in needs.errors)
@@ -105,10 +115,12 @@ class Refinement:
                 best, nodes_then = worst, nodes
             singular = self._singular_ends(needs) if worst > before / 4 else []
             before, gradings, mesh = worst, gradings + bool(singular), None
-            if self.layout.adapts and (gradings <= _GRADINGS or self.mesh.domain.dim == 1):
+            if self.layout.adapts and (gradings <= _GRADINGS or dim == 1):
                 mesh = self._next(needs, nested, singular)
             # A coarser mesh may hide most of its error, so its successor's need not be less.
-            telling = (_TELLING * self.degrees[1]) ** min(self.mesh.domain.dim, 3)
+            # In a tail the worst error stays until the mesh has reached its whole depth.
+            decades = -math.log10(min(self.depth, needs.barrier))
+            telling = ((_TELLING + decades) * self.degrees[1]) ** min(dim, 3)
             if mesh and nodes > max(_PATIENCE * max(nodes_then, telling), _FEW_NODES):
                 self.limited, mesh = "the density is too rough", None
             if not (mesh and self._fits(mesh, factorised)):
@@ -150,29 +162,44 @@ class Refinement:
         return result
 
     def done(self, degree: int, work: Work[T]) -> tuple[T, Needs]:
-        """Return what the work gives at a degree, on this mesh."""
-        self.team.poll()
-        comm, share = self.team.comm or MPI.COMM_SELF, _STEPS_SHARES[degree == self.degrees[1]]
-        tolerance = max(share * self.tolerance, 2e-14)
-        if self._held != (self.mesh, self.tolerance):
-            self.release()
-            self._held = self.mesh, self.tolerance
-        if degree not in self._evolutions:
-            own = comm if self.shared else MPI.COMM_SELF
-            self._evolutions[degree] = self.kind(self.layout, self.mesh, degree, tolerance, own)
-        if comm.size == 1:
-            return work(self._evolutions[degree])
-        if not self.shared:
-            return on_root(comm, lambda: work(self._evolutions[degree]))
-        result, needs = work(self._evolutions[degree])
-        return result, comm.bcast(needs)
+        """Return what the work gives at a degree, on this mesh. The journal may have it already."""
+        team, settings = self.team, (self.mesh, self.tolerance, self.depth)
+        key = (*work.key, degree, *self.mesh.edges, *settings[1:], self.resolves_barriers)
+        if (found := team.recall(*key, "whole")) is None:
+            team.poll()
+            if self._held != settings:
+                self.release()
+                self._held = settings
+            evolution = self._evolution(degree)
+
+            def run(pause: Pause) -> tuple[T, Needs]:
+                evolution.notes = Notes(team, key, pause)
+                return work.run(evolution)
+
+            found = run(team.pause) if self.shared else team.led(run)
+            if team.comm and team.size > 1 and self.shared:
+                found = found[0], team.comm.bcast(found[1])
+            team.note(None, *key)  # What was under way is of no more use.
+            team.note(found, *key, "whole")
+            team.pause(progressed=True)
+        self.wells = found[1].wells
+        return found
+
+    def deepen(self, depth: float) -> bool:
+        """Resolve the density down to that share of its peak, and return if that is any deeper."""
+        if depth > 0.5 * self.depth or self.limited or not self.layout.adapts:
+            return False
+        self.depth, self.worst = max(0.3 * depth, _DEEPEST), 0.0
+        return depth > _DEEPEST
 
     def tighten(self, factor: float, everywhere: bool, factorised: bool) -> bool:
         """Aim at errors that much smaller, and return whether there is any hope of them."""
         tolerance = min(self.tolerance, self.worst or math.inf) / factor
         if self.limited or self.tolerance < 2e-13:
             return False
-        self.extend(self._at_ends > self.tolerance / 10, factorised)
+        self.extend(self._at_ends > self.tolerance * self.depth / 10, factorised)
+        for j, side in self.layout.poles:
+            self.mesh = self.mesh.graded(j, side)
         self.tolerance, self.worst, self.slack = max(tolerance, 1e-13), 0.0, 1.0
         if everywhere:
             pieces = [
@@ -186,9 +213,10 @@ class Refinement:
         """Move some open ends out, by [axis, end], and return whether any could be."""
         mesh = self.mesh
         for j, side in zip(*np.nonzero(ends), strict=True):
-            longer = self.mesh.extended(j, side)
-            possible = mesh.reach(j, side) < FARTHEST and defined_on(self.layout, longer)
-            if possible and self._fits(longer, factorised):
+            longer = (
+                self._extended(self.mesh, j, side) if mesh.reach(j, side) < LONGEST_TAIL else None
+            )
+            if longer and self._fits(longer, factorised):
                 self.mesh = longer
         return self.mesh is not mesh
 
@@ -197,15 +225,32 @@ class Refinement:
             evolution.release()
         self._evolutions = {}
 
+    def _evolution(self, degree: int) -> Evolution:
+        if degree not in self._evolutions:
+            tolerance = max(_STEPS_SHARES[degree == self.degrees[1]] * self.tolerance, 2e-14)
+            comm = self.team.comm if self.team.comm and self.shared else MPI.COMM_SELF
+            evolution = self.kind(
+                self.layout, self.mesh, degree, tolerance, comm, self.depth, self.wells
+            )
+            evolution.resolves_barriers = self.resolves_barriers
+            self._evolutions[degree] = evolution
+        return self._evolutions[degree]
+
+    def _extended(self, mesh: Mesh, axis: int, side: int, width: float = 0.0) -> Mesh | None:
+        try:
+            with together(self.team.comm):
+                return self.layout.extended(mesh, axis, side, width)
+        except TooNarrowError:
+            self.limited = "a coefficient has features past an open end that no mesh can follow"
+            return None
+
     def _longer(self) -> Mesh:
         """Return the mesh with an element more at each open end past which the equation holds."""
         mesh = self.mesh
         for j, axis in enumerate(mesh.domain.axes):
             width = _OUTWARD * float(np.ptp(mesh.edges[j]))
-            for side in (0, 1):
-                longer = mesh.extended(j, side, width)
-                if axis.ends[side] == "open" and defined_on(self.layout, longer):
-                    mesh = longer
+            for side in (side for side in (0, 1) if axis.ends[side] == "open"):
+                mesh = self._extended(mesh, j, side, width) or mesh
         return mesh
 
     def _singular_ends(self, needs: Needs) -> list[tuple[int, int]]:
@@ -235,14 +280,15 @@ class Refinement:
         mesh = self.mesh.divided(pieces, nested)
         for j, side in singular:
             mesh = mesh.graded(j, side)
-        for j, side in zip(*np.nonzero(needs.at_ends > _END_SHARE * self.tolerance), strict=True):
+        for j, side in zip(
+            *np.nonzero(needs.at_ends > _END_SHARE * self.tolerance * self.depth), strict=True
+        ):
             # What seems to leave a mesh that is too coarse may be its ripple.
             if worst <= max(level, needs.at_ends[j, side] / 3):
                 if mesh.reach(j, side) > FARTHEST:
                     self.limited, self.unbounded = "the density spreads without bound", True
                     return None
-                if defined_on(self.layout, mesh.extended(j, side)):
-                    mesh = mesh.extended(j, side)
+                mesh = self._extended(mesh, j, side) or mesh
         return mesh if mesh.shape(1) != self.mesh.shape(1) else None
 
     def _fits(self, mesh: Mesh, factorised: bool) -> bool:

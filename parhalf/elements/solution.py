@@ -18,24 +18,30 @@ import numpy as np
 from parhalf.arrays import Complex, Real
 from parhalf.elements import estimates
 from parhalf.elements.bound import amplified
-from parhalf.elements.ends import Tails, with_limits
+from parhalf.elements.ends import at_poles, with_limits
 from parhalf.elements.evolution import Evolution, Needs, State
+from parhalf.elements.extent import LONGEST_TAIL, essential_rate
 from parhalf.elements.layout import Layout
+from parhalf.elements.lines import is_rough
 from parhalf.elements.mesh import Grid, Mesh
-from parhalf.elements.outputs import at_nodes, outputs_of
-from parhalf.elements.partition import is_rough
-from parhalf.elements.refinement import FARTHEST, Refinement, Work
+from parhalf.elements.outputs import outputs_of
+from parhalf.elements.refinement import Refinement, Work
 from parhalf.elements.spectrum import Spectrum
+from parhalf.elements.tails import Tails
 from parhalf.errors import InputError
 from parhalf.parallel.eigen import start_slepc
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import on_root, together
 from parhalf.problem.schedule import Breaks
 from parhalf.problem.settings import Output, Solver
+from parhalf.problem.terms.decay import Decay
+from parhalf.problem.terms.source import Source
+from parhalf.trajectories.checks import checked
 from parhalf.trajectories.sums import Estimated
 
 T = TypeVar("T")
 Outputs = dict[str, Estimated]
+Measures = tuple[Outputs, dict[str, float]]  # With the depths of those that a tail decides.
 
 _LOOSEST = 1e-2  # A tolerance, and that of the survey.
 _HOPEFUL = 3.0  # The first tolerance over the goal, where a mesh is dear. It mostly suffices.
@@ -50,6 +56,16 @@ _ENDLESS = (
     "the density hardly falls toward an open end, so its mass may be infinite. Give a start that "
     "vanishes far out, or close the box"
 )
+_INCOMPLETE = "the search has not passed every frequency at which a slow mode may turn"
+_CONTINUOUS = (
+    "the spectrum is continuous from a rate of {:.6g} on, since nothing holds the density far out "
+    "along an open axis. Ask for fewer eigenvalues, or close the box"
+)
+_ESCAPES = (
+    "some of the mass goes off for ever along an open axis, so statistics and averages have no "
+    "limit. Drop them for what is absorbed, or give a finite time."
+)
+_SLOW_LIMIT = 10.0  # What a limit lacks, over its change when the mesh's length last doubled.
 _ATTEMPTS = 7
 _STALLED = 0.4  # An error over that of the attempt before, from which the whole mesh is refined.
 
@@ -84,6 +100,7 @@ class ElementSolution:
         self.last: Snapshot | None = None
         self.largest = {"mass": 0.0, "outflux": 0.0}
         self.bounded = True
+        self._depths: dict[str, float] = {}  # Of the outputs that were measured last.
 
     @functools.cached_property
     def rough(self) -> bool:
@@ -92,27 +109,32 @@ class ElementSolution:
         with together(self._team.comm):
             return bool(initial.point) or is_rough(initial.summands, self.problem.start)
 
-    def survey(self, times: tuple[float, ...]) -> None:
-        """Go roughly through those times, for the scales and for a limit that does not exist."""
+    def survey(self, output: Output) -> None:
+        """Go roughly through the frames, for the scales and for a limit that does not exist."""
+        times = output.times
         if not (math.isinf(times[-1]) or (self.problem.domain.absorbs and len(times) > 1)):
             return
         solver = replace(self.solver, accuracy=_LOOSEST)
-        rough = ElementSolution(self._layout, solver, self._breaks, self._team, self._memory)
+        team = Team(self._team.comm, self._team.poll)  # The run has no folder yet.
+        rough = ElementSolution(self._layout, solver, self._breaks, team, self._memory)
+        rough.refinement.resolves_barriers = False
         few = times[:: len(times) // 32 + 1] if self.problem.domain.absorbs else ()
         for time in sorted({*few, times[-1]} - {self.problem.start}):
             rough.last = rough._reached(time, both=False)
+            rough._require_a_limit(output)
             state, (grid, density) = rough.last.states[0], rough._density(rough.last, higher=False)
             mass = grid.integral(np.abs(density))
             self.largest["mass"] = max(self.largest["mass"], 0.9 * mass)
             self.largest["outflux"] = max(self.largest["outflux"], 0.9 * abs(state.outflux).max())
         rough.refinement.release()
+        self.refinement.wells = rough.refinement.wells
 
     def frame(self, time: float, output: Output) -> Outputs:
         """Return every output at a time, by its dataset's name."""
-        tolerance = self.refinement.tolerance
+        tolerance, depth = self.refinement.tolerance, self.refinement.depth
         outputs = self._steered(time, lambda snapshot: self._measured(snapshot, output), output)
         if time == self.problem.start:  # What it needed says little of a density that has spread.
-            self.refinement.tolerance = tolerance
+            self.refinement.tolerance, self.refinement.depth = tolerance, depth
         for name in self.largest.keys() & outputs.keys():
             self.largest[name] = max(self.largest[name], float(outputs[name].scale))
         return outputs
@@ -120,21 +142,22 @@ class ElementSolution:
     def integrals_at_start(self, output: Output) -> Outputs:
         """Return the mass, averages and moments, which a projection keeps however rough it is."""
 
-        def work(evolution: Evolution) -> tuple[State, Needs]:
-            return replace(evolution.projected(False), doubt=evolution.tolerance), Needs(
-                [], np.zeros(0)
-            )
+        def project(evolution: Evolution) -> tuple[State, Needs]:
+            state = evolution.projected(False)
+            state = replace(state, doubt=state.doubt + evolution.tolerance)
+            return state, Needs([], np.zeros(0), self.refinement.wells)
 
+        work = Work(("projected",), project)
         lower, higher = (self.refinement.done(n, work)[0] for n in self.refinement.degrees)
         snapshot = Snapshot(self.problem.start, self.refinement.mesh, (lower, higher))
         moments = tuple(name for name in output.statistics if name in ("mean", "covariance"))
         output = replace(output, marginals={}, statistics=moments)
-        return self._on_root(lambda: self._measured(snapshot, output))
+        return self._on_root(lambda: self._measured(snapshot, output))[0]
 
     def at(self, time: float, points: Real) -> Estimated:
         """Return the density at offsets (axis, point), against its peak."""
 
-        def measure(snapshot: Snapshot) -> Outputs:
+        def measure(snapshot: Snapshot) -> Measures:
             grid, density = self._pointwise(snapshot, higher=False)
             lower = grid.at(density, points)
             grid, density = self._pointwise(snapshot)
@@ -142,7 +165,7 @@ class ElementSolution:
             state, beyond = snapshot.states[1], self._tails(snapshot).of_mass().sum()
             gap = np.abs(higher - lower).max(initial=0.0) + beyond * peak
             error = estimates.SAFETY * gap + state.doubt * peak
-            return {"": Estimated(higher if state.signed else higher.clip(0), error, peak)}
+            return {"": Estimated(higher if state.signed else higher.clip(0), error, peak)}, {}
 
         return self._steered(time, measure)[""]
 
@@ -166,12 +189,13 @@ class ElementSolution:
             self.last, self.largest = other.last, dict(other.largest)
             self.refinement.mesh = other.last.mesh
             self.refinement.tolerance = other.refinement.tolerance
+            self.refinement.depth = other.refinement.depth
 
     def error_bound(self) -> float:
         """Return that of the last snapshot, over the L1 norm at the start, if it has one."""
         assert self.last is not None
         state, problem = self.last.states[1], self.problem
-        opened = np.array([[kind == "open" for kind in a.ends] for a in problem.domain.axes])
+        opened = problem.domain.open_ends
         span, size = self.last.time - problem.start, state.size + state.added
         if math.isinf(span) and (state.growth or state.added):
             return math.inf
@@ -187,16 +211,18 @@ class ElementSolution:
 
     def modes(self, count: int, output: Output) -> tuple[Complex, Outputs]:
         """Return the slowest eigenvalues, and the datasets that describe them."""
-        refinement, kept = self.refinement, (self.refinement.mesh, self.refinement.tolerance)
+        refinement = self.refinement
+        kept = refinement.mesh, refinement.tolerance, refinement.depth
         surveyed: Spectrum | None = None
 
         def search(widen: bool) -> Work[estimates.Modes]:
-            def work(evolution: Evolution) -> tuple[estimates.Modes, Needs]:
-                searched = surveyed.nearest if surveyed else 0
-                spectrum, needs = evolution.spectrum(count, searched, widen, refinement.poll)
+            searches = surveyed.searches if surveyed else None
+
+            def run(evolution: Evolution) -> tuple[estimates.Modes, Needs]:
+                spectrum, needs = evolution.spectrum(count, searches, widen)
                 return (spectrum, float(needs.at_ends.max())), needs
 
-            return work
+            return Work(("spectrum", count, widen, searches), run)
 
         def shifts(first: estimates.Modes, second: estimates.Modes) -> Real:
             return self._on_root(lambda: estimates.shifts(first[0], second[0], count))
@@ -211,39 +237,58 @@ class ElementSolution:
                 refinement.tolerance, refinement.worst = tolerance, 0.0
             lower, moved = refinement.lengthened(search(False), shifts)
             spectrum, doubt = refinement.checked(search(False))
-            higher = spectrum, doubt if surveyed.complete else 1.0
+            if not surveyed.complete:
+                refinement.limited, doubt = _INCOMPLETE, 1.0
+            if len(spectrum.values) >= count and self._on_root(lambda: continuous(spectrum, moved)):
+                refinement.limited, doubt = _CONTINUOUS.format(edge), 1.0
             grids = [refinement.mesh.grid(degree) for degree in refinement.degrees]
             return self._on_root(
-                lambda: estimates.of_modes(self.problem, grids, lower, higher, moved, output)
+                lambda: estimates.of_modes(
+                    self.problem, grids, lower, (spectrum, doubt), moved, output
+                )
             )
+
+        def continuous(spectrum: Spectrum, moved: Real) -> bool:
+            """Return whether a mode lies in the continuum, where it moves with the open ends."""
+            return bool(np.any((-spectrum.values[:count].real >= edge) & (moved > 1e-9)))
 
         self._require_factors("output.eigenvalues")
         start_slepc()
-        refinement.mesh = self._layout.mesh
+        edge = self._on_root(lambda: essential_rate(self._layout.coefficients))
+        refinement.mesh, refinement.depth, self._depths = self._layout.mesh, 1.0, {}
         found = self._attempts(attempt, lambda found: found[1], True)
         if refinement.unbounded:
-            raise InputError(f"output.eigenvalues: {_SPREADS}")
-        refinement.mesh, refinement.tolerance = kept  # The last snapshot may go on.
+            cause = _CONTINUOUS.format(edge) if math.isfinite(edge) else _SPREADS
+            raise InputError(f"output.eigenvalues: {cause.rstrip('.')}.")
+        refinement.mesh, refinement.tolerance, refinement.depth = (
+            kept  # The last snapshot may go on.
+        )
         return found
 
-    def _measured(self, snapshot: Snapshot, output: Output) -> Outputs:
+    def _measured(self, snapshot: Snapshot, output: Output) -> Measures:
         problem, time, tolerance, found = self.problem, snapshot.time, self.refinement.tolerance, []
+        poles = self._layout.poles if time != problem.start else ()
         for higher, state in zip((False, True), snapshot.states, strict=True):
             grid, density = self._density(snapshot, higher)
             pointwise = with_limits(grid, density, farther=not higher)
-            found.append(
-                outputs_of(grid, density, pointwise, state.signed, time, output, tolerance)
+            outputs, depths = outputs_of(
+                grid, density, pointwise, state.signed, time, output, tolerance, poles
             )
-            found[-1] |= estimates.accounts(problem, state, time, self.largest, found[-1])
+            found.append(outputs | estimates.accounts(problem, state, time, self.largest, outputs))
         lower, outputs = found
+        for name, error in at_poles(grid, density, poles, time, output).items():
+            if name in outputs:
+                outputs[name] = outputs[name].worse_by(error)
         beyond = estimates.beyond_the_mesh(self._tails(snapshot), outputs, time, output)
-        outputs = estimates.compared(snapshot.mesh, lower, outputs, snapshot.states, beyond, output)
+        outputs = estimates.compared(
+            snapshot.mesh, lower, outputs, snapshot.states, beyond, depths, output
+        )
         if time == problem.start and "outflux" in outputs and self.solver.accuracy:
             outputs["outflux"] = estimates.settled(outputs["outflux"], self.solver.accuracy)
-        return outputs
+        return checked(outputs, problem.domain, output, time, state.signed), depths
 
     def _steered(
-        self, time: float, measure: Callable[[Snapshot], Outputs], output: Output | None = None
+        self, time: float, measure: Callable[[Snapshot], Measures], output: Output | None = None
     ) -> Outputs:
         attempts = 0
 
@@ -254,19 +299,46 @@ class ElementSolution:
             attempts += 1
             if self.last is None or self.last.time != time:
                 self.last = self._reached(time)
-            return self._on_root(functools.partial(measure, self.last))
+            self._require_a_limit(output)
+            outputs, self._depths = self._on_root(functools.partial(measure, self.last))
+            return outputs
 
         def attempt() -> Outputs:
             outputs = reach_and_measure()
-            while self._excess(outputs) > 1 and self._followed_the_tails(outputs, output):
+            while self._excess(outputs) > 1 and (
+                self._followed_the_tails(outputs, output) or self._deepened(outputs, output)
+            ):
                 outputs = reach_and_measure()
-            if output and self._on_root(lambda: self._misses_the_density(outputs, output)):
-                self.refinement.limited = _MISSED
             return outputs
 
         if self.refinement.limited == _MISSED:  # That was so in another frame.
             self.refinement.limited = ""
         return self._attempts(attempt, lambda outputs: outputs, math.isinf(time))
+
+    def _deepened(self, outputs: Outputs, output: Output | None) -> bool:
+        """Resolve the tails that decide the outputs which miss, and return if that is new."""
+        accuracy = self.solver.accuracy or math.inf
+        missed = {n: depth for n, depth in self._depths.items() if outputs[n].relative > accuracy}
+        for name in missed.keys() & (output.marginals if output else ()):
+            # Between the points, that is. A density that has left the box is worth its tail.
+            if self.problem.domain.dim > 1 and missed[name] < _FAINT and self._in_the_box():
+                self.refinement.limited = _MISSED
+        return bool(missed) and self.refinement.deepen(min(missed.values()))
+
+    def _in_the_box(self) -> bool:
+        """Return whether the density's peak lies in the box."""
+        assert self.last is not None
+        grid, density = self._density(self.last)
+        peak = np.unravel_index(np.abs(density).argmax(), grid.shape)
+        pairs = zip(grid.lines, peak, strict=True)
+        return self._on_root(lambda: all(0 <= x.points[n] <= x.axis.length for x, n in pairs))
+
+    def _require_a_limit(self, output: Output | None) -> None:
+        """Refuse the outputs that have none, of a density that goes off to infinity."""
+        assert self.last is not None
+        if math.isinf(self.last.time) and self.refinement.unbounded and output:
+            if output.statistics or output.averages:
+                raise InputError(f"time.end = inf: {_ESCAPES}")
 
     def _followed_the_tails(self, outputs: Outputs, output: Output | None) -> bool:
         """Move out each open end past which too much of an output lies, and return if any moved."""
@@ -282,20 +354,10 @@ class ElementSolution:
         beyond = self._on_root(shares)
         if refinement.extend(beyond > _TAIL * accuracy, factorised=math.isinf(last.time)):
             return True
-        if any(last.mesh.reach(*end) >= FARTHEST for end in np.argwhere(beyond > accuracy)):
+        if any(last.mesh.reach(*end) >= LONGEST_TAIL for end in np.argwhere(beyond > accuracy)):
             endless = self._on_root(lambda: self._tails(last).of_mass()).max() > 1
             refinement.limited = _ENDLESS if endless else _LONG_TAIL
         return False
-
-    def _misses_the_density(self, outputs: Outputs, output: Output) -> bool:
-        """Return whether a marginal fails since its points lie so far out in the tails."""
-        assert self.last is not None
-        grid, density = self._density(self.last)
-        return grid.domain.dim > 1 and any(
-            outputs[name].relative > (self.solver.accuracy or math.inf)
-            and outputs[name].scale < _FAINT * np.abs(at_nodes(grid, density, kept)).max()
-            for name, kept in output.marginals.items()
-        )
 
     def _attempts(
         self, attempt: Callable[[], T], outputs: Callable[[T], Outputs], factorised: bool
@@ -332,7 +394,7 @@ class ElementSolution:
             refinement.mesh = self._layout.mesh
         rough = last is None and time != start and self.rough
 
-        def work(evolution: Evolution) -> tuple[State, Needs]:
+        def run(evolution: Evolution) -> tuple[State, Needs]:
             higher = evolution.grid.degree == refinement.degrees[1]
             if last:
                 state, grid = last.states[higher], last.mesh.grid(evolution.grid.degree)
@@ -351,16 +413,43 @@ class ElementSolution:
                 rough=rough,
                 bounded=higher and self.bounded,
                 factorise=refinement.can_factorise(),
-                poll=refinement.poll,
             )
 
         if math.isinf(time):
             self._require_factors("time.end = inf")
+        work = Work(("state", time, last and last.time, self.bounded), run)
         lower = refinement.refined(work, nested=bool(last), factorised=math.isinf(time))
         if math.isinf(time) and refinement.unbounded:
-            raise InputError(f"time.end = inf: {_SPREADS}")
+            return self._partial_limit(work, lower)
         higher = refinement.checked(work) if both else lower
         return Snapshot(time, refinement.mesh, (lower, higher))
+
+    def _partial_limit(self, work: Work[State], lower: State) -> Snapshot:
+        """Return the limit of a density of which some goes ever farther, on the longest mesh.
+
+        What is absorbed or decays has a limit all the same. Its error is told by a mesh that is
+        half as long, against which the time to exit shows whether it is finite too.
+        """
+        problem, refinement, mesh = self.problem, self.refinement, self.refinement.mesh
+        if problem.term(Source) or not (problem.domain.absorbs or problem.term(Decay)):
+            raise InputError(f"time.end = inf: {_SPREADS}")
+        higher = refinement.checked(work)
+        refinement.mesh = mesh.halved()
+        nearer = refinement.checked(work)
+        refinement.mesh, refinement.limited, size = mesh, "", higher.size or 1.0
+        changes = np.append(
+            (higher.left - nearer.left)[~problem.domain.open_ends], higher.escaped - nearer.escaped
+        )
+        doubt = _SLOW_LIMIT * float(np.abs(changes).max()) / size
+        if higher.density.any():
+            doubt = 1.0
+        endless = higher.dwelt > 1.02 * nearer.dwelt
+        if not endless:
+            doubt = max(doubt, _SLOW_LIMIT * abs(higher.dwelt / nearer.dwelt - 1))
+        states = [
+            replace(s, doubt=doubt, dwelt=math.inf if endless else s.dwelt) for s in (lower, higher)
+        ]
+        return Snapshot(math.inf, mesh, (states[0], states[1]))
 
     def _require_factors(self, key: str) -> None:
         if not self.refinement.can_factorise():

@@ -1,76 +1,242 @@
 """The generator's slowest eigenvalues, and their modes.
 
 Shift and invert finds those nearest the origin. A mode that turns fast and decays slowly lies far
-from it, so the search widens until it has passed the flow's own frequency.
+from it, so further shifts climb the imaginary axis, until they have passed the flow's own frequency.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parhalf.arrays import Complex, Real
+from parhalf.elements.notes import Notes
 from parhalf.elements.system import System
 from parhalf.parallel.eigen import largest
+from parhalf.problem.terms.decay import Decay
 
 _MOST = 320  # Eigenvalues in one search.
+_MOST_SHIFTS = 40
+_ABOUT_A_SHIFT = 12  # Eigenvalues, with their conjugates, at first.
+_SPARE = 4  # Modes that are kept besides those that are wanted.
+_MARGIN = 1.2  # On the last rate that is wanted, since a survey's mesh is rough.
 _REAL = 1e-7  # Of an eigenvalue's distance from the shift: an imaginary part that is round-off.
+_SLOW = 1e-4  # Of a shift: a rate that has lost digits to it.
+_LONGER, _MOST_LONGER = 1e8, 15  # The factor between the steps that find slow rates, and how many.
+
+
+class Search(NamedTuple):
+    """For that many eigenvalues, about a `frequency`."""
+
+    frequency: float
+    count: int
 
 
 @dataclass(frozen=True)
 class Spectrum:
     """By rising rate of decay, with one of each conjugate pair. `modes` is [mode, node].
 
-    They lie among that many `nearest` to the shift. `complete` says that no slower one is farther.
+    The `searches` [search, (frequency, count)] suffice to find them again. `complete` says that no
+    slower one turns faster.
     """
 
     values: Complex
     modes: Complex
-    nearest: int
+    searches: Real
     complete: bool
 
 
 def spectrum_of(
     system: System,
     count: int,
-    searched: int = 0,
-    widen: bool = True,
-    poll: Callable[[], None] = lambda: None,
+    searches: Real | None = None,
+    widen: bool = False,
+    notes: Notes | None = None,
 ) -> Spectrum:
-    """Return `count` modes and a few more, from that many eigenvalues or more. Collective."""
-    grid, roots = system.grid, np.sqrt(system.masses)
-    shift = 2 * system.growth + 10 * (system.stiffness or 1.0) / max(grid.shape) ** 2
+    """Return `count` modes and a few more. Collective.
 
-    def resolvent(x: Real) -> Real:
-        poll()
-        y = np.append(x / roots, np.zeros(system.size - grid.size))
-        return roots * system.resolve(0.0, 1 / shift, y)[: grid.size]
+    They come from those `searches`, or else from one about the origin. With `widen`, further ones
+    follow until no mode can be missing.
+    """
+    finder = _Finder(system, notes or Notes.none())
+    planned = [Search(0.0, 2 * count + 4)] if searches is None else searches.tolist()
+    for frequency, wanted in planned:
+        finder.search(Search(frequency, int(wanted)))
+    while len(finder.sorted()[0]) < count and finder.widen_the_first():
+        pass
+    complete = len(finder.sorted()[0]) >= count
+    if widen and complete and (system.grid.domain.dim > 1 or system.grid.domain.periodic):
+        complete = finder.climb(count)
+    values, vectors = (each[: count + _SPARE] for each in finder.sorted())
+    needed = finder.needed(values[: count + (2 if widen else 0)])
+    values, vectors = finder.with_slow_ones(values, vectors)
+    return Spectrum(values, _normalised(system, vectors / finder.roots), needed, complete)
 
-    searched = max(searched, 2 * count + 4)
-    while True:
-        found, vectors = largest(resolvent, grid.size, searched, system.comm)
-        found, vectors = found[abs(found) > 1e-13], vectors[abs(found) > 1e-13]
-        values: Any = shift * (1 - 1 / found)
-        radius, noise = np.abs(values - shift).max(initial=0.0), _REAL * np.abs(values - shift)
-        values.imag[np.abs(values.imag) < noise] = 0.0
-        order = [n for n in np.argsort(-values.real, kind="stable") if values[n].imag >= 0]
-        distances = np.abs(values - shift)
-        nearest = int(np.sum(distances <= 1.05 * distances[order[:count]].max(initial=0.0))) + 2
-        values, modes = values[order[: count + 4]], vectors[order[: count + 4]] / roots
-        complete = len(values) >= count
-        if complete and (grid.domain.dim > 1 or grid.domain.periodic):
-            turning = values[:count].imag.max() + 2 * _frequency(system, np.abs(modes[0]))
-            complete = radius > math.hypot(shift - values[count - 1].real, turning)
-        complete = bool(
-            system.agreed(complete or len(found) >= grid.size - len(system.fixed) > count)
+
+class _Finder:
+    """The eigenvalues that some searches have found. Vectors are times the roots of the masses."""
+
+    def __init__(self, system: System, notes: Notes) -> None:
+        self._system, self._notes, self.roots = system, notes, np.sqrt(system.masses)
+        self.shift = (
+            2 * system.growth + 10 * (system.stiffness or 1.0) / max(system.grid.shape) ** 2
         )
-        if complete or searched >= _MOST or (len(values) >= count and not widen):
-            return Spectrum(values, _normalised(system, modes), nearest, complete)
-        searched = min(2 * searched, _MOST)
+        self._found: dict[float, tuple[Search, Complex, Complex]] = {}
+
+    def search(self, search: Search) -> None:
+        found = self._notes.recall(*search)
+        if found is None:
+            found = (
+                self._about(search) if search.frequency else self._about_the_origin(search.count)
+            )
+            self._notes.note(found, *search)
+        self._found[search.frequency] = search, *found
+
+    def widen_the_first(self) -> bool:
+        """Search for twice as many about the origin, and return whether there can be more."""
+        count, unknowns = (
+            self._found[0.0][0].count,
+            self._system.grid.size - len(self._system.fixed),
+        )
+        if count >= min(_MOST, unknowns):
+            return False
+        self.search(Search(0.0, min(2 * count, _MOST)))
+        return True
+
+    def sorted(self) -> tuple[Complex, Complex]:
+        """Return all that are found, each from the search that it lies deepest within."""
+        values, vectors = [], []
+        for frequency, (_, own, modes) in self._found.items():
+            kept = np.array([self._owner(value) == frequency for value in own], bool)
+            values.append(own[kept])
+            vectors.append(modes[kept])
+        order = np.argsort(-np.concatenate(values).real, kind="stable")
+        return np.concatenate(values)[order], np.concatenate(vectors)[order]
+
+    def needed(self, values: Complex) -> Real:
+        """Return the searches that find those values again, with a little to spare."""
+        searches = []
+        for frequency, (_, own, _) in self._found.items():
+            mine = [value for value in values if self._owner(value) == frequency]
+            if mine or not frequency:
+                reach = self._distances(frequency, np.array(mine)).max(initial=0.0)
+                within = own[self._distances(frequency, own) <= 1.1 * reach]
+                searches.append([frequency, len(within) + np.sum(within.imag > 0) + 4])
+        return np.array(searches, float)
+
+    def climb(self, count: int) -> bool:
+        """Add searches until they cover every mode that could be among the slowest.
+
+        Return whether they do.
+        """
+        for _ in range(_MOST_SHIFTS):
+            values, vectors = (each[:count] for each in self.sorted())
+            rate = -values[-1].real + (_MARGIN - 1) * (values[0].real - values[-1].real)
+            flow = max(_frequency(self._system, np.abs(v) / self.roots) for v in vectors)
+            covered, next_start = self._covered(rate)
+            unknowns = self._system.grid.size - len(self._system.fixed)
+            whole = self._found[0.0][0].count >= unknowns
+            if self._system.agreed(whole or covered > values.imag.max() + 2 * flow):
+                return True
+            if self._system.agreed(covered < self.shift + rate) and self.widen_the_first():
+                continue
+            frequency = self._system.agreed(min(1.5 * covered, (covered + next_start) / 2))
+            crowded = next_start < 1.1 * covered
+            self.search(Search(float(frequency), _ABOUT_A_SHIFT * (4 if crowded else 1)))
+        return False
+
+    def with_slow_ones(self, values: Complex, vectors: Complex) -> tuple[Complex, Complex]:
+        """Return them with the rates that are lost against the shift, from far longer steps."""
+        system, slow = self._system, int(np.sum(np.abs(values) < _SLOW * self.shift))
+        keeps_mass = not (system.problem.domain.absorbs or system.problem.term(Decay))
+        if system.agreed(slow <= keeps_mass or system.growth):
+            return values, vectors
+        slow = int(system.agreed(slow))
+        parts = np.vstack([vectors[:slow].real, vectors[:slow].imag])
+        basis = np.linalg.svd(parts, full_matrices=False)[2][:slow]
+        values, vectors, step = values.copy(), vectors.copy(), 1 / self.shift
+        for _ in range(_MOST_LONGER):
+            step *= _LONGER
+            if not system.pin_wells(step):
+                break
+            images = np.array([self._resolvent(step, vector) for vector in basis])
+            factors, mixtures = np.linalg.eig(basis @ images.T)
+            order = np.argsort(-factors.real)[:slow]
+            values[:slow] = (1 - 1 / factors[order]) / step
+            vectors[:slow] = mixtures.T[order] @ images
+            slow = int(system.agreed(np.sum(np.abs(values[:slow]) * step < _SLOW)))
+            if slow <= keeps_mass:
+                break
+        return values, vectors
+
+    def _resolvent(self, step: float, x: Real) -> Real:
+        self._notes.poll()
+        system, count = self._system, self._system.grid.size
+        y = np.append(x / self.roots, np.zeros(system.size - count))
+        return self.roots * system.resolve(0.0, step, y)[:count]
+
+    def _about_the_origin(self, count: int) -> tuple[Complex, Complex]:
+        system, shift = self._system, self.shift
+        found, vectors = largest(
+            lambda x: self._resolvent(1 / shift, x), system.grid.size, count, system.comm
+        )
+        found, vectors = found[abs(found) > 1e-13], vectors[abs(found) > 1e-13]
+        return self._upper(shift * (1 - 1 / found), vectors)
+
+    def _about(self, search: Search) -> tuple[Complex, Complex]:
+        """The inverses about a shift and about its conjugate have a product that is real."""
+        system, centre = self._system, complex(self.shift, search.frequency)
+
+        def inverse(x: Any) -> Complex:
+            self._notes.poll()
+            return self.roots * solve(x / self.roots)
+
+        with system.inverse_about(centre) as solve:
+            product = lambda x: -abs(centre) * inverse(x).imag  # noqa: E731
+            found, vectors = largest(product, system.grid.size, search.count, system.comm)
+            vectors = vectors[abs(found) > 1e-13]
+            quotients = np.array([np.vdot(v, inverse(v)) / np.vdot(v, v) for v in vectors], complex)
+        return self._upper(centre - 1 / quotients, vectors)
+
+    def _upper(self, values: Any, vectors: Complex) -> tuple[Complex, Complex]:
+        """Return one of each conjugate pair."""
+        values = self._system.agreed(values)
+        values.imag[np.abs(values.imag) < _REAL * np.abs(values - self.shift)] = 0.0
+        return values[values.imag >= 0], vectors[values.imag >= 0]
+
+    def _distances(self, frequency: float, values: Complex) -> Real:
+        """Return what a search about that frequency ranks some values by."""
+        centre = complex(self.shift, frequency)
+        return np.asarray(np.abs(values - centre) * np.abs(values - centre.conjugate()))
+
+    def _reach(self, frequency: float) -> float:
+        return float(self._distances(frequency, self._found[frequency][1]).max(initial=0.0))
+
+    def _owner(self, value: complex) -> float:
+        shares = {
+            f: self._distances(f, np.array(value)) / (self._reach(f) or 1e-300) for f in self._found
+        }
+        return min(shares, key=lambda frequency: float(shares[frequency]))
+
+    def _covered(self, rate: float) -> tuple[float, float]:
+        """Return the frequency up to which every mode below a rate is found, and the next one from
+        which that is so again. A search covers an oval of Cassini.
+        """
+        spans, depth = [], self.shift + rate
+        for frequency in self._found:
+            if (square := self._reach(frequency) ** 2 - (2 * depth * frequency) ** 2) > 0:
+                ends = frequency**2 - depth**2 + math.sqrt(square) * np.array([-1, 1])
+                spans.append(np.sqrt(ends.clip(0)).tolist())
+        covered = 0.0
+        for low, high in itertools.chain(sorted(spans), [[math.inf, math.inf]]):
+            if low > covered:
+                break
+            covered = max(covered, high)
+        return covered, low
 
 
 def _frequency(system: System, density: Real) -> float:

@@ -15,7 +15,8 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.elements.diagonalisation import Diagonalisation
-from parhalf.elements.krylov import Observe, scales_of
+from parhalf.elements.krylov import scales_of
+from parhalf.elements.notes import Observe, Stride
 from parhalf.elements.system import System
 from parhalf.errors import InputError, RunError
 from parhalf.parallel.direct import fill, whole
@@ -69,9 +70,12 @@ class Stepper:
         if implicit and system.grid.domain.dim > 1:
             self._diagonalisation = Diagonalisation(system, self._earliest)
 
-    def advance(self, y: Real, tolerance: float, observe: Observe) -> tuple[Real, float]:
-        """Return y at the end, and the sum of the steps' tolerances."""
-        petsc, system, count = start_petsc(), self._system, self._system.grid.size
+    def advance(self, stride: Stride, tolerance: float, depth: float, observe: Observe) -> Stride:
+        """Return the stride to the end. Its error is the sum of the steps' tolerances.
+
+        They count against the density at each node, plus a `depth` times its peak.
+        """
+        petsc, system, count, y = start_petsc(), self._system, self._system.grid.size, stride.y
         self._scales = scales = scales_of(system, y, self._span)
         with contextlib.ExitStack() as stack:
             vector = petsc.Vec().createMPI(len(y), comm=plain_comm(system.comm))
@@ -80,12 +84,13 @@ class Stepper:
             fill(vector, y / scales)
             ts.setSolution(vector)
             ts.setUp()
-            seen, peak = 0.0, 1.0
+            ts.setTime(stride.elapsed)
+            seen, peak = stride.elapsed, 1.0
             while (time := ts.getTime()) < self._span * (1 - 1e-14):
-                ts.setTolerances(tolerance, tolerance * peak)
+                ts.setTolerances(tolerance, tolerance * peak * depth)
                 if self._implicit:
                     ts.getSNES().getKSP().setTolerances(
-                        1e-12, 0.02 * tolerance * vector.norm(), max_it=2 * _SLOW
+                        1e-12, 0.02 * tolerance * depth * vector.norm(), max_it=2 * _SLOW
                     )
                 self._step(ts)
                 y, time = whole(vector, system.comm) * scales, ts.getTime()
@@ -93,8 +98,12 @@ class Stepper:
                 steps = ts.getStepNumber()
                 due = time >= min(seen + self._span / _LOOKS, 4 * seen, self._span * (1 - 1e-14))
                 if due or steps % (4 if self._implicit else _STEPS_A_LOOK) == 0:
-                    observe(np.array([seen := time]), y[None])
-            return y, tolerance * ts.getStepNumber()
+                    observe(
+                        np.array([seen := time]),
+                        y[None],
+                        Stride(y, time, stride.error + tolerance * steps),
+                    )
+            return Stride(y, self._span, stride.error + tolerance * ts.getStepNumber())
 
     def mult(self, _: Any, x: Any, image: Any) -> None:
         """The Jacobian's action, as PETSc calls it."""

@@ -7,31 +7,41 @@ balance of mass. Every rank holds all of y, and the ranks share the elements and
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, diags_array, kron
 
-from parhalf.arrays import Real
+from parhalf.arrays import Complex, Real
 from parhalf.elements.form import Form
 from parhalf.elements.mesh import Grid, face
+from parhalf.elements.wells import PinnedFactorisation
 from parhalf.parallel.direct import Factorisation
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
+from parhalf.problem.terms.decay import Decay
 from parhalf.trajectories.coefficients import Coefficients
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 _VANISHES = 1e-9  # Of its largest value: a diffusivity that is none.
+_ROUND_OFF = 1e-16  # What each visit to a node adds to a solve's relative error.
+_VISITS = 1e7, 1e9  # The range of their limit, before a well is pinned.
+_MOST_PINS = {1: 128, 2: 32}  # By dimension. Each takes a factorisation to find.
 
 
 class System:
     """Every method is collective. `source` has the loads of a steady one.
 
     The density is held at zero on the `fixed` nodes: those on an absorbing end, where it diffuses.
+
+    `pins` has a node in each well that exchanges mass only slowly, as far as they are known. It is
+    None if pins cannot serve. `barrier` is the density's least level between those wells, over its
+    peak, in the longest step so far.
     """
 
     def __init__(
@@ -41,6 +51,9 @@ class System:
         times: Sequence[float],
         source: Real | None,
         comm: Intracomm,
+        tolerance: float = 1e-6,
+        wells: Real | None = None,
+        poles: Sequence[tuple[int, int]] = (),
     ) -> None:
         self.grid, self.comm, self.problem = grid, comm, coefficients.problem
         self._team, self._source = Team(comm if comm.size > 1 else None), source
@@ -54,7 +67,32 @@ class System:
         self._shares = ends[:, self.fixed] / ends[:, self.fixed].sum(axis=0)  # A corner has two.
         self.size = grid.size + len(ends) + 2
         self._matrix: tuple[float, coo_array, Real] | None = None
-        self._factors: tuple[tuple[float, float], Factorisation] | None = None
+        self._factors: tuple[tuple[float, float], PinnedFactorisation] | None = None
+        self._most_visits = float(np.clip(tolerance / _ROUND_OFF, *_VISITS))
+        self._pinnable = np.ones(grid.shape, bool)  # A pole's element holds no true values.
+        for j, side in poles:
+            np.moveaxis(self._pinnable, j, 0)[grid.lines[j].index[-side]] = False
+        self.pins: list[int] | None = None if wells is None else self._nearest_nodes(wells)
+        self.barrier = 1.0
+
+    @property
+    def wells(self) -> Real | None:
+        """The offsets (axis, pin) of the pins, by which another mesh finds its own."""
+        if self.pins is None:
+            return None
+        places = np.unravel_index(np.array(self.pins, int), self.grid.shape)
+        return np.array([line.points[n] for line, n in zip(self.grid.lines, places, strict=True)])
+
+    @property
+    def shapes(self) -> Real:
+        """The density [pin, node] that each well keeps up by itself, in the latest step."""
+        return self._factors[1].shapes if self._factors else np.zeros((0, self.grid.size))
+
+    def pin_wells(self, step: float) -> bool:
+        """Pin each well that mass leaves too slowly for that step, and return if that can be done."""
+        if self.pins is not None:
+            self._factorised(0.0, step)
+        return self.pins is not None
 
     def packed(self, density: Real) -> Real:
         """Return y for a density. What it has on the fixed nodes counts as absorbed at once."""
@@ -98,20 +136,37 @@ class System:
     def resolve(self, time: float, step: float, right: Real) -> Real:
         """Return the y for which y - step G y is `right`. The last factors serve again."""
         count, time = self.grid.size, 0.0 if self.problem.steady else time
-        if self._factors is None or self._factors[0] != (time, step):
-            self.release()
-            factors = Factorisation(self.shifted(time, 1 / step), self.comm, self.banded)
-            self._factors = (time, step), factors
+        factors = self._factorised(time, step)
         y, loads = right.copy(), self.masses * right[:count] / step
         if self.has_source:
             source = right[-1] * self.source(time)
             loads += source
             y[count:-2] += step * self._shares @ source[self.fixed]
         loads[self.fixed] = 0.0
-        y[:count] = self._factors[1].solve(loads)
+        y[:count] = factors.solve(loads)
         y[count:-2] += step * (self._assembled(time)[1] @ y[:count])
         y[-2] += step * (self.masses @ y[:count])
         return y
+
+    @contextlib.contextmanager
+    def inverse_about(self, centre: complex) -> Iterator[Callable[[Complex], Complex]]:
+        """Yield the function that solves (centre - G) x = b for a density, without the source."""
+        self.release()
+        # PETSc's numbers are real, so each node has two unknowns.
+        turning = diags_array(centre.imag * self.masses * (self.comm.rank == 0))
+        matrix = kron(self.shifted(0.0, centre.real), np.eye(2), "coo")
+        matrix = (matrix + kron(turning, [[0.0, -1.0], [1.0, 0.0]], "coo")).tocoo()
+        factors = Factorisation(matrix, self.comm, banded=False)
+
+        def solve(right: Complex) -> Complex:
+            loads = (self.masses * right).astype(complex)
+            loads[self.fixed] = 0.0
+            return factors.solve(loads.view(float)).view(complex)
+
+        try:
+            yield solve
+        finally:
+            factors.release()
 
     @property
     def banded(self) -> bool:
@@ -152,11 +207,16 @@ class System:
         return totals.reshape(self.grid.shape).sum(others) / self.grid.masses.sum(others)
 
     @functools.cached_property
+    def least_decay(self) -> float:
+        """The least rate of decay at any node."""
+        rates = [one.decay for one in self.form.samples if one.decay is not None]
+        least = min((float(rate.min(initial=np.inf)) for rate in rates), default=0.0)
+        return float(self.comm.allreduce(least, op=min))
+
+    @property
     def growth(self) -> float:
         """The fastest rate at which a negative decay can raise the mass, or else zero."""
-        rates = [one.decay for one in self.form.samples if one.decay is not None]
-        least = min((float(rate.min(initial=0.0)) for rate in rates), default=0.0)
-        return float(-self.comm.allreduce(least, op=min))
+        return max(-self.least_decay, 0.0)
 
     def agreed(self, value: Real | float) -> Real | float:
         """Return the first rank's value. Another processor may round it otherwise."""
@@ -166,6 +226,53 @@ class System:
         if self._factors:
             self._factors[1].release()
         self._factors = None
+
+    def _factorised(self, time: float, step: float) -> PinnedFactorisation:
+        """Return the factors of M / step - A, with a pin in each well that needs one."""
+        while self._factors is None or self._factors[0] != (time, step):
+            self.release()
+            with together(self.comm):
+                decay = self.form.values(time).decay
+            sums = self.masses / step + self._assembled(time)[1].sum(axis=0)
+            if decay is not None:
+                sums += self._team.sum(self.form.summed(decay * self.form.weights))
+            part = self.shifted(time, 1 / step)
+            factors = PinnedFactorisation(part, sums, self.pins or [], self.comm, self.banded)
+            self._factors = (time, step), factors
+            if self.pins is not None and self.agreed(factors.visits.sum() > self._most_visits):
+                self._add_a_pin(factors.visits)
+            elif self.pins:
+                self._measure_barriers(factors)
+        return self._factors[1]
+
+    def _add_a_pin(self, visits: Real) -> None:
+        """Pin the node that is visited most. If there is no end to that, do without pins."""
+        assert self.pins is not None
+        allowed = visits * self._pinnable.ravel()
+        node, apart = self.agreed([allowed.argmax(), allowed.max() > 1e-3 * visits.max()])  # type: ignore[misc, arg-type]
+        if len(self.pins) < _MOST_PINS.get(self.grid.domain.dim, 8) and (apart or not self.pins):
+            self.pins.append(int(node))
+        else:
+            self.pins = None
+        self.release()
+
+    def _measure_barriers(self, factors: PinnedFactorisation) -> None:
+        """A barrier's level is about the rate of escape, times the time to settle in a well."""
+        closed = not (self.problem.domain.absorbs or self.problem.term(Decay))
+        if len(factors.shapes) > closed:
+            rates = factors.escapes / (np.abs(factors.shapes) @ self.masses)
+            settling = np.abs(factors.occupation) @ self.masses
+            self.barrier = float(
+                self.agreed(min(self.barrier, max(rates.min() * settling, 1e-150)))
+            )
+
+    def _nearest_nodes(self, points: Real) -> list[int]:
+        places = [
+            np.abs(line.points - x[:, None]).argmin(axis=1)
+            for line, x in zip(self.grid.lines, points, strict=True)
+        ]
+        nodes = np.ravel_multi_index(places, self.grid.shape)
+        return [*np.setdiff1d(nodes[self._pinnable.ravel()[nodes]], self.fixed).tolist()]
 
     def _rates(self, rate: Callable[[Real, Real, Real], Real]) -> Real:
         """Return at each node a function of the speed, diffusivity and spacing, over all axes."""

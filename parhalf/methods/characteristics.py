@@ -8,6 +8,7 @@ from parhalf.formulas.formula import Formula
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.messages import log
 from parhalf.methods.estimates import with_partners
+from parhalf.methods.journals import restored_journal, saved_journal
 from parhalf.methods.method import Monitor
 from parhalf.methods.plan import Plan
 from parhalf.parallel.block import Block
@@ -20,12 +21,16 @@ from parhalf.trajectories.solution import TrajectorySolution
 
 
 class CharacteristicsMethod:
-    """See `Method`. A stop loses the work on one frame at most."""
+    """See `Method`. A checkpoint holds the journal of the frame that is under way."""
 
     def __init__(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> None:
         assert plan.comm is not None and plan.solver.accuracy
         self.plan, self._comm, self._monitor = plan, plan.comm, monitor
-        self._accuracy, self._team = plan.solver.accuracy, Team(plan.comm, monitor.poll)
+        self._accuracy, self._journal = (
+            plan.solver.accuracy,
+            restored_journal(checkpoint, plan.comm),
+        )
+        self._team = Team(plan.comm, monitor.poll, self._journal, monitor.observe)
         self._solution = plan.solution or solution_for(plan)
         self.time: float = checkpoint.record["time"] if checkpoint else plan.problem.start
         self._written = False
@@ -47,18 +52,20 @@ class CharacteristicsMethod:
         outputs = self._solution.frame(
             self.time, self._accuracy, self.plan.output.cells, self._team
         )
+        self._journal.clear()
         self._written, lost = True, Block.on_root(self._solution.lost, self._comm)
         return with_partners(outputs, self._comm) | {"lost": lost}
 
     def save(self) -> tuple[Record, dict[str, Block]]:
-        return {"method": "characteristics"}, {}
+        record, blocks = saved_journal(self._journal, self._comm)
+        return record | {"method": "characteristics"}, blocks
 
 
 def warn_of_jumps(problem: Problem) -> None:
     """Warn of a callable that jumps in space, since only a formula tells on what surface."""
     for j, field in enumerate(problem.velocity):
         if isinstance(field, Analytic) and not isinstance(field.function, Formula):
-            from parhalf.elements.partition import Lines
+            from parhalf.elements.lines import Lines
 
             times = problem.start + (problem.end - problem.start) * np.array([0.3, 0.8])
             if (

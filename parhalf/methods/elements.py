@@ -7,13 +7,16 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from parhalf.elements.evolution import State
+from parhalf.elements.evolution import Needs, State, Underway
+from parhalf.elements.notes import Stride
 from parhalf.elements.solution import ElementSolution, Snapshot
+from parhalf.elements.spectrum import Spectrum
 from parhalf.elements.start import rough_start
 from parhalf.elements.stepping import refuse_own_options
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.messages import log
 from parhalf.methods.estimates import with_partners
+from parhalf.methods.journals import restored_journal, saved_journal
 from parhalf.methods.method import Monitor
 from parhalf.methods.plan import Plan
 from parhalf.parallel.block import Block
@@ -23,22 +26,30 @@ from parhalf.problem.settings import ACCURACY
 from parhalf.spaces.space import Record
 
 _NAMES = ("lower", "higher")  # Of the two degrees' arrays in a checkpoint.
+_ARRAYS = {"left", "outflux", "outlying"}  # The other fields of a state that are arrays.
+_SETTINGS = ("tolerance", "limited", "worst", "slack", "depth")  # Those of the refinement.
+_JOURNALLED = (State, Needs, Underway, Stride, Spectrum)
 
 
 class ElementMethod:
-    """See `Method`. Its work is done for each frame, so a stop loses that of one at most."""
+    """See `Method`. Its work is done for each frame.
+
+    A checkpoint within a frame holds the state before that frame, and the journal of the work since.
+    """
 
     def __init__(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> None:
         assert plan.comm is not None
         self.plan, self._comm, self._monitor = plan, plan.comm, monitor
-        self._team = Team(plan.comm, monitor.poll)
+        self._journal = restored_journal(checkpoint, plan.comm, _JOURNALLED)
+        self._team = Team(plan.comm, monitor.poll, self._journal, monitor.observe)
         self._solution = solution_for(plan, self._team)
         self.time: float = checkpoint.record["time"] if checkpoint else plan.problem.start
-        self._written = self._told = False
+        self._written, self._told = False, ""
+        self._before_frame: tuple[Record, Snapshot | None] | None = None
         if checkpoint:
             self._restore(checkpoint)
         else:
-            self._solution.survey(plan.output.times)
+            self._solution.survey(plan.output)
 
     def describe(self) -> str:
         solver, refinement = self.plan.solver, self._solution.refinement
@@ -61,6 +72,7 @@ class ElementMethod:
 
     def frame(self) -> dict[str, Block]:
         problem, output, solution = self.plan.problem, self.plan.output, self._solution
+        self._before_frame = self._record(), solution.last
         if self.time == problem.start and solution.rough:
             known = {} if problem.initial.point else solution.integrals_at_start(output)
             accuracy = self.plan.solver.accuracy or ACCURACY
@@ -71,45 +83,57 @@ class ElementMethod:
         nodes = solution.refinement.mesh.shape(solution.refinement.degrees[1])
         if output.eigenvalues and self.time == output.times[-1]:
             outputs |= solution.modes(output.eigenvalues, output)[1]
-        if (cause := solution.refinement.limited) and not self._told:
+        if (cause := solution.refinement.limited) and cause != self._told:
             log.warning(f"at t = {self.time:.6g} the mesh is refined no further, as {cause}.")
-            self._told = True
+            self._told = cause
         if self.time == output.times[-1]:
             solution.refinement.release()
+        self._journal.clear()
+        self._before_frame = None
         self._written, numbers = True, {"error_bound": bound, "nodes": np.array(nodes)}
         return with_partners(outputs, self._comm) | {
             name: Block.on_root(value, self._comm) for name, value in numbers.items()
         }
 
     def save(self) -> tuple[Record, dict[str, Block]]:
-        solution, refinement = self._solution, self._solution.refinement
-        record: Record = {"largest": solution.largest, "tolerance": refinement.tolerance}
-        record |= {
-            "limited": refinement.limited,
-            "worst": refinement.worst,
-            "slack": refinement.slack,
-        }
-        record["edges"] = [edges.tolist() for edges in refinement.mesh.edges]
-        if solution.last is None:
-            return record, {}
-        states, blocks = [], {}
-        for name, state in zip(_NAMES, solution.last.states, strict=True):
+        record, last = self._before_frame or (self._record(), self._solution.last)
+        journal, blocks = saved_journal(self._journal, self._comm)
+        record = record | journal
+        if last is None:
+            return record, blocks
+        states = []
+        for name, state in zip(_NAMES, last.states, strict=True):
             numbers = {
                 key: np.asarray(v).tolist() for key, v in asdict(state).items() if key != "density"
             }
             states.append(numbers)
             blocks[name] = Block.on_root(state.density.reshape(1, -1), self._comm)
-        edges = [each.tolist() for each in solution.last.mesh.edges]
-        return record | {
-            "snapshot": {"time": solution.last.time, "edges": edges, "states": states}
-        }, blocks
+        edges = [each.tolist() for each in last.mesh.edges]
+        return record | {"snapshot": {"time": last.time, "edges": edges, "states": states}}, blocks
+
+    def _record(self) -> Record:
+        """Return what the refinement has come to."""
+        refinement = self._solution.refinement
+        record: Record = {name: getattr(refinement, name) for name in _SETTINGS}
+        record["largest"] = dict(self._solution.largest)
+        record["edges"] = [edges.tolist() for edges in refinement.mesh.edges]
+        record["pinned"] = [edges.tolist() for edges in refinement.mesh.pinned]
+        record["wells"] = None if refinement.wells is None else refinement.wells.tolist()
+        return record
 
     def _restore(self, checkpoint: Checkpoint) -> None:
         solution, refinement, record = self._solution, self._solution.refinement, checkpoint.record
-        solution.largest, refinement.tolerance = record["largest"], record["tolerance"]
-        refinement.limited, refinement.worst = record["limited"], record["worst"]
-        refinement.slack = record.get("slack", refinement.slack)
-        refinement.mesh = replace(refinement.mesh, edges=tuple(map(np.array, record["edges"])))
+        solution.largest = record["largest"]
+        for name in record.keys() & _SETTINGS:
+            setattr(refinement, name, record[name])
+        pinned = record.get("pinned", refinement.mesh.pinned)
+        refinement.mesh = replace(
+            refinement.mesh,
+            edges=tuple(map(np.array, record["edges"])),
+            pinned=tuple(map(np.array, pinned)),
+        )
+        wells = record.get("wells", refinement.wells)
+        refinement.wells = None if wells is None else np.array(wells)
         if not (saved := record.get("snapshot")):
             return
         mesh, states = replace(refinement.mesh, edges=tuple(map(np.array, saved["edges"]))), []
@@ -117,7 +141,7 @@ class ElementMethod:
             density = np.empty(mesh.shape(degree))
             with together(self._comm):
                 checkpoint.read_into(density.reshape(1, -1), name, (slice(None), slice(None)))
-            arrays = {key: np.array(numbers[key]) for key in ("left", "outflux")}
+            arrays = {key: np.array(numbers[key]) for key in numbers.keys() & _ARRAYS}
             states.append(State(density, **numbers | arrays))
         solution.last = Snapshot(saved["time"], mesh, (states[0], states[1]))
 

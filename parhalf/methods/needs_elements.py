@@ -99,7 +99,7 @@ def _obstacle(problem: Problem, solver: Solver, output: Output) -> str:
 
 def _advantage(problem: Problem, solver: Solver) -> str:
     """Return what makes elements better than modes for constant diffusion, if anything does."""
-    from parhalf.elements.partition import is_rough
+    from parhalf.elements.lines import is_rough
 
     domain = problem.domain
     if domain.dim > 3 or solver.method not in ("auto", "half-density"):

@@ -149,7 +149,10 @@ def _for_elements(
     # A steady velocity is the same in any span, and a study needs a finite one.
     finite = replace(problem, end=problem.start + 1) if math.isinf(problem.end) else problem
     with together(comm):
-        velocity, layout = for_trajectories(finite), layout_for(problem, solver)
+        velocity, layout = (
+            for_trajectories(finite),
+            layout_for(problem, solver, bool(output.eigenvalues)),
+        )
         if warning := pole_warning(layout):
             log.warning(warning)
     needed = layout.memory(

@@ -31,6 +31,8 @@ def _callers() -> list[str]:
         module = frame.f_globals.get("__name__", "")
         if module.startswith("parhalf.") and module != __name__:
             names.append(f"{module}.{frame.f_code.co_qualname}")
+            if frame.f_code.co_qualname == "Team.led.<locals>.meet":
+                break  # The first rank comes there from its work, and the others from waiting.
         frame = frame.f_back
     return names
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from scipy.sparse import coo_array
 
 _PREFIX = "elements_"
+_OUT_OF_MEMORY = 3  # PETSc's PC_FACTOR_OUTMEMORY.
 _MUMPS = {"mat_mumps_icntl_14": 200}  # Per cent more room, for pivots that are delayed.
 
 
@@ -83,11 +84,20 @@ class Factorisation:
         fill(self._right, right)
         self._ksp.solve(self._right, self._solution)
         if (reason := self._ksp.getConvergedReason()) < 0:
-            raise RunError(
-                f"PETSc's linear solver failed (reason {reason}). Leave out any -{_PREFIX} option. "
-                "If the memory has run out, loosen solver.accuracy or use more nodes."
-            )
+            raise RunError(f"PETSc's linear solver failed (reason {reason}). {self._remedy()}")
         return whole(self._solution, self._comm)
+
+    def _remedy(self) -> str:
+        if any(name.startswith(_PREFIX) for name in start_petsc().Options().getAll()):
+            return f"Leave out any -{_PREFIX} option."
+        if self._ksp.getPC().getFailedReason() == _OUT_OF_MEMORY:
+            return (
+                "Its factors did not fit in the memory. Loosen solver.accuracy or use more nodes."
+            )
+        return (
+            "The equation's matrix is singular in floating point, as its rates span too many "
+            "decades. Widen the thinnest layer, or raise the least diffusivity."
+        )
 
     def release(self) -> None:
         for item in (self._ksp, self._matrix, self._solution, self._right):

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 Operator = Callable[[Real], Real]  # On a vector that every rank holds whole.
-_TOLERANCE = 1e-13
+_TOLERANCE, _LOOSE = 1e-13, 1e-3  # The second tells whether any eigenvalue is left out.
 _RESTARTS = 60
 _DENSE = 40  # Unknowns to spare, below which a Krylov space would be the whole space.
 
@@ -32,18 +32,46 @@ def start_slepc() -> Any:
 
 
 def largest(operator: Operator, size: int, count: int, comm: Intracomm) -> tuple[Complex, Complex]:
-    """Return about that many, in no order, with their vectors as rows. Collective."""
-    start = np.random.default_rng(0).standard_normal(size)
+    """Return about that many, in no order, with their vectors as rows. Collective.
+
+    One Krylov space holds one vector of a repeated eigenvalue, and others only by round-off. So
+    the search goes on, from new starts and without what it has found, until it finds none larger.
+    """
     if size < 2 * count + _DENSE:
         values, vectors = np.linalg.eig(np.transpose([operator(unit) for unit in np.eye(size)]))
         return values.astype(complex), vectors.T.astype(complex)
-    if start_slepc():
-        return _by_slepc(operator, start, count, comm)
-    return _by_arpack(operator, start, count, comm)
+    solver, random = _by_slepc if start_slepc() else _by_arpack, np.random.default_rng(0)
+    values, vectors = solver(operator, random.standard_normal(size), count, _TOLERANCE, comm)
+    if len(values) < count:
+        return values, vectors
+    least = np.sort(np.abs(values))[-count]
+    for _ in range(count):
+        basis = _real_basis(vectors)
+
+        def deflated(x: Real, basis: Real = basis) -> Real:
+            image = operator(x - basis @ x @ basis)
+            return image - basis @ image @ basis
+
+        start = deflated(random.standard_normal(size))
+        rough = solver(deflated, start, 1, _LOOSE, comm)[0]
+        if not comm.bcast(np.abs(rough).max(initial=0.0) > (1 + 10 * _LOOSE) * least):
+            break
+        further = solver(deflated, start, 1, _TOLERANCE, comm)[1]
+        basis = _real_basis(np.vstack([vectors, further]))
+        values, mixtures = np.linalg.eig(basis @ np.transpose([operator(row) for row in basis]))
+        values, vectors = values.astype(complex), mixtures.T.astype(complex) @ basis
+    kept = comm.bcast(np.abs(values) >= (1 - 1e-6) * least)
+    return values[kept], vectors[kept]
+
+
+def _real_basis(vectors: Complex) -> Real:
+    """Return orthonormal rows that span the real and the imaginary parts of some rows."""
+    _, sizes, rows = np.linalg.svd(np.vstack([vectors.real, vectors.imag]), full_matrices=False)
+    return np.asarray(rows[sizes > 1e-11 * sizes[0]])
 
 
 def _by_arpack(
-    operator: Operator, start: Real, count: int, comm: Intracomm
+    operator: Operator, start: Real, count: int, tolerance: float, comm: Intracomm
 ) -> tuple[Complex, Complex]:
     """The first rank leads, since one that rounds otherwise would take other steps."""
     from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, eigs
@@ -56,7 +84,7 @@ def _by_arpack(
     if comm.rank == 0:
         shell = LinearOperator((len(start), len(start)), applied, dtype=float)
         try:
-            found = eigs(shell, count, v0=start, tol=_TOLERANCE, maxiter=_RESTARTS)
+            found = eigs(shell, count, v0=start, tol=tolerance, maxiter=_RESTARTS)
         except ArpackNoConvergence as partial:
             # SLEPc gives the leading ones that have converged. ARPACK gives any.
             log.warning(
@@ -90,7 +118,7 @@ class _Shell:
 
 
 def _by_slepc(
-    operator: Operator, start: Real, count: int, comm: Intracomm
+    operator: Operator, start: Real, count: int, tolerance: float, comm: Intracomm
 ) -> tuple[Complex, Complex]:
     petsc, slepc, shell = start_petsc(), start_slepc(), _Shell(operator, comm)
     with contextlib.ExitStack() as stack:
@@ -104,7 +132,7 @@ def _by_slepc(
         solver.setProblemType(slepc.EPS.ProblemType.NHEP)
         solver.setWhichEigenpairs(slepc.EPS.Which.LARGEST_MAGNITUDE)
         solver.setDimensions(count, 2 * count + _DENSE // 2)
-        solver.setTolerances(_TOLERANCE, _RESTARTS)
+        solver.setTolerances(tolerance, _RESTARTS)
         solver.setInitialSpace(real)
         try:
             solver.solve()

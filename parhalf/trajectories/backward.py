@@ -10,6 +10,7 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.parallel.team import Team
 from parhalf.problem.domain import Domain
+from parhalf.problem.fields import Field
 from parhalf.trajectories.engine import TIGHTEST, Bundle, Effort, Engine
 from parhalf.trajectories.fields import PointField
 from parhalf.trajectories.start import InitialSampler
@@ -25,10 +26,11 @@ Value = Callable[[Bundle, Effort], Real]  # From the feet of some points.
 
 
 class Backward:
-    """The solution at one time, at any points."""
+    """The solution at one time, at any points. Its `label` tells it from a run's others."""
 
-    def __init__(self, engine: Engine, start: float, time: float, value: Value) -> None:
+    def __init__(self, engine: Engine, start: float, time: float, value: Value, label: str) -> None:
         self.engine, self.start, self.time, self.value = engine, start, time, value
+        self.label = label
 
     @staticmethod
     def of_density(engine: Engine, sampler: InitialSampler, time: float) -> Backward:
@@ -42,16 +44,17 @@ class Backward:
                 root = np.exp((feet.log_volume - feet.log_mass) / 2)  # The whole may overflow.
                 return np.where(comes, initial * root * root, 0.0)
 
-        return Backward(engine, sampler.time, time, value)
+        return Backward(engine, sampler.time, time, value, "density")
 
     @staticmethod
-    def of_function(engine: Engine, function: PointField, start: float, time: float) -> Backward:
+    def of_function(engine: Engine, field: Field, start: float, time: float) -> Backward:
         """A function is constant along a trajectory. It is NaN where that is lost."""
+        function = PointField.of(field)
 
         def value(feet: Bundle, effort: Effort) -> Real:
             return np.where(feet.lost, np.nan, function(feet.points, start))
 
-        return Backward(engine, start, time, value)
+        return Backward(engine, start, time, value, field.key)
 
     def __call__(self, points: Real, effort: Effort) -> Real:
         return self.value(self.engine.move(points, self.time, self.start, effort), effort)
@@ -94,7 +97,8 @@ class Backward:
         # Each task passes through all the snapshots of a stored field, so there are few of those.
         tasks = team.size if engine.slope.has_splines and engine.slope.compilable else 16
         chunk = min(max(-(-points.shape[1] // tasks), 512), _CHUNK)
-        return team.map(work, points.shape[1], chunk, 1 + len(ranges))
+        key = self.label, self.time, effort, points
+        return team.map(work, points.shape[1], chunk, 1 + len(ranges), key)
 
 
 def lattice_points(domain: Domain, counts: Sequence[int], axes: Sequence[int]) -> Real:

@@ -157,6 +157,16 @@ class Forward:
         _, size, mass_error = self.masses(STEP_SHARE * accuracy)
         sums = Sums(wanted, time, self._centre(wanted, time, effort, team))
         weights, done, blocks = np.zeros((2, GROUPS)), 0, 2  # All at the start, and the lost.
+        key, finished = (time, accuracy, effort, most, wanted.names, self._plain is None), None
+        if saved := team.recall(*key):
+            done, finished, centre, totals_so_far = saved
+            sums, blocks = Sums(wanted, time, centre), done + len(finished)
+            for local, total in zip((weights, *sums.sums.values()), totals_so_far, strict=True):
+                local += total * (team.rank == 0)
+
+        def keep(finished: Real) -> None:
+            totals_so_far = [team.sum(local).copy() for local in (weights, *sums.sums.values())]
+            team.note((done, finished, sums.centre, totals_so_far), *key)
 
         def add(block: int) -> None:
             cloud = self.cloud(block, BLOCK, time, effort)
@@ -166,7 +176,8 @@ class Forward:
             weights[1] += np.bincount(cloud.draw.groups, sizes * cloud.bundle.lost, GROUPS)
 
         while True:
-            team.share(range(done, blocks), add)
+            team.share(range(done, blocks), add, finished, keep)
+            finished = None
             drawn, lost = team.sum(weights)
             outputs = sums.outputs(team, size / drawn)
             totals = Totals(outputs, float(lost.sum() / drawn.sum()), blocks)

@@ -191,7 +191,10 @@ class Marginal:
 
         tasks = 2 if engine.slope.has_splines else 16  # Each passes through every snapshot.
         chunk = max(_BATCH // (8 * rule.panels) ** len(self._axes), 1)
-        return team.map(work, points.shape[1], min(chunk, max(points.shape[1] // tasks, 1)), 2)
+        chunk = min(chunk, max(points.shape[1] // tasks, 1))
+        density, shape = self._density, (self._kept, self._cells, self._budget)
+        key = density.label, density.time, shape, rule, points, cuts, allowed
+        return team.map(work, points.shape[1], chunk, 2, key)
 
     def _regions(self, points: Real, wider: bool) -> tuple[Real, Real]:
         """Return the corners of what is integrated for some points. An open axis is cut short."""

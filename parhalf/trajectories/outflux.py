@@ -18,7 +18,7 @@ class _Flux(Backward):
     """The density, times the rate at which its offset along an axis leaves the nearer end."""
 
     def __init__(self, density: Backward, axis: int) -> None:
-        super().__init__(density.engine, density.start, density.time, density.value)
+        super().__init__(density.engine, density.start, density.time, density.value, f"flux {axis}")
         self._axis = axis
 
     def __call__(self, points: Real, effort: Effort) -> Real:

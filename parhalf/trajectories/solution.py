@@ -25,8 +25,8 @@ from parhalf.sampling.envelope import scattered
 from parhalf.spaces import kinds
 from parhalf.spaces.velocity import VelocityField
 from parhalf.trajectories.backward import Backward, lattice_points
+from parhalf.trajectories.checks import checked
 from parhalf.trajectories.engine import Effort, Engine
-from parhalf.trajectories.fields import PointField
 from parhalf.trajectories.forward import BLOCK, STEP_SHARE, Cloud, Forward, Totals, trajectories_for
 from parhalf.trajectories.importance import sampler_for
 from parhalf.trajectories.marginals import MOST_INTEGRATED, Marginal, Tuned
@@ -101,6 +101,8 @@ class TrajectorySolution:
         found |= sums.outputs
         if self.problem.domain.absorbs:
             found |= self._passage(found.pop("dwelt"), found["absorbed"], time, accuracy, team)
+        output = replace(self.output, cells=frozenset(cells))
+        found = checked(found, self.problem.domain, output, time, self.forward.sampler.signed)
         return found | self.functions(time, accuracy, team)
 
     def sums(
@@ -171,7 +173,7 @@ class TrajectorySolution:
         """Return the transported functions at the output points."""
         problem, counts, found = self.problem, self.output.points, {}
         for name, field in problem.functions.items():
-            function = Backward.of_function(self._nearby, PointField.of(field), problem.start, time)
+            function = Backward.of_function(self._nearby, field, problem.start, time)
             points = lattice_points(problem.domain, counts, range(problem.domain.dim))
             values = function.refined(points, accuracy, team, many)
             found[dataset_name("function", name)] = replace(

@@ -47,6 +47,10 @@ class Wanted:
     averages: Mapping[str, PointField]
     statistics: Collection[str]
 
+    @property
+    def names(self) -> list[str]:
+        return [*self.marginals, *self.averages, *sorted(self.statistics)]
+
     @staticmethod
     def of(domain: Domain, output: Output, marginals: Mapping[str, Kept]) -> Wanted:
         """Return all that sums can give of an output, with those of its marginals."""

@@ -1,0 +1,149 @@
+"""What an output lacks for the tails past a mesh's open ends, from how the density falls there."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from parhalf.arrays import Real, along
+from parhalf.elements.loads import Integrand
+from parhalf.elements.mesh import Grid
+from parhalf.elements.outputs import at_nodes
+from parhalf.problem.features import features
+
+Weight = Callable[[tuple[Real, ...]], Real]  # A function of offsets that broadcast.
+
+_INNER = 0.85  # Of the way from the mean to an end: the second place at which a tail is sampled.
+_SLOWEST = 0.02  # The least that a tail's power is taken to exceed 1. Below that it may diverge.
+_AGREED = 0.5  # The most by which the two degrees differ at an end, if a value there is no ripple.
+_RESOLVED = 0.05  # The same, for a value whose slope is to be trusted.
+_CELLS = {1: 400, 2: 100}  # Past an end, by dimension. They reach 1e12 times as far as the mesh.
+
+
+class Tails:
+    """Of one density at two degrees. It falls on past the mesh as it does toward that end."""
+
+    def __init__(self, densities: Sequence[tuple[Grid, Real]]) -> None:
+        self._densities = densities
+        self._grid, self._density = densities[-1]
+
+    def of_mass(self) -> Real:
+        """Return the share of the density's L1 norm that lies beyond each [axis, end]."""
+        size = self._grid.integral(np.abs(self._density)) or 1.0
+        return self.of(lambda _: np.ones(())) / size
+
+    def of_variance(self) -> Real:
+        """Return the largest share of an axis's variance, likewise."""
+        shares = np.zeros((self._grid.domain.dim, 2))
+        for j in range(len(shares)):
+            mean, square = self._moments(j)
+
+            def squared(points: tuple[Real, ...], j: int = j, mean: float = mean) -> Real:
+                return (points[j] - mean) ** 2
+
+            shares = np.maximum(shares, self.of(squared) / (square or 1.0))
+        return shares
+
+    def of(self, weight: Weight) -> Real:
+        """Return the integral of the density times the weight's size, beyond each [axis, end]."""
+        found = np.zeros((self._grid.domain.dim, 2))
+        for j, line in enumerate(self._grid.lines):
+            for side in (side for side in (0, 1) if line.axis.ends[side] == "open"):
+                mean, end = self._moments(j)[0], line.edges[-side]
+                places = np.array([end, mean + _INNER * (end - mean)])
+                (lower, _), (outer, inner) = (
+                    np.abs(_across(*each, weight, j, places)) for each in self._densities
+                )
+                if abs(outer - lower) < _AGREED * outer:
+                    power = np.log(max(inner, outer) / outer) / -np.log(_INNER)
+                    found[j, side] = outer * abs(end - mean) / max(power - 1, _SLOWEST)
+        return found
+
+    def of_average(self, weight: Integrand, time: float) -> Real:
+        """Return the same for a weight that may rise, or have features, anywhere past the ends.
+
+        The mass in a cell is at most that in the slab which holds it, along any axis.
+        """
+        found, domain = self.of(weight.at), self._grid.domain
+        edges, masses = zip(*self._slabs, strict=True)
+        centres = [(each[1:] + each[:-1]) / 2 for each in edges]
+        seeds = features(weight.field, time, time, far=True).points
+        step = 1e-7 * (np.abs(seeds) + np.c_[list(domain.lengths)])
+        seeds = np.hstack([seeds, seeds - step, seeds + step])
+        holders = [np.searchsorted(e[1:-1], x) for e, x in zip(edges, seeds, strict=True)]
+        with np.errstate(over="ignore"):
+            terms = functools.reduce(np.minimum, np.ix_(*masses)) * np.abs(
+                weight.at(np.ix_(*centres))
+            )
+            at_seeds = np.min([m[n] for m, n in zip(masses, holders, strict=True)], axis=0)
+            np.maximum.at(terms, tuple(holders), at_seeds * np.abs(weight.at(tuple(seeds))))
+            for j, side in np.argwhere(domain.open_ends):
+                end = self._grid.lines[j].edges[-side]
+                past = terms.compress(centres[j] > end if side else centres[j] < end, j)
+                largest = np.moveaxis(past, j, 0).reshape(past.shape[j], -1).max(axis=1)
+                found[j, side] = max(found[j, side], largest.sum())
+        return found
+
+    @functools.cached_property
+    def _slabs(self) -> list[tuple[Real, Real]]:
+        """For each axis, some edges that go on past its open ends, and the mass between them."""
+        slabs = []
+        for j, line in enumerate(self._grid.lines):
+            marginal = np.abs(at_nodes(self._grid, self._density, (j,)))
+            edges, masses = line.edges, (marginal[line.index] * line.weights).sum(axis=1)
+            if line.axis.ends[0] == "open":
+                further, more = self._continued(j, 0)
+                edges, masses = np.append(further[::-1], edges), np.append(more[::-1], masses)
+            if line.axis.ends[1] == "open":
+                further, more = self._continued(j, 1)
+                edges, masses = np.append(edges, further), np.append(masses, more)
+            slabs.append((edges, masses))
+        return slabs
+
+    def _continued(self, j: int, side: int) -> tuple[Real, Real]:
+        """Return edges past an open end, outward, and the mass before each.
+
+        From the last place at which the marginal is resolved, the slope of its logarithm goes on
+        as a power of the distance: from 0 for a power law to 2 for a Gaussian.
+        """
+        mean, end = self._moments(j)[0], self._grid.lines[j].edges[-side]
+        distances = (end - mean) * _INNER ** np.arange(120)
+        lower, higher = (
+            grid.lines[j].at(mean + distances) @ at_nodes(grid, density, (j,))
+            for grid, density in self._densities
+        )
+        resolved = np.abs(higher - lower) < _RESOLVED * np.abs(higher)
+        runs = np.flatnonzero(resolved[:-2] & resolved[1:-1] & resolved[2:])
+        count = _CELLS.get(self._grid.domain.dim, 12)
+        ratios = np.exp(math.log(1e12) * np.linspace(0, 1, count + 1) ** 2)
+        if not runs.size:
+            return mean + (end - mean) * ratios[1:], np.zeros(count)
+        first = runs[0]
+        outer, inner = np.diff(np.log(np.abs(higher[first : first + 3]))) / -math.log(_INNER)
+        power = math.log(outer / inner) / -math.log(_INNER) if outer > inner > 0 else 0.0
+        power = float(np.clip(power, 1e-9, 2.0))
+        logarithms = np.log((ratios[1:] + ratios[:-1]) / 2 * distances[0] / distances[first])
+        fall = max(outer, 1 + _SLOWEST) * np.expm1(power * logarithms) / power
+        # It is no more than it is at the end, ripples and all.
+        values = np.minimum(abs(higher[first]) * np.exp(-fall), abs(higher[0]) + abs(lower[0]))
+        return mean + (end - mean) * ratios[1:], values * abs(end - mean) * np.diff(ratios)
+
+    def _moments(self, j: int) -> tuple[float, float]:
+        """Return the mean along an axis, and the integral of the squared distance from it."""
+        line = self._grid.lines[j]
+        masses = np.abs(at_nodes(self._grid, self._density, (j,)))[line.index] * line.weights
+        mean = float(np.sum(masses * line.nodes) / (masses.sum() or 1.0))
+        return mean, float(np.sum(masses * (line.nodes - mean) ** 2))
+
+
+def _across(grid: Grid, density: Real, weight: Weight, j: int, places: Real) -> Real:
+    """Return the weighted density's integral over the plane at each of some places on an axis."""
+    points = [places if k == j else line.points for k, line in enumerate(grid.lines)]
+    masses = [np.ones(len(places)) if k == j else line.masses for k, line in enumerate(grid.lines)]
+    values = along(grid.lines[j].at(places), density, j) * np.abs(weight(np.ix_(*points)))
+    for factor in np.ix_(*masses):
+        values = values * factor
+    return np.asarray(np.moveaxis(values, j, 0).reshape(len(places), -1).sum(axis=1))
