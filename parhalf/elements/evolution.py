@@ -123,7 +123,7 @@ class Evolution:
         self._layout, self.tolerance, self._comm = layout, tolerance, comm
         self.grid, self.problem = mesh.grid(degree), layout.coefficients.problem
         self._open, self.depth, self._wells = mesh.domain.open_ends, depth, wells
-        self.notes, self.resolves_barriers = Notes.none(), True
+        self.notes, self.resolves_barriers, self._growing = Notes.none(), True, 1.0
 
     @functools.cached_property
     def system(self) -> System:
@@ -202,6 +202,7 @@ class Evolution:
         system, count = self.system, self.grid.size
         indicators, time = Indicators(self.grid, self._layout, end - start, rough), start
         stride, residual = Stride(system.packed(state.density), step=state.step), 0.0
+        self._growing = self._outgrown(state, end if math.isinf(self.problem.end) else self.problem.end, start)
         if saved := self.notes.recall():
             state, time, stride, residual = saved.state, saved.time, saved.stride, saved.residual
             indicators.errors, indicators.at_ends = list(saved.errors), saved.at_ends
@@ -219,6 +220,7 @@ class Evolution:
                 factorise,
             )
             time, stride, residual = stop, Stride(stride.y, step=stride.step), 0.0
+        self._observe_wells(indicators)
         return self._finished(replace(state, step=stride.step), stride.y, end, indicators)
 
     def limit(self, state: State) -> tuple[State, Needs]:
@@ -238,7 +240,7 @@ class Evolution:
             state = replace(state, dwelt=math.inf, left=np.where(flowing, math.inf, state.left))
         else:
             state = replace(state, escaped=float(state.left[self._open].sum()))
-        if system.growth and (spectrum_of(system, 1).values.real > 1e-7 * system.growth).any():
+        if system.growth and (spectrum_of(system, 1, 0.0).values.real > 1e-7 * system.growth).any():
             refusal = "the decay is so negative that the mass grows for ever, so there is no limit."
         if not (limit.unique or problem.initial.fields or problem.initial.point):
             refusal = (
@@ -254,7 +256,7 @@ class Evolution:
 
     def spectrum(self, count: int, searches: Real | None, widen: bool) -> tuple[Spectrum, Needs]:
         """Return `spectrum_of` its system. A search that may `widen` looks at some spare modes too."""
-        spectrum = spectrum_of(self.system, count, searches, widen, self.notes)
+        spectrum = spectrum_of(self.system, count, self.tolerance, searches, widen, self.notes)
         modes = spectrum.modes[: count + 2 * widen]
         indicators, times = Indicators(self.grid, self._layout, 0.0), np.zeros(len(modes))
         self._observe_wells(indicators)
@@ -267,12 +269,22 @@ class Evolution:
     @property
     def _level(self) -> float:
         """The depth to which the mesh must resolve the density: on the barriers too."""
-        return min(self.depth, self._barrier)
+        return min(self.depth, self._growing, self._barrier)
 
     @property
     def _barrier(self) -> float:
         barrier = self.system.barrier if self.resolves_barriers else 1.0
         return barrier if barrier < _HIGH else 1.0
+
+    def _outgrown(self, state: State, end: float, time: float) -> float:
+        """Return the depth from which a tail, or an error in it, may outgrow the bulk by the end."""
+        system = self.system
+        if not system.growth:
+            return 1.0
+        masses = np.abs(state.density.ravel()) * system.masses
+        typical = masses @ system.decay(time) / masses.sum() if masses.any() else 0.0
+        depth = math.exp(-min((min(typical, 0.0) + system.growth) * (end - time), 500.0))
+        return float(system.agreed(depth if depth < _HIGH else 1.0))
 
     def _needs(self, indicators: Indicators) -> Needs:
         """An open end must lie above the barriers, or it would be the easier way out."""
@@ -280,8 +292,13 @@ class Evolution:
         return Needs(indicators.errors, at_ends, self.system.wells, self._barrier)
 
     def _observe_wells(self, indicators: Indicators) -> None:
-        if self._barrier < 1 and len(shapes := self.system.shapes):
-            indicators.observe(np.zeros(len(shapes)), shapes, False, self._barrier)
+        """Have each well resolved up to its barriers, however little of the mass it seems to hold."""
+        system = self.system
+        closed = not (self.problem.domain.absorbs or self.problem.term(Decay))
+        if self.resolves_barriers and len(shapes := system.shapes) > closed:
+            if self._barrier < 1 or self._layout.wells.size:
+                total = (shapes / np.abs(shapes).max(axis=1, keepdims=True)).sum(axis=0)
+                indicators.observe(np.zeros(1), total[None], False, self._barrier, system.wells)
 
     def _between_breaks(
         self,
@@ -366,9 +383,10 @@ class Evolution:
     ) -> Stride:
         """Return the stride to the end, by the cheapest scheme."""
         system, grid, span, y = self.system, self.grid, end - start, stride.y
+        depth = min(self.depth, self._growing)
         seconds = _SOLVES * self._layout.factor_seconds(grid.mesh) if factorise else math.inf
         if self.problem.steady and factorise and grid.domain.dim < 3:
-            return propagate(system, stride, span, self.tolerance, self.depth, observe)
+            return propagate(system, stride, span, self.tolerance, depth, observe)
         explicit = explicit_steps(system, (start + end) / 2, span)
         crossings = system.crossing_rate(y[: grid.size]) * span
         implicit = _IMPLICIT * (_FEW_STEPS + _A_CROSSING * crossings / self.tolerance**0.2)
@@ -376,9 +394,9 @@ class Evolution:
             implicit += _A_NODE * system.courant_rate() * span
         stepping = 1e-9 * _STEP_NS * grid.size * grid.domain.dim * min(explicit, implicit)
         if self.problem.steady and stepping > seconds:
-            return propagate(system, stride, span, self.tolerance, self.depth, observe)
+            return propagate(system, stride, span, self.tolerance, depth, observe)
         stepper = Stepper(system, start, end, implicit < explicit, factorise)
-        return stepper.advance(stride, self.tolerance, self.depth, observe)
+        return stepper.advance(stride, self.tolerance, depth, observe)
 
     def _finished(
         self, state: State, y: Real, time: float, indicators: Indicators

@@ -38,23 +38,30 @@ class Indicators:
             entries = [np.moveaxis(entry, j, 0).reshape(line.count, -1) for entry in entries]
             self._least.append(np.hstack(entries).min(axis=1).clip(0) if entries else np.zeros(1))
 
-    def observe(self, times: Real, densities: Real, signed: bool, depth: float = 1.0) -> Real:
+    def observe(
+        self, times: Real, densities: Real, signed: bool, depth: float = 1.0, pins: Real | None = None
+    ) -> Real:
         """Take in densities [time, node] at times that count toward the horizon.
 
-        Return their values at the open ends, as [time, axis, end].
+        Return their values at the open ends, as [time, axis, end]. They may have cusps at some
+        `pins` (axis, pin), about which their errors do not count.
         """
         grid, degree = self._grid, self._grid.degree
         values = densities.reshape(len(times), *grid.shape)
-        sizes = grid.by_element(values) if depth < 1 or self._poles else np.abs(values)
+        local = depth < 1 or bool(self._poles) or pins is not None
+        sizes = grid.by_element(values) if local else np.abs(values)
         for j, side in self._poles:
             sizes[:, *face(j, side)] = 0.0
         peaks = np.maximum(sizes.max(axis=tuple(range(1, sizes.ndim)), keepdims=True), 1e-300)
         values, at_ends = values / peaks, np.zeros((len(times), *self.at_ends.shape))
         weights = np.ones(())
-        if depth < 1 or self._poles:
+        if local:
             weights = 1 / np.maximum(sizes / peaks, depth)
             for j, side in self._poles:
                 weights[:, *face(j, side)] = 0.0
+            for pin in () if pins is None else pins.T:
+                holders = (line.element_of(x) for line, x in zip(grid.lines, pin, strict=True))
+                weights[:, *(slice(max(n - 1, 0), n + 2) for n in holders)] = 0.0
         for j, line in enumerate(grid.lines):
             tops = line.analysis[:, -2:] * np.c_[[_DECAY**2, _DECAY]]
             errors = np.abs(by_element(tops, values.take(line.index.ravel(), j + 1), j + 1))

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parhalf.arrays import Real
-from parhalf.elements import extent
+from parhalf.elements import drift, extent
 from parhalf.elements.lines import lines_of
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
@@ -42,6 +42,7 @@ class Layout:
 
     The unknown is the density, or else its `half_density`. It goes as a negative power toward the
     walls in `poles`, each of which is (axis, end) with the least such power along that wall.
+    `wells` (axis, well) are those that mass seldom leaves.
     """
 
     coefficients: Coefficients
@@ -51,6 +52,7 @@ class Layout:
     adapts: bool
     half_density: bool
     poles: Mapping[tuple[int, int], float]
+    wells: Real
 
     def extended(self, mesh: Mesh, axis: int, side: int, width: float = 0.0) -> Mesh | None:
         """Return a mesh with an open end moved out, or None if the equation has no sense there."""
@@ -135,10 +137,12 @@ def layout_for(problem: Problem, solver: Solver, spectrum: bool = False) -> Layo
             if (graded := mesh.graded(j, side)) is mesh:
                 break
             mesh = graded
-    layout = Layout(coefficients, times, mesh, degree, bool(goal), solver.half_density, powers)
+    layout = Layout(coefficients, times, mesh, degree, bool(goal), solver.half_density, powers, np.zeros((domain.dim, 0)))
     _require_parabolic(layout, layout.mesh)  # It has found the narrow features.
     if goal and not solver.max_modes:
-        layout = replace(layout, mesh=_past_open_ends(layout, 1e-3 * goal, spectrum))
+        layout = replace(layout, mesh=_reaching(layout, _far_mass(layout, 1e-3 * goal)))
+        if problem.steady and problem.term(Diffusion) and (spectrum or drift.lasts(coefficients)):
+            layout = _with_wells(layout, spectrum)
     _require_mass(layout)
     return layout
 
@@ -180,25 +184,38 @@ def _require_parabolic(layout: Layout, mesh: Mesh) -> None:
         layout.coefficients.require_parabolic(points, time)
 
 
-def _past_open_ends(layout: Layout, level: float, spectrum: bool) -> Mesh:
-    """Return the mesh, extended to hold all but that share of the start and the source, and every
-    well that matters.
-    """
-    problem, mesh, times = layout.coefficients.problem, layout.mesh, layout.times
+def _far_mass(layout: Layout, level: float) -> Real:
+    """Return points that a mesh must reach, to hold all but that share of the start and the source."""
+    problem, times = layout.coefficients.problem, layout.times
     if not problem.domain.open_ends.any():
-        return mesh
+        return np.zeros((problem.domain.dim, 0))
     found = [extent.far_mass(f, [problem.start], level) for f in problem.initial.summands]
     if source := problem.term(Source):
         found.append(extent.far_mass(source.rate, times, level))
-    found.append(extent.refuges(problem, times))
-    if problem.steady and problem.term(Diffusion):
-        found.append(extent.far_wells(layout.coefficients, spectrum))
-    places = np.hstack(found) / np.c_[list(problem.domain.lengths)]
-    for j, side in np.argwhere(problem.domain.open_ends):
+    return np.hstack([*found, extent.refuges(problem, times)])
+
+
+def _reaching(layout: Layout, points: Real) -> Mesh:
+    """Return the mesh with its open ends moved out past some points."""
+    mesh, domain = layout.mesh, layout.mesh.domain
+    places = points / np.c_[list(domain.lengths)]
+    for j, side in np.argwhere(domain.open_ends):
         beyond = (places[j] - 1 if side else -places[j]).max(initial=0.0)
         while mesh.reach(j, side) < beyond and (longer := layout.extended(mesh, j, side)):
             mesh = longer
     return mesh
+
+
+def _with_wells(layout: Layout, spectrum: bool) -> Layout:
+    """Return the layout with a mesh that holds every well that matters, and resolves the deep ones."""
+    coefficients = layout.coefficients
+    zeros = drift.zeros_of(coefficients)
+    layout = replace(layout, mesh=_reaching(layout, drift.far_wells(coefficients, zeros, spectrum)))
+    centres, deviations = drift.deep_wells(coefficients, zeros)
+    held = np.all([(e[0] < x) & (x < e[-1]) for e, x in zip(layout.mesh.edges, centres, strict=True)], axis=0)
+    centres, deviations = centres[:, held], deviations[:, held]
+    mesh = _reaching(layout, np.hstack([centres - 5 * deviations, centres + 5 * deviations]))
+    return replace(layout, mesh=mesh.about(centres, 4 * deviations), wells=centres)
 
 
 def _poles_at_walls(

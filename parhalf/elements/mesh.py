@@ -78,6 +78,18 @@ class Mesh:
             return self
         return self._with(axis, end + _GRADED * (inner - end))
 
+    def about(self, points: Real, widths: Real) -> Mesh:
+        """Return it with no element wider than `widths` at or near each of some points (axis, point)."""
+        partitions = []
+        for edges, places, most in zip(self.edges, points, widths, strict=True):
+            places, most = np.add.outer([-0.5, 0, 0.5], places / most) * most, np.tile(most, (3, 1))
+            holders = np.searchsorted(edges[1:-1], places)
+            while (cut := holders[np.diff(edges)[holders] > np.maximum(most, 1e-9 * np.ptp(edges))]).size:
+                edges = np.union1d(edges, (edges[cut] + edges[cut + 1]) / 2)
+                holders = np.searchsorted(edges[1:-1], places)
+            partitions.append(edges)
+        return replace(self, edges=tuple(partitions))
+
     def halved(self) -> Mesh:
         """Return it without the outer half of what lies far past its open ends."""
         edges = []

@@ -32,6 +32,7 @@ _AIM = 0.3  # Of the tolerance, for an element that is cut.
 _AT_ONCE = 1e-3  # Of the worst error. A lesser one may be that element's ripple, so it waits.
 _MOST_PIECES = 4
 _PATIENCE = 12.0  # The growth in nodes within which the worst error must halve.
+_STALLS, _NEARLY = 2, 30.0  # Passes with no gain, within that factor of the tolerance, that end it.
 _FEW_NODES = 3000
 _TELLING = 4  # Elements along an axis.
 _END_SHARE = 0.02  # Of the tolerance: the density that may lie at an open end.
@@ -78,7 +79,7 @@ class Refinement:
         self.limited, self.worst, self.unbounded = "", 0.0, False
         self._evolutions: dict[int, Evolution] = {}
         self.depth, self.resolves_barriers = 1.0, True
-        self.wells: Real | None = np.zeros((self.mesh.domain.dim, 0))
+        self.wells: Real | None = layout.wells
         self._held, self._at_ends = (self.mesh, tolerance, self.depth), np.zeros((0, 2))
         # Until an output has missed, so small an excess is not worth another solve.
         self.slack = 2.0 if layout.mesh.domain.dim > 1 else 1.0
@@ -107,16 +108,20 @@ class Refinement:
             factorised: Whether the work cannot do without a factorisation.
         """
         best, before, nodes_then, gradings, dim = math.inf, math.inf, 0, 0, self.mesh.domain.dim
+        stalls = 0
         while True:
             result, needs = self.done(self.degrees[0], work)
             worst = max(errors.max() for errors in needs.errors)
             nodes = math.prod(self.mesh.shape(self.degrees[1]))
+            stalls += 1
             if worst < best / 2:
-                best, nodes_then = worst, nodes
+                best, nodes_then, stalls = worst, nodes, 0
+            # Along an axis that does not diffuse, the last error may be another axis's ripple.
+            idle = dim > 1 and stalls >= _STALLS and worst < _NEARLY * self.tolerance
             singular = self._singular_ends(needs) if worst > before / 4 else []
             before, gradings, mesh = worst, gradings + bool(singular), None
             if self.layout.adapts and (gradings <= _GRADINGS or dim == 1):
-                mesh = self._next(needs, nested, singular)
+                mesh = self._next(needs, nested, singular, idle)
             # A coarser mesh may hide most of its error, so its successor's need not be less.
             # In a tail the worst error stays until the mesh has reached its whole depth.
             decades = -math.log10(min(self.depth, needs.barrier))
@@ -266,11 +271,11 @@ class Refinement:
             and errors[-side] > max(self.tolerance, errors.max() / 2, 4 * errors[(1, -2)[side]])
         ]
 
-    def _next(self, needs: Needs, nested: bool, singular: list[tuple[int, int]]) -> Mesh | None:
-        """Return a better mesh, if one is needed and can be had."""
+    def _next(self, needs: Needs, nested: bool, singular: list[tuple[int, int]], idle: bool) -> Mesh | None:
+        """Return a better mesh, if one is needed and can be had. If cuts are `idle`, it has none."""
         worst = max(errors.max() for errors in needs.errors)
         level, pieces = max(self.tolerance, _AT_ONCE * worst), []
-        if worst < self.slack * self.tolerance:
+        if idle or worst < self.slack * self.tolerance:
             level = max(level, worst)
         for errors in needs.errors:
             counts = (errors / (_AIM * level)) ** (1 / self.degrees[0])

@@ -18,9 +18,10 @@ import numpy as np
 from parhalf.arrays import Complex, Real
 from parhalf.elements import estimates
 from parhalf.elements.bound import amplified
+from parhalf.elements.drift import essential_rate
 from parhalf.elements.ends import at_poles, with_limits
 from parhalf.elements.evolution import Evolution, Needs, State
-from parhalf.elements.extent import LONGEST_TAIL, essential_rate
+from parhalf.elements.extent import LONGEST_TAIL
 from parhalf.elements.layout import Layout
 from parhalf.elements.lines import is_rough
 from parhalf.elements.mesh import Grid, Mesh
@@ -371,7 +372,9 @@ class ElementSolution:
             if misses[-1] <= 1:
                 return found
             margin = 3.0 if self.problem.domain.dim < 3 else 1.3  # There, too fine a mesh is dear.
-            factor = float(np.clip(margin * misses[-1], 1.3 * margin, 1e3))
+            # An eigenvalue's error falls as the square of its mode's.
+            excess = misses[-1] ** (0.5 if "decay_rate" in outputs(found) else 1.0)
+            factor = float(np.clip(margin * excess, 1.3 * margin, 1e3))
             if hopeless or not self.refinement.tighten(factor, any(stalls[-1:]), factorised):
                 self.refinement.limited = self.refinement.limited or "its error does not fall"
                 return found

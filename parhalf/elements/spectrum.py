@@ -16,7 +16,7 @@ import numpy as np
 from parhalf.arrays import Complex, Real
 from parhalf.elements.notes import Notes
 from parhalf.elements.system import System
-from parhalf.parallel.eigen import largest
+from parhalf.parallel.eigen import Operator, largest
 from parhalf.problem.terms.decay import Decay
 
 _MOST = 320  # Eigenvalues in one search.
@@ -24,23 +24,26 @@ _MOST_SHIFTS = 40
 _ABOUT_A_SHIFT = 12  # Eigenvalues, with their conjugates, at first.
 _SPARE = 4  # Modes that are kept besides those that are wanted.
 _MARGIN = 1.2  # On the last rate that is wanted, since a survey's mesh is rough.
+_TIE = 1.05  # The same, for a mode that a finer mesh may put ahead of it.
+_ALIKE = 1e-2  # Of their distance from the shift: the gap between two that may be one, repeated.
 _REAL = 1e-7  # Of an eigenvalue's distance from the shift: an imaginary part that is round-off.
 _SLOW = 1e-4  # Of a shift: a rate that has lost digits to it.
 _LONGER, _MOST_LONGER = 1e8, 15  # The factor between the steps that find slow rates, and how many.
 
 
 class Search(NamedTuple):
-    """For that many eigenvalues, about a `frequency`."""
+    """For that many eigenvalues, about a `frequency`. Some may be `repeated`."""
 
     frequency: float
     count: int
+    repeated: bool = True
 
 
 @dataclass(frozen=True)
 class Spectrum:
     """By rising rate of decay, with one of each conjugate pair. `modes` is [mode, node].
 
-    The `searches` [search, (frequency, count)] suffice to find them again. `complete` says that no
+    The `searches` [search, field of `Search`] suffice to find them again. `complete` says that no
     slower one turns faster.
     """
 
@@ -53,6 +56,7 @@ class Spectrum:
 def spectrum_of(
     system: System,
     count: int,
+    tolerance: float,
     searches: Real | None = None,
     widen: bool = False,
     notes: Notes | None = None,
@@ -62,17 +66,17 @@ def spectrum_of(
     They come from those `searches`, or else from one about the origin. With `widen`, further ones
     follow until no mode can be missing.
     """
-    finder = _Finder(system, notes or Notes.none())
+    finder = _Finder(system, tolerance, notes or Notes.none())
     planned = [Search(0.0, 2 * count + 4)] if searches is None else searches.tolist()
-    for frequency, wanted in planned:
-        finder.search(Search(frequency, int(wanted)))
+    for frequency, wanted, repeated in planned:
+        finder.search(Search(frequency, int(wanted), bool(repeated)))
     while len(finder.sorted()[0]) < count and finder.widen_the_first():
         pass
     complete = len(finder.sorted()[0]) >= count
     if widen and complete and (system.grid.domain.dim > 1 or system.grid.domain.periodic):
         complete = finder.climb(count)
     values, vectors = (each[: count + _SPARE] for each in finder.sorted())
-    needed = finder.needed(values[: count + (2 if widen else 0)])
+    needed = finder.needed(count)
     values, vectors = finder.with_slow_ones(values, vectors)
     return Spectrum(values, _normalised(system, vectors / finder.roots), needed, complete)
 
@@ -80,7 +84,8 @@ def spectrum_of(
 class _Finder:
     """The eigenvalues that some searches have found. Vectors are times the roots of the masses."""
 
-    def __init__(self, system: System, notes: Notes) -> None:
+    def __init__(self, system: System, tolerance: float, notes: Notes) -> None:
+        self._tolerance = float(np.clip(1e-4 * tolerance, 1e-13, 1e-9))
         self._system, self._notes, self.roots = system, notes, np.sqrt(system.masses)
         self.shift = (
             2 * system.growth + 10 * (system.stiffness or 1.0) / max(system.grid.shape) ** 2
@@ -90,9 +95,7 @@ class _Finder:
     def search(self, search: Search) -> None:
         found = self._notes.recall(*search)
         if found is None:
-            found = (
-                self._about(search) if search.frequency else self._about_the_origin(search.count)
-            )
+            found = self._about(search) if search.frequency else self._about_the_origin(search)
             self._notes.note(found, *search)
         self._found[search.frequency] = search, *found
 
@@ -117,15 +120,21 @@ class _Finder:
         order = np.argsort(-np.concatenate(values).real, kind="stable")
         return np.concatenate(values)[order], np.concatenate(vectors)[order]
 
-    def needed(self, values: Complex) -> Real:
-        """Return the searches that find those values again, with a little to spare."""
-        searches = []
-        for frequency, (_, own, _) in self._found.items():
-            mine = [value for value in values if self._owner(value) == frequency]
-            if mine or not frequency:
-                reach = self._distances(frequency, np.array(mine)).max(initial=0.0)
-                within = own[self._distances(frequency, own) <= 1.1 * reach]
-                searches.append([frequency, len(within) + np.sum(within.imag > 0) + 4])
+    def needed(self, count: int) -> Real:
+        """Return the cheapest searches that find the slowest again, and any that nearly tie."""
+        found = self.sorted()[0]
+        rates = found[0].real - found.real if len(found) else np.zeros(0)
+        wanted = found[rates <= _TIE * rates[:count].max(initial=0.0)]
+        gaps = np.abs(wanted[:, None] - found)
+        repeated = (gaps < _ALIKE * np.abs(wanted - self.shift)[:, None]).sum(axis=1) > 1
+        owners, searches = np.array([self._owner(value) for value in wanted]), []
+        for owner in np.union1d([0.0], owners):
+            mine = wanted[owners == owner]
+            frequency = (mine.imag.min() + mine.imag.max()) / 2 if owner else 0.0
+            reach = self._distances(frequency, mine).max(initial=0.0)
+            within = found[self._distances(frequency, found) <= _TIE * reach]
+            number = len(within) + np.sum(within.imag > 0) + 2
+            searches.append([frequency, number, repeated[owners == owner].any()])
         return np.array(searches, float)
 
     def climb(self, count: int) -> bool:
@@ -179,13 +188,14 @@ class _Finder:
         y = np.append(x / self.roots, np.zeros(system.size - count))
         return self.roots * system.resolve(0.0, step, y)[:count]
 
-    def _about_the_origin(self, count: int) -> tuple[Complex, Complex]:
-        system, shift = self._system, self.shift
-        found, vectors = largest(
-            lambda x: self._resolvent(1 / shift, x), system.grid.size, count, system.comm
-        )
-        found, vectors = found[abs(found) > 1e-13], vectors[abs(found) > 1e-13]
-        return self._upper(shift * (1 - 1 / found), vectors)
+    def _largest(self, operator: Operator, search: Search) -> tuple[Complex, Complex]:
+        size, comm = self._system.grid.size, self._system.comm
+        found, vectors = largest(operator, size, search.count, comm, self._tolerance, search.repeated)
+        return found[abs(found) > 1e-13], vectors[abs(found) > 1e-13]
+
+    def _about_the_origin(self, search: Search) -> tuple[Complex, Complex]:
+        found, vectors = self._largest(lambda x: self._resolvent(1 / self.shift, x), search)
+        return self._upper(self.shift * (1 - 1 / found), vectors)
 
     def _about(self, search: Search) -> tuple[Complex, Complex]:
         """The inverses about a shift and about its conjugate have a product that is real."""
@@ -196,9 +206,7 @@ class _Finder:
             return self.roots * solve(x / self.roots)
 
         with system.inverse_about(centre) as solve:
-            product = lambda x: -abs(centre) * inverse(x).imag  # noqa: E731
-            found, vectors = largest(product, system.grid.size, search.count, system.comm)
-            vectors = vectors[abs(found) > 1e-13]
+            _, vectors = self._largest(lambda x: -abs(centre) * inverse(x).imag, search)
             quotients = np.array([np.vdot(v, inverse(v)) / np.vdot(v, v) for v in vectors], complex)
         return self._upper(centre - 1 / quotients, vectors)
 

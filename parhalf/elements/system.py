@@ -39,8 +39,8 @@ class System:
 
     The density is held at zero on the `fixed` nodes: those on an absorbing end, where it diffuses.
 
-    `pins` has a node in each well that exchanges mass only slowly, as far as they are known. It is
-    None if pins cannot serve. `barrier` is the density's least level between those wells, over its
+    `pins` has a node in each well that exchanges mass only slowly, as far as they are known. `wells` has
+    their offsets (axis, well), by which another mesh finds its own. Both are None if pins cannot serve. `barrier` is the density's least level between those wells, over its
     peak, in the longest step so far.
     """
 
@@ -72,16 +72,9 @@ class System:
         self._pinnable = np.ones(grid.shape, bool)  # A pole's element holds no true values.
         for j, side in poles:
             np.moveaxis(self._pinnable, j, 0)[grid.lines[j].index[-side]] = False
+        self.wells = wells
         self.pins: list[int] | None = None if wells is None else self._nearest_nodes(wells)
         self.barrier = 1.0
-
-    @property
-    def wells(self) -> Real | None:
-        """The offsets (axis, pin) of the pins, by which another mesh finds its own."""
-        if self.pins is None:
-            return None
-        places = np.unravel_index(np.array(self.pins, int), self.grid.shape)
-        return np.array([line.points[n] for line, n in zip(self.grid.lines, places, strict=True)])
 
     @property
     def shapes(self) -> Real:
@@ -132,6 +125,15 @@ class System:
         return self._team.sum(
             self.form.summed(self.form.weights * (0.0 if rates is None else rates))
         )
+
+    def decay(self, time: float) -> Real:
+        """Return its rate at each node."""
+        if not self.problem.term(Decay):
+            return np.zeros(self.grid.size)
+        with together(self.comm):
+            rates = self.form.values(time).decay
+        weighted = self.form.weights * (0.0 if rates is None else rates)
+        return self._team.sum(self.form.summed(weighted)) / self.masses
 
     def resolve(self, time: float, step: float, right: Real) -> Real:
         """Return the y for which y - step G y is `right`. The last factors serve again."""
@@ -231,11 +233,7 @@ class System:
         """Return the factors of M / step - A, with a pin in each well that needs one."""
         while self._factors is None or self._factors[0] != (time, step):
             self.release()
-            with together(self.comm):
-                decay = self.form.values(time).decay
-            sums = self.masses / step + self._assembled(time)[1].sum(axis=0)
-            if decay is not None:
-                sums += self._team.sum(self.form.summed(decay * self.form.weights))
+            sums = self.masses * (1 / step + self.decay(time)) + self._assembled(time)[1].sum(axis=0)
             part = self.shifted(time, 1 / step)
             factors = PinnedFactorisation(part, sums, self.pins or [], self.comm, self.banded)
             self._factors = (time, step), factors
@@ -252,8 +250,10 @@ class System:
         node, apart = self.agreed([allowed.argmax(), allowed.max() > 1e-3 * visits.max()])  # type: ignore[misc, arg-type]
         if len(self.pins) < _MOST_PINS.get(self.grid.domain.dim, 8) and (apart or not self.pins):
             self.pins.append(int(node))
+            indices = zip(self.grid.lines, np.unravel_index(int(node), self.grid.shape), strict=True)
+            self.wells = np.c_[self.wells, [line.points[n] for line, n in indices]]
         else:
-            self.pins = None
+            self.pins = self.wells = None
         self.release()
 
     def _measure_barriers(self, factors: PinnedFactorisation) -> None:

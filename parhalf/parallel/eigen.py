@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 Operator = Callable[[Real], Real]  # On a vector that every rank holds whole.
-_TOLERANCE, _LOOSE = 1e-13, 1e-3  # The second tells whether any eigenvalue is left out.
+_LOOSE = 1e-3  # The tolerance that tells whether any eigenvalue is left out.
 _RESTARTS = 60
 _DENSE = 40  # Unknowns to spare, below which a Krylov space would be the whole space.
 
@@ -31,18 +31,19 @@ def start_slepc() -> Any:
     return importlib.import_module("slepc4py.SLEPc") if found else None
 
 
-def largest(operator: Operator, size: int, count: int, comm: Intracomm) -> tuple[Complex, Complex]:
+def largest(operator: Operator, size: int, count: int, comm: Intracomm, tolerance: float = 1e-13, repeated: bool = True) -> tuple[Complex, Complex]:
     """Return about that many, in no order, with their vectors as rows. Collective.
 
-    One Krylov space holds one vector of a repeated eigenvalue, and others only by round-off. So
-    the search goes on, from new starts and without what it has found, until it finds none larger.
+    One Krylov space holds one vector of a repeated eigenvalue, and others only by round-off. So if
+    any may be `repeated`, the search goes on from new starts, without what it has found, until it
+    finds none larger.
     """
     if size < 2 * count + _DENSE:
         values, vectors = np.linalg.eig(np.transpose([operator(unit) for unit in np.eye(size)]))
         return values.astype(complex), vectors.T.astype(complex)
     solver, random = _by_slepc if start_slepc() else _by_arpack, np.random.default_rng(0)
-    values, vectors = solver(operator, random.standard_normal(size), count, _TOLERANCE, comm)
-    if len(values) < count:
+    values, vectors = solver(operator, random.standard_normal(size), count, tolerance, comm)
+    if len(values) < count or not repeated:
         return values, vectors
     least = np.sort(np.abs(values))[-count]
     for _ in range(count):
@@ -56,7 +57,7 @@ def largest(operator: Operator, size: int, count: int, comm: Intracomm) -> tuple
         rough = solver(deflated, start, 1, _LOOSE, comm)[0]
         if not comm.bcast(np.abs(rough).max(initial=0.0) > (1 + 10 * _LOOSE) * least):
             break
-        further = solver(deflated, start, 1, _TOLERANCE, comm)[1]
+        further = solver(deflated, start, 1, tolerance, comm)[1]
         basis = _real_basis(np.vstack([vectors, further]))
         values, mixtures = np.linalg.eig(basis @ np.transpose([operator(row) for row in basis]))
         values, vectors = values.astype(complex), mixtures.T.astype(complex) @ basis
@@ -67,7 +68,7 @@ def largest(operator: Operator, size: int, count: int, comm: Intracomm) -> tuple
 def _real_basis(vectors: Complex) -> Real:
     """Return orthonormal rows that span the real and the imaginary parts of some rows."""
     _, sizes, rows = np.linalg.svd(np.vstack([vectors.real, vectors.imag]), full_matrices=False)
-    return np.asarray(rows[sizes > 1e-11 * sizes[0]])
+    return np.asarray(rows[sizes > 1e-10 * sizes[0]])
 
 
 def _by_arpack(
