@@ -24,7 +24,9 @@ from parhalf.trajectories.coefficients import Coefficients
 
 _SAMPLES = 20_000  # Of the drift, in the search for its zeros.
 _BISECTIONS, _MOST_ZEROS, _MOST_DISTINCT = 14, 2000, 300
-_NEGLIGIBLE = 80.0  # E-folds by which a well's density lies below the peak, past any weight's reach.
+_NEGLIGIBLE = (
+    80.0  # E-folds by which a well's density lies below the peak, past any weight's reach.
+)
 _HIGHEST = 250.0  # E-folds: a barrier whose crossing floating point cannot follow.
 _DEEP = 5.0  # The same for one that a mesh must be told of.
 _NEIGHBOURS = 4  # Of a well: the zeros over which it may be left.
@@ -56,7 +58,9 @@ def deep_wells(coefficients: Coefficients, zeros: Real) -> tuple[Real, Real]:
         exits = exits[:, np.abs(exits / lengths).max(axis=0) > 1e-6]
         for j, axis in enumerate(domain.axes):
             for side in (side for side in (0, 1) if axis.ends[side] == "absorbing"):
-                exits = np.c_[exits, np.eye(domain.dim)[j] * (0.999 * (side * axis.length - centre[j]))]
+                exits = np.c_[
+                    exits, np.eye(domain.dim)[j] * (0.999 * (side * axis.length - centre[j]))
+                ]
         if not exits.size or (covariance := _covariance(coefficients, centre)) is None:
             continue
         exits = exits[:, np.argsort(np.abs(exits / lengths).sum(axis=0))[:_NEIGHBOURS]]
@@ -66,7 +70,9 @@ def deep_wells(coefficients: Coefficients, zeros: Real) -> tuple[Real, Real]:
         guesses = (exits**2 / (6 * deviations[:, None] ** 2)).max(axis=0)
         if np.where(np.isnan(barriers), guesses, barriers).min() > _DEEP:
             wells.append([centre, np.minimum(deviations, np.abs(exits).max(axis=0).min() / 3)])
-    if not wells or (len(wells) == len(zeros.T) == 1 and not (domain.absorbs or problem.term(Decay))):
+    if not wells or (
+        len(wells) == len(zeros.T) == 1 and not (domain.absorbs or problem.term(Decay))
+    ):
         return zeros[:, :0], zeros[:, :0]
     centres, deviations = np.transpose(wells, (1, 2, 0))
     return centres, deviations

@@ -202,7 +202,9 @@ class Evolution:
         system, count = self.system, self.grid.size
         indicators, time = Indicators(self.grid, self._layout, end - start, rough), start
         stride, residual = Stride(system.packed(state.density), step=state.step), 0.0
-        self._growing = self._outgrown(state, end if math.isinf(self.problem.end) else self.problem.end, start)
+        self._growing = self._outgrown(
+            state, end if math.isinf(self.problem.end) else self.problem.end, start
+        )
         if saved := self.notes.recall():
             state, time, stride, residual = saved.state, saved.time, saved.stride, saved.residual
             indicators.errors, indicators.at_ends = list(saved.errors), saved.at_ends

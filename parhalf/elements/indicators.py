@@ -39,7 +39,12 @@ class Indicators:
             self._least.append(np.hstack(entries).min(axis=1).clip(0) if entries else np.zeros(1))
 
     def observe(
-        self, times: Real, densities: Real, signed: bool, depth: float = 1.0, pins: Real | None = None
+        self,
+        times: Real,
+        densities: Real,
+        signed: bool,
+        depth: float = 1.0,
+        pins: Real | None = None,
     ) -> Real:
         """Take in densities [time, node] at times that count toward the horizon.
 

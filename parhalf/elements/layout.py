@@ -137,7 +137,16 @@ def layout_for(problem: Problem, solver: Solver, spectrum: bool = False) -> Layo
             if (graded := mesh.graded(j, side)) is mesh:
                 break
             mesh = graded
-    layout = Layout(coefficients, times, mesh, degree, bool(goal), solver.half_density, powers, np.zeros((domain.dim, 0)))
+    layout = Layout(
+        coefficients,
+        times,
+        mesh,
+        degree,
+        bool(goal),
+        solver.half_density,
+        powers,
+        np.zeros((domain.dim, 0)),
+    )
     _require_parabolic(layout, layout.mesh)  # It has found the narrow features.
     if goal and not solver.max_modes:
         layout = replace(layout, mesh=_reaching(layout, _far_mass(layout, 1e-3 * goal)))
@@ -212,7 +221,9 @@ def _with_wells(layout: Layout, spectrum: bool) -> Layout:
     zeros = drift.zeros_of(coefficients)
     layout = replace(layout, mesh=_reaching(layout, drift.far_wells(coefficients, zeros, spectrum)))
     centres, deviations = drift.deep_wells(coefficients, zeros)
-    held = np.all([(e[0] < x) & (x < e[-1]) for e, x in zip(layout.mesh.edges, centres, strict=True)], axis=0)
+    held = np.all(
+        [(e[0] < x) & (x < e[-1]) for e, x in zip(layout.mesh.edges, centres, strict=True)], axis=0
+    )
     centres, deviations = centres[:, held], deviations[:, held]
     mesh = _reaching(layout, np.hstack([centres - 5 * deviations, centres + 5 * deviations]))
     return replace(layout, mesh=mesh.about(centres, 4 * deviations), wells=centres)

@@ -84,7 +84,9 @@ class Mesh:
         for edges, places, most in zip(self.edges, points, widths, strict=True):
             places, most = np.add.outer([-0.5, 0, 0.5], places / most) * most, np.tile(most, (3, 1))
             holders = np.searchsorted(edges[1:-1], places)
-            while (cut := holders[np.diff(edges)[holders] > np.maximum(most, 1e-9 * np.ptp(edges))]).size:
+            while (
+                cut := holders[np.diff(edges)[holders] > np.maximum(most, 1e-9 * np.ptp(edges))]
+            ).size:
                 edges = np.union1d(edges, (edges[cut] + edges[cut + 1]) / 2)
                 holders = np.searchsorted(edges[1:-1], places)
             partitions.append(edges)

@@ -271,7 +271,9 @@ class Refinement:
             and errors[-side] > max(self.tolerance, errors.max() / 2, 4 * errors[(1, -2)[side]])
         ]
 
-    def _next(self, needs: Needs, nested: bool, singular: list[tuple[int, int]], idle: bool) -> Mesh | None:
+    def _next(
+        self, needs: Needs, nested: bool, singular: list[tuple[int, int]], idle: bool
+    ) -> Mesh | None:
         """Return a better mesh, if one is needed and can be had. If cuts are `idle`, it has none."""
         worst = max(errors.max() for errors in needs.errors)
         level, pieces = max(self.tolerance, _AT_ONCE * worst), []

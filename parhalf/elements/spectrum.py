@@ -20,6 +20,7 @@ from parhalf.parallel.eigen import Operator, largest
 from parhalf.problem.terms.decay import Decay
 
 _MOST = 320  # Eigenvalues in one search.
+_CHEAP = 40  # The same, up to which one about the origin is widened before any other is tried.
 _MOST_SHIFTS = 40
 _ABOUT_A_SHIFT = 12  # Eigenvalues, with their conjugates, at first.
 _SPARE = 4  # Modes that are kept besides those that are wanted.
@@ -151,7 +152,8 @@ class _Finder:
             whole = self._found[0.0][0].count >= unknowns
             if self._system.agreed(whole or covered > values.imag.max() + 2 * flow):
                 return True
-            if self._system.agreed(covered < self.shift + rate) and self.widen_the_first():
+            few = self._found[0.0][0].count < _CHEAP
+            if self._system.agreed(few or covered < self.shift + rate) and self.widen_the_first():
                 continue
             frequency = self._system.agreed(min(1.5 * covered, (covered + next_start) / 2))
             crowded = next_start < 1.1 * covered
@@ -190,7 +192,9 @@ class _Finder:
 
     def _largest(self, operator: Operator, search: Search) -> tuple[Complex, Complex]:
         size, comm = self._system.grid.size, self._system.comm
-        found, vectors = largest(operator, size, search.count, comm, self._tolerance, search.repeated)
+        found, vectors = largest(
+            operator, size, search.count, comm, self._tolerance, search.repeated
+        )
         return found[abs(found) > 1e-13], vectors[abs(found) > 1e-13]
 
     def _about_the_origin(self, search: Search) -> tuple[Complex, Complex]:
@@ -225,10 +229,16 @@ class _Finder:
         return float(self._distances(frequency, self._found[frequency][1]).max(initial=0.0))
 
     def _owner(self, value: complex) -> float:
+        """Return the frequency of the search that a value lies deepest within.
+
+        That about the origin has it if it can, since it costs far less than the others.
+        """
         shares = {
-            f: self._distances(f, np.array(value)) / (self._reach(f) or 1e-300) for f in self._found
+            frequency: float(self._distances(frequency, np.array(value)))
+            / (self._reach(frequency) or 1)
+            for frequency in self._found
         }
-        return min(shares, key=lambda frequency: float(shares[frequency]))
+        return 0.0 if shares[0.0] < 0.9 else min(shares, key=shares.__getitem__)
 
     def _covered(self, rate: float) -> tuple[float, float]:
         """Return the frequency up to which every mode below a rate is found, and the next one from

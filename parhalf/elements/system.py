@@ -233,7 +233,9 @@ class System:
         """Return the factors of M / step - A, with a pin in each well that needs one."""
         while self._factors is None or self._factors[0] != (time, step):
             self.release()
-            sums = self.masses * (1 / step + self.decay(time)) + self._assembled(time)[1].sum(axis=0)
+            sums = self.masses * (1 / step + self.decay(time)) + self._assembled(time)[1].sum(
+                axis=0
+            )
             part = self.shifted(time, 1 / step)
             factors = PinnedFactorisation(part, sums, self.pins or [], self.comm, self.banded)
             self._factors = (time, step), factors
@@ -250,7 +252,9 @@ class System:
         node, apart = self.agreed([allowed.argmax(), allowed.max() > 1e-3 * visits.max()])  # type: ignore[misc, arg-type]
         if len(self.pins) < _MOST_PINS.get(self.grid.domain.dim, 8) and (apart or not self.pins):
             self.pins.append(int(node))
-            indices = zip(self.grid.lines, np.unravel_index(int(node), self.grid.shape), strict=True)
+            indices = zip(
+                self.grid.lines, np.unravel_index(int(node), self.grid.shape), strict=True
+            )
             self.wells = np.c_[self.wells, [line.points[n] for line, n in indices]]
         else:
             self.pins = self.wells = None

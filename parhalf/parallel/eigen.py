@@ -31,7 +31,14 @@ def start_slepc() -> Any:
     return importlib.import_module("slepc4py.SLEPc") if found else None
 
 
-def largest(operator: Operator, size: int, count: int, comm: Intracomm, tolerance: float = 1e-13, repeated: bool = True) -> tuple[Complex, Complex]:
+def largest(
+    operator: Operator,
+    size: int,
+    count: int,
+    comm: Intracomm,
+    tolerance: float = 1e-13,
+    repeated: bool = True,
+) -> tuple[Complex, Complex]:
     """Return about that many, in no order, with their vectors as rows. Collective.
 
     One Krylov space holds one vector of a repeated eigenvalue, and others only by round-off. So if

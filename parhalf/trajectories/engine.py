@@ -58,6 +58,7 @@ class Effort:
     many: bool = True
     single: bool = False
     volumes: bool = True
+    most_steps: int = stepping.MOST_STEPS
 
     def finer(self, factor: float) -> Effort:
         return replace(self, tolerance=max(self.tolerance / factor, TIGHTEST), single=False)
@@ -270,6 +271,7 @@ class Engine:
             least_gain=_LEAST_GAIN * span if may_slide else 0.0,
             finest=_FINEST / tolerance,
             briefest=math.inf if self.steady else span * _FINEST,
+            most_steps=effort.most_steps,
         )
         limits = self._limits / np.c_[[tolerance, 1.0, 1.0]]
         limits[0, self.coordinates] *= effort.volumes

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from parhalf.problem.features import features
 from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem
 from parhalf.problem.settings import Output
+from parhalf.problem.terms.decay import Decay
 from parhalf.trajectories.engine import Bundle, Effort, Engine
 from parhalf.trajectories.fields import PointField
 from parhalf.trajectories.start import NEGLIGIBLE, InitialSampler
@@ -29,7 +31,8 @@ _RARE = 100.0  # A probe's term in a sum over the mean term, from which a draw h
 _UNNOTICED = 1e-8  # The same for a probe that a draw would leave out.
 _TYPICAL = 2048  # Points that give the mean term.
 _PASSAGES = 12  # Times at which a trajectory may meet a coefficient's feature.
-_MOST_FEATURES = 64  # Of one field.
+_FURTHER_STEPS = 1000  # That a probe may take, over three times a typical trajectory's.
+_MOST_FEATURES = 32  # Of one field.
 _EFFORT = Effort(1e-7)
 
 
@@ -40,20 +43,24 @@ def sampler_for(
     if not (output.averages or output.cells or engine.decays or engine.has_features):
         return sampler
 
-    def carried(points: Real) -> Bundle:
-        return engine.move(points, problem.start, time, _EFFORT)
+    draw, before = sampler.sobol(0, _TYPICAL, 1), engine.evaluations
+    typical = engine.move(draw.points, problem.start, time, _EFFORT)
+    # A probe may fall into a pole, or run into ever faster flow.
+    steps = (engine.evaluations - before) // (2 * len(draw.weights)) + _FURTHER_STEPS
+    effort = replace(_EFFORT, most_steps=steps)
+
+    def move(points: Real, start: float, end: float) -> Bundle:
+        return engine.move(points, start, end, effort)
 
     def importance(weight: Weight, points: Real) -> Real:
-        return _counted(weight, carried(points))
+        return _counted(weight, move(points, problem.start, time))
 
-    draw = sampler.sobol(0, _TYPICAL, 1)
-    probes = np.hstack([sampler.far_out(), *_sources_of_features(problem, output, engine, time)])
+    probes = np.hstack([sampler.far_out(), *_sources_of_features(problem, output, move, time)])
     terms = sampler.ratios(probes)
     probes, terms = probes[:, terms > 0], terms[terms > 0]
     # A draw leaves out the points that have next to no mass, so none of those may count.
     limits = np.where(terms > 10 * NEGLIGIBLE * sampler.size, _RARE, _UNNOTICED)
-    typical, probed = carried(draw.points), carried(probes)
-    rare = []
+    probed, rare = move(probes, problem.start, time), []
     for weight in _weights(problem, output, time, typical, np.abs(draw.weights)):
         mean = np.abs(draw.weights) @ _counted(weight, typical)
         with np.errstate(over="ignore"):
@@ -89,18 +96,21 @@ def _weights(
 
 
 def _sources_of_features(
-    problem: Problem, output: Output, engine: Engine, time: float
+    problem: Problem, output: Output, move: Callable[[Real, float, float], Bundle], time: float
 ) -> Iterator[Real]:
     """Yield the starts of trajectories that end on a weight's features, or pass a coefficient's."""
     start = problem.start
     for field in output.averages.values():
         if (points := _about_features(field, time, time)).size:
-            yield engine.move(points, time, start, _EFFORT).points
+            yield move(points, time, start).points
     # On a line every trajectory that comes by passes a feature, so none is rare for that.
-    for field in problem.coefficients if problem.domain.dim > 1 or engine.decays else ():
+    # Among four axes or more, these few probes would not find the mass.
+    for field in (
+        problem.coefficients if problem.domain.dim in (2, 3) or problem.term(Decay) else ()
+    ):
         if (points := _about_features(field, start, time)).size:
             for passage in np.linspace(start, time, _PASSAGES).tolist():
-                yield engine.move(points, passage, start, _EFFORT).points
+                yield move(points, passage, start).points
 
 
 def _about_features(field: Field, start: float, end: float) -> Real:

@@ -22,7 +22,6 @@ from parhalf.trajectories.stepping import (
     HUGE,
     LEAST_FACTOR,
     MOST_FACTOR,
-    MOST_STEPS,
     REJECTED,
     REVIEW,
     SAFETY,
@@ -55,7 +54,8 @@ def trajectories(
     kind, rows = Precision(code, single), range(layout.rates)
     control = [kind.of(numbers[n]) for n in range(len(Control._fields))]
     start, direction, span, earliest, latest, shortest, longest, exponent, *control = control
-    crossing, least_gain, finest, briefest = control
+    crossing, least_gain, finest, briefest, _ = control
+    most_steps = numbers[Control._fields.index("most_steps")]
     weights, centres, radii = ([kind.of(limits[n * len(rows) + r]) for r in rows] for n in range(3))
     y, trial, total = (kind.array(len(rows)) for _ in range(3))
     slopes, (size, elapsed) = kind.array(MOST_STAGES * len(rows)), (kind.array(1), kind.array(1))
@@ -156,7 +156,7 @@ def trajectories(
         size[0] = kind.load(state + (len(rows) * count + first))
         elapsed[0] = y[0].equals(y[0]).choose(0.0, span)
         steps, first_done[0], reviewed[0] = code.variable(Integer, 0), 0.0, 0.0
-        with code.as_long_as(lambda: (elapsed[0] < span).any(), lambda: steps[0] < MOST_STEPS):  # noqa: B023
+        with code.as_long_as(lambda: (elapsed[0] < span).any(), lambda: steps[0] < most_steps):  # noqa: B023
             active, left = elapsed[0] < span, span - elapsed[0]
             h = size[0].at_most(longest).at_most(left)
             ratio = attempt(h, steps[0].at_most(1))

@@ -30,7 +30,8 @@ class Control(NamedTuple):
 
     Its coefficients are sampled from `earliest` to `latest`. A step's error goes as its size to
     the power 1 / `exponent`. One that crosses a switch may last for `crossing` at most.
-    A point is lost if it gains less time than `least_gain` from one review to the next.
+    A point is lost if it gains less time than `least_gain` from one review to the next, or
+    takes over `most_steps`.
     Features do not shorten a step below the time `briefest`, or below a move of `finest` times
     the tolerance.
     """
@@ -47,6 +48,7 @@ class Control(NamedTuple):
     least_gain: float
     finest: float
     briefest: float
+    most_steps: float
 
 
 class Rows(NamedTuple):
@@ -93,7 +95,7 @@ def advance(
 
     first, evaluations = slope_at(y, elapsed), len(active)
     reviewed = np.zeros(state.shape[1])  # The time that each had reached at the last review.
-    for step in range(1, MOST_STEPS + 1):
+    for step in range(1, int(control.most_steps) + 1):
         if not len(active):
             break
         size = np.full_like(size, size.min()) if in_step else size
