@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 _DENSITY_FIELDS = 30  # In the stages and the weights of a step for the density itself.
 _COMPANION = 0.6  # Its fields over the run's. Its work arrays take turns with the run's.
 _PARTICLE_BYTES = 40.0  # For each coordinate: the particle, its trial step and a checkpoint's copy.
-_HELD = 1 << 18  # Trajectories that a rank has at hand. It keeps more only if there is room.
+# The most that a rank keeps of forward trajectories, and takes for a mix norm's histograms.
+_TRAJECTORY_BYTES, _HISTOGRAM_BYTES = 1.6e8, 1.3e8
 _HEADROOM = 0.9  # Of the memory, what growth may take. A move holds the old fields too.
 
 
@@ -105,9 +106,11 @@ class MemoryModel:
         problem, solver, velocity = self._problem, self._solver, self.velocity
         if solver.method == "elements":
             return 0.0  # Their layout counts it, for each mesh.
+        if solver.method == "characteristics":
+            histograms = "mix_norm" in self._output.statistics
+            return self.ranks * (_TRAJECTORY_BYTES + (_HISTOGRAM_BYTES if histograms else 0.0))
         if not self._solver.spectral:
-            count = _HELD * self.ranks if solver.method == "characteristics" else solver.particles
-            return _PARTICLE_BYTES * (problem.domain.dim + 1) * (count or PARTICLES)
+            return _PARTICLE_BYTES * (problem.domain.dim + 1) * (solver.particles or PARTICLES)
         fields: float = _DENSITY_FIELDS if problem.further_terms else 0
         if velocity:
             carried = rows

@@ -30,6 +30,7 @@ _SMOOTH = 1e-10  # Of a field's size: the top of its series on a cell that has n
 _SEEN = 3e-3  # The same on an element, so that both degrees meet the feature.
 _JUMP = 1e-5  # Of a field's size: the top of its series on the last cell about a jump.
 _NEGLIGIBLE = 1e-10  # Of a field's size: a feature that no accuracy would notice.
+_SLIGHT = 1e-8  # The same for its integral along an axis, if elements are not to be cut for it.
 _TAME_CELLS = 8  # The most in an element, whose nodes then meet every feature.
 
 
@@ -64,6 +65,11 @@ class Lines:
         self._formula = function if isinstance(function, Formula) else None
         low, high = (0 * lengths, lengths) if window is None else window
         self._low, self._high, self._size = float(low[axis]), float(high[axis]), 0.0
+        self._lengths, far = lengths, bool((low < 0).any() or (high > lengths).any())
+        found = features(field, times[0], times[-1], far) if dim > 1 or not field.steady else None
+        self._singular_points = np.zeros((dim, 0))
+        if found:
+            self._singular_points = found.points[:, (found.widths.T < 1e-9 * lengths).any(axis=1)]
         if batch:
             count = _LINES * 4**batch
             turns = scattered(2 * count, [1.0] * (dim + 1))[:, count:]
@@ -74,17 +80,13 @@ class Lines:
             moments = times[:1] if field.steady else times
             self._through = np.tile(points, len(moments))
             self._times = np.repeat(moments, points.shape[1])
-            if dim > 1 or not field.steady:
-                self._add_features(field, times, low, high)
+            if found:
+                within = (found.points.T >= low) & (found.points.T <= high)
+                inside = np.flatnonzero(within.all(axis=1))
+                inside = inside[:: len(inside) // (2 * _LINES) + 1]
+                self._through = np.hstack([self._through, found.points[:, inside]])
+                self._times = np.append(self._times, found.times[inside] + times[0] * field.steady)
         self.count = len(self._times)
-
-    def _add_features(self, field: Field, times: Sequence[float], low: Real, high: Real) -> None:
-        far = bool((low < 0).any() or (high > field.lengths).any())
-        points, moments, _ = features(field, times[0], times[-1], far)
-        inside = np.flatnonzero(((points >= np.c_[low]) & (points <= np.c_[high])).all(axis=0))
-        inside = inside[:: len(inside) // (2 * _LINES) + 1]
-        self._through = np.hstack([self._through, points[:, inside]])
-        self._times = np.append(self._times, moments[inside] + times[0] * field.steady)
 
     def singularities(self) -> Singularities:
         return self._bisection[0]
@@ -97,7 +99,7 @@ class Lines:
 
     def coarse(self, edges: Real) -> NDArray[np.bool_]:
         """Return which elements are too wide for their nodes to meet all that the field does."""
-        singular, places, widths = self._bisection
+        singular, smooth = self._bisection
         elements, within = np.diff(edges), (edges[1:] > self._low) & (edges[:-1] < self._high)
         lines, cells = np.indices((self.count, len(elements)))[:, :, within].reshape(2, -1)
         tails = np.zeros((self.count, len(elements)))
@@ -106,18 +108,56 @@ class Lines:
         loose = ~np.isin(singular.places, edges)
         tails[singular.lines[loose], np.searchsorted(edges[1:-1], singular.places[loose])] = 0.0
         coarse = (tails.max(axis=0) > _SEEN) & (elements > 16 * NARROW * self.axis.length)
-        # Two jumps that no edge follows enclose a zone, which is a feature as wide as their gap.
-        order = np.flatnonzero(loose)[np.lexsort((singular.places[loose], singular.lines[loose]))]
-        pairs = singular.lines[order[1:]] == singular.lines[order[:-1]]
-        places = np.append(places, singular.places[order[1:]][pairs])
-        widths = np.append(widths, np.diff(singular.places[order])[pairs] / 2)
-        holders = np.searchsorted(edges[1:-1], places)
-        coarse[holders[elements[holders] > _TAME_CELLS * widths]] = True
+        for (places, lines, widths), always in ((smooth, False), (self._zones(loose), True)):
+            holders = np.searchsorted(edges[1:-1], places)
+            wide = elements[holders] > _TAME_CELLS * widths
+            if wide.any() and not always:
+                missed = self._missed(lines[wide].astype(int), places[wide], edges, holders[wide])
+                wide[wide] = (
+                    missed * np.maximum(widths[wide] / self.axis.length, _SLIGHT / _SEEN) > _SLIGHT
+                )
+            coarse[holders[wide]] = True
         return coarse
 
+    def _missed(self, lines: IntArray, places: Real, edges: Real, holders: IntArray) -> Real:
+        """Return how far the field at some places lies from its elements' polynomials, relatively."""
+        element, low, widths = reference(_DEGREE), edges[holders], np.diff(edges)[holders]
+        nodes = np.c_[low] + np.outer(widths, element.nodes.clip(1e-9, 1 - 1e-9))
+        values = self._values(lines, np.c_[places, nodes])
+        shapes = np.polynomial.legendre.legvander(2 * (places - low) / widths - 1, _DEGREE)
+        gaps = values[:, 0] - np.sum(shapes * (values[:, 1:] @ element.analysis.T), axis=1)
+        return np.abs(gaps) / (self._size or 1.0)
+
+    def narrowest(self) -> float:
+        """Return the width of the narrowest feature, or infinity if there is none."""
+        singular, smooth = self._bisection
+        zones = self._zones(np.ones(len(singular.places), bool))
+        return float(np.append(smooth[2], zones[2]).min(initial=np.inf))
+
+    def _zones(self, which: NDArray[np.bool_]) -> Real:
+        """Return the middles, lines and half widths of the zones between some singularities.
+
+        A line that grazes a wide zone has a short chord too. That zone goes on to one side only.
+        """
+        singular = self.singularities()
+        order = np.flatnonzero(which)[np.lexsort((singular.places[which], singular.lines[which]))]
+        places, pairs = singular.places[order], np.diff(singular.lines[order]) == 0
+        lines, halves = singular.lines[order[1:]][pairs], np.diff(places)[pairs] / 2
+        middles, thin = places[:-1][pairs] + halves, np.ones(len(lines), bool)
+        if len(lines):
+            inside, outside = self._values(lines, np.c_[middles, middles + 1.5 * halves]).T
+            for k, length in enumerate(self._lengths):
+                shift = np.outer(
+                    np.eye(len(self._lengths))[k], 4 * halves * length / self.axis.length
+                )
+                sides = [self._values(lines, np.c_[middles], way)[:, 0] for way in (shift, -shift)]
+                first, second = np.abs(sides - inside) < np.abs(sides - outside)
+                thin &= first == second
+        return np.array([middles, lines, halves])[:, thin]
+
     @functools.cached_property
-    def _bisection(self) -> tuple[Singularities, Real, Real]:
-        """The singularities, and the places and widths of cells that just hold a smooth feature."""
+    def _bisection(self) -> tuple[Singularities, Real]:
+        """The singularities, and the middles, lines and widths of the tame cells on features."""
         length, extent = self.axis.length, self._high - self._low
         # Irregular edges, since a kink on an edge would not be seen.
         inner = self._low + scattered(_FIRST_CELLS, [extent])[0]
@@ -144,7 +184,12 @@ class Lines:
         apart = np.ones(len(places), bool)  # The cells beside a singularity shrink toward it.
         for place, line in zip(found.places, found.lines, strict=True):
             apart &= (lines != line) | (np.abs(places - place) > 4 * widths + self.merged)
-        return found, places[apart], widths[apart]
+        centres = self._through[:, lines.astype(int)]
+        centres[self._j] = places
+        for point in self._singular_points.T:  # So they do on a line that nearly meets one.
+            distances = np.abs((centres.T - point) / self._lengths).max(axis=1)
+            apart &= distances > 8 * widths / self.axis.length
+        return found, np.array([places, lines, widths])[:, apart]
 
     @property
     def merged(self) -> float:
@@ -169,19 +214,23 @@ class Lines:
         sizes = np.maximum(np.abs(values).max(axis=1), self._size or 1.0)
         return np.abs(values @ element.analysis[-2:].T).max(axis=1) / sizes
 
-    def _values(self, lines: IntArray, x: Real) -> Real:
-        values, times = np.empty_like(x), self._times[lines]
+    def _values(self, lines: IntArray, x: Real, shift: Real | float = 0.0) -> Real:
+        values, times, through = (
+            np.empty_like(x),
+            self._times[lines],
+            self._through[:, lines] + shift,
+        )
         if self.axis.periodic:  # Its far end belongs to the next period.
             x = np.minimum(x, self.axis.length - nudge_for(self.axis))
         moments = np.unique(times)
         if self._formula and len(moments) > 4 * _LINES:
-            points = [*self._through[:, lines, None]]
+            points = [*through[:, :, None]]
             points[self._j] = x
             with np.errstate(all="ignore"):
                 values[...] = self._formula(*points, times[:, None])
         else:
             for time in moments.tolist():
-                points = [*self._through[:, lines[times == time], None]]
+                points = [*through[:, times == time, None]]
                 points[self._j] = x[times == time]
                 values[times == time] = self._field.on_grid(points, time)
         return np.nan_to_num(values, posinf=0.0, neginf=0.0)

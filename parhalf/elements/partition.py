@@ -16,6 +16,7 @@ from parhalf.elements.mesh import Mesh
 from parhalf.errors import InputError
 from parhalf.formulas.formula import Formula
 from parhalf.formulas.intervals import Interval, enclose
+from parhalf.problem.features import poles
 from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
 from parhalf.problem.terms.diffusion import Diffusion
@@ -69,10 +70,12 @@ def fitted(
     source = problem.term(Source)
     for field, each in zip(fields, found, strict=True):
         # A steady source's loads are integrated however narrow it is.
-        integrated = bool(source and field is source.rate and field.steady)
+        lenient = bool(source and field is source.rate and field.steady)
+        # No mesh resolves a pole, and the run warns of it.
+        lenient |= len(edges) > 1 and poles(field, times[0], times[-1]).size > 0
         one_line = field.steady and sum(map(field.varies_along, range(len(edges)))) < 2
-        cut = _resolve(each, edges, lenient=integrated)
-        for batch in range(1, _BATCHES + 2) if cut and not (integrated or one_line) else ():
+        cut = _resolve(each, edges, lenient)
+        for batch in range(1, _BATCHES + 2) if cut and not (lenient or one_line) else ():
             if batch > _BATCHES:
                 raise TooNarrowError(_too_narrow(field.key))
             further = lines_of(field, times, window, batch)

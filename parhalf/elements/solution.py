@@ -238,7 +238,7 @@ class ElementSolution:
                 refinement.tolerance, refinement.worst = tolerance, 0.0
             lower, moved = refinement.lengthened(search(False), shifts)
             spectrum, doubt = refinement.checked(search(False))
-            if not surveyed.complete:
+            if not (surveyed.complete and spectrum.complete):
                 refinement.limited, doubt = _INCOMPLETE, 1.0
             if len(spectrum.values) >= count and self._on_root(lambda: continuous(spectrum, moved)):
                 refinement.limited, doubt = _CONTINUOUS.format(edge), 1.0

@@ -33,11 +33,15 @@ _LONGER, _MOST_LONGER = 1e8, 15  # The factor between the steps that find slow r
 
 
 class Search(NamedTuple):
-    """For that many eigenvalues, about a `frequency`. Some may be `repeated`."""
+    """For that many eigenvalues, about a `frequency`. Some may be `repeated`.
+
+    It goes on to more if they do not `reach` that far, by the measure that it ranks them by.
+    """
 
     frequency: float
     count: int
     repeated: bool = True
+    reach: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -69,11 +73,12 @@ def spectrum_of(
     """
     finder = _Finder(system, tolerance, notes or Notes.none())
     planned = [Search(0.0, 2 * count + 4)] if searches is None else searches.tolist()
-    for frequency, wanted, repeated in planned:
-        finder.search(Search(frequency, int(wanted), bool(repeated)))
+    reached = True
+    for frequency, wanted, repeated, reach in planned:
+        reached &= finder.search(Search(frequency, int(wanted), bool(repeated), reach))
     while len(finder.sorted()[0]) < count and finder.widen_the_first():
         pass
-    complete = len(finder.sorted()[0]) >= count
+    complete = reached and len(finder.sorted()[0]) >= count
     if widen and complete and (system.grid.domain.dim > 1 or system.grid.domain.periodic):
         complete = finder.climb(count)
     values, vectors = (each[: count + _SPARE] for each in finder.sorted())
@@ -93,12 +98,18 @@ class _Finder:
         )
         self._found: dict[float, tuple[Search, Complex, Complex]] = {}
 
-    def search(self, search: Search) -> None:
-        found = self._notes.recall(*search)
-        if found is None:
-            found = self._about(search) if search.frequency else self._about_the_origin(search)
-            self._notes.note(found, *search)
-        self._found[search.frequency] = search, *found
+    def search(self, search: Search) -> bool:
+        """Add a search, and return whether it has reached as far as it should."""
+        while True:
+            found = self._notes.recall(*search)
+            if found is None:
+                found = self._about(search) if search.frequency else self._about_the_origin(search)
+                self._notes.note(found, *search)
+            self._found[search.frequency] = search, *found
+            reached = self._reach(search.frequency) >= search.reach
+            if reached or search.count >= _MOST:
+                return reached
+            search = search._replace(count=2 * search.count)
 
     def widen_the_first(self) -> bool:
         """Search for twice as many about the origin, and return whether there can be more."""
@@ -128,14 +139,24 @@ class _Finder:
         wanted = found[rates <= _TIE * rates[:count].max(initial=0.0)]
         gaps = np.abs(wanted[:, None] - found)
         repeated = (gaps < _ALIKE * np.abs(wanted - self.shift)[:, None]).sum(axis=1) > 1
-        owners, searches = np.array([self._owner(value) for value in wanted]), []
-        for owner in np.union1d([0.0], owners):
-            mine = wanted[owners == owner]
-            frequency = (mine.imag.min() + mine.imag.max()) / 2 if owner else 0.0
-            reach = self._distances(frequency, mine).max(initial=0.0)
+        # A search about the origin is the cheapest, unless many faster modes lie nearer to it.
+        nearer = self._distances(0.0, found) < self._distances(0.0, wanted)[:, None]
+        far = (nearer.sum(axis=1) > 2 * count + 4) | [bool(self._owner(value)) for value in wanted]
+        far &= wanted.imag > 0
+        groups = [(0.0, np.flatnonzero(~far))]
+        order = np.flatnonzero(far)[np.argsort(wanted.imag[far])]
+        breaks = (
+            np.flatnonzero(np.diff(wanted.imag[order]) > self.shift - wanted.real.min(initial=0.0))
+            + 1
+        )
+        for group in np.split(order, breaks) if order.size else ():
+            groups.append((float(wanted.imag[group].mean()), group))
+        searches = []
+        for frequency, group in groups:
+            reach = self._distances(frequency, wanted[group]).max(initial=0.0)
             within = found[self._distances(frequency, found) <= _TIE * reach]
             number = len(within) + np.sum(within.imag > 0) + 2
-            searches.append([frequency, number, repeated[owners == owner].any()])
+            searches.append([frequency, number, repeated[group].any(), reach / _TIE**2])
         return np.array(searches, float)
 
     def climb(self, count: int) -> bool:

@@ -25,6 +25,7 @@ from parhalf.problem.settings import dataset_name
 from parhalf.sampling.envelope import StudiedField
 from parhalf.spaces import kinds
 from parhalf.spaces.space import Record
+from parhalf.trajectories.checks import checked
 from parhalf.trajectories.sums import Estimated, mean_gap
 
 _PREFIX = "companion_"
@@ -89,6 +90,7 @@ class WithCompanion:
             error = max(error, ours) if ours > _BOTH_MISS * theirs else error
             frame[f"estimate_{name}"] = Block.on_root(error + self._inherited, self.comm)
         averages = [dataset_name("average", name) for name in self.plan.output.averages]
+        numbers = {}
         for name, scale in self._scales(frame, averages).items():
             value, other = (each[name].gathered(self.comm) for each in (frame, coarse))
             gaps = (
@@ -99,9 +101,12 @@ class WithCompanion:
                 errors = np.maximum(errors, self._error(float(gaps), run.scale(name), False))
             if f"aliasing_{name}" in frame:
                 errors = errors + _largest(frame[f"aliasing_{name}"], self.comm)
-            frame |= partners(
-                name, Estimated(value, errors + self._inherited * scale, scale), self.comm
-            )
+            numbers[name] = Estimated(value, errors + self._inherited * scale, scale)
+        # Its state may dip below zero, so only what holds for either sign is checked.
+        for name, number in checked(
+            numbers, run.problem.domain, self.plan.output, run.time, signed=True
+        ).items():
+            frame |= partners(name, number, self.comm)
         return frame
 
     def _scales(self, frame: dict[str, Block], averages: list[str]) -> dict[str, Real]:

@@ -49,6 +49,7 @@ class KilledParticles(ParticleMethod):
             * math.sqrt(self._count)
             * max(self._walk.rate, 4 / (problem.end - problem.start))
         )
+        pace = max(pace, self._least_pace)
         while time < stop:
             until = breaks.next_stop(time, stop)
             times = np.linspace(time, until, max(math.ceil((until - time) * pace), 8) + 1).tolist()

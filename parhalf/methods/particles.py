@@ -19,6 +19,7 @@ from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.messages import quiet
 from parhalf.methods.estimates import with_partners
 from parhalf.methods.method import Monitor
+from parhalf.methods.pace import least_pace
 from parhalf.methods.plan import Plan
 from parhalf.methods.roots import initial_roots
 from parhalf.parallel.block import Block
@@ -31,6 +32,7 @@ from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.sampling.envelope import scattered
 from parhalf.spaces import kinds
 from parhalf.spaces.space import Record
+from parhalf.trajectories.checks import checked
 from parhalf.trajectories.engine import Effort, Engine
 from parhalf.trajectories.sde import NoisyPaths
 from parhalf.trajectories.sobol import GROUPS
@@ -57,6 +59,7 @@ class ParticleMethod:
         count = self._count = solver.particles or PARTICLES
         with together(comm):
             self._engine, diffusion = Engine(problem, plan.velocity), problem.term(Diffusion)
+            self._least_pace = least_pace(problem) if diffusion or problem.beyond_modes else 0.0
             self._prepare_paths()
             for field in plan.output.averages.values():
                 kinds.study(field, None, problem.start)  # It refuses one with no value.
@@ -125,6 +128,12 @@ class ParticleMethod:
         share = lost / (size or 1.0)
         outputs |= self._accounts(outputs)
         outputs = {name: one.worse_by(share * one.scale) for name, one in outputs.items()}
+        for name in self._wanted.averages:
+            if size and not outputs[name].scale and self.time != self.problem.start:
+                # No particle has met its weight, which does not show that no mass does.
+                outputs[name] = Estimated(outputs[name].value, np.array(math.inf), np.ones(()))
+        signed = bool(comm.allreduce((self.particles[-1] < 0).any(), op=max))
+        outputs = checked(outputs, domain, self.plan.output, self.time, signed)
         numbers = {n: v for n, v in found.items() if n.startswith("aliasing_")} | {"lost": share}
         return with_partners(outputs, comm) | {
             n: Block.on_root(v, comm) for n, v in numbers.items()
@@ -137,7 +146,7 @@ class ParticleMethod:
 
     def _prepare_paths(self) -> None:
         diffusion = self.problem.term(Diffusion)
-        self._paths = NoisyPaths(self._engine, diffusion) if diffusion else None
+        self._paths = NoisyPaths(self._engine, diffusion, self._least_pace) if diffusion else None
 
     def _weights(self) -> Real:
         """Return the mass that each particle has now."""

@@ -4,6 +4,7 @@ transposed, in a file beside it."""
 from __future__ import annotations
 
 import hashlib
+import math
 import os
 import re
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ import numpy as np
 
 from parhalf.errors import InputError
 from parhalf.io.results.reader import ResultFile
-from parhalf.io.results.staging import staged
+from parhalf.io.results.staging import reserve, staged
 from parhalf.outputs.quality import case_of
 from parhalf.problem.domain import Domain
 from parhalf.problem.sphere import SphereDomain, unit_vectors
@@ -77,7 +78,7 @@ def xdmf(result: ResultFile, path: Path, name: str | None) -> list[str]:
     times = np.nan_to_num(
         result.times, posinf=finite.max(initial=0.0) + (np.abs(finite).max(initial=0.0) or 1.0)
     )
-    with staged(heavy) as scratch, h5py.File(scratch, "w", locking=False) as file:
+    with staged(heavy) as scratch, _with_room(scratch, result, names) as file:
         for dims in dict.fromkeys(map(result.dimensions, names)):
             mesh = _Mesh(result, domain, dims[1:], file)
             series = SubElement(
@@ -100,6 +101,15 @@ def xdmf(result: ResultFile, path: Path, name: str | None) -> list[str]:
     with staged(path) as scratch:
         ElementTree(root).write(scratch, "utf-8", xml_declaration=True)
     return names
+
+
+def _with_room(path: Path, result: ResultFile, names: Sequence[str]) -> h5py.File:
+    """Return a new file, once the disk is known to have room. HDF5 crashes if it fills."""
+    points = [math.prod(n + 1 for n in result._shape(name)[1:]) for name in names]
+    # Each frame's dataset has a header, and a sphere's points take three numbers each.
+    size = sum((result.finished + 3) * (8 * count + 1024) for count in points)
+    reserve(path, size + (1 << 16))
+    return h5py.File(path, "w", locking=False)
 
 
 def _words(shape: Sequence[int]) -> str:

@@ -17,7 +17,7 @@ from parhalf.trajectories.start import Draw, InitialSampler
 from parhalf.trajectories.sums import Estimated, Sums, Wanted, mean_gap
 
 BLOCK = 2048  # Points of each group in a block: enough to hide Python's share of the work.
-_KEPT_BYTES = 1 << 29  # On a rank. Blocks past that are followed again for each frame.
+_KEPT_BYTES = 1 << 27  # On a rank. Blocks past that are followed again for each frame.
 _TRIAL = 128  # Points of each group on which the steps' tolerance is chosen.
 # Of an accuracy: what the steps may take, and where sampling stops. Its true error is then seldom
 # over the whole, as that takes four and a half standard errors.

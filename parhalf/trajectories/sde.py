@@ -22,15 +22,15 @@ _TOLERANCE = 1e-6
 class NoisyPaths:
     """Half of the noise, the flow, and the other half. That has weak order 2 away from walls."""
 
-    def __init__(self, engine: Engine, diffusion: Diffusion) -> None:
-        self._engine, self._domain = engine, engine.domain
+    def __init__(self, engine: Engine, diffusion: Diffusion, least_pace: float = 0.0) -> None:
+        self._engine, self._domain, self._least_pace = engine, engine.domain, least_pace
         self._diffusivity = np.array(diffusion.constants)
 
     def advance(
         self, bundle: Bundle, start: float, end: float, effort: Effort, random: np.random.Generator
     ) -> Bundle:
         effort = replace(effort, tolerance=max(effort.tolerance, _TOLERANCE), volumes=False)
-        steps = max(math.ceil((end - start) * self._pace()), _FEWEST_STEPS)
+        steps = max(math.ceil((end - start) * max(self._pace(), self._least_pace)), _FEWEST_STEPS)
         times, half = np.linspace(start, end, steps + 1).tolist(), (end - start) / steps / 2
         for first, last in itertools.pairwise(times):
             bundle = self._engine.advance(self._diffused(bundle, half, random), first, last, effort)

@@ -22,14 +22,14 @@ from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
 from parhalf.problem.settings import Output, Solver, dataset_name
 from parhalf.sampling.envelope import scattered
-from parhalf.spaces import kinds
 from parhalf.spaces.velocity import VelocityField
 from parhalf.trajectories.backward import Backward, lattice_points
 from parhalf.trajectories.checks import checked
 from parhalf.trajectories.engine import Effort, Engine
-from parhalf.trajectories.forward import BLOCK, STEP_SHARE, Cloud, Forward, Totals, trajectories_for
+from parhalf.trajectories.forward import BLOCK, STEP_SHARE, Forward, Totals, trajectories_for
 from parhalf.trajectories.importance import sampler_for
 from parhalf.trajectories.marginals import MOST_INTEGRATED, Marginal, Tuned
+from parhalf.trajectories.mix_norm import mix_norm
 from parhalf.trajectories.outflux import outflux
 from parhalf.trajectories.sobol import GROUPS
 from parhalf.trajectories.start import InitialSampler
@@ -126,8 +126,8 @@ class TrajectorySolution:
         if self.problem.keeps_mass:
             outputs["mass"] = Estimated(np.array(mass), np.array(unsure), np.array(size))
         outputs["mass"] = replace(outputs["mass"], scale=np.maximum(outputs["mass"].scale, size))
-        if "mix_norm" in self.output.statistics and team.comm:
-            outputs["mix_norm"] = self._mix_norm(time, accuracy, effort, most, team)
+        if "mix_norm" in self.output.statistics:
+            outputs["mix_norm"] = mix_norm(forward, time, accuracy, effort, most, team)
         return totals
 
     def marginal(
@@ -367,6 +367,7 @@ class TrajectorySolution:
             return False
         name = next(name for name, axes in self.output.marginals.items() if axes == kept)
         trial = self.sums({name: kept}, time, accuracy, 0, team)
+        trial.outputs.pop("mix_norm", None)  # It has points of its own.
         if (needed := trajectories_for(trial, accuracy)) < _PLENTY or trial.lost > accuracy:
             return False
         # In a flow that mixes, a cell's integral may have no end.
@@ -376,31 +377,3 @@ class TrajectorySolution:
         )
         each = _STAGES * self.engine.nanoseconds(Effort(1.0)) + _POINT_NS
         return self._backward_ns(kept, True, time, accuracy, team) < needed * each
-
-    def _mix_norm(
-        self, time: float, accuracy: float, effort: Effort, most: int, team: Team
-    ) -> Estimated:
-        """Return that of a histogram, which is refined as its points are."""
-        assert team.comm is not None
-        clouds: list[Cloud] = []
-
-        def add(block: int) -> None:
-            clouds.append(self.forward.cloud(block, BLOCK, time, effort))
-
-        done, blocks = 0, 2
-        while True:
-            team.share(range(done, blocks), add)
-            points = np.hstack(
-                [np.zeros((self.problem.domain.dim, 0)), *(c.bundle.points for c in clouds)]
-            )
-            weights = np.concatenate([np.zeros(0), *(c.weights for c in clouds)])
-            kept = ~np.isnan(points[0])
-            found = kinds.statistics_of_particles(
-                self.problem.domain, points[:, kept], weights[kept], ["mix_norm"], team.comm
-            )
-            value, error = np.array(found["mix_norm"]), np.array(found["aliasing_mix_norm"])
-            if not error > 0.5 * accuracy * value or 4 * blocks * BLOCK * GROUPS > min(
-                most, 4 * _PLENTY
-            ):
-                return Estimated(value, error, value)
-            done, blocks = blocks, 4 * blocks

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import ducc0
 import numpy as np
 
-from parhalf.arrays import Real
+from parhalf.arrays import Complex, IntArray, Real
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,3 +62,20 @@ def meridians(longitudes: int, degree: int) -> Rings:
     theta = np.pi * (1 - np.cos(ducc0.misc.GL_thetas(count))) / 2
     weights = ducc0.misc.GL_weights(count, longitudes) * np.pi / 2 * np.sin(theta)
     return Rings(theta, longitudes, weights)
+
+
+def harmonics_of_bins(masses: Real) -> tuple[Complex, IntArray]:
+    """Return terms whose squares add up to the squared mix norm, and the degree of each.
+
+    `masses` are [histogram, colatitude, longitude], in even bins. The terms are [histogram, term].
+    """
+    count, degree = masses.shape[1], masses.shape[1] - 1
+    rings = Rings(np.pi * (np.arange(count) + 0.5) / count, masses.shape[2], np.ones(count))
+    series = [
+        ducc0.sht.adjoint_synthesis(
+            map=np.ravel(each)[None], theta=rings.theta, lmax=degree, spin=0, **rings.layout
+        )[0]
+        for each in masses
+    ]
+    m, n = (index[1:] for index in np.triu_indices(degree + 1))
+    return np.array(series)[:, 1:] * np.sqrt((1 + (m > 0)) / (n * (n + 1))), n

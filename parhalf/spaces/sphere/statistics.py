@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection
 
-import ducc0
 import numpy as np
 from mpi4py import MPI
 
 from parhalf.arrays import Complex, Real
 from parhalf.problem.sphere import SphereDomain, unit_vectors
 from parhalf.spaces.space import Signs
-from parhalf.spaces.sphere.rings import Rings, gauss
+from parhalf.spaces.sphere.rings import gauss, harmonics_of_bins
 from parhalf.spaces.sphere.space import Harmonics
 from parhalf.spaces.sphere.transform import Transform, density
 from parhalf.spaces.statistics import (
@@ -77,14 +75,7 @@ def of_particles(
                 ("entropy", "negative"), entropy(masses / areas, masses, domain.volume), strict=True
             )
         )
-        rings, degree = Rings((edges[1:] + edges[:-1]) / 2, 2 * bins, areas[:, 0]), bins - 1
-        series = ducc0.sht.adjoint_synthesis(
-            map=masses.reshape(1, -1), theta=rings.theta, lmax=degree, spin=0, **rings.layout
-        )[0]
-        m, n = (index[1:] for index in np.triu_indices(degree + 1))
-        return found | {
-            "mix_norm": math.sqrt(np.abs(series[1:]) ** 2 @ ((1 + (m > 0)) / (n * (n + 1))))
-        }
+        return found | {"mix_norm": float(np.linalg.norm(harmonics_of_bins(masses[None])[0]))}
 
     bins = max(int(1.5 * count**0.25), 4)
     found = (fine := on(bins)) | compared(fine, on(int(0.6 * bins)))
