@@ -147,7 +147,7 @@ class Hard:
             x, w = rule(place - 60 * width, place + 60 * width, [place], width)
             value = w @ (function(x) * np.exp(-(((x - centre) / deviation) ** 2) / 2))
             value /= deviation * math.sqrt(2 * math.pi)
-        self.kinds.append(f"{kind} weight" + " oblique" * (unit[0] != 1))
+        self.kinds.append(f"{kind} weight" + " oblique" * int(unit[0] != 1))
         self.output["averages"] = {"f": weight}
         self.answers["average_f"] = mass * value, mass * value
 
@@ -197,7 +197,7 @@ class Crossing(Hard):
                 f"{v} + {k * unit[0]!r}*{layer}" for v, k in zip(velocity, kick, strict=True)
             ]
             mean += kick
-        self.kinds.append(kind + " oblique" * (unit[0] != 1))
+        self.kinds.append(kind + " oblique" * int(unit[0] != 1))
         self.flow["velocity"], self.output["statistics"] = velocity, ["mean"]
         self.answers = {"mean": (mean, deviation), "mass": (mass, 1.0)}
         if self.random.random() < 0.4:

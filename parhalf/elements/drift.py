@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
 from parhalf.arrays import Real
-from parhalf.elements.extent import FARTHEST, beside
+from parhalf.elements.extent import FARTHEST
 from parhalf.errors import InputError
 from parhalf.problem.domain import Domain
 from parhalf.problem.features import features
@@ -180,8 +180,8 @@ def _samples_along(coefficients: Coefficients, count: int) -> list[Real]:
         *problem.velocity,
         *(f for t in problem.further_terms if t.keeps_mass for f in t.fields),
     ]
-    found = [features(field, problem.start, problem.start, far=True).points for field in fields]
-    seeds = beside(np.hstack(found), np.c_[list(domain.lengths)])
+    found = [features(field, problem.start, problem.start, far=True).beside() for field in fields]
+    seeds = np.hstack(found)
     seeds = seeds[:, :: seeds.shape[1] // count + 1]
     lines = []
     for j, axis in enumerate(domain.axes):

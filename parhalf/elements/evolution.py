@@ -34,6 +34,7 @@ _SOLVES = 10.0  # What a span by Krylov spaces costs, over one factorisation.
 _IMPLICIT = 25.0  # What an implicit step costs, over an explicit one.
 _A_NODE = 3.0  # What its iterations cost for each node that the flow passes, likewise.
 _HIGH = 1e-2  # A barrier's level, from which it is resolved against its own size.
+_LOOSEST_TAIL = 1e-4  # The steps' tolerance from which a tail is resolved as closely as the bulk.
 _OUTLASTS = 1e12  # The most by which mass at an open end is taken to outlast the rest.
 _FEW_STEPS = 12  # Implicit ones that any span takes.
 _A_CROSSING = 0.12  # Those for each element crossed, times the tolerance's fifth root.
@@ -173,9 +174,9 @@ class Evolution:
 
     def at_start(self, state: State) -> tuple[State, Needs]:
         """Return the initial state with its outflux, which is infinite if it meets a fixed end."""
-        indicators, y = Indicators(self.grid, self._layout, 0.0), self.system.packed(state.density)
+        indicators, y = self._indicators(), self.system.packed(state.density)
         density = self.system.densities(state.density)
-        indicators.observe(np.zeros(1), density.reshape(1, -1), state.signed)
+        indicators.observe(np.zeros(1), density.reshape(1, -1), state.signed, self.depth)
         outflux = self._outflux(self.problem.start, y)
         touching = np.abs(y[self.grid.size : -2]) > self.tolerance * state.size
         outflux[touching.reshape(outflux.shape)] = math.inf
@@ -200,7 +201,7 @@ class Evolution:
             factorise: Whether the memory has room for that.
         """
         system, count = self.system, self.grid.size
-        indicators, time = Indicators(self.grid, self._layout, end - start, rough), start
+        indicators, time = self._indicators(end - start, rough), start
         stride, residual = Stride(system.packed(state.density), step=state.step), 0.0
         self._growing = self._outgrown(
             state, end if math.isinf(self.problem.end) else self.problem.end, start
@@ -229,9 +230,13 @@ class Evolution:
         """Return a state's limit. What grows without end in it is infinite."""
         system, problem = self.system, self.problem
         limit = limit_of(system, system.packed(state.density))
-        indicators, refusal = Indicators(self.grid, self._layout, 0.0), ""
+        indicators, refusal = self._indicators(), ""
         self._observe_wells(indicators)
         indicators.observe(np.zeros(1), limit.shape[None], state.signed, self._level)
+        if limit.spent is not None:  # It is infinite at a point start, past one dimension.
+            point = np.c_[list(problem.initial.point)] if problem.initial.point else None
+            cusps = point if self.grid.domain.dim > 1 else None
+            indicators.observe(np.zeros(1), limit.spent[None], state.signed, self._level, cusps)
         state = replace(
             state, added=math.inf if self._source else 0.0, error=math.inf, outlying=0.0
         )
@@ -244,15 +249,15 @@ class Evolution:
             state = replace(state, escaped=float(state.left[self._open].sum()))
         if system.growth and (spectrum_of(system, 1, 0.0).values.real > 1e-7 * system.growth).any():
             refusal = "the decay is so negative that the mass grows for ever, so there is no limit."
-        if not (limit.unique or problem.initial.fields or problem.initial.point):
-            refusal = (
-                "there are several limits, as some parts of the box exchange no mass, or too "
-                "little for floating point. Give an initial density."
-            )
         # With noise in every direction the limit is unique, and an absorbing end takes all.
         # Otherwise a barrier has hidden that.
         trapped = remains and problem.domain.absorbs and not (self._source or system.growth)
         hidden = (trapped or not limit.unique) and self._elliptic()
+        if not (limit.unique or hidden or problem.initial.fields or problem.initial.point):
+            refusal = (
+                "there are several limits, as some parts of the box exchange no mass, or too "
+                "little for floating point. Give an initial density."
+            )
         doubt = 1.0 if hidden or not limit.settled else state.doubt
         return replace(state, doubt=doubt), replace(needs, refusal=refusal)
 
@@ -260,7 +265,7 @@ class Evolution:
         """Return `spectrum_of` its system. A search that may `widen` looks at some spare modes too."""
         spectrum = spectrum_of(self.system, count, self.tolerance, searches, widen, self.notes)
         modes = spectrum.modes[: count + 2 * widen]
-        indicators, times = Indicators(self.grid, self._layout, 0.0), np.zeros(len(modes))
+        indicators, times = self._indicators(), np.zeros(len(modes))
         self._observe_wells(indicators)
         # By turns, so that each part is judged against the whole mode's size.
         peaks = modes[range(len(modes)), np.abs(modes).argmax(axis=1), None]
@@ -277,6 +282,10 @@ class Evolution:
     def _barrier(self) -> float:
         barrier = self.system.barrier if self.resolves_barriers else 1.0
         return barrier if barrier < _HIGH else 1.0
+
+    def _indicators(self, horizon: float = 0.0, rough: bool = False) -> Indicators:
+        share = float(np.clip(self.tolerance / _LOOSEST_TAIL, 0.05, 1.0))
+        return Indicators(self.grid, self._layout, share, horizon, rough)
 
     def _outgrown(self, state: State, end: float, time: float) -> float:
         """Return the depth from which a tail, or an error in it, may outgrow the bulk by the end."""
@@ -435,5 +444,9 @@ class Evolution:
     def _elliptic(self) -> bool:
         form = self.system.form
         matrices = form.samples[0].matrices(form.weights.shape, self.grid.domain.dim)
-        values = np.linalg.eigvalsh(matrices)
+        # Each axis in its own units, since one may have far less noise than another.
+        sizes = np.sqrt(
+            self._comm.allreduce(np.tensordot(form.weights, matrices, form.weights.ndim).diagonal())
+        )
+        values = np.linalg.eigvalsh(matrices / np.maximum(np.outer(sizes, sizes), 1e-300))
         return bool(self._comm.allreduce(np.all(values[..., 0] > 1e-12 * values[..., -1]), op=min))

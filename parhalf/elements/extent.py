@@ -31,7 +31,7 @@ def far_mass(field: Field, times: Sequence[float], level: float) -> Real:
     domain, lengths = field.domain, np.c_[list(field.lengths)]
     found = features(field, times[0], times[-1], far=True)
     planes = _planes(domain, LONGEST_TAIL)
-    points = np.hstack([scattered(512, domain.lengths), planes, beside(found.points, lengths)])
+    points = np.hstack([scattered(512, domain.lengths), planes, found.beside()])
     moments = times[:1] if field.steady else sorted({*times, *found.times[::8].tolist()})
     sizes = np.max([np.abs(Integrand(field, t).at(tuple(points))) for t in moments], axis=0)
     distances = np.maximum(np.maximum(-points, points - lengths), 0.0) / lengths
@@ -59,7 +59,7 @@ def refuges(problem: Problem, times: Sequence[float]) -> Real:
         return np.zeros((domain.dim, 0))
     lengths, rate = np.c_[list(domain.lengths)], Integrand(decay.rate, times[0])
     inside = rate.at(tuple(scattered(256, domain.lengths)))
-    seeds = beside(features(decay.rate, times[0], times[-1], far=True).points, lengths)
+    seeds = features(decay.rate, times[0], times[-1], far=True).beside()
     points = np.hstack([_planes(domain, _REFUGE), seeds])
     points = points[:, (np.abs(points / lengths) < _REFUGE).all(axis=0)]
     rates, dips = rate.at(tuple(points)), np.ones(points.shape[1], bool)
@@ -83,9 +83,3 @@ def _planes(domain: Domain, reach: float) -> Real:
         points[j] = (1 + distances if side else -distances).repeat(across)
         planes.append(points * lengths)
     return np.hstack(planes)
-
-
-def beside(points: Real, lengths: Real) -> Real:
-    """Return those points and others just to either side, since a jump has two values."""
-    step = 1e-7 * (lengths + np.abs(points))
-    return np.hstack([points, points - step, points + step])

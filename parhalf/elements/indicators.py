@@ -11,12 +11,16 @@ from parhalf.elements.mesh import Grid, face
 
 _DECAY = 0.3  # Of Legendre's coefficients from one degree to the next, where they near a tolerance.
 _SPREADS = 6.0  # An element's width, in spreads of diffusion, from which its error is not smoothed.
+_BELOW = (
+    3e-3  # Of a depth. A mesh's ripples must lie well below it, or they would pass for the tail.
+)
 _CLEAR = 10.0  # The factor by which a value at an open end must exceed the error there, to count.
 
 
 class Indicators:
     """`errors` has each element's largest along each axis, against the density in that element, or
-    against a `depth` times its peak if that is more.
+    against a `depth` times its peak if that is more. In a tail it counts for that `share`, since
+    an integral's error is far below its integrand's.
 
     `at_ends` has the largest density at each open end, as [axis, end]. `lastly` has the latest
     there, even if it may be a ripple. Both are shares of the density's peak.
@@ -25,8 +29,10 @@ class Indicators:
     resolve a `rough` start, but only what that has become. Nor need it resolve a pole at a wall.
     """
 
-    def __init__(self, grid: Grid, layout: Layout, horizon: float, rough: bool = False) -> None:
-        self._grid, self._horizon, self._rough = grid, horizon, rough
+    def __init__(
+        self, grid: Grid, layout: Layout, share: float, horizon: float = 0.0, rough: bool = False
+    ) -> None:
+        self._grid, self._share, self._horizon, self._rough = grid, share, horizon, rough
         self.errors = [np.zeros(line.count) for line in grid.lines]
         self.at_ends, self.lastly = np.zeros((2, grid.domain.dim, 2))
         self._poles = layout.poles
@@ -61,7 +67,9 @@ class Indicators:
         values, at_ends = values / peaks, np.zeros((len(times), *self.at_ends.shape))
         weights = np.ones(())
         if local:
-            weights = 1 / np.maximum(sizes / peaks, depth)
+            weights = np.ones(sizes.shape)
+            if depth < 1:
+                weights = np.maximum(self._share / np.maximum(sizes / peaks, _BELOW * depth), 1.0)
             for j, side in self._poles:
                 weights[:, *face(j, side)] = 0.0
             for pin in () if pins is None else pins.T:

@@ -42,13 +42,15 @@ class Layout:
 
     The unknown is the density, or else its `half_density`. It goes as a negative power toward the
     walls in `poles`, each of which is (axis, end) with the least such power along that wall.
-    `wells` (axis, well) are those that mass seldom leaves.
+    `wells` (axis, well) are those that mass seldom leaves. Those and tails raise the `degree` from
+    its `first_degree`.
     """
 
     coefficients: Coefficients
     times: tuple[float, ...]
     mesh: Mesh
     degree: int
+    first_degree: int
     adapts: bool
     half_density: bool
     poles: Mapping[tuple[int, int], float]
@@ -61,6 +63,10 @@ class Layout:
         except InputError:
             return None
         return extended(mesh, self.coefficients.problem, self.times, axis, side, width)
+
+    def for_tails(self) -> Layout:
+        """Return the layout with a degree that takes fewer nodes for the many e-folds of a tail."""
+        return replace(self, degree=max(self.degree, 12)) if self.mesh.domain.dim == 2 else self
 
     def until(self, end: float) -> Layout:
         """Return it for another finite end, if the equation is steady."""
@@ -141,6 +147,7 @@ def layout_for(problem: Problem, solver: Solver, spectrum: bool = False) -> Layo
         coefficients,
         times,
         mesh,
+        degree,
         degree,
         bool(goal),
         solver.half_density,
@@ -226,7 +233,8 @@ def _with_wells(layout: Layout, spectrum: bool) -> Layout:
     )
     centres, deviations = centres[:, held], deviations[:, held]
     mesh = _reaching(layout, np.hstack([centres - 5 * deviations, centres + 5 * deviations]))
-    return replace(layout, mesh=mesh.about(centres, 4 * deviations), wells=centres)
+    layout = replace(layout, mesh=mesh.about(centres, 4 * deviations), wells=centres)
+    return layout.for_tails() if centres.size else layout
 
 
 def _poles_at_walls(

@@ -24,14 +24,13 @@ _SAME = 1e-4  # A gap between the limits from two starts, over their mass.
 
 @dataclass(frozen=True)
 class Limit:
-    """`shape` is its density, or the time spent at each place if none is left.
-
-    `dwelt` is the integral of the mass, and `left` what each end has taken, over all the steps. They
-    have no meaning if mass remains.
+    """`shape` is its density, or that which lasts longest if none is left. `spent` is then the time
+    that the mass has spent at each node.
     """
 
     y: Real
     shape: Real
+    spent: Real | None
     settled: bool
     unique: bool
 
@@ -66,10 +65,12 @@ def limit_of(system: System, y: Real) -> Limit:
         settled = gone or bool(system.agreed(change <= _SETTLED))
         if settled and (pinned or iteration >= 2):
             break
-    shape, unique = (spent if gone else y[:count]).copy(), True
+    shape, unique = y[:count].copy(), True
     if gone:
-        y[:count] = 0.0
+        y[:count], shape = 0.0, spent
+        for _ in range(2):
+            shape = system.resolve(0.0, step, system.packed(shape / np.abs(shape).max()))[:count]
     if closed and not system.has_source:
         unique = bool(masses @ np.abs(shape - mass * other[:count]) <= _SAME * size)
     with np.errstate(over="ignore"):
-        return Limit(y * unit, shape, settled, unique)
+        return Limit(y * unit, shape, spent if gone else None, settled, unique)

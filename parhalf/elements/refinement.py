@@ -37,8 +37,9 @@ _FEW_NODES = 3000
 _TELLING = 4  # Elements along an axis.
 _END_SHARE = 0.02  # Of the tolerance: the density that may lie at an open end.
 _STEPS_SHARES = 0.04, 0.008  # The same for time steps, by degree, so that the gap has their error.
-_DEEPEST = 1e-250
+_DEEP, _DEEPEST = 1e-6, 1e-250  # The depth from which a higher degree pays, and the least.
 _GRADINGS = 3  # Toward a singularity, after which the outputs may be good enough.
+_UNRESOLVED = 0.05  # An error that shows a layer which is still thinner than its element.
 _LENGTHENINGS = 5
 _OUTWARD = 0.05  # Of the mesh, for each. Much farther out, rounding would move the eigenvalues.
 _ROUND_OFF = 1e-11  # Of an eigenvalue, over the spectrum's extent.
@@ -117,16 +118,24 @@ class Refinement:
             if worst < best / 2:
                 best, nodes_then, stalls = worst, nodes, 0
             # Along an axis that does not diffuse, the last error may be another axis's ripple.
-            idle = dim > 1 and stalls >= _STALLS and worst < _NEARLY * self.tolerance
+            idle = (
+                dim > 1
+                and stalls >= _STALLS
+                and worst < min(_NEARLY * self.tolerance, _UNRESOLVED / 10)
+            )
             singular = self._singular_ends(needs) if worst > before / 4 else []
             before, gradings, mesh = worst, gradings + bool(singular), None
-            if self.layout.adapts and (gradings <= _GRADINGS or dim == 1):
+            if self.layout.adapts and (gradings <= _GRADINGS or dim == 1 or worst > _UNRESOLVED):
                 mesh = self._next(needs, nested, singular, idle)
             # A coarser mesh may hide most of its error, so its successor's need not be less.
             # In a tail the worst error stays until the mesh has reached its whole depth.
             decades = -math.log10(min(self.depth, needs.barrier))
             telling = ((_TELLING + decades) * self.degrees[1]) ** min(dim, 3)
-            if mesh and nodes > max(_PATIENCE * max(nodes_then, telling), _FEW_NODES):
+            if (
+                mesh
+                and not singular
+                and nodes > max(_PATIENCE * max(nodes_then, telling), _FEW_NODES)
+            ):
                 self.limited, mesh = "the density is too rough", None
             if not (mesh and self._fits(mesh, factorised)):
                 self.worst = max(self.worst, worst)
@@ -192,10 +201,13 @@ class Refinement:
 
     def deepen(self, depth: float) -> bool:
         """Resolve the density down to that share of its peak, and return if that is any deeper."""
+        depth = max(depth, _DEEPEST)
         if depth > 0.5 * self.depth or self.limited or not self.layout.adapts:
             return False
-        self.depth, self.worst = max(0.3 * depth, _DEEPEST), 0.0
-        return depth > _DEEPEST
+        if depth < _DEEP:
+            self.layout = self.layout.for_tails()
+        self.depth, self.worst = 0.3 * depth, 0.0
+        return True
 
     def tighten(self, factor: float, everywhere: bool, factorised: bool) -> bool:
         """Aim at errors that much smaller, and return whether there is any hope of them."""

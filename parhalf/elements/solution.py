@@ -132,10 +132,11 @@ class ElementSolution:
 
     def frame(self, time: float, output: Output) -> Outputs:
         """Return every output at a time, by its dataset's name."""
-        tolerance, depth = self.refinement.tolerance, self.refinement.depth
+        refinement = self.refinement
+        settings = refinement.tolerance, refinement.depth, refinement.limited
         outputs = self._steered(time, lambda snapshot: self._measured(snapshot, output), output)
         if time == self.problem.start:  # What it needed says little of a density that has spread.
-            self.refinement.tolerance, self.refinement.depth = tolerance, depth
+            refinement.tolerance, refinement.depth, refinement.limited = settings
         for name in self.largest.keys() & outputs.keys():
             self.largest[name] = max(self.largest[name], float(outputs[name].scale))
         return outputs
@@ -191,6 +192,7 @@ class ElementSolution:
             self.refinement.mesh = other.last.mesh
             self.refinement.tolerance = other.refinement.tolerance
             self.refinement.depth = other.refinement.depth
+            self.refinement.layout = replace(self._layout, degree=other.refinement.layout.degree)
 
     def error_bound(self) -> float:
         """Return that of the last snapshot, over the L1 norm at the start, if it has one."""

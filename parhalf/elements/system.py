@@ -265,7 +265,7 @@ class System:
         closed = not (self.problem.domain.absorbs or self.problem.term(Decay))
         if len(factors.shapes) > closed:
             rates = factors.escapes / (np.abs(factors.shapes) @ self.masses)
-            settling = np.abs(factors.occupation) @ self.masses
+            settling = np.delete(np.abs(factors.occupation) * self.masses, self.fixed).sum()
             self.barrier = float(
                 self.agreed(min(self.barrier, max(rates.min() * settling, 1e-150)))
             )

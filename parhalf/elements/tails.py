@@ -65,26 +65,23 @@ class Tails:
     def of_average(self, weight: Integrand, time: float) -> Real:
         """Return the same for a weight that may rise, or have features, anywhere past the ends.
 
-        The mass in a cell is at most that in the slab which holds it, along any axis.
+        Out there the density is taken to be the product of its marginals.
         """
         found, domain = self.of(weight.at), self._grid.domain
         edges, masses = zip(*self._slabs, strict=True)
         centres = [(each[1:] + each[:-1]) / 2 for each in edges]
-        seeds = features(weight.field, time, time, far=True).points
-        step = 1e-7 * (np.abs(seeds) + np.c_[list(domain.lengths)])
-        seeds = np.hstack([seeds, seeds - step, seeds + step])
+        seeds = features(weight.field, time, time, far=True).beside()
         holders = [np.searchsorted(e[1:-1], x) for e, x in zip(edges, seeds, strict=True)]
-        with np.errstate(over="ignore"):
-            terms = functools.reduce(np.minimum, np.ix_(*masses)) * np.abs(
-                weight.at(np.ix_(*centres))
-            )
-            at_seeds = np.min([m[n] for m, n in zip(masses, holders, strict=True)], axis=0)
+        mass = self._grid.integral(np.abs(self._density)) or 1.0
+        shares = [each / mass for each in masses]
+        with np.errstate(over="ignore", under="ignore"):
+            terms = mass * math.prod(np.ix_(*shares)) * np.abs(weight.at(np.ix_(*centres)))
+            at_seeds = mass * math.prod(each[n] for each, n in zip(shares, holders, strict=True))
             np.maximum.at(terms, tuple(holders), at_seeds * np.abs(weight.at(tuple(seeds))))
             for j, side in np.argwhere(domain.open_ends):
                 end = self._grid.lines[j].edges[-side]
                 past = terms.compress(centres[j] > end if side else centres[j] < end, j)
-                largest = np.moveaxis(past, j, 0).reshape(past.shape[j], -1).max(axis=1)
-                found[j, side] = max(found[j, side], largest.sum())
+                found[j, side] = max(found[j, side], past.sum())
         return found
 
     @functools.cached_property

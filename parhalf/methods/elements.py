@@ -22,12 +22,14 @@ from parhalf.methods.plan import Plan
 from parhalf.parallel.block import Block
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
-from parhalf.problem.settings import ACCURACY
+from parhalf.problem.settings import ACCURACY, dataset_name
 from parhalf.spaces.space import Record
+from parhalf.trajectories.sums import Estimated
 
 _NAMES = ("lower", "higher")  # Of the two degrees' arrays in a checkpoint.
 _ARRAYS = {"left", "outflux", "outlying"}  # The other fields of a state that are arrays.
 _SETTINGS = ("tolerance", "limited", "worst", "slack", "depth")  # Those of the refinement.
+_TIGHTEST_SAMPLED = 1e-6  # An accuracy that samples of the start can reach.
 _JOURNALLED = (State, Needs, Underway, Stride, Spectrum)
 
 
@@ -44,7 +46,7 @@ class ElementMethod:
         self._team = Team(plan.comm, monitor.poll, self._journal, monitor.observe)
         self._solution = solution_for(plan, self._team)
         self.time: float = checkpoint.record["time"] if checkpoint else plan.problem.start
-        self._written, self._told = False, ""
+        self._written, self._told, self._accuracy = False, "", plan.solver.accuracy or ACCURACY
         self._before_frame: tuple[Record, Snapshot | None] | None = None
         if checkpoint:
             self._restore(checkpoint)
@@ -73,13 +75,21 @@ class ElementMethod:
     def frame(self) -> dict[str, Block]:
         problem, output, solution = self.plan.problem, self.plan.output, self._solution
         self._before_frame = self._record(), solution.last
-        if self.time == problem.start and solution.rough:
+        if self.time != problem.start:
+            outputs, bound = solution.frame(self.time, output), solution.error_bound()
+        elif solution.rough:
             known = {} if problem.initial.point else solution.integrals_at_start(output)
-            accuracy = self.plan.solver.accuracy or ACCURACY
-            outputs = rough_start(problem, output, accuracy, self._team, known)
+            outputs = rough_start(problem, output, self._accuracy, self._team, known)
             bound = 2.0 if problem.initial.point else 0.0
         else:
-            outputs, bound = solution.frame(self.time, output), solution.error_bound()
+            sampled = self._sampled_at_start()
+            rest = {
+                n: f
+                for n, f in output.averages.items()
+                if dataset_name("average", n) not in sampled
+            }
+            outputs = solution.frame(self.time, replace(output, averages=rest)) | sampled
+            bound = solution.error_bound()
         nodes = solution.refinement.mesh.shape(solution.refinement.degrees[1])
         if output.eigenvalues and self.time == output.times[-1]:
             outputs |= solution.modes(output.eigenvalues, output)[1]
@@ -94,6 +104,22 @@ class ElementMethod:
         return with_partners(outputs, self._comm) | {
             name: Block.on_root(value, self._comm) for name, value in numbers.items()
         }
+
+    def _sampled_at_start(self) -> dict[str, Estimated]:
+        """Return the start's averages that its first mesh misses, if samples of it give them.
+
+        A tail that is resolved for that frame alone would be of no use later.
+        """
+        output, accuracy = self.plan.output, self._accuracy
+        if not (output.averages and self.plan.solver.accuracy and accuracy >= _TIGHTEST_SAMPLED):
+            return {}
+        output = replace(output, marginals={}, statistics=())
+        known = self._solution.integrals_at_start(output)
+        missed = [n for n, one in known.items() if n.startswith("average_") and one.relative > 1e-2]
+        found = (
+            rough_start(self.plan.problem, output, accuracy, self._team, known) if missed else {}
+        )
+        return {name: found[name] for name in missed if found[name].relative <= accuracy}
 
     def save(self) -> tuple[Record, dict[str, Block]]:
         record, last = self._before_frame or (self._record(), self._solution.last)
@@ -115,7 +141,7 @@ class ElementMethod:
         """Return what the refinement has come to."""
         refinement = self._solution.refinement
         record: Record = {name: getattr(refinement, name) for name in _SETTINGS}
-        record["largest"] = dict(self._solution.largest)
+        record |= {"largest": dict(self._solution.largest), "degree": refinement.layout.degree}
         record["edges"] = [edges.tolist() for edges in refinement.mesh.edges]
         record["pinned"] = [edges.tolist() for edges in refinement.mesh.pinned]
         record["wells"] = None if refinement.wells is None else refinement.wells.tolist()
@@ -124,6 +150,8 @@ class ElementMethod:
     def _restore(self, checkpoint: Checkpoint) -> None:
         solution, refinement, record = self._solution, self._solution.refinement, checkpoint.record
         solution.largest = record["largest"]
+        degree = record.get("degree", refinement.layout.first_degree)
+        refinement.layout = replace(refinement.layout, degree=degree)
         for name in record.keys() & _SETTINGS:
             setattr(refinement, name, record[name])
         pinned = record.get("pinned", refinement.mesh.pinned)

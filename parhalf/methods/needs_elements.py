@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from parhalf.errors import InputError
+from parhalf.problem.features import features
 from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
 from parhalf.problem.region import Region
@@ -18,6 +19,7 @@ from parhalf.sampling.envelope import scattered, survey
 from parhalf.spaces import kinds
 
 _LONG = 30.0  # Crossings of the box, from which explicit steps lose to one factorisation.
+_TIGHT = 1e-4  # An accuracy past which elements win on a line, if its coefficients are smooth.
 _TIMES = 8  # At which an unsteady coefficient is looked at.
 _SHARE = 1e-3  # Of a field's norm, which the count of its modes leaves out.
 # That count, times the top wavenumber, which sets the steps. Past this, elements were quicker.
@@ -53,7 +55,7 @@ def why_elements(
         raise InputError("output.statistics: on a region, particles give no entropy. Drop either.")
     if solver.method == "particles" and not (math.isinf(problem.end) or output.eigenvalues):
         return ""
-    if needed and _followed(problem, solver):
+    if needed and not chosen and _followed(problem, solver, chosen is False):
         return ""
     if needed and solver.method in ("characteristics", "particles", "galerkin"):
         needed = "the long run is wanted" if solver.method == "particles" else needed
@@ -72,15 +74,17 @@ def why_elements(
     return _advantage(problem, solver) or "it began so" * bool(chosen)
 
 
-def _followed(problem: Problem, solver: Solver) -> bool:
-    """Return whether characteristics are to solve what modes cannot."""
+def _followed(problem: Problem, solver: Solver, begun: bool) -> bool:
+    """Return whether characteristics are to solve what modes cannot, or have `begun` to."""
     if problem.beyond_characteristics or problem.initial.run or not solver.accuracy:
         return False
     if solver.half_density:
         return False
     if solver.method not in ("auto", "half-density"):
         return solver.method == "characteristics"
-    return True
+    if begun or problem.domain.dim > 1 or solver.accuracy >= _TIGHT:
+        return True
+    return any(features(f, problem.start, problem.end).points.size for f in problem.coefficients)
 
 
 def _obstacle(problem: Problem, solver: Solver, output: Output) -> str:

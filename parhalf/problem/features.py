@@ -39,6 +39,14 @@ class Features(NamedTuple):
     points: Real
     times: Real
     widths: Real
+    lengths: Real  # Of the axes, as a column.
+
+    def beside(self) -> Real:
+        """Return the points, and others just to either side of each, since a jump has two values."""
+        # A cell on a jump is next to nothing. No two axes have the same share of a step.
+        steps = np.maximum(self.widths, 1e-8 * (self.lengths + np.abs(self.points)))
+        steps /= 1 + np.sqrt(np.c_[: len(self.points)])
+        return np.hstack([self.points, self.points - steps, self.points + steps])
 
 
 def feature_points(field: Analytic, start: float, end: float) -> Real:
@@ -57,12 +65,12 @@ def features(field: Field, start: float, end: float, far: bool = False) -> Featu
         times = (0.0, 0.0) if field.steady else (min(start, end), max(start, end))
         cells = (((0.0,) * dim, field.lengths), *(_shells(field.domain) if far else ()))
         found = _features(field.function, cells, times)
-    return Features(found[:dim], found[dim], found[dim + 1 :])
+    return Features(found[:dim], found[dim], found[dim + 1 :], np.c_[list(field.lengths)])
 
 
 def poles(field: Analytic, start: float, end: float) -> Real:
     """Points (axis, point) toward which a formula has no bound. Those on an end are left out."""
-    (points, times, _), lengths = features(field, start, end), np.c_[list(field.lengths)]
+    points, times, _, lengths = features(field, start, end)
     inside = (np.minimum(points, lengths - points) > 2 * _BESIDE * lengths).all(axis=0)
     points, times = points[:, inside], times[inside]
     step = _BESIDE * lengths / np.sqrt(np.c_[1 : len(lengths) + 1])  # In line with no pole.

@@ -32,7 +32,7 @@ _UNNOTICED = 1e-8  # The same for a probe that a draw would leave out.
 _TYPICAL = 2048  # Points that give the mean term.
 _PASSAGES = 12  # Times at which a trajectory may meet a coefficient's feature.
 _FURTHER_STEPS = 1000  # That a probe may take, over three times a typical trajectory's.
-_MOST_FEATURES = 32  # Of one field.
+_MOST_FEATURES = 64  # Of one field.
 _EFFORT = Effort(1e-7)
 
 
@@ -115,9 +115,5 @@ def _sources_of_features(
 
 def _about_features(field: Field, start: float, end: float) -> Real:
     """Return points on a field's features, and to either side, since a jump has two."""
-    points, _, widths = features(field, start, end, far=True)
-    stride = points.shape[1] // _MOST_FEATURES + 1
-    points, widths = points[:, ::stride], widths[:, ::stride]
-    steps = np.maximum(widths, 1e-6 * np.c_[list(field.lengths)])
-    shifts = [sign * steps * unit[:, None] for unit in np.eye(len(points)) for sign in (-1, 1)]
-    return np.hstack([points, *(points + shift for shift in shifts)])
+    points = features(field, start, end, far=True).beside().reshape(field.domain.dim, 3, -1)
+    return points[..., :: points.shape[-1] // _MOST_FEATURES + 1].reshape(len(points), -1)

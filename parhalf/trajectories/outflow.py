@@ -59,7 +59,7 @@ class OutflowCheck:
         """For the sum of those powers of the fields, which go on past the open ends."""
         domain, fields = given[0].domain, [kinds.pointwise(field, time) for field in given]
         lengths, unbounded = np.array(domain.lengths), np.array(domain.boundaries) == "open"
-        seeds = np.hstack([features(field, time, time, far=True).points for field in fields])
+        seeds = np.hstack([features(field, time, time, far=True).beside() for field in fields])
 
         def size(points: list[Real]) -> Real:
             sizes = [np.abs(field.anywhere(points, time)) for field in fields]

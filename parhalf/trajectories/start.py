@@ -163,7 +163,7 @@ class InitialSampler:
         for field in problem.initial.fields:
             if isinstance(field, Analytic):
                 field(list(candidates[0]), self.time)  # It refuses what has no value in the box.
-                candidates.append(features(field, self.time, self.time, far=not in_box).points)
+                candidates.append(features(field, self.time, self.time, far=not in_box).beside())
         self._fit(np.hstack(candidates))
         if not self.size:
             raise InputError(
