@@ -114,6 +114,15 @@ class Form:
             outflow[j, side] = np.sum(np.maximum(outward, 0.0) * local[there] ** 2)
         return self.summed(rates) / 2, outflow
 
+    def currents(self, density: Real, time: float) -> dict[int, Real]:
+        """Return the flux rho X - K grad rho at each element's nodes, along the axes that flow."""
+        values, local = self.values(time), density.take(self.index)
+        found = {j: speeds * local for j, speeds in values.velocity.items()}
+        for (i, j), entry in values.diffusivity.items():
+            if i in found:
+                found[i] = found[i] - entry * by_element(self._derivatives[j], local, j)
+        return found
+
     def outflows(self, values: Values) -> dict[tuple[int, int], Real]:
         """Return the volume that leaves by each node, for each end that the flow may cross."""
         if self._outflows[0] is not values:

@@ -11,9 +11,7 @@ from parhalf.elements.mesh import Grid, face
 
 _DECAY = 0.3  # Of Legendre's coefficients from one degree to the next, where they near a tolerance.
 _SPREADS = 6.0  # An element's width, in spreads of diffusion, from which its error is not smoothed.
-_BELOW = (
-    3e-3  # Of a depth. A mesh's ripples must lie well below it, or they would pass for the tail.
-)
+_BELOW = 1e-2  # Of a depth. Ripples must lie well below it, or they would pass for the tail.
 _CLEAR = 10.0  # The factor by which a value at an open end must exceed the error there, to count.
 
 
@@ -59,30 +57,30 @@ class Indicators:
         """
         grid, degree = self._grid, self._grid.degree
         values = densities.reshape(len(times), *grid.shape)
-        local = depth < 1 or bool(self._poles) or pins is not None
-        sizes = grid.by_element(values) if local else np.abs(values)
+        counts = np.ones([line.count for line in grid.lines], bool)  # Which elements do.
         for j, side in self._poles:
-            sizes[:, *face(j, side)] = 0.0
+            counts[face(j, side)] = False
+        sizes = grid.by_element(values) * counts if self._poles else np.abs(values)
         peaks = np.maximum(sizes.max(axis=tuple(range(1, sizes.ndim)), keepdims=True), 1e-300)
         values, at_ends = values / peaks, np.zeros((len(times), *self.at_ends.shape))
-        weights = np.ones(())
-        if local:
-            weights = np.ones(sizes.shape)
-            if depth < 1:
-                weights = np.maximum(self._share / np.maximum(sizes / peaks, _BELOW * depth), 1.0)
-            for j, side in self._poles:
-                weights[:, *face(j, side)] = 0.0
-            for pin in () if pins is None else pins.T:
-                holders = (line.element_of(x) for line, x in zip(grid.lines, pin, strict=True))
-                weights[:, *(slice(max(n - 1, 0), n + 2) for n in holders)] = 0.0
+        for pin in () if pins is None else pins.T:
+            holders = (line.element_of(x) for line, x in zip(grid.lines, pin, strict=True))
+            counts[*(slice(max(n - 1, 0), n + 2) for n in holders)] = False
         for j, line in enumerate(grid.lines):
             tops = line.analysis[:, -2:] * np.c_[[_DECAY**2, _DECAY]]
             errors = np.abs(by_element(tops, values.take(line.index.ravel(), j + 1), j + 1))
-            if weights.ndim:
-                for k, other in enumerate(grid.lines):
-                    index = np.arange(2 * line.count).reshape(-1, 2) if k == j else other.index
-                    errors = errors.take(index, k + 1).max(axis=k + 2)
-                errors *= weights
+            if depth < 1 or not counts.all():
+                pairs = np.arange(2 * line.count).reshape(-1, 2)
+                errors = grid.by_element(errors, j, pairs) * counts
+            if depth < 1:
+                # An error passes on through the element's fainter side, so it counts against that.
+                sides = (
+                    grid.by_element(values, j, line.index[:, n])
+                    for n in (slice(3), slice(-3, None))
+                )
+                errors *= np.maximum(
+                    self._share / np.maximum(np.minimum(*sides), _BELOW * depth), 1.0
+                )
             errors = np.moveaxis(errors, j + 1, 1).reshape(len(times), line.count, -1).max(axis=2)
             if "open" in line.axis.ends:
                 at_ends[:, j] = self._at_ends(j, np.abs(values) if signed else values, tops)

@@ -33,6 +33,7 @@ LOWER = 2  # The degrees by which the companion is below the answer.
 _TIMES = 7  # At which unsteady coefficients are looked at.
 _PROBES = 512
 _TANGENT = 1e-9  # A speed through a wall, over the largest along that axis, that is round-off.
+_THIN = 1e-4  # Of an axis: a layer that refinement alone would take many passes to find.
 _POLE = 1e-3  # Of an axis: the widest element that holds a pole.
 
 
@@ -138,10 +139,13 @@ def layout_for(problem: Problem, solver: Solver, spectrum: bool = False) -> Layo
     _require_well_posed(coefficients, times)
     mesh = first_mesh(problem, times, counts)
     powers = _poles_at_walls(coefficients, times)
-    for j, side in powers if goal and not solver.max_modes else ():
-        while np.diff(mesh.edges[j])[-side] > _POLE * domain.lengths[j]:
-            if (graded := mesh.graded(j, side)) is mesh:
-                break
+    narrowest = {end: _POLE * domain.lengths[end[0]] for end in powers}
+    if problem.steady and domain.dim < 3:  # Otherwise small elements would shorten explicit steps.
+        narrowest = _layers(coefficients) | narrowest
+    for (j, side), width in narrowest.items() if goal and not solver.max_modes else ():
+        while (
+            np.diff(mesh.edges[j])[-side] > width and (graded := mesh.graded(j, side)) is not mesh
+        ):
             mesh = graded
     layout = Layout(
         coefficients,
@@ -235,6 +239,27 @@ def _with_wells(layout: Layout, spectrum: bool) -> Layout:
     mesh = _reaching(layout, np.hstack([centres - 5 * deviations, centres + 5 * deviations]))
     layout = replace(layout, mesh=mesh.about(centres, 4 * deviations), wells=centres)
     return layout.for_tails() if centres.size else layout
+
+
+def _layers(coefficients: Coefficients) -> dict[tuple[int, int], float]:
+    """Return the closed ends at which the flow presses the density into a thin layer.
+
+    Each has the width of an element that resolves its layer.
+    """
+    domain, found = coefficients.domain, {}
+    for j, axis in enumerate(domain.axes):
+        for side in (side for side in (0, 1) if axis.ends[side] in ("wall", "absorbing")):
+            points = [*scattered(16, domain.lengths)[:, :, None]]
+            points[j] = axis.length * np.abs(side - np.array([1e-6, 1e-8]))
+            values = coefficients.at(points, coefficients.problem.start, finite=False)
+            outward = values.velocity.get(j, np.zeros(())) * (1 if side else -1)
+            with np.errstate(all="ignore"):
+                widths = np.broadcast_to(values.diffusivity.get((j, j), np.nan) / outward, (16, 2))
+                # Where they vary that fast, the density goes as a power instead.
+                layered = (widths[:, 1] > 0) & (np.abs(widths[:, 0] / widths[:, 1] - 1) < 0.1)
+            if (width := widths[layered, 1].min(initial=np.inf)) < _THIN * axis.length:
+                found[j, side] = 20 * float(width)
+    return found
 
 
 def _poles_at_walls(

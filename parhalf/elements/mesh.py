@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from parhalf.arrays import Real, along
+from parhalf.arrays import IntArray, Real, along
 from parhalf.elements.line import Line, nudge_for
 from parhalf.problem.domain import Domain
 
@@ -128,12 +128,15 @@ class Grid:
     def integral(self, values: Real) -> float:
         return float(np.vdot(self.masses, values))
 
-    def by_element(self, values: Real) -> Real:
-        """Return the largest size in each element, of values whose last axes are the grid's."""
-        first = values.ndim - len(self.lines)
-        values = np.abs(values)
-        for j, line in enumerate(self.lines, first):
-            values = values.take(line.index, j).max(axis=j + 1)
+    def by_element(self, values: Real, axis: int = -1, index: IntArray | None = None) -> Real:
+        """Return the largest size in each element, of values whose last axes are the grid's.
+
+        Along one `axis`, an `index` [element, entry] may stand in for the elements' nodes.
+        """
+        first, values = values.ndim - len(self.lines), np.abs(values)
+        for j, line in enumerate(self.lines):
+            own = index if j == axis and index is not None else line.index
+            values = values.take(own, first + j).max(axis=first + j + 1)
         return values
 
     def adopted(self, other: Grid, values: Real) -> Real:

@@ -167,7 +167,8 @@ class _Finder:
         for _ in range(_MOST_SHIFTS):
             values, vectors = (each[:count] for each in self.sorted())
             rate = -values[-1].real + (_MARGIN - 1) * (values[0].real - values[-1].real)
-            flow = max(_frequency(self._system, np.abs(v) / self.roots) for v in vectors)
+            sizes = np.abs(vectors) / self.roots
+            flow = max(_frequency(self._system, sizes[0], size) for size in sizes)
             covered, next_start = self._covered(rate)
             unknowns = self._system.grid.size - len(self._system.fixed)
             whole = self._found[0.0][0].count >= unknowns
@@ -278,12 +279,19 @@ class _Finder:
         return covered, low
 
 
-def _frequency(system: System, density: Real) -> float:
-    """Return the largest ratio of speed to spread along an axis, both as root mean squares."""
-    form, found = system.form, 0.0
-    weights = form.weights * density.take(form.index)
-    for j, speeds in form.samples[0].velocity.items():
-        terms = (1.0, form.points[j], form.points[j] ** 2, speeds**2)
+def _frequency(system: System, slowest: Real, density: Real) -> float:
+    """Return the largest ratio of speed to spread along an axis, as root mean squares.
+
+    The speed is that of the `slowest` mode's current, which is zero under detailed balance. Where
+    that mode is only a ripple, the drift stands in.
+    """
+    form, found, time = system.form, 0.0, system.problem.start
+    weights, currents = form.weights * density.take(form.index), form.currents(slowest, time)
+    for j, drift in form.values(time).velocity.items():
+        with np.errstate(all="ignore"):
+            speeds = np.fmin(np.abs(currents[j] / slowest.take(form.index)), np.abs(drift))
+        places = form.points[j] / system.grid.domain.lengths[j]
+        terms = (1.0, places, places**2, (speeds / system.grid.domain.lengths[j]) ** 2)
         sums = system.comm.allreduce(np.array([np.sum(weights * term) for term in terms]))
         _, first, second, squared = sums / sums[0]
         found = max(found, math.sqrt(squared / max(second - first**2, 1e-300)))
