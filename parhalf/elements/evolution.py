@@ -14,7 +14,7 @@ from parhalf.elements.bound import SAFETY, ResidualIntegral, amplified
 from parhalf.elements.indicators import Indicators
 from parhalf.elements.krylov import OVERFLOW, propagate
 from parhalf.elements.layout import Layout
-from parhalf.elements.limit import limit_of
+from parhalf.elements.limit import FOR_EVER, limit_of
 from parhalf.elements.loads import Integrand, Loads, point_loads
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.notes import Notes, Observe, Stride
@@ -266,6 +266,9 @@ class Evolution:
         spectrum = spectrum_of(self.system, count, self.tolerance, searches, widen, self.notes)
         modes = spectrum.modes[: count + 2 * widen]
         indicators, times = self._indicators(), np.zeros(len(modes))
+        if self._layout.wells.size and self.resolves_barriers:
+            # A rough mesh's own rates may be too fast to show how high they are.
+            self.system.pin_wells(FOR_EVER / (self.system.stiffness or 1.0))
         self._observe_wells(indicators)
         # By turns, so that each part is judged against the whole mode's size.
         peaks = modes[range(len(modes)), np.abs(modes).argmax(axis=1), None]

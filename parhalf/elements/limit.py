@@ -15,7 +15,7 @@ from parhalf.problem.terms.decay import Decay
 
 # Times the system's stiffness. With its wells pinned any step keeps its digits. Without, a longer
 # one has more round-off.
-_FOR_EVER, _STEPS = 1e130, (1e7, 1e10, 1e13)
+FOR_EVER, _STEPS = 1e130, (1e7, 1e10, 1e13)
 _ITERATIONS = 12  # With each.
 _SETTLED = 1e-8  # A change in one step, over the mass.
 _GONE = 1e-14  # Of the first mass.
@@ -43,8 +43,8 @@ def limit_of(system: System, y: Real) -> Limit:
     unit = max(masses @ np.abs(y[:count]), gain) or 1.0  # The steps' sums would overflow.
     y = y / unit
     mass, size = masses @ y[:count], masses @ np.abs(y[:count])
-    pinned = system.pin_wells(_FOR_EVER / rate)
-    steps = np.repeat([_FOR_EVER] if pinned else _STEPS, _ITERATIONS) / rate
+    pinned = system.pin_wells(FOR_EVER / rate)
+    steps = np.repeat([FOR_EVER] if pinned else _STEPS, _ITERATIONS) / rate
     # Another start, which shows if there are several limits. Its own limit restores the mass that
     # round-off, or a faint flow through an open end, has taken.
     other = system.packed(np.exp(sum(np.ix_(*(np.linspace(0, 1.3, n) for n in system.grid.shape)))))

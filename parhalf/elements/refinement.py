@@ -188,6 +188,7 @@ class Refinement:
 
             def run(pause: Pause) -> tuple[T, Needs]:
                 evolution.notes = Notes(team, key, pause)
+                evolution.resolves_barriers = self.resolves_barriers
                 return work.run(evolution)
 
             found = run(team.pause) if self.shared else team.led(run)
@@ -249,7 +250,6 @@ class Refinement:
             evolution = self.kind(
                 self.layout, self.mesh, degree, tolerance, comm, self.depth, self.wells
             )
-            evolution.resolves_barriers = self.resolves_barriers
             self._evolutions[degree] = evolution
         return self._evolutions[degree]
 

@@ -134,6 +134,10 @@ class ElementSolution:
         """Return every output at a time, by its dataset's name."""
         refinement = self.refinement
         settings = refinement.tolerance, refinement.depth, refinement.limited
+        # Where no mass is lost, the mass alone does not depend on the wells' shares.
+        shared_out = bool(output.marginals or output.averages or output.statistics)
+        only_modes = output.eigenvalues and not shared_out and self.problem.keeps_mass
+        refinement.resolves_barriers = not only_modes
         outputs = self._steered(time, lambda snapshot: self._measured(snapshot, output), output)
         if time == self.problem.start:  # What it needed says little of a density that has spread.
             refinement.tolerance, refinement.depth, refinement.limited = settings
@@ -235,9 +239,11 @@ class ElementSolution:
             if surveyed is None:  # A wide search is dear, so it is made once, on a rough mesh.
                 tolerance = refinement.tolerance
                 refinement.tolerance = max(refinement.tolerance, 1e-3)
+                refinement.resolves_barriers = False
                 refinement.refined(search(False), nested=False, factorised=True)
                 surveyed = refinement.refined(search(True), nested=False, factorised=True)[0]
                 refinement.tolerance, refinement.worst = tolerance, 0.0
+                refinement.resolves_barriers = True
             lower, moved = refinement.lengthened(search(False), shifts)
             spectrum, doubt = refinement.checked(search(False))
             if not (surveyed.complete and spectrum.complete):

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 _VANISHES = 1e-9  # Of its largest value: a diffusivity that is none.
 _ROUND_OFF = 1e-16  # What each visit to a node adds to a solve's relative error.
-_VISITS = 1e7, 1e9  # The range of their limit, before a well is pinned.
+_VISITS = 1e7, 1e12  # The range of their limit, before a well is pinned.
 _MOST_PINS = {1: 128, 2: 32}  # By dimension. Each takes a factorisation to find.
 
 
