@@ -4,6 +4,7 @@ Each is drawn in units of its own, X, Y and T, and is then stated in other units
 origin and in a box that need not hold it. `python tests/hard_problems.py 0 500` tries that many.
 """
 
+import collections
 import logging
 import math
 import signal
@@ -456,8 +457,12 @@ if __name__ == "__main__":
     logging.getLogger("parhalf").setLevel(logging.ERROR)
     warnings.simplefilter("error", RuntimeWarning)
     first, stop, *limit = map(int, sys.argv[1:])
+    words = collections.Counter()
     for seed in range(first, stop):
         problem, begun = drawn(seed), time.perf_counter()
         word, detail = verdict(problem, *limit or [120])
         kinds = f"{type(problem).__name__} {problem.dim}-D: {', '.join(problem.kinds)}"
         print(seed, word, f"{time.perf_counter() - begun:.1f} s", kinds, "|", detail, flush=True)
+        words[word] += 1
+    print(dict(words))
+    sys.exit(any(map(str.isupper, words)) or words["right"] < 0.9 * words.total())

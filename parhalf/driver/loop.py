@@ -76,7 +76,7 @@ class Loop:
         case, comm, method = self.case, self.comm, self.method
         reason = f", since {self._plan.reason}" if self._plan.reason else ""
         log.info(f"{case.title}: {case.scheme}, {method.describe()}{reason}")
-        if not self._forecast_due:
+        if not (self._forecast_due or math.isnan(self._plan.forecast or 0.0)):
             self._forecast()
         if self.action.kind != "start":
             log.info(f"Resuming from t = {method.time:.13g}, toward t = {case.problem.end:.13g}.")

@@ -113,7 +113,7 @@ def compared(
         moment = name in output.statistics or name.startswith("average_")
         doubt = _MOMENT * max(state.doubt, state.fringe) if moment else state.doubt
         doubt = min(doubt / depths.get(name, 1.0), 1e9) + SAFETY * beyond[name].sum()
-        error = SAFETY * gap + answer.error + (doubt + _ROUND_OFF) * answer.scale
+        error = SAFETY * gap + answer.error + (doubt + state.stepping + _ROUND_OFF) * answer.scale
         if not np.any(answer.scale) and name.startswith("average_") and beyond[name].any():
             error = np.array(math.inf)  # All of it lies past the mesh.
         found[name] = Estimated(value, error, answer.scale)

@@ -35,6 +35,7 @@ _IMPLICIT = 25.0  # What an implicit step costs, over an explicit one.
 _A_NODE = 3.0  # What its iterations cost for each node that the flow passes, likewise.
 _HIGH = 1e-2  # A barrier's level, from which it is resolved against its own size.
 _LOOSEST_TAIL = 1e-4  # The steps' tolerance from which a tail is resolved as closely as the bulk.
+_LASTING = 8  # The steps whose errors add up. Diffusion smooths away those of many short ones.
 _OUTLASTS = 1e12  # The most by which mass at an open end is taken to outlast the rest.
 _FEW_STEPS = 12  # Implicit ones that any span takes.
 _A_CROSSING = 0.12  # Those for each element crossed, times the tolerance's fifth root.
@@ -50,7 +51,8 @@ class State:
     second degree would not show, and `fringe` the density at an open end now, over its peak.
     `roughness` is the largest error that an element has shown so far.
     `step` is the next that a Krylov space should try, and `growth` the fastest rate at which a
-    negative decay raises an error. `escaped` is the mass that has gone to infinity, in a limit.
+    negative decay raises an error. `stepping` is the relative error that time steps may
+    leave in any output. `escaped` is the mass that has gone to infinity, in a limit.
 
     What lies at an open end may outlast the rest. `outlying` is the most that it can have come to.
     """
@@ -69,6 +71,7 @@ class State:
     roughness: float = 0.0
     step: float = 0.0
     growth: float = 0.0
+    stepping: float = 0.0
     escaped: float = 0.0
     outlying: Real | float = 0.0
 
@@ -261,14 +264,18 @@ class Evolution:
         doubt = 1.0 if hidden or not limit.settled else state.doubt
         return replace(state, doubt=doubt), replace(needs, refusal=refusal)
 
+    def barriers(self) -> tuple[None, Needs]:
+        """Return what the mesh lacks for the exchange between its wells."""
+        indicators = self._indicators()
+        self.system.pin_wells(FOR_EVER / (self.system.stiffness or 1.0))
+        self._observe_wells(indicators)
+        return None, self._needs(indicators)
+
     def spectrum(self, count: int, searches: Real | None, widen: bool) -> tuple[Spectrum, Needs]:
         """Return `spectrum_of` its system. A search that may `widen` looks at some spare modes too."""
         spectrum = spectrum_of(self.system, count, self.tolerance, searches, widen, self.notes)
         modes = spectrum.modes[: count + 2 * widen]
         indicators, times = self._indicators(), np.zeros(len(modes))
-        if self._layout.wells.size and self.resolves_barriers:
-            # A rough mesh's own rates may be too fast to show how high they are.
-            self.system.pin_wells(FOR_EVER / (self.system.stiffness or 1.0))
         self._observe_wells(indicators)
         # By turns, so that each part is judged against the whole mode's size.
         peaks = modes[range(len(modes)), np.abs(modes).argmax(axis=1), None]
@@ -358,9 +365,9 @@ class Evolution:
             moments = np.linspace(time, stop, 2 if self._source else 9).tolist()
             added += (stop - time) * max(np.abs(system.source(t)).sum() for t in moments)
         error = state.error + stride.error * (size + added) + (residual.total if residual else 0.0)
-        return replace(
-            state, error=amplified(error, system.growth, stop - time), added=added
-        ), stride
+        stepping = max(state.stepping, min(stride.error, _LASTING * self.tolerance))
+        error = amplified(error, system.growth, stop - time)
+        return replace(state, error=error, added=added, stepping=stepping), stride
 
     @functools.cached_property
     def _finer(self) -> Evolution:

@@ -244,6 +244,12 @@ class ElementSolution:
                 surveyed = refinement.refined(search(True), nested=False, factorised=True)[0]
                 refinement.tolerance, refinement.worst = tolerance, 0.0
                 refinement.resolves_barriers = True
+            if (
+                self._layout.wells.size
+            ):  # That takes one factorisation a pass, and a search several.
+                refinement.refined(
+                    Work(("barriers",), Evolution.barriers), nested=False, factorised=True
+                )
             lower, moved = refinement.lengthened(search(False), shifts)
             spectrum, doubt = refinement.checked(search(False))
             if not (surveyed.complete and spectrum.complete):

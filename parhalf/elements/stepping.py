@@ -148,7 +148,9 @@ class Stepper:
         ts.setExactFinalTime(petsc.TS.ExactFinalTime.MATCHSTEP)
         ts.setTimeStep(min(self._span / 100, 0.1 / (self._system.stiffness or 1 / self._span)))
         # petsc4py has no calls for these. A callable's course is known only by its samples.
-        own: dict[str, Any] = {"ts_adapt_wnormtype": "infinity", "ts_adapt_dt_max": self._span / 8}
+        own: dict[str, Any] = {"ts_adapt_wnormtype": "infinity"}
+        # By degree, or both would take the same steps where they are longest, with the same error.
+        own["ts_adapt_dt_max"] = self._span / self._system.grid.degree
         own["ts_adapt_dt_min"] = 1e-18 * self._span
         if self._implicit:
             own["ts_arkimex_initial_guess_extrapolate"] = "true"

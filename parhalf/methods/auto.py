@@ -81,7 +81,9 @@ def settled_plan(
 
     team, followed = Team(comm), plan_for("characteristics", cells)
     solution = solution_for(followed)
-    if _too_large_to_try(problem, output) and not (earlier and earlier.method != "characteristics"):
+    if earlier and earlier.method == "characteristics":  # A trial would only delay it.
+        return replace(followed, forecast=math.nan, solution=solution)
+    if _too_large_to_try(problem, output) and not earlier:
         cells = _cells(solution, team) if free and comm else cells
         reason = problem.beyond_modes or "its files are large"
         return replace(
@@ -96,7 +98,7 @@ def settled_plan(
     followed = replace(
         followed, output=replace(output, cells=cells), forecast=forecast, solution=solution
     )
-    if solver.method == "characteristics" or (earlier and earlier.method == "characteristics"):
+    if solver.method == "characteristics":
         return followed
     spectral, obstacle = _spectral_seconds(followed, solution, team)
     if free and math.isinf(forecast) and spectral > _PATIENCE:

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import xarray
 
 RESULT = "result.h5"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _TEXTS = {"long_name", "units", "calendar", "cell_methods"}
 _PIECE = 1 << 21  # Numbers to read at a time.
 

@@ -1,0 +1,183 @@
+"""Problems with something narrow, far or rare in them, on which a method agrees with itself."""
+
+import json
+import math
+
+import hard_problems
+import numpy as np
+import pytest
+from scipy import special
+from support import ROOT, long
+
+import parhalf
+from parhalf.outputs.quality import meets_tolerance
+
+CASES = ROOT / "tests/data/hard"
+SLOW = ("rotating-modes",)
+LINE = {"origin": -5, "length": 10, "boundary": "open"}
+
+
+def solved(folder, domain, flow, end, initial=None, accuracy=1e-3, method="auto", **output):
+    case = {"domain": domain, "flow": flow, "time": {"end": end}}
+    case |= {
+        "solver": {"accuracy": accuracy, "method": method},
+        "output": {"marginals": []} | output,
+    }
+    return parhalf.run(case | ({"initial": initial} if initial else {}), folder)
+
+
+def assert_holds(name, folder):
+    result = parhalf.run(CASES / f"{name}.toml", folder)
+    accuracy = 1e-6 if name == "slow-escape" else 1e-3
+    assert meets_tolerance(result)
+    for answer in json.loads((CASES / f"{name}.json").read_text()):
+        values = result[answer["dataset"]]
+        values = values if answer["frame"] is None else values[answer["frame"]]
+        assert np.abs(values - answer["values"]).max() <= accuracy * np.max(answer["scale"])
+
+
+@pytest.mark.parametrize(
+    "name", [*sorted({path.stem for path in CASES.glob("*.toml")} - {*SLOW}), *long(*SLOW)]
+)
+def test_a_small_case_of_each_kind(tmp_path, name):
+    assert_holds(name, tmp_path)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", ["far-well", "ruin", "tilted-average"])
+def test_the_same_on_several_ranks(folder, name):
+    assert_holds(name, folder)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3, 4, 6, 9, 10, 17, 25, 46, 59])
+def test_a_random_hard_problem(tmp_path, seed):
+    problem = hard_problems.drawn(seed)
+    result = parhalf.run(problem.case, tmp_path)
+    assert meets_tolerance(result) and hard_problems.worst_error(problem, result)[0] <= 1
+
+
+def test_a_mode_that_turns_fast_is_not_skipped(tmp_path):
+    """On a circle the n-th wave decays at n^2 K, and turns at n times the speed."""
+    flow = {"velocity": [400, 0], "diffusivity": [1, 2.3]}
+    domain = {"length": "2*pi", "boundary": ["periodic", "wall"]}
+    result = solved(tmp_path, domain, flow, math.inf, eigenvalues=4)
+    assert meets_tolerance(result)
+    assert result["decay_rate"] == pytest.approx([0, 2.3 / 4, 1, 1 + 2.3 / 4], abs=1e-3)
+    assert result["frequency"] == pytest.approx([0, 0, 400, 400], abs=0.4)
+
+
+def test_every_copy_of_a_repeated_eigenvalue_is_found(comm):
+    from parhalf.parallel.eigen import largest
+
+    diagonal = 1 / np.append([1, 2, 2, 2, 2, 2], np.arange(3.0, 300))
+    values, _ = largest(lambda x: diagonal * x, len(diagonal), 7, comm, tolerance=1e-9)
+    assert np.sort(abs(values))[::-1][:7] == pytest.approx(diagonal[:7])
+
+
+def test_a_continuous_spectrum_is_named_and_the_remedy_works(tmp_path, caplog):
+    """Under dry friction there is one eigenvalue, and a continuum from 1/4."""
+    flow = {"velocity": ["-sign(x)"], "diffusivity": 1}
+    assert not meets_tolerance(solved(tmp_path / "a", LINE, flow, math.inf, eigenvalues=2))
+    assert "continuous from a rate of 0.25" in caplog.text
+    assert meets_tolerance(solved(tmp_path / "b", LINE, flow, math.inf, eigenvalues=1))
+
+
+def test_two_slow_rates_far_apart_each_keep_their_digits(tmp_path):
+    """Two wells with an exit, whose rates are those of a chain of two states."""
+    flow = {
+        "velocity": ["where(x < 0, -200*x, -where(x < 1, 50, 25)*pi*sin(2*pi*x))"],
+        "diffusivity": 1,
+    }
+    domain = {"origin": -0.5, "length": 2.3, "boundary": [["open", "absorbing"]]}
+    x, w = hard_problems.rule(-1.5, 1.8, [0.0, 1.0])
+    potential = np.where(x < 0, 100 * x**2, np.where(x < 1, 50, 25) * np.sin(np.pi * x) ** 2)
+    first, second = (w @ (np.exp(-potential) * part) for part in (x < 0.5, abs(x - 1) < 0.5))
+    between, out = (1 / (w @ (np.exp(potential) * part)) for part in (abs(x - 0.5) < 0.5, x > 1))
+    result = solved(tmp_path, domain, flow, math.inf, {"point": [0]}, eigenvalues=2)
+    assert result["decay_rate"] / [between / first, out / second] == pytest.approx(1, abs=1e-3)
+
+
+def test_a_rare_escape_at_a_finite_time(tmp_path):
+    domain = {"origin": -2, "length": 2, "boundary": [["open", "absorbing"]]}
+    flow, mean = {"velocity": ["x - x^3"], "noise": 0.14}, 270541137000.0
+    result = solved(tmp_path, domain, flow, mean, {"point": [-1]})
+    assert meets_tolerance(result) and result["mass"][-1] == pytest.approx(1 / math.e, abs=1e-3)
+
+
+def test_a_sure_exit_may_take_for_ever_on_average(tmp_path):
+    domain = {"length": 5, "boundary": [["absorbing", "open"]]}
+    result = solved(tmp_path, domain, {"velocity": [0], "noise": 1}, math.inf, {"point": [1]})
+    assert meets_tolerance(result) and result["residence_time"][-1] == math.inf
+    assert result["absorbed"][-1, 0] == pytest.approx([1, 0], abs=1e-3)
+
+
+def test_the_mean_of_mass_that_drifts_off_is_refused(tmp_path):
+    domain = {"length": 5, "boundary": [["absorbing", "open"]]}
+    with pytest.raises(parhalf.InputError, match="goes off for ever"):
+        solved(
+            tmp_path,
+            domain,
+            {"velocity": [1], "noise": 1},
+            math.inf,
+            {"point": [1]},
+            statistics=["mean"],
+        )
+
+
+def test_a_density_with_poles_has_its_values_between_them(tmp_path):
+    flow = {"velocity": ["(0.2*(1 - x) - 0.5*x)/2"], "noise": "sqrt(x*(1 - x))"}
+    result = solved(tmp_path, {"boundary": "wall"}, flow, math.inf, marginals=["x"], points=33)
+    x, density = result["x"][1:-1], result["density_x"][-1]
+    exact = x**-0.8 * (1 - x) ** -0.5 / special.beta(0.2, 0.5)
+    assert meets_tolerance(result) and np.isinf(density[[0, -1]]).all()
+    assert density[1:-1] == pytest.approx(exact, abs=1e-3 * exact.max())
+
+
+def test_a_deeper_well_behind_a_hopeless_barrier_is_refused_and_the_remedy_works(tmp_path):
+    flow = {"velocity": ["-x*(x - 6)*(x - 14)/84"], "diffusivity": 0.005}
+    with pytest.raises(parhalf.InputError, match="too rare"):
+        solved(tmp_path, LINE, flow, math.inf, statistics=["mean"])
+    result = solved(tmp_path, LINE | {"boundary": "wall"}, flow, math.inf, statistics=["mean"])
+    assert meets_tolerance(result)
+
+
+def test_an_oblique_membrane_that_no_mesh_follows_is_refused_and_the_remedy_works(tmp_path):
+    flow = {"velocity": [0, 0], "diffusivity": "1 - 0.999*exp(-((x + 0.3*y - 0.6)/1e-4)^2)"}
+    with pytest.raises(parhalf.InputError, match="oblique"):
+        solved(tmp_path, {"boundary": "absorbing"}, flow, math.inf, {"point": [0.3, 0.5]})
+    flow["diffusivity"] = flow["diffusivity"].replace(" + 0.3*y", "")
+    assert meets_tolerance(
+        solved(tmp_path, {"boundary": "absorbing"}, flow, math.inf, {"point": [0.3, 0.5]})
+    )
+
+
+def test_particles_do_not_pass_off_a_tail_that_none_has_met(tmp_path):
+    flow, start = {"velocity": ["-x"], "diffusivity": 1}, {"density": "exp(-x^2)"}
+    assert not meets_tolerance(
+        solved(tmp_path, LINE, flow, 1, start, 0.1, "particles", averages={"p": "x > 7"})
+    )
+
+
+def test_particles_refuse_a_feature_that_their_steps_would_pass_over(tmp_path):
+    flow = {"velocity": [1], "diffusivity": 0.1, "decay": "1e4*exp(-(x/1e-4)^2)"}
+    with pytest.raises(parhalf.InputError, match="a feature of width"):
+        solved(tmp_path, LINE, flow, 3, {"point": [-1]}, 0.1, "particles")
+    assert meets_tolerance(solved(tmp_path, LINE, flow, 3, {"point": [-1]}))
+
+
+@pytest.mark.parametrize(("sphere", "boundary"), [(False, "periodic"), (False, "wall"), (True, "")])
+def test_the_mix_norm_of_points_is_that_of_one_wave(tmp_path, sphere, boundary):
+    domain = {"shape": "sphere"} if sphere else {"length": "2*pi", "boundary": boundary}
+    start = {"density": "1 + 0.5*z" if sphere else "1 + 0.5*cos(2*x)*cos(y)"}
+    exact = 0.5 / math.sqrt(4 * math.pi * 3 * 2) if sphere else 0.25 / (2 * math.pi * math.sqrt(5))
+    result = solved(
+        tmp_path,
+        domain,
+        {"velocity": [0, 0]},
+        1,
+        start,
+        3e-3,
+        "characteristics",
+        statistics=["mix_norm"],
+    )
+    assert meets_tolerance(result) and result["mix_norm"] == pytest.approx(exact, rel=3e-3)
