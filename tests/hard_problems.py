@@ -206,7 +206,7 @@ class Crossing(Hard):
 
 
 class Linear(Hard):
-    """A round Gaussian stays one: from a point, in the limit, or with a pulse or a swell in time."""
+    """A round Gaussian stays one: from a point, in the limit, or with a pulse or a swell."""
 
     def draw(self):
         rate, turning = (
@@ -387,7 +387,8 @@ class FarMass(Hard):
         place, share = self.choice(-1, 1) * self.decades(0.9, 2.5), self.decades(-2, 1)
         across = "*exp(-Y^2)/sqrt(pi)" * (self.dim - 1)
         far = self.choice(f"exp(-(X - {place!r})^2)/sqrt(pi)", self.bump("X", place)[0])
-        self.kinds = self.kinds[: "exp(-(X -" not in far and kind != "tail"] + [f"far {kind}"]
+        narrow = kind != "tail" and not far.endswith("sqrt(pi)")
+        self.kinds = [*(self.kinds if narrow else ()), f"far {kind}"]
         self.flow = {"velocity": [speed, 0.0][: self.dim]} | (
             {"diffusivity": noise} if noise else {}
         )

@@ -18,7 +18,6 @@ from parhalf.elements.extent import FARTHEST
 from parhalf.errors import InputError
 from parhalf.problem.domain import Domain
 from parhalf.problem.features import features
-from parhalf.problem.terms.decay import Decay
 from parhalf.sampling.envelope import scattered
 from parhalf.trajectories.coefficients import Coefficients
 
@@ -70,9 +69,7 @@ def deep_wells(coefficients: Coefficients, zeros: Real) -> tuple[Real, Real]:
         guesses = (exits**2 / (6 * deviations[:, None] ** 2)).max(axis=0)
         if np.where(np.isnan(barriers), guesses, barriers).min() > _DEEP:
             wells.append([centre, np.minimum(deviations, np.abs(exits).max(axis=0).min() / 3)])
-    if not wells or (
-        len(wells) == len(zeros.T) == 1 and not (domain.absorbs or problem.term(Decay))
-    ):
+    if not wells or (len(wells) == len(zeros.T) == 1 and not problem.loses_mass):
         return zeros[:, :0], zeros[:, :0]
     centres, deviations = np.transpose(wells, (1, 2, 0))
     return centres, deviations
@@ -217,7 +214,7 @@ def _zeros(coefficients: Coefficients) -> Real:
         corners, sides = corners[:, kept], sides[:, kept]
     centres, lengths = corners + sides / 2, np.c_[list(coefficients.domain.lengths)]
     centres = np.array(coefficients.domain.inside(centres))
-    places, distinct = np.arcsinh(centres / lengths), []
+    places, distinct = np.arcsinh(centres / lengths), list[int]()
     remaining = np.arange(centres.shape[1])
     while remaining.size and len(distinct) < _MOST_DISTINCT:
         distinct.append(first := remaining[np.abs(places[:, remaining] - 0.5).sum(axis=0).argmin()])
@@ -238,7 +235,7 @@ def _rings(coefficients: Coefficients) -> Real:
     domain = coefficients.domain
     lengths, opened = np.c_[list(domain.lengths)], domain.open_ends
     found = [np.zeros((domain.dim, 0))]
-    ends = np.argwhere(opened) if domain.dim > 1 else []
+    ends = np.argwhere(opened & (domain.dim > 1))
     distances = 0.1 * np.expm1(np.linspace(0, math.log1p(10 * FARTHEST), 100))
     turns = scattered(89, [1.0] * domain.dim)[:, None]
     flows = []

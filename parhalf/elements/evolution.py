@@ -23,7 +23,6 @@ from parhalf.elements.stepping import Stepper, explicit_steps
 from parhalf.elements.system import System
 from parhalf.errors import RunError
 from parhalf.problem.schedule import Breaks
-from parhalf.problem.terms.decay import Decay
 from parhalf.problem.terms.source import Source
 
 if TYPE_CHECKING:
@@ -272,7 +271,7 @@ class Evolution:
         return None, self._needs(indicators)
 
     def spectrum(self, count: int, searches: Real | None, widen: bool) -> tuple[Spectrum, Needs]:
-        """Return `spectrum_of` its system. A search that may `widen` looks at some spare modes too."""
+        """Return the system's `spectrum_of`. A search that may `widen` resolves spare modes too."""
         spectrum = spectrum_of(self.system, count, self.tolerance, searches, widen, self.notes)
         modes = spectrum.modes[: count + 2 * widen]
         indicators, times = self._indicators(), np.zeros(len(modes))
@@ -298,7 +297,7 @@ class Evolution:
         return Indicators(self.grid, self._layout, share, horizon, rough)
 
     def _outgrown(self, state: State, end: float, time: float) -> float:
-        """Return the depth from which a tail, or an error in it, may outgrow the bulk by the end."""
+        """Return the depth from which a tail, or an error in it, may outgrow the bulk."""
         system = self.system
         if not system.growth:
             return 1.0
@@ -313,13 +312,12 @@ class Evolution:
         return Needs(indicators.errors, at_ends, self.system.wells, self._barrier)
 
     def _observe_wells(self, indicators: Indicators) -> None:
-        """Have each well resolved up to its barriers, however little of the mass it seems to hold."""
-        system = self.system
-        closed = not (self.problem.domain.absorbs or self.problem.term(Decay))
-        if self.resolves_barriers and len(shapes := system.shapes) > closed:
-            if self._barrier < 1 or self._layout.wells.size:
-                total = (shapes / np.abs(shapes).max(axis=1, keepdims=True)).sum(axis=0)
-                indicators.observe(np.zeros(1), total[None], False, self._barrier, system.wells)
+        """Have each well resolved up to its barriers, however little mass it seems to hold."""
+        system, shapes = self.system, self.system.shapes
+        deep = self._barrier < 1 or self._layout.wells.size
+        if self.resolves_barriers and deep and len(shapes) > (not self.problem.loses_mass):
+            total = (shapes / np.abs(shapes).max(axis=1, keepdims=True)).sum(axis=0)
+            indicators.observe(np.zeros(1), total[None], False, self._barrier, system.wells)
 
     def _between_breaks(
         self,
@@ -388,7 +386,7 @@ class Evolution:
         if problem.initial.point:
             return point_loads(grid, problem.initial.point)
         if not problem.initial.fields:  # Only the limit is wanted.
-            forgets = self._source and (problem.domain.absorbs or problem.term(Decay))
+            forgets = self._source and problem.loses_mass
             mass = 0.0 if forgets else 1.0
             return Loads(mass * grid.masses / grid.masses.sum(), mass, False)
         parts = [

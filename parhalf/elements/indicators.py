@@ -95,7 +95,7 @@ class Indicators:
         return at_ends
 
     def _at_ends(self, j: int, values: Real, tops: Real) -> Real:
-        """Return the marginal along an axis at its open ends, as [time, end], where it is no ripple.
+        """Return the marginal along an axis at its open ends [time, end], where it is no ripple.
 
         In a marginal the ripples along the other axes cancel.
         """

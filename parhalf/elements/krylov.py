@@ -53,7 +53,8 @@ def propagate(
 ) -> Stride:
     """Return the stride to the end of that span. Collective.
 
-    An error counts against the density at its own node, or a `depth` times the peak if that is more.
+    An error counts against the density at its own node, or a `depth` times the peak if that is
+    more.
     """
     y, done, errors, step = stride.y, stride.elapsed, stride.error, stride.step
     failures, growth = 0, _GROWTH

@@ -23,7 +23,6 @@ from parhalf.problem.features import feature_points, poles
 from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
 from parhalf.problem.settings import Output, Solver
-from parhalf.problem.terms.decay import Decay
 from parhalf.problem.terms.diffusion import Diffusion, Noise
 from parhalf.problem.terms.source import Source
 from parhalf.sampling.envelope import require_periodic, scattered
@@ -205,7 +204,7 @@ def _require_parabolic(layout: Layout, mesh: Mesh) -> None:
 
 
 def _far_mass(layout: Layout, level: float) -> Real:
-    """Return points that a mesh must reach, to hold all but that share of the start and the source."""
+    """Return the points out to which the start and the source have over that share of mass."""
     problem, times = layout.coefficients.problem, layout.times
     if not problem.domain.open_ends.any():
         return np.zeros((problem.domain.dim, 0))
@@ -227,7 +226,7 @@ def _reaching(layout: Layout, points: Real) -> Mesh:
 
 
 def _with_wells(layout: Layout, spectrum: bool) -> Layout:
-    """Return the layout with a mesh that holds every well that matters, and resolves the deep ones."""
+    """Return the layout with a mesh that holds the wells, and resolves the deep ones."""
     coefficients = layout.coefficients
     zeros = drift.zeros_of(coefficients)
     layout = replace(layout, mesh=_reaching(layout, drift.far_wells(coefficients, zeros, spectrum)))
@@ -332,7 +331,7 @@ def _require_mass(layout: Layout) -> None:
     """Refuse a density that is always zero, or one that gains mass for ever."""
     problem, source = layout.coefficients.problem, layout.coefficients.problem.term(Source)
     grid = Grid(layout.mesh, LOWER + 1)
-    if source and math.isinf(problem.end) and not (problem.domain.absorbs or problem.term(Decay)):
+    if source and math.isinf(problem.end) and not problem.loses_mass:
         loads = Integrand(source.rate, problem.start).loads(grid, 1e-9)
         if abs(loads.values.sum()) > 1e-6 * loads.size:
             raise InputError(

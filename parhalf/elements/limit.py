@@ -11,7 +11,6 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.elements.system import System
-from parhalf.problem.terms.decay import Decay
 
 # Times the system's stiffness. With its wells pinned any step keeps its digits. Without, a longer
 # one has more round-off.
@@ -38,7 +37,7 @@ class Limit:
 def limit_of(system: System, y: Real) -> Limit:
     """Collective."""
     count, masses, problem = system.grid.size, system.masses, system.problem
-    closed, rate = not (problem.domain.absorbs or problem.term(Decay)), system.stiffness or 1.0
+    closed, rate = not problem.loses_mass, system.stiffness or 1.0
     gain = np.abs(system.source(problem.start)).sum() / rate if system.has_source else 0.0
     unit = max(masses @ np.abs(y[:count]), gain) or 1.0  # The steps' sums would overflow.
     y = y / unit

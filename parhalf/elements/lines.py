@@ -40,7 +40,7 @@ class Singularities:
 
     places: Real
     lines: IntArray
-    jumps: Real
+    jumps: NDArray[np.bool_]
 
 
 class Lines:
@@ -69,7 +69,7 @@ class Lines:
         found = features(field, times[0], times[-1], far) if dim > 1 or not field.steady else None
         self._singular_points = np.zeros((dim, 0))
         if found:
-            self._singular_points = found.points[:, (found.widths.T < 1e-9 * lengths).any(axis=1)]
+            self._singular_points = found.points[:, (1e-9 * lengths > found.widths.T).any(axis=1)]
         if batch:
             count = _LINES * 4**batch
             turns = scattered(2 * count, [1.0] * (dim + 1))[:, count:]
@@ -81,7 +81,7 @@ class Lines:
             self._through = np.tile(points, len(moments))
             self._times = np.repeat(moments, points.shape[1])
             if found:
-                within = (found.points.T >= low) & (found.points.T <= high)
+                within = (low <= found.points.T) & (high >= found.points.T)
                 inside = np.flatnonzero(within.all(axis=1))
                 inside = inside[:: len(inside) // (2 * _LINES) + 1]
                 self._through = np.hstack([self._through, found.points[:, inside]])
@@ -120,7 +120,7 @@ class Lines:
         return coarse
 
     def _missed(self, lines: IntArray, places: Real, edges: Real, holders: IntArray) -> Real:
-        """Return how far the field at some places lies from its elements' polynomials, relatively."""
+        """Return the field's relative gap from its elements' polynomials, at some places."""
         element, low, widths = reference(_DEGREE), edges[holders], np.diff(edges)[holders]
         nodes = np.c_[low] + np.outer(widths, element.nodes.clip(1e-9, 1 - 1e-9))
         values = self._values(lines, np.c_[places, nodes])
@@ -179,7 +179,8 @@ class Lines:
             rough &= high - low > least
             low, high = np.append(low[rough], middle[rough]), np.append(middle[rough], high[rough])
             lines, hiding = np.tile(lines[rough], 2), np.tile(hides[rough], 2)
-        found = _distinct(*np.hstack(singular[::-1]), self.merged)
+        places, lines, tails = np.hstack(singular[::-1])
+        found = _distinct(places, lines, tails, self.merged)
         places, lines, widths = np.hstack(smooth)
         apart = np.ones(len(places), bool)  # The cells beside a singularity shrink toward it.
         for place, line in zip(found.places, found.lines, strict=True):

@@ -79,7 +79,7 @@ class Mesh:
         return self._with(axis, end + _GRADED * (inner - end))
 
     def about(self, points: Real, widths: Real) -> Mesh:
-        """Return it with no element wider than `widths` at or near each of some points (axis, point)."""
+        """Return a mesh with no element over those `widths` near some points (axis, point)."""
         partitions = []
         for edges, places, most in zip(self.edges, points, widths, strict=True):
             places, most = np.add.outer([-0.5, 0, 0.5], places / most) * most, np.tile(most, (3, 1))

@@ -114,7 +114,7 @@ def _may_be_rough(field: Analytic, times: Sequence[float], window: Real) -> bool
 
 
 def _pinned(lines: Lines, pinned: Real, edges: Real) -> tuple[Real, Real]:
-    """Return the pinned edges and all of them, with one on each singularity that they can follow."""
+    """Return the pinned edges and all edges, with one on each singularity that is straight."""
     places = lines.singularities().places
     for place in places:
         # One that a single line meets lies on a curve or moves, and no edge can follow it.

@@ -286,7 +286,7 @@ class Refinement:
     def _next(
         self, needs: Needs, nested: bool, singular: list[tuple[int, int]], idle: bool
     ) -> Mesh | None:
-        """Return a better mesh, if one is needed and can be had. If cuts are `idle`, it has none."""
+        """Return a better mesh, if one is needed and can be had. With `idle`, nothing is cut."""
         worst = max(errors.max() for errors in needs.errors)
         level, pieces = max(self.tolerance, _AT_ONCE * worst), []
         if idle or worst < self.slack * self.tolerance:

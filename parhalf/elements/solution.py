@@ -35,7 +35,6 @@ from parhalf.parallel.team import Team
 from parhalf.parallel.world import on_root, together
 from parhalf.problem.schedule import Breaks
 from parhalf.problem.settings import Output, Solver
-from parhalf.problem.terms.decay import Decay
 from parhalf.problem.terms.source import Source
 from parhalf.trajectories.checks import checked
 from parhalf.trajectories.sums import Estimated
@@ -351,9 +350,9 @@ class ElementSolution:
     def _require_a_limit(self, output: Output | None) -> None:
         """Refuse the outputs that have none, of a density that goes off to infinity."""
         assert self.last is not None
-        if math.isinf(self.last.time) and self.refinement.unbounded and output:
-            if output.statistics or output.averages:
-                raise InputError(f"time.end = inf: {_ESCAPES}")
+        escapes = math.isinf(self.last.time) and self.refinement.unbounded
+        if escapes and output and (output.statistics or output.averages):
+            raise InputError(f"time.end = inf: {_ESCAPES}")
 
     def _followed_the_tails(self, outputs: Outputs, output: Output | None) -> bool:
         """Move out each open end past which too much of an output lies, and return if any moved."""
@@ -448,7 +447,7 @@ class ElementSolution:
         half as long, against which the time to exit shows whether it is finite too.
         """
         problem, refinement, mesh = self.problem, self.refinement, self.refinement.mesh
-        if problem.term(Source) or not (problem.domain.absorbs or problem.term(Decay)):
+        if problem.term(Source) or not problem.loses_mass:
             raise InputError(f"time.end = inf: {_SPREADS}")
         higher = refinement.checked(work)
         refinement.mesh = mesh.halved()

@@ -1,7 +1,8 @@
 """The generator's slowest eigenvalues, and their modes.
 
 Shift and invert finds those nearest the origin. A mode that turns fast and decays slowly lies far
-from it, so further shifts climb the imaginary axis, until they have passed the flow's own frequency.
+from it, so further shifts climb the imaginary axis, until they have passed the flow's own
+frequency.
 """
 
 from __future__ import annotations
@@ -17,7 +18,6 @@ from parhalf.arrays import Complex, Real
 from parhalf.elements.notes import Notes
 from parhalf.elements.system import System
 from parhalf.parallel.eigen import Operator, largest
-from parhalf.problem.terms.decay import Decay
 
 _MOST = 320  # Eigenvalues in one search.
 _CHEAP = 40  # The same, up to which one about the origin is widened before any other is tried.
@@ -39,7 +39,7 @@ class Search(NamedTuple):
     """
 
     frequency: float
-    count: int
+    number: int
     repeated: bool = True
     reach: float = 0.0
 
@@ -105,16 +105,16 @@ class _Finder:
             if found is None:
                 found = self._about(search) if search.frequency else self._about_the_origin(search)
                 self._notes.note(found, *search)
-            self._found[search.frequency] = search, *found
+            self._found[search.frequency] = search, found[0], found[1]
             reached = self._reach(search.frequency) >= search.reach
-            if reached or search.count >= _MOST:
+            if reached or search.number >= _MOST:
                 return reached
-            search = search._replace(count=2 * search.count)
+            search = search._replace(number=2 * search.number)
 
     def widen_the_first(self) -> bool:
         """Search for twice as many about the origin, and return whether there can be more."""
         count, unknowns = (
-            self._found[0.0][0].count,
+            self._found[0.0][0].number,
             self._system.grid.size - len(self._system.fixed),
         )
         if count >= min(_MOST, unknowns):
@@ -171,10 +171,10 @@ class _Finder:
             flow = max(_frequency(self._system, sizes[0], size) for size in sizes)
             covered, next_start = self._covered(rate)
             unknowns = self._system.grid.size - len(self._system.fixed)
-            whole = self._found[0.0][0].count >= unknowns
+            whole = self._found[0.0][0].number >= unknowns
             if self._system.agreed(whole or covered > values.imag.max() + 2 * flow):
                 return True
-            few = self._found[0.0][0].count < _CHEAP
+            few = self._found[0.0][0].number < _CHEAP
             if self._system.agreed(few or covered < self.shift + rate) and self.widen_the_first():
                 continue
             frequency = self._system.agreed(min(1.5 * covered, (covered + next_start) / 2))
@@ -185,7 +185,7 @@ class _Finder:
     def with_slow_ones(self, values: Complex, vectors: Complex) -> tuple[Complex, Complex]:
         """Return them with the rates that are lost against the shift, from far longer steps."""
         system, slow = self._system, int(np.sum(np.abs(values) < _SLOW * self.shift))
-        keeps_mass = not (system.problem.domain.absorbs or system.problem.term(Decay))
+        keeps_mass = not system.problem.loses_mass
         if system.agreed(slow <= keeps_mass or system.growth):
             return values, vectors
         slow = int(system.agreed(slow))
@@ -215,7 +215,7 @@ class _Finder:
     def _largest(self, operator: Operator, search: Search) -> tuple[Complex, Complex]:
         size, comm = self._system.grid.size, self._system.comm
         found, vectors = largest(
-            operator, size, search.count, comm, self._tolerance, search.repeated
+            operator, size, search.number, comm, self._tolerance, search.repeated
         )
         return found[abs(found) > 1e-13], vectors[abs(found) > 1e-13]
 

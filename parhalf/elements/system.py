@@ -39,9 +39,10 @@ class System:
 
     The density is held at zero on the `fixed` nodes: those on an absorbing end, where it diffuses.
 
-    `pins` has a node in each well that exchanges mass only slowly, as far as they are known. `wells` has
-    their offsets (axis, well), by which another mesh finds its own. Both are None if pins cannot serve. `barrier` is the density's least level between those wells, over its
-    peak, in the longest step so far.
+    `pins` has a node in each well that exchanges mass only slowly, as far as they are known.
+    `wells` has their offsets (axis, well), by which another mesh finds its own. Both are None if
+    pins cannot serve. `barrier` is the density's least level between those wells, over its peak, in
+    the longest step so far.
     """
 
     def __init__(
@@ -82,7 +83,7 @@ class System:
         return self._factors[1].shapes if self._factors else np.zeros((0, self.grid.size))
 
     def pin_wells(self, step: float) -> bool:
-        """Pin each well that mass leaves too slowly for that step, and return if that can be done."""
+        """Pin each well that mass leaves too slowly for that step. Return whether pins serve."""
         if self.pins is not None:
             self._factorised(0.0, step)
         return self.pins is not None
@@ -262,7 +263,7 @@ class System:
 
     def _measure_barriers(self, factors: PinnedFactorisation) -> None:
         """A barrier's level is about the rate of escape, times the time to settle in a well."""
-        closed = not (self.problem.domain.absorbs or self.problem.term(Decay))
+        closed = not self.problem.loses_mass
         if len(factors.shapes) > closed:
             rates = factors.escapes / (np.abs(factors.shapes) @ self.masses)
             settling = np.delete(np.abs(factors.occupation) * self.masses, self.fixed).sum()

@@ -36,7 +36,8 @@ _JOURNALLED = (State, Needs, Underway, Stride, Spectrum)
 class ElementMethod:
     """See `Method`. Its work is done for each frame.
 
-    A checkpoint within a frame holds the state before that frame, and the journal of the work since.
+    A checkpoint within a frame holds the state before that frame, and the journal of the work
+    since.
     """
 
     def __init__(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> None:

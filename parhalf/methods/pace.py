@@ -57,7 +57,7 @@ def least_pace(problem: Problem) -> float:
             values = coefficients.at(domain.inside(beside), times[1], finite=False)
             speed = np.nanmax(np.abs(values.velocity.get(j, 0.0)))
             diffusivity = np.nanmax(values.diffusivity.get((j, j), 0.0))
-            pace = max(pace, 2 * speed / width, 8 * diffusivity / width**2)
+            pace = float(max(pace, 2 * speed / width, 8 * diffusivity / width**2))
             if not math.isfinite(pace) or pace * span > _MOST_STEPS:
                 raise InputError(
                     f"{field.key}: it has a feature of width {width:.2g} along {domain.names[j]}, "

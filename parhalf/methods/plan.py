@@ -39,7 +39,8 @@ class Plan:
     """A problem that is fit to be solved, with its studied velocity and its memory model.
 
     Where the method was chosen, `reason` says why, `forecast` is the time that it should take on
-    one core, or NaN for a resumed run that makes no forecast, and `fallback` is the plan to turn to if it proves hopeless.
+    one core, or NaN for a resumed run that makes no forecast, and `fallback` is the plan to turn to
+    if it proves hopeless.
     """
 
     problem: Problem

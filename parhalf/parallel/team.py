@@ -85,10 +85,11 @@ class Team:
         while True:
             with together(self.comm):
                 deadline = time.monotonic() + _BETWEEN_POLLS
-                while mine and time.monotonic() < deadline:
+                late = False
+                while mine and not late:
                     work(task := mine.pop())
-                    finished[task - tasks.start] = 1
-            left, late = self.sum(np.array([len(mine), time.monotonic() > deadline]))
+                    finished[task - tasks.start], late = 1, time.monotonic() > deadline
+            left, late = self.sum(np.array([len(mine), late]))
             lasting |= bool(late)
             self.pause(lasting and journal is not None)
             if not left:

@@ -42,7 +42,7 @@ class Features(NamedTuple):
     lengths: Real  # Of the axes, as a column.
 
     def beside(self) -> Real:
-        """Return the points, and others just to either side of each, since a jump has two values."""
+        """Return the points, and others to either side of each, since a jump has two values."""
         # A cell on a jump is next to nothing. No two axes have the same share of a step.
         steps = np.maximum(self.widths, 1e-8 * (self.lengths + np.abs(self.points)))
         steps /= 1 + np.sqrt(np.c_[: len(self.points)])

@@ -15,6 +15,7 @@ from parhalf.problem.domain import Domain
 from parhalf.problem.fields import Field, Gridded
 from parhalf.problem.schedule import Breaks
 from parhalf.problem.terms.advection import Advection
+from parhalf.problem.terms.decay import Decay
 from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.problem.terms.source import Source
 from parhalf.problem.terms.term import Term
@@ -81,6 +82,10 @@ class Problem:
     @property
     def keeps_mass(self) -> bool:
         return all(term.keeps_mass for term in self.terms) and not self.domain.absorbs
+
+    @property
+    def loses_mass(self) -> bool:
+        return self.domain.absorbs or self.term(Decay) is not None
 
     @functools.cached_property
     def steady(self) -> bool:

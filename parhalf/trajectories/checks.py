@@ -90,7 +90,7 @@ def _with_breach(output: Estimated, breach: Real) -> Estimated:
 def _balanced(found: Mapping[str, Estimated], name: str, domain: Domain, kept: Kept) -> Estimated:
     """Return a marginal of cell means with what it lacks of the mass, or of the mean."""
     marginal, mass = found[name], found["mass"]
-    sizes = math.prod(np.ix_(*domain.cells(kept, marginal.value.shape)))
+    sizes = np.asarray(math.prod(np.ix_(*domain.cells(kept, marginal.value.shape))))
     masses, whole = marginal.value * sizes, not domain.open_ends[[*kept]].any()
     gap = masses.sum() - mass.value
     breach = (abs(gap) if whole else gap) - mass.error

@@ -80,7 +80,7 @@ def _counted(weight: Weight, bundle: Bundle) -> Real:
 def _weights(
     problem: Problem, output: Output, time: float, typical: Bundle, masses: Real
 ) -> Iterator[Weight]:
-    """Yield those of the mass, the averages, the variances, and the window of each cell marginal."""
+    """Yield the weights of the mass, the averages, each cell marginal's box and the variances."""
     domain = problem.domain
     yield lambda bundle: np.ones(bundle.state.shape[1])
     for field in map(PointField.of, output.averages.values()):

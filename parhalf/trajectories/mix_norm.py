@@ -8,10 +8,12 @@ from __future__ import annotations
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from parhalf.arrays import Complex, Real
+from parhalf.arrays import Real
 from parhalf.parallel.team import Team
 from parhalf.problem.domain import Domain
 from parhalf.problem.sphere import SphereDomain
@@ -92,7 +94,7 @@ def _norm(domain: Domain, masses: Real) -> tuple[float, float, float]:
     return size * value, size * noise, size * cut
 
 
-def _in_box(domain: Domain, masses: Real) -> tuple[Complex, Real]:
+def _in_box(domain: Domain, masses: Real) -> tuple[NDArray[Any], NDArray[np.bool_]]:
     """Return each part's waves over their wavenumbers, and which lie in the upper half of those."""
     from scipy import fft
 
@@ -110,7 +112,7 @@ def _in_box(domain: Domain, masses: Real) -> tuple[Complex, Real]:
     return spectra, functools.reduce(np.maximum, np.ix_(*shares)) > 0.5
 
 
-def _on_sphere(domain: Domain, masses: Real) -> tuple[Complex, Real]:
+def _on_sphere(domain: Domain, masses: Real) -> tuple[NDArray[Any], NDArray[np.bool_]]:
     """The same in spherical harmonics."""
     from parhalf.spaces.sphere.rings import harmonics_of_bins
 

@@ -101,8 +101,8 @@ class TrajectorySolution:
         found |= sums.outputs
         if self.problem.domain.absorbs:
             found |= self._passage(found.pop("dwelt"), found["absorbed"], time, accuracy, team)
-        output = replace(self.output, cells=frozenset(cells))
-        found = checked(found, self.problem.domain, output, time, self.forward.sampler.signed)
+        settled = replace(self.output, cells=frozenset(cells))
+        found = checked(found, self.problem.domain, settled, time, self.forward.sampler.signed)
         return found | self.functions(time, accuracy, team)
 
     def sums(

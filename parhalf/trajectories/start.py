@@ -183,7 +183,8 @@ class InitialSampler:
             fits.append(fit)
         whole = copy.copy(self)
         whole._gaussians = [gaussian for fit in fits for gaussian in fit._gaussians]
-        shares = [[sum(fit._shares[0] for fit in fits)], *(fit._shares[1:] for fit in fits)]
+        broad = np.sum([fit._shares[:1] for fit in fits], axis=0)
+        shares = [broad, *(fit._shares[1:] for fit in fits)]
         whole._shares, whole._negligible = np.concatenate(shares) / len(fits), 0.0
         return whole
 
@@ -191,7 +192,7 @@ class InitialSampler:
         """Return points (axis, point) in the tails, as far as floating point holds a Gaussian."""
         turns = scattered(_FAR_OUT, [1.0] * self.domain.dim)
         wider = (replace(g, factor=n * g.factor) for g in self._gaussians for n in (2, 4, 10))
-        return np.hstack([each.points(turns) for each in (self._broad, *wider)])
+        return np.hstack([self._broad.points(turns), *(each.points(turns) for each in wider)])
 
     def ratios(self, points: Real) -> Real:
         """Return the size of the weight that each point would have, in a draw of one point."""
