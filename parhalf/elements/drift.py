@@ -63,7 +63,7 @@ def deep_wells(coefficients: Coefficients, zeros: Real) -> tuple[Real, Real]:
         if not exits.size or (covariance := _covariance(coefficients, centre)) is None:
             continue
         exits = exits[:, np.argsort(np.abs(exits / lengths).sum(axis=0))[:_NEIGHBOURS]]
-        barriers = np.array([_climb(coefficients, centre, centre + way)[0] for way in exits.T])
+        barriers = np.array([climb(coefficients, centre, centre + way)[0] for way in exits.T])
         # A cubic potential's barrier is a third of its well's parabola there.
         deviations = np.sqrt(np.diag(covariance))
         guesses = (exits**2 / (6 * deviations[:, None] ** 2)).max(axis=0)
@@ -79,7 +79,7 @@ def _covariance(coefficients: Coefficients, centre: Real) -> Real | None:
     """Return that of the linear flow about a zero of the drift, or None if the zero is unstable."""
     lengths = np.array(coefficients.domain.lengths)
     steps = np.diag(1e-5 * np.maximum(lengths, np.abs(centre)))
-    ahead, behind = (_drift(coefficients, list(centre[:, None] + way)) for way in (steps, -steps))
+    ahead, behind = (drift_at(coefficients, list(centre[:, None] + way)) for way in (steps, -steps))
     # In units of the box and of the fastest rate, so that the problem's own do not matter.
     jacobian = (ahead - behind) / (2 * np.diag(steps)) * lengths / lengths[:, None]
     values = coefficients.at(list(centre[:, None]), coefficients.problem.start, finite=False)
@@ -109,7 +109,7 @@ def far_wells(coefficients: Coefficients, zeros: Real, spectrum: bool) -> Real:
     zeros = zeros[:, outside]
     nearest = np.argsort(np.abs(zeros / lengths - 0.5).max(axis=0), kind="stable")
     zeros = zeros[:, nearest[:: len(nearest) // 256 + 1]]
-    barriers, gains = np.transpose([_climb(coefficients, home[:, 0], x) for x in zeros.T])
+    barriers, gains = np.transpose([climb(coefficients, home[:, 0], x) for x in zeros.T])
     if math.isfinite(problem.end) and not spectrum:
         rate = _relaxation(coefficients)
         crossings = math.log(max(rate * (problem.end - problem.start), 1e-300))
@@ -164,7 +164,8 @@ def _offsets_along(domain: Domain, axis: int, inner: int, outer: int, reach: flo
     return np.concatenate(parts)
 
 
-def _drift(coefficients: Coefficients, points: Sequence[Real]) -> Real:
+def drift_at(coefficients: Coefficients, points: Sequence[Real]) -> Real:
+    """Return the drift as [axis, ...], at offsets that broadcast together."""
     velocity = coefficients.at(points, coefficients.problem.start, finite=False).velocity
     parts = (velocity.get(j, np.zeros(())) for j in range(len(points)))
     return np.array(np.broadcast_arrays(*parts, *points)[: len(points)])
@@ -193,7 +194,7 @@ def _zeros(coefficients: Coefficients) -> Real:
     """Return points near which every component of the drift changes sign."""
     dim = coefficients.domain.dim
     lines = _samples_along(coefficients, min(int(_SAMPLES ** (1 / dim)), 2000))
-    drift = _drift(coefficients, np.ix_(*lines))
+    drift = drift_at(coefficients, np.ix_(*lines))
     low, high = drift, drift
     for j in range(1, dim + 1):
         first, second = (*[slice(None)] * j, slice(-1)), (*[slice(None)] * j, slice(1, None))
@@ -209,7 +210,7 @@ def _zeros(coefficients: Coefficients) -> Real:
         corners, sides = corners[:, ::stride], sides[:, ::stride] / 2
         corners = (corners[..., None] + sides[..., None] * children).reshape(dim, -1)
         sides = sides.repeat(2**dim, axis=1)
-        drift = _drift(coefficients, list(corners[..., None] + sides[..., None] * children))
+        drift = drift_at(coefficients, list(corners[..., None] + sides[..., None] * children))
         kept = _straddles(drift.min(axis=-1), drift.max(axis=-1))
         corners, sides = corners[:, kept], sides[:, kept]
     centres, lengths = corners + sides / 2, np.c_[list(coefficients.domain.lengths)]
@@ -247,7 +248,9 @@ def _rings(coefficients: Coefficients) -> Real:
         mirrored = np.where(np.arange(domain.dim)[:, None, None] == j, points, 1 - points)
         mirrored = np.where(opened.all(axis=1)[:, None, None], mirrored, points)
         both = np.concatenate([points, mirrored], axis=-1) * lengths[..., None]
-        flows.append((2 * side - 1) * _drift(coefficients, list(both))[j].mean(axis=1) / lengths[j])
+        flows.append(
+            (2 * side - 1) * drift_at(coefficients, list(both))[j].mean(axis=1) / lengths[j]
+        )
     together = opened.any(axis=1).sum() > 1
     for (j, side), flow in zip(ends, flows, strict=True):
         net = np.sum(flows, axis=0) if together else flow
@@ -260,7 +263,7 @@ def _rings(coefficients: Coefficients) -> Real:
     return np.hstack(found)
 
 
-def _climb(coefficients: Coefficients, start: Real, end: Real) -> tuple[float, float]:
+def climb(coefficients: Coefficients, start: Real, end: Real) -> tuple[float, float]:
     """Return the highest barrier on the straight way to a point, and the e-folds by which the
     density there or just beyond exceeds the highest on the way. NaN stands for unknown.
 
@@ -272,20 +275,28 @@ def _climb(coefficients: Coefficients, start: Real, end: Real) -> tuple[float, f
         points[j] = points[j].clip(
             axis.limits[0] + 1e-6 * axis.length, axis.limits[1] - 1e-6 * axis.length
         )
-    values = coefficients.at(list(points), coefficients.problem.start, finite=False)
-    matrices = values.matrices(points.shape[1:], len(start))
-    drift = _drift(coefficients, list(points)).T
-    if not (np.isfinite(matrices).all() and np.isfinite(drift).all()):
+    slopes = log_slopes(coefficients, points, end - start)
+    if np.isnan(slopes).any():
         return math.nan, math.nan
-    sizes = np.linalg.eigvalsh(matrices)
-    if not np.all(sizes[:, 0] > 1e-12 * sizes[:, -1]):
-        return math.nan, math.nan
-    slopes = np.linalg.solve(matrices, drift[..., None])[..., 0] @ (end - start)
     heights = np.append(0.0, np.cumsum(slopes * np.diff(shares)))
     way = heights[:400]
     barrier = float((np.maximum.accumulate(way) - way).max())
     # Past a barrier's top the flow may lead away for good.
     return barrier, float(heights[399:].max() - way.max())
+
+
+def log_slopes(coefficients: Coefficients, points: Real, way: Real) -> Real:
+    """Return v / K along a way: the slope of a gradient flow's ln rho. It is NaN if K is singular."""
+    values = coefficients.at(list(points), coefficients.problem.start, finite=False)
+    matrices = values.matrices(points.shape[1:], len(points))
+    drift = drift_at(coefficients, list(points)).T
+    known = np.isfinite(matrices).all(axis=(1, 2)) & np.isfinite(drift).all(axis=1)
+    sizes = np.linalg.eigvalsh(matrices[known])
+    known[known] = sizes[:, 0] > 1e-12 * np.abs(sizes[:, -1])
+    slopes = np.full(len(known), np.nan)
+    with np.errstate(all="ignore"):
+        slopes[known] = np.linalg.solve(matrices[known], drift[known, :, None])[..., 0] @ way
+    return slopes
 
 
 def _relaxation(coefficients: Coefficients) -> float:
@@ -297,5 +308,5 @@ def _relaxation(coefficients: Coefficients) -> float:
         np.max(k) / lengths[i, 0] ** 2 for (i, j), k in values.diffusivity.items() if i == j
     ]
     return 20 * float(
-        np.nanmax(np.abs(_drift(coefficients, points)) / lengths) + 10 * sum(spreading)
+        np.nanmax(np.abs(drift_at(coefficients, points)) / lengths) + 10 * sum(spreading)
     )

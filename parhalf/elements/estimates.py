@@ -26,6 +26,7 @@ SAFETY = 1.5
 _SINGULAR = 2.0  # On it too where a density goes as x^a, whose error falls only as degree^(-2a).
 _MOMENT = 10.0  # The least weight in a statistic of what lies at an open end, some deviations out.
 _ROUND_OFF = 1e-14
+_ACCOUNTS = ("mass", "absorbed", "outflux", "residence_time")  # Their scales are the whole run's.
 _FAINT = 1e-3  # Of the mass over the time gone by: the least scale of an outflux.
 _ALIKE = 1e-2  # Of the spectrum's extent: a gap within which two modes may have mixed.
 
@@ -91,17 +92,22 @@ def compared(
     states: tuple[State, State],
     beyond: Mapping[str, Real],
     depths: Mapping[str, float],
+    norm: float,
     output: Output,
 ) -> dict[str, Estimated]:
     """Return the higher degree's outputs with their errors. An infinite one has none.
 
-    What an open end disturbs counts for more in an output that lies at a depth.
+    What an open end disturbs counts for more in an output that lies at a depth. `norm` is the
+    density's, in L1.
     """
     found, state, domain = {}, states[1], mesh.domain
     # The gap is the lower degree's error. A marginal has less where the series are seen to fall.
     falls = state.roughness / states[0].roughness if states[0].roughness else 1.0
     smooth = float(np.clip(4 * falls, 1 / 3, 1.0))
+    # A start of both signs may cancel itself, and its round-off is then all that stays.
+    cancelled = state.size / norm if state.signed and norm else 1.0
     for name, answer in higher.items():
+        rounding = _ROUND_OFF * (1.0 if name in _ACCOUNTS else 10 * max(cancelled, 0.1))
         value, other = answer.value, lower[name].value
         with np.errstate(invalid="ignore"):
             gap = mean_gap(domain, value, other) if name == "mean" else np.abs(value - other)
@@ -113,7 +119,7 @@ def compared(
         moment = name in output.statistics or name.startswith("average_")
         doubt = _MOMENT * max(state.doubt, state.fringe) if moment else state.doubt
         doubt = min(doubt / depths.get(name, 1.0), 1e9) + SAFETY * beyond[name].sum()
-        error = SAFETY * gap + answer.error + (doubt + state.stepping + _ROUND_OFF) * answer.scale
+        error = SAFETY * gap + answer.error + (doubt + state.stepping + rounding) * answer.scale
         if not np.any(answer.scale) and name.startswith("average_") and beyond[name].any():
             error = np.array(math.inf)  # All of it lies past the mesh.
         found[name] = Estimated(value, error, answer.scale)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parhalf.arrays import Real
-from parhalf.elements import drift, extent
+from parhalf.elements import drift, extent, far_field
 from parhalf.elements.lines import lines_of
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
@@ -229,7 +229,13 @@ def _with_wells(layout: Layout, spectrum: bool) -> Layout:
     """Return the layout with a mesh that holds the wells, and resolves the deep ones."""
     coefficients = layout.coefficients
     zeros = drift.zeros_of(coefficients)
-    layout = replace(layout, mesh=_reaching(layout, drift.far_wells(coefficients, zeros, spectrum)))
+    far = np.hstack(
+        [drift.far_wells(coefficients, zeros, spectrum), far_field.slower_tails(coefficients)]
+    )
+    problem = coefficients.problem
+    if math.isinf(problem.end) and problem.domain.open_ends.any() and not problem.loses_mass:
+        far_field.require_recurrent(coefficients)
+    layout = replace(layout, mesh=_reaching(layout, far))
     centres, deviations = drift.deep_wells(coefficients, zeros)
     held = np.all(
         [(e[0] < x) & (x < e[-1]) for e, x in zip(layout.mesh.edges, centres, strict=True)], axis=0

@@ -24,7 +24,9 @@ from parhalf.trajectories.fields import PointField
 _AT_ONCE = 1 << 20  # Samples.
 _BUDGET = 1 << 25  # Samples in all, besides those of the elements themselves.
 _UNSEEN = 8.0  # A formula's rough range over that of its samples, from which they miss something.
-_LEVELS = 44  # Of bisection along each axis.
+_LEVELS = 52  # Of bisection along each axis.
+# What lies within rounding of a pole, over what the last cells show. It suffices for 1 / x ln^2 x.
+_AT_A_POLE = 20.0
 
 
 @dataclass(frozen=True)
@@ -74,11 +76,19 @@ class Integrand:
             if "open" in axis.ends:
                 inside = inside & (x >= 0) & (x <= axis.length)
         known = np.isfinite(values)
+        if not known.all() and (inside & ~known).any():  # A sample may have hit a pole.
+            values = np.where(known, values, self._values.on_grid(self._beside(points), self._time))
+            known = np.isfinite(values)
         if not known.all() and (inside & ~known).any():
             if isinstance(self.field, Analytic):
                 self.field(points, self._time)  # Its message names the place.
             raise InputError(f"{self.field.key}: it has no finite value in some of the box.")
         return np.where(known if isinstance(self.field, Analytic) else inside, values, 0.0)
+
+    def _beside(self, points: tuple[Real, ...]) -> tuple[Real, ...]:
+        """Return the points, moved toward the middle of the box by a little over rounding."""
+        pairs = zip(self.field.domain.axes, points, strict=True)
+        return tuple(x + np.copysign(nudge_for(axis), axis.length / 2 - x) for axis, x in pairs)
 
     def loads(self, grid: Grid, tolerance: float, importance: Real | None = None) -> Loads:
         """Return them, with about that share of the field's integral in doubt for each cell.
@@ -92,6 +102,7 @@ class Integrand:
         cells, each = _Cells(elements, low, widths), (grid.degree + 3) ** dim
         totals, size, signed, budget = np.zeros(grid.size), 0.0, False, _BUDGET // each
         stride, weighted, missed = max(_AT_ONCE // each, 1), 0.0, 0.0
+        finest = 16 * np.c_[[nudge_for(line.axis) for line in lines]]
         for level in range(_LEVELS * dim, -1, -1):
             parts = [self._on(grid, cells[n : n + stride]) for n in range(0, len(cells), stride)]
             local, sizes, lowest, doubts = map(np.concatenate, zip(*parts, strict=True))
@@ -103,6 +114,8 @@ class Integrand:
             done = np.ones(len(cells), bool)
             done[rough] = False
             weighted += weights[done] @ sizes[done]
+            last = done & (cells.widths < finest).any(axis=0)
+            missed += _AT_A_POLE * weights[last] @ sizes[last]
             nodes = [line.index[e] for line, e in zip(lines, cells.elements[:, done], strict=True)]
             flat = np.ravel_multi_index(grid.spread(nodes), grid.shape)
             totals += np.bincount(flat.ravel(), local[done].ravel(), grid.size)

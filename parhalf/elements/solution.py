@@ -294,8 +294,9 @@ class ElementSolution:
             if name in outputs:
                 outputs[name] = outputs[name].worse_by(error)
         beyond = estimates.beyond_the_mesh(self._tails(snapshot), outputs, time, output)
+        norm = grid.integral(np.abs(density))
         outputs = estimates.compared(
-            snapshot.mesh, lower, outputs, snapshot.states, beyond, depths, output
+            snapshot.mesh, lower, outputs, snapshot.states, beyond, depths, norm, output
         )
         if time == problem.start and "outflux" in outputs and self.solver.accuracy:
             outputs["outflux"] = estimates.settled(outputs["outflux"], self.solver.accuracy)
@@ -491,6 +492,7 @@ class ElementSolution:
 
 
 _SPREADS = (
-    "the density spreads or drifts without bound along an open axis, so it has no limit and no "
-    'modes. Give it a drift that holds it, or make that end a "wall" or "absorbing".'
+    "the density spreads or drifts without bound along an open axis, or past 10,000 lengths of the "
+    "box, so it has no limit and no modes there. Widen the box, give it a drift that holds it, or "
+    'make that end a "wall" or "absorbing".'
 )

@@ -17,12 +17,12 @@ from parhalf.errors import InputError
 from parhalf.formulas.formula import Formula
 from parhalf.formulas.intervals import Interval, enclose
 from parhalf.messages import log
-from parhalf.problem.features import feature_points
+from parhalf.problem.features import features
 from parhalf.problem.fields import Analytic, Field, Gridded
 from parhalf.problem.schedule import Breaks
 from parhalf.sampling.envelope import scattered
 
-_PROBES = 16  # Points all over the box, and as many again on its features.
+_PROBES = 16  # Points all over the box, and as many on its features there, and past open ends.
 _MOST_CELLS = {True: 1 << 17, False: 1 << 11}  # At one level: for a formula, and for a callable.
 _FIRST_CELLS = 127  # For a callable. Five samples each.
 _FOURTH_DIFFERENCE = np.array([1.0, -4.0, 6.0, -4.0, 1.0]) / 8
@@ -38,9 +38,10 @@ class Timeline:
     def __init__(self, field: Analytic, start: float, end: float) -> None:
         self.field, (self._low, self._high) = field, sorted((start, end))
         self._span = self._high - self._low
-        features = feature_points(field, start, end)
-        features = features[:, :: features.shape[1] // _PROBES + 1]
-        self._points = np.concatenate([scattered(_PROBES, field.lengths), features], axis=1)
+        found = features(field, start, end, far=True).points
+        inside = ((found >= 0) & (found <= np.c_[list(field.lengths)])).all(axis=0)
+        probes = [x[:, :: x.shape[1] // _PROBES + 1] for x in (found[:, inside], found[:, ~inside])]
+        self._points = np.hstack([scattered(_PROBES, field.lengths), *probes])
         self._ulp = math.ulp(max(abs(start), abs(end)))
         centres, widths = self._rough_cells()
         centres[np.abs(centres) < 1e-15 * self._span] = 0.0
