@@ -429,7 +429,8 @@ class Evolution:
             leaked /= np.abs(self.system.source(time)).sum()
         needs = self._needs(indicators)
         at_ends = np.maximum(needs.at_ends, np.where(self._open, leaked, 0.0))
-        outlying = np.minimum(state.outlying / (norm or math.inf), _OUTLASTS * at_ends)
+        with np.errstate(over="ignore"):
+            outlying = np.minimum(state.outlying / (norm or math.inf), _OUTLASTS * at_ends)
         at_ends = np.maximum(at_ends, outlying.clip(0, 1))
         state = replace(
             state,

@@ -69,6 +69,6 @@ def slower_tails(coefficients: Coefficients) -> Real:
             shares = np.cumsum(powers + domain.dim + 2) * math.log(distances[1] / distances[0])
             counts = shares > np.maximum.accumulate(shares) - _UNSEEN
             flatter = powers > np.minimum.accumulate(np.where(distances > 0.5, powers, 0)) + 1
-        rising = np.append(False, np.diff(powers) > 0.02)
+            rising = np.append(False, np.diff(powers) > 0.02)
         found.append(points[:, counts & flatter & rising & (distances > 0.5)])
     return np.hstack(found)

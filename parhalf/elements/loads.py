@@ -23,6 +23,7 @@ from parhalf.trajectories.fields import PointField
 
 _AT_ONCE = 1 << 20  # Samples.
 _BUDGET = 1 << 25  # Samples in all, besides those of the elements themselves.
+_ON_A_LINE = 1 << 15  # The same in cells, for one dimension.
 _UNSEEN = 8.0  # A formula's rough range over that of its samples, from which they miss something.
 _LEVELS = 52  # Of bisection along each axis.
 # What lies within rounding of a pole, over what the last cells show. It suffices for 1 / x ln^2 x.
@@ -100,7 +101,8 @@ class Integrand:
         low = np.array([line.edges[e] for line, e in zip(lines, elements, strict=True)])
         widths = np.array([line.widths[e] for line, e in zip(lines, elements, strict=True)])
         cells, each = _Cells(elements, low, widths), (grid.degree + 3) ** dim
-        totals, size, signed, budget = np.zeros(grid.size), 0.0, False, _BUDGET // each
+        totals, size, signed = np.zeros(grid.size), 0.0, False
+        budget = _BUDGET // each if dim > 1 else _ON_A_LINE
         stride, weighted, missed = max(_AT_ONCE // each, 1), 0.0, 0.0
         finest = 16 * np.c_[[nudge_for(line.axis) for line in lines]]
         for level in range(_LEVELS * dim, -1, -1):
@@ -108,13 +110,13 @@ class Integrand:
             local, sizes, lowest, doubts = map(np.concatenate, zip(*parts, strict=True))
             weights = np.ones(len(cells)) if importance is None else importance[*cells.elements]
             worst = weights * doubts.max(axis=1)
-            rough = np.flatnonzero(worst > tolerance * (weighted + weights @ sizes))
+            last = (cells.widths < finest).any(axis=0)
+            rough = np.flatnonzero(~last & (worst > tolerance * (weighted + weights @ sizes)))
             rough, most = rough[np.argsort(-worst[rough], kind="stable")], budget // 4 * bool(level)
             rough, missed = rough[:most], missed + math.hypot(*worst[rough[most:]])
             done = np.ones(len(cells), bool)
             done[rough] = False
             weighted += weights[done] @ sizes[done]
-            last = done & (cells.widths < finest).any(axis=0)
             missed += _AT_A_POLE * weights[last] @ sizes[last]
             nodes = [line.index[e] for line, e in zip(lines, cells.elements[:, done], strict=True)]
             flat = np.ravel_multi_index(grid.spread(nodes), grid.shape)

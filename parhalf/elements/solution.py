@@ -67,6 +67,7 @@ _ESCAPES = (
 )
 _SLOW_LIMIT = 10.0  # What a limit lacks, over its change when the mesh's length last doubled.
 _ATTEMPTS = 7
+_FUTILE = 1e-6  # A tolerance over the accuracy, below which the mesh is not to blame for a miss.
 _STALLED = 0.4  # An error over that of the attempt before, from which the whole mesh is refined.
 
 
@@ -383,6 +384,8 @@ class ElementSolution:
             misses.append(self._excess(outputs(found)))
             stalls = [b > _STALLED * a for a, b in itertools.pairwise(misses)]
             hopeless = len(misses) >= _ATTEMPTS or stalls[-3:] == [True] * 3
+            futile = self.refinement.tolerance < _FUTILE * (self.solver.accuracy or 0.0)
+            hopeless |= futile and stalls[-1:] == [True]
             if misses[-1] <= 1:
                 return found
             margin = 3.0 if self.problem.domain.dim < 3 else 1.3  # There, too fine a mesh is dear.

@@ -31,6 +31,7 @@ from parhalf.trajectories.importance import sampler_for
 from parhalf.trajectories.marginals import MOST_INTEGRATED, Marginal, Tuned
 from parhalf.trajectories.mix_norm import mix_norm
 from parhalf.trajectories.outflux import outflux
+from parhalf.trajectories.poles import with_poles
 from parhalf.trajectories.sobol import GROUPS
 from parhalf.trajectories.start import InitialSampler
 from parhalf.trajectories.sums import Estimated, Wanted, nearest_points
@@ -99,6 +100,7 @@ class TrajectorySolution:
         for name, output in found.items():  # What is lost on its way forward may belong in it.
             found[name] = output.worse_by(self.lost * output.scale)
         found |= sums.outputs
+        found = with_poles(found, self.problem, self.output, time)
         if self.problem.domain.absorbs:
             found |= self._passage(found.pop("dwelt"), found["absorbed"], time, accuracy, team)
         settled = replace(self.output, cells=frozenset(cells))

@@ -87,7 +87,11 @@ class Sums:
         sums["mass"] += total(weights)
         sums["size"] += total(np.abs(weights))
         for name, field in wanted.averages.items():
-            terms = weights * field(points, self.time)
+            values = field(points, self.time)
+            if np.isinf(values).any():  # A point may lie on a pole, to rounding.
+                beside = field(points + 1e-14 * np.c_[list(wanted.domain.lengths)], self.time)
+                values = np.where(np.isinf(values), beside, values)
+            terms = weights * values
             sums[name] += np.transpose([total(terms), total(np.abs(terms))])
         if "entropy" in wanted.statistics and logarithms is not None:
             sums["entropy"] += total(np.maximum(weights, 0.0) * logarithms)

@@ -181,3 +181,52 @@ def test_the_mix_norm_of_points_is_that_of_one_wave(tmp_path, sphere, boundary):
         statistics=["mix_norm"],
     )
     assert meets_tolerance(result) and result["mix_norm"] == pytest.approx(exact, rel=3e-3)
+
+
+def test_a_pulse_of_a_source_past_an_open_end_adds_its_mass(tmp_path):
+    source = "1e3*exp(-((x - 7.3)/0.1)^2 - ((t - 0.23)/0.01)^2)"
+    flow, start = {"velocity": ["-x"], "diffusivity": 1, "source": source}, "exp(-x^2)/sqrt(pi)"
+    result = solved(tmp_path, LINE, flow, 0.5, {"density": start}, accuracy=1e-2)
+    assert meets_tolerance(result) and result["mass"][-1] == pytest.approx(1 + math.pi, rel=1e-2)
+
+
+def test_a_faint_tail_that_falls_more_slowly_has_its_share_of_the_variance(tmp_path):
+    slope = "-8*x/(1 + x^2)^5 - 3.5e-11*x/(1 + (x/100)^2)^2.75"
+    velocity = f"({slope})/(1/(1 + x^2)^4 + 1e-7/(1 + (x/100)^2)^1.75)"
+    flow = {"velocity": [velocity], "diffusivity": 1}
+    result = solved(tmp_path, LINE, flow, math.inf, statistics=["covariance"])
+    mass = special.beta(0.5, 3.5) + 1e-5 * special.beta(0.5, 1.25)
+    variance = (special.beta(1.5, 2.5) + 0.1 * special.beta(1.5, 0.25)) / mass
+    assert meets_tolerance(result)
+    assert result["covariance"][-1, 0, 0] == pytest.approx(variance, rel=1e-3)
+
+
+@pytest.mark.parametrize("velocity", [["-x + x^3/64"], ["y", "-x - y + x^2/9"]])
+def test_a_faint_leak_to_infinity_leaves_no_limit(tmp_path, velocity):
+    flow = {"velocity": velocity, "diffusivity": [0, 1][-len(velocity) :]}
+    with pytest.raises(parhalf.InputError, match="no limit"):
+        solved(tmp_path, LINE, flow, math.inf)
+
+
+@pytest.mark.parametrize("diffusion", [{}, {"diffusivity": 1}])
+def test_what_lies_within_rounding_of_a_pole_counts_in_the_estimate(tmp_path, diffusion):
+    flow, start = {"velocity": ["x*(0.5 - x)"]} | diffusion, {"density": "1/(x*log(x)^2)"}
+    result = solved(tmp_path, {"length": 0.5, "boundary": "wall"}, flow, 0.1, start, accuracy=1e-2)
+    assert abs(result["mass"][-1] - 1 / math.log(2)) < result["estimate_mass"][-1]
+
+
+@pytest.mark.parametrize("power", [0.5, 0.9])
+def test_the_average_of_a_weight_with_a_pole(tmp_path, power):
+    averages, circle = {"a": f"abs(x - 0.3137)^(-{power})"}, {"length": 1}
+    result = solved(tmp_path, circle, {"velocity": [1]}, 1, {"density": 1}, 1e-2, averages=averages)
+    exact = (0.3137 ** (1 - power) + 0.6863 ** (1 - power)) / (1 - power)
+    assert meets_tolerance(result) == (power == 0.5)
+    assert abs(result["average_a"][-1] - exact) < max(result["estimate_average_a"][-1], exact / 100)
+
+
+def test_a_start_that_cancels_itself_to_round_off_is_not_trusted(tmp_path):
+    flow, start = {"velocity": [0], "diffusivity": 1}, {"density": "cos(pi*x)"}
+    result = solved(tmp_path, {"length": 1, "boundary": "wall"}, flow, 3, start, marginals=["x"])
+    exact = np.cos(np.pi * result["x"]) * math.exp(-3 * math.pi**2)
+    error = np.abs(result["density_x"][-1] - exact).max() / exact.max()
+    assert error < result["estimate_density_x"][-1]
