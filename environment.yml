@@ -20,6 +20,7 @@ dependencies:
   - llvmlite>=0.45
   - matplotlib-base
   - numpy
+  - pyproj
   - scipy>=1.13
   - threadpoolctl
   - tomli-w

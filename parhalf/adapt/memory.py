@@ -14,7 +14,7 @@ from parhalf.parallel.limits import spare_bytes
 from parhalf.parallel.petsc import longest_vector, require_length
 from parhalf.parallel.world import together
 from parhalf.problem.domain import Domain
-from parhalf.problem.fields import Gridded
+from parhalf.problem.fields import stored_in
 from parhalf.problem.problem import Problem
 from parhalf.problem.settings import PARTICLES, Output, Solver
 from parhalf.spaces import kinds
@@ -47,7 +47,7 @@ class MemoryModel:
         self.velocity: VelocityField | None = None
         self.most = tuple(n // 2 for n in solver.max_modes or self.footprint.most_modes())
         fields = [*problem.coefficients, *problem.initial.fields, *problem.functions.values()]
-        self._files = [f for f in (*fields, *output.averages.values()) if isinstance(f, Gridded)]
+        self._files = stored_in([*fields, *output.averages.values()])
         with together(comm):
             self._input_bytes = self.footprint.file_bytes(self._files)
         if not self._solver.spectral:

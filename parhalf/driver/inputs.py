@@ -47,7 +47,7 @@ class Checksums:
         digests = {source.key: hashlib.sha256() for source, _ in files}
         for (source, used), sums in zip(files, self._sums, strict=True):
             times = () if source.grid.times is None else source.grid.times[used]
-            digests[source.key].update(np.concatenate([*source.grid.offsets, times]).tobytes())
+            digests[source.key].update(np.concatenate([*source.grid.places, times]).tobytes())
             digests[source.key].update(repr([sums[snapshot] for snapshot in used]).encode())
         return {key: _VALUES + digest.hexdigest() for key, digest in digests.items()}
 

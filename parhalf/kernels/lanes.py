@@ -169,9 +169,15 @@ class LaneArray:
 
     def lane(self, index: Index, lane: Symbol) -> Symbol:
         """Return one number of one vector. They must be in double precision."""
+        return self._numbers[lane + index * self._kind.count]
+
+    def set_lane(self, index: Index, lane: Symbol, number: Symbol) -> None:
+        self._numbers[lane + index * self._kind.count] = number
+
+    @property
+    def _numbers(self) -> Symbol:
         assert not self._kind.single
-        numbers = Symbol(self._kind.builder, self._first.value, _DOUBLE)
-        return numbers[lane + index * self._kind.count]
+        return Symbol(self._kind.builder, self._first.value, _DOUBLE)
 
     def __setitem__(self, index: Index, item: Lanes | float) -> None:
         self._kind.builder.store(self._kind.of(item).value, (self._first + index).value)

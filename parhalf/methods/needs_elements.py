@@ -90,6 +90,11 @@ def _followed(problem: Problem, solver: Solver, begun: bool) -> bool:
 def _obstacle(problem: Problem, solver: Solver, output: Output) -> str:
     if problem.initial.run:
         return "initial.run: elements cannot start from a run. Give that run a later time.end"
+    if problem.edges:
+        return (
+            "domain.region: elements cannot absorb at the edge of a curved grid. Give a region that "
+            'lies within the grid, or use the method "particles"'
+        )
     if problem.functions:
         return "functions: elements carry none. Drop the table"
     if problem.end < problem.start:

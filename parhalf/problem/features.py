@@ -13,7 +13,7 @@ from parhalf.arrays import Real
 from parhalf.formulas.formula import Formula
 from parhalf.formulas.intervals import Interval, enclose
 from parhalf.problem.domain import Domain
-from parhalf.problem.fields import Analytic, Field
+from parhalf.problem.fields import Analytic, Combined, Field
 
 _LEVELS = 40  # Of bisection, which ends at 1e-12 of the box.
 _BEAM = 8192  # The most cells at one level. The roughest go on.
@@ -59,7 +59,7 @@ def feature_points(field: Analytic, start: float, end: float) -> Real:
 
 def features(field: Field, start: float, end: float, far: bool = False) -> Features:
     """Return a formula's features in the box, and if `far` those past its open ends too."""
-    dim = field.domain.dim
+    dim, field = field.domain.dim, field.outline if isinstance(field, Combined) else field
     found = np.zeros((2 * dim + 1, 0))
     if isinstance(field, Analytic) and isinstance(field.function, Formula):
         times = (0.0, 0.0) if field.steady else (min(start, end), max(start, end))

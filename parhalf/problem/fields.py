@@ -1,16 +1,16 @@
-"""Scalar fields on the box, as a user gives them: a formula, a callable or a file."""
+"""Scalar fields on the box, as a user gives them: a formula, a callable, a file, or a mixture."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from parhalf.arrays import Real
+from parhalf.arrays import IntArray, Real
 from parhalf.errors import InputError
-from parhalf.formulas.formula import Formula
+from parhalf.formulas.formula import Formula, coordinate
 from parhalf.problem.domain import Domain
 
 Pointwise = Callable[[Real, Sequence[Real]], Real]  # Of the values, and of where they lie.
@@ -88,11 +88,46 @@ class SampleGrid(Protocol):
     def read(self, snapshot: int, block: Sequence[slice]) -> Real:
         """Return one block of one snapshot, with its axes in the domain's order."""
 
+    def original(self, snapshot: int) -> int:
+        """Return a snapshot that is known to have the same values, such as that one."""
+
     def bracket(self, time: float) -> tuple[int, float]:
         """Return the snapshot at or before a time, and the weight of the next."""
 
     def in_use(self, start: float, end: float) -> range:
         """Return the snapshots that a span of time needs. Refuse one that they do not cover."""
+
+
+class Rim(NamedTuple):
+    """Points (axis, point) just inside a curved grid's edge, and the end that each counts toward.
+
+    `normals` point outward, and are as long as the share of the edge that each point has.
+    """
+
+    points: Real
+    normals: Real
+    ends: IntArray
+
+
+class Chart(Protocol):
+    """Where a curved grid lies on a region. Its samples are at whole offsets of its own `domain`."""
+
+    domain: Domain
+
+    @property
+    def indices(self) -> tuple[Gridded, Gridded]:
+        """Those offsets, as fields on the region."""
+
+    @property
+    def covers(self) -> bool:
+        """Whether the whole region lies on the grid."""
+
+    @property
+    def ends(self) -> IntArray:
+        """The region's end that each edge [dimension, side] faces, as 2 axis + side."""
+
+    @property
+    def rim(self) -> Rim: ...
 
 
 class SampleSource(Protocol):
@@ -112,8 +147,19 @@ class SampleSource(Protocol):
     def grid(self) -> SampleGrid: ...
 
     @property
-    def sea(self) -> SampleSource | None:
-        """Its mask, if the samples that it lacks are land."""
+    def chart(self) -> Chart | None:
+        """That of its grid, if it is curved."""
+
+    @property
+    def terms(self) -> Sequence[tuple[Gridded, Gridded]]:
+        """If its vector lies along a curved grid: each stored component, with its cosine to this."""
+
+    @property
+    def wind(self) -> Sequence[Gridded]:
+        """Both components, if it is one of a vector on the sphere."""
+
+    def sea_among(self, sources: Sequence[SampleSource]) -> SampleSource | None:
+        """Return the mask of those on its grid whose missing samples are land, if it is the first."""
 
 
 @dataclass(frozen=True)
@@ -140,7 +186,48 @@ class Gridded:
         return self.source.grid.times is None
 
 
-Field = Analytic | Gridded
+@dataclass(frozen=True)
+class Combined:
+    """A formula of stored fields. It takes each axis's offset, then each of its `parts`, then t.
+
+    A part that it does not use is None.
+    """
+
+    key: str = field(compare=False)
+    formula: Formula
+    parts: tuple[Gridded | None, ...]
+    domain: Domain = field(compare=False)
+    pointwise: Pointwise | None = None
+
+    @property
+    def lengths(self) -> tuple[float, ...]:
+        return self.domain.lengths
+
+    @property
+    def steady(self) -> bool:
+        return self.formula.steady and all(part.steady for part in self.parts if part)
+
+    @property
+    def outline(self) -> Analytic:
+        """The formula with a number for each part, which has its features."""
+        numbers = [
+            (coordinate(self.domain.dim + n), (1 / (1.3 + n),)) for n in range(len(self.parts))
+        ]
+        formula = Formula(self.formula.program, (*numbers, *self.formula.definitions))
+        return Analytic(self.key, formula, self.domain, formula.steady)
+
+
+Field = Analytic | Gridded | Combined
+
+
+def stored_in(fields: Iterable[Field]) -> list[Gridded]:
+    """Return the stored fields that some are made of, each once."""
+    found: dict[int, Gridded] = {}
+    for one in fields:
+        for part in one.parts if isinstance(one, Combined) else [one]:
+            if isinstance(part, Gridded):
+                found.setdefault(id(part.source), part)
+    return [*found.values()]
 
 
 class Reader(Protocol):

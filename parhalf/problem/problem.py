@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from parhalf.errors import InputError
 from parhalf.problem.domain import Domain
-from parhalf.problem.fields import Field, Gridded
+from parhalf.problem.fields import Chart, Combined, Field, Gridded, stored_in
 from parhalf.problem.schedule import Breaks
 from parhalf.problem.terms.advection import Advection
 from parhalf.problem.terms.decay import Decay
@@ -106,7 +106,10 @@ class Problem:
         features = {
             "the diffusion varies, or couples the axes": diffusion and not diffusion.constants,
             "it has a source": self.term(Source),
-            "it has land": self.sea,
+            "it has land": self.seas,
+            "a coefficient is a formula of files": any(
+                isinstance(f, Combined) for f in self.coefficients
+            ),
             "an end absorbs": self.domain.absorbs,
             "an axis has ends of two kinds": any(axis.pair for axis in self.domain.axes),
             "it starts from a point": self.initial.point,
@@ -128,11 +131,17 @@ class Problem:
         }
         return next((words for words, present in features.items() if present), "")
 
-    @property
-    def sea(self) -> Gridded | None:
-        """A field that is 1 at sea and 0 on land, if its velocity has land."""
-        masks = (field.source.sea for field in self.velocity if isinstance(field, Gridded))
-        return next((Gridded(mask) for mask in masks if mask), None)
+    @functools.cached_property
+    def seas(self) -> list[Gridded]:
+        """For each of its velocity's grids that has land, a field that is 1 at sea and 0 there."""
+        sources = [field.source for field in stored_in(self.velocity)]
+        return [Gridded(mask) for source in sources if (mask := source.sea_among(sources))]
+
+    @functools.cached_property
+    def edges(self) -> list[Chart]:
+        """The charts of its coefficients' curved grids that end within the region."""
+        charts = (field.source.chart for field in stored_in(self.coefficients))
+        return [*{id(chart): chart for chart in charts if chart and not chart.covers}.values()]
 
     @property
     def coefficients(self) -> list[Field]:
@@ -142,7 +151,7 @@ class Problem:
     def stored_samples(self) -> int:
         """The most samples that one coefficient, or the start, takes from files."""
         fields = (*self.coefficients, *self.initial.fields)
-        grids = [field.source.grid for field in fields if isinstance(field, Gridded)]
+        grids = [field.source.grid for field in stored_in(fields)]
         counts = (math.prod(g.points) * len(g.in_use(self.start, self.end)) for g in grids)
         return max(counts, default=0)
 

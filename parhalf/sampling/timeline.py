@@ -18,7 +18,7 @@ from parhalf.formulas.formula import Formula
 from parhalf.formulas.intervals import Interval, enclose
 from parhalf.messages import log
 from parhalf.problem.features import features
-from parhalf.problem.fields import Analytic, Field, Gridded
+from parhalf.problem.fields import Analytic, Combined, Field, stored_in
 from parhalf.problem.schedule import Breaks
 from parhalf.sampling.envelope import scattered
 
@@ -122,9 +122,9 @@ class Timeline:
 def with_events(breaks: Breaks, fields: Sequence[Field], start: float, end: float) -> Breaks:
     """Return the breaks, and with them the fields' jumps, pulses and snapshots in that span."""
     times = set(breaks.times)
-    for field in fields:
+    for field in (one.outline if isinstance(one, Combined) else one for one in fields):
         if isinstance(field, Analytic) and not field.steady:
             times.update(Timeline(field, start, end).stops)
-        elif isinstance(field, Gridded) and field.source.grid.times is not None:
-            times.update(field.source.grid.times.tolist())
+    for grid in (field.source.grid for field in stored_in(fields)):
+        times.update(() if grid.times is None else grid.times.tolist())
     return Breaks(tuple(sorted(times)), breaks.period)

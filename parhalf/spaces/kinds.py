@@ -6,12 +6,16 @@ Only `discretisation` needs MPI. Whatever few cases need is imported when it is 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from parhalf.arrays import Real
+from parhalf.formulas.functions import OPERATIONS
+from parhalf.problem.composition import Composer
 from parhalf.problem.domain import Domain
-from parhalf.problem.fields import Analytic, Field
+from parhalf.problem.fields import Analytic, Combined, Field, Gridded
 from parhalf.problem.problem import Problem
 from parhalf.problem.sphere import SphereDomain, Spherical
 from parhalf.sampling.envelope import StudiedField
@@ -26,6 +30,7 @@ from parhalf.spaces.initial import InitialField
 from parhalf.spaces.nodal.footprint import NodalFootprint
 from parhalf.spaces.nodal.initial import NodalInitialField
 from parhalf.spaces.nodal.velocity import NodalVelocity, studied
+from parhalf.spaces.space import expect
 from parhalf.spaces.sphere.footprint import SphereFootprint
 from parhalf.spaces.velocity import VelocityField
 
@@ -35,6 +40,7 @@ if TYPE_CHECKING:
 
 def study(field: Field, comm: Intracomm | None, time: float) -> StudiedField:
     """Return a field with its spectral envelope at a time. Collective."""
+    field = _plain(field, time)
     if isinstance(field.domain, SphereDomain):
         from parhalf.spaces.sphere import envelope
 
@@ -46,7 +52,31 @@ def study(field: Field, comm: Intracomm | None, time: float) -> StudiedField:
 
 def pointwise(field: Field, time: float) -> Analytic:
     """Return a field in a box, in a form that one process can evaluate anywhere."""
+    field = _plain(field, time)
     return field if isinstance(field, Analytic) else studied(field, None, time, time).field
+
+
+def _plain(field: Field, time: float) -> Analytic | Gridded:
+    """Return a field that is composed of stored ones as a callable, and any other as it is."""
+    if isinstance(field, Analytic) or (isinstance(field, Gridded) and not field.source.chart):
+        return field
+    from parhalf.spaces.nodal.splined import Interpolant
+
+    known: dict[int, Callable[..., Any]] = {}
+
+    def function(*arguments: Any) -> Any:
+        def sample(part: Gridded, point: Sequence[Any]) -> Any:
+            if id(part.source) not in known and isinstance(part.domain, SphereDomain):
+                known[id(part.source)] = expect(Analytic, study(part, None, time).field).function
+            elif id(part.source) not in known:
+                known[id(part.source)] = Interpolant(part, False)
+            return known[id(part.source)](*point, arguments[-1])
+
+        composer = Composer[Any](sample, OPERATIONS, np.float64)
+        return composer.value(field, arguments[:-1], arguments[-1])
+
+    pointwise = field.pointwise if isinstance(field, Combined) else None
+    return Analytic(field.key, function, field.domain, field.steady, pointwise)
 
 
 def velocity(problem: Problem, comm: Intracomm | None) -> VelocityField:
@@ -67,6 +97,7 @@ def initial_field(
     field: Field, sign: float, time: float, cutoff: Sequence[int], comm: Intracomm | None
 ) -> InitialField:
     """Return a field that is ready to be projected, on that cutoff or a larger one. Collective."""
+    field = _plain(field, time)
     if isinstance(field.domain, SphereDomain):
         from parhalf.spaces.sphere.initial import SphereInitialField
 

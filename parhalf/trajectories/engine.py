@@ -22,6 +22,7 @@ from parhalf.sampling.envelope import scattered
 from parhalf.spaces.space import expect
 from parhalf.spaces.velocity import VelocityField
 from parhalf.trajectories import stepping, tableaux
+from parhalf.trajectories.edges import Edges, nearest_edge
 from parhalf.trajectories.fields import (
     FieldProgram,
     directions,
@@ -102,7 +103,8 @@ class Bundle:
     @property
     def exits(self) -> IntArray:
         """The end that has absorbed each, as 2 axis + side, or else -1."""
-        exits = np.full(self.state.shape[1], -1)
+        edges, exits = self.engine.edges, np.full(self.state.shape[1], -1)
+        exits = edges.exits(self.points) if edges else exits
         for j, axis in enumerate(self.engine.domain.axes):
             if axis.ends[0] == "absorbing":
                 exits[self.state[j] < 0] = 2 * j
@@ -135,7 +137,10 @@ class Engine:
         self.decays, crossing = decay is not None, crossing_rows(self.slope.switches(), rates[:-1])
         if decay:
             rates.append(self.slope.field(decay.rate, offsets))
-        rates = self._until_absorbed(rates) if self.domain.absorbs else rates
+        self.edges = Edges(problem) if problem.edges else None
+        if self.domain.absorbs:
+            on_grid = apply("<=", 0.0, nearest_edge(self.slope, problem, offsets)[0])
+            rates = self._until_absorbed(rates, on_grid)
         levels = self.slope.levels()
         self._rows = stepping.Rows(len(rates), self.coordinates, *map(len, levels))
         watched = [clipped_to(level, -_LARGEST, _LARGEST) for kind in levels for level in kind]
@@ -299,9 +304,8 @@ class Engine:
         spreading = rates[-1] * metric_slope(self.domain, offsets)
         return offsets, [*rates, sum(map(derivative, rates, offsets), spreading)]
 
-    def _until_absorbed(self, rates: list[Expression]) -> list[Expression]:
+    def _until_absorbed(self, rates: list[Expression], inside: Expression) -> list[Expression]:
         """Return rates that end just past an absorbing end, and that of the mass's integral."""
-        inside = constant(1)
         for j, axis in enumerate(self.domain.axes):
             if axis.ends[0] == "absorbing":
                 inside *= apply("<=", 0.0, variable(str(j)))

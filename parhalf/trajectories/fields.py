@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,23 @@ from parhalf.formulas.expression import Expression, Program, apply, constant, va
 from parhalf.formulas.formula import Formula
 from parhalf.formulas.functions import OPERATIONS
 from parhalf.formulas.levels import Levels, levels_of
-from parhalf.formulas.primitives import Switch, clipped_to, cos, expression_of, sin, switches_of
+from parhalf.formulas.primitives import (
+    RULES,
+    Switch,
+    clipped_to,
+    cos,
+    expression_of,
+    sin,
+    switches_of,
+)
 from parhalf.kernels.cache import c_arguments, compiled
 from parhalf.kernels.target import lane_count
+from parhalf.problem.composition import Composer
 from parhalf.problem.domain import Domain
-from parhalf.problem.fields import Analytic, Field, Gridded
+from parhalf.problem.fields import Analytic, Combined, Field, Gridded
 from parhalf.problem.problem import Problem
-from parhalf.problem.sphere import Spherical
+from parhalf.problem.sphere import SphereDomain, Spherical
+from parhalf.spaces import kinds
 from parhalf.spaces.space import expect
 from parhalf.trajectories.splines import Spline
 
@@ -37,6 +48,8 @@ class FieldProgram:
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
         self._sampled: list[Analytic | Spline] = []
+        self._curved = False  # Whether a spline's arguments are other than the offsets.
+        self._places: dict[Hashable, int] = {}  # Of the splines, among those.
         self._formulas: list[tuple[Formula, list[Expression]]] = []  # With their arguments.
 
     def inside(self, point: Sequence[Expression]) -> list[Expression]:
@@ -53,25 +66,34 @@ class FieldProgram:
         return offsets
 
     def field(
-        self,
-        field: Field,
-        offsets: Sequence[Expression],
-        tangent: bool = False,
-        wind: Sequence[Gridded] = (),
+        self, field: Field, offsets: Sequence[Expression], tangent: bool = False
     ) -> Expression:
         """Return a field at those offsets. Past an open end a stored one keeps its last value."""
-        if isinstance(field, Gridded):
-            offsets = [
-                clipped_to(x, 0.0, axis.length) if "open" in axis.ends else x
-                for axis, x in zip(self.domain.axes, offsets, strict=True)
-            ]
-            self._sampled.append(Spline(field, tangent, wind))
-        elif isinstance(field.function, Formula) and not field.pointwise:
-            self._formulas.append((field.function, [*offsets, TIME]))
-            return expression_of(field.function, [*offsets, TIME])
-        else:
+        if isinstance(field, Analytic):
+            if isinstance(field.function, Formula) and not field.pointwise:
+                self._formulas.append((field.function, [*offsets, TIME]))
+                return expression_of(field.function, [*offsets, TIME])
             self._sampled.append(field)
-        return apply(f"sample {len(self._sampled) - 1}", *offsets, TIME)
+            return apply(f"sample {len(self._sampled) - 1}", *offsets, TIME)
+        if isinstance(field, Combined) and field.pointwise:
+            return self.field(kinds.pointwise(field, 0.0), offsets)
+        composer = Composer(functools.partial(self._spline, tangent=tangent), RULES, constant)
+        if isinstance(field, Combined):
+            self._formulas.append((field.formula, composer.arguments(field, offsets, TIME)))
+        return composer.value(field, offsets, TIME)
+
+    def _spline(self, field: Gridded, offsets: Sequence[Expression], tangent: bool) -> Expression:
+        source = field.source
+        offsets = [
+            clipped_to(x, 0.0, axis.length) if "open" in axis.ends else x
+            for axis, x in zip(self.domain.axes, offsets, strict=True)
+        ]
+        if (key := (id(source), field.pointwise, tangent, *offsets)) not in self._places:
+            wind = source.wind if isinstance(field.domain, SphereDomain) else ()
+            self._curved |= bool(source.chart)
+            self._places[key] = len(self._sampled)
+            self._sampled.append(Spline(field, tangent, wind))
+        return apply(f"sample {self._places[key]}", *offsets, TIME)
 
     def switches(self) -> list[Switch]:
         """Return those of its formulas so far."""
@@ -150,7 +172,7 @@ class FieldProgram:
         product = all(
             np.ndim(x) == len(points) and x.size == x.shape[j] for j, x in enumerate(points)
         )
-        if self._sampled and not (product and self.compilable):
+        if self._sampled and not (product and self.compilable and not self._curved):
             grid = np.array(np.broadcast_arrays(*points))
             rows = grid.reshape(len(grid), -1)
             many = self.compilable and rows.shape[1] >= _MANY
@@ -193,8 +215,7 @@ def wind_on(
     program: FieldProgram, velocity: Sequence[Field], lon: Expression, offset: Expression
 ) -> list[Expression]:
     """Return the eastward and northward parts of a velocity on the sphere."""
-    wind = [field for field in velocity if isinstance(field, Gridded)]
-    given = [program.field(field, [lon, offset], wind=wind) for field in velocity]
+    given = [program.field(field, [lon, offset]) for field in velocity]
     if len(given) == 2:
         return given
     return [sum(map(operator.mul, given, unit), constant(0)) for unit in directions(lon, offset)]
@@ -205,7 +226,10 @@ def rates_in(
 ) -> list[Expression]:
     """Return how fast the offsets change, in a box or on a region."""
     domain, slip = problem.domain, problem.slip_walls
-    rates = [program.field(f, offsets, tangent=j in slip) for j, f in enumerate(problem.velocity)]
+    rates = [
+        program.field(field, offsets, tangent=j in slip and isinstance(field, Gridded))
+        for j, field in enumerate(problem.velocity)
+    ]
     if not isinstance(domain, Spherical):
         return rates
     return [rates[0] / (domain.radius * sin(offsets[1] + domain.south)), rates[1] / domain.radius]

@@ -6,6 +6,7 @@ the same way, and the factor is a smooth step in that: exactly 0 on land, and ex
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,17 +23,18 @@ _LAND, _SEA = 0.12, 0.8  # Of the interpolated mask. They lie clear of its rippl
 def sea_factor(
     program: FieldProgram, problem: Problem, offsets: Sequence[Expression]
 ) -> Expression:
-    sea = problem.sea
-    if sea is None or sea.source.grid.read(0, [slice(None)] * len(offsets)).all():
-        return constant(1)
-    s = clipped_to((program.field(sea, offsets) - _LAND) * (1 / (_SEA - _LAND)), 0.0, 1.0)
-    return s * s * s * (10 + s * (6 * s - 15))
+    factor = constant(1)
+    for sea in problem.seas:
+        if not (sea.steady and sea.source.grid.read(0, [slice(None)] * len(offsets)).all()):
+            s = clipped_to((program.field(sea, offsets) - _LAND) * (1 / (_SEA - _LAND)), 0.0, 1.0)
+            factor *= s * s * s * (10 + s * (6 * s - 15))
+    return factor
 
 
 def land_at(problem: Problem, counts: Sequence[int]) -> Real:
-    """Return 1 at the output points that lie beyond a coast, and else 0."""
-    assert problem.sea is not None
+    """Return 1 at the output points that lie beyond a coast at the start, and else 0."""
     lattice = np.ix_(
         *(axis.lattice(n) for axis, n in zip(problem.domain.axes, counts, strict=True))
     )
-    return (PointField.of(problem.sea).on_grid(lattice, problem.start) <= _LAND).astype(float)
+    masks = (PointField.of(sea).on_grid(lattice, problem.start) for sea in problem.seas)
+    return (functools.reduce(np.minimum, masks) <= _LAND).astype(float)

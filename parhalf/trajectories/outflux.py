@@ -6,6 +6,7 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.parallel.team import Team
+from parhalf.problem.fields import Rim
 from parhalf.problem.sphere import Spherical
 from parhalf.trajectories.backward import Backward
 from parhalf.trajectories.engine import Effort
@@ -55,3 +56,23 @@ def outflux(
         values[j], errors[j] = sizes * marginal.values(tuned.rule, team), sizes * tuned.error
     absorbing = np.array([[kind == "absorbing" for kind in axis.ends] for axis in domain.axes])
     return values * absorbing, errors * absorbing
+
+
+def rim_outflux(density: Backward, rim: Rim, accuracy: float, team: Team) -> tuple[Real, Real]:
+    """Return the same through the edge of a curved grid, by the midpoint rule. Collective."""
+    engine, domain = density.engine, density.engine.domain
+    time = density.time + 1e-12 * (density.start - density.time)
+
+    def fluxes(part: slice) -> Real:
+        points = rim.points[:, part]
+        rates = np.c_[list(domain.lengths)] * engine.rates(points, time)
+        outward = np.sum(rates * rim.normals[:, part], axis=0).clip(0)
+        values = np.zeros(len(outward))
+        values[outward > 0] = density(points[:, outward > 0], Effort(1e-4 * accuracy))
+        return np.asarray(outward * values * domain.measure(points))
+
+    if not rim.ends.size:
+        return np.zeros((domain.dim, 2)), np.zeros((domain.dim, 2))
+    terms = team.map(fluxes, len(rim.ends), 1024)[0]
+    even, odd = (np.bincount(rim.ends[n::2], terms[n::2], 2 * domain.dim) for n in (0, 1))
+    return (even + odd).reshape(-1, 2), np.abs(even - odd).reshape(-1, 2)

@@ -9,12 +9,14 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parhalf.arrays import IntArray, Real
 from parhalf.problem.problem import Problem
 from parhalf.problem.sphere import SphereDomain, chart_of, frame_at, unit_vectors
 from parhalf.sampling.envelope import scattered
 from parhalf.trajectories.coefficients import Coefficients, Values
+from parhalf.trajectories.edges import Edges
 
 _PROBES = 256
 _SHIFT = 1e-3  # Of an axis, for the differences that tell how fast the coefficients vary.
@@ -27,6 +29,7 @@ class Paths:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._domain = problem, problem.domain
         self._coefficients = Coefficients(problem, ito=True)
+        self._edges = Edges(problem) if problem.edges else None
         points = scattered(_PROBES, problem.domain.lengths)
         times = np.linspace(problem.start, problem.end, 1 if problem.steady else 9).tolist()
         plain = Coefficients(problem)
@@ -86,14 +89,17 @@ class Paths:
         exits: IntArray,
         random: np.random.Generator,
     ) -> None:
+        if self._edges:
+            (first, _, slopes), (last, ends, _) = map(self._edges.at, (before, after))
+            across = sum(k * slopes[i] * slopes[j] for (i, j), k in values.diffusivity.items())
+            met = _meets(first, last, across * steps, random)
+            exits[met] = ends[met]
         for j, axis in enumerate(self._domain.axes):
             normal = values.diffusivity.get((j, j), np.zeros(()))
             for side, kind in enumerate(axis.ends):
                 first, last = (axis.length - x[j] if side else x[j] for x in (before, after))
                 if kind == "absorbing":
-                    with np.errstate(all="ignore"):
-                        chance = np.where(last < 0, 1.0, np.exp(-first * last / (normal * steps)))
-                    exits[(random.random(len(steps)) < chance) & (exits < 0)] = 2 * j + side
+                    exits[_meets(first, last, normal * steps, random) & (exits < 0)] = 2 * j + side
                 elif kind == "wall":  # No flux means a reflection along K's own column.
                     back = 2 * np.minimum(last, 0.0) * (1 if side else -1)
                     for i in range(len(after)):
@@ -126,3 +132,10 @@ class Paths:
                 rates += np.abs(self._drift(values, points)[j]) / axis.length
                 rates += math.pi**2 * here / axis.length**2
         return float(np.quantile(np.nan_to_num(rates), 0.8))
+
+
+def _meets(first: Real, last: Real, spread: Real, random: np.random.Generator) -> NDArray[np.bool_]:
+    """Return which paths meet an end, from their distances to it before and after, and K dt."""
+    with np.errstate(all="ignore"):
+        chance = np.where(last < 0, 1.0, np.exp(-first * last / spread))
+    return random.random(len(last)) < chance

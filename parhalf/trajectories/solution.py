@@ -30,7 +30,7 @@ from parhalf.trajectories.forward import BLOCK, STEP_SHARE, Forward, Totals, tra
 from parhalf.trajectories.importance import sampler_for
 from parhalf.trajectories.marginals import MOST_INTEGRATED, Marginal, Tuned
 from parhalf.trajectories.mix_norm import mix_norm
-from parhalf.trajectories.outflux import outflux
+from parhalf.trajectories.outflux import outflux, rim_outflux
 from parhalf.trajectories.poles import with_poles
 from parhalf.trajectories.sobol import GROUPS
 from parhalf.trajectories.start import InitialSampler
@@ -333,6 +333,9 @@ class TrajectorySolution:
         )
         witnesses, most = self.witnesses(time, team), self.most * _STAGES / 64
         rates, errors = outflux(self.density(time), witnesses, accuracy, float(typical), most, team)
+        for chart in problem.edges:
+            more, unsure = rim_outflux(self.density(time), chart.rim, accuracy, team)
+            rates, errors = rates + more, errors + unsure
         residence = np.array([dwelt.value, dwelt.error, dwelt.scale]) / (mass or np.nan)
         return {
             "outflux": Estimated(rates, errors, np.maximum(np.abs(rates).max(), typical)),

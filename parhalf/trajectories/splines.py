@@ -1,8 +1,8 @@
-"""A stored field as a quintic B-spline on an even grid, which a kernel can evaluate anywhere.
+"""A stored field as a quintic B-spline, which a kernel can evaluate anywhere.
 
-That is exactly the field's interpolant along an even axis with two ends. It stands in for the
-interpolant, on a finer grid, along an uneven or periodic axis and on the sphere. Where a large grid
-has very many samples round an axis, the spline through them serves.
+That is exactly the field's interpolant along an axis with two ends. It stands in for the
+interpolant, on a finer grid, along a periodic axis and on the sphere. Where a large grid has very
+many samples round an axis, the spline through them serves.
 """
 
 from __future__ import annotations
@@ -13,38 +13,24 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.polynomial import Polynomial
-from numpy.polynomial.polynomial import polyder, polyval
 
 from parhalf.arrays import Real, along
 from parhalf.problem.domain import Axis
 from parhalf.problem.fields import Gridded
 from parhalf.problem.sphere import SphereDomain
+from parhalf.trajectories.knots import DEGREE, Knots
 from parhalf.trajectories.store import SnapshotStore
 
 if TYPE_CHECKING:
     from parhalf.spaces.sphere.snapshots import Snapshots
 
-_DEGREE = 5
-HEADER = 4  # For each axis: its first knot, its cells in a unit, its last cell, and its stride.
+# For each axis: its first knot, its cells in a unit, its last cell, its stride, and where in the
+# header its table starts, if it is uneven.
+HEADER = 5
 _SPARE = 1 << 20  # Coefficients worth spending on a finer grid.
 _MOST_FINER = 16
 _DENSE = 2500  # Samples along an axis, up to which a dense product is quicker than a fit.
 _FINE = 512  # Samples round an axis, from which the spline through them is the interpolant.
-
-
-def _piece(shift: int) -> Polynomial:
-    """Return a B-spline on one of its cells, from its sum of truncated powers."""
-    terms = (
-        (-1) ** k * math.comb(_DEGREE + 1, k) * Polynomial([_DEGREE - shift - k, 1]) ** _DEGREE
-        for k in range(_DEGREE + 1 - shift)
-    )
-    return sum(terms, Polynomial(0.0)) / math.factorial(_DEGREE)
-
-
-PIECES = [_piece(shift) for shift in range(_DEGREE + 1)]  # Of the coefficients that reach a cell.
-_VALUES = np.transpose([piece.coef for piece in PIECES])
-_SLOPES = polyder(_VALUES)
 
 
 class Spline:
@@ -56,11 +42,12 @@ class Spline:
 
     def __init__(self, field: Gridded, tangent: bool = False, wind: Sequence[Gridded] = ()) -> None:
         self._field, self._grid, self._tangent = field, field.source.grid, tangent
-        self._wind = wind
+        chart = field.source.chart
+        self._wind, self._domain = wind, chart.domain if chart else field.domain
         self._store = SnapshotStore()
         room = (_SPARE / math.prod(self._grid.points)) ** (1 / self._grid.dim)
         self._finer = int(np.clip(room, 2, _MOST_FINER))
-        self._knots = [(0.0, 0.0)] * self._grid.dim  # By axis: the first, and their spacing.
+        self._knots = [Knots(0.0, 1.0)] * self._grid.dim
         self._matrices: dict[int, Real] = {}
 
     def arrays(self, start: float, end: float) -> list[Real]:
@@ -71,25 +58,41 @@ class Spline:
         if weight and times is not None:
             after = self._snapshot(index + 1)
             header = [times[index], 1 / (times[index + 1] - times[index])]
-        for axis, (first, spacing) in enumerate(self._knots):
-            cells = before.shape[axis] - _DEGREE
-            header += [first, 1 / spacing, cells - 1, before.strides[axis] // before.itemsize]
-        return [np.array(header, float), before, after]
+        tables, size = [], 2 + HEADER * before.ndim
+        for axis, knots in enumerate(self._knots):
+            last, stride = before.shape[axis] - DEGREE - 1, before.strides[axis] // before.itemsize
+            header += [
+                knots.first,
+                1 / knots.spacing,
+                last,
+                stride,
+                size * (knots.table is not None),
+            ]
+            if knots.table is not None:
+                tables.append(knots.table.ravel())
+                size += knots.table.size
+        return [np.concatenate([header, *tables]), before, after]
 
     def at(self, points: Sequence[Real], times: Real | float) -> Real:
         """Return its values without a kernel. The times lie between two snapshots."""
+        header, before, after = self.arrays(float(np.min(times)), float(np.max(times)))
+        points = [np.nan_to_num(x) for x in np.broadcast_arrays(*points)]
+        early = self._sum(before, points)
+        late = early if after is before else self._sum(after, points)
+        return early + (times - header[0]) * header[1] * (late - early)
+
+    def _sum(self, coefficients: Real, points: Sequence[Real]) -> Real:
+        from scipy.interpolate import NdBSpline
         from scipy.ndimage import map_coordinates
 
-        header, before, after = self.arrays(float(np.min(times)), float(np.max(times)))
-        places = [
-            (np.nan_to_num(x) - first) / spacing + _DEGREE // 2
-            for x, (first, spacing) in zip(np.broadcast_arrays(*points), self._knots, strict=True)
-        ]
-        early, late = (
-            map_coordinates(c, places, order=_DEGREE, prefilter=False, mode="nearest")
-            for c in (before, after)
+        if any(knots.table is not None for knots in self._knots):
+            listed = tuple(map(Knots.all_of, self._knots, coefficients.shape))
+            return np.asarray(NdBSpline(listed, coefficients, DEGREE)(np.stack(points, axis=-1)))
+        pairs = zip(points, self._knots, strict=True)
+        places = [(x - knots.first) / knots.spacing + DEGREE // 2 for x, knots in pairs]
+        return np.asarray(
+            map_coordinates(coefficients, places, order=DEGREE, prefilter=False, mode="nearest")
         )
-        return early + (times - header[0]) * header[1] * (late - early)
 
     def on_product(self, lines: Sequence[Real], time: float, slope: int | None) -> Real:
         """Return its values, or its slope along an axis, on a product of coordinates."""
@@ -97,12 +100,10 @@ class Spline:
 
         header, before, after = self.arrays(time, time)
         values = before + (time - header[0]) * header[1] * (after - before) if header[1] else before
-        for j, (x, (first, spacing)) in enumerate(zip(lines, self._knots, strict=True)):
-            places = (x - first) / spacing
-            cells = np.floor(places).astype(int).clip(0, values.shape[j] - _DEGREE - 1)
-            weights = polyval(places - cells, _SLOPES / spacing if j == slope else _VALUES).T
-            columns = np.add.outer(cells, np.arange(_DEGREE + 1))
-            starts = np.arange(len(x) + 1) * (_DEGREE + 1)
+        for j, (x, knots) in enumerate(zip(lines, self._knots, strict=True)):
+            cells, weights = knots.weights(x, values.shape[j], j == slope)
+            columns = np.add.outer(cells, np.arange(DEGREE + 1))
+            starts = np.arange(len(x) + 1) * (DEGREE + 1)
             matrix = csr_array(
                 (weights.ravel(), columns.ravel(), starts), (len(x), values.shape[j])
             )
@@ -113,9 +114,9 @@ class Spline:
         return values
 
     def _snapshot(self, index: int) -> Real:
+        index, domain = self._grid.original(index), self._domain
         if (known := self._store.get(index)) is not None:
             return known
-        domain = self._field.domain
         if isinstance(domain, SphereDomain):
             values, axes, offsets = self._round_the_poles(index)
         else:
@@ -123,7 +124,7 @@ class Spline:
         for j, axis in reversed([*enumerate(axes)]):
             values = self._fitted(values, j, axis, offsets[j])
             if j == 1 and isinstance(domain, SphereDomain):  # No point lies past a pole.
-                values = values[:, : (values.shape[1] - _DEGREE) // 2 + _DEGREE + 1]
+                values = values[:, : (values.shape[1] - DEGREE) // 2 + DEGREE + 1]
         return self._store.add(index, values)
 
     def _samples(self, index: int) -> Real:
@@ -152,7 +153,7 @@ class Spline:
         spacing = axis.length / count
         # The knots lie on the samples, from the last one at or before the start of the axis.
         before = math.ceil(offsets[0] / spacing - 1e-9)
-        self._knots[j] = offsets[0] - before * spacing, spacing
+        self._knots[j] = Knots(offsets[0] - before * spacing, spacing)
         if count > len(offsets) and len(offsets) % 2 == 0:
             factors[-1] /= 2  # +K and -K share a Nyquist mode.
         waves *= factors.reshape(-1, *[1] * (values.ndim - 1 - j))
@@ -167,24 +168,27 @@ class Spline:
         return count >= _FINE and self._finer == 2
 
     def _with_ends(self, values: Real, j: int, axis: Axis, offsets: Real) -> Real:
-        from scipy.interpolate import make_interp_spline, make_lsq_spline
+        from scipy.interpolate import make_lsq_spline
 
-        spline = make_interp_spline(offsets, values, min(_DEGREE, len(offsets) - 1), axis=j)
-        steps = np.diff(offsets)
+        from parhalf.spaces.nodal.splined import spline_through
+
+        if self._tangent and j == self._field.source.direction:
+            rising, walls = (
+                offsets / axis.length,
+                spline_through(offsets, values, j)([0, axis.length]),
+            )
+            values = values - along(np.c_[1 - rising, rising], walls, j)
+        spline, steps = spline_through(offsets, values, j), np.diff(offsets)
         spacing = float(steps.mean())
-        if np.ptp(steps) > 1e-9 * spacing:
-            spacing /= min(math.ceil(2 * spacing / steps.min()), self._finer)
+        if np.ptp(steps) > 1e-9 * spacing and len(offsets) > DEGREE + 1:  # Fewer make one piece.
+            self._knots[j] = Knots.uneven(spline.t)
+            return np.moveaxis(spline.c, 0, j)
         first = offsets[0] - spacing * math.ceil(offsets[0] / spacing - 1e-9)
         cells = math.ceil((axis.length - first) / spacing - 1e-9)
-        knots = first + spacing * np.arange(-_DEGREE, cells + _DEGREE + 1)
-        places = np.linspace(knots[_DEGREE], knots[-_DEGREE - 1], 2 * cells + 2 * _DEGREE)
-        samples = spline(places)
-        if self._tangent and j == self._field.source.direction:
-            rising = places / axis.length
-            samples -= along(np.c_[1 - rising, rising], spline([0, axis.length]), j)
-        self._knots[j] = first, spacing
-        fitted = make_lsq_spline(places, samples, knots, _DEGREE, axis=j)
-        return np.moveaxis(fitted.c, 0, j)
+        self._knots[j] = Knots(first, spacing)
+        knots = self._knots[j].all_of(cells + DEGREE)
+        places = np.linspace(knots[DEGREE], knots[-DEGREE - 1], 2 * cells + 2 * DEGREE)
+        return np.moveaxis(make_lsq_spline(places, spline(places), knots, DEGREE, axis=j).c, 0, j)
 
     def _round_the_poles(self, index: int) -> tuple[Real, list[Axis], list[Real]]:
         """Return samples along whole meridians, which go on past a pole and so are periodic."""
@@ -201,7 +205,8 @@ class Spline:
             count, with_poles = 2 * self._harmonics.degree + 2, True
             time = 0.0 if self._grid.times is None else float(self._grid.times[index])
             components = self._harmonics.on(lattice(count, count // 2 + 1), time)
-            values = components[self._field.source.direction or 0].T
+            own = [part.source is self._field.source for part in self._wind]
+            values = components[own.index(True) if own else 0].T
             lon = lat = np.arange(count) * 2 * np.pi / count
         beyond = np.roll(values[:, -2:0:-1] if with_poles else values[:, ::-1], len(lon) // 2, 0)
         whole = np.hstack([values, -beyond if self._wind else beyond])

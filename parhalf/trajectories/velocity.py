@@ -7,9 +7,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from parhalf.arrays import Real
+from parhalf.errors import InputError
 from parhalf.formulas.formula import Formula
 from parhalf.problem.domain import Domain
-from parhalf.problem.fields import Analytic, Field, Gridded
+from parhalf.problem.fields import Analytic, Combined, Field, Gridded
 from parhalf.problem.problem import Problem
 from parhalf.problem.sphere import SphereDomain
 from parhalf.problem.terms.advection import Advection
@@ -28,7 +29,15 @@ def for_trajectories(problem: Problem, surveyed: bool = False) -> VelocityField:
     """Return a problem's velocity. A formula in a box may have poles, which a survey refuses."""
     fields, slip = problem.velocity, problem.slip_walls
     walled = any(isinstance(fields[j], Gridded) for j in slip)  # It says what crosses them.
-    if isinstance(problem.domain, SphereDomain) or walled or surveyed:
+    combined = [field for field in fields if isinstance(field, Combined)]
+    for field in (
+        field for field in combined if slip and (walled or field in [fields[j] for j in slip])
+    ):
+        raise InputError(
+            f"{field.key}: a formula of files is not made tangent to a wall. Store the whole "
+            'velocity in files, or give that axis a diffusivity or the domain.boundary "open".'
+        )
+    if not combined and (isinstance(problem.domain, SphereDomain) or walled or surveyed):
         return kinds.velocity(problem, None)
 
     def study(time: float, sizes: Sequence[float]) -> list[_Unsurveyed]:
@@ -36,7 +45,7 @@ def for_trajectories(problem: Problem, surveyed: bool = False) -> VelocityField:
 
     start, end = problem.start, problem.end
     others = [field for term in problem.further_terms for field in term.fields]
-    breaks = with_events(problem.breaks, others, start, end)
+    breaks = with_events(problem.breaks, [*combined, *others], start, end)
     return _PlainVelocity(fields, start, end, breaks, study, slip)
 
 
@@ -49,7 +58,7 @@ class _Unsurveyed:
             grid = field.source.grid
             self.knots = () if grid.times is None else tuple(grid.times.tolist())
             size = float(np.abs(grid.read(grid.bracket(time)[0], [slice(None)] * grid.dim)).max())
-        elif not size:
+        elif not size and isinstance(field, Analytic):
             size = float(np.abs(field(list(scattered(1024, field.lengths)), time)).max())
         self.field, self.size, self.largest = field, size, size or 1.0
 

@@ -13,16 +13,16 @@ from parhalf.errors import InputError
 from parhalf.io.case.document import Document
 from parhalf.io.case.field_reader import FieldReader, file_sources
 from parhalf.io.case.quantities import is_quantity
+from parhalf.io.data.case_units import case_units, is_speed, length_factor
+from parhalf.io.data.chart import UnusableError, enclosure
 from parhalf.io.data.clock import Clock
 from parhalf.io.data.coordinates import AxisSamples
 from parhalf.io.data.files import FileSource, read_source
-from parhalf.io.data.grid import leading_units, length_factor
 from parhalf.io.data.header import read_header
 from parhalf.io.data.roles import Roles
-from parhalf.io.data.snapshots import roles_of
+from parhalf.io.data.snapshots import require_time_units, roles_of
 from parhalf.io.data.source import FileContext, Source, options_of
 from parhalf.io.data.sphere import SphereAxisSamples
-from parhalf.io.data.units import ratio
 from parhalf.messages import log
 from parhalf.problem import values
 from parhalf.problem.domain import MOST_AXES, Domain
@@ -70,7 +70,11 @@ def inferred_defaults(document: Document, read: FieldReader) -> dict[str, Any]:
     sources = sources or [*_other_sources(document, read)][:1]
     if not sources:
         return {}
-    clock, units = leading_units(sources[0])
+    units = case_units(sources[0])
+    clock = units.clock
+    if clock:
+        for source in (*sources, *_other_sources(document, read)):
+            require_time_units(source, roles_of(source), clock)
     found: dict[str, Any] = _clock_keys(clock) if "units" not in document.get("time", {}) else {}
     _require_coordinates(file_sources(velocity), given)
     if isinstance(domain, Spherical):
@@ -80,14 +84,21 @@ def inferred_defaults(document: Document, read: FieldReader) -> dict[str, Any]:
     origins, lengths, roles = [*domain.origins], [*domain.lengths], [*map(roles_of, sources)]
     for j, axis in enumerate(domain.axes):
         samplings = [
-            AxisSamples(source, role, j, length_factor(source, role, j, units[j]))
+            AxisSamples(source, role, j, length_factor(source, role, j, units))
             for source, role in zip(sources, roles, strict=True)
         ]
         if not (extents := [(s, extent) for s in samplings if (extent := s.extent())]):
             continue
         sampling, (low, high, _) = extents[0]
-        if axis.periodic:  # One component may show that a plane repeats, where another cannot.
-            surest = max((extent for _, extent in extents), key=lambda extent: extent.certainty)
+        if axis.periodic:  # One component may show that no plane repeats, where another cannot.
+            surest = max((extent for _, extent in extents), key=lambda extent: extent.certain)
+            if not (surest.certain or "length" in given):
+                sampling.source.refuse(
+                    sampling.roles.header.path,
+                    f"its first and last planes in {axis.name} are alike, and nothing says if the last "
+                    "repeats the first",
+                    "Give the period as domain.length, or add the option endpoint = true or false.",
+                )
             low = min((extent.low for _, extent in extents), key=abs)
             high = low + (surest.high - surest.low)
         else:  # Staggered components reach further than each other.
@@ -110,7 +121,11 @@ def _require_coordinates(velocity: Sequence[Source], given: Mapping[str, Any]) -
     """Refuse a measured speed on a grid whose size neither the file nor the case states."""
     for source in velocity if not {"length", "region"} & given.keys() else ():
         roles = roles_of(source)
-        if _is_speed(source, roles) and not source.units and None in roles.lines:
+        if (
+            _is_speed(source, roles)
+            and not (source.units or roles.header.places)
+            and None in roles.lines
+        ):
             key = "region" if isinstance(source.domain, Spherical) else "length"
             name = source.domain.names[roles.lines.index(None)]
             source.refuse(
@@ -121,8 +136,7 @@ def _require_coordinates(velocity: Sequence[Source], given: Mapping[str, Any]) -
 
 
 def _is_speed(source: Source, roles: Roles) -> bool:
-    units = roles.header.units
-    return bool(source.scale is None and units and ratio(source.key, units, "m s-1"))
+    return source.scale is None and is_speed(source, roles)
 
 
 def _earth(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -135,15 +149,38 @@ def _earth(given: Mapping[str, Any]) -> dict[str, Any]:
 def _sphere_keys(velocity: Sequence[Source], given: Mapping[str, Any]) -> dict[str, Any]:
     files = [(source, roles_of(source)) for source in velocity]
     found = _earth(given) if any(_is_speed(*file) for file in files) else {}
-    axes = [[SphereAxisSamples(*file, j) for file in files] for j in (0, 1)]
-    if "region" not in given and not all(one.is_global for axis in axes for one in axis):
-        # Staggered components reach further than each other.
-        covered = np.array([[one.covered() for one in axis] for axis in axes])
-        ends = [[low.max(), high.min()] for low, high in covered.swapaxes(1, 2)]
-        if axes[0][0].is_global:
-            ends[0] = axes[0][0].covered()
+    if "region" in given:
+        return found
+    covered = [_covered(*file) for file in files]
+    lons, lats = ([ends[j] for ends in covered if ends[j]] for j in (0, 1))
+    if lons or lats:
+        regular = [file for file in files if not file[1].header.places]
+        lons = lons or [SphereAxisSamples(*regular[0], 0).covered()]
+        lats += [SphereAxisSamples(*file, 1).covered() for file in regular]
+        # Files may count their longitudes from different meridians.
+        turns = np.round((np.mean(lons, axis=1) - np.mean(lons[0])) / 360)
+        ends = [
+            [each[:, 0].max(), each[:, 1].min()]
+            for each in (lons - 360 * np.c_[turns], np.array(lats))
+        ]
+        if any(low >= high for low, high in ends):
+            raise InputError(
+                f"{_KEY}: its files have no region in common. Give files that overlap."
+            )
         found["domain.region"] = dict(zip(("lon", "lat"), np.array(ends).tolist(), strict=True))
     return found
+
+
+def _covered(source: Source, roles: Roles) -> list[list[float]]:
+    """Return a file's ends in longitude and latitude. It has none where it is global."""
+    if places := roles.header.places:
+        try:
+            lon, lat = enclosure(places.lon, places.lat)
+        except UnusableError as error:
+            source.refuse(roles.header.path, *error.args)
+        return [lon, lat]
+    axes = (SphereAxisSamples(source, roles, j) for j in (0, 1))
+    return [[] if axis.is_global else axis.covered() for axis in axes]
 
 
 def _clock_keys(clock: Clock | None) -> dict[str, Any]:
@@ -159,5 +196,6 @@ def _other_sources(document: Document, read: FieldReader) -> Iterator[FileSource
     for path, table in tables.items():
         for name, given in table.items():
             for value in values.flattened(given):
-                if isinstance(value, Mapping) and not is_quantity(value):
+                named = isinstance(value, str) and name not in ("run", "point", "calculus")
+                if named or (isinstance(value, Mapping) and not is_quantity(value)):
                     yield from file_sources([read.scalar(f"{path}.{name}", value)])

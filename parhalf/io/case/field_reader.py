@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from parhalf.errors import InputError
-from parhalf.formulas.formula import Formula
+from parhalf.formulas.formula import Formula, coordinate
 from parhalf.formulas.origins import FAR, Origin
 from parhalf.formulas.parser import Scope
 from parhalf.io.data.clock import Clock
@@ -21,7 +22,7 @@ from parhalf.io.data.in_memory import is_array
 from parhalf.io.data.source import FileContext, options_of
 from parhalf.problem import values
 from parhalf.problem.domain import Domain
-from parhalf.problem.fields import Analytic, Field, Gridded
+from parhalf.problem.fields import Analytic, Combined, Field, Gridded, stored_in
 
 
 class FieldReader:
@@ -45,14 +46,23 @@ class FieldReader:
         self._scope = Scope(parameters, origins, getattr(domain, "radius", None))
         for name, text in domain.built_in.items():
             self._scope.define(name, name, text)
+        self._stored: list[Gridded] = []  # The definitions that are files.
         self._scope.coming.update(definitions or ())
         taken = dict.fromkeys((*domain.names, *domain.built_in), "an axis") | dict.fromkeys(
             parameters, "a parameter"
         )
         for name, value in (definitions or {}).items():
             values.require_free(key := f"definitions.{name}", name, taken)
+            if isinstance(value, Mapping) or is_array(value):
+                table = value if isinstance(value, Mapping) else {"file": value}
+                self._scope.variables[name] = (coordinate(domain.dim + len(self._stored)),)
+                self._stored.append(
+                    Gridded(replace(read_source(key, table, self._context), defined=True))
+                )
+                continue
             text = value if isinstance(value, str) else repr(values.number(key, value))
             self._scope.define(key, name, text)
+        self._context.definitions = file_sources(self._stored)
 
     def scalar(self, key: str, value: Any, *, steady: bool = False) -> Field:
         """One field. `steady` is the user's word that a callable ignores the time."""
@@ -72,6 +82,10 @@ class FieldReader:
             parsed = self._scope.parse(key, value)
         else:
             parsed = Formula((values.number(key, value),))
+        used = map(parsed.varies_along, itertools.count(self.domain.dim))
+        parts = tuple(part if next(used) else None for part in self._stored)
+        if any(parts):
+            return Combined(key, parsed, parts, self.domain)
         return Analytic(key, parsed, self.domain, parsed.steady)
 
     def several(self, key: str, value: Any, *, steady: bool = False) -> tuple[Field, ...]:
@@ -110,8 +124,8 @@ class FieldReader:
 
 
 def file_sources(fields: Iterable[Field]) -> list[FileSource]:
-    """Return the sources of those fields that are stored."""
-    return [source for source in map(_source_of, fields) if source]
+    """Return the sources of the stored fields that those are made of."""
+    return [source for source in map(_source_of, stored_in(fields)) if source]
 
 
 def _source_of(field: Field) -> FileSource | None:

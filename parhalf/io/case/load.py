@@ -53,11 +53,12 @@ def load_case(
     stated = [key for key, given in document["flow"].items() if states_units(given)]
     if _names_a_file(document) and _complete(document, folder, dim):
         text = None
-    if text is None:
-        import tomli_w
-
-        text = tomli_w.dumps(document)
-    case = build(document, name, text, folder, dim)
+    case = build(document, name, text or _as_text(document), folder, dim)
+    if case.solver.method == "auto" and case.problem.beyond_characteristics and case.problem.edges:
+        log.info("A curved grid ends within the region, so particles are to solve it.")
+        documents.override(document, "solver.method", "particles")
+        documents.override(document, "solver.accuracy", case.solver.accuracy)
+        case = build(document, name, _as_text(document), folder, dim)
     _check_method(case)
     case.files()  # It refuses snapshots that do not cover the run.
     _warn_of_units(case.problem, stated)
@@ -72,6 +73,12 @@ def stored_case(text: str, dim: int) -> Case:
     """The case that a result file records. Its gridded files need not exist any more."""
     with quiet():
         return build(documents.read_toml(text)[0], "case", text, Path(), dim)
+
+
+def _as_text(document: Document) -> str:
+    import tomli_w
+
+    return tomli_w.dumps(document)
 
 
 def _find(source: str | os.PathLike[str]) -> tuple[str, Path, str]:
@@ -121,11 +128,12 @@ def _complete(document: Document, folder: Path, dim: int) -> bool:
 
 
 def _in_own_units(document: Document, read: FieldReader) -> dict[str, Any]:
-    return {f"flow.{key}": v for key, v in converted("flow.", document["flow"], read).items()}
+    entries = converted("flow.", document["flow"], read, document.get("initial", {}).get("density"))
+    return {f"flow.{key}": entry for key, entry in entries.items()}
 
 
 def _names_a_file(document: Document) -> bool:
-    tables = [document.get(name, {}) for name in ("flow", "initial", "functions")]
+    tables = [document.get(name, {}) for name in ("definitions", "flow", "initial", "functions")]
     tables.append(document.get("output", {}).get("averages", {}))
     given = (
         item for table in tables for value in table.values() for item in values.flattened(value)
@@ -166,10 +174,11 @@ def _check_method(case: Case) -> None:
 
 def _warn_of_units(problem: Problem, stated: Collection[str]) -> None:
     """Say in which units a coefficient counts that states none, if a file's velocity has some."""
-    for source in file_sources(problem.velocity)[:1]:
-        if source.grid.counts:
-            length, time = (f'"{units}"' for units in source.grid.counts)
-            for term in (term for term in problem.further_terms if term.key not in stated):
-                units = term.units.format(length=length, time=time)
-                say = log.warning if source.grid.converted else log.info
-                say(f"flow.{term.key} is not converted: it counts {units}.")
+    sources = file_sources(problem.velocity)
+    if sources and (units := sources[0].grid.units).tick and all(units.lengths):
+        lengths = " or ".join(f'"{length}"' for length in dict.fromkeys(units.lengths))
+        say = log.warning if any(source.grid.converted for source in sources) else log.info
+        for term in (term for term in problem.further_terms if term.key not in stated):
+            words = term.units.format(length=lengths, time=f'"{units.tick}"')
+            if not file_sources(term.fields):
+                say(f"flow.{term.key} is not converted: it counts {words}.")

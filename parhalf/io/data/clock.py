@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import functools
 import math
 import re
 from dataclasses import dataclass
@@ -14,7 +13,6 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.io.data.units import ratio, standard_spelling
-from parhalf.messages import log
 from parhalf.problem import values
 
 _DATE = re.compile(
@@ -99,6 +97,21 @@ class Clock:
                 "Give a valid date, or store all times in one way."
             ) from None
 
+    def attributes(self) -> dict[str, Any]:
+        """Return those of a time axis with this count, such that CF's readers can decode it."""
+        if not self.dated:
+            return {"units": standard_spelling(self.tick).lower()}
+        try:
+            units, scale = self._for_cftime()
+        except ValueError:
+            return {"units": standard_spelling(self.tick).lower()}
+        tick, date = _SINCE.split(units, 1)
+        if tick in ("months", "years"):  # Only some readers know them, and in some calendars.
+            tick, scale = "seconds", ratio("time.units", self.tick, "s") or 1.0
+        # Many readers take no time zone, so it is left out where it is none.
+        found = {"units": f"{tick} since {date.removesuffix(' +00:00')}", "calendar": self.calendar}
+        return found | ({"scale_factor": scale} if scale != 1 else {})
+
     def _for_cftime(self) -> tuple[str, float]:
         """Return units from the same date that cftime knows, and how many of them a tick is."""
         tick, date = _SINCE.split(self.units, 1)
@@ -110,19 +123,15 @@ class Clock:
         return f"seconds since {date}", seconds
 
 
-@functools.cache  # So that it warns once.
 def _in_full(date: str) -> str:
     """Return a date with every part. cftime drops in silence what is written in another way."""
     if not (found := _REFERENCE.fullmatch(date.strip())):
         raise ValueError(f'"{date}" is no date like "2020-01-31 12:00:00 +02:00"')
     remark = (found["remark"] or "").strip()
     if remark and remark.upper().strip("()") not in ("Z", "UTC", "GMT"):
-        log.warning(
-            f'"{remark}" in the date "{date}" is not understood, and is left out. '
-            'If it names a time zone, write that as an offset, such as "-05:00".'
-        )
+        raise ValueError(f'"{remark}" after the date is no time zone like "-05:00"')
     parts = found.groupdict("0")
-    time = ":".join(parts[name].strip(":.") for name in ("hour", "minute", "second"))
+    time = ":".join(f"{parts[name].strip(':.'):0>2}" for name in ("hour", "minute", "second"))
     zone = f"{found['sign'] or '+'}{parts['hours']:0>2}:{parts['minutes']:0>2}"
     return f"{parts['day']} {time} {zone}"
 

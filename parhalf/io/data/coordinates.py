@@ -13,10 +13,13 @@ from parhalf.arrays import IntArray, Real
 from parhalf.io.data.roles import Roles
 from parhalf.io.data.snapshots import read_blocks
 from parhalf.io.data.source import Source
+from parhalf.io.data.units import in_degrees
 
 _LINES = 64  # Along each other axis, that show what whole planes would.
 _SEAM = 8.0  # Times the largest fourth difference inside, that one across the seam may be.
-_SMOOTHER = 10.0  # The ratio of two spectra's tops from which the lower shows the true period.
+_APART = (
+    1e-3  # Of the values' range: a gap between the first plane and the last, that is no repeat.
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,19 +31,18 @@ class SamplePositions:
 
     offsets: Real
     repeats: bool = False
-    notice: str = ""
     indices: IntArray | None = None
 
 
 class Extent(NamedTuple):
     """The ends of the box that some coordinates suggest.
 
-    `certainty` is 0 for a guess from the coordinates, 1 for one from the values, and 2 for a fact.
+    Round a periodic axis they are not `certain` if the last sample may or may not repeat the first.
     """
 
     low: float
     high: float
-    certainty: int
+    certain: bool = True
 
 
 class AxisSamples:
@@ -71,22 +73,19 @@ class AxisSamples:
             return None
         first, span = _simplest(found[0], self.slack), found[-1] - found[0]
         if not self.axis.periodic:
-            return Extent(first, _simplest(found[-1], self.slack), 2)
+            return Extent(first, _simplest(found[-1], self.slack))
         lengths = [
             _simplest(x, 2 * self.slack) for x in (span * self.count / (self.count - 1), span)
         ]
+        line = self.roles.lines[self.j]
+        turn = 360.0 if line and in_degrees(line.units) else 2 * math.pi
+        whole = [abs(length - turn) <= 2 * self.slack + 1e-9 for length in lengths]
+        repeats = whole[1] if self.endpoint is None else self.endpoint
         lines, noise = self._lines
-        if self.endpoint is not None or not self._ends_agree():
-            repeats, certainty = bool(self.endpoint), 2
-        elif np.ptp(lines, axis=0).max(initial=0) > noise:
-            smoother = self._smoother_with_a_repeat()
-            repeats, certainty = self._seems_to_repeat() if smoother is None else smoother, 1
-        else:  # It is constant along the axis, so take the rounder length.
-            digits = [
-                min(len(f"{x / unit:.9g}".strip("0.")) for unit in (1, np.pi)) for x in lengths
-            ]
-            repeats, certainty = digits[1] < digits[0], 0
-        return Extent(first, first + lengths[int(repeats)], certainty)
+        gap = np.abs(lines[-1] - lines[0]).max(initial=0)
+        differ = gap > noise + _APART * np.ptp(lines, axis=0).max(initial=0)
+        certain = self.endpoint is not None or any(whole) or bool(differ)
+        return Extent(first, first + lengths[int(repeats)], certain)
 
     def positions(self) -> SamplePositions:
         axis, found = self.axis, self.found
@@ -128,14 +127,18 @@ class AxisSamples:
                 "Make the data periodic, or change the option or domain.boundary.",
             )
         centred = abs(first / cell % 1 - 0.5) < 1e-3
-        if found is None and not repeats and self._seems_to_repeat(centred):
+        if found is None and self.endpoint is None and self._seems_to_repeat(centred):
             self._refuse(
-                f"the last plane in {axis.name} repeats the first",
-                "Add endpoint = true. If it is no repeat, store coordinates in the file.",
+                f"the last plane in {axis.name} equals the first",
+                "Add endpoint = true if it repeats it, and else endpoint = false.",
             )
-        return SamplePositions(
-            first + cell * np.arange(self.count - repeats), repeats, self._seam(repeats)
-        )
+        if self.endpoint is None and self._jumps_at_seam(repeats):
+            self._refuse(
+                f"it jumps between the ends of {axis.name}, which is periodic",
+                'Give that axis the domain.boundary "open" or "wall". If it is periodic all the '
+                f"same, add endpoint = {str(repeats).lower()}.",
+            )
+        return SamplePositions(first + cell * np.arange(self.count - repeats), repeats)
 
     def _between_ends(self) -> SamplePositions:
         axis, count = self.axis, self.count
@@ -182,49 +185,26 @@ class AxisSamples:
         lines, noise = self._lines
         return bool(np.abs(lines[-1] - lines[0]).max(initial=0) <= noise)
 
-    def _seems_to_repeat(self, centred: bool | None = None) -> bool:
+    def _seems_to_repeat(self, centred: bool) -> bool:
         if self.count < 5:
             return False
         lines, noise = self._lines
         ends, step, mirror = (
             np.abs(lines[a] - lines[b]).max(initial=0) for a, b in ((-1, 0), (1, 0), (-2, 1))
         )
-        if centred is None and self.found is not None:
-            centred = abs(self.found[0] / (self.found[1] - self.found[0]) % 1 - 0.5) < 1e-2
         # Samples of an even function at cell centres also end as they begin.
         return bool(ends <= noise < step / 4 and not (centred and mirror <= noise))
 
-    def _smoother_with_a_repeat(self) -> bool | None:
-        """Return whether the last plane repeats the first, if the spectrum's top shows it.
-
-        Equal ends do not: an even function has them either way, and an extremum has equal steps.
-        """
-        if self.count < 5:
-            return None
-        lines, noise = self._lines
-        dropped, kept = (
-            np.abs(np.fft.rfft(x, axis=0, norm="forward")[-(len(x) // 8 + 1) :]).max()
-            for x in (lines[:-1], lines)
-        )
-        if max(dropped, kept) > max(_SMOOTHER * min(dropped, kept), noise):
-            return bool(dropped < kept)
-        return None
-
-    def _seam(self, repeats: bool) -> str:
+    def _jumps_at_seam(self, repeats: bool) -> bool:
         if self.count < 8:
-            return ""
+            return False
         lines, noise = self._lines
         lines = lines[: self.count - repeats]
         inside, across = (
             np.abs(np.diff(x, 4, axis=0)).max(initial=0)
             for x in (lines, lines[np.arange(-4, 4) % len(lines)])
         )
-        if across <= _SEAM * (inside + 16 * noise):
-            return ""
-        return (
-            f"it does not look periodic along {self.axis.name}, so its interpolant will ring. If "
-            'the ends differ, give that axis the domain.boundary "open" or "wall".'
-        )
+        return bool(across > _SEAM * (inside + 16 * noise))
 
     def _refuse(self, cause: str, remedy: str) -> NoReturn:
         self.source.refuse(self.roles.header.path, cause, remedy)

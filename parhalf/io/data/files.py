@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from parhalf.errors import InputError
 from parhalf.io.data.in_memory import InMemory, is_array
@@ -12,7 +14,7 @@ from parhalf.io.data.land import SeaGrid
 from parhalf.io.data.source import COMPONENTS, LAND, TIME, FileContext, Source, options_of
 from parhalf.problem import values
 from parhalf.problem.domain import Domain
-from parhalf.problem.fields import SampleGrid, SampleSource
+from parhalf.problem.fields import Chart, Gridded, SampleSource
 
 if TYPE_CHECKING:
     from parhalf.io.data.grid import GridFile
@@ -27,23 +29,66 @@ class FileSource(Source):
 
         return GridFile(self)
 
+    @property
+    def chart(self) -> Chart | None:
+        return self.grid.chart
+
     @functools.cached_property
-    def sea(self) -> SampleSource | None:
-        return _Sea(self) if self.missing == LAND else None
+    def terms(self) -> Sequence[tuple[Gridded, Gridded]]:
+        from parhalf.io.data import components
+
+        if not (self.grid.chart and components.lies_along_grid(self, self.grid.roles)):
+            return ()
+        grids, terms = [one.grid for one in self.pair], []
+        if not (
+            grids and all(g.chart and components.lies_along_grid(g.source, g.roles) for g in grids)
+        ):
+            self.refuse(
+                self.paths[0],
+                "it lies along a curved grid, and has no such partner to be turned with",
+                "Give both components from that grid, the x first.",
+            )
+        own = [one is self for one in self.pair].index(True)
+        for along, sign in enumerate(components.grid_signs(grids)):
+            chart = grids[along].chart
+            assert chart is not None
+            terms.append((Gridded(self.pair[along]), chart.headings(along, sign)[own]))
+        return terms
+
+    @functools.cached_property
+    def pair(self) -> list[FileSource]:
+        """The x and the y component, if it is one of them."""
+        from parhalf.io.data.components import pair_of
+
+        return [one for one in pair_of(self) if isinstance(one, FileSource)]
+
+    @property
+    def wind(self) -> Sequence[Gridded]:
+        return [Gridded(one) for one in self.pair]
+
+    def sea_among(self, sources: Sequence[SampleSource]) -> SampleSource | None:
+        files = [s for s in sources if isinstance(s, FileSource) and s.missing == LAND]
+        alike = [file for file in files if _on_one_grid(file.grid, self.grid)]
+        return _Sea(alike) if alike and alike[0] is self else None
 
 
 class _Sea:
     """See `SampleSource`."""
 
     direction = None
-    sea = None
+    terms = wind = ()
 
-    def __init__(self, velocity: FileSource) -> None:
-        self._velocity, self.key, self.domain = velocity, velocity.key, velocity.domain
+    def __init__(self, files: Sequence[FileSource]) -> None:
+        self.key, self.domain, self.chart = files[0].key, files[0].domain, files[0].chart
+        self.grid = SeaGrid([file.grid for file in files])
 
-    @functools.cached_property
-    def grid(self) -> SampleGrid:
-        return SeaGrid(self._velocity.grid)
+    def sea_among(self, sources: Sequence[SampleSource]) -> None:
+        return None
+
+
+def _on_one_grid(first: GridFile, second: GridFile) -> bool:
+    pairs = zip((*first.offsets, first.times), (*second.offsets, second.times), strict=True)
+    return first.chart is second.chart and all(np.array_equal(*pair) for pair in pairs)  # type: ignore[arg-type]
 
 
 def read_source(key: str, table: Mapping[str, Any], context: FileContext) -> FileSource:
@@ -79,6 +124,8 @@ def read_source(key: str, table: Mapping[str, Any], context: FileContext) -> Fil
         "missing": lambda key, value: LAND if str(value).lower() == LAND else number(key, value),
         "scale": number,
         "units": lambda key, value: str(value).strip(),
+        "components": lambda key, value: values.choice(key, value, ("east-north", "grid")),
+        "gaps": lambda key, value: values.choice(key, value, ("interpolate",)),
     }
     given: dict[str, Any] = dict.fromkeys(readers) | {"select": ()}
     given |= {n: readers[n](f"{key}.{n}", value) for n, value in options.items() if n != "file"}

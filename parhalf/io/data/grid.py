@@ -3,110 +3,101 @@
 from __future__ import annotations
 
 import functools
+import hashlib
 import math
 from collections.abc import Sequence
 
 import numpy as np
+from cachetools import LRUCache
 from numpy.typing import NDArray
 
 from parhalf.arrays import Real
-from parhalf.errors import InputError
 from parhalf.io.checksum import checksum
-from parhalf.io.data.clock import Clock
-from parhalf.io.data.coordinates import AxisSamples
-from parhalf.io.data.header import is_angle
+from parhalf.io.data import components, gaps
+from parhalf.io.data.case_units import case_units, conversion_of, length_factor
+from parhalf.io.data.chart import CurvedChart, UnusableError
+from parhalf.io.data.coordinates import AxisSamples, SamplePositions
 from parhalf.io.data.reader import Reader
-from parhalf.io.data.roles import Roles
-from parhalf.io.data.snapshots import SnapshotIndex, is_steady, own_clock, roles_of
+from parhalf.io.data.snapshots import SnapshotIndex, own_clock
 from parhalf.io.data.source import LAND, Source
 from parhalf.io.data.sphere import SphereAxisSamples
-from parhalf.io.data.units import Conversion, conversion, in_degrees, per, ratio
-from parhalf.messages import log
+from parhalf.io.data.units import Conversion
+from parhalf.problem.region import Region
 from parhalf.problem.sphere import Spherical
 
 _SMALL = 1 << 16  # Samples in a snapshot that is read whole, and once, for any part of it.
-_PLANET = 1e5  # Metres. A smaller radius beside a wind is likely a slip.
-_SPEEDS = ("m s-1", "s-1", "Pa s-1", "1")  # Along a length, an angle or a pressure, or scaled.
-_TICKS = ("s", "minute", "hour", "day", "year")
-
-
-def leading_units(source: Source) -> tuple[Clock | None, list[str]]:
-    """Those of the time and of each axis, from the first of the leading files that has them."""
-    context = source.context
-    leaders = [(leader, roles_of(leader)) for leader in context.leaders or [source]]
-    # On the sphere, one snapshot is a steady wind, which counts in its own unit of time.
-    timed = [
-        (leader, roles)
-        for leader, roles in leaders
-        if not (isinstance(source.domain, Spherical) and is_steady(leader, roles))
-    ]
-    clocks = [context.clock, *(own_clock(*leader) for leader in timed)]
-    lines = zip(*(roles.lines for _, roles in leaders), strict=True)
-    units = [next((line.units for line in axis if line and line.units), "") for axis in lines]
-    return next(filter(None, clocks), None), units
-
-
-def length_factor(source: Source, roles: Roles, axis: int, units: str) -> float:
-    """Return the factor from a file's coordinates to the case's, which have those units."""
-    line = roles.lines[axis]
-    if not (line and line.units and units):
-        return 1.0
-    if (factor := ratio(source.key, line.units, units)) is None:
-        source.refuse(
-            roles.header.path,
-            f'its coordinates {line.name} are in "{line.units}", and the case\'s in "{units}"',
-            "Store all files with coordinates of one kind.",
-        )
-    return factor
+_BRIDGE = 'add the option gaps = "interpolate" to bridge it'
+_CHARTS = LRUCache[tuple[Region, bytes], CurvedChart](4)  # Fields on one grid share its chart.
 
 
 class GridFile:
     """`offsets` are those of the distinct samples along each axis, and `points` their counts.
+    With a `chart` they are indices. `places` has all that says where the samples lie.
 
     Rounding in the file moves a value by up to `quantum`, plus `epsilon` times its size.
     `checksums` has those of the snapshots that have been read whole, to spare another reading.
     """
 
     def __init__(self, source: Source) -> None:
-        self.source, self.dim = source, source.domain.dim
-        clock, self._units = leading_units(source)
-        self._index = stack = SnapshotIndex(source, clock)
-        self.clock = clock if isinstance(source.domain, Spherical) else stack.clock
-        self._reader = Reader(stack)
+        self.source, self.dim, self.units = source, source.domain.dim, case_units(source)
+        self._index = stack = SnapshotIndex(source, self.units.clock)
+        self.clock = self.units.clock if isinstance(source.domain, Spherical) else stack.clock
+        if source.gaps and stack.times is not None:
+            empty = {*gaps.empty_snapshots(stack, range(len(stack.places)))}
+            stack.drop(empty if len(empty) < len(stack.places) else ())
+        self.times, self.roles, self._reader = stack.times, stack.first, Reader(stack)
         self.checksums: dict[int, int] = {}
-        self.times, roles = stack.times, stack.first
-        self.counts: tuple[str, str] | None = None  # A velocity's units of length and time.
-        self.converted = False  # Whether those differ from its file's.
-        self._notices = [roles.notice, *stack.notices]
-        line = None if source.direction is None else roles.lines[source.direction]
-        if line and {line.direction, roles.header.heading} == {"x", "y"}:
-            name = source.domain.names[source.direction or 0]
-            self._notices.append(
-                f"by its standard_name, '{source.dataset}' is no velocity along {name}. "
-                "List the components in the order of the axes."
-            )
-        self._positions = []
-        for axis, units in enumerate(self._units):
-            if isinstance(source.domain, Spherical):
-                self._positions.append(SphereAxisSamples(source, roles, axis).positions())
-                continue
-            factor = length_factor(source, roles, axis, units)
-            self._positions.append(AxisSamples(source, roles, axis, factor).positions())
+        self._filled: set[int] = set()  # The snapshots that are known to hold data.
+        self._ahead: dict[int, Real] = {}  # One that has been read for its mask.
+        self.chart: CurvedChart | None = None
+        digest = b""
+        if self.roles.header.places:
+            self.chart, digest = self._chart()
+        self._positions = [self._along(axis) for axis in range(self.dim)]
         self.offsets = [positions.offsets for positions in self._positions]
         self.points = tuple(map(len, self.offsets))
-        stated = dict.fromkeys(file.header.units for file in stack.files)
-        self._conversions = {units: self._conversion(units) for units in stated}
+        self.places = [*self.offsets, np.frombuffer(digest, np.uint8)]
+        self._conversions = {
+            stated: conversion_of(source, self.roles, stated, self.units)
+            for stated in dict.fromkeys(file.header.units for file in stack.files)
+        }
+        self.converted = set(self._conversions.values()) != {Conversion()}
         self.epsilon = max(file.header.epsilon for file in stack.files)
         self.quantum = max(
             f.header.quantum * abs(self._conversions[f.header.units].factor) for f in stack.files
         )
-        for notice in filter(None, (*self._notices, *(p.notice for p in self._positions))):
-            log.warning(f"{source.key}: {notice}")
+
+    def _chart(self) -> tuple[CurvedChart, bytes]:
+        """Return that of a curved grid, and a digest of its longitudes and latitudes."""
+        source, header, region = self.source, self.roles.header, self.source.domain
+        assert header.places is not None
+        if not isinstance(region, Region):
+            source.refuse(header.path, "its grid is curved", "Give a region, in degrees.")
+        tables = components.oriented(self.roles)
+        digest = hashlib.sha256(np.array(tables).tobytes()).digest()
+        if (region, digest) not in _CHARTS:
+            try:
+                _CHARTS[region, digest] = CurvedChart(region, *tables, header.places.epsilon)
+            except UnusableError as error:
+                source.refuse(header.path, *error.args)
+        return _CHARTS[region, digest], digest
+
+    def _along(self, axis: int) -> SamplePositions:
+        source, roles = self.source, self.roles
+        if self.chart:
+            indices = self.chart.window[axis]
+            return SamplePositions(np.arange(len(indices), dtype=float), indices=indices)
+        if isinstance(source.domain, Spherical):
+            return SphereAxisSamples(source, roles, axis).positions()
+        components.require_along_box(source, roles)
+        factor = length_factor(source, roles, axis, self.units)
+        return AxisSamples(source, roles, axis, factor).positions()
 
     def read(self, snapshot: int, block: Sequence[slice]) -> Real:
         """One block of one snapshot, with its axes in the domain's order."""
         source, roles = self.source, self._index.files[self._index.places[snapshot][0]]
-        values = self._stored(snapshot, block)
+        ahead = self._ahead.pop(snapshot, None)
+        values = self._stored(snapshot, block) if ahead is None else ahead[tuple(block)]
         if (change := self._conversions[roles.header.units]) != Conversion():
             values *= change.factor
             values += change.offset
@@ -124,7 +115,11 @@ class GridFile:
         return values
 
     def masked(self, snapshot: int) -> NDArray[np.bool_]:
-        return np.isnan(self._stored(snapshot, [slice(None)] * self.dim))
+        self._ahead = {snapshot: self._stored(snapshot, [slice(None)] * self.dim)}
+        return np.isnan(self._ahead[snapshot])
+
+    def original(self, snapshot: int) -> int:
+        return snapshot
 
     def _stored(self, snapshot: int, block: Sequence[slice]) -> Real:
         """A region's block may lie across the file's first meridian, and so be in pieces."""
@@ -156,6 +151,7 @@ class GridFile:
     def in_use(self, start: float, end: float) -> range:
         """The snapshots that a span of time needs. It refuses one that they do not cover."""
         if self.times is None:
+            self._require_data(range(1))
             return range(1)
         (low, high), first, last = sorted((start, end)), self.times[0], self.times[-1]
         slack = self._index.epsilon * max(abs(first), abs(last))
@@ -168,7 +164,31 @@ class GridFile:
                 "Add snapshots, or change time.start and time.end.",
             )
         index, weight = self.bracket(high)
-        return range(self.bracket(low)[0], index + 1 + bool(weight))
+        used = range(self.bracket(low)[0], index + 1 + bool(weight))
+        if not self.source.gaps and (n := gaps.first_gap(self.times, used)) is not None:
+            self.source.refuse(
+                self._index.files[self._index.places[n][0]].header.path,
+                f"its snapshots have a gap from {self._span(*self.times[n : n + 2])}, over three "
+                "times as long as the intervals beside it",
+                f"Add those that are missing, or {_BRIDGE}.",
+            )
+        self._require_data(used)
+        return used
+
+    def _require_data(self, snapshots: range) -> None:
+        """Refuse an empty one. Without the option `missing`, reading it does that."""
+        unknown = [
+            n for n in snapshots if n not in self._filled and self.source.missing is not None
+        ]
+        for n in gaps.empty_snapshots(self._index, unknown):
+            self.source.refuse(
+                self._index.files[self._index.places[n][0]].header.path,
+                "its snapshot"
+                + ("" if self.times is None else f" at t = {self.times[n]:.10g}")
+                + " is empty: every sample is masked",
+                "Store its data" + ("." if self.times is None else f", or {_BRIDGE}."),
+            )
+        self._filled.update(unknown)
 
     @functools.cached_property
     def literal(self) -> bool:
@@ -178,7 +198,7 @@ class GridFile:
         falling = any(line and line.values[0] > line.values[-1] for line in roles.lines)
         moved = source.origin is None and any(offsets[0] for offsets in self.offsets)
         retimed = self.times is not None and own_clock(source, roles) not in (None, stack.clock)
-        changed = falling or moved or retimed or set(self._conversions.values()) != {Conversion()}
+        changed = falling or moved or retimed or self.converted
         return (
             len(stack.files) == 1
             and stored == (source.axes or tuple(range(self.dim)))
@@ -194,17 +214,23 @@ class GridFile:
         for j, (axis, positions) in enumerate(
             zip(source.domain.shown, self._positions, strict=True)
         ):
+            if self.chart:
+                lines.append(
+                    f"the curved grid's {'xy'[j]} is {self._label(roles.axes[j])}: {self.points[j]} samples in use"
+                )
+                continue
             scale, line = axis.length / source.domain.lengths[j], roles.lines[j]
             first, last = axis.origin + scale * positions.offsets[[0, -1]]
             steps = np.diff(positions.offsets)
             words = [
-                f"{self.points[j]} samples from {first:.7g} to {last:.7g} {self._units[j]}".strip()
+                f"{self.points[j]} samples from {first:.7g} to {last:.7g} {self.units.coordinates[j]}".strip()
             ]
             words += ["uneven"] * bool(steps.size and np.ptp(steps) > 1e-6 * steps.max())
             words += ["stored falling"] * bool(line and line.values[0] > line.values[-1])
             words += ["and a last one that repeats the first"] * bool(positions.repeats)
             words += ["with no coordinates in the file"] * (line is None)
             lines.append(f"{axis.name} is {self._label(roles.axes[j])}: {', '.join(words)}")
+        lines += ["it lies along the grid"] * components.lies_along_grid(source, roles)
         if self.times is None:
             lines.append("steady")
         else:
@@ -234,81 +260,3 @@ class GridFile:
         clock = self._index.clock
         dates = [clock.date_of(time) for time in (first, last)] if clock and clock.dated else [""]
         return f"t = {first:.12g} to {last:.12g}" + f" ({' to '.join(dates)})" * all(dates)
-
-    def _conversion(self, units: str) -> Conversion:
-        """Return that of the values in a file with those units. A scalar's first file leads."""
-        source, first = self.source, self._index.first.header.units
-        if source.scale is not None:
-            return Conversion(source.scale)
-        if source.direction is not None:
-            return Conversion(self._speed_factor(units, source.direction))
-        if not (units and first):
-            return Conversion()
-        if (found := conversion(source.key, units, first)) is None:
-            raise InputError(
-                f'{source.key}: its files are in "{first}" and "{units}", which measure different '
-                "things. Give files of one quantity."
-            )
-        return found
-
-    def _require_lengths(self, units: str, direction: int) -> None:
-        """Refuse a speed in a box whose axis is an angle."""
-        roles, domain = self._index.first, self.source.domain
-        line = roles.lines[direction]
-        angle = line and (in_degrees(line.units) or (not line.units and is_angle(line.name)))
-        if line and angle and not isinstance(domain, Spherical):
-            self.source.refuse(
-                roles.header.path,
-                f'it is in "{units}", but the box is flat, and {line.name} is in degrees',
-                'Put shape = "sphere" under [domain] in place of the box, and write formulas '
-                "in lon and lat, or with distance(lon, lat).",
-            )
-
-    def _speed_factor(self, units: str, direction: int) -> float:
-        """Return the factor from a velocity in those units to the case's lengths and time."""
-        source, clock = self.source, self.clock
-        domain = source.domain
-        length = "m" if isinstance(domain, Spherical) else self._units[direction]
-        if units and ratio(source.key, units, _SPEEDS[0]):
-            self._require_lengths(units, direction)
-        if length and clock and not units:
-            self._notices.append(
-                f'it states no units, so its values are taken as "{length}" over "{clock.tick}". '
-                "Give the right factor with the option scale, even if that is 1."
-            )
-        if not (units and length) or (units == "1" and isinstance(domain, Spherical)):
-            return 1.0
-        if isinstance(domain, Spherical) and domain.radius < _PLANET and source.direction == 0:
-            self._notices.append(
-                f'it is in "{units}", so domain.radius = {domain.radius:g} is taken as metres. '
-                "The Earth's is 6371000."
-            )
-        # Where time states no units, the velocity's own will do, if its lengths are the axis's.
-        ticks = [clock.tick] if clock else _TICKS
-        factors = {t: ratio(source.key, units, per(source.key, length, t)) for t in ticks}
-        same = [tick for tick, factor in factors.items() if factor and abs(factor - 1) < 1e-12]
-        tick = (same or ticks)[0]
-        if (factor := factors[tick]) and (same or clock or isinstance(domain, Spherical)):
-            self.counts, self.converted = (length, tick), not same
-            if not same:
-                log.info(
-                    f'{source.key}: converted from "{units}" to match "{length}" and "{tick}": '
-                    f"times {factor:.7g}."
-                )
-            if self.times is not None and not clock and direction == 0:
-                self._notices.append(
-                    f'its times have no units, so they are taken as "{tick}". If they count '
-                    'otherwise, say so under [time], as in units = "hours".'
-                )
-            return 1.0 if same else factor
-        wanted = f'"{length}" and ' + (f'"{clock.tick}"' if clock else "a time without units")
-        if not any(ratio(source.key, units, speed) for speed in _SPEEDS):
-            raise InputError(
-                f'{source.key}: its units, "{units}", are not those of a speed. Correct them, or '
-                "give the factor on its values with the option scale."
-            )
-        self._notices.append(
-            f'its units, "{units}", cannot be matched to {wanted}, so its values are taken as they '
-            "are. Give the right factor with the option scale, even if that is 1."
-        )
-        return 1.0

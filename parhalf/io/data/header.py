@@ -6,7 +6,7 @@ import contextlib
 import math
 import posixpath
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import h5py
@@ -14,44 +14,26 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.errors import InputError
-from parhalf.io.data import hdf5
+from parhalf.io.data import geography, hdf5, names
 from parhalf.io.data.arrays import Array, text_of
 from parhalf.io.data.clock import Clock
 from parhalf.io.data.formats import Contents, opened
+from parhalf.io.data.geography import Places
+from parhalf.io.data.names import Heading, direction_along, direction_of, standard_name
 from parhalf.io.data.source import Source
-from parhalf.io.data.units import Conversion, conversion, in_degrees
+from parhalf.io.data.units import Conversion, conversion, in_degrees, ratio
+from parhalf.problem.sphere import Spherical
 
-# Names for the directions, as the usual models and archives have them.
-_STAGGERED = r"([fcgtuvwqhs]|_?\d|p1|_\w+|[\u1d9c\u1da0\u1d43_]+)?"
-_DIRECTIONS = {
-    "x": rf"((n|dim_?|grid_)?x[tu]?|(\w+_|[rgx])?lon(g|s|gitudes?)?){_STAGGERED}|xi_\w+"
-    r"|(west_)?east\w*",
-    "y": rf"((n|dim_?|grid_)?y[tu]?|(\w+_|[rgx])?lat(s|itudes?)?){_STAGGERED}|eta_\w+"
-    r"|(south_)?north\w*",
-    "z": rf"n?z{_STAGGERED}|depth\w*|p?lev(el)?\d*|\w*_level|height\w*|alt(itude)?|bottom_top\w*",
-    "t": r"t|nt|(\w+_)?times?(_\w+|\d)?",
-}
-_STANDARD = {
-    "longitude|_x_": "x",
-    "latitude|_y_": "y",
-    "^(depth|height|altitude)": "z",
-    "^time$": "t",
-}
-
-
-def direction_of(name: str) -> str:
-    """One of x, y, z and t, or nothing."""
-    return next((d for d, names in _DIRECTIONS.items() if re.fullmatch(names, name.lower())), "")
-
-
-def is_angle(name: str) -> bool:
-    """Return whether it names a longitude or a latitude."""
-    return direction_of(name) in ("x", "y") and bool(re.search("lon|lat", name.lower()))
+MADE, _LEAD = "forecast_reference_time", "forecast_period"
+_INDICES = {"x": r"n?i(_\w+)?|nlon", "y": r"n?j(_\w+)?|nlat"}  # Names on a curved grid alone.
 
 
 @dataclass(frozen=True, eq=False)
 class Coordinate:
-    """Coordinates. They hold `labels` if they are text, and are `curved` if they have two axes."""
+    """Coordinates. They hold `labels` if they are text, and are `curved` if they have two axes.
+
+    `upward` is 1 or -1 for vertical ones that say which way they count.
+    """
 
     name: str
     values: Real
@@ -61,6 +43,8 @@ class Coordinate:
     direction: str = ""
     labels: tuple[str, ...] = ()
     curved: bool = False
+    standard: str = ""
+    upward: int = 0
 
     @property
     def clock(self) -> Clock | None:
@@ -69,9 +53,12 @@ class Coordinate:
 
 @dataclass(frozen=True)
 class Dimension:
+    """On a curved grid it is taken to lie `along` x or y, whatever its name."""
+
     name: str
     size: int
     line: Coordinate | None = None
+    along: str = ""
 
     @property
     def names(self) -> list[str]:
@@ -79,7 +66,7 @@ class Dimension:
 
     @property
     def direction(self) -> str:
-        return (self.line and self.line.direction) or direction_of(self.name)
+        return self.along or (self.line and self.line.direction) or direction_of(self.name)
 
 
 @dataclass(frozen=True)
@@ -87,7 +74,8 @@ class Header:
     """`loose` are the coordinates beside the array that no dimension claims.
 
     Rounding in the file moves a value by up to `quantum`, plus `epsilon` times its size.
-    `heading` is x or y for a component that names its direction.
+    A grid is `turned` if its rows do not run east. On the sphere it then has `places`, and is
+    `directed` if the file or the case says which of its dimensions is x.
     """
 
     path: Path
@@ -97,7 +85,10 @@ class Header:
     epsilon: float
     quantum: float
     backward: bool
-    heading: str
+    heading: Heading
+    turned: bool = False
+    places: Places | None = None
+    directed: bool = True
 
     @property
     def shape(self) -> str:
@@ -115,22 +106,87 @@ def read_header(source: Source, path: Path) -> Header:
         if isinstance(array.data, h5py.Dataset):
             hdf5.require_whole(array.data)
         beside = _beside(contents, array, source)
-        names = array.dims or ("",) * len(array.shape)
-        lines = [_attached(contents, array, axis, beside) for axis in range(len(names))]
-        dims = tuple(map(Dimension, names, array.shape, lines))
+        labels = array.dims or ("",) * len(array.shape)
+        own = {d: found for d in range(len(labels)) if (found := _own(contents, array, d, beside))}
+        places = geography.stated_places(contents, array, source, beside)
+        lines = [
+            _valid_times(array, d, beside, source, own.get(d))
+            or (_line(own[d]) if d in own else None)
+            or (None if places and d in places.dims else _auxiliary(array, d, beside))
+            for d in range(len(labels))
+        ]
         claimed = {line.name for line in lines if line}
         loose = [_line(other) for other in beside if _is_vector(other)]
-        loose = [line for line in loose if line.name not in claimed]
-        return Header(
+        header = Header(
             path,
-            dims,
-            tuple(loose),
+            tuple(map(Dimension, labels, array.shape, lines)),
+            tuple(_at_valid_time([line for line in loose if line.name not in claimed], source)),
             _units(source, path, array.units),
             array.epsilon,
             array.quantum,
             contents.backward,
-            _heading(array),
+            names.heading_of(array),
         )
+        mapping = None if places else geography.mapping_of(contents, array)
+        if not isinstance(source.domain, Spherical):
+            return _in_a_box(source, header, places, bool(mapping))
+        numbers = {d: line for d, line in own.items() if line.kind in "fiu"}
+        if mapping:
+            places = geography.mapped_places(source, contents, mapping, numbers)
+        if places is None:
+            geography.require_true_degrees(source, contents, numbers)
+        return _on_the_sphere(source, header, places) if places else header
+
+
+def _in_a_box(source: Source, header: Header, places: Places | None, mapped: bool) -> Header:
+    """A map's own coordinates serve, if they state their units. Indices do not."""
+    if places is None:
+        level = [d.line for d in header.dims if d.line and d.direction in ("x", "y")]
+        return replace(header, turned=mapped and not all(in_degrees(x.units) for x in level))
+    if all((line := header.dims[d].line) and line.units not in ("", "1") for d in places.dims):
+        return replace(header, turned=not places.lines)
+    if not places.lines:
+        source.refuse(
+            header.path,
+            f"its coordinates {' and '.join(places.names)} are curvilinear",
+            'Put shape = "sphere" under [domain] in place of the box, and select one level.',
+        )
+    return _with_lines(header, places)
+
+
+def _on_the_sphere(source: Source, header: Header, places: Places) -> Header:
+    stated = []
+    for dim in (header.dims[d] for d in places.dims):
+        index = (d for d, pattern in _INDICES.items() if re.fullmatch(pattern, dim.name.lower()))
+        stated.append(dim.direction if dim.direction in ("x", "y") else next(index, ""))
+    order = "xy" if stated[0] == "x" or stated[1] == "y" else "yx"
+    along_grid = source.components == "grid" or (
+        bool(header.heading.direction) and not header.heading.true
+    )
+    if places.lines:
+        plain = True
+        for d, direction in zip(places.dims, order, strict=True):
+            (n, values), own = places.lines[d], header.dims[d].line
+            falls = own is not None and own.values[0] > own.values[-1]
+            rises = (np.diff(values[:2]).item() % 360 < 180) != falls
+            plain &= ("xy"[n] == direction or not any(stated)) and (rises or not along_grid)
+        if plain or header.heading.true or source.components == "east-north":
+            return _with_lines(header, places)
+    dims = [*header.dims]
+    for d, direction in zip(places.dims, order, strict=True):
+        dims[d] = replace(dims[d], along=direction if any(stated) or not source.axes else "")
+    directed = any(stated) or bool(source.axes)
+    return replace(header, dims=tuple(dims), turned=True, places=places, directed=directed)
+
+
+def _with_lines(header: Header, places: Places) -> Header:
+    """Return it with longitudes and latitudes as the coordinates, where each has one dimension."""
+    dims = [*header.dims]
+    for d, (n, values) in places.lines.items():
+        units, values = ("degrees_north", values) if n else ("degrees_east", _unwrapped(values))
+        line = Coordinate(places.names[n], values, places.epsilon, units, direction="xy"[n])
+        dims[d] = replace(dims[d], line=line)
+    return replace(header, dims=tuple(dims))
 
 
 def _units(source: Source, path: Path, stated: str) -> str:
@@ -163,31 +219,68 @@ def _beside(contents: Contents, array: Array, source: Source) -> list[Array]:
     return found
 
 
-def _attached(
-    contents: Contents, array: Array, axis: int, beside: list[Array]
-) -> Coordinate | None:
-    """A dimension's own coordinates, or else those that only it can have."""
+def _own(contents: Contents, array: Array, axis: int, beside: list[Array]) -> Array | None:
+    """Return the coordinates that are attached to a dimension, or have its name."""
     if axis in array.scales and (scale := contents.get(array.scales[axis])):
-        return _line(scale) if _is_vector(scale) else None
+        return scale if _is_vector(scale) else None
+    name, shape = array.dims[axis] if array.dims else "", (array.shape[axis],)
+    return next((o for o in beside if (posixpath.basename(o.name), o.shape) == (name, shape)), None)
+
+
+def _auxiliary(array: Array, axis: int, beside: list[Array]) -> Coordinate | None:
+    """Return the coordinates that only that dimension can have."""
     if not (name := array.dims[axis] if array.dims else ""):
         return None
-    size = array.shape[axis]
-    for other in beside:
-        if posixpath.basename(other.name) == name and other.shape == (size,):
-            return _line(other)
     lines = [_line(other) for other in beside if other.dims == (name,)]
     for other in (other for other in beside if len(other.dims) == 2 and name in other.dims):
-        # Longitudes on two axes, say. They serve the one along which they vary most.
-        if (
-            other.kind in "fiu"
-            and _direction(other) in ("x", "y", "z")
-            and set(other.dims) <= {*array.dims}
-        ):
+        # Lengths on two axes, say. They serve the one along which they vary most.
+        spatial = other.kind in "fiu" and direction_along(other) in ("x", "y", "z")
+        if spatial and set(other.dims) <= {*array.dims}:
             table = np.moveaxis(other.read(), other.dims.index(name), 0)
             along, across = (np.nan_to_num(np.ptp(table, axis=j)).max() for j in (0, 1))
             if along > across:
                 lines.append(_line(other, table[:, 0], across > 1e-6 * along))
-    return min(lines, key=lambda line: not line.direction, default=None)
+    return min(lines, key=lambda line: (line.standard == MADE, not line.direction), default=None)
+
+
+def _valid_times(
+    array: Array, axis: int, beside: list[Array], source: Source, own: Array | None
+) -> Coordinate | None:
+    """Return the times at which forecasts hold, along a dimension of their starts or leads."""
+    if own is None or standard_name(own) not in (MADE, _LEAD):
+        return None
+    if source.times == posixpath.basename(own.name):
+        return None
+    held = dict(source.select) | {
+        d: 0 for d, n in zip(array.dims, array.shape, strict=True) if n < 2
+    }
+    if (name := array.dims[axis]) in dict(source.select):
+        return None
+    if array.shape[axis] < 2 and any(
+        o.dims and o.dims[0] not in held and standard_name(o) in (MADE, _LEAD) for o in beside
+    ):
+        return replace(_line(own), direction="z")  # The other of the two has the snapshots.
+    found = {}
+    for other in (o for o in beside if o.kind in "fiu" and {*o.dims} <= {name, *held}):
+        place = tuple(slice(None) if d == name else held[d] for d in other.dims)
+        with contextlib.suppress(IndexError):  # A wrong index has its own message.
+            values = np.broadcast_to(other.read()[place], array.shape[axis])
+            found[standard_name(other)] = _line(other, values)
+    lines = _at_valid_time([*found.values()], source)
+    return next((line for line in lines if line.standard == "time"), None)
+
+
+def _at_valid_time(lines: list[Coordinate], source: Source) -> list[Coordinate]:
+    """Return them with the time at which a forecast holds first, if its start and lead give it."""
+    named = {line.standard: line for line in lines}
+    if "time" not in named and {MADE, _LEAD} <= named.keys():
+        made, lead = named[MADE], named[_LEAD]
+        if made.clock and (factor := ratio(source.key, lead.units or "1", made.clock.tick)):
+            lines = [
+                replace(made, values=made.values + factor * lead.values, standard="time"),
+                *lines,
+            ]
+    return sorted(lines, key=lambda line: (line.standard != "time", line.standard == MADE))
 
 
 def _is_vector(array: Array) -> bool:
@@ -201,11 +294,19 @@ def _line(array: Array, values: Real | None = None, curved: bool = False) -> Coo
             labels = tuple(text_of(label).lower() for label in np.ravel(array.data[()]))
         return Coordinate(name, np.full(math.prod(array.shape), np.nan), labels=labels)
     values = array.read().ravel() if values is None else values
-    units, calendar = array.units, array.text("calendar")
-    if _direction(array) == "x" and (in_degrees(units) or (not units and is_angle(name))):
+    units, direction = array.units, direction_along(array)
+    if direction == "x" and (in_degrees(units) or (not units and names.is_angle(name))):
         values = _unwrapped(values)
     return Coordinate(
-        name, values, array.epsilon, units, calendar, _direction(array), curved=curved
+        name,
+        values,
+        array.epsilon,
+        units,
+        array.text("calendar"),
+        direction,
+        curved=curved,
+        standard=standard_name(array),
+        upward=names.upward_sign(array),
     )
 
 
@@ -213,20 +314,3 @@ def _unwrapped(longitudes: Real) -> Real:
     """Return them without their one jump at the date line or at Greenwich, if they have it."""
     jumps = np.abs(np.diff(longitudes)) > 180
     return np.unwrap(longitudes, period=360) if jumps.sum() == 1 < len(jumps) else longitudes
-
-
-def _heading(array: Array) -> str:
-    words = array.text("standard_name").lower().split("_")
-    return "x" if {"eastward", "x"} & {*words} else "y" * bool({"northward", "y"} & {*words})
-
-
-def _direction(array: Array) -> str:
-    units, standard = array.units.lower(), array.text("standard_name").lower()
-    found = [
-        array.text("axis").lower()[:1].strip(),
-        *(direction for words, direction in _STANDARD.items() if re.search(words, standard)),
-        "t" * (" since " in units),
-        {"e": "x", "n": "y"}.get((re.findall(r"^degrees?_?([en])", units) or [""])[0], ""),
-        direction_of(posixpath.basename(array.name)),
-    ]
-    return next((direction for direction in found if direction in _DIRECTIONS), "")

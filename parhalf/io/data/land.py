@@ -1,9 +1,13 @@
-"""Where a velocity's file has sea: the samples that its first snapshot does not mask."""
+"""Where a velocity's files have sea: the samples that each snapshot does not mask."""
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
 
 from parhalf.arrays import Real
 
@@ -12,20 +16,32 @@ if TYPE_CHECKING:
 
 
 class SeaGrid:
-    """A `SampleGrid` that is 1 at sea and 0 on land."""
+    """A `SampleGrid` that is 1 where all of some files on one grid have data, and else 0."""
 
-    times: Real | None = None
     epsilon, quantum = 0.0, 0.0
 
-    def __init__(self, velocity: GridFile) -> None:
-        self.dim, self.points, self.offsets = velocity.dim, velocity.points, velocity.offsets
-        self._sea = ~velocity.masked(0)
+    def __init__(self, files: Sequence[GridFile]) -> None:
+        self._files, first = files, files[0]
+        self.dim, self.points, self.offsets = first.dim, first.points, first.offsets
+        self.times, self.bracket, self.in_use = first.times, first.bracket, first.in_use
+        self._originals: dict[int, int] = {}
+        self._by_digest: dict[bytes, int] = {}
+        self._latest = -1, np.ones((), bool)
 
     def read(self, snapshot: int, block: Sequence[slice]) -> Real:
-        return self._sea[tuple(block)].astype(float)
+        return self._sea(snapshot)[tuple(block)].astype(float)
 
-    def bracket(self, time: float) -> tuple[int, float]:
-        return 0, 0.0
+    def original(self, snapshot: int) -> int:
+        """Most coasts never move, and are then fitted once."""
+        if snapshot not in self._originals:
+            digest = hashlib.sha256(np.packbits(self._sea(snapshot)).tobytes()).digest()
+            self._originals[snapshot] = self._by_digest.setdefault(digest, snapshot)
+        return self._originals[snapshot]
 
-    def in_use(self, start: float, end: float) -> range:
-        return range(1)
+    def _sea(self, snapshot: int) -> NDArray[np.bool_]:
+        if self._latest[0] != snapshot:
+            self._latest = (
+                snapshot,
+                ~np.any([file.masked(snapshot) for file in self._files], axis=0),
+            )
+        return self._latest[1]

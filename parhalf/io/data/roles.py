@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import posixpath
 from dataclasses import dataclass
 from typing import NoReturn
@@ -9,7 +10,8 @@ from typing import NoReturn
 import numpy as np
 
 from parhalf.errors import suggest
-from parhalf.io.data.header import Coordinate, Dimension, Header, direction_of
+from parhalf.io.data.header import MADE, Coordinate, Dimension, Header
+from parhalf.io.data.names import direction_of
 from parhalf.io.data.source import COMPONENTS, TIME, Source
 
 
@@ -17,7 +19,7 @@ from parhalf.io.data.source import COMPONENTS, TIME, Source
 class Roles:
     """The dimension of each axis, with its coordinates if it has any, and that of the time.
 
-    The others are `fixed` at an index. `notice` is for an order that had to be assumed.
+    The others are `fixed` at an index.
     """
 
     header: Header
@@ -26,7 +28,6 @@ class Roles:
     time: int | None
     times: Coordinate | None
     fixed: dict[int, int]
-    notice: str
 
 
 class RoleAssignment:
@@ -35,14 +36,19 @@ class RoleAssignment:
     def __init__(self, source: Source, header: Header) -> None:
         self.source, self.header, self.dims = source, header, header.dims
         self.names, self.order = source.domain.names, source.axes or ()
-        self.free, self.fixed, self.notice = [*range(len(self.dims))], dict[int, int](), ""
+        self.free, self.fixed = [*range(len(self.dims))], dict[int, int]()
         self.stacked = source.stacked and (len(self.names) > 1 or COMPONENTS in self.order)
         if COMPONENTS in self.order and not source.stacked:
             self._refuse("axes has a c, but this field has no components", "Drop the c.")
-        if header.backward and self._as_plain_hdf5():
-            self.notice = "its axes are taken in HDF5's order, which is the reverse of MATLAB's."
-        elif header.backward:
+        if header.backward and not self._as_plain_hdf5():
             self.free.reverse()
+        elif header.backward and not source.axes and len(self.names) > 1:
+            order = [*self.names]
+            self._refuse(
+                "MATLAB 7.3 stores its axes in reverse, and either order would fit",
+                f"Give the order that HDF5 has: axes = {json.dumps(order[::-1])} for an array that MATLAB "
+                f"indexes as ({', '.join(order)}), and else {json.dumps(order)}.",
+            )
 
     def roles(self) -> Roles:
         self._select()
@@ -52,11 +58,16 @@ class RoleAssignment:
         if len(self.free) != len(self.names):
             self._refuse_shape()
         axes = self._axes()
-        lines = tuple(self.dims[d].line or self._loose(j, d) for j, d in enumerate(axes))
-        return Roles(self.header, axes, lines, time, times, self.fixed, self.notice)
+        curved = self.header.places
+        if curved and {*curved.dims} != {*axes}:
+            self._refuse_shape()
+        lines = tuple(
+            self.dims[d].line or (None if curved else self._loose(j, d)) for j, d in enumerate(axes)
+        )
+        return Roles(self.header, axes, lines, time, times, self.fixed)
 
     def _as_plain_hdf5(self) -> bool:
-        """Whether these options fit a MATLAB file read as any HDF5 file, as they always have."""
+        """Whether these options fit a MATLAB file read as any HDF5 file, too."""
         source, sizes = self.source, [d.size for d in self.dims]
         leading = [len(source.times)] if isinstance(source.times, tuple) else []
         leading += [len(self.names)] * self.stacked
@@ -99,6 +110,11 @@ class RoleAssignment:
             time = self._place(TIME, time, count, "the time")
             self.free.remove(time)
         size = 1 if time is None else self.dims[time].size
+        if times and times.standard == MADE and given is None and not (alone and size == 1):
+            self._refuse(
+                f"{times.name} has the times at which forecasts were made, and none says when they hold",
+                f'Name those with the option times. If they are the same, add times = "{times.name}".',
+            )
         if count not in (None, size):
             self._refuse(
                 f"{count} time(s) for data of shape {self.header.shape}",
@@ -165,9 +181,9 @@ class RoleAssignment:
         if all(self.dims[d].direction for d in rest):
             rest.sort(key=lambda d: self.dims[d].direction)
         elif len(rest) > 1 and all(self.dims[d].name for d in rest):
-            self.notice = (
-                f"the dimensions {self.header.shape} do not say which axis is which, so they are "
-                "taken in the case's order. Confirm or change that with the option axes."
+            self._refuse(
+                f"the dimensions {self.header.shape} do not say which axis is which",
+                f"Give the order in which they are stored, as in axes = {json.dumps([*self.names])}.",
             )
         axes = tuple(claims[j] if j in claims else rest.pop(0) for j in range(len(self.names)))
         directions = [self.dims[d].direction for d in axes]

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -17,7 +18,12 @@ from parhalf.io.data.source import Source
 
 
 def roles_of(source: Source, file: int = 0) -> Roles:
-    return RoleAssignment(source, read_header(source, source.paths[file])).roles()
+    if file or not source.understood:
+        roles = RoleAssignment(source, read_header(source, source.paths[file])).roles()
+        if file:
+            return roles
+        source.understood.append(roles)
+    return cast(Roles, source.understood[0])
 
 
 def own_clock(source: Source, roles: Roles) -> Clock | None:
@@ -27,6 +33,16 @@ def own_clock(source: Source, roles: Roles) -> Clock | None:
 def is_steady(source: Source, roles: Roles) -> bool:
     snapshots = 1 if roles.time is None else roles.header.dims[roles.time].size
     return snapshots * len(source.paths) == 1 and source.times is None
+
+
+def require_time_units(source: Source, roles: Roles, clock: Clock) -> None:
+    """Refuse times without units beside another file's that has some, unless the case gives them."""
+    if roles.times and not (roles.times.clock or source.context.clock or is_steady(source, roles)):
+        source.refuse(
+            roles.header.path,
+            f'its times have no units, and another file\'s count "{clock.units}"',
+            "Store their units, or give them as time.units.",
+        )
 
 
 def read_blocks(
@@ -61,7 +77,7 @@ class SnapshotIndex:
     """`times` rise, and are None for a steady field. `places` has each one's file and index."""
 
     def __init__(self, source: Source, clock: Clock | None) -> None:
-        self.source, self.files, self.notices = source, [roles_of(source)], list[str]()
+        self.source, self.files = source, [roles_of(source)]
         self.first = self.files[0]
         for file in range(1, len(source.paths)):
             self.files.append(self._like_first(roles_of(source, file)))
@@ -72,12 +88,18 @@ class SnapshotIndex:
             self.times = self._ordered(self._times())
             self.epsilon = max(1e-14, *(2 * r.times.epsilon for r in self.files if r.times), 0.0)
 
+    def drop(self, snapshots: Collection[int]) -> None:
+        assert self.times is not None
+        kept = [n for n in range(len(self.places)) if n not in snapshots]
+        self.places, self.times = [self.places[n] for n in kept], self.times[kept]
+
     def _like_first(self, roles: Roles) -> Roles:
         """The same, but with the first file's coordinates, so that they are held once."""
         first, lines = self.first, []
         for axis, (d, e) in enumerate(zip(first.axes, roles.axes, strict=True)):
             a, b = first.lines[axis], roles.lines[axis]
-            if first.header.dims[d].size != roles.header.dims[e].size or not _alike(a, b):
+            sizes = first.header.dims[d].size, roles.header.dims[e].size
+            if sizes[0] != sizes[1] or not (_alike(a, b) and _same_places(first, roles)):
                 self.source.refuse(
                     roles.header.path,
                     f"its grid along {self.source.domain.names[axis]} differs from that "
@@ -86,7 +108,8 @@ class SnapshotIndex:
                 )
             lines.append(a if a and b and np.array_equal(a.values, b.values) else b)
         dims = tuple(replace(d, line=None) for d in roles.header.dims)
-        return replace(roles, lines=tuple(lines), header=replace(roles.header, dims=dims, loose=()))
+        header = replace(roles.header, dims=dims, loose=(), places=None)
+        return replace(roles, lines=tuple(lines), header=header)
 
     def _times(self) -> Real:
         source, stated = self.source, []
@@ -95,10 +118,8 @@ class SnapshotIndex:
             times, clock = roles.times.values, roles.times.clock
             if not np.isfinite(times).all():
                 source.refuse(roles.header.path, "a time is missing", "Store a number for each.")
-            if self.clock and not clock and not self.notices:
-                self.notices.append(
-                    f'its times have no units, and are taken as "{self.clock.units}".'
-                )
+            if self.clock and not clock:
+                require_time_units(source, roles, self.clock)
             stated.append(
                 self.clock.convert(source.key, times, clock) if self.clock and clock else times
             )
@@ -132,6 +153,17 @@ class SnapshotIndex:
                     f"{' and '.join(names)}). Give each time once."
                 )
         return times
+
+
+def _same_places(first: Roles, second: Roles) -> bool:
+    a, b = first.header.places, second.header.places
+    if a is None or b is None:
+        return a is b
+    slack = 720 * max(a.epsilon, b.epsilon, 1e-12)
+    return all(
+        x.shape == y.shape and np.allclose(x, y, 0, slack, equal_nan=True)
+        for x, y in ((a.lon, b.lon), (a.lat, b.lat))
+    )
 
 
 def _alike(a: Coordinate | None, b: Coordinate | None) -> bool:

@@ -29,6 +29,8 @@ _OPTIONS = (
     "missing",
     "scale",
     "units",
+    "components",
+    "gaps",
 )
 
 
@@ -41,6 +43,7 @@ class FileContext:
     folder: Path = Path()
     clock: Clock | None = None
     leaders: Sequence[Source] = ()
+    definitions: Sequence[Source] = ()
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class Source:
 
     `files` are names, or one `InMemory` array.
     `direction` is the axis of a velocity's component. It is `stacked` if one array holds all.
+    One that is `defined` has a name in formulas. `understood` keeps the roles in its first file.
     """
 
     key: str = field(compare=False)
@@ -63,8 +67,12 @@ class Source:
     missing: float | str | None
     scale: float | None
     units: str | None
+    components: str | None
+    gaps: str | None
     direction: int | None = None
     stacked: bool = False
+    defined: bool = False
+    understood: list[Any] = field(default_factory=list, init=False, compare=False)
 
     @property
     def domain(self) -> Domain:
@@ -90,7 +98,7 @@ class Source:
             ]
         return paths
 
-    def refuse(self, path: Path, cause: str, remedy: str) -> NoReturn:
+    def refuse(self, path: Any, cause: str, remedy: str) -> NoReturn:
         raise InputError(f"{self.key}: {cause} (in {path.name}). {remedy}")
 
 

@@ -17,14 +17,12 @@ _COPIES = 0.1  # Of the largest value: how far the two copies of a meridian may 
 
 
 class SphereAxisSamples(AxisSamples):
-    """Coordinates are degrees, unless their units say radians, or they span the sphere in those."""
+    """Coordinates are degrees, unless their units say radians, or they go round once in those."""
 
     def __init__(self, source: Source, roles: Roles, axis: int) -> None:
         line = roles.lines[axis]
         units = line.units.lower() if line else ""
-        spans = [np.ptp(other.values) / math.pi if other else 0.0 for other in roles.lines]
-        small = 1.4 < spans[0] <= 2.002 and 0.7 < spans[1] <= 1.001
-        radians = units.startswith("rad") or (small and not units.startswith("deg"))
+        radians = units.startswith("rad") or (not units and _go_round_in_radians(roles))
         if line and units and not (radians or units.startswith("deg") or units == "1"):
             source.refuse(
                 roles.header.path,
@@ -94,6 +92,9 @@ class SphereAxisSamples(AxisSamples):
         used = slice(max(first - _MARGIN, 0), last + _MARGIN + 1)
         return SamplePositions(offsets[used], indices=indices[used])
 
+    def _jumps_at_seam(self, repeats: bool) -> bool:
+        return False  # The sphere has none.
+
     def _ends_agree(self) -> bool:
         """Both are one meridian, which a model may have interpolated twice. The first serves."""
         lines, _ = self._lines
@@ -116,3 +117,12 @@ class SphereAxisSamples(AxisSamples):
         nearest = min(usual, key=lambda grid: np.abs(grid - offsets).max())
         meant = np.abs(nearest - offsets).max() <= self.slack
         return SamplePositions(nearest if meant else np.clip(offsets, 0, math.pi))
+
+
+def _go_round_in_radians(roles: Roles) -> bool:
+    lon, lat = roles.lines
+    if lon is None or lat is None or len(lon.values) < 2:
+        return False
+    span, count = np.ptp(lon.values), len(lon.values)
+    whole = min(abs(length - 2 * math.pi) for length in (span, span * count / (count - 1))) < 1e-3
+    return bool(whole and np.abs(lat.values).max() < math.pi / 2 + 1e-3)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,9 +62,9 @@ def in_degrees(units: str) -> bool:
     return bool(re.fullmatch(r"deg(rees?)?[ _]?([en]|east|north)?", units.strip().lower()))
 
 
-def per(key: str, length: str, time: str) -> str:
-    """Return the units of a speed."""
-    return f"({_parsed(key, length)}) / ({_parsed(key, time)})"
+def product(key: str, powers: Iterable[tuple[str, int]]) -> str:
+    """Return the product of some units, each to a power."""
+    return " ".join(f"({_parsed(key, units)})^{power}" for units, power in powers if power) or "1"
 
 
 def standard_spelling(units: str) -> str:

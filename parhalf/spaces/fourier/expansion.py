@@ -22,6 +22,7 @@ from parhalf.problem.fields import Analytic, Field, Gridded
 from parhalf.sampling.envelope import MISMATCH, NOISE, AnalysedField, Envelope, scattered
 from parhalf.spaces.fourier.grids import fast_size, sampling_points
 from parhalf.spaces.fourier.series import FourierSeries
+from parhalf.spaces.space import expect
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -267,4 +268,4 @@ def expand(field: Field, comm: Intracomm | None, time: float, size: float = 0.0)
     """Study a field at `time`. Round-off is judged against `size`, if it is larger. Collective."""
     if isinstance(field, Analytic):
         return AnalyticExpansion(field, comm, time, size)
-    return GriddedExpansion(field, comm, time)
+    return GriddedExpansion(expect(Gridded, field), comm, time)

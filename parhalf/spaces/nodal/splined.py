@@ -43,8 +43,11 @@ class _Line(NamedTuple):
     samples: Sequence[float] = ()
 
 
-def _spline(offsets: Real, values: Real, axis: int = 0) -> Any:
-    return make_interp_spline(offsets, values, min(_DEGREE, len(offsets) - 1), axis=axis)
+def spline_through(offsets: Real, values: Real, axis: int = 0) -> Any:
+    """Return the quintic spline through some samples, or the polynomial through a few."""
+    degree = min(_DEGREE, len(offsets) - 1)
+    knots = None if degree == _DEGREE else np.repeat(offsets[[0, -1]], degree + 1)
+    return make_interp_spline(offsets, values, degree, knots, axis=axis)
 
 
 class Interpolant:
@@ -52,7 +55,8 @@ class Interpolant:
     term that is linear between them. Past an open end it keeps its last value."""
 
     def __init__(self, field: Gridded, tangent: bool) -> None:
-        self.field, self.grid, self.axes = field, field.source.grid, field.domain.axes
+        self.field, self.grid, chart = field, field.source.grid, field.source.chart
+        self.axes = (chart.domain if chart else field.domain).axes
         self.wall = field.source.direction if tangent else None
         self._on_grids = LRUCache[tuple[int, tuple[bytes, ...]], Real](_KEPT)
         self._splines = LRUCache[int, NdBSpline](3)
@@ -84,7 +88,9 @@ class Interpolant:
     def at_walls(self, values: Real, axis: int) -> Real:
         """Of whole lines between the walls, which run along that axis of the array."""
         assert self.wall is not None
-        return _spline(self.grid.offsets[self.wall], values, axis)([0, self.axes[self.wall].length])
+        return spline_through(self.grid.offsets[self.wall], values, axis)(
+            [0, self.axes[self.wall].length]
+        )
 
     def _tangent(self, values: Real, axis: int) -> Real:
         assert self.wall is not None
@@ -101,7 +107,7 @@ class Interpolant:
             kernel = np.sinc(count * turns) / np.sinc(turns)
             return kernel * (1 if count % 2 else np.cos(np.pi * turns)), slice(None)
         units = np.eye(len(offsets))
-        matrix = _spline(offsets, self._tangent(units, 0) if j == self.wall else units)(x)
+        matrix = spline_through(offsets, self._tangent(units, 0) if j == self.wall else units)(x)
         needed = np.flatnonzero(np.abs(matrix).max(axis=0) > _NEGLIGIBLE)
         part = slice(int(needed[0]), int(needed[-1]) + 1) if needed.size else slice(1)
         return matrix[:, part].copy(), part
@@ -126,7 +132,7 @@ class Interpolant:
             degrees: list[int] = []
             values = values if self.wall is None else self._tangent(values, self.wall)
             for j, (axis, offsets) in enumerate(zip(self.axes, self.grid.offsets, strict=True)):
-                spline = _spline(*_unrolled(axis, offsets, values, j), j)
+                spline = spline_through(*_unrolled(axis, offsets, values, j), j)
                 values = np.moveaxis(spline.c, 0, j)
                 knots, degrees = [*knots, spline.t], [*degrees, spline.k]
             self._splines[snapshot] = NdBSpline(tuple(knots), values, tuple(degrees))
@@ -228,7 +234,7 @@ class SplinedField(AnalysedField):
         lines = np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
         if not line.periodic:
             half = line.around(np.zeros(()), np.linspace(0, 0.5, 4 * len(lines) + 1))
-            lines = _spline(self.grid.offsets[axis], lines)(half)
+            lines = spline_through(self.grid.offsets[axis], lines)(half)
             lines = np.concatenate([lines, lines[-2:0:-1]])
         return 2 * np.abs(np.fft.rfft(lines, axis=0, norm="forward")).max(axis=1)
 

@@ -9,11 +9,12 @@ import numpy as np
 
 from parhalf.errors import InputError
 from parhalf.messages import log
-from parhalf.problem.fields import Analytic, Field
+from parhalf.problem.fields import Analytic, Field, Gridded
 from parhalf.problem.schedule import Breaks
 from parhalf.sampling.envelope import AnalysedField
 from parhalf.spaces.bases import nodes_for, quick_count, wavenumber_for
 from parhalf.spaces.nodal import cost
+from parhalf.spaces.space import expect
 from parhalf.spaces.velocity import ApplyCost, Dropped, VelocityField
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ def studied(
         return AnalysedField(field, start, size)
     from parhalf.spaces.nodal.splined import SplinedField
 
-    return SplinedField(field, comm, start, end, tangent)
+    return SplinedField(expect(Gridded, field), comm, start, end, tangent)
 
 
 class NodalVelocity(VelocityField):

@@ -16,6 +16,7 @@ from parhalf.problem.features import feature_points
 from parhalf.problem.fields import Analytic, Field, Gridded
 from parhalf.problem.sphere import chart_of, frame_at, place_of, unit_vectors
 from parhalf.sampling.envelope import NOISE, AnalysedField, Envelope, scattered, survey_axis
+from parhalf.spaces.space import expect
 from parhalf.spaces.sphere.rings import Rings
 from parhalf.spaces.sphere.snapshots import Snapshots
 
@@ -88,7 +89,7 @@ class SphereFileField(SphereField):
 
 def studied(field: Field, time: float) -> SphereField:
     if not isinstance(field, Gridded):
-        return SphereField(field, time)
+        return SphereField(expect(Analytic, field), time)
     snapshots = Snapshots([field])
     anywhere = Analytic(field.key, lambda *at: snapshots.at(*at)[0], field.domain, field.steady)
     return SphereFileField(anywhere, snapshots, time, time)

@@ -1,0 +1,131 @@
+"""Which files are the two components of one vector, and whether they lie along their grid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.io.data.case_units import is_speed
+from parhalf.io.data.chart import CurvedChart
+from parhalf.io.data.roles import Roles
+from parhalf.io.data.snapshots import roles_of
+from parhalf.io.data.source import Source
+
+if TYPE_CHECKING:
+    from parhalf.io.data.grid import GridFile
+
+_CHOOSE = (
+    'Add the option components = "east-north" if they are true directions, or "grid" if they lie '
+    "along its rows and columns."
+)
+
+
+def pair_of(source: Source) -> list[Source]:
+    """Return the x and the y component, if that file is one of two."""
+    if source.direction is not None:
+        pair = [other for other in source.context.leaders if other.direction in (0, 1)]
+        return pair if len(pair) == 2 else []
+    # Definitions pair off in their order, each with the next that fits it.
+    files = ((other, roles_of(other)) for other in source.context.definitions if source.defined)
+    waiting = [(other, roles) for other, roles in files if _is_component(other, roles)]
+    while waiting:
+        first, own = waiting.pop(0)
+        fitting = (n for n, (_, roles) in enumerate(waiting) if _fit_together(own, roles))
+        if (n := next(fitting, None)) is not None:
+            second = waiting.pop(n)[0]
+            if first is source or second is source:
+                return [second, first] if own.header.heading.direction == "y" else [first, second]
+    return []
+
+
+def lies_along_grid(source: Source, roles: Roles) -> bool:
+    """Return whether a field is a component along a grid whose rows do not run east."""
+    header, given = roles.header, source.components
+    if not (header.turned and (source.direction in (0, 1) or source.defined)):
+        return False
+    if source.defined and not _is_component(source, roles):
+        return False
+    stated = ("grid", "east-north")[header.heading.true] if header.heading.direction else None
+    if given and stated and given != stated:
+        cause = f'the option components contradicts its standard_name, which says "{stated}"'
+        source.refuse(header.path, cause, "Drop the option, or correct the file.")
+    if not (given or stated or _is_staggered([roles_of(one) for one in pair_of(source)])):
+        cause = "its grid is curved or projected, and nothing says where its components point"
+        source.refuse(header.path, cause, _CHOOSE)
+    return (given or stated) != "east-north"
+
+
+def require_along_box(source: Source, roles: Roles) -> None:
+    """Refuse true directions in a flat box whose axes are those of a map."""
+    component = source.direction in (0, 1) or (source.defined and _is_component(source, roles))
+    if roles.header.turned and component and not lies_along_grid(source, roles):
+        source.refuse(
+            roles.header.path,
+            "it points east or north, and the box's axes are those of its map",
+            'Put shape = "sphere" under [domain] in place of the box.',
+        )
+
+
+def grid_signs(grids: Sequence[GridFile]) -> tuple[float, float]:
+    """Return -1 for a component that points toward lower indices, and else 1."""
+    source, roles, chart = grids[0].source, grids[0].roles, grids[0].chart
+    header, places = roles.header, roles.header.places
+    assert places is not None and isinstance(chart, CurvedChart)
+    if not header.directed:
+        cause = f"its components lie along the grid, and {header.shape} does not say which is x"
+        source.refuse(header.path, cause, 'Give the order, as in axes = ["lat", "lon"] for (y, x).')
+    if places.angle is not None:
+        lon, lat = oriented(roles)
+        i, j = lon.shape[0] // 2, lon.shape[1] // 2
+        east = ((lon[i, j] - lon[i - 1, j] + 180) % 360 - 180) * math.cos(math.radians(lat[i, j]))
+        agreement = math.cos(math.atan2(lat[i, j] - lat[i - 1, j], east) - places.angle)
+        if abs(agreement) > 0.9:
+            return math.copysign(1.0, agreement), math.copysign(
+                chart.handedness, agreement * chart.handedness
+            )
+    if chart.handedness < 0 and None in roles.lines:
+        source.refuse(
+            header.path,
+            "its components lie along a grid that is mirrored, so one dimension may be reversed",
+            "Store each dimension with coordinates that rise along its component.",
+        )
+    return 1.0, 1.0
+
+
+def oriented(roles: Roles) -> tuple[Real, Real]:
+    """Return a curved grid's longitudes and latitudes as its samples are read: [x, y], rising."""
+    places = roles.header.places
+    assert places is not None
+    order = [places.dims.index(d) for d in roles.axes]
+    falling = [j for j, line in enumerate(roles.lines) if line and line.values[0] > line.values[-1]]
+    lon, lat = (np.flip(table.transpose(order), falling) for table in (places.lon, places.lat))
+    return lon, lat
+
+
+def _is_component(source: Source, roles: Roles) -> bool:
+    direction = roles.header.heading.direction
+    return (
+        bool(source.components)
+        or direction in ("x", "y")
+        or (not direction and is_speed(source, roles))
+    )
+
+
+def _fit_together(first: Roles, second: Roles) -> bool:
+    sizes = [[roles.header.dims[d].size for d in roles.axes] for roles in (first, second)]
+    headings = {roles.header.heading.direction for roles in (first, second)}
+    return bool(np.ptp(sizes, axis=0).max() <= 1) and headings in ({""}, {"x", "y"})
+
+
+def _is_staggered(pair: Sequence[Roles]) -> bool:
+    if len(pair) != 2 or not all(roles.header.places for roles in pair):
+        return False
+    (lon, lat), (other_lon, other_lat) = map(oriented, pair)
+    if lon.shape != other_lon.shape:
+        return True
+    gaps = np.hypot((lon - other_lon + 180) % 360 - 180, lat - other_lat)
+    return bool(np.nanmedian(gaps) > 0.05 * np.nanmedian(np.hypot(np.diff(lon), np.diff(lat))))
