@@ -30,9 +30,10 @@ class Composer(Generic[T]):
             return field.formula.interpret(arguments, self.operations, self.constant)
         if not (terms := field.source.terms):
             return self._stored(field, point)
+        times = self.operations["*"]
         products = (
-            self.operations["*"](self._stored(part, point), self.sample(cosine, point))
-            for part, cosine in terms
+            times(self._stored(part, point), times(self.constant(sign), self.sample(cosine, point)))
+            for part, cosine, sign in terms
         )
         return functools.reduce(self.operations["+"], products)
 
@@ -46,8 +47,10 @@ class Composer(Generic[T]):
             return self.sample(field, point)
         do, number, clipped = self.operations, self.constant, []
         within = number(1.0)
-        for table, length in zip(chart.indices, chart.domain.lengths, strict=True):
-            index = self.sample(table, point)
+        for table, shift, length in zip(
+            chart.indices, chart.shifts, chart.domain.lengths, strict=True
+        ):
+            index = do["+"](self.sample(table, point), number(shift))
             clipped.append(do["min"](do["max"](index, number(0.0)), number(length)))
             near = do["<="](do["abs"](do["-"](index, clipped[-1])), number(0.5))
             within = do["*"](within, near)

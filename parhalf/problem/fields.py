@@ -109,14 +109,23 @@ class Rim(NamedTuple):
     ends: IntArray
 
 
+class Share(NamedTuple):
+    """A component along a grid, and the `cosine` to a true direction, but for its `sign`."""
+
+    component: Gridded
+    cosine: Gridded
+    sign: float
+
+
 class Chart(Protocol):
     """Where a curved grid lies on a region. Its samples are at whole offsets of its own `domain`."""
 
     domain: Domain
+    shifts: tuple[float, ...]
 
     @property
     def indices(self) -> tuple[Gridded, Gridded]:
-        """Those offsets, as fields on the region."""
+        """Those offsets less the `shifts`, as fields on the region."""
 
     @property
     def covers(self) -> bool:
@@ -151,8 +160,8 @@ class SampleSource(Protocol):
         """That of its grid, if it is curved."""
 
     @property
-    def terms(self) -> Sequence[tuple[Gridded, Gridded]]:
-        """If its vector lies along a curved grid: each stored component, with its cosine to this."""
+    def terms(self) -> Sequence[Share]:
+        """If its vector lies along a curved grid: what each stored component adds to this one."""
 
     @property
     def wind(self) -> Sequence[Gridded]:

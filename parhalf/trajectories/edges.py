@@ -24,10 +24,8 @@ def nearest_edge(
     """
     margin, end = constant(1e30), constant(-1)
     for chart in problem.edges:
-        for field, length, ends in zip(
-            chart.indices, chart.domain.lengths, chart.ends, strict=True
-        ):
-            index = program.field(field, offsets)
+        for j, (length, ends) in enumerate(zip(chart.domain.lengths, chart.ends, strict=True)):
+            index = program.field(chart.indices[j], offsets) + chart.shifts[j]
             for distance, own in zip((index, length - index), ends.tolist(), strict=True):
                 end = apply("where", apply("<", distance, margin), own, end)
                 margin = apply("min", margin, distance)

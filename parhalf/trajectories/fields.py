@@ -49,6 +49,7 @@ class FieldProgram:
         self.domain = domain
         self._sampled: list[Analytic | Spline] = []
         self._curved = False  # Whether a spline's arguments are other than the offsets.
+        self._asked = 0  # Scattered points so far.
         self._places: dict[Hashable, int] = {}  # Of the splines, among those.
         self._formulas: list[tuple[Formula, list[Expression]]] = []  # With their arguments.
 
@@ -175,7 +176,8 @@ class FieldProgram:
         if self._sampled and not (product and self.compilable and not self._curved):
             grid = np.array(np.broadcast_arrays(*points))
             rows = grid.reshape(len(grid), -1)
-            many = self.compilable and rows.shape[1] >= _MANY
+            self._asked += rows.shape[1]
+            many = self.compilable and (rows.shape[1] >= _MANY or self._asked >= 16 * _MANY)
             flat = self.compiled_values(rows, time) if many else self.values(rows, time)
             return [result.reshape(grid.shape[1:]) for result in flat]
 

@@ -9,10 +9,11 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from cachetools import LRUCache, cachedmethod
 
 from parhalf.arrays import Real, along
 from parhalf.problem.domain import Axis
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 # header its table starts, if it is uneven.
 HEADER = 5
 _SPARE = 1 << 20  # Coefficients worth spending on a finer grid.
+_KEPT = 1 << 21  # Values on products of coordinates, which time steps ask for again and again.
 _MOST_FINER = 16
 _DENSE = 2500  # Samples along an axis, up to which a dense product is quicker than a fit.
 _FINE = 512  # Samples round an axis, from which the spline through them is the interpolant.
@@ -48,6 +50,7 @@ class Spline:
         room = (_SPARE / math.prod(self._grid.points)) ** (1 / self._grid.dim)
         self._finer = int(np.clip(room, 2, _MOST_FINER))
         self._knots = [Knots(0.0, 1.0)] * self._grid.dim
+        self._products = LRUCache[Hashable, Real](_KEPT, getsizeof=lambda part: part.size + 4096)
         self._matrices: dict[int, Real] = {}
 
     def arrays(self, start: float, end: float) -> list[Real]:
@@ -96,11 +99,21 @@ class Spline:
 
     def on_product(self, lines: Sequence[Real], time: float, slope: int | None) -> Real:
         """Return its values, or its slope along an axis, on a product of coordinates."""
+        (index, weight), key = (
+            self._grid.bracket(time),
+            tuple(x.astype(float).tobytes() for x in lines),
+        )
+        values = self._on_product(self._grid.original(index), key, slope)
+        if weight and (later := self._grid.original(index + 1)) != self._grid.original(index):
+            return values + weight * (self._on_product(later, key, slope) - values)
+        return values
+
+    @cachedmethod(lambda self: self._products)
+    def _on_product(self, snapshot: int, key: tuple[bytes, ...], slope: int | None) -> Real:
         from scipy.sparse import csr_array
 
-        header, before, after = self.arrays(time, time)
-        values = before + (time - header[0]) * header[1] * (after - before) if header[1] else before
-        for j, (x, knots) in enumerate(zip(lines, self._knots, strict=True)):
+        values = self._snapshot(snapshot)
+        for j, (x, knots) in enumerate(zip(map(np.frombuffer, key), self._knots, strict=True)):
             cells, weights = knots.weights(x, values.shape[j], j == slope)
             columns = np.add.outer(cells, np.arange(DEGREE + 1))
             starts = np.arange(len(x) + 1) * (DEGREE + 1)

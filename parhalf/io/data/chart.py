@@ -22,11 +22,14 @@ from parhalf.problem.sphere import Spherical, unit_vectors
 _DEGREE = 5
 _CELLS = (8, 16, 32, 64, 128)  # Of the map along each axis, until it is close enough.
 _CLOSE, _USABLE = 1e-3, 0.1  # Errors of an index.
+_SHIFTED = 0.01  # The most by which the indices of staggered grids differ from a constant shift.
+_ORTHOGONAL = 1e-3  # Radians.
 _STIFFNESS = 1e-7  # On third differences. It carries the map on where the grid has no points.
 _MARGIN = 6  # Samples beyond a region.
 _CHECKED = 1 << 17  # The most points at which the map is checked.
 _NEAREST_TO_A_POLE = 89.99
-_INSET = 1e-3  # Of a cell: how far inside the edge its points lie.
+_SMALLER = "Give a smaller domain.region, clear of any seam of the grid."
+_INSET = 2 * _SHIFTED  # Of a cell: how far inside the edge its points lie.
 
 
 class UnusableError(Exception):
@@ -99,6 +102,7 @@ class CurvedChart:
             )
         )
         self._points = points[:, *np.ix_(*self.window)]
+        _require_unfolded(lon, lat, near)
         known, indices = points[:, *near], np.array(near) - np.c_[[w[0] for w in self.window]]
         if region.axes[0].periodic:  # The map goes on across the seam.
             turn = 2 * np.pi * np.c_[[1.0, 0.0]]
@@ -111,7 +115,9 @@ class CurvedChart:
         self._lattice = np.stack(np.meshgrid(*self._lines, indexing="ij"), axis=-1)
         first, second = np.moveaxis(self._map(self._lattice), -1, 0)
         self.indices = self._table(first), self._table(second)
-        slopes = self._slopes(known.T[:: known.shape[1] // 1000 + 1])
+        self.shifts: tuple[float, ...] = (0.0, 0.0)
+        self._known = known.T[:: known.shape[1] // 2000 + 1]
+        slopes = self._slopes(self._known)
         self.handedness = float(np.sign(np.median(np.linalg.det(slopes))))
 
     def heading_at(self, along: int, places: Real) -> Real:
@@ -121,10 +127,24 @@ class CurvedChart:
         vector = np.array([east, -slopes[..., 0]]) * self.handedness * (1 - 2 * along)
         return vector / np.maximum(np.hypot(*vector), 1e-300)
 
-    def headings(self, along: int, sign: float) -> tuple[Gridded, Gridded]:
-        """Return the same as two fields, times a sign."""
-        east, north = sign * self.heading_at(along, self._lattice)
-        return self._table(east), self._table(north)
+    def follow(self, other: CurvedChart) -> None:
+        """Share another's indices if the two grids are staggered, which spares their evaluation."""
+        theirs = other._map(self._known)
+        common = ((theirs >= 0) & (theirs <= other.domain.lengths)).all(axis=1)
+        shifts = (self._map(self._known) - theirs)[common]
+        if common.mean() > 0.8 and np.ptp(shifts, axis=0).max() < _SHIFTED:
+            self.indices, self.shifts = other.indices, tuple(shifts.mean(axis=0).tolist())
+
+    @functools.cached_property
+    def headings(self) -> list[list[tuple[Gridded, float]]]:
+        """The same as fields with a factor, by [dimension, east or north]."""
+        east, north = map(self._table, self.heading_at(0, self._lattice))
+        skew = np.sum(self.heading_at(0, self._known) * self.heading_at(1, self._known), axis=0)
+        if np.abs(skew).max() < _ORTHOGONAL:
+            second = [(north, -self.handedness), (east, self.handedness)]
+        else:
+            second = [(self._table(part), 1.0) for part in self.heading_at(1, self._lattice)]
+        return [[(east, 1.0), (north, 1.0)], second]
 
     @functools.cached_property
     def ends(self) -> IntArray:
@@ -193,9 +213,9 @@ class CurvedChart:
                 return
         if error > _USABLE:
             raise UnusableError(
-                "its grid folds, meets itself or is too irregular in the region, where no smooth "
+                "its grid meets itself, or is too irregular in the region, where no smooth "
                 f"map comes within {error:.2g} cells of its points",
-                "Give a smaller domain.region, clear of any seam of the grid.",
+                _SMALLER,
             )
 
     def _slopes(self, places: Real) -> Real:
@@ -205,6 +225,18 @@ class CurvedChart:
     def _table(self, values: Real) -> Gridded:
         axes = (Axis(axis.name, axis.length, 0.0, "wall") for axis in self._region.axes)
         return Gridded(_Table(Domain(tuple(axes)), self._lines, values))
+
+
+def _require_unfolded(lon: Real, lat: Real, near: tuple[IntArray, ...]) -> None:
+    """Refuse cells at those points that are turned inside out, as across a seam."""
+    corners = unit_vectors(np.radians(lon), np.radians(lat + 90))
+    i, j = (np.minimum(n, count - 2) for n, count in zip(near, lon.shape, strict=True))
+    first = corners[:, i, j].T
+    areas = np.sum(
+        np.cross(corners[:, i + 1, j].T - first, corners[:, i, j + 1].T - first) * first, 1
+    )
+    if (areas > 0).any() and (areas < 0).any():
+        raise UnusableError("its grid folds back on itself in the region", _SMALLER)
 
 
 def _cell_sizes(lon: Real, lat: Real) -> Real:

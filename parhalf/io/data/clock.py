@@ -110,6 +110,7 @@ class Clock:
             tick, scale = "seconds", ratio("time.units", self.tick, "s") or 1.0
         # Many readers take no time zone, so it is left out where it is none.
         found = {"units": f"{tick} since {date.removesuffix(' +00:00')}", "calendar": self.calendar}
+        found["standard_name"] = "time"
         return found | ({"scale_factor": scale} if scale != 1 else {})
 
     def _for_cftime(self) -> tuple[str, float]:

@@ -14,7 +14,7 @@ from parhalf.io.data.land import SeaGrid
 from parhalf.io.data.source import COMPONENTS, LAND, TIME, FileContext, Source, options_of
 from parhalf.problem import values
 from parhalf.problem.domain import Domain
-from parhalf.problem.fields import Chart, Gridded, SampleSource
+from parhalf.problem.fields import Chart, Gridded, SampleSource, Share
 
 if TYPE_CHECKING:
     from parhalf.io.data.grid import GridFile
@@ -34,7 +34,7 @@ class FileSource(Source):
         return self.grid.chart
 
     @functools.cached_property
-    def terms(self) -> Sequence[tuple[Gridded, Gridded]]:
+    def terms(self) -> Sequence[Share]:
         from parhalf.io.data import components
 
         if not (self.grid.chart and components.lies_along_grid(self, self.grid.roles)):
@@ -49,10 +49,12 @@ class FileSource(Source):
                 "Give both components from that grid, the x first.",
             )
         own = [one is self for one in self.pair].index(True)
+        first, second = (grid.chart for grid in grids)
+        assert first is not None and second is not None
+        charts = first, first if second.indices is first.indices else second
         for along, sign in enumerate(components.grid_signs(grids)):
-            chart = grids[along].chart
-            assert chart is not None
-            terms.append((Gridded(self.pair[along]), chart.headings(along, sign)[own]))
+            cosine, factor = charts[along].headings[along][own]
+            terms.append(Share(Gridded(self.pair[along]), cosine, sign * factor))
         return terms
 
     @functools.cached_property

@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from cachetools import LRUCache
@@ -25,9 +26,12 @@ from parhalf.io.data.units import Conversion
 from parhalf.problem.region import Region
 from parhalf.problem.sphere import Spherical
 
+if TYPE_CHECKING:
+    from parhalf.io.data.files import FileSource
+
 _SMALL = 1 << 16  # Samples in a snapshot that is read whole, and once, for any part of it.
 _BRIDGE = 'add the option gaps = "interpolate" to bridge it'
-_CHARTS = LRUCache[tuple[Region, bytes], CurvedChart](4)  # Fields on one grid share its chart.
+_CHARTS = LRUCache[Hashable, CurvedChart](4)  # Fields on one grid share its chart.
 
 
 class GridFile:
@@ -75,12 +79,18 @@ class GridFile:
             source.refuse(header.path, "its grid is curved", "Give a region, in degrees.")
         tables = components.oriented(self.roles)
         digest = hashlib.sha256(np.array(tables).tobytes()).digest()
-        if (region, digest) not in _CHARTS:
+        pair = components.pair_of(source)
+        first = cast("FileSource", pair[0]).grid if pair and pair[1] is source else None
+        if first and first.chart and first.places[-1].tobytes() == digest:
+            return first.chart, digest
+        if (key := (region, digest, first and first.chart)) not in _CHARTS:
             try:
-                _CHARTS[region, digest] = CurvedChart(region, *tables, header.places.epsilon)
+                _CHARTS[key] = CurvedChart(region, *tables, header.places.epsilon)
             except UnusableError as error:
                 source.refuse(header.path, *error.args)
-        return _CHARTS[region, digest], digest
+            if first and first.chart:
+                _CHARTS[key].follow(first.chart)
+        return _CHARTS[key], digest
 
     def _along(self, axis: int) -> SamplePositions:
         source, roles = self.source, self.roles

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from parhalf.errors import InputError
 from parhalf.io.case.case import Case
+from parhalf.io.results.conventions import describe_coordinates, units_of
 from parhalf.io.results.opening import opened, require_hdf5
 from parhalf.io.results.reader import FORMAT_VERSION, RESULT, ResultFile
 from parhalf.io.results.staging import reserve, staged, writing
@@ -137,6 +138,9 @@ def _coordinates(case: Case, times: Sequence[float]) -> dict[str, NDArray[Any]]:
 def require_distinct_names(case: Case) -> None:
     """Refuse an axis whose name another dataset of this result has."""
     taken = {*datasets(case), *["end"] * case.domain.absorbs}
+    taken |= (
+        {"side", *(f"{name}_bounds" for name in case.domain.names)} if case.output.cells else set()
+    )
     taken |= {"mode", "part"} if case.output.eigenvalues else set()
     for name in sorted(taken.intersection(case.domain.names)):
         raise InputError(
@@ -147,7 +151,7 @@ def require_distinct_names(case: Case) -> None:
 def result_bytes(case: Case, frames: int) -> int:
     sizes = {name: len(line) for name, line in _coordinates(case, ()).items()} | {"time": frames}
     numbers = sum(math.prod(sizes[d] for d in dims) for _, dims in datasets(case).values())
-    return 8 * (numbers + sum(sizes.values())) + 4096 * (16 + len(datasets(case)))
+    return 8 * (numbers + 3 * sum(sizes.values())) + 4096 * (24 + len(datasets(case)))
 
 
 def create_result(
@@ -169,16 +173,12 @@ def create_result(
             file.attrs["method"] = np.array(case.solver.method_name, _RUNNING["method"].dtype)
             for name, values in coordinates.items():
                 file.create_dataset(name, data=values).make_scale(name)
-            if isinstance(case.domain, Spherical):
-                file["lon"].attrs["units"] = "degrees_east"
-                file["lat"].attrs["units"] = "degrees_north"
-            if clock := case.clock:
-                file["time"].attrs["units"] = clock.units
-                file["time"].attrs.update({"calendar": clock.calendar} if clock.dated else {})
+            describe_coordinates(file, case)
             for name, (long_name, dims) in datasets(case).items():
                 shape = [len(coordinates[d]) for d in dims]
                 dataset = allocate(file, name, shape, np.int64(0) if name in _COUNTS else np.nan)
                 dataset.attrs["long_name"] = _storable(long_name)
+                dataset.attrs.update(units_of(name, case))
                 if name in case.output.cells:
                     dataset.attrs["cell_methods"] = f"{': '.join(dims[1:])}: mean"
                 for dimension, scale in zip(dataset.dims, dims, strict=True):

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 RESULT = "result.h5"
 FORMAT_VERSION = 5
-_TEXTS = {"long_name", "units", "calendar", "cell_methods"}
+_DESCRIBING = {"long_name", "standard_name", "units", "calendar", "cell_methods", "scale_factor"}
 _PIECE = 1 << 21  # Numbers to read at a time.
 
 
@@ -46,10 +46,11 @@ class ResultFile:
             self.attributes: dict[str, Any] = {k: _plain(v) for k, v in file.attrs.items()}
             self.times: NDArray[np.float64] = file["time"][()]
             self.finished = int(np.cumprod(np.isfinite(file["mass"][()])).sum())
+            bounds = {dataset.attrs.get("bounds") for dataset in file.values()}
             self._dims = {
                 name: tuple(dimension[0].name[1:] for dimension in dataset.dims)
                 for name, dataset in file.items()
-                if "DIMENSION_LIST" in dataset.attrs
+                if "DIMENSION_LIST" in dataset.attrs and name not in bounds
             }
             self._long_names = {
                 name: file[name].attrs.get("long_name", name) for name in self._dims
@@ -96,11 +97,18 @@ class ResultFile:
         """The finished frames, read into memory. Times with a calendar become dates."""
         import xarray
 
+        from parhalf.io.data.clock import Clock
+
         def variable(name: str) -> tuple[Any, ...]:
             dims = self.dimensions(name)
             values = self.read(name, slice(self.finished if dims[0] == "time" else None))
             with self._open() as file:
-                texts = {key: _plain(file[name].attrs[key]) for key in _TEXTS & {*file[name].attrs}}
+                stored = file[name].attrs
+                texts = {key: _plain(stored[key]) for key in _DESCRIBING & {*stored}}
+            if name == "time" and " since " in texts.get("units", "").lower():
+                # Earlier formats have the case's own units, which xarray may not know.
+                texts |= Clock(texts["units"], texts.get("calendar", "standard")).attributes()
+                values = np.where(np.isinf(values), np.nan, values)  # A limit has no date.
             return dims, values, texts
 
         coordinates = {dim: variable(dim) for name in self.names for dim in self.dimensions(name)}

@@ -1,0 +1,145 @@
+"""Curved, projected and staggered grids, with their edges, and formulas of several files."""
+
+import math
+
+import model_files
+import numpy as np
+import pytest
+import xarray as xr
+from model_files import EARTH, EAST, NORTH
+from scipy.special import ndtr
+from support import long
+
+import parhalf
+from parhalf.outputs.quality import meets_tolerance
+
+
+@pytest.mark.parametrize("seed", [1, 2, 5, 6, *long(0, 3, 4, *range(7, 40))])
+def test_one_flow_however_a_model_writes_it(tmp_path, seed):
+    found = model_files.outcome(seed, tmp_path)
+    assert isinstance(found, str) or found < 60
+
+
+def diamond(folder, speed=1.0, **attributes):
+    """A square of 100 km at the equator, turned by 45 degrees, with a current to the north-east."""
+    i, j = np.meshgrid(*[np.linspace(-5e4, 5e4, 21)] * 2)
+    lon, lat = np.degrees([i - j, i + j]) / math.sqrt(2) / EARTH
+    speeds = {
+        name: (("y", "x"), value + 0 * i, {"units": "m s-1"} | attributes)
+        for name, value in zip("uv", (speed, 0.0), strict=True)
+    }
+    places = {"lon": (("y", "x"), lon, EAST), "lat": (("y", "x"), lat, NORTH)}
+    xr.Dataset(speeds, places).to_netcdf(folder / "uv.nc")
+    velocity = {"file": str(folder / "uv.nc"), "dataset": ["u", "v"], "components": "grid"}
+    return {
+        "domain": {"shape": "sphere"},
+        "flow": {"velocity": velocity},
+        "initial": {"density": "exp(-(distance(0, 0)/5e3)^2/2) / (2*pi*25e6)"},
+        "time": {"end": 5.2e4},
+        "solver": {"accuracy": 1e-2},
+        "output": {"marginals": []},
+    }
+
+
+@pytest.mark.mpi
+def test_what_leaves_a_curved_grid_is_absorbed(comm, folder):
+    case = comm.bcast(None if comm.rank else diamond(folder))
+    result = parhalf.run(case, folder / "run")
+    assert meets_tolerance(result)
+    assert result["mass"][-1] == pytest.approx(ndtr(-0.4), abs=1e-2)
+    assert result["absorbed"][-1, :, 1].sum() == pytest.approx(ndtr(0.4), abs=1e-2)
+    flux = math.exp(-0.08) / math.sqrt(2 * math.pi) / 5e3
+    assert result["outflux"][-1].sum() == pytest.approx(flux, rel=1e-2)
+
+
+def test_particles_diffuse_out_of_a_curved_grid(tmp_path):
+    case, orders = diamond(tmp_path, 0.0), np.arange(1, 20, 2)
+    case["flow"]["diffusivity"], case["initial"] = 2e4, {"point": [0, 0]}
+    case["solver"]["accuracy"], case["time"]["end"] = 0.2, 2e4
+    result = parhalf.run(case, tmp_path / "run")
+    series = np.sin(orders * np.pi / 2) / orders * np.exp(-0.04 * (orders * np.pi) ** 2)
+    assert result.attributes["method"] == "particles"
+    assert result["mass"][-1] == pytest.approx((4 / np.pi * series.sum()) ** 2, abs=0.015)
+
+
+def test_elements_serve_a_region_within_a_curved_grid(tmp_path):
+    case = diamond(tmp_path, 0.1)
+    case["domain"]["region"] = {"lon": [-0.3, 0.3], "lat": [-0.3, 0.3]}
+    case["flow"]["diffusivity"], case["output"]["statistics"] = 100, ["centre"]
+    result = parhalf.run(case, tmp_path / "run")
+    assert result.attributes["method"] == "elements"
+    assert result["centre"][-1] == pytest.approx(np.degrees(5.2e3 / EARTH / 2**0.5), rel=1e-2)
+
+
+def test_a_polar_map_carries_mass_past_the_pole(tmp_path):
+    x = np.linspace(-5e5, 5e5, 26)
+    mapping = {"grid_mapping_name": "polar_stereographic", "earth_radius": EARTH}
+    mapping |= {"straight_vertical_longitude_from_pole": 0.0, "standard_parallel": 90.0}
+    data = xr.Dataset({"crs": ((), 0, mapping | {"latitude_of_projection_origin": 90.0})})
+    for name, axis, speed in (("u", "x", 1.0), ("v", "y", 0.0)):
+        data.coords[axis] = axis, x, {"units": "m"}
+        attributes = {"units": "m s-1", "grid_mapping": "crs", "standard_name": f"{axis}_wind"}
+        data[name] = ("y", "x"), np.full((26, 26), speed), attributes
+    case = diamond(tmp_path)
+    data.to_netcdf(tmp_path / "uv.nc")
+    case["initial"]["density"], case["time"]["end"] = "exp(-(distance(-45, 89)/5e3)^2)", 1.5725e5
+    result = parhalf.run(case, tmp_path / "run", settings={"output.statistics": ["centre"]})
+    assert result["centre"][-1] == pytest.approx([45, 89], abs=0.03)
+
+
+def changed(folder, change):
+    case = diamond(folder)
+    change(xr.load_dataset(folder / "uv.nc")).to_netcdf(folder / "uv.nc")
+    return case
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda data: data.stack(node=("x", "y"), create_index=False), "triangles"),
+        (lambda data: data.assign_coords(lon=0 * data.lon, lat=0 * data.lat), "unusable"),
+        (lambda data: data.isel(y=slice(None, None, -1)), "mirrored"),
+        (lambda data: data.rename(x="a", y="b"), "which is x"),
+        (lambda data: data.isel(x=np.roll(np.arange(21), 7)), "smaller domain.region"),
+        (
+            lambda data: data.drop_vars(["lon", "lat"]).assign_coords(x=range(21), y=range(21)),
+            "indices",
+        ),
+        (
+            lambda data: data.assign(u=data.u.assign_attrs(standard_name="eastward_wind")),
+            "contradicts",
+        ),
+    ],
+)
+def test_a_grid_that_cannot_be_taken_is_refused_with_its_cause(tmp_path, change, words):
+    with pytest.raises(parhalf.InputError, match=words):
+        parhalf.run(changed(tmp_path, change), tmp_path / "run")
+
+
+def test_the_angle_of_roms_shows_a_grid_that_was_turned_round(tmp_path):
+    def reversed_with_angle(data):
+        data = data.isel(x=slice(None, None, -1), y=slice(None, None, -1))
+        return data.assign(angle=(("y", "x"), np.full((21, 21), np.pi / 4)))
+
+    case = changed(tmp_path, reversed_with_angle)
+    result = parhalf.run(
+        case, tmp_path / "run", settings={"time.end": 1e4, "output.statistics": ["centre"]}
+    )
+    assert result["centre"][-1] == pytest.approx(np.degrees(1e4 / EARTH / 2**0.5), rel=1e-2)
+
+
+def test_a_current_and_a_wind_on_two_grids_and_clocks(tmp_path):
+    case, hours = diamond(tmp_path, 0.2), np.array([0.0, 12, 24])
+    lon, lat = np.arange(0, 360, 10.0), np.arange(-90, 91, 10.0)
+    wind = hours[:, None, None] * np.cos(np.radians(lat))[:, None] * np.ones(36)
+    places = {"time": ("time", hours, {"units": "hours since 2020-01-01"}), "lat": lat, "lon": lon}
+    xr.Dataset({"w": (("time", "lat", "lon"), wind, {"units": "km h-1"})}, places).to_netcdf(
+        tmp_path / "w.nc"
+    )
+    case["definitions"] = {name: case["flow"]["velocity"] | {"dataset": name} for name in "uv"}
+    case["definitions"]["w"] = {"file": str(tmp_path / "w.nc"), "dataset": "w"}
+    case["flow"]["velocity"], case["output"]["statistics"] = ["u - 0.03*w", "v"], ["centre"]
+    case["time"] = {"start": "2020-01-01", "end": "2020-01-02"}
+    drift = 0.2 * 86400 / 2**0.5
+    expected = np.degrees(np.array([drift - 0.03 * 12e3 * 24, drift]) / EARTH)
+    assert parhalf.run(case, tmp_path / "run")["centre"][-1] == pytest.approx(expected, abs=3e-4)
