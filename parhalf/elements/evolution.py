@@ -11,6 +11,7 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.elements.bound import SAFETY, ResidualIntegral, amplified
+from parhalf.elements.extent import share_beyond
 from parhalf.elements.indicators import Indicators
 from parhalf.elements.krylov import OVERFLOW, propagate
 from parhalf.elements.layout import Layout
@@ -21,6 +22,7 @@ from parhalf.elements.notes import Notes, Observe, Stride
 from parhalf.elements.spectrum import Spectrum, spectrum_of
 from parhalf.elements.stepping import Stepper, explicit_steps
 from parhalf.elements.system import System
+from parhalf.elements.tails import Tails
 from parhalf.errors import RunError
 from parhalf.problem.schedule import Breaks
 from parhalf.problem.terms.source import Source
@@ -165,6 +167,12 @@ class Evolution:
             signed |= bool(self._comm.allreduce(lowest, op=min) < 0)
         state = State(density, zeros, zeros, float(loads.values.sum()), loads.size, signed)
         state = replace(state, doubt=max(loads.doubt, self._source.doubt if self._source else 0.0))
+        if (source := self.problem.term(Source)) and self._open.any():
+            mesh = self.grid.mesh
+            reach = np.array([[mesh.reach(j, side) for side in (0, 1)] for j in range(len(zeros))])
+            state = replace(
+                state, doubt=state.doubt + share_beyond(source.rate, self._layout.times, reach)
+            )
         if not bounded:
             return state
         if self.problem.initial.point:
@@ -203,7 +211,7 @@ class Evolution:
             factorise: Whether the memory has room for that.
         """
         system, count = self.system, self.grid.size
-        indicators, time = self._indicators(end - start, rough), start
+        indicators, time = self._indicators((start, end), rough), start
         stride, residual = Stride(system.packed(state.density), step=state.step), 0.0
         self._growing = self._outgrown(
             state, end if math.isinf(self.problem.end) else self.problem.end, start
@@ -239,6 +247,9 @@ class Evolution:
             point = np.c_[list(problem.initial.point)] if problem.initial.point else None
             cusps = point if self.grid.domain.dim > 1 else None
             indicators.observe(np.zeros(1), limit.spent[None], state.signed, self._level, cusps)
+            # A tail that falls as a power holds far more of that time than its end's value shows.
+            beyond = Tails([(self.grid, limit.spent.reshape(self.grid.shape))] * 2).of_mass()
+            indicators.at_ends = np.maximum(indicators.at_ends, beyond * (indicators.at_ends > 0))
         state = replace(
             state, added=math.inf if self._source else 0.0, error=math.inf, outlying=0.0
         )
@@ -292,9 +303,11 @@ class Evolution:
         barrier = self.system.barrier if self.resolves_barriers else 1.0
         return barrier if barrier < _HIGH else 1.0
 
-    def _indicators(self, horizon: float = 0.0, rough: bool = False) -> Indicators:
+    def _indicators(
+        self, span: tuple[float, float] = (0.0, 0.0), rough: bool = False
+    ) -> Indicators:
         share = float(np.clip(self.tolerance / _LOOSEST_TAIL, 0.05, 1.0))
-        return Indicators(self.grid, self._layout, share, horizon, rough)
+        return Indicators(self.grid, self._layout, share, span, rough)
 
     def _outgrown(self, state: State, end: float, time: float) -> float:
         """Return the depth from which a tail, or an error in it, may outgrow the bulk."""

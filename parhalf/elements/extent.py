@@ -52,6 +52,23 @@ def far_mass(field: Field, times: Sequence[float], level: float) -> Real:
     return points[:, needed]
 
 
+def share_beyond(field: Field, times: Sequence[float], mesh_reach: Real) -> float:
+    """Return the share of a field's integral past some reach [axis, end], if it falls as a power."""
+    domain, beyond = field.domain, 0.0
+    integrand, lengths = Integrand(field, times[len(times) // 2]), np.c_[list(field.lengths)]
+    points = scattered(_ACROSS, domain.lengths)
+    whole = float(np.abs(integrand.at(tuple(scattered(512, domain.lengths)))).mean())
+    for j, side in np.argwhere(domain.open_ends):
+        sizes = []
+        for distance in (mesh_reach[j, side] + 0.5) * np.array([1.0, 2.0]):
+            moved = points.copy()
+            moved[j] = lengths[j] * (0.5 + (2 * side - 1) * distance)
+            sizes.append(distance * float(np.abs(integrand.at(tuple(moved))).mean()))
+        if sizes[0] and sizes[1] > 0.1 * sizes[0]:
+            beyond += sizes[0] / max(math.log(sizes[0] / sizes[1], 2), 0.02)
+    return beyond / (whole + beyond) if beyond else 0.0
+
+
 def refuges(problem: Problem, times: Sequence[float]) -> Real:
     """Return points past the open ends at which the decay dips, so that mass may last there."""
     decay, domain = problem.term(Decay), problem.domain

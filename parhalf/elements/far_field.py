@@ -53,6 +53,29 @@ def require_recurrent(coefficients: Coefficients) -> None:
             )
 
 
+def require_tame_noise(coefficients: Coefficients) -> None:
+    """Refuse a limit in which a growing noise takes mass to infinity against the velocity.
+
+    By Feller's test some goes if Ito's drift, times x / K, tends to over 1. No mesh lets it out.
+    """
+    problem, domain = coefficients.problem, coefficients.domain
+    for j, side in np.argwhere(domain.open_ends):
+        points = [*scattered(16, domain.lengths)[:, :, None]]
+        points[j] = (2 * side - 1) * domain.lengths[j] * np.array([1e8, 1e9])
+        values = coefficients.at(points, problem.start, finite=False)
+        diffusivity = np.broadcast_to(values.diffusivity.get((j, j), 0.0), (16, 2))
+        with np.errstate(all="ignore"):
+            power = (values.velocity.get(j, 0.0) * points[j] / diffusivity)[:, 1]
+            growth = np.log10(diffusivity[:, 1] / diffusivity[:, 0])
+        kept = values.decay is None or not np.any(values.decay)
+        if kept and np.all((power <= 0) & (power > -1) & (power + growth > 1 + 1e-6)):
+            raise InputError(
+                f"time.end = inf: the noise grows so fast along {domain.names[j]} that it takes "
+                "some of the mass off for ever, which no mesh can follow. Pose the problem in the "
+                "logarithm of that coordinate, or give a finite time."
+            )
+
+
 def slower_tails(coefficients: Coefficients) -> Real:
     """Return points (axis, point) past the open ends, at which a tail has come to fall more slowly.
 

@@ -12,6 +12,8 @@ from parhalf.elements.mesh import Grid, face
 _DECAY = 0.3  # Of Legendre's coefficients from one degree to the next, where they near a tolerance.
 _SPREADS = 6.0  # An element's width, in spreads of diffusion, from which its error is not smoothed.
 _BELOW = 1e-2  # Of a depth. Ripples must lie well below it, or they would pass for the tail.
+_PARTS = 16  # Of a span, for an unsteady diffusivity.
+_WITHIN = np.array([1e-9, 1 - 1e-9])  # Of a span: clear of a jump at either end.
 _CLEAR = 10.0  # The factor by which a value at an open end must exceed the error there, to count.
 
 
@@ -23,24 +25,29 @@ class Indicators:
     `at_ends` has the largest density at each open end, as [axis, end]. `lastly` has the latest
     there, even if it may be a ripple. Both are shares of the density's peak.
 
-    An error counts for less if diffusion will smooth it before the `horizon`. So a mesh need not
+    An error counts for less if diffusion will smooth it before the `span` ends. So a mesh need not
     resolve a `rough` start, but only what that has become. Nor need it resolve a pole at a wall.
     """
 
     def __init__(
-        self, grid: Grid, layout: Layout, share: float, horizon: float = 0.0, rough: bool = False
+        self, grid: Grid, layout: Layout, share: float, span: tuple[float, float], rough: bool
     ) -> None:
-        self._grid, self._share, self._horizon, self._rough = grid, share, horizon, rough
+        self._grid, self._share, self._horizon, self._rough = grid, share, span[1] - span[0], rough
         self.errors = [np.zeros(line.count) for line in grid.lines]
         self.at_ends, self.lastly = np.zeros((2, grid.domain.dim, 2))
         self._poles = layout.poles
         centres = np.ix_(*(line.edges[:-1] + line.widths / 2 for line in grid.lines))
-        samples = [layout.coefficients.at(centres, t).diffusivity for t in layout.times if horizon]
-        self._least = []  # By axis: the least diffusivity in each slab of elements.
+        steady = not self._horizon or layout.coefficients.problem.steady
+        self._stops = np.linspace(0, self._horizon, 2 if steady else _PARTS + 1)
+        times = [span[0]] * 2 if steady else span[0] + self._stops.clip(*self._horizon * _WITHIN)
+        samples = [layout.coefficients.at(centres, t).diffusivity for t in times if self._horizon]
+        self._least = []  # By axis: the least diffusivity, as [part of the span, slab of elements].
         for j, line in enumerate(grid.lines):
             entries = [np.broadcast_arrays(one.get((j, j), 0.0), *centres)[0] for one in samples]
-            entries = [np.moveaxis(entry, j, 0).reshape(line.count, -1) for entry in entries]
-            self._least.append(np.hstack(entries).min(axis=1).clip(0) if entries else np.zeros(1))
+            least = [np.moveaxis(one, j, 0).reshape(line.count, -1).min(axis=1) for one in entries]
+            self._least.append(
+                np.minimum(least[1:], least[:-1]).clip(0) if least else np.zeros((1, 1))
+            )
 
     def observe(
         self,
@@ -50,7 +57,7 @@ class Indicators:
         depth: float = 1.0,
         pins: Real | None = None,
     ) -> Real:
-        """Take in densities [time, node] at times that count toward the horizon.
+        """Take in densities [time, node] at times that count from the span's start.
 
         Return their values at the open ends, as [time, axis, end]. They may have cusps at some
         `pins` (axis, pin), about which their errors do not count.
@@ -84,12 +91,13 @@ class Indicators:
             errors = np.moveaxis(errors, j + 1, 1).reshape(len(times), line.count, -1).max(axis=2)
             if "open" in line.axis.ends:
                 at_ends[:, j] = self._at_ends(j, np.abs(values) if signed else values, tops)
-            spreads = np.sqrt(2 * np.outer((self._horizon - times).clip(0), self._least[j]))
+            left = np.diff(np.maximum(self._stops, np.c_[times]))  # Of each part.
+            spreads = np.sqrt(2 * left @ self._least[j])
             errors *= (line.widths / np.maximum(_SPREADS * spreads, line.widths)) ** (degree - 1)
-            if self._rough and self._horizon and not self._least[j].all():
+            if self._rough and self._horizon and not (diffuses := self._least[j].any(axis=0)).all():
                 # Noise on other axes reaches this one, and its spread grows as t^(3/2).
                 early = (times / self._horizon) ** (1.5 * degree)
-                errors *= np.where(self._least[j] > 0, 1.0, np.c_[early])
+                errors *= np.where(diffuses, 1.0, np.c_[early])
             self.errors[j] = np.maximum(self.errors[j], errors.max(axis=0))
         self.at_ends = np.maximum(self.at_ends, at_ends.max(axis=0, initial=0.0))
         return at_ends

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parhalf.arrays import Real
-from parhalf.elements import drift, extent, far_field
+from parhalf.elements import drift, extent, far_field, walls
 from parhalf.elements.lines import lines_of
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
@@ -32,7 +32,6 @@ LOWER = 2  # The degrees by which the companion is below the answer.
 _TIMES = 7  # At which unsteady coefficients are looked at.
 _PROBES = 512
 _TANGENT = 1e-9  # A speed through a wall, over the largest along that axis, that is round-off.
-_THIN = 1e-4  # Of an axis: a layer that refinement alone would take many passes to find.
 _POLE = 1e-3  # Of an axis: the widest element that holds a pole.
 
 
@@ -43,7 +42,7 @@ class Layout:
     The unknown is the density, or else its `half_density`. It goes as a negative power toward the
     walls in `poles`, each of which is (axis, end) with the least such power along that wall.
     `wells` (axis, well) are those that mass seldom leaves. Those and tails raise the `degree` from
-    its `first_degree`.
+    its `first_degree`. `slow_exits` are as in `walls`.
     """
 
     coefficients: Coefficients
@@ -55,6 +54,7 @@ class Layout:
     half_density: bool
     poles: Mapping[tuple[int, int], float]
     wells: Real
+    slow_exits: Mapping[tuple[int, int], float]
 
     def extended(self, mesh: Mesh, axis: int, side: int, width: float = 0.0) -> Mesh | None:
         """Return a mesh with an open end moved out, or None if the equation has no sense there."""
@@ -67,6 +67,13 @@ class Layout:
     def for_tails(self) -> Layout:
         """Return the layout with a degree that takes fewer nodes for the many e-folds of a tail."""
         return replace(self, degree=max(self.degree, 12)) if self.mesh.domain.dim == 2 else self
+
+    def missed_at_exits(self, mesh: Mesh) -> float:
+        """Return the share of the mass that its `slow_exits` may put in the wrong place."""
+        return sum(
+            (np.diff(mesh.edges[j])[-side] / (self.degree**2 * mesh.domain.lengths[j])) ** power
+            for (j, side), power in self.slow_exits.items()
+        )
 
     def until(self, end: float) -> Layout:
         """Return it for another finite end, if the equation is steady."""
@@ -137,10 +144,16 @@ def layout_for(problem: Problem, solver: Solver, spectrum: bool = False) -> Layo
     coefficients = Coefficients(problem)
     _require_well_posed(coefficients, times)
     mesh = first_mesh(problem, times, counts)
-    powers = _poles_at_walls(coefficients, times)
+    powers = walls.poles_at_walls(coefficients, times)
     narrowest = {end: _POLE * domain.lengths[end[0]] for end in powers}
+    exits = walls.slow_exits(coefficients, times)
+    for end, power in exits.items():
+        if power:
+            narrowest[end] = (
+                degree**2 * (0.1 * (goal or 1.0)) ** (1 / power) * domain.lengths[end[0]]
+            )
     if problem.steady and domain.dim < 3:  # Otherwise small elements would shorten explicit steps.
-        narrowest = _layers(coefficients) | narrowest
+        narrowest = walls.layers(coefficients) | narrowest
     for (j, side), width in narrowest.items() if goal and not solver.max_modes else ():
         while (
             np.diff(mesh.edges[j])[-side] > width and (graded := mesh.graded(j, side)) is not mesh
@@ -156,6 +169,7 @@ def layout_for(problem: Problem, solver: Solver, spectrum: bool = False) -> Layo
         solver.half_density,
         powers,
         np.zeros((domain.dim, 0)),
+        exits,
     )
     _require_parabolic(layout, layout.mesh)  # It has found the narrow features.
     if goal and not solver.max_modes:
@@ -233,8 +247,10 @@ def _with_wells(layout: Layout, spectrum: bool) -> Layout:
         [drift.far_wells(coefficients, zeros, spectrum), far_field.slower_tails(coefficients)]
     )
     problem = coefficients.problem
-    if math.isinf(problem.end) and problem.domain.open_ends.any() and not problem.loses_mass:
-        far_field.require_recurrent(coefficients)
+    if math.isinf(problem.end) and problem.domain.open_ends.any():
+        far_field.require_tame_noise(coefficients)
+        if not problem.loses_mass:
+            far_field.require_recurrent(coefficients)
     layout = replace(layout, mesh=_reaching(layout, far))
     centres, deviations = drift.deep_wells(coefficients, zeros)
     held = np.all(
@@ -244,53 +260,6 @@ def _with_wells(layout: Layout, spectrum: bool) -> Layout:
     mesh = _reaching(layout, np.hstack([centres - 5 * deviations, centres + 5 * deviations]))
     layout = replace(layout, mesh=mesh.about(centres, 4 * deviations), wells=centres)
     return layout.for_tails() if centres.size else layout
-
-
-def _layers(coefficients: Coefficients) -> dict[tuple[int, int], float]:
-    """Return the closed ends at which the flow presses the density into a thin layer.
-
-    Each has the width of an element that resolves its layer.
-    """
-    domain, found = coefficients.domain, {}
-    for j, axis in enumerate(domain.axes):
-        for side in (side for side in (0, 1) if axis.ends[side] in ("wall", "absorbing")):
-            points = [*scattered(16, domain.lengths)[:, :, None]]
-            points[j] = axis.length * np.abs(side - np.array([1e-6, 1e-8]))
-            values = coefficients.at(points, coefficients.problem.start, finite=False)
-            outward = values.velocity.get(j, np.zeros(())) * (1 if side else -1)
-            with np.errstate(all="ignore"):
-                widths = np.broadcast_to(values.diffusivity.get((j, j), np.nan) / outward, (16, 2))
-                # Where they vary that fast, the density goes as a power instead.
-                layered = (widths[:, 1] > 0) & (np.abs(widths[:, 0] / widths[:, 1] - 1) < 0.1)
-            if (width := widths[layered, 1].min(initial=np.inf)) < _THIN * axis.length:
-                found[j, side] = 20 * float(width)
-    return found
-
-
-def _poles_at_walls(
-    coefficients: Coefficients, times: tuple[float, ...]
-) -> dict[tuple[int, int], float]:
-    """Return the walls toward which the density goes as a negative power, with the least of those.
-
-    No flux crosses a wall, so that power is the limit of v x / K at a distance x from it.
-    """
-    domain, found = coefficients.domain, {}
-    for j, axis in enumerate(domain.axes):
-        for side in (side for side in (0, 1) if axis.ends[side] == "wall"):
-            points = [*scattered(16, domain.lengths)[:, :, None]]
-            distances = np.array([1e-7, 1e-9]) * max(axis.length, 1e-4 * abs(axis.origin))
-            points[j], powers = axis.length - distances if side else distances, []
-            for time in times:
-                values = coefficients.at(points, time, finite=False)
-                inward = values.velocity.get(j, np.zeros(())) * (-1 if side else 1)
-                with np.errstate(all="ignore"):
-                    power = inward * distances / values.diffusivity.get((j, j), np.zeros(()))
-                powers.append(np.broadcast_to(power, (16, 2)))
-            near, nearer = np.vstack(powers).T
-            with np.errstate(invalid="ignore"):
-                if np.all((nearer < -1e-4) & (np.abs(near - nearer) < 0.1 * np.abs(nearer))):
-                    found[j, side] = float(nearer.min())
-    return found
 
 
 def _require_well_posed(coefficients: Coefficients, times: tuple[float, ...]) -> None:

@@ -163,7 +163,7 @@ class Integrand:
         rough = enclose(formula, *cell, time).rough + np.zeros(len(seen))
         if getattr(self.field, "pointwise", None):  # Its square or its root, in other units.
             seen = self._spread(formula, points)
-        missed = np.flatnonzero(np.isfinite(rough) & (rough > _UNSEEN * seen))
+        missed = np.flatnonzero(np.isfinite(rough) & (rough / _UNSEEN > seen))
         if not missed.size:
             return
         cell = [Interval(low[missed], high[missed]) for low, high, _ in cell]

@@ -66,6 +66,7 @@ _ESCAPES = (
     "limit. Drop them for what is absorbed, or give a finite time."
 )
 _SLOW_LIMIT = 10.0  # What a limit lacks, over its change when the mesh's length last doubled.
+_SLOW_TAIL = 30.0  # The same for an eigenvalue, and a mesh that grew by a tenth.
 _ATTEMPTS = 7
 _FUTILE = 1e-6  # A tolerance over the accuracy, below which the mesh is not to blame for a miss.
 _STALLED = 0.4  # An error over that of the attempt before, from which the whole mesh is refined.
@@ -232,7 +233,9 @@ class ElementSolution:
             return Work(("spectrum", count, widen, searches), run)
 
         def shifts(first: estimates.Modes, second: estimates.Modes) -> Real:
-            return self._on_root(lambda: estimates.shifts(first[0], second[0], count))
+            # Below a continuum a mode may fall as a power, and a step outward then shows little.
+            factor = _SLOW_TAIL if math.isfinite(edge) else 1.0
+            return factor * self._on_root(lambda: estimates.shifts(first[0], second[0], count))
 
         def attempt() -> tuple[Complex, Outputs]:
             nonlocal surveyed
@@ -265,7 +268,9 @@ class ElementSolution:
 
         def continuous(spectrum: Spectrum, moved: Real) -> bool:
             """Return whether a mode lies in the continuum, where it moves with the open ends."""
-            return bool(np.any((-spectrum.values[:count].real >= edge) & (moved > 1e-9)))
+            return bool(
+                np.any((-spectrum.values[:count].real >= edge) & (moved > 1e-9 * _SLOW_TAIL))
+            )
 
         self._require_factors("output.eigenvalues")
         start_slepc()
@@ -294,6 +299,8 @@ class ElementSolution:
         for name, error in at_poles(grid, density, poles, time, output).items():
             if name in outputs:
                 outputs[name] = outputs[name].worse_by(error)
+        if time != problem.start and (missed := self._layout.missed_at_exits(snapshot.mesh)):
+            outputs = {name: one.worse_by(missed * one.scale) for name, one in outputs.items()}
         beyond = estimates.beyond_the_mesh(self._tails(snapshot), outputs, time, output)
         norm = grid.integral(np.abs(density))
         outputs = estimates.compared(
@@ -496,6 +503,6 @@ class ElementSolution:
 
 _SPREADS = (
     "the density spreads or drifts without bound along an open axis, or past 10,000 lengths of the "
-    "box, so it has no limit and no modes there. Widen the box, give it a drift that holds it, or "
+    "box, so no limit and no modes are found. Widen the box, give it a drift that holds it, or "
     'make that end a "wall" or "absorbing".'
 )

@@ -18,6 +18,7 @@ from scipy.sparse import coo_array, diags_array, kron
 from parhalf.arrays import Complex, Real
 from parhalf.elements.form import Form
 from parhalf.elements.mesh import Grid, face
+from parhalf.elements.walls import LINEAR
 from parhalf.elements.wells import PinnedFactorisation
 from parhalf.parallel.direct import Factorisation
 from parhalf.parallel.team import Team
@@ -333,6 +334,12 @@ class System:
                     diffuses = lines[..., 0] > _VANISHES * lines[..., : self.grid.degree + 1].max(
                         -1
                     )
+                    # Mass gets there if it vanishes more slowly than the distance does.
+                    line = self.grid.lines[j]
+                    near, far = np.abs(line.nodes[-side] - line.edges[-side])[:: -1 if side else 1][
+                        1:3
+                    ]
+                    diffuses |= lines[..., 1] > lines[..., 2] * (near / far) ** (1 - LINEAR)
                     nodes = np.moveaxis(form.index[face(j, side)], j, -1)[..., 0]
                     ends[2 * j + side, nodes[diffuses]] = 1.0
         return np.minimum(self._team.sum(ends), 1.0) if domain.absorbs else ends

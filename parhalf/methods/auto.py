@@ -24,6 +24,7 @@ from parhalf.problem.features import features
 from parhalf.problem.problem import Problem
 from parhalf.problem.settings import ACCURACY, Choice, Output, Solver
 from parhalf.problem.terms.diffusion import Diffusion
+from parhalf.sampling.timeline import require_reachable
 from parhalf.trajectories.marginals import MOST_INTEGRATED
 from parhalf.trajectories.solution import TrajectorySolution
 
@@ -57,6 +58,9 @@ def settled_plan(
         settings = _first_resolution(replace(solver, method=method), problem, output)
         return make_plan(problem, settings, replace(output, cells=cells), comm, elsewhere=elsewhere)
 
+    if solver.accuracy:
+        with together(comm), quiet():
+            require_reachable(problem.coefficients, problem.start, problem.end, solver.accuracy / 2)
     binned = output.sampling == "cells" or solver.method == "particles"
     cells = earlier.cells if earlier else frozenset(output.marginals if binned else ())
     if not earlier or earlier.method == "half-density":

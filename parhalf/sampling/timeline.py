@@ -98,6 +98,24 @@ class Timeline:
             poles += times[inside][growing].tolist()
         return poles
 
+    def unreached(self) -> tuple[float, float]:
+        """Return the most of its integral that lies too near one time for any step, and that time.
+
+        That is where it grows as a power toward a stop, or toward an end of the span.
+        """
+        times, worst = np.array([self._low, self._high, *self.stops[:_PROBES]]), (0.0, self._low)
+        nearest = max(2e-14 * self._span, 16 * self._ulp)
+        for side in (-1, 1):
+            near = np.add.outer(times, side * 1e3 * nearest * np.array([1.0, 100.0]))
+            inside = (self._low <= near[:, -1]) & (near[:, -1] <= self._high)
+            with np.errstate(all="ignore"):
+                close, far = np.moveaxis(np.abs(self._values(near[inside])), -1, 0)
+                spare = 1 - np.log(close / far) / np.log(100)
+                parts = close * 1e3 * nearest * 1e-3**spare / spare
+            parts = np.where((spare > 0) & (spare < 0.8), parts, 0.0).max(axis=0, initial=0.0)
+            worst = max([worst, *zip(parts.tolist(), times[inside].tolist(), strict=True)])
+        return worst
+
     def _noise(self) -> float:
         times = self._low + self._span * scattered(16, [0.9])[0]
         near = np.minimum(np.add.outer(times, 37 * self._ulp * np.arange(5)), self._high)
@@ -128,3 +146,19 @@ def with_events(breaks: Breaks, fields: Sequence[Field], start: float, end: floa
         elif isinstance(field, Gridded) and field.source.grid.times is not None:
             times.update(field.source.grid.times.tolist())
     return Breaks(tuple(sorted(times)), breaks.period)
+
+
+def require_reachable(fields: Sequence[Field], start: float, end: float, accuracy: float) -> None:
+    """Refuse a formula that has over that share of its integral within rounding of one time."""
+    for field in fields:
+        if isinstance(field, Analytic) and isinstance(field.function, Formula) and not field.steady:
+            missed, time = Timeline(field, start, end).unreached()
+            moments = (start + (end - start) * scattered(32, [1.0])[0]).tolist() if missed else ()
+            points = [*scattered(_PROBES, field.lengths)]
+            sizes = [np.abs(field.anywhere(points, t)).max() for t in moments]
+            if missed and missed > accuracy * abs(end - start) * np.mean(sizes):
+                raise InputError(
+                    f"{field.key}: it grows so fast toward t = {time:.7g} that too much of its "
+                    "integral lies within rounding of that time. Count the time so that it is "
+                    "bounded, or loosen solver.accuracy."
+                )

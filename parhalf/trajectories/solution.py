@@ -100,6 +100,13 @@ class TrajectorySolution:
         for name, output in found.items():  # What is lost on its way forward may belong in it.
             found[name] = output.worse_by(self.lost * output.scale)
         found |= sums.outputs
+        for name, output in found.items() if self.lost > accuracy else ():
+            if name == "mass" and not self.problem.keeps_mass:
+                found[name] = replace(
+                    output, error=np.maximum(output.error, self.lost * output.scale)
+                )
+            elif not np.any(output.scale):  # Nothing is left by which to scale what was lost.
+                found[name] = replace(output, error=output.error + 1, scale=output.scale + 1)
         found = with_poles(found, self.problem, self.output, time)
         if self.problem.domain.absorbs:
             found |= self._passage(found.pop("dwelt"), found["absorbed"], time, accuracy, team)

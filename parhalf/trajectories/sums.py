@@ -91,7 +91,7 @@ class Sums:
             if np.isinf(values).any():  # A point may lie on a pole, to rounding.
                 beside = field(points + 1e-14 * np.c_[list(wanted.domain.lengths)], self.time)
                 values = np.where(np.isinf(values), beside, values)
-            terms = weights * values
+            terms = weights * values.clip(-1e290, 1e290)
             sums[name] += np.transpose([total(terms), total(np.abs(terms))])
         if "entropy" in wanted.statistics and logarithms is not None:
             sums["entropy"] += total(np.maximum(weights, 0.0) * logarithms)

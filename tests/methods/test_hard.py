@@ -230,3 +230,52 @@ def test_a_start_that_cancels_itself_to_round_off_is_not_trusted(tmp_path):
     exact = np.cos(np.pi * result["x"]) * math.exp(-3 * math.pi**2)
     error = np.abs(result["density_x"][-1] - exact).max() / exact.max()
     assert error < result["estimate_density_x"][-1]
+
+
+def honest(result, name, exact):
+    """Return whether an output's last frame is within its estimate, or within the accuracy."""
+    values, estimates = result[name], result[f"estimate_{name}"]
+    if result.dimensions(name)[0] == "time":
+        values, estimates = values[-1], estimates[-1]
+    return np.all(np.abs(values - exact) <= np.maximum(estimates, 1e-3 * np.max(exact)))
+
+
+@pytest.mark.parametrize("power", [0.5, 0.9])
+def test_an_end_absorbs_where_the_diffusivity_vanishes_slowly(tmp_path, power):
+    flow, segment = {"velocity": [0], "diffusivity": f"x^{power}"}, {"boundary": "absorbing"}
+    result, far = solved(tmp_path, segment, flow, math.inf, {"point": 0.5}), 0.5 ** (1 - power)
+    assert honest(result, "absorbed", [[1 - far, far]])
+    assert meets_tolerance(result) == (power == 0.5)
+
+
+def test_a_share_price_that_noise_takes_to_infinity_or_far_toward_it(tmp_path):
+    half_line = {"length": 10, "boundary": [["absorbing", "open"]]}
+    flows = [{"velocity": [f"{rate}*(1 + x)"], "noise": "1 + x"} for rate in (0.55, 0.3)]
+    with pytest.raises(parhalf.InputError, match="logarithm"):
+        solved(tmp_path / "escapes", half_line, flows[0], math.inf, {"point": 1})
+    result = solved(tmp_path / "returns", half_line, flows[1], math.inf, {"point": 1})
+    assert honest(result, "residence_time", math.log(2) / 0.2)
+
+
+def test_an_eigenvalue_just_below_the_continuum(tmp_path):
+    flow = {"velocity": ["-6*x"], "noise": "sqrt(2*(1 + x^2))"}
+    result = solved(tmp_path, LINE, flow, math.inf, eigenvalues=4)
+    assert honest(result, "decay_rate", [0, 6, 10, 12])
+
+
+def test_mass_that_is_all_lost_at_a_pole_is_not_said_to_have_decayed(tmp_path):
+    flow = {"velocity": [1], "decay": "0.1*abs(x - 0.37)^(-0.8)"}
+    result = solved(tmp_path, {"length": 1}, flow, 1, {"density": 1}, accuracy=0.1)
+    assert honest(result, "mass", math.exp(-0.5 * (0.37**0.2 + 0.63**0.2)))
+
+
+def test_a_rate_with_much_of_its_integral_within_rounding_of_the_start_is_refused(tmp_path):
+    flow = {"velocity": [0], "diffusivity": 1, "decay": "0.1*(t + 1e-40)^(-0.9)"}
+    with pytest.raises(parhalf.InputError, match="within rounding"):
+        solved(tmp_path, {"length": 1}, flow, 1, {"density": 1})
+
+
+def test_a_point_start_whose_diffusivity_grows_from_zero(tmp_path):
+    flow = {"velocity": [0], "diffusivity": "1.5*t^2"}
+    result = solved(tmp_path, LINE, flow, 1, {"point": 0}, statistics=["covariance"])
+    assert meets_tolerance(result) and honest(result, "covariance", 1.0)
