@@ -147,11 +147,9 @@ def layout_for(problem: Problem, solver: Solver, spectrum: bool = False) -> Layo
     powers = walls.poles_at_walls(coefficients, times)
     narrowest = {end: _POLE * domain.lengths[end[0]] for end in powers}
     exits = walls.slow_exits(coefficients, times)
-    for end, power in exits.items():
-        if power:
-            narrowest[end] = (
-                degree**2 * (0.1 * (goal or 1.0)) ** (1 / power) * domain.lengths[end[0]]
-            )
+    for (j, side), power in exits.items():
+        share = (0.1 * (goal or 1.0)) ** (1 / max(power, 0.01))
+        narrowest[j, side] = degree**2 * share * domain.lengths[j]
     if problem.steady and domain.dim < 3:  # Otherwise small elements would shorten explicit steps.
         narrowest = walls.layers(coefficients) | narrowest
     for (j, side), width in narrowest.items() if goal and not solver.max_modes else ():

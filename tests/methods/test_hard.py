@@ -265,7 +265,7 @@ def test_an_eigenvalue_just_below_the_continuum(tmp_path):
 
 def test_mass_that_is_all_lost_at_a_pole_is_not_said_to_have_decayed(tmp_path):
     flow = {"velocity": [1], "decay": "0.1*abs(x - 0.37)^(-0.8)"}
-    result = solved(tmp_path, {"length": 1}, flow, 1, {"density": 1}, accuracy=0.1)
+    result = solved(tmp_path, {"length": 1}, flow, 1, {"density": 1})
     assert honest(result, "mass", math.exp(-0.5 * (0.37**0.2 + 0.63**0.2)))
 
 
