@@ -102,6 +102,7 @@ class ElementSolution:
         self.last: Snapshot | None = None
         self.largest = {"mass": 0.0, "outflux": 0.0}
         self.bounded = True
+        self._first_meshes: dict[float, Mesh] = {}  # From the start to a time, by the survey.
         self._depths: dict[str, float] = {}  # Of the outputs that were measured last.
 
     @functools.cached_property
@@ -124,6 +125,8 @@ class ElementSolution:
         for time in sorted({*few, times[-1]} - {self.problem.start}):
             rough.last = rough._reached(time, both=False)
             rough._require_a_limit(output)
+            if math.isfinite(time) and not self._first_meshes:
+                self._first_meshes[time] = rough.last.mesh
             state, (grid, density) = rough.last.states[0], rough._density(rough.last, higher=False)
             mass = grid.integral(np.abs(density))
             self.largest["mass"] = max(self.largest["mass"], 0.9 * mass)
@@ -418,7 +421,7 @@ class ElementSolution:
         # need one that holds the frames before it.
         last = self.last if self.last and self.last.time != start and math.isfinite(time) else None
         if self.last and not last:
-            refinement.mesh = self._layout.mesh
+            refinement.mesh = self._first_meshes.get(time, self._layout.mesh)
         rough = last is None and time != start and self.rough
 
         def run(evolution: Evolution) -> tuple[State, Needs]:

@@ -25,9 +25,12 @@ def test_a_random_problem(tmp_path, seed):
     assert not error > bound
 
 
-def test_an_escape_that_is_too_rare_for_floating_point_is_not_passed_off(tmp_path):
+def test_a_source_whose_only_way_out_is_a_rare_escape(tmp_path):
     """Its rate is 3e-12, and the source's limit is the inverse of that."""
-    assert not meets_tolerance(parhalf.run(noisy_oracles.drawn(95).case, tmp_path))
+    problem = noisy_oracles.drawn(95)
+    result = parhalf.run(problem.case, tmp_path)
+    errors = noisy_oracles.all_errors(problem, result)
+    assert meets_tolerance(result) and max(e for e, _ in errors.values()) <= problem.accuracy
 
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 10, 76])

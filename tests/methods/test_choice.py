@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 import parhalf
 from parhalf.errors import InputError
 from parhalf.io.case.load import load_case
+from parhalf.methods import auto
 from parhalf.methods.auto import settled_plan
 
 SMOOTH = ["cos(t)*sin(pi*y)", "sin(pi*x)"]
@@ -45,7 +46,7 @@ def sphere(velocity, density="exp(x)"):
         (box(SMOOTH, "exp(-1e7*(x^2 + y^2))"), "initial.density"),
         (sphere(["cos(lat)*sign(lat)", 0]), "flow.velocity[0]"),
         (sphere(SPIN, "1 + cos(lon)"), "initial.density"),
-        (sphere(SPIN, "exp(-(distance(10, 10)/1e-3)^2)"), "initial.density"),
+        (sphere(SPIN, "exp(-(distance(10, 10)/1e-2)^2)"), "initial.density"),
     ],
 )
 def test_a_rough_or_narrow_formula_goes_to_elements(case, key):
@@ -79,13 +80,14 @@ def test_a_narrow_start_in_an_unsteady_flow_spreads_as_a_gaussian(tmp_path):
 
 
 @pytest.mark.mpi
-def test_a_kink_that_turns_up_in_flight_changes_the_method(comm, folder, caplog):
+def test_a_kink_that_turns_up_in_flight_changes_the_method(comm, folder, caplog, monkeypatch):
     """On a line, the flux of a steady flow is the same all along a trajectory."""
 
     def speed(x):
         return 1 + 0.2 * np.abs(np.sin(np.pi * x))
 
     caplog.set_level(logging.INFO, "parhalf")
+    monkeypatch.setattr(auto, "_NARROW", 0.0)  # Or the kink would be found before the run.
     case = box(["1 + 0.2*(t > 0.2)*abs(sin(pi*x))"], 1, diffusivity=0)
     result = parhalf.run(case, folder)
     back = solve_ivp(lambda _, x: speed(x), (0.5, 0.2), result["x"], rtol=1e-8, atol=1e-8)
