@@ -66,6 +66,7 @@ _ESCAPES = (
     "limit. Drop them for what is absorbed, or give a finite time."
 )
 _SLOW_LIMIT = 10.0  # What a limit lacks, over its change when the mesh's length last doubled.
+_SLOW_TAIL = 30.0  # The same for an eigenvalue, and a mesh that grew by a tenth.
 _ATTEMPTS = 7
 _FUTILE = 1e-6  # A tolerance over the accuracy, below which the mesh is not to blame for a miss.
 _STALLED = 0.4  # An error over that of the attempt before, from which the whole mesh is refined.
@@ -101,6 +102,7 @@ class ElementSolution:
         self.last: Snapshot | None = None
         self.largest = {"mass": 0.0, "outflux": 0.0}
         self.bounded = True
+        self._first_meshes: dict[float, Mesh] = {}  # From the start to a time, by the survey.
         self._depths: dict[str, float] = {}  # Of the outputs that were measured last.
 
     @functools.cached_property
@@ -123,6 +125,8 @@ class ElementSolution:
         for time in sorted({*few, times[-1]} - {self.problem.start}):
             rough.last = rough._reached(time, both=False)
             rough._require_a_limit(output)
+            if math.isfinite(time) and not self._first_meshes:
+                self._first_meshes[time] = rough.last.mesh
             state, (grid, density) = rough.last.states[0], rough._density(rough.last, higher=False)
             mass = grid.integral(np.abs(density))
             self.largest["mass"] = max(self.largest["mass"], 0.9 * mass)
@@ -232,7 +236,9 @@ class ElementSolution:
             return Work(("spectrum", count, widen, searches), run)
 
         def shifts(first: estimates.Modes, second: estimates.Modes) -> Real:
-            return self._on_root(lambda: estimates.shifts(first[0], second[0], count))
+            # Below a continuum a mode may fall as a power, and a step outward then shows little.
+            factor = _SLOW_TAIL if math.isfinite(edge) else 1.0
+            return factor * self._on_root(lambda: estimates.shifts(first[0], second[0], count))
 
         def attempt() -> tuple[Complex, Outputs]:
             nonlocal surveyed
@@ -265,7 +271,9 @@ class ElementSolution:
 
         def continuous(spectrum: Spectrum, moved: Real) -> bool:
             """Return whether a mode lies in the continuum, where it moves with the open ends."""
-            return bool(np.any((-spectrum.values[:count].real >= edge) & (moved > 1e-9)))
+            return bool(
+                np.any((-spectrum.values[:count].real >= edge) & (moved > 1e-9 * _SLOW_TAIL))
+            )
 
         self._require_factors("output.eigenvalues")
         start_slepc()
@@ -294,6 +302,8 @@ class ElementSolution:
         for name, error in at_poles(grid, density, poles, time, output).items():
             if name in outputs:
                 outputs[name] = outputs[name].worse_by(error)
+        if time != problem.start and (missed := self._layout.missed_at_exits(snapshot.mesh)):
+            outputs = {name: one.worse_by(missed * one.scale) for name, one in outputs.items()}
         beyond = estimates.beyond_the_mesh(self._tails(snapshot), outputs, time, output)
         norm = grid.integral(np.abs(density))
         outputs = estimates.compared(
@@ -411,7 +421,7 @@ class ElementSolution:
         # need one that holds the frames before it.
         last = self.last if self.last and self.last.time != start and math.isfinite(time) else None
         if self.last and not last:
-            refinement.mesh = self._layout.mesh
+            refinement.mesh = self._first_meshes.get(time, self._layout.mesh)
         rough = last is None and time != start and self.rough
 
         def run(evolution: Evolution) -> tuple[State, Needs]:
@@ -496,6 +506,6 @@ class ElementSolution:
 
 _SPREADS = (
     "the density spreads or drifts without bound along an open axis, or past 10,000 lengths of the "
-    "box, so it has no limit and no modes there. Widen the box, give it a drift that holds it, or "
+    "box, so no limit and no modes are found. Widen the box, give it a drift that holds it, or "
     'make that end a "wall" or "absorbing".'
 )
