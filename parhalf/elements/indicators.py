@@ -44,7 +44,9 @@ class Indicators:
         self._least = []  # By axis: the least diffusivity, as [part of the span, slab of elements].
         for j, line in enumerate(grid.lines):
             entries = [np.broadcast_arrays(one.get((j, j), 0.0), *centres)[0] for one in samples]
-            least = [np.moveaxis(one, j, 0).reshape(line.count, -1).min(axis=1) for one in entries]
+            slabs = (np.moveaxis(one, j, 0).reshape(line.count, -1) for one in entries)
+            # Nothing diffuses on land, but no error gets there either.
+            least = [(np.max if layout.coefficients.problem.sea else np.min)(x, 1) for x in slabs]
             self._least.append(
                 np.minimum(least[1:], least[:-1]).clip(0) if least else np.zeros((1, 1))
             )

@@ -179,6 +179,9 @@ class Lines:
             rough &= high - low > least
             low, high = np.append(low[rough], middle[rough]), np.append(middle[rough], high[rough])
             lines, hiding = np.tile(lines[rough], 2), np.tile(hides[rough], 2)
+        # Enclosures that stay loose on very many cells still show where the feature is.
+        left = np.array([(low + high) / 2, lines, high - low])[:, hiding]
+        smooth.append(left[:, :: left.shape[1] // 256 + 1])
         places, lines, tails = np.hstack(singular[::-1])
         found = _distinct(places, lines, tails, self.merged)
         places, lines, widths = np.hstack(smooth)

@@ -6,6 +6,7 @@ unresolved carries no weight.
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -18,12 +19,14 @@ from parhalf.elements.mesh import Grid
 from parhalf.errors import InputError
 from parhalf.formulas.formula import Formula
 from parhalf.formulas.intervals import Interval, enclose
+from parhalf.problem.features import features
 from parhalf.problem.fields import Analytic, Field
 from parhalf.trajectories.fields import PointField
 
 _AT_ONCE = 1 << 20  # Samples.
 _BUDGET = 1 << 25  # Samples in all, besides those of the elements themselves.
 _ON_A_LINE = 1 << 15  # The same in cells, for one dimension.
+_UNBOUNDED = 1024  # The most cells at a time whose enclosures have overflowed.
 _UNSEEN = 8.0  # A formula's rough range over that of its samples, from which they miss something.
 _LEVELS = 52  # Of bisection along each axis.
 # What lies within rounding of a pole, over what the last cells show. It suffices for 1 / x ln^2 x.
@@ -163,6 +166,10 @@ class Integrand:
         rough = enclose(formula, *cell, time).rough + np.zeros(len(seen))
         if getattr(self.field, "pointwise", None):  # Its square or its root, in other units.
             seen = self._spread(formula, points)
+        for n in np.flatnonzero(np.isinf(rough))[:_UNBOUNDED]:
+            places, sizes = self._seeds
+            within = [(x[n, 0] <= p) & (p <= x[n, -1]) for x, p in zip(points, places, strict=True)]
+            rough[n] = sizes[np.all(within, axis=0)].max(initial=0.0)
         missed = np.flatnonzero(np.isfinite(rough) & (rough / _UNSEEN > seen))
         if not missed.size:
             return
@@ -178,6 +185,18 @@ class Integrand:
         if pointwise := getattr(self.field, "pointwise", None):
             excess = np.abs(pointwise(excess, ()))
         doubts[missed, choice.argmax(axis=0)] += excess * widths.prod(axis=0)
+
+    @functools.cached_property
+    def _seeds(self) -> tuple[Real, Real]:
+        """Points on the formula's smooth features, and its sizes there.
+
+        They stand in for an enclosure that overflows, as that of a square multiplied out does.
+        """
+        assert self._formula is not None
+        found = features(self.field, self._time, self._time, far=True)
+        places = found.points[:, (found.widths > 1e-10 * found.lengths).all(axis=0)]
+        with np.errstate(all="ignore"):
+            return places, np.abs(self._formula(*places, self._time) + 0 * places[0])
 
     def _spread(self, formula: Formula, points: list[Real]) -> Real:
         """Return the range of the formula's own samples on each cell."""

@@ -60,9 +60,9 @@ def outputs_of(
     for key, field in output.averages.items():
         loads = Integrand(field, time).loads(grid, 1e-3 * tolerance, grid.by_element(levels))
         name, terms = dataset_name("average", key), loads.values * density
-        found[name] = _exact(terms.sum(), scale := np.abs(terms).sum()).worse_by(
-            loads.doubt * scale
-        )
+        # A basis function has both signs, so a jump's loads do too.
+        scale = np.abs(terms).sum() if signed or loads.signed else abs(terms.sum())
+        found[name] = _exact(terms.sum(), scale).worse_by(loads.doubt * scale)
         depths[name] = _depth(levels, terms)
     if output.statistics:
         found |= _statistics(grid, density, signed, output.statistics, _NOISE * tolerance)

@@ -67,6 +67,7 @@ _ESCAPES = (
 )
 _SLOW_LIMIT = 10.0  # What a limit lacks, over its change when the mesh's length last doubled.
 _SLOW_TAIL = 30.0  # The same for an eigenvalue, and a mesh that grew by a tenth.
+_UNABATED = 0.99  # That change over the one before, from which the changes do not shrink.
 _ATTEMPTS = 7
 _FUTILE = 1e-6  # A tolerance over the accuracy, below which the mesh is not to blame for a miss.
 _STALLED = 0.4  # An error over that of the attempt before, from which the whole mesh is refined.
@@ -421,7 +422,9 @@ class ElementSolution:
         # need one that holds the frames before it.
         last = self.last if self.last and self.last.time != start and math.isfinite(time) else None
         if self.last and not last:
-            refinement.mesh = self._first_meshes.get(time, self._layout.mesh)
+            refinement.mesh = self._layout.mesh
+        if not last:
+            refinement.mesh = self._first_meshes.pop(time, refinement.mesh)
         rough = last is None and time != start and self.rough
 
         def run(evolution: Evolution) -> tuple[State, Needs]:
@@ -457,25 +460,31 @@ class ElementSolution:
     def _partial_limit(self, work: Work[State], lower: State) -> Snapshot:
         """Return the limit of a density of which some goes ever farther, on the longest mesh.
 
-        What is absorbed or decays has a limit all the same. Its error is told by a mesh that is
-        half as long, against which the time to exit shows whether it is finite too.
+        What is absorbed or decays has a limit all the same. Its error is told by meshes that are
+        a half and a quarter as long, on which the time to exit shows whether it is finite too.
         """
         problem, refinement, mesh = self.problem, self.refinement, self.refinement.mesh
         if problem.term(Source) or not problem.loses_mass:
             raise InputError(f"time.end = inf: {_SPREADS}")
         higher = refinement.checked(work)
-        refinement.mesh = mesh.halved()
-        nearer = refinement.checked(work)
+        shorter, spans = [], [np.ptp(edges) for edges in mesh.edges]
+        for _ in range(2):
+            refinement.mesh = refinement.mesh.halved()
+            shorter.append(refinement.checked(work))
+            spans += [np.ptp(edges) for edges in refinement.mesh.edges]
         refinement.mesh, refinement.limited, size = mesh, "", higher.size or 1.0
-        changes = np.append(
-            (higher.left - nearer.left)[~problem.domain.open_ends], higher.escaped - nearer.escaped
-        )
-        doubt = _SLOW_LIMIT * float(np.abs(changes).max()) / size
-        if higher.density.any():
-            doubt = 1.0
-        endless = higher.dwelt > 1.02 * nearer.dwelt
-        if not endless:
-            doubt = max(doubt, _SLOW_LIMIT * abs(higher.dwelt / nearer.dwelt - 1))
+        steps = -np.diff(np.log(spans).reshape(3, -1), axis=0).sum(axis=1).clip(None, -1e-9)
+        closed = ~problem.domain.open_ends
+        sums = [
+            [*s.left[closed] / size, s.escaped / size, s.dwelt / higher.dwelt]
+            for s in (higher, *shorter)
+        ]
+        last, before = np.abs(np.diff(sums, axis=0)) / np.c_[steps] * math.log(2)
+        # What changes as fast as it did on a mesh half as long has no limit in sight.
+        unabated = last > _UNABATED * before
+        endless = bool(unabated[-1] and last[-1] > 0.02)
+        doubts = np.where(unabated & (last > 1e-7), 1.0, _SLOW_LIMIT * last)
+        doubt = 1.0 if higher.density.any() else float(doubts[: -1 if endless else None].max())
         states = [
             replace(s, doubt=doubt, dwelt=math.inf if endless else s.dwelt) for s in (lower, higher)
         ]

@@ -106,12 +106,12 @@ class Timeline:
         times, worst = np.array([self._low, self._high, *self.stops[:_PROBES]]), (0.0, self._low)
         nearest = max(2e-14 * self._span, 16 * self._ulp)
         for side in (-1, 1):
-            near = np.add.outer(times, side * 1e3 * nearest * np.array([1.0, 100.0]))
+            near = np.add.outer(times, side * nearest * np.array([1.0, 10.0]))
             inside = (self._low <= near[:, -1]) & (near[:, -1] <= self._high)
             with np.errstate(all="ignore"):
                 close, far = np.moveaxis(np.abs(self._values(near[inside])), -1, 0)
-                spare = 1 - np.log(close / far) / np.log(100)
-                parts = close * 1e3 * nearest * 1e-3**spare / spare
+                spare = 1 - np.log(close / far) / np.log(10)
+                parts = close * nearest / spare
             parts = np.where((spare > 0) & (spare < 0.8), parts, 0.0).max(axis=0, initial=0.0)
             worst = max([worst, *zip(parts.tolist(), times[inside].tolist(), strict=True)])
         return worst

@@ -18,6 +18,7 @@ from parhalf.trajectories.sums import Estimated, Sums, Wanted, mean_gap
 
 BLOCK = 2048  # Points of each group in a block: enough to hide Python's share of the work.
 _KEPT_BYTES = 1 << 27  # On a rank. Blocks past that are followed again for each frame.
+_PATIENT = 20_000  # Steps of a trajectory that only checks others.
 _TRIAL = 128  # Points of each group on which the steps' tolerance is chosen.
 # Of an accuracy: what the steps may take, and where sampling stops. Its true error is then seldom
 # over the whole, as that takes four and a half standard errors.
@@ -141,6 +142,13 @@ class Forward:
             with together(team.comm):
                 coarse, fine = (self.cloud(0, _TRIAL, time, e) for e in (effort, effort.finer(30)))
                 errors, worst = _step_errors(wanted, coarse, fine)
+                # Both may be held up alike in a bottleneck that is narrower than their errors.
+                if worst <= STEP_SHARE * accuracy and not self.engine.slope.has_splines:
+                    finest = self.cloud(
+                        0, _TRIAL, time, replace(effort.finer(1e4), most_steps=_PATIENT)
+                    )
+                    if not finest.bundle.lost.any():
+                        worst = max(worst, _step_errors(wanted, fine, finest)[1] / 3)
             if worst <= STEP_SHARE * accuracy:
                 return effort, errors
             if effort.tolerance <= max(1e-7 * accuracy, TIGHTEST):

@@ -9,7 +9,7 @@ coefficient come from. The draw then gets components that are fitted to those in
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -33,6 +33,7 @@ _TYPICAL = 2048  # Points that give the mean term.
 _PASSAGES = 12  # Times at which a trajectory may meet a coefficient's feature.
 _FURTHER_STEPS = 1000  # That a probe may take, over three times a typical trajectory's.
 _MOST_FEATURES = 64  # Of one field.
+_INSIDE = (1e-6, 1e-5, 1e-4)  # Of the box.
 _EFFORT = Effort(1e-7)
 
 
@@ -102,7 +103,10 @@ def _sources_of_features(
     start = problem.start
     for field in output.averages.values():
         if (points := _about_features(field, time, time)).size:
-            yield move(points, time, start).points
+            # Well inside it too, since a trajectory does not come back to the very same place.
+            ways = np.outer(_INSIDE, [1, -1]).ravel()[:, None, None] * _diagonals(field.lengths)
+            inside = points[:, ::3, None] + np.hstack([*ways])[:, None]
+            yield move(np.hstack([points, inside.reshape(len(points), -1)]), time, start).points
     # On a line every trajectory that comes by passes a feature, so none is rare for that.
     # Among four axes or more, these few probes would not find the mass.
     for field in (
@@ -111,6 +115,12 @@ def _sources_of_features(
         if (points := _about_features(field, start, time)).size:
             for passage in np.linspace(start, time, _PASSAGES).tolist():
                 yield move(points, passage, start).points
+
+
+def _diagonals(lengths: Sequence[float]) -> Real:
+    """Return two directions (axis, direction) across the box, which are in line with nothing."""
+    shares = np.c_[list(lengths)] / np.sqrt(np.c_[1 : len(lengths) + 1])
+    return shares * np.c_[np.ones(len(lengths)), (-1.0) ** np.arange(len(lengths))]
 
 
 def _about_features(field: Field, start: float, end: float) -> Real:

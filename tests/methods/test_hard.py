@@ -279,3 +279,36 @@ def test_a_point_start_whose_diffusivity_grows_from_zero(tmp_path):
     flow = {"velocity": [0], "diffusivity": "1.5*t^2"}
     result = solved(tmp_path, LINE, flow, 1, {"point": 0}, statistics=["covariance"])
     assert meets_tolerance(result) and honest(result, "covariance", 1.0)
+
+
+def test_a_peak_whose_square_is_multiplied_out(tmp_path):
+    source = "1e4*exp(-1e8*(x*x - 0.74*x + 0.1369))"
+    flow = {"velocity": [0], "diffusivity": 1, "source": source}
+    result = solved(tmp_path, {"boundary": "wall"}, flow, 1, {"density": 1})
+    assert meets_tolerance(result) and honest(result, "mass", 1 + math.sqrt(math.pi))
+
+
+def test_limits_that_come_as_a_tiny_power_of_the_distance_are_doubted(tmp_path):
+    half_line = {"length": 4, "boundary": [["absorbing", "open"]]}
+    flows = {
+        "returns": {"velocity": ["-1.1/(1 + x)"], "diffusivity": 1},
+        "dies": {"velocity": [1], "diffusivity": 1, "decay": "1e-4/(1 + x)"},
+    }
+    for name, flow in flows.items():
+        assert not meets_tolerance(solved(tmp_path / name, half_line, flow, math.inf, {"point": 1}))
+
+
+def test_mass_comes_out_of_a_bottleneck_on_time(tmp_path):
+    line = {"origin": -1, "length": 2, "boundary": [["open", "absorbing"]]}
+    start, end = {"density": "2*(abs(x + 0.5) < 0.25)"}, 31412.9
+    result = solved(tmp_path, line, {"velocity": ["1e-8 + x^2"]}, end, start)
+    last = 1e-4 * math.tan(math.atan(1e4) - 1e-4 * end)
+    assert meets_tolerance(result) and honest(result, "mass", 2 * (last + 0.75))
+
+
+def test_a_tiny_disc_in_a_weight_is_found_through_a_vortex(tmp_path):
+    spin = "1e3*exp(-(x^2 + y^2)/1e-4)"
+    flow, start = {"velocity": [f"-y*{spin}", f"x*{spin}"]}, "exp(-(x^2 + y^2)/2)/(2*pi)"
+    averages = {"a": "1 + 1e6*(x^2 + y^2 < 1e-6)"}
+    result = solved(tmp_path, LINE, flow, 1, {"density": start}, 1e-2, averages=averages)
+    assert meets_tolerance(result) and result["average_a"][-1] == pytest.approx(1.5, rel=1e-2)
