@@ -33,6 +33,8 @@ _BATCH = 1 << 16  # First nodes for one task.
 _TRIED = {1: 512, 2: 48, 3: 12}  # Lines of each kind in a trial, by the axes that are integrated.
 MOST_INTEGRATED = max(_TRIED)
 _ATTEMPTS = 9
+_EMPTY = 1e-6  # Of a rule's threshold: a density that adds nothing.
+_AROUND = 7  # Cells across the neighbourhood of one that has mass.
 _SHARED = 0.5  # Of the steps' tolerance, the least that an error is taken to be.
 _SHARE = 0.8  # Of an accuracy, what the estimate may be.
 _UNTRIED = 2.0  # The worst of all lines, over the worst of those that are tried.
@@ -147,6 +149,10 @@ class Marginal:
 
     def values(self, rule: Rule, team: Team, indices: IntArray | None = None) -> Real:
         """Return the marginal at all of its points, or at some. Collective."""
+        if indices is None and self._cells and len(self._kept) == self._domain.dim:
+            values, indices = np.zeros(self.points.shape[1]), self._near_mass(rule, team)
+            values[indices] = self.values(rule, team, indices)
+            return values
         points = self.points if indices is None else self.points[:, indices]
         return self._on(points, None, rule, team)[0]
 
@@ -157,6 +163,20 @@ class Marginal:
         near, _ = nearest_points(self._domain, self._counts, self._kept, self._witnesses)
         anywhere = np.random.default_rng(0).integers(self.points.shape[1], size=count // 2)
         return np.unique([*near[: count // 2], *anywhere])
+
+    def _near_mass(self, rule: Rule, team: Team) -> IntArray:
+        """Return the cells that lie near a witness, or near an output point with some density.
+
+        On a wide region most are empty, and each would take a whole rule's trajectories.
+        """
+        from scipy.ndimage import maximum_filter
+
+        def sizes(part: slice) -> Real:
+            return np.abs(self._density(self.points[:, part], rule.effort))
+
+        occupied = ~(team.map(sizes, self.points.shape[1], 4096)[0] <= _EMPTY * rule.threshold)
+        occupied[nearest_points(self._domain, self._counts, self._kept, self._witnesses)[0]] = True
+        return np.flatnonzero(maximum_filter(occupied.reshape(self._counts), _AROUND, mode="wrap"))
 
     def _cell_of(self, points: Real) -> Real:
         return self.points[:, nearest_points(self._domain, self._counts, self._kept, points)[0]]
