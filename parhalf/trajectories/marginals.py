@@ -84,12 +84,18 @@ class Marginal:
     ) -> None:
         self._density, self._domain = density, density.engine.domain
         self._counts, self._kept, self._cells = counts, kept, cells
+        self._whole_cells = cells and len(kept) == self._domain.dim
         self._axes = [j for j in range(self._domain.dim) if cells or j not in kept]
         self._witnesses = np.array(self._domain.inside(witnesses))
         self._reach = self._witnesses if reach is None else reach
         self.points = lattice_points(self._domain, counts, kept)
         self._tried = _TRIED.get(len(self._axes), 0)
         self._budget = self._limit = math.inf  # Evaluations: for a point, and by a task's end.
+
+    @property
+    def count(self) -> int:
+        """The points at which a rule is to be applied, or about as many."""
+        return len(self._around(np.zeros(0, int))) if self._whole_cells else self.points.shape[1]
 
     def for_a_sample(self) -> Marginal:
         """Return one with a smaller trial, for a rule whose check will serve at a few points."""
@@ -133,7 +139,7 @@ class Marginal:
             # The check shares some of a rule's error, as where both take the longest steps.
             error = max(safety * float(gaps.max()), _SHARED * rule.effort.tolerance * found)
             tuned = Tuned(rule, error, found, float(work[: len(sample)].mean()))
-            if tuned.error <= _SHARE * accuracy * found or tuned.work * self.points.shape[1] > most:
+            if tuned.error <= _SHARE * accuracy * found or tuned.work * self.count > most:
                 break
             if 0.5 * scale < found:  # Otherwise a first, rough scale was to blame.
                 worst = np.argsort(-gaps)[:8]
@@ -149,7 +155,7 @@ class Marginal:
 
     def values(self, rule: Rule, team: Team, indices: IntArray | None = None) -> Real:
         """Return the marginal at all of its points, or at some. Collective."""
-        if indices is None and self._cells and len(self._kept) == self._domain.dim:
+        if indices is None and self._whole_cells:
             values, indices = np.zeros(self.points.shape[1]), self._near_mass(rule, team)
             values[indices] = self.values(rule, team, indices)
             return values
@@ -169,12 +175,19 @@ class Marginal:
 
         On a wide region most are empty, and each would take a whole rule's trajectories.
         """
-        from scipy.ndimage import maximum_filter
 
         def sizes(part: slice) -> Real:
             return np.abs(self._density(self.points[:, part], rule.effort))
 
-        occupied = ~(team.map(sizes, self.points.shape[1], 4096)[0] <= _EMPTY * rule.threshold)
+        found = team.map(sizes, self.points.shape[1], 4096)[0]
+        return self._around(np.flatnonzero(~(found <= _EMPTY * rule.threshold)))
+
+    def _around(self, cells: IntArray) -> IntArray:
+        """Return those near some cells, or near a witness."""
+        from scipy.ndimage import maximum_filter
+
+        occupied = np.zeros(self.points.shape[1], bool)
+        occupied[cells] = True
         occupied[nearest_points(self._domain, self._counts, self._kept, self._witnesses)[0]] = True
         return np.flatnonzero(maximum_filter(occupied.reshape(self._counts), _AROUND, mode="wrap"))
 

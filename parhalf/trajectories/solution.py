@@ -42,6 +42,7 @@ _WITNESSES = 256  # Of each group.
 _POINT_NS = 150.0  # What a point costs in NumPy, besides its trajectory.
 _SAMPLE_NS = 60.0  # To read a sample from a file, check it and fit it.
 _PLENTY = 1 << 23  # Forward trajectories from which cells may be cheaper backward.
+_PLENTY_NS = 4e9  # The same for their time, where each is dear.
 # Output points miss the mass if their sum is off by this share of it, wherever they are put.
 _MISSED = 0.02
 _SHIFTS = 3
@@ -371,7 +372,7 @@ class TrajectorySolution:
         if tuned.error > accuracy * tuned.scale:
             return math.inf
         each = self.engine.nanoseconds(tuned.rule.effort) + _POINT_NS / _STAGES
-        return marginal.points.shape[1] * tuned.work * each
+        return marginal.count * tuned.work * each
 
     def _backward_cells(self, kept: Kept, time: float, accuracy: float, team: Team) -> bool:
         """Return whether cell means are cheaper as integrals over each cell than by binning."""
@@ -380,12 +381,17 @@ class TrajectorySolution:
         name = next(name for name, axes in self.output.marginals.items() if axes == kept)
         trial = self.sums({name: kept}, time, accuracy, 0, team)
         trial.outputs.pop("mix_norm", None)  # It has points of its own.
-        if (needed := trajectories_for(trial, accuracy)) < _PLENTY or trial.lost > accuracy:
+        needed, each = (
+            trajectories_for(trial, accuracy),
+            _STAGES * self.engine.nanoseconds(Effort(1.0)) + _POINT_NS,
+        )
+        if (needed < _PLENTY and needed * each < _PLENTY_NS) or trial.lost > accuracy:
             return False
         # In a flow that mixes, a cell's integral may have no end.
-        cells = math.prod(self.output.points[j] for j in kept)
+        cells = Marginal(
+            self.density(time), self.output.points, kept, True, self.witnesses(time, team)
+        ).count
         self.tuned(
             kept, True, time, accuracy, team, _DEAREST * min(needed, self.most) * _STAGES / cells
         )
-        each = _STAGES * self.engine.nanoseconds(Effort(1.0)) + _POINT_NS
         return self._backward_ns(kept, True, time, accuracy, team) < needed * each
