@@ -32,6 +32,7 @@ test-long: setup
 	PARHALF_LONG=1 PARHALF_RANK_CASES=500 $(BIN)/python -m pytest tests/parallel/test_random_ranks.py $(PYTEST)
 	PARHALF_TRIALS=1000 $(BIN)/python -m pytest $(RANDOM_TESTS) $(PYTEST)
 	$(BIN)/python tests/hard_problems.py 0 500
+	$(BIN)/python tests/model_files.py 0 300
 	for ranks in 1 2 3 4; do PARHALF_LONG=1 PARHALF_TRIALS=500 timeout 2h mpirun --oversubscribe -n $$ranks \
 	  $(BIN)/python -m mpi4py -m pytest --with-mpi -xq $(RANDOM_TESTS) || exit; done
 

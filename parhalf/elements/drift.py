@@ -286,7 +286,7 @@ def climb(coefficients: Coefficients, start: Real, end: Real) -> tuple[float, fl
 
 
 def log_slopes(coefficients: Coefficients, points: Real, way: Real) -> Real:
-    """Return v / K along a way: the slope of a gradient flow's ln rho. It is NaN if K is singular."""
+    """Return v / K along a way: the slope of a gradient flow's ln rho. A singular K gives NaN."""
     values = coefficients.at(list(points), coefficients.problem.start, finite=False)
     matrices = values.matrices(points.shape[1:], len(points))
     drift = drift_at(coefficients, list(points)).T

@@ -53,7 +53,7 @@ def far_mass(field: Field, times: Sequence[float], level: float) -> Real:
 
 
 def share_beyond(field: Field, times: Sequence[float], mesh_reach: Real) -> float:
-    """Return the share of a field's integral past some reach [axis, end], if it falls as a power."""
+    """Return the share of a field's integral past a reach [axis, end], if it falls as a power."""
     domain, beyond = field.domain, 0.0
     integrand, lengths = Integrand(field, times[len(times) // 2]), np.c_[list(field.lengths)]
     points = scattered(_ACROSS, domain.lengths)

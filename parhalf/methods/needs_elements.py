@@ -92,8 +92,8 @@ def _obstacle(problem: Problem, solver: Solver, output: Output) -> str:
         return "initial.run: elements cannot start from a run. Give that run a later time.end"
     if problem.edges:
         return (
-            "domain.region: elements cannot absorb at the edge of a curved grid. Give a region that "
-            'lies within the grid, or use the method "particles"'
+            "domain.region: elements cannot absorb at the edge of a curved grid. Give a region "
+            'that lies within the grid, or use the method "particles"'
         )
     if problem.functions:
         return "functions: elements carry none. Drop the table"

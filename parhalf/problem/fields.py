@@ -118,7 +118,7 @@ class Share(NamedTuple):
 
 
 class Chart(Protocol):
-    """Where a curved grid lies on a region. Its samples are at whole offsets of its own `domain`."""
+    """Where a curved grid lies on a region. Its samples are at whole offsets of its `domain`."""
 
     domain: Domain
     shifts: tuple[float, ...]
@@ -168,7 +168,7 @@ class SampleSource(Protocol):
         """Both components, if it is one of a vector on the sphere."""
 
     def sea_among(self, sources: Sequence[SampleSource]) -> SampleSource | None:
-        """Return the mask of those on its grid whose missing samples are land, if it is the first."""
+        """Return the mask of those on its grid that have land, if it is the first of them."""
 
 
 @dataclass(frozen=True)

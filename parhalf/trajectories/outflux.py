@@ -75,4 +75,4 @@ def rim_outflux(density: Backward, rim: Rim, accuracy: float, team: Team) -> tup
         return np.zeros((domain.dim, 2)), np.zeros((domain.dim, 2))
     terms = team.map(fluxes, len(rim.ends), 1024)[0]
     even, odd = (np.bincount(rim.ends[n::2], terms[n::2], 2 * domain.dim) for n in (0, 1))
-    return (even + odd).reshape(-1, 2), np.abs(even - odd).reshape(-1, 2)
+    return (even + odd).astype(float).reshape(-1, 2), np.abs(even - odd).reshape(-1, 2)

@@ -95,8 +95,8 @@ def inferred_defaults(document: Document, read: FieldReader) -> dict[str, Any]:
             if not (surest.certain or "length" in given):
                 sampling.source.refuse(
                     sampling.roles.header.path,
-                    f"its first and last planes in {axis.name} are alike, and nothing says if the last "
-                    "repeats the first",
+                    f"its first and last planes in {axis.name} are alike, and nothing says if "
+                    "the last repeats the first",
                     "Give the period as domain.length, or add the option endpoint = true or false.",
                 )
             low = min((extent.low for _, extent in extents), key=abs)

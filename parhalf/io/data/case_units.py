@@ -150,7 +150,7 @@ def _sign(source: Source, roles: Roles, units: CaseUnits) -> int:
     if not upward and source.scale is None:
         source.refuse(
             roles.header.path,
-            f"it points {'up' if heading.sign > 0 else 'down'}, and nothing says which way {name} counts",
+            f"it points up or down, and nothing says which way {name} counts",
             'Store positive = "up" or "down" with the coordinates, or give the option scale: the '
             "factor on its values, with its sign.",
         )
@@ -185,7 +185,8 @@ def _speed_factor(source: Source, roles: Roles, j: int, units: CaseUnits) -> flo
         )
     if factor != 1:
         log.info(
-            f'{source.key}: converted from "{stated}" to match {units.in_words(j)}: times {factor:.7g}.'
+            f'{source.key}: converted from "{stated}" to match {units.in_words(j)}: '
+            f"times {factor:.7g}."
         )
     return factor
 

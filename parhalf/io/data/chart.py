@@ -60,7 +60,7 @@ def enclosure(lon: Real, lat: Real) -> list[list[float]]:
     west += (
         360 * round((np.nanmin(lon) - west) / 360) if np.nanmax(lon) > 180 else -360 * (west > 180)
     )
-    ends = [np.nanmin(lat), np.nanmax(lat)]
+    ends = [float(np.nanmin(lat)), float(np.nanmax(lat))]
     edge = np.concatenate([lon[0], lon[:, -1], lon[-1, ::-1], lon[::-1, 0]])
     turns = np.nansum((np.diff(edge) + 180) % 360 - 180) / 360
     if abs(turns) > 0.5:  # Its edge goes round a pole.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,9 +13,6 @@ from parhalf.io.data.chart import CurvedChart
 from parhalf.io.data.roles import Roles
 from parhalf.io.data.snapshots import roles_of
 from parhalf.io.data.source import Source
-
-if TYPE_CHECKING:
-    from parhalf.io.data.grid import GridFile
 
 _CHOOSE = (
     'Add the option components = "east-north" if they are true directions, or "grid" if they lie '
@@ -70,11 +66,10 @@ def require_along_box(source: Source, roles: Roles) -> None:
         )
 
 
-def grid_signs(grids: Sequence[GridFile]) -> tuple[float, float]:
-    """Return -1 for a component that points toward lower indices, and else 1."""
-    source, roles, chart = grids[0].source, grids[0].roles, grids[0].chart
+def grid_signs(source: Source, roles: Roles, chart: CurvedChart) -> tuple[float, float]:
+    """Return -1 for a component that points toward lower indices, and else 1. These are of x."""
     header, places = roles.header, roles.header.places
-    assert places is not None and isinstance(chart, CurvedChart)
+    assert places is not None
     if not header.directed:
         cause = f"its components lie along the grid, and {header.shape} does not say which is x"
         source.refuse(header.path, cause, 'Give the order, as in axes = ["lat", "lon"] for (y, x).')

@@ -26,8 +26,10 @@ class FileSource(Source):
     @functools.cached_property
     def grid(self) -> GridFile:
         from parhalf.io.data.grid import GridFile  # Most cases need none of its libraries.
+        from parhalf.io.data.snapshots import roles_of
 
-        return GridFile(self)
+        second = roles_of(self).header.places and self.pair and self.pair[1] is self
+        return GridFile(self, self.pair[0].grid if second else None)
 
     @property
     def chart(self) -> Chart | None:
@@ -52,7 +54,7 @@ class FileSource(Source):
         first, second = (grid.chart for grid in grids)
         assert first is not None and second is not None
         charts = first, first if second.indices is first.indices else second
-        for along, sign in enumerate(components.grid_signs(grids)):
+        for along, sign in enumerate(components.grid_signs(grids[0].source, grids[0].roles, first)):
             cosine, factor = charts[along].headings[along][own]
             terms.append(Share(Gridded(self.pair[along]), cosine, sign * factor))
         return terms

@@ -1,4 +1,4 @@
-"""The longitude and latitude of each sample, where a file has them in two dimensions or by a map."""
+"""Each sample's longitude and latitude, where a file has them in two dimensions or by a map."""
 
 from __future__ import annotations
 

@@ -6,7 +6,7 @@ import functools
 import hashlib
 import math
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, cast
+from typing import Any
 
 import numpy as np
 from cachetools import LRUCache
@@ -26,9 +26,6 @@ from parhalf.io.data.units import Conversion
 from parhalf.problem.region import Region
 from parhalf.problem.sphere import Spherical
 
-if TYPE_CHECKING:
-    from parhalf.io.data.files import FileSource
-
 _SMALL = 1 << 16  # Samples in a snapshot that is read whole, and once, for any part of it.
 _BRIDGE = 'add the option gaps = "interpolate" to bridge it'
 _CHARTS = LRUCache[Hashable, CurvedChart](4)  # Fields on one grid share its chart.
@@ -42,7 +39,8 @@ class GridFile:
     `checksums` has those of the snapshots that have been read whole, to spare another reading.
     """
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, partner: GridFile | None) -> None:
+        """The y component on a curved grid comes with the x, as its `partner`."""
         self.source, self.dim, self.units = source, source.domain.dim, case_units(source)
         self._index = stack = SnapshotIndex(source, self.units.clock)
         self.clock = self.units.clock if isinstance(source.domain, Spherical) else stack.clock
@@ -56,11 +54,11 @@ class GridFile:
         self.chart: CurvedChart | None = None
         digest = b""
         if self.roles.header.places:
-            self.chart, digest = self._chart()
+            self.chart, digest = self._chart(partner)
         self._positions = [self._along(axis) for axis in range(self.dim)]
         self.offsets = [positions.offsets for positions in self._positions]
         self.points = tuple(map(len, self.offsets))
-        self.places = [*self.offsets, np.frombuffer(digest, np.uint8)]
+        self.places: list[NDArray[Any]] = [*self.offsets, np.frombuffer(digest, np.uint8)]
         self._conversions = {
             stated: conversion_of(source, self.roles, stated, self.units)
             for stated in dict.fromkeys(file.header.units for file in stack.files)
@@ -71,7 +69,7 @@ class GridFile:
             f.header.quantum * abs(self._conversions[f.header.units].factor) for f in stack.files
         )
 
-    def _chart(self) -> tuple[CurvedChart, bytes]:
+    def _chart(self, first: GridFile | None) -> tuple[CurvedChart, bytes]:
         """Return that of a curved grid, and a digest of its longitudes and latitudes."""
         source, header, region = self.source, self.roles.header, self.source.domain
         assert header.places is not None
@@ -79,8 +77,6 @@ class GridFile:
             source.refuse(header.path, "its grid is curved", "Give a region, in degrees.")
         tables = components.oriented(self.roles)
         digest = hashlib.sha256(np.array(tables).tobytes()).digest()
-        pair = components.pair_of(source)
-        first = cast("FileSource", pair[0]).grid if pair and pair[1] is source else None
         if first and first.chart and first.places[-1].tobytes() == digest:
             return first.chart, digest
         if (key := (region, digest, first and first.chart)) not in _CHARTS:
@@ -225,16 +221,14 @@ class GridFile:
             zip(source.domain.shown, self._positions, strict=True)
         ):
             if self.chart:
-                lines.append(
-                    f"the curved grid's {'xy'[j]} is {self._label(roles.axes[j])}: {self.points[j]} samples in use"
-                )
+                label = self._label(roles.axes[j])
+                lines.append(f"the curved grid's {'xy'[j]} is {label}: {self.points[j]} in use")
                 continue
             scale, line = axis.length / source.domain.lengths[j], roles.lines[j]
             first, last = axis.origin + scale * positions.offsets[[0, -1]]
             steps = np.diff(positions.offsets)
-            words = [
-                f"{self.points[j]} samples from {first:.7g} to {last:.7g} {self.units.coordinates[j]}".strip()
-            ]
+            units = self.units.coordinates[j]
+            words = [f"{self.points[j]} samples from {first:.7g} to {last:.7g} {units}".strip()]
             words += ["uneven"] * bool(steps.size and np.ptp(steps) > 1e-6 * steps.max())
             words += ["stored falling"] * bool(line and line.values[0] > line.values[-1])
             words += ["and a last one that repeats the first"] * bool(positions.repeats)

@@ -40,15 +40,9 @@ class RoleAssignment:
         self.stacked = source.stacked and (len(self.names) > 1 or COMPONENTS in self.order)
         if COMPONENTS in self.order and not source.stacked:
             self._refuse("axes has a c, but this field has no components", "Drop the c.")
-        if header.backward and not self._as_plain_hdf5():
+        self.either_order = header.backward and self._as_plain_hdf5()
+        if header.backward and not self.either_order:
             self.free.reverse()
-        elif header.backward and not source.axes and len(self.names) > 1:
-            order = [*self.names]
-            self._refuse(
-                "MATLAB 7.3 stores its axes in reverse, and either order would fit",
-                f"Give the order that HDF5 has: axes = {json.dumps(order[::-1])} for an array that MATLAB "
-                f"indexes as ({', '.join(order)}), and else {json.dumps(order)}.",
-            )
 
     def roles(self) -> Roles:
         self._select()
@@ -112,8 +106,8 @@ class RoleAssignment:
         size = 1 if time is None else self.dims[time].size
         if times and times.standard == MADE and given is None and not (alone and size == 1):
             self._refuse(
-                f"{times.name} has the times at which forecasts were made, and none says when they hold",
-                f'Name those with the option times. If they are the same, add times = "{times.name}".',
+                f"{times.name} says when forecasts were made, and nothing when they hold",
+                f'Name those times with the option times, even if that is "{times.name}".',
             )
         if count not in (None, size):
             self._refuse(
@@ -178,12 +172,19 @@ class RoleAssignment:
                         "Drop the option axes, or give the storage order.",
                     )
             return tuple(self.free[given.index(axis)] for axis in range(len(given)))
+        if self.either_order and len(rest) > 1:
+            order = [*self.names]
+            self._refuse(
+                "MATLAB 7.3 stores its axes in reverse, and either order would fit",
+                f"Give the order that HDF5 has: axes = {json.dumps(order[::-1])} for an array that "
+                f"MATLAB indexes as ({', '.join(order)}), and else {json.dumps(order)}.",
+            )
         if all(self.dims[d].direction for d in rest):
             rest.sort(key=lambda d: self.dims[d].direction)
         elif len(rest) > 1 and all(self.dims[d].name for d in rest):
             self._refuse(
                 f"the dimensions {self.header.shape} do not say which axis is which",
-                f"Give the order in which they are stored, as in axes = {json.dumps([*self.names])}.",
+                f"Give their order in the file, as in axes = {json.dumps([*self.names])}.",
             )
         axes = tuple(claims[j] if j in claims else rest.pop(0) for j in range(len(self.names)))
         directions = [self.dims[d].direction for d in axes]

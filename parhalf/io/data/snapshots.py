@@ -36,7 +36,7 @@ def is_steady(source: Source, roles: Roles) -> bool:
 
 
 def require_time_units(source: Source, roles: Roles, clock: Clock) -> None:
-    """Refuse times without units beside another file's that has some, unless the case gives them."""
+    """Refuse times without units beside a file's that has some, unless the case gives them."""
     if roles.times and not (roles.times.clock or source.context.clock or is_steady(source, roles)):
         source.refuse(
             roles.header.path,

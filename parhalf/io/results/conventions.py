@@ -25,7 +25,7 @@ _LONG_NAMES = {
 
 def describe_coordinates(file: h5py.File, case: Case) -> None:
     """Give them their attributes, and those of cell means their bounds."""
-    file.attrs["Conventions"] = "CF-1.11"
+    file.attrs["Conventions"] = "CF-1.10"
     file.attrs["history"] = "Written by parhalf, from the case that this file holds."
     averaged = {j for name in case.output.cells for j in case.output.marginals[name]}
     if averaged:

@@ -24,18 +24,13 @@ def test_every_part_of_a_date_counts(rest, hours):
     assert HOURS.convert("time", np.zeros(1), other) == pytest.approx([hours])
 
 
-@pytest.mark.parametrize(
-    ("rest", "told"),
-    [(" 03:00:00 EST", True), (" 3:00 (model time)", True), (" 03:00:00 +0000 UTC", False)],
-)
-def test_words_after_a_date_are_left_out_with_a_warning(caplog, rest, told):
-    other = Clock(f"days since 2000-01-01{rest}")
+def test_a_zone_may_be_named_if_it_is_that_of_greenwich():
+    other = Clock("days since 2000-01-01 03:00:00 +0000 UTC")
     assert HOURS.convert("time", np.zeros(1), other) == pytest.approx([3])
-    assert ("is left out" in caplog.text) == told
 
 
-@pytest.mark.parametrize("rest", [" 12:00 5:00", " 25:00", " 12:00 EST+1"])
-def test_a_number_that_is_not_understood_is_refused(rest):
+@pytest.mark.parametrize("rest", [" 12:00 5:00", " 25:00", " 12:00 EST+1", " 03:00:00 EST"])
+def test_a_time_or_a_zone_that_is_not_understood_is_refused(rest):
     with pytest.raises(InputError, match="Give a valid date"):
         HOURS.convert("time", np.zeros(1), Clock(f"days since 2000-01-01{rest}"))
 

@@ -1,7 +1,6 @@
 """One velocity, saved in the ways that people save it: listed ones, and random mixes."""
 
 import datetime
-import re
 
 import cftime
 import data_files
@@ -22,7 +21,7 @@ _CLEAN = []
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", [name for name in data_files.FORMS if name != "clean"])
-def test_the_listed_forms(comm, folder, name, caplog):
+def test_the_listed_forms(comm, folder, name):
     def run(name):
         path = comm.bcast(data_files.write(name, folder) if comm.rank == 0 else None)
         return parhalf.run(path, path.parent / "run", settings=quick)["density_xy"]
@@ -32,9 +31,6 @@ def test_the_listed_forms(comm, folder, name, caplog):
     if status:
         with pytest.raises(parhalf.InputError, match=message):
             run(name)
-    elif message:
-        run(name)
-        assert comm.rank or re.search(message, caplog.text)
     else:
         _CLEAN[:] = _CLEAN or [run("clean")]
         assert np.abs(run(name) - _CLEAN[0]).max() <= within * _CLEAN[0].max()
@@ -81,9 +77,11 @@ def described(random, folder):
         pick("hours", "days", "seconds"),
     )
     names, lines = ["time", X_NAMES[which], Y_NAMES[which]], [HOURS]
+    repeats = []
     for length in LENGTHS:
         count = random.integers(7, 13)
-        line = (np.arange(count + pick(0, 1)) + pick(0, 0.5, -3)) * length / count
+        repeats.append(pick(0, 1))
+        line = (np.arange(count + repeats[-1]) + pick(0, 0.5, -3)) * length / count
         lines.append(line[:: pick(1, -1)])
     speed, factor = pick(("m s-1", 3600), ("cm/s", 36), ("km/h", 1000), ("m s**-1", 3600))
     parts = true_velocity(*np.meshgrid(*lines, indexing="ij"))
@@ -120,7 +118,7 @@ def described(random, folder):
         path = folder / f"uv_{n}.nc"
         save_hdf5(path, part) if form == "hdf5" else part.to_netcdf(path, format=form)
     tables = {"time": {"start": "2021-02-28T22:00:00", "end": dates[-1].isoformat()}}
-    if pick(False, True):
+    if pick(False, True) or any(repeats):
         tables["domain"] = {"origin": 0, "length": [x / unit[1] for x in LENGTHS]}
     return options | {"file": str(folder / "uv_*.nc")}, tables, unit[1], error * (1 + packed)
 
@@ -186,7 +184,7 @@ def test_a_random_mix_gives_the_clean_field(tmp_path, trial, caplog):
 @pytest.mark.parametrize("repeats", [0, 1])
 @pytest.mark.parametrize("cells", [15, 16, 33])
 @pytest.mark.parametrize("shift", [0, 0.5, 0.123])
-def test_the_period_of_an_even_function_on_any_grid(tmp_path, cells, repeats, shift):
+def test_a_period_is_never_guessed_from_equal_ends(tmp_path, cells, repeats, shift):
     """Its ends may be equal with no repeat, and its first step may be zero with one."""
     steps = np.arange(cells + repeats)
     for n, places in enumerate([steps - steps.mean(), steps - 0.5, steps + 0.5, steps]):
@@ -194,7 +192,12 @@ def test_the_period_of_an_even_function_on_any_grid(tmp_path, cells, repeats, sh
         data = xr.Dataset({"u": ("x", values)}, {"x": 3 * (places + shift) / cells})
         data.to_netcdf(path := tmp_path / f"{n}.nc")
         case = {"flow": {"velocity": [{"file": str(path), "dataset": "u"}]}, "time": {"end": 1}}
-        lengths = load_case(case | {"initial": {"density": 1}}).domain.lengths
+        case["initial"] = {"density": 1}
+        if abs(values[-1] - values[0]) < 1e-9:
+            with pytest.raises(parhalf.InputError, match="endpoint"):
+                load_case(case)
+            case["flow"]["velocity"][0]["endpoint"] = bool(repeats)
+        lengths = load_case(case).domain.lengths
         assert lengths == pytest.approx([3], rel=1e-9)
 
 
@@ -232,17 +235,17 @@ def test_matlabs_meshgrid_is_told_by_its_coordinates(tmp_path):
         assert density.at(x, y[:, None]) == pytest.approx(rho)
 
 
-def test_a_box_and_dates_from_the_file(tmp_path, caplog):
+def test_a_box_and_dates_from_the_file(tmp_path):
     data = data_files.field(x=data_files.GRID - np.pi).assign_coords(y=data_files.GRID.round(4))
     data.time.attrs["units"] = "days since 2020-03-01"
-    data.u.attrs["units"], data.x.attrs["units"] = "m/s", "radian"
+    data.u.attrs["units"], data.x.attrs["units"] = "radian/day", "radian"
     data.to_netcdf(tmp_path / "uv.nc")
     case = make_case({"file": tmp_path / "uv.nc", "dataset": ["u", "v"]}, 1, 5, 1)
     case["time"] = {"start": datetime.date(2020, 3, 2), "end": "2020-03-02T14:00:00+02:00"}
     case["domain"], case["output"] = {"modes": 5}, {"every": "6h", "points": 2}
     result = parhalf.run(case, tmp_path / "run")
     assert [*result["x"]] == [-np.pi, 0] and [*result["y"]] == [0, np.pi]
-    assert [*result.times] == [1, 1.25, 1.5] and "cannot be matched" in caplog.text
+    assert [*result.times] == [1, 1.25, 1.5]
     with xr.open_dataset(result.path) as opened:
         assert opened.time[-1] == np.datetime64("2020-03-02T12:00")
     (tmp_path / "uv.nc").unlink()

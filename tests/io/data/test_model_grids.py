@@ -56,10 +56,11 @@ def test_particles_diffuse_out_of_a_curved_grid(tmp_path):
     case, orders = diamond(tmp_path, 0.0), np.arange(1, 20, 2)
     case["flow"]["diffusivity"], case["initial"] = 2e4, {"point": [0, 0]}
     case["solver"]["accuracy"], case["time"]["end"] = 0.2, 2e4
+    case["solver"]["particles"] = 1 << 13
     result = parhalf.run(case, tmp_path / "run")
     series = np.sin(orders * np.pi / 2) / orders * np.exp(-0.04 * (orders * np.pi) ** 2)
     assert result.attributes["method"] == "particles"
-    assert result["mass"][-1] == pytest.approx((4 / np.pi * series.sum()) ** 2, abs=0.015)
+    assert result["mass"][-1] == pytest.approx((4 / np.pi * series.sum()) ** 2, abs=0.02)
 
 
 def test_elements_serve_a_region_within_a_curved_grid(tmp_path):

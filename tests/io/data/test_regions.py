@@ -252,13 +252,13 @@ def test_units_under_another_name_are_not_missed(tmp_path):
     )
 
 
-def test_a_time_axis_with_an_odd_name_and_no_units(tmp_path, caplog):
+def test_a_time_axis_with_an_odd_name_and_no_units(tmp_path):
     data = currents().rename(time="step").assign_coords(step=[0, 96]).drop_attrs()
     with pytest.raises(parhalf.InputError, match='times = "step"'):
         parhalf.run(case_for(tmp_path, data), tmp_path / "run")
     case = case_for(tmp_path, data, options={"times": "step", "units": "m/s"}, time={"end": 48})
-    parhalf.run(case, tmp_path / "seconds")
-    assert 'units = "hours"' in caplog.text
+    with pytest.raises(parhalf.InputError, match='units = "hours"'):
+        parhalf.run(case, tmp_path / "seconds")
     result = parhalf.run(case, tmp_path / "hours", settings={"time.units": "hours"})
     assert result["centre"][-1, 0] == pytest.approx(5 + 2 * DRIFT, abs=1e-3)
 

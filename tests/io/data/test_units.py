@@ -23,7 +23,7 @@ def save(path, times=(0.0, 1.0), clock=HOURS, units="m s-1", value=0.1, metres="
 
 def case(folder, end=1.0, **output):
     return {
-        "domain": {"modes": 9},
+        "domain": {"modes": 9, "length": 16000},
         "flow": {"velocity": [{"file": str(folder / "u.nc"), "dataset": "u"}]},
         "initial": {"density": "1 + 0.5*cos(2*pi*(x - 5000)/16000)"},
         "time": {"end": end},
