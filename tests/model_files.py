@@ -256,7 +256,7 @@ if __name__ == "__main__":
                 failed += 1
                 continue
         errors += [] if isinstance(found, str) else [found]
-        failed += not isinstance(found, str) and not found < 60
+        failed += not isinstance(found, str) and not found < 5
         print(
             seed,
             KINDS[seed % len(KINDS)],

@@ -17,7 +17,7 @@ from parhalf.outputs.quality import meets_tolerance
 @pytest.mark.parametrize("seed", [1, 2, 5, 6, *long(0, 3, 4, *range(7, 40))])
 def test_one_flow_however_a_model_writes_it(tmp_path, seed):
     found = model_files.outcome(seed, tmp_path)
-    assert isinstance(found, str) or found < 60
+    assert isinstance(found, str) or found < 5
 
 
 def diamond(folder, speed=1.0, **attributes):
