@@ -38,6 +38,9 @@ _HIGH = 1e-2  # A barrier's level, from which it is resolved against its own siz
 _LOOSEST_TAIL = 1e-4  # The steps' tolerance from which a tail is resolved as closely as the bulk.
 _LASTING = 8  # The steps whose errors add up. Diffusion smooths away those of many short ones.
 _OUTLASTS = 1e12  # The most by which mass at an open end is taken to outlast the rest.
+_UNSTABLE = (
+    "an error has grown without bound over so long a time. Use time.end = inf, or end sooner."
+)
 _FEW_STEPS = 12  # Implicit ones that any span takes.
 _A_CROSSING = 0.12  # Those for each element crossed, times the tolerance's fifth root.
 
@@ -355,7 +358,7 @@ class Evolution:
             nonlocal state, first
             densities = system.densities(states[:, :count])
             if not np.isfinite(densities).all():
-                raise RunError(OVERFLOW)
+                raise RunError(OVERFLOW if system.growth else _UNSTABLE)
             at_ends = indicators.observe(time - start + times, densities, state.signed, self._level)
             # It decays no more slowly than anything in the box, which may be far slower than most.
             kept = np.exp(

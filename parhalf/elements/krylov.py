@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.linalg import expm
+from scipy.linalg import expm, schur, solve_sylvester
 
 from parhalf.arrays import Real
 from parhalf.elements.notes import Observe, Stride
@@ -22,6 +22,7 @@ _GROWTH = 16.0  # Of a step over the last, and of the first over the time to cro
 _WARY_GROWTH = 4.0  # The same once a step has failed.
 _HALVINGS = 7  # The first time at which a step is looked at lies that many below its length.
 _EVEN = 8  # Further times, evenly spaced.
+_STIFF, _GONE = 1e-9, 1e-6  # Of H's eigenvalues: one too small to invert, and those dropped.
 _RETRIES = 30
 _NO_STEP = "no time step meets the tolerance. Loosen solver.accuracy."
 OVERFLOW = (
@@ -138,15 +139,24 @@ def _step(
 def _exponentials(hessenberg: Real, times: Real) -> Real:
     """Return exp(t (I - 1 / H)) e_1 at times that double until they go on evenly."""
     size = len(hessenberg)
-    found = np.empty((len(times), size))
+    basis, start = np.eye(size), np.eye(size)[0]
+    if np.isfinite(hessenberg).all() and np.abs(np.linalg.eigvals(hessenberg)).min() < _STIFF:
+        # What is gone at once has eigenvalues of round-off, with either sign. It is split off.
+        triangle, basis, slow = schur(hessenberg, sort=lambda a, b: math.hypot(a, b) > _GONE)
+        if not slow:
+            return np.zeros((len(times), size))
+        hessenberg, start = triangle[:slow, :slow], basis[0, :slow]
+        coupling = solve_sylvester(hessenberg, -triangle[slow:, slow:], triangle[:slow, slow:])
+        basis, start = basis[:, :slow], start + coupling @ basis[0, slow:]
+    found = np.empty((len(times), len(start)))
     with np.errstate(all="ignore"):  # A small space can have a mode that grows. It is rejected.
-        power = expm(times[0] * (np.eye(size) - np.linalg.inv(hessenberg)))
+        power = expm(times[0] * (np.eye(len(start)) - np.linalg.inv(hessenberg)))
         for n in range(len(times) - _EVEN):
-            found[n], power = power[:, 0], power @ power
-        found[-_EVEN] = power[:, 0]
+            found[n], power = power @ start, power @ power
+        found[-_EVEN] = power @ start
         for n in range(1 - _EVEN, 0):
             found[n] = power @ found[n - 1]
-    return found
+        return found @ basis.T
 
 
 def _errors(now: Real, change: Real, basis: Real, scales: Real, count: int, depth: float) -> Real:

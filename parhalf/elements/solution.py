@@ -68,6 +68,7 @@ _ESCAPES = (
 _SLOW_LIMIT = 10.0  # What a limit lacks, over its change when the mesh's length last doubled.
 _SLOW_TAIL = 30.0  # The same for an eigenvalue, and a mesh that grew by a tenth.
 _UNABATED = 0.99  # That change over the one before, from which the changes do not shrink.
+_BARRIERS = Work(("barriers",), Evolution.barriers)
 _ATTEMPTS = 7
 _FUTILE = 1e-6  # A tolerance over the accuracy, below which the mesh is not to blame for a miss.
 _STALLED = 0.4  # An error over that of the attempt before, from which the whole mesh is refined.
@@ -251,12 +252,8 @@ class ElementSolution:
                 surveyed = refinement.refined(search(True), nested=False, factorised=True)[0]
                 refinement.tolerance, refinement.worst = tolerance, 0.0
                 refinement.resolves_barriers = True
-            if (
-                self._layout.wells.size
-            ):  # That takes one factorisation a pass, and a search several.
-                refinement.refined(
-                    Work(("barriers",), Evolution.barriers), nested=False, factorised=True
-                )
+            if self._layout.wells.size:  # That takes one factorisation a pass, a search several.
+                refinement.refined(_BARRIERS, nested=False, factorised=True)
             lower, moved = refinement.lengthened(search(False), shifts)
             spectrum, doubt = refinement.checked(search(False))
             if not (surveyed.complete and spectrum.complete):

@@ -69,6 +69,8 @@ def _finite(name: str, output: Estimated, marginal: bool) -> Estimated:
         broken = marginal and bool(np.isnan(value).any())
     unknown = np.isfinite(value).all() and np.isnan(output.error + output.scale).any()
     if broken or unknown or (marginal and np.isinf(output.scale)):
+        # A mass of NaN would mark its frame as one that is still to come.
+        value = np.where(np.isnan(value) & (name == "mass"), math.inf, value)
         return Estimated(value, np.array(math.inf), np.ones(()))
     return output
 

@@ -18,6 +18,7 @@ from parhalf.trajectories.sums import Estimated, Sums, Wanted, mean_gap
 
 BLOCK = 2048  # Points of each group in a block: enough to hide Python's share of the work.
 _KEPT_BYTES = 1 << 27  # On a rank. Blocks past that are followed again for each frame.
+_FAINT = 1e-250
 _PATIENT = 20_000  # Steps of a trajectory that only checks others.
 _TRIAL = 128  # Points of each group on which the steps' tolerance is chosen.
 # Of an accuracy: what the steps may take, and where sampling stops. Its true error is then seldom
@@ -38,7 +39,18 @@ class Cloud:
     @property
     def weights(self) -> Real:
         """The mass that each has, or had when it was absorbed."""
-        return self.draw.weights * np.exp(self.bundle.log_mass)
+        with np.errstate(over="ignore"):
+            root = np.exp(self.bundle.log_mass / 2)  # The whole may overflow, for a tiny weight.
+            return self.draw.weights * root * root
+
+    @property
+    def share_near_underflow(self) -> float:
+        """That of the mass which started so faint that fainter mass beside it has been zero."""
+        sizes = np.nan_to_num(np.abs(self.weights))
+        sizes /= sizes.max() or 1.0
+        values = np.abs(self.draw.values)
+        faint = values < min(_FAINT, 1e-20 * values.max())
+        return float(sizes @ faint / (sizes.sum() or 1.0))
 
     @property
     def present(self) -> NDArray[np.bool_]:
@@ -201,8 +213,13 @@ class Forward:
                 if np.any(np.abs(shift) > accuracy * outputs["mean"].scale):
                     sums, done = Sums(wanted, time, sums.centre + shift), 0
                     weights[:] = 0
+        with together(team.comm):
+            grows = self.engine.decays and self._plain is not None
+            unseen = 10 * self.cloud(0, _TRIAL, time, effort).share_near_underflow if grows else 0.0
         for name, output in outputs.items():
-            share = totals.lost + (0 if name in ("mean", "covariance") else mass_error / size)
+            share = (
+                unseen + totals.lost + (0 if name in ("mean", "covariance") else mass_error / size)
+            )
             outputs[name] = output.worse_by(share * output.scale)
         return totals
 

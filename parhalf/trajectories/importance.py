@@ -74,7 +74,7 @@ def sampler_for(
 def _counted(weight: Weight, bundle: Bundle) -> Real:
     """Return what each trajectory counts for. One that is lost is counted in `lost` instead."""
     with np.errstate(all="ignore"):
-        values = weight(bundle) * np.exp(bundle.log_mass)
+        values = weight(bundle) * np.exp(np.minimum(bundle.log_mass, 700.0))
     return np.where(np.isfinite(values) & ~bundle.lost & (bundle.exits < 0), values, 0.0)
 
 

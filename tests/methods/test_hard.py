@@ -312,3 +312,21 @@ def test_a_tiny_disc_in_a_weight_is_found_through_a_vortex(tmp_path):
     averages = {"a": "1 + 1e6*(x^2 + y^2 < 1e-6)"}
     result = solved(tmp_path, LINE, flow, 1, {"density": start}, 1e-2, averages=averages)
     assert meets_tolerance(result) and result["average_a"][-1] == pytest.approx(1.5, rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("decay", "mass"), [("-20*x", math.exp(200)), ("-0.499*x^2", 500**0.5), ("-50*x", math.inf)]
+)
+def test_growth_that_the_far_tail_of_a_start_decides(tmp_path, decay, mass):
+    start = {"density": "exp(-x^2/2)/sqrt(2*pi)"}
+    with np.errstate(all="ignore"):
+        result = solved(tmp_path, LINE, {"velocity": [0], "decay": decay}, 1, start)
+    assert result.finished == 2 and meets_tolerance(result) == (decay == "-20*x")
+    assert not meets_tolerance(result) or result["mass"][-1] == pytest.approx(mass, rel=1e-3)
+
+
+def test_a_time_as_long_as_an_escape_over_58_kt(tmp_path):
+    well, flow = {"boundary": [["wall", "absorbing"]]}, {"velocity": [-58], "diffusivity": 1}
+    result = solved(tmp_path, well, flow, 1e21, {"point": 0.2})
+    assert meets_tolerance(result)
+    assert honest(result, "mass", math.exp(-1e21 * 58**2 * math.exp(-58)))

@@ -45,7 +45,7 @@ class ResultFile:
             require_known_format(self.path, int(file.attrs["format_version"]))
             self.attributes: dict[str, Any] = {k: _plain(v) for k, v in file.attrs.items()}
             self.times: NDArray[np.float64] = file["time"][()]
-            self.finished = int(np.cumprod(np.isfinite(file["mass"][()])).sum())
+            self.finished = int(np.cumprod(~np.isnan(file["mass"][()])).sum())
             bounds = {dataset.attrs.get("bounds") for dataset in file.values()}
             self._dims = {
                 name: tuple(dimension[0].name[1:] for dimension in dataset.dims)
