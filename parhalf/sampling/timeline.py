@@ -159,6 +159,6 @@ def require_reachable(fields: Sequence[Field], start: float, end: float, accurac
             if missed and missed > accuracy * abs(end - start) * np.mean(sizes):
                 raise InputError(
                     f"{field.key}: it grows so fast toward t = {time:.7g} that too much of its "
-                    "integral lies within rounding of that time, or 1e-14 of the run's length. Count "
-                    "the time so that it varies less, as by its logarithm."
+                    "integral lies within rounding of that time, or 1e-14 of the run's length. "
+                    "Count the time so that it varies less, as by its logarithm."
                 )
