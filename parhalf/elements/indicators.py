@@ -46,7 +46,9 @@ class Indicators:
             entries = [np.broadcast_arrays(one.get((j, j), 0.0), *centres)[0] for one in samples]
             slabs = (np.moveaxis(one, j, 0).reshape(line.count, -1) for one in entries)
             # Nothing diffuses on land, but no error gets there either.
-            least = [(np.max if layout.coefficients.problem.seas else np.min)(x, 1) for x in slabs]
+            least = [
+                (np.max if layout.coefficients.problem.has_land else np.min)(x, 1) for x in slabs
+            ]
             self._least.append(
                 np.minimum(least[1:], least[:-1]).clip(0) if least else np.zeros((1, 1))
             )

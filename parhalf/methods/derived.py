@@ -20,7 +20,7 @@ def derived(plan: Plan, frame: Mapping[str, Block], first: bool) -> dict[str, Bl
         found["centre"] = centre_of(domain, mean)
         for kind in ("estimate", "scale") if "estimate_mean" in frame else ():
             found[f"{kind}_centre"] = in_degrees(mean, frame[f"{kind}_mean"].gathered(comm))
-    if first and problem.seas and domain.dim == 2:
+    if first and problem.has_land and domain.dim == 2:
         with together(comm):
             found["land"] = land_at(problem, plan.output.points)
     return {name: Block.on_root(value, comm) for name, value in found.items()}

@@ -167,6 +167,10 @@ class SampleSource(Protocol):
     def wind(self) -> Sequence[Gridded]:
         """Both components, if it is one of a vector on the sphere."""
 
+    @property
+    def has_land(self) -> bool:
+        """Whether the samples that it lacks are land. No file is opened for that."""
+
     def sea_among(self, sources: Sequence[SampleSource]) -> SampleSource | None:
         """Return the mask of those on its grid that have land, if it is the first of them."""
 

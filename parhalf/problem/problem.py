@@ -106,7 +106,7 @@ class Problem:
         features = {
             "the diffusion varies, or couples the axes": diffusion and not diffusion.constants,
             "it has a source": self.term(Source),
-            "it has land": self.seas,
+            "it has land": self.has_land,
             "a coefficient is a formula of files": any(
                 isinstance(f, Combined) for f in self.coefficients
             ),
@@ -130,6 +130,10 @@ class Problem:
             "an end absorbs, among over four axes": self.domain.absorbs and self.domain.dim > 4,
         }
         return next((words for words, present in features.items() if present), "")
+
+    @property
+    def has_land(self) -> bool:
+        return any(field.source.has_land for field in stored_in(self.velocity))
 
     @functools.cached_property
     def seas(self) -> list[Gridded]:

@@ -287,6 +287,7 @@ class _Table:
     times: Real | None = None
     direction = chart = None
     terms = wind = ()
+    has_land = False
 
     def __init__(self, domain: Domain, offsets: list[Real], values: Real) -> None:
         self.domain, self.offsets, self._values, self.grid = domain, offsets, values, self

@@ -99,12 +99,10 @@ class Clock:
 
     def attributes(self) -> dict[str, Any]:
         """Return those of a time axis with this count, such that CF's readers can decode it."""
-        if not self.dated:
-            return {"units": standard_spelling(self.tick).lower()}
         try:
             units, scale = self._for_cftime()
-        except ValueError:
-            return {"units": standard_spelling(self.tick).lower()}
+        except ValueError:  # It has no date, or none that can be read.
+            return {"units": standard_spelling(_SINCE.split(self.units)[0])}
         tick, date = _SINCE.split(units, 1)
         if tick in ("months", "years"):  # Only some readers know them, and in some calendars.
             tick, scale = "seconds", ratio("time.units", self.tick, "s") or 1.0

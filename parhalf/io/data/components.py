@@ -13,6 +13,7 @@ from parhalf.io.data.chart import CurvedChart
 from parhalf.io.data.roles import Roles
 from parhalf.io.data.snapshots import roles_of
 from parhalf.io.data.source import Source
+from parhalf.problem.sphere import Spherical
 
 _CHOOSE = (
     'Add the option components = "east-north" if they are true directions, or "grid" if they lie '
@@ -24,7 +25,8 @@ def pair_of(source: Source) -> list[Source]:
     """Return the x and the y component, if that file is one of two."""
     if source.direction is not None:
         pair = [other for other in source.context.leaders if other.direction in (0, 1)]
-        return pair if len(pair) == 2 else []
+        cartesian = isinstance(source.domain, Spherical) and len(source.context.leaders) > 2
+        return pair if len(pair) == 2 and not cartesian else []
     # Definitions pair off in their order, each with the next that fits it.
     files = ((other, roles_of(other)) for other in source.context.definitions if source.defined)
     waiting = [(other, roles) for other, roles in files if _is_component(other, roles)]

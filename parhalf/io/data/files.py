@@ -70,8 +70,12 @@ class FileSource(Source):
     def wind(self) -> Sequence[Gridded]:
         return [Gridded(one) for one in self.pair]
 
+    @property
+    def has_land(self) -> bool:
+        return self.missing == LAND
+
     def sea_among(self, sources: Sequence[SampleSource]) -> SampleSource | None:
-        files = [s for s in sources if isinstance(s, FileSource) and s.missing == LAND]
+        files = [s for s in sources if isinstance(s, FileSource) and s.has_land]
         alike = [file for file in files if _on_one_grid(file.grid, self.grid)]
         return _Sea(alike) if alike and alike[0] is self else None
 
@@ -81,6 +85,7 @@ class _Sea:
 
     direction = None
     terms = wind = ()
+    has_land = False
 
     def __init__(self, files: Sequence[FileSource]) -> None:
         self.key, self.domain, self.chart = files[0].key, files[0].domain, files[0].chart

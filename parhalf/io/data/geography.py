@@ -58,7 +58,9 @@ def stated_places(
 ) -> Places | None:
     """Return those that the file has in two dimensions. Refuse those that lie on no such grid."""
     held = {name for name, _ in source.select}
-    free = [d for d, n in zip(array.dims, array.shape, strict=False) if n > 1 and d not in held]
+    free = [
+        d for d, n in zip(array.dims, array.shape, strict=False) if n > 1 and d not in {*held, ""}
+    ]
     listed, tables = array.text("coordinates").split(), []
     for direction in "xy":
         found = [

@@ -45,7 +45,7 @@ _MOMENTS = {"mean": ("axis",), "covariance": ("axis", "axis2")}
 def datasets(case: Case) -> dict[str, tuple[str, tuple[str, ...]]]:
     """The long name of each dataset, and its dimensions."""
     timed = {name: (words, ("time", *dims)) for name, (words, dims) in _in_frames(case).items()}
-    if case.problem.seas and case.domain.dim == 2:
+    if case.problem.has_land and case.domain.dim == 2:
         timed["land"] = ("1 on land, and 0 at sea", case.domain.names)
     return timed | (_of_modes(case) if case.output.eigenvalues else {})
 

@@ -155,7 +155,7 @@ FAULTS = {
     "flow.velocity: no file": lambda f: ({"file": str(f / "none.h5"), "dataset": "u"}, DENSITY),
     "initial.density: no file": lambda f: (VELOCITY, {"file": str(f / "none.npy")}),
     "no dataset 'rh'. Did you mean 'rho'": lambda f: as_hdf5(f, {"dataset": "rh"}),
-    "repeats the first.*endpoint = true": lambda f: as_hdf5(f, endpoint=True),
+    "equals the first.*endpoint = true": lambda f: as_hdf5(f, endpoint=True),
     "endpoint = true, but": lambda f: as_hdf5(f, {"endpoint": True}),
     "do not cover the run": too_early,
     "coordinates in x": lambda f: netcdf(f / "a.nc", x_scale=2.0),

@@ -144,3 +144,16 @@ def test_a_current_and_a_wind_on_two_grids_and_clocks(tmp_path):
     drift = 0.2 * 86400 / 2**0.5
     expected = np.degrees(np.array([drift - 0.03 * 12e3 * 24, drift]) / EARTH)
     assert parhalf.run(case, tmp_path / "run")["centre"][-1] == pytest.approx(expected, abs=3e-4)
+
+
+def test_a_start_and_a_weight_on_a_curved_grid_are_zero_off_it(tmp_path):
+    case = diamond(tmp_path)
+    ones = {"file": str(tmp_path / "uv.nc"), "dataset": "u"}
+    case["initial"], case["output"]["averages"] = {"density": ones}, {"one": ones}
+    case["flow"]["velocity"], case["time"]["end"] = [0, 0], 1
+    case["domain"] |= {"radius": EARTH, "region": {"lon": [-1, 1], "lat": [-1, 1]}}
+    result = parhalf.run(case, tmp_path / "run")
+    # Each sample stands for the half cell beyond it too.
+    assert [result["mass"][-1], result["average_one"][-1]] == pytest.approx(
+        [1.05e5**2] * 2, rel=1e-2
+    )

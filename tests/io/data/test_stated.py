@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import parhalf
+from parhalf.cli import main
 from parhalf.io.case.load import load_case
 from parhalf.trajectories.fields import PointField
 
@@ -179,3 +180,34 @@ def test_any_unit_of_time_decodes_and_a_limit_has_no_date(tmp_path, tick):
         assert elapsed == pytest.approx([hours, math.nan], nan_ok=True)
     assert result.times.tolist() == [1, math.inf] and "x_bounds" not in result.names
     assert result["x_bounds"][:2].tolist() == [[0, 0.125], [0.125, 0.375]]
+
+
+def wave(folder):
+    x = np.arange(16) / 16
+    xr.Dataset({"f": ("x", np.sin(2 * np.pi * x))}, {"x": x}).to_netcdf(folder / "f.nc")
+    return {"f": {"file": str(folder / "f.nc"), "dataset": "f"}}
+
+
+@pytest.mark.parametrize("method", ["half-density", "characteristics", "elements"])
+def test_a_start_and_a_weight_may_be_formulas_of_a_file(tmp_path, method):
+    case = {"definitions": wave(tmp_path), "flow": {"velocity": [1]}, "time": {"end": 0.5}}
+    case |= {"initial": {"density": "2 + f"}, "output": {"averages": {"a": "2*f"}}}
+    case["solver"] = {"method": method, "accuracy": 1e-3}
+    assert parhalf.run(case, tmp_path / "run")["average_a"] == pytest.approx([1, -1], abs=2e-3)
+
+
+@pytest.mark.parametrize("diffusivity", [0, 1e-6])
+def test_a_flow_in_python_may_be_a_formula_of_a_file(tmp_path, diffusivity):
+    circle = parhalf.Box([33], definitions=wave(tmp_path))
+    flow = parhalf.Flow(circle, ["0.1*f"], diffusivity=diffusivity)
+    density = flow.advect(parhalf.Density(circle, 1), 1, accuracy=1e-3)
+    assert density.at(0.0) == pytest.approx(math.exp(-0.2 * math.pi), abs=2e-3)
+
+
+def test_a_result_with_land_is_drawn_once_its_file_is_gone(tmp_path):
+    case = case_for(
+        tmp_path, section(u={"units": "m hour-1"}, w={"units": "m day-1"}), {"missing": "land"}
+    )
+    parhalf.run(case, tmp_path / "run", settings={"output.points": 9, "solver.accuracy": 0.1})
+    (tmp_path / "data.nc").unlink()
+    assert main(["plot", str(tmp_path / "run")]) == 0 == main(["info", str(tmp_path / "run")])

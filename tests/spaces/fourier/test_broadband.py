@@ -60,6 +60,7 @@ def test_snapshots_are_linear_in_time(comm, folder, samples):
         return lambda x, y, t: sum(np.interp(t, times, hat) * f(x, y, s) for hat, s in pairs)
 
     velocity = {"file": str(folder / "uv.h5"), "dataset": ["u", "v"], "times": times.tolist()}
+    velocity["gaps"] = "interpolate"
     result = parhalf.run(case_of(velocity, 0.4, time_tolerance=1e-7), folder / "run")
     exact = truth([*map(linear, functions)], linear(divergence), 0.4)
     assert l1_error(result["density_xy"][-1], exact) < result["error_bound"][-1] < 1e-6
