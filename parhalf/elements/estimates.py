@@ -10,11 +10,11 @@ import numpy as np
 
 from parhalf.arrays import Complex, Real
 from parhalf.elements.ends import is_graded
-from parhalf.elements.evolution import State
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.outputs import marginal
 from parhalf.elements.spectrum import Spectrum
+from parhalf.elements.state import State
 from parhalf.elements.tails import Tails
 from parhalf.errors import RunError
 from parhalf.problem.problem import Problem

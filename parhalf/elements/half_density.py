@@ -18,11 +18,12 @@ from dataclasses import replace
 import numpy as np
 
 from parhalf.arrays import Real
-from parhalf.elements.evolution import Evolution, Needs, State
+from parhalf.elements.evolution import Evolution
 from parhalf.elements.indicators import Indicators
 from parhalf.elements.loads import Integrand, Loads
 from parhalf.elements.mesh import Grid
 from parhalf.elements.notes import Observe, Stride
+from parhalf.elements.state import Needs, State
 from parhalf.elements.stepping import Stepper
 from parhalf.elements.system import System
 from parhalf.errors import InputError

@@ -12,13 +12,14 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parhalf.arrays import Real
-from parhalf.elements.evolution import Evolution, Needs
+from parhalf.elements.evolution import Evolution
 from parhalf.elements.extent import FARTHEST, LONGEST_TAIL
 from parhalf.elements.half_density import HalfDensityEvolution
 from parhalf.elements.layout import LOWER, Layout
 from parhalf.elements.mesh import Mesh
 from parhalf.elements.notes import Notes
 from parhalf.elements.partition import TooNarrowError
+from parhalf.elements.state import Needs
 from parhalf.errors import InputError
 from parhalf.parallel.direct import has_parallel_solver
 from parhalf.parallel.petsc import start_petsc

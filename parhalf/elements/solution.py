@@ -20,7 +20,8 @@ from parhalf.elements import estimates
 from parhalf.elements.bound import amplified
 from parhalf.elements.drift import essential_rate
 from parhalf.elements.ends import at_poles, with_limits
-from parhalf.elements.evolution import Evolution, Needs, State
+from parhalf.elements.escape import partial_limit
+from parhalf.elements.evolution import Evolution
 from parhalf.elements.extent import LONGEST_TAIL
 from parhalf.elements.layout import Layout
 from parhalf.elements.lines import is_rough
@@ -28,6 +29,7 @@ from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.outputs import outputs_of
 from parhalf.elements.refinement import Refinement, Work
 from parhalf.elements.spectrum import Spectrum
+from parhalf.elements.state import Needs, State
 from parhalf.elements.tails import Tails
 from parhalf.errors import InputError
 from parhalf.parallel.eigen import start_slepc
@@ -61,13 +63,16 @@ _CONTINUOUS = (
     "the spectrum is continuous from a rate of {:.6g} on, since nothing holds the density far out "
     "along an open axis. Ask for fewer eigenvalues, or close the box"
 )
+_SPREADS = (
+    "the density spreads or drifts without bound along an open axis, or past 10,000 lengths of the "
+    "box, so no limit and no modes are found. Widen the box, give it a drift that holds it, or "
+    'make that end a "wall" or "absorbing".'
+)
 _ESCAPES = (
     "some of the mass goes off for ever along an open axis, so statistics and averages have no "
     "limit. Drop them for what is absorbed, or give a finite time."
 )
-_SLOW_LIMIT = 10.0  # What a limit lacks, over its change when the mesh's length last doubled.
-_SLOW_TAIL = 30.0  # The same for an eigenvalue, and a mesh that grew by a tenth.
-_UNABATED = 0.99  # That change over the one before, from which the changes do not shrink.
+_SLOW_TAIL = 30.0  # What an eigenvalue may lack, over its change when the mesh grew by a tenth.
 _BARRIERS = Work(("barriers",), Evolution.barriers)
 _ATTEMPTS = 7
 _FUTILE = 1e-6  # A tolerance over the accuracy, below which the mesh is not to blame for a miss.
@@ -450,42 +455,11 @@ class ElementSolution:
         work = Work(("state", time, last and last.time, self.bounded), run)
         lower = refinement.refined(work, nested=bool(last), factorised=math.isinf(time))
         if math.isinf(time) and refinement.unbounded:
-            return self._partial_limit(work, lower)
+            if self.problem.term(Source) or not self.problem.loses_mass:
+                raise InputError(f"time.end = inf: {_SPREADS}")
+            return Snapshot(time, refinement.mesh, partial_limit(refinement, work, lower))
         higher = refinement.checked(work) if both else lower
         return Snapshot(time, refinement.mesh, (lower, higher))
-
-    def _partial_limit(self, work: Work[State], lower: State) -> Snapshot:
-        """Return the limit of a density of which some goes ever farther, on the longest mesh.
-
-        What is absorbed or decays has a limit all the same. Its error is told by meshes that are
-        a half and a quarter as long, on which the time to exit shows whether it is finite too.
-        """
-        problem, refinement, mesh = self.problem, self.refinement, self.refinement.mesh
-        if problem.term(Source) or not problem.loses_mass:
-            raise InputError(f"time.end = inf: {_SPREADS}")
-        higher = refinement.checked(work)
-        shorter, spans = [], [np.ptp(edges) for edges in mesh.edges]
-        for _ in range(2):
-            refinement.mesh = refinement.mesh.halved()
-            shorter.append(refinement.checked(work))
-            spans += [np.ptp(edges) for edges in refinement.mesh.edges]
-        refinement.mesh, refinement.limited, size = mesh, "", higher.size or 1.0
-        steps = -np.diff(np.log(spans).reshape(3, -1), axis=0).sum(axis=1).clip(None, -1e-9)
-        closed = ~problem.domain.open_ends
-        sums = [
-            [*s.left[closed] / size, s.escaped / size, s.dwelt / higher.dwelt]
-            for s in (higher, *shorter)
-        ]
-        last, before = np.abs(np.diff(sums, axis=0)) / np.c_[steps] * math.log(2)
-        # What changes as fast as it did on a mesh half as long has no limit in sight.
-        unabated = last > _UNABATED * before
-        endless = bool(unabated[-1] and last[-1] > 0.02)
-        doubts = np.where(unabated & (last > 1e-7), 1.0, _SLOW_LIMIT * last)
-        doubt = 1.0 if higher.density.any() else float(doubts[: -1 if endless else None].max())
-        states = [
-            replace(s, doubt=doubt, dwelt=math.inf if endless else s.dwelt) for s in (lower, higher)
-        ]
-        return Snapshot(math.inf, mesh, (states[0], states[1]))
 
     def _require_factors(self, key: str) -> None:
         if not self.refinement.can_factorise():
@@ -508,10 +482,3 @@ class ElementSolution:
 
     def _on_root(self, action: Callable[[], T]) -> T:
         return on_root(self._team.comm, action) if self._team.size > 1 else action()  # type: ignore[arg-type]
-
-
-_SPREADS = (
-    "the density spreads or drifts without bound along an open axis, or past 10,000 lengths of the "
-    "box, so no limit and no modes are found. Widen the box, give it a drift that holds it, or "
-    'make that end a "wall" or "absorbing".'
-)

@@ -7,11 +7,11 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from parhalf.elements.evolution import Needs, State, Underway
 from parhalf.elements.notes import Stride
 from parhalf.elements.solution import ElementSolution, Snapshot
 from parhalf.elements.spectrum import Spectrum
 from parhalf.elements.start import rough_start
+from parhalf.elements.state import Needs, State, Underway
 from parhalf.elements.stepping import refuse_own_options
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.messages import log
