@@ -46,7 +46,7 @@ def test_links(page):
 
 def test_the_example_with_a_data_file(tmp_path):
     launch([sys.executable, "-c", *blocks("docs/data.md", "python")], cwd=tmp_path)
-    (tmp_path / "spill.toml").write_text(*blocks("docs/data.md", "toml"))
+    (tmp_path / "spill.toml").write_text(blocks("docs/data.md", "toml")[0])
     for line in re.findall(r"^    parhalf (.*)", (ROOT / "docs/data.md").read_text(), re.M):
         launch([*PARHALF, *line.split()], cwd=tmp_path)
     assert parhalf.open_result(tmp_path / "runs/spill")["estimate_density_lon_lat"].max() < 1e-3

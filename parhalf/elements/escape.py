@@ -31,8 +31,9 @@ def partial_limit(refinement: Refinement, work: Work[State], lower: State) -> tu
     higher, closed = states[0], ~mesh.domain.open_ends
     size, doublings = higher.size or 1.0, np.maximum(-np.diff(logarithms), 1e-9)
     sums = [[*s.left[closed] / size, s.escaped / size, s.dwelt / higher.dwelt] for s in states]
-    last, before = np.abs(np.diff(sums, axis=0)) / np.c_[doublings]
-    unabated = (last > _UNABATED * before) & (last > _ROUND_OFF)
+    changes = np.diff(sums, axis=0) / np.c_[doublings]
+    last, before = np.abs(changes)
+    unabated = (last > _UNABATED * before) & (last > _ROUND_OFF) & (changes.prod(axis=0) > 0)
     endless = bool(unabated[-1] and last[-1] > _ENDLESS)
     doubts = np.where(unabated, 1.0, _SLOW * last)[: -1 if endless else None]
     doubt = 1.0 if higher.density.any() else float(doubts.max())

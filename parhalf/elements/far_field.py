@@ -47,7 +47,7 @@ def require_recurrent(coefficients: Coefficients) -> None:
         # Noise that outweighs the drift out there brings the mass back.
         if reached and not log_slopes(coefficients, end[:, None], end - home)[0] < 1:
             raise InputError(
-                "time.end = inf: past an open end the flow leads away without bound, as from "
+                "time.end = inf: past an open end the density drifts without bound, as from "
                 f"{coefficients.place(start)}. In the end all the mass goes that way, so there is "
                 'no limit. For the state that lasts until then, make that end a "wall".'
             )
@@ -93,5 +93,5 @@ def slower_tails(coefficients: Coefficients) -> Real:
             counts = shares > np.maximum.accumulate(shares) - _UNSEEN
             flatter = powers > np.minimum.accumulate(np.where(distances > 0.5, powers, 0)) + 1
             rising = np.append(False, np.diff(powers) > 0.02)
-        found.append(points[:, counts & flatter & rising & (distances > 0.5)])
+        found.append(points[:, counts & flatter & rising & (distances > 0.5) & (powers < 0)])
     return np.hstack(found)

@@ -1,5 +1,7 @@
 """Random Fokker-Planck problems meet their accuracy, and know their error."""
 
+import math
+
 import noisy_oracles
 import numpy as np
 import pytest
@@ -26,11 +28,12 @@ def test_a_random_problem(tmp_path, seed):
 
 
 def test_a_source_whose_only_way_out_is_a_rare_escape(tmp_path):
-    """Its rate is 3e-12, and the source's limit is the inverse of that."""
-    problem = noisy_oracles.drawn(95)
-    result = parhalf.run(problem.case, tmp_path)
-    errors = noisy_oracles.all_errors(problem, result)
-    assert meets_tolerance(result) and max(e for e, _ in errors.values()) <= problem.accuracy
+    """The flux at x is x, so the mass is the integral of x (exp(30 x) - 1) / 30."""
+    case = {"domain": {"boundary": [["wall", "absorbing"]]}, "time": {"end": math.inf}}
+    case |= {"flow": {"velocity": [-30], "diffusivity": 1, "source": 1}}
+    result = parhalf.run(case | {"solver": {"accuracy": 1e-6}}, tmp_path)
+    mass = ((29 * math.exp(30) + 1) / 900 - 0.5) / 30
+    assert meets_tolerance(result) and result["mass"][-1] == pytest.approx(mass, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 10, 76])

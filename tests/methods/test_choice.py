@@ -46,7 +46,7 @@ def sphere(velocity, density="exp(x)"):
         (box(SMOOTH, "exp(-1e7*(x^2 + y^2))"), "initial.density"),
         (sphere(["cos(lat)*sign(lat)", 0]), "flow.velocity[0]"),
         (sphere(SPIN, "1 + cos(lon)"), "initial.density"),
-        (sphere(SPIN, "exp(-(distance(10, 10)/1e-2)^2)"), "initial.density"),
+        (sphere(SPIN, "exp(-(distance(10, 10)/1e-3)^2)"), "the start"),
     ],
 )
 def test_a_rough_or_narrow_formula_goes_to_elements(case, key):

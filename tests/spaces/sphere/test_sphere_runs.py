@@ -139,7 +139,7 @@ def test_winds_as_people_save_them(comm, tmp_path, folder, grid):
     assert result["error_bound"][-1] < 1e-5
 
 
-def test_particles_check_and_refusals_with_winds(tmp_path, capsys, caplog):
+def test_particles_check_and_refusals_with_winds(tmp_path, capsys):
     case = winds(tmp_path / "winds.nc", *GRIDS["falling, with the poles"])
     spectral = parhalf.run(case, tmp_path / "a")
     particles = parhalf.run(
@@ -147,8 +147,9 @@ def test_particles_check_and_refusals_with_winds(tmp_path, capsys, caplog):
     )
     assert particles["mean"] == pytest.approx(spectral["mean"], abs=0.04)
     (path := tmp_path / "case.toml").write_text(tomli_w.dumps(case))
-    assert main(["check", str(path), "--set", "domain.radius=6371"]) == 0
-    assert "25 samples from -90 to 90" in capsys.readouterr().out and "as metres" in caplog.text
+    assert main(["check", str(path), "--set", "domain.radius=6371"]) == 2
+    assert "in metres" in capsys.readouterr().err and main(["check", str(path)]) == 0
+    assert "25 samples from -90 to 90" in capsys.readouterr().out
     for lon, lat in (
         (np.arange(0, 90, 5), np.arange(-90, 91, 10)),
         (np.arange(0, 360, 20), np.arange(-60, 61, 5)),
@@ -173,11 +174,11 @@ def test_winds_that_are_swapped_or_have_no_units(tmp_path, caplog):
     with pytest.raises(parhalf.InputError, match="length of time"):
         parhalf.run(case, tmp_path / "b", settings={"time.end": "24h"})
     data = xarray.load_dataset(path)
-    data["u"].attrs = {"standard_name": "northward_wind"}
-    data.to_netcdf(path)
-    parhalf.run(case, tmp_path / "b", settings=settings)
-    assert 'no units, so its values are taken as "m" over "hours"' in caplog.text
-    assert "'u' is no velocity along lon" in caplog.text and "'v' is no" not in caplog.text
+    for attributes, words in (({"standard_name": "northward_wind"}, "along lon"), ({}, "no units")):
+        data["u"].attrs = attributes
+        data.to_netcdf(path)
+        with pytest.raises(parhalf.InputError, match=words):
+            parhalf.run(case, tmp_path / "b", settings=settings)
 
 
 def test_a_cartesian_callable_is_refused():
