@@ -84,7 +84,9 @@ class Array:
         missing = ~np.isfinite(values)
         if any(name in self.attrs for name in LIMITS):
             missing |= self._invalid(stored, values)
-        if self.unwritten is not None and "_FillValue" not in self.attrs:
+        # xarray gives floats a _FillValue of NaN when it copies them, unwritten ones and all.
+        own = "_FillValue" in self.attrs and not np.isnan(self.numbers("_FillValue")).any()
+        if self.unwritten is not None and not own:
             unwritten = stored == self.unwritten
             if stored.itemsize > 1 or (unwritten.any() and self._stands_out(whole)):
                 missing |= unwritten

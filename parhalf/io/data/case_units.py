@@ -146,7 +146,7 @@ def _sign(source: Source, roles: Roles, units: CaseUnits) -> int:
         heading = Heading("z", heading.positive)
     if source.stacked or heading.direction != "z":
         return 1 if source.stacked else heading.sign
-    upward = units.upward[j] or -name.lower().startswith("depth")
+    upward = units.upward[j] or -(line is None and name.lower().startswith("depth"))
     if not upward and source.scale is None:
         source.refuse(
             roles.header.path,

@@ -47,9 +47,9 @@ def lies_along_grid(source: Source, roles: Roles) -> bool:
         return False
     if source.defined and not _is_component(source, roles):
         return False
-    stated = ("grid", "east-north")[header.heading.true] if header.heading.direction else None
+    stated = header.heading.frame
     if given and stated and given != stated:
-        cause = f'the option components contradicts its standard_name, which says "{stated}"'
+        cause = f'the option components contradicts its attributes, which say "{stated}"'
         source.refuse(header.path, cause, "Drop the option, or correct the file.")
     if not (given or stated or _is_staggered([roles_of(one) for one in pair_of(source)])):
         cause = "its grid is curved or projected, and nothing says where its components point"
@@ -60,11 +60,13 @@ def lies_along_grid(source: Source, roles: Roles) -> bool:
 def require_along_box(source: Source, roles: Roles) -> None:
     """Refuse true directions in a flat box whose axes are those of a map."""
     component = source.direction in (0, 1) or (source.defined and _is_component(source, roles))
-    if roles.header.turned and component and not lies_along_grid(source, roles):
+    doubtful = roles.header.turned and component and source.components != "grid"
+    if doubtful and not lies_along_grid(source, roles):
         source.refuse(
             roles.header.path,
             "it points east or north, and the box's axes are those of its map",
-            'Put shape = "sphere" under [domain] in place of the box.',
+            'Put shape = "sphere" under [domain] in place of the box. If the map is hardly turned, '
+            'add the option components = "grid".',
         )
 
 
@@ -115,7 +117,8 @@ def _is_component(source: Source, roles: Roles) -> bool:
 def _fit_together(first: Roles, second: Roles) -> bool:
     sizes = [[roles.header.dims[d].size for d in roles.axes] for roles in (first, second)]
     headings = {roles.header.heading.direction for roles in (first, second)}
-    return bool(np.ptp(sizes, axis=0).max() <= 1) and headings in ({""}, {"x", "y"})
+    alike = first.header.heading.quantity == second.header.heading.quantity
+    return alike and bool(np.ptp(sizes, axis=0).max() <= 1) and headings in ({""}, {"x", "y"})
 
 
 def _is_staggered(pair: Sequence[Roles]) -> bool:

@@ -7,13 +7,13 @@ import posixpath
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from parhalf.arrays import Real
-from parhalf.io.data.arrays import Array, text_of
+from parhalf.io.data.arrays import Array
 from parhalf.io.data.formats import Contents
+from parhalf.io.data.maps import crs_of, unprojected
 from parhalf.io.data.names import direction_along, is_angle, standard_name
 from parhalf.io.data.source import Source
 from parhalf.io.data.units import in_degrees, ratio
@@ -86,6 +86,9 @@ def stated_places(
         return None
     dims = _across(lons[0], free)
     lon, lat = (_table(found[0], dims) for found in (lons, lats))
+    for first, other in ((lon, lons[0]), (lat, lats[0])):
+        if len(other.dims) > 2 and not np.array_equal(first, _table(other, dims, last=True), True):
+            source.refuse(contents.path, f"its grid moves, by {other.name}", REGRID)
     for first, others in ((lon, lons[1:]), (lat, lats[1:])):
         for other in (o for o in others if _across(o, free) == dims):
             if not np.allclose(first, _table(other, dims), rtol=1e-6, equal_nan=True):
@@ -107,6 +110,14 @@ def mapping_of(contents: Contents, array: Array) -> Array | None:
     return found if found and found.text("grid_mapping_name") != _PLAIN else None
 
 
+def absent_from(contents: Contents, array: Array) -> str:
+    """Return the name of a map or of longitudes that an array refers to, and its file lacks."""
+    named = re.split(r"[:\s]", array.text("grid_mapping"))[:1]
+    named += filter(is_angle, array.text("coordinates").split())
+    folder = posixpath.dirname(array.name.strip("/"))
+    return next((n for n in named if n and not contents.get(posixpath.join(folder, n))), "")
+
+
 def mapped_places(
     source: Source, contents: Contents, mapping: Array, lines: Mapping[int, Array]
 ) -> Places | None:
@@ -121,15 +132,15 @@ def mapped_places(
         cause = f"it has the grid_mapping {mapping.name}, but no coordinates x and y on that map"
         source.refuse(contents.path, cause, "Store those, or the longitudes and latitudes.")
     x, y = lines[directed["x"]], lines[directed["y"]]
-    if _is_geographic(x, source) and x.units.lower() != "degrees" and x.units:
+    rotates = mapping.text("grid_mapping_name").startswith("rotated")
+    if _is_geographic(x, source) and not rotates:
         return None
-    attributes = {str(name): _attribute(value) for name, value in mapping.attrs.items()}
-    metres = ratio(source.key, x.units or "1", "m") or 1.0
-    for name in {"false_easting", "false_northing"} & attributes.keys():
-        attributes[name] *= metres  # CF has them in the coordinates' units, and pyproj in metres.
+    if rotates and _are_true_degrees(x):
+        cause = f"its coordinates {x.name} are said to be true, and {mapping.name} rotates them"
+        source.refuse(contents.path, cause, "Drop the attribute grid_mapping, or correct theirs.")
     try:
-        crs = pyproj.CRS.from_cf(attributes)
-    except (pyproj.exceptions.CRSError, KeyError, TypeError, ValueError) as error:
+        crs = crs_of(mapping, ratio(source.key, x.units or "1", "m") or 1.0)
+    except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError) as error:
         cause = f"its grid_mapping {mapping.name} is not understood ({error})"
         source.refuse(contents.path, cause, "Complete it, or store the longitudes and latitudes.")
     if crs.is_geographic and not crs.is_derived:
@@ -142,55 +153,57 @@ def mapped_places(
             cause = f'its coordinates {line.name} are in "{line.units}", which its map is not'
             source.refuse(contents.path, cause, "Store their units, such as m or km.")
         values.append((float(factor) * line.read().ravel()).tobytes())
-    lon, lat = _unprojected(crs, *values)
+    lon, lat = unprojected(crs, *values)
     dims = directed["x"], directed["y"]
     if dims[0] > dims[1]:
         dims, lon, lat = dims[::-1], lon.T, lat.T
     return Places(dims, ("lon", "lat"), lon, lat, max(x.epsilon, y.epsilon))
 
 
-def require_true_degrees(source: Source, contents: Contents, lines: Mapping[int, Array]) -> None:
-    """Refuse coordinates on the sphere that are a map's, or indices, with nothing to place them."""
-    for line in lines.values():
-        name, values = posixpath.basename(line.name), line.read().ravel()
-        counts = values[0] in (0, 1) and np.all(np.diff(values) == 1) and len(values) > 1
-        index = "grid_index" in standard_name(line) or (
-            counts and not (line.units or is_angle(name))
+def require_true_degrees(
+    source: Source, contents: Contents, lines: Mapping[int, Array], absent: str
+) -> None:
+    """Refuse coordinates on the sphere that are a map's, or indices, with nothing to place them.
+
+    The file may name something that would place them, which is `absent`.
+    """
+    for line in (line for line in lines.values() if direction_along(line) in ("x", "y")):
+        name, values, standard = (
+            posixpath.basename(line.name),
+            line.read().ravel(),
+            standard_name(line),
         )
-        if direction_along(line) in ("x", "y") and (index or _is_rotated(line)):
+        counts = len(values) > 1 and np.all(np.abs(np.diff(values)) == 1)
+        kinds = {
+            "indices": "grid_index" in standard or (counts and not (line.units or is_angle(name))),
+            "rotated": _is_rotated(line),
+            "a map's": standard.startswith("projection_") and not line.units,
+            f"to be placed by {absent}": absent
+            and not is_angle(name)
+            and (is_angle(absent) or not _are_true_degrees(line)),
+        }
+        for kind in (kind for kind, holds in kinds.items() if holds):
             source.refuse(
                 contents.path,
-                f"its coordinates {name} are {'indices' if index else 'rotated'}, and it has "
-                "neither true longitudes and latitudes nor a grid_mapping",
-                'Store either. If they are true degrees, give them the units "degrees_east" and '
-                '"degrees_north".',
+                f"its coordinates {name} are {kind}, and it has neither true longitudes and "
+                "latitudes nor a map",
+                "Store either. If they are true degrees, name them lon and lat, with the units "
+                '"degrees_east" and "degrees_north".',
             )
 
 
-@functools.lru_cache(4)
-def _unprojected(crs: Any, x: bytes, y: bytes) -> tuple[Real, Real]:
-    import pyproj
-
-    true = crs.source_crs if crs.is_geographic else crs.geodetic_crs
-    transformer = pyproj.Transformer.from_crs(crs, true, always_xy=True)
-    across, along = np.meshgrid(np.frombuffer(x), np.frombuffer(y), indexing="ij")
-    lon, lat = transformer.transform(across, along)
-    meridian = true.prime_meridian
-    lon += np.degrees(meridian.longitude * meridian.unit_conversion_factor)
-    return np.where(np.isfinite(lon), lon, np.nan), np.where(np.isfinite(lat), lat, np.nan)
-
-
-def _attribute(value: Any) -> Any:
-    items = np.ravel(value)
-    if items.dtype.kind not in "fiu":
-        return text_of(items[0]) if items.size else ""
-    return items.tolist() if items.size != 1 else items.item()
+def _are_true_degrees(array: Array) -> bool:
+    directed = in_degrees(array.units) and re.search(
+        r"(e|n|east|north)$", array.units.lower().removesuffix("degree")
+    )
+    return not _is_rotated(array) and bool(
+        directed or re.match("l(ong|at)itude", standard_name(array))
+    )
 
 
 def _is_rotated(array: Array) -> bool:
     named = re.match(r"s?rl(on|at)", posixpath.basename(array.name).lower())
-    true = re.search(r"_?(e|n|east|north)$", array.units.lower()) and in_degrees(array.units)
-    return standard_name(array).startswith("grid_l") or bool(named and not true)
+    return standard_name(array).startswith("grid_l") or bool(named and not standard_name(array))
 
 
 def _is_geographic(array: Array, source: Source) -> bool:
@@ -209,8 +222,9 @@ def _across(array: Array, free: Sequence[str]) -> list[str]:
     return [name for name in free if name in array.dims][-2:]
 
 
-def _table(array: Array, dims: Sequence[str]) -> Real:
-    place = tuple(slice(None) if name in dims else slice(1) for name in array.dims)
+def _table(array: Array, dims: Sequence[str], last: bool = False) -> Real:
+    held = slice(-1, None) if last else slice(1)
+    place = tuple(slice(None) if name in dims else held for name in array.dims)
     order = sorted(
         range(len(array.dims)), key=lambda d: [*dims, array.dims[d]].index(array.dims[d])
     )

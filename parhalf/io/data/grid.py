@@ -234,7 +234,9 @@ class GridFile:
             words += ["and a last one that repeats the first"] * bool(positions.repeats)
             words += ["with no coordinates in the file"] * (line is None)
             lines.append(f"{axis.name} is {self._label(roles.axes[j])}: {', '.join(words)}")
-        lines += ["it lies along the grid"] * components.lies_along_grid(source, roles)
+        lines += ["it lies along the grid"] * bool(
+            self.chart and components.lies_along_grid(source, roles)
+        )
         if self.times is None:
             lines.append("steady")
         else:

@@ -25,6 +25,7 @@ from parhalf.io.data.units import Conversion, conversion, in_degrees, ratio
 from parhalf.problem.sphere import Spherical
 
 MADE, _LEAD = "forecast_reference_time", "forecast_period"
+_CALENDARS = {"": "standard", "gregorian_proleptic": "proleptic_gregorian", "360": "360_day"}
 _INDICES = {"x": r"n?i(_\w+)?|nlon", "y": r"n?j(_\w+)?|nlat"}  # Names on a curved grid alone.
 
 
@@ -48,7 +49,8 @@ class Coordinate:
 
     @property
     def clock(self) -> Clock | None:
-        return Clock(self.units, self.calendar.lower() or "standard") if self.units else None
+        calendar = self.calendar.lower()
+        return Clock(self.units, _CALENDARS.get(calendar, calendar)) if self.units else None
 
 
 @dataclass(frozen=True)
@@ -128,13 +130,14 @@ def read_header(source: Source, path: Path) -> Header:
             names.heading_of(array),
         )
         mapping = None if places else geography.mapping_of(contents, array)
+        absent = "" if places else geography.absent_from(contents, array)
         if not isinstance(source.domain, Spherical):
-            return _in_a_box(source, header, places, bool(mapping))
+            return _in_a_box(source, header, places, bool(mapping or absent))
         numbers = {d: line for d, line in own.items() if line.kind in "fiu"}
         if mapping:
             places = geography.mapped_places(source, contents, mapping, numbers)
         if places is None:
-            geography.require_true_degrees(source, contents, numbers)
+            geography.require_true_degrees(source, contents, numbers, absent)
         return _on_the_sphere(source, header, places) if places else header
 
 
@@ -142,7 +145,10 @@ def _in_a_box(source: Source, header: Header, places: Places | None, mapped: boo
     """A map's own coordinates serve, if they state their units. Indices do not."""
     if places is None:
         level = [d.line for d in header.dims if d.line and d.direction in ("x", "y")]
-        return replace(header, turned=mapped and not all(in_degrees(x.units) for x in level))
+        return replace(
+            header,
+            turned=mapped and not all(in_degrees(x.units) or names.is_angle(x.name) for x in level),
+        )
     if all((line := header.dims[d].line) and line.units not in ("", "1") for d in places.dims):
         return replace(header, turned=not places.lines)
     if not places.lines:
@@ -160,17 +166,15 @@ def _on_the_sphere(source: Source, header: Header, places: Places) -> Header:
         index = (d for d, pattern in _INDICES.items() if re.fullmatch(pattern, dim.name.lower()))
         stated.append(dim.direction if dim.direction in ("x", "y") else next(index, ""))
     order = "xy" if stated[0] == "x" or stated[1] == "y" else "yx"
-    along_grid = source.components == "grid" or (
-        bool(header.heading.direction) and not header.heading.true
-    )
+    frame = source.components or header.heading.frame
     if places.lines:
         plain = True
         for d, direction in zip(places.dims, order, strict=True):
             (n, values), own = places.lines[d], header.dims[d].line
             falls = own is not None and own.values[0] > own.values[-1]
             rises = (np.diff(values[:2]).item() % 360 < 180) != falls
-            plain &= ("xy"[n] == direction or not any(stated)) and (rises or not along_grid)
-        if plain or header.heading.true or source.components == "east-north":
+            plain &= ("xy"[n] == direction or not any(stated)) and (rises or frame != "grid")
+        if plain or frame == "east-north":
             return _with_lines(header, places)
     dims = [*header.dims]
     for d, direction in zip(places.dims, order, strict=True):

@@ -6,14 +6,16 @@ import posixpath
 import re
 from typing import NamedTuple
 
+import numpy as np
+
 from parhalf.io.data.arrays import Array
 
 # Names for the directions, as the usual models and archives have them.
 _STAGGERED = r"([fcgtuvwqhs]|_?\d|p1|_\w+|[\u1d9c\u1da0\u1d43_]+)?"
 _DIRECTIONS = {
-    "x": rf"((n|dim_?|grid_)?x[tu]?|(\w+_|s?r|[gx])?lon(g|s|gitudes?)?){_STAGGERED}|xi_\w+"
+    "x": rf"((n|dim_?|grid_)?x[tu]?|(\w+_|s?r|geo|[gx])?lon(g|s|gitudes?)?){_STAGGERED}|xi_\w+"
     r"|(west_)?east\w*",
-    "y": rf"((n|dim_?|grid_)?y[tu]?|(\w+_|s?r|[gx])?lat(s|itudes?)?){_STAGGERED}|eta_\w+"
+    "y": rf"((n|dim_?|grid_)?y[tu]?|(\w+_|s?r|geo|[gx])?lat(s|itudes?)?){_STAGGERED}|eta_\w+"
     r"|(south_)?north\w*",
     "z": rf"n?z{_STAGGERED}|depth\w*|p?lev(el)?\d*|\w*_level|height\w*|alt(itude)?|bottom_top\w*",
     "t": r"t|nt|(\w+_)?times?(_\w+|\d)?",
@@ -27,27 +29,30 @@ _STANDARD = {
 
 
 class Heading(NamedTuple):
-    """Where a component points: along x, y or z, with a `sign`.
+    """Where a component of some `quantity` points: along x, y or z, with a `sign`.
 
-    It is `true` if that is east, north or up, and else lies along the grid. `positive` is 1 or -1
-    if that attribute says up or down, which counts only along a vertical axis.
+    Its `frame` is "east-north" or "grid", if that is stated. `positive` is 1 or -1 if that
+    attribute says up or down, which counts only along a vertical axis.
     """
 
     direction: str = ""
     sign: int = 1
-    true: bool = False
+    frame: str = ""
     positive: int = 0
+    quantity: str = ""
 
 
-_HEADINGS = {
-    "eastward": Heading("x", 1, True),
-    "westward": Heading("x", -1, True),
-    "northward": Heading("y", 1, True),
-    "southward": Heading("y", -1, True),
-    "upward": Heading("z", 1, True),
-    "downward": Heading("z", -1, True),
-    "x": Heading("x"),
-    "y": Heading("y"),
+_HEADINGS = {  # The first that a name has counts, as in surface_downward_x_stress.
+    "grid_eastward": Heading("x", 1, "grid"),
+    "grid_northward": Heading("y", 1, "grid"),
+    "eastward": Heading("x", 1, "east-north"),
+    "westward": Heading("x", -1, "east-north"),
+    "northward": Heading("y", 1, "east-north"),
+    "southward": Heading("y", -1, "east-north"),
+    "x": Heading("x", 1, "grid"),
+    "y": Heading("y", 1, "grid"),
+    "upward": Heading("z", 1),
+    "downward": Heading("z", -1),
 }
 
 
@@ -84,14 +89,22 @@ def upward_sign(array: Array) -> int:
     words = f"{standard_name(array)} {posixpath.basename(array.name).lower()}"
     down = re.search(r"\bdepth|pressure", words) or array.units in ("Pa", "hPa", "mbar", "dbar")
     up = re.search(r"\b(height|altitude)", words)
+    if down and array.kind in "fi" and np.nansum(array.read()) < 0:  # Depths that count up.
+        down = False
     return _positive(array) or (-1 if down else 1 if up else 0)
 
 
 def heading_of(array: Array) -> Heading:
     """Return that which a component's attributes state, if any."""
-    words = standard_name(array).split("_")
-    found = next((_HEADINGS[word] for word in words if word in _HEADINGS), Heading())
-    return found._replace(positive=_positive(array))
+    name = f"_{standard_name(array)}_"
+    word = next((word for word in _HEADINGS if f"_{word}_" in name), "")
+    found = _HEADINGS.get(word, Heading())
+    # cfgrib names a wind eastward whatever its frame, which this flag tells.
+    if any(str(attribute).startswith("GRIB_") for attribute in array.attrs):
+        flag = array.numbers("GRIB_uvRelativeToGrid")
+        found = found._replace(frame=("east-north", "grid")[bool(flag[0])] if flag.size else "")
+    quantity = re.sub(rf"_({word}|[uv])(?=_)", "", name) if word else ""
+    return found._replace(positive=_positive(array), quantity=quantity)
 
 
 def _positive(array: Array) -> int:

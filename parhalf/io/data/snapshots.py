@@ -13,6 +13,7 @@ from parhalf.errors import InputError
 from parhalf.io.data.clock import Clock
 from parhalf.io.data.formats import opened
 from parhalf.io.data.header import Coordinate, read_header
+from parhalf.io.data.names import Heading
 from parhalf.io.data.roles import RoleAssignment, Roles
 from parhalf.io.data.source import Source
 
@@ -27,6 +28,9 @@ def roles_of(source: Source, file: int = 0) -> Roles:
 
 
 def own_clock(source: Source, roles: Roles) -> Clock | None:
+    if roles.times and " as %" in roles.times.units:
+        cause = f'its times are dates written as numbers, "{roles.times.units}"'
+        source.refuse(roles.header.path, cause, "Count them from one date, as cdo -r copy does.")
     return roles.times.clock if roles.times else None
 
 
@@ -96,6 +100,12 @@ class SnapshotIndex:
     def _like_first(self, roles: Roles) -> Roles:
         """The same, but with the first file's coordinates, so that they are held once."""
         first, lines = self.first, []
+        if _differ(first.header.heading, roles.header.heading) or _levels(first) != _levels(roles):
+            self.source.refuse(
+                roles.header.path,
+                f"its standard_name or its level differs from that of {first.header.path.name}",
+                "Give files of one quantity, on the same levels.",
+            )
         for axis, (d, e) in enumerate(zip(first.axes, roles.axes, strict=True)):
             a, b = first.lines[axis], roles.lines[axis]
             sizes = first.header.dims[d].size, roles.header.dims[e].size
@@ -153,6 +163,16 @@ class SnapshotIndex:
                     f"{' and '.join(names)}). Give each time once."
                 )
         return times
+
+
+def _differ(first: Heading, second: Heading) -> bool:
+    return bool(first.direction and second.direction and first[:3] != second[:3])
+
+
+def _levels(roles: Roles) -> list[str]:
+    """Return the depths or heights at which its other dimensions are held."""
+    held = ((roles.header.dims[d].line, n) for d, n in roles.fixed.items())
+    return [f"{line.values[n]:.5g}" for line, n in held if line and line.upward]
 
 
 def _same_places(first: Roles, second: Roles) -> bool:

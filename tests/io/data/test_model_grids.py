@@ -11,7 +11,9 @@ from scipy.special import ndtr
 from support import long
 
 import parhalf
+from parhalf.io.case.load import load_case
 from parhalf.outputs.quality import meets_tolerance
+from parhalf.trajectories.fields import PointField
 
 
 @pytest.mark.parametrize("seed", [1, 2, 5, 6, *long(0, 3, 4, *range(7, 40))])
@@ -157,3 +159,62 @@ def test_a_start_and_a_weight_on_a_curved_grid_are_zero_off_it(tmp_path):
     assert [result["mass"][-1], result["average_one"][-1]] == pytest.approx(
         [1.05e5**2] * 2, rel=1e-2
     )
+
+
+def eastward(case, place):
+    case = load_case(case)
+    offsets = np.c_[np.radians(place) - case.domain.origins]
+    return PointField.of(case.problem.velocity[0])(offsets, 0.0).item()
+
+
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        {"standard_name": "grid_eastward_wind"},
+        {"standard_name": "eastward_wind", "GRIB_uvRelativeToGrid": 1},
+    ],
+)
+def test_a_wind_that_is_called_eastward_may_lie_along_the_grid(tmp_path, attributes):
+    def named(data):
+        north = {"standard_name": attributes["standard_name"].replace("east", "north")}
+        return data.assign(
+            u=data.u.assign_attrs(attributes), v=data.v.assign_attrs(attributes | north)
+        )
+
+    case = changed(tmp_path, named)
+    del case["flow"]["velocity"]["components"]
+    assert eastward(case, [0, 0]) == pytest.approx(0.5**0.5, rel=1e-4)
+
+
+CONE = {"grid_mapping_name": "lambert_conformal_conic", "standard_parallel": 25.0}
+CONE |= {"latitude_of_projection_origin": 40.0, "longitude_of_central_meridian": -95.0}
+POLE = {"grid_mapping_name": "polar_stereographic", "longitude_of_projection_origin": 10.0}
+POLE |= {"latitude_of_projection_origin": 90.0, "scale_factor_at_projection_origin": 1.0}
+BELOW_THE_POLE = 90 - 2 * math.degrees(math.atan(2e6 / 2 / EARTH))
+
+
+@pytest.mark.parametrize(
+    ("mapping", "middle"),
+    [
+        (CONE, [-95, 40]),
+        (POLE | {"false_northing": 2e6, "semi_major_axis": EARTH}, [10, BELOW_THE_POLE]),
+        (POLE | {"earth_radius": 6371.0}, "radius"),
+        (POLE | {"standard_parallel": -60.0}, "hemispheres"),
+        ({"grid_mapping_name": "mercator", "standard_parallel": 0.0}, "has no longitude"),
+    ],
+)
+def test_no_part_of_a_map_is_left_to_a_default(tmp_path, mapping, middle):
+    def mapped(data):
+        line = np.linspace(-1e3, 1e3, 21)
+        data = data.drop_vars(["lon", "lat"])
+        data.u.attrs["grid_mapping"] = data.v.attrs["grid_mapping"] = "crs"
+        lines = {name: (name, line, {"units": "m"}) for name in "xy"}
+        return data.assign(crs=((), 0, mapping)).assign_coords(lines)
+
+    case = changed(tmp_path, mapped)
+    if isinstance(middle, str):
+        with pytest.raises(parhalf.InputError, match=middle):
+            load_case(case)
+    else:
+        axes = load_case(case).domain.shown
+        assert [a.origin + a.length / 2 for a in axes] == pytest.approx(middle, abs=1e-3)
