@@ -25,6 +25,7 @@ from parhalf.parallel.direct import has_parallel_solver
 from parhalf.parallel.petsc import start_petsc
 from parhalf.parallel.team import Pause, Team
 from parhalf.parallel.world import together
+from parhalf.problem.terms.decay import Decay
 
 T = TypeVar("T")
 
@@ -308,7 +309,11 @@ class Refinement:
                 if mesh.reach(j, side) > FARTHEST:
                     self.limited, self.unbounded = "the density spreads without bound", True
                     return None
-                mesh = self._extended(mesh, j, side) or mesh
+                # Where the density grows outward, each further length is dearer than the last.
+                nearly = needs.at_ends[j, side] < _NEARLY * _END_SHARE * self.tolerance * self.depth
+                gently = nearly and self.layout.coefficients.problem.term(Decay)
+                width = 2 * _OUTWARD * float(np.ptp(mesh.edges[j])) if gently else 0.0
+                mesh = self._extended(mesh, j, side, width) or mesh
         return mesh if mesh.shape(1) != self.mesh.shape(1) else None
 
     def _fits(self, mesh: Mesh, factorised: bool) -> bool:
