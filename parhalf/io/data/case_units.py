@@ -49,6 +49,9 @@ class CaseUnits:
         known = all(self.lengths[j] for j, _ in lengths)
         if not (any(self.lengths[j] for j, _ in lengths) or self.tick):
             return 1.0
+        seconds = ratio(key, self.tick, "s") if self.tick and power and not known else None
+        if seconds and seconds != 1 and _is_decimal(seconds):
+            return None  # Against milliseconds, a speed would pass for one in other lengths.
         for tick in [self.tick] if self.tick else _TICKS:
             factor = ratio(key, units, product(key, [*own, (tick, power)]))
             if factor and known and (self.tick or not power):

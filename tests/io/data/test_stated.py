@@ -211,3 +211,10 @@ def test_a_result_with_land_is_drawn_once_its_file_is_gone(tmp_path):
     parhalf.run(case, tmp_path / "run", settings={"output.points": 9, "solver.accuracy": 0.1})
     (tmp_path / "data.nc").unlink()
     assert main(["plot", str(tmp_path / "run")]) == 0 == main(["info", str(tmp_path / "run")])
+
+
+def test_milliseconds_do_not_pass_for_seconds_on_coordinates_without_units(tmp_path):
+    data = section(x={}, z={}).isel(time=0, drop=True)
+    with pytest.raises(parhalf.InputError, match="cannot be matched"):
+        load_case(case_for(tmp_path, data, time={"units": "ms"}))
+    assert coefficients(case_for(tmp_path, data, time={"units": "s"})) == pytest.approx([1, 1])
