@@ -84,6 +84,7 @@ class RandomCase:
             np.save(path, samples if self.unsteady else samples[0])
         world().Barrier()
         table = {"file": str(path), **({"times": times} if self.unsteady else {})}
+        table |= {"gaps": "interpolate"} if self.seed % 2 else {}
         return [table] if box.dim == 1 else table
 
     def _sphere(self):

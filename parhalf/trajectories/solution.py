@@ -381,10 +381,8 @@ class TrajectorySolution:
         name = next(name for name, axes in self.output.marginals.items() if axes == kept)
         trial = self.sums({name: kept}, time, accuracy, 0, team)
         trial.outputs.pop("mix_norm", None)  # It has points of its own.
-        needed, each = (
-            trajectories_for(trial, accuracy),
-            _STAGES * self.engine.nanoseconds(Effort(1.0)) + _POINT_NS,
-        )
+        needed = trajectories_for(trial, accuracy)
+        each = _STAGES * self.engine.nanoseconds(Effort(1.0)) + _POINT_NS
         if (needed < _PLENTY and needed * each < _PLENTY_NS) or trial.lost > accuracy:
             return False
         # In a flow that mixes, a cell's integral may have no end.

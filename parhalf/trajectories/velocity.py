@@ -30,11 +30,9 @@ def for_trajectories(problem: Problem, surveyed: bool = False) -> VelocityField:
     fields, slip = problem.velocity, problem.slip_walls
     walled = any(isinstance(fields[j], Gridded) for j in slip)  # It says what crosses them.
     combined = [field for field in fields if isinstance(field, Combined)]
-    for field in (
-        field for field in combined if slip and (walled or field in [fields[j] for j in slip])
-    ):
+    if combined and (walled or any(isinstance(fields[j], Combined) for j in slip)):
         raise InputError(
-            f"{field.key}: a formula of files is not made tangent to a wall. Store the whole "
+            f"{combined[0].key}: a formula of files is not made tangent to a wall. Store the whole "
             'velocity in files, or give that axis a diffusivity or the domain.boundary "open".'
         )
     if not combined and (isinstance(problem.domain, SphereDomain) or walled or surveyed):

@@ -218,3 +218,12 @@ def test_no_part_of_a_map_is_left_to_a_default(tmp_path, mapping, middle):
     else:
         axes = load_case(case).domain.shown
         assert [a.origin + a.length / 2 for a in axes] == pytest.approx(middle, abs=1e-3)
+
+
+def test_the_remedies_for_a_grid_of_unknown_order_or_a_mirrored_one_work(tmp_path):
+    case = changed(tmp_path, lambda data: data.rename(x="a", y="b"))
+    case["flow"]["velocity"]["axes"] = ["lat", "lon"]
+    assert eastward(case, [0, 0]) == pytest.approx(0.5**0.5, rel=1e-4)
+    indices, backward = {"x": range(21), "y": range(21)}, slice(None, None, -1)
+    case = changed(tmp_path, lambda data: data.assign_coords(indices).isel(x=backward))
+    assert eastward(case, [0, 0]) == pytest.approx(0.5**0.5, rel=1e-4)
