@@ -158,14 +158,15 @@ class Evolution:
         )
         if saved := self.notes.recall():
             state, time, stride, residual = saved.state, saved.time, saved.stride, saved.residual
-            indicators.errors, indicators.at_ends = list(saved.errors), saved.at_ends
+            indicators.errors, indicators.causes = list(saved.errors), list(saved.causes)
+            indicators.at_ends = saved.at_ends
         else:
             densities = system.densities(stride.y[None, :count])
             indicators.observe(np.zeros(1), densities, state.signed, self._level)
         while time < end:
             stop = end if self.problem.steady else breaks.next_stop(time, end)
             state, stride = self._between_breaks(
-                Underway(state, time, stride, residual, [], indicators.at_ends),
+                Underway(state, time, stride, residual, [], [], indicators.at_ends),
                 start,
                 stop,
                 indicators,
@@ -262,7 +263,9 @@ class Evolution:
     def _needs(self, indicators: Indicators) -> Needs:
         """An open end must lie above the barriers, or it would be the easier way out."""
         at_ends = np.minimum(indicators.at_ends / self._barrier, 1.0)
-        return Needs(indicators.errors, at_ends, self.system.wells, self._barrier)
+        return Needs(
+            indicators.errors, indicators.causes, at_ends, self.system.wells, self._barrier
+        )
 
     def _observe_wells(self, indicators: Indicators) -> None:
         """Have each well resolved up to its barriers, however little mass it seems to hold."""
@@ -306,8 +309,9 @@ class Evolution:
             if residual:
                 residual.observe(times - begun.stride.elapsed, states)
             first, total = times[-1], residual.total if residual else 0.0
+            errors, causes = list(indicators.errors), list(indicators.causes)
             self.notes.note(
-                Underway(state, time, stride, total, [*indicators.errors], indicators.at_ends)
+                Underway(state, time, stride, total, errors, causes, indicators.at_ends)
             )
 
         size = max(system.l1_norm(begun.stride.y[:count]), state.size)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d
 
 from parhalf.arrays import Real
 from parhalf.elements.layout import Layout
@@ -14,13 +16,16 @@ _SPREADS = 6.0  # An element's width, in spreads of diffusion, from which its er
 _BELOW = 1e-2  # Of a depth. Ripples must lie well below it, or they would pass for the tail.
 _PARTS = 16  # Of a span, for an unsteady diffusivity.
 _WITHIN = np.array([1e-9, 1 - 1e-9])  # Of a span: clear of a jump at either end.
+_RIPPLE = 3e-3  # An error over its element's largest value, from which that holds only ripples.
+_TAIL = 1e-2  # Of the peak: the level below which the density is a tail.
 _CLEAR = 10.0  # The factor by which a value at an open end must exceed the error there, to count.
 
 
 class Indicators:
     """`errors` has each element's largest along each axis, against the density in that element, or
     against a `depth` times its peak if that is more. In a tail it counts for that `share`, since
-    an integral's error is far below its integrand's.
+    an integral's error is far below its integrand's. `causes` has the same without the elements
+    that only carry ripples from an unresolved element further up the tail.
 
     `at_ends` has the largest density at each open end, as [axis, end]. `lastly` has the latest
     there, even if it may be a ripple. Both are shares of the density's peak.
@@ -34,6 +39,7 @@ class Indicators:
     ) -> None:
         self._grid, self._share, self._horizon, self._rough = grid, share, span[1] - span[0], rough
         self.errors = [np.zeros(line.count) for line in grid.lines]
+        self.causes = [np.zeros(line.count) for line in grid.lines]
         self.at_ends, self.lastly = np.zeros((2, grid.domain.dim, 2))
         self._poles = layout.poles
         centres = np.ix_(*(line.edges[:-1] + line.widths / 2 for line in grid.lines))
@@ -66,7 +72,7 @@ class Indicators:
         Return their values at the open ends, as [time, axis, end]. They may have cusps at some
         `pins` (axis, pin), about which their errors do not count.
         """
-        grid, degree = self._grid, self._grid.degree
+        grid = self._grid
         values = densities.reshape(len(times), *grid.shape)
         counts = np.ones([line.count for line in grid.lines], bool)  # Which elements do.
         for j, side in self._poles:
@@ -83,7 +89,9 @@ class Indicators:
             if depth < 1 or not counts.all():
                 pairs = np.arange(2 * line.count).reshape(-1, 2)
                 errors = grid.by_element(errors, j, pairs) * counts
+            causes = errors
             if depth < 1:
+                carried = self._carries_ripples(j, errors, values, depth)
                 # An error passes on through the element's fainter side, so it counts against that.
                 sides = (
                     grid.by_element(values, j, line.index[:, n])
@@ -92,19 +100,35 @@ class Indicators:
                 errors *= np.maximum(
                     self._share / np.maximum(np.minimum(*sides), _BELOW * depth), 1.0
                 )
-            errors = np.moveaxis(errors, j + 1, 1).reshape(len(times), line.count, -1).max(axis=2)
+                causes = np.where(carried, 0.0, errors)
+            weights = self._smoothing(j, times)
+            for largest, found in ((self.errors, errors), (self.causes, causes)):
+                slabs = np.moveaxis(found, j + 1, 1).reshape(len(times), line.count, -1)
+                largest[j] = np.maximum(largest[j], (weights * slabs.max(axis=2)).max(axis=0))
             if "open" in line.axis.ends:
                 at_ends[:, j] = self._at_ends(j, np.abs(values) if signed else values, tops)
-            left = np.diff(np.maximum(self._stops, np.c_[times]))  # Of each part.
-            spreads = np.sqrt(2 * left @ self._least[j])
-            errors *= (line.widths / np.maximum(_SPREADS * spreads, line.widths)) ** (degree - 1)
-            if self._rough and self._horizon and not (diffuses := self._least[j].any(axis=0)).all():
-                # Noise on other axes reaches this one, and its spread grows as t^(3/2).
-                early = (times / self._horizon) ** (1.5 * degree)
-                errors *= np.where(diffuses, 1.0, np.c_[early])
-            self.errors[j] = np.maximum(self.errors[j], errors.max(axis=0))
         self.at_ends = np.maximum(self.at_ends, at_ends.max(axis=0, initial=0.0))
         return at_ends
+
+    def _smoothing(self, j: int, times: Real) -> Real:
+        """Return the share of an error along an axis that outlasts the span, as [time, element]."""
+        widths, degree = self._grid.lines[j].widths, self._grid.degree
+        left = np.diff(np.maximum(self._stops, np.c_[times]))  # Of each part.
+        spreads = np.sqrt(2 * left @ self._least[j])
+        shares = (widths / np.maximum(_SPREADS * spreads, widths)) ** (degree - 1)
+        if self._rough and self._horizon and not (diffuses := self._least[j].any(axis=0)).all():
+            # Noise on other axes reaches this one, and its spread grows as t^(3/2).
+            early = (times / self._horizon) ** (1.5 * degree)
+            shares = shares * np.where(diffuses, 1.0, np.c_[early])
+        return np.asarray(shares)
+
+    def _carries_ripples(
+        self, j: int, errors: Real, values: Real, depth: float
+    ) -> NDArray[np.bool_]:
+        """Return the elements of a tail that are not resolved, and touch none along an axis that is."""
+        sizes = self._grid.by_element(values)
+        resolved = (sizes > _TAIL) | ((errors < _RIPPLE * sizes) & (sizes > _BELOW * depth))
+        return np.asarray(~maximum_filter1d(resolved, 3, j + 1, mode="nearest"))
 
     def _at_ends(self, j: int, values: Real, tops: Real) -> Real:
         """Return the marginal along an axis at its open ends [time, end], where it is no ripple.

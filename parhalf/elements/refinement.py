@@ -32,6 +32,7 @@ T = TypeVar("T")
 _SHARED = 20_000  # Nodes from which several ranks are quicker than one.
 _AIM = 0.3  # Of the tolerance, for an element that is cut.
 _AT_ONCE = 1e-3  # Of the worst error. A lesser one may be that element's ripple, so it waits.
+_CAUSE = 0.1  # Of the worst error: the least that can be the cause of that.
 _MOST_PIECES = 4
 _PATIENCE = 12.0  # The growth in nodes within which the worst error must halve.
 _STALLS, _NEARLY = 2, 30.0  # Passes with no gain, within that factor of the tolerance, that end it.
@@ -293,7 +294,9 @@ class Refinement:
         level, pieces = max(self.tolerance, _AT_ONCE * worst), []
         if idle or worst < self.slack * self.tolerance:
             level = max(level, worst)
-        for errors in needs.errors:
+        # Ripples mostly vanish with their cause, so the elements that carry them wait.
+        waits = max(errors.max() for errors in needs.causes) > max(level, _CAUSE * worst)
+        for errors in needs.causes if waits else needs.errors:
             counts = (errors / (_AIM * level)) ** (1 / self.degrees[0])
             pieces.append(np.where(errors > level, np.minimum(counts, _MOST_PIECES), 1.0))
         for j, side in singular:

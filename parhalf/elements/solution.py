@@ -162,7 +162,7 @@ class ElementSolution:
         def project(evolution: Evolution) -> tuple[State, Needs]:
             state = evolution.projected(False)
             state = replace(state, doubt=state.doubt + evolution.tolerance)
-            return state, Needs([], np.zeros(0), self.refinement.wells)
+            return state, Needs([], [], np.zeros(0), self.refinement.wells)
 
         work = Work(("projected",), project)
         lower, higher = (self.refinement.done(n, work)[0] for n in self.refinement.degrees)

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parhalf.arrays import Complex, Real
+from parhalf.elements.limit import FOR_EVER
 from parhalf.elements.notes import Notes
 from parhalf.elements.system import System
 from parhalf.parallel.eigen import Operator, largest
@@ -69,8 +70,13 @@ def spectrum_of(
     """Return `count` modes and a few more. Collective.
 
     They come from those `searches`, or else from one about the origin. With `widen`, further ones
-    follow until no mode can be missing.
+    follow until no mode can be missing. Deep wells, one for each mode, need no search again.
     """
+    if searches is not None and not widen and len(system.pins or ()) >= count:
+        found = system.modes_of_wells(FOR_EVER / (system.stiffness or 1.0), tolerance)
+        if found is not None and len(kept := np.flatnonzero(found[0].imag >= 0)) >= count:
+            kept = kept[np.argsort(-found[0].real[kept], kind="stable")]
+            return Spectrum(found[0][kept], _normalised(system, found[1][kept]), searches, True)
     finder = _Finder(system, tolerance, notes or Notes.none())
     planned = [Search(0.0, 2 * count + 4)] if searches is None else searches.tolist()
     reached = True

@@ -47,10 +47,11 @@ class State:
 class Needs:
     """Each element's error along each axis, and how much of the density met each open end.
 
-    `wells` and `barrier` are those of the `System`.
+    `causes` are as in `Indicators`. `wells` and `barrier` are those of the `System`.
     """
 
     errors: list[Real]
+    causes: list[Real]
     at_ends: Real
     wells: Real | None
     barrier: float = 1.0
@@ -69,4 +70,5 @@ class Underway:
     stride: Stride
     residual: float
     errors: list[Real]
+    causes: list[Real]
     at_ends: Real

@@ -10,7 +10,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from scipy.sparse import coo_array, diags_array, kron
@@ -28,6 +28,8 @@ from parhalf.trajectories.coefficients import Coefficients
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+T = TypeVar("T")
 
 _VANISHES = 1e-9  # Of its largest value: a diffusivity that is none.
 _ROUND_OFF = 1e-16  # What each visit to a node adds to a solve's relative error.
@@ -88,6 +90,19 @@ class System:
         if self.pins is not None:
             self._factorised(0.0, step)
         return self.pins is not None
+
+    def modes_of_wells(self, step: float, tolerance: float) -> tuple[Complex, Complex] | None:
+        """Return the slowest mode for each well, if their exchange alone gives them that closely.
+
+        The `step` must be far longer than any escape.
+        """
+        conservative = not self.problem.loses_mass
+        if self.growth or not self.pin_wells(step) or len(self.pins or ()) <= conservative:
+            return None
+        factors = self._factorised(0.0, step)
+        if self.agreed(self._escape_levels(factors).max() > tolerance):
+            return None
+        return self.agreed(factors.slow_modes(self.masses, conservative))
 
     def packed(self, density: Real) -> Real:
         """Return y for a density. What it has on the fixed nodes counts as absorbed at once."""
@@ -222,7 +237,7 @@ class System:
         """The fastest rate at which a negative decay can raise the mass, or else zero."""
         return max(-self.least_decay, 0.0)
 
-    def agreed(self, value: Real | float) -> Real | float:
+    def agreed(self, value: T) -> T:
         """Return the first rank's value. Another processor may round it otherwise."""
         return self.comm.bcast(value) if self.comm.size > 1 else value
 
@@ -251,7 +266,7 @@ class System:
         """Pin the node that is visited most. If there is no end to that, do without pins."""
         assert self.pins is not None
         allowed = visits * self._pinnable.ravel()
-        node, apart = self.agreed([allowed.argmax(), allowed.max() > 1e-3 * visits.max()])  # type: ignore[misc, arg-type]
+        node, apart = self.agreed([allowed.argmax(), allowed.max() > 1e-3 * visits.max()])
         if len(self.pins) < _MOST_PINS.get(self.grid.domain.dim, 8) and (apart or not self.pins):
             self.pins.append(int(node))
             indices = zip(
@@ -263,14 +278,15 @@ class System:
         self.release()
 
     def _measure_barriers(self, factors: PinnedFactorisation) -> None:
-        """A barrier's level is about the rate of escape, times the time to settle in a well."""
         closed = not self.problem.loses_mass
         if len(factors.shapes) > closed:
-            rates = factors.escapes / (np.abs(factors.shapes) @ self.masses)
-            settling = np.delete(np.abs(factors.occupation) * self.masses, self.fixed).sum()
-            self.barrier = float(
-                self.agreed(min(self.barrier, max(rates.min() * settling, 1e-150)))
-            )
+            level = max(self._escape_levels(factors).min(), 1e-150)
+            self.barrier = float(self.agreed(min(self.barrier, level)))
+
+    def _escape_levels(self, factors: PinnedFactorisation) -> Real:
+        """Return each well's rate of escape times the time to settle: about its barrier's level."""
+        rates = factors.escapes / (np.abs(factors.shapes) @ self.masses)
+        return rates * np.delete(np.abs(factors.occupation) * self.masses, self.fixed).sum()
 
     def _nearest_nodes(self, points: Real) -> list[int]:
         places = [

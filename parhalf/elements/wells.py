@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.sparse import coo_array
 
-from parhalf.arrays import Real
+from parhalf.arrays import Complex, Real
 from parhalf.errors import RunError
 from parhalf.parallel.direct import Factorisation
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 _LEAK = 1e-13  # Of the diagonal. It is added if round-off has left a pivot that is exactly zero.
+_LOST = 1e-4  # A rate times a step, below which that step's resolvent has lost the rate's digits.
 
 
 class PinnedFactorisation:
@@ -85,6 +86,24 @@ class PinnedFactorisation:
         if abs(excess) < 1e-6 * np.abs(arriving).sum():
             arriving += shares * excess
         return rest + _balanced(self._exchange, self._losses, arriving) @ self.shapes
+
+    def slow_modes(self, masses: Real, conservative: bool) -> tuple[Complex, Complex]:
+        """Return the eigenvalues of the exchange between the wells, and their modes [mode, node].
+
+        They are the generator's slowest, if each well settles long before it is left and the shift
+        is negligible. The rates may span many decades, so ever longer steps find the slower ones.
+        """
+        contents = self.shapes @ masses
+        step, count = 1 / (self.escapes / contents).max(), len(contents)
+        values, levels = np.zeros(count, complex), np.zeros((count, count), complex)
+        while count > conservative and np.isfinite(step):
+            losses, units = self._losses + contents / step, np.diag(contents / step)
+            resolvent = [_balanced(self._exchange, losses, unit) for unit in units]
+            factors, vectors = np.linalg.eig(np.transpose(resolvent))
+            slowest = np.argsort(-np.abs(factors))[:count]
+            values[:count], levels[:count] = (1 - 1 / factors[slowest]) / step, vectors.T[slowest]
+            count, step = int(np.sum(np.abs(values[:count]) * step < _LOST)), step / _LOST
+        return values, levels @ self.shapes
 
     def release(self) -> None:
         self._factors.release()

@@ -32,11 +32,15 @@ class Journal:
         return tree, np.concatenate([np.zeros(0), *arrays])
 
     def restore(self, tree: dict[str, Any], numbers: Real, kinds: Sequence[type] = ()) -> None:
-        """Take up what `packed` gave. `kinds` are the dataclasses that it may hold."""
+        """Take up what `packed` gave. `kinds` are the dataclasses that it may hold.
+
+        An entry whose classes have changed since it was stored is left out, so its work is redone.
+        """
         position = 0
+        known = {(kind.__name__, *_field_names(kind)): kind for kind in kinds}
 
         def unpacked(item: Any) -> Any:
-            nonlocal position
+            nonlocal position, outdated
             if not isinstance(item, dict):
                 return item
             if "shape" in item:
@@ -45,12 +49,20 @@ class Journal:
                 values = values.view(complex) if item["type"].startswith("complex") else values
                 return values.astype(item["type"]).reshape(item["shape"])
             if "fields" in item:
-                kind = next(kind for kind in kinds if kind.__name__ == item["class"])
-                return kind(**{name: unpacked(value) for name, value in item["fields"].items()})
+                fields = {name: unpacked(value) for name, value in item["fields"].items()}
+                if kind := known.get((item["class"], *fields)):
+                    return kind(**fields)
+                outdated = True
+                return None
             items = [unpacked(value) for value in item["items"]]
             return tuple(items) if item["class"] == "tuple" else items
 
-        self.entries = {key: unpacked(value) for key, value in tree.items()}
+        self.entries = {}
+        for key, packed in tree.items():
+            outdated = False
+            value = unpacked(packed)
+            if not outdated:
+                self.entries[key] = value
 
     def clear(self) -> None:
         self.entries, self.unfinished = {}, None
@@ -65,14 +77,17 @@ def key_of(*parts: object) -> str:
     return digest.hexdigest()[:24]
 
 
+def _field_names(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
+
+
 def _packed(value: Any, arrays: list[Real]) -> Any:
     if isinstance(value, np.ndarray):
         flat = np.ascontiguousarray(value).ravel()
         arrays.append(flat.view(float) if np.iscomplexobj(flat) else flat.astype(float))
         return {"shape": value.shape, "type": value.dtype.name, "size": len(arrays[-1])}
     if dataclasses.is_dataclass(value):
-        names = (field.name for field in dataclasses.fields(value))
-        fields = {name: _packed(getattr(value, name), arrays) for name in names}
+        fields = {name: _packed(getattr(value, name), arrays) for name in _field_names(value)}
         return {"class": type(value).__name__, "fields": fields}
     if isinstance(value, tuple | list):
         kind = "tuple" if isinstance(value, tuple) else "list"
