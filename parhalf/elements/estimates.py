@@ -73,7 +73,9 @@ def beyond_the_mesh(
     if "covariance" in outputs and mass.any():
         found["covariance"] = mass + tails.of_variance()
     if "entropy" in outputs:
-        found["entropy"] = _MOMENT * mass
+        # It lacks the tail's mass, times how far the density's logarithm there is below its mean.
+        folds = math.log(tails.volume) - np.log(mass + 1e-300) - outputs["entropy"].value
+        found["entropy"] = (_MOMENT + 2 * np.nan_to_num(np.abs(folds))) * mass
     for key, field in output.averages.items():
         if field.domain.open_ends.any():
             name, past = (

@@ -7,19 +7,24 @@ tail may fall more slowly farther out.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parhalf.arrays import Real
 from parhalf.elements.drift import climb, drift_at, log_slopes
 from parhalf.elements.extent import FARTHEST, LONGEST_TAIL
+from parhalf.elements.loads import Integrand
 from parhalf.errors import InputError
+from parhalf.problem.fields import Field
 from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.sampling.envelope import scattered
 from parhalf.trajectories.coefficients import Coefficients
 
 _STRIDE, _STRIDES = 0.05, 300  # Along the drift, as a share of the distance from the box.
-_RAY = 600  # Samples from the box to the longest tail.
+_DISTANCES = np.geomspace(1e-2, LONGEST_TAIL, 600)  # From the box's middle, in lengths.
+_UNDERFLOW = math.log(1e-250)
 _UNSEEN = 40.0  # E-folds by which a tail's share of the variance lies below that of the bulk.
 
 
@@ -81,17 +86,47 @@ def slower_tails(coefficients: Coefficients) -> Real:
 
     A mesh that ended short of one would take the tail to go on as steeply as before.
     """
-    domain = coefficients.domain
-    lengths, found = np.array(domain.lengths), [np.zeros((domain.dim, 0))]
-    distances = np.geomspace(1e-2, LONGEST_TAIL, _RAY)
+    found = [np.zeros((coefficients.domain.dim, 0))]
+    for points, _, masses, flattens in _rays(coefficients):
+        shares = masses + 2 * np.log(_DISTANCES)  # Of the variance.
+        found.append(points[:, flattens & (shares > np.maximum.accumulate(shares) - _UNSEEN)])
+    return np.hstack(found)
+
+
+def weighted_tails(coefficients: Coefficients, weights: Iterable[Field]) -> tuple[Real, float]:
+    """Return the same for the tails that bear on some averages, and the density's least level there.
+
+    A mesh must resolve the density down to that share of its peak, or it sees no change of slope.
+    """
+    found, depth = [np.zeros((coefficients.domain.dim, 0))], 1.0
+    for points, levels, masses, flattens in _rays(coefficients):
+        flattens = flattens & (levels > _UNDERFLOW)
+        later = np.cumsum(flattens) > 0
+        for weight in weights if flattens.any() else ():
+            with np.errstate(divide="ignore"):
+                values = Integrand(weight, coefficients.problem.start).at(tuple(points))
+                shares = masses + np.log(np.abs(values))
+            if shares[later].max() > shares[~later].max() - _UNSEEN:
+                found.append(points[:, flattens])
+                depth = min(depth, math.exp(levels[flattens].min()))
+    return np.hstack(found), depth
+
+
+def _rays(coefficients: Coefficients) -> Iterator[tuple[Real, Real, Real, NDArray[np.bool_]]]:
+    """Yield what the stationary density of a gradient flow does on a ray through each open end.
+
+    That is the points, the logarithm of the density over its peak, that of the mass about each
+    point, and where the density comes to fall more slowly.
+    """
+    domain, lengths = coefficients.domain, np.array(coefficients.domain.lengths)
     for j, side in np.argwhere(domain.open_ends):
         way = np.eye(domain.dim)[j] * lengths * (2 * side - 1)
-        points = np.c_[lengths / 2] + np.outer(way, distances)
-        powers = np.nan_to_num(log_slopes(coefficients, points, way), nan=-np.inf) * distances
+        points, outside = np.c_[lengths / 2] + np.outer(way, _DISTANCES), _DISTANCES > 0.5
+        powers = np.nan_to_num(log_slopes(coefficients, points, way), nan=-np.inf) * _DISTANCES
         with np.errstate(all="ignore"):
-            shares = np.cumsum(powers + domain.dim + 2) * math.log(distances[1] / distances[0])
-            counts = shares > np.maximum.accumulate(shares) - _UNSEEN
-            flatter = powers > np.minimum.accumulate(np.where(distances > 0.5, powers, 0)) + 1
+            levels = np.cumsum(powers) * math.log(_DISTANCES[1] / _DISTANCES[0])
+            levels -= np.maximum.accumulate(levels)
+            flatter = powers > np.minimum.accumulate(np.where(outside, powers, 0)) + 1
             rising = np.append(False, np.diff(powers) > 0.02)
-        found.append(points[:, counts & flatter & rising & (distances > 0.5) & (powers < 0)])
-    return np.hstack(found)
+            masses = np.cumsum(powers + domain.dim) * math.log(_DISTANCES[1] / _DISTANCES[0])
+        yield points, levels, masses, flatter & rising & outside & (powers < 0)

@@ -8,7 +8,8 @@ from scipy.ndimage import maximum_filter1d
 
 from parhalf.arrays import Real
 from parhalf.elements.layout import Layout
-from parhalf.elements.line import by_element
+from parhalf.elements.line import Line, by_element
+from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, face
 
 _DECAY = 0.3  # Of Legendre's coefficients from one degree to the next, where they near a tolerance.
@@ -84,7 +85,7 @@ class Indicators:
             holders = (line.element_of(x) for line, x in zip(grid.lines, pin, strict=True))
             counts[*(slice(max(n - 1, 0), n + 2) for n in holders)] = False
         for j, line in enumerate(grid.lines):
-            tops = line.analysis[:, -2:] * np.c_[[_DECAY**2, _DECAY]]
+            tops = _tops(line)
             errors = np.abs(by_element(tops, values.take(line.index.ravel(), j + 1), j + 1))
             if depth < 1 or not counts.all():
                 pairs = np.arange(2 * line.count).reshape(-1, 2)
@@ -144,3 +145,20 @@ class Indicators:
             errors = np.abs(marginals[:, line.index[-side]] @ tops[-side].T).max(axis=1)
             found[:, side], self.lastly[j, side] = there * (there > _CLEAR * errors), there[-1]
         return found
+
+
+def weighted_errors(grid: Grid, density: Real, weight: Integrand) -> list[Real]:
+    """Return what each element's error along each axis may add to an integral with that weight."""
+    nodes = np.ix_(*(line.points for line in grid.lines))
+    weights = grid.by_element(weight.at(nodes) * grid.masses) * grid.degree ** (len(nodes) - 1)
+    found = []
+    for j, line in enumerate(grid.lines):
+        errors = by_element(_tops(line), density.take(line.index.ravel(), j), j)
+        errors = grid.by_element(errors, j, np.arange(2 * line.count).reshape(-1, 2)) * weights
+        found.append(np.moveaxis(errors, j, 0).reshape(line.count, -1).sum(axis=1))
+    return found
+
+
+def _tops(line: Line) -> Real:
+    """Return the rows that give each element's error, from its two highest Legendre coefficients."""
+    return np.asarray(line.analysis[:, -2:] * np.c_[[_DECAY**2, _DECAY]])

@@ -171,7 +171,7 @@ def layout_for(problem: Problem, solver: Solver, spectrum: bool = False) -> Layo
     )
     _require_parabolic(layout, layout.mesh)  # It has found the narrow features.
     if goal and not solver.max_modes:
-        layout = replace(layout, mesh=_reaching(layout, _far_mass(layout, 1e-3 * goal)))
+        layout = replace(layout, mesh=reaching(layout, _far_mass(layout, 1e-3 * goal)))
         if problem.steady and problem.term(Diffusion) and (spectrum or drift.lasts(coefficients)):
             layout = _with_wells(layout, spectrum)
     _require_mass(layout)
@@ -226,7 +226,7 @@ def _far_mass(layout: Layout, level: float) -> Real:
     return np.hstack([*found, extent.refuges(problem, times)])
 
 
-def _reaching(layout: Layout, points: Real) -> Mesh:
+def reaching(layout: Layout, points: Real) -> Mesh:
     """Return the mesh with its open ends moved out past some points."""
     mesh, domain = layout.mesh, layout.mesh.domain
     places = points / np.c_[list(domain.lengths)]
@@ -249,13 +249,13 @@ def _with_wells(layout: Layout, spectrum: bool) -> Layout:
         far_field.require_tame_noise(coefficients)
         if not problem.loses_mass:
             far_field.require_recurrent(coefficients)
-    layout = replace(layout, mesh=_reaching(layout, far))
+    layout = replace(layout, mesh=reaching(layout, far))
     centres, deviations = drift.deep_wells(coefficients, zeros)
     held = np.all(
         [(e[0] < x) & (x < e[-1]) for e, x in zip(layout.mesh.edges, centres, strict=True)], axis=0
     )
     centres, deviations = centres[:, held], deviations[:, held]
-    mesh = _reaching(layout, np.hstack([centres - 5 * deviations, centres + 5 * deviations]))
+    mesh = reaching(layout, np.hstack([centres - 5 * deviations, centres + 5 * deviations]))
     layout = replace(layout, mesh=mesh.about(centres, 4 * deviations), wells=centres)
     return layout.for_tails() if centres.size else layout
 

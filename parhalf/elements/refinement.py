@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -16,10 +16,12 @@ from parhalf.elements.evolution import Evolution
 from parhalf.elements.extent import FARTHEST, LONGEST_TAIL
 from parhalf.elements.half_density import HalfDensityEvolution
 from parhalf.elements.layout import LOWER, Layout
+from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Mesh
 from parhalf.elements.notes import Notes
 from parhalf.elements.partition import TooNarrowError
 from parhalf.elements.state import Needs
+from parhalf.elements.tails import gentle_width
 from parhalf.errors import InputError
 from parhalf.parallel.direct import has_parallel_solver
 from parhalf.parallel.petsc import start_petsc
@@ -34,6 +36,7 @@ _AIM = 0.3  # Of the tolerance, for an element that is cut.
 _AT_ONCE = 1e-3  # Of the worst error. A lesser one may be that element's ripple, so it waits.
 _CAUSE = 0.1  # Of the worst error: the least that can be the cause of that.
 _MOST_PIECES = 4
+_MOST_CUTS = 4  # For an output's sake, at one depth.
 _PATIENCE = 12.0  # The growth in nodes within which the worst error must halve.
 _STALLS, _NEARLY = 2, 30.0  # Passes with no gain, within that factor of the tolerance, that end it.
 _FEW_NODES = 3000
@@ -82,7 +85,7 @@ class Refinement:
         self.kind = HalfDensityEvolution if layout.half_density else Evolution
         self.limited, self.worst, self.unbounded = "", 0.0, False
         self._evolutions: dict[int, Evolution] = {}
-        self.depth, self.resolves_barriers = 1.0, True
+        self.depth, self.resolves_barriers, self._cuts = 1.0, True, 0
         self.wells: Real | None = layout.wells
         self._held, self._at_ends = (self.mesh, tolerance, self.depth), np.zeros((0, 2))
         # Until an output has missed, so small an excess is not worth another solve.
@@ -210,7 +213,18 @@ class Refinement:
             return False
         if depth < _DEEP:
             self.layout = self.layout.for_tails()
-        self.depth, self.worst = 0.3 * depth, 0.0
+        self.depth, self.worst, self._cuts = 0.3 * depth, 0.0, 0
+        return True
+
+    def cut(self, excesses: list[Real], factorised: bool) -> bool:
+        """Cut each element whose error is that many times too large, and return if any could be."""
+        if self.limited or not self.layout.adapts or self._cuts >= _MOST_CUTS:
+            return False
+        level = max(1.0, _AT_ONCE * max(each.max() for each in excesses))
+        mesh = self.mesh.divided([self._pieces(each, level) for each in excesses], nested=False)
+        if mesh.shape(1) == self.mesh.shape(1) or not self._fits(mesh, factorised):
+            return False
+        self.mesh, self._cuts = mesh, self._cuts + 1
         return True
 
     def tighten(self, factor: float, everywhere: bool, factorised: bool) -> bool:
@@ -230,13 +244,20 @@ class Refinement:
                 self.mesh = mesh
         return True
 
-    def extend(self, ends: NDArray[np.bool_], factorised: bool) -> bool:
-        """Move some open ends out, by [axis, end], and return whether any could be."""
+    def extend(
+        self, ends: NDArray[np.bool_], factorised: bool, weights: Sequence[Integrand] = ()
+    ) -> bool:
+        """Move some open ends out, by [axis, end], and return whether any could be.
+
+        None goes so far that one of the `weights` would magnify the ripples there beyond repair.
+        """
         mesh = self.mesh
         for j, side in zip(*np.nonzero(ends), strict=True):
-            longer = (
-                self._extended(self.mesh, j, side) if mesh.reach(j, side) < LONGEST_TAIL else None
-            )
+            if mesh.reach(j, side) >= LONGEST_TAIL:
+                continue
+            with together(self.team.comm):
+                width = gentle_width(self.mesh, j, side, weights)
+            longer = self._extended(self.mesh, j, side, width)
             if longer and self._fits(longer, factorised):
                 self.mesh = longer
         return self.mesh is not mesh
@@ -291,14 +312,14 @@ class Refinement:
     ) -> Mesh | None:
         """Return a better mesh, if one is needed and can be had. With `idle`, nothing is cut."""
         worst = max(errors.max() for errors in needs.errors)
-        level, pieces = max(self.tolerance, _AT_ONCE * worst), []
+        level = max(self.tolerance, _AT_ONCE * worst)
         if idle or worst < self.slack * self.tolerance:
             level = max(level, worst)
         # Ripples mostly vanish with their cause, so the elements that carry them wait.
         waits = max(errors.max() for errors in needs.causes) > max(level, _CAUSE * worst)
-        for errors in needs.causes if waits else needs.errors:
-            counts = (errors / (_AIM * level)) ** (1 / self.degrees[0])
-            pieces.append(np.where(errors > level, np.minimum(counts, _MOST_PIECES), 1.0))
+        pieces = [
+            self._pieces(errors, level) for errors in (needs.causes if waits else needs.errors)
+        ]
         for j, side in singular:
             pieces[j][-side] = 1.0
         mesh = self.mesh.divided(pieces, nested)
@@ -318,6 +339,11 @@ class Refinement:
                 width = 2 * _OUTWARD * float(np.ptp(mesh.edges[j])) if gently else 0.0
                 mesh = self._extended(mesh, j, side, width) or mesh
         return mesh if mesh.shape(1) != self.mesh.shape(1) else None
+
+    def _pieces(self, errors: Real, level: float) -> Real:
+        """Return into how many each element must be cut, for its error to fall below a level."""
+        counts = (errors / (_AIM * level)) ** (1 / self.degrees[0])
+        return np.where(errors > level, np.minimum(counts, _MOST_PIECES), 1.0)
 
     def _fits(self, mesh: Mesh, factorised: bool) -> bool:
         if self._most and np.greater(mesh.shape(self.layout.degree), self._most).any():

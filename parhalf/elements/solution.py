@@ -23,8 +23,11 @@ from parhalf.elements.ends import at_poles, with_limits
 from parhalf.elements.escape import partial_limit
 from parhalf.elements.evolution import Evolution
 from parhalf.elements.extent import LONGEST_TAIL
-from parhalf.elements.layout import Layout
+from parhalf.elements.far_field import weighted_tails
+from parhalf.elements.indicators import weighted_errors
+from parhalf.elements.layout import Layout, reaching
 from parhalf.elements.lines import is_rough
+from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.outputs import outputs_of
 from parhalf.elements.refinement import Refinement, Work
@@ -36,7 +39,8 @@ from parhalf.parallel.eigen import start_slepc
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import on_root, together
 from parhalf.problem.schedule import Breaks
-from parhalf.problem.settings import Output, Solver
+from parhalf.problem.settings import Output, Solver, dataset_name
+from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.problem.terms.source import Source
 from parhalf.trajectories.checks import checked
 from parhalf.trajectories.sums import Estimated
@@ -149,6 +153,8 @@ class ElementSolution:
         shared_out = bool(output.marginals or output.averages or output.statistics)
         only_modes = output.eigenvalues and not shared_out and self.problem.keeps_mass
         refinement.resolves_barriers = not only_modes
+        if output.averages and time != self.problem.start:
+            self._reach_slower_tails(output)
         outputs = self._steered(time, lambda snapshot: self._measured(snapshot, output), output)
         if time == self.problem.start:  # What it needed says little of a density that has spread.
             refinement.tolerance, refinement.depth, refinement.limited = settings
@@ -334,15 +340,50 @@ class ElementSolution:
 
         def attempt() -> Outputs:
             outputs = reach_and_measure()
-            while self._excess(outputs) > 1 and (
-                self._followed_the_tails(outputs, output) or self._deepened(outputs, output)
-            ):
+            remedies = self._cut_for_averages, self._deepened, self._followed_the_tails
+            if self.problem.domain.dim == 1:  # There a long tail is cheap to follow.
+                remedies = self._followed_the_tails, self._cut_for_averages, self._deepened
+            while self._excess(outputs) > 1 and any(f(outputs, output) for f in remedies):
                 outputs = reach_and_measure()
             return outputs
 
         if self.refinement.limited == _MISSED:  # That was so in another frame.
             self.refinement.limited = ""
         return self._attempts(attempt, lambda outputs: outputs, math.isinf(time))
+
+    def _reach_slower_tails(self, output: Output) -> None:
+        """Start again on a mesh that holds each tail whose change of slope an average feels."""
+        refinement, coefficients = self.refinement, self._layout.coefficients
+        if not (self.problem.term(Diffusion) and self.problem.domain.open_ends.any()):
+            return
+        with together(self._team.comm):
+            points, depth = weighted_tails(coefficients, output.averages.values())
+        if refinement.deepen(depth):
+            with together(self._team.comm):
+                self._layout = replace(self._layout, mesh=reaching(self._layout, points))
+            self.last, refinement.mesh, self._first_meshes = None, self._layout.mesh, {}
+
+    def _cut_for_averages(self, outputs: Outputs, output: Output | None) -> bool:
+        """Cut the elements whose errors a missed average magnifies, and return if there are any.
+
+        A weight that grows exponentially does so to ripples that lie far below the mesh's depth.
+        """
+        last, accuracy = self.last, self.solver.accuracy or math.inf
+        if last is None or output is None or self.refinement.depth == 1:
+            return False
+
+        def excesses() -> list[Real]:
+            grid, density = self._density(last, higher=False)
+            found = [np.zeros(line.count) for line in grid.lines]
+            for key, field in output.averages.items():
+                name = dataset_name("average", key)
+                if outputs[name].relative > accuracy and outputs[name].scale:
+                    errors = weighted_errors(grid, density, Integrand(field, last.time))
+                    allowed = accuracy * float(outputs[name].scale)
+                    found = [np.maximum(a, b / allowed) for a, b in zip(found, errors, strict=True)]
+            return found
+
+        return self.refinement.cut(self._on_root(excesses), factorised=math.isinf(last.time))
 
     def _deepened(self, outputs: Outputs, output: Output | None) -> bool:
         """Resolve the tails that decide the outputs which miss, and return if that is new."""
@@ -381,7 +422,8 @@ class ElementSolution:
             return np.asarray(np.max([*beyond.values()], axis=0))
 
         beyond = self._on_root(shares)
-        if refinement.extend(beyond > _TAIL * accuracy, factorised=math.isinf(last.time)):
+        weights = [Integrand(f, last.time) for f in output.averages.values()] if output else []
+        if refinement.extend(beyond > _TAIL * accuracy, math.isinf(last.time), weights):
             return True
         if any(last.mesh.reach(*end) >= LONGEST_TAIL for end in np.argwhere(beyond > accuracy)):
             endless = self._on_root(lambda: self._tails(last).of_mass()).max() > 1

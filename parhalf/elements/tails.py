@@ -10,7 +10,7 @@ import numpy as np
 
 from parhalf.arrays import Real, along
 from parhalf.elements.loads import Integrand
-from parhalf.elements.mesh import Grid
+from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.outputs import at_nodes
 from parhalf.problem.features import features
 
@@ -20,6 +20,7 @@ _INNER = 0.85  # Of the way from the mean to an end: the second place at which a
 _SLOWEST = 0.02  # The least that a tail's power is taken to exceed 1. Below that it may diverge.
 _AGREED = 0.5  # The most by which the two degrees differ at an end, if a value there is no ripple.
 _RESOLVED = 0.05  # The same, for a value whose slope is to be trusted.
+_STEEPEST = 1e4  # The most by which a weight may grow across an element that is added.
 _CELLS = {1: 400, 2: 100}  # Past an end, by dimension. They reach 1e12 times as far as the mesh.
 
 
@@ -29,6 +30,11 @@ class Tails:
     def __init__(self, densities: Sequence[tuple[Grid, Real]]) -> None:
         self._densities = densities
         self._grid, self._density = densities[-1]
+
+    @property
+    def volume(self) -> float:
+        """That of the mesh."""
+        return float(self._grid.masses.sum())
 
     def of_mass(self) -> Real:
         """Return the share of the density's L1 norm that lies beyond each [axis, end]."""
@@ -134,6 +140,19 @@ class Tails:
         masses = np.abs(at_nodes(self._grid, self._density, (j,)))[line.index] * line.weights
         mean = float(np.sum(masses * line.nodes) / (masses.sum() or 1.0))
         return mean, float(np.sum(masses * (line.nodes - mean) ** 2))
+
+
+def gentle_width(mesh: Mesh, axis: int, side: int, weights: Sequence[Integrand]) -> float:
+    """Return that of the next element past an open end, across which no weight grows by much."""
+    end = mesh.edges[axis][-side]
+    widths = abs(mesh.extended(axis, side).edges[axis][-side] - end) * 0.5 ** np.arange(4)
+    points = [np.array([length / 2]) for length in mesh.domain.lengths]
+    points[axis] = end + (2 * side - 1) * np.append(0.0, widths)
+    steep = np.zeros(len(widths), bool)
+    for weight in weights:
+        first, *others = np.abs(weight.at(np.ix_(*points))).ravel()
+        steep |= (np.array(others) > _STEEPEST * first) & (first > 0)
+    return float(widths[min(steep.sum(), len(widths) - 1)])
 
 
 def _across(grid: Grid, density: Real, weight: Weight, j: int, places: Real) -> Real:

@@ -37,7 +37,7 @@ def checked(
     most = float(mass.value + mass.error)
     bounds = dict.fromkeys(("mass", "absorbed", "residence_time"), (0.0, math.inf))
     for name, field in output.averages.items():
-        low, high = _range(field, time)
+        low, high = range_of(field, time)
         least = max(float(mass.value - mass.error), 0.0)
         if most > 0:
             bounds[dataset_name("average", name)] = (
@@ -75,7 +75,7 @@ def _finite(name: str, output: Estimated, marginal: bool) -> Estimated:
     return output
 
 
-def _range(field: Field, time: float) -> tuple[float, float]:
+def range_of(field: Field, time: float) -> tuple[float, float]:
     """Return bounds on a field, anywhere on its axes."""
     if not (isinstance(field, Analytic) and isinstance(field.function, Formula)) or field.pointwise:
         return -math.inf, math.inf

@@ -18,9 +18,9 @@ from parhalf.arrays import Real
 from parhalf.problem.features import features
 from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem
-from parhalf.problem.settings import Output
+from parhalf.problem.settings import Output, dataset_name
 from parhalf.problem.terms.decay import Decay
-from parhalf.trajectories.engine import Bundle, Effort, Engine
+from parhalf.trajectories.engine import FAR, Bundle, Effort, Engine
 from parhalf.trajectories.fields import PointField
 from parhalf.trajectories.start import NEGLIGIBLE, InitialSampler
 from parhalf.trajectories.sums import nearest_points
@@ -42,7 +42,8 @@ def sampler_for(
 ) -> InitialSampler:
     """Return the sampler that suits the outputs at a time. For most problems that is `sampler`."""
     if not (output.averages or output.cells or engine.decays or engine.has_features):
-        return sampler
+        if not (output.statistics and _has_outliers(sampler)):
+            return sampler
 
     draw, before = sampler.sobol(0, _TYPICAL, 1), engine.evaluations
     typical = engine.move(draw.points, problem.start, time, _EFFORT)
@@ -69,6 +70,43 @@ def sampler_for(
         if heavy.any():
             rare.append((functools.partial(importance, weight), probes[:, heavy]))
     return sampler.emphasising(rare) if rare else sampler
+
+
+def _has_outliers(sampler: InitialSampler) -> bool:
+    """Return whether a few far points hold much of the start's variance."""
+    if not sampler.domain.open_ends.any():
+        return False
+    draw, probes = sampler.sobol(0, _TYPICAL, 1), sampler.far_out()
+    masses = np.abs(draw.weights)
+    mean = np.c_[draw.points @ masses / masses.sum()]
+    terms = sampler.ratios(probes) * np.nan_to_num(probes - mean) ** 2
+    return bool((terms > _RARE * np.c_[(draw.points - mean) ** 2 @ masses]).any())
+
+
+def lost_tails(
+    output: Output, engine: Engine, sampler: InitialSampler, time: float
+) -> dict[str, Real | float]:
+    """Return what some integrals lack for a long tail whose trajectories leave every bound.
+
+    Such a trajectory counts where it starts, or on the bound if its weight is larger there.
+    """
+    points, masses = sampler.long_tails
+    if not masses.size:
+        return {}
+    lost = engine.move(points, sampler.time, time, _EFFORT).lost
+    points, masses, lengths = points[:, lost], masses[lost], np.c_[list(sampler.domain.lengths)]
+    opened = np.c_[sampler.domain.open_ends.any(axis=1)]
+    distances = np.abs(opened * points / lengths).max(axis=0, initial=0.0)
+    outer = points * np.where(opened, np.maximum(FAR / distances, 1.0), 1.0)
+    shares, offsets = masses / sampler.size, np.abs(outer - lengths / 2)
+    logarithms = np.abs(np.log(np.abs(sampler.density(points, sampler.time)) / sampler.size))
+    found = {"mean": offsets @ shares, "covariance": (offsets * shares) @ offsets.T}
+    found["entropy"] = logarithms @ shares
+    for name, field in output.averages.items():
+        values = [np.abs(PointField.of(field)(x, time)) for x in (points, outer)]
+        with np.errstate(over="ignore"):
+            found[dataset_name("average", name)] = np.nan_to_num(np.fmax(*values)) @ masses
+    return found
 
 
 def _counted(weight: Weight, bundle: Bundle) -> Real:

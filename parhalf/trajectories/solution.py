@@ -24,10 +24,10 @@ from parhalf.problem.settings import Output, Solver, dataset_name
 from parhalf.sampling.envelope import scattered
 from parhalf.spaces.velocity import VelocityField
 from parhalf.trajectories.backward import Backward, lattice_points
-from parhalf.trajectories.checks import checked
+from parhalf.trajectories.checks import checked, range_of
 from parhalf.trajectories.engine import Effort, Engine
 from parhalf.trajectories.forward import BLOCK, STEP_SHARE, Forward, Totals, trajectories_for
-from parhalf.trajectories.importance import sampler_for
+from parhalf.trajectories.importance import lost_tails, sampler_for
 from parhalf.trajectories.marginals import MOST_INTEGRATED, Marginal, Tuned
 from parhalf.trajectories.mix_norm import mix_norm
 from parhalf.trajectories.outflux import outflux, rim_outflux
@@ -133,6 +133,14 @@ class TrajectorySolution:
         for name, output in outputs.items():
             outputs[name] = output.worse_by(10 * self.engine.rounding * output.scale)
         mass, size, unsure = forward.masses(1.0)
+        with together(team.comm):
+            lacking = lost_tails(self.output, self.engine, self.forward.sampler, time)
+        for key, field in self.output.averages.items() if totals.lost else ():
+            name, bound = dataset_name("average", key), max(map(abs, range_of(field, time)))
+            if bound < 1e100:  # What is lost may lie wherever the weight is largest.
+                lacking[name] = max(lacking.get(name, 0.0), totals.lost * size * bound)
+        for name in lacking.keys() & outputs.keys():
+            outputs[name] = outputs[name].worse_by(lacking[name])
         if self.problem.keeps_mass:
             outputs["mass"] = Estimated(np.array(mass), np.array(unsure), np.array(size))
         outputs["mass"] = replace(outputs["mass"], scale=np.maximum(outputs["mass"].scale, size))

@@ -8,6 +8,7 @@ how fast sums converge (Owen and Zhou, 2000). No MPI: every rank makes the same 
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -36,6 +37,7 @@ _HEAVIEST = 10.0  # The largest weight that is left alone, over the mean.
 _WIDER = 1.25  # A Gaussian over the density that it covers, so that the weights fall in the tails.
 _LEAST_SHARE = 1 / 64  # Of the points, for each component.
 NEGLIGIBLE = 1e-14  # A weight over the mean. Such points are not followed.
+_TAIL = 30.0, 1e30  # Lengths from the box, between which a long tail is sampled.
 _LADDER = np.outer([1, -1], 0.5 ** np.arange(1, 44, 0.5))  # Steps in a search, over an axis.
 
 
@@ -165,6 +167,7 @@ class InitialSampler:
                 field(list(candidates[0]), self.time)  # It refuses what has no value in the box.
                 candidates.append(features(field, self.time, self.time, far=not in_box).beside())
         self._fit(np.hstack(candidates))
+        self._features = np.hstack([candidates[0][:, :0], *candidates[1:]])
         if not self.size:
             raise InputError(
                 f"{self._key}: it is zero at every point that was tried. Give a density with some "
@@ -189,10 +192,36 @@ class InitialSampler:
         return whole
 
     def far_out(self) -> Real:
-        """Return points (axis, point) in the tails, as far as floating point holds a Gaussian."""
+        """Return points (axis, point) on its features, and as far out as a Gaussian has values."""
         turns = scattered(_FAR_OUT, [1.0] * self.domain.dim)
         wider = (replace(g, factor=n * g.factor) for g in self._gaussians for n in (2, 4, 10))
-        return np.hstack([self._broad.points(turns), *(each.points(turns) for each in wider)])
+        tails = [self._broad.points(turns), *(each.points(turns) for each in wider)]
+        return np.hstack([*tails, self._features])
+
+    @functools.cached_property
+    def long_tails(self) -> tuple[Real, Real]:
+        """Points (axis, point) far past the open ends, and the mass that each stands for.
+
+        They are even in the logarithm of the distance. Only a tail that falls as a power has any.
+        """
+        dim, lengths, opened = self.domain.dim, self._lengths, self._broad.unbounded
+        found, masses = [np.zeros((dim, 0))], [np.zeros(0)]
+        turns, decades = scattered(4 * _FAR_OUT, [1.0] * dim), math.log(_TAIL[1] / _TAIL[0])
+        for j in opened:
+            others, count = [k for k in opened if k != j], turns.shape[1]
+            distances = _TAIL[0] * np.exp(decades * np.abs(2 * turns[j] - 1))
+            # Across that axis the tail may be as wide as the box, or as wide as it is long.
+            widths = np.where(np.arange(count) % 2, distances, 0.25)
+            places, across = turns.copy(), widths * np.tan(np.pi * (turns[others] - 0.5))
+            places[j], places[others] = 0.5 + np.sign(turns[j] - 0.5) * distances, 0.5 + across
+            cauchy = [np.prod(w / np.pi / (w**2 + across**2), axis=0) for w in (distances, 0.25)]
+            chances = np.mean(cauchy, axis=0) / (2 * decades * distances * lengths.prod())
+            points = places * lengths[:, None]
+            sizes = np.abs(self._values(points)) / (count * chances)
+            kept = (sizes > 0) & (np.abs(across) < distances).all(axis=0)
+            found.append(points[:, kept])
+            masses.append(sizes[kept])
+        return np.hstack(found), np.concatenate(masses)
 
     def ratios(self, points: Real) -> Real:
         """Return the size of the weight that each point would have, in a draw of one point."""
