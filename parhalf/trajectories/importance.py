@@ -28,6 +28,7 @@ from parhalf.trajectories.sums import nearest_points
 Weight = Callable[[Bundle], Real]  # What a trajectory's mass counts for in an output, in size.
 
 _RARE = 100.0  # A probe's term in a sum over the mean term, from which a draw has too few like it.
+_UNCOMMON, _TIGHT = 8.0, 5e-4  # The same, and the accuracy from which a fit to that pays.
 _UNNOTICED = 1e-8  # The same for a probe that a draw would leave out.
 _TYPICAL = 2048  # Points that give the mean term.
 _PASSAGES = 12  # Times at which a trajectory may meet a coefficient's feature.
@@ -38,7 +39,12 @@ _EFFORT = Effort(1e-7)
 
 
 def sampler_for(
-    problem: Problem, output: Output, engine: Engine, sampler: InitialSampler, time: float
+    problem: Problem,
+    output: Output,
+    engine: Engine,
+    sampler: InitialSampler,
+    time: float,
+    accuracy: float,
 ) -> InitialSampler:
     """Return the sampler that suits the outputs at a time. For most problems that is `sampler`."""
     if not (output.averages or output.cells or engine.decays or engine.has_features):
@@ -61,7 +67,8 @@ def sampler_for(
     terms = sampler.ratios(probes)
     probes, terms = probes[:, terms > 0], terms[terms > 0]
     # A draw leaves out the points that have next to no mass, so none of those may count.
-    limits = np.where(terms > 10 * NEGLIGIBLE * sampler.size, _RARE, _UNNOTICED)
+    rare_from = _RARE if accuracy > _TIGHT else _UNCOMMON
+    limits = np.where(terms > 10 * NEGLIGIBLE * sampler.size, rare_from, _UNNOTICED)
     probed, rare = move(probes, problem.start, time), []
     for weight in _weights(problem, output, time, typical, np.abs(draw.weights)):
         mean = np.abs(draw.weights) @ _counted(weight, typical)

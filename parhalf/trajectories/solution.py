@@ -20,7 +20,7 @@ from parhalf.parallel.world import together
 from parhalf.problem.domain import Kept
 from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
-from parhalf.problem.settings import Output, Solver, dataset_name
+from parhalf.problem.settings import ACCURACY, Output, Solver, dataset_name
 from parhalf.sampling.envelope import scattered
 from parhalf.spaces.velocity import VelocityField
 from parhalf.trajectories.backward import Backward, lattice_points
@@ -63,6 +63,7 @@ class TrajectorySolution:
     ) -> None:
         self.problem, self.output, self.engine = problem, output, Engine(problem, velocity)
         self.most, self._seed, self.lost = solver.particles or MOST_TRAJECTORIES, solver.seed, 0.0
+        self._accuracy = solver.accuracy or ACCURACY
         # A spline is only so smooth, and would take many steps for digits that nothing needs.
         self._witnessing = Effort(1e-6 if self.engine.slope.has_splines else 1e-9)
         self._tuned = LRUCache[tuple[Kept, bool, float, float], Tuned](16)
@@ -335,7 +336,9 @@ class TrajectorySolution:
         if (binned, time) not in self._emphasised:
             output, forward = replace(self.output, cells=binned), self.forward
             with together(team.comm):
-                sampler = sampler_for(self.problem, output, self.engine, forward.sampler, time)
+                sampler = sampler_for(
+                    self.problem, output, self.engine, forward.sampler, time, self._accuracy
+                )
             self._emphasised[binned, time] = forward.with_sampler(sampler)
         return self._emphasised[binned, time]
 

@@ -330,3 +330,54 @@ def test_a_time_as_long_as_an_escape_over_58_kt(tmp_path):
     result = solved(tmp_path, well, flow, 1e21, {"point": 0.2})
     assert meets_tolerance(result)
     assert honest(result, "mass", math.exp(-1e21 * 58**2 * math.exp(-58)))
+
+
+def test_a_power_tail_far_below_a_gaussian_core_decides_a_probability(tmp_path):
+    flow = {"velocity": ["-x/(1 + (x/8)^8) - 3.2*x/(400 + x^2)"], "diffusivity": 1}
+    result = solved(tmp_path, LINE, flow, math.inf, averages={"f": "x > 100"})
+    assert meets_tolerance(result)
+    assert result["average_f"][-1] == pytest.approx(3.7416e-17, rel=1e-3, abs=0)
+
+
+def test_a_faint_bump_far_out_decides_the_variance(tmp_path):
+    start = {"density": "(1 - 1e-6)*exp(-x^2/2) + 1e-6*exp(-(x - 3000)^2/2)"}
+    result = solved(tmp_path, LINE, {"velocity": ["-0.1*x"]}, 1, start, statistics=["covariance"])
+    assert meets_tolerance(result)
+    assert result["covariance"][-1, 0, 0] == pytest.approx(10 * math.exp(-0.2), rel=1e-3)
+
+
+def test_a_tail_whose_trajectories_leave_every_bound_counts_in_the_estimates(tmp_path):
+    flow, cauchy = {"velocity": ["-x"]}, {"density": "1/pi/(1 + x^2)"}
+    result = solved(tmp_path / "a", LINE, flow, 2, cauchy, averages={"f": "x > 1000"})
+    exact = math.atan(math.exp(-2) / 1000) / math.pi
+    assert abs(result["average_f"][-1] - exact) < 1.5 * result["estimate_average_f"][-1]
+    student = {"density": "(1 + x^2/2.5)^(-1.75)"}
+    result = solved(tmp_path / "b", LINE, flow, 1, student, 1e-2, statistics=["covariance"])
+    assert abs(result["covariance"][-1] - 5 * math.exp(-2)) < result["estimate_covariance"][-1]
+
+
+def test_a_power_tail_counts_in_the_entropy(tmp_path):
+    flow = {"velocity": ["-1.5*x/(1 + x^2)"], "diffusivity": 1}
+    result = solved(tmp_path, LINE, flow, math.inf, statistics=["entropy"])
+    exact = special.betaln(0.25, 0.5) + 0.75 * (special.digamma(0.75) - special.digamma(0.25))
+    assert meets_tolerance(result) and result["entropy"][-1] == pytest.approx(exact, abs=1e-3)
+
+
+def test_three_wells_have_rates_that_lie_decades_apart(tmp_path):
+    """Each well is left far more slowly than it settles, so three states give the rates."""
+    x, w = hard_problems.rule(-1.5, 1.5)
+    potential = 200 * x**2 * (x**2 - 1) ** 2 * (1 + 0.5 * np.tanh(3 * x))
+    tops = [x[x < 0][potential[x < 0][x[x < 0] > -1].argmax() + np.sum(x <= -1)]]
+    tops.append(x[(x > 0) & (x < 1)][potential[(x > 0) & (x < 1)].argmax()])
+    masses = np.bincount(np.searchsorted(tops, x), w * np.exp(-potential))
+    left, right = (1 / (w @ (np.exp(potential) * (abs(x - c) < 0.5))) for c in (-0.5, 0.5))
+    fast = left * (1 / masses[0] + 1 / masses[1])
+    slow = right * (1 / masses[:2].sum() + 1 / masses[2])
+    force = (
+        "-200*((2*x*(x^2 - 1)^2 + 4*x^3*(x^2 - 1))*(1 + 0.5*tanh(3*x))"
+        " + x^2*(x^2 - 1)^2*1.5*(1 - tanh(3*x)^2))"
+    )
+    box = {"origin": -1.5, "length": 3, "boundary": "open"}
+    result = solved(tmp_path, box, {"velocity": [force], "diffusivity": 1}, math.inf, eigenvalues=3)
+    assert meets_tolerance(result)
+    assert result["decay_rate"] == pytest.approx([0, slow, fast], rel=2e-3, abs=0)
