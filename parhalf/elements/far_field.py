@@ -94,7 +94,7 @@ def slower_tails(coefficients: Coefficients) -> Real:
 
 
 def weighted_tails(coefficients: Coefficients, weights: Iterable[Field]) -> tuple[Real, float]:
-    """Return the same for the tails that bear on some averages, and the density's least level there.
+    """Return the same for the tails that some averages feel, and the density's least level there.
 
     A mesh must resolve the density down to that share of its peak, or it sees no change of slope.
     """

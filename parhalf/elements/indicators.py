@@ -126,7 +126,7 @@ class Indicators:
     def _carries_ripples(
         self, j: int, errors: Real, values: Real, depth: float
     ) -> NDArray[np.bool_]:
-        """Return the elements of a tail that are not resolved, and touch none along an axis that is."""
+        """Return the unresolved elements of a tail that touch no resolved one along an axis."""
         sizes = self._grid.by_element(values)
         resolved = (sizes > _TAIL) | ((errors < _RIPPLE * sizes) & (sizes > _BELOW * depth))
         return np.asarray(~maximum_filter1d(resolved, 3, j + 1, mode="nearest"))
@@ -160,5 +160,5 @@ def weighted_errors(grid: Grid, density: Real, weight: Integrand) -> list[Real]:
 
 
 def _tops(line: Line) -> Real:
-    """Return the rows that give each element's error, from its two highest Legendre coefficients."""
+    """Return the rows that give each element's error, from its top Legendre coefficients."""
     return np.asarray(line.analysis[:, -2:] * np.c_[[_DECAY**2, _DECAY]])

@@ -36,7 +36,7 @@ class Journal:
 
         An entry whose classes have changed since it was stored is left out, so its work is redone.
         """
-        position = 0
+        position, outdated = 0, False
         known = {(kind.__name__, *_field_names(kind)): kind for kind in kinds}
 
         def unpacked(item: Any) -> Any:

@@ -47,9 +47,9 @@ def sampler_for(
     accuracy: float,
 ) -> InitialSampler:
     """Return the sampler that suits the outputs at a time. For most problems that is `sampler`."""
-    if not (output.averages or output.cells or engine.decays or engine.has_features):
-        if not (output.statistics and _has_outliers(sampler)):
-            return sampler
+    weighted = output.averages or output.cells or engine.decays or engine.has_features
+    if not (weighted or (output.statistics and _has_outliers(sampler))):
+        return sampler
 
     draw, before = sampler.sobol(0, _TYPICAL, 1), engine.evaluations
     typical = engine.move(draw.points, problem.start, time, _EFFORT)

@@ -367,9 +367,8 @@ def test_three_wells_have_rates_that_lie_decades_apart(tmp_path):
     """Each well is left far more slowly than it settles, so three states give the rates."""
     x, w = hard_problems.rule(-1.5, 1.5)
     potential = 200 * x**2 * (x**2 - 1) ** 2 * (1 + 0.5 * np.tanh(3 * x))
-    tops = [x[x < 0][potential[x < 0][x[x < 0] > -1].argmax() + np.sum(x <= -1)]]
-    tops.append(x[(x > 0) & (x < 1)][potential[(x > 0) & (x < 1)].argmax()])
-    masses = np.bincount(np.searchsorted(tops, x), w * np.exp(-potential))
+    potential = np.minimum(potential, 300)
+    masses = np.bincount(np.searchsorted([-0.55, 0.55], x), w * np.exp(-potential))
     left, right = (1 / (w @ (np.exp(potential) * (abs(x - c) < 0.5))) for c in (-0.5, 0.5))
     fast = left * (1 / masses[0] + 1 / masses[1])
     slow = right * (1 / masses[:2].sum() + 1 / masses[2])
