@@ -9,7 +9,7 @@ from harness import HERE, inside, run_abc, run_parhalf, table
 TIMED = """if True:
     import sys, time, pathlib, parhalf.cli
     parhalf.run
-    from parhalf.methods.evolution import Evolution
+    from parhalf.methods.spectral.evolution import Evolution
     from parhalf.spaces.fourier.stencil.halo import Halo
     from parhalf.spaces.fourier.stencil.stencil import Stencil
     from parhalf.parallel.world import world

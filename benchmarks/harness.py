@@ -14,7 +14,7 @@ import numpy as np
 from flows import DENSITY, VELOCITIES
 
 import parhalf
-from parhalf.outputs.quality import last_modes
+from parhalf.report.quality import last_modes
 from parhalf.spaces.fourier.series import FourierSeries
 
 HERE = Path(__file__).parent

@@ -9,7 +9,14 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from parhalf.errors import InputError, ParhalfError, RunError, Stopped, stack_explained
+from parhalf.errors import (
+    AccuracyError,
+    InputError,
+    ParhalfError,
+    RunError,
+    Stopped,
+    stack_explained,
+)
 from parhalf.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -18,9 +25,10 @@ if TYPE_CHECKING:
     from parhalf.api.flow import Flow
     from parhalf.api.operator import Operator
     from parhalf.driver.run import run
-    from parhalf.outputs.result import Result, open_result
+    from parhalf.report.result import Result, open_result
 
 __all__ = [
+    "AccuracyError",
     "Box",
     "Density",
     "Flow",
@@ -43,10 +51,10 @@ _HOMES = {
     "Flow": "api.flow",
     "HalfDensity": "api.densities",
     "Operator": "api.operator",
-    "Result": "outputs.result",
+    "Result": "report.result",
     "Sphere": "api.box",
     "Torus": "api.box",
-    "open_result": "outputs.result",
+    "open_result": "report.result",
     "run": "driver.run",
 }
 
@@ -55,7 +63,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'parhalf' has no attribute '{name}'")
     with stack_explained():
-        if not _HOMES[name].startswith("outputs"):  # Before mpi4py starts MPI unprepared.
+        if not _HOMES[name].startswith("report"):  # Before mpi4py starts MPI unprepared.
             importlib.import_module("parhalf.parallel.world").world()
         return getattr(importlib.import_module(f"parhalf.{_HOMES[name]}"), name)
 

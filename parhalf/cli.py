@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from parhalf.errors import (
+    AccuracyError,
     InputError,
     ParhalfError,
     RunError,
@@ -25,13 +26,12 @@ from parhalf.errors import (
     out_of_memory,
     stack_explained,
 )
-from parhalf.launcher import launched, send_without_delay
+from parhalf.launcher import launched
 from parhalf.version import __version__
 
-TOLERANCE_NOT_MET = 3
 _EPILOG = """exit status:
   0 complete    1 the run failed    2 bad input
-  3 complete, but solver.tolerance was not met
+  3 complete, but the accuracy or the tolerance was missed
   75 stopped at a checkpoint; the same command goes on from there"""
 
 
@@ -105,10 +105,8 @@ def _run(arguments: argparse.Namespace) -> int:
     from parhalf.parallel.world import world
 
     world()
-    send_without_delay()
-    from parhalf.driver.run import execute
+    from parhalf.driver.run import default_folder, solve
     from parhalf.io.case.document import read_setting
-    from parhalf.outputs.quality import meets_tolerance
     from parhalf.parallel.petsc import start_petsc
     from parhalf.problem.values import duration
 
@@ -118,8 +116,12 @@ def _run(arguments: argparse.Namespace) -> int:
     gc.freeze()
     gc.enable()
     settings = [read_setting(setting) for setting in arguments.set]
-    result = execute(arguments.case, arguments.output, settings, arguments.overwrite, alarm)
-    return 0 if meets_tolerance(result) else TOLERANCE_NOT_MET
+    folder = default_folder(arguments.case, arguments.output)
+    try:
+        solve(arguments.case, settings, folder, arguments.overwrite, alarm)
+    except AccuracyError as error:  # Its message has been given as a warning.
+        return error.exit_status
+    return 0
 
 
 def _check(arguments: argparse.Namespace) -> int:
@@ -154,8 +156,8 @@ def _cases(arguments: argparse.Namespace) -> int:
 
 
 def _info(arguments: argparse.Namespace) -> int:
-    from parhalf.outputs.report import info
-    from parhalf.outputs.result import open_result
+    from parhalf.report.report import info
+    from parhalf.report.result import open_result
 
     print(info(open_result(arguments.directory)))
     return 0
@@ -163,12 +165,12 @@ def _info(arguments: argparse.Namespace) -> int:
 
 def _plot(arguments: argparse.Namespace) -> int:
     from parhalf.io.data.clock import instant_or_limit
-    from parhalf.outputs.plot import plot
-    from parhalf.outputs.quality import case_of
-    from parhalf.outputs.result import open_result
+    from parhalf.report.plot import plot
+    from parhalf.report.quality import case_of
+    from parhalf.report.result import open_result
 
     results = [open_result(directory) for directory in arguments.directories]
-    path = Path(arguments.output or results[0].path.with_name("plot.png"))
+    path = Path(arguments.output or results[0].folder / "plot.png")
     times = [
         instant_or_limit("--times", time, {}, case_of(results[0]).clock) for time in arguments.times
     ]
@@ -178,8 +180,8 @@ def _plot(arguments: argparse.Namespace) -> int:
 
 
 def _export(arguments: argparse.Namespace) -> int:
-    from parhalf.outputs.export import export
-    from parhalf.outputs.result import open_result
+    from parhalf.report.export import export
+    from parhalf.report.result import open_result
 
     result = open_result(arguments.directory)
     names = export(result, _with_folder(Path(arguments.output)), arguments.data)

@@ -7,6 +7,7 @@ import difflib
 import re
 import sys
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 
 class ParhalfError(Exception):
@@ -23,6 +24,20 @@ class InputError(ParhalfError, ValueError):
 
 class RunError(ParhalfError, RuntimeError):
     """The run could not go on. What it had written is intact."""
+
+
+class AccuracyError(ParhalfError):
+    """The accuracy or the tolerance was missed.
+
+    Attributes:
+        result: What the call would have returned.
+    """
+
+    exit_status = 3
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
 
 
 class Stopped(ParhalfError):

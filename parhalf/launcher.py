@@ -1,11 +1,8 @@
-"""What the launcher says about this process, and how the two talk."""
+"""What the launcher says about this process."""
 
 from __future__ import annotations
 
-import contextlib
 import os
-import socket
-from pathlib import Path
 
 # The variables in which launchers give the number of ranks and this one's, most specific first.
 _LAUNCHERS = (
@@ -23,6 +20,10 @@ def launched() -> tuple[int, int]:
     return 0, 1
 
 
+def under_a_launcher() -> bool:
+    return any(size in os.environ for size, _ in _LAUNCHERS)
+
+
 def prepare_environment() -> None:
     """Defaults that must be in place before MPI and HDF5 load. The user's own settings win."""
     defaults = {
@@ -36,22 +37,3 @@ def prepare_environment() -> None:
         defaults["OMPI_MCA_pml"] = "ob1"  # On one node, probing for networks only delays the start.
     for name, value in defaults.items():
         os.environ.setdefault(name, value)
-
-
-def send_without_delay() -> None:
-    """Turn off Nagle's algorithm on this process's connection to the launcher, once MPI has it.
-
-    PMIx ends with several short messages, and TCP holds the last of them back for 40 ms. That is
-    a twelfth of a short run. Without PMIx or /proc, nothing changes.
-    """
-    _, _, address = os.environ.get("PMIX_SERVER_URI2", "").partition("tcp4://")
-    for path in Path("/proc/self/fd").glob("*") if address else ():
-        with contextlib.suppress(OSError):  # Most are no sockets, or are connected to nothing.
-            connection = socket.socket(fileno=int(path.name))
-            try:
-                if connection.family == socket.AF_INET:
-                    host, port = connection.getpeername()
-                    if f"{host}:{port}" == address:
-                        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            finally:
-                connection.detach()  # It is MPI's to close.

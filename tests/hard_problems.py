@@ -15,9 +15,10 @@ import warnings
 
 import numpy as np
 from scipy import special
+from support import attempt
 
 import parhalf
-from parhalf.outputs.quality import meets_tolerance
+from parhalf.report.quality import meets_goal
 
 # A bump of s, as a formula and as a function, with its integral.
 BUMPS = {
@@ -440,9 +441,9 @@ def verdict(problem, seconds):
     signal.alarm(seconds)
     try:
         with tempfile.TemporaryDirectory() as folder:
-            result = parhalf.run(problem.case, f"{folder}/run")
+            result = attempt(problem.case, f"{folder}/run")
             error, name = worst_error(problem, result)
-            word = "told" if not meets_tolerance(result) else "right" if error <= 1 else "WRONG"
+            word = "told" if not meets_goal(result) else "right" if error <= 1 else "WRONG"
             return word, f"{result.attributes['method']}, {name} {error:.1e}"
     except TimeoutError:
         return "STALLED", ""

@@ -14,8 +14,7 @@ from oracles import Problem, errors_of
 from random_boxes import NAMES
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_lyapunov
-
-import parhalf
+from support import attempt
 
 
 class NoisyLinear(Problem):
@@ -269,14 +268,14 @@ def l1_error(problem, result):
 
 
 if __name__ == "__main__":
-    from parhalf.outputs.quality import meets_tolerance
+    from parhalf.report.quality import meets_goal
 
     logging.getLogger("parhalf").setLevel(logging.ERROR)
     for seed in range(*map(int, sys.argv[1:])):
         with tempfile.TemporaryDirectory() as folder:
-            result = parhalf.run((problem := drawn(seed)).case, folder)
+            result = attempt((problem := drawn(seed)).case, folder)
             facts = result.attributes["method"], f"{result.attributes['seconds']:.1f}"
             errors = all_errors(problem, result) | {"bound": l1_error(problem, result)}
             for name, (error, estimate) in errors.items():
-                row = problem.accuracy, meets_tolerance(result), name, f"{error:.2e} {estimate:.2e}"
+                row = problem.accuracy, meets_goal(result), name, f"{error:.2e} {estimate:.2e}"
                 print(seed, *facts, *row, flush=True)

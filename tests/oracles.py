@@ -13,8 +13,7 @@ import numpy as np
 from random_boxes import NAMES, RandomBox
 from scipy.linalg import expm
 from scipy.stats import multivariate_normal
-
-import parhalf
+from support import attempt
 
 
 class Problem:
@@ -192,13 +191,13 @@ def errors_of(problem, result):
 
 
 if __name__ == "__main__":
-    from parhalf.outputs.quality import meets_tolerance
+    from parhalf.report.quality import meets_goal
 
     logging.getLogger("parhalf").setLevel(logging.ERROR)
     for seed in range(*map(int, sys.argv[1:])):
         with tempfile.TemporaryDirectory() as folder:
-            result = parhalf.run((problem := drawn(seed)).case, folder)
+            result = attempt((problem := drawn(seed)).case, folder)
             facts = result.attributes["method"], f"{result.attributes['seconds']:.1f}"
             for name, (error, estimate) in errors_of(problem, result).items():
-                row = problem.accuracy, meets_tolerance(result), name, f"{error:.2e} {estimate:.2e}"
+                row = problem.accuracy, meets_goal(result), name, f"{error:.2e} {estimate:.2e}"
                 print(seed, *facts, *row, flush=True)

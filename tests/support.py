@@ -56,6 +56,20 @@ def make_case(velocity, density, modes, end, length="2*pi", **tables):
     return case
 
 
+def attempt(case, folder, **options):
+    """A run's result, whether or not it meets its goal. It must raise just if it does not."""
+    import parhalf
+    from parhalf.report.quality import meets_goal
+
+    try:
+        result = parhalf.run(case, folder, **options)
+    except parhalf.AccuracyError as error:
+        assert not meets_goal(error.result)
+        return error.result
+    assert meets_goal(result)
+    return result
+
+
 def parse(key, text, variables, parameters):
     from parhalf.formulas.parser import Scope
 

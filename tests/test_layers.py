@@ -14,13 +14,14 @@ LAYERS = [  # From the top down. Those in one set do not import each other.
     {"cli"},
     {"api"},
     {"driver"},
-    {"methods"},
+    {"methods", "report"},
     {"elements"},
     {"adapt", "trajectories"},
-    {"integrate"},
+    {"integrate", "evaluation"},
     {"spaces"},
-    {"outputs", "kernels", "sampling", "parallel"},
+    {"kernels", "sampling", "parallel"},
     {"io"},
+    {"outputs"},
     {"problem"},
     {"formulas"},
     {"errors", "launcher", "install", "messages", "arrays", "version"},
@@ -95,7 +96,7 @@ def test_the_public_names_are_those_promised():
             "open_result",
             "Result",
         ),
-        *("ParhalfError", "InputError", "RunError", "Stopped"),
+        *("ParhalfError", "AccuracyError", "InputError", "RunError", "Stopped"),
     }
     assert all(getattr(parhalf, name).__doc__ for name in parhalf.__all__)
     with pytest.raises(AttributeError):

@@ -12,6 +12,7 @@ from parhalf.spaces.space import Record, Space
 # Of what is left of a tolerance, the part that residuals may take. The rest is for the time steps,
 # and for a step that overshoots.
 _STEP_SHARE = 0.8
+SET_DIMENSIONS = (2, 3)  # Those in which a set of modes can follow the spectrum.
 TIME_SHARE = 0.05  # Of a tolerance, the most that time stepping may take.
 
 

@@ -15,7 +15,7 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from parhalf.adapt.goal import Trial
+from parhalf.adapt.goal import SET_DIMENSIONS, Trial
 from parhalf.adapt.growth import Growth, is_ahead
 from parhalf.arrays import Complex, IntArray, Real
 from parhalf.errors import RunError
@@ -239,9 +239,7 @@ def _ahead(needed: Support, margin: Real, strain: Real, decades: float, boost: i
 
 def _has_stencil(space: ModeBox | ModeSet, velocity: FourierVelocity) -> bool:
     if isinstance(space, ModeBox):
-        return (
-            space.dim in cost.SET_DIMENSIONS and velocity.apply_cost(space.cutoff).name == "stencil"
-        )
+        return space.dim in SET_DIMENSIONS and velocity.apply_cost(space.cutoff).name == "stencil"
     modes = velocity.modes(space.cutoff)
     return modes is not None and len(modes) <= cost.MAX_POINTS
 

@@ -11,12 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from parhalf.adapt.memory import has_room
+from parhalf.api.given import as_field
 from parhalf.arrays import Coefficients, Real
 from parhalf.errors import InputError
 from parhalf.io.case.field_reader import FieldReader
-from parhalf.parallel.world import failing_together, world
+from parhalf.parallel.world import world
 from parhalf.problem import values
 from parhalf.problem.domain import MOST_AXES, Domain, axis_names, read_domain
+from parhalf.problem.ends import Pole, given_ends
+from parhalf.problem.fields import Field
 from parhalf.problem.region import read_sphere
 from parhalf.problem.sphere import EARTH, SphereDomain, Spherical
 from parhalf.spaces import kinds
@@ -25,6 +28,7 @@ from parhalf.spaces.fourier.mode_box import ModeBox
 from parhalf.spaces.space import Grid, Signs, Space
 
 FieldLike = str | float | Callable[..., Any] | Mapping[str, Any] | NDArray[Any]
+End = str | Mapping[str, FieldLike]
 Points = int | Sequence[int] | None
 Numbers = float | str | Sequence[float | str]
 
@@ -39,7 +43,7 @@ class Box:
         length: The axes' lengths.
         origin: Where they start.
         boundary: "periodic", "wall", "open" or "absorbing". In a list, an axis may have a pair:
-            its low end and its high end.
+            its low end and its high end. An end may be a table, such as `{"reactivity": 2}`.
         axes: Their names, which are x, y and z by default.
         parameters: Constants for the formulas of everything on this box.
         definitions: Formulas that the others may use by name.
@@ -48,13 +52,15 @@ class Box:
         >>> plane = Box([49, 65], ["2*pi", 8], origin=["-pi", -4], boundary=["periodic", "open"])
     """
 
+    _table: dict[str, Any]  # Its keys under [domain], but for the modes.
+
     def __init__(
         self,
         modes: int | Sequence[int] | None = None,
         length: Numbers = 1.0,
         *,
         origin: Numbers = 0.0,
-        boundary: str | Sequence[str | Sequence[str]] = "periodic",
+        boundary: End | Sequence[End | Sequence[End]] = "periodic",
         axes: Sequence[str] | None = None,
         parameters: Mapping[str, float | str] | None = None,
         definitions: Mapping[str, float | str] | None = None,
@@ -67,6 +73,8 @@ class Box:
         named = values.parameters(parameters or {}, self.axes)
         domain = read_domain("", table, self.axes, named)
         self._set_up(domain, modes, named, definitions)
+        self._table = {"length": self.length, "origin": self.origin, "axes": self.axes}
+        self._table["boundary"] = given_ends("boundary", boundary, self.axes)
 
     def _set_up(
         self,
@@ -77,18 +85,30 @@ class Box:
     ) -> None:
         key, self._has_modes = domain.resolution.removeprefix("domain."), given is not None
         modes = domain.modes(key, domain.first_modes if given is None else given, parameters)
-        self._domain, self.modes, self.axes = domain, modes, domain.names
+        self._geometry, self.modes, self.axes = domain, modes, domain.names
         self.length, self.origin, self.boundary = domain.lengths, domain.origins, domain.boundaries
         if not has_room(domain, modes, world()):
             raise InputError(f"{key}: too many for this memory. Use fewer, or more nodes.")
-        self._read = FieldReader(
-            domain, parameters, definitions=definitions, guard=failing_together
-        )
+        self._definitions = as_field(definitions or {})
+        self._read = FieldReader(domain, parameters, definitions=self._definitions)
+
+    def _field(self, key: str, value: Any, steady: bool = False) -> Field:
+        return self._read.scalar(key, as_field(value, steady))
+
+    def _tables(self, modes: tuple[int, ...]) -> dict[str, Any]:
+        """Return the tables of a case on it, with those modes or none."""
+        table = {**self._table, "modes": modes} if modes else dict(self._table)
+        named = {"parameters": self._read.parameters, "definitions": self._definitions}
+        return {"domain": table} | {name: entries for name, entries in named.items() if entries}
+
+    @property
+    def _given_modes(self) -> tuple[int, ...]:
+        return self.modes if self._has_modes else ()
 
     @functools.cached_property
     def _discretisation(self) -> Discretisation:
-        """Made when it is first needed, as only a basis needs it."""
-        return kinds.discretisation(self._domain, world())
+        """The basis, which is made only if something needs it."""
+        return kinds.discretisation(self._geometry, world())
 
     @functools.cached_property
     def _space(self) -> Grid:
@@ -96,14 +116,14 @@ class Box:
 
     @property
     def _has_basis(self) -> bool:
-        return self._has_modes and not any(axis.pair for axis in self._domain.axes)
+        return self._has_modes and all(axis.uniform for axis in self._geometry.axes)
 
     def __repr__(self) -> str:
         names = ("modes", "length", "origin", "boundary", "axes")
         return f"Box({', '.join(f'{name}={list(getattr(self, name))}' for name in names)})"
 
     def _require_same(self, other: Box, modes: bool = True) -> None:
-        if self._domain != other._domain or (modes and self.modes != other.modes):
+        if self._geometry != other._geometry or (modes and self.modes != other.modes):
             raise InputError(f"{self} and {other} differ. Build both objects on one domain.")
 
     def _around(self, space: Space) -> Self:
@@ -117,7 +137,7 @@ class Box:
 
     def _require_modes(self, what: str) -> None:
         if not self._has_modes:
-            key = self._domain.resolution.removeprefix("domain.")
+            key = self._geometry.resolution.removeprefix("domain.")
             raise InputError(f"{what} needs a domain with {key}. Give some, or use a Density.")
         if not self._has_basis:
             raise InputError(f"{what} cannot have ends that absorb or differ. Use a Density.")
@@ -143,10 +163,10 @@ class Box:
         self, axes: str | Sequence[str] | None, points: Points
     ) -> tuple[list[int], tuple[int, ...]]:
         """The axes that a marginal keeps, and the output points along every axis."""
-        kept = sorted(self._domain.pick("axes", self.axes if axes is None else axes))
-        shown = self.modes if self._has_modes else self._domain.shown_modes(len(kept))
-        given = self._domain.default_points(shown, len(kept)) if points is None else points
-        return kept, self._domain.points("points", given, {})
+        kept = sorted(self._geometry.pick("axes", self.axes if axes is None else axes))
+        shown = self.modes if self._has_modes else self._geometry.shown_modes(len(kept))
+        given = self._geometry.default_points(shown, len(kept)) if points is None else points
+        return kept, self._geometry.points("points", given, {})
 
     def _points(self, coordinates: Sequence[ArrayLike]) -> tuple[Real, tuple[int, ...]]:
         """Coordinates as an array of offsets (axis, point), and the shape they broadcast to."""
@@ -155,15 +175,16 @@ class Box:
         grid = np.array(np.broadcast_arrays(*coordinates), dtype=float)
         if not np.isfinite(grid).all():
             raise InputError("a coordinate is not finite. Give points of the box.")
-        if isinstance(self._domain, Spherical) and not self._domain.axes[0].periodic:
-            grid[0] = np.radians(self._domain.longitude(np.degrees(grid[0])))
+        if isinstance(self._geometry, Spherical) and not self._geometry.axes[0].periodic:
+            grid[0] = np.radians(self._geometry.longitude(np.degrees(grid[0])))
         offsets = grid.reshape(len(grid), -1) - np.c_[list(self.origin)]
-        for j in (*self._domain.having("wall"), *self._domain.having("pole")):
-            axis = self._domain.axes[j]
+        for j, axis in enumerate(self._geometry.axes):
+            if not all(end.closed or end is Pole for end in axis.ends):
+                continue
             inside = axis.inside(offsets[j])
             if np.any(np.abs(inside - offsets[j]) > 1e-12 * (self.length[j] + abs(self.origin[j]))):
-                end = "an end" if axis.pair else f"a {axis.boundary}"
-                units = ", in radians" if isinstance(self._domain, Spherical) else ""
+                end = f"a {axis.boundary}" if axis.uniform else "an end"
+                units = ", in radians" if isinstance(self._geometry, Spherical) else ""
                 raise InputError(
                     f"a point lies beyond {end} of {axis.name}. Give one of {self}{units}."
                 )
@@ -231,12 +252,19 @@ class Sphere(Box):
         domain = read_sphere("", default if radius is None else radius, region, named)
         self.radius = domain.radius
         self._set_up(domain, degree, named, definitions)
+        self._table = {"shape": "sphere", "radius": self.radius}
+        self._table |= {"region": dict(region)} if region else {}
+
+    def _tables(self, modes: tuple[int, ...]) -> dict[str, Any]:
+        tables = super()._tables(())
+        tables["domain"] |= {"degree": modes[0] // 2} if modes else {}
+        return tables
 
     @property
     def degree(self) -> int:
         return self.modes[0] // 2
 
     def __repr__(self) -> str:
-        ends = {a.name: [a.origin, a.origin + a.length] for a in self._domain.shown}
-        region = "" if isinstance(self._domain, SphereDomain) else f", region={ends}"
+        ends = {a.name: [a.origin, a.origin + a.length] for a in self._geometry.shown}
+        region = "" if isinstance(self._geometry, SphereDomain) else f", region={ends}"
         return f"Sphere(degree={self.degree}, radius={self.radius:g}{region})"

@@ -4,57 +4,65 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Sequence
-from dataclasses import asdict, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from parhalf.api.box import Box, FieldLike, Numbers, Points
-from parhalf.api.followed import Followed
+from parhalf.api.given import as_field
 from parhalf.api.on_demand import OnDemand
-from parhalf.api.on_elements import AtPoint
 from parhalf.arrays import Complex, Real
 from parhalf.errors import InputError
 from parhalf.integrate.state import State
-from parhalf.io.results.layout import marginal_title
-from parhalf.messages import log, quiet
-from parhalf.methods.cells import cell_means
-from parhalf.methods.density import DensityMethod, clipped, squared
-from parhalf.methods.half_density import HalfDensityMethod
-from parhalf.methods.roots import given_roots, roots_of
-from parhalf.methods.spectral import InMemoryStart, SpectralMethod
-from parhalf.methods.squares import SumOfSquares
-from parhalf.outputs.advice import aliased, doubtful
-from parhalf.outputs.quality import UNDER_RESOLVED
+from parhalf.messages import log
+from parhalf.methods.solution import Frame
+from parhalf.methods.spectral.cells import cell_means
+from parhalf.methods.spectral.density import clipped, squared
+from parhalf.methods.spectral.roots import given_roots, roots_of
+from parhalf.methods.spectral.run import InMemoryStart
+from parhalf.methods.spectral.squares import SumOfSquares
+from parhalf.outputs.checks import aliased
+from parhalf.outputs.fields import Marginal, Values, marginal_title
+from parhalf.outputs.integrals import Absorbed, Average, Mass, Outflux, ResidenceTime
+from parhalf.outputs.output import Output
+from parhalf.outputs.request import SAMPLINGS, Request
+from parhalf.outputs.statistics import read_statistics
 from parhalf.problem import values
+from parhalf.problem.fields import Field
 from parhalf.problem.problem import Initial, Problem
 from parhalf.problem.region import Region
-from parhalf.problem.settings import ACCURACY, SAMPLINGS, SIGNED, STATISTICS, read_statistics
-from parhalf.problem.sphere import Spherical, centre_of
+from parhalf.problem.settings import ACCURACY, SIGNED
+from parhalf.report.advice import doubtful
+from parhalf.report.quality import UNDER_RESOLVED
 from parhalf.spaces import kinds
 from parhalf.spaces.generator import Generator
 from parhalf.spaces.initial import InitialField
-from parhalf.spaces.space import Signs, expect
+from parhalf.spaces.space import Signs
 from parhalf.trajectories.velocity import at_rest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_USUAL = ("mean", "covariance", "entropy", "mix_norm")
+
 
 class _Carried:
     """A stack of half-densities, which a flow can advect.
 
-    Where a tolerance has made the modes grow, `torus` is the box around them.
+    Where a tolerance has made the modes grow, `domain` is the box around them.
     """
 
-    torus: Box
+    domain: Box
     _state: State
     _squares: SumOfSquares
     _least: tuple[int, ...]  # The modes that it was made with.
     _initial = Initial()  # The fields that it was made of, until it moves.
+    _given: Mapping[str, Any] = {}  # The same as the table [initial].
     _signed = SIGNED[0]
+    _on_demand: OnDemand | None = None
 
     @property
     def time(self) -> float:
@@ -64,38 +72,38 @@ class _Carried:
     def _l1_bound(self) -> float:
         return self._squares.error_bound(self._state)
 
-    def _hold(self, torus: Box, roots: list[InitialField], size: float) -> None:
-        self.torus, self._least, space = torus, torus.modes, torus._space
+    def _hold(self, domain: Box, roots: list[InitialField], size: float) -> None:
+        self.domain, self._least, space = domain, domain.modes, domain._space
         self._state = State.projected(
-            space, *torus._discretisation.project_all(space, roots), roots[0].time
+            space, *domain._discretisation.project_all(space, roots), roots[0].time
         )
         self._squares = SumOfSquares.of(roots, size)
 
     def _with(self, state: State) -> Self:
         other = copy.copy(self)
-        other.torus = self.torus._around(state.space)
+        other.domain = self.domain._around(state.space)
         other._state = state
-        other._initial = Initial()
+        other._initial, other._given, other._on_demand = Initial(), {}, None
         return other
 
     def _as_start(self, problem: Problem, generator: Generator | None) -> InMemoryStart:
-        """Return it in the form from which a method starts."""
+        """Return the coefficients, in the form from which a method starts."""
         state = self._state.restarted(problem.start)
         return InMemoryStart(state, {"squares": asdict(self._squares)}, generator)
 
-    def _from_method(self, method: SpectralMethod) -> Self:
-        """Return it as a method has left it."""
-        other = self._with(method.state)
-        if isinstance(method, HalfDensityMethod):
-            other._squares = method.squares
+    def _from_start(self, start: InMemoryStart) -> Self:
+        """Return the item that has the coefficients which a method has left."""
+        other = self._with(start.state)
+        if "squares" in start.record:
+            other._squares = SumOfSquares(**start.record["squares"])
         return other
 
     def _on_box(self) -> State:
         """A copy of the state with every mode of its box."""
-        return self._state.on(self.torus._space)
+        return self._state.on(self.domain._space)
 
     def _rows_at(self, coordinates: tuple[ArrayLike, ...]) -> Real:
-        points, shape = self.torus._points(coordinates)
+        points, shape = self.domain._points(coordinates)
         state = self._state
         return np.array([state.space.at(row, points).reshape(shape) for row in state.rows])
 
@@ -107,19 +115,19 @@ class _Carried:
         bound: float,
         what: str = "error bound",
     ) -> Figure:
-        from parhalf.outputs.panels import single
+        from parhalf.report.panels import single
 
         if len(kept) > 2:
             raise InputError(f"a plot has one or two axes, and this would have {len(kept)}.")
         title = f"t = {self.time:.10g}, {what} {bound:.2g}"
-        return single(field, self.torus._domain, kept, quantity, title, bound > UNDER_RESOLVED)
+        return single(field, self.domain._geometry, kept, quantity, title, bound > UNDER_RESOLVED)
 
 
 class HalfDensity(_Carried):
     """The projection psi_N of a real field, which a flow carries as the root of a density.
 
     Args:
-        torus: Any `Box` or `Sphere`.
+        domain: Any `Box` or `Sphere`.
         field: A formula, a number, a callable of the axes and t, an array or a file.
         time: When the field is evaluated.
 
@@ -127,27 +135,28 @@ class HalfDensity(_Carried):
         >>> psi = HalfDensity(Torus(65, "2*pi"), "sin(x)")
     """
 
-    def __init__(self, torus: Box, field: FieldLike, *, time: float = 0.0) -> None:
-        torus._require_modes("a HalfDensity")
-        space, source = torus._space, torus._read.scalar("half-density", field)
+    def __init__(self, domain: Box, field: FieldLike, *, time: float = 0.0) -> None:
+        domain._require_modes("a HalfDensity")
+        self._given = {"half_density": as_field(field)}
+        space, source = domain._space, domain._read.scalar("half-density", *self._given.values())
         root = kinds.initial_field(
             source, 1.0, values.number("time", time), space.cutoff, space.comm
         )
-        self._hold(torus, [root], root.norm() ** 2)
+        self._hold(domain, [root], root.norm() ** 2)
         self._initial = Initial(half_density=(source,))
 
     def __repr__(self) -> str:
         bound = f"L2 error at most {self.error_bound:.2g}"
-        return f"<HalfDensity at t = {self.time:g}, {bound}, on {self.torus}>"
+        return f"<HalfDensity at t = {self.time:g}, {bound}, on {self.domain}>"
 
     def plot(self, points: Points = None) -> Figure:
         """A Matplotlib figure of its values, in one or two dimensions."""
-        kept = range(len(self.torus.axes))
+        kept = range(len(self.domain.axes))
         return self._picture(self.values(points), kept, "half-density", self.error_bound)
 
     def _with(self, state: State) -> Self:
         other = super()._with(state)
-        if state.space is not other.torus._space:  # Operators and coefficients need the box.
+        if state.space is not other.domain._space:  # Operators and coefficients need the box.
             other._state = other._on_box()
         return other
 
@@ -159,14 +168,14 @@ class HalfDensity(_Carried):
     def norm(self, order: float = 0.0) -> float:
         """The Sobolev norm with weights (1 + kappa^2)^order. Order 0 is the L2 norm."""
         if values.number("order", order) == 0:
-            return self.torus._space.norm(self._state.rows[0])
-        space = self.torus._fourier("a Sobolev norm")
+            return self.domain._space.norm(self._state.rows[0])
+        space = self.domain._fourier("a Sobolev norm")
         weights = 1 + sum(kappa**2 for kappa in space.wavevector())
         return space.norm(self._state.rows[0] * weights ** (values.number("order", order) / 2))
 
     def values(self, points: Points = None) -> Real:
         """On a whole grid, as for `Density.marginal`."""
-        return self.torus._marginal(self._state.rows, None, None, points)
+        return self.domain._marginal(self._state.rows, None, None, points)
 
     def at(self, *coordinates: ArrayLike) -> Real:
         """At any points: one array for each axis, broadcast together."""
@@ -174,17 +183,17 @@ class HalfDensity(_Carried):
 
     def coefficients(self) -> Complex:
         """Of exp(i kappa_k . x), whole, with k rising from -K to K along each axis."""
-        return self.torus._fourier("coefficients()").series(self._state.rows[0]).full_spectrum()
+        return self.domain._fourier("coefficients()").series(self._state.rows[0]).full_spectrum()
 
 
 class Density(_Carried):
     """A density. It is held as its square root until it diffuses or decays, and then as it is.
 
-    On a domain with no modes, or once trajectories or elements have carried it, each output is
-    computed to its accuracy when it is asked for, with a warning if that is not met.
+    On a domain with no modes, or once it has been carried to an accuracy, each output is computed
+    when it is asked for. One that misses the accuracy raises `AccuracyError`.
 
     Args:
-        torus: Any `Box` or `Sphere`.
+        domain: Any `Box` or `Sphere`.
         field: A formula, a number, a callable of the axes and t, an array or a file.
         point: Instead, the place that has all of a mass of 1.
         signed: How one of both signs is held as a difference of squares: "shift" or "split".
@@ -196,11 +205,10 @@ class Density(_Carried):
     """
 
     _diffused: tuple[float, bool] | None = None  # Its first L1 norm, and whether it is signed.
-    _on_demand: OnDemand | None = None
 
     def __init__(
         self,
-        torus: Box,
+        domain: Box,
         field: FieldLike | None = None,
         *,
         point: Numbers | None = None,
@@ -211,27 +219,33 @@ class Density(_Carried):
         if (field is None) == (point is None):
             raise InputError("a Density needs a field or a point. Give one of them.")
         if point is None:
-            initial = Initial(density=torus._read.scalar("density", field))
+            self._given = {"density": as_field(field)}
+            initial = Initial(density=domain._read.scalar("density", self._given["density"]))
         else:
-            initial = Initial(point=torus._domain.point("point", point, torus._read.parameters))
-        self._begin(torus, initial, time)
+            parameters = domain._read.parameters
+            initial = Initial(point=domain._geometry.point("point", point, parameters))
+            place = [values.number("point", x, parameters) for x in values.as_list(point)]
+            self._given = {"point": place}
+        self._begin(domain, initial, time)
 
     @classmethod
-    def from_roots(cls, torus: Box, *roots: FieldLike, time: float = 0.0) -> Self:
+    def from_roots(cls, domain: Box, *roots: FieldLike, time: float = 0.0) -> Self:
         """The sum of the squares of the given fields, which may change sign."""
         if any(isinstance(root, HalfDensity) for root in roots):
             raise InputError("roots: got a HalfDensity. Give the formula or callable behind it.")
         density = cls.__new__(cls)
-        density._begin(torus, Initial(half_density=torus._read.several("roots", roots)), time)
+        density._given = {"half_density": (given := as_field(roots))}
+        density._begin(domain, Initial(half_density=domain._read.several("roots", given)), time)
         return density
 
     def __repr__(self) -> str:
         # Not the mass or the bound: those are collective, and one rank may print alone.
         if self._on_demand:
-            form = f"to an accuracy of {self._on_demand.accuracy:g}"
+            accuracy = self._on_demand.accuracy
+            form = f"to an accuracy of {accuracy:g}" if accuracy else f"by {self.method}"
         else:
             form = "diffused" if self._diffused else f"{len(self._state.rows)} root(s)"
-        return f"<Density at t = {self.time:g}, {form}, on {self.torus}>"
+        return f"<Density at t = {self.time:g}, {form}, on {self.domain}>"
 
     @property
     def time(self) -> float:
@@ -239,15 +253,17 @@ class Density(_Carried):
 
     @property
     def method(self) -> str:
-        """How it is held: "half-density", "characteristics" or "elements"."""
-        return self._on_demand.method if self._on_demand else "half-density"
+        """The method that holds it, as a result would name that."""
+        if self._on_demand:
+            return self._on_demand.method
+        return "modes" if self._diffused else "half-density"
 
     @property
     def mass(self) -> float:
         if self._on_demand:
-            return self._on_demand.mass()
+            return float(self._on_demand.outputs([Mass()], float))
         if self._diffused:
-            return self.torus._space.integral(self._state.rows[0])
+            return self.domain._space.integral(self._state.rows[0])
         return self._squares.mass(self._state)
 
     @property
@@ -265,17 +281,17 @@ class Density(_Carried):
     @property
     def absorbed(self) -> Real:
         """The mass that has left by each absorbing end, as [axis, end]."""
-        return self._account("absorbed")
+        return np.asarray(self._account(Absorbed()))
 
     @property
     def outflux(self) -> Real:
         """The rate of `absorbed`, which is the density of the time of first passage."""
-        return self._account("outflux")
+        return np.asarray(self._account(Outflux()))
 
     @property
     def residence_time(self) -> float:
         """The mass's integral so far, over the first mass. In the limit, the mean exit time."""
-        return float(self._account("residence_time"))
+        return float(self._account(ResidenceTime()))
 
     def marginal(
         self, axes: str | Sequence[str], points: Points = None, *, sampling: str = "points"
@@ -285,26 +301,29 @@ class Density(_Carried):
         The points are evenly spaced from the origin. The far end is one, unless it is periodic.
         With `sampling="cells"` each value is the mean over the cell about its point.
         """
-        torus, (kept, counts) = self.torus, self.torus._lattice(axes, points)
+        domain, (kept, counts) = self.domain, self.domain._lattice(axes, points)
         cells = values.choice("sampling", sampling, SAMPLINGS) == "cells"
         if self._on_demand:
-            return self._on_demand.marginal(tuple(kept), counts, cells)
-        space, outputs = self._state.space, torus._discretisation.outputs
+            output = Marginal(domain._geometry, tuple(kept))
+            binned = frozenset([output.name] if cells else [])
+            settings = {"points": counts, "cells": binned, "sampling": SAMPLINGS[cells]}
+            return np.asarray(self._on_demand.outputs([output], np.asarray, **settings))
+        space, outputs = self._state.space, domain._discretisation.outputs
         at_points = functools.partial(outputs.marginal, space, self._state.rows, self._signs, kept)
         block = (
-            cell_means(at_points, torus._domain, space, tuple(kept), counts)
+            cell_means(at_points, domain._geometry, space, tuple(kept), counts)
             if cells
             else at_points(counts)
         )
         if self._diffused and not self._diffused[1]:
-            block, _ = clipped(block, self.torus._domain, kept, self.mass, space.comm)
+            block, _ = clipped(block, self.domain._geometry, kept, self.mass, space.comm)
         return block.gathered(space.comm)
 
     def at(self, *coordinates: ArrayLike) -> Real:
         """At any points: one array for each axis, broadcast together."""
         if self._on_demand:
-            points, shape = self.torus._points(coordinates)
-            return self._on_demand.at(points).reshape(shape)
+            points, shape = self.domain._points(coordinates)
+            return np.asarray(self._on_demand.outputs([Values(points)], lambda v: v.reshape(shape)))
         rows = self._rows_at(coordinates)
         if self._diffused:
             return np.asarray(rows[0] if self._diffused[1] else np.maximum(rows[0], 0.0))
@@ -315,12 +334,17 @@ class Density(_Carried):
 
         A function that is rough or not periodic gets a warning, which gives the error.
         """
-        source = self.torus._read.scalar("function", field)
+        source = self.domain._field("function", field)
         if self._on_demand:
-            return self._on_demand.average(source)
+            return float(
+                self._on_demand.outputs([Average("average", "the average", source)], float)
+            )
+        return self._average_of(source)
+
+    def _average_of(self, source: Field) -> float:
         space = self._state.space
         function = kinds.study(source, space.comm, self.time)
-        value, aliasing = self.torus._discretisation.outputs.average(
+        value, aliasing = self.domain._discretisation.outputs.average(
             space, self._state.rows, self._signs, function, self.time
         )
         if aliasing:
@@ -332,92 +356,81 @@ class Density(_Carried):
 
         On the sphere, "centre" is the longitude and the latitude of the mean, in degrees.
         """
-        domain = self.torus._domain
-        usual = STATISTICS[:3] if isinstance(domain, Region) else STATISTICS
-        chosen, centre = read_statistics("statistics", [*np.ravel(names)] or usual, domain)
+        usual = _USUAL[:3] if isinstance(self.domain._geometry, Region) else _USUAL
+        chosen = read_statistics("statistics", [*np.ravel(names)] or usual, self.domain._read)
+
+        def by_name(*numbers: Any, errors: Mapping[str, Any] | None = None) -> dict[str, Any]:
+            found = {output.name: value for output, value in zip(chosen, numbers, strict=True)}
+            for name, value in found.items():
+                if warning := doubtful(name, value, (errors or {}).get(f"aliasing_{name}", 0.0)):
+                    log.warning(warning)
+            return found
+
         if self._on_demand:
-            found = self._on_demand.statistics(chosen)
-        else:
-            state, outputs = self._state, self.torus._discretisation.outputs
-            found = outputs.statistics(state.space, state.rows, self._signs, chosen)
-        for name in chosen:
-            if warning := doubtful(name, found[name], found.get(f"aliasing_{name}", 0.0)):
-                log.warning(warning)
-        if centre:
-            found["centre"] = centre_of(expect(Spherical, domain), found["mean"])
-        return {name: found[name] for name in ("centre",) * centre + chosen}
+            return dict(self._on_demand.outputs(chosen, by_name))
+        state, request = self._state, Request((), tuple(chosen))
+        outputs = self.domain._discretisation.outputs
+        found = outputs.statistics(state.space, state.rows, self._signs, request.statistics)
+        for name, weight in request.averages.items():
+            found[name] = self._average_of(weight)
+        found = Frame(found | {"mass": self.mass}).with_derived(request, state.space.comm).values
+        return by_name(*(found[output.name] for output in chosen), errors=found)
 
     def plot(self, axes: str | Sequence[str] | None = None, points: Points = None) -> Figure:
         """A Matplotlib figure of a marginal: by default, that of the first two axes."""
-        axes = self.torus.axes[:2] if axes is None else axes
-        kept, _ = self.torus._lattice(axes, points)
-        quantity = marginal_title(self.torus._domain, kept)
-        if self._on_demand:
-            error = self._on_demand.accuracy
+        axes = self.domain.axes[:2] if axes is None else axes
+        kept, _ = self.domain._lattice(axes, points)
+        quantity = marginal_title(self.domain._geometry, kept)
+        if error := self._on_demand and self._on_demand.accuracy:
             return self._picture(self.marginal(axes, points), kept, quantity, error, "accuracy")
         return self._picture(self.marginal(axes, points), kept, quantity, self.error_bound)
 
-    def _account(self, name: str) -> Real:
-        if not (self.torus._domain.absorbs and self._on_demand):
-            raise InputError(f"{name} needs a density that a flow has carried to an absorbing end.")
-        return self._on_demand.account(name)
+    def _account(self, output: Output) -> Any:
+        if not (self.domain._geometry.absorbs and self._on_demand):
+            raise InputError(
+                f"{output.name} needs a density that a flow has carried to an absorbing end."
+            )
+        return self._on_demand.outputs([output], lambda value: value)
 
-    def _begin(self, torus: Box, initial: Initial, time: float) -> None:
-        self.torus, self._least, time = torus, torus.modes, values.number("time", time)
-        if torus._has_basis and not initial.point:
-            self._project(initial, time)
-        else:
-            domain = torus._domain
-            resting = Problem(domain, (at_rest(domain),), initial, time, time)
-            self._on_demand = (AtPoint if initial.point else Followed)(resting, ACCURACY)
+    def _require_its_mass(self) -> None:
+        """Compute one output, so that a refusal or a miss comes now."""
+        assert self._on_demand is not None
+        self._on_demand.outputs([Mass()], lambda mass: self)
 
-    def _project(self, initial: Initial, time: float) -> None:
-        cutoff, comm = self.torus._space.cutoff, self.torus._space.comm
+    def _begin(self, domain: Box, initial: Initial, time: float) -> None:
+        self.domain, self._least, time = domain, domain.modes, values.number("time", time)
+        self._initial, geometry = initial, domain._geometry
+        if initial.point or not domain._has_basis:
+            resting = Problem(geometry, (at_rest(geometry),), initial, time, time)
+            self._on_demand = OnDemand(resting, ACCURACY)
+            return
+        cutoff, comm = domain._space.cutoff, domain._space.comm
         if initial.density:
-            self._hold(self.torus, *roots_of(initial.density, self._signed, time, cutoff, comm))
+            self._hold(domain, *roots_of(initial.density, self._signed, time, cutoff, comm))
         else:
-            self._hold(self.torus, *given_roots(initial.fields, time, cutoff, comm))
-        self._initial, self._on_demand = initial, None
-
-    def _with_modes(self) -> Self:
-        """Return it as the start of a run whose modes grow."""
-        other = copy.copy(self)
-        if self._on_demand:
-            with quiet():  # These first modes are not the run's.
-                other._project(self._on_demand.initial, self.time)
-        return other
+            self._hold(domain, *given_roots(initial.fields, time, cutoff, comm))
 
     @classmethod
-    def _of(cls, torus: Box, solution: OnDemand) -> Self:
+    def _of(cls, domain: Box, solution: OnDemand, signed: str = SIGNED[0]) -> Self:
         density = cls.__new__(cls)
-        density.torus, density._least, density._on_demand = torus, torus.modes, solution
+        density.domain, density._least, density._on_demand = domain, domain.modes, solution
+        density._signed = signed
         return density
 
-    def _whole_problem(self, further: Problem) -> Problem | None:
-        """Return a problem with its initial density, unless only modes hold that."""
-        held = self._on_demand
-        if held and held.continues_as(further):
-            return replace(held.problem, end=further.end)
-        if held:
-            return replace(further, initial=held.initial)
-        known = self._initial.fields and further.start == self.time
-        return replace(further, initial=self._initial) if known else None
-
     def _as_start(self, problem: Problem, generator: Generator | None) -> InMemoryStart:
-        if not problem.further_terms:
+        if not (problem.further_terms or self._diffused):
             return super()._as_start(problem, generator)
         state, squares = self._state.restarted(problem.start), self._squares
         if self._diffused:
             return InMemoryStart(state, {"diffusing": self._diffused}, generator)
-        state = squared(state.on(self.torus._space), squares, self.torus._discretisation)
+        state = squared(state.on(self.domain._space), squares, self.domain._discretisation)
         return InMemoryStart(
             state, {"diffusing": (squares.size, min(squares.signs) < 0)}, generator
         )
 
-    def _from_method(self, method: SpectralMethod) -> Self:
-        other = super()._from_method(method)
-        if isinstance(method, DensityMethod):
-            other._diffused = method.size, method.signed
+    def _from_start(self, start: InMemoryStart) -> Self:
+        other = super()._from_start(start)
+        other._diffused = start.record.get("diffusing")
         return other
 
     @property

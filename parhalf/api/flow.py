@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import functools
 import math
+import os
 import textwrap
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -13,13 +14,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from parhalf.api import as_case
 from parhalf.api.box import Box, FieldLike
+from parhalf.api.carrying import carried, job_for
 from parhalf.api.densities import Density, HalfDensity
-from parhalf.api.on_elements import OnElements, eigenvalues
+from parhalf.api.given import as_coefficient, as_field
+from parhalf.api.on_demand import OnDemand
 from parhalf.api.operator import Operator
-from parhalf.api.without_modes import WITHOUT_MODES, carried_without_modes
 from parhalf.arrays import Complex, Real
-from parhalf.driver.progress import Bar
+from parhalf.driver.loop import Loop
+from parhalf.driver.store import Store
 from parhalf.errors import InputError
 from parhalf.integrate.controller import TimeTolerance
 from parhalf.integrate.state import State
@@ -28,23 +32,23 @@ from parhalf.io.case.field_reader import file_sources
 from parhalf.io.case.quantities import converted
 from parhalf.io.data.clock import instant
 from parhalf.io.data.in_memory import is_array
-from parhalf.messages import log
-from parhalf.methods.characteristics import warn_of_jumps
-from parhalf.methods.choice import spectral_method
-from parhalf.methods.evolution import Evolution, transport
-from parhalf.methods.method import Monitor
-from parhalf.methods.plan import Plan, make_plan
-from parhalf.methods.spectral import SpectralMethod
-from parhalf.outputs.advice import under_resolved
-from parhalf.outputs.quality import UNDER_RESOLVED
+from parhalf.methods.auto import choose
+from parhalf.methods.characteristics.method import Characteristics
+from parhalf.methods.characteristics.solution import warn_of_jumps
+from parhalf.methods.method import Job
+from parhalf.methods.solution import Monitor
+from parhalf.methods.spectral.evolution import Evolution, transport
+from parhalf.outputs.integrals import Mass
+from parhalf.outputs.output import Output
+from parhalf.outputs.request import Request
+from parhalf.outputs.spectrum import read_spectrum
 from parhalf.parallel.world import alone, world
 from parhalf.problem import values
-from parhalf.problem.problem import Initial, Problem
-from parhalf.problem.schedule import Breaks
-from parhalf.problem.settings import ACCURACY, Output, Solver, read_count
+from parhalf.problem.problem import Initial, Problem, read_end_fields
+from parhalf.problem.settings import ACCURACY, AUTO, Solver
 from parhalf.problem.terms import read_terms
 from parhalf.problem.terms.diffusion import Diffusion
-from parhalf.problem.terms.source import Source
+from parhalf.report.result import Result
 from parhalf.spaces import kinds
 from parhalf.spaces.fourier.velocity import FourierVelocity
 from parhalf.spaces.generator import Generator
@@ -60,9 +64,7 @@ if TYPE_CHECKING:
 MatrixLike = FieldLike | Sequence[FieldLike | Sequence[FieldLike]]
 Time = float | str | datetime.date | np.datetime64
 Carried = TypeVar("Carried", HalfDensity, Density, Operator)
-Item = TypeVar("Item", HalfDensity, Density)
 _MANY = 1 << 12  # Points from which a kernel repays its compiling.
-_METHODS = ("auto", "half-density", *WITHOUT_MODES)
 _THETAS = {"half-density": HALF_DENSITY, "density": DENSITY, "function": FUNCTION}
 
 
@@ -70,7 +72,7 @@ class Flow:
     """An equation on a domain: d rho/dt + div(rho X) = div(K grad rho) - k rho + s.
 
     Args:
-        torus: Any `Box` or `Sphere`.
+        domain: Any `Box` or `Sphere`.
         velocity: X, with a field for each axis: a formula, a callable of the axes and t, an array
             or a file.
         diffusivity: K, as one field, one for each axis, or a symmetric matrix of fields.
@@ -90,7 +92,7 @@ class Flow:
 
     def __init__(
         self,
-        torus: Box,
+        domain: Box,
         velocity: FieldLike | Sequence[FieldLike],
         *,
         diffusivity: MatrixLike = 0.0,
@@ -103,28 +105,69 @@ class Flow:
         break_every: float | None = None,
         time_tolerance: float | None = None,
     ) -> None:
-        given_terms = {"velocity": velocity, "diffusivity": diffusivity, "decay": decay}
-        given_terms |= {"noise": noise, "calculus": calculus, "source": source}
-        given_terms |= converted("", given_terms, torus._read)
-        self.torus, self._terms = torus, read_terms("", given_terms, torus._read, steady)
-        diffusion = self._problem(0.0, 0.0, Breaks()).term(Diffusion)
-        # K's diagonal, or None if K is more than that.
-        self.diffusivity = diffusion.constants if diffusion else (0.0,) * len(torus.axes)
-        self._words = f"velocity {_described(velocity)}"
-        for term in self._terms[1:]:
-            given = (term.key == "diffusivity" and self.diffusivity) or given_terms[term.key]
-            self._words += f", {term.key} {_described(given)}"
-        given_breaks = {"breaks": breaks, "break_every": break_every}
-        self._breaks = read_breaks(given_breaks, 0.0, torus._read.parameters)
+        given = {"velocity": velocity, "diffusivity": diffusivity, "noise": noise}
+        given |= {"calculus": calculus, "decay": decay, "source": source}
+        self.domain, self._steady, read = domain, steady, domain._read
+        self._given = {k: as_coefficient(k, v, read.domain, steady) for k, v in given.items()}
+        self._terms = read_terms("", self._given | converted("", self._given, read), read)
+        self._ends = as_field(domain._table.get("boundary"), steady)
+        self._end_fields = read_end_fields("boundary", self._ends, read)
+        self._breaks = read_breaks(
+            {"breaks": breaks, "break_every": break_every}, 0.0, read.parameters
+        )
         if time_tolerance is not None:
             time_tolerance = values.tolerance("time_tolerance", time_tolerance)
         self._time_tolerance = time_tolerance
-        # As last studied, with its span.
-        self._velocity: tuple[object, VelocityField] | None = None
-        self._generator: Generator | None = None  # The last one, which a loop of calls uses again.
+        diffusion = self._problem(0.0, 0.0).term(Diffusion)
+        # K's diagonal, or None if K is more than that.
+        self.diffusivity = diffusion.constants if diffusion else (0.0,) * len(domain.axes)
+        given["diffusivity"] = self.diffusivity or diffusivity
+        self._words = ", ".join(f"{t.key} {_described(given[t.key])}" for t in self._terms)
+        # The last generator with fixed modes, and the span of its velocity, for a loop of calls.
+        self._generator: Generator | None = None
+        self._studied: tuple[object, VelocityField] | None = None
 
     def __repr__(self) -> str:
-        return f"<Flow with {self._words}, on {self.torus}>"
+        return f"<Flow with {self._words}, on {self.domain}>"
+
+    def solve(
+        self,
+        start: Density | HalfDensity | FieldLike | None = None,
+        end: Time = math.inf,
+        *,
+        folder: str | os.PathLike[str] | None = None,
+        wall_time: str | None = None,
+        overwrite: bool = False,
+        **keys: Any,
+    ) -> Result:
+        """Return the result that `parhalf.run` gives for the same case.
+
+        Args:
+            start: The density to start from, or its field. A limit needs none.
+            end: The time to end at, a date if the velocity has dates, or infinity for the limit.
+            folder: Where to write the run, or to go on with it. By default it stays in memory.
+            wall_time: With a folder, when to stop at a checkpoint, such as "90m".
+            overwrite: Whether to replace the run that the folder holds.
+            keys: Any key of a case's [time], [solver] or [output], any field that `Flow` takes,
+                `functions` and `title`. `start_time` stands for `time.start`, and is by default
+                the density's own time.
+
+        Raises:
+            AccuracyError: If the accuracy or the tolerance is missed. It holds the result.
+
+        Example:
+            >>> line = Box(length=2, origin=-1, boundary="absorbing")
+            >>> flow = Flow(line, lambda x, t: 0.7 - x, noise=1, steady=True)
+            >>> result = flow.solve(Density(line, point=[0]), 3, every=0.1, accuracy=1e-6)
+        """
+        table = {term.key: self._given[term.key] for term in self._terms}
+        table |= {"calculus": self._given["calculus"]} if "noise" in table else {}
+        own = {"breaks": self._breaks.times, "break_every": self._breaks.period}
+        own["time_tolerance"] = self._time_tolerance
+        case = as_case.tables(self.domain, start, self._ends) | {"flow": table}
+        defaults = {key: value for key, value in own.items() if value} | {"end": end}
+        settings = as_case.settings(defaults | keys, self.domain, self._steady)
+        return as_case.solved(case, settings, folder, wall_time, overwrite)
 
     def advect(
         self,
@@ -135,7 +178,7 @@ class Flow:
         tolerance: float | None = None,
         tail: float | None = None,
         accuracy: float | None = None,
-        method: str = "auto",
+        method: str = AUTO,
     ) -> Carried:
         """Return a new item: this one, carried to the time `end`.
 
@@ -148,49 +191,42 @@ class Flow:
             tail: Instead, the share of the root's norm that the modes may leave out.
             accuracy: Instead, the error that each output may have. On a domain with no modes the
                 default is 1e-3.
-            method: "half-density", "characteristics" or "elements". With an accuracy, "auto"
-                takes one of the last two for a `Density` whose fields are still known.
+            method: As `solver.method` in a case.
+
+        Raises:
+            AccuracyError: If the tolerance is missed, or the mass misses the accuracy.
         """
         if not isinstance(item, HalfDensity | Density | Operator):
             raise InputError(
                 f"cannot advect {item!r:.40}. Give a HalfDensity, Density or Operator."
             )
-        self.torus._require_same(item.torus, modes=False)
+        self.domain._require_same(item.domain, modes=False)
         first = item.time if start is None else self._instant("start", start)
         end = math.inf if isinstance(end, float) and end == math.inf else self._instant("end", end)
-        growth: dict[str, Any] = {"tolerance": tolerance, "tail": tail, "accuracy": accuracy}
-        growth = {key: values.tolerance(key, v) for key, v in growth.items() if v is not None}
-        method, problem = values.choice("method", method, _METHODS), self._problem(first, end)
-        if isinstance(item, Density) and not growth:
-            if item._on_demand:
-                growth["accuracy"] = item._on_demand.accuracy
-            elif method == "characteristics":
-                growth["accuracy"] = ACCURACY
-        self._require_possible(item, problem, growth)
-        if isinstance(item, Density):
-            asked = Solver(item.torus.modes, method, time_tolerance=self._time_tolerance)
-            if carried := carried_without_modes(item, problem, replace(asked, **growth)):
-                return carried  # type: ignore[return-value]
-            item = item._with_modes()
-        elif method in WITHOUT_MODES:
-            raise InputError(
-                f'method: {method} cannot carry it, as it is a {type(item).__name__}. Use "auto".'
-            )
-        # The outputs are not known yet, so with a basis an accuracy has to be a bound.
-        tolerance = growth.get("tolerance") or growth.get("accuracy")
-        solver = Solver(item.torus.modes, time_tolerance=self._time_tolerance)
-        solver = replace(solver, tolerance=tolerance, tail=growth.get("tail"))
+        goals: dict[str, Any] = {"tolerance": tolerance, "tail": tail, "accuracy": accuracy}
+        goals = {key: values.tolerance(key, v) for key, v in goals.items() if v is not None}
+        problem = self._problem(first, end)
+        self._require_possible(item, problem, goals)
+        solver = Solver(method=values.word(method), time_tolerance=self._time_tolerance, **goals)
         if isinstance(item, Operator):
-            forward = functools.partial(self._carry, item.torus, solver, first, end)
-            backward = functools.partial(self._carry, item.torus, solver, end, first)
+            solver = replace(solver, modes=item.domain.modes)
+            forward = functools.partial(self._carry, item.domain, solver, first, end)
+            backward = functools.partial(self._carry, item.domain, solver, end, first)
             return item._derived(  # type: ignore[return-value]
                 lambda rows: forward(item._apply(backward(rows))),
                 lambda rows: forward(item._adjoint(backward(rows))),
                 end,
             )
-        if first == end and item.torus._has_modes:
-            return item._with(item._state.restarted(first))
-        return self._solved(item, problem, solver)
+        held = item._on_demand
+        if held and not goals:
+            solver = replace(solver, accuracy=held.accuracy)
+        if first == end and (not held or first == item.time):
+            return item if held else item._with(item._state.restarted(first))
+        job = self._with_velocity(job_for(item, problem, solver, self._generator))
+        result, state = carried(item, job)
+        if state and state.generator:
+            self._remember(job.problem, state.generator, keep=not job.solver.grows)
+        return result
 
     def stationary(self, *, accuracy: float | None = None) -> Density:
         """Return the limit, with mass 1 or what the source sets. The equation must be steady.
@@ -204,8 +240,9 @@ class Flow:
         """
         problem = self._problem(0.0, math.inf)
         problem.require_long_run("stationary()")
-        solver = self._long_run(accuracy)
-        return Density._of(self.torus, OnElements.solved(problem, solver, None))
+        density = Density._of(self.domain, self._long_run(problem, accuracy, (Mass(),)))
+        density._require_its_mass()
+        return density
 
     def eigenvalues(self, count: int, *, accuracy: float | None = None) -> Complex:
         """Return the generator's slowest, by rising rate of decay. A conjugate pair counts once.
@@ -220,9 +257,10 @@ class Flow:
         """
         problem = self._problem(0.0, 1.0)
         problem.require_long_run("eigenvalues()")
-        if not (count := read_count("count", count, {})):
+        if not (outputs := read_spectrum("count", count, {})):
             return np.zeros(0, complex)
-        return eigenvalues(problem, self._long_run(accuracy), count)
+        held = self._long_run(problem, accuracy, tuple(outputs))
+        return np.asarray(held.outputs(outputs, lambda rates, turns: 1j * turns - rates))
 
     def matrix(self, kind: str = "half-density", *, time: float = 0.0) -> csr_array:
         """The generator L_N, with dz/dt = -L_N z for z = `HalfDensity.coefficients().ravel()`.
@@ -233,7 +271,7 @@ class Flow:
 
         self._require_transport("matrix()")
         theta, time = _THETAS[values.choice("kind", kind, [*_THETAS])], values.number("time", time)
-        space = self.torus._fourier("the generator's matrix")
+        space = self.domain._fourier("the generator's matrix")
         velocity = expect(FourierVelocity, kinds.velocity(self._problem(time, time), space.comm))
         velocity.study(space.cutoff)
         return generator_matrix(velocity, space.cutoff, theta, time)
@@ -243,7 +281,7 @@ class Flow:
         self, initial: FieldLike, *coordinates: ArrayLike, end: Time, start: Time = 0.0
     ) -> Real:
         """The exact density at `end`, at any points, by characteristics. It uses no modes."""
-        points, shape = self.torus._points(coordinates)
+        points, shape = self.domain._points(coordinates)
         start, end = self._instant("start", start), self._instant("end", end)
         feet = self._feet(points, start, end)
         warn_of_jumps(self._problem(start, end))
@@ -256,17 +294,17 @@ class Flow:
         self, initial: FieldLike, *coordinates: ArrayLike, end: Time, start: Time = 0.0
     ) -> Real:
         """The exact function at `end`, at any points, by characteristics. It uses no modes."""
-        points, shape = self.torus._points(coordinates)
+        points, shape = self.domain._points(coordinates)
         start, end = self._instant("start", start), self._instant("end", end)
         self._require_transport("a function")
-        if self.torus._domain.absorbs:
+        if self.domain._geometry.absorbs:
             raise InputError("a function is not carried with an absorbing end. Use density_at.")
         feet = self._feet(points, start, end).points
         return np.array(self._initial_values(initial, feet, start)).reshape(shape)
 
-    def _problem(self, start: float, end: float, breaks: Breaks | None = None) -> Problem:
-        domain = self.torus._domain
-        return Problem(domain, self._terms, Initial(), start, end, breaks or self._breaks)
+    def _problem(self, start: float, end: float) -> Problem:
+        domain, ends = self.domain._geometry, self._end_fields
+        return Problem(domain, self._terms, Initial(), start, end, self._breaks, end_fields=ends)
 
     def _instant(self, key: str, time: Time) -> float:
         """Return a time as the velocity's files count it."""
@@ -276,85 +314,63 @@ class Flow:
             time = time.astype("datetime64[us]").item()
         return instant(key, time, {}, clock)
 
-    def _long_run(self, accuracy: float | None) -> Solver:
-        if accuracy is None and self.torus._has_modes:
-            return Solver(self.torus.modes)
-        goal = values.tolerance("accuracy", ACCURACY if accuracy is None else accuracy)
-        return Solver(self.torus.modes, accuracy=goal)
+    def _long_run(
+        self, problem: Problem, accuracy: float | None, outputs: tuple[Output, ...]
+    ) -> OnDemand:
+        """Return the solution of a problem that has no start."""
+        modes = self.domain._given_modes
+        if accuracy is not None or not modes:
+            accuracy = values.tolerance("accuracy", ACCURACY if accuracy is None else accuracy)
+        request = Request((problem.end,) if math.isinf(problem.end) else (), outputs)
+        loop = Loop(Job(problem, Solver(modes, accuracy=accuracy), request, world()), Store())
+        loop.run()
+        return OnDemand(problem, accuracy, loop)
 
-    def _require_possible(self, item: Carried, problem: Problem, growth: Collection[str]) -> None:
-        if len(growth) > 1:
-            raise InputError(f"{' and '.join(growth)}: these are alternatives. Keep one.")
-        if growth and isinstance(item, Operator):
-            raise InputError(f"an Operator has fixed modes. Drop the {' and '.join(growth)}.")
-        if growth and isinstance(item, HalfDensity) and not item.error_bound >= 0 < item.norm():
-            raise InputError("this HalfDensity has no error bound to steer by. Drop the tolerance.")
+    def _require_possible(self, item: Carried, problem: Problem, goals: Collection[str]) -> None:
+        if len(goals) > 1:
+            raise InputError(f"{' and '.join(goals)}: these are alternatives. Keep one.")
+        if goals and isinstance(item, Operator):
+            raise InputError(f"an Operator has fixed modes. Drop the {' and '.join(goals)}.")
+        if goals and isinstance(item, HalfDensity):
+            if math.isnan(item.error_bound) or item.norm() == 0:
+                raise InputError(
+                    "this HalfDensity has no error bound to steer by. Drop the tolerance."
+                )
         if not isinstance(item, Density):
             self._require_transport(f"the {type(item).__name__}")
-        elif item._diffused and not problem.further_terms:
-            raise InputError("a density that has diffused has no root. Give a flow a diffusivity.")
         problem.require_well_posed("a ", "end")
 
     def _require_transport(self, what: str) -> None:
-        for term in self._terms[1:]:
+        if terms := self._problem(0.0, 0.0).further_terms:
             raise InputError(
-                f"{what} needs a flow with no {term.key}. Only a Density has that term."
+                f"{what} needs a flow with no {terms[0].key}. Only a Density has that term."
             )
 
-    def _plan(self, problem: Problem, solver: Solver) -> Plan:
-        """Return the plan. The last call's velocity serves again, if it covers this one's span."""
-        steady = all(field.steady for field in problem.coefficients)
-        span, velocity = "any" if steady else {problem.start, problem.end}, None
-        if self._velocity and self._velocity[0] == span:
-            velocity = self._velocity[1]
-            for field in problem.velocity:
-                require_steady(field, velocity.start, problem.end)
-        output = Output((problem.end,), (2,) * problem.domain.dim)
-        plan = make_plan(problem, solver, output, world(), velocity=velocity)
-        self._velocity = span, plan.velocity
-        return plan
+    def _with_velocity(self, job: Job) -> Job:
+        """Return a job with the last call's velocity, if that has been studied for its span."""
+        problem = job.problem
+        if not self._studied or self._studied[0] != _span(problem):
+            return job
+        for field in problem.velocity:
+            require_steady(field, self._studied[1].start, problem.end)
+        return replace(job, velocity=self._studied[1])
 
-    def _solved(self, item: Item, problem: Problem, solver: Solver) -> Item:
-        """Return the item at the problem's end, by the method that a case would have."""
-        if problem.start == item.time:
-            problem = replace(problem, initial=item._initial)
-        solver = replace(solver, signed=item._signed)
-        if solver.grows:
-            solver = replace(solver, modes=item._least)
-        plan = self._plan(problem, solver)
-        # A field that has not moved yet is sampled anew, as finely as the run needs.
-        anew = problem.initial.fields and (solver.grows or problem.further_terms)
-        origin = None if anew else item._as_start(problem, self._generator)
-        if warning := plan.outflow_warning(origin.state if origin else None):
-            log.warning(warning)
-        with Bar(problem.start, problem.end, world().rank == 0) as bar:
-            monitor = Monitor(observe=lambda: bar.update(method.time), seconds=bar.STEP_SECONDS)
-            method: SpectralMethod = spectral_method(plan)(plan, monitor, None, origin)
-            method.advance(problem.end)
-        self._generator = None if solver.grows else method.evolution.generator
-        if solver.tolerance and (bound := method.error_bound() or 0.0) > solver.tolerance:
-            log.warning(
-                f"tolerance = {solver.tolerance:g} was not met: the error bound reached "
-                f"{bound:.2g}. The cause is an earlier error, an open end, a full memory, or a "
-                "rough input."
-            )
-        carried = item._from_method(method)
-        before, after = item._l1_bound, carried._l1_bound
-        # A loop of calls is told once: when the bound passes the mark, or on the first call.
-        if (
-            not solver.grows
-            and after > UNDER_RESOLVED
-            and (before <= UNDER_RESOLVED or item._initial.fields)
-        ):
-            log.warning(f"{under_resolved(after)} Give advect an accuracy, such as {ACCURACY:g}.")
-        return carried
+    def _remember(self, problem: Problem, generator: Generator, keep: bool) -> None:
+        self._studied = _span(problem), generator.velocity
+        self._generator = generator if keep else None
 
     def _carry(self, box: Box, solver: Solver, start: float, end: float, rows: Complex) -> Complex:
         """Return half-densities at another time, without their errors."""
-        velocity = self._plan(self._problem(start, end), solver).velocity
-        generator = self._generator
-        if not (generator and generator.space is box._space and generator.velocity is velocity):
-            generator = self._generator = box._discretisation.generator(box._space, velocity)
+        problem, generator = self._problem(start, end), self._generator
+        job = self._with_velocity(Job(problem, solver, Request((end,)), world()))
+        plan = choose(job)
+        if not plan.method.unitary:
+            raise InputError(f'method: "{plan.method.name}" carries no Operator. Use "auto".')
+        if not (
+            generator and generator.space is box._space and generator.velocity is plan.velocity
+        ):
+            generator = box._discretisation.generator(box._space, plan.velocity)
+        self._remember(problem, generator, keep=True)
         evolution = Evolution(
             State.exact(box._space, rows.copy(), start),
             lambda _: generator,
@@ -366,10 +382,8 @@ class Flow:
 
     def _feet(self, points: Real, start: float, end: float) -> Bundle:
         problem = self._problem(start, end)
-        if problem.term(Diffusion) or problem.term(Source):
-            self._require_transport("following characteristics")
-        if cause := problem.beyond_characteristics:
-            raise InputError(f"characteristics cannot serve, as {cause}. Use advect.")
+        if cause := Characteristics().refusal(Job(problem, Solver(), Request((end,)), None)):
+            raise InputError(f"{cause}. Use advect.")
         engine = Engine(problem, for_trajectories(problem))
         effort = Effort(min(self._time_tolerance or 1.0, 1e-12) / 10, points.shape[1] >= _MANY)
         feet = engine.move(points, problem.end, problem.start, effort)
@@ -381,10 +395,15 @@ class Flow:
         return feet
 
     def _initial_values(self, initial: FieldLike, points: Real, time: float) -> Real:
-        field = self.torus._read.scalar("initial", initial)
-        if self.torus._domain.absorbs:  # A foot may lie just past an end.
-            points = np.array(self.torus._domain.inside(points))
+        field = self.domain._field("initial", initial)
+        if self.domain._geometry.absorbs:  # A foot may lie just past an end.
+            points = np.array(self.domain._geometry.inside(points))
         return kinds.study(field, None, time).at(points, time)
+
+
+def _span(problem: Problem) -> object:
+    """Return what a study of a problem's velocity depends on."""
+    return "any" if problem.steady else {problem.start, problem.end}
 
 
 def _described(field: object) -> str:

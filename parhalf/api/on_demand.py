@@ -1,90 +1,100 @@
-"""A density that is held as its problem, and computes each output when it is asked for."""
+"""A density that is held as a solved problem, and computes each output when it is asked for."""
 
 from __future__ import annotations
 
-import abc
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from parhalf.arrays import Real
+from parhalf.driver.loop import Loop
+from parhalf.errors import AccuracyError, InputError
 from parhalf.messages import log
-from parhalf.problem.domain import Kept
-from parhalf.problem.fields import Analytic, Field
-from parhalf.problem.problem import Initial, Problem
-from parhalf.trajectories.sums import Estimated
+from parhalf.methods.method import LOST
+from parhalf.methods.solution import Frame, Solution
+from parhalf.methods.start import rough_start
+from parhalf.outputs.output import Output
+from parhalf.outputs.request import Request
+from parhalf.parallel.team import Team
+from parhalf.parallel.world import world
+from parhalf.problem.problem import Problem
+from parhalf.report.advice import lost
+from parhalf.report.quality import UNDER_RESOLVED
 
 
 @dataclass(frozen=True)
-class OnDemand(abc.ABC):
-    """The solution at the problem's end. Every method is collective, and warns of a miss."""
+class OnDemand:
+    """The density at a problem's end. Without a `loop` nothing has moved it yet. Collective."""
 
     problem: Problem
-    accuracy: float
+    accuracy: float | None
+    loop: Loop | None = None
 
     @property
-    @abc.abstractmethod
+    def solution(self) -> Solution | None:
+        return self.loop.steering.solution if self.loop else None
+
+    @property
     def method(self) -> str:
-        """Its name, as a result would have it."""
+        return self.loop.steering.plan.method.name if self.loop else "none"
 
-    @abc.abstractmethod
-    def at(self, points: Real) -> Real:
-        """Return the density at offsets (axis, point)."""
-
-    @abc.abstractmethod
-    def outputs(self, **wanted: Any) -> dict[str, Real]:
-        """Return the mass, and what those fields of an `Output` ask for."""
-
-    @abc.abstractmethod
-    def evaluator(self) -> Callable[[Real], Real]:
-        """Return a form of `at` that one rank may call alone."""
+    def outputs(
+        self, outputs: Sequence[Output], answer: Callable[..., Any], **settings: Any
+    ) -> Any:
+        """Return the `answer` that is made of the outputs' values, or raise it with their miss."""
+        times = (self.problem.end,) if any(output.timed for output in outputs) else ()
+        points = (2,) * self.problem.domain.dim
+        frame = self._frame(replace(Request(times, tuple(outputs), points), **settings))
+        found = answer(*(frame.whole(output.name, world())[()] for output in outputs))
+        if share := float(frame.values.get(LOST.name, 0.0)):
+            log.warning(lost(share, self.problem.end))
+        estimates = [(one, frame.estimates.get(one.name)) for one in outputs]
+        errors = world().bcast({one.title: e.relative for one, e in estimates if e})
+        limit = self.accuracy or UNDER_RESOLVED
+        missed = ", ".join(f"{name} ({e:.2g})" for name, e in errors.items() if e > limit)
+        if missed and self.accuracy:
+            message = f"accuracy = {self.accuracy:g} was not met by {missed}. {self._remedy()}"
+            raise AccuracyError(message.strip(), found)
+        if missed:
+            log.warning(f"under-resolved, by the estimate of {missed}. Give an accuracy.")
+        return found
 
     def error_bound(self) -> float:
-        return np.nan
+        bound = self.solution.error_bound() if self.solution else None
+        return math.nan if bound is None else bound
 
-    def marginal(self, kept: Kept, points: tuple[int, ...], cells: bool) -> Real:
-        name = "the marginal"
-        binned = frozenset([name] if cells else [])
-        return self.outputs(points=points, marginals={name: kept}, cells=binned)[name]
+    def as_callable(self) -> Callable[..., Real] | None:
+        """Return it as a field that one rank may evaluate alone, if its method allows that."""
+        density, origins = self.solution and self.solution.evaluator(), self.problem.domain.origins
+        if not density:
+            return None
 
-    def mass(self) -> float:
-        return float(self.outputs()["mass"])
-
-    def account(self, name: str) -> Real:
-        """Return "absorbed", "outflux" or "residence_time"."""
-        return self.outputs()[name]
-
-    def average(self, field: Field) -> float:
-        return float(self.outputs(averages={"f": field})["average_f"])
-
-    def statistics(self, names: Sequence[str]) -> dict[str, Any]:
-        found = self.outputs(statistics=tuple(names))
-        return {name: found[name][()] for name in names}
-
-    @property
-    def initial(self) -> Initial:
-        """It, as the start of another problem."""
-        problem = self.problem
-        if problem.start == problem.end:
-            return problem.initial
-        density = self.evaluator()
-
-        def values(*arguments: Any) -> Real:
+        def carried_density(*arguments: Any) -> Real:
             grid = np.array(np.broadcast_arrays(*arguments[:-1]), float)
-            return density(grid.reshape(len(grid), -1)).reshape(grid.shape[1:])
+            offsets = grid.reshape(len(grid), -1) - np.c_[list(origins)]
+            return np.reshape(density(offsets), grid.shape[1:])
 
-        return Initial(density=Analytic("density", values, problem.domain, steady=True))
+        return carried_density
 
     def continues_as(self, further: Problem) -> bool:
         """Return whether another problem is this one's equation, from where this one ends."""
         return further.terms is self.problem.terms and further.start == self.problem.end
 
+    def _frame(self, request: Request) -> Frame:
+        if self.loop is None:
+            assert self.accuracy
+            found = rough_start(self.problem, request, self.accuracy, Team(world()), {})
+            return Frame.of(found).with_derived(request, world())
+        plan = self.loop.steering.plan
+        if cause := plan.method.refusal(replace(plan.job, request=request)):
+            raise InputError(f"{cause}. Ask for another output, or give advect another method.")
+        return self.loop.frame(request)
 
-def values_of(outputs: Mapping[str, Estimated], accuracy: float) -> dict[str, Real]:
-    """Return them without their errors, and warn of each that misses the accuracy."""
-    for name, output in outputs.items():
-        if output.relative > accuracy:
-            log.warning(f"accuracy = {accuracy:g} was not met by {name} ({output.relative:.2g}).")
-    return {name: np.asarray(output.value) for name, output in outputs.items()}
+    def _remedy(self) -> str:
+        if self.loop is None:
+            return ""
+        plan, cause = self.loop.steering.plan, self.loop.steering.solution.limited
+        return f"It is refined no further, as {cause}. {plan.method.remedy(plan)}" if cause else ""

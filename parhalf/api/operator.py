@@ -14,7 +14,7 @@ from parhalf.api.box import Box, FieldLike, Points
 from parhalf.api.densities import Density, HalfDensity
 from parhalf.arrays import Complex, Real
 from parhalf.errors import InputError
-from parhalf.methods.squares import SumOfSquares
+from parhalf.methods.spectral.squares import SumOfSquares
 from parhalf.parallel.index_box import IndexBox
 from parhalf.problem import values
 from parhalf.spaces import kinds
@@ -30,7 +30,7 @@ class Operator:
     Operators combine with `+`, `-`, `@` and a number's `*`. `H @ psi` applies one.
 
     Args:
-        torus: Any `Box` or `Sphere`.
+        domain: Any `Box` or `Sphere`.
         field: The function: a formula, a number, a callable of the axes and t, an array or a file.
         time: When it is evaluated.
 
@@ -38,20 +38,20 @@ class Operator:
         >>> eigenvalues = Operator(Torus(65, "2*pi"), "sin(x)").spectrum()
     """
 
-    def __init__(self, torus: Box, field: FieldLike, *, time: float = 0.0) -> None:
-        torus._require_modes("an Operator")
-        self.torus, self.time = torus, values.number("time", time)
-        function = kinds.study(torus._read.scalar("function", field), torus._space.comm, self.time)
-        self._apply: _Action = torus._discretisation.multiplier(torus._space, function, self.time)
+    def __init__(self, domain: Box, field: FieldLike, *, time: float = 0.0) -> None:
+        domain._require_modes("an Operator")
+        self.domain, self.time = domain, values.number("time", time)
+        function = kinds.study(domain._field("function", field), domain._space.comm, self.time)
+        self._apply: _Action = domain._discretisation.multiplier(domain._space, function, self.time)
         self._adjoint: _Action = self._apply
 
     def __repr__(self) -> str:
-        return f"<Operator at t = {self.time:g}, on {self.torus}>"
+        return f"<Operator at t = {self.time:g}, on {self.domain}>"
 
     def __add__(self, other: Operator) -> Operator:
         if not isinstance(other, Operator):
             return NotImplemented
-        self.torus._require_same(other.torus)
+        self.domain._require_same(other.domain)
         return self._derived(
             lambda rows: self._apply(rows) + other._apply(rows),
             lambda rows: self._adjoint(rows) + other._adjoint(rows),
@@ -77,11 +77,11 @@ class Operator:
     def __matmul__(self, other: Operator | HalfDensity) -> Operator | HalfDensity:
         if not isinstance(other, Operator | HalfDensity):
             return NotImplemented
-        self.torus._require_same(other.torus)
+        self.domain._require_same(other.domain)
         if isinstance(other, HalfDensity):
             image = self._apply(other._state.rows)
             result = other._with(replace(other._state, rows=image, space_errors=np.full(1, np.nan)))
-            norm = self.torus._space.norm(image[0])
+            norm = self.domain._space.norm(image[0])
             result._squares = SumOfSquares((1.0,), (norm,), norm**2)
             return result
         return self._derived(
@@ -91,17 +91,19 @@ class Operator:
 
     def values(self, points: Points = None) -> Real:
         """H applied to the constant 1, which tends to the function, on a whole grid."""
-        if "open" in self.torus.boundary:
+        if "open" in self.domain.boundary:
             raise InputError("the constant 1 does not fit an open axis. Use Flow.function_at.")
-        image = self._apply(self.torus._space.constant(1.0)[None])
-        return self.torus._marginal(image, None, None, points)
+        image = self._apply(self.domain._space.constant(1.0)[None])
+        return self.domain._marginal(image, None, None, points)
 
     def trace(self, density: Density) -> float:
         """Tr(HA) for the density's operator A. It tends to the integral of f times the density."""
-        self.torus._require_same(density.torus)
-        if density._diffused:
-            raise InputError("a density that has diffused has no operator. Use Density.average.")
-        rows, space = density._on_box().rows, self.torus._space
+        self.domain._require_same(density.domain)
+        if density._diffused or density._on_demand:
+            raise InputError(
+                "only a density that is held by its roots has an operator. Use Density.average."
+            )
+        rows, space = density._on_box().rows, self.domain._space
         terms = [space.inner(*pair) for pair in zip(rows, self._apply(rows), strict=True)]
         return float(np.dot(density._squares.signs, terms))
 
@@ -112,11 +114,11 @@ class Operator:
         def squared(field: Complex) -> Complex:
             return np.asarray(self._adjoint(self._apply(field[None]))[0])
 
-        return math.sqrt(max(largest_eigenvalue(squared, self.torus._space), 0.0))
+        return math.sqrt(max(largest_eigenvalue(squared, self.domain._space), 0.0))
 
     def matrix(self) -> Complex:
         """Dense, acting on `HalfDensity.coefficients().ravel()`. For up to 5000 modes in all."""
-        space, size = self.torus._fourier("a dense matrix"), math.prod(self.torus.modes)
+        space, size = self.domain._fourier("a dense matrix"), math.prod(self.domain.modes)
         if size > _MOST_DENSE:
             raise InputError(f"{size} modes is past the limit of {_MOST_DENSE} for a dense matrix.")
         # The real fields cos + sin of each wave form a basis, and exp(i kappa_k . x) is a
@@ -142,6 +144,6 @@ class Operator:
 
     def _derived(self, apply: _Action, adjoint: _Action, time: float | None = None) -> Operator:
         result = Operator.__new__(Operator)
-        result.torus, result.time = self.torus, self.time if time is None else time
+        result.domain, result.time = self.domain, self.time if time is None else time
         result._apply, result._adjoint = apply, adjoint
         return result

@@ -9,10 +9,10 @@ import json
 import os
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from parhalf.driver.inputs import Checksums
 from parhalf.errors import InputError
@@ -23,28 +23,34 @@ from parhalf.io.results.checkpoint import Checkpoint, DamagedError, checkpoint_p
 from parhalf.io.results.layout import create_result
 from parhalf.io.results.reader import RESULT, ResultFile, UnreadableError
 from parhalf.io.results.staging import SCRATCH, writing
+from parhalf.io.results.variables import Variable
 from parhalf.messages import log
-from parhalf.outputs.quality import case_of, method_of
-from parhalf.problem.settings import Choice
+from parhalf.report.quality import case_of, first_method_of
 
 _PATIENCE = 3.0  # Seconds for the ranks of a killed launcher to notice, and let go.
 # What a killed run leaves: unfinished files, and those that Open MPI keeps beside an open one.
 _LEFTOVERS = (f"{SCRATCH}*", f"{RESULT}-*-*.lock", f"{RESULT}.locktest.*")
+_KEPT = {"open_ends", "seconds", "stepping_seconds", "peak_memory"}  # By a run that is extended.
 _REMEDY = "Choose another folder with -o, or replace it with --overwrite."
 
 
 @dataclass(frozen=True)
 class FolderAction:
-    """What to do with the folder. `run_id` ties a result to its checkpoints."""
+    """What to do with the folder. `run_id` ties a result to its checkpoints.
+
+    A run that goes on keeps the `method` that it began with, its `points` and its `cells`.
+    """
 
     kind: Literal["start", "resume", "extend", "leave"]
     run_id: str
     times: tuple[float, ...]
-    choice: Choice | None = None
+    points: tuple[int, ...]
+    method: str = ""
+    cells: frozenset[str] = frozenset()
 
 
 def fresh_start(case: Case) -> FolderAction:
-    return FolderAction("start", uuid.uuid4().hex, case.output.times)
+    return FolderAction("start", uuid.uuid4().hex, case.request.times, case.request.points)
 
 
 def folder_action(folder: Path, case: Case, checksums: Checksums, overwrite: bool) -> FolderAction:
@@ -58,7 +64,7 @@ def folder_action(folder: Path, case: Case, checksums: Checksums, overwrite: boo
                 raise InputError(f"{folder}: it holds checkpoints, but no {RESULT}. {_REMEDY}")
             return fresh
         result = ResultFile(folder)
-        action = _continuation(result, case, checksums)
+        action = _continuation(folder, result, case, checksums)
     except InputError as error:
         if overwrite and not isinstance(error, UnreadableError):
             return fresh
@@ -67,55 +73,46 @@ def folder_action(folder: Path, case: Case, checksums: Checksums, overwrite: boo
     return fresh if overwrite and not cut_short else action
 
 
-def _continuation(result: ResultFile, case: Case, checksums: Checksums) -> FolderAction:
+def _continuation(
+    folder: Path, result: ResultFile, case: Case, checksums: Checksums
+) -> FolderAction:
     # Both as stored, so that neither depends on where its case file lies.
     old = case_of(result)
     new = stored_case(case.text, case.domain.dim)
-    times = result.times.tolist()
-    keys, stored = compare.differences(old, new, times), json.loads(result.attributes["checksums"])
-    keys = keys or [f"{key} (its file)" for key in checksums.changed(stored, old.problem.end)]
+    times, method = result.times.tolist(), first_method_of(result)
+    keys = compare.differences(old, new, times, method)
+    keys = keys or checksums.changed(json.loads(result.attributes["checksums"]), old.problem.end)
     if keys:
         raise InputError(
-            f"{result.path.parent}: it holds another case, which differs in {', '.join(keys)}. "
-            + _REMEDY
+            f"{folder}: it holds another case, which differs in {', '.join(keys)}. {_REMEDY}"
         )
-    run_id = result.attributes["run_id"]
-    # The datasets tell the method that the run began with. A checkpoint knows if it has changed.
-    began = "half-density" if "error_bound" in result else "characteristics"
-    if "nodes" in result:
-        began = method_of(result)  # Elements carry the density or the half-density throughout.
-    choice = Choice(began, result._cells)
+    kind: Literal["resume", "extend", "leave"] = "resume"
     if new.problem.end != old.problem.end:
-        times = compare.extended_times(old, new, times)
-        return FolderAction("extend", run_id, tuple(times), choice)
-    kind: Literal["leave", "resume"] = "leave" if result.status == "complete" else "resume"
-    return FolderAction(kind, run_id, tuple(times), choice)
+        kind, times = "extend", compare.extended_times(old, new, times)
+    elif result.status == "complete":
+        kind = "leave"
+    run_id, points = result.attributes["run_id"], tuple(len(result[n]) for n in case.domain.names)
+    return FolderAction(kind, run_id, tuple(times), points, method, result._cells)
 
 
 def prepare(
-    folder: Path, case: Case, action: FolderAction, checksums: Checksums, open_ends: str
+    folder: Path, action: FolderAction, variables: Mapping[str, Variable], given: Mapping[str, Any]
 ) -> None:
     """Carry the action out, up to the first step. The folder must be locked."""
     with writing(folder):
         for pattern in _LEFTOVERS:
             for path in folder.glob(pattern):
                 path.unlink()
-    sums = json.dumps(checksums.until(case.problem.end))
-    attributes = {"run_id": action.run_id, "checksums": sums}
-    attributes |= {"open_ends": open_ends} if open_ends else {}
+    attributes = {**given, "run_id": action.run_id}
     if action.kind == "start":
-        create_result(folder, case, action.times, attributes)
+        create_result(folder, variables, attributes)
         with writing(folder):
             for path in checkpoint_paths(folder):
                 path.unlink()
     elif action.kind == "extend":
         earlier = ResultFile(folder)
-        if open_ends := earlier.attributes.get("open_ends", ""):
-            attributes.setdefault("open_ends", open_ends)
-        attributes |= {
-            key: earlier.attributes[key] for key in ("seconds", "stepping_seconds", "peak_memory")
-        }
-        create_result(folder, case, action.times, attributes, earlier)
+        kept = {key: earlier.attributes[key] for key in _KEPT & earlier.attributes.keys()}
+        create_result(folder, variables, kept | attributes, earlier)
 
 
 @contextlib.contextmanager
@@ -151,11 +148,9 @@ def takeover_time(origin: Path, folder: Path | None = None) -> float:
     """When a run in `folder` takes over from `origin`: as it did before, or at the latest state."""
     if folder is not None:
         with contextlib.suppress(InputError):
-            result = ResultFile(folder)
-            if (
-                begun := case_of(result)
-            ).problem.initial.run and begun.problem.initial.run.name == origin.name:
-                return begun.problem.start
+            begun = case_of(ResultFile(folder)).problem
+            if begun.initial.run and begun.initial.run.name == origin.name:
+                return begun.start
     for path in checkpoint_paths(origin):
         with contextlib.suppress(DamagedError):
             return float(Checkpoint(path).record["time"])

@@ -17,12 +17,12 @@ _TICK = 0.5
 class Heartbeat:
     """While it is `beating`, a thread says what is being done whenever nothing else has spoken.
 
-    A progress bar may set `redraw`, which is then called in place of that line.
+    A progress bar may set `redraw`, which is called in place of that line, and says if it drew.
     """
 
     def __init__(self) -> None:
         self.activity = "reading the case"
-        self.redraw: Callable[[], object] | None = None
+        self.redraw: Callable[[], bool] = lambda: False
         self._begun = self._spoken = time.monotonic()
 
     @contextlib.contextmanager
@@ -44,8 +44,6 @@ class Heartbeat:
 
     def _beat(self, done: threading.Event) -> None:
         while not done.wait(_TICK):
-            now, redraw = time.monotonic(), self.redraw
-            if redraw:
-                redraw()
-            elif now - self._spoken > LONGEST_SILENCE:
+            now = time.monotonic()
+            if not self.redraw() and now - self._spoken > LONGEST_SILENCE:
                 log.info(f"Still {self.activity}, after {now - self._begun:.0f} s.")

@@ -1,37 +1,21 @@
-"""How far a run has come: a bar on a terminal, and occasional lines in a log."""
+"""How far a run has come: a bar on a terminal or in a notebook, and otherwise lines in the log."""
 
 from __future__ import annotations
 
 import datetime
-import logging
 import math
-import os
 import sys
 import time
-from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
+from parhalf.launcher import under_a_launcher
 from parhalf.messages import log
 
-_FIRST_LINE = _INTERVAL = 8.0  # Seconds. Under the heartbeat's, which says less.
-
-
-def _on_terminal() -> bool:
-    if not sys.stdout.isatty():
-        return False
-    if "OMPI_COMM_WORLD_SIZE" not in os.environ:
-        return True
-    # Open MPI gives every rank a terminal, even in a batch job. Ask where the launcher writes.
-    try:
-        launcher = os.getppid()
-        while os.readlink(f"/proc/{launcher}/fd/1") == os.ttyname(1):
-            with open(f"/proc/{launcher}/stat") as stat:
-                launcher = int(stat.read().rpartition(")")[2].split()[1])
-        return os.readlink(f"/proc/{launcher}/fd/1").startswith(("/dev/pts", "/dev/tty"))
-    except OSError:
-        return False
+_INTERVAL = 8.0  # Seconds between lines. Under the heartbeat's, which says less.
+_DELAY = 1.0  # Seconds before a bar appears.
+_SHAPE = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone{postfix} remaining"
 
 
 class Progress:
@@ -43,32 +27,28 @@ class Progress:
     def __init__(self, first: float, last: float, shown: bool, grows: bool = False) -> None:
         self._grows, self._history = grows, [(0.0, 0.0)]
         self._first, self._last, self._begun = first, last, time.monotonic()
-        self._next_line = _FIRST_LINE
+        self._shown, self._next_line = shown and first != last, _INTERVAL
         self._bar: Any = None
-        if shown and log.isEnabledFor(logging.INFO) and _on_terminal():
-            from tqdm import tqdm
 
-            shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone{postfix} remaining"
-            self._bar = tqdm(
-                total=1.0,
-                bar_format=shape,
-                file=sys.stdout,
-                ncols=78,
-                nrows=24,
-                leave=False,
-                miniters=0,
-            )
-
-    @property
-    def redraw(self) -> Callable[[], object] | None:
-        """What keeps the bar's clock going, if there is a bar."""
-        return None if self._bar is None else self._bar.refresh
+    def redraw(self) -> bool:
+        """Keep the bar's clock going, and return whether there is a bar."""
+        if (bar := self._bar) is not None:
+            bar.refresh()
+        return bar is not None
 
     def update(self, now: float) -> None:
+        if not self._shown:
+            return
         done = (now - self._first) / (self._last - self._first) if now != self._last else 1.0
         elapsed = time.monotonic() - self._begun
         if done >= 1.02 * self._history[-1][0]:
             self._history.append((done, elapsed))
+        if self._bar is None and elapsed > _DELAY and _is_watched():
+            from tqdm import tqdm
+
+            self._bar = tqdm(
+                total=1.0, bar_format=_SHAPE, file=sys.stdout, ncols=78, nrows=24, leave=False
+            )
         if self._bar is not None:
             self._bar.set_description_str(f"t = {now:.4g}", refresh=False)
             self._bar.set_postfix_str(self._remaining(done, elapsed), refresh=False)
@@ -78,6 +58,11 @@ class Progress:
             log.info(
                 f"t = {now:.6g}, {done:.0%} done, about {self._remaining(done, elapsed)} remaining"
             )
+
+    def close(self) -> None:
+        bar, self._bar, self._shown = self._bar, None, False
+        if bar is not None:
+            bar.close()
 
     def _remaining(self, done: float, elapsed: float) -> str:
         if not done > 0:
@@ -92,33 +77,7 @@ class Progress:
             seconds = max(seconds, (elapsed - b) * (done**-power - 1) / (1 - 0.9**power))
         return str(datetime.timedelta(seconds=round(min(seconds, 1e9))))
 
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
 
-
-class Bar:
-    """For a call from Python. It appears after some seconds, in a notebook or on a terminal."""
-
-    STEP_SECONDS = 5.0  # The longest that it should stand still.
-    _DELAY = 2.0
-
-    def __init__(self, first: float, last: float, shown: bool) -> None:
-        self._first, self._span, self._bar = first, last - first, None
-        if shown and first != last and ("ipykernel" in sys.modules or _on_terminal()):
-            from tqdm import tqdm
-
-            shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} remaining"
-            self._bar = tqdm(total=1.0, bar_format=shape, ncols=78, delay=self._DELAY, miniters=0)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
-
-    def update(self, now: float) -> None:
-        if self._bar is not None:
-            self._bar.set_description_str(f"t = {now:.4g}", refresh=False)
-            self._bar.update((now - self._first) / self._span - self._bar.n)
+def _is_watched() -> bool:
+    """Open MPI gives every rank a terminal, even in a batch job, so that tells nothing."""
+    return "ipykernel" in sys.modules or (sys.stdout.isatty() and not under_a_launcher())

@@ -81,7 +81,7 @@ def _pieces(block: Block) -> Iterator[_Piece]:
     if not block.data.size:
         return
     start, data = block.box.start, block.data
-    if data.ndim == 1:
+    if data.ndim == 1 or data.nbytes <= _BYTES:
         yield start, data
         return
     rows = max(_BYTES // (data.itemsize * math.prod(data.shape[2:])), 1)

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parhalf.arrays import IntArray, Real
+from parhalf.evaluation.coefficients import Values
 from parhalf.kernels.cache import aligned, c_arguments, compiled
 from parhalf.kernels.target import WIDTH
-from parhalf.trajectories.coefficients import Values
 
 _Addresses = tuple[int, int, int]
 _ZERO = (0, 0, 0)

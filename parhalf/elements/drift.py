@@ -16,10 +16,10 @@ from scipy.linalg import solve_continuous_lyapunov
 from parhalf.arrays import Real
 from parhalf.elements.extent import FARTHEST
 from parhalf.errors import InputError
+from parhalf.evaluation.coefficients import Coefficients
 from parhalf.problem.domain import Domain
 from parhalf.problem.features import features
 from parhalf.sampling.envelope import scattered
-from parhalf.trajectories.coefficients import Coefficients
 
 _SAMPLES = 20_000  # Of the drift, in the search for its zeros.
 _BISECTIONS, _MOST_ZEROS, _MOST_DISTINCT = 14, 2000, 300
@@ -56,7 +56,7 @@ def deep_wells(coefficients: Coefficients, zeros: Real) -> tuple[Real, Real]:
         exits -= periods * np.round(exits / lengths)
         exits = exits[:, np.abs(exits / lengths).max(axis=0) > 1e-6]
         for j, axis in enumerate(domain.axes):
-            for side in (side for side in (0, 1) if axis.ends[side] == "absorbing"):
+            for side in (side for side in (0, 1) if axis.ends[side].absorbs):
                 exits = np.c_[
                     exits, np.eye(domain.dim)[j] * (0.999 * (side * axis.length - centre[j]))
                 ]

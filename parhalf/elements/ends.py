@@ -9,7 +9,7 @@ import numpy as np
 from parhalf.arrays import Real, along
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh, face
-from parhalf.problem.settings import Output, dataset_name
+from parhalf.outputs.request import Request
 
 Poles = Collection[tuple[int, int]]  # The walls, as (axis, end), at which a density is infinite.
 
@@ -19,7 +19,7 @@ _LOGARITHM = 30.0  # The error of ln rho in a pole's element.
 
 
 def at_poles(
-    grid: Grid, density: Real, poles: Poles, time: float, output: Output
+    grid: Grid, density: Real, poles: Poles, time: float, request: Request
 ) -> dict[str, float]:
     """Return the error that the elements at some poles leave in the averages and the entropy.
 
@@ -34,9 +34,9 @@ def at_poles(
         for factor in np.ix_(*others):
             masses = masses * factor
         points = [line.inner_nodes[-side] if k == j else x.points for k, x in enumerate(grid.lines)]
-        for key, field in output.averages.items():
+        for name, field in request.averages.items():
             tops = along(line.analysis[-side, -2:], Integrand(field, time).at(np.ix_(*points)), j)
-            name, error = dataset_name("average", key), grid.degree * np.sum(np.abs(tops) * masses)
+            error = grid.degree * np.sum(np.abs(tops) * masses)
             found[name] = found.get(name, 0.0) + float(error)
         share = masses.sum() / (abs(grid.integral(density)) or 1.0)
         found["entropy"] = found.get("entropy", 0.0) + _LOGARITHM * float(share)
@@ -57,7 +57,7 @@ def with_limits(grid: Grid, density: Real, farther: bool) -> Real:
     """
     for j, line in enumerate(grid.lines):
         for side, kind in enumerate(line.axis.ends):
-            if kind not in ("wall", "absorbing") or not is_graded(grid.mesh, j, side):
+            if not kind.closed or not is_graded(grid.mesh, j, side):
                 continue
             steps = line.widths[-side] * _RATIO ** np.arange(4)
             places = line.edges[-1] - steps if side else line.edges[0] + steps

@@ -30,7 +30,9 @@ def partial_limit(refinement: Refinement, work: Work[State], lower: State) -> tu
     refinement.mesh, refinement.limited = mesh, ""
     higher, closed = states[0], ~mesh.domain.open_ends
     size, doublings = higher.size or 1.0, np.maximum(-np.diff(logarithms), 1e-9)
-    sums = [[*s.left[closed] / size, s.escaped / size, s.dwelt / higher.dwelt] for s in states]
+    sums = np.array(
+        [[*s.left[closed] / size, s.escaped / size, s.dwelt / higher.dwelt] for s in states]
+    )
     changes = np.diff(sums, axis=0) / np.c_[doublings]
     last, before = np.abs(changes)
     unabated = (last > _UNABATED * before) & (last > _ROUND_OFF) & (changes.prod(axis=0) > 0)

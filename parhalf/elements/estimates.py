@@ -17,9 +17,10 @@ from parhalf.elements.spectrum import Spectrum
 from parhalf.elements.state import State
 from parhalf.elements.tails import Tails
 from parhalf.errors import RunError
+from parhalf.outputs.estimated import Estimated, mean_gap
+from parhalf.outputs.request import Request
+from parhalf.outputs.spectrum import Eigenmode
 from parhalf.problem.problem import Problem
-from parhalf.problem.settings import Output, dataset_name, mode_name
-from parhalf.trajectories.sums import Estimated, mean_gap
 
 # On a gap. It is far too much where the density is smooth, and about right at a corner.
 SAFETY = 1.5
@@ -46,13 +47,13 @@ def accounts(
     found = {"mass": replace(mass, value=mass.value + state.escaped, scale=size)}
     if not problem.domain.absorbs:
         return found
-    absorbing = np.array([[kind == "absorbing" for kind in a.ends] for a in problem.domain.axes])
+    absorbing = problem.domain.absorbing_ends
     outflux = np.where(absorbing, state.outflux, 0.0)
     # An outflux that is faint throughout the run has no digits of its own.
     span = (problem.end if math.isfinite(problem.end) else time) - problem.start
     rate = max(np.abs(outflux[np.isfinite(outflux)]).max(initial=0.0), largest["outflux"])
     rate = max(rate, _FAINT * size / span if span else 0.0)
-    residence = state.dwelt / state.mass if state.mass else math.nan
+    residence = np.divide(state.dwelt, state.mass or math.nan)
     return found | {
         "absorbed": Estimated(np.where(absorbing, state.left, 0.0), zero, size),
         "outflux": Estimated(outflux, zero, np.array(rate)),
@@ -63,7 +64,7 @@ def accounts(
 
 
 def beyond_the_mesh(
-    tails: Tails, outputs: Mapping[str, Estimated], time: float, output: Output
+    tails: Tails, outputs: Mapping[str, Estimated], time: float, request: Request
 ) -> dict[str, Real]:
     """Return each output's relative error from what lies past each open [axis, end]."""
     mass = tails.of_mass()
@@ -76,12 +77,9 @@ def beyond_the_mesh(
         # It lacks the tail's mass, times how far the density's logarithm there is below its mean.
         folds = math.log(tails.volume) - np.log(mass + 1e-300) - outputs["entropy"].value
         found["entropy"] = (_MOMENT + 2 * np.nan_to_num(np.abs(folds))) * mass
-    for key, field in output.averages.items():
+    for name, field in request.averages.items():
         if field.domain.open_ends.any():
-            name, past = (
-                dataset_name("average", key),
-                tails.of_average(Integrand(field, time), time),
-            )
+            past = tails.of_average(Integrand(field, time), time)
             with np.errstate(all="ignore"):
                 found[name] = mass + np.nan_to_num(past / outputs[name].scale).clip(0, 1e9)
     return found
@@ -95,7 +93,7 @@ def compared(
     beyond: Mapping[str, Real],
     depths: Mapping[str, float],
     norm: float,
-    output: Output,
+    request: Request,
 ) -> dict[str, Estimated]:
     """Return the higher degree's outputs with their errors. An infinite one has none.
 
@@ -114,15 +112,15 @@ def compared(
         with np.errstate(invalid="ignore"):
             gap = mean_gap(domain, value, other) if name == "mean" else np.abs(value - other)
         gap = np.where(np.isfinite(value), np.where(np.isfinite(gap), gap, np.abs(value)), 0.0)
-        if name in output.marginals:
-            singular = _at_graded_ends(mesh, output.marginals[name], gap)
+        if name in request.marginals:
+            singular = _at_graded_ends(mesh, request.marginals[name], gap)
             value = value if state.signed else value.clip(0)
             gap = max(smooth * gap.max(), _SINGULAR * singular)
-        moment = name in output.statistics or name.startswith("average_")
+        moment = name in request.statistics or name in request.averages
         doubt = _MOMENT * max(state.doubt, state.fringe) if moment else state.doubt
         doubt = min(doubt / depths.get(name, 1.0), 1e9) + SAFETY * beyond[name].sum()
         error = SAFETY * gap + answer.error + (doubt + state.stepping + rounding) * answer.scale
-        if not np.any(answer.scale) and name.startswith("average_") and beyond[name].any():
+        if not np.any(answer.scale) and name in request.averages and beyond[name].any():
             error = np.array(math.inf)  # All of it lies past the mesh.
         found[name] = Estimated(value, error, answer.scale)
     return found
@@ -139,7 +137,7 @@ def _at_graded_ends(mesh: Mesh, kept: Sequence[int], gap: Real) -> float:
 
 
 def settled(outflux: Estimated, accuracy: float) -> Estimated:
-    """Return that at the start, with NaN where a start that just touches an end leaves it open."""
+    """Return the outflux at the start, with NaN where a start that just touches an end leaves it open."""
     unsettled = outflux.error > accuracy * outflux.scale
     value, error = np.where(unsettled, np.nan, outflux.value), np.where(unsettled, 0, outflux.error)
     return Estimated(value, error, outflux.scale)
@@ -153,7 +151,10 @@ def shifts(first: Spectrum, second: Spectrum, count: int) -> Real:
 
 
 def _gaps(values: Complex, others: Complex) -> Real:
-    """By rank too, since a mode that only the others have may be a true one."""
+    """Return each value's distance from the others: the nearest, and the one of its own rank.
+
+    A mode that only the others have may be a true one.
+    """
     nearest = np.abs(values[:, None] - others).min(axis=1)
     return np.asarray(np.maximum(nearest, np.abs(values.real - others[: len(values)].real)))
 
@@ -164,9 +165,9 @@ def of_modes(
     lower: Modes,
     higher: Modes,
     moved: Real,
-    output: Output,
-) -> tuple[Complex, dict[str, Estimated]]:
-    """Return the slowest eigenvalues, and their datasets. `moved` has the open ends' `shifts`."""
+    request: Request,
+) -> dict[str, Estimated]:
+    """Return the datasets of the slowest modes. `moved` has the open ends' `shifts`."""
     (coarse, _), (fine, doubt), count = lower, higher, len(moved)
     if min(len(coarse.values), len(fine.values)) < count:
         raise RunError(
@@ -191,15 +192,19 @@ def of_modes(
         matrix = (near * roots).reshape(len(near), -1).T
         nearest = np.tensordot(np.linalg.lstsq(matrix, (mode * roots).ravel(), None)[0], near, 1)
         pairs.append([[part.real, part.imag] for part in (mode, mode - nearest)])
-    for name, kept in output.marginals.items():
-        cells, shown = name in output.cells, np.array(pairs)
+    for output in request.of(Eigenmode):
+        kept, cells, shown = (
+            output.marginal.kept,
+            output.marginal.name in request.cells,
+            np.array(pairs),
+        )
         lattice = [
-            marginal(grids[1], part, kept, output.points, cells)
+            marginal(grids[1], part, kept, request.points, cells)
             for part in shown.reshape(-1, *grids[1].shape)
         ]
         modes, changes = np.reshape(lattice, (count, 2, 2, *lattice[0].shape)).swapaxes(0, 1)
         scale = np.abs(modes).max()
         error = SAFETY * np.abs(changes).reshape(count, -1).max(axis=1)
         error += (doubt + moved) * scale
-        found[mode_name(name)] = Estimated(modes, error, scale)
-    return values, found
+        found[output.name] = Estimated(modes, error, scale)
+    return found

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -69,6 +70,7 @@ class Evolution:
         self.grid, self.problem = mesh.grid(degree), layout.coefficients.problem
         self._open, self.depth, self._wells = mesh.domain.open_ends, depth, wells
         self.notes, self.resolves_barriers, self._growing = Notes.none(), True, 1.0
+        self._stops: Real | None = None
 
     @functools.cached_property
     def system(self) -> System:
@@ -136,22 +138,24 @@ class Evolution:
         self,
         state: State,
         start: float,
-        end: float,
+        times: Sequence[float],
         *,
         breaks: Breaks,
         rough: bool,
         bounded: bool,
         factorise: bool,
     ) -> tuple[State, Needs]:
-        """Return a state at a later, finite time.
+        """Return a state at the last of some later, finite times.
 
         Args:
+            times: Several need a steady equation and factors. The state has then `passed` them.
             rough: Whether the state is a start that no mesh resolves.
             bounded: Whether its error bound is wanted.
             factorise: Whether the memory has room for that.
         """
-        system, count = self.system, self.grid.size
-        indicators, time = self._indicators((start, end), rough), start
+        system, count, end = self.system, self.grid.size, times[-1]
+        indicators, time = self._indicators((start, times[0]), rough), start
+        self._stops = np.subtract(times, start) if len(times) > 1 else None
         stride, residual = Stride(system.packed(state.density), step=state.step), 0.0
         self._growing = self._outgrown(
             state, end if math.isinf(self.problem.end) else self.problem.end, start
@@ -173,9 +177,20 @@ class Evolution:
                 bounded and math.isfinite(state.error),
                 factorise,
             )
-            time, stride, residual = stop, Stride(stride.y, step=stride.step), 0.0
+            time, stride, residual = stop, replace(stride, elapsed=0.0, error=0.0), 0.0
         self._observe_wells(indicators)
-        return self._finished(replace(state, step=stride.step), stride.y, end, indicators)
+        final, needs = self._finished(replace(state, step=stride.step), stride.y, end, indicators)
+        if (rows := stride.passed) is None:
+            return final, needs
+        by_end = len(rows), *self._open.shape
+        passed = replace(
+            final,
+            density=rows[:, :count].reshape(-1, *self.grid.shape),
+            left=state.left + rows[:, count:-2].reshape(by_end),
+            outflux=system.outfluxes(rows).reshape(by_end),
+            dwelt=state.dwelt + rows[:, -2],
+        )
+        return replace(final, passed=passed), needs
 
     def limit(self, state: State) -> tuple[State, Needs]:
         """Return a state's limit. What grows without end in it is infinite."""
@@ -362,7 +377,7 @@ class Evolution:
         depth = min(self.depth, self._growing)
         seconds = _SOLVES * self._layout.factor_seconds(grid.mesh) if factorise else math.inf
         if self.problem.steady and factorise and grid.domain.dim < 3:
-            return propagate(system, stride, span, self.tolerance, depth, observe)
+            return propagate(system, stride, span, self.tolerance, depth, observe, self._stops)
         explicit = explicit_steps(system, (start + end) / 2, span)
         crossings = system.crossing_rate(y[: grid.size]) * span
         implicit = _IMPLICIT * (_FEW_STEPS + _A_CROSSING * crossings / self.tolerance**0.2)

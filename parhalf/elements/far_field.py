@@ -17,10 +17,10 @@ from parhalf.elements.drift import climb, drift_at, log_slopes
 from parhalf.elements.extent import FARTHEST, LONGEST_TAIL
 from parhalf.elements.loads import Integrand
 from parhalf.errors import InputError
+from parhalf.evaluation.coefficients import Coefficients
 from parhalf.problem.fields import Field
 from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.sampling.envelope import scattered
-from parhalf.trajectories.coefficients import Coefficients
 
 _STRIDE, _STRIDES = 0.05, 300  # Along the drift, as a share of the distance from the box.
 _DISTANCES = np.geomspace(1e-2, LONGEST_TAIL, 600)  # From the box's middle, in lengths.

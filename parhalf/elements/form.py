@@ -1,7 +1,9 @@
 """The equation's weak form on some of a grid's elements, as an action and as a sparse matrix.
 
-Along a wall no flux is the natural condition. At other ends what flows out leaves, and nothing
-enters. Where the flow outweighs diffusion, each element's highest polynomial is damped: otherwise
+Along a wall no flux is the natural condition. A permeable end lets out its reactivity times the
+density. At other ends what flows out leaves, and nothing enters.
+
+Where the flow outweighs diffusion, each element's highest polynomial is damped: otherwise
 a sawtooth would stand still, and pass for a slow mode. That damping keeps the mass.
 """
 
@@ -21,7 +23,8 @@ from parhalf.arrays import IntArray, Real, along
 from parhalf.elements.action import Action
 from parhalf.elements.line import by_element
 from parhalf.elements.mesh import Grid, face
-from parhalf.trajectories.coefficients import Coefficients, Values
+from parhalf.evaluation.coefficients import Coefficients, Values
+from parhalf.problem.ends import Absorbing, Open
 
 # Of the speed: as an upwind flux has, and more where no diffusion takes a point's ripples away.
 _DAMPING, _UNAIDED_DAMPING = 0.5, 2.0
@@ -55,7 +58,7 @@ class Form:
             (j, side)
             for j, axis in enumerate(grid.domain.axes)
             for side, kind in enumerate(axis.ends)
-            if kind in ("open", "absorbing") and (j > 0 or held[side])
+            if (kind is Open or kind.absorbs) and (j > 0 or held[side])
         ]
         self._areas = {end: self._area(*end) for end in self.ends}
         self._outflows: tuple[Values | None, dict[tuple[int, int], Real]] = None, {}
@@ -128,7 +131,10 @@ class Form:
         if self._outflows[0] is not values:
             found = {}
             for (j, side), areas in self._areas.items():
-                if j in values.velocity:
+                if (j, side) in values.reactivity:
+                    speeds = values.reactivity[j, side]
+                    found[j, side] = (speeds[face(j, side)] if speeds.ndim else speeds) * areas
+                elif j in values.velocity:
                     speeds = values.velocity[j]
                     speeds = speeds[face(j, side)] if speeds.ndim else speeds
                     found[j, side] = np.maximum(speeds if side else -speeds, 0.0) * areas
@@ -164,7 +170,7 @@ class Form:
         """
         for j, side in self.ends:
             line, there = self.grid.lines[j], face(j, side)
-            if line.axis.ends[side] != "absorbing" or not (
+            if line.axis.ends[side] is not Absorbing or not (
                 j in values.velocity and (j, j) in values.diffusivity
             ):
                 continue

@@ -11,6 +11,7 @@ from parhalf.elements.layout import Layout
 from parhalf.elements.line import Line, by_element
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, face
+from parhalf.problem.ends import Open
 
 _DECAY = 0.3  # Of Legendre's coefficients from one degree to the next, where they near a tolerance.
 _SPREADS = 6.0  # An element's width, in spreads of diffusion, from which its error is not smoothed.
@@ -106,7 +107,7 @@ class Indicators:
             for largest, found in ((self.errors, errors), (self.causes, causes)):
                 slabs = np.moveaxis(found, j + 1, 1).reshape(len(times), line.count, -1)
                 largest[j] = np.maximum(largest[j], (weights * slabs.max(axis=2)).max(axis=0))
-            if "open" in line.axis.ends:
+            if Open in line.axis.ends:
                 at_ends[:, j] = self._at_ends(j, np.abs(values) if signed else values, tops)
         self.at_ends = np.maximum(self.at_ends, at_ends.max(axis=0, initial=0.0))
         return at_ends
@@ -119,7 +120,7 @@ class Indicators:
         shares = (widths / np.maximum(_SPREADS * spreads, widths)) ** (degree - 1)
         if self._rough and self._horizon and not (diffuses := self._least[j].any(axis=0)).all():
             # Noise on other axes reaches this one, and its spread grows as t^(3/2).
-            early = (times / self._horizon) ** (1.5 * degree)
+            early = np.minimum(times / self._horizon, 1.0) ** (1.5 * degree)
             shares = shares * np.where(diffuses, 1.0, np.c_[early])
         return np.asarray(shares)
 
@@ -140,7 +141,7 @@ class Indicators:
         marginals = (values * self._grid.masses).sum(tuple(others)) / line.masses
         marginals /= np.maximum(np.abs(marginals).max(axis=1, keepdims=True), 1e-300)
         found = np.zeros((len(values), 2))
-        for side in (side for side in (0, 1) if line.axis.ends[side] == "open"):
+        for side in (side for side in (0, 1) if line.axis.ends[side] is Open):
             there = np.abs(marginals[:, -side])
             errors = np.abs(marginals[:, line.index[-side]] @ tops[-side].T).max(axis=1)
             found[:, side], self.lastly[j, side] = there * (there > _CLEAR * errors), there[-1]

@@ -24,14 +24,14 @@ _HALVINGS = 7  # The first time at which a step is looked at lies that many belo
 _EVEN = 8  # Further times, evenly spaced.
 _STIFF, _GONE = 1e-9, 1e-6  # Of H's eigenvalues: one too small to invert, and those dropped.
 _RETRIES = 30
+_DIAGONAL = 1e-11  # The relative error up to which eigenvectors stand in for the exponential.
 _NO_STEP = "no time step meets the tolerance. Loosen solver.accuracy."
 OVERFLOW = (
     "flow.decay: the density grows past the range of floating point, or without bound in a finite "
     "time. End the run sooner, or bound the growth."
 )
-_FIRST = (
-    1e6  # The longest first step, times the stiffness. Its space must still tell fast from slow.
-)
+# The longest first step, times the stiffness. Its space must still tell fast from slow.
+_FIRST = 1e6
 _FORGOTTEN = 1e-5  # Of a step: the earliest time in it that is checked.
 
 
@@ -50,13 +50,22 @@ def scales_of(system: System, y: Real, span: float) -> Real:
 
 
 def propagate(
-    system: System, stride: Stride, span: float, tolerance: float, depth: float, observe: Observe
+    system: System,
+    stride: Stride,
+    span: float,
+    tolerance: float,
+    depth: float,
+    observe: Observe,
+    stops: Real | None = None,
 ) -> Stride:
     """Return the stride to the end of that span. Collective.
 
     An error counts against the density at its own node, or a `depth` times the peak if that is
-    more.
+    more. The stride also keeps y at any `stops`, which are times within the span. Each step's
+    space gives those that it passes.
     """
+    passed = np.empty((0, len(stride.y))) if stride.passed is None else stride.passed
+    ahead = np.zeros(0) if stops is None else stops[len(passed) :]
     y, done, errors, step = stride.y, stride.elapsed, stride.error, stride.step
     failures, growth = 0, _GROWTH
     # Between two ends no mode oscillates. Elsewhere a long step could mistake one for stiff.
@@ -68,7 +77,11 @@ def propagate(
         crossing = max(1 / rate, _FORGOTTEN * step) if rate else math.inf
         step = step or min(_GROWTH * crossing, _FIRST / (system.stiffness or 1 / span))
         length = span - done if span - done < 1.5 * step else step
-        times, states, error = _step(system, y, length, crossing, tolerance, depth)
+        if ahead.size and not len(passed):  # The start may be too rough for any earlier time.
+            length = min(length, ahead[0] - done)
+        inner = ahead[ahead - done <= length] - done
+        earliest = min(crossing, max(inner.min(initial=np.inf), _FORGOTTEN * length))
+        times, states, error, rows = _step(system, y, length, earliest, tolerance, depth, inner)
         if not len(times):
             step, failures, growth = length / 4, failures + 1, _WARY_GROWTH
             if failures > _RETRIES:
@@ -79,14 +92,29 @@ def propagate(
         step = (max(step, length) if failures else growth * length) if whole else 1.5 * times[-1]
         failures = 0 if whole else 1
         done = span if times[-1] == span - done else done + times[-1]
-        observe(begun + times, states, Stride(y, done, errors, step))
-    return Stride(y, span, errors, step)
+        if ahead.size and not len(passed) and len(rows):
+            step = min(step, _GROWTH * done)
+        passed, ahead = np.vstack([passed, rows]), ahead[len(rows) :]
+        observe(
+            begun + times, states, Stride(y, done, errors, step, None if stops is None else passed)
+        )
+    passed = np.vstack([passed, np.tile(y, (len(ahead), 1))])  # Nothing is left to change.
+    return Stride(y, span, errors, step, None if stops is None else passed)
 
 
 def _step(
-    system: System, y: Real, length: float, crossing: float, tolerance: float, depth: float
-) -> tuple[Real, Real, float]:
-    """Return some times up to the latest that is accurate, y at each, and the last one's error."""
+    system: System,
+    y: Real,
+    length: float,
+    crossing: float,
+    tolerance: float,
+    depth: float,
+    stops: Real,
+) -> tuple[Real, Real, float, Real]:
+    """Return some times up to the latest that is accurate, y at each, and the last one's error.
+
+    Times from `crossing` on are checked. The last result is y at the `stops` that lie so far.
+    """
     count, gamma = system.grid.size, 4.0 ** round(math.log(_SHIFT * length, 4))
     scales = scales_of(system, y, length)
     # In this metric advection is skew, and diffusion is symmetric.
@@ -128,35 +156,60 @@ def _step(
         if good == len(checked) or invariant:
             break
     if not good:
-        return times[:0], basis[:0], 0.0
+        return times[:0], basis[:0], 0.0, basis[:0]
     kept = checked[good - 1] + 1
-    states = now[:kept] @ basis[:size] / weights
+    stops = stops[stops <= times[kept - 1]]
+    between = norm * _between(hessenberg[:size, :size], stops / gamma, times / gamma, now / norm)
+    states = np.vstack([now[:kept], between]) @ basis[:size] / weights
     states[:, count:-1] += y[count:-1]
     states[:, -1] = y[-1]
-    return times[:kept], states, float(errors[good - 1])
+    return times[:kept], states[:kept], float(errors[good - 1]), states[kept:]
 
 
 def _exponentials(hessenberg: Real, times: Real) -> Real:
     """Return exp(t (I - 1 / H)) e_1 at times that double until they go on evenly."""
-    size = len(hessenberg)
-    basis, start = np.eye(size), np.eye(size)[0]
-    if np.isfinite(hessenberg).all() and np.abs(np.linalg.eigvals(hessenberg)).min() < _STIFF:
-        # What is gone at once has eigenvalues of round-off, with either sign. It is split off.
-        triangle, basis, slow = schur(hessenberg, sort=lambda a, b: math.hypot(a, b) > _GONE)
-        if not slow:
-            return np.zeros((len(times), size))
-        hessenberg, start = triangle[:slow, :slow], basis[0, :slow]
-        coupling = solve_sylvester(hessenberg, -triangle[slow:, slow:], triangle[:slow, slow:])
-        basis, start = basis[:, :slow], start + coupling @ basis[0, slow:]
+    generator, start, basis = _reduced(hessenberg)
     found = np.empty((len(times), len(start)))
     with np.errstate(all="ignore"):  # A small space can have a mode that grows. It is rejected.
-        power = expm(times[0] * (np.eye(len(start)) - np.linalg.inv(hessenberg)))
+        power = expm(times[0] * generator)
         for n in range(len(times) - _EVEN):
             found[n], power = power @ start, power @ power
         found[-_EVEN] = power @ start
         for n in range(1 - _EVEN, 0):
             found[n] = power @ found[n - 1]
         return found @ basis.T
+
+
+def _between(hessenberg: Real, times: Real, known_times: Real, known: Real) -> Real:
+    """Return the same at any times, by eigenvectors if those give the `known` values again."""
+    if not times.size:
+        return np.zeros((0, len(hessenberg)))
+    generator, start, basis = _reduced(hessenberg)
+    with np.errstate(all="ignore"):
+        rates, vectors = np.linalg.eig(generator)
+        modes = (basis @ (vectors * np.linalg.lstsq(vectors, start, None)[0])).T
+        found = (np.exp(np.outer(np.append(times, known_times), rates)) @ modes).real
+        checked = known_times <= 2 * times[-1]
+        gaps = np.abs(found[len(times) :] - known).max(axis=1) / np.abs(known).max(axis=1)
+        if np.all(gaps[checked] < _DIAGONAL):
+            return found[: len(times)]
+        return np.array([basis @ expm(time * generator) @ start for time in times])
+
+
+def _reduced(hessenberg: Real) -> tuple[Real, Real, Real]:
+    """Return I - 1 / H without what is gone at once, the start's part there, and that space's basis."""
+    identity = np.eye(len(hessenberg))
+    basis, start = identity, identity[0]
+    if np.isfinite(hessenberg).all() and np.abs(np.linalg.eigvals(hessenberg)).min() < _STIFF:
+        # What is gone at once has eigenvalues of round-off, with either sign. It is split off.
+        triangle, basis, slow = schur(hessenberg, sort=lambda a, b: math.hypot(a, b) > _GONE)
+        if not slow:
+            return np.zeros((1, 1)), np.zeros(1), basis[:, :1]
+        hessenberg, start = triangle[:slow, :slow], basis[0, :slow]
+        coupling = solve_sylvester(hessenberg, -triangle[slow:, slow:], triangle[:slow, slow:])
+        basis, start = basis[:, :slow], start + coupling @ basis[0, slow:]
+    with np.errstate(all="ignore"):
+        return np.eye(len(start)) - np.linalg.inv(hessenberg), start, basis
 
 
 def _errors(now: Real, change: Real, basis: Real, scales: Real, count: int, depth: float) -> Real:

@@ -5,7 +5,6 @@ It also refuses a problem that has no solution. No MPI is needed.
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -19,14 +18,16 @@ from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.partition import extended, first_mesh
 from parhalf.errors import InputError
+from parhalf.evaluation.coefficients import Coefficients
+from parhalf.outputs.request import Request
+from parhalf.problem.ends import Absorbing, Pole
 from parhalf.problem.features import feature_points, poles
 from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
-from parhalf.problem.settings import Output, Solver
+from parhalf.problem.settings import Solver
 from parhalf.problem.terms.diffusion import Diffusion, Noise
 from parhalf.problem.terms.source import Source
 from parhalf.sampling.envelope import require_periodic, scattered
-from parhalf.trajectories.coefficients import Coefficients
 
 LOWER = 2  # The degrees by which the companion is below the answer.
 _TIMES = 7  # At which unsteady coefficients are looked at.
@@ -56,6 +57,11 @@ class Layout:
     wells: Real
     slow_exits: Mapping[tuple[int, int], float]
 
+    @property
+    def degrees(self) -> tuple[int, int]:
+        """The degree of the estimate's companion, and that of the answer."""
+        return self.degree - LOWER, self.degree
+
     def extended(self, mesh: Mesh, axis: int, side: int, width: float = 0.0) -> Mesh | None:
         """Return a mesh with an open end moved out, or None if the equation has no sense there."""
         try:
@@ -75,12 +81,6 @@ class Layout:
             for (j, side), power in self.slow_exits.items()
         )
 
-    def until(self, end: float) -> Layout:
-        """Return it for another finite end, if the equation is steady."""
-        coefficients = copy.copy(self.coefficients)
-        coefficients.problem = replace(coefficients.problem, end=end)
-        return replace(self, coefficients=coefficients)
-
     def factor_entries(self, mesh: Mesh) -> float:
         """Return about those of the LU factors, for nested dissection."""
         shape = mesh.shape(self.degree)
@@ -91,7 +91,7 @@ class Layout:
         shape = mesh.shape(self.degree)
         return 3e-8 * self.factor_entries(mesh) + 6e-10 * (math.prod(shape) / max(shape)) ** 3
 
-    def seconds(self, solver: Solver, output: Output) -> float:
+    def seconds(self, solver: Solver, request: Request) -> float:
         """Return one core's time on the mesh that a wide, smooth density typically needs."""
         mesh, problem = self.mesh, self.coefficients.problem
         digits = -math.log10(solver.accuracy or solver.tolerance or solver.tail or 1e-7)
@@ -105,8 +105,8 @@ class Layout:
             return 3.5 * stepped
         if self.half_density:
             return stepped
-        frame, finite = 6 * self.factor_seconds(mesh), np.isfinite(output.times)
-        solves = np.sum(~finite) + 8 * bool(output.eigenvalues)
+        frame, finite = 6 * self.factor_seconds(mesh), np.isfinite(request.times)
+        solves = np.sum(~finite) + 8 * bool(request.eigenvalues)
         return float(min(finite.sum() * frame, stepped) + solves * frame)
 
     def memory(self, mesh: Mesh, ranks: int, factorised: bool) -> float:
@@ -122,7 +122,9 @@ class Layout:
         return vectors + factorised * (100.0 * nodes * row + factors)
 
 
-def layout_for(problem: Problem, solver: Solver, spectrum: bool = False) -> Layout:
+def layout_for(
+    problem: Problem, solver: Solver, spectrum: bool = False, half_density: bool = False
+) -> Layout:
     """Return a problem's layout, or refuse it. `spectrum` says that its eigenvalues are wanted."""
     domain, goal = problem.domain, solver.accuracy or solver.tolerance or solver.tail
     span = 0.0 if problem.steady else problem.end - problem.start
@@ -139,7 +141,7 @@ def layout_for(problem: Problem, solver: Solver, spectrum: bool = False) -> Layo
         )
         fitting = np.maximum(nodes // degree, 1) if goal else np.maximum(-(-nodes // degree), 1)
         counts = np.minimum(counts, fitting).tolist() if goal else fitting.tolist()
-    for j in domain.having("pole"):
+    for j in domain.having(Pole):
         counts[j] = max(counts[j], 2)
     coefficients = Coefficients(problem)
     _require_well_posed(coefficients, times)
@@ -164,7 +166,7 @@ def layout_for(problem: Problem, solver: Solver, spectrum: bool = False) -> Layo
         degree,
         degree,
         bool(goal),
-        solver.half_density,
+        half_density,
         powers,
         np.zeros((domain.dim, 0)),
         exits,
@@ -289,7 +291,9 @@ def _require_tangent(coefficients: Coefficients, points: Real, time: float) -> N
         field = problem.velocity[j]
         if (diffusion and diffusion.acts_along(j)) or not isinstance(field, Analytic):
             continue
-        for side in (side for side in (0, 1) if axis.ends[side] == "wall"):
+        for side in (
+            side for side in (0, 1) if axis.ends[side].closed and axis.ends[side] is not Absorbing
+        ):
             there = [*points[:j], np.array(side * axis.length), *points[j + 1 :]]
             speed = float((field(there, time) * (1 if side else -1)).max())
             if speed > _TANGENT * np.abs(field(list(points), time)).max():

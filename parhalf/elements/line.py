@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 
 from parhalf.arrays import IntArray, Real
 from parhalf.problem.domain import Axis
+from parhalf.problem.ends import Pole
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Line:
         self.size = self.count * degree + (not axis.periodic)
         self.index: IntArray = (degree * np.c_[: self.count] + np.arange(degree + 1)) % self.size
         kinds, kind = [reference(degree)], np.zeros(self.count, int)
-        if axis.boundary == "pole":
+        if axis.boundary is Pole:
             kinds += [reference(degree, 0), reference(degree, 1)]
             kind[[0, -1]] = 1, 2
         widths, reach = self.widths[:, None], np.maximum(np.abs(edges[:-1]), np.abs(edges[1:]))

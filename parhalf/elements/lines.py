@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 
 from parhalf.arrays import IntArray, Real
 from parhalf.elements.line import nudge_for, reference
+from parhalf.evaluation.program import PointField
 from parhalf.formulas.formula import Formula
 from parhalf.formulas.intervals import Interval, enclose
 from parhalf.problem.features import features
 from parhalf.problem.fields import Analytic, Field
 from parhalf.sampling.envelope import scattered
-from parhalf.trajectories.fields import PointField
 
 NARROW = 1e-6  # Of an axis. Where samples on a narrower cell are still rough, it is singular.
 _DEGREE = 12

@@ -17,11 +17,12 @@ from parhalf.arrays import IntArray, Real, along
 from parhalf.elements.line import nudge_for, reference
 from parhalf.elements.mesh import Grid
 from parhalf.errors import InputError
+from parhalf.evaluation.program import PointField
 from parhalf.formulas.formula import Formula
 from parhalf.formulas.intervals import Interval, enclose
+from parhalf.problem.ends import Open
 from parhalf.problem.features import features
 from parhalf.problem.fields import Analytic, Field
-from parhalf.trajectories.fields import PointField
 
 _AT_ONCE = 1 << 20  # Samples.
 _BUDGET = 1 << 25  # Samples in all, besides those of the elements themselves.
@@ -77,7 +78,7 @@ class Integrand:
     def at(self, points: tuple[Real, ...]) -> Real:
         values, inside = self._values.on_grid(points, self._time), np.ones((), bool)
         for axis, x in zip(self.field.domain.axes, points, strict=True):
-            if "open" in axis.ends:
+            if Open in axis.ends:
                 inside = inside & (x >= 0) & (x <= axis.length)
         known = np.isfinite(values)
         if not known.all() and (inside & ~known).any():  # A sample may have hit a pole.

@@ -39,12 +39,14 @@ class Stride:
     """How far time stepping has come: y after the time `elapsed`.
 
     `error` is the sum of the steps' relative errors, and `step` the next to try, or zero.
+    `passed` has y at each of some times that were asked for, as far as they have come.
     """
 
     y: Real
     elapsed: float = 0.0
     error: float = 0.0
     step: float = 0.0
+    passed: Real | None = None
 
 
 Observe = Callable[[Real, Real, Stride], None]  # Of some times, y at each, and the latest stride.

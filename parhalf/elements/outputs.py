@@ -13,13 +13,14 @@ from parhalf.elements.ends import Poles
 from parhalf.elements.line import Line
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, face
+from parhalf.outputs.estimated import Estimated
+from parhalf.outputs.request import Request
 from parhalf.parallel.block import Block
 from parhalf.problem.domain import Kept
-from parhalf.problem.settings import Output, dataset_name
+from parhalf.problem.ends import Absorbing
 from parhalf.problem.sphere import Spherical
 from parhalf.spaces import statistics
 from parhalf.spaces.space import expect
-from parhalf.trajectories.sums import Estimated
 
 _GRADED = 4.0 ** -np.arange(2, 9)  # Of an axis: breaks toward an end at which rho ln rho is rough.
 _NOISE = 0.1  # Of the tolerance: the length of a circular mean that has no direction.
@@ -33,7 +34,7 @@ def outputs_of(
     pointwise: Real,
     signed: bool,
     time: float,
-    output: Output,
+    request: Request,
     tolerance: float,
     poles: Poles,
 ) -> tuple[dict[str, Estimated], dict[str, float]]:
@@ -48,24 +49,24 @@ def outputs_of(
         lines, nodes = np.moveaxis(sizes, j, 0), grid.lines[j].index[-side]
         lines[nodes] = lines[nodes[side - 1]]
     levels = np.maximum(sizes / (sizes.max() or 1.0), 1e-300)
-    for name, kept in output.marginals.items():
-        cells = name in output.cells
-        values = marginal(grid, density if cells else pointwise, kept, output.points, cells)
+    for name, kept in request.marginals.items():
+        cells = name in request.cells
+        values = marginal(grid, density if cells else pointwise, kept, request.points, cells)
         for j, side in poles if density.any() and not cells else ():
             if j in kept:
                 values[face(kept.index(j), side)] = math.inf
         found[name] = _exact(values, np.abs(values[np.isfinite(values)]).max(initial=0.0))
         if peak := at_nodes(grid, sizes, kept).max():
             depths[name] = float(found[name].scale / peak)
-    for key, field in output.averages.items():
+    for name, field in request.averages.items():
         loads = Integrand(field, time).loads(grid, 1e-3 * tolerance, grid.by_element(levels))
-        name, terms = dataset_name("average", key), loads.values * density
+        terms = loads.values * density
         # A basis function has both signs, so a jump's loads do too.
         scale = np.abs(terms).sum() if signed or loads.signed else abs(terms.sum())
         found[name] = _exact(terms.sum(), scale).worse_by(loads.doubt * scale)
         depths[name] = _depth(levels, terms)
-    if output.statistics:
-        found |= _statistics(grid, density, signed, output.statistics, _NOISE * tolerance)
+    if request.statistics:
+        found |= _statistics(grid, density, signed, request.statistics, _NOISE * tolerance)
     for j, line in enumerate(grid.lines):
         if {"mean", "covariance"} & found.keys() and not line.axis.periodic and density.any():
             masses, x = (
@@ -171,8 +172,8 @@ def _entropy(grid: Grid, p: Real, signed: bool) -> float:
     for line in grid.lines:
         graded = line.axis.length * _GRADED[: None if grid.domain.dim < 3 else 2]
         breaks = [line.edges[[0, -1]]]
-        breaks += [graded] * (line.axis.ends[0] == "absorbing")
-        breaks += [line.axis.length - graded] * (line.axis.ends[1] == "absorbing")
+        breaks += [graded] * (line.axis.ends[0] is Absorbing)
+        breaks += [line.axis.length - graded] * (line.axis.ends[1] is Absorbing)
         rules.append(line.rule(np.unique(np.concatenate(breaks))))
     values = _sampled(grid.lines, p, [x for x, _ in rules])
     masses = values * math.prod(np.ix_(*(weights for _, weights in rules)))

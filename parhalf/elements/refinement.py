@@ -15,7 +15,7 @@ from parhalf.arrays import Real
 from parhalf.elements.evolution import Evolution
 from parhalf.elements.extent import FARTHEST, LONGEST_TAIL
 from parhalf.elements.half_density import HalfDensityEvolution
-from parhalf.elements.layout import LOWER, Layout
+from parhalf.elements.layout import Layout
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Mesh
 from parhalf.elements.notes import Notes
@@ -27,6 +27,7 @@ from parhalf.parallel.direct import has_parallel_solver
 from parhalf.parallel.petsc import start_petsc
 from parhalf.parallel.team import Pause, Team
 from parhalf.parallel.world import together
+from parhalf.problem.ends import Open
 from parhalf.problem.terms.decay import Decay
 
 T = TypeVar("T")
@@ -49,6 +50,12 @@ _UNRESOLVED = 0.05  # An error that shows a layer which is still thinner than it
 _LENGTHENINGS = 5
 _OUTWARD = 0.05  # Of the mesh, for each. Much farther out, rounding would move the eigenvalues.
 _ROUND_OFF = 1e-11  # Of an eigenvalue, over the spectrum's extent.
+_FUTILE = 1e-6  # A tolerance over the first, below which the mesh is not to blame for a miss.
+SPREADS = (
+    "the density spreads or drifts without bound along an open axis, or past 10,000 lengths of the "
+    "box, so no limit and no modes are found. Widen the box, give it a drift that holds it, or "
+    'make that end a "wall" or "absorbing"'
+)
 _FULL = (
     "a finer one would not fit in the memory. Use more hosts, or follow "
     "an initial density to a finite time.end with solver.method = particles"
@@ -64,7 +71,7 @@ class Work(Generic[T]):
 
 
 class Refinement:
-    """It holds the `mesh`, and the `tolerance` for an element's error. Collective.
+    """Holds the `mesh`, and the `tolerance` for an element's error. Collective.
 
     `limited` says why the mesh could not be refined as far as was wanted, if that is so. `worst` is
     the largest error that was accepted. Work is done by an evolution of its `kind`, to that
@@ -81,8 +88,8 @@ class Refinement:
         most: tuple[int, ...] | None,
     ) -> None:
         self.layout, self.mesh, self.tolerance, self.team = layout, layout.mesh, tolerance, team
-        self._memory, self._most = memory, most
-        self.kind = HalfDensityEvolution if layout.half_density else Evolution
+        self._memory, self._most, self._first_tolerance = memory, most, tolerance
+        self.kind = self.kind_for(layout)
         self.limited, self.worst, self.unbounded = "", 0.0, False
         self._evolutions: dict[int, Evolution] = {}
         self.depth, self.resolves_barriers, self._cuts = 1.0, True, 0
@@ -92,9 +99,13 @@ class Refinement:
         self.slack = 2.0 if layout.mesh.domain.dim > 1 else 1.0
         start_petsc()  # On every rank, though the first may work alone.
 
+    @staticmethod
+    def kind_for(layout: Layout) -> type[Evolution]:
+        return HalfDensityEvolution if layout.half_density else Evolution
+
     @property
     def degrees(self) -> tuple[int, int]:
-        return self.layout.degree - LOWER, self.layout.degree
+        return self.layout.degrees
 
     @property
     def shared(self) -> bool:
@@ -106,6 +117,13 @@ class Refinement:
 
     def can_factorise(self, mesh: Mesh | None = None) -> bool:
         return self.layout.memory(mesh or self.mesh, self.team.size, True) <= self._memory
+
+    def require_factors(self, key: str) -> None:
+        if not self.can_factorise():
+            raise InputError(
+                f"{key}: it needs a factorisation, which would not fit in the memory. Use fewer "
+                "modes or axes, or more nodes."
+            )
 
     def refined(self, work: Work[T], nested: bool, factorised: bool = False) -> T:
         """Return what the work gives at the lower degree, on a mesh that suits it.
@@ -227,10 +245,16 @@ class Refinement:
         self.mesh, self._cuts = mesh, self._cuts + 1
         return True
 
-    def tighten(self, factor: float, everywhere: bool, factorised: bool) -> bool:
-        """Aim at errors that much smaller, and return whether there is any hope of them."""
+    def tighten(self, excess: float, everywhere: bool, factorised: bool) -> bool:
+        """Aim at errors that many times less, and return whether there is any hope of them.
+
+        Where the last attempt has gained little, the mesh is also cut `everywhere`.
+        """
+        margin = 3.0 if self.mesh.domain.dim < 3 else 1.3  # There, too fine a mesh is dear.
+        factor = float(np.clip(margin * excess, 1.3 * margin, 1e3))
         tolerance = min(self.tolerance, self.worst or math.inf) / factor
-        if self.limited or self.tolerance < 2e-13:
+        futile = everywhere and self.tolerance < _FUTILE * self._first_tolerance
+        if self.limited or futile or self.tolerance < 2e-13:
             return False
         self.extend(self._at_ends > self.tolerance * self.depth / 10, factorised)
         for j, side in self.layout.poles:
@@ -290,7 +314,7 @@ class Refinement:
         mesh = self.mesh
         for j, axis in enumerate(mesh.domain.axes):
             width = _OUTWARD * float(np.ptp(mesh.edges[j]))
-            for side in (side for side in (0, 1) if axis.ends[side] == "open"):
+            for side in (side for side in (0, 1) if axis.ends[side] is Open):
                 mesh = self._extended(mesh, j, side, width) or mesh
         return mesh
 
@@ -302,7 +326,7 @@ class Refinement:
                 zip(self.mesh.domain.axes, needs.errors, strict=True)
             )
             for side in (0, 1)
-            if axis.ends[side] in ("wall", "absorbing")
+            if axis.ends[side].closed
             and len(errors) > 2
             and errors[-side] > max(self.tolerance, errors.max() / 2, 4 * errors[(1, -2)[side]])
         ]

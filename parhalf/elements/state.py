@@ -22,6 +22,7 @@ class State:
     leave in any output. `escaped` is the mass that has gone to infinity, in a limit.
 
     What lies at an open end may outlast the rest. `outlying` is the most that it can have come to.
+    `passed` holds the states at several times up to this one, with a leading axis for those.
     """
 
     density: Real
@@ -30,7 +31,7 @@ class State:
     mass: float
     size: float
     signed: bool
-    dwelt: float = 0.0
+    dwelt: Real | float = 0.0
     added: float = 0.0
     error: float = 0.0
     doubt: float = 0.0
@@ -41,6 +42,7 @@ class State:
     stepping: float = 0.0
     escaped: float = 0.0
     outlying: Real | float = 0.0
+    passed: State | None = None
 
 
 @dataclass(frozen=True)

@@ -20,11 +20,12 @@ from parhalf.elements.form import Form
 from parhalf.elements.mesh import Grid, face
 from parhalf.elements.walls import LINEAR
 from parhalf.elements.wells import PinnedFactorisation
+from parhalf.evaluation.coefficients import Coefficients
 from parhalf.parallel.direct import Factorisation
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
+from parhalf.problem.ends import Absorbing
 from parhalf.problem.terms.decay import Decay
-from parhalf.trajectories.coefficients import Coefficients
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -125,16 +126,21 @@ class System:
         total[:count] /= self.masses
         return total
 
+    def outfluxes(self, rows: Real) -> Real:
+        """Return the rate at which mass leaves by each end, for each row y of a steady system."""
+        rates = rows[:, : self.grid.size] @ self._assembled(0.0)[1].T
+        return rates + self._shares @ self.source(0.0)[self.fixed] if self.has_source else rates
+
     def densities(self, values: Real) -> Real:
-        """Return those for which the unknown's values stand."""
+        """Return the densities for which the unknown's values stand."""
         return values
 
     def l1_norm(self, values: Real) -> float:
-        """Return that of the density, from the unknown's values at the nodes."""
+        """Return the density's L1 norm, from the unknown's values at the nodes."""
         return float(self.masses @ np.abs(self.densities(values.ravel())))
 
     def source(self, time: float) -> Real:
-        """Return the mass that it gives each node in a unit of time."""
+        """Return the mass that the source gives each node in a unit of time."""
         if self._source is not None:
             return self._source.ravel()
         with together(self.comm):
@@ -144,7 +150,7 @@ class System:
         )
 
     def decay(self, time: float) -> Real:
-        """Return its rate at each node."""
+        """Return the rate of decay at each node."""
         if not self.problem.term(Decay):
             return np.zeros(self.grid.size)
         with together(self.comm):
@@ -218,7 +224,7 @@ class System:
         return float(self.agreed(rates @ weights / (weights.sum() or 1.0)))
 
     def mean_diffusivity(self, axis: int, time: float) -> Real:
-        """Return that along an axis at each of its nodes, averaged over the other axes."""
+        """Return the diffusivity along an axis at each of its nodes, averaged over the other axes."""
         with together(self.comm):
             entry = self.form.values(time).diffusivity.get((axis, axis), 0.0)
         totals = self._team.sum(self.form.summed(entry * self.form.weights))
@@ -339,13 +345,13 @@ class System:
         """Return 1 for each end's fixed nodes, as [end, node]."""
         form, domain = self.form, self.grid.domain
         ends = np.zeros((2 * domain.dim, self.grid.size))
-        for j in (j for j, axis in enumerate(domain.axes) if "absorbing" in axis.ends):
+        for j in (j for j, axis in enumerate(domain.axes) if Absorbing in axis.ends):
             normal = np.zeros(form.weights.shape)
             for values in form.samples:
                 normal = np.maximum(normal, values.diffusivity.get((j, j), 0.0))
             # Against the elements at that end, since it may be far larger elsewhere.
             for side in (side for side in (0, 1) if (j, side) in form.ends):
-                if domain.axes[j].ends[side] == "absorbing":
+                if domain.axes[j].ends[side] is Absorbing:
                     lines = np.moveaxis(normal, j, -1)[..., :: -1 if side else 1]
                     diffuses = lines[..., 0] > _VANISHES * lines[..., : self.grid.degree + 1].max(
                         -1

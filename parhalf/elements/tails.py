@@ -12,6 +12,7 @@ from parhalf.arrays import Real, along
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.outputs import at_nodes
+from parhalf.problem.ends import Open
 from parhalf.problem.features import features
 
 Weight = Callable[[tuple[Real, ...]], Real]  # A function of offsets that broadcast.
@@ -57,7 +58,7 @@ class Tails:
         """Return the integral of the density times the weight's size, beyond each [axis, end]."""
         found = np.zeros((self._grid.domain.dim, 2))
         for j, line in enumerate(self._grid.lines):
-            for side in (side for side in (0, 1) if line.axis.ends[side] == "open"):
+            for side in (side for side in (0, 1) if line.axis.ends[side] is Open):
                 mean, end = self._moments(j)[0], line.edges[-side]
                 places = np.array([end, mean + _INNER * (end - mean)])
                 (lower, _), (outer, inner) = (
@@ -97,10 +98,10 @@ class Tails:
         for j, line in enumerate(self._grid.lines):
             marginal = np.abs(at_nodes(self._grid, self._density, (j,)))
             edges, masses = line.edges, (marginal[line.index] * line.weights).sum(axis=1)
-            if line.axis.ends[0] == "open":
+            if line.axis.ends[0] is Open:
                 further, more = self._continued(j, 0)
                 edges, masses = np.append(further[::-1], edges), np.append(more[::-1], masses)
-            if line.axis.ends[1] == "open":
+            if line.axis.ends[1] is Open:
                 further, more = self._continued(j, 1)
                 edges, masses = np.append(edges, further), np.append(masses, more)
             slabs.append((edges, masses))

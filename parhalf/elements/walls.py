@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from parhalf.evaluation.coefficients import Coefficients
+from parhalf.problem.ends import Absorbing, Wall
 from parhalf.sampling.envelope import scattered
-from parhalf.trajectories.coefficients import Coefficients
 
 _THIN = 1e-4  # Of an axis: a layer that refinement alone would take many passes to find.
 LINEAR = 0.02  # A power of the diffusivity that is this near to 0 or 1 counts as that.
@@ -18,7 +19,7 @@ def layers(coefficients: Coefficients) -> dict[tuple[int, int], float]:
     """
     domain, found = coefficients.domain, {}
     for j, axis in enumerate(domain.axes):
-        for side in (side for side in (0, 1) if axis.ends[side] in ("wall", "absorbing")):
+        for side in (side for side in (0, 1) if axis.ends[side].closed):
             points = [*scattered(16, domain.lengths)[:, :, None]]
             points[j] = axis.length * np.abs(side - np.array([1e-6, 1e-8]))
             values = coefficients.at(points, coefficients.problem.start, finite=False)
@@ -41,7 +42,7 @@ def poles_at_walls(
     """
     domain, found = coefficients.domain, {}
     for j, axis in enumerate(domain.axes):
-        for side in (side for side in (0, 1) if axis.ends[side] == "wall"):
+        for side in (side for side in (0, 1) if axis.ends[side] is Wall):
             points = [*scattered(16, domain.lengths)[:, :, None]]
             distances = np.array([1e-7, 1e-9]) * max(axis.length, 1e-4 * abs(axis.origin))
             points[j], powers = axis.length - distances if side else distances, []
@@ -68,7 +69,7 @@ def slow_exits(
     """
     domain, found = coefficients.domain, {}
     for j, axis in enumerate(domain.axes):
-        for side in (side for side in (0, 1) if axis.ends[side] == "absorbing"):
+        for side in (side for side in (0, 1) if axis.ends[side] is Absorbing):
             points = [*scattered(16, domain.lengths)[:, :, None]]
             distances = np.array([1e-7, 1e-9]) * max(axis.length, 1e-4 * abs(axis.origin))
             points[j] = axis.length - distances if side else distances

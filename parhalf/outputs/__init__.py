@@ -1,1 +1,1 @@
-"""A result for people: reports, plots and exports. No MPI."""
+"""What can be asked of a solution, and what any right answer satisfies."""

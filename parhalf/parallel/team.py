@@ -130,6 +130,10 @@ class Team:
         self.comm.Allreduce(np.ascontiguousarray(local), total)
         return total
 
+    def on_root(self, action: Callable[[], T]) -> T:
+        """Return what the first rank makes of a short piece of work, so that all ranks agree."""
+        return on_root(self.comm, action) if self.comm and self.size > 1 else action()
+
     def led(self, work: Callable[[Pause], T]) -> T:
         """Return what the first rank makes of some work alone. The others join in its pauses."""
         if self.comm is None or self.comm.size == 1:

@@ -18,10 +18,10 @@ from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.messages import log
 from parhalf.problem import values
+from parhalf.problem.ends import End, Open, Periodic, Wall, given_ends, kind_of
 
 Kept = tuple[int, ...]  # The axes that a marginal keeps, in the domain's order.
 
-BOUNDARIES = ("periodic", "wall", "open", "absorbing")
 MOST_AXES = 6
 _PLAIN = "xyz"
 # A coordinate shares its file with these, or with names that start like them.
@@ -35,31 +35,32 @@ _FARTHEST = 1e9  # An origin, in lengths. Past it, a coordinate has few digits l
 
 @dataclass(frozen=True)
 class Axis:
-    """An axis with an absorbing end, or with ends that differ, has their kinds in `pair`.
-
-    Its `boundary` is then "wall", since files and output points treat it as one between walls.
-    """
+    """`ends` are the kinds of its low end and its high end."""
 
     name: str
     length: float
     origin: float = 0.0
-    boundary: str = "periodic"
-    pair: tuple[str, str] | None = None
+    ends: tuple[type[End], type[End]] = (Periodic, Periodic)
 
     @property
-    def ends(self) -> tuple[str, str]:
-        """The kinds of its low end and its high end."""
-        return self.pair or (self.boundary, self.boundary)
+    def uniform(self) -> bool:
+        """Whether its ends are of one kind, and keep the mass."""
+        return self.ends[0] is self.ends[1] and not self.ends[0].absorbs
+
+    @property
+    def boundary(self) -> type[End]:
+        """The kind of both ends. Files and output points treat any other axis as walled."""
+        return self.ends[0] if self.uniform else Wall
 
     @property
     def limits(self) -> tuple[float, float]:
         """The least and the greatest offset on the axis proper, which goes on past an open end."""
         low, high = self.ends
-        return -math.inf if low == "open" else 0.0, math.inf if high == "open" else self.length
+        return -math.inf if low is Open else 0.0, math.inf if high is Open else self.length
 
     @property
     def periodic(self) -> bool:
-        return self.boundary == "periodic"
+        return self.ends[0] is Periodic
 
     def cells(self, points: int) -> int:
         return points if self.periodic else points - 1
@@ -81,7 +82,7 @@ class Axis:
         """The same points on the axis proper, which has no ends if it is open."""
         if self.periodic:
             return offsets - self.length * np.floor(offsets / self.length)
-        return offsets if self.boundary == "open" else np.clip(offsets, *self.limits)
+        return offsets if self.boundary is Open else np.clip(offsets, *self.limits)
 
     def place(self, offset: float, digits: int = 6) -> str:
         return f"{self.name} = {self.origin + offset:.{digits}g}"
@@ -95,6 +96,7 @@ class Domain:
 
     resolution: ClassVar[str] = "domain.modes"
     built_in: ClassVar[Mapping[str, str]] = {}
+    by_axis: ClassVar[str] = "axis"  # The dimension of a result that counts the axes.
     isotropic: ClassVar[bool] = False  # Whether no coefficient may differ from axis to axis.
 
     @staticmethod
@@ -120,16 +122,22 @@ class Domain:
     @property
     def boundaries(self) -> tuple[str | tuple[str, str], ...]:
         """Each axis's kind as a user writes it: a pair only if its ends differ."""
-        return tuple(a.ends if a.ends[0] != a.ends[1] else a.ends[0] for a in self.axes)
+        labels = ((axis.ends[0].label(), axis.ends[1].label()) for axis in self.axes)
+        return tuple(low if low == high else (low, high) for low, high in labels)
 
     @property
     def absorbs(self) -> bool:
-        return any("absorbing" in axis.ends for axis in self.axes)
+        return bool(self.absorbing_ends.any())
+
+    @property
+    def absorbing_ends(self) -> NDArray[np.bool_]:
+        """Whether each [axis, end] absorbs."""
+        return np.array([[kind.absorbs for kind in axis.ends] for axis in self.axes])
 
     @property
     def open_ends(self) -> NDArray[np.bool_]:
         """Whether each [axis, end] is open."""
-        return np.array([[kind == "open" for kind in axis.ends] for axis in self.axes])
+        return np.array([[kind is Open for kind in axis.ends] for axis in self.axes])
 
     @property
     def volume(self) -> float:
@@ -146,7 +154,7 @@ class Domain:
 
     @property
     def directions(self) -> tuple[str, ...]:
-        """Those of a mean."""
+        """The directions of a mean."""
         return self.names
 
     def measure(self, points: Sequence[Real] | Real) -> Real:
@@ -154,7 +162,7 @@ class Domain:
         return np.ones(())
 
     def extent(self, modes: Sequence[int]) -> dict[str, Any]:
-        """The dataset that records them."""
+        """Return the dataset that records some modes."""
         return {"modes": modes}
 
     def in_words(self, modes: Sequence[int]) -> str:
@@ -162,7 +170,7 @@ class Domain:
 
     @property
     def first_modes(self) -> int:
-        """Those from which a run's modes grow, if it is given none."""
+        """The count from which a run's modes grow, if it is given none."""
         return 9 if self.dim < 4 else 5
 
     def shown_modes(self, kept_axes: int) -> tuple[int, ...]:
@@ -181,7 +189,7 @@ class Domain:
                 f"Give a list with one for each of {', '.join(self.names)}."
             )
 
-    def having(self, boundary: str) -> list[int]:
+    def having(self, boundary: type[End]) -> list[int]:
         return [j for j, axis in enumerate(self.axes) if axis.boundary == boundary]
 
     def cells(self, kept: Sequence[int], points: Sequence[int]) -> list[Real]:
@@ -217,7 +225,7 @@ class Domain:
     def modes(self, key: str, value: Any, parameters: values.Parameters) -> tuple[int, ...]:
         """Odd on Fourier axes: a lone Nyquist mode would break the generator's symmetry."""
         given = self.counts(key, value, parameters)
-        odd = tuple(n | (a.boundary != "wall") for n, a in zip(given, self.axes, strict=True))
+        odd = tuple(n | (a.boundary is not Wall) for n, a in zip(given, self.axes, strict=True))
         if odd != given:
             log.warning(f"{key}: an even count is raised by one, to {' x '.join(map(str, odd))}.")
         return odd
@@ -295,21 +303,7 @@ def read_domain(
             f"{prefix}origin: it is over {_FARTHEST:g} lengths from zero, so coordinates in the "
             "box would be mostly round-off. Count them from nearer the box."
         )
-    given = table.get("boundary", "periodic")
-    if len(names) == 1 and len(values.as_list(given)) == 2:
-        given = [given]  # One axis, so this can only be its pair.
-    ends = values.per_axis(prefix + "boundary", given, names, _ends)
-    axes = []
-    for name, length, origin, (low, high) in zip(names, lengths, origins, ends, strict=True):
-        plain = low == high != "absorbing"
-        axes.append(Axis(name, length, origin, *((low, None) if plain else ("wall", (low, high)))))
-    return Domain(tuple(axes))
-
-
-def _ends(key: str, value: Any) -> tuple[str, str]:
-    kinds = [values.choice(key, kind, BOUNDARIES) for kind in values.as_list(value)]
-    if len(kinds) not in (1, 2):
-        raise InputError(f"{key}: {value!r:.60} is not one kind, or a pair: low end, high end.")
-    if "periodic" in kinds and kinds[0] != kinds[-1]:
-        raise InputError(f'{key}: "periodic" joins both ends of an axis. Give it alone.')
-    return kinds[0], kinds[-1]
+    key = f"{prefix}boundary"
+    given = given_ends(key, table.get("boundary", Periodic.word), tuple(names))
+    ends = [(kind_of(key, low), kind_of(key, high)) for low, high in given]
+    return Domain(tuple(map(Axis, names, lengths, origins, ends)))

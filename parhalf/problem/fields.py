@@ -244,14 +244,14 @@ def stored_in(fields: Iterable[Field]) -> list[Gridded]:
 
 
 class Reader(Protocol):
-    """Makes fields of what a user wrote. `steady` is their word that a callable ignores t."""
+    """Makes fields of what a user wrote."""
 
     domain: Domain
     parameters: Mapping[str, float]
 
-    def scalar(self, key: str, value: Any, *, steady: bool = False) -> Field: ...
+    def scalar(self, key: str, value: Any) -> Field: ...
 
-    def vector(self, key: str, value: Any, *, steady: bool = False) -> tuple[Field, ...]: ...
+    def vector(self, key: str, value: Any) -> tuple[Field, ...]: ...
 
 
 def constant_value(field: Field) -> float | None:

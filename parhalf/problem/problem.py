@@ -8,19 +8,20 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from parhalf.errors import InputError
 from parhalf.problem.domain import Domain
-from parhalf.problem.fields import Chart, Combined, Field, Gridded, stored_in
+from parhalf.problem.ends import Wall, given_ends, kind_of
+from parhalf.problem.fields import Chart, Combined, Field, Gridded, Reader, stored_in
 from parhalf.problem.schedule import Breaks
 from parhalf.problem.terms.advection import Advection
 from parhalf.problem.terms.decay import Decay
 from parhalf.problem.terms.diffusion import Diffusion
-from parhalf.problem.terms.source import Source
 from parhalf.problem.terms.term import Term
 
 T = TypeVar("T", bound=Term)
+EndFields = Mapping[tuple[int, int], Mapping[str, Field]]
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Problem:
     """The equation d rho/dt = the sum of `terms` on `domain`, from `start` to `end`.
 
     `functions` are carried along the same flow, and `breaks` are the times at which the user says
-    that a coefficient jumps.
+    that a coefficient jumps. `end_fields` has the coefficients of each (axis, end) that has any.
     """
 
     domain: Domain
@@ -63,6 +64,7 @@ class Problem:
     end: float
     breaks: Breaks = dataclasses.field(default_factory=Breaks)
     functions: Mapping[str, Field] = dataclasses.field(default_factory=dict)
+    end_fields: EndFields = dataclasses.field(default_factory=dict)
 
     def term(self, kind: type[T]) -> T | None:
         """Return its term of that kind, if it has one."""
@@ -100,36 +102,20 @@ class Problem:
         return constants
 
     @property
-    def beyond_modes(self) -> str:
-        """What it has that no global basis here can take, if anything."""
+    def beyond_a_basis(self) -> str:
+        """What keeps every global basis from it, whatever its terms and ends, or nothing."""
         diffusion = self.term(Diffusion)
-        features = {
-            "the diffusion varies, or couples the axes": diffusion and not diffusion.constants,
-            "it has a source": self.term(Source),
-            "it has land": self.has_land,
-            "a coefficient is a formula of files": any(
-                isinstance(f, Combined) for f in self.coefficients
-            ),
-            "an end absorbs": self.domain.absorbs,
-            "an axis has ends of two kinds": any(axis.pair for axis in self.domain.axes),
-            "it starts from a point": self.initial.point,
-            "its limit is wanted": math.isinf(self.end),
-        }
-        return next((words for words, present in features.items() if present), "")
-
-    @property
-    def beyond_characteristics(self) -> str:
-        """The same for trajectories without noise."""
-        features = {
-            "the density diffuses": self.term(Diffusion),
-            "it has a source": self.term(Source),
-            "an axis has a wall at one end only": any(
-                axis.ends.count("wall") == 1 for axis in self.domain.axes
-            ),
-            "it starts from a point": self.initial.point,
-            "an end absorbs, among over four axes": self.domain.absorbs and self.domain.dim > 4,
-        }
-        return next((words for words, present in features.items() if present), "")
+        if diffusion and not diffusion.constants:
+            return "the diffusion varies, or couples the axes"
+        if self.has_land:
+            return "it has land"
+        if any(isinstance(field, Combined) for field in self.coefficients):
+            return "a coefficient is a formula of files"
+        if not all(axis.uniform for axis in self.domain.axes):
+            return "an end absorbs, or an axis has ends of two kinds"
+        if self.initial.point:
+            return "it starts from a point"
+        return "its limit is wanted" if math.isinf(self.end) else ""
 
     @property
     def has_land(self) -> bool:
@@ -149,7 +135,13 @@ class Problem:
 
     @property
     def coefficients(self) -> list[Field]:
-        return [field for term in self.terms for field in term.fields]
+        return [*self.velocity, *self.further_fields]
+
+    @property
+    def further_fields(self) -> list[Field]:
+        """The coefficients besides the velocity, those of the ends included."""
+        at_ends = [field for named in self.end_fields.values() for field in named.values()]
+        return [field for term in self.further_terms for field in term.fields] + at_ends
 
     @property
     def stored_samples(self) -> int:
@@ -163,17 +155,18 @@ class Problem:
     def slip_walls(self) -> list[int]:
         """The walled axes along which nothing diffuses, so that the velocity must be tangent."""
         diffusion = self.term(Diffusion)
-        walls = [j for j, axis in enumerate(self.domain.axes) if axis.ends == ("wall", "wall")]
+        walls = [j for j, axis in enumerate(self.domain.axes) if axis.ends == (Wall, Wall)]
         return [j for j in walls if diffusion is None or not diffusion.acts_along(j)]
 
     def require_well_posed(self, prefix: str, end_key: str) -> None:
         """Refuse what only pure transport can do. The terms' keys have that prefix."""
         keys = [prefix + term.key for term in self.further_terms]
-        for key in keys + ["an absorbing end"] * self.domain.absorbs:
-            if self.end < self.start:
-                raise InputError(f"{end_key}: with {key}, time runs forward only. Make it later.")
-            if self.functions:
-                raise InputError(f"functions: they are not carried with {key}. Drop one of them.")
+        if self.domain.absorbs:
+            keys.append("an absorbing end")
+        if keys and self.end < self.start:
+            raise InputError(f"{end_key}: with {keys[0]}, time runs forward only. Make it later.")
+        if keys and self.functions:
+            raise InputError(f"functions: they are not carried with {keys[0]}. Drop one of them.")
         if math.isinf(self.end):
             self.require_long_run(f"{end_key} = inf")
 
@@ -187,3 +180,16 @@ class Problem:
                     f"{key}: it needs a steady equation, and {field.key} depends on t. Drop the "
                     "t. For a callable that ignores it, give the flow steady=True."
                 )
+
+
+def read_end_fields(key: str, boundary: Any, read: Reader) -> EndFields:
+    """Return the coefficients of the ends that a `boundary` gives as tables."""
+    if boundary is None:
+        return {}
+    found = {}
+    for j, pair in enumerate(given_ends(key, boundary, read.domain.names)):
+        for side, given in enumerate(pair):
+            if kind_of(key, given).coefficients:
+                place = f"{key}[{j}][{side}]"
+                found[j, side] = {n.lower(): read.scalar(f"{place}.{n}", given[n]) for n in given}
+    return found

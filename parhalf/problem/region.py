@@ -12,9 +12,10 @@ import numpy as np
 from parhalf.errors import InputError
 from parhalf.problem import values
 from parhalf.problem.domain import Axis
+from parhalf.problem.ends import Absorbing
 from parhalf.problem.sphere import SphereDomain, Spherical
 
-_EDGES = ("absorbing", "absorbing")
+_EDGES = (Absorbing, Absorbing)
 _EXAMPLE = "{ lon = [15, 35], lat = [-42, -30] }"
 
 
@@ -68,10 +69,8 @@ def read_sphere(
     if not -90 < south < north < 90:
         raise InputError(f"{key}.lat: it reaches a pole. Stop short of that, or drop the region.")
     lon = Axis("lon", math.radians(width), math.radians(west))
-    lat = Axis("lat", math.radians(north - south), math.radians(south), "wall", _EDGES)
-    return Region(
-        (lon if round_ else replace(lon, boundary="wall", pair=_EDGES), lat), sphere.radius
-    )
+    lat = Axis("lat", math.radians(north - south), math.radians(south), _EDGES)
+    return Region((lon if round_ else replace(lon, ends=_EDGES), lat), sphere.radius)
 
 
 def _ends(key: str, value: Any, parameters: values.Parameters) -> Sequence[float]:

@@ -13,9 +13,10 @@ from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.problem import values
 from parhalf.problem.domain import Axis, Domain
+from parhalf.problem.ends import Pole
 
-_CHART = (Axis("lon", 2 * math.pi), Axis("lat", math.pi, -math.pi / 2, "pole"))
-_IN_DEGREES = (Axis("lon", 360.0), Axis("lat", 180.0, -90.0, "pole"))
+_CHART = (Axis("lon", 2 * math.pi), Axis("lat", math.pi, -math.pi / 2, (Pole, Pole)))
+_IN_DEGREES = (Axis("lon", 360.0), Axis("lat", 180.0, -90.0, (Pole, Pole)))
 _KEYS = ("degree", "radius", "region")
 EARTH = 6_371_000  # Its radius, in metres.
 _UNIT_VECTOR = {"x": "cos(lat)*cos(lon)", "y": "cos(lat)*sin(lon)", "z": "sin(lat)"}
@@ -29,6 +30,7 @@ class Spherical(Domain):
 
     resolution = "domain.degree"
     built_in = _UNIT_VECTOR
+    by_axis = "angle"  # Its `axis` counts a vector's three directions.
     isotropic = True
 
     @property
@@ -77,7 +79,7 @@ class Spherical(Domain):
 
 @dataclass(frozen=True)
 class SphereDomain(Spherical):
-    """The whole of it. Its resolution is 2 * degree + 1: the modes around a great circle."""
+    """The whole sphere. Its resolution is 2 * degree + 1: the modes around a great circle."""
 
     axes: tuple[Axis, ...] = _CHART
 

@@ -57,12 +57,20 @@ def tolerance(key: str, value: Any, parameters: Parameters | None = None) -> flo
     return result
 
 
+def word(value: Any) -> str:
+    """Return a choice in lower case, with hyphens between its parts."""
+    return re.sub(r"[_ ]", "-", str(value).strip().lower())
+
+
 def choice(key: str, value: Any, choices: Sequence[str]) -> str:
-    word = re.sub(r"[_ ]", "-", str(value).strip().lower())
-    known = {name.replace("_", "-"): name for name in choices}
-    if word not in known:
-        raise InputError(f"{key}: unknown choice {value!r:.60}. {suggest(word, choices)}")
-    return known[word]
+    known = {word(name): name for name in choices}
+    if word(value) not in known:
+        raise InputError(f"{key}: unknown choice {value!r:.60}. {suggest(word(value), choices)}")
+    return known[word(value)]
+
+
+def flag(key: str, value: Any) -> bool:
+    return choice(key, value, ("true", "false")) == "true"
 
 
 def duration(key: str, value: Any) -> float:

@@ -15,6 +15,7 @@ import numpy as np
 
 from parhalf.arrays import Real, real_dot
 from parhalf.errors import InputError
+from parhalf.problem.ends import Periodic
 from parhalf.problem.features import feature_points
 from parhalf.problem.fields import Analytic, Field
 
@@ -221,7 +222,7 @@ def survey_axis(
 def require_periodic(field: Analytic, time: float, size: float) -> None:
     """Refuse a field that neither repeats with the box nor joins up smoothly across its faces."""
     points = scattered(64, field.lengths)
-    for axis in field.domain.having("periodic"):
+    for axis in field.domain.having(Periodic):
         length = field.lengths[axis]
 
         def at(position: float | Real, axis: int = axis) -> Real:

@@ -18,6 +18,7 @@ from numpy.polynomial import legendre
 
 from parhalf.arrays import Coefficients, Real, along
 from parhalf.problem.domain import Axis
+from parhalf.problem.ends import Wall
 
 Map = Callable[[Real, int], Real]  # Of an array, along an axis.
 _LONGEST = 1280  # Of a matrix that resamples.
@@ -36,7 +37,7 @@ def by_matrix(count: int) -> float:
 @functools.cache
 def by_transforms(axis: Axis, count: int) -> float:
     """The same, for two derivatives. A large prime factor goes by Bluestein's way."""
-    if axis.boundary == "wall":
+    if axis.boundary is Wall:
         return math.inf
     factors = 0
     for prime in range(2, 100):
@@ -52,7 +53,7 @@ def smooth_count(least: int) -> int:
 
 def quick_count(axis: Axis, least: int) -> int:
     """From there up. Where a matrix differentiates, any count will do."""
-    return smooth_count(least) if least > _ROUNDED and axis.boundary != "wall" else least
+    return smooth_count(least) if least > _ROUNDED and axis.boundary is not Wall else least
 
 
 def nodes_for(axis: Axis, wavenumber: int) -> int:
@@ -114,14 +115,14 @@ class Basis(abc.ABC):
 
 def basis(axis: Axis, count: int) -> Basis:
     """Return the basis of an axis. Few large ones between walls are kept, as they are dense."""
-    if axis.boundary == "wall" and count > _LARGE:
+    if axis.boundary is Wall and count > _LARGE:
         return _large_basis(axis, count)
     return _small_basis(axis, count)
 
 
 @functools.lru_cache(32)
 def _small_basis(axis: Axis, count: int) -> Basis:
-    return Legendre(axis, count) if axis.boundary == "wall" else Fourier(axis, count)
+    return Legendre(axis, count) if axis.boundary is Wall else Fourier(axis, count)
 
 
 @functools.lru_cache(3)
@@ -256,7 +257,7 @@ class Legendre(Basis):
 @functools.lru_cache(6)
 def eigenbasis(basis: Basis) -> tuple[Real, Map, Map]:
     """The eigenvalues of D^T D, and the orthogonal maps to its eigenvectors and back."""
-    if basis.axis.boundary == "wall":
+    if basis.axis.boundary is Wall:
         # Those of D^T D itself would carry the round-off of its largest, which goes as N^4.
         _, singular, vectors = np.linalg.svd(basis.derivative)
         vectors = np.linalg.qr(np.vstack([basis.roots, vectors[-2::-1]]).T)[0]

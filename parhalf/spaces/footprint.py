@@ -6,9 +6,9 @@ import abc
 import math
 from collections.abc import Sequence
 
+from parhalf.outputs.request import Request
 from parhalf.problem.domain import Domain, Kept
 from parhalf.problem.fields import Gridded
-from parhalf.problem.settings import Output
 from parhalf.spaces.velocity import VelocityField
 
 _STATISTICS = 1 << 22  # Points that any run can spare for them.
@@ -37,7 +37,7 @@ class Footprint(abc.ABC):
 
     @abc.abstractmethod
     def frame_bytes(
-        self, cutoff: Sequence[int], stored: int | None, output: Output, grids: Sequence[Kept]
+        self, cutoff: Sequence[int], stored: int | None, request: Request, grids: Sequence[Kept]
     ) -> float:
         """Return those for one frame, which has a dataset on each of the `grids` of axes."""
 

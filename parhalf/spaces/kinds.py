@@ -82,8 +82,7 @@ def _plain(field: Field, time: float) -> Analytic | Gridded:
 def velocity(problem: Problem, comm: Intracomm | None) -> VelocityField:
     """Return a problem's velocity. Its breaks include those of the other terms. Collective."""
     fields, start, end = problem.velocity, problem.start, problem.end
-    others = [field for term in problem.further_terms for field in term.fields]
-    breaks = with_events(problem.breaks, others, start, end)
+    breaks = with_events(problem.breaks, problem.further_fields, start, end)
     if isinstance(problem.domain, SphereDomain):
         from parhalf.spaces.sphere.velocity import SphereVelocity
 

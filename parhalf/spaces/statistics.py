@@ -18,6 +18,7 @@ from mpi4py import MPI
 from parhalf.arrays import Coefficients, Real
 from parhalf.parallel.block import Block
 from parhalf.problem.domain import Axis, Domain
+from parhalf.problem.ends import Open, Wall
 from parhalf.spaces.bases import MOST_GAUSS, basis, eigenbasis, smooth_count
 from parhalf.spaces.footprint import statistics_points
 from parhalf.spaces.space import Signs, Space
@@ -78,7 +79,7 @@ class Quadrature:
 
     def waves(self) -> tuple[Real, Callable[[Real, int], Real]]:
         """The eigenvalues of -d^2/dx^2 with no flux at the ends, and the map to its eigenbasis."""
-        if self._basis.axis.boundary != "open":
+        if self._basis.axis.boundary is not Open:
             return eigenbasis(self._basis)[:2]
         from scipy.fft import dct
 
@@ -90,7 +91,7 @@ class Quadrature:
     @property
     def _basis(self) -> Any:
         walled = self.cells and not self.axis.periodic
-        return basis(replace(self.axis, boundary="open") if walled else self.axis, self.count)
+        return basis(replace(self.axis, ends=(Open, Open)) if walled else self.axis, self.count)
 
 
 def of_field(
@@ -130,7 +131,7 @@ def of_field(
         fine = on(counts := scaled(factor))
         gaps = compared(fine, coarse)
         unsettled = gaps.get("aliasing_entropy", 0.0) > _SETTLED
-        walled = any(counts[j] > _FEW_GAUSS for j in domain.having("wall"))
+        walled = any(counts[j] > _FEW_GAUSS for j in domain.having(Wall))
         if walled or not unsettled or math.prod(counts) * 1.5**domain.dim > _SPARE:
             return found | {name: fine[name] for name in rest} | gaps
         coarse, factor = fine, 1.5 * factor
@@ -157,7 +158,7 @@ def of_particles(
         cells = np.c_[list(domain.lengths)] / bins
         places = np.floor(positions / cells + 0.5 * np.c_[[a.periodic for a in domain.axes]])
         inside = np.ones(len(masses), bool)
-        for j in domain.having("open"):
+        for j in domain.having(Open):
             inside &= (places[j] >= 0) & (places[j] < bins)
         ends: Any = ["wrap" if axis.periodic else "clip" for axis in domain.axes]
         index = np.ravel_multi_index(tuple(places.astype(int)), [bins] * domain.dim, ends)
@@ -209,7 +210,7 @@ def entropy(p: Real, masses: Real, volume: float) -> Real:
 def node_count(axis: Axis, least: float) -> int:
     """Nodes from `least` up. Where they are even, an odd number that transforms are quick at."""
     count = max(math.ceil(least - 1e-9), 3)
-    return min(count + 2, MOST_GAUSS + 2) if axis.boundary == "wall" else smooth_count(count)
+    return min(count + 2, MOST_GAUSS + 2) if axis.boundary is Wall else smooth_count(count)
 
 
 def measured(

@@ -8,13 +8,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from parhalf.arrays import Real
+from parhalf.evaluation.program import PointField
+from parhalf.outputs.estimated import Estimated
 from parhalf.parallel.team import Team
 from parhalf.problem.domain import Domain
 from parhalf.problem.fields import Field
 from parhalf.trajectories.engine import TIGHTEST, Bundle, Effort, Engine
-from parhalf.trajectories.fields import PointField
 from parhalf.trajectories.start import InitialSampler
-from parhalf.trajectories.sums import Estimated
 
 _CHUNK = 1 << 13  # Points for one task.
 _FINER = 30.0  # The tolerance of a value over that of its check.

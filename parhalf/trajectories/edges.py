@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from parhalf.arrays import IntArray, Real
+from parhalf.evaluation.program import FieldProgram
 from parhalf.formulas.expression import Expression, apply, constant, derivative, variable
 from parhalf.problem.problem import Problem
-from parhalf.trajectories.fields import FieldProgram
 
 _ROUNDING = 1e-9  # Of a cell. A point that rests so near an edge has crossed it.
 

@@ -11,9 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parhalf.arrays import IntArray, Real
+from parhalf.evaluation.land import sea_factor
+from parhalf.evaluation.program import (
+    FieldProgram,
+    directions,
+    metric_slope,
+    padded,
+    rates_in,
+    wind_on,
+)
 from parhalf.formulas.expression import Expression, apply, constant, derivative, variable
 from parhalf.formulas.primitives import clipped_to, exp, sin, sqrt
 from parhalf.kernels.cache import c_arguments, compiled
+from parhalf.problem.ends import Absorbing, Open
 from parhalf.problem.problem import Problem
 from parhalf.problem.schedule import just_after
 from parhalf.problem.sphere import SphereDomain, chart_of, unit_vectors
@@ -23,15 +33,6 @@ from parhalf.spaces.space import expect
 from parhalf.spaces.velocity import VelocityField
 from parhalf.trajectories import stepping, tableaux
 from parhalf.trajectories.edges import Edges, nearest_edge
-from parhalf.trajectories.fields import (
-    FieldProgram,
-    directions,
-    metric_slope,
-    padded,
-    rates_in,
-    wind_on,
-)
-from parhalf.trajectories.land import sea_factor
 from parhalf.trajectories.switches import crossing_rows
 
 FAR = 1e4  # Lengths from the box, past which a trajectory counts as gone to infinity.
@@ -106,9 +107,9 @@ class Bundle:
         edges, exits = self.engine.edges, np.full(self.state.shape[1], -1)
         exits = edges.exits(self.points) if edges else exits
         for j, axis in enumerate(self.engine.domain.axes):
-            if axis.ends[0] == "absorbing":
+            if axis.ends[0] is Absorbing:
                 exits[self.state[j] < 0] = 2 * j
-            if axis.ends[1] == "absorbing":
+            if axis.ends[1] is Absorbing:
                 exits[self.state[j] > axis.length] = 2 * j + 1
         return exits
 
@@ -157,7 +158,7 @@ class Engine:
         self._limits = np.array([[1.0], [0.0], [np.inf]]).repeat(len(rates), axis=1)
         for j, axis in enumerate(() if sphere else self.domain.axes):
             self._limits[0, j] = 1 / axis.length
-            if "open" in axis.ends:
+            if Open in axis.ends:
                 self._limits[1:, j] = axis.length / 2, (reach + 0.5) * axis.length
         if self.domain.absorbs:
             self._limits[0, -1] = 1 / (abs(problem.end - problem.start) or 1.0)
@@ -307,9 +308,9 @@ class Engine:
     def _until_absorbed(self, rates: list[Expression], inside: Expression) -> list[Expression]:
         """Return rates that end just past an absorbing end, and that of the mass's integral."""
         for j, axis in enumerate(self.domain.axes):
-            if axis.ends[0] == "absorbing":
+            if axis.ends[0] is Absorbing:
                 inside *= apply("<=", 0.0, variable(str(j)))
-            if axis.ends[1] == "absorbing":
+            if axis.ends[1] is Absorbing:
                 inside *= apply("<=", variable(str(j)), axis.length)
         left = exp(-variable(str(len(rates) - 1))) if self.decays else constant(1)
         return [apply("where", inside, rate, 0.0) for rate in (*rates, left)]

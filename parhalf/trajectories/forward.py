@@ -9,12 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parhalf.arrays import Real
+from parhalf.outputs.estimated import Estimated, mean_gap
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
+from parhalf.problem.ends import Periodic
 from parhalf.trajectories.engine import TIGHTEST, Bundle, Effort, Engine
 from parhalf.trajectories.sobol import GROUPS
 from parhalf.trajectories.start import Draw, InitialSampler
-from parhalf.trajectories.sums import Estimated, Sums, Wanted, mean_gap
+from parhalf.trajectories.sums import Sums, Wanted
 
 BLOCK = 2048  # Points of each group in a block: enough to hide Python's share of the work.
 _KEPT_BYTES = 1 << 27  # On a rank. Blocks past that are followed again for each frame.
@@ -208,7 +210,7 @@ class Forward:
                 break
             done, blocks = blocks, 2 * blocks
             # The wrap of a periodic axis must lie opposite the mean, which is now better known.
-            if "mean" in outputs and "covariance" in outputs and wanted.domain.having("periodic"):
+            if "mean" in outputs and "covariance" in outputs and wanted.domain.having(Periodic):
                 shift = sums.shift_of(outputs["mean"].value)
                 if np.any(np.abs(shift) > accuracy * outputs["mean"].scale):
                     sums, done = Sums(wanted, time, sums.centre + shift), 0
@@ -255,7 +257,7 @@ def _step_errors(wanted: Wanted, coarse: Cloud, fine: Cloud) -> tuple[dict[str, 
 
     # A marginal's is at most the share of the mass that may have changed cells.
     moves = np.abs(np.nan_to_num(coarse.bundle.points - fine.bundle.points))
-    for j in domain.having("periodic"):
+    for j in domain.having(Periodic):
         moves[j] = np.minimum(moves[j], np.abs(domain.lengths[j] - moves[j]))
     for name, kept in wanted.marginals.items():
         shares = sum(moves[j] * wanted.points[j] / domain.lengths[j] for j in kept)

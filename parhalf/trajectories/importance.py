@@ -15,13 +15,13 @@ from dataclasses import replace
 import numpy as np
 
 from parhalf.arrays import Real
+from parhalf.evaluation.program import PointField
+from parhalf.outputs.request import Request
 from parhalf.problem.features import features
 from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem
-from parhalf.problem.settings import Output, dataset_name
 from parhalf.problem.terms.decay import Decay
 from parhalf.trajectories.engine import FAR, Bundle, Effort, Engine
-from parhalf.trajectories.fields import PointField
 from parhalf.trajectories.start import NEGLIGIBLE, InitialSampler
 from parhalf.trajectories.sums import nearest_points
 
@@ -40,15 +40,15 @@ _EFFORT = Effort(1e-7)
 
 def sampler_for(
     problem: Problem,
-    output: Output,
+    request: Request,
     engine: Engine,
     sampler: InitialSampler,
     time: float,
     accuracy: float,
 ) -> InitialSampler:
     """Return the sampler that suits the outputs at a time. For most problems that is `sampler`."""
-    weighted = output.averages or output.cells or engine.decays or engine.has_features
-    if not (weighted or (output.statistics and _has_outliers(sampler))):
+    weighted = request.averages or request.cells or engine.decays or engine.has_features
+    if not (weighted or (request.statistics and _has_outliers(sampler))):
         return sampler
 
     draw, before = sampler.sobol(0, _TYPICAL, 1), engine.evaluations
@@ -63,14 +63,14 @@ def sampler_for(
     def importance(weight: Weight, points: Real) -> Real:
         return _counted(weight, move(points, problem.start, time))
 
-    probes = np.hstack([sampler.far_out(), *_sources_of_features(problem, output, move, time)])
+    probes = np.hstack([sampler.far_out(), *_sources_of_features(problem, request, move, time)])
     terms = sampler.ratios(probes)
     probes, terms = probes[:, terms > 0], terms[terms > 0]
     # A draw leaves out the points that have next to no mass, so none of those may count.
     rare_from = _RARE if accuracy > _TIGHT else _UNCOMMON
     limits = np.where(terms > 10 * NEGLIGIBLE * sampler.size, rare_from, _UNNOTICED)
     probed, rare = move(probes, problem.start, time), []
-    for weight in _weights(problem, output, time, typical, np.abs(draw.weights)):
+    for weight in _weights(problem, request, time, typical, np.abs(draw.weights)):
         mean = np.abs(draw.weights) @ _counted(weight, typical)
         with np.errstate(over="ignore"):
             heavy = terms * _counted(weight, probed) > limits * mean
@@ -91,7 +91,7 @@ def _has_outliers(sampler: InitialSampler) -> bool:
 
 
 def lost_tails(
-    output: Output, engine: Engine, sampler: InitialSampler, time: float
+    request: Request, engine: Engine, sampler: InitialSampler, time: float
 ) -> dict[str, Real | float]:
     """Return what some integrals lack for a long tail whose trajectories leave every bound.
 
@@ -109,10 +109,10 @@ def lost_tails(
     logarithms = np.abs(np.log(np.abs(sampler.density(points, sampler.time)) / sampler.size))
     found = {"mean": offsets @ shares, "covariance": (offsets * shares) @ offsets.T}
     found["entropy"] = logarithms @ shares
-    for name, field in output.averages.items():
+    for name, field in request.averages.items():
         values = [np.abs(PointField.of(field)(x, time)) for x in (points, outer)]
         with np.errstate(over="ignore"):
-            found[dataset_name("average", name)] = np.nan_to_num(np.fmax(*values)) @ masses
+            found[name] = np.nan_to_num(np.fmax(*values)) @ masses
     return found
 
 
@@ -124,29 +124,29 @@ def _counted(weight: Weight, bundle: Bundle) -> Real:
 
 
 def _weights(
-    problem: Problem, output: Output, time: float, typical: Bundle, masses: Real
+    problem: Problem, request: Request, time: float, typical: Bundle, masses: Real
 ) -> Iterator[Weight]:
     """Yield the weights of the mass, the averages, each cell marginal's box and the variances."""
     domain = problem.domain
     yield lambda bundle: np.ones(bundle.state.shape[1])
-    for field in map(PointField.of, output.averages.values()):
+    for field in map(PointField.of, request.averages.values()):
         yield lambda bundle, field=field: np.abs(field(bundle.points, time))  # type: ignore[misc]
-    for kept in (output.marginals[name] for name in sorted(output.cells)):
+    for kept in (request.marginals[name] for name in sorted(request.cells)):
         yield lambda bundle, kept=kept: nearest_points(  # type: ignore[misc]
-            domain, output.points, kept, np.nan_to_num(bundle.points)
+            domain, request.points, kept, np.nan_to_num(bundle.points)
         )[1].astype(float)
-    if {"mean", "covariance"} & set(output.statistics):
+    if {"mean", "covariance"} & set(request.statistics):
         for j in (j for j, axis in enumerate(domain.axes) if not axis.periodic):
             mean = masses @ np.nan_to_num(typical.points[j]) / masses.sum()
             yield lambda bundle, j=j, mean=mean: (bundle.points[j] - mean) ** 2  # type: ignore[misc]
 
 
 def _sources_of_features(
-    problem: Problem, output: Output, move: Callable[[Real, float, float], Bundle], time: float
+    problem: Problem, request: Request, move: Callable[[Real, float, float], Bundle], time: float
 ) -> Iterator[Real]:
     """Yield the starts of trajectories that end on a weight's features, or pass a coefficient's."""
     start = problem.start
-    for field in output.averages.values():
+    for field in request.averages.values():
         if (points := _about_features(field, time, time)).size:
             # Well inside it too, since a trajectory does not come back to the very same place.
             ways = np.outer(_INSIDE, [1, -1]).ravel()[:, None, None] * _diagonals(field.lengths)

@@ -1,19 +1,14 @@
-"""The compiled loops over points: a program's values, and whole trajectories.
-
-A program's variables are the rows "0", "1", ... of a point, and "t". `splines.py` lays out the
-fields that it samples.
-"""
+"""The compiled loop over whole trajectories."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
+from parhalf.evaluation.kernel import run
 from parhalf.formulas.expression import Program
-from parhalf.kernels.elementary import evaluate, exponential, natural_log
+from parhalf.kernels.elementary import exponential, natural_log
 from parhalf.kernels.lanes import Lanes, Precision
-from parhalf.kernels.trace import Code, Double, Doubles, Integer, Integers, Symbol
-from parhalf.trajectories.spline_kernel import spline
+from parhalf.kernels.trace import Code, Doubles, Integer, Integers, Symbol
 from parhalf.trajectories.stepping import (
     ALONGSIDE,
     APPROACH,
@@ -29,20 +24,6 @@ from parhalf.trajectories.stepping import (
     Rows,
 )
 from parhalf.trajectories.tableaux import COLUMNS, MOST_STAGES
-
-
-def values(
-    code: Code, program: Program, single: bool, rows: int,
-    points: Doubles, out: Doubles, count: Integer, time: Double,
-    constants: Doubles, splines: Integers,
-) -> None:  # fmt: skip
-    """out = the program's results at points (row, point), whose count fills whole batches."""
-    kind = Precision(code, single)
-    for first in code.range(0, count, kind.count):
-        point = [kind.load(points + (row * count + first)) for row in range(rows)]
-        results = _run(code, program, point, kind.of(time), constants, splines)
-        for row, result in enumerate(results):
-            kind.store(out + (row * count + first), result)
 
 
 def trajectories(
@@ -82,7 +63,7 @@ def trajectories(
                 trial[r] = y[r] + direction * h * total[r]
             since = elapsed[0] + kind.of(table[stage * COLUMNS + (COLUMNS - 2)]) * h
             time = (start + direction * since).at_least(earliest).at_most(latest)
-            results = _run(code, program, [trial[r] for r in rows], time, constants, splines)
+            results = run(code, program, [trial[r] for r in rows], time, constants, splines)
             for r in rows:
                 slopes[stage * len(rows) + r] = results[r]
             for r in watched:
@@ -186,30 +167,3 @@ def trajectories(
             kind.store(state + (r * count + first), arrived.choose(y[r], math.nan))
         kind.store(state + (len(rows) * count + first), size[0])
         evaluations[0] += (steps[0] * (stages - 1) + 1) * kind.count
-
-
-def _run(
-    code: Code,
-    program: Program,
-    point: Sequence[Lanes],
-    time: Lanes,
-    constants: Symbol,
-    splines: Symbol,
-) -> list[Lanes]:
-    sampled: dict[str, Lanes] = {}
-
-    def operate(operation: str, arguments: list[Lanes]) -> Lanes:
-        if not operation.startswith("sample"):
-            return evaluate(operation, arguments)
-        if operation not in sampled:  # A field's value and its derivatives share their reads.
-            field = int(operation.split()[1])
-            names = [
-                name for name, _ in program.steps if name.split()[:2] == ["sample", str(field)]
-            ]
-            slopes = [int(name.split()[2]) if name.count(" ") == 2 else None for name in names]
-            found = spline(code, splines + 3 * field, arguments, slopes)
-            sampled.update(zip(names, found, strict=True))
-        return sampled[operation]
-
-    variables = {str(row): x for row, x in enumerate(point)} | {"t": time}
-    return program.run(variables, lambda place: time.kind.of(constants[place]), operate)

@@ -16,6 +16,7 @@ import numpy as np
 from parhalf.arrays import IntArray, Real
 from parhalf.parallel.team import Team
 from parhalf.problem.domain import Kept
+from parhalf.problem.ends import Open
 from parhalf.problem.sphere import Spherical
 from parhalf.trajectories.backward import Backward, lattice_points
 from parhalf.trajectories.engine import TIGHTEST, Effort
@@ -241,7 +242,7 @@ class Marginal:
                     lower[j], upper[j] = lower[j].clip(0, None), upper[j].clip(None, axis.length)
                 continue
             lower[j], upper[j] = 0.0, axis.length
-            if "open" in axis.ends and len(x):
+            if Open in axis.ends and len(x):
                 margin = (0.8 if wider else 0.4) * np.ptp(x)
                 lower[j], upper[j] = np.clip([x.min() - margin, x.max() + margin], *axis.limits)
         return lower, upper

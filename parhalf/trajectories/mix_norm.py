@@ -14,13 +14,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parhalf.arrays import Real
+from parhalf.outputs.estimated import Estimated
 from parhalf.parallel.team import Team
 from parhalf.problem.domain import Domain
 from parhalf.problem.sphere import SphereDomain
 from parhalf.trajectories.engine import Effort
 from parhalf.trajectories.forward import BLOCK, Forward
 from parhalf.trajectories.sobol import GROUPS
-from parhalf.trajectories.sums import Estimated
 
 _PARTS = 4  # Independent histograms.
 _STANDARD_ERRORS = 4.0  # So few parts give only a rough one.

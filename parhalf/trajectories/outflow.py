@@ -17,16 +17,16 @@ from parhalf.arrays import Real
 from parhalf.errors import InputError, ParhalfError
 from parhalf.integrate.state import State
 from parhalf.problem.domain import Domain
+from parhalf.problem.ends import Open
 from parhalf.problem.features import features
 from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem
-from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.spaces import kinds
 from parhalf.spaces.space import expect
 from parhalf.spaces.velocity import VelocityField
 from parhalf.trajectories.cloud import cloud
 from parhalf.trajectories.engine import Effort, Engine
-from parhalf.trajectories.sde import NoisyPaths
+from parhalf.trajectories.paths import Paths
 from parhalf.trajectories.start import InitialSampler
 
 FAINT = 1e-10  # Of the peak: where a density counts as ended, unless a tolerance says otherwise.
@@ -58,7 +58,7 @@ class OutflowCheck:
     def of_fields(given: Sequence[Field], power: int, time: float, level: float) -> OutflowCheck:
         """For the sum of those powers of the fields, which go on past the open ends."""
         domain, fields = given[0].domain, [kinds.pointwise(field, time) for field in given]
-        lengths, unbounded = np.array(domain.lengths), np.array(domain.boundaries) == "open"
+        lengths, unbounded = np.array(domain.lengths), domain.open_ends.all(axis=1)
         seeds = np.hstack([features(field, time, time, far=True).beside() for field in fields])
 
         def size(points: list[Real]) -> Real:
@@ -101,7 +101,7 @@ class OutflowCheck:
     def warning(self, problem: Problem, velocity: VelocityField) -> str:
         """Return what the user should know, or nothing."""
         domain, start, end = problem.domain, problem.start, problem.end
-        unbounded = domain.having("open")
+        unbounded = domain.having(Open)
         lengths, counted = np.take(domain.lengths, unbounded), self.levels >= self.level
         if not counted.any():
             return ""
@@ -137,22 +137,22 @@ class OutflowCheck:
         )
 
 
-def box_for_diffusion(problem: Problem, velocity: VelocityField, diffusion: Diffusion) -> str:
+def box_for_diffusion(problem: Problem) -> str:
     """Return a box that would hold a density that diffuses, from some random paths."""
     domain, random = problem.domain, np.random.default_rng(0)
-    unbounded, engine = domain.having("open"), Engine(problem, velocity)
+    unbounded = domain.having(Open)
     low, high = np.zeros(len(unbounded)), np.take(domain.lengths, unbounded)
     widen = "Widen the box along that axis, or choose another boundary."
     if not problem.initial.fields:
         return widen
     try:
         points, weights = InitialSampler(problem).random(_POINTS, random)
-        bundle = engine.start(points[:, np.abs(weights) > 0.01 * np.abs(weights).mean()])
-        for first, last in itertools.pairwise(np.linspace(problem.start, problem.end, 9).tolist()):
-            bundle = NoisyPaths(engine, diffusion).advance(
-                bundle, first, last, Effort(1e-4), random
-            )
-            places = np.nan_to_num(bundle.points[unbounded], nan=1e30)
+        points, paths = points[:, np.abs(weights) > 0.01 * np.abs(weights).mean()], Paths(problem)
+        span = problem.end - problem.start
+        count = int(np.clip(20 * paths.rate * span, *_LOOKS))
+        for time in (problem.start + span * np.arange(count) / count).tolist():
+            points = paths.step(points, time, np.full(points.shape[1], span / count), random)[0]
+            places = np.nan_to_num(points[unbounded], nan=1e30)
             # So many paths reach three and a half deviations, and the density's fringe twice that.
             middle = np.median(places, axis=1)
             low = np.minimum(low, 2 * places.min(axis=1) - middle)
@@ -164,7 +164,7 @@ def box_for_diffusion(problem: Problem, velocity: VelocityField, diffusion: Diff
 
 def _remedy(domain: Domain, low: Real, high: Real, complete: bool) -> str:
     origins, lengths = list(domain.origins), list(domain.lengths)
-    for j, least, most in zip(domain.having("open"), low, high, strict=True):
+    for j, least, most in zip(domain.having(Open), low, high, strict=True):
         axis, margin = domain.axes[j], 0.1 * (most - least)
         if max(-least, most - axis.length) > 0.85 * FAR * axis.length:
             return (

@@ -6,6 +6,7 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.parallel.team import Team
+from parhalf.problem.ends import Absorbing
 from parhalf.problem.fields import Rim
 from parhalf.problem.sphere import Spherical
 from parhalf.trajectories.backward import Backward
@@ -37,7 +38,7 @@ def outflux(
     domain = density.engine.domain
     values, errors = np.zeros((2, domain.dim, 2))
     for j, axis in enumerate(domain.axes):
-        if "absorbing" not in axis.ends:
+        if Absorbing not in axis.ends:
             continue
         flux, ends = _Flux(density, j), np.array([0.0, axis.length])
         if domain.dim == 1:
@@ -54,8 +55,7 @@ def outflux(
             sizes = along if j else sizes * domain.volume / axis.length
         tuned = marginal.tune(accuracy, most, team, least / sizes.max())
         values[j], errors[j] = sizes * marginal.values(tuned.rule, team), sizes * tuned.error
-    absorbing = np.array([[kind == "absorbing" for kind in axis.ends] for axis in domain.axes])
-    return values * absorbing, errors * absorbing
+    return values * domain.absorbing_ends, errors * domain.absorbing_ends
 
 
 def rim_outflux(density: Backward, rim: Rim, accuracy: float, team: Team) -> tuple[Real, Real]:

@@ -12,10 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parhalf.arrays import IntArray, Real
+from parhalf.evaluation.coefficients import Coefficients, Values
+from parhalf.problem.ends import Absorbing, Open, Wall
 from parhalf.problem.problem import Problem
 from parhalf.problem.sphere import SphereDomain, chart_of, frame_at, unit_vectors
 from parhalf.sampling.envelope import scattered
-from parhalf.trajectories.coefficients import Coefficients, Values
 from parhalf.trajectories.edges import Edges
 
 _PROBES = 256
@@ -98,9 +99,9 @@ class Paths:
             normal = values.diffusivity.get((j, j), np.zeros(()))
             for side, kind in enumerate(axis.ends):
                 first, last = (axis.length - x[j] if side else x[j] for x in (before, after))
-                if kind == "absorbing":
+                if kind is Absorbing:
                     exits[_meets(first, last, normal * steps, random) & (exits < 0)] = 2 * j + side
-                elif kind == "wall":  # No flux means a reflection along K's own column.
+                elif kind is Wall:  # No flux means a reflection along K's own column.
                     back = 2 * np.minimum(last, 0.0) * (1 if side else -1)
                     for i in range(len(after)):
                         slant = values.diffusivity.get((i, j), 0.0) / np.maximum(normal, 1e-300)
@@ -128,7 +129,7 @@ class Paths:
             near, here = (np.abs(v.diffusivity.get((j, j), 0.0)) for v in (shifted, values))
             rates += np.abs(changes).max(axis=0) / _SHIFT
             rates += ((np.sqrt(near) - np.sqrt(here)) / (_SHIFT * axis.length)) ** 2
-            if axis.boundary != "open":
+            if axis.boundary is not Open:
                 rates += np.abs(self._drift(values, points)[j]) / axis.length
                 rates += math.pi**2 * here / axis.length**2
         return float(np.quantile(np.nan_to_num(rates), 0.8))

@@ -7,25 +7,25 @@ from collections.abc import Mapping
 import numpy as np
 
 from parhalf.arrays import Real
+from parhalf.outputs.estimated import Estimated
+from parhalf.outputs.request import Request
 from parhalf.problem.features import features
 from parhalf.problem.fields import Analytic, Field
 from parhalf.problem.problem import Problem
-from parhalf.problem.settings import Output, dataset_name
 from parhalf.sampling.envelope import scattered
-from parhalf.trajectories.sums import Estimated
 
 # Shares of the box. A pole's place is known far better than to `_NEAR`.
 _ROUNDING, _NEAR, _APART = 1e-15, 1e-10, 1e-6
 
 
 def with_poles(
-    outputs: Mapping[str, Estimated], problem: Problem, output: Output, time: float
+    outputs: Mapping[str, Estimated], problem: Problem, request: Request, time: float
 ) -> dict[str, Estimated]:
     """Return them with the error from what a start or a weight has within rounding of a pole."""
     start = sum(_share(field, problem.start) for field in problem.initial.summands)
     shares = dict.fromkeys(outputs, start)
-    for key, field in output.averages.items():
-        shares[dataset_name("average", key)] = start + _share(field, time)
+    for name, field in request.averages.items():
+        shares[name] = start + _share(field, time)
     return {
         name: one.worse_by(shares[name] * one.scale) if shares[name] else one
         for name, one in outputs.items()

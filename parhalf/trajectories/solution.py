@@ -7,7 +7,7 @@ import copy
 import functools
 import itertools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -15,16 +15,20 @@ from cachetools import LRUCache
 
 from parhalf.arrays import Real
 from parhalf.errors import InputError
+from parhalf.outputs.checks import checked, range_of
+from parhalf.outputs.estimated import Estimated
+from parhalf.outputs.fields import Values
+from parhalf.outputs.output import dataset_name
+from parhalf.outputs.request import Request
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
 from parhalf.problem.domain import Kept
 from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
-from parhalf.problem.settings import ACCURACY, Output, Solver, dataset_name
+from parhalf.problem.settings import ACCURACY, Solver
 from parhalf.sampling.envelope import scattered
 from parhalf.spaces.velocity import VelocityField
 from parhalf.trajectories.backward import Backward, lattice_points
-from parhalf.trajectories.checks import checked, range_of
 from parhalf.trajectories.engine import Effort, Engine
 from parhalf.trajectories.forward import BLOCK, STEP_SHARE, Forward, Totals, trajectories_for
 from parhalf.trajectories.importance import lost_tails, sampler_for
@@ -34,10 +38,11 @@ from parhalf.trajectories.outflux import outflux, rim_outflux
 from parhalf.trajectories.poles import with_poles
 from parhalf.trajectories.sobol import GROUPS
 from parhalf.trajectories.start import InitialSampler
-from parhalf.trajectories.sums import Estimated, Wanted, nearest_points
+from parhalf.trajectories.sums import Wanted, nearest_points
 
 MOST_TRAJECTORIES = 1 << 28  # For one output of one frame: some minutes on two cores.
 _STAGES = 60  # Evaluations in a typical trajectory, by which that limit counts backward work.
+_MANY = 1 << 12  # Points from which a kernel repays its compiling.
 _WITNESSES = 256  # Of each group.
 _POINT_NS = 150.0  # What a point costs in NumPy, besides its trajectory.
 _SAMPLE_NS = 60.0  # To read a sample from a file, check it and fit it.
@@ -59,9 +64,9 @@ class TrajectorySolution:
     """
 
     def __init__(
-        self, problem: Problem, output: Output, velocity: VelocityField, solver: Solver
+        self, problem: Problem, request: Request, velocity: VelocityField, solver: Solver
     ) -> None:
-        self.problem, self.output, self.engine = problem, output, Engine(problem, velocity)
+        self.problem, self.request, self.engine = problem, request, Engine(problem, velocity)
         self.most, self._seed, self.lost = solver.particles or MOST_TRAJECTORIES, solver.seed, 0.0
         self._accuracy = solver.accuracy or ACCURACY
         # A spline is only so smooth, and would take many steps for digits that nothing needs.
@@ -72,30 +77,45 @@ class TrajectorySolution:
     @functools.cached_property
     def forward(self) -> Forward:
         """Making it finds the initial density's mass, or refuses one that has none."""
-        return Forward(self.engine, InitialSampler(self.problem), self.output.times, self._seed)
+        return Forward(self.engine, InitialSampler(self.problem), self.request.times, self._seed)
 
-    def for_output(self, output: Output) -> TrajectorySolution:
-        """Return one for other outputs at the same times, which shares the trajectories."""
+    def for_request(self, request: Request) -> TrajectorySolution:
+        """Return a solution for other outputs at the same times, which shares the trajectories."""
+        if (request.computed, request.points) == (self.request.computed, self.request.points):
+            return self
         other = copy.copy(self)
-        other.output, other._tuned, other._emphasised = output, LRUCache(16), LRUCache(2)
+        other.request, other._tuned, other._emphasised = request, LRUCache(16), LRUCache(2)
         vars(other).pop("_wanted", None)
         return other
 
     def density(self, time: float) -> Backward:
         return Backward.of_density(self._returning, self.forward.sampler, time)
 
+    def evaluator(self, time: float, accuracy: float) -> Callable[[Real], Real]:
+        """Return the density as a function of offsets. It is not collective."""
+        density, effort = self.density(time), Effort(1e-6 * accuracy)
+        return lambda points: density(points, effort)
+
+    def values(self, points: Real, time: float, accuracy: float, team: Team) -> Estimated:
+        """Return the density at offsets (axis, point), against its peak as far as that is seen."""
+        found = self.density(time).refined(points, accuracy, team, points.shape[1] >= _MANY)
+        with together(team.comm):
+            cloud = self.forward.cloud(0, _WITNESSES, time, self._witnessing)
+        typical = np.median(np.abs(cloud.densities[cloud.present])) if cloud.present.any() else 0.0
+        return replace(found, scale=np.fmax(found.scale, typical))
+
     def frame(
         self, time: float, accuracy: float, cells: Collection[str], team: Team
     ) -> dict[str, Estimated]:
         """Return every output by its dataset's name. The marginals in `cells` are cell means."""
         found, binned = {}, {}
-        for name, kept in self.output.marginals.items():
+        for name, kept in self.request.marginals.items():
             if name in cells and not self._backward_cells(kept, time, accuracy, team):
                 binned[name] = kept
             else:
                 found[name] = self.marginal(kept, name in cells, time, accuracy, team)
         sums = self.sums(binned, time, accuracy, self.most, team)
-        dim, marginals = self.problem.domain.dim, self.output.marginals
+        dim, marginals = self.problem.domain.dim, self.request.marginals
         if any(name in cells or len(marginals[name]) < dim for name in found):
             # Loose steps can chatter along a jump, on which no backward integral finds the mass.
             self.lost = max(sums.lost, self._lost_witnesses(time, team))
@@ -109,11 +129,13 @@ class TrajectorySolution:
                 )
             elif not np.any(output.scale):  # Nothing is left by which to scale what was lost.
                 found[name] = replace(output, error=output.error + 1, scale=output.scale + 1)
-        found = with_poles(found, self.problem, self.output, time)
+        found = with_poles(found, self.problem, self.request, time)
         if self.problem.domain.absorbs:
             found |= self._passage(found.pop("dwelt"), found["absorbed"], time, accuracy, team)
-        settled = replace(self.output, cells=frozenset(cells))
+        settled = replace(self.request, cells=frozenset(cells))
         found = checked(found, self.problem.domain, settled, time, self.forward.sampler.signed)
+        for values in self.request.of(Values):
+            found[values.name] = self.values(values.points, time, accuracy, team)
         return found | self.functions(time, accuracy, team)
 
     def sums(
@@ -121,7 +143,7 @@ class TrajectorySolution:
     ) -> Totals:
         """Return the mass, the averages, the statistics, and those marginals as cell means."""
         wanted = replace(self._wanted, marginals=marginals)
-        asked = marginals or self.output.averages or self.output.statistics
+        asked = marginals or self.request.averages or self.request.statistics
         if self.problem.keeps_mass and self._loses_none and not asked:
             mass, size, unsure = self.forward.masses(STEP_SHARE * accuracy)
             return Totals({"mass": Estimated(*map(np.array, (mass, unsure, size)))}, 0.0, 0)
@@ -135,17 +157,17 @@ class TrajectorySolution:
             outputs[name] = output.worse_by(10 * self.engine.rounding * output.scale)
         mass, size, unsure = forward.masses(1.0)
         with together(team.comm):
-            lacking = lost_tails(self.output, self.engine, self.forward.sampler, time)
-        for key, field in self.output.averages.items() if totals.lost else ():
-            name, bound = dataset_name("average", key), max(map(abs, range_of(field, time)))
-            if bound < 1e100:  # What is lost may lie wherever the weight is largest.
+            lacking = lost_tails(self.request, self.engine, self.forward.sampler, time)
+        for name, field in self.request.averages.items():
+            bound = max(map(abs, range_of(field, time)))
+            if totals.lost and bound < 1e100:  # What is lost may lie where the weight is largest.
                 lacking[name] = max(lacking.get(name, 0.0), totals.lost * size * bound)
         for name in lacking.keys() & outputs.keys():
             outputs[name] = outputs[name].worse_by(lacking[name])
         if self.problem.keeps_mass:
             outputs["mass"] = Estimated(np.array(mass), np.array(unsure), np.array(size))
         outputs["mass"] = replace(outputs["mass"], scale=np.maximum(outputs["mass"].scale, size))
-        if "mix_norm" in self.output.statistics:
+        if "mix_norm" in self.request.statistics:
             outputs["mix_norm"] = mix_norm(forward, time, accuracy, effort, most, team)
         return totals
 
@@ -153,7 +175,7 @@ class TrajectorySolution:
         self, kept: Kept, cells: bool, time: float, accuracy: float, team: Team
     ) -> Estimated:
         """Return one marginal, by backward trajectories."""
-        domain, counts = self.problem.domain, self.output.points
+        domain, counts = self.problem.domain, self.request.points
         shape = [counts[j] for j in kept]
         if len(kept) == domain.dim and not cells:
             found = self.density(time).refined(lattice_points(domain, counts, kept), accuracy, team)
@@ -173,7 +195,7 @@ class TrajectorySolution:
     ) -> tuple[Marginal, Tuned]:
         """Return a marginal and its rule. The trial may spend the `budget` on each point."""
         witnesses = self.witnesses(time, team)
-        marginal = Marginal(self.density(time), self.output.points, kept, cells, witnesses)
+        marginal = Marginal(self.density(time), self.request.points, kept, cells, witnesses)
         if (key := (kept, cells, time, accuracy)) not in self._tuned:
             self._tuned[key] = marginal.within(budget).tune(accuracy, self.most * _STAGES / 4, team)
         return marginal, self._tuned[key]
@@ -183,14 +205,14 @@ class TrajectorySolution:
     ) -> tuple[Marginal, Tuned]:
         """Return the same, if only some of the marginal's points are wanted."""
         witnesses = self.witnesses(time, team)
-        marginal = Marginal(self.density(time), self.output.points, kept, cells, witnesses)
+        marginal = Marginal(self.density(time), self.request.points, kept, cells, witnesses)
         return marginal, marginal.for_a_sample().tune(accuracy, self.most * _STAGES / 4, team)
 
     def functions(
         self, time: float, accuracy: float, team: Team, many: bool = True
     ) -> dict[str, Estimated]:
         """Return the transported functions at the output points."""
-        problem, counts, found = self.problem, self.output.points, {}
+        problem, counts, found = self.problem, self.request.points, {}
         for name, field in problem.functions.items():
             function = Backward.of_function(self._nearby, field, problem.start, time)
             points = lattice_points(problem.domain, counts, range(problem.domain.dim))
@@ -219,7 +241,7 @@ class TrajectorySolution:
 
     def misses_mass(self, kept: Kept, time: float, team: Team) -> bool:
         """Return whether a marginal is too fine for its output points to hold its mass."""
-        domain, counts = self.problem.domain, self.output.points
+        domain, counts = self.problem.domain, self.request.points
         if len(kept) == domain.dim and self.compression(time, team) > _SHEET:
             return True
         if len(kept) < domain.dim and self._lost_witnesses(time, team) > _MISSED:
@@ -259,7 +281,7 @@ class TrajectorySolution:
 
     def seconds(self, accuracy: float, cells: Collection[str], team: Team) -> float:
         """Return a forecast of one core's time for all frames, from a trial of the last."""
-        problem, times, engine = self.problem, self.output.times, self.engine
+        problem, times, engine = self.problem, self.request.times, self.engine
         last = times[-1]
         frames = sum(abs(t - problem.start) for t in times) / (abs(last - problem.start) or 1.0)
 
@@ -272,15 +294,15 @@ class TrajectorySolution:
 
         each = cost(Effort(1e-4 * accuracy))
         nanoseconds, binned = 0.0, {}
-        for name, kept in self.output.marginals.items():
-            count = math.prod(self.output.points[j] for j in kept)
+        for name, kept in self.request.marginals.items():
+            count = math.prod(self.request.points[j] for j in kept)
             if name in cells and not self._backward_cells(kept, last, accuracy, team):
                 binned[name] = kept
             elif len(kept) == problem.domain.dim and name not in cells:
                 nanoseconds += 3 * count * (frames * each + len(times) * _POINT_NS)
             else:
                 nanoseconds += frames * self._backward_ns(kept, name in cells, last, accuracy, team)
-        nanoseconds += 3 * len(problem.functions) * math.prod(self.output.points) * frames * each
+        nanoseconds += 3 * len(problem.functions) * math.prod(self.request.points) * frames * each
         trial = self.sums(binned, last, accuracy, 0, team)
         forward = min(1.4 * trajectories_for(trial, accuracy), self.most)
         if trial.lost > accuracy:  # More would not help, and are not followed.
@@ -292,10 +314,10 @@ class TrajectorySolution:
 
     def untried_seconds(self) -> float:
         """Return a rougher forecast, for a velocity in files, that reads none of them."""
-        problem, output, engine = self.problem, self.output, self.engine
+        problem, request, engine = self.problem, self.request, self.engine
         low, high = sorted((problem.start, problem.end))
         steps = max(sum(low < time < high for time in engine.velocity.breaks.times), 10)
-        points = 3 * math.prod(output.points) * len(output.times) + 2 * BLOCK * GROUPS
+        points = 3 * math.prod(request.points) * len(request.times) + 2 * BLOCK * GROUPS
         reading = _SAMPLE_NS * problem.stored_samples * len(problem.coefficients)
         return 1e-9 * (reading + 7 * steps * points * engine.nanoseconds(Effort(1.0)))
 
@@ -329,15 +351,15 @@ class TrajectorySolution:
 
     @functools.cached_property
     def _wanted(self) -> Wanted:
-        return Wanted.of(self.problem.domain, self.output, {})
+        return Wanted.of(self.problem.domain, self.request, {})
 
     def _forward_for(self, binned: frozenset[str], time: float, team: Team) -> Forward:
         """Return the forward trajectories for the sums at a time, with those marginals."""
         if (binned, time) not in self._emphasised:
-            output, forward = replace(self.output, cells=binned), self.forward
+            request, forward = replace(self.request, cells=binned), self.forward
             with together(team.comm):
                 sampler = sampler_for(
-                    self.problem, output, self.engine, forward.sampler, time, self._accuracy
+                    self.problem, request, self.engine, forward.sampler, time, self._accuracy
                 )
             self._emphasised[binned, time] = forward.with_sampler(sampler)
         return self._emphasised[binned, time]
@@ -389,7 +411,7 @@ class TrajectorySolution:
         """Return whether cell means are cheaper as integrals over each cell than by binning."""
         if self.problem.domain.dim > MOST_INTEGRATED or self.compression(time, team) > _SHEET:
             return False
-        name = next(name for name, axes in self.output.marginals.items() if axes == kept)
+        name = next(name for name, axes in self.request.marginals.items() if axes == kept)
         trial = self.sums({name: kept}, time, accuracy, 0, team)
         trial.outputs.pop("mix_norm", None)  # It has points of its own.
         needed = trajectories_for(trial, accuracy)
@@ -398,7 +420,7 @@ class TrajectorySolution:
             return False
         # In a flow that mixes, a cell's integral may have no end.
         cells = Marginal(
-            self.density(time), self.output.points, kept, True, self.witnesses(time, team)
+            self.density(time), self.request.points, kept, True, self.witnesses(time, team)
         ).count
         self.tuned(
             kept, True, time, accuracy, team, _DEAREST * min(needed, self.most) * _STAGES / cells

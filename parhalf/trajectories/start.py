@@ -20,12 +20,13 @@ from cachetools import LRUCache
 
 from parhalf.arrays import IntArray, Real
 from parhalf.errors import InputError
+from parhalf.evaluation.program import FieldProgram, PointField
 from parhalf.formulas.expression import apply, constant, variable
+from parhalf.problem.ends import Open
 from parhalf.problem.features import features
 from parhalf.problem.fields import Analytic, Gridded
 from parhalf.problem.problem import Problem
 from parhalf.sampling.envelope import NOISE, scattered
-from parhalf.trajectories.fields import FieldProgram, PointField
 from parhalf.trajectories.sobol import GROUPS, Sobol, error_of_mean
 
 _MOST_BLOCKS = 64  # For the mass: a million points.
@@ -49,7 +50,7 @@ def initial_density(problem: Problem) -> PointField:
     """Return the density at the start. A stored one is the square of its root's interpolant."""
     program, domain = FieldProgram(problem.domain), problem.domain
     offsets = program.inside([variable(str(j)) for j in range(domain.dim)])
-    total, unbounded = constant(0), [j for j, a in enumerate(domain.axes) if "open" in a.ends]
+    total, unbounded = constant(0), [j for j, a in enumerate(domain.axes) if Open in a.ends]
     for field in problem.initial.fields:
         squared = bool(problem.initial.half_density)
         if isinstance(field, Gridded) and not squared and not _has_both_signs(field, problem.start):
@@ -154,7 +155,7 @@ class InitialSampler:
         self.density, self._in_box = initial_density(problem), in_box
         self._lengths = np.array(self.domain.lengths)
         self._periods = self._lengths * [axis.periodic for axis in self.domain.axes]
-        unbounded = [j for j, axis in enumerate(self.domain.axes) if "open" in axis.ends]
+        unbounded = [j for j, axis in enumerate(self.domain.axes) if Open in axis.ends]
         self._broad = Broad(self._lengths, [] if in_box else unbounded)
         self._gaussians: list[Gaussian] = []
         self._shares, self.size, self.signed = np.ones(1), 0.0, False

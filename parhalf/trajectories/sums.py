@@ -10,31 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parhalf.arrays import IntArray, Real
+from parhalf.evaluation.program import PointField
+from parhalf.outputs.estimated import Estimated
+from parhalf.outputs.request import Request
 from parhalf.parallel.team import Team
 from parhalf.problem.domain import Domain, Kept
-from parhalf.problem.settings import Output, dataset_name, relative
+from parhalf.problem.ends import Open
 from parhalf.problem.sphere import Spherical
-from parhalf.trajectories.fields import PointField
 from parhalf.trajectories.sobol import GROUPS, error_of_mean
 
 _MASSLESS = 1e-9  # A mass, or a mean on a circle, that is nothing against the integral of |rho|.
 _NOISE = 1.5  # Times its estimated error: a length that chance seldom gives such a mean.
-
-
-@dataclass(frozen=True)
-class Estimated:
-    """An output, an estimate of its error, and the scale against which an accuracy counts that."""
-
-    value: Real
-    error: Real
-    scale: Real
-
-    @property
-    def relative(self) -> float:
-        return relative(self.error, self.scale)
-
-    def worse_by(self, error: Real | float) -> Estimated:
-        return replace(self, error=self.error + error)
 
 
 @dataclass(frozen=True)
@@ -52,12 +38,12 @@ class Wanted:
         return [*self.marginals, *self.averages, *sorted(self.statistics)]
 
     @staticmethod
-    def of(domain: Domain, output: Output, marginals: Mapping[str, Kept]) -> Wanted:
+    def of(domain: Domain, request: Request, marginals: Mapping[str, Kept]) -> Wanted:
         """Return all that sums can give of an output, with those of its marginals."""
-        statistics = set(output.statistics) - {"mix_norm"}
+        statistics = set(request.statistics) - {"mix_norm"}
         statistics |= {"mean"} if "covariance" in statistics else set()
-        fields = {dataset_name("average", n): PointField.of(f) for n, f in output.averages.items()}
-        return Wanted(domain, output.points, marginals, fields, statistics)
+        fields = {name: PointField.of(field) for name, field in request.averages.items()}
+        return Wanted(domain, request.points, marginals, fields, statistics)
 
 
 class Sums:
@@ -200,17 +186,9 @@ def nearest_points(
     cells, inside = np.zeros(points.shape[1], np.int64), np.ones(points.shape[1], bool)
     for j in kept:
         axis, x = domain.axes[j], points[j]
-        if "open" in axis.ends:
+        if Open in axis.ends:
             inside &= (x >= 0) & (x <= axis.length)
         nearest = np.rint(x * (axis.cells(counts[j]) / axis.length)).astype(np.int64)
         cells *= counts[j]
         cells += nearest % counts[j] if axis.periodic else nearest.clip(0, counts[j] - 1)
     return cells, inside
-
-
-def mean_gap(domain: Domain, first: Real, second: Real) -> Real:
-    """Return the distance between two means along each axis, the short way round."""
-    gap = np.abs(first - second)
-    for j in domain.having("periodic") if domain.directions == domain.names else ():
-        gap[j] = min(gap[j], abs(domain.lengths[j] - gap[j]))
-    return gap

@@ -25,7 +25,7 @@ def at_rest(domain: Domain) -> Advection:
     return Advection((Analytic("velocity", Formula((0.0,)), domain, steady=True),) * domain.dim)
 
 
-def for_trajectories(problem: Problem, surveyed: bool = False) -> VelocityField:
+def for_trajectories(problem: Problem) -> VelocityField:
     """Return a problem's velocity. A formula in a box may have poles, which a survey refuses."""
     fields, slip = problem.velocity, problem.slip_walls
     walled = any(isinstance(fields[j], Gridded) for j in slip)  # It says what crosses them.
@@ -35,15 +35,14 @@ def for_trajectories(problem: Problem, surveyed: bool = False) -> VelocityField:
             f"{combined[0].key}: a formula of files is not made tangent to a wall. Store the whole "
             'velocity in files, or give that axis a diffusivity or the domain.boundary "open".'
         )
-    if not combined and (isinstance(problem.domain, SphereDomain) or walled or surveyed):
+    if not combined and (isinstance(problem.domain, SphereDomain) or walled):
         return kinds.velocity(problem, None)
 
     def study(time: float, sizes: Sequence[float]) -> list[_Unsurveyed]:
         return [_Unsurveyed(f, time, size) for f, size in zip(fields, sizes, strict=True)]
 
     start, end = problem.start, problem.end
-    others = [field for term in problem.further_terms for field in term.fields]
-    breaks = with_events(problem.breaks, [*combined, *others], start, end)
+    breaks = with_events(problem.breaks, [*combined, *problem.further_fields], start, end)
     return _PlainVelocity(fields, start, end, breaks, study, slip)
 
 

@@ -26,9 +26,9 @@ import parhalf
 from parhalf.adapt.memory import MemoryModel
 from parhalf.integrate.chebyshev import Exponential
 from parhalf.io.case.field_reader import FieldReader
-from parhalf.outputs import advice, report
 from parhalf.problem.domain import Domain
 from parhalf.problem.schedule import Breaks
+from parhalf.report import advice, report
 from parhalf.spaces.fourier import folding
 from parhalf.spaces.fourier.expansion import expand
 from parhalf.spaces.fourier.generator import FourierGenerator

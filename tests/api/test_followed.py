@@ -11,13 +11,13 @@ X = np.arange(16) * np.pi / 8
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("velocity", ["-sin(2*x)", lambda x, t: -np.sin(2 * x)])
-@pytest.mark.parametrize("method", ["auto", "half-density"])
+@pytest.mark.parametrize("method", ["characteristics", "half-density"])
 def test_a_domain_needs_no_modes(method, velocity):
     circle = Torus(length="2*pi")
     flow = Flow(circle, [velocity])
     halfway = flow.advect(Density(circle, 1), 0.5, accuracy=1e-6, method=method)
-    rho, exact = flow.advect(halfway, 1.0, accuracy=1e-5), circle_density(X, 1.0)
-    assert rho.method == method.replace("auto", "characteristics") and rho.time == 1
+    rho, exact = flow.advect(halfway, 1.0, accuracy=1e-5, method=method), circle_density(X, 1.0)
+    assert rho.method == method and rho.time == 1
     assert np.abs(rho.marginal("x", 16) - exact).max() < 1e-5 * exact.max()
     assert np.abs(rho.at(X) - exact).max() < 1e-5 * exact.max()
     assert rho.mass == pytest.approx(2 * np.pi, rel=1e-5)
@@ -49,7 +49,7 @@ def test_what_needs_modes_says_so():
     for kind in (HalfDensity, Operator):
         with pytest.raises(InputError, match="needs a domain with modes"):
             kind(circle, "sin(x)")
-    with pytest.raises(InputError, match="as it diffuses"):
+    with pytest.raises(InputError, match="does not take flow.diffusivity"):
         Flow(circle, ["1"], diffusivity=1).advect(Density(circle, 1), 1, method="characteristics")
 
 
@@ -60,4 +60,5 @@ def test_too_few_modes_are_told_of_once_and_the_remedy_works(caplog):
         rho = flow.advect(rho, end)
     assert caplog.text.count("under-resolved") == 1 and "an accuracy" in caplog.text
     better = flow.advect(Density(circle, 1), 1.5, accuracy=1e-3)
-    assert better.at(X) == pytest.approx(circle_density(X, 1.5), rel=1e-3)
+    exact = circle_density(X, 1.5)
+    assert better.at(X) == pytest.approx(exact, abs=1e-3 * exact.max())

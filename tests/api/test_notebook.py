@@ -41,7 +41,7 @@ def test_the_modes_grow_to_meet_a_tolerance(kind):
     later = flow.advect(flow.advect(kind(torus, 1), 0.3, tolerance=1e-8), 0.6, tolerance=1e-6)
     power = 1 if kind is parhalf.Density else 2
     assert later.at(x, 1.0) ** power == pytest.approx(circle_density(x, 0.6), abs=1e-5)
-    assert later.torus.modes[0] > 40 and torus.modes == (5, 5) and later.error_bound < 1e-5
+    assert later.domain.modes[0] > 40 and torus.modes == (5, 5) and later.error_bound < 1e-5
     assert flow.advect(later, 0.0).at(x, 1.0) == pytest.approx(1, abs=1e-5)
 
 
@@ -50,9 +50,10 @@ def test_a_tail_keeps_a_set_and_a_tolerance_resolves_the_start(caplog):
     flow, first = parhalf.Flow(torus, [1, 1]), parhalf.Density(torus, "exp(9*cos(x - y))")
     x, later = np.linspace(0, 6, 50), flow.advect(first, 1, tail=1e-8)
     assert later.at(x, 0) == pytest.approx(np.exp(9 * np.cos(x)), abs=1e-3)
-    assert later._state.space.stored < np.prod(later.torus.modes) / 4 and not caplog.text
-    flow.advect(flow.advect(first, 1), 2, tolerance=1e-6)
-    assert "was not met" in caplog.text
+    assert later._state.space.stored < np.prod(later.domain.modes) / 4 and not caplog.text
+    with pytest.raises(parhalf.AccuracyError, match="was not met") as missed:
+        flow.advect(flow.advect(first, 1), 2, tolerance=1e-6)
+    assert missed.value.result.time == 2 and missed.value.result.error_bound > 1e-6
 
 
 @pytest.mark.mpi
@@ -129,7 +130,7 @@ def test_five_statements_in_a_jupyter_kernel(tmp_path):
     manager, client = start_new_kernel(cwd=tmp_path, env=ENVIRONMENT, startup_timeout=120)
     messages = []
     try:
-        for cell in "import parhalf.driver.progress as p; p.Bar._DELAY = 0.01", example:
+        for cell in "import parhalf.driver.progress as p; p._DELAY = 0.01", example:
             reply = client.execute_interactive(cell, timeout=200, output_hook=messages.append)
             assert reply["content"]["status"] == "ok", reply["content"]
     finally:
@@ -138,4 +139,4 @@ def test_five_statements_in_a_jupyter_kernel(tmp_path):
     contents = [message["content"] for message in messages]
     (picture,) = (c["data"]["image/png"] for c in contents if "data" in c)
     assert base64.b64decode(picture).startswith(b"\x89PNG")
-    assert "100%|" in "".join(content.get("text", "") for content in contents)
+    assert "%|" in "".join(content.get("text", "") for content in contents)

@@ -106,7 +106,7 @@ def test_a_progress_bar_shows_only_on_a_terminal(tmp_path, terminal):
 
 
 def test_a_log_gets_plain_lines(tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr("parhalf.driver.progress._FIRST_LINE", 0.0)
+    monkeypatch.setattr("parhalf.driver.progress._INTERVAL", 0.0)
     caplog.set_level("INFO", "parhalf")
     parhalf.run("circle", tmp_path)
     assert "done, about 0:00:0" in caplog.text

@@ -10,8 +10,8 @@ from support import PARHALF, ROOT, launch, sets
 
 import parhalf
 from parhalf.io.results.checkpoint import Checkpoint, checkpoint_paths
-from parhalf.outputs.quality import meets_tolerance
 from parhalf.parallel import team
+from parhalf.report.quality import meets_goal
 
 SWELL = {
     "domain": {"origin": -4, "length": 8, "boundary": "open"},
@@ -47,7 +47,7 @@ def test_each_launch_gets_further_within_one_frame(folder, monkeypatch, kind):
         journals.append(json.dumps([checkpoint.record["journal"], checkpoint.record["checksums"]]))
     assert len(set(journals)) == 4 and not parhalf.open_result(folder / "run").finished
     result = parhalf.run(case, folder / "run", settings=settings)
-    assert meets_tolerance(result)
+    assert meets_goal(result)
     assert result[name] == pytest.approx(whole[name], abs=1e-4 * np.abs(whole[name]).max())
 
 

@@ -16,12 +16,11 @@ from parhalf.driver.check import check
 from parhalf.io.case.load import load_case
 from parhalf.io.results.checkpoint import Checkpoint, checkpoint_paths
 from parhalf.io.results.staging import reserve
-from parhalf.methods.choice import start_method
-from parhalf.methods.method import Monitor
-from parhalf.methods.plan import make_plan
-from parhalf.methods.steering import spectral_part
-from parhalf.outputs.export import export
+from parhalf.methods.auto import choose
+from parhalf.methods.method import Job
+from parhalf.methods.solution import Monitor
 from parhalf.parallel.world import world
+from parhalf.report.export import export
 
 
 def stopped_circle(folder):
@@ -117,8 +116,8 @@ def test_petsc_options_act_or_are_named(tmp_path):
 
 def test_ts_holds_no_copy_of_the_state():
     case = load_case("circle", [("domain.modes", 999)])
-    plan = make_plan(case.problem, case.solver, case.output, world())
-    with spectral_part(start_method(plan, Monitor(), None, None)).evolution.stepper() as stepper:
+    plan = choose(Job(case.problem, case.solver, case.request, world()))
+    with plan.method.start(plan, Monitor(), None).run.evolution.stepper() as stepper:
         stepper.advance(1e-3, 1.0)
         held = [stepper._ts.query(f"@ts.vec_{name}") for name in ("update", "dot")]
         assert all(vector is None or vector.getSize() == 1 for vector in held)
@@ -129,7 +128,7 @@ def test_check_and_run_know_the_limit_of_the_indices():
         done = launch([*PARHALF, "check", "abc", "--set", f"domain.modes={modes}", "--ranks", 512])
         assert ("32-bit indices" in done.stderr) == warned
     case = load_case("abc")
-    budget = MemoryModel(case.problem, case.solver, case.output, None, 1)
+    budget = MemoryModel(case.problem, case.solver, case.request, None, 1)
     budget.available = np.inf
     with pytest.raises(parhalf.InputError, match="32-bit indices"):
         budget.require([650] * 3)

@@ -5,10 +5,11 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
+from support import attempt
 
 import parhalf
-from parhalf.outputs.quality import meets_tolerance
-from parhalf.outputs.report import summary
+from parhalf.report.quality import meets_goal
+from parhalf.report.report import summary
 
 LINE = {"origin": -6, "length": 12, "boundary": "open"}
 
@@ -18,12 +19,12 @@ def student(folder, freedom, end=math.inf, **output):
     flow = {"velocity": [f"-{freedom}/2*x"], "noise": "sqrt(1 + x^2)", "calculus": "stratonovich"}
     case = {"domain": LINE, "flow": flow, "initial": {"point": [0]}, "time": {"end": end}}
     case |= {"solver": {"accuracy": 1e-3}, "output": {"times": [end], "points": 25} | output}
-    return parhalf.run(case, folder)
+    return attempt(case, folder)
 
 
 def assert_within(result, name, exact):
     error = np.abs(result[name][-1] - exact).max()
-    assert meets_tolerance(result) and error < 1e-3 * np.max(exact)
+    assert meets_goal(result) and error < 1e-3 * np.max(exact)
     assert error < 2 * result[f"estimate_{name}"][-1].max()
 
 
@@ -40,29 +41,29 @@ def test_an_average_counts_its_long_tail(tmp_path):
 def test_the_mass_of_a_long_tail_is_not_given_to_the_rest(tmp_path):
     result = student(tmp_path, 1)
     exact = stats.cauchy.pdf(result["x"])
-    assert meets_tolerance(result)
+    assert meets_goal(result)
     assert result["density_x"][-1] == pytest.approx(exact, abs=1e-3 / np.pi)
 
 
 def test_an_infinite_variance_is_told(tmp_path, caplog):
-    assert not meets_tolerance(student(tmp_path / "a", 2, statistics=["covariance"]))
+    assert not meets_goal(student(tmp_path / "a", 2, statistics=["covariance"]))
     assert "may be infinite" in caplog.text
-    assert meets_tolerance(student(tmp_path / "b", 2))
+    assert meets_goal(student(tmp_path / "b", 2))
 
 
 def test_an_infinite_mass_is_told(tmp_path, caplog):
     case = {"domain": {"length": 4, "boundary": [["absorbing", "open"]]}, "time": {"end": 1}}
     case |= {"flow": {"velocity": [1], "diffusivity": 0.05}, "solver": {"accuracy": 1e-3}}
-    assert not meets_tolerance(parhalf.run(case | {"initial": {"density": 1}}, tmp_path / "a"))
+    assert not meets_goal(attempt(case | {"initial": {"density": 1}}, tmp_path / "a"))
     assert "its mass may be infinite" in caplog.text
-    assert meets_tolerance(parhalf.run(case | {"initial": {"density": "exp(-x)"}}, tmp_path / "b"))
+    assert meets_goal(attempt(case | {"initial": {"density": "exp(-x)"}}, tmp_path / "b"))
 
 
 def test_the_last_line_says_what_each_end_took(tmp_path):
     """Brownian motion from a quarter of the way: the gambler's ruin."""
     case = {"domain": {"length": 1, "boundary": "absorbing"}, "initial": {"point": [0.25]}}
     case |= {"flow": {"velocity": [0], "noise": 1}, "time": {"end": math.inf}}
-    words = summary(parhalf.run(case | {"solver": {"accuracy": 1e-6}}, tmp_path))
+    words = summary(attempt(case | {"solver": {"accuracy": 1e-6}}, tmp_path))
     assert "mean time to exit 0.1875, absorbed_x_low 0.75, absorbed_x_high 0.25" in words
 
 

@@ -11,7 +11,7 @@ from support import long
 
 import parhalf
 from parhalf.elements import spectrum
-from parhalf.outputs import advice
+from parhalf.report import advice
 
 
 def solved(folder, domain, flow, initial, end, accuracy=1e-6, method="auto", **output):

@@ -12,14 +12,14 @@ from parhalf.elements.form import Form
 from parhalf.elements.layout import layout_for
 from parhalf.elements.mesh import Grid
 from parhalf.io.case.load import load_case
-from parhalf.outputs.quality import meets_tolerance
+from parhalf.report.quality import meets_goal
 
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 4, 5, 7, 9, *long(2, 6, 8, *range(10, 60))])
 def test_a_random_problem(tmp_path, seed):
     problem = noisy_oracles.drawn(seed)
     result = parhalf.run(problem.case, tmp_path)
-    assert meets_tolerance(result)
+    assert meets_goal(result)
     for name, (error, estimate) in noisy_oracles.all_errors(problem, result).items():
         assert error <= problem.accuracy, name
         assert error <= max(3 * estimate, problem.accuracy / 100), name
@@ -33,7 +33,7 @@ def test_a_source_whose_only_way_out_is_a_rare_escape(tmp_path):
     case |= {"flow": {"velocity": [-30], "diffusivity": 1, "source": 1}}
     result = parhalf.run(case | {"solver": {"accuracy": 1e-6}}, tmp_path)
     mass = ((29 * math.exp(30) + 1) / 900 - 0.5) / 30
-    assert meets_tolerance(result) and result["mass"][-1] == pytest.approx(mass, rel=1e-6)
+    assert meets_goal(result) and result["mass"][-1] == pytest.approx(mass, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", [0, 1, 3, 10, 76])

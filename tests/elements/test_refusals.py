@@ -7,7 +7,7 @@ import tomli_w
 
 import parhalf
 from parhalf.cli import main
-from parhalf.outputs import advice
+from parhalf.report import advice
 
 CASE = {
     "domain": {"origin": -2, "length": 4, "boundary": "wall"},

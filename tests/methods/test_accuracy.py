@@ -22,7 +22,7 @@ from support import (
 
 import parhalf
 from parhalf.io.case.document import read_setting
-from parhalf.outputs import advice, quality, report
+from parhalf.report import advice, quality, report
 
 CIRCLE = {
     "domain": {"length": "2*pi"},
@@ -49,7 +49,7 @@ def circle_error(result):
 def test_a_random_problem_meets_its_accuracy_and_knows_its_error(seed, tmp_path):
     problem = oracles.drawn(seed)
     result = parhalf.run(problem.case, tmp_path)
-    assert quality.meets_tolerance(result)
+    assert quality.meets_goal(result)
     for name, (error, estimate) in oracles.errors_of(problem, result).items():
         assert error <= problem.accuracy and error <= max(3 * estimate, 1e-6), name
 
@@ -130,7 +130,7 @@ def test_mass_that_leaves_every_bound_is_reported(method, tmp_path, caplog):
     }
     result = parhalf.run(case, tmp_path)
     assert result["lost"][-1] == pytest.approx(0.1587, abs=0.015)
-    assert "left every bound" in caplog.text and not quality.meets_tolerance(result)
+    assert "left every bound" in caplog.text and not quality.meets_goal(result)
 
 
 @pytest.mark.parametrize("method", ["characteristics", "particles"])
@@ -225,7 +225,7 @@ def test_the_remedy_of_a_message_works(case, settings, tmp_path):
         remedy = dict(map(read_setting, shlex.split(flags)[1::2]))
         kept = {key: value for key, value in settings.items() if key != "solver.tolerance"}
         result = parhalf.run(case, tmp_path / "again", settings=kept | remedy, overwrite=True)
-        assert quality.meets_tolerance(result) and not advice.warnings(result)
+        assert quality.meets_goal(result) and not advice.warnings(result)
 
 
 def test_diffusion_meets_an_accuracy(tmp_path):
@@ -234,7 +234,7 @@ def test_diffusion_meets_an_accuracy(tmp_path):
     result = parhalf.run(case, tmp_path)
     x = result["x"] - 1
     exact = 2 + np.exp(-0.02) * np.cos(x) + np.exp(-0.98) * np.sin(7 * x)
-    assert quality.meets_tolerance(result) and np.abs(result["density_x"][-1] - exact).max() < 3e-5
+    assert quality.meets_goal(result) and np.abs(result["density_x"][-1] - exact).max() < 3e-5
     assert result["average_f"][-1] == pytest.approx(np.pi * np.exp(-0.02) * np.cos(1), abs=8e-5)
 
 

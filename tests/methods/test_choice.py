@@ -9,8 +9,9 @@ from scipy.integrate import solve_ivp
 import parhalf
 from parhalf.errors import InputError
 from parhalf.io.case.load import load_case
-from parhalf.methods import auto
-from parhalf.methods.auto import settled_plan
+from parhalf.methods.auto import choose
+from parhalf.methods.method import Job
+from parhalf.methods.spectral import drawbacks
 
 SMOOTH = ["cos(t)*sin(pi*y)", "sin(pi*x)"]
 SPIN = ["cos(lat)", 0]
@@ -51,8 +52,8 @@ def sphere(velocity, density="exp(x)"):
 )
 def test_a_rough_or_narrow_formula_goes_to_elements(case, key):
     case = load_case(case, [])
-    plan = settled_plan(case.problem, case.solver, case.output, None)
-    assert plan.solver.method == ("elements" if key else "half-density")
+    plan = choose(Job(case.problem, case.solver, case.request, None))
+    assert plan.method.name == ("elements" if key else "modes")
     assert plan.reason.startswith(key)
 
 
@@ -87,7 +88,7 @@ def test_a_kink_that_turns_up_in_flight_changes_the_method(comm, folder, caplog,
         return 1 + 0.2 * np.abs(np.sin(np.pi * x))
 
     caplog.set_level(logging.INFO, "parhalf")
-    monkeypatch.setattr(auto, "_NARROW", 0.0)  # Or the kink would be found before the run.
+    monkeypatch.setattr(drawbacks, "_NARROW", 0.0)  # Or the kink would be found before the run.
     case = box(["1 + 0.2*(t > 0.2)*abs(sin(pi*x))"], 1, diffusivity=0)
     result = parhalf.run(case, folder)
     back = solve_ivp(lambda _, x: speed(x), (0.5, 0.2), result["x"], rtol=1e-8, atol=1e-8)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import parhalf
-from parhalf.outputs import advice, report
+from parhalf.report import advice, report
 
 
 def solved(name, folder, **output):

@@ -7,10 +7,10 @@ import hard_problems
 import numpy as np
 import pytest
 from scipy import special
-from support import ROOT, long
+from support import ROOT, attempt, long
 
 import parhalf
-from parhalf.outputs.quality import meets_tolerance
+from parhalf.report.quality import meets_goal
 
 CASES = ROOT / "tests/data/hard"
 SLOW = ("rotating-modes",)
@@ -23,13 +23,13 @@ def solved(folder, domain, flow, end, initial=None, accuracy=1e-3, method="auto"
         "solver": {"accuracy": accuracy, "method": method},
         "output": {"marginals": []} | output,
     }
-    return parhalf.run(case | ({"initial": initial} if initial else {}), folder)
+    return attempt(case | ({"initial": initial} if initial else {}), folder)
 
 
 def assert_holds(name, folder):
-    result = parhalf.run(CASES / f"{name}.toml", folder)
+    result = attempt(CASES / f"{name}.toml", folder)
     accuracy = 1e-6 if name == "slow-escape" else 1e-3
-    assert meets_tolerance(result)
+    assert meets_goal(result)
     for answer in json.loads((CASES / f"{name}.json").read_text()):
         values = result[answer["dataset"]]
         values = values if answer["frame"] is None else values[answer["frame"]]
@@ -52,8 +52,8 @@ def test_the_same_on_several_ranks(folder, name):
 @pytest.mark.parametrize("seed", [0, 1, 3, 4, 6, 9, 10, 17, 25, 46, 59])
 def test_a_random_hard_problem(tmp_path, seed):
     problem = hard_problems.drawn(seed)
-    result = parhalf.run(problem.case, tmp_path)
-    assert meets_tolerance(result) and hard_problems.worst_error(problem, result)[0] <= 1
+    result = attempt(problem.case, tmp_path)
+    assert meets_goal(result) and hard_problems.worst_error(problem, result)[0] <= 1
 
 
 def test_a_mode_that_turns_fast_is_not_skipped(tmp_path):
@@ -61,7 +61,7 @@ def test_a_mode_that_turns_fast_is_not_skipped(tmp_path):
     flow = {"velocity": [400, 0], "diffusivity": [1, 2.3]}
     domain = {"length": "2*pi", "boundary": ["periodic", "wall"]}
     result = solved(tmp_path, domain, flow, math.inf, eigenvalues=4)
-    assert meets_tolerance(result)
+    assert meets_goal(result)
     assert result["decay_rate"] == pytest.approx([0, 2.3 / 4, 1, 1 + 2.3 / 4], abs=1e-3)
     assert result["frequency"] == pytest.approx([0, 0, 400, 400], abs=0.4)
 
@@ -77,9 +77,9 @@ def test_every_copy_of_a_repeated_eigenvalue_is_found(comm):
 def test_a_continuous_spectrum_is_named_and_the_remedy_works(tmp_path, caplog):
     """Under dry friction there is one eigenvalue, and a continuum from 1/4."""
     flow = {"velocity": ["-sign(x)"], "diffusivity": 1}
-    assert not meets_tolerance(solved(tmp_path / "a", LINE, flow, math.inf, eigenvalues=2))
+    assert not meets_goal(solved(tmp_path / "a", LINE, flow, math.inf, eigenvalues=2))
     assert "continuous from a rate of 0.25" in caplog.text
-    assert meets_tolerance(solved(tmp_path / "b", LINE, flow, math.inf, eigenvalues=1))
+    assert meets_goal(solved(tmp_path / "b", LINE, flow, math.inf, eigenvalues=1))
 
 
 def test_two_slow_rates_far_apart_each_keep_their_digits(tmp_path):
@@ -101,13 +101,13 @@ def test_a_rare_escape_at_a_finite_time(tmp_path):
     domain = {"origin": -2, "length": 2, "boundary": [["open", "absorbing"]]}
     flow, mean = {"velocity": ["x - x^3"], "noise": 0.14}, 270541137000.0
     result = solved(tmp_path, domain, flow, mean, {"point": [-1]})
-    assert meets_tolerance(result) and result["mass"][-1] == pytest.approx(1 / math.e, abs=1e-3)
+    assert meets_goal(result) and result["mass"][-1] == pytest.approx(1 / math.e, abs=1e-3)
 
 
 def test_a_sure_exit_may_take_for_ever_on_average(tmp_path):
     domain = {"length": 5, "boundary": [["absorbing", "open"]]}
     result = solved(tmp_path, domain, {"velocity": [0], "noise": 1}, math.inf, {"point": [1]})
-    assert meets_tolerance(result) and result["residence_time"][-1] == math.inf
+    assert meets_goal(result) and result["residence_time"][-1] == math.inf
     assert result["absorbed"][-1, 0] == pytest.approx([1, 0], abs=1e-3)
 
 
@@ -129,7 +129,7 @@ def test_a_density_with_poles_has_its_values_between_them(tmp_path):
     result = solved(tmp_path, {"boundary": "wall"}, flow, math.inf, marginals=["x"], points=33)
     x, density = result["x"][1:-1], result["density_x"][-1]
     exact = x**-0.8 * (1 - x) ** -0.5 / special.beta(0.2, 0.5)
-    assert meets_tolerance(result) and np.isinf(density[[0, -1]]).all()
+    assert meets_goal(result) and np.isinf(density[[0, -1]]).all()
     assert density[1:-1] == pytest.approx(exact, abs=1e-3 * exact.max())
 
 
@@ -138,7 +138,7 @@ def test_a_deeper_well_behind_a_hopeless_barrier_is_refused_and_the_remedy_works
     with pytest.raises(parhalf.InputError, match="too rare"):
         solved(tmp_path, LINE, flow, math.inf, statistics=["mean"])
     result = solved(tmp_path, LINE | {"boundary": "wall"}, flow, math.inf, statistics=["mean"])
-    assert meets_tolerance(result)
+    assert meets_goal(result)
 
 
 def test_an_oblique_membrane_that_no_mesh_follows_is_refused_and_the_remedy_works(tmp_path):
@@ -146,14 +146,14 @@ def test_an_oblique_membrane_that_no_mesh_follows_is_refused_and_the_remedy_work
     with pytest.raises(parhalf.InputError, match="oblique"):
         solved(tmp_path, {"boundary": "absorbing"}, flow, math.inf, {"point": [0.3, 0.5]})
     flow["diffusivity"] = flow["diffusivity"].replace(" + 0.3*y", "")
-    assert meets_tolerance(
+    assert meets_goal(
         solved(tmp_path, {"boundary": "absorbing"}, flow, math.inf, {"point": [0.3, 0.5]})
     )
 
 
 def test_particles_do_not_pass_off_a_tail_that_none_has_met(tmp_path):
     flow, start = {"velocity": ["-x"], "diffusivity": 1}, {"density": "exp(-x^2)"}
-    assert not meets_tolerance(
+    assert not meets_goal(
         solved(tmp_path, LINE, flow, 1, start, 0.1, "particles", averages={"p": "x > 7"})
     )
 
@@ -162,7 +162,7 @@ def test_particles_refuse_a_feature_that_their_steps_would_pass_over(tmp_path):
     flow = {"velocity": [1], "diffusivity": 0.1, "decay": "1e4*exp(-(x/1e-4)^2)"}
     with pytest.raises(parhalf.InputError, match="a feature of width"):
         solved(tmp_path, LINE, flow, 3, {"point": [-1]}, 0.1, "particles")
-    assert meets_tolerance(solved(tmp_path, LINE, flow, 3, {"point": [-1]}))
+    assert meets_goal(solved(tmp_path, LINE, flow, 3, {"point": [-1]}))
 
 
 @pytest.mark.parametrize(("sphere", "boundary"), [(False, "periodic"), (False, "wall"), (True, "")])
@@ -180,14 +180,14 @@ def test_the_mix_norm_of_points_is_that_of_one_wave(tmp_path, sphere, boundary):
         "characteristics",
         statistics=["mix_norm"],
     )
-    assert meets_tolerance(result) and result["mix_norm"] == pytest.approx(exact, rel=3e-3)
+    assert meets_goal(result) and result["mix_norm"] == pytest.approx(exact, rel=3e-3)
 
 
 def test_a_pulse_of_a_source_past_an_open_end_adds_its_mass(tmp_path):
     source = "1e3*exp(-((x - 7.3)/0.1)^2 - ((t - 0.23)/0.01)^2)"
     flow, start = {"velocity": ["-x"], "diffusivity": 1, "source": source}, "exp(-x^2)/sqrt(pi)"
     result = solved(tmp_path, LINE, flow, 0.5, {"density": start}, accuracy=1e-2)
-    assert meets_tolerance(result) and result["mass"][-1] == pytest.approx(1 + math.pi, rel=1e-2)
+    assert meets_goal(result) and result["mass"][-1] == pytest.approx(1 + math.pi, rel=1e-2)
 
 
 def test_a_faint_tail_that_falls_more_slowly_has_its_share_of_the_variance(tmp_path):
@@ -197,7 +197,7 @@ def test_a_faint_tail_that_falls_more_slowly_has_its_share_of_the_variance(tmp_p
     result = solved(tmp_path, LINE, flow, math.inf, statistics=["covariance"])
     mass = special.beta(0.5, 3.5) + 1e-5 * special.beta(0.5, 1.25)
     variance = (special.beta(1.5, 2.5) + 0.1 * special.beta(1.5, 0.25)) / mass
-    assert meets_tolerance(result)
+    assert meets_goal(result)
     assert result["covariance"][-1, 0, 0] == pytest.approx(variance, rel=1e-3)
 
 
@@ -220,7 +220,7 @@ def test_the_average_of_a_weight_with_a_pole(tmp_path, power):
     averages, circle = {"a": f"abs(x - 0.3137)^(-{power})"}, {"length": 1}
     result = solved(tmp_path, circle, {"velocity": [1]}, 1, {"density": 1}, 1e-2, averages=averages)
     exact = (0.3137 ** (1 - power) + 0.6863 ** (1 - power)) / (1 - power)
-    assert meets_tolerance(result) == (power == 0.5)
+    assert meets_goal(result) == (power == 0.5)
     assert abs(result["average_a"][-1] - exact) < max(result["estimate_average_a"][-1], exact / 100)
 
 
@@ -245,7 +245,7 @@ def test_an_end_absorbs_where_the_diffusivity_vanishes_slowly(tmp_path, power):
     flow, segment = {"velocity": [0], "diffusivity": f"x^{power}"}, {"boundary": "absorbing"}
     result, far = solved(tmp_path, segment, flow, math.inf, {"point": 0.5}), 0.5 ** (1 - power)
     assert honest(result, "absorbed", [[1 - far, far]])
-    assert meets_tolerance(result) == (power == 0.5)
+    assert meets_goal(result) == (power == 0.5)
 
 
 def test_a_share_price_that_noise_takes_to_infinity_or_far_toward_it(tmp_path):
@@ -278,14 +278,14 @@ def test_a_rate_with_much_of_its_integral_within_rounding_of_the_start_is_refuse
 def test_a_point_start_whose_diffusivity_grows_from_zero(tmp_path):
     flow = {"velocity": [0], "diffusivity": "1.5*t^2"}
     result = solved(tmp_path, LINE, flow, 1, {"point": 0}, statistics=["covariance"])
-    assert meets_tolerance(result) and honest(result, "covariance", 1.0)
+    assert meets_goal(result) and honest(result, "covariance", 1.0)
 
 
 def test_a_peak_whose_square_is_multiplied_out(tmp_path):
     source = "1e4*exp(-1e8*(x*x - 0.74*x + 0.1369))"
     flow = {"velocity": [0], "diffusivity": 1, "source": source}
     result = solved(tmp_path, {"boundary": "wall"}, flow, 1, {"density": 1})
-    assert meets_tolerance(result) and honest(result, "mass", 1 + math.sqrt(math.pi))
+    assert meets_goal(result) and honest(result, "mass", 1 + math.sqrt(math.pi))
 
 
 def test_limits_that_come_as_a_tiny_power_of_the_distance_are_doubted(tmp_path):
@@ -295,7 +295,7 @@ def test_limits_that_come_as_a_tiny_power_of_the_distance_are_doubted(tmp_path):
         "dies": {"velocity": [1], "diffusivity": 1, "decay": "1e-4/(1 + x)"},
     }
     for name, flow in flows.items():
-        assert not meets_tolerance(solved(tmp_path / name, half_line, flow, math.inf, {"point": 1}))
+        assert not meets_goal(solved(tmp_path / name, half_line, flow, math.inf, {"point": 1}))
 
 
 def test_mass_comes_out_of_a_bottleneck_on_time(tmp_path):
@@ -303,7 +303,7 @@ def test_mass_comes_out_of_a_bottleneck_on_time(tmp_path):
     start, end = {"density": "2*(abs(x + 0.5) < 0.25)"}, 31412.9
     result = solved(tmp_path, line, {"velocity": ["1e-8 + x^2"]}, end, start)
     last = 1e-4 * math.tan(math.atan(1e4) - 1e-4 * end)
-    assert meets_tolerance(result) and honest(result, "mass", 2 * (last + 0.75))
+    assert meets_goal(result) and honest(result, "mass", 2 * (last + 0.75))
 
 
 def test_a_tiny_disc_in_a_weight_is_found_through_a_vortex(tmp_path):
@@ -311,7 +311,7 @@ def test_a_tiny_disc_in_a_weight_is_found_through_a_vortex(tmp_path):
     flow, start = {"velocity": [f"-y*{spin}", f"x*{spin}"]}, "exp(-(x^2 + y^2)/2)/(2*pi)"
     averages = {"a": "1 + 1e6*(x^2 + y^2 < 1e-6)"}
     result = solved(tmp_path, LINE, flow, 1, {"density": start}, 1e-2, averages=averages)
-    assert meets_tolerance(result) and result["average_a"][-1] == pytest.approx(1.5, rel=1e-2)
+    assert meets_goal(result) and result["average_a"][-1] == pytest.approx(1.5, rel=1e-2)
 
 
 @pytest.mark.parametrize(
@@ -321,28 +321,28 @@ def test_growth_that_the_far_tail_of_a_start_decides(tmp_path, decay, mass):
     start = {"density": "exp(-x^2/2)/sqrt(2*pi)"}
     with np.errstate(all="ignore"):
         result = solved(tmp_path, LINE, {"velocity": [0], "decay": decay}, 1, start)
-    assert result.finished == 2 and meets_tolerance(result) == (decay == "-20*x")
-    assert not meets_tolerance(result) or result["mass"][-1] == pytest.approx(mass, rel=1e-3)
+    assert result.finished == 2 and meets_goal(result) == (decay == "-20*x")
+    assert not meets_goal(result) or result["mass"][-1] == pytest.approx(mass, rel=1e-3)
 
 
 def test_a_time_as_long_as_an_escape_over_58_kt(tmp_path):
     well, flow = {"boundary": [["wall", "absorbing"]]}, {"velocity": [-58], "diffusivity": 1}
     result = solved(tmp_path, well, flow, 1e21, {"point": 0.2})
-    assert meets_tolerance(result)
+    assert meets_goal(result)
     assert honest(result, "mass", math.exp(-1e21 * 58**2 * math.exp(-58)))
 
 
 def test_a_power_tail_far_below_a_gaussian_core_decides_a_probability(tmp_path):
     flow = {"velocity": ["-x/(1 + (x/8)^8) - 3.2*x/(400 + x^2)"], "diffusivity": 1}
     result = solved(tmp_path, LINE, flow, math.inf, averages={"f": "x > 100"})
-    assert meets_tolerance(result)
+    assert meets_goal(result)
     assert result["average_f"][-1] == pytest.approx(3.7416e-17, rel=1e-3, abs=0)
 
 
 def test_a_faint_bump_far_out_decides_the_variance(tmp_path):
     start = {"density": "(1 - 1e-6)*exp(-x^2/2) + 1e-6*exp(-(x - 3000)^2/2)"}
     result = solved(tmp_path, LINE, {"velocity": ["-0.1*x"]}, 1, start, statistics=["covariance"])
-    assert meets_tolerance(result)
+    assert meets_goal(result)
     assert result["covariance"][-1, 0, 0] == pytest.approx(10 * math.exp(-0.2), rel=1e-3)
 
 
@@ -360,7 +360,7 @@ def test_a_power_tail_counts_in_the_entropy(tmp_path):
     flow = {"velocity": ["-1.5*x/(1 + x^2)"], "diffusivity": 1}
     result = solved(tmp_path, LINE, flow, math.inf, statistics=["entropy"])
     exact = special.betaln(0.25, 0.5) + 0.75 * (special.digamma(0.75) - special.digamma(0.25))
-    assert meets_tolerance(result) and result["entropy"][-1] == pytest.approx(exact, abs=1e-3)
+    assert meets_goal(result) and result["entropy"][-1] == pytest.approx(exact, abs=1e-3)
 
 
 def test_three_wells_have_rates_that_lie_decades_apart(tmp_path):
@@ -378,5 +378,5 @@ def test_three_wells_have_rates_that_lie_decades_apart(tmp_path):
     )
     box = {"origin": -1.5, "length": 3, "boundary": "open"}
     result = solved(tmp_path, box, {"velocity": [force], "diffusivity": 1}, math.inf, eigenvalues=3)
-    assert meets_tolerance(result)
+    assert meets_goal(result)
     assert result["decay_rate"] == pytest.approx([0, slow, fast], rel=2e-3, abs=0)

@@ -7,7 +7,7 @@ from support import ROOT, circle_density, grid, l1_error, make_case
 import parhalf
 from parhalf.driver.check import check
 from parhalf.io.case.load import load_case
-from parhalf.outputs import advice, quality
+from parhalf.report import advice, quality
 
 FAULTS = ROOT / "tests/data/faults"
 CIRCLE = parhalf.Torus(65, 2 * np.pi)
@@ -160,7 +160,7 @@ def test_a_function_has_a_true_bound(tmp_path, solver, modes):
     met = result["bound_function_f"][-1] <= solver.get("tolerance", 1e-2)
     assert met == (modes == 129 or len(solver) == 1)
     assert met != any("function_f is under-resolved" in line for line in advice.warnings(result))
-    assert quality.meets_tolerance(result) == (met or not solver)
+    assert quality.meets_goal(result) == (met or not solver)
 
 
 def test_functions_grow_across_restarts(tmp_path):

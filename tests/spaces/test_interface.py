@@ -34,7 +34,7 @@ class Subject:
     def __init__(self, kind, comm):
         make, self.text, self.formulas = KINDS[kind]
         self.box, self.comm = make(), comm
-        self.discretisation, self.domain = self.box._discretisation, self.box._domain
+        self.discretisation, self.domain = self.box._discretisation, self.box._geometry
         self.given = self.box._read.scalar("f", self.text)
         self.grid = self.space = self.box._space
         initial = kinds.initial_field(self.given, 1.0, 0.0, self.grid.cutoff, comm)

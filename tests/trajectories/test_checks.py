@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from parhalf.io.case.load import load_case
-from parhalf.trajectories.checks import checked
-from parhalf.trajectories.sums import Estimated
+from parhalf.outputs.checks import checked
+from parhalf.outputs.estimated import Estimated
 
 CASE = load_case(
     {

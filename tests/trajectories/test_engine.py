@@ -31,9 +31,9 @@ def engine(box, velocity, **options):
 
 @pytest.mark.parametrize("single", [False, True])
 def test_every_function_in_lanes_is_numpys(single):
-    from parhalf.trajectories.fields import FieldProgram
+    from parhalf.evaluation.program import FieldProgram
 
-    program, fields = FieldProgram(BOX._domain), [BOX._read.scalar("f", text) for text in TEXTS]
+    program, fields = FieldProgram(BOX._geometry), [BOX._read.scalar("f", text) for text in TEXTS]
     program.finish([program.field(field, [variable("0"), variable("1")]) for field in fields])
     found = program.compiled_values(POINTS, 0.0, single)
     for text, field, values in zip(TEXTS, fields, found, strict=True):

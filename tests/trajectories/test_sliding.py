@@ -7,7 +7,7 @@ from scipy.stats import qmc
 
 import parhalf
 from parhalf.io.case.load import load_case
-from parhalf.outputs import advice
+from parhalf.report import advice
 from parhalf.trajectories.engine import Effort, Engine
 from parhalf.trajectories.stepping import REVIEW
 from parhalf.trajectories.velocity import for_trajectories

@@ -8,9 +8,9 @@ import pytest
 import xarray as xr
 
 import parhalf
+from parhalf.evaluation.program import PointField
 from parhalf.io.data.grid import GridFile
-from parhalf.trajectories import store
-from parhalf.trajectories.fields import PointField
+from parhalf.spaces.splines import store
 
 
 def wave(x, y):

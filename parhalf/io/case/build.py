@@ -14,24 +14,21 @@ from parhalf.errors import InputError
 from parhalf.io.case.case import Case
 from parhalf.io.case.document import Document
 from parhalf.io.case.field_reader import FieldReader
+from parhalf.io.case.keys import SOLVER
 from parhalf.io.data.clock import Clock, instant, instant_or_limit, interval
+from parhalf.outputs.fields import Marginal
+from parhalf.outputs.integrals import Average
+from parhalf.outputs.output import dataset_name
+from parhalf.outputs.request import SAMPLINGS, Request, implied_outputs
+from parhalf.outputs.spectrum import read_spectrum
+from parhalf.outputs.statistics import read_statistics
 from parhalf.problem import schedule, values
-from parhalf.problem.domain import Domain, Kept, axis_names, read_domain
+from parhalf.problem.domain import Domain, axis_names, read_domain
 from parhalf.problem.fields import Field
-from parhalf.problem.problem import Initial, Problem
+from parhalf.problem.problem import Initial, Problem, read_end_fields
 from parhalf.problem.region import read_sphere
 from parhalf.problem.schedule import Breaks
-from parhalf.problem.settings import (
-    ACCURACY,
-    METHODS,
-    SAMPLINGS,
-    SIGNED,
-    Output,
-    Solver,
-    dataset_name,
-    read_count,
-    read_statistics,
-)
+from parhalf.problem.settings import ACCURACY, AUTO, Solver
 from parhalf.problem.sphere import SphereDomain, is_sphere
 from parhalf.problem.terms import read_terms
 
@@ -40,15 +37,15 @@ def build(document: Document, name: str, text: str, folder: Path, dim: int) -> C
     """Return the case that a checked document describes. No file is read."""
     read, clock = field_reader(document, folder, dim), _clock(document)
     terms = read_terms("flow.", document["flow"], read)
-    solver = _solver(document, read.domain, read.parameters)
+    solver = _solver(document, read)
     time = document.get("time", {})
     if "end" not in time:
         raise InputError("time.end: missing. Add end = 1.0 under [time].")
     start = instant("time.start", time.get("start", 0.0), read.parameters, clock)
     end = instant_or_limit("time.end", time["end"], read.parameters, clock)
-    output = _output(document, (start, end), solver, read)
+    request = _request(document, (start, end), read)
     initial = Initial()
-    if document.get("initial") or output.times != (math.inf,):
+    if document.get("initial") or request.times != (math.inf,):
         initial = _initial(document.get("initial", {}), read, folder)
     problem = Problem(
         read.domain,
@@ -58,9 +55,11 @@ def build(document: Document, name: str, text: str, folder: Path, dim: int) -> C
         end,
         read_breaks(time, abs(end - start), read.parameters, clock),
         _named_fields("functions", document.get("functions", {}), read),
+        read_end_fields("domain.boundary", document.get("domain", {}).get("boundary"), read),
     )
+    request = replace(request, outputs=(*request.outputs, *implied_outputs(problem)))
     title = str(document.get("title", name)).replace("\0", "")
-    return Case(name, text, title, read.parameters, clock, problem, solver, output)
+    return Case(name, text, title, read.parameters, clock, problem, solver, request)
 
 
 def _initial(table: Mapping[str, Any], read: FieldReader, folder: Path) -> Initial:
@@ -113,109 +112,67 @@ def read_breaks(
     return replace(breaks, period=period)
 
 
-def _solver(document: Document, domain: Domain, parameters: values.Parameters) -> Solver:
-    readers: dict[str, Any] = {
-        "method": lambda key, value: values.choice(key, value, METHODS),
-        "signed": lambda key, value: values.choice(key, value, SIGNED),
-        "time_tolerance": lambda key, value: values.tolerance(key, value, parameters),
-        "tolerance": lambda key, value: values.tolerance(key, value, parameters),
-        "accuracy": lambda key, value: values.tolerance(key, value, parameters),
-        "tail": lambda key, value: values.tolerance(key, value, parameters),
-        "estimate": lambda key, value: values.choice(key, value, ("true", "false")) == "true",
-        "max_modes": lambda key, value: domain.modes(key, value, parameters),
-        "particles": lambda key, value: values.integer(key, value, parameters),
-        "seed": lambda key, value: values.integer(key, value, parameters, least=0),
-    }
-    table = document.get("solver", {})
-    solver = Solver((), **{name: readers[name](f"solver.{name}", v) for name, v in table.items()})
-    box = document.get("domain", {})
-    unsaid = domain.resolution.removeprefix("domain.") not in box and not solver.grows
-    if "method" not in table and (solver.accuracy or unsaid):
-        solver = replace(solver, method="auto")
-    if solver.grows and solver.method not in ("half-density", "elements"):
-        raise InputError(
-            f"solver.{'tail' if solver.tail else 'tolerance'}: the {solver.method} method has no "
-            'error bound to steer by. Drop it, or use method = "half-density".'
-        )
-    if solver.accuracy and solver.method == "galerkin":
-        raise InputError("solver.accuracy: the galerkin method has fixed modes. Drop either key.")
-    if solver.method in ("auto", "characteristics") or (solver.method == "elements" and unsaid):
+def _solver(document: Document, read: FieldReader) -> Solver:
+    table, key = document.get("solver", {}), read.domain.resolution
+    solver = Solver(**{name: SOLVER[name](f"solver.{name}", table[name], read) for name in table})
+    modes = document.get("domain", {}).get(key.removeprefix("domain."))
+    if modes is not None:
+        solver = replace(solver, modes=read.domain.modes(key, modes, read.parameters))
+    if solver.method == AUTO and not solver.grows and ("method" in table or modes is None):
         solver = replace(solver, accuracy=solver.accuracy or ACCURACY)
-    return replace(solver, modes=_modes(box, solver, domain, parameters))
-
-
-def _modes(
-    table: Mapping[str, Any], solver: Solver, domain: Domain, parameters: values.Parameters
-) -> tuple[int, ...]:
-    key, fixed = domain.resolution, solver.spectral and not (solver.grows or solver.accuracy)
-    if (word := key.removeprefix("domain.")) not in table and fixed:
-        other = ", or solver.accuracy" * (solver.method != "galerkin")
-        raise InputError(f"{key}: missing. Add {word} = 65 under [domain]{other}.")
-    modes = domain.modes(key, table.get(word, domain.first_modes), parameters)
-    if solver.max_modes and np.greater(modes, solver.max_modes).any():
+    first = solver.modes or read.domain.modes(key, read.domain.first_modes, {})
+    if solver.max_modes and np.greater(first, solver.max_modes).any():
         raise InputError(f"solver.max_modes: it is below {key}. Raise it, or lower that.")
-    return modes
+    return solver
 
 
-def _output(
-    document: Document,
-    span: tuple[float, float],
-    solver: Solver,
-    read: FieldReader,
-) -> Output:
+def _request(document: Document, span: tuple[float, float], read: FieldReader) -> Request:
     table, domain, parameters = document.get("output", {}), read.domain, read.parameters
-    every = None
-    if "every" in table:
-        if math.isinf(span[1]):
-            raise InputError("output.every: with time.end = inf it has no end. Give output.times.")
-        every = interval("output.every", table["every"], parameters, _clock(document))
-        times = schedule.regular_times(*span, every)
-    else:
-        limit = [span[1]] * math.isinf(span[1])
-        listed = [*values.as_list(table.get("times", limit or span)), *limit]
-        numbers = [
-            instant_or_limit("output.times", t, parameters, _clock(document)) for t in listed
-        ]
-        times = schedule.listed_times(*span, numbers)
     marginals = _marginals(table.get("marginals", [domain.names[:2]]), domain)
-    widest = max(map(len, marginals.values()), default=1)
-    widest = domain.dim if document.get("functions") else widest
-    points = domain.default_points(
-        tuple(max(n, 129) for n in solver.modes) if solver.grows else solver.modes, widest
+    weights = _named_fields("output.averages", table.get("averages", {}), read)
+    outputs = (
+        *marginals,
+        *(Average(dataset_name("average", name), name, weights[name]) for name in weights),
+        *read_statistics("output.statistics", table.get("statistics", []), read),
+        *read_spectrum("output.eigenvalues", table.get("eigenvalues", 0), parameters, marginals),
     )
-    if solver.accuracy:
-        points = domain.default_points(domain.shown_modes(widest), widest)
-    if solver.method == "particles":
-        points = (min(32, *points),) * domain.dim  # Finer bins would show single particles.
-    sampling = table.get("sampling") and values.choice(
-        "output.sampling", table["sampling"], SAMPLINGS
-    )
-    if sampling == "points" and solver.method == "particles":
-        raise InputError('output.sampling: particles give only "cells". Drop it, or the method.')
-    statistics, centre = read_statistics("output.statistics", table.get("statistics", []), domain)
-    return Output(
-        times=times,
+    times, every = _times(table, span, read)
+    points, sampling = table.get("points"), table.get("sampling")
+    saving = table.get("checkpoint_every", "10m")
+    return Request(
+        times,
+        outputs,
+        points=() if points is None else domain.points("output.points", points, parameters),
         every=every,
-        sampling=sampling or None,
-        marginals=marginals,
-        points=domain.points("output.points", table.get("points", points), parameters),
-        checkpoint_every=values.duration(
-            "output.checkpoint_every", table.get("checkpoint_every", "10m")
-        ),
-        averages=_named_fields("output.averages", table.get("averages", {}), read),
-        statistics=statistics,
-        centre=centre,
-        eigenvalues=read_count("output.eigenvalues", table.get("eigenvalues", 0), parameters),
+        checkpoint_every=values.duration("output.checkpoint_every", saving),
+        sampling=values.choice("output.sampling", sampling, SAMPLINGS) if sampling else None,
     )
 
 
-def _marginals(given: Any, domain: Domain) -> dict[str, Kept]:
-    marginals: dict[str, Kept] = {}
+def _times(
+    table: Mapping[str, Any], span: tuple[float, float], read: FieldReader
+) -> tuple[tuple[float, ...], float | None]:
+    """Return the output times, and their interval if they have one."""
+    limit = [span[1]] if math.isinf(span[1]) else []
+    if "every" not in table:
+        listed = [*values.as_list(table.get("times", limit or span)), *limit]
+        numbers = [instant_or_limit("output.times", t, read.parameters, read.clock) for t in listed]
+        return schedule.listed_times(*span, numbers), None
+    if limit:
+        raise InputError("output.every: with time.end = inf it has no end. Give output.times.")
+    every = interval("output.every", table["every"], read.parameters, read.clock)
+    return schedule.regular_times(*span, every), every
+
+
+def _marginals(given: Any, domain: Domain) -> list[Marginal]:
+    found: dict[str, Marginal] = {}
     for item in values.as_list(given):
-        kept = tuple(sorted(domain.pick("output.marginals", item)))
-        if marginals.setdefault(name := f"density_{domain.label(kept)}", kept) != kept:
-            raise InputError(f"output.marginals: two of them are called {name}. Rename an axis.")
-    return marginals
+        one = Marginal(domain, tuple(sorted(domain.pick("output.marginals", item))))
+        if found.setdefault(one.name, one).kept != one.kept:
+            raise InputError(
+                f"output.marginals: two of them are called {one.name}. Rename an axis."
+            )
+    return [*found.values()]
 
 
 def _named_fields(key: str, table: Mapping[str, Any], read: FieldReader) -> dict[str, Field]:

@@ -8,9 +8,11 @@ from dataclasses import dataclass
 from parhalf.io.case.field_reader import file_sources
 from parhalf.io.data.clock import Clock
 from parhalf.io.data.files import FileSource
+from parhalf.outputs.request import Request
 from parhalf.problem.domain import Domain
+from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem
-from parhalf.problem.settings import Output, Solver, scheme
+from parhalf.problem.settings import Solver
 
 
 @dataclass(frozen=True)
@@ -24,25 +26,26 @@ class Case:
     clock: Clock | None
     problem: Problem
     solver: Solver
-    output: Output
+    request: Request
 
     @property
     def domain(self) -> Domain:
         return self.problem.domain
 
-    @property
-    def scheme(self) -> str:
-        return scheme(self.problem, self.solver)
+    def fields(self, end: float) -> list[tuple[Field, float]]:
+        """Return every field, with the last time at which a run up to `end` reads it."""
+        problem = self.problem
+        at_start = (*problem.initial.fields, *problem.functions.values())
+        return [
+            *((field, end) for field in problem.coefficients),
+            *((field, problem.start) for field in at_start),
+            *((field, end) for field in self.request.averages.values()),
+        ]
 
     def files(self, end: float | None = None) -> list[tuple[FileSource, range]]:
         """Return the stored fields, each with the snapshots that a run up to `end` reads."""
-        problem, averages = self.problem, self.output.averages.values()
-        start, end = problem.start, problem.end if end is None else end
-        spans = [(field, end) for field in problem.coefficients]
-        spans += [(f, start) for f in (*problem.initial.fields, *problem.functions.values())]
-        spans += [(field, end) for field in averages]
         return [
-            (source, source.grid.in_use(start, last))
-            for field, last in spans
+            (source, source.grid.in_use(self.problem.start, last))
+            for field, last in self.fields(self.problem.end if end is None else end)
             for source in file_sources([field])
         ]

@@ -7,20 +7,25 @@ from collections.abc import Sequence
 from typing import Any
 
 from parhalf.io.case.case import Case
+from parhalf.outputs.integrals import Average
+from parhalf.outputs.statistics import Statistic
 from parhalf.problem.schedule import coincide
-from parhalf.problem.settings import PARTICLES
+from parhalf.problem.settings import AUTO
 
 
 def _by_key(case: Case) -> dict[str, Any]:
     """What decides a run's result, apart from its end and its output times."""
     problem, domain, solver = case.problem, case.domain, dataclasses.asdict(case.solver)
+    request = case.request
+    del solver["method"]
+    ends = {end: dict(fields) for end, fields in problem.end_fields.items()}
     return {
         domain.resolution: solver.pop("modes"),
         "domain.radius": getattr(domain, "radius", None),
         "domain.axes": domain.names,
         "domain.origin": domain.origins,
         "domain.length": domain.lengths,
-        "domain.boundary": domain.boundaries,
+        "domain.boundary": (domain.boundaries, ends),
         **{f"parameters.{name}": value for name, value in case.parameters.items()},
         **{f"flow.{term.key}": term for term in problem.terms},
         **{f"initial.{name}": value for name, value in vars(problem.initial).items()},
@@ -30,34 +35,36 @@ def _by_key(case: Case) -> dict[str, Any]:
         "time.break_every": problem.breaks.period,
         **{f"solver.{name}": value for name, value in solver.items()},
         "solver.time_tolerance": case.solver.time_error(),
-        "output.marginals": set(case.output.marginals),
-        "output.sampling": case.output.sampling,
-        "solver.particles": case.solver.particles or (None if case.solver.accuracy else PARTICLES),
-        "output.points": case.output.points,
-        "output.eigenvalues": case.output.eigenvalues,
-        "output.statistics": (case.output.statistics, case.output.centre),
-        **{f"output.averages.{name}": field for name, field in case.output.averages.items()},
+        "output.marginals": set(request.marginals),
+        "output.sampling": request.sampling,
+        "output.points": request.points,
+        "output.eigenvalues": request.eigenvalues,
+        "output.statistics": {one.name for one in request.outputs if isinstance(one, Statistic)},
+        **{f"output.averages.{one.title}": one.weight for one in request.of(Average)},
     }
 
 
-def differences(old: Case, new: Case, stored_times: Sequence[float]) -> list[str]:
-    """The keys that keep `new` from going on with a run of `old` that has those output times."""
+def differences(old: Case, new: Case, stored_times: Sequence[float], method: str) -> list[str]:
+    """Return the keys that keep `new` from going on with a run of `old`, begun by that method."""
     before, after = _by_key(old), _by_key(new)
     keys = [key for key in before | after if before.get(key) != after.get(key)]
+    alike = {method} if old.solver.method == method else {method, old.solver.method, AUTO}
+    if new.solver.method not in alike:
+        keys.append("solver.method")
     spans = old.problem.end - old.problem.start, new.problem.end - new.problem.start
     if new.problem.end != old.problem.end and (
         abs(spans[1]) < abs(spans[0]) or spans[0] * spans[1] < 0
     ):
         return [*keys, "time.end"]
     if new.problem.end == old.problem.end:
-        same_frames = set(new.output.times) in (set(old.output.times), set(stored_times))
+        same_frames = set(new.request.times) in (set(old.request.times), set(stored_times))
     else:
-        added = set(new.output.times) - {*stored_times, *_past(old, new)}
+        added = set(new.request.times) - {*stored_times, *_past(old, new)}
         same_frames = all(coincide(time, old.problem.end) for time in added)
-        same_frames &= old.output.every == new.output.every or not (
-            old.output.every and new.output.every
+        same_frames &= old.request.every == new.request.every or not (
+            old.request.every and new.request.every
         )
-    return keys if same_frames else [*keys, "output.every" if new.output.every else "output.times"]
+    return keys if same_frames else [*keys, "output.every" if new.request.every else "output.times"]
 
 
 def extended_times(old: Case, new: Case, stored_times: Sequence[float]) -> list[float]:
@@ -68,7 +75,7 @@ def extended_times(old: Case, new: Case, stored_times: Sequence[float]) -> list[
 def _past(old: Case, new: Case) -> list[float]:
     later = (
         t
-        for t in new.output.times
+        for t in new.request.times
         if (t - old.problem.end) * (new.problem.end - old.problem.end) > 0
     )
     return [time for time in later if not coincide(time, old.problem.end)]

@@ -1,8 +1,7 @@
-"""From a file's bytes to nested tables: encodings, TOML, letter case and `--set`."""
+"""From a file's bytes to nested tables: TOML, letter case and `--set`."""
 
 from __future__ import annotations
 
-import codecs
 import re
 import tomllib
 import unicodedata
@@ -11,120 +10,51 @@ from typing import Any
 
 from parhalf.errors import InputError, suggest
 from parhalf.formulas.parser import DECIMAL_COMMA
-from parhalf.problem.terms import KEYS
+from parhalf.io.case.keys import ALTERNATIVES, TABLES
 
 Document = dict[str, Any]
 
-# A table of the format's own keys, or None for one whose names are the user's.
-TABLES: dict[str, tuple[str, ...] | None] = {
-    "": (
-        *("title", "domain", "parameters", "definitions", "flow", "initial"),
-        *("functions", "time", "solver", "output"),
-    ),
-    "domain": (
-        "modes",
-        "length",
-        "axes",
-        "origin",
-        "boundary",
-        "shape",
-        "degree",
-        "radius",
-        "region",
-    ),
-    "parameters": None,
-    "definitions": None,
-    "flow": KEYS,
-    "initial": ("density", "half_density", "point", "run"),
-    "functions": None,
-    "time": ("start", "end", "breaks", "break_every", "units", "calendar"),
-    "solver": (
-        "accuracy",
-        "method",
-        "signed",
-        "time_tolerance",
-        "tolerance",
-        "tail",
-        "estimate",
-        "max_modes",
-        "particles",
-        "seed",
-    ),
-    "output": (
-        "every",
-        "times",
-        "marginals",
-        "points",
-        "sampling",
-        "checkpoint_every",
-        "averages",
-        "statistics",
-        "eigenvalues",
-    ),
-    "output.averages": None,
-}
-ALTERNATIVES = {
-    "flow": ("diffusivity", "noise"),
-    "initial": ("density", "half_density", "point", "run"),
-    "time": ("breaks", "break_every"),
-    "solver": ("accuracy", "tolerance", "tail"),
-    "output": ("every", "times"),
-}
-
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_TYPOGRAPHY = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u201c": '"', "\u201d": '"', "\u2018": "'", "\u2019": "'"}
-    | {"\u00a0": " ", "\u202f": " ", "\u200b": "", "\x1a": ""}
-)
-
 
 def decode(data: bytes) -> str:
-    """The text of a file, however an editor saved it."""
-    marked = [name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)]
-    if not marked and b"\0" in data[:40]:
-        marked = ["utf-16-be" if data[:40].index(0) % 2 == 0 else "utf-16-le"]
-    for encoding in marked or ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        return unicodedata.normalize("NFC", re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff")))
-    raise InputError("the case file is not text in UTF-8, UTF-16 or cp1252. Save it as UTF-8.")
+    """Return the text of a case file, which TOML wants in UTF-8."""
+    try:
+        return unicodedata.normalize("NFC", data.decode("utf-8-sig"))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"line {line}: the case file is not in UTF-8. Save it with that encoding."
+        ) from None
 
 
-def read_toml(text: str) -> tuple[Document, str]:
-    """The tables of `text`, keys checked, and the text as valid TOML."""
-    lines = text.split("\n")
-    while True:
-        try:
-            document = tomllib.loads("\n".join(lines))
-        except RecursionError:
-            raise InputError("the case file nests too deeply. Flatten its lists.") from None
-        except ValueError as error:
-            place = re.search(r" \(at (?:line (\d+).*|end of document)\)", str(error))
-            number = (
-                int(place[1]) if place and place[1] else len("\n".join(lines).rstrip().split("\n"))
-            )
-            line = lines[number - 1]
-            # Only a line that fails is mended, so that a title keeps its typography.
-            lines[number - 1] = line.translate(_TYPOGRAPHY)
-            if lines[number - 1] != line:
-                continue
-            cause = str(error)[: place.start()] if place else str(error)
-            remedy = 'Write key = value, with text and formulas in "quotes".'
-            if not line.isascii():
-                remedy += " If its letters look wrong here, save the file as UTF-8."
-            raise InputError(
-                f"line {number}: broken TOML ({cause}) in: {line.strip()[:80]} "
-                f"- {DECIMAL_COMMA if re.search(r'[0-9],[0-9]', line) else remedy}"
-            ) from None
-        _refuse_mixed_commas(lines)
-        return checked(document), "\n".join(lines)
+def read_toml(text: str) -> Document:
+    """Return the tables of a text, with their keys checked."""
+    lines = text.rstrip().split("\n")
+    try:
+        document = tomllib.loads(text)
+    except RecursionError:
+        raise InputError("the case file nests too deeply. Flatten its lists.") from None
+    except ValueError as error:
+        cause, _, place = str(error).partition(" (at ")
+        found = re.match(r"line (\d+)", place)
+        number = min(int(found[1]), len(lines)) if found else len(lines)
+        line = lines[number - 1].strip()
+        raise InputError(
+            f"line {number}: broken TOML ({cause}) in: {line[:80]!r} - {_remedy(line)}"
+        ) from None
+    _refuse_mixed_commas(lines)
+    return checked(document)
+
+
+def _remedy(line: str) -> str:
+    """Return the likeliest remedy for a line that is not TOML."""
+    if "\0" in line or "\r" in line:
+        return "Save the file as UTF-8, with Unix or Windows line ends."
+    if odd := [letter for letter in line if not (letter.isascii() or letter.isalnum())]:
+        name = unicodedata.name(odd[0], "character").lower()
+        return f"It holds a {name}. Retype its quotes, dashes and spaces in a plain text editor."
+    if re.search(r"[0-9],[0-9]", line):
+        return DECIMAL_COMMA
+    return 'Write key = value, with text and formulas in "quotes".'
 
 
 def _refuse_mixed_commas(lines: Iterable[str]) -> None:
@@ -175,12 +105,10 @@ def read_setting(setting: str) -> tuple[str, Any]:
     if not equals or not key.strip():
         raise InputError(f"--set {setting}: expected KEY=VALUE, such as domain.modes=257.")
     _refuse_mixed_commas([f"{key.rpartition('.')[2]}={text}"])
-    for attempt in (text, text.translate(_TYPOGRAPHY)):
-        try:
-            return key.strip(), tomllib.loads(f"value = {attempt}")["value"]
-        except (ValueError, RecursionError):
-            continue
-    return key.strip(), text.strip()
+    try:
+        return key.strip(), tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return key.strip(), text.strip()
 
 
 def override(document: Document, key: str, value: Any) -> None:

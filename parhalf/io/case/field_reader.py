@@ -2,23 +2,20 @@
 
 from __future__ import annotations
 
-import functools
-import inspect
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from parhalf.errors import InputError
 from parhalf.formulas.formula import Formula, coordinate
 from parhalf.formulas.origins import FAR, Origin
 from parhalf.formulas.parser import Scope
+from parhalf.io.case import callables
+from parhalf.io.case.callables import UserCallable
 from parhalf.io.data.clock import Clock
 from parhalf.io.data.files import FileSource, read_source
-from parhalf.io.data.in_memory import is_array
 from parhalf.io.data.source import FileContext, options_of
 from parhalf.problem import values
 from parhalf.problem.domain import Domain
@@ -26,7 +23,7 @@ from parhalf.problem.fields import Analytic, Combined, Field, Gridded, stored_in
 
 
 class FieldReader:
-    """Turns what a user wrote into fields on one box. `guard` wraps each callable."""
+    """Turns what a user wrote into fields on one domain."""
 
     def __init__(
         self,
@@ -35,9 +32,8 @@ class FieldReader:
         folder: Path = Path(),
         definitions: Mapping[str, Any] | None = None,
         clock: Clock | None = None,
-        guard: Callable[[Callable[..., Any]], Callable[..., Any]] | None = None,
     ) -> None:
-        self.domain, self.parameters, self.clock, self._guard = domain, parameters, clock, guard
+        self.domain, self.parameters, self.clock = domain, parameters, clock
         self._context = FileContext(domain, parameters, folder, clock)
         origins = {
             axis.name: Origin(axis.origin) if abs(axis.origin) > FAR * axis.length else axis.origin
@@ -53,31 +49,27 @@ class FieldReader:
         )
         for name, value in (definitions or {}).items():
             values.require_free(key := f"definitions.{name}", name, taken)
-            if isinstance(value, Mapping) or is_array(value):
-                table = value if isinstance(value, Mapping) else {"file": value}
+            if isinstance(value, Mapping):
                 self._scope.variables[name] = (coordinate(domain.dim + len(self._stored)),)
                 self._stored.append(
-                    Gridded(replace(read_source(key, table, self._context), defined=True))
+                    Gridded(replace(read_source(key, value, self._context), defined=True))
                 )
                 continue
             text = value if isinstance(value, str) else repr(values.number(key, value))
             self._scope.define(key, name, text)
         self._context.definitions = file_sources(self._stored)
 
-    def scalar(self, key: str, value: Any, *, steady: bool = False) -> Field:
-        """One field. `steady` is the user's word that a callable ignores the time."""
+    def scalar(self, key: str, value: Any) -> Field:
         if isinstance(value, list | tuple) and len(value) == 1:
             value = value[0]
-        value = {"file": value} if is_array(value) else value
+        if isinstance(value, Mapping) and callables.KEY in value:
+            value = UserCallable(str(value[callables.KEY]), bool(value.get("steady")))
         if isinstance(value, Mapping):
             return Gridded(read_source(key, value, self._context))
-        if callable(value):
-            _require_signature(key, value, (*self.domain.names, "t"))
-            if self._guard:
-                value = self._guard(value)
-            if any(self.domain.origins):
-                value = functools.partial(_at_offsets, value, self.domain.origins)
-            return Analytic(key, value, self.domain, steady)
+        if isinstance(value, UserCallable):
+            value.require_signature(key, (*self.domain.names, "t"))
+            function = replace(value, origins=self.domain.origins)
+            return Analytic(key, function, self.domain, value.steady)
         if isinstance(value, str):
             parsed = self._scope.parse(key, value)
         else:
@@ -88,21 +80,19 @@ class FieldReader:
             return Combined(key, parsed, parts, self.domain)
         return Analytic(key, parsed, self.domain, parsed.steady)
 
-    def several(self, key: str, value: Any, *, steady: bool = False) -> tuple[Field, ...]:
+    def several(self, key: str, value: Any) -> tuple[Field, ...]:
         items = values.as_list(value)
         if not items:
             raise InputError(f"{key}: the list is empty. Give at least one formula.")
-        return tuple(self.scalar(f"{key}[{n}]", v, steady=steady) for n, v in enumerate(items))
+        return tuple(self.scalar(f"{key}[{n}]", v) for n, v in enumerate(items))
 
-    def vector(self, key: str, value: Any, *, steady: bool = False) -> tuple[Field, ...]:
+    def vector(self, key: str, value: Any) -> tuple[Field, ...]:
         """Return one field for each axis: from a list, or from one table for all components.
 
         Files that are read after these are converted to their units.
         """
         dim, stacked = self.domain.dim, False
-        if is_array(value) and np.shape(value) not in [(dim,), (len(self.domain.directions),)]:
-            value = {"file": value}  # And no constant velocity.
-        if isinstance(value, Mapping):
+        if isinstance(value, Mapping) and callables.KEY not in value:
             options = options_of(key, value)
             datasets = values.as_list(options.get("dataset"))
             stacked = len(datasets) == 1
@@ -110,11 +100,7 @@ class FieldReader:
         items = values.as_list(value)
         if items:
             self.domain.require_components(key, len(items))
-        fields = (
-            [self.scalar(key, items[0])] * dim
-            if stacked
-            else [*self.several(key, items, steady=steady)]
-        )
+        fields = [self.scalar(key, items[0])] * dim if stacked else [*self.several(key, items)]
         context = replace(self._context, leaders=())
         for j, source in enumerate(map(_source_of, fields)):
             if source:
@@ -132,22 +118,3 @@ def _source_of(field: Field) -> FileSource | None:
     if isinstance(field, Gridded) and isinstance(field.source, FileSource):
         return field.source
     return None
-
-
-def _at_offsets(function: Callable[..., Any], origins: Sequence[float], *arguments: Any) -> Any:
-    return function(*map(np.add, arguments, origins), arguments[-1])
-
-
-def _require_signature(key: str, function: Callable[..., Any], names: Sequence[str]) -> None:
-    try:
-        if isinstance(function, np.ufunc) and function.nin != len(names):
-            raise TypeError
-        bound = inspect.signature(function).bind(*names)
-        if names[0] == "lon" and [*bound.arguments] == [*"xyz"]:  # It would get no unit vector.
-            raise TypeError
-    except TypeError:
-        raise InputError(
-            f"{key}: the callable does not take ({', '.join(names)}). Give it those arguments."
-        ) from None
-    except ValueError:
-        pass  # Compiled, and of no known signature.

@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 
 from parhalf.errors import InputError, suggest
+from parhalf.io.case import callables
 from parhalf.io.case import document as documents
 from parhalf.io.case.build import build, field_reader
 from parhalf.io.case.builtins import builtin_names, builtin_text
+from parhalf.io.case.callables import UserCallable
 from parhalf.io.case.case import Case
 from parhalf.io.case.document import Document
 from parhalf.io.case.field_reader import FieldReader, file_sources
 from parhalf.io.case.quantities import converted, states_units
+from parhalf.io.data.in_memory import InMemory
 from parhalf.messages import log, quiet
 from parhalf.problem import values
 from parhalf.problem.domain import MOST_AXES
@@ -40,8 +43,8 @@ def load_case(
     if isinstance(source, Mapping):
         name, folder, document = "case", Path(), documents.checked(_plain("", source))
     else:
-        name, folder, written = _find(source)
-        document, text = documents.read_toml(written)
+        name, folder, text = _find(source)
+        document = documents.read_toml(text)
     for key, value in settings:
         documents.override(document, key, _plain(key, value))
         text = None
@@ -54,12 +57,9 @@ def load_case(
     if _names_a_file(document) and _complete(document, folder, dim):
         text = None
     case = build(document, name, text or _as_text(document), folder, dim)
-    if case.solver.method == "auto" and case.problem.beyond_characteristics and case.problem.edges:
-        log.info("A curved grid ends within the region, so particles are to solve it.")
-        documents.override(document, "solver.method", "particles")
-        documents.override(document, "solver.accuracy", case.solver.accuracy)
-        case = build(document, name, _as_text(document), folder, dim)
-    _check_method(case)
+    case.problem.require_well_posed("flow.", "time.end")
+    if case.request.eigenvalues:
+        case.problem.require_long_run("output.eigenvalues")
     case.files()  # It refuses snapshots that do not cover the run.
     _warn_of_units(case.problem, stated)
     return case
@@ -72,13 +72,24 @@ def case_name(source: Source) -> str:
 def stored_case(text: str, dim: int) -> Case:
     """The case that a result file records. Its gridded files need not exist any more."""
     with quiet():
-        return build(documents.read_toml(text)[0], "case", text, Path(), dim)
+        return build(documents.read_toml(text), "case", text, Path(), dim)
 
 
 def _as_text(document: Document) -> str:
     import tomli_w
 
-    return tomli_w.dumps(document)
+    return tomli_w.dumps(_named(document))
+
+
+def _named(value: Any) -> Any:
+    """Return a document's entry with a name in place of each callable and each array."""
+    if isinstance(value, Mapping):
+        return {key: _named(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_named(item) for item in value]
+    if isinstance(value, UserCallable):
+        return {callables.KEY: value.name, "steady": value.steady}
+    return "<array>" if isinstance(value, InMemory) else value
 
 
 def _find(source: str | os.PathLike[str]) -> tuple[str, Path, str]:
@@ -99,7 +110,7 @@ def _find(source: str | os.PathLike[str]) -> tuple[str, Path, str]:
 
 
 def _plain(key: str, value: Any) -> Any:
-    """`value` in the types that TOML has, so that the result file can record it."""
+    """Return a value in the types that TOML has, so that a result can record it."""
     if isinstance(value, Mapping):
         return {str(k): _plain(f"{key}.{k}".lstrip("."), item) for k, item in value.items()}
     if isinstance(value, list | tuple):
@@ -110,8 +121,11 @@ def _plain(key: str, value: Any) -> Any:
         return value.tolist()
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    if value is None or callable(value):
-        raise InputError(f"{key}: a case cannot store {value!r:.40}. Use a number or a formula.")
+    if value is None or (callable(value) and not isinstance(value, UserCallable)):
+        raise InputError(
+            f"{key}: a case cannot store {value!r:.40}. Use a number or a formula. For a "
+            "callable, use Flow.solve."
+        )
     return value
 
 
@@ -138,7 +152,7 @@ def _names_a_file(document: Document) -> bool:
     given = (
         item for table in tables for value in table.values() for item in values.flattened(value)
     )
-    return any(isinstance(item, Mapping) for item in given)
+    return any(isinstance(item, Mapping) and callables.KEY not in item for item in given)
 
 
 def _dimension(document: Document, folder: Path) -> int:
@@ -147,7 +161,7 @@ def _dimension(document: Document, folder: Path) -> int:
         raise InputError('flow.velocity: missing. Add velocity = ["..."] under [flow].')
     if is_sphere(document.get("domain", {})):
         return 2
-    if isinstance(velocity, Mapping):
+    if isinstance(velocity, Mapping) and callables.KEY not in velocity:
         from parhalf.io.case.defaults import dimension
 
         dim = dimension(velocity, document, folder)
@@ -159,17 +173,6 @@ def _dimension(document: Document, folder: Path) -> int:
             "and set 'times' if a file holds snapshots."
         )
     return dim
-
-
-def _check_method(case: Case) -> None:
-    problem = case.problem
-    problem.require_well_posed("flow.", "time.end")
-    if case.output.eigenvalues:
-        problem.require_long_run("output.eigenvalues")
-    if case.solver.method == "particles" and problem.functions:
-        raise InputError("functions: particles carry no functions. Drop the table, or the method.")
-    if case.solver.method == "particles" and problem.initial.run:
-        raise InputError("initial.run: particles cannot start from a run. Give initial.density.")
 
 
 def _warn_of_units(problem: Problem, stated: Collection[str]) -> None:

@@ -53,7 +53,7 @@ def converted(
 def _has_a_table(given: Any) -> bool:
     if isinstance(given, list | tuple):
         return any(map(_has_a_table, given))
-    return isinstance(given, Mapping) or "units" in getattr(given, "attrs", ())
+    return isinstance(given, Mapping)
 
 
 class _Converter:
@@ -67,11 +67,10 @@ class _Converter:
         """Return a coefficient, or its row or entry at some place."""
         if isinstance(given, list | tuple):
             return [self.entry(key, name, item, (*place, n)) for n, item in enumerate(given)]
-        if not _has_a_table(given) or (isinstance(given, Mapping) and "scale" in given):
+        if not isinstance(given, Mapping) or "scale" in given or "callable" in given:
             return given
-        table = given if isinstance(given, Mapping) else {"file": given}
-        source = None if is_quantity(table) else file_sources([self._read.scalar(key, table)])[0]
-        if not (stated := _units_in(source) if source else str(table.get("units", ""))):
+        source = None if is_quantity(given) else file_sources([self._read.scalar(key, given)])[0]
+        if not (stated := _units_in(source) if source else str(given.get("units", ""))):
             return given
         units, axes = self._units(source), range(self._read.domain.dim)
         if not place and _LENGTHS.get(name) and len({*units.lengths}) > 1:
@@ -80,14 +79,14 @@ class _Converter:
             key, name, stated, units, [min(j, axes[-1]) for j in place or [0]], source
         )
         if source:
-            self.changed[name] = self.changed.get(name) or factor != 1 or "units" in table
-            return {**table, "scale": factor}
-        if table.keys() != {"value", "units"}:
+            self.changed[name] = self.changed.get(name) or factor != 1 or "units" in given
+            return {**given, "scale": factor}
+        if given.keys() != {"value", "units"}:
             raise InputError(f"{key}: a value takes only its units. Drop the other keys.")
         self.changed[name] = True
-        if isinstance(table["value"], str):
-            return f"{factor!r} * ({table['value']})"
-        return factor * values.number(f"{key}.value", table["value"])
+        if isinstance(given["value"], str):
+            return f"{factor!r} * ({given['value']})"
+        return factor * values.number(f"{key}.value", given["value"])
 
     def _units(self, source: FileSource | None) -> CaseUnits:
         from parhalf.io.data.case_units import CaseUnits, case_units

@@ -16,6 +16,7 @@ from scipy.linalg import solveh_banded
 
 from parhalf.arrays import IntArray, Real
 from parhalf.problem.domain import Axis, Domain
+from parhalf.problem.ends import Wall
 from parhalf.problem.fields import Gridded, Rim, SampleSource
 from parhalf.problem.sphere import Spherical, unit_vectors
 
@@ -97,7 +98,7 @@ class CurvedChart:
         ]
         self.domain = Domain(
             tuple(
-                Axis(name, len(w) - 1.0, 0.0, "wall")
+                Axis(name, len(w) - 1.0, 0.0, (Wall, Wall))
                 for name, w in zip("ij", self.window, strict=True)
             )
         )
@@ -223,7 +224,7 @@ class CurvedChart:
         return np.stack([self._map(places, nu=nu) for nu in ((1, 0), (0, 1))], axis=-1)
 
     def _table(self, values: Real) -> Gridded:
-        axes = (Axis(axis.name, axis.length, 0.0, "wall") for axis in self._region.axes)
+        axes = (Axis(axis.name, axis.length, 0.0, (Wall, Wall)) for axis in self._region.axes)
         return Gridded(_Table(Domain(tuple(axes)), self._lines, values))
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from parhalf.errors import InputError
-from parhalf.io.data.in_memory import InMemory, is_array
+from parhalf.io.data.in_memory import InMemory
 from parhalf.io.data.land import SeaGrid
 from parhalf.io.data.source import COMPONENTS, LAND, TIME, FileContext, Source, options_of
 from parhalf.problem import values
@@ -106,9 +106,6 @@ def read_source(key: str, table: Mapping[str, Any], context: FileContext) -> Fil
     def number(key: str, value: Any) -> float:
         return values.number(key, value, context.parameters)
 
-    def flag(key: str, value: Any) -> bool:
-        return values.choice(key, value, ("true", "false")) == "true"
-
     def dataset(key: str, value: Any) -> str:
         if len(listed := values.as_list(value)) != 1:
             raise InputError(f"{key}: {len(listed)} names for one field. Give one.")
@@ -126,7 +123,7 @@ def read_source(key: str, table: Mapping[str, Any], context: FileContext) -> Fil
     readers: dict[str, Any] = {
         "dataset": dataset,
         "axes": lambda key, value: _order(key, value, context.domain),
-        "endpoint": lambda key, value: values.per_axis(key, value, names, flag),
+        "endpoint": lambda key, value: values.per_axis(key, value, names, values.flag),
         "origin": lambda key, value: values.per_axis(key, value, names, number),
         "times": times,
         "select": select,
@@ -138,8 +135,8 @@ def read_source(key: str, table: Mapping[str, Any], context: FileContext) -> Fil
     }
     given: dict[str, Any] = dict.fromkeys(readers) | {"select": ()}
     given |= {n: readers[n](f"{key}.{n}", value) for n, value in options.items() if n != "file"}
-    if is_array(options["file"]):
-        return FileSource(key, context, (InMemory(options["file"]),), **given)
+    if isinstance(options["file"], InMemory):
+        return FileSource(key, context, (options["file"],), **given)
     return FileSource(key, context, tuple(map(str, values.as_list(options["file"]))), **given)
 
 

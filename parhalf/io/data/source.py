@@ -12,7 +12,6 @@ from typing import Any, NoReturn
 
 from parhalf.errors import InputError, suggest
 from parhalf.io.data.clock import Clock
-from parhalf.io.data.in_memory import is_array
 from parhalf.problem import values
 from parhalf.problem.domain import Domain
 
@@ -104,9 +103,9 @@ class Source:
 
 def options_of(key: str, table: Mapping[str, Any]) -> dict[str, Any]:
     options = {name.strip().lower(): value for name, value in table.items()}
-    for name in options.keys() - set(_OPTIONS):
-        raise InputError(f"{key}.{name}: unknown key. {suggest(name, _OPTIONS)}")
-    if not is_array(given := options.get("file", [])) and not values.as_list(given):
+    if unknown := sorted(options.keys() - set(_OPTIONS)):
+        raise InputError(f"{key}.{unknown[0]}: unknown key. {suggest(unknown[0], _OPTIONS)}")
+    if not values.as_list(options.get("file", [])):
         raise InputError(f'{key}.file: missing. Write {{ file = "u.nc", dataset = "u" }}.')
     return options
 

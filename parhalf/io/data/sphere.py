@@ -55,7 +55,7 @@ class SphereAxisSamples(AxisSamples):
         if (found := self.found) is not None and len(found) > 1:
             if self.j and np.abs(found).max() > math.pi / 2 + self.slack + 1e-6:
                 self._refuse(f"{self._span}, past a pole", "Store latitudes from -90 to 90.")
-            if self.axis.pair:
+            if not self.axis.uniform:
                 return self._about_a_region(found)
             if not self.is_global:
                 self._refuse(
@@ -64,7 +64,7 @@ class SphereAxisSamples(AxisSamples):
                 )
             if self.axis.periodic and np.ptp(np.diff(found)) > 4 * self.slack + 1e-6:
                 self._refuse(f"its longitudes are uneven: {self._span}", "Regrid the data.")
-        return AxisSamples._between_ends(self) if self.axis.pair else super().positions()
+        return super().positions() if self.axis.uniform else AxisSamples._between_ends(self)
 
     @property
     def _span(self) -> str:

@@ -47,9 +47,11 @@ class Checkpoint:
         if hashlib.sha256(text).hexdigest().encode() != digest:
             raise DamagedError(f"{path} is damaged (its record fails its checksum)")
         self.record: dict[str, Any] = json.loads(text)
+        if self.record.get("method") == "half-density" and "diffusing" in self.record:
+            self.record["method"] = "modes"  # Before format 6 one name stood for both.
 
     def part(self, prefix: str) -> Checkpoint:
-        """The same, with the entries and arrays of that prefix under their plain names."""
+        """Return the checkpoint with the entries and arrays of that prefix under their plain names."""
         part, record = copy.copy(self), self.record
         part.record = {name: record[name] for name in _SHARED if name in record}
         part.record |= {
@@ -57,6 +59,10 @@ class Checkpoint:
         }
         part._prefix = prefix
         return part
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        with opened(self.path) as file:
+            return tuple(file[self._prefix + name].shape)
 
     def read_into(self, out: NDArray[Any], name: str, place: tuple[slice, ...]) -> None:
         """Read a block, and no more: HDF5's sieve would read the gaps between its runs too."""

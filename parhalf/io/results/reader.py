@@ -5,9 +5,9 @@ from __future__ import annotations
 import contextlib
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import h5py
 import numpy as np
@@ -15,12 +15,13 @@ from numpy.typing import NDArray
 
 from parhalf.errors import InputError, suggest
 from parhalf.io.results.opening import opened
+from parhalf.io.results.variables import Variable
 
 if TYPE_CHECKING:
     import xarray
 
 RESULT = "result.h5"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _DESCRIBING = {"long_name", "standard_name", "units", "calendar", "cell_methods", "scale_factor"}
 _PIECE = 1 << 21  # Numbers to read at a time.
 
@@ -30,11 +31,14 @@ class UnreadableError(InputError):
 
 
 class ResultFile:
-    """A result file as it was when opened. No file stays open.
+    """A result file as it was when opened, or the same in memory. No file stays open.
 
     `attributes` holds the root attributes, `names` the datasets, and `times` the output times, of
     which the first `finished` have been computed.
     """
+
+    path: Path | None = None
+    _arrays: Mapping[str, NDArray[Any]] = {}
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         path = Path(directory)
@@ -44,26 +48,40 @@ class ResultFile:
         with self._open() as file:
             require_known_format(self.path, int(file.attrs["format_version"]))
             self.attributes: dict[str, Any] = {k: _plain(v) for k, v in file.attrs.items()}
-            self.times: NDArray[np.float64] = file["time"][()]
-            self.finished = int(np.cumprod(~np.isnan(file["mass"][()])).sum())
-            bounds = {dataset.attrs.get("bounds") for dataset in file.values()}
-            self._dims = {
-                name: tuple(dimension[0].name[1:] for dimension in dataset.dims)
-                for name, dataset in file.items()
-                if "DIMENSION_LIST" in dataset.attrs and name not in bounds
-            }
-            self._long_names = {
-                name: file[name].attrs.get("long_name", name) for name in self._dims
-            }
-            self._cells = frozenset(n for n in self._dims if "cell_methods" in file[n].attrs)
-            self._known = list(file)
-        self.names = tuple(self._dims)
+            self._take(file, {name: _described(dataset) for name, dataset in file.items()})
+
+    @classmethod
+    def _in_memory(cls, variables: Mapping[str, Variable], attributes: Mapping[str, Any]) -> Self:
+        result = cls.__new__(cls)
+        result.attributes = dict(attributes)
+        result._arrays = {name: one.values for name, one in variables.items()}
+        result._take(result._arrays, dict(sorted(variables.items())))
+        return result
+
+    def _take(self, arrays: Mapping[str, Any], variables: Mapping[str, Variable]) -> None:
+        self.times: NDArray[np.float64] = arrays["time"][()].copy()
+        self.finished = int(np.cumprod(~np.isnan(arrays["mass"][()])).sum())
+        self._dims = {name: one.dimensions for name, one in variables.items()}
+        self._described = {name: one.attributes for name, one in variables.items()}
+        bounds = {one.attributes.get("bounds") for one in variables.values()}
+        self.names = tuple(n for n, d in self._dims.items() if d != (n,) and n not in bounds)
+        self._cells = frozenset(n for n in self.names if "cell_methods" in self._described[n])
+
+    def __str__(self) -> str:
+        return str(self.path or "the result")
 
     def __repr__(self) -> str:
         return (
-            f"<Result {self.path}: {self.status}, {self.finished} of {len(self.times)} frames "
+            f"<Result {self.path or 'in memory'}: {self.status}, {self.finished} of {len(self.times)} frames "
             f"of {', '.join(self.names)}>"
         )
+
+    @property
+    def folder(self) -> Path:
+        """The run's folder."""
+        if self.path is None:
+            raise InputError("this result is in memory. For files, give Flow.solve a folder.")
+        return self.path.parent
 
     @property
     def status(self) -> str:
@@ -76,7 +94,7 @@ class ResultFile:
         return str(self.attributes["case"])
 
     def __contains__(self, name: str) -> bool:
-        return name in self._known
+        return name in self._dims
 
     def __getitem__(self, name: str) -> NDArray[Any]:
         """A whole dataset or coordinate."""
@@ -86,12 +104,13 @@ class ResultFile:
         """A part of a dataset: `read("density_xy", -1)` is its last frame."""
         self._require(name)
         with self._open() as file:
-            return np.asarray(file[name][index])
+            values = np.asarray(file[name][index])
+        return values if self.path else values.copy()
 
     def dimensions(self, name: str) -> tuple[str, ...]:
         """The coordinates along a dataset's axes, such as ("time", "x", "y")."""
         self._require(name)
-        return self._dims.get(name, (name,))
+        return self._dims[name]
 
     def to_xarray(self) -> xarray.Dataset:
         """The finished frames, read into memory. Times with a calendar become dates."""
@@ -102,9 +121,7 @@ class ResultFile:
         def variable(name: str) -> tuple[Any, ...]:
             dims = self.dimensions(name)
             values = self.read(name, slice(self.finished if dims[0] == "time" else None))
-            with self._open() as file:
-                stored = file[name].attrs
-                texts = {key: _plain(stored[key]) for key in _DESCRIBING & {*stored}}
+            texts = {k: v for k, v in self._described[name].items() if k in _DESCRIBING}
             if name == "time" and " since " in texts.get("units", "").lower():
                 # Earlier formats have the case's own units, which xarray may not know.
                 texts |= Clock(texts["units"], texts.get("calendar", "standard")).attributes()
@@ -144,11 +161,15 @@ class ResultFile:
                     yield place, file[name][place]
 
     def _require(self, name: str) -> None:
-        if name not in self._known:
-            raise InputError(f"{self.path} has no dataset '{name}'. {suggest(name, self._known)}")
+        if name not in self._dims:
+            raise InputError(f"{self} has no dataset '{name}'. {suggest(name, self._dims)}")
 
     @contextlib.contextmanager
-    def _open(self) -> Iterator[h5py.File]:
+    def _open(self) -> Iterator[Any]:
+        """Yield the arrays by name."""
+        if self.path is None:
+            yield self._arrays
+            return
         try:
             with opened(self.path) as file:
                 yield file
@@ -162,6 +183,16 @@ class ResultFile:
                 f"{self.path}: cannot be read as a parhalf result ({error}). "
                 "Restore it from a copy, or run the case again with --overwrite."
             ) from None
+
+
+def _described(dataset: h5py.Dataset) -> Variable:
+    """Return a dataset's dimensions and attributes, without its values."""
+    attributes = {
+        key: _plain(dataset.attrs[key]) for key in {"bounds", *_DESCRIBING} & {*dataset.attrs}
+    }
+    attached = "DIMENSION_LIST" in dataset.attrs
+    scales = [dimension[0] for dimension in dataset.dims] if attached else [dataset]
+    return Variable(tuple(scale.name[1:] for scale in scales), attributes, np.zeros(0))
 
 
 def require_known_format(path: Path, version: int) -> None:

@@ -19,12 +19,10 @@ TERMS: tuple[type[Term], ...] = (Advection, Diffusion, Noise, Decay, Source)
 KEYS = (*(kind.key for kind in TERMS), "calculus")
 
 
-def read_terms(
-    prefix: str, table: Mapping[str, Any], reader: Reader, steady: bool = False
-) -> tuple[Term, ...]:
+def read_terms(prefix: str, table: Mapping[str, Any], reader: Reader) -> tuple[Term, ...]:
     """Return the terms in a table whose keys have that prefix, without those that are zero."""
     given = (kind for kind in TERMS if table.get(kind.key) is not None)
-    read = {k.key: k.read(prefix + k.key, table[k.key], reader, steady) for k in given}
+    read = {k.key: k.read(prefix + k.key, table[k.key], reader) for k in given}
     if read.get("diffusivity") and read.get("noise"):
         raise InputError(
             f"{prefix}diffusivity and {prefix}noise: these are alternatives. Keep one."

@@ -20,8 +20,8 @@ class Advection(Term):
     units = "{length} over {time}"
 
     @classmethod
-    def read(cls, key: str, value: Any, reader: Reader, steady: bool) -> Advection:
-        return cls(reader.vector(key, value, steady=steady))
+    def read(cls, key: str, value: Any, reader: Reader) -> Advection:
+        return cls(reader.vector(key, value))
 
     @property
     def fields(self) -> tuple[Field, ...]:

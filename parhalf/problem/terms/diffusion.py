@@ -27,14 +27,14 @@ class Diffusion(Term):
     units = "{length} squared over {time}"
 
     @classmethod
-    def read(cls, key: str, value: Any, reader: Reader, steady: bool) -> Diffusion | None:
-        if reader.domain.isotropic and _is_list(value, 2):
-            if len(value) != 1 or _is_list(value[0], 2):
+    def read(cls, key: str, value: Any, reader: Reader) -> Diffusion | None:
+        if reader.domain.isotropic and isinstance(value, list | tuple):
+            if len(value) != 1 or isinstance(value[0], list | tuple):
                 raise InputError(
                     f"{key}: the sphere has one diffusivity for all directions. Give one."
                 )
             value = value[0]
-        term = cls(_matrix(key, value, reader, steady))
+        term = cls(_matrix(key, value, reader))
         if len(term.matrix[0]) != len(term.matrix):
             raise InputError(f"{key}: the matrix is not square. Give a column for each axis.")
         least = min(constant_value(row[j]) or 0.0 for j, row in enumerate(term.matrix))
@@ -76,8 +76,8 @@ class Noise(Diffusion):
     units = "{length} over the root of {time}"
 
     @classmethod
-    def read(cls, key: str, value: Any, reader: Reader, steady: bool) -> Noise | None:
-        term = cls(_matrix(key, value, reader, steady))
+    def read(cls, key: str, value: Any, reader: Reader) -> Noise | None:
+        term = cls(_matrix(key, value, reader))
         if term.fields and reader.domain.isotropic:
             raise InputError(f"{key}: the sphere has no fixed directions. Give a diffusivity.")
         return term if term.fields else None
@@ -87,34 +87,27 @@ class Noise(Diffusion):
         return matrix @ matrix.T / 2
 
 
-def _is_list(value: Any, dim: int) -> bool:
-    """An array of another shape holds the samples of one field."""
-    if isinstance(value, np.ndarray):
-        return value.ndim in (1, 2) and len(value) == dim and value.size <= dim * 2 * dim
-    return isinstance(value, list | tuple)
-
-
-def _matrix(key: str, value: Any, reader: Reader, steady: bool) -> Matrix:
+def _matrix(key: str, value: Any, reader: Reader) -> Matrix:
     """From its rows, from its diagonal, or from one field for all of that."""
     names, zero = reader.domain.names, reader.scalar(key, 0.0)
-    if not _is_list(value, len(names)):
-        diagonal = [reader.scalar(key, value, steady=steady)] * len(names)
+    if not isinstance(value, list | tuple):
+        diagonal = [reader.scalar(key, value)] * len(names)
     else:
         rows = values.per_axis(key, values.as_list(value), names, lambda _, row: row)
         if any(isinstance(row, list | tuple) for row in rows):
-            return _from_rows(key, rows, reader, steady)
-        diagonal = [reader.scalar(f"{key}[{j}]", v, steady=steady) for j, v in enumerate(rows)]
+            return _from_rows(key, rows, reader)
+        diagonal = [reader.scalar(f"{key}[{j}]", v) for j, v in enumerate(rows)]
     return tuple(
         tuple(field if i == j else zero for j in range(len(names)))
         for i, field in enumerate(diagonal)
     )
 
 
-def _from_rows(key: str, rows: tuple[Any, ...], reader: Reader, steady: bool) -> Matrix:
+def _from_rows(key: str, rows: tuple[Any, ...], reader: Reader) -> Matrix:
     lengths = {len(row) if isinstance(row, list | tuple) else 0 for row in rows}
     if len(lengths) > 1 or 0 in lengths:
         raise InputError(f"{key}: its rows differ in length, or are empty. Fill them with zeros.")
     return tuple(
-        tuple(reader.scalar(f"{key}[{i}][{j}]", v, steady=steady) for j, v in enumerate(row))
+        tuple(reader.scalar(f"{key}[{i}][{j}]", v) for j, v in enumerate(row))
         for i, row in enumerate(rows)
     )

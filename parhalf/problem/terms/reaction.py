@@ -18,8 +18,8 @@ class Reaction(Term):
     keeps_mass = False
 
     @classmethod
-    def read(cls, key: str, value: Any, reader: Reader, steady: bool) -> Self | None:
-        rate = reader.scalar(key, value, steady=steady)
+    def read(cls, key: str, value: Any, reader: Reader) -> Self | None:
+        rate = reader.scalar(key, value)
         return None if constant_value(rate) == 0 else cls(rate)
 
     @property

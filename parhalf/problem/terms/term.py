@@ -12,16 +12,16 @@ class Term(abc.ABC):
     """One part of d rho/dt. It holds its coefficients, and knows no way to compute with them."""
 
     key: ClassVar[str]
-    """Its name under [flow] in a case file, and as an argument of `Flow`."""
+    """The term's name under [flow] in a case file, and as an argument of `Flow`."""
     name: ClassVar[str]
-    """What a report calls it."""
+    """What a report calls the term."""
     units: ClassVar[str]
-    """Those of its coefficient, as a template in {length} and {time}."""
+    """The units of its coefficient, as a template in {length} and {time}."""
     keeps_mass: ClassVar[bool] = True
 
     @classmethod
     @abc.abstractmethod
-    def read(cls, key: str, value: Any, reader: Reader, steady: bool) -> Term | None:
+    def read(cls, key: str, value: Any, reader: Reader) -> Term | None:
         """Return the term that a user wrote under `key`, or None if it is zero."""
 
     @property

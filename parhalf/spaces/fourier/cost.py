@@ -12,7 +12,6 @@ from parhalf.spaces.velocity import ApplyCost
 LANES = 8
 MAX_POINTS = 1024
 DEPTH = 9  # Sweeps for one trip through memory, where the halos allow.
-SET_DIMENSIONS = (2, 3)  # Those in which a set of modes can follow the spectrum.
 _FEWEST_SHELLS = 8
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from parhalf.outputs.request import Request
 from parhalf.parallel.mesh import choose_mesh
 from parhalf.problem.domain import Kept
-from parhalf.problem.settings import Output
 from parhalf.spaces.footprint import Footprint
 from parhalf.spaces.fourier import cost
 from parhalf.spaces.fourier.grids import sums_directly
@@ -33,13 +33,13 @@ class FourierFootprint(Footprint):
         return velocity.apply_cost(cutoff).memory
 
     def frame_bytes(
-        self, cutoff: Sequence[int], stored: int | None, output: Output, grids: Sequence[Kept]
+        self, cutoff: Sequence[int], stored: int | None, request: Request, grids: Sequence[Kept]
     ) -> float:
-        modes, points, dim = [2 * k + 1 for k in cutoff], output.points, self.domain.dim
+        modes, points, dim = [2 * k + 1 for k in cutoff], request.points, self.domain.dim
         if stored and _is_set(cutoff, stored):  # It is folded onto the points, a part at a time.
             widest = max((math.prod(points[j] for j in kept) for kept in grids), default=0)
-            return 240.0 * widest + (6e8 + 64 * stored if output.averages else 0)
-        sizes = [6.0 * cost.state_bytes(cutoff) if output.averages else 0.0]
+            return 240.0 * widest + (6e8 + 64 * stored if request.averages else 0)
+        sizes = [6.0 * cost.state_bytes(cutoff) if request.averages else 0.0]
         for kept in grids:
             if len(kept) == dim and sums_directly(modes, points):
                 sizes.append(60.0 * self.ranks * math.prod(points))

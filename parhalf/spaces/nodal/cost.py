@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parhalf.problem.domain import Domain
+from parhalf.problem.ends import Open, Wall
 from parhalf.spaces.bases import by_matrix
 from parhalf.spaces.nodal.radices import by_kernel
 from parhalf.spaces.velocity import ApplyCost
@@ -56,16 +57,16 @@ def apply_cost(
     """`varying[c, j]` says whether component c may change along axis j."""
     nodes = math.prod(modes)
     axes = zip(domain.axes, modes, strict=True)
-    each = sum(4 + 2 * by_matrix(n) if a.boundary == "wall" else 1 + by_kernel(n) for a, n in axes)
+    each = sum(4 + 2 * by_matrix(n) if a.boundary is Wall else 1 + by_kernel(n) for a, n in axes)
     finer = [1 + margin / n for margin, n in zip(margins, modes, strict=True)]
     velocity = sum(math.prod(np.compress(row, modes).tolist()) for row in varying) / nodes
     sums = span(nodes) / SPACING + 1
-    ends = sum(2 / modes[j] for j in domain.having("open")) * (END_SAMPLES * sums + batch(nodes))
+    ends = sum(2 / modes[j] for j in domain.having(Open)) * (END_SAMPLES * sums + batch(nodes))
     grids = 1.5 + (max(finer) if nodes > LARGE else sum(finer))
     states = 2 * sums + batch(nodes) + ends + 6 * max(finer) + velocity * grids * (2 - steady)
     return ApplyCost(
         "nodal",
-        f"nodal form on {', '.join(axis.boundary for axis in domain.axes)} axes".replace(
+        f"nodal form on {', '.join(axis.boundary.word for axis in domain.axes)} axes".replace(
             "wall", "walled"
         ),
         nanoseconds=1.2 * nodes * each + 2e4 * len(modes),
@@ -80,7 +81,7 @@ def matrix_bytes(domain: Domain, modes: Sequence[int], margins: Sequence[int]) -
     the velocity's `margins`, and one with up to twice the nodes, for the initial density.
     """
     entries = 0.0
-    for j in domain.having("wall"):
+    for j in domain.having(Wall):
         finer = modes[j] + margins[j]
         entries += _OWN_MATRICES * modes[j] ** 2 + _FINER_MATRICES * (finer**2 + 4 * modes[j] ** 2)
     return 8 * entries

@@ -15,6 +15,7 @@ import numpy as np
 from cachetools import LRUCache
 
 from parhalf.arrays import Real
+from parhalf.problem.ends import Open, Wall
 from parhalf.spaces.bases import Basis, Map, eigenbasis
 from parhalf.spaces.nodal.mixture import Mixture
 from parhalf.spaces.nodal.space import NodalSpace
@@ -61,7 +62,7 @@ class NodalDiffusion:
         space, norms = self._space, np.zeros(self._space.dim + 1)
         change = self._change(space, field, time, self._diffusivity)
         for j, margin in enumerate(self._margins()):
-            if space.domain.axes[j].boundary == "wall":
+            if space.domain.axes[j].boundary is Wall:
                 margin = max(margin, 4)
             if margin:
                 finer = self._finer(j, margin)
@@ -69,7 +70,7 @@ class NodalDiffusion:
                 gap -= finer.take(space, change)
                 norms[1 + j] = _MARGIN * np.vdot(np.abs(gap), finer.constant(1.0))
         # At an open end, let the density fade out over the last cell, as for the half-density.
-        components = self._velocity(time).at_nodes(space) if space.domain.having("open") else []
+        components = self._velocity(time).at_nodes(space) if space.domain.having(Open) else []
         for j, layer in space.ends():
             cell = space.bases[j].roots[0] ** 2
             speed = np.abs(np.broadcast_to(components[j], field.shape)[layer])

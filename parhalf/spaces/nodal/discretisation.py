@@ -10,6 +10,7 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.parallel.mesh import describe_mesh
+from parhalf.problem.ends import Open
 from parhalf.problem.fields import Field
 from parhalf.sampling.envelope import NOISE, AnalysedField, StudiedField
 from parhalf.spaces.bases import nodes_for, quick_count, wavenumber_for
@@ -47,7 +48,7 @@ class NodalDiscretisation(Discretisation):
         function, margins = given.function.field, []
         bandwidth = given.function.envelope.bandwidth
         for axis, count, k in zip(self.domain.axes, nodal.modes, bandwidth, strict=True):
-            least = count // 16 * 2 + 2 if axis.boundary == "open" else 0
+            least = count // 16 * 2 + 2 if axis.boundary is Open else 0
             wanted = (nodes_for(axis, k) + 2 - count) // 2 * 2
             margins.append(int(np.clip(wanted, least, count // 2 * 2 + 2)))
         field = nodal.interpolant(function, given.time)

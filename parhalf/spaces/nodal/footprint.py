@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from parhalf.outputs.request import Request
 from parhalf.problem.domain import Kept
-from parhalf.problem.settings import Output
+from parhalf.problem.ends import Wall
 from parhalf.spaces.bases import MOST_GAUSS
 from parhalf.spaces.footprint import Footprint
 from parhalf.spaces.nodal import cost
@@ -22,8 +23,8 @@ class NodalFootprint(Footprint):
         return cost.choose_mesh([2 * k + 1 for k in cutoff], self.ranks)
 
     def most_modes(self) -> list[int]:
-        most = zip(super().most_modes(), self.domain.boundaries, strict=True)
-        return [MOST_GAUSS if boundary == "wall" else count for count, boundary in most]
+        most = zip(super().most_modes(), self.domain.axes, strict=True)
+        return [MOST_GAUSS if axis.ends == (Wall, Wall) else count for count, axis in most]
 
     def field_bytes(self, cutoff: Sequence[int], stored: int | None) -> float:
         return 8.0 * math.prod(2 * int(k) + 1 for k in cutoff)
@@ -40,11 +41,11 @@ class NodalFootprint(Footprint):
         return arrays + self.ranks * cost.matrix_bytes(self.domain, modes, margins)
 
     def frame_bytes(
-        self, cutoff: Sequence[int], stored: int | None, output: Output, grids: Sequence[Kept]
+        self, cutoff: Sequence[int], stored: int | None, request: Request, grids: Sequence[Kept]
     ) -> float:
         """Each rank sums a whole marginal, and holds a part of a full field."""
-        most = [max(2 * k + 1, count) for k, count in zip(cutoff, output.points, strict=True)]
-        sizes = [8 * self.field_bytes(cutoff, None) if output.averages else 0.0]
+        most = [max(2 * k + 1, count) for k, count in zip(cutoff, request.points, strict=True)]
+        sizes = [8 * self.field_bytes(cutoff, None) if request.averages else 0.0]
         for kept in grids:
             copies = 1 if len(kept) == self.domain.dim else self.ranks
             sizes.append(40.0 * copies * math.prod(most[j] for j in kept))

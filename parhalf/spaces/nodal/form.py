@@ -17,6 +17,7 @@ from collections.abc import Callable
 import numpy as np
 
 from parhalf.arrays import Real
+from parhalf.problem.ends import Open
 from parhalf.spaces.nodal import cost
 from parhalf.spaces.nodal.mixture import Mixture
 from parhalf.spaces.nodal.skew import Skew
@@ -40,7 +41,7 @@ class NodalForm:
         self.span = cost.span(space.stored)
         self._skew = Skew(space, velocity.along_axes(space))
         self._finer_skews: dict[tuple[int, ...], Skew] = {}
-        self._end_samples = cost.END_SAMPLES if space.domain.having("open") else 1
+        self._end_samples = cost.END_SAMPLES if space.domain.having(Open) else 1
 
     @functools.cached_property
     def speed(self) -> float:
@@ -114,7 +115,7 @@ class NodalForm:
     def _half_divergence(self) -> Real:
         """S 1, so that constants and the mass are kept exactly. But 1 would jump at an open end."""
         space, one = self.space, self.space.constant(1.0)
-        unbounded = space.domain.having("open")
+        unbounded = space.domain.having(Open)
         closed = [
             None if j in unbounded else x for j, x in enumerate(self._velocity.along_axes(space))
         ]

@@ -11,6 +11,7 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.parallel.world import together
+from parhalf.problem.ends import Open, Periodic, Wall
 from parhalf.problem.fields import Field
 from parhalf.sampling.envelope import ALIASING, AnalysedField, scattered
 from parhalf.spaces.bases import basis, nodes_for, wavenumber_for
@@ -25,7 +26,7 @@ _MOST_GAUSS = 1025  # And the same along a wall.
 _CHUNK = 1 << 18  # Points for one evaluation, which bounds a formula's temporaries.
 # A survey's wavenumbers for each step of a cutoff. In the middle of an open axis, even nodes are
 # denser than Chebyshev's.
-_SEEN = {"periodic": 1, "wall": 2, "open": 3}
+_SEEN = {Periodic: 1, Wall: 2, Open: 3}
 _OUTSIDE = 1 << 14  # Points past each end.
 _NEAREST, _FAR, _FARTHEST = 1e-5, 4.0, 1e6  # From an end, in lengths.
 
@@ -38,7 +39,7 @@ def resolving(
     counts = [
         max(b + nodes_for(a, k), n) for a, k, b, n in zip(axes, bandwidth, base, modes, strict=True)
     ]
-    for j in function.field.domain.having("wall"):
+    for j in function.field.domain.having(Wall):
         counts[j] = min(counts[j], max(_MOST_GAUSS, 2 * modes[j]))
     while math.prod(counts) > most and counts != list(modes):
         j = int(np.argmax(np.divide(counts, modes)))
@@ -74,7 +75,7 @@ class NodalInitialField(InitialField):
     def outside(self) -> float:
         """From scattered points, graded away from each end, and with a margin."""
         mass = 0.0
-        for axis in () if self.file else self.domain.having("open"):
+        for axis in () if self.file else self.domain.having(Open):
             near = self._beyond(axis, _NEAREST, _FAR / 2)
             far = self._beyond(axis, _FAR / 2, _FAR)
             if far > 1e-3 * near:  # It falls slowly, or not at all.
@@ -111,7 +112,7 @@ class NodalInitialField(InitialField):
         lengths, folds = np.c_[list(self.domain.lengths)], math.log(farthest / nearest)
         turns, mass = scattered(_OUTSIDE, [1.0] * self.domain.dim), 0.0
         distance = nearest * np.exp(folds * turns[axis])
-        others = [j for j in self.domain.having("open") if j != axis]
+        others = [j for j in self.domain.having(Open) if j != axis]
         wide = turns.copy()
         wide[others] = 3 * turns[others] - 1  # For the corners, past two ends at once.
         corner = np.any((wide < 0) | (wide > 1), axis=0) * 3.0 ** len(others)

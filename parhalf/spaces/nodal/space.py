@@ -18,6 +18,7 @@ from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.pencils import make_pencil, make_transfer, subcomms_of
 from parhalf.parallel.world import together
 from parhalf.problem.domain import Domain
+from parhalf.problem.ends import Open
 from parhalf.problem.fields import Analytic
 from parhalf.spaces.bases import basis
 from parhalf.spaces.nodal import cost
@@ -163,7 +164,7 @@ class NodalSpace(Grid):
         """This rank's parts of the last layers of nodes at the open ends, each with its axis."""
         layers = (
             (j, self.box & self.box.along(j, n, n + 1))
-            for j in self.domain.having("open")
+            for j in self.domain.having(Open)
             for n in {0, self.modes[j] - 1}
         )
         return [(j, layer.slices(self.box)) for j, layer in layers if layer.size]

@@ -13,26 +13,26 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from cachetools import LRUCache, cachedmethod
-from scipy.interpolate import NdBSpline, make_interp_spline
 
 from parhalf.arrays import Real, along
 from parhalf.parallel.index_box import IndexBox, share_of
 from parhalf.parallel.world import together
-from parhalf.problem.domain import MOST_AXES, Axis
+from parhalf.problem.domain import MOST_AXES
+from parhalf.problem.ends import Open
 from parhalf.problem.fields import Analytic, Gridded
 from parhalf.sampling.envelope import NOISE, AnalysedField, Envelope
 from parhalf.spaces.nodal.roughness import Roughness
+from parhalf.spaces.splines.knots import DEGREE, spline_through
+from parhalf.spaces.splines.spline import Spline
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-_DEGREE = 5
 _NEGLIGIBLE = 1e-17  # A sample's weight in a spline, some 45 cells away.
 _KEPT, _KEPT_VALUES = 16, 1 << 21  # Snapshots on grids, and the most values in one.
 _LINES = 64  # Along each axis, whose spectra stand for all.
 _SAMPLED = 16  # Snapshots.
 _RIM = 0.01  # Of an axis: how far past an open end a scalar keeps its last value.
-_WRAP = 48  # Samples on either side, that make a spline as good as periodic.
 
 
 class _Line(NamedTuple):
@@ -41,13 +41,6 @@ class _Line(NamedTuple):
     smoothness: float = math.inf
     place: Sequence[int] = ()
     samples: Sequence[float] = ()
-
-
-def spline_through(offsets: Real, values: Real, axis: int = 0) -> Any:
-    """Return the quintic spline through some samples, or the polynomial through a few."""
-    degree = min(_DEGREE, len(offsets) - 1)
-    knots = None if degree == _DEGREE else np.repeat(offsets[[0, -1]], degree + 1)
-    return make_interp_spline(offsets, values, degree, knots, axis=axis)
 
 
 class Interpolant:
@@ -59,7 +52,7 @@ class Interpolant:
         self.axes = (chart.domain if chart else field.domain).axes
         self.wall = field.source.direction if tangent else None
         self._on_grids = LRUCache[tuple[int, tuple[bytes, ...]], Real](_KEPT)
-        self._splines = LRUCache[int, NdBSpline](3)
+        self._spline = Spline(field, tangent)
         self._matrices = LRUCache[tuple[int, bytes], tuple[Real, slice]](_KEPT + MOST_AXES)
 
     def __call__(self, *arguments: Any) -> Real:
@@ -75,7 +68,7 @@ class Interpolant:
         index, weight = self.grid.bracket(time)
         values = evaluate(index, inside)
         values = values + weight * (evaluate(index + 1, inside) - values) if weight else values
-        for j in self.field.domain.having("open") if self.field.source.direction is None else ():
+        for j in self.field.domain.having(Open) if self.field.source.direction is None else ():
             if np.any(beyond := np.abs(points[j] - inside[j]) > _RIM * self.axes[j].length):
                 values = np.where(beyond, np.nan, values)
         return values
@@ -126,28 +119,8 @@ class Interpolant:
         return values
 
     def _scattered(self, snapshot: int, points: Sequence[Real]) -> Real:
-        """This reads a whole snapshot. A spline through finer samples stands in for the waves."""
-        if snapshot not in self._splines:
-            values, knots = self.samples(snapshot, [slice(None)] * len(points)), list[Real]()
-            degrees: list[int] = []
-            values = values if self.wall is None else self._tangent(values, self.wall)
-            for j, (axis, offsets) in enumerate(zip(self.axes, self.grid.offsets, strict=True)):
-                spline = spline_through(*_unrolled(axis, offsets, values, j), j)
-                values = np.moveaxis(spline.c, 0, j)
-                knots, degrees = [*knots, spline.t], [*degrees, spline.k]
-            self._splines[snapshot] = NdBSpline(tuple(knots), values, tuple(degrees))
-        return self._splines[snapshot](np.stack(np.broadcast_arrays(*points), axis=-1))
-
-
-def _unrolled(axis: Axis, offsets: Real, values: Real, j: int) -> tuple[Real, Real]:
-    if not axis.periodic:
-        return offsets, values
-    count = max(2 * len(offsets), min(8 * len(offsets), 256))
-    steps = np.arange(-_WRAP, count + _WRAP) - math.ceil(offsets[0] / axis.length * count)
-    waves = np.fft.rfft(values, axis=j, norm="forward")
-    np.moveaxis(waves, j, 0)[-1] /= 2 - len(offsets) % 2  # +K and -K share a Nyquist mode.
-    finer = np.fft.irfft(waves, count, j, norm="forward")
-    return offsets[0] + steps * axis.length / count, finer.take(steps, j, mode="wrap")
+        """Return values at scattered points, for which a whole snapshot is read."""
+        return self._spline.of_snapshot(snapshot, np.broadcast_arrays(*points))
 
 
 class SplinedField(AnalysedField):
@@ -243,7 +216,7 @@ def _roughest_line(values: Real, axis: int, share: IndexBox) -> _Line:
     """Return the one along an axis with the largest sixth difference, in a share of a snapshot."""
     if not values.size:
         return _Line()
-    scores = np.abs(np.diff(values, _DEGREE + 1, axis)).max(axis, keepdims=True, initial=0.0)
+    scores = np.abs(np.diff(values, DEGREE + 1, axis)).max(axis, keepdims=True, initial=0.0)
     index = np.unravel_index(scores.argmax(), scores.shape)
     line = values[(*index[:axis], slice(None), *index[axis + 1 :])]
     return _Line(-float(scores.max()), np.add(index, share.start).tolist(), line.tolist())

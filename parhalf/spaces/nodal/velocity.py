@@ -9,6 +9,7 @@ import numpy as np
 
 from parhalf.errors import InputError
 from parhalf.messages import log
+from parhalf.problem.ends import Open
 from parhalf.problem.fields import Analytic, Field, Gridded
 from parhalf.problem.schedule import Breaks
 from parhalf.sampling.envelope import AnalysedField
@@ -80,7 +81,7 @@ class NodalVelocity(VelocityField):
         margins = []
         for axis, count, k in zip(self.domain.axes, modes, bandwidth, strict=True):
             # No polynomial is periodic, so on an open axis it spreads a spectrum a little further.
-            more = count // 16 * 2 + 2 if k and axis.boundary == "open" else 0
+            more = count // 16 * 2 + 2 if k and axis.boundary is Open else 0
             margin = min(nodes_for(axis, k) + more, _FINEST * count)
             margins.append(margin and quick_count(axis, count + margin) - count)
         return tuple(margins)

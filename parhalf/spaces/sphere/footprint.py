@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from parhalf.outputs.request import Request
 from parhalf.problem.domain import Kept
 from parhalf.problem.fields import Gridded
-from parhalf.problem.settings import Output
 from parhalf.spaces.footprint import Footprint
 from parhalf.spaces.sphere import cost
 from parhalf.spaces.velocity import VelocityField
@@ -32,9 +32,9 @@ class SphereFootprint(Footprint):
         return way.memory
 
     def frame_bytes(
-        self, cutoff: Sequence[int], stored: int | None, output: Output, grids: Sequence[Kept]
+        self, cutoff: Sequence[int], stored: int | None, request: Request, grids: Sequence[Kept]
     ) -> float:
-        longitudes, latitudes = output.points
+        longitudes, latitudes = request.points
         return 8.0 * max(latitudes, 2 * cutoff[0]) * (4 * longitudes + 6 * cutoff[0])
 
     def statistics_bytes(self, cutoff: Sequence[int], stored: int | None) -> float:

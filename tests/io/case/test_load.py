@@ -98,7 +98,7 @@ def test_settings(tmp_path, caplog):
     settings = "domain.modes=5", "Domain.Modes=8", "output.times=[0.5]", "initial.density=1+x"
     case = load(tmp_path, CLEAN, *settings)
     assert case.solver.modes == (9, 9) and "raised by one" in caplog.text
-    assert case.output.times == (0.5,) and "every" not in case.text
+    assert case.request.times == (0.5,) and "every" not in case.text
     assert case.problem.initial.density([0.5, 0.0], 0.0) == 1.5
 
 
@@ -114,14 +114,14 @@ def test_settings(tmp_path, caplog):
 )
 def test_output_times_are_exact(tmp_path, start, end, every, times):
     case = load(tmp_path, CLEAN, f"time.start={start}", f"time.end={end}", f"output.every={every}")
-    assert list(case.output.times) == times
+    assert list(case.request.times) == times
 
 
 def test_the_built_in_cases_load():
     assert {"abc", "abc-printed", "circle", "kuramoto", "sine-flow"} <= set(builtin_names())
     assert {"pendulum", "van-der-pol", "lorenz", "double-gyre", "oscillators"} <= {*builtin_names()}
     assert all(load_case(name).title != name for name in builtin_names())
-    assert load_case("abc").output.times == (0, 0.2, 0.4, 0.6, 0.8, 1)
+    assert load_case("abc").request.times == (0, 0.2, 0.4, 0.6, 0.8, 1)
 
 
 def test_an_unknown_code_page_is_named(tmp_path):

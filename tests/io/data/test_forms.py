@@ -177,7 +177,7 @@ def test_a_random_mix_gives_the_clean_field(tmp_path, trial, caplog):
             assert values == pytest.approx(true_velocity(hours, *places)[j], abs=1000 * error)
     if trial < 6:
         result = parhalf.run(document, tmp_path / "run", settings={"solver.time_tolerance": 1e-8})
-        clean = flow.advect(parhalf.Density(flow.torus, 1), 6).marginal("xy", 128)
+        clean = flow.advect(parhalf.Density(flow.domain, 1), 6).marginal("xy", 128)
         assert result["density_xy"][-1] == pytest.approx(clean, abs=30 * error + 1e-6)
 
 

@@ -96,7 +96,9 @@ def test_storage_orders_in_three_dimensions(comm, folder, axes, monkeypatch):
     source = comm.bcast(store(folder / "a.h5", u=u)["u"] if comm.rank == 0 else None)
     sizes, read = [], GridFile.read
     monkeypatch.setattr(GridFile, "read", lambda *a: sizes.append(read(*a).size) or read(*a))
-    monkeypatch.setattr("parhalf.methods.measured._MOST_SAMPLES", 0)  # As for a large file.
+    monkeypatch.setattr(
+        "parhalf.methods.spectral.measured._MOST_SAMPLES", 0
+    )  # As for a large file.
     results = []
     for velocity in (
         source | {"axes": axes},

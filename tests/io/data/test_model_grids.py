@@ -11,9 +11,9 @@ from scipy.special import ndtr
 from support import long
 
 import parhalf
+from parhalf.evaluation.program import PointField
 from parhalf.io.case.load import load_case
-from parhalf.outputs.quality import meets_tolerance
-from parhalf.trajectories.fields import PointField
+from parhalf.report.quality import meets_goal
 
 
 @pytest.mark.parametrize("seed", [1, 2, 5, 6, *long(0, 3, 4, *range(7, 40))])
@@ -47,7 +47,7 @@ def diamond(folder, speed=1.0, **attributes):
 def test_what_leaves_a_curved_grid_is_absorbed(comm, folder):
     case = comm.bcast(None if comm.rank else diamond(folder))
     result = parhalf.run(case, folder / "run")
-    assert meets_tolerance(result)
+    assert meets_goal(result)
     assert result["mass"][-1] == pytest.approx(ndtr(-0.4), abs=1e-2)
     assert result["absorbed"][-1, :, 1].sum() == pytest.approx(ndtr(0.4), abs=1e-2)
     flux = math.exp(-0.08) / math.sqrt(2 * math.pi) / 5e3

@@ -13,7 +13,7 @@ from support import long
 import parhalf
 from parhalf.cli import main
 from parhalf.io.data import reader
-from parhalf.outputs import advice
+from parhalf.report import advice
 
 EARTH = 6371e3
 DRIFT = math.degrees(0.5 * 86400 / EARTH)  # Along the equator in a day, at half a metre a second.

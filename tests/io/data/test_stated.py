@@ -8,8 +8,8 @@ import xarray as xr
 
 import parhalf
 from parhalf.cli import main
+from parhalf.evaluation.program import PointField
 from parhalf.io.case.load import load_case
-from parhalf.trajectories.fields import PointField
 
 HOURS = {"units": "hours since 2020-03-01"}
 METRES = {"units": "m"}

@@ -14,7 +14,7 @@ from support import PARHALF, launch, make_case
 import parhalf
 from parhalf.cli import main
 from parhalf.io.case.load import load_case
-from parhalf.outputs import advice
+from parhalf.report import advice
 
 LINE = {"axes": ["q"], "origin": -6, "length": 12, "boundary": "open"}
 MIXED = {"axes": ["r", "θ", "w1"], "origin": [1, "-pi", -7], "length": [1, "2*pi", 14]}

@@ -1,0 +1,109 @@
+"""The slowest eigenvalues and their modes, on a mesh of their own that is refined to suit them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from parhalf.adapt.retry import until_accurate
+from parhalf.arrays import Real
+from parhalf.elements import estimates
+from parhalf.elements.drift import essential_rate
+from parhalf.elements.evolution import Evolution
+from parhalf.elements.refinement import SPREADS, Refinement, Work
+from parhalf.elements.snapshot import Outputs
+from parhalf.elements.spectrum import Spectrum
+from parhalf.elements.state import Needs
+from parhalf.errors import InputError
+from parhalf.outputs.estimated import worst_estimate
+from parhalf.outputs.request import Request
+from parhalf.parallel.eigen import start_slepc
+
+_INCOMPLETE = "the search has not passed every frequency at which a slow mode may turn"
+_CONTINUOUS = (
+    "the spectrum is continuous from a rate of {:.6g} on, since nothing holds the density far out "
+    "along an open axis. Ask for fewer eigenvalues, or close the box"
+)
+_SLOW_TAIL = 30.0  # What an eigenvalue may lack, over its change when the mesh grew by a tenth.
+_SURVEY = 1e-3  # The tolerance of the mesh on which the search is widened.
+_BARRIERS = Work(("barriers",), Evolution.barriers)
+
+
+class ModeSearch:
+    """For a request's eigenvalues. It changes the `refinement`'s mesh and tolerance. Collective."""
+
+    def __init__(self, refinement: Refinement, request: Request) -> None:
+        refinement.require_factors("output.eigenvalues")
+        start_slepc()
+        self._refinement, self._request, self._count = refinement, request, request.eigenvalues
+        self._on_root, self._coefficients = refinement.team.on_root, refinement.layout.coefficients
+        self._edge = self._on_root(lambda: essential_rate(self._coefficients))
+        self._surveyed: Spectrum | None = None
+
+    def outputs(self, accuracy: float) -> Outputs:
+        """Return the datasets that describe the modes."""
+        refinement = self._refinement
+
+        def refine(excess: float, stalled: bool) -> bool:
+            # An eigenvalue's error falls as the square of its mode's.
+            return refinement.tighten(math.sqrt(excess), stalled, factorised=True)
+
+        self._survey()
+        found = until_accurate(
+            self._attempt, lambda f: worst_estimate(f.values()), accuracy, refine, []
+        )
+        if refinement.unbounded:
+            cause = _CONTINUOUS.format(self._edge) if math.isfinite(self._edge) else SPREADS
+            raise InputError(f"output.eigenvalues: {cause}.")
+        return found
+
+    def _survey(self) -> None:
+        """Search widely, which is dear, and so is done once and on a rough mesh."""
+        refinement, tolerance = self._refinement, self._refinement.tolerance
+        refinement.tolerance, refinement.resolves_barriers = max(tolerance, _SURVEY), False
+        refinement.refined(self._search(False), nested=False, factorised=True)
+        self._surveyed = refinement.refined(self._search(True), nested=False, factorised=True)[0]
+        refinement.tolerance, refinement.worst, refinement.resolves_barriers = tolerance, 0.0, True
+
+    def _attempt(self) -> Outputs:
+        refinement, count = self._refinement, self._count
+        assert self._surveyed is not None
+        if refinement.layout.wells.size:  # That takes one factorisation a pass, a search several.
+            refinement.refined(_BARRIERS, nested=False, factorised=True)
+        lower, moved = refinement.lengthened(self._search(False), self._shifts)
+        spectrum, doubt = refinement.checked(self._search(False))
+        if not (self._surveyed.complete and spectrum.complete):
+            refinement.limited, doubt = _INCOMPLETE, 1.0
+        if len(spectrum.values) >= count and self._on_root(
+            lambda: self._in_continuum(spectrum, moved)
+        ):
+            refinement.limited, doubt = _CONTINUOUS.format(self._edge), 1.0
+        grids, problem = (
+            [*map(refinement.mesh.grid, refinement.degrees)],
+            self._coefficients.problem,
+        )
+        return self._on_root(
+            lambda: estimates.of_modes(
+                problem, grids, lower, (spectrum, doubt), moved, self._request
+            )
+        )
+
+    def _search(self, widen: bool) -> Work[estimates.Modes]:
+        searches = self._surveyed.searches if self._surveyed else None
+
+        def run(evolution: Evolution) -> tuple[estimates.Modes, Needs]:
+            spectrum, needs = evolution.spectrum(self._count, searches, widen)
+            return (spectrum, float(needs.at_ends.max())), needs
+
+        return Work(("spectrum", self._count, widen, searches), run)
+
+    def _shifts(self, first: estimates.Modes, second: estimates.Modes) -> Real:
+        # Below a continuum a mode may fall as a power, and a step outward then shows little.
+        factor = _SLOW_TAIL if math.isfinite(self._edge) else 1.0
+        return factor * self._on_root(lambda: estimates.shifts(first[0], second[0], self._count))
+
+    def _in_continuum(self, spectrum: Spectrum, moved: Real) -> bool:
+        """Return whether a mode lies in the continuum, where it moves with the open ends."""
+        rates = -spectrum.values[: self._count].real
+        return bool(np.any((rates >= self._edge) & (moved > 1e-9 * _SLOW_TAIL)))

@@ -1,0 +1,107 @@
+"""A density at two degrees, and the outputs with their errors that it gives. For one process."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.elements import estimates
+from parhalf.elements.bound import amplified
+from parhalf.elements.ends import at_poles, with_limits
+from parhalf.elements.layout import Layout
+from parhalf.elements.mesh import Grid, Mesh
+from parhalf.elements.outputs import outputs_of
+from parhalf.elements.refinement import Refinement
+from parhalf.elements.state import State
+from parhalf.elements.tails import Tails
+from parhalf.outputs.checks import checked
+from parhalf.outputs.estimated import Estimated
+from parhalf.outputs.fields import Values
+from parhalf.outputs.request import Request
+
+Outputs = dict[str, Estimated]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The `states` at the lower and at the higher degree of a `layout`, on one mesh."""
+
+    time: float
+    layout: Layout
+    mesh: Mesh
+    states: tuple[State, State]
+
+    @functools.cached_property
+    def densities(self) -> list[tuple[Grid, Real]]:
+        """The density at each degree, with the grid at whose nodes it is given."""
+        kind, grids = Refinement.kind_for(self.layout), map(self.mesh.grid, self.layout.degrees)
+        return [*map(kind.density_of, grids, self.states)]
+
+    @functools.cached_property
+    def tails(self) -> Tails:
+        return Tails(self.densities)
+
+    def pointwise(self, higher: bool = True) -> tuple[Grid, Real]:
+        """Return one of the `densities`, with its limits at singular ends."""
+        grid, density = self.densities[higher]
+        return grid, with_limits(grid, density, farther=not higher)
+
+    def error_bound(self) -> float:
+        """Return the bound on the L1 error, over the L1 norm at the start if that is not zero."""
+        state, problem = self.states[1], self.layout.coefficients.problem
+        span, size = self.time - problem.start, state.size + state.added
+        if math.isinf(span) and (state.growth or state.added):
+            return math.inf
+        grid, density = self.densities[1]
+        # A wall at an open end also keeps in what should have gone past it.
+        beyond = state.doubt + self.tails.of_mass().sum()
+        at_ends = 2 * np.abs(state.left[problem.domain.open_ends]).sum() + 2 * beyond * size
+        error = state.error + amplified(at_ends, state.growth, span)
+        trivial = grid.integral(np.abs(density)) + amplified(size, state.growth, span)
+        return float(min(error, trivial) / (state.size or size or 1.0))
+
+    def measured(
+        self, request: Request, tolerance: float, largest: Mapping[str, float]
+    ) -> tuple[Outputs, dict[str, float]]:
+        """Return the outputs, and the depths of those that a tail decides.
+
+        `largest` holds the scales of the mass and of the outflux, which are those of the whole run.
+        """
+        problem, time, found = self.layout.coefficients.problem, self.time, []
+        poles = self.layout.poles if time != problem.start else {}
+        for higher, state in zip((False, True), self.states, strict=True):
+            (grid, density), pointwise = self.densities[higher], self.pointwise(higher)[1]
+            outputs, depths = outputs_of(
+                grid, density, pointwise, state.signed, time, request, tolerance, poles
+            )
+            found.append(outputs | estimates.accounts(problem, state, time, largest, outputs))
+        lower, outputs = found
+        for name, error in at_poles(grid, density, poles, time, request).items():
+            if name in outputs:
+                outputs[name] = outputs[name].worse_by(error)
+        if time != problem.start and (missed := self.layout.missed_at_exits(self.mesh)):
+            outputs = {name: one.worse_by(missed * one.scale) for name, one in outputs.items()}
+        beyond = estimates.beyond_the_mesh(self.tails, outputs, time, request)
+        norm = grid.integral(np.abs(density))
+        outputs = estimates.compared(
+            self.mesh, lower, outputs, self.states, beyond, depths, norm, request
+        )
+        outputs |= {values.name: self._at(values.points) for values in request.of(Values)}
+        return checked(outputs, problem.domain, request, time, state.signed), depths
+
+    def _at(self, points: Real) -> Estimated:
+        """Return the density at offsets (axis, point), against its peak."""
+        (coarse, lower), (grid, higher), state = (
+            self.pointwise(False),
+            self.pointwise(),
+            self.states[1],
+        )
+        values, peak = grid.at(higher, points), np.abs(higher).max()
+        gap = np.abs(values - coarse.at(lower, points)).max(initial=0.0)
+        error = estimates.SAFETY * (gap + self.tails.of_mass().sum() * peak) + state.doubt * peak
+        return Estimated(values if state.signed else values.clip(0), error, peak)

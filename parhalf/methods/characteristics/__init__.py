@@ -1,0 +1,1 @@
+"""The method of characteristics: each frame comes from trajectories alone."""

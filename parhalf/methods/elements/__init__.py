@@ -1,0 +1,1 @@
+"""The methods of spectral elements, as a run sees them."""

@@ -1,0 +1,162 @@
+"""What the methods of elements take, and what they cost."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import ClassVar
+
+from parhalf.errors import InputError
+from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.messages import log
+from parhalf.methods.method import BOUND, Job, Method, Offer, Plan
+from parhalf.methods.solution import Monitor, Solution
+from parhalf.outputs.fields import Marginal, Values
+from parhalf.outputs.integrals import PASSAGE, Average, Mass
+from parhalf.outputs.output import Dataset
+from parhalf.outputs.spectrum import DecayRate, Eigenmode, Frequency
+from parhalf.outputs.statistics import Covariance, Entropy, Mean, MixNorm
+from parhalf.parallel.world import together
+from parhalf.problem.ends import Absorbing, Open, Periodic, Permeable, Wall
+from parhalf.problem.features import features
+from parhalf.problem.problem import Problem
+from parhalf.problem.settings import ACCURACY
+from parhalf.problem.sphere import SphereDomain
+from parhalf.problem.terms.advection import Advection
+from parhalf.problem.terms.decay import Decay
+from parhalf.problem.terms.diffusion import Diffusion, Noise
+from parhalf.problem.terms.source import Source
+from parhalf.trajectories.velocity import for_trajectories
+
+_TIGHT = 1e-4  # An accuracy past which elements win on a line, if its coefficients are smooth.
+_ENDS = Periodic, Wall, Open, Absorbing
+_OUTPUTS = Mass, Marginal, Values, Average, Mean, Covariance, Entropy, MixNorm, *PASSAGE
+
+
+class Elements(Method):
+    """The density itself on elements."""
+
+    name = "elements"
+    takes: ClassVar[tuple[type, ...]] = (
+        *(Advection, Diffusion, Noise, Decay, Source),
+        *(*_ENDS, Permeable),
+        *(*_OUTPUTS, DecayRate, Frequency, Eigenmode),
+    )
+    preference = 40
+    has_bound = True
+
+    def obstacles(self, job: Job) -> Iterator[str]:
+        yield from super().obstacles(job)
+        problem = job.problem
+        if problem.edges:
+            yield "elements cannot absorb at the edge of a curved grid within domain.region"
+        if problem.end < problem.start:
+            yield "elements run forward only, and time.end is before the start"
+        if "mix_norm" in job.request.statistics and isinstance(problem.domain, SphereDomain):
+            yield "elements give no mix_norm on the sphere"
+        if job.solver.tolerance and (problem.initial.point or math.isinf(problem.end)):
+            yield "no bound meets solver.tolerance from a point or in a limit, as an accuracy may"
+
+    def serves_unasked(self, job: Job) -> bool:
+        return True
+
+    def drawback(self, job: Job) -> str:
+        if job.problem.term(Diffusion) or _is_a_tight_line(job):
+            return ""
+        return "elements are slow without diffusion"
+
+    def settled(self, job: Job) -> Job:
+        if not (job.solver.accuracy or job.solver.modes or job.solver.grows):
+            job = job.with_solver(accuracy=ACCURACY)
+        return super().settled(job)
+
+    def offer(self, job: Job, contested: bool) -> Offer:
+        if contested and not job.problem.term(Diffusion) and _is_a_tight_line(job):
+            return Offer(job, cost=0.0, remark="the accuracy is tight, and the line smooth")
+        return Offer(job)
+
+    def plan(self, job: Job) -> Plan:
+        from parhalf.elements.layout import layout_for, pole_warning
+
+        problem, spectrum = job.problem, bool(job.request.eigenvalues)
+        # A steady velocity is the same in any span, and a study needs a finite one.
+        finite = replace(problem, end=problem.start + 1) if math.isinf(problem.end) else problem
+        with together(job.comm):
+            velocity = for_trajectories(finite)
+        plan = super().plan(replace(job, velocity=velocity))
+        with together(job.comm):
+            layout = layout_for(problem, job.solver, spectrum, self.unitary)
+            if warning := pole_warning(layout):
+                log.warning(warning)
+        needed = layout.memory(layout.mesh, job.ranks, spectrum or finite is not problem)
+        if job.elsewhere is None and needed > plan.memory.available:
+            raise InputError(
+                f"{problem.domain.resolution}: the first mesh needs {needed / 1e9:.3g} GB of "
+                f"memory, and {job.ranks} rank(s) have {plan.memory.available / 1e9:.3g} GB to "
+                "spare. Use fewer modes or axes, or more nodes."
+            )
+        plan.memory.working = layout.memory(layout.mesh, job.ranks, True)
+        return replace(plan, study=layout, forecast=layout.seconds(job.solver, job.request))
+
+    def start(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> Solution:
+        from parhalf.methods.elements.solution import SolutionByElements
+
+        return SolutionByElements(plan, monitor, checkpoint)
+
+    def datasets(self, plan: Plan) -> list[Dataset]:
+        dimensions = "time", plan.problem.domain.by_axis
+        return [BOUND, Dataset("nodes", "nodes of the mesh", dimensions, counts=True)]
+
+    def hedged(self, plan: Plan, duration: str) -> str:
+        hedge = ", or more for a narrow density" if plan.study.adapts else ""
+        return f"about {duration}{hedge}"
+
+    def review(self, plan: Plan) -> dict[str, str]:
+        layout = plan.study
+        nodes = (
+            f"{' x '.join(map(str, layout.mesh.shape(layout.degree)))} of degree {layout.degree}"
+        )
+        return {"nodes": f"{nodes}, to start with" if layout.adapts else nodes}
+
+
+class HalfDensityOnElements(Elements):
+    """The density's square root on elements, for pure transport that no global basis serves."""
+
+    name = "half-density"
+    takes = (Advection, *_ENDS, *_OUTPUTS)
+    preference = 50
+    unitary = True
+
+    def obstacles(self, job: Job) -> Iterator[str]:
+        yield from super().obstacles(job)
+        if not job.problem.beyond_a_basis:
+            yield "a global basis serves better than elements"
+        elif not _has_a_root(job.problem):
+            yield '"half-density" on elements needs one initial field with no negative part'
+
+    def serves_unasked(self, job: Job) -> bool:
+        return not job.solver.accuracy
+
+    def drawback(self, job: Job) -> str:
+        return ""
+
+
+def _is_a_tight_line(job: Job) -> bool:
+    """Return whether a job without diffusion is one that elements solve sooner than trajectories."""
+    problem = job.problem
+    if (
+        problem.domain.dim > 1
+        or (job.solver.accuracy or 1.0) >= _TIGHT
+        or not problem.beyond_a_basis
+    ):
+        return False
+    return not any(
+        features(f, problem.start, problem.end).points.size for f in problem.coefficients
+    )
+
+
+def _has_a_root(problem: Problem) -> bool:
+    from parhalf.elements.layout import has_a_root
+
+    return has_a_root(problem)

@@ -1,0 +1,118 @@
+"""What the method of particles takes, and what it costs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from parhalf.errors import InputError
+from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.methods.method import LOST, Job, Method, Plan
+from parhalf.methods.solution import Monitor, Solution
+from parhalf.outputs.fields import Marginal
+from parhalf.outputs.integrals import PASSAGE, Average, Mass
+from parhalf.outputs.output import Dataset
+from parhalf.outputs.statistics import Covariance, Entropy, Mean, MixNorm, Statistic
+from parhalf.parallel.team import Team
+from parhalf.parallel.world import together
+from parhalf.problem.ends import Absorbing, Open, Periodic, Wall
+from parhalf.problem.problem import Problem
+from parhalf.problem.region import Region
+from parhalf.problem.terms.advection import Advection
+from parhalf.problem.terms.decay import Decay
+from parhalf.problem.terms.diffusion import Diffusion, Noise
+from parhalf.problem.terms.source import Source
+from parhalf.sampling.envelope import scattered
+from parhalf.trajectories.engine import Effort, Engine
+from parhalf.trajectories.paths import Paths
+
+_COUNT, _FIRST, _MOST = 3375, 1 << 14, 1 << 25  # The default, and the range under an accuracy.
+_AIM = 0.7  # Of the accuracy, for an estimate that has an error of its own.
+_MOST_POINTS = 32  # Along an axis, by default. Finer bins would show single particles.
+_BYTES = 40.0  # For each coordinate: the particle, its trial step and a checkpoint's copy.
+_ROUGH = 1e-3  # The accuracy at which a forecast follows some trajectories.
+
+
+class Particles(Method):
+    name = "particles"
+    takes = (
+        *(Advection, Diffusion, Noise, Decay, Source),
+        *(Periodic, Wall, Open, Absorbing),
+        *(Mass, Marginal, Average, Mean, Covariance, Entropy, MixNorm, *PASSAGE),
+    )
+    preference = 60
+
+    def obstacles(self, job: Job) -> Iterator[str]:
+        yield from super().obstacles(job)
+        if math.isinf(job.problem.end):
+            yield '"particles" gives no limit'
+        if job.request.sampling == "points":
+            yield '"particles" gives only output.sampling = "cells"'
+        if "entropy" in job.request.statistics and isinstance(job.problem.domain, Region):
+            yield '"particles" gives no entropy on a region'
+
+    def drawback(self, job: Job) -> str:
+        return "the error of particles falls only as the root of their count"
+
+    def settled(self, job: Job) -> Job:
+        count = job.solver.particles or (_FIRST if job.solver.accuracy else _COUNT)
+        settled = super().settled(job.with_solver(particles=count))
+        coarse = (min(_MOST_POINTS, *settled.request.points),) * job.problem.domain.dim
+        cells = frozenset(job.request.marginals)
+        return settled.with_request(points=job.request.points or coarse, cells=cells)
+
+    def start(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> Solution:
+        from parhalf.methods.particles.noisy import NoisyParticles
+        from parhalf.methods.particles.solution import ParticleSolution
+
+        kind = ParticleSolution if _follows_the_flow(plan.problem) else NoisyParticles
+        return kind(plan, monitor, checkpoint)
+
+    def finer(self, plan: Plan, excess: float) -> Plan | None:
+        count, excess = plan.solver.particles or _COUNT, excess / _AIM
+        if count * excess**2 > _MOST:
+            return None
+        try:
+            return self.plan(
+                plan.job.with_solver(particles=math.ceil(count * min(excess, 30) ** 2))
+            )
+        except InputError:  # They would not fit.
+            return None
+
+    def datasets(self, plan: Plan) -> list[Dataset]:
+        sampled = [one for one in plan.request.of(Statistic) if not isinstance(one, Mean)]
+        errors = [
+            Dataset(f"aliasing_{s.name}", f"sampling error of the {s.title}") for s in sampled
+        ]
+        return [*errors, LOST]
+
+    def bytes(self, job: Job) -> float:
+        return _BYTES * (job.problem.domain.dim + 1) * (job.solver.particles or _COUNT)
+
+    def seconds(self, plan: Plan, team: Team) -> float:
+        problem, solver = plan.problem, plan.solver
+        engine, effort = Engine(problem, plan.velocity), Effort(solver.time_error(_ROUGH), False)
+        with together(team.comm):
+            engine.move(scattered(16, problem.domain.lengths), problem.start, problem.end, effort)
+        evaluations = engine.evaluations / 16 + (2000 if problem.term(Diffusion) else 100)
+        return (
+            1e-9
+            * (solver.particles or _COUNT)
+            * evaluations
+            * (engine.nanoseconds(Effort(1.0)) + 10)
+        )
+
+    def remedy(self, plan: Plan) -> str:
+        return "More would take too many particles, unless output.points are fewer."
+
+    def review(self, plan: Plan) -> dict[str, str]:
+        if not _follows_the_flow(plan.problem):
+            Paths(plan.problem)  # It refuses an indefinite diffusivity.
+        return {"work": f"{plan.solver.particles} trajectories"}
+
+
+def _follows_the_flow(problem: Problem) -> bool:
+    """Return whether every particle keeps to a trajectory, and none is born or absorbed."""
+    uniform = all(axis.uniform for axis in problem.domain.axes)
+    others = problem.term(Diffusion) or problem.term(Source) or problem.initial.point
+    return uniform and not (others or problem.has_land)

@@ -1,0 +1,1 @@
+"""The methods that advance coefficients in a global basis."""

@@ -1,0 +1,220 @@
+"""What the methods with a global basis take, and what they cost."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from parhalf.adapt.memory import MemoryModel
+from parhalf.adapt.resolution import require_smooth
+from parhalf.errors import InputError
+from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.messages import log, quiet
+from parhalf.methods.characteristics.trial import Trial
+from parhalf.methods.method import BOUND, LOST, Job, Method, Offer, Plan
+from parhalf.methods.solution import Monitor, Solution
+from parhalf.methods.spectral import cost, review
+from parhalf.methods.spectral.drawbacks import against_modes
+from parhalf.methods.spectral.start import outflow_warning, planned_roots
+from parhalf.outputs.fields import Function, Marginal, Values
+from parhalf.outputs.integrals import Average, Mass
+from parhalf.outputs.output import Dataset
+from parhalf.outputs.statistics import Covariance, Entropy, Mean, MixNorm
+from parhalf.parallel.team import Team
+from parhalf.problem.ends import Open, Periodic, Wall
+from parhalf.problem.settings import AUTO, by_accuracy
+from parhalf.problem.sphere import SphereDomain
+from parhalf.problem.terms.advection import Advection
+from parhalf.problem.terms.decay import Decay
+from parhalf.problem.terms.diffusion import Diffusion, Noise
+from parhalf.spaces import kinds
+
+_TIE, _BRIEF = 1.5, 1.0  # Modes win within that factor, or within those seconds.
+_AIM = 0.7  # Of the accuracy, for an estimate that has an error of its own.
+_DENSITY_FIELDS = 30  # In the stages and the weights of a step for the density itself.
+_PARTS = Periodic, Wall, Open, Mass, Marginal, Values, Average, Mean, Covariance, Entropy, MixNorm
+
+
+class Spectral(Method):
+    """The modes are fixed, or grow to meet a goal."""
+
+    has_bound = falls_back = True
+
+    def obstacles(self, job: Job) -> Iterator[str]:
+        if job.solver.grows and not self.has_bound:
+            yield from super().obstacles(job)
+        if cause := job.problem.beyond_a_basis:
+            yield f"no global basis serves, as {cause}"
+
+    def serves_unasked(self, job: Job) -> bool:
+        return True
+
+    def settled(self, job: Job) -> Job:
+        solver, key = job.solver, job.problem.domain.resolution
+        if not (solver.modes or solver.grows or solver.accuracy):
+            other = ", or solver.accuracy" if self.has_bound else ""
+            raise InputError(
+                f"{key}: missing. Add {key.partition('.')[2]} = 65 under [domain]{other}."
+            )
+        job = super().settled(job)
+        if not solver.accuracy:
+            return job
+        # An integral is far more accurate than the full density, and that than its bound.
+        whole = job.problem.domain.dim in map(len, job.request.marginals.values())
+        return job.with_solver(tail=min(solver.accuracy * (1 if whole else 4), 0.02))
+
+    def offer(self, job: Job, contested: bool) -> Offer:
+        if not (contested and job.solver.accuracy) or job.problem.term(Diffusion):
+            return Offer(job)
+        trial = Trial.of(job)
+        if trial.too_large:
+            return Offer(job, remark="its files are large")
+        job = trial.cells.settle(job)
+        seconds, remark = cost.by_trial(self, job, trial)
+        if math.isfinite(seconds):
+            stateful = "mix_norm" in job.request.statistics
+            remark = "the mix-norm needs a state" if stateful else "few modes hold the density"
+        weighted = 0.0 if seconds <= _BRIEF else seconds / _TIE
+        return Offer(job, min(seconds, 1e9), weighted, remark, trial.cells.warnings)
+
+    def plan(self, job: Job) -> Plan:
+        problem, solver = job.problem, job.solver
+        memory = MemoryModel(problem, solver, job.request, job.comm, job.ranks, None)
+        memory.further_fields = self._further_fields(job)
+        if job.elsewhere is None:
+            memory.require(solver.cutoff)  # Before the velocity's samples take any.
+        memory.velocity = velocity = job.velocity or kinds.velocity(problem, job.comm)
+        if self.has_bound:
+            require_smooth(solver, velocity)
+        if self.has_bound and not job.velocity and (warning := velocity.roughness_warning()):
+            log.warning(
+                f"{warning} Without diffusion, trajectories converge: {by_accuracy(solver)}."
+            )
+        return Plan(self, job, velocity, memory)
+
+    def second_thought(self, plan: Plan) -> str:
+        if plan.problem.term(Diffusion):
+            return ""
+        with quiet():
+            planned_roots(plan, np.minimum(plan.solver.cutoff, 4).tolist())
+            return "the density reaches an open end" if outflow_warning(plan) else ""
+
+    def finer(self, plan: Plan, excess: float) -> Plan | None:
+        finer = plan.with_solver(
+            tail=max((plan.solver.tail or 0.0) / min(2 * excess / _AIM, 1e3), 1e-14)
+        )
+        try:
+            if plan.problem.initial.fields:
+                with quiet():
+                    planned_roots(finer)
+        except InputError:  # The modes would not fit.
+            return None
+        return finer
+
+    def datasets(self, plan: Plan) -> list[Dataset]:
+        domain, found = plan.problem.domain, [BOUND] if self.has_bound else []
+        for output in plan.request.outputs:
+            if isinstance(output, Average | Covariance | Entropy | MixNorm):
+                found.append(
+                    Dataset(f"aliasing_{output.name}", f"sampling error of {output.title}")
+                )
+            if isinstance(output, Function) and self.unitary:
+                found.append(
+                    Dataset(f"bound_{output.name}", f"relative error bound of {output.title}")
+                )
+        if plan.solver.accuracy:
+            found.append(LOST)
+        if not plan.problem.term(Diffusion):
+            found.append(Dataset("measured_error", "relative L1 error, by trajectories"))
+        held = "complex coefficients"
+        if isinstance(domain, SphereDomain):
+            found.append(Dataset("degree", "highest degree", counts=True))
+        else:
+            title, held = ("Fourier modes", held) if domain.periodic else ("nodes", "nodes")
+            found.append(Dataset("modes", title, ("time", "axis"), counts=True))
+        return [*found, Dataset("stored_modes", f"{held} of one field", counts=True)]
+
+    def seconds(self, plan: Plan, team: Team) -> float:
+        return cost.core_seconds(plan, team)
+
+    def hedged(self, plan: Plan, duration: str) -> str:
+        unsure = plan.solver.grows and (plan.problem.term(Diffusion) or plan.job.handed_on)
+        return f"at least {duration}" if unsure else f"about {duration}"
+
+    def remedy(self, plan: Plan) -> str:
+        if plan.solver.method != AUTO and not plan.problem.term(Diffusion):
+            return f"Or let the run choose its method: {by_accuracy(plan.solver)}."
+        return "The cause is an open end, a rough input or a full memory."
+
+    def review(self, plan: Plan) -> dict[str, str]:
+        return review.lines(plan)
+
+    def _further_fields(self, job: Job) -> float:
+        """Return how many fields a step holds, besides the state and its trials."""
+        return _DENSITY_FIELDS if job.problem.further_terms else 0
+
+
+class HalfDensity(Spectral):
+    name = "half-density"
+    takes = (Advection, Function, *_PARTS)
+    preference = 10
+    unitary = True
+
+    def start(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> Solution:
+        from parhalf.methods.spectral.half_density import HalfDensityRun
+        from parhalf.methods.spectral.solution import SpectralSolution
+
+        return SpectralSolution(HalfDensityRun, plan, monitor, checkpoint)
+
+    def _further_fields(self, job: Job) -> float:
+        functions = len(job.problem.functions)
+        return (functions + 1) * (2 if job.problem.steady else 4) if functions else 0
+
+
+class Modes(Spectral):
+    """The density itself in a global basis."""
+
+    name = "modes"
+    takes = (Advection, Diffusion, Noise, Decay, *_PARTS)
+    preference = 20
+
+    def drawback(self, job: Job) -> str:
+        return against_modes(job.problem, job.solver)
+
+    def start(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> Solution:
+        from parhalf.methods.spectral.density import DensityRun
+        from parhalf.methods.spectral.solution import SpectralSolution
+
+        return SpectralSolution(DensityRun, plan, monitor, checkpoint)
+
+    def datasets(self, plan: Plan) -> list[Dataset]:
+        return [*super().datasets(plan), Dataset("clipped", "negative share set to zero")]
+
+    def _further_fields(self, job: Job) -> float:
+        return _DENSITY_FIELDS
+
+
+class Galerkin(Spectral):
+    """The standard spectral method, for comparison. It neither clips nor bounds."""
+
+    name = "galerkin"
+    takes = (Advection, Diffusion, Noise, Decay, Function, *_PARTS)
+    has_bound = falls_back = False
+
+    def obstacles(self, job: Job) -> Iterator[str]:
+        yield from super().obstacles(job)
+        if job.solver.accuracy:
+            yield '"galerkin" has fixed modes, and cannot meet solver.accuracy'
+
+    def serves_unasked(self, job: Job) -> bool:
+        return False
+
+    def start(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> Solution:
+        from parhalf.methods.spectral.density import DensityRun
+        from parhalf.methods.spectral.galerkin import GalerkinRun
+        from parhalf.methods.spectral.solution import SpectralSolution
+
+        kind = DensityRun if plan.problem.further_terms else GalerkinRun
+        return SpectralSolution(kind, plan, monitor, checkpoint)

@@ -1,0 +1,1 @@
+"""Text, pictures and exports of a result."""

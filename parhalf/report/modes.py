@@ -1,0 +1,77 @@
+"""Pictures of the slowest eigenvalues, and of their modes."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+
+from parhalf.errors import InputError
+from parhalf.io.results.reader import ResultFile
+from parhalf.report.panels import ALERT, Picture, colour_scale, paint, panels_for
+from parhalf.report.quality import case_of, error_of
+
+_MOST_MODES = 6
+
+
+def is_of_modes(result: ResultFile, name: str) -> bool:
+    return name == "spectrum" or (name in result and result.dimensions(name)[0] == "mode")
+
+
+def mode_picture(results: Sequence[ResultFile], name: str) -> Picture:
+    for result in results:
+        if "decay_rate" not in result or not result._finished_of("decay_rate"):
+            raise InputError(f"{result} has no eigenvalues. Finish a run with output.eigenvalues.")
+    return _modes(results[0], name) if name.startswith("eigenmode_") else _spectrum(results)
+
+
+def _spectrum(results: Sequence[ResultFile]) -> Picture:
+    picture = Picture(5.6, 4.4)
+    panel = picture.add_subplot()
+    for result, marker in zip(results, "ox+^sv" * len(results), strict=False):
+        real, imaginary = -result["decay_rate"], result["frequency"]
+        errors = np.tile(result["estimate_decay_rate"], 2)
+        points = np.tile(real, 2), np.append(imaginary, -imaginary)
+        panel.errorbar(
+            *points, errors, errors, marker, label=result.folder.name if result.path else ""
+        )
+        for mode, place in enumerate(zip(real, imaginary, strict=True)):
+            panel.annotate(str(mode), place, (5, 5), textcoords="offset points", fontsize=8)
+    words, poor = max((error_of(r, "decay_rate", slice(None)) for r in results), key=lambda e: e[1])
+    picture.suptitle(textwrap.shorten(results[0].attributes["title"], 60), fontsize=11)
+    panel.set_title(words, fontsize=9, color=ALERT if poor else "black")
+    panel.set(xlabel="real part of the eigenvalue", ylabel="imaginary part")
+    panel.grid(linewidth=0.3)
+    if len(results) > 1:
+        panel.legend(fontsize=8)
+    return picture
+
+
+def _modes(result: ResultFile, name: str) -> Picture:
+    """A column for each mode. A second row has the imaginary parts, if there are any."""
+    domain, dims = case_of(result).domain, result.dimensions(name)[2:]
+    if len(dims) > 2:
+        raise InputError(f"--data {name}: a plot has one or two axes. Ask for such a marginal.")
+    axes, modes = [domain.shown[domain.names.index(d)] for d in dims], result[name][:_MOST_MODES]
+    rates, frequencies = result["decay_rate"], result["frequency"]
+    rows = 1 + bool(frequencies[: len(modes)].any())
+    picture = Picture(max(2.7 * len(modes) + 1.1, 5.2), 3.2 * rows)
+    heading = textwrap.shorten(result.attributes["title"], 25 * len(modes) + 30)
+    size = np.abs(modes).max()
+    scale = colour_scale(-size, size, True, len(dims))
+    cells = [axis.length / axis.cells(n) for axis, n in zip(axes, modes.shape[2:], strict=True)]
+    for part, strip in enumerate(picture.subfigures(rows, 1, squeeze=False)[:, 0]):
+        panels, label = panels_for(strip, len(modes), axes), f"{('real', 'imaginary')[part]} part"
+        if not part:
+            strip.suptitle(heading, fontsize=11)
+        for n, panel in enumerate(panels):
+            paint(panel, modes[n, part], axes, cells, scale)
+            words, poor = error_of(result, name, slice(n, n + 1))
+            title = f"rate {rates[n]:.4g}, frequency {frequencies[n]:.4g}\n{words}"
+            panel.set_title("" if part else title, fontsize=9, color=ALERT if poor else "black")
+        if len(dims) > 1:
+            strip.colorbar(scale, ax=panels, label=label, pad=0.01)
+        else:
+            panels[0].set_ylabel(label)
+    return picture

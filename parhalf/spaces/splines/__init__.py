@@ -1,0 +1,1 @@
+"""Stored fields as B-splines."""
