@@ -65,7 +65,8 @@ def carried(item: Item, job: Job) -> tuple[Item, InMemoryStart | None]:
         result = Density._of(
             item.domain, OnDemand(job.problem, plan.solver.accuracy, loop), item._signed
         )
-        result._require_its_mass()
+        if not plan.method.stateless:
+            result._require_its_mass()
     else:
         raise InputError(f'method: "{plan.method.name}" leaves no half-density. Use a Density.')
     if plan.solver.tolerance and (bound := result._l1_bound) > plan.solver.tolerance:

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from parhalf.driver.checkpoints import newest_intact, write_checkpoint
 from parhalf.driver.folder import FolderAction, prepare
 from parhalf.driver.inputs import Checksums
-from parhalf.driver.shared_file import PARALLEL, SharedFile
+from parhalf.driver.shared_file import SharedFile
 from parhalf.driver.store import ResultStore
 from parhalf.io.case.case import Case
 from parhalf.io.results.layout import update_result
@@ -42,8 +42,6 @@ class FolderStore(ResultStore):
 
     def open(self, plan: Plan, warning: str) -> None:
         folder, comm = self._folder, self._comm
-        if not PARALLEL and comm.size > 1:
-            log.warning("h5py is a serial build, so one rank writes for all.")
 
         def begin() -> tuple[str, ...]:
             sums = json.dumps(self.checksums.until(self.case.problem.end))
@@ -55,6 +53,8 @@ class FolderStore(ResultStore):
         held = on_root(comm, begin)
         self._variables = {name: one for name, one in self._variables.items() if name in held}
         self._file = SharedFile(folder / RESULT, comm)
+        if comm.size > 1 and self._file.driver != "mpio":
+            log.warning("h5py is a serial build, so one rank writes for all.")
         super().open(plan, warning)
 
     def save(self, steering: Steering) -> None:

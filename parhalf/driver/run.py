@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import logging
 import os
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from parhalf.driver.alarm import Alarm
 from parhalf.driver.checkpoints import newest_intact
@@ -85,7 +87,10 @@ def solve(
 ) -> Result:
     """Return a case's result, which stays in memory if there is no folder. Collective."""
     comm, heartbeat, resumed = world(), Heartbeat(), None if overwrite else folder
-    with heartbeat.beating(), threadpool_limits(1):  # The ranks fill the cores already.
+    with (
+        heartbeat.beating(),
+        _thread_pools(len(sys.modules)).limit(limits=1),
+    ):  # The ranks fill the cores already.
         with together(comm):
             case = load_case(source, settings, lambda origin: takeover_time(origin, resumed))
         heartbeat.activity = "setting up"
@@ -99,6 +104,12 @@ def solve(
     if shortfall := on_root(comm, lambda: _reported(result)):
         raise AccuracyError(shortfall, result)
     return result
+
+
+@functools.lru_cache(1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Return the libraries' pools. The search is slow, and only an import can add one."""
+    return ThreadpoolController()
 
 
 def _solve_in(

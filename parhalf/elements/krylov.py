@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.linalg import expm, schur, solve_sylvester
+from scipy.linalg import expm, lapack, schur, solve_sylvester
 
 from parhalf.arrays import Real
 from parhalf.elements.notes import Observe, Stride
@@ -20,11 +20,14 @@ _SIZES = (6, 9, 12, 15, 18, 22, 26, 31, 36, 42, 48)  # Of the spaces that are co
 _SHIFT = 1 / 14  # Gamma over the step. The papers' best is 0.05 to 0.15, by the tolerance.
 _GROWTH = 16.0  # Of a step over the last, and of the first over the time to cross an element.
 _WARY_GROWTH = 4.0  # The same once a step has failed.
+_RANGE = 64.0  # Of a step over the first time in it that is wanted.
 _HALVINGS = 7  # The first time at which a step is looked at lies that many below its length.
 _EVEN = 8  # Further times, evenly spaced.
 _STIFF, _GONE = 1e-9, 1e-6  # Of H's eigenvalues: one too small to invert, and those dropped.
 _RETRIES = 30
-_DIAGONAL = 1e-11  # The relative error up to which eigenvectors stand in for the exponential.
+_DIAGONAL = (
+    0.05  # Of the tolerance: the error up to which eigenvectors stand in for the exponential.
+)
 _NO_STEP = "no time step meets the tolerance. Loosen solver.accuracy."
 OVERFLOW = (
     "flow.decay: the density grows past the range of floating point, or without bound in a finite "
@@ -77,8 +80,8 @@ def propagate(
         crossing = max(1 / rate, _FORGOTTEN * step) if rate else math.inf
         step = step or min(_GROWTH * crossing, _FIRST / (system.stiffness or 1 / span))
         length = span - done if span - done < 1.5 * step else step
-        if ahead.size and not len(passed):  # The start may be too rough for any earlier time.
-            length = min(length, ahead[0] - done)
+        if ahead.size:  # One space serves only so wide a range of times.
+            length = min(length, _RANGE * ahead[0])
         inner = ahead[ahead - done <= length] - done
         earliest = min(crossing, max(inner.min(initial=np.inf), _FORGOTTEN * length))
         times, states, error, rows = _step(system, y, length, earliest, tolerance, depth, inner)
@@ -92,8 +95,6 @@ def propagate(
         step = (max(step, length) if failures else growth * length) if whole else 1.5 * times[-1]
         failures = 0 if whole else 1
         done = span if times[-1] == span - done else done + times[-1]
-        if ahead.size and not len(passed) and len(rows):
-            step = min(step, _GROWTH * done)
         passed, ahead = np.vstack([passed, rows]), ahead[len(rows) :]
         observe(
             begun + times, states, Stride(y, done, errors, step, None if stops is None else passed)
@@ -143,8 +144,9 @@ def _step(
             continue
         now = norm * _exponentials(hessenberg[:size, :size], times / gamma)
         with np.errstate(invalid="ignore"):  # A small space may overflow, and is then not good.
-            change, before = now - np.pad(before, ((0, 0), (0, size - before.shape[1]))), now
-        errors = np.zeros(len(checked))
+            change = now.copy()
+            change[:, : before.shape[1]] -= before
+        before, errors = now, np.zeros(len(checked))
         if not invariant:
             errors = _errors(
                 now[checked], change[checked], basis[:size] / weights, scales, count, depth
@@ -159,7 +161,8 @@ def _step(
         return times[:0], basis[:0], 0.0, basis[:0]
     kept = checked[good - 1] + 1
     stops = stops[stops <= times[kept - 1]]
-    between = norm * _between(hessenberg[:size, :size], stops / gamma, times / gamma, now / norm)
+    known, slack = (times / gamma, now / norm), _DIAGONAL * tolerance * depth
+    between = norm * _between(hessenberg[:size, :size], stops / gamma, *known, slack)
     states = np.vstack([now[:kept], between]) @ basis[:size] / weights
     states[:, count:-1] += y[count:-1]
     states[:, -1] = y[-1]
@@ -180,8 +183,8 @@ def _exponentials(hessenberg: Real, times: Real) -> Real:
         return found @ basis.T
 
 
-def _between(hessenberg: Real, times: Real, known_times: Real, known: Real) -> Real:
-    """Return the same at any times, by eigenvectors if those give the `known` values again."""
+def _between(hessenberg: Real, times: Real, known_times: Real, known: Real, slack: float) -> Real:
+    """Return exp(t (I - 1 / H)) e_1 at any times, by eigenvectors if they give what is `known`."""
     if not times.size:
         return np.zeros((0, len(hessenberg)))
     generator, start, basis = _reduced(hessenberg)
@@ -189,9 +192,9 @@ def _between(hessenberg: Real, times: Real, known_times: Real, known: Real) -> R
         rates, vectors = np.linalg.eig(generator)
         modes = (basis @ (vectors * np.linalg.lstsq(vectors, start, None)[0])).T
         found = (np.exp(np.outer(np.append(times, known_times), rates)) @ modes).real
-        checked = known_times <= 2 * times[-1]
+        checked = (times[0] / 2 <= known_times) & (known_times <= 2 * times[-1])
         gaps = np.abs(found[len(times) :] - known).max(axis=1) / np.abs(known).max(axis=1)
-        if np.all(gaps[checked] < _DIAGONAL):
+        if checked.any() and np.all(gaps[checked] < max(slack, 1e-13)):
             return found[: len(times)]
         return np.array([basis @ expm(time * generator) @ start for time in times])
 
@@ -200,6 +203,11 @@ def _reduced(hessenberg: Real) -> tuple[Real, Real, Real]:
     """Return I - 1 / H without what is gone at once, the start's part there, and that space's basis."""
     identity = np.eye(len(hessenberg))
     basis, start = identity, identity[0]
+    *_, inverse, singular = lapack.dgesv(hessenberg, identity)
+    if (
+        not singular and np.abs(inverse).sum(axis=0).max() < 1 / _STIFF
+    ):  # It bounds the eigenvalues.
+        return identity - inverse, start, basis
     if np.isfinite(hessenberg).all() and np.abs(np.linalg.eigvals(hessenberg)).min() < _STIFF:
         # What is gone at once has eigenvalues of round-off, with either sign. It is split off.
         triangle, basis, slow = schur(hessenberg, sort=lambda a, b: math.hypot(a, b) > _GONE)

@@ -85,7 +85,7 @@ class Layout:
         """Return about those of the LU factors, for nested dissection."""
         shape = mesh.shape(self.degree)
         nodes, separator = math.prod(shape), math.prod(shape) / max(shape)
-        return nodes * (2 * self.degree + (len(shape) > 1) * 110.0) + 12 * separator**2
+        return nodes * (2 * self.degree + (110.0 if len(shape) > 1 else 0.0)) + 12 * separator**2
 
     def factor_seconds(self, mesh: Mesh) -> float:
         shape = mesh.shape(self.degree)
@@ -134,6 +134,8 @@ def layout_for(
     times = tuple(np.unique(times).tolist())
     degree = _degree(domain.dim, goal or 0.0, problem.steady)
     counts = [4 if domain.dim < 3 else 2] * domain.dim
+    if domain.dim == 1 and problem.initial.point and problem.steady:
+        counts = [8]  # On a line a further pass costs far more than further nodes.
     if most := solver.max_modes if goal else solver.modes:
         nodes = np.broadcast_to(most, domain.dim) - 1
         degree = int(
@@ -154,7 +156,9 @@ def layout_for(
         narrowest[j, side] = degree**2 * share * domain.lengths[j]
     if problem.steady and domain.dim < 3:  # Otherwise small elements would shorten explicit steps.
         narrowest = walls.layers(coefficients) | narrowest
-    for (j, side), width in narrowest.items() if goal and not solver.max_modes else ():
+    if solver.max_modes or not goal:
+        narrowest = {}
+    for (j, side), width in narrowest.items():
         while (
             np.diff(mesh.edges[j])[-side] > width and (graded := mesh.graded(j, side)) is not mesh
         ):

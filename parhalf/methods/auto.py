@@ -72,7 +72,11 @@ def _refused(job: Job, refusals: dict[Method, str], named: bool) -> str:
     unnamed = job.with_solver(method=AUTO)
     others = [m for m in METHODS if m not in refusals and not m.refusal(unnamed)]
     others.sort(key=lambda method: bool(method.drawback(unnamed)))
-    remedy = f'Use "{others[0].name}".' if others else "No other method serves this case either."
+    remedy = (
+        f'Use "{others[0].name}", or name none.'
+        if others
+        else "No other method serves this case either."
+    )
     return f"solver.method: {causes}. {remedy}"
 
 

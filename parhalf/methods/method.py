@@ -151,6 +151,8 @@ class Method(abc.ABC):
     """Whether it carries the density's square root."""
     falls_back: ClassVar[bool] = False
     """Whether its forecast may prove wrong, so that a run keeps the next best plan at hand."""
+    stateless: ClassVar[bool] = False
+    """Whether each output has its own work, so that none is done until one is asked for."""
     savings: ClassVar[str] = ""
     """What makes it cheaper, besides more ranks and a looser accuracy."""
 

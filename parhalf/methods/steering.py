@@ -86,7 +86,7 @@ class Steering:
             return self.solution.frame(request).with_derived(request, self.plan.comm)
 
         def error_of(frame: Frame) -> float:
-            errors.append(self._error(frame))
+            errors.append(self._error(frame, request))
             self._lost = float(frame.values.get(LOST.name, 0.0))
             return errors[-1]
 
@@ -99,11 +99,12 @@ class Steering:
             self.solution.limited = self.solution.limited or _NO_GAIN
         return frame
 
-    def _error(self, frame: Frame) -> float:
+    def _error(self, frame: Frame, request: Request) -> float:
         """Return what the goal limits: the worst estimate, or else the bound."""
         error = 0.0
         if self.plan.solver.accuracy:
-            error = worst_estimate(frame.estimates.values())
+            asked = {output.name for output in request.outputs} & frame.estimates.keys()
+            error = worst_estimate(frame.estimates[name] for name in asked)
         elif self.plan.solver.tolerance:
             error = float(frame.values[BOUND.name])
         return float(self.plan.comm.bcast(error))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import os
 import resource
 from pathlib import Path
@@ -40,6 +41,12 @@ def node_bytes(ranks: int) -> float:
     )
     if per_cpu.isdigit() and cpus.isdigit():
         limits.append(int(per_cpu) * int(cpus) << 20 or limits[0])
+    return min(*limits, _cgroup_bytes())
+
+
+@functools.cache
+def _cgroup_bytes() -> float:
+    limits = [math.inf]
     with contextlib.suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)

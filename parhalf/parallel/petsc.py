@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import functools
 import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
@@ -96,11 +97,16 @@ def require_length(numbers: int) -> None:
         )
 
 
+@functools.cache
+def _library() -> ctypes.CDLL:
+    return ctypes.CDLL(start_petsc().__file__)
+
+
 def unused_options() -> list[str]:
     """The options that PETSc has not asked for so far, without those that it reads at its end."""
     petsc = start_petsc()
     # petsc4py has no call for this in all the versions that are supported.
-    ask, used = ctypes.CDLL(petsc.__file__).PetscOptionsUsed, ctypes.c_int()
+    ask, used = _library().PetscOptionsUsed, ctypes.c_int()
     unused = []
     for name in petsc.Options().getAll():
         used.value = 0
@@ -117,7 +123,7 @@ def set_up(ksp: Any) -> None:
     hold up a signal. ctypes lets go of it.
     """
     petsc = start_petsc()
-    if code := ctypes.CDLL(petsc.__file__).KSPSetUp(ctypes.c_void_p(ksp.handle)):
+    if code := _library().KSPSetUp(ctypes.c_void_p(ksp.handle)):
         raise petsc.Error(code)
 
 

@@ -104,7 +104,9 @@ def _accuracy_warning(result: ResultFile) -> str:
     if "lost" in result and result["lost"][: result.finished].max() > 0.5 * accuracy:
         remedy += " End the run before its trajectories are lost."
     else:
-        remedy += " " + _remedy(result, result.attributes.get("remedy", ""))
+        remedy = " ".join(
+            filter(None, (remedy, _remedy(result, ""), result.attributes.get("remedy")))
+        )
     return f"solver.accuracy = {accuracy:g} was not met by {', '.join(named)}. {remedy.strip()}"
 
 

@@ -37,12 +37,15 @@ def require_steady(field: Field, start: float, end: float) -> None:
         return
     points = list(scattered(16, field.lengths))
     first = field(points, start).copy()
-    for time in (end, *(start + (end - start) * scattered(128, [1.0])[0]).tolist()):
-        if np.abs(field(points, time) - first).max() > NOISE * np.abs(first).max():
-            raise InputError(
-                f"{field.key}: steady=True, but it differs between t = {start:.9g} and "
-                f"t = {time:.9g}. Drop steady=True."
-            )
+    times = [end, *(start + (end - start) * scattered(128, [1.0])[0]).tolist()]
+    with np.errstate(all="ignore"):
+        changes = np.abs([field.function(*points, time) - first for time in times]).max(axis=1)
+    steady = changes <= NOISE * np.abs(first).max()
+    if not steady.all():
+        raise InputError(
+            f"{field.key}: steady=True, but it differs between t = {start:.9g} and "
+            f"t = {times[steady.argmin()]:.9g}. Drop steady=True."
+        )
 
 
 @dataclass(frozen=True)

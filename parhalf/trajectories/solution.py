@@ -108,6 +108,11 @@ class TrajectorySolution:
         self, time: float, accuracy: float, cells: Collection[str], team: Team
     ) -> dict[str, Estimated]:
         """Return every output by its dataset's name. The marginals in `cells` are cell means."""
+        at_points = {
+            v.name: self.values(v.points, time, accuracy, team) for v in self.request.of(Values)
+        }
+        if at_points and len(at_points) == len(self.request.computed):
+            return at_points
         found, binned = {}, {}
         for name, kept in self.request.marginals.items():
             if name in cells and not self._backward_cells(kept, time, accuracy, team):
@@ -122,21 +127,22 @@ class TrajectorySolution:
         for name, output in found.items():  # What is lost on its way forward may belong in it.
             found[name] = output.worse_by(self.lost * output.scale)
         found |= sums.outputs
-        for name, output in found.items() if self.lost > accuracy else ():
-            if name == "mass" and not self.problem.keeps_mass:
-                found[name] = replace(
-                    output, error=np.maximum(output.error, self.lost * output.scale)
-                )
-            elif not np.any(output.scale):  # Nothing is left by which to scale what was lost.
-                found[name] = replace(output, error=output.error + 1, scale=output.scale + 1)
+        if self.lost > accuracy:
+            found = {name: self._with_the_lost(name, output) for name, output in found.items()}
         found = with_poles(found, self.problem, self.request, time)
         if self.problem.domain.absorbs:
             found |= self._passage(found.pop("dwelt"), found["absorbed"], time, accuracy, team)
         settled = replace(self.request, cells=frozenset(cells))
         found = checked(found, self.problem.domain, settled, time, self.forward.sampler.signed)
-        for values in self.request.of(Values):
-            found[values.name] = self.values(values.points, time, accuracy, team)
-        return found | self.functions(time, accuracy, team)
+        return found | at_points | self.functions(time, accuracy, team)
+
+    def _with_the_lost(self, name: str, output: Estimated) -> Estimated:
+        """Return an output with an error that tells of much lost mass."""
+        if name == "mass" and not self.problem.keeps_mass:
+            return replace(output, error=np.maximum(output.error, self.lost * output.scale))
+        if not np.any(output.scale):  # Nothing is left by which to scale what was lost.
+            return replace(output, error=output.error + 1, scale=output.scale + 1)
+        return output
 
     def sums(
         self, marginals: Mapping[str, Kept], time: float, accuracy: float, most: int, team: Team

@@ -284,7 +284,7 @@ def test_a_poor_output_is_named_and_a_companion_that_is_no_coarser_hides_nothing
     ("solver", "message"),
     [
         ({"tail": 0.1, "tolerance": 0.1}, "alternatives"),
-        ({"tail": 0.1, "method": "galerkin"}, "solver.tail: the galerkin"),
+        ({"tail": 0.1, "method": "galerkin"}, "galerkin.* no error bound .* solver.tail"),
         ({"tail": 2}, "solver.tail"),
         ({"estimate": "perhaps"}, "solver.estimate"),
     ],

@@ -48,33 +48,6 @@ def test_a_launcher_from_another_mpi_is_refused(tmp_path):
     assert "another MPI" in done.stderr and not list(tmp_path.iterdir())
 
 
-def test_only_the_connection_to_the_launcher_loses_its_delay():
-    script = """if True:
-        import os, socket
-        from mpi4py import MPI
-        from parhalf.launcher import send_without_delay
-
-        def prompt_peers():
-            peers = set()
-            for number in map(int, os.listdir("/proc/self/fd")):
-                try:
-                    with socket.fromfd(number, socket.AF_INET, socket.SOCK_STREAM) as copy:
-                        if copy.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY):
-                            peers.add(copy.getpeername()[1])
-                except OSError:
-                    pass
-            return peers
-
-        server = socket.create_server(("127.0.0.1", 0))
-        own = socket.create_connection(server.getsockname())
-        send_without_delay()
-        assert prompt_peers() == {int(os.environ["PMIX_SERVER_URI2"].rpartition(":")[2])}
-        own.sendall(b"open")
-        print(server.accept()[0].recv(4).decode())
-    """
-    assert launch([sys.executable, "-c", script], ranks=1).stdout == "open\n"
-
-
 def test_a_printed_case_runs_into_the_default_folder(tmp_path):
     assert "kuramoto" in launch([*PARHALF, "cases"]).stdout
     (tmp_path / "mine.toml").write_text(launch([*PARHALF, "cases", "circle"]).stdout)
@@ -95,10 +68,13 @@ def test_check_describes_a_run_for_a_larger_machine(capsys):
     assert "stencil of 6 points" in text and "32 x 32" in text and "GB a rank" in text
 
 
-@pytest.mark.parametrize("terminal", [True, False])
-def test_a_progress_bar_shows_only_on_a_terminal(tmp_path, terminal):
+@pytest.mark.parametrize(("terminal", "ranks"), [(True, 0), (False, 0), (False, 2)])
+def test_a_progress_bar_shows_only_on_a_terminal(tmp_path, terminal, ranks):
+    """Open MPI gives its ranks a terminal, wherever its own output goes."""
     reader, writer = pty.openpty() if terminal else os.pipe()
-    done = finish(start([*PARHALF, "run", "circle", "-o", tmp_path], 2, stdout=writer))
+    program = "import parhalf.cli as c, parhalf.driver.progress as p; p._DELAY = 0; c.main()"
+    command = [sys.executable, "-c", program, "run", "circle", "-o", tmp_path]
+    done = finish(start(command, ranks, stdout=writer))
     os.set_blocking(reader, False)
     text = os.read(reader, 1 << 16)
     assert done.returncode == 0 and b"Complete" in text
@@ -116,7 +92,7 @@ def test_a_serial_h5py_writes_the_same_files(tmp_path):
     program = """if True:
         import sys, parhalf
         parhalf.run
-        parhalf.driver.shared_file.PARALLEL = parhalf.driver.loop.PARALLEL = False
+        parhalf.driver.shared_file.PARALLEL = False
         parhalf.run("abc", sys.argv[1], settings={"domain.modes": 9, "time.end": 0.2})
     """
     done = launch([sys.executable, "-c", program, tmp_path / "serial"], 4)

@@ -127,7 +127,7 @@ def test_check_and_run_know_the_limit_of_the_indices():
     for modes, warned in ((1281, False), (1301, True)):
         done = launch([*PARHALF, "check", "abc", "--set", f"domain.modes={modes}", "--ranks", 512])
         assert ("32-bit indices" in done.stderr) == warned
-    case = load_case("abc")
+    case = load_case("abc", [("output.points", 8)])
     budget = MemoryModel(case.problem, case.solver, case.request, None, 1)
     budget.available = np.inf
     with pytest.raises(parhalf.InputError, match="32-bit indices"):

@@ -4,6 +4,7 @@ import math
 
 import pytest
 import tomli_w
+from support import attempt
 
 import parhalf
 from parhalf.cli import main
@@ -64,7 +65,7 @@ FAULTS = {
     ),
     "depends on t": (LIMIT | {"flow.velocity": ["t - x"]}, {"flow.velocity": ["-x"]}),
     "needs diffusion": (LIMIT | OPEN | {"flow.diffusivity": None}, {"flow.noise": 1}),
-    "characteristics.* cannot serve": (
+    "characteristics.* does not take flow.diffusivity": (
         {"flow.source": 1, "solver.method": "characteristics"},
         {"solver.method": "auto"},
     ),
@@ -87,7 +88,7 @@ def test_a_fault_is_named_and_its_remedy_works(tmp_path, words):
 
 def test_a_mesh_that_may_not_grow_says_that_the_accuracy_is_missed(tmp_path):
     changes = {"flow.diffusivity": "0.002 + 1e-4*x", "solver.max_modes": 25}
-    result = parhalf.run(case_with(changes | LIMIT | {"output.points": 41}), tmp_path)
+    result = attempt(case_with(changes | LIMIT | {"output.points": 41}), tmp_path)
     assert "was not met" in " ".join(advice.warnings(result))
 
 
@@ -104,7 +105,7 @@ def test_output_points_that_miss_the_density_are_named_with_a_remedy(tmp_path, c
         "time": {"end": math.inf},
         "output": {"points": 4},
     }
-    assert parhalf.run(case, tmp_path / "points")["estimate_density_xy"][-1] > 1e-3
+    assert attempt(case, tmp_path / "points")["estimate_density_xy"][-1] > 1e-3
     assert 'output.sampling = "cells"' in caplog.text
     cells = parhalf.run(case, tmp_path / "cells", settings={"output.sampling": "cells"})
     assert cells["estimate_density_xy"][-1] < 1e-3

@@ -13,6 +13,7 @@ from support import (
     GAUSSIAN,
     PARHALF,
     TRIALS,
+    attempt,
     circle_density,
     l1_error,
     launch,
@@ -128,7 +129,7 @@ def test_mass_that_leaves_every_bound_is_reported(method, tmp_path, caplog):
         "time": {"end": 1.0},
         "solver": {"method": method, "accuracy": 1e-2, "particles": 4096},
     }
-    result = parhalf.run(case, tmp_path)
+    result = attempt(case, tmp_path)
     assert result["lost"][-1] == pytest.approx(0.1587, abs=0.015)
     assert "left every bound" in caplog.text and not quality.meets_goal(result)
 
@@ -182,10 +183,15 @@ def test_characteristics_stop_and_resume_to_the_same_result(tmp_path):
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({"solver.method": "galerkin", "solver.accuracy": 0.1}, "solver.accuracy: the galerkin"),
-        ({"solver.method": "auto", "solver.tolerance": 0.1}, "solver.tolerance: the auto"),
-        ({"solver.method": "characteristics", "flow.diffusivity": 0.1}, "as the density diffuses"),
-        ({"solver.method": "particles", "output.sampling": "points"}, "output.sampling: particles"),
+        ({"solver.method": "galerkin", "solver.accuracy": 0.1}, "galerkin.* solver.accuracy"),
+        ({"solver.method": "particles", "solver.tolerance": 0.1}, "particles.* solver.tolerance"),
+        ({"solver.method": "galerkn"}, "Did you mean 'galerkin'"),
+        ({"solver.method": "half-density", "flow.decay": 1}, 'flow.decay. Use "modes"'),
+        ({"solver.method": "characteristics", "flow.diffusivity": 0.1}, "take flow.diffusivity"),
+        (
+            {"solver.method": "particles", "output.sampling": "points"},
+            "particles.* output.sampling",
+        ),
         ({"output.sampling": "bins"}, "output.sampling"),
         ({"domain.boundary": "open"}, "does not fall off"),
     ],
@@ -216,7 +222,7 @@ def test_what_cannot_work_is_refused_by_name(settings, words, tmp_path):
 )
 def test_the_remedy_of_a_message_works(case, settings, tmp_path):
     try:
-        messages = advice.warnings(parhalf.run(case, tmp_path / "first", settings=settings))
+        messages = advice.warnings(attempt(case, tmp_path / "first", settings=settings))
     except parhalf.InputError as error:
         messages = [str(error)]
     advised = re.findall(r"(?:--set [\w.]+=[\w.-]*\w ?)+", " ".join(messages))
@@ -240,10 +246,10 @@ def test_diffusion_meets_an_accuracy(tmp_path):
 
 def test_the_box_that_is_advised_holds_a_density_that_diffuses(tmp_path, caplog):
     domain, solver = {"origin": -3, "boundary": "open"}, {"accuracy": 1e-4}
-    solver["method"] = "half-density"  # Elements would follow it out of the box.
+    solver["method"] = "modes"  # Elements would follow it out of the box.
     case = make_case(["4"], "exp(-4*x^2)", 9, 2.0, 6, domain=domain, solver=solver)
     case["flow"]["diffusivity"] = 0.2
-    parhalf.run(case, tmp_path / "small", settings={"solver.max_modes": 65})
+    attempt(case, tmp_path / "small", settings={"solver.max_modes": 65})
     box = re.search(r"domain.origin = \[(.*?)\] and domain.length = \[(.*?)\]", caplog.text)
     caplog.clear()
     settings = {"domain.origin": box[1], "domain.length": box[2], "output.points": 64}

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import ROOT, circle_density, grid, l1_error, make_case
+from support import ROOT, attempt, circle_density, grid, l1_error, make_case
 
 import parhalf
 from parhalf.driver.check import check
@@ -152,7 +152,7 @@ def test_a_tolerance_covers_functions(folder):
 def test_a_function_has_a_true_bound(tmp_path, solver, modes):
     functions = {"f": "5*exp(sin(3*x))", "g": "cos(x)"}
     case = make_case("sin(x)", 1, modes, 1, functions=functions, solver=solver)
-    result = parhalf.run(case, tmp_path, settings={"output.points": len(X)})
+    result = attempt(case, tmp_path, settings={"output.points": len(X)})
     foot = 2 * np.arctan2(np.exp(-1) * np.sin(X / 2), np.cos(X / 2))
     for name, exact in {"f": 5 * np.exp(np.sin(3 * foot)), "g": np.cos(foot)}.items():
         error = np.sqrt(np.mean((result[f"function_{name}"][-1] - exact) ** 2)) / exact.max()

@@ -49,7 +49,7 @@ def test_xarray_opens_the_file_as_it_is(run, options):
         assert data.average_a_b___x__.long_name == NAME
         assert (data.status, data.format_version, data.ranks, data.title) == (
             "complete",
-            5,
+            6,
             1,
             TITLE,
         )

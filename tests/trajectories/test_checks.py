@@ -29,7 +29,7 @@ def errors(changes, signed=False):
     outputs = {
         n: Estimated(np.array(v), np.zeros(()), np.ones(())) for n, v in (RIGHT | changes).items()
     }
-    output = replace(CASE.output, cells=frozenset(["density_x"]))
+    output = replace(CASE.request, cells=frozenset(["density_x"]))
     found = checked(outputs, CASE.domain, output, 1.0, signed)
     return {name: one.relative for name, one in found.items() if one.relative}
 

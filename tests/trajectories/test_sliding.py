@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.stats import qmc
+from support import attempt
 
 import parhalf
 from parhalf.io.case.load import load_case
@@ -48,7 +49,7 @@ def test_points_that_miss_the_mass_on_a_jump_say_so(tmp_path):
     settings = {"solver.accuracy": 0.3, "output.sampling": "points", "output.points": 5}
     settings |= {"flow.velocity": [0, "-sign(y)"], "time.end": 0.1, "output.times": [0.1]}
     settings |= {"solver.method": "characteristics"}
-    result = parhalf.run(RELAY, tmp_path, settings=settings)
+    result = attempt(RELAY, tmp_path, settings=settings)
     assert result["lost"][-1] == pytest.approx(0.473, abs=0.02)  # Within 0.1 of the jump.
     assert result["estimate_density_x"][-1] > 0.45
     assert "stuck to a jump" in advice.warnings(result)[0]

@@ -21,7 +21,7 @@ def wave(x, y):
 @pytest.mark.parametrize("origin", [0.0, 0.013])
 def test_a_periodic_field(shape, origin):
     samples = wave(*np.ix_(*(origin + np.arange(n) / n for n in shape)))
-    field = parhalf.Torus([5, 5])._read.scalar("f", {"file": samples, "origin": origin})
+    field = parhalf.Torus([5, 5])._field("f", {"file": samples, "origin": origin})
     points = np.random.default_rng(0).random((2, 300))
     points[:, :2] = [[0, 1 - 1e-12], [1 - 1e-12, 0]]
     for fast in (False, True):

@@ -152,7 +152,9 @@ def instant(key: str, value: Any, parameters: values.Parameters, clock: Clock | 
 def instant_or_limit(
     key: str, value: Any, parameters: values.Parameters, clock: Clock | None
 ) -> float:
-    """The same, or infinity."""
+    """Return a time that is given as a number, a date or infinity."""
+    if isinstance(value, float) and math.isfinite(value):  # A list of times may be long.
+        return value
     if str(value).strip().lower() in ("inf", "+inf", "infinity") and value not in parameters:
         return math.inf
     return instant(key, value, parameters, clock)

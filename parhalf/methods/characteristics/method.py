@@ -34,6 +34,7 @@ class Characteristics(Method):
         *(Mass, Marginal, Values, Function, Average, Mean, Covariance, Entropy, MixNorm, *PASSAGE),
     )
     preference = 30
+    stateless = True
     savings = "fewer output.points or times, output.marginals = [] for statistics alone"
 
     def obstacles(self, job: Job) -> Iterator[str]:

@@ -146,7 +146,11 @@ class Spectral(Method):
     def remedy(self, plan: Plan) -> str:
         if plan.solver.method != AUTO and not plan.problem.term(Diffusion):
             return f"Or let the run choose its method: {by_accuracy(plan.solver)}."
-        return "The cause is an open end, a rough input or a full memory."
+        return (
+            ""
+            if plan.solver.max_modes
+            else "The cause is an open end, a rough input or a full memory."
+        )
 
     def review(self, plan: Plan) -> dict[str, str]:
         return review.lines(plan)

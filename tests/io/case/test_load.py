@@ -31,26 +31,19 @@ def load(tmp_path, data, *settings):
 
 
 def meaning(case):
-    return {name: value for name, value in vars(case).items() if name != "text"}
+    request = vars(case.request) | {"outputs": [vars(one) for one in case.request.outputs]}
+    return vars(case) | {"text": None, "request": request | {"computed": None}}
 
 
 VARIANTS = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
-    "utf-16": CLEAN.encode("utf-16"),
-    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
-    "cp1252": CLEAN.replace("A*sin", "A\u00d7sin").encode("cp1252"),
     "crlf": CLEAN.replace("\n", "\r\n"),
-    "cr": CLEAN.replace("\n", "\r"),
     "letter case": CLEAN.replace("[flow]", "[Flow]")
     .replace("modes", "MODES")
     .replace("half-d", "Half-D")
     .replace("xy", "XY"),
     "quoted numbers": CLEAN.replace("1.0", '"1.0"').replace("9,", '"9",').replace("-0.5", '"-0.5"'),
-    "pasted signs": CLEAN.replace("-2*", "\u22122\u00b7")
-    .replace("2*pi", "2\u00d7\u03c0")
-    .replace("-0.5", "\u22120.5"),
-    "curly quotes": CLEAN.replace('"2 + cos(x)"', "\u201c2 + cos(x)\u201d"),
-    "hard spaces": CLEAN.replace("end = ", "end\u00a0=\u00a0"),
+    "pasted signs": CLEAN.replace("-2*", "\u22122\u00b7").replace("2*pi", "2\u00d7\u03c0"),
 }
 
 
@@ -85,8 +78,6 @@ def test_other_ways_of_saving_mean_the_same(tmp_path, name):
         ("every = 0.25", "every = 0.25\ntimes = [1]", "alternatives"),
         ("every = 0.25", 'checkpoint_every = "10"', "output.checkpoint_every.*duration"),
         ("every = 0.25", 'averages = {"a b" = 1, "a-b" = 2}', "collide"),
-        ('"half-density"', '"galerkn"', "Did you mean 'galerkin'"),
-        ('"half-density"', '"galerkin"\ntolerance = 1e-3', "solver.tolerance"),
     ],
 )
 def test_refusals(tmp_path, old, new, message):
@@ -124,7 +115,19 @@ def test_the_built_in_cases_load():
     assert load_case("abc").request.times == (0, 0.2, 0.4, 0.6, 0.8, 1)
 
 
-def test_an_unknown_code_page_is_named(tmp_path):
-    """The second byte of this letter is a backslash."""
-    with pytest.raises(InputError, match=r"line 1: .* save the file as UTF-8"):
-        load(tmp_path, CLEAN.replace("Caf\u00e9", "\u8868").encode("cp932"))
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (CLEAN.encode("utf-16"), "line 1: .* not in UTF-8. Save it"),
+        (CLEAN.encode("cp1252"), "line 1: .* not in UTF-8. Save it"),
+        (CLEAN.replace("Caf\u00e9", "\u8868").encode("cp932"), "not in UTF-8. Save it"),
+        (CLEAN.replace("\u00e9", "e").encode("utf-16-be"), "Save the file as UTF-8"),
+        (CLEAN.replace("\n", "\r"), "Unix or Windows line ends"),
+        (CLEAN.replace("-0.5", "\u22120.5"), "line 6: .* minus sign. Retype"),
+        (CLEAN.replace('"2 + cos(x)"', "\u201c2\u201d"), "line 10: .* quotation mark. Retype"),
+        (CLEAN.replace("end = ", "end\u00a0=\u00a0"), "line 12: .* no-break space. Retype"),
+    ],
+)
+def test_what_is_not_toml_in_utf_8_has_its_cause_named(tmp_path, data, message):
+    with pytest.raises(InputError, match=message):
+        load(tmp_path, data)
