@@ -31,6 +31,8 @@ class RandomCase:
         self._terms()
         self._solver()
         self._outputs()
+        if self.case["solver"]["method"] == "half-density" and not self.transport:
+            self.case["solver"]["method"] = "modes"
         self.stops = self.chance(0.25)
         if len(self.names) < 3 and self.chance(0.3):
             self._whole_equation()
@@ -161,7 +163,10 @@ class RandomCase:
         case["solver"] = self.pick({"accuracy": 0.03}, {"accuracy": 0.03, "method": "elements"}, {})
         if self.chance(0.2):
             case["solver"] = {"method": "particles", "particles": 300}
-        elif not self.unsteady:
+            return
+        if not sphere and self.seed % 3 == 0 and domain["boundary"][0] != "periodic":
+            domain["boundary"][0] = ["wall", {"reactivity": f"2 + {self.wave}"}]
+        if not self.unsteady:
             case["output"]["eigenvalues"] = self.pick(0, 2) * bool(case["solver"])
             if self.chance(0.5):
                 case["time"]["end"], case["output"]["times"] = (
@@ -179,7 +184,7 @@ class RandomCase:
         case["solver"] = self.pick(
             {"accuracy": 0.05},
             {},
-            {"method": "half-density"},
+            {"method": "half-density" if self.transport else "elements"},
             {"method": "particles", "particles": 300},
         )
         if self.chance(0.3):
@@ -212,9 +217,10 @@ class RandomCase:
 def run(seed, folder):
     drawn = RandomCase(seed, folder)
     if drawn.stops:
-        with contextlib.suppress(parhalf.Stopped):
+        with contextlib.suppress(parhalf.Stopped, parhalf.AccuracyError):
             parhalf.run(drawn.case, folder / str(seed), wall_time="0s")
-    parhalf.run(drawn.case, folder / str(seed))
+    with contextlib.suppress(parhalf.AccuracyError):  # Results are compared, met or not.
+        parhalf.run(drawn.case, folder / str(seed))
 
 
 if __name__ == "__main__":

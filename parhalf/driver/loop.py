@@ -171,7 +171,7 @@ class Loop:
 
     def _forecast(self) -> None:
         self._forecast_due, plan = False, self.steering.plan
-        needed = self.steering.solution.bytes() or plan.memory.needed(plan.solver.cutoff)
+        needed = self.steering.solution.memory() or plan.memory.needed(plan.solver.cutoff)
         memory = f"{(needed / self._comm.size + RANK_BYTES) / 1e9:.2f} GB a rank"
         with quiet():
             words = forecast.in_words(plan, Team(self._comm))

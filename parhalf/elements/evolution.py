@@ -337,7 +337,9 @@ class Evolution:
         error = state.error + stride.error * (size + added) + (residual.total if residual else 0.0)
         stepping = max(state.stepping, min(stride.error, _LASTING * self.tolerance))
         error = amplified(error, system.growth, stop - time)
-        return replace(state, error=error, added=added, stepping=stepping), stride
+        return replace(
+            state, error=error, added=added, stepping=stepping, floor=self.tolerance * self.depth
+        ), stride
 
     @functools.cached_property
     def _finer(self) -> Evolution:
@@ -350,7 +352,9 @@ class Evolution:
         source = self.problem.term(Source)
         if not (source and source.rate.steady):
             return None
-        return Integrand(source.rate, self.problem.start).loads(self.grid, self.tolerance)
+        return Integrand(source.rate, self.problem.start).loads_for_moments(
+            self.grid, self.tolerance
+        )
 
     @functools.cached_property
     def _initial_loads(self) -> Loads:
@@ -362,7 +366,7 @@ class Evolution:
             mass = 0.0 if forgets else 1.0
             return Loads(mass * grid.masses / grid.masses.sum(), mass, False)
         parts = [
-            Integrand(f, problem.start).loads(grid, self.tolerance)
+            Integrand(f, problem.start).loads_for_moments(grid, self.tolerance)
             for f in problem.initial.summands
         ]
         values = np.sum([part.values for part in parts], axis=0)

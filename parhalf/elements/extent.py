@@ -12,22 +12,29 @@ from collections.abc import Sequence
 import numpy as np
 
 from parhalf.arrays import Real
-from parhalf.elements.loads import Integrand
+from parhalf.elements.loads import Integrand, Weight
 from parhalf.problem.domain import Domain
 from parhalf.problem.features import features
 from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem
 from parhalf.problem.terms.decay import Decay
+from parhalf.problem.terms.source import Source
 from parhalf.sampling.envelope import scattered
 
 FARTHEST = 1e4  # Lengths past an open end, to which a density is followed as it spreads.
 LONGEST_TAIL = 1e9  # The same for a tail that falls as a power.
+_WEIGHTED = 30.0  # On the level, for a weight. The continued tail estimates what lies beyond.
 _ACROSS = 24  # Points on each plane past an end.
 _REFUGE = 100.0  # Lengths within which a dip in the decay counts.
 
 
-def far_mass(field: Field, times: Sequence[float], level: float) -> Real:
-    """Return points (axis, point) that a mesh must reach, to hold all but that share of a field."""
+def far_mass(
+    field: Field, times: Sequence[float], level: float, weights: Sequence[Weight] = ()
+) -> Real:
+    """Return points (axis, point) that a mesh must reach, to hold all but that share of a field.
+
+    So it must of the field's integral with each of some `weights`.
+    """
     domain, lengths = field.domain, np.c_[list(field.lengths)]
     found = features(field, times[0], times[-1], far=True)
     planes = _planes(domain, LONGEST_TAIL)
@@ -36,10 +43,18 @@ def far_mass(field: Field, times: Sequence[float], level: float) -> Real:
     sizes = np.max([np.abs(Integrand(field, t).at(tuple(points))) for t in moments], axis=0)
     distances = np.maximum(np.maximum(-points, points - lengths), 0.0) / lengths
     volumes = (1 + distances.max(axis=0)) ** domain.open_ends.any(axis=1).sum()
-    # A narrow peak has little of the mass, so the level counts from what even samples show.
-    even = slice(512 + planes.shape[1])
-    whole = max(sizes[:512].mean(), (sizes * volumes)[even].max() / _ACROSS) or sizes.max()
+
+    def total(values: Real) -> float:
+        """A narrow peak has little of the mass, so the level counts from what even samples show."""
+        even = (values * volumes)[: 512 + planes.shape[1]]
+        return float(max(values[:512].mean(), even.max() / _ACROSS) or values.max())
+
+    whole = total(sizes)
     needed = sizes * volumes > level * whole
+    for weight in weights:
+        with np.errstate(all="ignore"):
+            terms = np.nan_to_num(sizes * np.abs(weight(tuple(points))), posinf=0.0)
+            needed |= terms * volumes > _WEIGHTED * level * total(terms)
     for row in distances:  # A bump far out may decide a tail's output, however faint it is.
         for side in (points < 0).any(axis=0), (points > lengths).any(axis=0):
             order = np.flatnonzero(side & (row > 0))
@@ -50,6 +65,16 @@ def far_mass(field: Field, times: Sequence[float], level: float) -> Real:
             nearer = np.minimum.accumulate(np.append(np.inf, highest[:-1]))
             needed[order] |= (sizes[order] > 1e6 * nearer[shells]) & (sizes[order] > 1e-30 * whole)
     return points[:, needed]
+
+
+def start_and_source(
+    problem: Problem, times: Sequence[float], level: float, weights: Sequence[Weight] = ()
+) -> Real:
+    """Return the `far_mass` of a problem's start and of its source."""
+    found = [far_mass(f, [problem.start], level, weights) for f in problem.initial.summands]
+    if source := problem.term(Source):
+        found.append(far_mass(source.rate, times, level, weights))
+    return np.hstack([np.zeros((problem.domain.dim, 0)), *found])
 
 
 def share_beyond(field: Field, times: Sequence[float], mesh_reach: Real) -> float:

@@ -177,7 +177,12 @@ def layout_for(
     )
     _require_parabolic(layout, layout.mesh)  # It has found the narrow features.
     if goal and not solver.max_modes:
-        layout = replace(layout, mesh=reaching(layout, _far_mass(layout, 1e-3 * goal)))
+        if domain.open_ends.any():
+            far = (
+                extent.start_and_source(problem, times, 1e-3 * goal),
+                extent.refuges(problem, times),
+            )
+            layout = replace(layout, mesh=reaching(layout, np.hstack(far)))
         if problem.steady and problem.term(Diffusion) and (spectrum or drift.lasts(coefficients)):
             layout = _with_wells(layout, spectrum)
     _require_mass(layout)
@@ -219,17 +224,6 @@ def _require_parabolic(layout: Layout, mesh: Mesh) -> None:
     points = np.ix_(*(line.inner_nodes.ravel() for line in Grid(mesh, 3).lines))
     for time in layout.times:
         layout.coefficients.require_parabolic(points, time)
-
-
-def _far_mass(layout: Layout, level: float) -> Real:
-    """Return the points out to which the start and the source have over that share of mass."""
-    problem, times = layout.coefficients.problem, layout.times
-    if not problem.domain.open_ends.any():
-        return np.zeros((problem.domain.dim, 0))
-    found = [extent.far_mass(f, [problem.start], level) for f in problem.initial.summands]
-    if source := problem.term(Source):
-        found.append(extent.far_mass(source.rate, times, level))
-    return np.hstack([*found, extent.refuges(problem, times)])
 
 
 def reaching(layout: Layout, points: Real) -> Mesh:

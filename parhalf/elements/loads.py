@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,9 @@ from parhalf.problem.ends import Open
 from parhalf.problem.features import features
 from parhalf.problem.fields import Analytic, Field
 
+Weight = Callable[[tuple[Real, ...]], Real]  # A function of offsets that broadcast.
+
+_FAR = 1e3  # An element's weight in the variance, from which its loads need more care.
 _AT_ONCE = 1 << 20  # Samples.
 _BUDGET = 1 << 25  # Samples in all, besides those of the elements themselves.
 _ON_A_LINE = 1 << 15  # The same in cells, for one dimension.
@@ -95,8 +99,18 @@ class Integrand:
         pairs = zip(self.field.domain.axes, points, strict=True)
         return tuple(x + np.copysign(nudge_for(axis), axis.length / 2 - x) for axis, x in pairs)
 
+    def loads_for_moments(self, grid: Grid, tolerance: float) -> Loads:
+        """Return the loads, with those of far elements as accurate as the variance needs them."""
+        loads, lines = self.loads(grid, tolerance), grid.lines
+        offsets = np.ix_(*((line.points / line.axis.length - 0.5) for line in lines))
+        squares = sum(x**2 for x in offsets) * np.ones(grid.shape)
+        moment = np.vdot(squares, np.abs(loads.values)) / (loads.size or 1.0)
+        if not (moment and squares.max() > max(_FAR * moment, len(lines))):
+            return loads
+        return self.loads(grid, tolerance, 1 + grid.by_element(squares) / moment)
+
     def loads(self, grid: Grid, tolerance: float, importance: Real | None = None) -> Loads:
-        """Return them, with about that share of the field's integral in doubt for each cell.
+        """Return the loads. Each cell may miss about that share of the field's integral.
 
         That integral is weighted by each element's `importance`, if that is given.
         """

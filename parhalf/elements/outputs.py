@@ -25,6 +25,7 @@ from parhalf.spaces.space import expect
 _GRADED = 4.0 ** -np.arange(2, 9)  # Of an axis: breaks toward an end at which rho ln rho is rough.
 _NOISE = 0.1  # Of the tolerance: the length of a circular mean that has no direction.
 _DEEP = 1e-2  # A depth from which an output counts as a tail's.
+_UNWATCHED = 5e-4  # The relative error of time steps in a tail that lies below their tolerance.
 _MOST_POINTS = 1 << 24
 
 
@@ -37,11 +38,13 @@ def outputs_of(
     request: Request,
     tolerance: float,
     poles: Poles,
+    floor: float,
 ) -> tuple[dict[str, Estimated], dict[str, float]]:
     """Return each output with its scale, and the depths of those that a tail may decide.
 
     A depth is the density's level, over its peak, where the output has its weight. The errors are
-    those of quadrature alone. `pointwise` serves for values at points.
+    those of quadrature, and of time steps below the level `floor`, at which they are not watched.
+    `pointwise` serves for values at points.
     """
     found = {"mass": _exact(grid.integral(density), grid.integral(np.abs(density)))}
     sizes, depths = np.abs(density), {}
@@ -52,8 +55,8 @@ def outputs_of(
     for name, kept in request.marginals.items():
         cells = name in request.cells
         values = marginal(grid, density if cells else pointwise, kept, request.points, cells)
-        for j, side in poles if density.any() and not cells else ():
-            if j in kept:
+        for j, side in poles:
+            if j in kept and not cells and density.any():
                 values[face(kept.index(j), side)] = math.inf
         found[name] = _exact(values, np.abs(values[np.isfinite(values)]).max(initial=0.0))
         if peak := at_nodes(grid, sizes, kept).max():
@@ -63,20 +66,23 @@ def outputs_of(
         terms = loads.values * density
         # A basis function has both signs, so a jump's loads do too.
         scale = np.abs(terms).sum() if signed or loads.signed else abs(terms.sum())
-        found[name] = _exact(terms.sum(), scale).worse_by(loads.doubt * scale)
+        unwatched = _UNWATCHED * abs(terms[levels < floor].sum())
+        found[name] = _exact(terms.sum(), scale).worse_by(loads.doubt * scale + unwatched)
         depths[name] = _depth(levels, terms)
     if request.statistics:
         found |= _statistics(grid, density, signed, request.statistics, _NOISE * tolerance)
+    moments = {"mean", "covariance"} & found.keys()
     for j, line in enumerate(grid.lines):
-        if {"mean", "covariance"} & found.keys() and not line.axis.periodic and density.any():
-            masses, x = (
-                np.abs(density) * grid.masses,
-                np.ix_(*(each.points for each in grid.lines))[j],
-            )
+        if moments and not line.axis.periodic and density.any():
+            masses = np.abs(density) * grid.masses
             masses /= masses.sum()
-            depth = _depth(levels, masses * ((x - np.sum(masses * x)) / line.axis.length) ** 2)
-            for name in {"mean", "covariance"} & found.keys():
+            x = np.ix_(*(each.points for each in grid.lines))[j]
+            terms = masses * ((x - np.sum(masses * x)) / line.axis.length) ** 2
+            depth, faint = _depth(levels, terms), terms[levels < floor].sum() / (terms.sum() or 1.0)
+            for name in moments:
                 depths[name] = min(depths.get(name, 1.0), depth ** (0.5 if name == "mean" else 1))
+            if one := found.get("covariance"):
+                found["covariance"] = one.worse_by(_UNWATCHED * faint * one.scale)
     return found, {name: depth for name, depth in depths.items() if 0 < depth < _DEEP}
 
 
@@ -87,7 +93,7 @@ def _depth(levels: Real, terms: Real) -> float:
 
 
 def marginal(grid: Grid, density: Real, kept: Kept, points: Sequence[int], cells: bool) -> Real:
-    """Return it at the output points, or its means over their cells. The sphere's are by area."""
+    """Return a marginal at the output points, or its means over their cells. The sphere's are by area."""
     values = at_nodes(grid, density, kept)
     for place, j in enumerate(kept):
         line, axis = grid.lines[j], grid.domain.axes[j]
@@ -172,8 +178,8 @@ def _entropy(grid: Grid, p: Real, signed: bool) -> float:
     for line in grid.lines:
         graded = line.axis.length * _GRADED[: None if grid.domain.dim < 3 else 2]
         breaks = [line.edges[[0, -1]]]
-        breaks += [graded] * (line.axis.ends[0] is Absorbing)
-        breaks += [line.axis.length - graded] * (line.axis.ends[1] is Absorbing)
+        near_ends = zip(line.axis.ends, (graded, line.axis.length - graded), strict=True)
+        breaks += [places for end, places in near_ends if end is Absorbing]
         rules.append(line.rule(np.unique(np.concatenate(breaks))))
     values = _sampled(grid.lines, p, [x for x, _ in rules])
     masses = values * math.prod(np.ix_(*(weights for _, weights in rules)))
@@ -184,7 +190,7 @@ def _entropy(grid: Grid, p: Real, signed: bool) -> float:
 
 
 def _mix_norm(grid: Grid, p: Real) -> float:
-    """Of the part within the box. Its samples rise with the degree, so the gap includes theirs."""
+    """Return the mix norm of the part within the box. Its samples rise with the degree, so the gap includes theirs."""
     factor = min(4.0, (_MOST_POINTS / grid.size) ** (1 / grid.domain.dim))
     rules = [
         statistics.Quadrature(line.axis, statistics.node_count(line.axis, factor * line.size))

@@ -74,10 +74,11 @@ class Snapshot:
         """
         problem, time, found = self.layout.coefficients.problem, self.time, []
         poles = self.layout.poles if time != problem.start else {}
+        floor = self.states[1].floor if math.isfinite(time) else 0.0
         for higher, state in zip((False, True), self.states, strict=True):
             (grid, density), pointwise = self.densities[higher], self.pointwise(higher)[1]
             outputs, depths = outputs_of(
-                grid, density, pointwise, state.signed, time, request, tolerance, poles
+                grid, density, pointwise, state.signed, time, request, tolerance, poles, floor
             )
             found.append(outputs | estimates.accounts(problem, state, time, largest, outputs))
         lower, outputs = found

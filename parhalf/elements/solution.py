@@ -18,9 +18,11 @@ from parhalf.adapt.retry import until_accurate
 from parhalf.elements import estimates
 from parhalf.elements.escape import partial_limit
 from parhalf.elements.evolution import Evolution
+from parhalf.elements.extent import start_and_source
 from parhalf.elements.far_field import weighted_tails
 from parhalf.elements.layout import Layout, reaching
 from parhalf.elements.lines import is_rough
+from parhalf.elements.loads import Integrand, Weight
 from parhalf.elements.mesh import Mesh
 from parhalf.elements.modes import ModeSearch
 from parhalf.elements.refinement import SPREADS, Refinement, Work
@@ -31,6 +33,7 @@ from parhalf.elements.state import Needs, State
 from parhalf.errors import InputError
 from parhalf.outputs.estimated import worst_estimate
 from parhalf.outputs.integrals import Average
+from parhalf.outputs.output import Output
 from parhalf.outputs.request import Request
 from parhalf.outputs.statistics import Covariance, Mean
 from parhalf.parallel.team import Team
@@ -73,6 +76,7 @@ class ElementSolution:
         self.last: Snapshot | None = None
         self.largest = {"mass": 0.0, "outflux": 0.0}
         self._first_meshes: dict[float, Mesh] = {}  # From the start to a time, by the survey.
+        self._reached_for: tuple[Output, ...] = ()
         self._tries_series = bool(
             solver.accuracy and self.problem.steady and not layout.half_density
         )
@@ -120,8 +124,7 @@ class ElementSolution:
         shared_out = bool(request.marginals or request.averages or request.statistics)
         only_modes = request.eigenvalues and not shared_out and self.problem.keeps_mass
         refinement.resolves_barriers = not only_modes
-        if request.averages and time != self.problem.start:
-            self._reach_slower_tails(request)
+        self._reach_for(request, time)
         while True:
             if self.last is None or self.last.time != time:
                 self.last = self._reached([time])
@@ -156,8 +159,7 @@ class ElementSolution:
             worthwhile = len(misses) < _SERIES_ATTEMPTS and not any(p.has_depths for p in missed)
             return worthwhile and self.tighten(excess, stalled)
 
-        if request.averages:
-            self._reach_slower_tails(request)
+        self._reach_for(request, times[0])
         found = until_accurate(attempt, error_of, accuracy, refine, misses)
         if error_of(found) <= accuracy and self.last:
             states = [replace(state, passed=None) for state in self.last.states]
@@ -242,17 +244,41 @@ class ElementSolution:
         finite = [time for time in times[:most] if math.isfinite(time)]
         return finite if len(finite) >= fewest and refinement.can_factorise() else []
 
-    def _reach_slower_tails(self, request: Request) -> None:
-        """Start again on a mesh that holds each tail whose change of slope an average feels."""
-        refinement, coefficients = self.refinement, self.layout.coefficients
-        if not (self.problem.term(Diffusion) and self.problem.domain.open_ends.any()):
+    def _reach_for(self, request: Request, time: float) -> None:
+        """Start again on a longer mesh, if a moment or an average feels what lies past this one.
+
+        That may be faint mass in the start or the source, or a tail whose slope changes.
+        """
+        refinement, problem, accuracy = self.refinement, self.problem, self.solver.accuracy
+        moments = any(isinstance(output, Mean | Covariance) for output in request.computed)
+        wanted = (moments or request.averages) and problem.domain.open_ends.any()
+        if (
+            not (wanted and accuracy)
+            or self.solver.max_modes
+            or self._reached_for == request.computed
+        ):
             return
+        weights: list[Weight] = [Integrand(f, problem.start).at for f in request.averages.values()]
+        if moments:
+            weights += [
+                lambda x, j=j, middle=length / 2: (x[j] - middle) ** 2  # type: ignore[misc]
+                for j, length in enumerate(problem.domain.lengths)
+            ]
         with together(self._team.comm):
-            points, depth = weighted_tails(coefficients, request.averages.values())
-        if refinement.deepen(depth):
-            with together(self._team.comm):
-                self.layout = replace(self.layout, mesh=reaching(self.layout, points))
+            points = start_and_source(problem, self.layout.times, 1e-3 * accuracy, weights)
+            deeper = False
+            if request.averages and problem.term(Diffusion) and time != problem.start:
+                tails, depth = weighted_tails(self.layout.coefficients, request.averages.values())
+                if deeper := refinement.deepen(depth):
+                    points = np.hstack([points, tails])
+            self.layout = replace(self.layout, mesh=reaching(self.layout, points))
+            short = (
+                reaching(replace(self.layout, mesh=refinement.mesh), points) is not refinement.mesh
+            )
+        if deeper or short:
             self.last, refinement.mesh, self._first_meshes = None, self.layout.mesh, {}
+        if time != problem.start:
+            self._reached_for = request.computed
 
     def _require_a_limit(self, time: float, request: Request) -> None:
         """Refuse the outputs that have none, of a density that goes off to infinity."""

@@ -22,6 +22,7 @@ class State:
     leave in any output. `escaped` is the mass that has gone to infinity, in a limit.
 
     What lies at an open end may outlast the rest. `outlying` is the most that it can have come to.
+    Time steps have watched the density down to `floor` times its peak.
     `passed` holds the states at several times up to this one, with a leading axis for those.
     """
 
@@ -42,6 +43,7 @@ class State:
     stepping: float = 0.0
     escaped: float = 0.0
     outlying: Real | float = 0.0
+    floor: float = 0.0
     passed: State | None = None
 
 

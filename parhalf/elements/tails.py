@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from parhalf.arrays import Real, along
-from parhalf.elements.loads import Integrand
+from parhalf.elements.loads import Integrand, Weight
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.outputs import at_nodes
 from parhalf.problem.ends import Open
 from parhalf.problem.features import features
-
-Weight = Callable[[tuple[Real, ...]], Real]  # A function of offsets that broadcast.
 
 _INNER = 0.85  # Of the way from the mean to an end: the second place at which a tail is sampled.
 _SLOWEST = 0.02  # The least that a tail's power is taken to exceed 1. Below that it may diverge.

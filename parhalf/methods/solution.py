@@ -128,7 +128,7 @@ class Solution(abc.ABC):
         """Return what a checkpoint must hold for the solution to go on from here."""
         return {}, {}
 
-    def bytes(self) -> float | None:
+    def memory(self) -> float | None:
         """Return the memory that it has come to need over all ranks, if that is not its plan's."""
         return None
 

@@ -380,3 +380,17 @@ def test_three_wells_have_rates_that_lie_decades_apart(tmp_path):
     result = solved(tmp_path, box, {"velocity": [force], "diffusivity": 1}, math.inf, eigenvalues=3)
     assert meets_goal(result)
     assert result["decay_rate"] == pytest.approx([0, slow, fast], rel=2e-3, abs=0)
+
+
+@pytest.mark.parametrize(
+    ("faint", "gain"),
+    [("1e-10*exp(-x^2/2e6)", 0.1), ("1e-9/(1 + (x/300)^2)^2", 0.027 * math.sqrt(math.pi / 8))],
+)
+def test_faint_mass_far_out_counts_in_the_variance(tmp_path, faint, gain):
+    flow, start = (
+        {"velocity": ["-0.1*x"], "diffusivity": 0.1},
+        {"density": f"exp(-x^2/2) + {faint}"},
+    )
+    result = solved(tmp_path, LINE, flow, 1, start, statistics=["covariance"])
+    assert meets_goal(result)
+    assert result["covariance"][-1, 0, 0] == pytest.approx(1 + gain * math.exp(-0.2), rel=1e-3)

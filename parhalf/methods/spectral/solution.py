@@ -79,7 +79,7 @@ class SpectralSolution(Solution):
             record, blocks = record | more, blocks | others
         return record | (self._reference.record() if self._reference else {}), blocks
 
-    def bytes(self) -> float:
+    def memory(self) -> float:
         space = self.run.state.space
         stored = None if isinstance(space, Grid) else space.stored
         return self._plan.memory.needed(space.cutoff, 1, stored)
