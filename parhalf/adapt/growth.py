@@ -23,7 +23,7 @@ _SPAN = 100.0  # Short enough to follow the modes that are needed, and to redo c
 
 
 class Growth:
-    """See `Refinement`. `allows` limits the cutoff, and `quick` rounds one axis's up."""
+    """A `Refinement` for a box. `allows` limits the cutoff, and `quick` rounds one axis's up."""
 
     def __init__(
         self,

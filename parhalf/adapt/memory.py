@@ -84,9 +84,7 @@ class MemoryModel:
             "spare. Lower it, or run on more nodes."
         )
 
-    def require_indices(
-        self, cutoff: Sequence[int], rows: int = 1, stored: int | None = None
-    ) -> None:
+    def require_indices(self, cutoff: Sequence[int], rows: int, stored: int | None = None) -> None:
         if self._spectral:
             require_length(self._numbers(cutoff, rows, stored))
 
@@ -102,7 +100,7 @@ class MemoryModel:
         return self.needed(cutoff, rows, stored) + besides <= room
 
     def _numbers(self, cutoff: Sequence[int], rows: int, stored: int | None) -> int:
-        """Return those in the longest vector that PETSc will hold."""
+        """Return the length of the longest vector that PETSc will hold."""
         longest = max(rows, len(self._problem.functions))
         return longest * int(self.footprint.field_bytes(cutoff, stored)) // 8
 

@@ -72,8 +72,8 @@ class _History:
 
 
 class AdaptiveModeSet:
-    """See `Refinement`. It meets the goal of `growth`, which also takes over if the
-    velocity has no stencil. With `by_tail`, the goal's tolerance is for the tail, not the bound.
+    """A `Refinement` for a set. It meets the goal of `growth`, which takes over if the velocity
+    has no stencil. With `by_tail`, the goal's tolerance is for the tail, not the bound.
     """
 
     def __init__(
@@ -95,9 +95,9 @@ class AdaptiveModeSet:
             return box
         tail = max(self._goal.tolerance / _EARLY, self._history.floor / 2)
         needed = self._spectrum(box, fields).holding(tail)
-        return (
-            box if needed.fill > _FULL else _space(needed | Support.full(self._limits.least), box)
-        )
+        if needed.fill > _FULL:
+            return box
+        return _space(needed | Support.full(self._limits.least), box)
 
     def plan(
         self, generator: Generator, fields: Complex, time: float, end: float, spent: Real
@@ -194,7 +194,7 @@ class AdaptiveModeSet:
     def _interval(
         self, velocity: FourierVelocity, space: ModeBox | ModeSet, time: float, end: float
     ) -> tuple[float, Real, IntArray]:
-        """When the next one ends, the velocity's strain during it, and how far its modes reach."""
+        """Return the next interval's end, the velocity's strain in it, and its modes' reach."""
         support = space.shares.support
         cutoff = np.maximum(support.cutoff, 1).tolist()
         until = end if velocity.steady else even_step(time, end, velocity.duration / 16)
@@ -231,7 +231,7 @@ class AdaptiveModeSet:
 
 
 def _ahead(needed: Support, margin: Real, strain: Real, decades: float, boost: int) -> Support:
-    """With the modes to which a flow may take them, for its strain over a whole interval."""
+    """Return the needed modes, and those to which an interval's strain may take them."""
     outward = _OUTWARD * decades * strain.sum(axis=1).max() * strain.any(axis=1)
     drift = min(_ANY_WAY * decades * boost, 1.0) * strain
     return widened(stretched(needed, 1 + outward), np.ceil(margin).astype(int), drift)

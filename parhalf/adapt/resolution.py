@@ -25,7 +25,7 @@ _FEW = {1: 513, 2: 129, 3: 33, 4: 17, 5: 9, 6: 9}  # By dimension: modes that ta
 
 @dataclass(frozen=True)
 class Resolution:
-    """For a box that grows. Every method is collective, and refuses a space that does not fit."""
+    """Chooses a run's box. Every method is collective, and refuses a space that does not fit."""
 
     discretisation: Discretisation
     solver: Solver
@@ -63,11 +63,11 @@ class Resolution:
         return self._grid(cutoff, rows)
 
     def refinement(self, goal: Goal, errors: Real, record: Record) -> Refinement:
-        """Return one for fields with those errors at the start, or with a checkpoint's record."""
+        """Return the refinement for fields with those first errors, or a checkpoint's record."""
         return self._growth(goal, len(errors), record)
 
     def growth_beside(self, space: Space, rows: int, goal: Goal) -> Growth:
-        """Return one for the functions, in the memory that so many fields on a space leave."""
+        """Return the functions' growth, in the memory that so many fields on a space leave."""
         held = self.memory.needed(space.cutoff, rows, space.stored)
         return Growth(goal, lambda cutoff: self.memory.allows(cutoff, 0, held))
 

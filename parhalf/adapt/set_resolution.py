@@ -19,7 +19,7 @@ from parhalf.spaces.space import Record, Space, expect
 
 
 class SetResolution(Resolution):
-    """For half-densities on a periodic box."""
+    """Chooses a box or a set of modes, for half-densities on a periodic domain."""
 
     def start(
         self, initials: Sequence[InitialField], goal: Goal | None, poll: Poll

@@ -50,7 +50,7 @@ class Values:
 
 
 class Coefficients:
-    """With `ito`, the velocity is the drift of Ito's equation for particles: X + div K."""
+    """A problem's coefficients. With `ito`, the velocity is the Ito drift, X + div K."""
 
     def __init__(self, problem: Problem, ito: bool = False) -> None:
         self.problem, self.domain = problem, problem.domain
@@ -84,7 +84,7 @@ class Coefficients:
         program.finish([entries[name] for name in self._names])
 
     def at(self, points: Sequence[Real], time: float, finite: bool = True) -> Values:
-        """Return the coefficients at offsets that broadcast together. Refuse any that is not `finite`."""
+        """Return the coefficients at offsets that broadcast together. Check them if `finite`."""
         found = dict(zip(self._names, self._program.on_grid(points, time), strict=True))
         for (kind, *_), values in found.items():
             if finite and not np.isfinite(values).all():
@@ -113,7 +113,8 @@ class Coefficients:
             if not np.all(reactivity >= 0):
                 raise InputError(
                     f"domain.boundary: the reactivity of {self.domain.names[j]}'s "
-                    f"{('low', 'high')[side]} end is negative or has no value. Keep it at zero or more."
+                    f"{('low', 'high')[side]} end is negative or has no value. "
+                    "Keep it at zero or more."
                 )
         if diffusion is None or isinstance(diffusion, Noise) or diffusion.constants:
             return

@@ -13,16 +13,8 @@ from parhalf.arrays import IntArray, Real
 from parhalf.formulas.expression import Expression, Program, apply, constant, variable
 from parhalf.formulas.formula import Formula
 from parhalf.formulas.functions import OPERATIONS
-from parhalf.formulas.levels import Levels, levels_of
-from parhalf.formulas.primitives import (
-    RULES,
-    Switch,
-    clipped_to,
-    cos,
-    expression_of,
-    sin,
-    switches_of,
-)
+from parhalf.formulas.levels import Levels, levels_of, switches_of
+from parhalf.formulas.primitives import RULES, Switch, clipped_to, cos, expression_of, sin
 from parhalf.kernels.cache import c_arguments, compiled
 from parhalf.kernels.target import lane_count
 from parhalf.problem.composition import Composer
@@ -51,7 +43,7 @@ class FieldProgram:
         self._sampled: list[Analytic | Spline] = []
         self._curved = False  # Whether a spline's arguments are other than the offsets.
         self._asked = 0  # Scattered points so far.
-        self._places: dict[Hashable, int] = {}  # Of the splines, among those.
+        self._places: dict[Hashable, int] = {}  # The index of each spline in `_sampled`.
         self._formulas: list[tuple[Formula, list[Expression]]] = []  # With their arguments.
 
     def inside(self, point: Sequence[Expression]) -> list[Expression]:
@@ -98,8 +90,8 @@ class FieldProgram:
         return apply(f"sample {self._places[key]}", *offsets, TIME)
 
     def switches(self) -> list[Switch]:
-        """Return those of its formulas so far."""
-        return [switch for formula in self._formulas for switch in switches_of(*formula)]
+        """Return the switches of the program's formulas so far."""
+        return switches_of(self._formulas)
 
     def levels(self) -> Levels:
         """Return the levels of the program's formulas so far."""
@@ -110,7 +102,7 @@ class FieldProgram:
 
     @property
     def compilable(self) -> bool:
-        """Whether it has no callable."""
+        """Whether the program samples no callable."""
         return all(isinstance(field, Spline) for field in self._sampled)
 
     @property
@@ -129,7 +121,7 @@ class FieldProgram:
         return np.array([0, *(a.ctypes.data for a in arrays)], np.int64)[1:], arrays
 
     def compiled_values(self, points: Real, time: float, single: bool = False) -> Real:
-        """Return the results at points (row, point)."""
+        """Return the results at points (row, point), by a kernel."""
         batch = padded(points, single)
         out = np.empty((len(self.program.results), batch.shape[1]))
         table, _alive = self.spline_table(time, time)
@@ -151,7 +143,7 @@ class FieldProgram:
         return bool(np.all(gaps <= 1e-5 * np.abs(exact).max(axis=1)))
 
     def values(self, points: Real, times: Real | float) -> Real:
-        """Return the same by NumPy, at one time or at one for each point."""
+        """Return the results at points (row, point) by NumPy, at one time or at one for each."""
 
         def operate(operation: str, arguments: list[Any]) -> Any:
             if not operation.startswith("sample"):
@@ -170,7 +162,7 @@ class FieldProgram:
         return out
 
     def on_grid(self, points: Sequence[Real], time: float) -> list[Real]:
-        """Return the same at coordinates that broadcast together. A result may be of less shape."""
+        """Return the results at offsets that broadcast together. Some may need broadcasting."""
         product = all(
             np.ndim(x) == len(points) and x.size == x.shape[j] for j, x in enumerate(points)
         )
@@ -187,9 +179,8 @@ class FieldProgram:
                 return OPERATIONS[operation](*arguments)
             field, *axis = map(int, operation.split()[1:])
             lines = [np.ravel(x) for x in arguments[:-1]]
-            return expect(Spline, self._sampled[field]).on_product(
-                lines, time, next(iter(axis), None)
-            )
+            spline = expect(Spline, self._sampled[field])
+            return spline.on_product(lines, time, axis[0] if axis else None)
 
         variables = {str(row): x for row, x in enumerate(points)} | {"t": np.array(time)}
         with np.errstate(all="ignore"):
@@ -239,7 +230,7 @@ def rates_in(
 
 
 def metric_slope(domain: Domain, offsets: Sequence[Expression]) -> Expression:
-    """Return that of the area's logarithm along the last axis, which only the sphere has."""
+    """Return the slope of the area's logarithm along the last axis. It is zero in a box."""
     if not isinstance(domain, Spherical):
         return constant(0)
     return cos(offsets[1] + domain.south) / sin(offsets[1] + domain.south)
@@ -273,12 +264,12 @@ class PointField:
         return PointField(program, program.field(field, offsets))
 
     def on_grid(self, points: Sequence[Real], time: float) -> Real:
-        """Return its values at offsets that broadcast together."""
+        """Return the field's values at offsets that broadcast together."""
         shape = np.broadcast_shapes(*map(np.shape, points))
         return np.broadcast_to(self._program.on_grid(points, time)[0], shape)
 
     def __call__(self, points: Real, time: float, fast: bool = False) -> Real:
-        """Return its values at offsets (axis, point). `fast` says that they repay a kernel."""
+        """Return the field's values at offsets (axis, point). If `fast`, they repay a kernel."""
         if fast and self._program.compilable:
             return self._program.compiled_values(points, time)[0]
         return self._program.values(points, time)[0]

@@ -1,10 +1,10 @@
-"""The part of a kernel that evaluates a spline, as `splines.py` lays it out."""
+"""The part of a kernel that evaluates a spline, as `spaces/splines` lays it out."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 
-from parhalf.arrays import Real
+from parhalf.kernels.elementary import horner
 from parhalf.kernels.lanes import LaneArray, Lanes
 from parhalf.kernels.target import WIDTH
 from parhalf.kernels.trace import Code, Double, Index, Integer, Number, Symbol, Vector
@@ -37,18 +37,17 @@ def spline(
         strides.append(stride.as_integer())
         for even in code.cases(table < 1.0):
             if not even:
-                cell = _in_table(
-                    code, header + table.as_integer(), final.as_integer(), x, basis, axis
-                )
+                address = header + table.as_integer()
+                cell = _in_table(code, address, final.as_integer(), x, basis, axis)
                 corner[0] += cell * kind.of(stride)
                 continue
             place = (x - kind.of(first)) * kind.of(density)
             cell = (place > 0.0).choose(place.intrinsic("floor"), 0.0).at_most(kind.of(final))
             corner[0] += cell * kind.of(stride)
             for n, piece in enumerate(PIECES):
-                basis[2 * _ORDER * axis + n] = _horner(piece.coef, place - cell)
+                basis[2 * _ORDER * axis + n] = horner(piece.coef.tolist(), place - cell)
                 if axis in slopes:
-                    rise = _horner(piece.deriv().coef, place - cell)
+                    rise = horner(piece.deriv().coef.tolist(), place - cell)
                     basis[2 * _ORDER * axis + _ORDER + n] = rise * kind.of(density)
 
     def weight(axis: int, n: Index, slope: int | None) -> Index:
@@ -92,11 +91,8 @@ def _in_table(
     places = x.kind.array(1)
     places[0] = x
     for lane in code.range(0, x.kind.count):
-        place, low, high = (
-            places.lane(0, lane),
-            code.variable(Integer, 0),
-            code.variable(Integer, final),
-        )
+        place = places.lane(0, lane)
+        low, high = code.variable(Integer, 0), code.variable(Integer, final)
         with code.as_long_as(lambda: low[0] < high[0]):  # noqa: B023
             middle = (low[0] + high[0] + 1) >> 1
             before = place < table[middle * ROW]
@@ -112,10 +108,3 @@ def _in_table(
             basis.set_lane(n + 2 * _ORDER * axis + _ORDER, lane, slope * row[1])
         places.set_lane(0, lane, low[0])
     return places[0]
-
-
-def _horner(coefficients: Real, x: Lanes) -> Lanes:
-    total = x.kind.of(0.0)
-    for coefficient in coefficients[::-1].tolist():
-        total = total * x + coefficient
-    return total

@@ -148,8 +148,8 @@ class Program:
                 table.append(node.value)
             else:
                 steps.append((node.operation, tuple(places[x] for x in node.arguments)))
-        steps_and_results = tuple(steps), tuple(places[root] for root in roots)
-        return Program(*steps_and_results), np.array([*table, 0.0])
+        results = tuple(places[root] for root in roots)
+        return Program(tuple(steps), results), np.array([*table, 0.0])
 
     def run(
         self,
@@ -157,7 +157,7 @@ class Program:
         constants: Callable[[int], T],
         operate: Callable[[str, list[T]], T],
     ) -> list[T]:
-        """Return its results in any arithmetic."""
+        """Return the program's results in any arithmetic."""
         values: list[T] = []
         for operation, places in self.steps:
             if operation == "constant":

@@ -36,7 +36,7 @@ class Formula:
 
     @staticmethod
     def of(program: Postfix, definitions: Sequence[tuple[str, Postfix]]) -> Formula:
-        """With those of the definitions that it needs."""
+        """Return the formula of a program, with only the definitions that it needs."""
         used, needed = set(program), []
         for name, defining in reversed(definitions):
             if name in used:
@@ -52,7 +52,7 @@ class Formula:
         return coordinate(axis) in self._last_use
 
     def __call__(self, *arguments: Any) -> Any:
-        """The value at an offset along each axis, and a time."""
+        """Return the formula's value at an offset along each axis, and a time."""
         if not np.ndim(arguments[-1]) and abs(arguments[-1]) > phases.LATE and not self.steady:
             apart = [phases.Phase.of(argument) for argument in arguments]
             return self.interpret(apart, phases.RULES, phases.Phase).value
@@ -64,7 +64,7 @@ class Formula:
         operations: Mapping[str, Callable[..., T]],
         constant: Callable[[float], T],
     ) -> T:
-        """The same in any arithmetic."""
+        """Return the formula's value in the arithmetic of some `operations`."""
         variables = {coordinate(j): x for j, x in enumerate(arguments[:-1])} | {"t": arguments[-1]}
         for target, program in (*self.definitions, ("", self.program)):
             stack: list[T] = []
@@ -77,13 +77,14 @@ class Formula:
                 else:
                     stack.append(constant(instruction))
             variables[target] = stack[0]
-            for spent in program if target else ():  # A long chain should not hold all its arrays.
-                if isinstance(spent, str) and self._last_use[spent] == target:
-                    variables.pop(spent, None)
+            if target:  # A long chain of definitions should not hold all its arrays.
+                for spent in program:
+                    if isinstance(spent, str) and self._last_use[spent] == target:
+                        variables.pop(spent, None)
         return variables[""]
 
     def parts(self, most: int) -> list[Formula]:
-        """That many formulas at most, which share out the terms of this one, without signs."""
+        """Return at most that many formulas, which share out this one's terms, without signs."""
         programs = _terms(self.program)
         for name, defining in reversed(self.definitions):
             if (name,) in programs:

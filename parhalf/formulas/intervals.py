@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parhalf.formulas.formula import Formula
-from parhalf.formulas.functions import OPERATIONS, wrapped_gaussian
+from parhalf.formulas.functions import COMPARISONS, OPERATIONS, wrapped_gaussian
 
 _FOLDS = 4.0  # That an exponential may span, and be tame.
 TAME_DEGREE = 8  # Up to which a power is tame everywhere.
@@ -59,7 +59,7 @@ def _hull(values: Sequence[Any], rough: Any = np.inf) -> Interval:
 
 
 def _image(values: Sequence[Any], tame: Any, *arguments: Interval) -> Interval:
-    """A tame operation passes on the share of its arguments that is rough."""
+    """Return the hull of some values. A `tame` operation passes on its arguments' rough share."""
     shares = (np.where(a.rough > 0, a.rough / a.width, 0.0) for a in arguments)
     share = np.where(tame, functools.reduce(np.maximum, shares), 1.0)
     hull = _hull(values)
@@ -104,7 +104,7 @@ def _divide(a: Interval, b: Interval) -> Interval:
 
 
 def _sine(a: Interval, name: str = "sin") -> Interval:
-    crest = np.pi / 2 * (name == "sin")
+    crest = np.pi / 2 if name == "sin" else 0.0
     values = [OPERATIONS[name](a.low), OPERATIONS[name](a.high)]
     for value, place in ((1.0, crest), (-1.0, crest + np.pi)):
         inside = np.floor((a.high - place) / (2 * np.pi)) >= np.ceil((a.low - place) / (2 * np.pi))
@@ -115,7 +115,7 @@ def _sine(a: Interval, name: str = "sin") -> Interval:
 def _monotone(
     name: str, scale: Callable[[Interval], Any], domain: tuple[float, float] = (-np.inf, np.inf)
 ) -> Callable[[Interval], Interval]:
-    """For a function that is monotone on either side of zero, and tame within `scale`."""
+    """Return the rule of a function monotone on either side of zero, and tame within `scale`."""
 
     def rule(a: Interval) -> Interval:
         values = [OPERATIONS[name](np.clip(x, *domain)) for x in (a.low, a.nearest, a.high)]
@@ -186,7 +186,7 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "/": _divide,
     "**": _power,
     "negate": _negate,
-    **{name: _comparison(name) for name in ("<", "<=", ">", ">=", "==", "!=")},
+    **{name: _comparison(name) for name in COMPARISONS},
     "sin": _sine,
     "cos": lambda a: _sine(a, "cos"),
     "tan": lambda a: _divide(_sine(a), _sine(a, "cos")),

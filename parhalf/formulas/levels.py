@@ -8,17 +8,19 @@ the argument on its way to zero.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
 from parhalf.formulas.expression import Expression, apply, constant, ordered
 from parhalf.formulas.formula import Formula
 from parhalf.formulas.intervals import TAME_DEGREE
-from parhalf.formulas.primitives import RULES, logarithm, sin
+from parhalf.formulas.primitives import RULES, Switch, logarithm, sin
 
 _EXPONENTIALS = ("exp", "expm1", "sinh", "cosh", "tanh", "arctan", "atan")
 _DIFFERENCES = ("<", "<=", ">", ">=", "min", "max")
+_Formulas = Sequence[tuple[Formula, Sequence[Expression]]]  # Each with its arguments.
 
 
 class Levels(NamedTuple):
@@ -31,22 +33,41 @@ class Levels(NamedTuple):
     kinks: list[Expression]
 
 
-def levels_of(formulas: Sequence[tuple[Formula, Sequence[Expression]]]) -> Levels:
-    """Return the levels of some formulas, each with its arguments. They all vary in space."""
+def levels_of(formulas: _Formulas) -> Levels:
+    """Return the levels of some formulas that vary in space."""
     found: dict[str, dict[Expression, None]] = {kind: {} for kind in Levels._fields}
+    for name, operands in _operations(formulas):
+        for kind, level in _levels_in(name, operands):
+            if any(_is_coordinate(node) for node in ordered([level])):
+                found[kind][level] = None
+    return Levels(*(list(levels) for levels in found.values()))
 
-    def noting(name: str) -> Callable[..., Expression]:
-        def rule(*operands: Expression) -> Expression:
-            for kind, level in _levels_in(name, operands):
-                if any(_is_coordinate(node) for node in ordered([level])):
-                    found[kind][level] = None
-            return RULES[name](*operands)
 
-        return rule
+def switches_of(formulas: _Formulas) -> list[Switch]:
+    """Return a switch for each comparison and rounding in some formulas, where they may jump."""
+    found = []
+    for name, operands in _operations(formulas):
+        first, last = operands[0], operands[-1]
+        if name in ("<", "<=", ">", ">="):
+            found.append(Switch(RULES[name](first, last), first - last))
+        elif name in ("sign", "floor", "ceil"):
+            found.append(Switch(RULES[name](first), first))
+        elif name == "mod":
+            found.append(Switch(apply("floor", first / last), first / last))
+    return found
+
+
+def _operations(formulas: _Formulas) -> list[tuple[str, Sequence[Expression]]]:
+    """Return each operation of some formulas with its operands, in the order of evaluation."""
+    found: list[tuple[str, Sequence[Expression]]] = []
+
+    def note(name: str, *operands: Expression) -> Expression:
+        found.append((name, operands))
+        return RULES[name](*operands)
 
     for formula, arguments in formulas:
-        formula.interpret(arguments, {name: noting(name) for name in RULES}, constant)
-    return Levels(*(list(levels) for levels in found.values()))
+        formula.interpret(arguments, {name: partial(note, name) for name in RULES}, constant)
+    return found
 
 
 def _levels_in(name: str, operands: Sequence[Expression]) -> Iterator[tuple[str, Expression]]:

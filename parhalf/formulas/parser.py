@@ -53,20 +53,22 @@ class Scope:
         self.constants, self.radius = {**CONSTANTS, **parameters}, radius
         self.variables: dict[str, Postfix] = {}
         for axis, (name, origin) in enumerate((origins or {}).items()):
-            self.variables[name] = (coordinate(axis), *(origin, ("+", 2)) * bool(origin))
-        self.variables |= {"t": ("t",)} if origins else {}
+            offset = coordinate(axis)
+            self.variables[name] = (offset, origin, ("+", 2)) if origin else (offset,)
+        if origins:
+            self.variables["t"] = ("t",)
         self.axes, self.coming = list(origins or ()), set[str]()
         self._definitions: dict[str, Postfix] = {}
 
     def define(self, key: str, name: str, text: str) -> None:
-        """Later formulas refer to it, and do not repeat it."""
+        """Add a definition. Later formulas refer to it by name, and do not repeat it."""
         program = self._program(key, text)
         if len(program) > 1:
             self._definitions[name], program = program, (name,)
         self.variables[name] = program
 
     def parse(self, key: str, text: str) -> Formula:
-        """Of the text that stands under `key`."""
+        """Return the formula of the text that stands under `key`."""
         return Formula.of(self._program(key, text), [*self._definitions.items()])
 
     def _program(self, key: str, text: str) -> Postfix:
@@ -175,7 +177,7 @@ class _Parser:
         return self.apply(name, *arguments) if name in FUNCTIONS else self.distance(*arguments)
 
     def distance(self, lon: list[Instruction], lat: list[Instruction]) -> list[Instruction]:
-        """From a place in degrees, by the haversine formula."""
+        """Return the program of the distance from a place in degrees, by the haversine formula."""
         if len(lat) == 1 and isinstance(lat[0], float) and abs(lat[0]) > 90:
             self.fail(f"distance is given a latitude of {lat[0]:g}", "Give the longitude first.")
         scope = Scope({"radius": self.scope.radius or 0.0})

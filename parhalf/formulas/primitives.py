@@ -13,11 +13,6 @@ from parhalf.formulas.formula import Formula
 _SMALL = 0.01  # Below it a short series is exact, where a difference would lose digits.
 _SERIES = 8  # Its terms.
 _MOST_WHOLE = 64  # The largest power that is taken by multiplying.
-_LEVELS: dict[str, Callable[..., Expression]] = {
-    **{name: lambda a, b: a - b for name in ("<", "<=", ">", ">=")},
-    **{name: lambda x: x for name in ("sign", "floor", "ceil")},
-    "mod": lambda a, b: a / b,
-}
 
 
 class Switch(NamedTuple):
@@ -30,22 +25,6 @@ class Switch(NamedTuple):
 def expression_of(formula: Formula, arguments: Sequence[Expression]) -> Expression:
     """Return a formula of an offset along each axis, and a time."""
     return formula.interpret(arguments, RULES, constant)
-
-
-def switches_of(formula: Formula, arguments: Sequence[Expression]) -> list[Switch]:
-    """Return one for each of its comparisons and roundings, at which it may jump."""
-    found = []
-
-    def noting(name: str) -> Callable[..., Expression]:
-        def rule(*operands: Expression) -> Expression:
-            value, level = RULES[name](*operands), _LEVELS[name](*operands)
-            found.append(Switch(_floor(level) if name == "mod" else value, level))
-            return value
-
-        return rule
-
-    formula.interpret(arguments, RULES | {name: noting(name) for name in _LEVELS}, constant)
-    return found
 
 
 def _primitive(name: str) -> Callable[..., Expression]:
@@ -111,7 +90,7 @@ def _sign(x: Expression) -> Expression:
 
 
 def _wrapped_gaussian(offset: Expression, sigma: Expression, period: Expression) -> Expression:
-    """With a constant width, only the terms above round-off are kept."""
+    """Return the wrapped normal density. A constant width drops the terms below round-off."""
     width, turns = sigma / period, offset * (1 / period)
     turns -= _floor(turns + 0.5)
     images, waves = constant(0), constant(1)

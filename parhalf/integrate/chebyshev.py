@@ -82,17 +82,18 @@ class Exponential:
         A half-density may be `allowed` a relative error. It is then scaled back to its norm.
         """
         pieces = max(math.ceil(abs(tau) / self.longest(operator, theta) - 1e-9), 1)
-        errors = self._series(operator, theta, tau / pieces, field, out, allowed / pieces, residual)
+        tau, allowed = tau / pieces, allowed / pieces
+        errors = self._series(operator, theta, tau, field, out, allowed, residual)
         for _ in range(pieces - 1):
-            errors += self._series(
-                operator, theta, tau / pieces, out.copy(), out, allowed / pieces, residual
-            )
+            errors += self._series(operator, theta, tau, out.copy(), out, allowed, residual)
         return errors
 
     def _bound(self, operator: LinearOperator, theta: float) -> tuple[float, float]:
         """lambda, and the factor by which the terms can grow from one to the next."""
         speed = self._margin * operator.speed
-        spread = abs(theta - HALF_DENSITY) and abs(theta - HALF_DENSITY) * operator.compression()
+        spread = (
+            0.0 if theta == HALF_DENSITY else abs(theta - HALF_DENSITY) * operator.compression()
+        )
         if spread <= 1e-12 * speed:
             return speed, 1.0
         # The numerical range lies in a rectangle. Take the Bernstein ellipse through its corners.
@@ -133,8 +134,5 @@ class Exponential:
             if 4e-16 * norm < abs(later - norm) <= (allowed + _LEANING * rounding) * norm:
                 out *= norm / later
         rates = result.residuals if residual else np.zeros((2, self.space.dim + 1))
-        return Errors(_trapezoid(rates, abs(tau)), rates[-1], (rounding + allowed) * norm)
-
-
-def _trapezoid(values: Real, length: float) -> Real:
-    return np.asarray(length * (values[1:] + values[:-1]).mean(axis=0) / 2)
+        integral = abs(tau) * (rates[1:] + rates[:-1]).mean(axis=0) / 2  # By the trapezoid rule.
+        return Errors(integral, rates[-1], (rounding + allowed) * norm)

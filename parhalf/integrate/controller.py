@@ -33,11 +33,6 @@ class TimeTolerance:
     def span(self) -> float:
         return abs(self.end - self.start)
 
-    def allowance(self, time: float, size: float, spent: float) -> float:
-        """Return a step's share, plus a little of the savings, to cross an undeclared jump."""
-        savings = self.tolerance * (0.1 + 0.9 * abs(time - self.start) / self.span) - spent
-        return max(0.9 * self.tolerance * size / self.span + max(savings, 0.0) / 50, _ROUND_OFF)
-
 
 @dataclass(frozen=True)
 class Attempt(Generic[T]):
@@ -57,7 +52,10 @@ class StepController:
     spent: float = 0.0
 
     def allowance(self, time: float, end: float) -> float:
-        return self.tolerance.allowance(time, abs(end - time), self.spent)
+        """Return a step's share, plus a little of the savings, to cross an undeclared jump."""
+        total, start, span = self.tolerance.tolerance, self.tolerance.start, self.tolerance.span
+        savings = total * (0.1 + 0.9 * abs(time - start) / span) - self.spent
+        return max(0.9 * total * abs(end - time) / span + max(savings, 0.0) / 50, _ROUND_OFF)
 
     def step(
         self,
@@ -73,9 +71,8 @@ class StepController:
         a new size keeps the old one until it could grow by the factor `worth_changing`.
         """
         span = self.tolerance.span
-        self.size = (
-            self.size or min(longest, span) / math.pi
-        )  # Irrational: in tune with no forcing.
+        # An irrational share of the span is in tune with no forcing.
+        self.size = self.size or min(longest, span) / math.pi
         while True:
             end = even_step(time, limit, min(self.size, longest))
             trial = attempt(end, self.allowance(time, end))
@@ -86,18 +83,13 @@ class StepController:
                 break
             # So far off, a step is not in the range where its order tells anything.
             self.size = proposal if ratio < 1e3 else min(proposal, abs(end - time) / 2)
-            _require_progress(self.size, time, span)
+            if self.size < 4e-15 * max(abs(time), 1e-3 * span):  # The rounding of the time.
+                raise RunError(
+                    f"flow.velocity: no step meets solver.time_tolerance at t = {time:.9g}. If the "
+                    "velocity jumps there, add that time to time.breaks. Otherwise keep it bounded."
+                )
         if worth_changing > 1 and factor < worth_changing:
             return end, trial.result
         # A step that its limit has cut short says little about the next.
         self.size = max(proposal, self.size) if ratio < 0.1 else proposal
         return end, trial.result
-
-
-def _require_progress(size: float, time: float, span: float) -> None:
-    """Refuse a step that has shrunk to the rounding of the time."""
-    if size < 4e-15 * max(abs(time), 1e-3 * span):
-        raise RunError(
-            f"flow.velocity: no step meets solver.time_tolerance at t = {time:.9g}. If the "
-            "velocity jumps there, add that time to time.breaks. Otherwise keep it bounded."
-        )

@@ -144,7 +144,7 @@ class ExponentialRungeKutta:
         return Attempt((fine, error), ratio, 4)
 
     def _rules_for(self, tau: float) -> tuple[_Rule, _Rule]:
-        """Return those of a step and of its half. Equal steps differ by the rounding of t."""
+        """Return the weights of a step and of its half. Equal steps differ by the rounding of t."""
         if self._rules is None or abs(self._rules[0].h - tau) > 1e-14 * self._span:
             self._rules = None  # Free their arrays first.
             self._rules = _Rule(self._basis.rates, tau), _Rule(self._basis.rates, tau / 2)

@@ -84,9 +84,8 @@ class Magnus:
             ratio = (estimates / norms).max() / (allowed + noise * abs(nodes.tau) - 4 * slack)
             return Attempt((result, errors), ratio, _TRUSTED if commuting else 4)
 
-        longest_step = controller.tolerance.span / (
-            FEWEST_SAMPLED if velocity.sampled else _FEWEST_STEPS
-        )
+        fewest = FEWEST_SAMPLED if velocity.sampled else _FEWEST_STEPS
+        longest_step = controller.tolerance.span / fewest
         controller.size = controller.size or longest_step / math.pi
         end, (result, errors) = controller.step(attempt, time, limit, min(longest, longest_step))
         return Step(end, result, errors, controller.size)

@@ -45,7 +45,7 @@ class Window:
 
     def __init__(self, time: float, limit: float, tolerance: TimeTolerance) -> None:
         self._low, self._high = sorted((just_after(time, limit), just_after(limit, time)))
-        self._fine = _FINE * abs(tolerance.end - tolerance.start)
+        self._fine = _FINE * tolerance.span
 
     def inside(self, time: float) -> float:
         return min(max(time, self._low), self._high)
@@ -103,7 +103,7 @@ def rounded_jump(
 ) -> Real:
     """The error from a jump at `time`, whose place is known only to a rounding. Collective."""
     velocity, behind = generator.velocity, time - 3e-14 * math.copysign(time, limit - time)
-    coarse = math.ulp(time) > 0.01 * _FINE * abs(tolerance.end - tolerance.start)
+    coarse = math.ulp(time) > 0.01 * _FINE * tolerance.span
     if velocity.steady or not coarse or time == tolerance.start or time in velocity.knots:
         return np.zeros(len(rows))
     if not coincide(stop := velocity.breaks.next_stop(behind, limit), time):

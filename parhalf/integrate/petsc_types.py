@@ -10,6 +10,7 @@ from typing import Any
 from parhalf.arrays import Coefficients
 from parhalf.errors import InputError, RunError
 from parhalf.integrate.controller import StepController
+from parhalf.integrate.nodes import Window
 from parhalf.integrate.step import Step, added
 from parhalf.integrate.stepper import Stepper
 from parhalf.integrate.transport import Transport
@@ -26,7 +27,7 @@ def chosen_type() -> str:
 
 
 class BuiltInStepper(Stepper):
-    """Each step's error is measured against the unitary step, so the error bound still holds."""
+    """A `Stepper` that measures each step against the unitary one, so the error bound holds."""
 
     integrator: Transport
 
@@ -35,7 +36,7 @@ class BuiltInStepper(Stepper):
         return self._rows
 
     def _configure(self) -> None:
-        """Defaults that suit this equation. The user's options override them."""
+        """Set defaults that suit this equation. The user's options override them."""
         ts, state, tolerance, kind = self._ts, self.state, self.tolerance, chosen_type()
         if kind in _UNFIT:
             raise InputError(
@@ -43,8 +44,7 @@ class BuiltInStepper(Stepper):
             )
         ts.setType(kind)
         speed = self.integrator.generator.at([just_after(state.time, tolerance.end)]).speed
-        span = abs(tolerance.end - tolerance.start)
-        ts.setTimeStep(min(0.5 / speed if speed else math.inf, span / 100))
+        ts.setTimeStep(min(0.5 / speed if speed else math.inf, tolerance.span / 100))
         # PETSc's tolerance is for one step, and for the root mean square of the entries.
         entries = state.space.sum(state.rows.nbytes // 8)
         typical = self._norms.min() / math.sqrt(state.space.volume * entries)
@@ -100,10 +100,8 @@ class BuiltInStepper(Stepper):
 
     def _apply(self, clock: float, x: Any, out: Any) -> None:
         """out = sign * L x, with the time kept on this side of the breaks."""
-        low, high = sorted(
-            (just_after(self._from, self._limit), just_after(self._limit, self._from))
-        )
-        operator = self.integrator.generator.at([min(max(self._sign * clock, low), high)])
+        time = Window(self._from, self._limit, self.tolerance).inside(self._sign * clock)
+        operator = self.integrator.generator.at([time])
         fields = x.getArray(readonly=True).view(self._rows.dtype).reshape(self._rows.shape)
         images = out.getArray().view(self._rows.dtype).reshape(self._rows.shape)
         for theta, field, image in zip(self.integrator.thetas, fields, images, strict=True):

@@ -29,7 +29,7 @@ _ROUNDING = 2e-15
 
 
 class RungeKutta:
-    """An `Integrator` for half-densities whose errors are bounded."""
+    """Runge-Kutta steps for half-densities whose errors are bounded. Collective."""
 
     def __init__(self, view: NodalView, poll: Poll) -> None:
         self.generator, self._space = view.generator, view.generator.space
@@ -38,9 +38,6 @@ class RungeKutta:
         self._last_residuals: tuple[float, Real] | None = None
         self._stages = self._space.zeros(1 + len(WEIGHTS))  # The field, then each slope.
 
-    def norms(self, rows: Coefficients) -> Real:
-        return np.array([self._space.norm(row) or 1.0 for row in rows])
-
     def step(
         self, rows: Coefficients, time: float, limit: float, controller: StepController
     ) -> Step:
@@ -48,7 +45,7 @@ class RungeKutta:
         generator, space, start = self.generator, self._space, time
         self._window = Window(time, limit, controller.tolerance)
         rows = self._view.enter(rows)
-        norms, estimates = self.norms(rows), np.zeros(len(rows))
+        norms, estimates = np.array([space.norm(row) or 1.0 for row in rows]), np.zeros(len(rows))
         rounding = np.array([generator.rounding_rate(row) for row in rows])
         noise = _NOISE * self._margin * float((rounding / norms).max())
         known = self._last_residuals

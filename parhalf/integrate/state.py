@@ -46,11 +46,11 @@ class State:
         self.time_errors *= step.amplification
 
     def restarted(self, time: float) -> State:
-        """The same fields as the start of a run, with their errors so far as its initial error."""
+        """Return this state as the start of a run, with the errors so far as the initial error."""
         return State.projected(self.space, self.rows, self.errors, time)
 
     def on(self, space: Space) -> State:
-        """A copy on another space. What does not fit counts as error."""
+        """Return a copy of this state on another space. What does not fit counts as error."""
         if space is self.space:
             return replace(self, rows=self.rows.copy())
         rows, lost = space.adopt(self.space, self.rows)

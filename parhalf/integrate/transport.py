@@ -11,7 +11,7 @@ from parhalf.integrate.controller import StepController
 from parhalf.integrate.magnus import FEWEST_SAMPLED, Magnus
 from parhalf.integrate.nodes import Nodes, rounded_jump
 from parhalf.integrate.runge_kutta import RungeKutta
-from parhalf.integrate.step import Integrator, Step
+from parhalf.integrate.step import Step
 from parhalf.problem.schedule import even_step
 from parhalf.spaces.generator import Generator
 from parhalf.spaces.operator import HALF_DENSITY, Poll
@@ -49,7 +49,7 @@ class Transport:
             errors.rate = errors.rate + dropped
         return step
 
-    def _scheme(self, time: float, limit: float, controller: StepController) -> Integrator:
+    def _scheme(self, time: float, limit: float, controller: StepController) -> Magnus | RungeKutta:
         """Return Runge-Kutta steps where they pay. They do not if the velocity keeps its shape."""
         if self.generator.velocity.steady or not self._bounded:
             return self._magnus

@@ -66,9 +66,8 @@ def compiled(name: str, *variant: Hashable) -> Any:
     if (code := _read(path)) is None:
         kernel = getattr(importlib.import_module(f"parhalf.{module}"), function)
         code = _compile(kernel, variant, machine)
-        if (
-            source_digest() == LOADED_SOURCE
-        ):  # After an upgrade, the code in memory may be of either.
+        # After an upgrade, the code in memory may be of either version.
+        if source_digest() == LOADED_SOURCE:
             _write(path, code)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))

@@ -17,34 +17,11 @@ from parhalf.kernels.lanes import Lanes
 _LN2 = 0.693359375, -2.1219444005469057e-4  # In two parts, of which the first has few digits.
 _PI = 3.140625, 9.675025939941406e-4, 1.5099579909783765e-7
 _TERMS = 24
-_PLAIN: dict[str, Callable[..., Lanes]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-    "negate": operator.neg,
-    "abs": abs,
-    "sqrt": lambda x: x.intrinsic("sqrt"),
-    "floor": lambda x: x.intrinsic("floor"),
-    "min": Lanes.at_most,
-    "max": Lanes.at_least,
-    "<": lambda a, b: (a < b).choose(1.0, 0.0),
-    "<=": lambda a, b: (a <= b).choose(1.0, 0.0),
-    "==": lambda a, b: a.equals(b).choose(1.0, 0.0),
-    "where": lambda test, a, b: test.equals(0.0).choose(b, a),
-}
 
 
 def evaluate(operation: str, arguments: Sequence[Lanes]) -> Lanes:
     """Return a primitive of some lanes. The compiler shares the work of a sine and its cosine."""
-    functions: dict[str, Callable[..., Lanes]] = {
-        "exp": exponential,
-        "log": natural_log,
-        "sin": _sin,
-        "cos": _cos,
-        "atan2": _atan2,
-    }
-    return (_PLAIN | functions)[operation](*arguments)
+    return _PRIMITIVES[operation](*arguments)
 
 
 def exponential(x: Lanes) -> Lanes:
@@ -52,7 +29,8 @@ def exponential(x: Lanes) -> Lanes:
     limit, bias = (87.0, 127) if kind.single else (708.0, 1023)
     n = (x * (1 / math.log(2))).intrinsic("rint")
     rest = x - n * _LN2[0] - n * _LN2[1]
-    power = _as_bits(n + bias).bitwise(("shl", kind.mantissa))
+    shifted = n + bias + 1.5 * 2.0**kind.mantissa  # Its last bits are the biased exponent.
+    power = shifted.bitwise(("shl", kind.mantissa))
     series = _polynomial(rest, lambda k: 1 / math.factorial(k), -0.35, 0.35)
     return (x < -limit).choose(0.0, (x > limit).choose(math.inf, series * power))
 
@@ -103,17 +81,39 @@ def _atan2(y: Lanes, x: Lanes) -> Lanes:
     return (y < 0).choose(-angle, y.equals(y).choose(angle, y))
 
 
-def _as_bits(whole: Lanes) -> Lanes:
-    """Return a number whose last bits are that small whole one."""
-    return whole + 1.5 * 2.0**whole.kind.mantissa
+def horner(coefficients: Sequence[float], x: Lanes) -> Lanes:
+    """Return a polynomial's value. Its coefficients start with the constant term."""
+    total = x.kind.of(coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
 
 
 def _polynomial(x: Lanes, taylor: Callable[[int], float], low: float, high: float) -> Lanes:
     series = Polynomial([taylor(k) for k in range(_TERMS)])
     negligible = 1e-7 if x.kind.single else 3e-17
     short = series.convert(kind=Chebyshev, domain=[low, high]).trim(negligible)
-    coefficients = short.convert(kind=Polynomial).coef.tolist()
-    total = x.kind.of(coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
+    return horner(short.convert(kind=Polynomial).coef.tolist(), x)
+
+
+_PRIMITIVES: dict[str, Callable[..., Lanes]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "negate": operator.neg,
+    "abs": abs,
+    "sqrt": lambda x: x.intrinsic("sqrt"),
+    "floor": lambda x: x.intrinsic("floor"),
+    "min": Lanes.at_most,
+    "max": Lanes.at_least,
+    "<": lambda a, b: (a < b).choose(1.0, 0.0),
+    "<=": lambda a, b: (a <= b).choose(1.0, 0.0),
+    "==": lambda a, b: a.equals(b).choose(1.0, 0.0),
+    "where": lambda test, a, b: test.equals(0.0).choose(b, a),
+    "exp": exponential,
+    "log": natural_log,
+    "sin": _sin,
+    "cos": _cos,
+    "atan2": _atan2,
+}

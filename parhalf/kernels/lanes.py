@@ -13,14 +13,14 @@ from llvmlite import ir
 from parhalf.kernels.target import lane_count
 from parhalf.kernels.trace import Code, Index, Symbol
 
-_INTEGER, _DOUBLE, _INDEX = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
+_DOUBLE, _INDEX = ir.DoubleType(), ir.IntType(32)
 
 
 def _arithmetic(name: str, reflected: bool = False) -> Callable[[Lanes, Lanes | float], Lanes]:
     def operate(self: Lanes, other: Lanes | float) -> Lanes:
         a, b = self.value, self.kind.of(other).value
         pair = (b, a) if reflected else (a, b)
-        return self.kind.wrap(getattr(self.kind.builder, name)(*pair, flags=("contract",)))
+        return Lanes(self.kind, getattr(self.kind.builder, name)(*pair, flags=("contract",)))
 
     return operate
 
@@ -47,28 +47,28 @@ class Lanes:
     equals = _comparison("==")
 
     def __neg__(self) -> Lanes:
-        return self.kind.wrap(self.kind.builder.fneg(self.value))
+        return Lanes(self.kind, self.kind.builder.fneg(self.value))
 
     def __abs__(self) -> Lanes:
         return self.intrinsic("fabs")
 
     def at_least(self, other: Lanes | float) -> Lanes:
-        """Return the larger of the two. A NaN here stays."""
+        """Return the larger number in each lane. A NaN in `self` stays."""
         return (self < other).choose(other, self)
 
     def at_most(self, other: Lanes | float) -> Lanes:
         return (self > other).choose(other, self)
 
     def intrinsic(self, name: str) -> Lanes:
-        """Return one of LLVM's own functions of it, such as sqrt, floor or rint."""
+        """Return one of LLVM's own functions of the lanes, such as sqrt, floor or rint."""
         kind = self.kind
         signature = ir.FunctionType(kind.vector, [kind.vector])
         suffix = f"v{kind.count}f{kind.bits}"
         function = kind.builder.module.declare_intrinsic(f"llvm.{name}.{suffix}", fnty=signature)
-        return kind.wrap(kind.builder.call(function, [self.value]))
+        return Lanes(kind, kind.builder.call(function, [self.value]))
 
     def bitwise(self, *steps: tuple[str, Lanes | int]) -> Lanes:
-        """Return it after integer operations on its bits, such as ("shl", 3) or ("xor", other)."""
+        """Apply integer operations to the lanes' bits, such as ("shl", 3) or ("xor", other)."""
         builder, integers = self.kind.builder, self.kind.integers
         value = builder.bitcast(self.value, integers)
         for name, other in steps:
@@ -76,7 +76,7 @@ class Lanes:
                 value = getattr(builder, name)(value, builder.bitcast(other.value, integers))
             else:
                 value = getattr(builder, name)(value, integers([other] * self.kind.count))
-        return self.kind.wrap(builder.bitcast(value, self.kind.vector))
+        return Lanes(self.kind, builder.bitcast(value, self.kind.vector))
 
 
 class Mask:
@@ -92,21 +92,17 @@ class Mask:
         return Mask(self.kind, self.kind.builder.or_(self.value, other.value))
 
     def __invert__(self) -> Mask:
-        return Mask(
-            self.kind, self.kind.builder.xor(self.value, self.value.type([1] * self.kind.count))
-        )
+        ones = self.value.type([1] * self.kind.count)
+        return Mask(self.kind, self.kind.builder.xor(self.value, ones))
 
     def choose(self, chosen: Lanes | float, otherwise: Lanes | float) -> Lanes:
-        kind = self.kind
-        return kind.wrap(
-            kind.builder.select(self.value, kind.of(chosen).value, kind.of(otherwise).value)
-        )
+        a, b = self.kind.of(chosen).value, self.kind.of(otherwise).value
+        return Lanes(self.kind, self.kind.builder.select(self.value, a, b))
 
     def any(self) -> Symbol:
         builder, packed = self.kind.builder, ir.IntType(self.kind.count)
-        return Symbol(
-            builder, builder.icmp_unsigned("!=", builder.bitcast(self.value, packed), packed(0))
-        )
+        bits = builder.bitcast(self.value, packed)
+        return Symbol(builder, builder.icmp_unsigned("!=", bits, packed(0)))
 
 
 class Precision:
@@ -120,19 +116,16 @@ class Precision:
         self.integers = ir.VectorType(ir.IntType(self.bits), self.count)
         self._doubles = ir.VectorType(_DOUBLE, self.count)
 
-    def wrap(self, value: Any) -> Lanes:
-        return Lanes(self, value)
-
     def of(self, number: Lanes | Symbol | float) -> Lanes:
         """Return a number in every lane."""
         if isinstance(number, Lanes):
             return number
         if not isinstance(number, Symbol):
-            return self.wrap(self.vector([float(number)] * self.count))
+            return Lanes(self, self.vector([float(number)] * self.count))
         scalar = self.builder.fptrunc(number.value, self.number) if self.single else number.value
         first = self.builder.insert_element(self.vector(None), scalar, _INDEX(0))
         everywhere = ir.VectorType(_INDEX, self.count)(None)
-        return self.wrap(self.builder.shuffle_vector(first, first, everywhere))
+        return Lanes(self, self.builder.shuffle_vector(first, first, everywhere))
 
     def load(self, address: Symbol) -> Lanes:
         return self._narrowed(self.builder.load(address.value, align=8, typ=self._doubles))
@@ -151,7 +144,7 @@ class Precision:
         return LaneArray(self, size)
 
     def _narrowed(self, doubles: Any) -> Lanes:
-        return self.wrap(self.builder.fptrunc(doubles, self.vector) if self.single else doubles)
+        return Lanes(self, self.builder.fptrunc(doubles, self.vector) if self.single else doubles)
 
 
 class LaneArray:
@@ -165,10 +158,10 @@ class LaneArray:
         self._first = Symbol(kind.builder, address, kind.vector)
 
     def __getitem__(self, index: Index) -> Lanes:
-        return self._kind.wrap(self._first[index].value)
+        return Lanes(self._kind, self._first[index].value)
 
     def lane(self, index: Index, lane: Symbol) -> Symbol:
-        """Return one number of one vector. They must be in double precision."""
+        """Return one number of one vector. The lanes must be in double precision."""
         return self._numbers[lane + index * self._kind.count]
 
     def set_lane(self, index: Index, lane: Symbol, number: Symbol) -> None:

@@ -103,7 +103,7 @@ class Symbol:
         return Symbol(self.builder, self.value, _SINGLE if single else _DOUBLE)
 
     def load(self) -> Symbol:
-        """The vector that it points to."""
+        """Return the vector that this pointer points to."""
         return self.new(self.builder.load(self.value, align=4, typ=self._vector))
 
     def store(self, vector: Number) -> None:
@@ -124,13 +124,13 @@ class Symbol:
             self[offset] = self.new(self.builder.extract_element(vector.value, _INDEX(lane)))
 
     def prefetch(self) -> None:
-        """Ask for what it points to, into the second cache. Any address will do."""
+        """Fetch this pointer's target into the level 2 cache. Any address will do."""
         kind = ir.FunctionType(ir.VoidType(), [self.value.type, *[_INDEX] * 3])
         function = self.builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
         self.builder.call(function, [self.value, *map(_INDEX, (0, 2, 1))])
 
     def call(self, *arguments: Symbol) -> None:
-        """Another kernel, whose address this is."""
+        """Call the kernel whose address this integer is."""
         address = self.builder.inttoptr(self.value, _POINTER)
         values = [argument.value for argument in arguments]
         # llvmlite asks a callee for its signature, which an opaque pointer does not have.
@@ -142,7 +142,7 @@ class Symbol:
         return Symbol(self.builder, value)
 
     def operand(self, number: Number, kind: Any = None) -> Any:
-        """LLVM's value for it, raised to that kind."""
+        """Return LLVM's value for a number, raised to that kind."""
         constant = _INTEGER if isinstance(number, int) else _DOUBLE
         value = number.value if isinstance(number, Symbol) else constant(number)
         if value.type == _INTEGER and kind in (_DOUBLE, _VECTOR, _SINGLE, _SINGLE_VECTOR):
@@ -182,7 +182,7 @@ class Code:
         ]
 
     def array(self, kind: Any, size: int = 1) -> Symbol:
-        """On the stack. It ends up in registers if all of its indices are constants."""
+        """Return an array on the stack. It ends up in registers if its indices are constants."""
         item = kind.__metadata__[0]
         with self.builder.goto_entry_block():
             address = self.builder.alloca(item, size)
@@ -201,7 +201,7 @@ class Code:
         return Symbol(self.builder, kind([float(lane) for lane in range(kind.count)]))
 
     def range(self, start: Index, stop: Index, step: Index = 1) -> Iterator[Symbol]:
-        """The step is positive."""
+        """Yield the index of a loop in the kernel. The step must be positive."""
         index = self.variable(Integer, start)
         with self.as_long_as(lambda: index[0] < stop):
             yield index[0]
@@ -221,10 +221,8 @@ class Code:
         builder.branch(head)
         builder.position_at_end(after)
 
-    @contextlib.contextmanager
-    def when(self, condition: Symbol) -> Iterator[None]:
-        with self.builder.if_then(condition.value):
-            yield
+    def when(self, condition: Symbol) -> contextlib.AbstractContextManager[object]:
+        return self.builder.if_then(condition.value)
 
     def cases(self, condition: Symbol) -> Iterator[bool]:
         """A branch for each value of the condition, in which Python knows that value."""
@@ -233,13 +231,9 @@ class Code:
                 with branch:
                     yield holds
 
-    def finish(self) -> str:
-        self.builder.ret_void()
-        return str(self.builder.module)
-
 
 def trace(kernel: Callable[..., None], *variant: Hashable) -> str:
-    """Of kernel(code, *variant, *arguments). The arguments' annotations give their kinds."""
+    """Return the LLVM code of kernel(code, *variant, *arguments). Annotations give the kinds."""
     hints = typing.get_type_hints(kernel, include_extras=True).values()
     kinds = [hint for hint in hints if typing.get_origin(hint) is Annotated]
     signature = ir.FunctionType(ir.VoidType(), [kind.__metadata__[0] for kind in kinds])
@@ -248,4 +242,5 @@ def trace(kernel: Callable[..., None], *variant: Hashable) -> str:
     function.attributes.add("nounwind")  # llvmlite writes the alignment only beside such a name.
     code = Code(function, kinds)
     kernel(code, *variant, *code.arguments)
-    return code.finish()
+    code.builder.ret_void()
+    return str(function.module)

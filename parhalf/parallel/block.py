@@ -32,7 +32,7 @@ class Block:
         return Block(array.shape, IndexBox.of_shape(data.shape), data)
 
     def at_frame(self, frame: int) -> Block:
-        """As a part of a dataset whose leading axis is time."""
+        """Return this block as a part of a dataset whose leading axis is time."""
         box = IndexBox.of_shape((1, *self.box.shape), (frame, *self.box.start))
         return Block((frame + 1, *self.shape), box, self.data[None])
 
@@ -43,7 +43,7 @@ class Block:
         return Block(self.shape, self.box, self.data - other.moved(self.box, comm).data)
 
     def moved(self, box: IndexBox, comm: Intracomm) -> Block:
-        """The same array, of which this rank now holds `box`. It may share memory. Collective."""
+        """Return the array shared out so that this rank holds `box`. May be a view. Collective."""
         held, wanted = zip(*comm.allgather((self.box, box)), strict=True)
         if held == wanted:
             return self
@@ -60,7 +60,7 @@ class Block:
     def mapped(
         self, axis: int, count: int, function: Callable[[Any], Any], comm: Intracomm
     ) -> Block:
-        """With each line along an axis replaced by its image, of that length. Collective."""
+        """Return the array with each line along an axis mapped to `count` values. Collective."""
         block = self
         if comm.allreduce(self.box.size and self.box.shape[axis] < self.shape[axis]):
             others = [j for j in range(len(self.shape)) if j != axis]

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import inspect
 import sys
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -26,14 +27,12 @@ class CheckedComm(MPI.Intracomm):
 def _callers() -> list[str]:
     """Return the package's functions on the stack, from the innermost outward."""
     names = []
-    frame = inspect.currentframe()
-    while frame is not None:
+    for frame, _ in traceback.walk_stack(inspect.currentframe()):
         module = frame.f_globals.get("__name__", "")
         if module.startswith("parhalf.") and module != __name__:
             names.append(f"{module}.{frame.f_code.co_qualname}")
             if frame.f_code.co_qualname == "Team.led.<locals>.meet":
                 break  # The first rank comes there from its work, and the others from waiting.
-        frame = frame.f_back
     return names
 
 

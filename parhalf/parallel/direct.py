@@ -62,7 +62,7 @@ def fill(vector: Any, values: Real) -> None:
 
 
 class Factorisation:
-    """Of the sum of each rank's `part`. Every method is collective. `release` must be called."""
+    """LU factors of the sum of each rank's `part`. Collective. `release` must be called."""
 
     def __init__(self, part: coo_array, comm: Intracomm, banded: bool) -> None:
         petsc, self._comm = start_petsc(), comm

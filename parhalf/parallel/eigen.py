@@ -39,7 +39,7 @@ def largest(
     tolerance: float = 1e-13,
     repeated: bool = True,
 ) -> tuple[Complex, Complex]:
-    """Return about that many, in no order, with their vectors as rows. Collective.
+    """Return about `count` eigenvalues, in no order, with their vectors as rows. Collective.
 
     One Krylov space holds one vector of a repeated eigenvalue, and others only by round-off. So if
     any may be `repeated`, the search goes on from new starts, without what it has found, until it
@@ -81,7 +81,7 @@ def _real_basis(vectors: Complex) -> Real:
 def _by_arpack(
     operator: Operator, start: Real, count: int, tolerance: float, comm: Intracomm
 ) -> tuple[Complex, Complex]:
-    """The first rank leads, since one that rounds otherwise would take other steps."""
+    """Run ARPACK on the first rank alone, since one that rounds otherwise would step otherwise."""
     from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, eigs
 
     def applied(x: Real | None) -> Real | None:
@@ -116,7 +116,7 @@ class _Shell:
         self.failure: BaseException | None = None
 
     def mult(self, _: Any, x: Any, image: Any) -> None:
-        """An exception would leave SLEPc unable to clean up, so it waits for the solve's end."""
+        """Apply the operator. An exception is kept for later, or SLEPc could not clean up."""
         try:
             x.copy(image)
             if self.failure is None:

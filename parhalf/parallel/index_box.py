@@ -29,7 +29,7 @@ class IndexBox:
 
     @staticmethod
     def half_spectrum(cutoff: Sequence[int]) -> IndexBox:
-        """Those that a real field stores: the last one is not negative."""
+        """The wavenumbers that a real field stores: the last component is not negative."""
         return IndexBox.spectrum(cutoff).along(-1, 0, cutoff[-1] + 1)
 
     @property
@@ -60,10 +60,6 @@ class IndexBox:
             tuple(a - m for a, m in zip(self.start, margin, strict=True)),
             tuple(b + m for b, m in zip(self.stop, margin, strict=True)),
         )
-
-    def select(self, axes: Iterable[int]) -> IndexBox:
-        axes = list(axes)
-        return IndexBox(tuple(self.start[j] for j in axes), tuple(self.stop[j] for j in axes))
 
     def slices(self, within: IndexBox | None = None) -> tuple[slice, ...]:
         """Where this box lies in an array that covers `within`, or that starts at the origin."""

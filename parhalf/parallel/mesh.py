@@ -24,4 +24,5 @@ def choose_mesh(cutoff: Sequence[int], ranks: int) -> tuple[int, ...]:
 
 def describe_mesh(mesh: Sequence[int], ranks: int) -> str:
     idle = ranks - math.prod(mesh)
-    return " x ".join(map(str, mesh or [1])) + f" ({idle} of {ranks} ranks idle)" * bool(idle)
+    shape = " x ".join(map(str, mesh or [1]))
+    return f"{shape} ({idle} of {ranks} ranks idle)" if idle else shape

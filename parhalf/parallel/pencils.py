@@ -16,7 +16,7 @@ _SUBCOMMS: dict[tuple[int, tuple[int, ...]], Any] = {}
 def subcomms_of(comm: MPI.Intracomm, mesh: tuple[int, ...]) -> tuple[MPI.Intracomm, ...] | None:
     """A communicator of one rank, then one along each mesh axis. None on an idle rank.
 
-    They are kept, since MPI has few to give.
+    The communicators are cached, since MPI has few to give.
     """
     key = (comm.py2f(), mesh)
     if key not in _SUBCOMMS:
@@ -34,7 +34,7 @@ def make_pencil(subcomms: Sequence[MPI.Intracomm], shape: Sequence[int], axis: i
 
 
 def make_transfer(owner: object, source: Pencil, target: Pencil, dtype: type) -> Transfer:
-    """Its MPI types are freed with its owner."""
+    """Return a transfer between two pencils. Its MPI types are freed with its `owner`."""
     transfer = source.transfer(target, dtype)
     weakref.finalize(owner, _release, transfer)
     return transfer

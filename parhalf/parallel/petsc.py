@@ -53,7 +53,7 @@ def _lazy_binding() -> Iterator[None]:
 
 @contextlib.contextmanager
 def default_options(prefix: str, defaults: Mapping[str, Any]) -> Iterator[None]:
-    """Set those that the user has not, while PETSc reads them. Refuse any that it cannot use."""
+    """Set the options that the user has not, while PETSc reads them. Refuse any it cannot use."""
     petsc = start_petsc()
     options = petsc.Options(prefix)
     own = [name for name in defaults if not options.hasName(name)]

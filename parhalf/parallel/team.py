@@ -26,7 +26,7 @@ _BETWEEN_POLLS = 0.3  # Seconds. A rank seldom waits for another, and a stop is 
 
 @dataclass(frozen=True)
 class Team:
-    """Without a communicator it is this process alone. Every method is collective.
+    """The ranks of a communicator, or else this process alone. Every method is collective.
 
     `poll` may raise, to stop the work. Long work notes its progress in the `journal`, if there is
     one, and then calls `observe`, which may write a checkpoint.

@@ -14,9 +14,9 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Composer(Generic[T]):
-    """`sample` gives a stored field's interpolant at a point of its own grid's domain.
+    """Evaluates stored fields, and formulas of them, by some `operations` and `constant`.
 
-    `operations` and `constant` are as for a formula.
+    `sample` gives a stored field's interpolant at a point of its own grid's domain.
     """
 
     sample: Callable[[Gridded, Sequence[T]], T]
@@ -24,7 +24,7 @@ class Composer(Generic[T]):
     constant: Callable[[float], T]
 
     def value(self, field: Gridded | Combined, point: Sequence[T], time: T) -> T:
-        """Return it at some offsets. It is for the caller to apply a formula's `pointwise`."""
+        """Return a field's value at some offsets. The caller applies a formula's `pointwise`."""
         if isinstance(field, Combined):
             arguments = self.arguments(field, point, time)
             return field.formula.interpret(arguments, self.operations, self.constant)
@@ -38,7 +38,7 @@ class Composer(Generic[T]):
         return functools.reduce(self.operations["+"], products)
 
     def arguments(self, field: Combined, point: Sequence[T], time: T) -> list[T]:
-        """Return those of its formula."""
+        """Return the arguments of a combined field's formula."""
         parts = (self.value(p, point, time) if p else self.constant(0.0) for p in field.parts)
         return [*point, *parts, time]
 

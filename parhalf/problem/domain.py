@@ -35,7 +35,7 @@ _FARTHEST = 1e9  # An origin, in lengths. Past it, a coordinate has few digits l
 
 @dataclass(frozen=True)
 class Axis:
-    """`ends` are the kinds of its low end and its high end."""
+    """One axis of a box. `ends` are the kinds of its low end and its high end."""
 
     name: str
     length: float
@@ -44,7 +44,7 @@ class Axis:
 
     @property
     def uniform(self) -> bool:
-        """Whether its ends are of one kind, and keep the mass."""
+        """Whether the axis's ends are of one kind, and keep the mass."""
         return self.ends[0] is self.ends[1] and not self.ends[0].absorbs
 
     @property
@@ -79,7 +79,7 @@ class Axis:
         return self.length * np.sin(np.arcsin(np.sqrt(offsets / self.length)) + np.pi * turns) ** 2
 
     def inside(self, offsets: Real) -> Real:
-        """The same points on the axis proper, which has no ends if it is open."""
+        """Return offsets wrapped or clipped to the axis proper, which has no ends if open."""
         if self.periodic:
             return offsets - self.length * np.floor(offsets / self.length)
         return offsets if self.boundary is Open else np.clip(offsets, *self.limits)
@@ -197,7 +197,8 @@ class Domain:
         sizes = []
         for axis, count in zip((self.axes[j] for j in kept), points, strict=True):
             sizes.append(np.full(count, axis.length / axis.cells(count)))
-            sizes[-1][[0, -1]] /= 1 if axis.periodic else 2
+            if not axis.periodic:
+                sizes[-1][[0, -1]] /= 2
         return sizes
 
     def inside(self, points: Iterable[Real]) -> list[Real]:
@@ -223,9 +224,11 @@ class Domain:
         return ("" if self._letters else "_").join(self.names[j] for j in kept)
 
     def modes(self, key: str, value: Any, parameters: values.Parameters) -> tuple[int, ...]:
-        """Odd on Fourier axes: a lone Nyquist mode would break the generator's symmetry."""
+        """Read the modes. Fourier axes get odd counts: a lone Nyquist mode breaks symmetry."""
         given = self.counts(key, value, parameters)
-        odd = tuple(n | (a.boundary is not Wall) for n, a in zip(given, self.axes, strict=True))
+        odd = tuple(
+            n if a.boundary is Wall else n | 1 for n, a in zip(given, self.axes, strict=True)
+        )
         if odd != given:
             log.warning(f"{key}: an even count is raised by one, to {' x '.join(map(str, odd))}.")
         return odd
@@ -264,7 +267,7 @@ class Domain:
 
 
 def axis_names(key: str, value: Any, dim: int) -> tuple[str, ...]:
-    """The names as given, or else x, y and z."""
+    """Return the axes' names as given, or else x, y and z."""
     if value is None:
         if dim > len(_PLAIN):
             example = ", ".join(f'"x{j + 1}"' for j in range(dim))
@@ -287,11 +290,11 @@ def axis_names(key: str, value: Any, dim: int) -> tuple[str, ...]:
 def read_domain(
     prefix: str, table: Mapping[str, Any], names: Sequence[str], parameters: values.Parameters
 ) -> Domain:
-    """From a table with `length`, `origin` and `boundary`, whose keys have that prefix."""
+    """Return the box in a table with `length`, `origin` and `boundary`. Keys have that prefix."""
 
-    def each(name: str, default: Any, read: Any, option: Any = parameters) -> tuple[Any, ...]:
+    def each(name: str, default: Any, read: Any) -> tuple[Any, ...]:
         given = table.get(name, default)
-        return values.per_axis(prefix + name, given, names, lambda k, v: read(k, v, option))
+        return values.per_axis(prefix + name, given, names, lambda k, v: read(k, v, parameters))
 
     lengths, origins = each("length", 1.0, values.positive), each("origin", 0.0, values.number)
     if not all(abs(math.log10(length)) < 50 for length in lengths):

@@ -140,7 +140,7 @@ def _search(formula: Formula, corners: Real, sides: Real) -> Real:
     """
     split = np.append([*map(formula.varies_along, range(len(sides) - 1))], not formula.steady)
     split &= sides[:, 0] > 0
-    children = np.array([*itertools.product(*([0, 1][: 1 + s] for s in split.tolist()))]).T
+    children = np.array([*itertools.product(*([0, 1] if s else [0] for s in split))]).T
     roots, sizes = np.arange(sides.shape[1]), np.full(sides.shape[1], 1e-300)
     rough = _roughness(formula, corners, sides)
     found = [np.zeros((2 * len(sides) - 1, 0))]

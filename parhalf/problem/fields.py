@@ -31,9 +31,10 @@ class Analytic:
         return self.domain.lengths
 
     def varies_along(self, axis: int) -> bool:
-        """Whether it may. A callable does not tell."""
-        plain = isinstance(self.function, Formula) and self.pointwise is None
-        return not plain or self.function.varies_along(axis)  # type: ignore[attr-defined]
+        """Whether the field may vary along an axis. A callable does not tell."""
+        if isinstance(self.function, Formula) and self.pointwise is None:
+            return self.function.varies_along(axis)
+        return True
 
     def __call__(self, coordinates: Sequence[Real], time: float) -> Real:
         """Finite values at offsets that broadcast together."""
@@ -59,7 +60,7 @@ class Analytic:
         return self.pointwise(real, coordinates) if self.pointwise else real
 
     def anywhere(self, coordinates: Sequence[Real], time: float, undefined: float = 0.0) -> Real:
-        """The same outside the box too, where a field need not have a value."""
+        """Return the field's values in or outside the box, and `undefined` where it has none."""
         shape = np.broadcast_shapes(*(np.shape(x) for x in coordinates))
         with np.errstate(all="ignore"):
             try:
@@ -125,7 +126,7 @@ class Chart(Protocol):
 
     @property
     def indices(self) -> tuple[Gridded, Gridded]:
-        """Those offsets less the `shifts`, as fields on the region."""
+        """The offsets in `domain` less the `shifts`, as fields on the region."""
 
     @property
     def covers(self) -> bool:
@@ -157,22 +158,22 @@ class SampleSource(Protocol):
 
     @property
     def chart(self) -> Chart | None:
-        """That of its grid, if it is curved."""
+        """The chart of the samples' grid, if that is curved."""
 
     @property
     def terms(self) -> Sequence[Share]:
-        """If its vector lies along a curved grid: what each stored component adds to this one."""
+        """What each stored component adds to this one, for a vector along a curved grid."""
 
     @property
     def wind(self) -> Sequence[Gridded]:
-        """Both components, if it is one of a vector on the sphere."""
+        """Both components of the vector on the sphere that this field belongs to, if any."""
 
     @property
     def has_land(self) -> bool:
-        """Whether the samples that it lacks are land. No file is opened for that."""
+        """Whether missing samples are land. No file is opened for that."""
 
     def sea_among(self, sources: Sequence[SampleSource]) -> SampleSource | None:
-        """Return the mask of those on its grid that have land, if it is the first of them."""
+        """Return the sea mask of the sources with land on this grid, if this is their first."""
 
 
 @dataclass(frozen=True)

@@ -21,24 +21,22 @@ _EXAMPLE = "{ lon = [15, 35], lat = [-42, -30] }"
 
 @dataclass(frozen=True)
 class Region(Spherical):
-    """Its axes are in radians. One that goes all the way round is periodic in longitude."""
+    """A box in longitude and latitude, in radians. It is periodic if it goes all the way round."""
 
     @property
     def shown(self) -> tuple[Axis, ...]:
+        def degrees(angle: float) -> float:
+            return round(math.degrees(angle), 11)
+
         return tuple(
-            replace(
-                a,
-                length=round(math.degrees(a.length), 11),
-                origin=round(math.degrees(a.origin), 11),
-            )
-            for a in self.axes
+            replace(a, length=degrees(a.length), origin=degrees(a.origin)) for a in self.axes
         )
 
     def modes(self, key: str, value: Any, parameters: values.Parameters) -> tuple[int, ...]:
         return super().modes(key, value, parameters) * 2
 
     def point(self, key: str, value: Any, parameters: values.Parameters) -> tuple[float, ...]:
-        """A longitude may be in either convention."""
+        """Return the offsets of a place in degrees, with its longitude in either convention."""
         given = values.per_axis(
             key, value, self.names, lambda k, v: values.number(k, v, parameters)
         )
@@ -56,7 +54,7 @@ def read_sphere(
         raise InputError(f"{key}: it needs both lon and lat, and no more. Write {_EXAMPLE}.")
     given = {str(name).lower(): ends for name, ends in region.items()}
     (west, east), (south, north) = (_ends(f"{key}.{n}", given[n], parameters) for n in sphere.names)
-    width = east - west + 360 * (east < west)
+    width = east - west + 360 if east < west else east - west
     if not 0 < width <= 360 + 1e-9:
         raise InputError(
             f"{key}.lon: it spans {width:g} degrees. Give its west end, then its east."

@@ -55,7 +55,7 @@ class Spherical(Domain):
         return unit_vectors(points[0] + self.axes[0].origin, points[1] + self.south)
 
     def longitude(self, degrees: Real | float) -> Real:
-        """Return the same longitude, within half a turn of the domain's middle."""
+        """Return a longitude wrapped to within half a turn of the domain's middle."""
         middle = self.shown[0].origin + self.shown[0].length / 2
         return degrees - 360 * np.floor((degrees - middle) / 360 + 0.5)
 
@@ -63,7 +63,7 @@ class Spherical(Domain):
         return np.asarray(self.radius**2 * np.sin(points[1] + self.south))
 
     def cells(self, kept: Sequence[int], points: Sequence[int]) -> list[Real]:
-        """Their products are areas, so that every marginal is a mean by area."""
+        """Return cell sizes whose products are areas, so that a marginal is a mean by area."""
         sizes = super().cells(kept, points)
         if kept[-1] == 1:
             edges = np.append(0.0, np.cumsum(sizes[-1]))
@@ -113,7 +113,7 @@ class SphereDomain(Spherical):
 
 
 def is_sphere(table: Mapping[str, Any]) -> bool:
-    """Whether a table [domain] describes one. It refuses the keys of the other shape."""
+    """Whether a table [domain] describes a sphere. It refuses the keys of the other shape."""
     sphere = values.choice("domain.shape", table.get("shape", "box"), ("box", "sphere")) == "sphere"
     for key in table.keys() - {"shape"}:
         if sphere and key not in _KEYS:
@@ -126,7 +126,7 @@ def is_sphere(table: Mapping[str, Any]) -> bool:
 
 
 def unit_vectors(lon: Real, offset: Real) -> Real:
-    """As [direction, ...]. `offset` is the latitude, counted from the south pole."""
+    """Return unit vectors as [direction, ...]. `offset` is the latitude from the south pole."""
     across = np.sin(offset)
     return np.array(
         np.broadcast_arrays(across * np.cos(lon), across * np.sin(lon), -np.cos(offset))

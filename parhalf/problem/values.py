@@ -83,7 +83,7 @@ def duration(key: str, value: Any) -> float:
 
 
 def as_list(value: Any) -> list[Any]:
-    """One value stands for a list of one."""
+    """Return a value as a list. One value stands for a list of one."""
     if isinstance(value, np.ndarray):
         value = value.tolist()
     return list(value) if isinstance(value, list | tuple) else [value]

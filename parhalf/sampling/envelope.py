@@ -74,8 +74,10 @@ class Envelope:
         return "kink" if fine > max(0.18 * coarse, 1e-8 * amplitudes.max()) else ""
 
     def cutoff_for(self, excess: Real, cutoff: Sequence[int]) -> tuple[int, ...]:
-        """The least to expect, if each axis's error must fall by a factor. Across a jump it falls
-        only as one over root K."""
+        """Return the least cutoff at which each axis's error may have fallen by its `excess`.
+
+        Across a jump the error falls only as one over root K.
+        """
         factors = [
             max(e, 1) ** 2 if self.discontinuity(j) == "jump" else 1 for j, e in enumerate(excess)
         ]
@@ -93,7 +95,7 @@ class Envelope:
         return np.array(wavenumbers)
 
     def tail_rms(self, axis: int, cutoff: int) -> float:
-        """The root mean square of those wavenumbers."""
+        """The root mean square of the field's part in the wavenumbers past `cutoff`."""
         return float(np.sqrt(np.sum(self.amplitudes[axis][cutoff + 1 :] ** 2) / 2))
 
 
@@ -115,7 +117,7 @@ class StudiedField(Protocol):
         """max |f| or a little more, or 1 if it vanishes."""
 
     def at(self, points: Iterable[Real], time: float) -> Real:
-        """Return its values at offsets that broadcast together."""
+        """Return the field's values at offsets that broadcast together."""
 
 
 class AnalysedField:
@@ -135,18 +137,17 @@ class AnalysedField:
         return self.size or 1.0
 
     def look(self, time: float, through: Real | None = None) -> None:
-        """Survey it again: at another time, or `through` other points."""
+        """Survey the field again: at another time, or `through` other points."""
         envelope, self.size = survey(self.field, time, self.size, through)
         self.envelope, self._surveyed = self.envelope | envelope, time
 
     def tail_slope(self, axis: int, cutoff: int, along: int) -> float:
-        """The most that its wavenumbers past a cutoff on one axis add to its slope along one."""
+        """The most that wavenumbers past a cutoff on `axis` add to the slope `along` an axis."""
         line, envelope = self.field.domain.axes[along], self.envelope
         power, kappa = (1, 2 * np.pi) if line.periodic else (2, 2.0)  # By Markov's inequality.
         across = envelope.bandwidth[along] ** power * envelope.tail(axis, cutoff)
-        return (
-            kappa / line.length * (envelope.tail(axis, cutoff, power) if axis == along else across)
-        )
+        tail = envelope.tail(axis, cutoff, power) if axis == along else across
+        return kappa / line.length * tail
 
     def under_tail(self, axis: int, cutoff: int, values: Real, offsets: Sequence[Real]) -> float:
         """Return the sum of the squares of values at a product of offsets. Collective.
@@ -156,7 +157,7 @@ class AnalysedField:
         return real_dot(values, values)
 
     def at(self, points: Iterable[Real], time: float) -> Real:
-        """At offsets that broadcast together, and may have gone round a periodic axis."""
+        """Return the field's values at offsets, which may have gone round a periodic axis."""
         return self.field(self.field.domain.inside(points), time)
 
 
@@ -240,13 +241,17 @@ def require_periodic(field: Analytic, time: float, size: float) -> None:
         kink = np.abs(at(length) - at(length - step) - at(step) + at(0.0)).max() * 1e6
         if jump > 1e-8 * size or kink > 1e-2 * size:
             line, what = field.domain.axes[axis], "value" if jump > 1e-8 * size else "slope"
-            raise InputError(
+            message = (
                 f"{field.key}: not periodic along {line.name}: its {what} differs between "
                 f"{line.place(0.0, 9)} and {line.place(length, 9)}. Set domain.length to its "
                 f'period, or give {line.name} another domain.boundary: "open" for an unbounded '
                 'axis, "wall" for ends that nothing crosses. If a formula is meant to repeat from '
                 f"there, write ({line.origin!r} + mod({line.name} - {line.origin!r}, {length!r})) "
                 f"for {line.name}."
-                + " Or its time is so large that it rounds the place: count it from near the start."
-                * (abs(time) > 1e6)
             )
+            if abs(time) > 1e6:
+                message += (
+                    " Or its time is so large that it rounds the place: "
+                    "count it from near the start."
+                )
+            raise InputError(message)

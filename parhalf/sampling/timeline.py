@@ -50,7 +50,7 @@ class Timeline:
         self.noise = self._noise()
 
     def _rough_cells(self) -> tuple[Real, Real]:
-        """The centres and widths of the cells in which bisection last finds it rough."""
+        """The centres and widths of the cells in which bisection last finds the field rough."""
         formula = isinstance(self.field.function, Formula)
         edges = np.linspace(self._low, self._high, 2 if formula else _FIRST_CELLS + 1)
         cells = np.stack([edges[:-1], edges[1:]])
@@ -85,7 +85,7 @@ class Timeline:
         return (bend > np.maximum(0.01 * size, floor)) | np.isinf(size)
 
     def _poles(self, centres: Real, widths: Real) -> list[float]:
-        """The times near which it grows like 1 / |t - time| or faster, from either side."""
+        """The times near which the field grows like 1 / |t - time| or faster, from either side."""
         offsets = max(1e-10 * self._span, 16 * self._ulp) * 30.0 ** np.arange(4)
         narrowest = np.argsort(widths, kind="stable")
         times, poles = centres[narrowest[widths[narrowest] < offsets[0]]], []
@@ -99,9 +99,9 @@ class Timeline:
         return poles
 
     def unreached(self) -> tuple[float, float]:
-        """Return the most of its integral that lies too near one time for any step, and that time.
+        """Return the largest part of the integral too near one time for any step, and that time.
 
-        That is where it grows as a power toward a stop, or toward an end of the span.
+        That is where the field grows as a power toward a stop, or toward an end of the span.
         """
         times, worst = np.array([self._low, self._high, *self.stops[:_PROBES]]), (0.0, self._low)
         nearest = max(2e-14 * self._span, 16 * self._ulp)
@@ -125,7 +125,7 @@ class Timeline:
         return float(np.sort(np.nan_to_num(noise, posinf=0.0))[-2])
 
     def _values(self, times: Real) -> Real:
-        """As [point, ...]. A fault gives NaN here: it is the run's to meet."""
+        """Return the field as [point, ...]. A fault gives NaN here: the run will report it."""
         values = np.full((self._points.shape[1], times.size), np.nan)
         with np.errstate(all="ignore"):
             if isinstance(self.field.function, Formula):
@@ -144,7 +144,8 @@ def with_events(breaks: Breaks, fields: Sequence[Field], start: float, end: floa
         if isinstance(field, Analytic) and not field.steady:
             times.update(Timeline(field, start, end).stops)
     for grid in (field.source.grid for field in stored_in(fields)):
-        times.update(() if grid.times is None else grid.times.tolist())
+        if grid.times is not None:
+            times.update(grid.times.tolist())
     return Breaks(tuple(sorted(times)), breaks.period)
 
 
@@ -153,10 +154,12 @@ def require_reachable(fields: Sequence[Field], start: float, end: float, accurac
     for field in fields:
         if isinstance(field, Analytic) and isinstance(field.function, Formula) and not field.steady:
             missed, time = Timeline(field, start, end).unreached()
-            moments = (start + (end - start) * scattered(32, [1.0])[0]).tolist() if missed else ()
+            if not missed:
+                continue
+            moments = (start + (end - start) * scattered(32, [1.0])[0]).tolist()
             points = [*scattered(_PROBES, field.lengths)]
             sizes = [np.abs(field.anywhere(points, t)).max() for t in moments]
-            if missed and missed > accuracy * abs(end - start) * np.mean(sizes):
+            if missed > accuracy * abs(end - start) * np.mean(sizes):
                 raise InputError(
                     f"{field.key}: it grows so fast toward t = {time:.7g} that too much of its "
                     "integral lies within rounding of that time, or 1e-14 of the run's length. "

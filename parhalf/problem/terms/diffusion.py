@@ -67,7 +67,7 @@ class Diffusion(Term):
 
 @dataclass(frozen=True)
 class Noise(Diffusion):
-    """The same for dx = X dt + B dW. The `matrix` is B, with a column for each noise."""
+    """The diffusion of dx = X dt + B dW. The `matrix` is B, with a column for each noise."""
 
     calculus: str = CALCULI[0]
 
@@ -88,7 +88,7 @@ class Noise(Diffusion):
 
 
 def _matrix(key: str, value: Any, reader: Reader) -> Matrix:
-    """From its rows, from its diagonal, or from one field for all of that."""
+    """Read a matrix from its rows, from its diagonal, or from one field for all of the diagonal."""
     names, zero = reader.domain.names, reader.scalar(key, 0.0)
     if not isinstance(value, list | tuple):
         diagonal = [reader.scalar(key, value)] * len(names)

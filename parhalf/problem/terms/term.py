@@ -27,4 +27,4 @@ class Term(abc.ABC):
     @property
     @abc.abstractmethod
     def fields(self) -> tuple[Field, ...]:
-        """Its coefficients that may vary in space and time."""
+        """The term's coefficients that may vary in space and time."""
