@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from parhalf.parallel.exchange import Exchange
+from parhalf.parallel.exchange import exchange
 from parhalf.parallel.index_box import IndexBox, share_of
 
 if TYPE_CHECKING:
@@ -48,13 +48,13 @@ class Block:
         if held == wanted:
             return self
         data = np.empty(box.shape, self.data.dtype)
-        Exchange(
+        exchange(
             comm,
             held,
             wanted,
             lambda part: self.data[part.slices(self.box)],
             lambda part: data[part.slices(box)],
-        )()
+        )
         return Block(self.shape, box, data)
 
     def mapped(

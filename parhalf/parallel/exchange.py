@@ -16,46 +16,32 @@ if TYPE_CHECKING:
 View = Callable[[IndexBox], NDArray[Any]]
 
 
-class Exchange:
-    """Delivers to each rank p the part of `wanted[p]` that any rank q holds in `held[q]`.
+def exchange(
+    comm: Intracomm,
+    held: Sequence[IndexBox],
+    wanted: Sequence[IndexBox],
+    source: View,
+    target: View,
+    place: Callable[[NDArray[Any], NDArray[Any]], object] = np.copyto,
+) -> None:
+    """Deliver to each rank p the part of `wanted[p]` that any rank q has in `held[q]`. Collective.
 
-    `source` and `target` give this rank's view of a box; `place(view, values)` stores what
-    arrives.
+    `source` and `target` give this rank's view of a box. `place(view, values)` stores what arrives.
     """
+    me = comm.rank
 
-    def __init__(
-        self,
-        comm: Intracomm,
-        held: Sequence[IndexBox],
-        wanted: Sequence[IndexBox],
-        source: View,
-        target: View,
-        *,
-        place: Callable[[NDArray[Any], NDArray[Any]], object] = np.copyto,
-    ) -> None:
-        self._comm, self._place, me = comm, place, comm.rank
+    def route(boxes: Sequence[IndexBox], mine: IndexBox, view: View) -> dict[int, NDArray[Any]]:
+        overlaps = [(peer, box & mine) for peer, box in enumerate(boxes) if peer != me]
+        return {peer: view(box) for peer, box in overlaps if box.size}
 
-        def route(
-            boxes: Sequence[IndexBox], mine: IndexBox, view: View
-        ) -> list[tuple[int, Any, Any]]:
-            overlaps = [(peer, box & mine) for peer, box in enumerate(boxes) if peer != me]
-            views = [(peer, view(box)) for peer, box in overlaps if box.size]
-            return [(peer, part, np.empty(part.shape, part.dtype)) for peer, part in views]
-
-        self.sends = route(wanted, held[me], source)
-        self.receives = route(held, wanted[me], target)
-        local = held[me] & wanted[me]
-        self._local = [(target(local), source(local))] if local.size else []
-
-    def __call__(self) -> None:
-        """Collective."""
-        requests = [self._comm.Irecv(buffer, peer) for peer, _, buffer in self.receives]
-        for peer, part, buffer in self.sends:
-            np.copyto(buffer, part)
-            requests.append(self._comm.Isend(buffer, peer))
-        for part, values in self._local:
-            self._place(part, values)
-        for request in requests:
-            request.Wait()
-        for _, part, buffer in self.receives:
-            self._place(part, buffer)
+    outgoing = {peer: part.copy() for peer, part in route(wanted, held[me], source).items()}
+    parts = route(held, wanted[me], target)
+    incoming = {peer: np.empty(part.shape, part.dtype) for peer, part in parts.items()}
+    requests = [comm.Irecv(buffer, peer) for peer, buffer in incoming.items()]
+    requests += [comm.Isend(buffer, peer) for peer, buffer in outgoing.items()]
+    if (local := held[me] & wanted[me]).size:
+        place(target(local), source(local))
+    for request in requests:
+        request.Wait()
+    for peer, part in parts.items():
+        place(part, incoming[peer])

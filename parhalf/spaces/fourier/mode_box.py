@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from parhalf.arrays import Complex, IntArray, Real, real_dot
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.parallel.block import Block
-from parhalf.parallel.exchange import Exchange
+from parhalf.parallel.exchange import exchange
 from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.mesh import choose_mesh
 from parhalf.parallel.pencils import make_pencil, subcomms_of
@@ -131,26 +131,26 @@ class ModeBox(RowSpace, Grid):
             if overlap.size:
                 field[overlap.slices(self.box)] = series.data[overlap.slices(series.box)]
         else:
-            Exchange(
+            exchange(
                 self.comm,
                 self.comm.allgather(series.box),
                 self.boxes,
                 lambda box: series.data[box.slices(series.box)],
                 lambda box: field[box.slices(self.box)],
-            )()
+            )
         return field
 
     def make_real(self, field: Complex) -> None:
         """Restore f(-k) = conj f(k) on the plane that stores both, where round-off wears it."""
         planes = [box & self.whole.along(-1, 0, 1) for box in self.boxes]
-        Exchange(
+        exchange(
             self.comm,
             planes,
             [-plane for plane in planes],
             lambda box: field[box.slices(self.box)],
             lambda box: np.flip(field[(-box).slices(self.box)]),
             place=lambda view, mirror: np.copyto(view, (view + mirror.conj()) / 2),
-        )()
+        )
 
     def adopt(self, source: Space, fields: Complex) -> tuple[Complex, list[float]]:
         if not isinstance(source, ModeBox):
