@@ -8,7 +8,8 @@ import numpy as np
 
 from parhalf.arrays import Coefficients, Real
 from parhalf.integrate.step import Step
-from parhalf.spaces.space import Space
+from parhalf.parallel.block import Block
+from parhalf.spaces.space import Record, Space
 
 
 @dataclass
@@ -55,3 +56,25 @@ class State:
             return replace(self, rows=self.rows.copy())
         rows, lost = space.adopt(self.space, self.rows)
         return replace(self, space=space, rows=rows, space_errors=self.space_errors + lost)
+
+
+def save_states(**states: State | None) -> tuple[Record, dict[str, Block]]:
+    """Return each state's record and arrays for a checkpoint, by name. Collective."""
+    records: Record = {}
+    arrays: dict[str, Block] = {}
+    for name, state in states.items():
+        if state is not None:
+            record, blocks = state.space.save(state.rows)
+            records[name] = record | {
+                "time": state.time,
+                "space_errors": state.space_errors.tolist(),
+                "time_errors": state.time_errors.tolist(),
+                "step_size": state.step_size,
+            }
+            arrays |= {name + suffix: block for suffix, block in blocks.items()}
+    return records, arrays
+
+
+def restored(record: Record, space: Space, rows: Coefficients) -> State:
+    errors = np.array(record["space_errors"]), np.array(record["time_errors"])
+    return State(space, rows, record["time"], *errors, record["step_size"])

@@ -15,8 +15,7 @@ from parhalf.adapt.resolution import Resolution
 from parhalf.arrays import Coefficients, Real
 from parhalf.errors import InputError
 from parhalf.integrate.controller import TimeTolerance
-from parhalf.integrate.state import State
-from parhalf.integrate.stored import restored, save_states
+from parhalf.integrate.state import State, restored, save_states
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.methods.method import Plan
 from parhalf.methods.solution import Monitor
