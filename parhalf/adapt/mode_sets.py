@@ -10,14 +10,15 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from parhalf.adapt.goal import SET_DIMENSIONS, Trial
+from parhalf.adapt.goal import SET_DIMENSIONS, Goal, Trial
 from parhalf.adapt.growth import Growth, is_ahead
-from parhalf.arrays import Complex, IntArray, Real
+from parhalf.adapt.resolution import Resolution
+from parhalf.arrays import Coefficients, Complex, IntArray, Real
 from parhalf.errors import RunError
 from parhalf.messages import log
 from parhalf.problem.schedule import even_step, just_after
@@ -30,6 +31,8 @@ from parhalf.spaces.fourier.stencil.spectrum import Spectrum, stretched, widened
 from parhalf.spaces.fourier.stencil.support import Support
 from parhalf.spaces.fourier.velocity import FourierVelocity
 from parhalf.spaces.generator import Generator
+from parhalf.spaces.initial import InitialField
+from parhalf.spaces.operator import Poll
 from parhalf.spaces.space import Record, Space, expect
 
 _SPAN = 200.0  # Of an interval. A longer one has less overhead in its series, and wider margins.
@@ -47,15 +50,6 @@ _STILL = 1.02  # Growth of the spectrum, in one interval, up to which the next m
 _SLIGHT = 1.005  # Growth by less than this can wait.
 
 
-@dataclass(frozen=True)
-class Limits:
-    """The cutoffs that a set lies between, and whether the memory has room for one."""
-
-    least: tuple[int, ...]
-    most: tuple[int, ...]
-    fits: Callable[[Support], bool]
-
-
 @dataclass
 class _History:
     """What the choices so far have taught, and the interval from `since` to `until`."""
@@ -71,15 +65,44 @@ class _History:
     until: float | None = None
 
 
+class SetResolution(Resolution):
+    """Chooses a box or a set of modes, for half-densities on a periodic domain."""
+
+    def start(
+        self, initials: Sequence[InitialField], goal: Goal | None, poll: Poll
+    ) -> tuple[Space, Coefficients, Real]:
+        box, rows, errors = super().start(initials, goal, poll)
+        if goal is None:
+            return box, rows, errors
+        velocity = expect(FourierVelocity, self.velocity)
+        space = self.refinement(goal, errors, {}).trimmed(expect(ModeBox, box), rows, velocity)
+        rows, lost = space.adopt(box, rows)
+        return space, rows, errors + lost
+
+    def successor(self, space: Space, rows: int) -> Space:
+        if not (self.solver.grows and isinstance(space, ModeSet)):
+            return super().successor(space, rows)
+        support = space.shares.support.within(self.memory.most) | Support.full(self.solver.cutoff)
+        if support.fill == 1:
+            return self._grid(support.cutoff, rows)
+        self.memory.require(support.cutoff, rows, support.size)
+        return ModeSet(Shares.even(support, space.comm), space.lengths)
+
+    def refinement(self, goal: Goal, errors: Real, record: Record) -> AdaptiveModeSet:
+        return AdaptiveModeSet(self, self._growth(goal, len(errors), record), errors, record)
+
+
 class AdaptiveModeSet:
     """A `Refinement` for a set. It meets the goal of `growth`, which takes over if the velocity
-    has no stencil. With `by_tail`, the goal's tolerance is for the tail, not the bound.
+    has no stencil. With `solver.tail`, the goal's tolerance is for the tail, not the bound.
     """
 
     def __init__(
-        self, growth: Growth, limits: Limits, by_tail: bool, initial: float, record: Record
+        self, resolution: Resolution, growth: Growth, errors: Real, record: Record
     ) -> None:
-        self._growth, self._goal, self._limits, self._by_tail = growth, growth.goal, limits, by_tail
+        self._solver, self._memory = resolution.solver, resolution.memory
+        self._growth, self._goal, self._rows = growth, growth.goal, len(errors)
+        initial = float(self._goal.sensitivities @ errors)
         self._history = _History(**record.get("set", {"floor": min(initial, self._goal.tolerance)}))
         self._refused: Trial | None = None
         self._warned = False
@@ -97,7 +120,7 @@ class AdaptiveModeSet:
         needed = self._spectrum(box, fields).holding(tail)
         if needed.fill > _FULL:
             return box
-        return _space(needed | Support.full(self._limits.least), box)
+        return _space(needed | Support.full(self._solver.cutoff), box)
 
     def plan(
         self, generator: Generator, fields: Complex, time: float, end: float, spent: Real
@@ -124,18 +147,18 @@ class AdaptiveModeSet:
 
         def wanted(tail: float, share: float) -> Support:
             needed = functools.reduce(operator.or_, (one.holding(tail) for one in spectra))
-            at_limit = strain.any(axis=1) & (needed.cutoff >= np.array(self._limits.most))
+            at_limit = strain.any(axis=1) & (needed.cutoff >= np.array(self._memory.most))
             history.stuck = bool(at_limit.any())
             margin = np.minimum(2 * history.boost * reach, 2 * reach + old.cutoff)
             decades = np.clip(round(-math.log10(tail / 2), 2), *_DECADES)
             wide = _ahead(needed, share * margin, share * size * strain, decades, history.boost)
-            return wide.within(self._limits.most)
+            return wide.within(self._memory.most)
 
         wide = wanted(tail, 1.0)
         new = wide | old
-        if wide.fill > _FULL and self._limits.fits(box := Support.full(new.cutoff)):
+        if wide.fill > _FULL and self._fits(box := Support.full(new.cutoff)):
             new = box
-        if not (fits := self._limits.fits(new)):
+        if not (fits := self._fits(new)):
             new = self._best_that_fits(old, lambda n: wanted(tail * 2**n, 0.8**n), time)
         grows = new.size > old.size * (1 if refused else _SLIGHT)
         history.stuck |= not fits
@@ -155,7 +178,7 @@ class AdaptiveModeSet:
         part = abs((trial.end - trial.start) / (history.until - history.since))
         spent = float(goal.sensitivities @ trial.spent)
         allowed = goal.share(spent, trial.start, trial.end)
-        if self._by_tail:
+        if self._solver.tail:
             allowed = _RESIDUAL * part * self._tail(spent, history.since, history.until)
         residual = float(goal.sensitivities @ trial.residual[:, 0])
         # Rounded, so that no choice hangs on round-off.
@@ -171,6 +194,9 @@ class AdaptiveModeSet:
             history.strictness = min(history.strictness * change, 1.0)
         return True
 
+    def _fits(self, support: Support) -> bool:
+        return self._memory.allows(support.cutoff, self._rows, stored=support.size)
+
     def _box_around(self, space: ModeBox | ModeSet) -> ModeBox:
         if not self._growth.allows(space.cutoff):
             raise RunError(
@@ -182,7 +208,7 @@ class AdaptiveModeSet:
     def _tail(self, spent: float, time: float, until: float) -> float:
         """The weighted norm that may lie outside the modes to keep."""
         goal, history = self._goal, self._history
-        if not self._by_tail:
+        if not self._solver.tail:
             return goal.share(spent, time, until)
         early = _EARLY ** -((goal.end - until) / (goal.end - goal.start))
         return max(goal.tolerance * early, history.floor)
@@ -227,7 +253,7 @@ class AdaptiveModeSet:
                 f"the modes fill the memory at t = {time:.6g}. The run goes on with the best set "
                 "that fits, and its error bound counts the rest. More nodes would lower it."
             )
-        return next(filter(self._limits.fits, (wanted(n) | old for n in (1, 2, 4, 7))), old)
+        return next(filter(self._fits, (wanted(n) | old for n in (1, 2, 4, 7))), old)
 
 
 def _ahead(needed: Support, margin: Real, strain: Real, decades: float, boost: int) -> Support:

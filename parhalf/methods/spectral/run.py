@@ -228,7 +228,7 @@ class SpectralRun(abc.ABC):
 def _resolution(plan: Plan, discretisation: Discretisation) -> Resolution:
     kind = Resolution
     if plan.method.unitary and plan.solver.grows and plan.problem.domain.periodic:
-        from parhalf.adapt.set_resolution import SetResolution
+        from parhalf.adapt.mode_sets import SetResolution
 
         kind = SetResolution
     return kind(discretisation, plan.solver, plan.velocity, plan.memory)
