@@ -34,7 +34,7 @@ class Levels(NamedTuple):
 
 
 def levels_of(formulas: _Formulas) -> Levels:
-    """Return the levels of some formulas that vary in space."""
+    """Return some formulas' levels, leaving out any that do not vary in space."""
     found: dict[str, dict[Expression, None]] = {kind: {} for kind in Levels._fields}
     for name, operands in _operations(formulas):
         for kind, level in _levels_in(name, operands):

@@ -90,10 +90,9 @@ class Exponential:
 
     def _bound(self, operator: LinearOperator, theta: float) -> tuple[float, float]:
         """lambda, and the factor by which the terms can grow from one to the next."""
-        speed = self._margin * operator.speed
-        spread = (
-            0.0 if theta == HALF_DENSITY else abs(theta - HALF_DENSITY) * operator.compression()
-        )
+        speed, spread = self._margin * operator.speed, 0.0
+        if theta != HALF_DENSITY:
+            spread = abs(theta - HALF_DENSITY) * operator.compression()
         if spread <= 1e-12 * speed:
             return speed, 1.0
         # The numerical range lies in a rectangle. Take the Bernstein ellipse through its corners.
