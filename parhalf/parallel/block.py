@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from parhalf.parallel.exchange import Exchange
+from parhalf.parallel.exchange import exchange
 from parhalf.parallel.index_box import IndexBox, share_of
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class Block:
         return Block(array.shape, IndexBox.of_shape(data.shape), data)
 
     def at_frame(self, frame: int) -> Block:
-        """As a part of a dataset whose leading axis is time."""
+        """Return this block as a part of a dataset whose leading axis is time."""
         box = IndexBox.of_shape((1, *self.box.shape), (frame, *self.box.start))
         return Block((frame + 1, *self.shape), box, self.data[None])
 
@@ -43,24 +43,24 @@ class Block:
         return Block(self.shape, self.box, self.data - other.moved(self.box, comm).data)
 
     def moved(self, box: IndexBox, comm: Intracomm) -> Block:
-        """The same array, of which this rank now holds `box`. It may share memory. Collective."""
+        """Return the array shared out so that this rank holds `box`. May be a view. Collective."""
         held, wanted = zip(*comm.allgather((self.box, box)), strict=True)
         if held == wanted:
             return self
         data = np.empty(box.shape, self.data.dtype)
-        Exchange(
+        exchange(
             comm,
             held,
             wanted,
             lambda part: self.data[part.slices(self.box)],
             lambda part: data[part.slices(box)],
-        )()
+        )
         return Block(self.shape, box, data)
 
     def mapped(
         self, axis: int, count: int, function: Callable[[Any], Any], comm: Intracomm
     ) -> Block:
-        """With each line along an axis replaced by its image, of that length. Collective."""
+        """Return the array with each line along an axis mapped to `count` values. Collective."""
         block = self
         if comm.allreduce(self.box.size and self.box.shape[axis] < self.shape[axis]):
             others = [j for j in range(len(self.shape)) if j != axis]

@@ -15,8 +15,7 @@ from parhalf.adapt.resolution import Resolution
 from parhalf.arrays import Coefficients, Real
 from parhalf.errors import InputError
 from parhalf.integrate.controller import TimeTolerance
-from parhalf.integrate.state import State
-from parhalf.integrate.stored import restored, save_states
+from parhalf.integrate.state import State, restored, save_states
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.methods.method import Plan
 from parhalf.methods.solution import Monitor
@@ -229,7 +228,7 @@ class SpectralRun(abc.ABC):
 def _resolution(plan: Plan, discretisation: Discretisation) -> Resolution:
     kind = Resolution
     if plan.method.unitary and plan.solver.grows and plan.problem.domain.periodic:
-        from parhalf.adapt.set_resolution import SetResolution
+        from parhalf.adapt.mode_sets import SetResolution
 
         kind = SetResolution
     return kind(discretisation, plan.solver, plan.velocity, plan.memory)
