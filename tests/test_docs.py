@@ -7,6 +7,7 @@ import pytest
 from support import PARHALF, ROOT, launch
 
 import parhalf
+from parhalf.io.case.keys import TABLES
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -51,3 +52,10 @@ def test_the_example_with_a_data_file(tmp_path):
         launch([*PARHALF, *line.split()], cwd=tmp_path)
     assert parhalf.open_result(tmp_path / "runs/spill")["estimate_density_lon_lat"].max() < 1e-3
     assert (tmp_path / "runs/spill/plot.png").exists()
+
+
+def test_the_table_of_keys_has_each_key_and_no_other():
+    rows = re.findall(r"^\| (`\w+[.`].*?) \|", (ROOT / "docs/cases.md").read_text(), re.M)
+    listed = {key for row in rows for key in re.findall(r"`([\w.]+)`", row)}
+    declared = {f"{table}.{key}" for table, keys in TABLES.items() for key in keys or ["NAME"]}
+    assert listed == {"title"} | {key for key in declared - TABLES.keys() if key[0] != "."}

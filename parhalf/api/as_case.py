@@ -22,7 +22,9 @@ from parhalf.report.result import Result
 
 _KEYWORDS = {
     **{key: f"{t}.{key}" for t in ("flow", "time", "solver", "output") for key in TABLES[t] or ()},
-    **{"start_time": "time.start", "functions": "functions", "title": "title"},
+    "start_time": "time.start",
+    "functions": "functions",
+    "title": "title",
 }
 
 

@@ -127,7 +127,7 @@ class Box:
             raise InputError(f"{self} and {other} differ. Build both objects on one domain.")
 
     def _around(self, space: Space) -> Self:
-        """The same box with the modes that a space has grown to."""
+        """Return the box with the modes that a space has grown to."""
         if space.modes == self.modes and self._has_modes:
             return self
         other = copy.copy(self)

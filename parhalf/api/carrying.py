@@ -76,11 +76,11 @@ def carried(item: Item, job: Job) -> tuple[Item, InMemoryStart | None]:
             "input.",
             result,
         )
-    if state and not plan.solver.grows and result._l1_bound > UNDER_RESOLVED:
-        # A loop of calls is told once: when the bound passes the mark, or on the first call.
-        if item._initial.fields or item._l1_bound <= UNDER_RESOLVED:
-            words = under_resolved(result._l1_bound)
-            log.warning(f"{words} Give advect an accuracy, such as {ACCURACY:g}.")
+    # A loop of calls is told once: when the bound passes the mark, or on the first call.
+    poor = state and not plan.solver.grows and result._l1_bound > UNDER_RESOLVED
+    if poor and (item._initial.fields or item._l1_bound <= UNDER_RESOLVED):
+        words = under_resolved(result._l1_bound)
+        log.warning(f"{words} Give advect an accuracy, such as {ACCURACY:g}.")
     return result, state
 
 

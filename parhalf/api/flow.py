@@ -331,11 +331,11 @@ class Flow:
             raise InputError(f"{' and '.join(goals)}: these are alternatives. Keep one.")
         if goals and isinstance(item, Operator):
             raise InputError(f"an Operator has fixed modes. Drop the {' and '.join(goals)}.")
-        if goals and isinstance(item, HalfDensity):
-            if math.isnan(item.error_bound) or item.norm() == 0:
-                raise InputError(
-                    "this HalfDensity has no error bound to steer by. Drop the tolerance."
-                )
+        unbounded = isinstance(item, HalfDensity) and (
+            math.isnan(item.error_bound) or not item.norm()
+        )
+        if goals and unbounded:
+            raise InputError("this HalfDensity has no error bound to steer by. Drop the tolerance.")
         if not isinstance(item, Density):
             self._require_transport(f"the {type(item).__name__}")
         problem.require_well_posed("a ", "end")

@@ -33,7 +33,7 @@ def as_field(value: Any, steady: bool = False) -> Any:
 
 
 def as_coefficient(key: str, value: Any, domain: Domain, steady: bool) -> Any:
-    """Return a flow's coefficient. An array in the shape of a vector or a matrix is a constant one."""
+    """Return a flow's coefficient. An array of a vector's or a matrix's shape is a constant."""
     if isinstance(value, np.ndarray) and value.ndim:
         vector = key == "velocity" and value.shape in [(domain.dim,), (len(domain.directions),)]
         small = value.ndim <= 2 and len(value) == domain.dim and value.size <= 2 * domain.dim**2

@@ -67,7 +67,7 @@ class OnDemand:
         return math.nan if bound is None else bound
 
     def as_callable(self) -> Callable[..., Real] | None:
-        """Return it as a field that one rank may evaluate alone, if its method allows that."""
+        """Return the density as a field that one rank may evaluate alone, if its method can."""
         density, origins = self.solution and self.solution.evaluator(), self.problem.domain.origins
         if not density:
             return None

@@ -25,7 +25,7 @@ _VALUES = "values "  # Before a checksum of values. Format 1 has the SHA-256 of 
 
 
 class Checksums:
-    """They cover the values that a run needs, and where and when those lie.
+    """The checksums of the values that a run needs, and where and when those lie.
 
     The constructor is collective: each rank reads a share of each snapshot that none has read.
     """
@@ -46,7 +46,7 @@ class Checksums:
             self._sums.append(sums | dict(zip(unread, totals.tolist(), strict=True)))
 
     def until(self, end: float) -> dict[str, str]:
-        """Return them by key, for a run with that end, which is not past the case's."""
+        """Return the checksums by key, for a run with that end, which is not past the case's."""
         files = self._case.files(end)
         digests = {source.key: hashlib.sha256() for source, _ in files}
         for (source, used), sums in zip(files, self._sums, strict=True):

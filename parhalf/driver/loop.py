@@ -34,7 +34,7 @@ _STEP_SECONDS = 5.0  # The longest that a progress bar should stand still.
 
 
 class Loop:
-    """Solves a job into a store. The constructor checks everything, and writes nothing. Collective."""
+    """Solves a job into a store. The constructor checks all, and writes nothing. Collective."""
 
     def __init__(
         self, job: Job, store: Store, alarm: Alarm | None = None, heartbeat: Heartbeat | None = None

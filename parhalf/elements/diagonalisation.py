@@ -15,7 +15,7 @@ from parhalf.elements.system import System
 
 
 class Diagonalisation:
-    """Of the diffusion at one time. Making it is collective."""
+    """The eigenbasis of the diffusion at one time. Making it is collective."""
 
     def __init__(self, system: System, time: float) -> None:
         self._system, grid = system, system.grid

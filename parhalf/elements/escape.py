@@ -21,7 +21,7 @@ _ROUND_OFF = 1e-7
 
 
 def partial_limit(refinement: Refinement, work: Work[State], lower: State) -> tuple[State, State]:
-    """Return it at both degrees, on the longest mesh, from the `lower` degree's. Collective."""
+    """Return the limit at both degrees on the longest mesh, given the `lower`. Collective."""
     mesh, states, logarithms = refinement.mesh, [], []
     for _ in range(3):
         states.append(refinement.checked(work))

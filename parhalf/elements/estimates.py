@@ -137,7 +137,7 @@ def _at_graded_ends(mesh: Mesh, kept: Sequence[int], gap: Real) -> float:
 
 
 def settled(outflux: Estimated, accuracy: float) -> Estimated:
-    """Return the outflux at the start, with NaN where a start that just touches an end leaves it open."""
+    """Return the outflux at the start, with NaN where the start just touches an end."""
     unsettled = outflux.error > accuracy * outflux.scale
     value, error = np.where(unsettled, np.nan, outflux.value), np.where(unsettled, 0, outflux.error)
     return Estimated(value, error, outflux.scale)

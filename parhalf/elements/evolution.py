@@ -245,8 +245,9 @@ class Evolution:
         self._observe_wells(indicators)
         # By turns, so that each part is judged against the whole mode's size.
         peaks = modes[range(len(modes)), np.abs(modes).argmax(axis=1), None]
-        for turn in (1, np.exp(1j), np.exp(-1j)) if len(modes) else ():
-            indicators.observe(times, (turn * modes / peaks).real, True, self.depth)
+        if len(modes):
+            for turn in (1, np.exp(1j), np.exp(-1j)):
+                indicators.observe(times, (turn * modes / peaks).real, True, self.depth)
         return spectrum, self._needs(indicators)
 
     @property

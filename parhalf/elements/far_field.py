@@ -94,7 +94,7 @@ def slower_tails(coefficients: Coefficients) -> Real:
 
 
 def weighted_tails(coefficients: Coefficients, weights: Iterable[Field]) -> tuple[Real, float]:
-    """Return the same for the tails that some averages feel, and the density's least level there.
+    """Return the `slower_tails` that some averages feel, and the density's least level there.
 
     A mesh must resolve the density down to that share of its peak, or it sees no change of slope.
     """
@@ -102,7 +102,9 @@ def weighted_tails(coefficients: Coefficients, weights: Iterable[Field]) -> tupl
     for points, levels, masses, flattens in _rays(coefficients):
         flattens = flattens & (levels > _UNDERFLOW)
         later = np.cumsum(flattens) > 0
-        for weight in weights if flattens.any() else ():
+        if not flattens.any():
+            continue
+        for weight in weights:
             with np.errstate(divide="ignore"):
                 values = Integrand(weight, coefficients.problem.start).at(tuple(points))
                 shares = masses + np.log(np.abs(values))

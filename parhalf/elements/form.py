@@ -164,7 +164,7 @@ class Form:
         return Action(self.index, self.weights, self._derivatives, self._tops, self._damping)
 
     def _with_poles(self, values: Values) -> Values:
-        """Return them with what a drift c / x does at an absorbing end, where the density is zero.
+        """Return the values with what a drift c / x does at an absorbing end.
 
         The flux c rho / x tends to c rho' there, which is that of a diffusivity -c.
         """

@@ -31,7 +31,7 @@ from parhalf.parallel.world import together
 
 
 class SkewSystem(System):
-    """Its accounts are quadratic in psi, so only explicit steps serve."""
+    """The half-density's system. Its accounts are quadratic, so only explicit steps serve."""
 
     def slope(self, time: float, y: Real) -> Real:
         count = self.grid.size

@@ -200,7 +200,7 @@ def _between(hessenberg: Real, times: Real, known_times: Real, known: Real, slac
 
 
 def _reduced(hessenberg: Real) -> tuple[Real, Real, Real]:
-    """Return I - 1 / H without what is gone at once, the start's part there, and that space's basis."""
+    """Return I - 1 / H without what is gone at once, with the start and the basis of the rest."""
     identity = np.eye(len(hessenberg))
     basis, start = identity, identity[0]
     *_, inverse, singular = lapack.dgesv(hessenberg, identity)

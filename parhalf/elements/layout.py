@@ -106,7 +106,7 @@ class Layout:
         if self.half_density:
             return stepped
         frame, finite = 6 * self.factor_seconds(mesh), np.isfinite(request.times)
-        solves = np.sum(~finite) + 8 * bool(request.eigenvalues)
+        solves = np.sum(~finite) + (8 if request.eigenvalues else 0)
         return float(min(finite.sum() * frame, stepped) + solves * frame)
 
     def memory(self, mesh: Mesh, ranks: int, factorised: bool) -> float:
@@ -263,7 +263,8 @@ def _with_wells(layout: Layout, spectrum: bool) -> Layout:
 def _require_well_posed(coefficients: Coefficients, times: tuple[float, ...]) -> None:
     problem, domain = coefficients.problem, coefficients.domain
     diffusion, points = problem.term(Diffusion), scattered(_PROBES, domain.lengths)
-    for field in diffusion.fields if diffusion else ():
+    fields = diffusion.fields if diffusion else ()
+    for field in fields:
         if isinstance(field, Analytic):
             points = np.hstack([points, feature_points(field, times[0], times[-1])])
     points = points.clip(
@@ -272,7 +273,9 @@ def _require_well_posed(coefficients: Coefficients, times: tuple[float, ...]) ->
     for time in times:
         coefficients.require_parabolic(list(points), time)
         _require_tangent(coefficients, points, time)
-    for field in diffusion.fields if isinstance(diffusion, Noise) else ():
+    if not isinstance(diffusion, Noise):
+        return
+    for field in fields:
         if isinstance(field, Analytic):
             require_periodic(field, times[0], float(np.abs(field(list(points), times[0])).max()))
         if any(each.singularities().jumps.any() for each in lines_of(field, times).values()):

@@ -254,7 +254,7 @@ def _distinct(places: Real, lines: Real, tails: Real, merged: float) -> Singular
 def lines_of(
     field: Field, times: Sequence[float], window: Real | None = None, batch: int = 0
 ) -> dict[int, Lines]:
-    """Return them for each axis along which a field may vary."""
+    """Return the lines for each axis along which a field may vary."""
     axes = range(field.domain.dim)
     varying = [j for j in axes if not isinstance(field, Analytic) or field.varies_along(j)]
     return {j: Lines(field, j, times, window, batch) for j in varying}

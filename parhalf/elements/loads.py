@@ -130,7 +130,10 @@ class Integrand:
             worst = weights * doubts.max(axis=1)
             last = (cells.widths < finest).any(axis=0)
             rough = np.flatnonzero(~last & (worst > tolerance * (weighted + weights @ sizes)))
-            rough, most = rough[np.argsort(-worst[rough], kind="stable")], budget // 4 * bool(level)
+            rough, most = (
+                rough[np.argsort(-worst[rough], kind="stable")],
+                budget // 4 if level else 0,
+            )
             rough, missed = rough[:most], missed + math.hypot(*worst[rough[most:]])
             done = np.ones(len(cells), bool)
             done[rough] = False

@@ -46,7 +46,7 @@ class Mesh:
         return {}
 
     def divided(self, pieces: Sequence[Real], nested: bool) -> Mesh:
-        """Return it with each element cut into about that many, as far as rounding allows.
+        """Return the mesh with each element cut into about that many, as far as rounding allows.
 
         Unless the result must be `nested` in this mesh, neighbours pool their fractions.
         """
@@ -72,7 +72,7 @@ class Mesh:
         return self._with(axis, [edges[-1] + width if side else edges[0] - width])
 
     def graded(self, axis: int, side: int) -> Mesh:
-        """Return it with ever smaller elements toward an end, as far as rounding allows."""
+        """Return the mesh with ever smaller elements toward an end, as far as rounding allows."""
         end, inner = self.edges[axis][[-1, -2] if side else [0, 1]]
         if abs(inner - end) < 1e5 * nudge_for(self.domain.axes[axis]):
             return self
@@ -93,7 +93,7 @@ class Mesh:
         return replace(self, edges=tuple(partitions))
 
     def halved(self) -> Mesh:
-        """Return it without the outer half of what lies far past its open ends."""
+        """Return the mesh without the outer half of what lies far past its open ends."""
         edges = []
         for length, own in zip(self.domain.lengths, self.edges, strict=True):
             outer = (own < min(0.6 * own[0], -8 * length)) | (own > max(0.6 * own[-1], 9 * length))

@@ -31,7 +31,7 @@ _BARRIERS = Work(("barriers",), Evolution.barriers)
 
 
 class ModeSearch:
-    """For a request's eigenvalues. It changes the `refinement`'s mesh and tolerance. Collective."""
+    """The search for a request's eigenvalues, which changes the `refinement`. Collective."""
 
     def __init__(self, refinement: Refinement, request: Request) -> None:
         refinement.require_factors("output.eigenvalues")

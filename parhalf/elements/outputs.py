@@ -93,7 +93,7 @@ def _depth(levels: Real, terms: Real) -> float:
 
 
 def marginal(grid: Grid, density: Real, kept: Kept, points: Sequence[int], cells: bool) -> Real:
-    """Return a marginal at the output points, or its means over their cells. The sphere's are by area."""
+    """Return a marginal at the output points, or its means over their cells."""
     values = at_nodes(grid, density, kept)
     for place, j in enumerate(kept):
         line, axis = grid.lines[j], grid.domain.axes[j]
@@ -190,7 +190,7 @@ def _entropy(grid: Grid, p: Real, signed: bool) -> float:
 
 
 def _mix_norm(grid: Grid, p: Real) -> float:
-    """Return the mix norm of the part within the box. Its samples rise with the degree, so the gap includes theirs."""
+    """Return the mix norm within the box. Its samples rise with the degree, so gaps show theirs."""
     factor = min(4.0, (_MOST_POINTS / grid.size) ** (1 / grid.domain.dim))
     rules = [
         statistics.Quadrature(line.axis, statistics.node_count(line.axis, factor * line.size))

@@ -75,7 +75,9 @@ def fitted(
         lenient |= len(edges) > 1 and poles(field, times[0], times[-1]).size > 0
         one_line = field.steady and sum(map(field.varies_along, range(len(edges)))) < 2
         cut = _resolve(each, edges, lenient)
-        for batch in range(1, _BATCHES + 2) if cut and not (lenient or one_line) else ():
+        if lenient or one_line or not cut:
+            continue
+        for batch in range(1, _BATCHES + 2):
             if batch > _BATCHES:
                 raise TooNarrowError(_too_narrow(field.key))
             further = lines_of(field, times, window, batch)

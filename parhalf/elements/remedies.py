@@ -75,7 +75,7 @@ class Miss:
         """Resolve the density down to where the outputs have their weight."""
         missed = {n: d for n, d in self.depths.items() if self.outputs[n].relative > self.accuracy}
         faint = any(missed.get(name, 1.0) < _FAINT for name in self.request.marginals)
-        # Such a marginal falls between the points. A density that has left the box is worth its tail.
+        # Such a marginal falls between the points. A density past the box is worth its tail.
         if faint and self.snapshot.mesh.domain.dim > 1:  # noqa: SIM102
             if self.refinement.team.on_root(self._peaks_in_the_box):
                 self.refinement.limited = MISSED

@@ -19,7 +19,7 @@ _LOOKS = 8  # Times at which the tails past the mesh are measured, for the accou
 
 @dataclass(frozen=True)
 class Part:
-    """The outputs at `count` times. If those are several, each array has a leading axis for them."""
+    """The outputs at `count` times. For several, each array has a leading axis."""
 
     count: int
     outputs: Outputs
@@ -33,7 +33,7 @@ def parts_of(
     tolerance: float,
     largest: dict[str, float],
 ) -> list[Part]:
-    """Return the outputs at the times that a snapshot has passed. `largest` rises to their scales."""
+    """Return the outputs at the times that a snapshot has passed. `largest` rises to them."""
     accounts = _accounts(last, times, request, largest)
     largest |= {name: float(accounts[name].scale) for name in largest.keys() & accounts.keys()}
     if all(isinstance(output, (Mass, *PASSAGE)) for output in request.computed):

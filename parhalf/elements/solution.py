@@ -136,7 +136,7 @@ class ElementSolution:
             self.last = None
 
     def series(self, times: Sequence[float], request: Request) -> list[Part]:
-        """Return the outputs at the first of some times, if one solve gives them to the accuracy."""
+        """Return the outputs at the first of some times, if one solve meets the accuracy."""
         times = self.series_times(times)
         before, largest = (copy.copy(self.refinement), self.last), dict(self.largest)
         accuracy, parts, misses = self.solver.accuracy or 0.0, list[Part](), list[float]()
@@ -287,7 +287,7 @@ class ElementSolution:
             raise InputError(f"time.end = inf: {_ESCAPES}")
 
     def _reached(self, times: Sequence[float], both: bool = True) -> Snapshot:
-        """Return the snapshot at the last of some times, from the `last` one or else from the start.
+        """Return the snapshot at the last of some times, from the `last` one or from the start.
 
         If they are several, its states hold what they have passed at each.
         """

@@ -189,7 +189,7 @@ class _Finder:
         return False
 
     def with_slow_ones(self, values: Complex, vectors: Complex) -> tuple[Complex, Complex]:
-        """Return them with the rates that are lost against the shift, from far longer steps."""
+        """Return the modes with the rates that the shift drowns, from far longer steps."""
         system, slow = self._system, int(np.sum(np.abs(values) < _SLOW * self.shift))
         keeps_mass = not system.problem.loses_mass
         if system.agreed(slow <= keeps_mass or system.growth):

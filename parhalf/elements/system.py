@@ -224,7 +224,7 @@ class System:
         return float(self.agreed(rates @ weights / (weights.sum() or 1.0)))
 
     def mean_diffusivity(self, axis: int, time: float) -> Real:
-        """Return the diffusivity along an axis at each of its nodes, averaged over the other axes."""
+        """Return the diffusivity along an axis at each of its nodes, averaged over the others."""
         with together(self.comm):
             entry = self.form.values(time).diffusivity.get((axis, axis), 0.0)
         totals = self._team.sum(self.form.summed(entry * self.form.weights))

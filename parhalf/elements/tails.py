@@ -24,7 +24,7 @@ _CELLS = {1: 400, 2: 100}  # Past an end, by dimension. They reach 1e12 times as
 
 
 class Tails:
-    """Of one density at two degrees. It falls on past the mesh as it does toward that end."""
+    """The tails of one density at two degrees. Each falls past the mesh as toward its end."""
 
     def __init__(self, densities: Sequence[tuple[Grid, Real]]) -> None:
         self._densities = densities

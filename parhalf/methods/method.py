@@ -1,4 +1,4 @@
-"""What every method declares, and the plan that it makes. Without a communicator none starts MPI."""
+"""What every method declares, and its plan. Without a communicator none starts MPI."""
 
 from __future__ import annotations
 
@@ -140,11 +140,11 @@ class Method(abc.ABC):
     """A way to solve. A subclass with a `name` is a new one, which needs `takes` and `start`."""
 
     name: ClassVar[str] = ""
-    """Its value of `solver.method`, in at most 16 letters."""
+    """The method's value of `solver.method`, in at most 16 letters."""
     takes: ClassVar[tuple[type, ...]]
     """The classes of the terms, ends and outputs that it knows. It refuses any other."""
     preference: ClassVar[int] = 100
-    """Its place among methods that are equally good. The lowest goes first."""
+    """The method's place among those that are equally good. The lowest goes first."""
     has_bound: ClassVar[bool] = False
     """Whether it can steer by a `tolerance` or a `tail`."""
     unitary: ClassVar[bool] = False
@@ -195,7 +195,7 @@ class Method(abc.ABC):
         )
 
     def offer(self, job: Job, contested: bool) -> Offer:
-        """Return what a settled job would take. A trial is worth its time if that is `contested`."""
+        """Return what a settled job would take. A trial is worth its time if it is `contested`."""
         return Offer(job)
 
     def plan(self, job: Job) -> Plan:

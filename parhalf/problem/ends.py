@@ -1,4 +1,4 @@
-"""The kinds of end that an axis may have. A subclass with a `word` or `coefficients` is a new one."""
+"""The kinds of end of an axis. A subclass with a `word` or `coefficients` is a new one."""
 
 from __future__ import annotations
 

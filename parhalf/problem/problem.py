@@ -67,7 +67,7 @@ class Problem:
     end_fields: EndFields = dataclasses.field(default_factory=dict)
 
     def term(self, kind: type[T]) -> T | None:
-        """Return its term of that kind, if it has one."""
+        """Return the term of that kind, if there is one."""
         return next((term for term in self.terms if isinstance(term, kind)), None)
 
     @property

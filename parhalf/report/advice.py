@@ -175,7 +175,7 @@ def _remedy(result: ResultFile, otherwise: str) -> str:
 
 
 def _estimate_warning(result: ResultFile) -> str:
-    """Of the outputs that were asked for. A run with neither bound nor estimate has another."""
+    """Return the warning that the estimates call for, or the one for a run that has none."""
     if not (estimates := relative_estimates(result)):
         error = (
             result["measured_error"][: result.finished].max()

@@ -51,7 +51,7 @@ def accuracy_of(result: ResultFile) -> float | None:
 
 
 def last_modes(result: ResultFile) -> list[int]:
-    """Return the modes or nodes of the last finished frame, as a case counts them, if it has any."""
+    """Return the modes or nodes of the last finished frame, if any, as a case counts them."""
     if "nodes" in result:
         return [*result.read("nodes", result.finished - 1).tolist()]
     if "degree" in result:

@@ -49,7 +49,7 @@ def test_what_needs_modes_says_so():
     for kind in (HalfDensity, Operator):
         with pytest.raises(InputError, match="needs a domain with modes"):
             kind(circle, "sin(x)")
-    with pytest.raises(InputError, match="does not take flow.diffusivity"):
+    with pytest.raises(InputError, match=r"does not take flow\.diffusivity"):
         Flow(circle, ["1"], diffusivity=1).advect(Density(circle, 1), 1, method="characteristics")
 
 

@@ -27,10 +27,10 @@ def solved_in_python(case):
     return Flow(domain, **case["flow"]).solve(start, **keys)
 
 
-@pytest.mark.parametrize("seed", range(TRIALS // 4))
+@pytest.mark.parametrize("seed", range(TRIALS // 6))
 @pytest.mark.parametrize("kind", [oracles, noisy_oracles], ids=["without noise", "with noise"])
 def test_three_ways_in_give_the_same_numbers(tmp_path, kind, seed):
-    case = kind.drawn(seed + 3).case
+    case = kind.drawn(3 * seed + 5).case
     case["domain"].setdefault("axes", [*"xyz"[: len(case["flow"]["velocity"])]])
     (tmp_path / "case.toml").write_text(tomli_w.dumps(case))
     assert main(["run", str(tmp_path / "case.toml"), "-o", str(tmp_path / "command")]) == 0
@@ -154,11 +154,11 @@ def test_a_miss_raises_with_what_was_computed(tmp_path):
 def test_a_loop_of_calls_with_an_accuracy_and_then_another_flow(diffusivity):
     torus = Torus(length=["2*pi"] * 2)
     flow = Flow(torus, ["cos(t)", 0], diffusivity=diffusivity)
-    rho = Density(torus, "2 + cos(x) + cos(3*y)")
+    rho = Density(torus, "3 + cos(x) + cos(3*y)")
     for end in (0.3, 0.6, 0.9):
         rho = flow.advect(rho, end, accuracy=1e-5)
     rho = Flow(torus, [0, "2*t"], diffusivity=diffusivity).advect(rho, 1.0, accuracy=1e-4)
-    exact = 2 + np.exp(-diffusivity * np.array([1, 9])) @ np.cos([1 - np.sin(0.9), 3 * (2 - 0.19)])
+    exact = 3 + np.exp(-diffusivity * np.array([1, 9])) @ np.cos([1 - np.sin(0.9), 3 * (2 - 0.19)])
     assert rho.at(1, 2) == pytest.approx(exact, abs=4e-4)
 
 

@@ -58,7 +58,7 @@ def test_a_new_end():
     slowest = brentq(lambda k: k * math.tan(k) - 3, 0.1, 1.5)
     assert result["decay_rate"] == pytest.approx([slowest**2], rel=1e-7)
     assert result["absorbed"][-1, 0] == pytest.approx([0, 1], abs=1e-7)
-    with pytest.raises(parhalf.InputError, match="does not take an end that is { permeability"):
+    with pytest.raises(parhalf.InputError, match=r"does not take an end that is \{ permeability"):
         flow.solve(1, 1, method="particles")
 
 
@@ -111,7 +111,7 @@ def test_a_new_method(tmp_path):
     ring = parhalf.Torus(length="2*pi")
     rho = parhalf.Flow(ring, 2).advect(parhalf.Density(ring, "2 + sin(x)"), 1, method="translation")
     assert rho.marginal("x", 4) == pytest.approx(2 + np.sin(np.arange(4) * np.pi / 2 - 2))
-    with pytest.raises(parhalf.InputError, match='"translation" does not take flow.decay. Use'):
+    with pytest.raises(parhalf.InputError, match=r'"translation" does not take flow\.decay'):
         parhalf.Flow(ring, 2, decay=1).solve(1, 1, method="translation")
 
 

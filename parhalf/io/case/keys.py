@@ -1,4 +1,4 @@
-"""The keys of a case. The checks on a file, `--set` and the keywords of `Flow.solve` follow them."""
+"""The keys of a case. A file, `--set` and the keywords of `Flow.solve` are checked by them."""
 
 from __future__ import annotations
 

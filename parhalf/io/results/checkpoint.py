@@ -51,7 +51,7 @@ class Checkpoint:
             self.record["method"] = "modes"  # Before format 6 one name stood for both.
 
     def part(self, prefix: str) -> Checkpoint:
-        """Return the checkpoint with the entries and arrays of that prefix under their plain names."""
+        """Return the entries and arrays that have a prefix, as a checkpoint without it."""
         part, record = copy.copy(self), self.record
         part.record = {name: record[name] for name in _SHARED if name in record}
         part.record |= {

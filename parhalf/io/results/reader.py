@@ -72,8 +72,8 @@ class ResultFile:
 
     def __repr__(self) -> str:
         return (
-            f"<Result {self.path or 'in memory'}: {self.status}, {self.finished} of {len(self.times)} frames "
-            f"of {', '.join(self.names)}>"
+            f"<Result {self.path or 'in memory'}: {self.status}, {self.finished} of "
+            f"{len(self.times)} frames of {', '.join(self.names)}>"
         )
 
     @property

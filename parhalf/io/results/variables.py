@@ -1,4 +1,4 @@
-"""The arrays of a result, with their dimensions and the attributes that the CF conventions ask for."""
+"""The arrays of a result, with their dimensions and the attributes of the CF conventions."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _INDICES = {
 
 
 class Variable(NamedTuple):
-    """A coordinate or a dataset. While it is `blank`, its `values` repeat one number and take no memory."""
+    """A coordinate or a dataset. If it is `blank`, its `values` are a view of one number."""
 
     dimensions: tuple[str, ...]
     attributes: dict[str, Any]

@@ -37,7 +37,7 @@ class Cells:
 
 
 class Trial:
-    """Of one job. Making it refuses an initial density with no mass. Collective."""
+    """The trial of one job. Making it refuses a start with no mass. Collective."""
 
     def __init__(self, job: Job) -> None:
         problem, self._job, self.team = job.problem, job, Team(job.comm)
@@ -83,7 +83,7 @@ class Trial:
         return self.solution.seconds(accuracy, binned, self.team)
 
     def without_thin_points(self) -> tuple[Cells, float]:
-        """Return `cells` and the marginals whose points miss the accuracy, with the time for that."""
+        """Return `cells` and the marginals whose points miss the accuracy, and the time."""
         job, causes = self._job, dict(self.cells.causes)
         accuracy, last = job.solver.accuracy or ACCURACY, job.request.times[-1]
         for name, kept in job.request.marginals.items():

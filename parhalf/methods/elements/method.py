@@ -143,7 +143,7 @@ class HalfDensityOnElements(Elements):
 
 
 def _is_a_tight_line(job: Job) -> bool:
-    """Return whether a job without diffusion is one that elements solve sooner than trajectories."""
+    """Return whether elements solve a job without diffusion sooner than trajectories."""
     problem = job.problem
     if (
         problem.domain.dim > 1

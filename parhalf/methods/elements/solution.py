@@ -37,7 +37,7 @@ _JOURNALLED = (State, Needs, Underway, Stride, Spectrum)
 
 
 class SolutionByElements(Solution):
-    """Its work is done for each frame.
+    """A solution whose work is done for each frame.
 
     A checkpoint within a frame holds the state before that attempt, and the journal since.
     """

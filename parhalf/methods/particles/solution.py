@@ -42,7 +42,7 @@ _CUTOFFS = {5: 6, 6: 3}  # By dimension, for the mass on a grid.
 
 
 class ParticleSolution(Solution):
-    """Particles that keep to trajectories. `particles` has a row for each coordinate, then one of weights.
+    """Particles on trajectories. `particles` has a row for each coordinate, then one of weights.
 
     A particle whose trajectory meets a pole or leaves every bound has NaN for its coordinates.
     """

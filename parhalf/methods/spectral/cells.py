@@ -23,7 +23,7 @@ def cell_means(
     kept: Kept,
     points: Sequence[int],
 ) -> Block:
-    """Return them, from the marginal at points that are fine against the modes. Collective."""
+    """Return a marginal's cell means, from points that are fine against the modes. Collective."""
     finer, modes = [*points], np.broadcast_to(space.modes, domain.dim).tolist()
     for j in kept:
         finer[j] = (6, 4, 2)[min(len(kept), 3) - 1] * max(modes[j], 2 * _DEGREE)

@@ -37,7 +37,7 @@ _ALIKE = 0.97  # A ratio from which the companion tells nothing, and the bound h
 
 
 class Companion:
-    """Of one `run`, with that run's own checkpoint and origin. Every method is collective."""
+    """The companion of one `run`, from that run's own checkpoint and origin. Collective."""
 
     def __init__(
         self,

@@ -168,7 +168,7 @@ class DensityRun(SpectralRun):
 def clipped(
     marginal: Block, domain: Domain, kept: Sequence[int], mass: float, comm: MPI.Intracomm
 ) -> tuple[Block, float]:
-    """Return a marginal without its negative part, and that part's share of the mass. Collective."""
+    """Return a marginal without its negative part, and that part's share. Collective."""
     negative = np.maximum(-marginal.data, 0.0)
     for cells, index in zip(
         domain.cells(kept, marginal.shape), marginal.box.indices(), strict=True

@@ -98,8 +98,13 @@ class Spectral(Method):
         if plan.problem.term(Diffusion):
             return ""
         with quiet():
-            planned_roots(plan, np.minimum(plan.solver.cutoff, 4).tolist())
-            return "the density reaches an open end" if outflow_warning(plan) else ""
+            roots, _ = planned_roots(plan, np.minimum(plan.solver.cutoff, 4).tolist())
+            if outflow_warning(plan):
+                return "the density reaches an open end"
+        # The trial has looked only along lines through the mass, which miss the density's zeros.
+        rough = any(any(root.function.envelope.rough) for root in roots if root.file is None)
+        costly = plan.problem.domain.dim > 1 and "mix_norm" not in plan.request.statistics
+        return "the start's square root is not smooth" if rough and costly else ""
 
     def finer(self, plan: Plan, excess: float) -> Plan | None:
         finer = plan.with_solver(
