@@ -87,8 +87,8 @@ class Basis(abc.ABC):
     def derivative(self) -> Real:
         """The matrix D."""
 
-    @abc.abstractmethod
-    def differentiate(self, values: Real, axis: int) -> Real: ...
+    def differentiate(self, values: Real, axis: int) -> Real:
+        return along(self.derivative, values, axis)
 
     def adjoint(self, values: Real, axis: int) -> Real:
         """D^T. Only a Fourier basis is not dense, and its D is skew."""
@@ -105,7 +105,7 @@ class Basis(abc.ABC):
         """Projected on the basis of that many nodes."""
 
     @abc.abstractmethod
-    def on_lattice(self, values: Real, axis: int, points: int) -> Real:
+    def on_lattice(self, values: Real, axis: int, count: int) -> Real:
         """The plain values at that many output points."""
 
     @abc.abstractmethod
@@ -168,16 +168,16 @@ class Fourier(Basis):
         factors = shift * math.sqrt(count / self.count)
         return self._apply(count, lambda v, j: self._filtered(v, j, factors, count), values, axis)
 
-    def on_lattice(self, values: Real, axis: int, points: int) -> Real:
-        cells = self.axis.cells(points)
+    def on_lattice(self, values: Real, axis: int, count: int) -> Real:
+        cells = self.axis.cells(count)
         stride = -(-self.count // cells)  # A finer lattice holds all modes.
         factors = np.exp(-1j * self._kappa * self.nodes[0]) * cells * stride / self.count
 
         def sample(values: Real, axis: int) -> Real:
             fine = self._filtered(values, axis, factors / self.roots[0], cells * stride)
-            return fine.take(np.arange(points) % cells * stride, axis)
+            return fine.take(np.arange(count) % cells * stride, axis)
 
-        return self._apply(-points, sample, values, axis)
+        return self._apply(-count, sample, values, axis)
 
     def spectrum(self, values: Real, axis: int) -> Real:
         return np.moveaxis(np.abs(np.fft.rfft(values, axis=axis)) ** 2, axis, -1)
@@ -191,7 +191,7 @@ class Fourier(Basis):
         kernel = np.fft.irfft(factors, self.count) * (self.count / count)
         return convolve_axis(np.asarray(values, float), out, axis, kernel)
 
-    def _apply(self, key: int, linear: Callable[[Real, int], Real], values: Real, j: int) -> Real:
+    def _apply(self, key: int, linear: Map, values: Real, j: int) -> Real:
         """By a matrix, where that is quicker. `key` tells them apart, and gives their size."""
         if not self.dense or abs(key) > _LONGEST:
             return linear(values, j)
@@ -224,9 +224,6 @@ class Legendre(Basis):
         np.fill_diagonal(matrix, self._x / self._sines**2)
         return matrix * (2 / self.axis.length)
 
-    def differentiate(self, values: Real, axis: int) -> Real:
-        return along(self.derivative, values, axis)
-
     def at(self, offsets: Real) -> Real:
         x = 2 * offsets / self.axis.length - 1
         inside = np.abs(x) <= 1 + 1e-12
@@ -239,9 +236,9 @@ class Legendre(Basis):
             self._resizers[count] = other._analysis[:shared].T @ self._analysis[:shared]
         return along(self._resizers[count], values, axis)
 
-    def on_lattice(self, values: Real, axis: int, points: int) -> Real:
-        series, x = along(self._analysis, values, axis), np.linspace(-1, 1, points)
-        parts = np.array_split(x, points * self.count // _ENTRIES + 1)
+    def on_lattice(self, values: Real, axis: int, count: int) -> Real:
+        series, x = along(self._analysis, values, axis), np.linspace(-1, 1, count)
+        parts = np.array_split(x, count * self.count // _ENTRIES + 1)
         return np.concatenate([along(self._polynomials(x), series, axis) for x in parts], axis)
 
     def spectrum(self, values: Real, axis: int) -> Real:

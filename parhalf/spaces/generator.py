@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from parhalf.arrays import Coefficients, Real
-from parhalf.spaces.operator import LinearOperator
+from parhalf.spaces.operator import DENSITY, LinearOperator
 from parhalf.spaces.space import Space
 from parhalf.spaces.velocity import Dropped, VelocityField
 
@@ -73,7 +72,7 @@ class Generator(abc.ABC):
 
     def nodal_view(self) -> NodalView | None:
         """Return where to take Runge-Kutta steps, if an operator costs far more than a sum."""
-        return SameSpace(self)
+        return NodalView(self)
 
     def is_constant(self, times: Sequence[float]) -> bool:
         """Return whether the velocity is the same at all these times, to the last bit."""
@@ -119,10 +118,10 @@ class Generator(abc.ABC):
 
         That is at most ||dX . grad psi|| + ||psi div dX|| / 2.
         """
-        dropped, space, walls = self.dropped(), self.space, 0.0
-        rates = (
-            self._dropped_by_axis(field, dropped) if dropped.sizes.any() else np.zeros(space.dim)
-        )
+        dropped, space = self.dropped(), self.space
+        rates, walls = np.zeros(space.dim), 0.0
+        if dropped.sizes.any():
+            rates = self._dropped_by_axis(field, dropped)
         if dropped.at_walls.any():
             divergences = space.norm(field) / np.array(self.velocity.lengths[: space.dim])
             walls = dropped.at_walls @ (space.gradient_norms(field) + divergences)
@@ -152,22 +151,34 @@ class AdvectionDiffusion(Protocol):
         """Return a bound on its L1 norm, over the root of the volume: in all, then by axis."""
 
 
-class NodalView(Protocol):
-    """A generator, and the maps of a stack of fields to its space and back, which keep norms."""
+class DiagonalDiffusion:
+    """`AdvectionDiffusion` in a basis of its eigenfunctions, where diffusion has no residual."""
 
-    @property
-    def generator(self) -> Generator: ...
+    def __init__(self, generator: Generator, rates: Real) -> None:
+        self._generator, self.rates = generator, rates
 
-    def enter(self, fields: Coefficients) -> Coefficients: ...
+    def forward(self, field: Coefficients) -> Coefficients:
+        return field
 
-    def leave(self, fields: Coefficients) -> Coefficients: ...
+    def backward(self, field: Coefficients) -> Coefficients:
+        return field
+
+    def advection(self, field: Coefficients, time: float) -> Coefficients:
+        self._generator.at([time]).apply(field, DENSITY, image := np.empty_like(field))
+        return np.negative(image, out=image)
+
+    def residual(self, field: Coefficients, time: float) -> Real:
+        return self._generator.at([time]).residual(field, DENSITY)
 
 
-@dataclass(frozen=True)
-class SameSpace:
-    """The view of a generator whose own space serves."""
+class NodalView:
+    """A generator, and the maps of a stack of fields to its space and back, which keep norms.
 
-    generator: Generator
+    By default the fields are in that space already.
+    """
+
+    def __init__(self, generator: Generator) -> None:
+        self.generator = generator
 
     def enter(self, fields: Coefficients) -> Coefficients:
         return fields

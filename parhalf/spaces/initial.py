@@ -11,7 +11,7 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.problem.fields import Field, Gridded
-from parhalf.sampling.envelope import NOISE, StudiedField
+from parhalf.sampling.envelope import ALIASING, NOISE, StudiedField
 from parhalf.spaces.space import Cutoff
 
 # What samples miss may be this share of their norm, before the mass is in doubt.
@@ -25,14 +25,11 @@ class InitialField(abc.ABC):
     """
 
     function: StudiedField
+    sampled_norm: float  # The L2 norm within the box, as far as the samples show it.
 
     def __init__(self, field: Field, sign: float, time: float) -> None:
         self.sign, self.time, self.domain = sign, time, field.domain
         self.file = field.source.grid if isinstance(field, Gridded) else None
-
-    @abc.abstractmethod
-    def sampled_norm(self) -> float:
-        """Return the L2 norm within the box, as far as the samples show it."""
 
     @abc.abstractmethod
     def missed_norm(self) -> float:
@@ -41,6 +38,14 @@ class InitialField(abc.ABC):
     @abc.abstractmethod
     def truncation_errors(self, cutoff: Sequence[int]) -> Real:
         """Return, by axis, an estimate of the norm of what lies past a cutoff."""
+
+    def tail_norms(self, wavenumbers: Sequence[int]) -> Real:
+        """Estimate, by axis, the norm of what samples for those wavenumbers miss or alias."""
+        envelope = self.function.envelope
+        # A rough spectrum goes on past the survey; its last octaves stand for the rest.
+        ends = np.where(envelope.rough, np.array(envelope.bandwidth) // 4, envelope.bandwidth)
+        tails = [envelope.tail_rms(j, k) for j, k in enumerate(np.minimum(ends, wavenumbers))]
+        return ALIASING * math.sqrt(self.domain.volume) * np.array(tails)
 
     def wavenumbers_per_step(self) -> list[int]:
         """Return, by axis, the envelope's wavenumbers that each step of a cutoff resolves."""
@@ -53,12 +58,11 @@ class InitialField(abc.ABC):
 
     def norm(self) -> float:
         """Return its norm. A large estimate of what is missed must not make errors look small."""
-        sampled = self.sampled_norm()
-        return math.hypot(sampled, min(self.missed_norm(), _SEEN * sampled))
+        return math.hypot(self.sampled_norm, min(self.missed_norm(), _SEEN * self.sampled_norm))
 
     def is_seen(self) -> bool:
         """Return whether the samples hold nearly all of the norm."""
-        return self.missed_norm() <= _SEEN * self.sampled_norm()
+        return self.missed_norm() <= _SEEN * self.sampled_norm
 
     def unseen(self, cutoff: Sequence[int]) -> Real:
         """Return what a projection misses of the square, over its largest value.

@@ -22,16 +22,16 @@ from parhalf.sampling.envelope import StudiedField
 from parhalf.sampling.timeline import with_events
 from parhalf.spaces.discretisation import Discretisation
 from parhalf.spaces.footprint import Footprint
+from parhalf.spaces.fourier.cost import FourierFootprint
 from parhalf.spaces.fourier.expansion import expand
-from parhalf.spaces.fourier.footprint import FourierFootprint
 from parhalf.spaces.fourier.initial import FourierInitialField
 from parhalf.spaces.fourier.velocity import FourierVelocity
 from parhalf.spaces.initial import InitialField
-from parhalf.spaces.nodal.footprint import NodalFootprint
+from parhalf.spaces.nodal.cost import NodalFootprint
 from parhalf.spaces.nodal.initial import NodalInitialField
 from parhalf.spaces.nodal.velocity import NodalVelocity, studied
 from parhalf.spaces.space import expect
-from parhalf.spaces.sphere.footprint import SphereFootprint
+from parhalf.spaces.sphere.cost import SphereFootprint
 from parhalf.spaces.velocity import VelocityField
 
 if TYPE_CHECKING:
@@ -130,15 +130,14 @@ def statistics_of_particles(
     domain: Domain, positions: Real, weights: Real, names: Collection[str], comm: Intracomm
 ) -> dict[str, Any]:
     if isinstance(domain, SphereDomain):
-        from parhalf.spaces.sphere import statistics
+        from parhalf.spaces.sphere import outputs
 
-        return statistics.of_particles(domain, positions, weights, names, comm)
+        return outputs.of_particles(domain, positions, weights, names, comm)
     if isinstance(domain, Spherical):
-        from parhalf.spaces.sphere.statistics import moments
+        from parhalf.spaces.sphere.outputs import moments
 
-        return moments(
-            domain.vectors(positions), weights / (comm.allreduce(weights.sum()) or math.nan), comm
-        )
+        masses = weights / (comm.allreduce(weights.sum()) or math.nan)
+        return moments(domain.vectors(positions), masses, comm)
     from parhalf.spaces.statistics import of_particles
 
     return of_particles(domain, positions, weights, names, comm)

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+import abc
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+
+import numpy as np
 
 from parhalf.arrays import Coefficients, Real
+from parhalf.spaces.space import Space
 
 HALF_DENSITY, DENSITY, FUNCTION = 0.5, 0.0, 1.0  # theta, by what is carried.
 ROUNDING, SINGLE_ROUNDING = 2e-16, 1.2e-7  # The relative error that one term of a series can add.
+SPACING = 24.0  # Of the times at which the residual is measured, as time times speed.
+# With few modes the residual changes within a short span, so that has more measures.
+_SHORT, _FEWEST = 8.0, 4
 
 Poll = Callable[[], None]  # Called often during long work. It may raise, to give that up.
 
@@ -25,30 +32,33 @@ class Recurrence:
     last_norm: float
 
 
-class LinearOperator(Protocol):
+class LinearOperator(abc.ABC):
     """L_N for one velocity field. Every method is collective."""
 
-    span: float
-    """The longest exponential worth taking at once, as time times `speed`."""
-
-    rounding: float
-    """`ROUNDING`, or `SINGLE_ROUNDING` if it works in single precision."""
+    space: Space
+    span = 160.0  # The longest exponential worth taking at once, as time times `speed`.
+    rounding = ROUNDING  # Or `SINGLE_ROUNDING`, if it works in single precision.
 
     @property
+    @abc.abstractmethod
     def speed(self) -> float:
         """An estimate of ||L_N|| for half-densities: the largest sum of kappa_K |X| by axis."""
 
+    @abc.abstractmethod
     def compression(self) -> float:
         """The largest |div X|."""
 
+    @abc.abstractmethod
     def apply(self, field: Coefficients, theta: float, out: Coefficients) -> None:
         """out = L_N field"""
 
+    @abc.abstractmethod
     def residual(self, field: Coefficients, theta: float) -> Real:
         """One row of `Recurrence.residuals`."""
 
     def nodes(self, span: float) -> int:
         """Into how many intervals to cut an exponential of that span, to integrate its residual."""
+        return max(math.ceil(span / SPACING - 1e-9), min(math.ceil(span / _SHORT), _FEWEST))
 
     def recur(
         self,
@@ -64,3 +74,19 @@ class LinearOperator(Protocol):
         Each row of `weights` gives one sum. The last goes to `out`, which may be `field`.
         If there are several, each one's residual is measured. `poll` may raise, to give up.
         """
+        old, new, product = self.space.zeros(), field.copy(), self.space.zeros()
+        sums, residuals = [weight * field for weight in weights[:, 0]], []
+        for column in weights.T[1:]:
+            poll()
+            self.apply(new, theta, product)
+            old += np.multiply(product, scale, out=product)
+            old, new = new, old
+            for total, weight in zip(sums, column, strict=True):
+                if weight:
+                    total += np.multiply(new, weight, out=product)
+        if len(sums) > 1:
+            for total in sums:
+                poll()
+                residuals.append(self.residual(total, theta))
+        out[...] = sums[-1]
+        return Recurrence(np.reshape(residuals, (-1, self.space.dim + 1)), self.space.norm(new))

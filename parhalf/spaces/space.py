@@ -11,9 +11,13 @@ import numpy as np
 
 from parhalf.arrays import Coefficients, Real
 from parhalf.parallel.block import Block
+from parhalf.parallel.index_box import IndexBox
+from parhalf.parallel.world import together
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+    from parhalf.io.results.checkpoint import Checkpoint
 
 Cutoff = tuple[int, ...]  # Half of the modes along each axis, rounded down.
 Record = dict[str, Any]  # What a checkpoint holds as JSON.
@@ -93,6 +97,23 @@ class Grid(Space):
 
     def integral(self, field: Coefficients) -> float:
         return self.inner(field, self.constant(1.0))
+
+
+def block_to_save(fields: Coefficients, shape: Sequence[int], start: Sequence[int]) -> Block:
+    """Return this rank's part of a stack of fields of that shape, given where the part starts."""
+    return Block((len(fields), *shape), IndexBox.of_shape(fields.shape, (0, *start)), fields)
+
+
+def read_fields(
+    checkpoint: Checkpoint, name: str, box: IndexBox, dtype: type, comm: Intracomm
+) -> Coefficients:
+    """Return this rank's box of each field in a checkpoint. Collective."""
+    count = len(checkpoint.record[name]["time_errors"])
+    fields: Coefficients = np.zeros((count, *box.shape), dtype)
+    with together(comm):
+        if fields.size:
+            checkpoint.read_into(fields, name, (slice(None), *box.slices()))
+    return fields
 
 
 def resized(modes: Sequence[int], cutoff: Sequence[int]) -> tuple[int, ...]:

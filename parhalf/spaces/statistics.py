@@ -77,16 +77,14 @@ class Quadrature:
         shifted = series * np.exp(1j * kappa * (self.nodes[0] - centre))
         return np.fft.irfft(np.append(mean, shifted), self.count, norm="forward")
 
-    def waves(self) -> tuple[Real, Callable[[Real, int], Real]]:
+    def waves(self) -> tuple[Real, Callable[..., Real]]:
         """The eigenvalues of -d^2/dx^2 with no flux at the ends, and the map to its eigenbasis."""
         if self._basis.axis.boundary is not Open:
             return eigenbasis(self._basis)[:2]
         from scipy.fft import dct
 
-        kappa: Real = np.linspace(
-            0, np.pi * self.count / self.axis.length, self.count, endpoint=False
-        )
-        return kappa**2, lambda values, j: dct(values, axis=j, norm="ortho")
+        kappa = np.linspace(0, np.pi * self.count / self.axis.length, self.count, endpoint=False)
+        return kappa**2, functools.partial(dct, norm="ortho")
 
     @property
     def _basis(self) -> Any:
@@ -123,9 +121,8 @@ def of_field(
     def scaled(factor: float) -> list[int]:
         return [node_count(a, factor * n) for a, n in zip(domain.axes, modes, strict=True)]
 
-    factor = min(
-        (statistics_points(modes, space.stored) / math.prod(modes)) ** (1 / domain.dim), 2.5
-    )
+    affordable = statistics_points(modes, space.stored) / math.prod(modes)
+    factor = min(affordable ** (1 / domain.dim), 2.5)
     coarse = on(scaled(_COARSER * factor))
     while True:
         fine = on(counts := scaled(factor))
@@ -149,7 +146,8 @@ def of_particles(
         noise = 4 * math.sqrt(comm.allreduce(masses @ masses))  # Standard errors.
         centres.append(Quadrature(axis, 1).centre(masses, x, comm.allreduce, noise))
         x -= centres[-1]
-        x -= axis.periodic * axis.length * np.round(x / axis.length)
+        if axis.periodic:
+            x -= axis.length * np.round(x / axis.length)
     found = {"mean": np.add(centres, domain.origins), "aliasing_covariance": 0.0}
     found["covariance"] = comm.allreduce((offsets * masses) @ offsets.T)
 
@@ -241,13 +239,9 @@ def measured(
         block, spectra = replace(density, data=masses), []
         for j, line in enumerate(lines):
             eigenvalues, analysis = line.waves()
-            block = block.mapped(j, line.count, functools.partial(_along, analysis, j), comm)
+            block = block.mapped(j, line.count, functools.partial(analysis, axis=j), comm)
             spectra.append(eigenvalues)
         rates = sum(np.ix_(*(e[s] for e, s in zip(spectra, block.box.slices(), strict=True))))
         energies = np.divide(block.data**2, rates, out=np.zeros(block.box.shape), where=rates > 0)
         found["mix_norm"] = math.sqrt(comm.allreduce(float(energies.sum())))
     return found
-
-
-def _along(function: Callable[[Real, int], Real], axis: int, values: Real) -> Real:
-    return function(values, axis)

@@ -115,11 +115,8 @@ class VelocityField(abc.ABC):
             if not isinstance(normal, Analytic):
                 continue  # Its interpolant is made tangent.
             points = np.hstack([scattered(count, self.lengths), feature_points(normal, start, end)])
-            self._wall_points[wall] = [
-                *points[:wall],
-                np.c_[[0, self.lengths[wall]]],
-                *points[wall + 1 :],
-            ]
+            ends = np.c_[[0, self.lengths[wall]]]
+            self._wall_points[wall] = [*points[:wall], ends, *points[wall + 1 :]]
         self.require_tangent(self.start)
 
     @property
@@ -135,10 +132,10 @@ class VelocityField(abc.ABC):
         return self.apply_cost(cutoff)
 
     def study(self, cutoff: Sequence[int]) -> None:
-        """Look at times across the run, so that the residual's grids seldom change."""
+        """Look at times across the run, so that the operator and its grids seldom change."""
         for time in self._probes:
             try:
-                self._look(time)
+                self._probe(time, cutoff)
             except InputError:
                 if time == self.start:
                     raise  # A later fault is the run's to meet, after the frames before it.
@@ -174,10 +171,9 @@ class VelocityField(abc.ABC):
     def require_bounded(self, start: float, end: float) -> None:
         """Refuse an interval of time in which trajectories go infinitely far."""
         slack = 1e-12 * self.duration + 2 * math.ulp(max(abs(start), abs(end)))
+        earliest, latest = min(start, end) - slack, max(start, end) + slack
         for timeline in self._timelines:
-            met = [
-                t for t in timeline.poles if min(start, end) - slack <= t <= max(start, end) + slack
-            ]
+            met = [t for t in timeline.poles if earliest <= t <= latest]
             if met and start != end:
                 first = min(met, key=lambda time: abs(time - start))
                 raise InputError(
@@ -225,6 +221,9 @@ class VelocityField(abc.ABC):
         part = int(count * abs(time - self.start) / (self.duration or 1.0))
         return part, self.breaks.next_stop(time, self._end)
 
+    def _probe(self, time: float, cutoff: Sequence[int]) -> None:
+        self._look(time)
+
     def _look(self, time: float) -> None:
         if self.steady or not self.duration:
             return
@@ -235,10 +234,16 @@ class VelocityField(abc.ABC):
     def _survey(self, time: float) -> None:
         """Add to the components' envelopes what they have at a later time."""
         for field, component in zip(self.fields, self.components, strict=True):
-            if (
-                isinstance(field, Analytic)
-                and isinstance(component, AnalysedField)
-                and not field.steady
-            ):
+            if field.steady or not isinstance(field, Analytic):
+                continue
+            if isinstance(component, AnalysedField):
                 features = feature_points(field, time, time)
                 component.look(time, np.hstack([scattered(_LINES, self.lengths), features]))
+
+
+class BoxVelocity(VelocityField):
+    """A velocity on a product of axes, periodic or not, which the nodal form can apply."""
+
+    @abc.abstractmethod
+    def margins(self, modes: Sequence[int]) -> tuple[int, ...]:
+        """Return the further nodes along each axis that show the nodal form's residual."""

@@ -17,19 +17,20 @@ from parhalf.spaces.fourier.expansion import GriddedExpansion
 from parhalf.spaces.fourier.mode_box import ModeBox
 from parhalf.spaces.fourier.transform import Transform
 from parhalf.spaces.fourier.velocity import FourierVelocity
+from parhalf.spaces.generator import NodalView
 from parhalf.spaces.nodal.form import NodalForm
 from parhalf.spaces.nodal.generator import NodalGenerator
 from parhalf.spaces.nodal.mixture import NodalSamples
 from parhalf.spaces.nodal.space import NodalSpace
-from parhalf.spaces.operator import Poll, Recurrence
+from parhalf.spaces.operator import LinearOperator, Poll, Recurrence
 from parhalf.spaces.space import expect
-from parhalf.spaces.velocity import VelocityField
+from parhalf.spaces.velocity import BoxVelocity
 
 
 class _SeriesSamples(NodalSamples):
     """A component in files comes from its series, so each rank still reads only its own part."""
 
-    def __init__(self, velocity: VelocityField) -> None:
+    def __init__(self, velocity: BoxVelocity) -> None:
         super().__init__(velocity)
         self._transforms: dict[tuple[int, ...], Transform] = {}
         self._snapshots: dict[tuple[int, int, tuple[int, ...]], dict[IndexBox, Real]] = {}
@@ -72,13 +73,15 @@ class _SeriesSamples(NodalSamples):
         }
 
 
-class Collocation:
-    """See `NodalView`."""
+class Collocation(NodalView):
+    """The nodal generator for a box of modes, with the transforms to its nodes and back."""
+
+    generator: NodalGenerator
 
     def __init__(self, space: ModeBox, velocity: FourierVelocity) -> None:
-        self._space, self._transform = space, Transform(space, space.modes)
+        self.space, self._transform = space, Transform(space, space.modes)
         nodal = NodalSpace(velocity.domain, space.modes, space.comm)
-        self.generator = NodalGenerator(nodal, velocity, _SeriesSamples)
+        super().__init__(NodalGenerator(nodal, velocity, _SeriesSamples))
         self._root = (space.volume / nodal.stored) ** 0.5
 
     def enter(self, fields: Complex) -> Real:
@@ -91,28 +94,33 @@ class Collocation:
 
     def leave(self, fields: Real) -> Complex:
         transform, nodal = self._transform, self.generator.space
-        series = self._space.zeros(len(fields))
+        series = self.space.zeros(len(fields))
         for field, out in zip(fields, series, strict=True):
             values = nodal.block(field).moved(transform.box, nodal.comm).data
             np.divide(values, self._root, out=transform.values)
-            self._space.make_real(transform.forward(out))
+            self.space.make_real(transform.forward(out))
         return series
 
     def at(self, times: Sequence[float], weights: Sequence[float]) -> CollocatedForm:
         return CollocatedForm(self, self.generator.at(times, weights))
 
 
-class CollocatedForm:
-    """See `LinearOperator`. The nodal form, for fields that are given by their modes."""
+class CollocatedForm(LinearOperator):
+    """The nodal form, for fields that are given by their modes."""
 
     def __init__(self, collocation: Collocation, form: NodalForm) -> None:
         self._enter, self._leave, self._form = collocation.enter, collocation.leave, form
-        self.span, self.compression, self.nodes = form.span, form.compression, form.nodes
-        self.rounding = form.rounding
+        self.space, self.span = collocation.space, form.span
 
     @property
     def speed(self) -> float:
         return self._form.speed
+
+    def compression(self) -> float:
+        return self._form.compression()
+
+    def nodes(self, span: float) -> int:
+        return self._form.nodes(span)
 
     def apply(self, field: Complex, theta: float, out: Complex) -> None:
         (row,) = self._enter(field[None])

@@ -21,9 +21,8 @@ from parhalf.spaces.fourier.grids import sampling_points
 from parhalf.spaces.fourier.initial import FourierInitialField
 from parhalf.spaces.fourier.mode_box import ModeBox
 from parhalf.spaces.fourier.mode_set import ModeSet
-from parhalf.spaces.fourier.multiplier import GalerkinProduct
+from parhalf.spaces.fourier.multiplier import GalerkinProduct, truncation_bound
 from parhalf.spaces.fourier.outputs import FourierOutputs
-from parhalf.spaces.fourier.products import truncation_bound
 from parhalf.spaces.fourier.row_space import RowSpace
 from parhalf.spaces.fourier.transform import Transform
 from parhalf.spaces.fourier.velocity import FourierVelocity
@@ -76,7 +75,11 @@ class FourierDiscretisation(Discretisation):
 
     def multiplier(self, space: Grid, function: StudiedField, time: float) -> Multiplier:
         assert isinstance(function, Expansion)
-        return GalerkinProduct.of(expect(ModeBox, space), function, time)
+        function.confirm(time, space.cutoff)
+        needed = [2 * k for k in space.cutoff]
+        series = function.series(time, needed)
+        reach = np.minimum(function.envelope.bandwidth, needed).tolist()
+        return GalerkinProduct(expect(ModeBox, space), series, reach)
 
     def product_errors(
         self, space: Grid, field: Complex, function: StudiedField, time: float

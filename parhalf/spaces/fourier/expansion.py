@@ -84,9 +84,7 @@ class AnalyticExpansion(AnalysedField):
         if time != self._surveyed and not self.field.steady and self._misses(series, time):
             self.look(time)
             series = self._sample(time, needed)
-        if not self.field.steady and any(
-            k > n for k, n in zip(series.cutoff, needed, strict=False)
-        ):
+        if not self.field.steady and any(np.greater(series.cutoff, needed)):
             # Modes that are known, but out of reach, may have grown since they were surveyed.
             self.envelope |= _envelope_of(series, self.size)
         return series
@@ -126,9 +124,8 @@ class AnalyticExpansion(AnalysedField):
         cutoff, lengths = self.cutoff(needed), self.field.lengths
         if cutoff == self.envelope.bandwidth and not any(self.envelope.rough):
             return None
-        if not (
-            self.field.steady and self._sampling_error and self._sampling_error.cutoff == cutoff
-        ):
+        known = self._sampling_error
+        if not (self.field.steady and known and known.cutoff == cutoff):
             sides = np.divide(lengths, sampling_points(cutoff)).tolist()
 
             def capped(centres: Sequence[Real], time: float) -> Real:

@@ -9,8 +9,8 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import ducc0
 import numpy as np
-from mpi4py import MPI
 
 from parhalf.arrays import Complex
 from parhalf.kernels.cache import c_arguments, compiled
@@ -29,29 +29,29 @@ _PIECE = 1 << 22  # Modes or points that may be held at once, besides the output
 
 
 def marginal(
-    shares: Shares,
-    lengths: Sequence[float],
+    space: ModeSet,
     fields: Complex,
     signs: Sequence[float],
     kept: Sequence[int],
     points: Sequence[int],
     shift: float = 0.0,
 ) -> Block:
-    """If the last axis is kept, the first may be shifted by some turns."""
-    cutoff, dim = shares.support.cutoff, len(lengths)
+    """A marginal on a set. If the last axis is kept, the first may be shifted by some turns."""
+    cutoff, dim = space.cutoff, space.dim
     if dim - 1 not in kept:
-        return _by_planes(shares, lengths, fields, signs, kept, points)
+        return _by_planes(space, fields, signs, kept, points)
     folded = [min(k, points[j] // 2) if j in kept else k for j, k in enumerate(cutoff)]
     # Bands of one dropped axis, each moved down to the lowest wavenumbers.
     axis = min(set(range(dim)) - set(kept), default=0)
     size = math.prod(2 * k + 1 for k in folded) // 2
-    bands = 1 if axis in kept else -(-size // max(_PIECE, shares.support.size // 2))
+    bands = 1 if axis in kept else -(-size // max(_PIECE, space.stored // 2))
     width = -(-(cutoff[axis] + 1) // bands)
-    folded[axis] = folded[axis] if bands == 1 else width
-    box, total = ModeBox(folded, lengths, shares.comm), None
+    if bands > 1:
+        folded[axis] = width
+    box, total = ModeBox(folded, space.lengths, space.comm), None
     periods = [points[j] if j in kept else 0 for j in range(dim)]
     for first in range(0, cutoff[axis] + 1, width):
-        rows = _fold(shares, fields, box, periods, (axis, first, first + width), shift)
+        rows = _fold(space.shares, fields, box, periods, (axis, first, first + width), shift)
         block = marginal_on_box(box, rows, signs, kept, points)
         total = block if total is None else Block(block.shape, block.box, total.data + block.data)
     assert total is not None
@@ -59,21 +59,18 @@ def marginal(
 
 
 def _by_planes(
-    shares: Shares,
-    lengths: Sequence[float],
+    space: ModeSet,
     fields: Complex,
     signs: Sequence[float],
     kept: Sequence[int],
     points: Sequence[int],
 ) -> Block:
-    slabs, axes = shares.slabs(), range(len(lengths) - 1)
-    fields = fields if slabs is shares else slabs.take(shares, fields)
+    slabs, axes = space.shares.slabs(), range(space.dim - 1)
+    fields = fields if slabs is space.shares else slabs.take(space.shares, fields)
     total = np.zeros([points[j] for j in kept])
-    import ducc0
-
-    (low, counts, starts), cutoff = slabs.rows, shares.support.cutoff
+    low, counts, starts = slabs.rows
     # Along a dropped axis the wavenumbers stay apart.
-    shape = [points[j] if j in kept else 2 * cutoff[j] + 1 for j in axes]
+    shape = [points[j] if j in kept else space.modes[j] for j in axes]
     lanes, rows = [*shape, 1][:2]
     (places, across), dropped = slabs.own.indices(), tuple(set(axes) - set(kept))
     for index in np.flatnonzero(counts.any(axis=1)):
@@ -87,9 +84,8 @@ def _by_planes(
             values = ducc0.fft.c2c(plane.T.reshape(shape), axes=kept, forward=False)
             squares = (values.real**2 + values.imag**2).sum(dropped)
             total += sign * (2 if places.flat[index] else 1) * squares
-    total *= math.prod(length for j, length in enumerate(lengths) if j not in kept)
-    shares.comm.Allreduce(MPI.IN_PLACE, total)
-    return Block.on_root(total, shares.comm)
+    total *= math.prod(length for j, length in enumerate(space.lengths) if j not in kept)
+    return Block.on_root(space.sum(total), space.comm)
 
 
 def _fold(
@@ -128,9 +124,8 @@ def _fold(
         parcels = [(k[:, owner == rank], values[:, owner == rank]) for rank in range(comm.size)]
         for modes, terms in comm.alltoall(parcels):
             if modes.size:
-                index = np.ravel_multi_index(
-                    tuple(modes - np.c_[list(box.box.start)]), box.box.shape
-                )
+                places = modes - np.c_[list(box.box.start)]
+                index = np.ravel_multi_index(tuple(places), box.box.shape)
                 for row, term in zip(rows, terms, strict=True):
                     np.add.at(row.reshape(-1), index, term)
     for row in rows:
@@ -175,7 +170,7 @@ def expectations(
         origin = [shift * space.lengths[0], *[0.0] * (space.dim - 1)]
         values = function.on_lattice(points, origin).reshape([points[j] for j in kept])
         for index, field in enumerate(fields):
-            block = marginal(space.shares, space.lengths, field[None], [1.0], kept, points, shift)
+            block = marginal(space, field[None], [1.0], kept, points, shift)
             totals[index] += (block.data * values[block.box.slices()]).sum()
     cell = math.prod(space.lengths[j] / points[j] for j in kept) / lattices
     return list(cell * space.sum(totals))

@@ -11,7 +11,6 @@ import numpy as np
 
 from parhalf.arrays import Coefficients
 from parhalf.kernels.arena import Arena
-from parhalf.spaces.diagonal import DiagonalDiffusion
 from parhalf.spaces.fourier.cost import MAX_POINTS
 from parhalf.spaces.fourier.mode_box import ModeBox
 from parhalf.spaces.fourier.row_space import RowSpace
@@ -19,7 +18,7 @@ from parhalf.spaces.fourier.series import FourierSeries
 from parhalf.spaces.fourier.skew import SkewForm
 from parhalf.spaces.fourier.stencil.stencil import LARGE, Stencil
 from parhalf.spaces.fourier.velocity import FourierVelocity
-from parhalf.spaces.generator import Generator, TooManyModesError
+from parhalf.spaces.generator import DiagonalDiffusion, Generator, TooManyModesError
 from parhalf.spaces.operator import SINGLE_ROUNDING, LinearOperator
 from parhalf.spaces.space import expect
 from parhalf.spaces.velocity import Dropped
@@ -59,8 +58,7 @@ class FourierGenerator(Generator):
         if self._collocates and self._collocation is None:
             from parhalf.spaces.fourier.collocation import Collocation
 
-            assert isinstance(self.space, ModeBox)
-            self._collocation = Collocation(self.space, self.velocity)
+            self._collocation = Collocation(expect(ModeBox, self.space), self.velocity)
         return self._collocation
 
     def at(self, times: Sequence[float], weights: Sequence[float] = (1.0,)) -> LinearOperator:
@@ -70,7 +68,7 @@ class FourierGenerator(Generator):
         if self._operator is not None and mixture == self._loaded:
             return self._operator
         self._loaded = None
-        samples = self._series(times)
+        samples = [self.velocity.at(time, self.space.cutoff) for time in times]
         operator = self._build(samples)
         operator.load([_blend(component, weights) for component in zip(*samples, strict=True)])
         self._loaded = mixture
@@ -92,8 +90,7 @@ class FourierGenerator(Generator):
         previous.release()
 
     def seconds(self) -> float:
-        space = self.space
-        assert isinstance(space, ModeBox)
+        space = expect(ModeBox, self.space)
         path = self.velocity.nodal_apply_cost if self._collocates else self.velocity.apply_cost
         return 1e-9 * path(space.cutoff).nanoseconds / math.prod(space.mesh)
 
@@ -112,9 +109,6 @@ class FourierGenerator(Generator):
     def _path(self) -> str:
         return self.velocity.apply_cost(self.space.cutoff).name
 
-    def _series(self, times: Sequence[float]) -> list[list[FourierSeries]]:
-        return [self.velocity.at(time, self.space.cutoff) for time in times]
-
     def _build(self, samples: Sequence[Sequence[FourierSeries]]) -> SkewForm | Stencil:
         """The cheaper path for the modes seen so far. It is kept until the velocity gains more."""
         cutoff = self.space.cutoff
@@ -128,8 +122,7 @@ class FourierGenerator(Generator):
         if self._operator is None or structure != self._built_for:
             self._operator = None  # Free its arrays first.
             if modes is None:
-                assert isinstance(self.space, ModeBox)
-                self._operator = SkewForm(self.space, reach)
+                self._operator = SkewForm(expect(ModeBox, self.space), reach)
             else:
                 typical = self.velocity.typical or samples
                 self._operator = Stencil(self.space, modes, typical, self._single, self._arena)

@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 
 
 class FourierInitialField(InitialField):
-    """It can be projected on any cutoff."""
-
     function: Expansion
 
     def __init__(
@@ -31,42 +29,34 @@ class FourierInitialField(InitialField):
         self.function = expand(field, comm, time)
         self.function.confirm(time, cutoff)
         self._series = self.function.series(time, cutoff)
+        self.sampled_norm = self._series.norm()
 
     def series(self, cutoff: Sequence[int]) -> FourierSeries:
         self.function.confirm(self.time, cutoff)
         if self.function.cutoff(cutoff) != self._series.cutoff:
             self._series = self.function.series(self.time, cutoff)
+            self.sampled_norm = self._series.norm()
         return self._series
 
-    def sampled_norm(self) -> float:
-        return self._series.norm()
-
     def missed_norm(self) -> float:
-        return math.hypot(*self._unsampled()) / ALIASING
+        return math.hypot(*self.tail_norms(self._series.cutoff)) / ALIASING
 
     def error(self, cutoff: Sequence[int]) -> Real:
         """||psi - psi_N|| for the projection: in all, then from past each axis's cutoff."""
         series = self.series(cutoff)
-        energies, unsampled = series.along_axes(np.abs(series.data) ** 2), self._unsampled()
+        energies = series.along_axes(np.abs(series.data) ** 2)
+        unsampled = self.tail_norms(series.cutoff)
         past = [energy[k + 1 :].sum() for energy, k in zip(energies, cutoff, strict=True)]
         by_axis = np.sqrt(math.prod(series.lengths) * np.array(past)) + unsampled
-        noise = NOISE * series.norm()  # Coefficients below it went unseen.
+        noise = NOISE * self.sampled_norm  # Coefficients below it went unseen.
         return np.append(series.norm(beyond=cutoff) + math.hypot(*unsampled) + noise, by_axis)
 
     def truncation_errors(self, cutoff: Sequence[int]) -> Real:
         return self.error(cutoff)[1:]
 
     def decays_slowly(self, depth: float) -> bool:
-        envelope = self.function.envelope
         if not isinstance(self.function, GriddedExpansion):
-            return any(envelope.rough)
+            return super().decays_slowly(depth)
+        envelope = self.function.envelope
         upper_half = [envelope.tail_rms(j, n // 4) for j, n in enumerate(self.function.file.points)]
         return depth < 1e-2 and max(upper_half) > 1e-4 * self.function.size
-
-    def _unsampled(self) -> Real:
-        """An estimate, by axis, of the norm of what the series misses or aliases."""
-        envelope, series = self.function.envelope, self._series
-        # A rough spectrum goes on past the survey; its last octaves stand for the rest.
-        ends = np.where(envelope.rough, np.array(envelope.bandwidth) // 4, envelope.bandwidth)
-        tails = [envelope.tail_rms(j, k) for j, k in enumerate(np.minimum(ends, series.cutoff))]
-        return ALIASING * math.sqrt(math.prod(series.lengths)) * np.array(tails)

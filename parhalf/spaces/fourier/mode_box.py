@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from parhalf.arrays import Complex, IntArray, Real, real_dot
 from parhalf.io.results.checkpoint import Checkpoint
@@ -17,13 +16,11 @@ from parhalf.parallel.exchange import Exchange
 from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.mesh import choose_mesh
 from parhalf.parallel.pencils import make_pencil, subcomms_of
-from parhalf.parallel.world import together
 from parhalf.spaces.fourier.row_space import RowSpace
 from parhalf.spaces.fourier.series import FourierSeries
 from parhalf.spaces.fourier.stencil.shares import Shares
-from parhalf.spaces.fourier.stencil.stacked import StackedSupport
-from parhalf.spaces.fourier.stencil.support import Support
-from parhalf.spaces.space import Grid, Record, Space
+from parhalf.spaces.fourier.stencil.support import StackedSupport, Support
+from parhalf.spaces.space import Grid, Record, Space, block_to_save, read_fields
 
 
 class ModeBox(RowSpace, Grid):
@@ -76,7 +73,6 @@ class ModeBox(RowSpace, Grid):
         return shares, (np.cumsum(used).reshape(used.shape) - 1).T, int(used.sum())
 
     def in_rows(self, fields: Complex) -> Complex:
-        """A stack of fields as `shares` holds them."""
         return np.array([field.T for field in fields], order="C").reshape(len(fields), -1)
 
     def with_cutoff(self, cutoff: Sequence[int], mesh: tuple[int, ...] | None = None) -> ModeBox:
@@ -90,12 +86,10 @@ class ModeBox(RowSpace, Grid):
         field[(IndexBox.of_shape((1,) * self.dim) & self.box).slices(self.box)] = value
         return field
 
-    def wavevector(self) -> list[NDArray[np.float64]]:
-        """kappa along each axis, shaped to broadcast over a field."""
+    def wavevector(self) -> list[Real]:
         return [2 * np.pi * k / n for k, n in zip(self.box.indices(), self.lengths, strict=True)]
 
     def inner(self, a: Complex, b: Complex) -> float:
-        """The integral of a times b."""
         # Each stored mode stands for its mirror image too, except on the plane that holds both.
         local = 2 * real_dot(a, b)
         if self.box.size and self.box.start[-1] == 0:
@@ -121,11 +115,9 @@ class ModeBox(RowSpace, Grid):
     def series(self, field: Complex) -> FourierSeries:
         return FourierSeries(self.cutoff, self.lengths, self.box, field, self.comm)
 
-    def take(self, series: FourierSeries, out: Complex | None = None) -> Complex:
-        """The projection of a series on this space: cut off, or padded with zeros."""
-        field = self.zeros() if out is None else out
-        if out is not None:
-            out[...] = 0
+    def take(self, series: FourierSeries, zeros: Complex | None = None) -> Complex:
+        """The projection of a series, cut off or padded. It goes into `zeros`, if given."""
+        field = self.zeros() if zeros is None else zeros
         if series.comm is None:
             overlap = series.box & self.box
             if overlap.size:
@@ -156,29 +148,26 @@ class ModeBox(RowSpace, Grid):
         if not isinstance(source, ModeBox):
             assert isinstance(source, RowSpace)
             lost = source.shares.squares_outside(self.shares.support, fields)
-            rows = self.shares.take(source.shares, fields).reshape(
-                len(fields), *self.box.shape[::-1]
-            )
-            return np.array([row.T for row in rows], order="C"), np.sqrt(
-                self.volume * lost
-            ).tolist()
+            flat = self.shares.take(source.shares, fields)
+            rows = np.array([row.reshape(self.box.shape[::-1]).T for row in flat], order="C")
+            return rows, np.sqrt(self.volume * lost).tolist()
         series, rows = [source.series(field) for field in fields], self.zeros(len(fields))
         for one, row in zip(series, rows, strict=True):
             self.take(one, row)
         return rows, [one.norm(beyond=self.cutoff) for one in series]
 
     def save(self, fields: Complex) -> tuple[Record, dict[str, Block]]:
-        start = [int(part.start) for part in self.box.slices(self.whole)]
-        box = IndexBox.of_shape(fields.shape, (0, *start))
-        block = Block((len(fields), *self.whole.shape), box, fields)
+        block = block_to_save(fields, self.whole.shape, self._in_file().start)
         return {"modes": self.modes, "lengths": self.lengths}, {"": block}
 
     @staticmethod
     def load(checkpoint: Checkpoint, name: str, comm: MPI.Intracomm) -> tuple[ModeBox, Complex]:
         record = checkpoint.record[name]
         space = ModeBox([count // 2 for count in record["modes"]], record["lengths"], comm)
-        fields = space.zeros(len(record["time_errors"]))
-        with together(comm):
-            if fields.size:
-                checkpoint.read_into(fields, name, (slice(None), *space.box.slices(space.whole)))
-        return space, fields
+        return space, read_fields(checkpoint, name, space._in_file(), complex, comm)
+
+    def _in_file(self) -> IndexBox:
+        """This rank's box, as indices from zero."""
+        return IndexBox.of_shape(
+            self.box.shape, np.subtract(self.box.start, self.whole.start).tolist()
+        )

@@ -18,7 +18,7 @@ from parhalf.parallel.world import together
 from parhalf.spaces.fourier.row_space import RowSpace
 from parhalf.spaces.fourier.stencil.shares import Shares
 from parhalf.spaces.fourier.stencil.support import SLOTS, Support, in_slots, lengths_of
-from parhalf.spaces.space import Record, Space
+from parhalf.spaces.space import Record, Space, block_to_save, read_fields
 
 
 class ModeSet(RowSpace):
@@ -94,20 +94,17 @@ class ModeSet(RowSpace):
             angles = 2 * np.pi * k[:, None] * turns[slot_of, first : first + batch]
             waves = sizes[:, None] * np.hstack([np.cos(angles), np.sin(angles)])
             arguments = c_arguments(field, rows, len(rows), waves, values[first:])
-            compiled("spaces.fourier.stencil.values.sum_rows")(*arguments)
+            compiled("spaces.fourier.stencil.set_kernels.sum_rows")(*arguments)
         return np.asarray(self.sum(values[: points.shape[1]]))
 
     def save(self, fields: Complex) -> tuple[Record, dict[str, Block]]:
         support, slabs = self.shares.support, self.shares.slabs()
         rows = fields if slabs is self.shares else slabs.take(self.shares, fields)
-        box = IndexBox.of_shape(rows.shape, (0, _start(slabs)))
+        block = block_to_save(rows, [self.stored], _in_file(slabs).start)
         table = np.array([support.low, support.high], np.int64)
         table[:, support.low > support.high] = [[0], [-1]]
         record = {"modes": self.modes, "lengths": self.lengths, "stored": self.stored}
-        return record, {
-            "": Block((len(rows), self.stored), box, rows),
-            "_rows": Block.on_root(table, self.comm),
-        }
+        return record, {"": block, "_rows": Block.on_root(table, self.comm)}
 
     @staticmethod
     def load(checkpoint: Checkpoint, name: str, comm: MPI.Intracomm) -> tuple[ModeSet, Complex]:
@@ -120,18 +117,13 @@ class ModeSet(RowSpace):
         comm.Bcast(table)
         shares = Shares.even(Support.around(len(cutoff), *table), comm)
         slabs = shares.slabs()
-        rows = np.zeros((len(record["time_errors"]), slabs.size), complex)
-        with together(comm):
-            if rows.size:
-                checkpoint.read_into(
-                    rows, name, np.s_[:, _start(slabs) : _start(slabs) + slabs.size]
-                )
-        return ModeSet(shares, record["lengths"]), rows if slabs is shares else shares.take(
-            slabs, rows
-        )
+        rows = read_fields(checkpoint, name, _in_file(slabs), complex, comm)
+        fields = rows if slabs is shares else shares.take(slabs, rows)
+        return ModeSet(shares, record["lengths"]), fields
 
 
-def _start(slabs: Shares) -> int:
-    """Where this rank's planes start among all the stored modes."""
+def _in_file(slabs: Shares) -> IndexBox:
+    """Where this rank's planes lie among all the stored modes."""
     support, before = slabs.support, slice(slabs.own.start[0])
-    return int(lengths_of(support.low[before], support.high[before]).sum())
+    start = int(lengths_of(support.low[before], support.high[before]).sum())
+    return IndexBox.of_shape([slabs.size], [start])

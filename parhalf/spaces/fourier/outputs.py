@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -40,31 +40,27 @@ class FourierOutputs:
         if isinstance(space, ModeBox):
             return marginal(space, fields, signs, kept, points)
         assert isinstance(space, ModeSet) and signs is not None
-        return folding.marginal(space.shares, space.lengths, fields, signs, kept, points)
+        return folding.marginal(space, fields, signs, kept, points)
 
     def average(
         self, space: Space, fields: Coefficients, signs: Signs, function: StudiedField, time: float
     ) -> tuple[float, float]:
         assert isinstance(function, Expansion)
-
-        def integrals(series: FourierSeries, reach: list[int]) -> list[float]:
-            if isinstance(space, ModeSet):
-                return folding.expectations(space, fields, series, reach)
-            box = expect(ModeBox, space)
-            if signs is None:
-                return [box.inner(box.take(series), fields[0])]
-            return GalerkinProduct(box, series, reach).expectations(fields)
-
-        def mass() -> float:
-            if signs is None:
-                return expect(ModeBox, space).integral(fields[0])
-            return sum(space.inner(field, field) for field in fields)
-
         function.confirm(time, space.cutoff)
         needed: Sequence[int] = [2 * k for k in space.cutoff] if signs else space.cutoff
         if isinstance(space, ModeSet):
             needed = folding.affordable(function.envelope.bandwidth, space.cutoff)
-        return _average(integrals, signs or [1.0], mass, function, time, needed)
+        series = function.series(time, needed)
+        reach = np.minimum(function.envelope.bandwidth, needed).tolist()
+        value = float(np.dot(signs or [1.0], _integrals(space, fields, signs, series, reach)))
+        if (doubt := function.sampling_error(time, needed)) is None:
+            return value, 0.0
+        aliasing = abs(sum(_integrals(space, fields, signs, doubt, reach)))
+        if signs is None:
+            mass = expect(ModeBox, space).integral(fields[0])
+        else:
+            mass = sum(space.inner(field, field) for field in fields)
+        return value, aliasing if aliasing > MISMATCH * function.size * abs(mass) else 0.0
 
     def statistics(
         self, space: Space, fields: Coefficients, signs: Signs, names: Collection[str]
@@ -73,22 +69,13 @@ class FourierOutputs:
         return of_field(space, fields, signs, self._domain, names, at_nodes)
 
 
-def _average(
-    integrals: Callable[[FourierSeries, list[int]], Sequence[float]],
-    signs: Sequence[float],
-    mass: Callable[[], float],
-    function: Expansion,
-    time: float,
-    needed: Sequence[int],
-) -> tuple[float, float]:
-    """The integral of f rho, and an estimate of its aliasing: zero if f is resolved. Collective.
-
-    `integrals` takes a series up to some wavenumbers against each part of rho.
-    """
-    series = function.series(time, needed)
-    reach = np.minimum(function.envelope.bandwidth, needed).tolist()
-    value = float(np.dot(signs, integrals(series, reach)))
-    if (doubt := function.sampling_error(time, needed)) is None:
-        return value, 0.0
-    aliasing = abs(sum(integrals(doubt, reach)))
-    return value, aliasing if aliasing > MISMATCH * function.size * abs(mass()) else 0.0
+def _integrals(
+    space: Space, fields: Coefficients, signs: Signs, series: FourierSeries, reach: Sequence[int]
+) -> list[float]:
+    """The integral of a series, up to the wavenumbers `reach`, times each part of the density."""
+    if isinstance(space, ModeSet):
+        return folding.expectations(space, fields, series, reach)
+    box = expect(ModeBox, space)
+    if signs is None:
+        return [box.inner(box.take(series), fields[0])]
+    return [*map(box.inner, fields, GalerkinProduct(box, series, reach)(fields))]

@@ -58,10 +58,6 @@ class FourierSeries:
         origin = IndexBox.of_shape((1,) * len(self.cutoff)) & self.box
         return float(self._sum(self.data[origin.slices(self.box)].real.sum()))
 
-    def dot(self, other: FourierSeries) -> float:
-        """The real product of the stored coefficients with those of a series on the same box."""
-        return float(self._sum(np.vdot(self.data, other.data).real))
-
     def norm(self, beyond: Sequence[int] | None = None) -> float:
         """The L2 norm, or that of the modes outside the cutoff `beyond`."""
         if beyond is not None and all(np.greater_equal(beyond, self.cutoff)):

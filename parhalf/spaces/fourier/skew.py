@@ -16,13 +16,14 @@ from parhalf.spaces.fourier.grids import product_points
 from parhalf.spaces.fourier.mode_box import ModeBox
 from parhalf.spaces.fourier.series import FourierSeries
 from parhalf.spaces.fourier.transform import Transform
-from parhalf.spaces.recurrence import PlainForm
+from parhalf.spaces.operator import LinearOperator
 
 
-class SkewForm(PlainForm):
-    """See `LinearOperator`. The velocity is cut off at `reach`, which is at most 2K."""
+class SkewForm(LinearOperator):
+    """The velocity is cut off at `reach`, which is at most 2K."""
 
     space: ModeBox
+    speed = 0.0  # Until a velocity is loaded.
 
     def __init__(self, space: ModeBox, reach: Sequence[int]) -> None:
         self.space, self.reach = space, tuple(reach)
@@ -78,17 +79,14 @@ class SkewForm(PlainForm):
             physical[...] = transform.backward(field)
             for gradient, x in zip(self._gradient, self._velocity, strict=True):
                 np.multiply(physical, x, out=values)
-                out += np.multiply(
-                    transform.forward(spectral), (1 - theta) * gradient, out=spectral
-                )
+                transform.forward(spectral)
+                out += np.multiply(spectral, (1 - theta) * gradient, out=spectral)
 
     @functools.cached_property
     def _wide(self) -> SkewForm:
         """The same operator with room for all that it makes of a kept field."""
-        wide = self.space.with_cutoff(
-            np.add(self.space.cutoff, self.reach).tolist(), self.space.mesh
-        )
-        return SkewForm(wide, self.reach)
+        cutoff = np.add(self.space.cutoff, self.reach).tolist()
+        return SkewForm(self.space.with_cutoff(cutoff, self.space.mesh), self.reach)
 
     def residual(self, field: Complex, theta: float) -> Real:
         wide = self._wide.space

@@ -9,7 +9,6 @@ import numpy as np
 from cachetools import LRUCache
 
 from parhalf.arrays import IntArray
-from parhalf.errors import InputError
 from parhalf.parallel.index_box import IndexBox
 from parhalf.problem.fields import Field
 from parhalf.problem.schedule import Breaks
@@ -20,7 +19,7 @@ from parhalf.spaces.fourier.expansion import Expansion, expand
 from parhalf.spaces.fourier.series import FourierSeries
 from parhalf.spaces.nodal import cost as nodal_cost
 from parhalf.spaces.space import Cutoff
-from parhalf.spaces.velocity import ApplyCost, Dropped, VelocityField
+from parhalf.spaces.velocity import ApplyCost, BoxVelocity, Dropped
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -30,7 +29,7 @@ _FEW = 1 << 17  # Coefficients that are worth keeping for each of several times.
 _RECENT = 7  # Times whose series are kept: the nodes of a Magnus step.
 
 
-class FourierVelocity(VelocityField):
+class FourierVelocity(BoxVelocity):
     """On a periodic box. Every method is collective, unless it has no communicator."""
 
     components: Sequence[Expansion]
@@ -49,28 +48,24 @@ class FourierVelocity(VelocityField):
         super().__init__(fields, start, end, breaks, components)
         for component in self.components:
             component.require(start, end)
-        self.typical: list[
-            list[FourierSeries]
-        ] = []  # At times across the run, if it has few modes.
+        # The series at times across the run, if they have few modes.
+        self.typical: list[list[FourierSeries]] = []
         self._modes: set[tuple[int, ...]] | None = set()
         self._recent = LRUCache[tuple[float, Cutoff], list[FourierSeries]](_RECENT)
 
     def study(self, cutoff: Sequence[int]) -> None:
-        """Look at times across the run, so that the generator seldom has to be rebuilt."""
         for component in self.components:
             component.confirm(self.start, cutoff)
         self._recent.clear()  # Confirming may have found more modes.
         self.typical = []
-        for time in self._probes:
-            if self._modes is None and not self._timelines:
-                break  # Files have been read through already.
-            try:
-                series = self.at(time, cutoff)
-                if sum(s.data.size for s in series) <= _FEW:
-                    self.typical.append(series)
-            except InputError:
-                if time == self.start:
-                    raise  # A later fault is the run's to meet, after the frames before it.
+        super().study(cutoff)
+
+    def _probe(self, time: float, cutoff: Sequence[int]) -> None:
+        if self._modes is None and not self._timelines:
+            return  # Files have been read through already.
+        series = self.at(time, cutoff)
+        if sum(s.data.size for s in series) <= _FEW:
+            self.typical.append(series)
 
     def at(self, time: float, cutoff: Sequence[int]) -> list[FourierSeries]:
         """Each component with the modes that act on a space of that cutoff."""
@@ -82,9 +77,7 @@ class FourierVelocity(VelocityField):
         for component, one in zip(self.components, series, strict=True):
             if self._modes is not None:
                 found = one.modes_above(NOISE * component.size, cost.MAX_POINTS)
-                self._modes = (
-                    None if found is None else self._modes | set(map(tuple, found.tolist()))
-                )
+                self._modes = None if found is None else {*self._modes, *map(tuple, found.tolist())}
         self._recent[time, tuple(cutoff)] = series
         return series
 
@@ -104,20 +97,21 @@ class FourierVelocity(VelocityField):
         return np.array(sorted(both) or [(0,) * len(cutoff)], dtype=np.int64)
 
     def apply_cost(self, cutoff: Sequence[int]) -> ApplyCost:
-        modes = self.modes(cutoff)
-        return cost.cheaper_cost(cutoff, self.reach(cutoff), None if modes is None else len(modes))
+        modes, reach = self.modes(cutoff), self.reach(cutoff)
+        paths = [cost.transform_cost(cutoff, reach)]
+        if modes is not None and len(modes) <= cost.MAX_POINTS:
+            paths.append(cost.stencil_cost(cutoff, reach, len(modes)))
+        return min(paths, key=lambda path: path.nanoseconds)
 
     def margins(self, modes: Sequence[int]) -> tuple[int, ...]:
-        """For the nodal form: the further nodes along each axis that show its residual."""
         reach = self.reach([count // 2 for count in modes])
         axes = zip(self.domain.axes, modes, reach, strict=True)
         return tuple(quick_count(axis, n + 2 * m) - n if m else 0 for axis, n, m in axes)
 
     def collocates(self, cutoff: Sequence[int]) -> bool:
         """Whether the nodal form is worth its aliasing."""
-        return (
-            self.apply_cost(cutoff).name != "stencil" and IndexBox.spectrum(cutoff).size >= _LARGE
-        )
+        large = IndexBox.spectrum(cutoff).size >= _LARGE
+        return large and self.apply_cost(cutoff).name != "stencil"
 
     def unitary_cost(self, cutoff: Sequence[int]) -> ApplyCost:
         return self.nodal_apply_cost(cutoff) if self.collocates(cutoff) else self.apply_cost(cutoff)

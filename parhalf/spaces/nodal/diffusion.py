@@ -106,6 +106,5 @@ def _along(space: NodalSpace, axis: int, function: Map, field: Real) -> Real:
         return field
     if (transpose := space.transposes.get(axis)) is None:
         return function(field, axis)
-    return transpose.backward(
-        np.ascontiguousarray(function(transpose.forward(field), axis)), field.shape
-    )
+    image = function(transpose.forward(field), axis)
+    return transpose.backward(np.ascontiguousarray(image), field.shape)

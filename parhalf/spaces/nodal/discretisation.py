@@ -21,7 +21,7 @@ from parhalf.spaces.nodal.initial import NodalInitialField
 from parhalf.spaces.nodal.outputs import NodalOutputs
 from parhalf.spaces.nodal.space import NodalSpace
 from parhalf.spaces.nodal.velocity import NodalVelocity, studied
-from parhalf.spaces.space import Cutoff, Grid, Space, expect
+from parhalf.spaces.space import Cutoff, Grid, Space, expect, read_fields
 from parhalf.spaces.velocity import VelocityField
 
 
@@ -32,7 +32,8 @@ class NodalDiscretisation(Discretisation):
         return NodalSpace(self.domain, modes, self.comm)
 
     def load(self, checkpoint: Checkpoint, name: str) -> tuple[Space, Real]:
-        return NodalSpace.load(checkpoint, name, self.domain, self.comm)
+        space = self.grid(checkpoint.record[name]["modes"])
+        return space, read_fields(checkpoint, name, space.box, float, self.comm)
 
     def generator(self, space: Space, velocity: VelocityField) -> NodalGenerator:
         return NodalGenerator(expect(NodalSpace, space), expect(NodalVelocity, velocity))

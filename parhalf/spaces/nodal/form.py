@@ -11,7 +11,6 @@ the second time for what (1 - chi) psi can gain.
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -22,17 +21,15 @@ from parhalf.spaces.nodal import cost
 from parhalf.spaces.nodal.mixture import Mixture
 from parhalf.spaces.nodal.skew import Skew
 from parhalf.spaces.nodal.space import MARGIN, NodalSpace
-from parhalf.spaces.operator import HALF_DENSITY, ROUNDING, Poll, Recurrence
+from parhalf.spaces.operator import HALF_DENSITY, LinearOperator, Poll, Recurrence
 
-# With few nodes the residual changes within a short span, so that has more measures.
-_SHORT, _FEWEST = 8.0, 4
 _COLUMNS = 1 << 12  # Of a batch of terms, that stay in the cache while they are summed.
 
 
-class NodalForm:
-    """See `LinearOperator`. `finer` gives the spaces that show the residual, by axis."""
+class NodalForm(LinearOperator):
+    """`finer` gives the spaces that show the residual, by axis."""
 
-    rounding = ROUNDING
+    space: NodalSpace
 
     def __init__(
         self, space: NodalSpace, velocity: Mixture, finer: Callable[[], dict[int, NodalSpace]]
@@ -55,8 +52,7 @@ class NodalForm:
         return 2 * float(self.space.comm.allreduce(largest, op=max))
 
     def nodes(self, span: float) -> int:
-        fewest = min(math.ceil(span / _SHORT), _FEWEST)
-        return max(math.ceil(span / cost.SPACING - 1e-9), fewest) * self._end_samples
+        return super().nodes(span) * self._end_samples
 
     def apply(self, field: Real, theta: float, out: Real) -> None:
         out[...] = 0
@@ -116,13 +112,10 @@ class NodalForm:
         """S 1, so that constants and the mass are kept exactly. But 1 would jump at an open end."""
         space, one = self.space, self.space.constant(1.0)
         unbounded = space.domain.having(Open)
-        closed = [
-            None if j in unbounded else x for j, x in enumerate(self._velocity.along_axes(space))
-        ]
-        return (
-            Skew(space, closed)(one) / one
-            + sum(self._velocity.slope(space, j) for j in unbounded) / 2
-        )
+        components = self._velocity.along_axes(space)
+        closed = [None if j in unbounded else x for j, x in enumerate(components)]
+        of_closed = Skew(space, closed)(one) / one
+        return of_closed + sum(self._velocity.slope(space, j) for j in unbounded) / 2
 
     def _add(self, field: Real, out: Real, theta: float, scale: float) -> None:
         """out += scale (S + (1/2 - theta) div X) field"""
@@ -135,9 +128,9 @@ class NodalForm:
         space, spaces = self.space, self._finer()
         squares, images = np.zeros((space.dim, len(fields))), [*map(self._skew, fields)]
         for axis, finer in spaces.items():
-            skew = self._finer_skews.get(finer.modes) or Skew(
-                finer, self._velocity.along_axes(finer)
-            )
+            skew = self._finer_skews.get(finer.modes)
+            if skew is None:
+                skew = Skew(finer, self._velocity.along_axes(finer))
             if space.stored <= cost.LARGE:
                 self._finer_skews[finer.modes] = skew
             for index, (field, image) in enumerate(zip(fields, images, strict=True)):

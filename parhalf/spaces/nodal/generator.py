@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Protocol, cast
 
 import numpy as np
 
@@ -17,30 +16,24 @@ from parhalf.spaces.nodal.mixture import Mixture, NodalSamples
 from parhalf.spaces.nodal.space import NodalSpace
 from parhalf.spaces.nodal.velocity import NodalVelocity
 from parhalf.spaces.space import expect
-from parhalf.spaces.velocity import Dropped, VelocityField
-
-
-class ResolvedVelocity(Protocol):
-    """What the nodal form asks of a velocity, besides its values. A periodic one can tell too."""
-
-    def margins(self, modes: Sequence[int]) -> tuple[int, ...]:
-        """Return the further nodes along each axis that show the residual."""
+from parhalf.spaces.velocity import BoxVelocity, Dropped
 
 
 class NodalGenerator(Generator):
     """A periodic box lends it a velocity of its own, with a way to take its `samples`."""
 
     space: NodalSpace
+    velocity: BoxVelocity
     _operator: tuple[Mixture, NodalForm] | None
 
     def __init__(
         self,
         space: NodalSpace,
-        velocity: VelocityField,
-        samples: Callable[[VelocityField], NodalSamples] = NodalSamples,
+        velocity: BoxVelocity,
+        samples: Callable[[BoxVelocity], NodalSamples] = NodalSamples,
     ) -> None:
         self.space, self.velocity, self._make_samples = space, velocity, samples
-        self._margins = functools.partial(cast(ResolvedVelocity, velocity).margins, space.modes)
+        self._margins = functools.partial(velocity.margins, space.modes)
         velocity.study(space.cutoff)
         self._finer = functools.partial(_finer, self._margins, functools.cache(space.finer))
         self.release()
@@ -67,11 +60,8 @@ class NodalGenerator(Generator):
         self._operator = None
 
     def seconds(self) -> float:
-        return (
-            1e-9
-            * self.velocity.apply_cost(self.space.cutoff).nanoseconds
-            / math.prod(self.space.mesh)
-        )
+        way = self.velocity.apply_cost(self.space.cutoff)
+        return 1e-9 * way.nanoseconds / math.prod(self.space.mesh)
 
     def samples(self, time: float) -> list[Real]:
         return Mixture(self._samples, (time,), (1.0,)).at_nodes(self.space)

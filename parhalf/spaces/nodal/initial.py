@@ -57,10 +57,7 @@ class NodalInitialField(InitialField):
         self.function = studied(field, comm, time, time)
         modes = [2 * k + 1 for k in cutoff]
         self._counts = resolving(self.function, modes, [1] * len(modes), _SPARE)
-        self._sampled = self._quadrature(comm)
-
-    def sampled_norm(self) -> float:
-        return self._sampled
+        self.sampled_norm = self._quadrature(comm)
 
     def missed_norm(self) -> float:
         return math.hypot(*self.unsampled([2 * n for n in self._counts])) / ALIASING
@@ -74,25 +71,21 @@ class NodalInitialField(InitialField):
     @functools.cached_property
     def outside(self) -> float:
         """From scattered points, graded away from each end, and with a margin."""
+        if self.file:
+            return 0.0
         mass = 0.0
-        for axis in () if self.file else self.domain.having(Open):
+        for axis in self.domain.having(Open):
             near = self._beyond(axis, _NEAREST, _FAR / 2)
             far = self._beyond(axis, _FAR / 2, _FAR)
             if far > 1e-3 * near:  # It falls slowly, or not at all.
                 far += self._beyond(axis, _FAR, _FARTHEST)
             mass += near + far
-        return math.sqrt(2 * min(mass, 1e100 * self._sampled**2))
+        return math.sqrt(2 * min(mass, 1e100 * self.sampled_norm**2))
 
     def unsampled(self, modes: Sequence[int]) -> Real:
         """An estimate, by axis, of the norm of what that many nodes miss or alias."""
-        envelope = self.function.envelope
-        # A rough spectrum goes on past the survey; its last octaves stand for the rest.
-        ends = np.where(envelope.rough, np.array(envelope.bandwidth) // 4, envelope.bandwidth)
-        tails = [
-            envelope.tail_rms(j, min(ends[j], wavenumber_for(axis, modes[j] - 1)))
-            for j, axis in enumerate(self.domain.axes)
-        ]
-        return ALIASING * math.sqrt(self.domain.volume) * np.array(tails)
+        pairs = zip(self.domain.axes, modes, strict=True)
+        return self.tail_norms([wavenumber_for(axis, count - 1) for axis, count in pairs])
 
     def _quadrature(self, comm: Intracomm | None) -> float:
         bases, total = [*map(basis, self.domain.axes, self._counts)], 0.0

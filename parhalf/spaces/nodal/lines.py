@@ -17,7 +17,7 @@ from parhalf.arrays import IntArray, Real
 from parhalf.kernels.cache import aligned, c_arguments, compiled
 from parhalf.kernels.target import WIDTH
 from parhalf.spaces.bases import Fourier
-from parhalf.spaces.nodal.radices import radices, transform_size
+from parhalf.spaces.nodal.cost import radices, transform_size
 
 BATCH = 2 * WIDTH  # Lines that are differentiated together.
 
@@ -53,7 +53,7 @@ def _starts(shape: tuple[int, ...], stored: tuple[int, ...], axis: int) -> tuple
 
     The last line fills up its batch.
     """
-    strides = [math.prod(stored[j + 1 :]) * (n > 1) for j, n in enumerate(stored)]
+    strides = [math.prod(stored[j + 1 :]) if n > 1 else 0 for j, n in enumerate(stored)]
     across = np.indices([1 if j == axis else n for j, n in enumerate(shape)], np.int64, sparse=True)
     starts = np.ravel(sum(k * s for k, s in zip(across, strides, strict=True)))
     starts = np.pad(starts, (0, -len(starts) % BATCH), "edge").reshape(-1, BATCH)
@@ -78,9 +78,8 @@ def _plan(basis: Fourier, size: int) -> tuple[IntArray, IntArray, int, Real]:
     table, there, back = [symbol.reshape(factors).transpose(order).ravel()], [], []
     for n, radix in enumerate(factors):
         turns = radix ** factors[n + 1 :].count(radix)
-        kernel = ctypes.cast(
-            compiled("spaces.nodal.kernel.butterflies", radix), ctypes.c_void_p
-        ).value
+        butterflies = compiled("spaces.nodal.kernel.butterflies", radix)
+        kernel = ctypes.cast(butterflies, ctypes.c_void_p).value
         counts = math.prod(factors[:n]), turns, math.prod(factors[n + 1 :]) // turns
         if n == len(factors) - 1:
             there.append((kernel, 0, Stage.THERE_AND_BACK, *counts))

@@ -14,7 +14,7 @@ from parhalf.parallel.world import together
 from parhalf.problem.fields import Analytic
 from parhalf.spaces.nodal.space import NodalSpace
 from parhalf.spaces.space import expect
-from parhalf.spaces.velocity import VelocityField
+from parhalf.spaces.velocity import BoxVelocity
 
 _KEPT_BYTES = 1 << 26  # Of samples, which the exponentials of one step share.
 _KEPT_TIMES = 8
@@ -24,7 +24,7 @@ _STRIDES, _WEIGHTS = (-2, -1, 1, 2), np.array([1, -8, 8, -1]) / 12  # Difference
 class NodalSamples:
     """A component comes with a length of one along each axis that it does not depend on."""
 
-    def __init__(self, velocity: VelocityField) -> None:
+    def __init__(self, velocity: BoxVelocity) -> None:
         self.velocity = velocity
         self._kept = LRUCache[float, dict[object, Real]](_KEPT_TIMES)
 
@@ -70,9 +70,8 @@ class Mixture:
         step = space.domain.lengths[axis] / max(32 * space.modes[axis], 1000)
         with together(space.comm):
             for stride, factor in zip(_STRIDES, _WEIGHTS / step, strict=True):
-                grid = [
-                    x + stride * step * (j == axis) for j, x in enumerate(space.offsets(space.box))
-                ]
+                grid = list(space.offsets(space.box))
+                grid[axis] = grid[axis] + stride * step
                 for time, weight in zip(self.times, self.weights, strict=True):
                     total += factor * weight * component(grid, time) if total.size else 0
         return total

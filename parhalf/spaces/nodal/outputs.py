@@ -26,8 +26,8 @@ from parhalf.spaces.statistics import of_field
 
 _CHUNK = 1 << 19  # Values at a time.
 _SPARE = 1 << 21  # Nodes worth spending on an average, if the space has fewer.
-# For each kept axis: how many values a line gets, and the map from (array, axis, that count).
-Maps = Mapping[int, tuple[int, Callable[[Real, int, int], Real]]]
+# For each kept axis: how many values a line gets, and the map from (values, axis, count).
+Maps = Mapping[int, tuple[int, Callable[..., Real]]]
 
 
 class NodalOutputs:
@@ -43,8 +43,33 @@ class NodalOutputs:
     def average(
         self, space: Space, fields: Real, signs: Signs, function: StudiedField, time: float
     ) -> tuple[float, float]:
-        analysed = expect(AnalysedField, function)
-        return _average(expect(NodalSpace, space), fields, signs, analysed, time)
+        """Integrate over the marginal that the function needs, on enough nodes for the product."""
+        space, function = expect(NodalSpace, space), expect(AnalysedField, function)
+        field, axes = function.field, space.domain.axes
+        if not field.steady:
+            function.look(time)
+        kept = [j for j in range(space.dim) if field.varies_along(j)] or [0]
+        modes = [n if j in kept else 1 for j, n in enumerate(space.modes)]
+        counts = resolving(function, modes, modes, max(_SPARE, 2 * math.prod(modes)))
+        maps = {j: (counts[j], space.bases[j].resized) for j in kept}
+        block = _reduced(space, fields, signs, maps)
+
+        bandwidth = function.envelope.bandwidth
+        wanted = [n + nodes_for(a, k) for n, a, k in zip(modes, axes, bandwidth, strict=True)]
+        bases, sums = [*map(basis, axes, counts)], np.zeros(3)
+        with together(space.comm):
+            if block.box.size:
+                places = dict(zip(kept, block.box.indices(), strict=True))
+                grid = [line.nodes[places.get(j, 0)] for j, line in enumerate(bases)]
+                roots = 1 if signs else math.prod(bases[j].roots[places[j]] for j in kept)
+                masses = block.data * roots
+                sums[:2] = np.sum(masses * field(grid, time)), np.abs(masses).sum()
+                if counts != wanted or any(function.envelope.rough):
+                    sides = [line.roots.max() ** 2 for line in bases]
+                    errors = np.minimum(sampling_error(field, grid, sides, time), 2 * function.size)
+                    sums[2] = np.sum(np.abs(masses) * errors)
+        value, size, aliasing = space.sum(sums).tolist()
+        return value, aliasing if aliasing > MISMATCH * function.size * size else 0.0
 
     def statistics(
         self, space: Space, fields: Real, signs: Signs, names: Collection[str]
@@ -65,39 +90,6 @@ def _at_nodes(
     return block
 
 
-def _average(
-    space: NodalSpace, fields: Real, signs: Signs, function: AnalysedField, time: float
-) -> tuple[float, float]:
-    """By quadrature on the marginal that it needs, with enough nodes for the product."""
-    field, axes = function.field, space.domain.axes
-    if not field.steady:
-        function.look(time)
-    kept = [j for j in range(space.dim) if field.varies_along(j)] or [0]
-    modes = [n if j in kept else 1 for j, n in enumerate(space.modes)]
-    counts = resolving(function, modes, modes, max(_SPARE, 2 * math.prod(modes)))
-    block = _reduced(space, fields, signs, {j: (counts[j], space.bases[j].resized) for j in kept})
-
-    wanted = [
-        n + nodes_for(a, k)
-        for n, a, k in zip(modes, axes, function.envelope.bandwidth, strict=True)
-    ]
-    bases, sums = [*map(basis, axes, counts)], np.zeros(3)
-    with together(space.comm):
-        if block.box.size:
-            places = dict(zip(kept, block.box.indices(), strict=True))
-            grid = [line.nodes[places.get(j, 0)] for j, line in enumerate(bases)]
-            masses = block.data * (
-                1 if signs else math.prod(bases[j].roots[places[j]] for j in kept)
-            )
-            sums[:2] = np.sum(masses * field(grid, time)), np.abs(masses).sum()
-            if counts != wanted or any(function.envelope.rough):
-                sides = [line.roots.max() ** 2 for line in bases]
-                errors = np.minimum(sampling_error(field, grid, sides, time), 2 * function.size)
-                sums[2] = np.sum(np.abs(masses) * errors)
-    value, size, aliasing = space.sum(sums).tolist()
-    return value, aliasing if aliasing > MISMATCH * function.size * size else 0.0
-
-
 def _reduced(space: NodalSpace, fields: Real, signs: Signs, maps: Maps) -> Block:
     """The signed sum of squares, or else the first field, with those axes mapped and the others
     integrated out."""
@@ -109,7 +101,7 @@ def _reduced(space: NodalSpace, fields: Real, signs: Signs, maps: Maps) -> Block
         block = space.block(field)
         for j in order:
             count, line = maps[j]
-            block = block.mapped(j, count, functools.partial(_call, line, j, count), space.comm)
+            block = block.mapped(j, count, functools.partial(line, axis=j, count=count), space.comm)
         total = total + (sign * block.data**2 if signs else block.data)
     return Block(block.shape, block.box, total)
 
@@ -137,7 +129,3 @@ def _partial_sum(
                 values = maps[j][1](values, 1 + kept.index(j), maps[j][0])
             total += sign * np.einsum("i...,i...->...", values, values) if signs else values[0]
     return total
-
-
-def _call(line: Callable[[Real, int, int], Real], axis: int, count: int, values: Real) -> Real:
-    return line(values, axis, count)

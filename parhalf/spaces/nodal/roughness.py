@@ -9,7 +9,7 @@ spline adds between the samples.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,7 +19,8 @@ from scipy.ndimage import uniform_filter1d
 from parhalf.arrays import Real, along
 from parhalf.parallel.index_box import share_of
 from parhalf.parallel.world import together
-from parhalf.problem.domain import Axis
+from parhalf.problem.fields import Gridded
+from parhalf.spaces.splines.store import read_samples
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -30,16 +31,11 @@ _RINGING = 0.5  # From one sample to the next. A quintic spline's falls by 0.43.
 
 
 class Roughness:
-    """`samples` gives a block of a snapshot, on the grid whose `offsets` are given by axis."""
+    """The size of a stored field's short waves, in each tile of its grid."""
 
-    def __init__(
-        self,
-        axes: Sequence[Axis],
-        offsets: Sequence[Real],
-        samples: Callable[[int, Sequence[slice]], Real],
-        comm: Intracomm | None,
-    ) -> None:
-        self._axes, self._offsets, self._samples, self._comm = axes, offsets, samples, comm
+    def __init__(self, field: Gridded, comm: Intracomm | None) -> None:
+        axes, offsets = field.domain.axes, field.source.grid.offsets
+        self._field, self._axes, self._offsets, self._comm = field, axes, offsets, comm
         self._points, most = [*map(len, offsets)], round(_TILES ** (1 / len(axes)))
         # Along a periodic axis the interpolant rings everywhere, so one tile spans it.
         self._strides = [
@@ -73,11 +69,12 @@ class Roughness:
         mode = "wrap" if self._axes[axis].periodic else "mirror"
         largest, found = np.zeros(box.shape), np.zeros(self._shape)
         with together(comm):
-            for snapshot in sorted(snapshots) if box.size else ():
-                values = self._samples(snapshot, box.slices())
-                for _ in range(3):
-                    values = values - uniform_filter1d(values, width, axis, mode=mode)
-                np.maximum(largest, np.abs(values), out=largest)
+            if box.size:
+                for snapshot in sorted(snapshots):
+                    values = read_samples(self._field, snapshot, box.slices())
+                    for _ in range(3):
+                        values = values - uniform_filter1d(values, width, axis, mode=mode)
+                    np.maximum(largest, np.abs(values), out=largest)
         tiles = [index // s for index, s in zip(box.indices(), self._strides, strict=True)]
         np.maximum.at(found, tuple(tiles), largest)
         if comm:

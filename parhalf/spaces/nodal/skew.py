@@ -15,8 +15,8 @@ import numpy as np
 
 from parhalf.arrays import Real, along
 from parhalf.spaces.bases import Basis, Fourier, by_matrix, by_transforms
+from parhalf.spaces.nodal.cost import by_kernel
 from parhalf.spaces.nodal.lines import BATCH, Lines
-from parhalf.spaces.nodal.radices import by_kernel
 from parhalf.spaces.nodal.space import NodalSpace
 
 # (field, out, keep, scale): out = keep out + scale (X D - D^T X) field. `out` may be `field`.
@@ -110,6 +110,5 @@ def _factors(x: Real, axis: int) -> tuple[Real, Real] | None:
     across = x.take([peak[axis]], axis)
     gaps = line * across
     gaps -= x
-    return (
-        (line.ravel(), across) if max(gaps.max(), -gaps.min()) <= _ROUNDING * abs(x[peak]) else None
-    )
+    separable = max(gaps.max(), -gaps.min()) <= _ROUNDING * abs(x[peak])
+    return (line.ravel(), across) if separable else None

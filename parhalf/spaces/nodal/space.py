@@ -12,7 +12,6 @@ import numpy as np
 from mpi4py import MPI
 
 from parhalf.arrays import Real, real_dot
-from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.parallel.block import Block
 from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.pencils import make_pencil, make_transfer, subcomms_of
@@ -22,7 +21,7 @@ from parhalf.problem.ends import Open
 from parhalf.problem.fields import Analytic
 from parhalf.spaces.bases import basis
 from parhalf.spaces.nodal import cost
-from parhalf.spaces.space import Grid, Record, Space, resized
+from parhalf.spaces.space import Grid, Record, Space, block_to_save, resized
 
 _CHUNK = 1 << 19  # Values at a time.
 MARGIN = 1.25  # On an error that is measured by quadrature.
@@ -77,12 +76,11 @@ class NodalSpace(Grid):
     def transposes(self) -> dict[int, Transpose]:
         """For each axis that is split."""
         transposes = {}
-        for axis in self.split:
-            if self._pencil:
+        if self._pencil:
+            for axis in self.split:
                 transposed = self._pencil.pencil(axis + 1)
-                transposes[axis] = Transpose(
-                    _box_of(transposed), make_transfer(self, self._pencil, transposed, float)
-                )
+                transfer = make_transfer(self, self._pencil, transposed, float)
+                transposes[axis] = Transpose(_box_of(transposed), transfer)
         return transposes
 
     def whole_along(self, axis: int) -> IndexBox:
@@ -94,7 +92,8 @@ class NodalSpace(Grid):
 
     def finer(self, axis: int, margin: int) -> NodalSpace:
         """With that many more nodes along one axis, on the same mesh."""
-        modes = [n + margin * (j == axis) for j, n in enumerate(self.modes)]
+        modes = list(self.modes)
+        modes[axis] += margin
         return NodalSpace(self.domain, modes, self.comm, self.mesh)
 
     def offsets(self, box: IndexBox) -> tuple[Real, ...]:
@@ -125,8 +124,7 @@ class NodalSpace(Grid):
     def values(self, function: Analytic, time: float) -> Real:
         """At this rank's nodes, without the weights."""
         with together(self.comm):
-            values = function(self.offsets(self.box), time) if self.box.size else self.zeros()
-        return values
+            return function(self.offsets(self.box), time) if self.box.size else self.zeros()
 
     def interpolant(self, function: Analytic, time: float) -> Real:
         field = self.constant(1.0)
@@ -180,16 +178,19 @@ class NodalSpace(Grid):
 
     def spectra(self, fields: Real) -> list[Real]:
         spectra = [np.zeros(k + 1) for k in self.cutoff]
-        for field in fields if self.box.size else ():
-            for j, line in enumerate(self.bases):
-                whole = self.transposes[j].forward(field) if j in self.transposes else field
-                spectra[j] += line.spectrum(whole, j).reshape(-1, len(spectra[j])).sum(axis=0)
+        if self.box.size:
+            for field in fields:
+                for j, line in enumerate(self.bases):
+                    whole = self.transposes[j].forward(field) if j in self.transposes else field
+                    spectra[j] += line.spectrum(whole, j).reshape(-1, len(spectra[j])).sum(axis=0)
         return [self.sum(spectrum) for spectrum in spectra]
 
     def at(self, field: Real, points: Real) -> Real:
         values, own = np.zeros(points.shape[1]), self.box.slices()
+        if not field.size:
+            return np.asarray(self.sum(values))
         chunk = max(_CHUNK // max(*self.modes, math.prod(field.shape[1:])), 1)
-        for first in range(0, len(values) if field.size else 0, chunk):
+        for first in range(0, len(values), chunk):
             part = slice(first, first + chunk)
             lines = [
                 line.at(x[part])[:, s] for line, x, s in zip(self.bases, points, own, strict=True)
@@ -201,20 +202,8 @@ class NodalSpace(Grid):
         return np.asarray(self.sum(values))
 
     def save(self, fields: Real) -> tuple[Record, dict[str, Block]]:
-        box = IndexBox.of_shape(fields.shape, (0, *self.box.start))
         record = {"modes": self.modes, "lengths": self.domain.lengths}
-        return record, {"": Block((len(fields), *self.modes), box, fields)}
-
-    @staticmethod
-    def load(
-        checkpoint: Checkpoint, name: str, domain: Domain, comm: MPI.Intracomm
-    ) -> tuple[NodalSpace, Real]:
-        space = NodalSpace(domain, checkpoint.record[name]["modes"], comm)
-        fields = space.zeros(len(checkpoint.record[name]["time_errors"]))
-        with together(comm):
-            if fields.size:
-                checkpoint.read_into(fields, name, (slice(None), *space.box.slices()))
-        return space, fields
+        return record, {"": block_to_save(fields, self.modes, self.box.start)}
 
 
 def _box_of(pencil: Any) -> IndexBox:

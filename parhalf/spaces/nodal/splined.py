@@ -22,8 +22,9 @@ from parhalf.problem.ends import Open
 from parhalf.problem.fields import Analytic, Gridded
 from parhalf.sampling.envelope import NOISE, AnalysedField, Envelope
 from parhalf.spaces.nodal.roughness import Roughness
-from parhalf.spaces.splines.knots import DEGREE, spline_through
+from parhalf.spaces.splines.knots import DEGREE, made_tangent, spline_through
 from parhalf.spaces.splines.spline import Spline
+from parhalf.spaces.splines.store import read_samples
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -64,31 +65,16 @@ class Interpolant:
         product = len(points) > 1 and all(
             np.ndim(x) == len(points) and x.size == x.shape[j] for j, x in enumerate(inside)
         )
-        evaluate = self._on_grid if product else self._scattered
+        evaluate = self._on_grid if product else self._spline.of_snapshot
         index, weight = self.grid.bracket(time)
         values = evaluate(index, inside)
-        values = values + weight * (evaluate(index + 1, inside) - values) if weight else values
-        for j in self.field.domain.having(Open) if self.field.source.direction is None else ():
-            if np.any(beyond := np.abs(points[j] - inside[j]) > _RIM * self.axes[j].length):
-                values = np.where(beyond, np.nan, values)
+        if weight:
+            values = values + weight * (evaluate(index + 1, inside) - values)
+        if self.field.source.direction is None:
+            for j in self.field.domain.having(Open):
+                if np.any(beyond := np.abs(points[j] - inside[j]) > _RIM * self.axes[j].length):
+                    values = np.where(beyond, np.nan, values)
         return values
-
-    def samples(self, snapshot: int, block: Sequence[slice]) -> Real:
-        values, pointwise = self.grid.read(snapshot, block), self.field.pointwise
-        offsets = np.ix_(*(x[part] for x, part in zip(self.grid.offsets, block, strict=True)))
-        return pointwise(values, offsets) if pointwise else values
-
-    def at_walls(self, values: Real, axis: int) -> Real:
-        """Of whole lines between the walls, which run along that axis of the array."""
-        assert self.wall is not None
-        return spline_through(self.grid.offsets[self.wall], values, axis)(
-            [0, self.axes[self.wall].length]
-        )
-
-    def _tangent(self, values: Real, axis: int) -> Real:
-        assert self.wall is not None
-        rising = self.grid.offsets[self.wall] / self.axes[self.wall].length
-        return values - along(np.c_[1 - rising, rising], self.at_walls(values, axis), axis)
 
     @cachedmethod(lambda self: self._matrices)
     def _weights(self, j: int, targets: bytes) -> tuple[Real, slice]:
@@ -100,7 +86,9 @@ class Interpolant:
             kernel = np.sinc(count * turns) / np.sinc(turns)
             return kernel * (1 if count % 2 else np.cos(np.pi * turns)), slice(None)
         units = np.eye(len(offsets))
-        matrix = spline_through(offsets, self._tangent(units, 0) if j == self.wall else units)(x)
+        if j == self.wall:
+            units = made_tangent(offsets, self.axes[j].length, units, 0)
+        matrix = spline_through(offsets, units)(x)
         needed = np.flatnonzero(np.abs(matrix).max(axis=0) > _NEGLIGIBLE)
         part = slice(int(needed[0]), int(needed[-1]) + 1) if needed.size else slice(1)
         return matrix[:, part].copy(), part
@@ -111,16 +99,12 @@ class Interpolant:
             return self._on_grids[key]
         weights = [self._weights(j, targets) for j, targets in enumerate(key[1])]
         matrices, block = zip(*weights, strict=True)
-        values = self.samples(snapshot, block)
+        values = read_samples(self.field, snapshot, block)
         for j in np.argsort([len(m) / m.shape[1] for m in matrices], kind="stable").tolist():
             values = along(matrices[j], values, j)
         if values.size <= _KEPT_VALUES:
             self._on_grids[key] = values
         return values
-
-    def _scattered(self, snapshot: int, points: Sequence[Real]) -> Real:
-        """Return values at scattered points, for which a whole snapshot is read."""
-        return self._spline.of_snapshot(snapshot, np.broadcast_arrays(*points))
 
 
 class SplinedField(AnalysedField):
@@ -136,8 +120,7 @@ class SplinedField(AnalysedField):
         self.field = Analytic(field.key, self._interpolant, field.domain, field.steady)
         self.knots = () if self.grid.times is None else tuple(self.grid.times.tolist())
         self.envelope, self.size, self.crossing = Envelope((np.zeros(1),) * self.grid.dim), 0.0, 0.0
-        axes, samples = field.domain.axes, self._interpolant.samples
-        self._roughness = Roughness(axes, self.grid.offsets, samples, comm)
+        self._roughness = Roughness(field, comm)
         used = self.grid.in_use(start, end)
         self._scan(used if comm else used[:: len(used) // _SAMPLED + 1])
 
@@ -173,10 +156,12 @@ class SplinedField(AnalysedField):
                 amplitudes = []
                 for j, share in enumerate(shares):
                     if j == 0 or share != shares[j - 1]:
-                        values = interpolant.samples(snapshot, share.slices())
+                        values = read_samples(interpolant.field, snapshot, share.slices())
                         size = max(size, np.abs(values).max(initial=0.0))
                     if j == interpolant.wall and values.size:
-                        crossing = max(crossing, np.abs(interpolant.at_walls(values, j)).max())
+                        spline = spline_through(self.grid.offsets[j], values, j)
+                        at_walls = spline([0, interpolant.axes[j].length])
+                        crossing = max(crossing, np.abs(at_walls).max())
                     amplitudes.append(self._amplitudes(values[self._lines(snapshot, j, share)], j))
                     roughest[j] = min(roughest[j], _roughest_line(values, j, share))
                 envelope |= Envelope(tuple(amplitudes))

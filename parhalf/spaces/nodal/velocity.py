@@ -16,7 +16,7 @@ from parhalf.sampling.envelope import AnalysedField
 from parhalf.spaces.bases import nodes_for, quick_count, wavenumber_for
 from parhalf.spaces.nodal import cost
 from parhalf.spaces.space import expect
-from parhalf.spaces.velocity import ApplyCost, Dropped, VelocityField
+from parhalf.spaces.velocity import ApplyCost, BoxVelocity, Dropped
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -44,7 +44,7 @@ def studied(
     return SplinedField(expect(Gridded, field), comm, start, end, tangent)
 
 
-class NodalVelocity(VelocityField):
+class NodalVelocity(BoxVelocity):
     """The same on every rank. Only the constructor is collective."""
 
     components: Sequence[AnalysedField]
@@ -69,21 +69,18 @@ class NodalVelocity(VelocityField):
         self._report_removed()
 
     def apply_cost(self, cutoff: Sequence[int]) -> ApplyCost:
-        varying = [[c.field.varies_along(j) for j in range(len(cutoff))] for c in self.components]
-        modes = [2 * k + 1 for k in cutoff]
-        return cost.apply_cost(
-            self.domain, modes, self.margins(modes), np.array(varying), self.steady
-        )
+        axes, modes = range(len(cutoff)), [2 * k + 1 for k in cutoff]
+        varying = np.array([[c.field.varies_along(j) for j in axes] for c in self.components])
+        return cost.apply_cost(self.domain, modes, self.margins(modes), varying, self.steady)
 
     def margins(self, modes: Sequence[int]) -> tuple[int, ...]:
-        """The further nodes along each axis that show what L makes of a field."""
         bandwidth = np.max([c.envelope.bandwidth for c in self.components], axis=0).tolist()
         margins = []
         for axis, count, k in zip(self.domain.axes, modes, bandwidth, strict=True):
             # No polynomial is periodic, so on an open axis it spreads a spectrum a little further.
             more = count // 16 * 2 + 2 if k and axis.boundary is Open else 0
             margin = min(nodes_for(axis, k) + more, _FINEST * count)
-            margins.append(margin and quick_count(axis, count + margin) - count)
+            margins.append(quick_count(axis, count + margin) - count if margin else 0)
         return tuple(margins)
 
     def seen(self, modes: Sequence[int]) -> list[int]:
@@ -102,12 +99,10 @@ class NodalVelocity(VelocityField):
 
     def _report_removed(self) -> None:
         """`removed` has each component's largest speed through its walls, from files."""
-        fastest = max(component.size for component in self.components)
-        for c in np.flatnonzero(self.removed > _ROUND_OFF * fastest):
-            key, name, share = self.fields[c].key, self.domain.names[c], self.removed[c] / fastest
-            what = (
-                f"{key}: it crosses the walls of {name} with a speed of up to {self.removed[c]:.3g}"
-            )
+        for c in np.flatnonzero(self.removed > _ROUND_OFF * self.size):
+            key, name, speed = self.fields[c].key, self.domain.names[c], self.removed[c]
+            share = speed / self.size
+            what = f"{key}: it crosses the walls of {name} with a speed of up to {speed:.3g}"
             if share > _MOST_CROSSING:
                 raise InputError(
                     f'{what}, which is no noise. Give {name} the domain.boundary "open".'

@@ -46,7 +46,7 @@ class SphereDiscretisation(Discretisation):
         given = expect(SphereInitialField, initial)
         finer, expansion = self._expanded(space, given.function, given.time)
         (field,), (lost,) = space.adopt(finer, expansion[None])
-        error = lost + given.unsampled(finer.degree)
+        error = lost + given.tail_norms(finer.cutoff)[0]
         return field, np.array([error + NOISE * given.norm(), error])
 
     def sampled(self, space: Grid, field: Field, time: float) -> tuple[Complex, float]:

@@ -11,21 +11,19 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import ducc0
 import numpy as np
 
 from parhalf.arrays import Complex, Real
-from parhalf.spaces.operator import DENSITY
-from parhalf.spaces.recurrence import PlainForm
+from parhalf.spaces.operator import DENSITY, LinearOperator
 from parhalf.spaces.sphere.rings import Rings, gauss
 from parhalf.spaces.sphere.space import Harmonics
 from parhalf.spaces.sphere.transform import Transform
 
 _CHUNK = 1 << 13  # Points whose temporaries stay in the cache.
 _MARGIN = 1.25  # On a residual that is measured at a few times.
-_SPACING, _SHORT, _FEWEST = 24.0, 8.0, 4  # Of those times: see `NodalForm.nodes`.
 
 
 class RingTransport:
@@ -45,7 +43,7 @@ class RingTransport:
         self._values = np.zeros((3, height, own.longitudes))
         self._i_m = 1j * np.arange(self._waves.shape[-1])
 
-    def weighted(self, velocity: Sequence[Real] | Real) -> Real:
+    def weighted(self, velocity: Real) -> Real:
         """From east and north, to what multiplies the two derivatives."""
         return np.array([self._weights * velocity[0], -self._weights * velocity[1]])
 
@@ -55,7 +53,9 @@ class RingTransport:
         if theta:
             slope[1:] = self._up * field[:-1]
             slope[:-1] += self._down * field[1:]
-        self.transform.to_waves(field, *[slope] * bool(theta))
+            self.transform.to_waves(field, slope)
+        else:
+            self.transform.to_waves(field)
         for rows in self._parts:
             self._on_rings(weighted[0, rows], weighted[1, rows], rows, theta)
         self.transform.from_waves(out, slope)
@@ -90,8 +90,8 @@ class RingTransport:
         transform.write(1, rows, waves[1])
 
 
-class SphereForm(PlainForm):
-    """See `LinearOperator`. `finer` gives the product that has room for the whole residual."""
+class SphereForm(LinearOperator):
+    """`finer` gives the product that has room for the whole residual."""
 
     space: Harmonics
 
@@ -99,7 +99,7 @@ class SphereForm(PlainForm):
         self,
         product: RingTransport,
         finer: Callable[[], RingTransport],
-        velocity: Callable[[Rings], Sequence[Real] | Real],
+        velocity: Callable[[Rings], Real],
     ) -> None:
         self.space, self._product, self._finer = product.space, product, finer
         self._velocity, self._horizontal = velocity, velocity(product.rings)
@@ -113,9 +113,6 @@ class SphereForm(PlainForm):
 
     def compression(self) -> float:
         return self._compression
-
-    def nodes(self, span: float) -> int:
-        return max(math.ceil(span / _SPACING - 1e-9), min(math.ceil(span / _SHORT), _FEWEST))
 
     def apply(self, field: Complex, theta: float, out: Complex) -> None:
         self._product(self._weighted, field, theta, out)

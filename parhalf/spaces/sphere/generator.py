@@ -10,8 +10,7 @@ from cachetools import LRUCache
 
 from parhalf.arrays import Real
 from parhalf.parallel.world import together
-from parhalf.spaces.diagonal import DiagonalDiffusion
-from parhalf.spaces.generator import Generator
+from parhalf.spaces.generator import DiagonalDiffusion, Generator
 from parhalf.spaces.sphere import cost
 from parhalf.spaces.sphere.form import RingTransport, SphereForm
 from parhalf.spaces.sphere.rings import Rings
@@ -76,7 +75,7 @@ class SphereGenerator(Generator):
             self._products = {None: self._product(), reach: finer}
         return self._products[reach]
 
-    def _sample(self, rings: Rings, time: float) -> Sequence[Real] | Real:
+    def _sample(self, rings: Rings, time: float) -> Real:
         if (rings, time) not in self._samples:
             with together(self.space.comm):
                 self.velocity.visit(time)
@@ -84,12 +83,8 @@ class SphereGenerator(Generator):
             self._samples[rings, time] = values
         return self._samples[rings, time]
 
-    def _blend(
-        self, times: Sequence[float], weights: Sequence[float], rings: Rings
-    ) -> Sequence[Real] | Real:
+    def _blend(self, times: Sequence[float], weights: Sequence[float], rings: Rings) -> Real:
         if weights == (1.0,):
             return self._sample(rings, times[0])
-        samples = (
-            np.multiply(w, self._sample(rings, t)) for t, w in zip(times, weights, strict=True)
-        )
-        return np.asarray(sum(samples))
+        pairs = zip(times, weights, strict=True)
+        return np.asarray(sum(weight * self._sample(rings, time) for time, weight in pairs))

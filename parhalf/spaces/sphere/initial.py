@@ -44,20 +44,10 @@ class SphereInitialField(InitialField):
             for part in (rings.part(rings.share(n, pieces)) for n in range(rank, pieces, ranks)):
                 total += float(part.weights @ np.sum(function.on(part, time) ** 2, axis=1))
         total = comm.allreduce(total) if comm else total
-        self._sampled = math.sqrt(total * self.domain.volume / (4 * np.pi))
-
-    def sampled_norm(self) -> float:
-        return self._sampled
+        self.sampled_norm = math.sqrt(total * self.domain.volume / (4 * np.pi))
 
     def missed_norm(self) -> float:
-        return self.unsampled(2 * self._degree) / ALIASING
+        return float(self.tail_norms([2 * self._degree])[0]) / ALIASING
 
     def truncation_errors(self, cutoff: Sequence[int]) -> Real:
-        return np.array([self.unsampled(cutoff[0]) / ALIASING])
-
-    def unsampled(self, degree: int) -> float:
-        """An estimate of the norm of what a grid for that degree misses or aliases."""
-        envelope = self.function.envelope
-        # A rough spectrum goes on past the survey; its last octaves stand for the rest.
-        end = min(degree, envelope.bandwidth[0] // 4) if envelope.rough[0] else degree
-        return ALIASING * math.sqrt(self.domain.volume) * envelope.tail_rms(0, end)
+        return self.tail_norms(cutoff[:1]) / ALIASING

@@ -16,6 +16,7 @@ from parhalf.errors import InputError
 from parhalf.problem.fields import Gridded
 from parhalf.sampling.envelope import NOISE, Envelope
 from parhalf.spaces.sphere.rings import Rings
+from parhalf.spaces.splines.store import read_samples
 
 _SCANNED = 8  # Snapshots that are studied before a run. The others are as it meets them.
 _KEPT_GRIDS = 6
@@ -56,8 +57,9 @@ class Snapshots:
         """Perhaps without the degrees above one."""
         (index, weight), degree = self.grid.bracket(time), min(degree or self.degree, self.degree)
         values = self._synthesis(index, rings, degree)
-        later = self._synthesis(index + 1, rings, degree) if weight else values
-        return values + weight * (later - values) if weight else values
+        if not weight:
+            return values
+        return values + weight * (self._synthesis(index + 1, rings, degree) - values)
 
     def at(self, lon: Real, offset: Real, time: float) -> Real:
         index, weight = self.grid.bracket(time)
@@ -86,11 +88,7 @@ class Snapshots:
     def _expanded(self, snapshot: int) -> Complex:
         if snapshot in self._series:
             return self._series[snapshot]
-        samples = []
-        for field in self._fields:
-            values = field.source.grid.read(snapshot, [slice(None)] * 2)
-            pointwise = field.pointwise or (lambda values, _: values)
-            samples.append(pointwise(values, np.ix_(*self.grid.offsets)).T[::-1])
+        samples = [read_samples(field, snapshot).T[::-1] for field in self._fields]
         maps = np.array([-samples[1], samples[0]] if self._spin else samples)
         series = self._analysis(maps) * np.exp(-1j * self._orders * self.grid.offsets[0][0])
         self._series[snapshot] = series
@@ -108,7 +106,8 @@ class Snapshots:
         options, rings = {"spin": self._spin, "lmax": self.degree}, self._rings
         if (count := maps.shape[-1]) < rings.longitudes:
             waves = np.fft.rfft(maps, norm="forward")
-            waves[..., -1] /= 2 - count % 2  # +K and -K share a Nyquist mode.
+            if count % 2 == 0:
+                waves[..., -1] /= 2  # +K and -K share a Nyquist mode.
             maps = np.fft.irfft(waves, rings.longitudes, norm="forward")
         if self._geometry:
             return ducc0.sht.analysis_2d(map=maps, geometry=self._geometry, **options)

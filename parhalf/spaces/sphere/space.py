@@ -15,8 +15,7 @@ from parhalf.arrays import Complex, Real, real_dot
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.parallel.block import Block
 from parhalf.parallel.index_box import IndexBox
-from parhalf.parallel.world import together
-from parhalf.spaces.space import Grid, Record, Space
+from parhalf.spaces.space import Grid, Record, Space, block_to_save, read_fields
 
 _CHUNK = 1 << 19  # Waves at a time.
 # ducc0 takes its orders as one type only, and changed that type in 0.42.
@@ -43,7 +42,7 @@ class Harmonics(Grid):
         self.m = np.repeat(self.orders, counts)
         self.l = np.arange(len(self.m)) - np.repeat(self._starts - self.orders, counts)
         self._spare = self._starts + counts - 1
-        self._zonal = slice((degree + 1) * (comm.rank == 0))
+        self._zonal = slice(degree + 1 if comm.rank == 0 else 0)
         self.layout = {
             "mval": self.orders.astype(_INDEX),
             "mstart": (self._starts - self.orders).astype(_INDEX),
@@ -95,7 +94,8 @@ class Harmonics(Grid):
 
     def at(self, field: Complex, points: Real) -> Real:
         values, chunk = np.zeros(points.shape[1]), max(_CHUNK // (self.degree + 1), 1)
-        for part in (slice(first, first + chunk) for first in range(0, len(values), chunk)):
+        for first in range(0, len(values), chunk):
+            part = slice(first, first + chunk)
             waves = self.waves(field, np.pi - points[1, part])
             waves *= np.exp(1j * np.outer(points[0, part], self.orders))
             values[part] = waves.real @ (2.0 - (self.orders == 0))
@@ -110,37 +110,30 @@ class Harmonics(Grid):
     def save(self, fields: Complex) -> tuple[Record, dict[str, Block]]:
         """In the file all degrees of one order follow each other, and each rank has a slab."""
         places, owners, slab = self._slabs()
-        rows, kept = np.zeros((len(fields), len(slab)), complex), fields[:, self.l <= self.degree]
+        rows, kept = np.zeros((len(fields), slab.size), complex), fields[:, self.l <= self.degree]
         parcels = [
             (places[owners == rank], kept[:, owners == rank]) for rank in range(self.comm.size)
         ]
         for indices, values in self.comm.alltoall(parcels):
-            rows[:, indices - slab.start] = values
-        block = Block(
-            (len(rows), self.stored), IndexBox.of_shape(rows.shape, (0, slab.start)), rows
-        )
-        return {"modes": self.modes, "lengths": [2 * np.pi, np.pi], "radius": self.radius}, {
-            "": block
-        }
+            rows[:, indices - slab.start[0]] = values
+        record = {"modes": self.modes, "lengths": [2 * np.pi, np.pi], "radius": self.radius}
+        return record, {"": block_to_save(rows, [self.stored], slab.start)}
 
     @staticmethod
     def load(checkpoint: Checkpoint, name: str, comm: MPI.Intracomm) -> tuple[Harmonics, Complex]:
         record = checkpoint.record[name]
         space = Harmonics(record["modes"][0] // 2, record["radius"], comm)
         places, owners, slab = space._slabs()
-        rows = np.zeros((len(record["time_errors"]), len(slab)), complex)
-        with together(comm):
-            if rows.size:
-                checkpoint.read_into(rows, name, np.s_[:, slab.start : slab.stop])
+        rows = read_fields(checkpoint, name, slab, complex, comm)
         wanted = comm.alltoall([places[owners == rank] for rank in range(comm.size)])
-        parcels = comm.alltoall([rows[:, indices - slab.start] for indices in wanted])
+        parcels = comm.alltoall([rows[:, indices - slab.start[0]] for indices in wanted])
         fields = space.zeros(len(rows))
         fields[:, space.l <= space.degree] = np.hstack(parcels)
         return space, fields
 
-    def _slabs(self) -> tuple[Any, Any, range]:
+    def _slabs(self) -> tuple[Any, Any, IndexBox]:
         """Each coefficient's place in the file, the rank whose slab has it, and this one's."""
         places = (self.m * (2 * self.degree + 1 - self.m) // 2 + self.l)[self.l <= self.degree]
         edges = np.arange(self.comm.size + 1) * self.stored // self.comm.size
-        slab = range(*edges[self.comm.rank : self.comm.rank + 2].tolist())
+        slab = IndexBox((int(edges[self.comm.rank]),), (int(edges[self.comm.rank + 1]),))
         return places, np.searchsorted(edges, places, "right") - 1, slab

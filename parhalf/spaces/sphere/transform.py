@@ -26,6 +26,7 @@ class Transform:
         heights = [len(rings.theta[rings.share(rank, comm.size)]) for rank in range(comm.size)]
         widths = [len(range(rank, self._orders, comm.size)) for rank in range(comm.size)]
         self._by_order = np.zeros((len(rings), depth, len(space.orders)), complex)
+        self._legs = [self._by_order[None, :, layer] for layer in range(depth)]
         self._sent = [depth * len(space.orders) * height for height in heights]
         self._received = [depth * len(self.own) * width for width in widths]
         alone = comm.size == 1
@@ -35,8 +36,9 @@ class Transform:
         self._options = {"lmax": space.degree + 1, "theta": rings.theta, **space.layout}
 
     def to_waves(self, *fields: Complex) -> None:
-        for layer, field in enumerate(fields if len(self.space.orders) else ()):
-            ducc0.sht.alm2leg(alm=field[None], leg=self._by_order[None, :, layer], **self._options)
+        if len(self.space.orders):
+            for field, leg in zip(fields, self._legs, strict=False):
+                ducc0.sht.alm2leg(alm=field[None], leg=leg, **self._options)
         if self.space.comm.size > 1:
             self.space.comm.Alltoallv([self._by_order, self._sent], [self._by_ring, self._received])
 
@@ -44,8 +46,9 @@ class Transform:
         """The adjoint. The fields get one degree more than the space keeps."""
         if self.space.comm.size > 1:
             self.space.comm.Alltoallv([self._by_ring, self._received], [self._by_order, self._sent])
-        for layer, field in enumerate(fields if len(self.space.orders) else ()):
-            ducc0.sht.leg2alm(leg=self._by_order[None, :, layer], alm=field[None], **self._options)
+        if len(self.space.orders):
+            for field, leg in zip(fields, self._legs, strict=False):
+                ducc0.sht.leg2alm(leg=leg, alm=field[None], **self._options)
 
     def read(self, layer: int, rows: slice, waves: Complex) -> None:
         """Copy one field's waves on some of this rank's rings, as (ring, order)."""
@@ -78,8 +81,7 @@ class Transform:
 
 def values_of(function: SphereField, transform: Transform, time: float) -> Real:
     with together(transform.space.comm):
-        values = function.on(transform.own, time)
-    return values
+        return function.on(transform.own, time)
 
 
 def density(transform: Transform, fields: Complex, signs: Signs) -> Real:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from numpy.polynomial.polynomial import polyder, polyval
 
-from parhalf.arrays import IntArray, Real
+from parhalf.arrays import IntArray, Real, along
 
 DEGREE = 5
 ORDER = DEGREE + 1
@@ -81,3 +81,9 @@ def spline_through(offsets: Real, values: Real, axis: int = 0) -> Any:
     degree = min(DEGREE, len(offsets) - 1)
     knots = None if degree == DEGREE else np.repeat(offsets[[0, -1]], degree + 1)
     return make_interp_spline(offsets, values, degree, knots, axis=axis)
+
+
+def made_tangent(offsets: Real, length: float, values: Real, axis: int) -> Real:
+    """Return samples between two walls, less the line through their spline's values at both."""
+    rising, at_walls = offsets / length, spline_through(offsets, values, axis)([0, length])
+    return values - along(np.c_[1 - rising, rising], at_walls, axis)

@@ -19,8 +19,8 @@ from parhalf.arrays import Real, along
 from parhalf.problem.domain import Axis
 from parhalf.problem.fields import Gridded
 from parhalf.problem.sphere import SphereDomain
-from parhalf.spaces.splines.knots import DEGREE, Knots, spline_through
-from parhalf.spaces.splines.store import SnapshotStore
+from parhalf.spaces.splines.knots import DEGREE, Knots, made_tangent, spline_through
+from parhalf.spaces.splines.store import SnapshotStore, read_samples
 
 if TYPE_CHECKING:
     from parhalf.spaces.sphere.snapshots import Snapshots
@@ -64,13 +64,8 @@ class Spline:
         tables, size = [], 2 + HEADER * before.ndim
         for axis, knots in enumerate(self._knots):
             last, stride = before.shape[axis] - DEGREE - 1, before.strides[axis] // before.itemsize
-            header += [
-                knots.first,
-                1 / knots.spacing,
-                last,
-                stride,
-                size * (knots.table is not None),
-            ]
+            table = 0 if knots.table is None else size
+            header += [knots.first, 1 / knots.spacing, last, stride, table]
             if knots.table is not None:
                 tables.append(knots.table.ravel())
                 size += knots.table.size
@@ -85,10 +80,10 @@ class Spline:
         return early + (times - header[0]) * header[1] * (late - early)
 
     def of_snapshot(self, index: int, points: Sequence[Real]) -> Real:
-        """Return one snapshot's values, at offsets that have one shape."""
-        return self._sum(self._snapshot(index), [np.ravel(x) for x in points]).reshape(
-            points[0].shape
-        )
+        """Return one snapshot's values, at offsets that broadcast together. It is read whole."""
+        points = np.broadcast_arrays(*points)
+        values = self._sum(self._snapshot(index), [np.ravel(x) for x in points])
+        return values.reshape(points[0].shape)
 
     def _sum(self, coefficients: Real, points: Sequence[Real]) -> Real:
         from scipy.interpolate import NdBSpline
@@ -105,10 +100,8 @@ class Spline:
 
     def on_product(self, lines: Sequence[Real], time: float, slope: int | None) -> Real:
         """Return its values, or its slope along an axis, on a product of coordinates."""
-        (index, weight), key = (
-            self._grid.bracket(time),
-            tuple(x.astype(float).tobytes() for x in lines),
-        )
+        index, weight = self._grid.bracket(time)
+        key = tuple(x.astype(float).tobytes() for x in lines)
         values = self._on_product(self._grid.original(index), key, slope)
         if weight and (later := self._grid.original(index + 1)) != self._grid.original(index):
             return values + weight * (self._on_product(later, key, slope) - values)
@@ -123,13 +116,8 @@ class Spline:
             cells, weights = knots.weights(x, values.shape[j], j == slope)
             columns = np.add.outer(cells, np.arange(DEGREE + 1))
             starts = np.arange(len(x) + 1) * (DEGREE + 1)
-            matrix = csr_array(
-                (weights.ravel(), columns.ravel(), starts), (len(x), values.shape[j])
-            )
-            first_axis = values.swapaxes(0, j)
-            rest = first_axis.shape[1:]  # A rank may have no points.
-            image = matrix @ first_axis.reshape(len(first_axis), math.prod(rest))
-            values = image.reshape(len(x), *rest).swapaxes(0, j)
+            entries = weights.ravel(), columns.ravel(), starts
+            values = along(csr_array(entries, (len(x), values.shape[j])), values, j)
         return values
 
     def _snapshot(self, index: int) -> Real:
@@ -139,17 +127,13 @@ class Spline:
         if isinstance(domain, SphereDomain):
             values, axes, offsets = self._round_the_poles(index)
         else:
-            values, axes, offsets = self._samples(index), [*domain.axes], self._grid.offsets
+            values = read_samples(self._field, index)
+            axes, offsets = [*domain.axes], self._grid.offsets
         for j, axis in reversed([*enumerate(axes)]):
             values = self._fitted(values, j, axis, offsets[j])
             if j == 1 and isinstance(domain, SphereDomain):  # No point lies past a pole.
                 values = values[:, : (values.shape[1] - DEGREE) // 2 + DEGREE + 1]
         return self._store.add(index, values)
-
-    def _samples(self, index: int) -> Real:
-        values = self._grid.read(index, [slice(None)] * self._grid.dim)
-        pointwise = self._field.pointwise
-        return pointwise(values, np.ix_(*self._grid.offsets)) if pointwise else values
 
     def _fitted(self, values: Real, j: int, axis: Axis, offsets: Real) -> Real:
         """Return the coefficients along an axis. Few samples keep the fit as a matrix."""
@@ -177,7 +161,8 @@ class Spline:
             factors[-1] /= 2  # +K and -K share a Nyquist mode.
         waves *= factors.reshape(-1, *[1] * (values.ndim - 1 - j))
         if count > len(offsets):
-            padding = [(0, (count // 2 + 1 - len(factors)) * (k == j)) for k in range(values.ndim)]
+            padding = [(0, 0)] * values.ndim
+            padding[j] = 0, count // 2 + 1 - len(factors)
             waves = np.pad(waves, padding)
         coefficients = ducc0.fft.c2r(waves, axes=[j], lastsize=count, forward=False)
         return coefficients.take((np.arange(-2, count + 4) - before) % count, j)
@@ -190,11 +175,7 @@ class Spline:
         from scipy.interpolate import make_lsq_spline
 
         if self._tangent and j == self._field.source.direction:
-            rising, walls = (
-                offsets / axis.length,
-                spline_through(offsets, values, j)([0, axis.length]),
-            )
-            values = values - along(np.c_[1 - rising, rising], walls, j)
+            values = made_tangent(offsets, axis.length, values, j)
         spline, steps = spline_through(offsets, values, j), np.diff(offsets)
         spacing = float(steps.mean())
         if np.ptp(steps) > 1e-9 * spacing and len(offsets) > DEGREE + 1:  # Fewer make one piece.
@@ -217,7 +198,7 @@ class Spline:
         between = abs(lat[0] - step / 2) + abs(lat[-1] + step / 2 - np.pi) < 1e-9
         even = len(lon) % 2 == 0 and np.ptp(np.diff(lat)) < 1e-9 and (with_poles or between)
         if even and self._is_fine(len(lon)):
-            values = self._samples(index)
+            values = read_samples(self._field, index)
         else:
             count, with_poles = 2 * self._harmonics.degree + 2, True
             time = 0.0 if self._grid.times is None else float(self._grid.times[index])

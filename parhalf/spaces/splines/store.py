@@ -1,4 +1,4 @@
-"""A field's fitted snapshots, through which trajectories pass again and again."""
+"""A field's snapshots: reading them, and keeping the fitted ones that trajectories pass again."""
 
 from __future__ import annotations
 
@@ -6,12 +6,14 @@ import mmap
 import shutil
 import tempfile
 import weakref
+from collections.abc import Sequence
 from typing import IO
 
 import numpy as np
 from cachetools import LRUCache
 
 from parhalf.arrays import Real
+from parhalf.problem.fields import Gridded
 
 OVERRUN = 2  # Numbers past a snapshot's end that a kernel may load, and then ignores.
 _MEMORY = 1 << 22  # Bytes of the latest snapshots.
@@ -73,3 +75,12 @@ class SnapshotStore:
         except OSError:
             return
         self._places[index] = place
+
+
+def read_samples(field: Gridded, snapshot: int, block: Sequence[slice] = ()) -> Real:
+    """Return a block of a snapshot, by default all of it, after the field's `pointwise` map."""
+    grid = field.source.grid
+    block = block or [slice(None)] * grid.dim
+    values = grid.read(snapshot, block)
+    offsets = np.ix_(*(x[part] for x, part in zip(grid.offsets, block, strict=True)))
+    return field.pointwise(values, offsets) if field.pointwise else values

@@ -72,7 +72,9 @@ class Halo:
 def _message(peer: int, *pieces: Rows) -> list[tuple[int, MPI.Datatype]]:
     """The type of those rows, by their addresses, unless they are empty."""
     types, addresses = [], []
-    for parts, starts, counts in (piece for piece in pieces if piece[2].any()):
+    for parts, starts, counts in pieces:
+        if not counts.any():
+            continue
         number = MPI.FLOAT if parts.itemsize == 4 else MPI.DOUBLE
         part = number.Create_hindexed(counts.tolist(), (parts.itemsize * starts).tolist())
         types.append(part.Create_hvector(len(parts), 1, parts.strides[0]))

@@ -105,9 +105,10 @@ def sweeps(
                 for j in range(middle):
                     across += slopes[2 + 2 * j] * geometry[_ROWS + middle * row + j]
                 base[2 * m + part] = across
-            for side, sign in enumerate((1, -1)) if has(m, _FAR) else ():
-                there = origins[index + sign * offsets[2 * m]] + sign * offsets[2 * m + 1]
-                near[2 * m + side] = there - origins[index]
+            if has(m, _FAR):
+                for side, sign in enumerate((1, -1)):
+                    there = origins[index + sign * offsets[2 * m]] + sign * offsets[2 * m + 1]
+                    near[2 * m + side] = there - origins[index]
 
     def shed(u: Doubles, start: Integer, stop: Integer, slot: Integer, size: Integer) -> None:
         """Move some lanes out of a row: to the shell, if they have a slot there."""
@@ -132,8 +133,9 @@ def sweeps(
             coming += origins[later.at_most(planes * rows - 1)] - origin
             for at in code.range(first, stop, lanes):
                 places = at, at + half
-                for here in () if summing else places:
-                    (coming + here).prefetch()
+                if not summing:
+                    for here in places:
+                        (coming + here).prefetch()
                 for here, after in zip(places, step(u + at, v + at, k[0]), strict=True):
                     if summing:
                         terms = (total + here).load() + w_old * (u + here).load()

@@ -117,10 +117,13 @@ class Layout:
     def _with_shell(self, box: IndexBox) -> IndexBox:
         """A rank sweeps the part of the shell that lies beyond its own rows."""
         whole = self.shares.support.box
-        for axis, r in enumerate(self.reach if box.size else ()):
+        if not box.size:
+            return box
+        for axis, r in enumerate(self.reach):
             start, stop = box.start[axis], box.stop[axis]
-            start -= r * (axis == 1 and start == whole.start[1])
-            box = box.along(axis, start, stop + r * (stop == whole.stop[axis]))
+            if axis == 1 and start == whole.start[1]:
+                start -= r
+            box = box.along(axis, start, stop + r if stop == whole.stop[axis] else stop)
         return box
 
     def _depth(self, latency: float) -> int:

@@ -34,7 +34,8 @@ class Shares:
         """With about as much work on each rank. With `whole_planes`, ranks follow in order."""
         work = lengths_of(support.low, support.high)
         work[0] *= 1 + min(_IMAGES, int(_MOST_IMAGES * work.sum() / max(work[0].sum(), 1)))
-        return Shares(support, _bisect(work, support.box, comm.size, 2 - whole_planes), comm)
+        axes = 1 if whole_planes else 2
+        return Shares(support, _bisect(work, support.box, comm.size, axes), comm)
 
     @property
     def own(self) -> IndexBox:
@@ -56,11 +57,13 @@ class Shares:
         whole = all(box.shape[1] == self.support.box.shape[1] for box in self.boxes if box.size)
         return self if whole else Shares.even(self.support, self.comm, whole_planes=True)
 
-    def pieces(self, planes: int = 0) -> Iterator[tuple[slice, IntArray, IntArray, IntArray]]:
-        """Parts of a field of that many planes, or of a handy size: each with its wavenumbers."""
+    def pieces(self) -> Iterator[tuple[slice, IntArray, IntArray, IntArray]]:
+        """Parts of a field, of a few planes each, with their wavenumbers."""
         low, counts, starts = self.rows
-        planes = planes or max(_CHUNK // max(int(counts.sum(axis=1).max(initial=0)), 1), 1)
-        for first in range(0, len(low) if counts.size else 0, planes):
+        if not counts.size:
+            return
+        planes = max(_CHUNK // max(int(counts.sum(axis=1).max()), 1), 1)
+        for first in range(0, len(low), planes):
             part = slice(first, first + planes)
             lengths, start = counts[part].ravel(), int(starts[first, 0])
             place = slice(start, start + int(lengths.sum()))

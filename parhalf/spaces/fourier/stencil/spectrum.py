@@ -50,7 +50,7 @@ class Spectrum:
     def _threshold(self, rows: IntArray, level: int = -1) -> tuple[Real, IntArray]:
         histogram, ends = np.zeros(1 << (64 - _SHIFT)), np.zeros((len(rows), 2), np.int64)
         fields = self._fields, self._weights, *self._fields.shape
-        compiled("spaces.fourier.stencil.thresholding.threshold")(
+        compiled("spaces.fourier.stencil.set_kernels.threshold")(
             *c_arguments(*fields, rows, len(rows), _SHIFT, histogram, level, ends)
         )
         return histogram, ends
@@ -77,7 +77,7 @@ def widened(support: Support, margin: IntArray, drift: Real) -> Support:
                 np.maximum(near, far), np.minimum(index, whole.shape[2 - slot] - 1 - index)
             )
             rows = np.column_stack([places, first, last, radius])
-            compiled("spaces.fourier.stencil.thresholding.spread")(
+            compiled("spaces.fourier.stencil.set_kernels.spread")(
                 *c_arguments(low, high, rows, len(rows), stride)
             )
     return Support.around(support.dim, low[room[2] :], high[room[2] :])

@@ -29,19 +29,21 @@ from parhalf.spaces.fourier.stencil.copies import SINGLE_NORM
 from parhalf.spaces.fourier.stencil.halo import Halo
 from parhalf.spaces.fourier.stencil.layout import Layout
 from parhalf.spaces.fourier.stencil.support import in_slots
-from parhalf.spaces.operator import ROUNDING, SINGLE_ROUNDING, Poll, Recurrence
+from parhalf.spaces.operator import ROUNDING, SINGLE_ROUNDING, LinearOperator, Poll, Recurrence
 
 _UNROLLED = 8  # Pairs past which a stencil gains nothing from a kernel of its own.
 LARGE = 30_000  # Modes from which such a kernel repays its compiling.
 _SLOW = 1 << 22  # Modes on a rank, from which a batch of sweeps would keep a signal waiting.
 
 
-class Stencil:
-    """See `LinearOperator`. `modes` lists the velocity's wavenumbers in order, with opposites.
+class Stencil(LinearOperator):
+    """`modes` lists the velocity's wavenumbers in order, with opposites.
 
     Its kernel leaves out the terms that vanish in all `typical` velocities, until one does not.
     With `single` it works in single precision, though fields come and go in double.
     """
+
+    speed = 0.0  # Until a velocity is loaded.
 
     def __init__(
         self,
@@ -64,9 +66,8 @@ class Stencil:
         self.span = float(min(max(self._spacing * self._shell_rows, 288), 800))
         batch = layout.depth * max(min(self._shell_rows // 2, 36) // layout.depth, 1)
 
-        self._work = layout.allocate(
-            3, arena or Arena()
-        )  # Two terms of the recurrence, and its sum.
+        # Two terms of the recurrence, and its sum.
+        self._work = layout.allocate(3, arena or Arena())
         self._shells = np.zeros((batch, layout.shell_size), self._work.dtype)
         self._table = np.zeros((len(self._amplitudes.modes), 3 + self._middle), complex)
         self.halo = Halo(layout, self._work[:2])
@@ -90,7 +91,7 @@ class Stencil:
         if self._absent & ~self._tabulate(velocity):
             self._absent = 0  # One kernel for whatever comes, rather than one after another.
         self.speed = self._amplitudes.speed(self.layout.shares.support, self.space.comm)
-        self._use(len(self._amplitudes.modes) * self._unrolled, self._absent)
+        self._use(len(self._amplitudes.modes) if self._unrolled else 0, self._absent)
 
     def multiply(self, function: FourierSeries, field: Complex, out: Complex) -> None:
         """out = pi f field, for a function with the stencil's modes. It unloads the velocity."""
@@ -110,9 +111,8 @@ class Stencil:
 
     def residual(self, field: Complex, theta: float) -> Real:
         itself = np.array([[1.0, 0.0], [1.0, 0.0]])  # Series that sum to their field.
-        return self.recur(field, theta, 1.0, itself, np.empty_like(field), lambda: None).residuals[
-            0
-        ]
+        result = self.recur(field, theta, 1.0, itself, np.empty_like(field), lambda: None)
+        return result.residuals[0]
 
     def recur(
         self, field: Complex, theta: float, scale: float, weights: Real, out: Complex, poll: Poll
@@ -175,9 +175,8 @@ class Stencil:
         if not self._unrolled:
             return 0
         zero = np.stack([self._terms.real, self._terms.imag], axis=-1) == 0
-        next_lane = np.all(
-            self.layout.shares.support.to_slots(amplitudes.modes) == [1, 0, 0], axis=1
-        )
+        slots = self.layout.shares.support.to_slots(amplitudes.modes)
+        next_lane = np.all(slots == [1, 0, 0], axis=1)
         absent = np.column_stack([zero[:, 0], zero[:, 1:-1].all(axis=1), zero[:, -1], next_lane])
         return sum(1 << int(bit) for bit in np.flatnonzero(absent))
 

@@ -2,13 +2,14 @@
 
 Wavenumbers here are (lane, row, plane): the first axis, the one between and the last. In two
 dimensions there is one row, and in one dimension one lane too. For more than three, see
-`stacked.py`. A real field stores the planes from zero up. Every rank holds the whole table, which
-is the size of one face of the box.
+`StackedSupport`. A real field stores the planes from zero up. Every rank holds the whole table,
+which is the size of one face of the box.
 """
 
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -135,3 +136,57 @@ class Support:
                 plane, row = plane[~inside], row[~inside]
         modes = np.column_stack([high[plane, row], row + box.start[1], plane + box.start[0]])
         return self.from_slots(modes)
+
+
+@dataclass(frozen=True, eq=False)
+class StackedSupport(Support):
+    """A box of modes in four or more dimensions, laid out as if it had three.
+
+    The axes between the first and the last are numbered as one, like the digits of a number. Empty
+    rows between the lines leave room for the shell, so a shift of modes is still a shift of rows.
+    `strides` are the rows between two neighbours along each middle axis.
+    """
+
+    extent: tuple[int, ...]
+    strides: tuple[int, ...]
+
+    @staticmethod
+    def of(cutoff: Sequence[int], reach: Sequence[int]) -> StackedSupport:
+        """For a stencil of that reach."""
+        pitches = 2 * np.add(cutoff, reach)[2:-1] + 1
+        strides = np.append(np.cumprod(pitches[::-1])[::-1], 1)
+        middle = IndexBox.spectrum(cutoff[1:-1]).indices()
+        rows = sum(k * s for k, s in zip(middle, strides, strict=True))
+        high = np.full((cutoff[-1] + 1, 2 * np.max(rows) + 1), -FAR, np.int32)
+        high[:, np.ravel(rows) + np.max(rows)] = cutoff[0]
+        return StackedSupport(len(cutoff), -high, high, tuple(cutoff), tuple(strides.tolist()))
+
+    @functools.cached_property
+    def cutoff(self) -> tuple[int, ...]:
+        return self.extent
+
+    @functools.cached_property
+    def corners(self) -> IntArray:
+        return np.array([*itertools.product(*((-k, k) for k in self.extent))])
+
+    def rows_of(self, modes: IndexBox) -> IndexBox:
+        """The (plane, row) of some modes that are cut across the second and the last axis only."""
+        if not modes.size:
+            return IndexBox.of_shape((0, 0))
+        first, stop = (
+            k * self.strides[0] - self.strides[0] // 2 for k in (modes.start[1], modes.stop[1])
+        )
+        return IndexBox((modes.start[-1], first), (modes.stop[-1], stop)) & self.box
+
+    def to_slots(self, modes: IntArray) -> IntArray:
+        return np.stack([modes[..., 0], modes[..., 1:-1] @ self.strides, modes[..., -1]], axis=-1)
+
+    def from_slots(self, modes: IntArray) -> IntArray:
+        return np.column_stack([modes[:, 0], self.middle(modes[:, 1]), modes[:, 2]])
+
+    def middle(self, rows: IntArray) -> IntArray:
+        digits = []
+        for stride in self.strides:
+            digits.append((rows + stride // 2) // stride)
+            rows = rows - stride * digits[-1]
+        return np.column_stack(digits)
