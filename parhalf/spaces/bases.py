@@ -36,7 +36,7 @@ def by_matrix(count: int) -> float:
 
 @functools.cache
 def by_transforms(axis: Axis, count: int) -> float:
-    """The same, for two derivatives. A large prime factor goes by Bluestein's way."""
+    """Rough nanoseconds a node, for two derivatives. A large prime factor needs Bluestein's FFT."""
     if axis.boundary is Wall:
         return math.inf
     factors = 0
@@ -47,12 +47,12 @@ def by_transforms(axis: Axis, count: int) -> float:
 
 
 def smooth_count(least: int) -> int:
-    """The first odd count from there up with no prime factor above 13."""
+    """The first odd count from `least` up with no prime factor above 13."""
     return next(n for n in itertools.count(least | 1, 2) if pow(3 * 5 * 7 * 11 * 13, 16, n) == 0)
 
 
 def quick_count(axis: Axis, least: int) -> int:
-    """From there up. Where a matrix differentiates, any count will do."""
+    """A count from `least` up that is quick to transform. With a matrix, any count will do."""
     return smooth_count(least) if least > _ROUNDED and axis.boundary is not Wall else least
 
 
@@ -66,7 +66,10 @@ def wavenumber_for(axis: Axis, nodes: int) -> int:
 
 
 class Basis(abc.ABC):
-    """`roots` are those of the weights. `reach` is the largest wavenumber near each node."""
+    """The basis of one axis.
+
+    `roots` are those of the weights. `reach` is the largest wavenumber near each node.
+    """
 
     axis: Axis
     nodes: Real
@@ -102,11 +105,11 @@ class Basis(abc.ABC):
 
     @abc.abstractmethod
     def resized(self, values: Real, axis: int, count: int) -> Real:
-        """Projected on the basis of that many nodes."""
+        """Values projected on the basis of `count` nodes."""
 
     @abc.abstractmethod
     def on_lattice(self, values: Real, axis: int, count: int) -> Real:
-        """The plain values at that many output points."""
+        """The plain values at `count` output points."""
 
     @abc.abstractmethod
     def spectrum(self, values: Real, axis: int) -> Real:
@@ -148,7 +151,7 @@ class Fourier(Basis):
 
     @functools.cached_property
     def column(self) -> Real:
-        """The first of D, which is circulant."""
+        """The first column of D, which is circulant."""
         column = np.fft.irfft(1j * self._kappa, self.count)
         return (column - np.roll(column[::-1], 1)) / 2
 
@@ -186,13 +189,13 @@ class Fourier(Basis):
         return 0.0 if self.axis.periodic else self.axis.length / count / 2
 
     def _filtered(self, values: Real, axis: int, factors: Coefficients, count: int) -> Real:
-        """For a count that is odd, or at least the nodes'."""
+        """Values times `factors` by wavenumber, on `count` nodes: odd, or no fewer than now."""
         out = np.empty((*values.shape[:axis], count, *values.shape[axis + 1 :]))
         kernel = np.fft.irfft(factors, self.count) * (self.count / count)
         return convolve_axis(np.asarray(values, float), out, axis, kernel)
 
     def _apply(self, key: int, linear: Map, values: Real, j: int) -> Real:
-        """By a matrix, where that is quicker. `key` tells them apart, and gives their size."""
+        """Apply a map, as a matrix if that is quicker. `key` names the map, and gives its size."""
         if not self.dense or abs(key) > _LONGEST:
             return linear(values, j)
         if key not in self._matrices:
@@ -246,7 +249,7 @@ class Legendre(Basis):
         return np.add.reduceat(energies, [0, *range(1, self.count, 2)], axis=-1)
 
     def _polynomials(self, x: Real) -> Real:
-        """Orthonormal on the axis, as [point, degree]."""
+        """Legendre's polynomials, orthonormal on the axis, as [point, degree]."""
         norms = np.sqrt((2 * np.arange(len(self._x)) + 1) / self.axis.length)
         return legendre.legvander(x, len(self._x) - 1) * norms
 

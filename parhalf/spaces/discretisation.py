@@ -63,7 +63,7 @@ class Discretisation(abc.ABC):
     def product_errors(
         self, space: Grid, field: Coefficients, function: StudiedField, time: float
     ) -> Real:
-        """Return the L2 error of that operator on one field: in all, then by axis."""
+        """Return the L2 error of `multiplier` on one field: in all, then by axis."""
 
     @abc.abstractmethod
     def square(self, space: Grid, field: Coefficients) -> Coefficients:
@@ -99,14 +99,14 @@ class Outputs(Protocol):
         kept: Sequence[int],
         points: Sequence[int],
     ) -> Block:
-        """Return its integral over all axes but `kept`. `points` has a count for every axis."""
+        """Integrate the density over all axes but `kept`. `points` has a count for every axis."""
 
     def average(
         self, space: Space, fields: Coefficients, signs: Signs, function: StudiedField, time: float
     ) -> tuple[float, float]:
-        """Return the integral of a function times it, and an estimate of that one's aliasing."""
+        """Return the integral of a function times the density, and an estimate of its aliasing."""
 
     def statistics(
         self, space: Space, fields: Coefficients, signs: Signs, names: Collection[str]
     ) -> dict[str, Any]:
-        """Return its statistics, and what sampling may cost them, by their datasets' names."""
+        """Return the density's statistics and their sampling errors, by their datasets' names."""

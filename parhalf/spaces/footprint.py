@@ -11,13 +11,13 @@ from parhalf.problem.domain import Domain, Kept
 from parhalf.problem.fields import Gridded
 from parhalf.spaces.velocity import VelocityField
 
-_STATISTICS = 1 << 22  # Points that any run can spare for them.
+_STATISTICS = 1 << 22  # Points that any run can spare for statistics.
 _MOST_MODES = 131_073  # Where growth ends by default, on an axis that memory would not limit.
 _SNAPSHOTS = 13  # Of an unsteady file: three snapshots, the times of a step, and their blend.
 
 
 class Footprint(abc.ABC):
-    """All figures are over all ranks, for a box with a `cutoff`, or for `stored` modes in it."""
+    """Memory over all ranks, for a box with a `cutoff`, or for `stored` modes in it."""
 
     def __init__(self, domain: Domain, ranks: int) -> None:
         self.domain, self.ranks = domain, ranks
@@ -33,13 +33,13 @@ class Footprint(abc.ABC):
     def work_bytes(
         self, cutoff: Sequence[int], stored: int | None, velocity: VelocityField | None
     ) -> float:
-        """Return those of the operator. Without a velocity, it is the least that any needs."""
+        """Return the operator's bytes. Without a velocity, it is the least that any needs."""
 
     @abc.abstractmethod
     def frame_bytes(
         self, cutoff: Sequence[int], stored: int | None, request: Request, grids: Sequence[Kept]
     ) -> float:
-        """Return those for one frame, which has a dataset on each of the `grids` of axes."""
+        """Return the bytes for one frame, which has a dataset on each of the `grids` of axes."""
 
     def most_modes(self) -> list[int]:
         return [_MOST_MODES] * self.domain.dim
@@ -50,7 +50,7 @@ class Footprint(abc.ABC):
         return 60.0 * min(points, 3.0 ** len(modes) * math.prod(modes))
 
     def file_bytes(self, fields: Sequence[Gridded]) -> float:
-        """Return those of the files' series, their snapshots and blends, and one transform."""
+        """Return the bytes of the files' series, their snapshots and blends, and one transform."""
         total = largest = 0.0
         for field in fields:
             size = 8.0 * math.prod(field.source.grid.points)
@@ -60,7 +60,7 @@ class Footprint(abc.ABC):
 
 
 def statistics_points(modes: Sequence[int], stored: int) -> float:
-    """The most that the grid of a frame's statistics may have. A set never builds its box."""
+    """The most points in the grid of a frame's statistics. A set never builds its box."""
     whole = math.prod(map(float, modes))
     if 2 * stored < whole:
         return max(_STATISTICS, 1.0 * stored)

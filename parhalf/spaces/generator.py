@@ -128,7 +128,7 @@ class Generator(abc.ABC):
         return np.append(rates.sum() + walls, rates)
 
     def _dropped_by_axis(self, field: Coefficients, dropped: Dropped) -> Real:
-        """Return that rate for the part that is too fine, as if it were at its largest all over."""
+        """Return `dropped_rate` by axis, as if the dropped part were at its largest all over."""
         slopes, norm = self.space.gradient_norms(field), self.space.norm(field)
         return np.asarray(dropped.sizes @ slopes + dropped.divergence / 2 * norm)
 
@@ -140,7 +140,7 @@ class AdvectionDiffusion(Protocol):
     """The eigenvalues of diffusion, which broadcast over a field in its eigenbasis."""
 
     def forward(self, field: Coefficients) -> Coefficients:
-        """Return a field in that basis, which keeps inner products. It may be the same array."""
+        """Return a field in the eigenbasis, with its inner products. It may be the same array."""
 
     def backward(self, field: Coefficients) -> Coefficients: ...
 
@@ -148,7 +148,7 @@ class AdvectionDiffusion(Protocol):
         """Return -div(X rho), with no flux through a wall."""
 
     def residual(self, field: Coefficients, time: float) -> Real:
-        """Return a bound on its L1 norm, over the root of the volume: in all, then by axis."""
+        """Bound the residual's L1 norm, over the root of the volume: in all, then by axis."""
 
 
 class DiagonalDiffusion:

@@ -53,11 +53,11 @@ class InitialField(abc.ABC):
 
     @functools.cached_property
     def outside(self) -> float:
-        """Its L2 norm past the open ends."""
+        """The field's L2 norm past the open ends."""
         return 0.0
 
     def norm(self) -> float:
-        """Return its norm. A large estimate of what is missed must not make errors look small."""
+        """Return the norm. A large estimate of what is missed must not make errors look small."""
         return math.hypot(self.sampled_norm, min(self.missed_norm(), _SEEN * self.sampled_norm))
 
     def is_seen(self) -> bool:
@@ -74,13 +74,13 @@ class InitialField(abc.ABC):
         return 2 * np.sum(tails, axis=0) / self.function.largest
 
     def round_off(self) -> tuple[float, float]:
-        """Return that of the values that it comes from: a share of the largest, and an amount."""
+        """Return the round-off in the given values: a share of the largest, and an amount."""
         if self.file:
             return max(8 * self.file.epsilon, NOISE), self.file.quantum
         return NOISE, 0.0
 
     def decays_slowly(self, depth: float) -> bool:
-        """Return whether its spectrum does. The density's least value is `depth` times its peak."""
+        """Return whether the spectrum decays slowly. `depth` is min over max of the density."""
         return any(self.function.envelope.rough)
 
     def cutoff_for(self, error: float, cutoff: Sequence[int]) -> Cutoff:

@@ -15,7 +15,7 @@ _MOST_STEPS = 20_000
 
 
 def largest_eigenvalue(apply: Callable[[Coefficients], Coefficients], space: Grid) -> float:
-    """By Lanczos' recurrence, which holds three fields at a time. Collective.
+    """Find the eigenvalue by Lanczos' recurrence, which holds three fields at a time. Collective.
 
     Lost orthogonality only repeats eigenvalues, so it does the largest no harm.
     """

@@ -66,7 +66,7 @@ class Quadrature:
         return length * (0.0 if abs(turns) < 1e-13 else turns % 1)
 
     def offsets(self, centre: float, power: int) -> Real:
-        """That power of the offset from a centre, as far as the nodes can tell it."""
+        """A power of the offset from a centre, as far as the nodes can tell it."""
         if not self.axis.periodic:
             return (self.nodes - centre) ** power
         # The wrapped offset has a jump, so take its Fourier series.
@@ -100,7 +100,7 @@ def of_field(
     names: Collection[str],
     at_nodes: Sampler,
 ) -> Values:
-    """Twice the space's modes resolve the density."""
+    """The statistics of a density in a space. Twice the space's modes resolve it."""
     modes, comm, sample = space.modes, space.comm, functools.partial(at_nodes, fields, signs)
     size = magnitude(space, fields, signs)
     exact, centres = [node_count(a, 2 * n) for a, n in zip(domain.axes, modes, strict=True)], []
@@ -137,7 +137,7 @@ def of_field(
 def of_particles(
     domain: Domain, positions: Real, weights: Real, names: Collection[str], comm: MPI.Intracomm
 ) -> Values:
-    """The moments are the sample's own. The others are those of a histogram."""
+    """The statistics of particles: the sample's own moments, and the rest from a histogram."""
     mass, size, count = comm.allreduce(np.array([weights.sum(), abs(weights).sum(), len(weights)]))
     if abs(mass) <= MASSLESS * size:
         return undefined(names, domain.dim)
@@ -183,7 +183,7 @@ def wanted(found: Values, names: Collection[str]) -> Values:
 
 
 def undefined(names: Collection[str], dim: int) -> Values:
-    """For a density with no mass."""
+    """The statistics of a density with no mass, which are all NaN."""
     found = {"mean": np.full(dim, np.nan), "covariance": np.full((dim, dim), np.nan)}
     found |= dict.fromkeys(("entropy", "mix_norm"), np.array(np.nan))
     return wanted(found | {f"aliasing_{n}": np.nan for n in found if n != "mean"}, names)

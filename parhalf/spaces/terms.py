@@ -30,16 +30,16 @@ class TermOperator(Protocol):
     def steady(self) -> bool: ...
 
     def apply(self, space: Grid, field: Coefficients, time: float) -> Coefficients:
-        """Return its share of d rho/dt."""
+        """Return the term's share of d rho/dt."""
 
     def residual(self, space: Grid, field: Coefficients, time: float) -> Real:
         """Return the L2 error of `apply`: in all, then by axis."""
 
     def speed(self, time: float) -> float:
-        """Return its operator norm, which limits a step."""
+        """Return the term's operator norm, which limits a step."""
 
     def growth(self, time: float) -> float:
-        """Return the fastest rate at which it can raise an L1 norm, or else zero."""
+        """Return the fastest rate at which the term can raise an L1 norm, or else zero."""
 
 
 class DecayOperator:
@@ -77,7 +77,7 @@ class DecayOperator:
 
 
 def term_operators(problem: Problem, discretisation: Discretisation) -> list[TermOperator]:
-    """Return those of a problem's terms, besides advection and diffusion. Collective."""
+    """Return the operators of a problem's terms, besides advection and diffusion. Collective."""
     operators: list[TermOperator] = []
     if decay := problem.term(Decay):
         operators.append(DecayOperator(decay, discretisation, problem.start, problem.end))
@@ -104,7 +104,7 @@ class DensityEquation:
         return slope
 
     def residual(self, field: Coefficients, time: float) -> Real:
-        """Return a bound on its L1 norm, over the root of the volume: in all, then by axis."""
+        """Bound the residual's L1 norm, over the root of the volume: in all, then by axis."""
         # The density's own generator has twice the half-density's share of div X.
         total = self.transport.residual(field, time) + 2 * self.generator.dropped_rate(field)
         for term in self._terms:

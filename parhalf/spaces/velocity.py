@@ -27,7 +27,7 @@ from parhalf.sampling.timeline import Timeline
 _PROBES = 8  # Times at which an unsteady velocity is studied before the run.
 _LINES = 16  # Of a survey at a later time, besides those through the features.
 _SURVEYS = 16  # Of a run. The velocity is surveyed in each, and after each break.
-_TANGENT_CHECKS = 128  # The same, for the check that it is tangent.
+_TANGENT_CHECKS = 128  # Parts of a run, in each of which the velocity is checked for tangency.
 _TANGENT = 1e-12  # A speed through a wall, over the component's size, that is round-off.
 
 
@@ -125,10 +125,10 @@ class VelocityField(abc.ABC):
 
     @abc.abstractmethod
     def apply_cost(self, cutoff: Sequence[int]) -> ApplyCost:
-        """Return the cheapest way to apply its operator on a box with that cutoff."""
+        """Return the cheapest way to apply the operator on a box with that cutoff."""
 
     def unitary_cost(self, cutoff: Sequence[int]) -> ApplyCost:
-        """Return the same for half-densities, whose bound can count what a cheaper form aliases."""
+        """Return `apply_cost` for half-densities, whose bound can count a cheap form's aliasing."""
         return self.apply_cost(cutoff)
 
     def study(self, cutoff: Sequence[int]) -> None:
@@ -141,7 +141,7 @@ class VelocityField(abc.ABC):
                     raise  # A later fault is the run's to meet, after the frames before it.
 
     def visit(self, time: float) -> None:
-        """Check it at a time at which it is about to be used."""
+        """Check the velocity at a time at which it is about to be used."""
         self._look(time)
         if (moment := self._moment(time, _TANGENT_CHECKS)) != self._checked:
             self.require_tangent(time)

@@ -74,7 +74,7 @@ class AnalyticExpansion(AnalysedField):
         self._sampling_error: FourierSeries | None = None
 
     def require(self, start: float, end: float) -> None:
-        """If it has no feature between two times, none need be sought at each of them."""
+        """Note if the field has no feature between two times, so that none is sought there."""
         if not (self.field.steady or feature_points(self.field, start, end).size):
             self._plain = min(start, end), max(start, end)
 
@@ -222,13 +222,13 @@ class GriddedExpansion:
         """The samples are the whole field, so nothing can have been missed."""
 
     def sampling_error(self, time: float, needed: Sequence[int]) -> None:
-        """Nor is any of them in doubt."""
+        """A file's samples are taken as exact."""
 
     def cutoff(self, needed: Sequence[int]) -> tuple[int, ...]:
         return tuple(count // 2 for count in self.file.points)
 
     def series(self, time: float, needed: Sequence[int]) -> FourierSeries:
-        """Collective."""
+        """The series at a time, with all of the file's modes. Collective."""
         index, weight = self.file.bracket(time)
         if not weight:
             return self.snapshot(index)
@@ -236,7 +236,7 @@ class GriddedExpansion:
         return replace(before, data=(1 - weight) * before.data + weight * after.data)
 
     def at(self, points: Iterable[Real], time: float) -> Real:
-        """At offsets that broadcast together. For an expansion without a communicator."""
+        """The values at offsets that broadcast together. Only without a communicator."""
         grid = np.array(np.broadcast_arrays(*points))
         series = self.series(time, ()).gathered(self.envelope.bandwidth)
         return series.at(grid.reshape(len(grid), -1)).reshape(grid.shape[1:])

@@ -55,7 +55,7 @@ class ModeBox(RowSpace, Grid):
 
     @functools.cached_property
     def shares(self) -> Shares:
-        """The same modes as rows, in up to three dimensions. A field's transpose is in order."""
+        """The box's modes as rows, in up to three dimensions. A field's transpose is in order."""
 
         def planes_and_rows(box: IndexBox) -> IndexBox:
             rows = (box.start[1], box.stop[1]) if self.dim == 3 else (0, int(box.size > 0))

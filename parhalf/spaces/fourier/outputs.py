@@ -24,7 +24,7 @@ from parhalf.spaces.statistics import of_field
 
 
 class FourierOutputs:
-    """See `Outputs`. A set only ever holds half-densities."""
+    """The `Outputs` of a periodic box. A set only ever holds half-densities."""
 
     def __init__(self, domain: Domain) -> None:
         self._domain = domain

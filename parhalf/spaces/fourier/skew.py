@@ -20,7 +20,7 @@ from parhalf.spaces.operator import LinearOperator
 
 
 class SkewForm(LinearOperator):
-    """The velocity is cut off at `reach`, which is at most 2K."""
+    """The operator by transforms. The velocity is cut off at `reach`, which is at most 2K."""
 
     space: ModeBox
     speed = 0.0  # Until a velocity is loaded.
@@ -84,7 +84,7 @@ class SkewForm(LinearOperator):
 
     @functools.cached_property
     def _wide(self) -> SkewForm:
-        """The same operator with room for all that it makes of a kept field."""
+        """This operator on a box with room for all that it makes of a kept field."""
         cutoff = np.add(self.space.cutoff, self.reach).tolist()
         return SkewForm(self.space.with_cutoff(cutoff, self.space.mesh), self.reach)
 

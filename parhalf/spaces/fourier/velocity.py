@@ -30,7 +30,7 @@ _RECENT = 7  # Times whose series are kept: the nodes of a Magnus step.
 
 
 class FourierVelocity(BoxVelocity):
-    """On a periodic box. Every method is collective, unless it has no communicator."""
+    """A velocity on a periodic box. Every method is collective, unless it has no communicator."""
 
     components: Sequence[Expansion]
 

@@ -28,7 +28,7 @@ _PRIMES = (3, 5, 7, 11, 13, 17, 19)  # A larger radix costs more than twice the 
 
 
 def span(nodes: int) -> float:
-    """Of an exponential. A longer one has less overhead, and more sums to hold."""
+    """The span of an exponential. A longer one has less overhead, and more sums to hold."""
     return SPACING * (4 if nodes > LARGE else 10)
 
 
@@ -126,7 +126,7 @@ class NodalFootprint(Footprint):
 
 
 def radices(size: int) -> list[int]:
-    """Its prime factors, rising. None at all, if one of them has no butterfly."""
+    """The prime factors of a size, rising. None at all, if one of them has no butterfly."""
     factors = []
     for prime in _PRIMES:
         while size % prime == 0:
@@ -137,7 +137,7 @@ def radices(size: int) -> list[int]:
 
 @functools.cache
 def transform_size(count: int) -> int:
-    """The count itself, or a length in which its convolution does not wrap round."""
+    """The length of the transforms: `count`, or one in which the convolution does not wrap."""
     padded = range(2 * count + 1, 2 * count + count // 2 + 9, 2)
     return min(filter(radices, (count, 2 * count - 1, *padded)), key=_work)
 

@@ -25,7 +25,7 @@ _KEPT_TIMES = 5  # Those of a pair of steps.
 
 
 class NodalDiffusion:
-    """See `AdvectionDiffusion`. `margins` gives the further nodes that the velocity needs."""
+    """`AdvectionDiffusion` at nodes. `margins` gives the further nodes that the velocity needs."""
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class NodalDiffusion:
         return self._change(self._space, field, time, [0.0] * self._space.dim)
 
     def residual(self, field: Real, time: float) -> Real:
-        """More nodes along one axis at a time show it, and a flux through a wall with it."""
+        """Measure the residual, and any flux through a wall, on more nodes along each axis."""
         space, norms = self._space, np.zeros(self._space.dim + 1)
         change = self._change(space, field, time, self._diffusivity)
         for j, margin in enumerate(self._margins()):

@@ -44,7 +44,7 @@ class NodalDiscretisation(Discretisation):
         return f"{modes} nodes, {way.description}, process mesh {mesh}"
 
     def project(self, space: Grid, initial: InitialField) -> tuple[Real, Real]:
-        """It is interpolated. The whole error includes what lies at and past the open ends."""
+        """Interpolate a field. The whole error includes what lies at and past the open ends."""
         nodal, given = expect(NodalSpace, space), expect(NodalInitialField, initial)
         function, margins = given.function.field, []
         bandwidth = given.function.envelope.bandwidth

@@ -27,7 +27,7 @@ _COLUMNS = 1 << 12  # Of a batch of terms, that stay in the cache while they are
 
 
 class NodalForm(LinearOperator):
-    """`finer` gives the spaces that show the residual, by axis."""
+    """The operator at the nodes. `finer` gives the spaces that show the residual, by axis."""
 
     space: NodalSpace
 
@@ -124,7 +124,7 @@ class NodalForm(LinearOperator):
             out += scale * (1 - 2 * theta) * self._half_divergence * field
 
     def _residuals(self, fields: Real, poll: Poll) -> Real:
-        """Their norms, by [axis, field]."""
+        """The norms of some fields' residuals, by [axis, field]."""
         space, spaces = self.space, self._finer()
         squares, images = np.zeros((space.dim, len(fields))), [*map(self._skew, fields)]
         for axis, finer in spaces.items():

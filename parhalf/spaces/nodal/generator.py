@@ -20,7 +20,7 @@ from parhalf.spaces.velocity import BoxVelocity, Dropped
 
 
 class NodalGenerator(Generator):
-    """A periodic box lends it a velocity of its own, with a way to take its `samples`."""
+    """The generator at nodes. A periodic box brings its own way to take the `samples`."""
 
     space: NodalSpace
     velocity: BoxVelocity
@@ -70,7 +70,7 @@ class NodalGenerator(Generator):
         return expect(NodalVelocity, self.velocity).dropped(self.space.modes)
 
     def _dropped_by_axis(self, field: Real, dropped: Dropped) -> Real:
-        """It counts only where the field is, if a component knows where it is fine."""
+        """Count the dropped part only where the field is, if a component knows where it is fine."""
         velocity, space = expect(NodalVelocity, self.velocity), self.space
         seen, rates = velocity.seen(space.modes), np.zeros(space.dim)
         for c in np.flatnonzero(dropped.sizes.any(axis=0)).tolist():

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 _SPARE = 1 << 20  # Nodes worth spending on an integral, beyond those of the space.
-_MOST_GAUSS = 1025  # And the same along a wall.
+_MOST_GAUSS = 1025  # The most nodes worth spending between walls.
 _CHUNK = 1 << 18  # Points for one evaluation, which bounds a formula's temporaries.
 # A survey's wavenumbers for each step of a cutoff. In the middle of an open axis, even nodes are
 # denser than Chebyshev's.
@@ -70,7 +70,7 @@ class NodalInitialField(InitialField):
 
     @functools.cached_property
     def outside(self) -> float:
-        """From scattered points, graded away from each end, and with a margin."""
+        """The norm past the open ends, with a margin, from points graded away from each."""
         if self.file:
             return 0.0
         mass = 0.0

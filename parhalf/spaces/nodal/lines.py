@@ -23,13 +23,13 @@ BATCH = 2 * WIDTH  # Lines that are differentiated together.
 
 
 class Stage(enum.IntEnum):
-    """Of the transforms. The innermost one also multiplies by the symbol of D."""
+    """A stage of the transforms. The innermost one also multiplies by the symbol of D."""
 
     THERE, BACK, TWIDDLED_THERE, TWIDDLED_BACK, THERE_AND_BACK = range(5)
 
 
 class Lines:
-    """For contiguous arrays of one shape, and an X that broadcasts to it."""
+    """X D + D X on contiguous arrays of one shape, with an X that broadcasts to it."""
 
     def __init__(self, basis: Fourier, shape: tuple[int, ...], axis: int, x: Real) -> None:
         size, (starts, stride) = transform_size(basis.count), _starts(shape, shape, axis)

@@ -89,5 +89,5 @@ class Mixture:
 
 
 def compact(values: Real) -> Real:
-    """Without the copies that broadcasting has made. A callable may reuse its array."""
+    """Copy values, without the repeats of broadcasting. A callable may reuse its array."""
     return values[tuple(slice(None if stride else 1) for stride in values.strides)].copy()

@@ -31,7 +31,7 @@ Maps = Mapping[int, tuple[int, Callable[..., Real]]]
 
 
 class NodalOutputs:
-    """See `Outputs`."""
+    """The `Outputs` of a product of axes in nodal form."""
 
     def marginal(
         self, space: Space, fields: Real, signs: Signs, kept: Sequence[int], points: Sequence[int]
@@ -109,7 +109,7 @@ def _reduced(space: NodalSpace, fields: Real, signs: Signs, maps: Maps) -> Block
 def _partial_sum(
     space: NodalSpace, fields: Real, signs: Signs, maps: Maps, order: Sequence[int]
 ) -> Real:
-    """Over this rank's share of the dropped axes' nodes, a few at a time."""
+    """This rank's part of `_reduced`, from its share of the dropped axes' nodes."""
     kept, dropped = sorted(maps), [j for j in range(space.dim) if j not in maps]
     box = share_of(space.modes, dropped, space.comm.rank, space.comm.size)
     total = np.zeros([maps[j][0] for j in kept])

@@ -82,7 +82,7 @@ class Roughness:
         return found
 
     def _spread(self, sizes: Real) -> Real:
-        """Return them with the spline's ringing, which reaches into the tiles around."""
+        """Return sizes by tile with the spline's ringing, which reaches into the tiles around."""
         for j, (count, stride) in enumerate(zip(self._shape, self._strides, strict=True)):
             between = np.abs(np.subtract.outer(np.arange(count), np.arange(count))) - 1
             lines = np.moveaxis(sizes, j, -1)

@@ -81,7 +81,7 @@ def _term(basis: Basis, shape: tuple[int, ...], axis: int, x: Real) -> Term:
 def _in_parts(
     image_of: Callable[[Real, Real], Real], x: Real, shape: tuple[int, ...], axis: int
 ) -> Term:
-    """From a function of some lines of a field and of x, which is linear in x."""
+    """Make a `Term` from a function of some lines of a field and of x, which is linear in x."""
     cut, places = int(axis == 0), list[tuple[slice, ...]]([()])
     if len(shape) > 1:
         parts = -(-math.prod(shape) // max(_CHUNK, _LINES * shape[axis]))

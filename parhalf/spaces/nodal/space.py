@@ -74,7 +74,7 @@ class NodalSpace(Grid):
 
     @functools.cached_property
     def transposes(self) -> dict[int, Transpose]:
-        """For each axis that is split."""
+        """The transpose of each axis that is split."""
         transposes = {}
         if self._pencil:
             for axis in self.split:
@@ -91,13 +91,13 @@ class NodalSpace(Grid):
         return NodalSpace(self.domain, resized(self.modes, cutoff), self.comm)
 
     def finer(self, axis: int, margin: int) -> NodalSpace:
-        """With that many more nodes along one axis, on the same mesh."""
+        """The space with `margin` more nodes along one axis, on the same mesh."""
         modes = list(self.modes)
         modes[axis] += margin
         return NodalSpace(self.domain, modes, self.comm, self.mesh)
 
     def offsets(self, box: IndexBox) -> tuple[Real, ...]:
-        """Of some nodes, shaped to broadcast."""
+        """The offsets of some nodes, shaped to broadcast."""
         return tuple(b.nodes[index] for b, index in zip(self.bases, box.indices(), strict=True))
 
     def block(self, field: Real) -> Block:
@@ -122,7 +122,7 @@ class NodalSpace(Grid):
         """Nodal values are real as they stand."""
 
     def values(self, function: Analytic, time: float) -> Real:
-        """At this rank's nodes, without the weights."""
+        """A function's values at this rank's nodes, without the weights."""
         with together(self.comm):
             return function(self.offsets(self.box), time) if self.box.size else self.zeros()
 
@@ -168,7 +168,7 @@ class NodalSpace(Grid):
         return [(j, layer.slices(self.box)) for j, layer in layers if layer.size]
 
     def slope(self, field: Real, axis: int) -> Block:
-        """Return its derivative along an axis, which the ranks may share out otherwise."""
+        """Return a field's derivative along an axis, which the ranks may share out otherwise."""
         differentiate = functools.partial(self.bases[axis].differentiate, axis=axis)
         return self.block(field).mapped(axis, self.modes[axis], differentiate, self.comm)
 

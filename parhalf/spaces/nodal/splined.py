@@ -37,7 +37,7 @@ _RIM = 0.01  # Of an axis: how far past an open end a scalar keeps its last valu
 
 
 class _Line(NamedTuple):
-    """The least is the roughest, and of equals the first, so it is the same on any ranks."""
+    """A line of samples. The roughest sorts first, then by place, so that all ranks agree."""
 
     smoothness: float = math.inf
     place: Sequence[int] = ()
@@ -108,8 +108,10 @@ class Interpolant:
 
 
 class SplinedField(AnalysedField):
-    """It checks every snapshot between two times, or without a communicator some. `crossing` is
-    the largest speed through a wall that they have. Collective, as `look` is."""
+    """A field in files, checked at every snapshot between two times, or at some without `comm`.
+
+    `crossing` is their largest speed through a wall. Making one is collective, as `look` is.
+    """
 
     def __init__(
         self, field: Gridded, comm: Intracomm | None, start: float, end: float, tangent: bool
@@ -132,7 +134,7 @@ class SplinedField(AnalysedField):
         return self.field([x if a.periodic else np.clip(x, 0, a.length) for a, x in axes], time)
 
     def tail_slope(self, axis: int, cutoff: int, along: int) -> float:
-        """No wave in it is much shorter than two of its cells."""
+        """No wave in the interpolant is much shorter than two of its cells."""
         cell = np.diff(self.grid.offsets[along]).min(initial=self.field.lengths[along])
         return np.pi / cell * self.envelope.tail(axis, cutoff)
 
@@ -177,7 +179,7 @@ class SplinedField(AnalysedField):
         self.envelope = Envelope.above(NOISE * self.size, envelope.amplitudes)
 
     def _lines(self, snapshot: int, axis: int, share: IndexBox) -> tuple[slice, ...]:
-        """Return those along an axis that stand for all, as an index into this rank's share."""
+        """Return the lines along an axis that stand for all, as an index into this rank's share."""
         most, index = max(round(_LINES ** (1 / max(self.grid.dim - 1, 1))), 2), []
         for j, (count, start) in enumerate(zip(self.grid.points, share.start, strict=True)):
             stride = 1 if j == axis else -(-count // most)
@@ -185,7 +187,7 @@ class SplinedField(AnalysedField):
         return tuple(index)
 
     def _amplitudes(self, values: Real, axis: int) -> Real:
-        """Return the largest on some whole lines along an axis, by wavenumber."""
+        """Return the largest amplitudes on some whole lines along an axis, by wavenumber."""
         if not values.size:
             return np.zeros(1)
         line = self.field.domain.axes[axis]
@@ -198,7 +200,7 @@ class SplinedField(AnalysedField):
 
 
 def _roughest_line(values: Real, axis: int, share: IndexBox) -> _Line:
-    """Return the one along an axis with the largest sixth difference, in a share of a snapshot."""
+    """Return the line along an axis with the largest sixth difference, in part of a snapshot."""
     if not values.size:
         return _Line()
     scores = np.abs(np.diff(values, DEGREE + 1, axis)).max(axis, keepdims=True, initial=0.0)

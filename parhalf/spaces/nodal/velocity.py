@@ -45,7 +45,7 @@ def studied(
 
 
 class NodalVelocity(BoxVelocity):
-    """The same on every rank. Only the constructor is collective."""
+    """A velocity at nodes, the same on every rank. Only the constructor is collective."""
 
     components: Sequence[AnalysedField]
 
@@ -84,7 +84,7 @@ class NodalVelocity(BoxVelocity):
         return tuple(margins)
 
     def seen(self, modes: Sequence[int]) -> list[int]:
-        """Return the wavenumbers past which even those nodes miss a velocity, or alias it."""
+        """Return the wavenumbers past which even the finest margins miss or alias a velocity."""
         pairs = zip(self.domain.axes, modes, strict=True)
         return [wavenumber_for(axis, _FINEST * count) for axis, count in pairs]
 

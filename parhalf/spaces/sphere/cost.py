@@ -15,7 +15,7 @@ _MOST_DEGREE = 8192  # Where growth ends by default.
 
 
 def most_reach(degree: int) -> int:
-    """Of a velocity, whose residual is measured. Its higher degrees count as dropped."""
+    """The highest degree of a velocity whose residual is measured. The rest count as dropped."""
     return max(degree, 32)
 
 

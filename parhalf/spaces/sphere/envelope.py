@@ -30,7 +30,7 @@ _CIRCLES = Domain.torus([2 * np.pi] * 4)
 
 
 class SphereField(AnalysedField):
-    """Its envelope has one axis, the degree. Circles also pass through the `features`' places."""
+    """A field with its envelope by degree. Circles also pass through the `features`' places."""
 
     def __init__(
         self, field: Analytic, time: float, size: float = 0.0, features: tuple[Analytic, ...] = ()
@@ -44,11 +44,11 @@ class SphereField(AnalysedField):
         return self.envelope.bandwidth[0]
 
     def reach(self, degree: int) -> int:
-        """Its degrees that a product with a field of that degree should allow for."""
+        """The function's degrees that a product with a field of that degree should allow for."""
         return min(self.degree, max(2 * degree, 2 * _SPARE))
 
     def resolving(self, degree: int) -> int:
-        """The degree to sample it at, for its projection on that one."""
+        """The degree at which to sample the function, for its projection on `degree`."""
         return max(min(self.degree + 2, max(2 * degree, _SPARE)), degree)
 
     def on(self, rings: Rings, time: float) -> Real:

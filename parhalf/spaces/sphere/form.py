@@ -44,11 +44,11 @@ class RingTransport:
         self._i_m = 1j * np.arange(self._waves.shape[-1])
 
     def weighted(self, velocity: Real) -> Real:
-        """From east and north, to what multiplies the two derivatives."""
+        """The factors of the two derivatives, from a velocity's east and north components."""
         return np.array([self._weights * velocity[0], -self._weights * velocity[1]])
 
     def __call__(self, weighted: Real, field: Complex, theta: float, out: Complex) -> None:
-        """Collective."""
+        """out = L_N field, for a `weighted` velocity. Collective."""
         slope = np.zeros_like(field)
         if theta:
             slope[1:] = self._up * field[:-1]
@@ -91,7 +91,7 @@ class RingTransport:
 
 
 class SphereForm(LinearOperator):
-    """`finer` gives the product that has room for the whole residual."""
+    """The operator on the sphere. `finer` gives the product with room for the whole residual."""
 
     space: Harmonics
 

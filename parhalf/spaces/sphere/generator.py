@@ -69,7 +69,7 @@ class SphereGenerator(Generator):
         return self._products[None]
 
     def _finer(self) -> RingTransport:
-        """For the velocity as far as it is known by now."""
+        """The product that shows the residual, for the velocity as far as it is known by now."""
         if (reach := self.velocity.reach(self.space.degree)) not in self._products:
             finer = RingTransport(self.space.with_cutoff([self.space.degree + reach]), 0)
             self._products = {None: self._product(), reach: finer}

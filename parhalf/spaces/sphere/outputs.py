@@ -36,7 +36,7 @@ _LEAST = 64  # The degree of a grid for the entropy, which is no polynomial.
 
 
 class SphereOutputs:
-    """See `Outputs`. A marginal is a mean by area."""
+    """The `Outputs` of the sphere. A marginal is a mean by area."""
 
     def marginal(
         self,
@@ -115,7 +115,7 @@ def of_particles(
     names: Collection[str],
     comm: MPI.Intracomm,
 ) -> Values:
-    """The moments are the sample's own. The others are those of a histogram."""
+    """The statistics of particles: the sample's own moments, and the rest from a histogram."""
     mass, size, count = comm.allreduce(np.array([weights.sum(), abs(weights).sum(), len(weights)]))
     if abs(mass) <= MASSLESS * size:
         return undefined(names, 3)

@@ -33,20 +33,20 @@ class Rings:
 
     @functools.cached_property
     def offsets(self) -> tuple[Real, Real]:
-        """In the domain's chart, shaped to broadcast."""
+        """The points in the domain's chart, shaped to broadcast."""
         lon = 2 * np.pi / self.longitudes * np.arange(self.longitudes)
         return lon[None], np.pi - self.theta[:, None]
 
     @property
     def layout(self) -> dict[str, Real]:
-        """As ducc0 takes it."""
+        """The rings' layout, as ducc0 takes it."""
         count = np.full(len(self), self.longitudes, np.uintp)
         return {"nphi": count, "phi0": 0 * self.theta, "ringstart": np.cumsum(count) - count}  # type: ignore[dict-item]
 
 
 @functools.lru_cache(16)
 def gauss(degree: int) -> Rings:
-    """They integrate every polynomial up to that degree exactly."""
+    """Rings that integrate every polynomial up to that degree exactly."""
     count, longitudes = degree // 2 + 1, ducc0.fft.good_size(degree + 2, True)
     return Rings(ducc0.misc.GL_thetas(count), longitudes, ducc0.misc.GL_weights(count, longitudes))
 
@@ -57,7 +57,7 @@ def lattice(longitudes: int, latitudes: int) -> Rings:
 
 
 def meridians(longitudes: int, degree: int) -> Rings:
-    """They integrate along each meridian on its own, where odd orders are no polynomials in z."""
+    """Rings that integrate along each meridian alone, where odd orders are no polynomials in z."""
     count = int(0.8 * degree) + 24
     theta = np.pi * (1 - np.cos(ducc0.misc.GL_thetas(count))) / 2
     weights = ducc0.misc.GL_weights(count, longitudes) * np.pi / 2 * np.sin(theta)

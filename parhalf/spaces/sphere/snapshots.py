@@ -23,7 +23,7 @@ _KEPT_GRIDS = 6
 
 
 class Snapshots:
-    """Of one field, or of the east and north components. Values lead with the component."""
+    """The snapshots of one field, or of east and north. Values lead with the component."""
 
     def __init__(self, fields: Sequence[Gridded]) -> None:
         self._fields, self.grid, self._spin = fields, fields[0].source.grid, len(fields) - 1
@@ -54,7 +54,7 @@ class Snapshots:
         return Envelope.above(NOISE * self._size, self._envelope.amplitudes), self._size
 
     def on(self, rings: Rings, time: float, degree: int | None = None) -> Real:
-        """Perhaps without the degrees above one."""
+        """The values on some rings, without the degrees above `degree` if that is given."""
         (index, weight), degree = self.grid.bracket(time), min(degree or self.degree, self.degree)
         values = self._synthesis(index, rings, degree)
         if not weight:

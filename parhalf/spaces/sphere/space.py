@@ -50,7 +50,7 @@ class Harmonics(Grid):
 
     @functools.cached_property
     def eigenvalues(self) -> Real:
-        """Of minus the Laplacian."""
+        """The eigenvalues of minus the Laplacian."""
         return np.asarray(self.l * (self.l + 1) / self.radius**2)
 
     def with_cutoff(self, cutoff: Sequence[int]) -> Harmonics:
@@ -102,7 +102,7 @@ class Harmonics(Grid):
         return np.asarray(self.sum(values))
 
     def waves(self, field: Complex, theta: Real) -> Complex:
-        """Of this rank's orders, as (colatitude, order)."""
+        """A field's Fourier coefficients for this rank's orders, as (colatitude, order)."""
         if not field.size:
             return np.zeros((len(theta), 0), complex)
         return ducc0.sht.alm2leg(alm=field[None], lmax=self.degree, theta=theta, **self.layout)[0]

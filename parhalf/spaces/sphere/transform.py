@@ -14,7 +14,7 @@ from parhalf.spaces.sphere.space import Harmonics
 
 
 class Transform:
-    """For `depth` fields at once. `own` are this rank's rings. Every transform is collective.
+    """Collective transforms of `depth` fields at once. `own` are this rank's rings.
 
     Between the two halves of a transform lie the waves, the Fourier coefficients on each ring.
     """
@@ -43,7 +43,7 @@ class Transform:
             self.space.comm.Alltoallv([self._by_order, self._sent], [self._by_ring, self._received])
 
     def from_waves(self, *fields: Complex) -> None:
-        """The adjoint. The fields get one degree more than the space keeps."""
+        """The adjoint of `to_waves`. The fields get one degree more than the space keeps."""
         if self.space.comm.size > 1:
             self.space.comm.Alltoallv([self._by_ring, self._received], [self._by_order, self._sent])
         if len(self.space.orders):
@@ -60,7 +60,7 @@ class Transform:
             part[rows, layer] = waves[:, rank : self._orders : len(self._parts)]
 
     def synthesis(self, field: Complex) -> Real:
-        """Its values on this rank's rings, which may have any number of longitudes."""
+        """A field's values on this rank's rings, which may have any number of longitudes."""
         self.to_waves(field)
         self.read(0, slice(None), waves := np.empty((len(self.own), self._orders), complex))
         values = np.zeros((len(self.own), self.own.longitudes))
@@ -85,7 +85,7 @@ def values_of(function: SphereField, transform: Transform, time: float) -> Real:
 
 
 def density(transform: Transform, fields: Complex, signs: Signs) -> Real:
-    """On this rank's rings."""
+    """The density's values on this rank's rings."""
     if signs is None:
         return transform.synthesis(fields[0])
     squares = (s * transform.synthesis(f) ** 2 for s, f in zip(signs, fields, strict=True))

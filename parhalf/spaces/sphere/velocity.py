@@ -26,7 +26,7 @@ _TANGENT = 1e-10  # A radial speed, over the largest, that is round-off.
 
 
 class SphereVelocity(VelocityField):
-    """Its `components` are Cartesian, since those are smooth wherever the velocity is."""
+    """A velocity with Cartesian `components`, since those are smooth wherever it is."""
 
     components: Sequence[SphereField]
 
@@ -96,11 +96,11 @@ class SphereVelocity(VelocityField):
         )
 
     def reach(self, degree: int) -> int:
-        """Its degrees whose products with a field of that degree are measured."""
+        """The velocity's degrees whose products with a field of that degree are measured."""
         return min(max(component.degree for component in self.components), cost.most_reach(degree))
 
     def dropped(self, degree: int) -> Dropped:
-        """Return estimates for the part past that reach."""
+        """Return estimates for the part past `reach`."""
         parts = self.components[:1] if self._wind else self.components  # A wind's is its whole.
         tails = [[c.envelope.tail(0, cost.most_reach(degree), n) for c in parts] for n in (0, 1)]
         divergence = 2 * sum(tails[1]) / expect(SphereDomain, self.domain).radius
@@ -112,7 +112,7 @@ class SphereVelocity(VelocityField):
         return cost.apply_cost(cutoff[0], self.reach(cutoff[0]), self.steady)
 
     def _require_periodic(self, field: Analytic, time: float, size: float) -> None:
-        """It is the vector that must join up, and not each component."""
+        """Check nothing: the vector must join up, and not each component."""
 
     def _require_joined(self, time: float, size: float) -> None:
         if place := chart_discontinuity(functools.partial(self.cartesian, time=time), size):

@@ -32,7 +32,7 @@ _EVEN = np.transpose([piece.coef for piece in PIECES])
 
 @dataclass(frozen=True, eq=False)
 class Knots:
-    """They are even, from a `first` with some `spacing`, unless they are `listed`.
+    """Knots that are even, from a `first` with some `spacing`, unless they are `listed`.
 
     Listed ones have a `table`, with a row for each cell.
     """

@@ -72,7 +72,7 @@ class Spline:
         return [np.concatenate([header, *tables]), before, after]
 
     def at(self, points: Sequence[Real], times: Real | float) -> Real:
-        """Return its values without a kernel. The times lie between two snapshots."""
+        """Return the spline's values without a kernel. The times lie between two snapshots."""
         header, before, after = self.arrays(float(np.min(times)), float(np.max(times)))
         points = [np.nan_to_num(x) for x in np.broadcast_arrays(*points)]
         early = self._sum(before, points)
@@ -99,7 +99,7 @@ class Spline:
         )
 
     def on_product(self, lines: Sequence[Real], time: float, slope: int | None) -> Real:
-        """Return its values, or its slope along an axis, on a product of coordinates."""
+        """Return the spline's values, or its slope along an axis, on a product of coordinates."""
         index, weight = self._grid.bracket(time)
         key = tuple(x.astype(float).tobytes() for x in lines)
         values = self._on_product(self._grid.original(index), key, slope)

@@ -21,7 +21,7 @@ _FEWEST = 3
 
 
 class SnapshotStore:
-    """The latest stay in memory, and the others wait in a temporary file.
+    """The latest snapshots stay in memory, and the others wait in a temporary file.
 
     So each is read and fitted once, and the memory does not grow with their number. One that the
     disk has no room for is forgotten.

@@ -28,11 +28,11 @@ class Amplitudes:
         self._waves = 2 * np.exp(1j * (self.modes * self._kappa) @ probes)
 
     def of(self, series: FourierSeries) -> Complex:
-        """Collective. The mean is its own opposite, and so is halved."""
+        """A series' coefficients at `modes`. The mean, its own opposite, is halved. Collective."""
         return series.pick(self.modes) / np.where(self.modes.any(axis=1), 1, 2)
 
     def load(self, velocity: Sequence[FourierSeries]) -> None:
-        """Collective."""
+        """Set `slopes` and `divergence` for a velocity. Collective."""
         slopes = 1j * np.stack([self.of(one) for one in velocity], axis=1) * self._kappa
         self.slopes = slopes = _without_round_off(slopes, np.abs(slopes).max(axis=0))
         divergence = (slopes * self.modes).sum(axis=1)

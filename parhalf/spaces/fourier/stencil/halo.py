@@ -19,7 +19,7 @@ Arguments = list[Any]
 
 
 class Halo:
-    """For the two terms of the recurrence, `terms[0]` and `terms[1]`. One message a neighbour.
+    """The halo exchange of the recurrence's two `terms`, in one message a neighbour.
 
     MPI takes rows from where they lie and puts them where they belong, which spares two copies.
     Only mirror images pass through a buffer, on the rank that holds them.
@@ -47,7 +47,7 @@ class Halo:
             self._receives += _message(peer, *wanted)
 
     def fill(self) -> None:
-        """Collective."""
+        """Bring both terms' halos up to date. Collective."""
         requests = [self._comm.Irecv([MPI.BOTTOM, 1, rows], peer) for peer, rows in self._receives]
         self._copy(self._sent_images)
         requests += [self._comm.Isend([MPI.BOTTOM, 1, rows], peer) for peer, rows in self.sends]
@@ -70,7 +70,7 @@ class Halo:
 
 
 def _message(peer: int, *pieces: Rows) -> list[tuple[int, MPI.Datatype]]:
-    """The type of those rows, by their addresses, unless they are empty."""
+    """The MPI datatype of some rows, by their addresses, unless they are empty."""
     types, addresses = [], []
     for parts, starts, counts in pieces:
         if not counts.any():

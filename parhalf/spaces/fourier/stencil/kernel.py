@@ -32,7 +32,7 @@ def sweeps(
 ) -> None:  # fmt: skip
     """`levels` steps of U[n+1] = U[n-1] + B U[n], in place, in one trip through memory.
 
-    It is for that many pairs of modes +-m, or for any stencil if `fixed_pairs` and `absent` are 0.
+    The kernel is for `fixed_pairs` pairs of modes +-m, or for any if that and `absent` are 0.
     With s and d the sum and difference of psi at k - m and k + m, a pair adds
 
         (Re p + i Im q) d + (Re q + i Im p) s,   p = i X_m . kappa_k,   q = -theta i X_m . kappa_m.

@@ -31,7 +31,7 @@ class Shares:
 
     @staticmethod
     def even(support: Support, comm: MPI.Intracomm, whole_planes: bool = False) -> Shares:
-        """With about as much work on each rank. With `whole_planes`, ranks follow in order."""
+        """Shares of about equal work. With `whole_planes`, the ranks follow in order."""
         work = lengths_of(support.low, support.high)
         work[0] *= 1 + min(_IMAGES, int(_MOST_IMAGES * work.sum() / max(work[0].sum(), 1)))
         axes = 1 if whole_planes else 2
@@ -53,7 +53,7 @@ class Shares:
         return int(self.rows[1].sum())
 
     def slabs(self) -> Shares:
-        """The same support with each plane on one rank."""
+        """Shares of this support with each plane on one rank."""
         whole = all(box.shape[1] == self.support.box.shape[1] for box in self.boxes if box.size)
         return self if whole else Shares.even(self.support, self.comm, whole_planes=True)
 

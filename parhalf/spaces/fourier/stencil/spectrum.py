@@ -57,7 +57,7 @@ class Spectrum:
 
 
 def widened(support: Support, margin: IntArray, drift: Real) -> Support:
-    """With each mode k spread along axis j by margin[j] + sum_i drift[j, i] |k_i|."""
+    """A support with each mode k spread along axis j by margin[j] + sum_i drift[j, i] |k_i|."""
     margin, drift = in_slots(margin), in_slots(in_slots(drift).T).T
     room = (margin + 2 * drift @ (in_slots(support.cutoff) + margin)).astype(int) + 1
     whole = support.box.grown(room[:0:-1].tolist())
@@ -84,7 +84,7 @@ def widened(support: Support, margin: IntArray, drift: Real) -> Support:
 
 
 def stretched(support: Support, factors: Real) -> Support:
-    """With each mode k carried along its ray, as far as factors[j] k_j."""
+    """A support with each mode k carried along its ray, as far as factors[j] k_j."""
     box = Support.full(np.ceil(factors * support.cutoff).astype(int).tolist()).box
     low, high = table = support.window(box)
     for along, across, up in 1 + np.outer([1 / 3, 2 / 3, 1], in_slots(factors - 1)):

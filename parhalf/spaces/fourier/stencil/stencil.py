@@ -160,7 +160,7 @@ class Stencil(LinearOperator):
         return unit**2 * residuals, unit**2 * float(squares[0])
 
     def _unit_for(self, field: Complex) -> float:
-        """Return the power of two in which the arrays count it. Collective."""
+        """Return the power of two that is a field's unit in the arrays. Collective."""
         if not self._single:
             return 1.0
         norm = self.space.norm(field) / math.sqrt(self.space.volume)

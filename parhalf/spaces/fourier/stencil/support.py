@@ -53,7 +53,7 @@ class Support:
 
     @staticmethod
     def around(dim: int, low: NDArray[Any], high: NDArray[Any]) -> Support:
-        """The least symmetric one that holds these intervals, without empty borders."""
+        """The least symmetric support that holds these intervals, without empty borders."""
         empty = low > high
         low, high = np.where(empty, FAR, low), np.where(empty, -FAR, high)
         low[0] = np.minimum(low[0], -high[0, ::-1])
@@ -66,7 +66,7 @@ class Support:
 
     @property
     def box(self) -> IndexBox:
-        """Of the (plane, row) wavenumbers in the table."""
+        """The (plane, row) wavenumbers in the table."""
         return IndexBox.of_shape(self.low.shape, (0, -(self.low.shape[1] // 2)))
 
     @functools.cached_property
@@ -82,7 +82,7 @@ class Support:
 
     @property
     def fill(self) -> float:
-        """Its share of the box around it."""
+        """The support's share of the box around it."""
         return self.size / IndexBox.half_spectrum(self.cutoff).size
 
     def to_slots(self, modes: IntArray) -> IntArray:
@@ -152,7 +152,7 @@ class StackedSupport(Support):
 
     @staticmethod
     def of(cutoff: Sequence[int], reach: Sequence[int]) -> StackedSupport:
-        """For a stencil of that reach."""
+        """The support of a box of modes, with room for a stencil of that reach."""
         pitches = 2 * np.add(cutoff, reach)[2:-1] + 1
         strides = np.append(np.cumprod(pitches[::-1])[::-1], 1)
         middle = IndexBox.spectrum(cutoff[1:-1]).indices()
