@@ -132,7 +132,9 @@ def test_python_and_a_takeover_are_warned_of_an_open_end(tmp_path, caplog):
 @pytest.mark.parametrize("density", ["exp(-4*q^2)", "exp(-(q - 5)^2)"])
 def test_modes_do_not_chase_what_an_open_end_costs(tmp_path, density):
     case = make_case(["1 + 0.1*sin(q)"], density, 9, 6, domain=LINE, solver={"tolerance": 1e-6})
-    result = parhalf.run(case, tmp_path)
+    with pytest.raises(parhalf.AccuracyError) as missed:
+        parhalf.run(case, tmp_path)
+    result = missed.value.result
     assert result["modes"].max() < 1000 and "The cause is an open end" in advice.warnings(result)[0]
 
 
