@@ -74,7 +74,7 @@ class AnalyticExpansion(AnalysedField):
         self._sampling_error: FourierSeries | None = None
 
     def require(self, start: float, end: float) -> None:
-        """If it has no feature between two times, none need be sought at each of them."""
+        """Note if the field has no feature between two times, so that none is sought there."""
         if not (self.field.steady or feature_points(self.field, start, end).size):
             self._plain = min(start, end), max(start, end)
 
@@ -84,9 +84,7 @@ class AnalyticExpansion(AnalysedField):
         if time != self._surveyed and not self.field.steady and self._misses(series, time):
             self.look(time)
             series = self._sample(time, needed)
-        if not self.field.steady and any(
-            k > n for k, n in zip(series.cutoff, needed, strict=False)
-        ):
+        if not self.field.steady and any(np.greater(series.cutoff, needed)):
             # Modes that are known, but out of reach, may have grown since they were surveyed.
             self.envelope |= _envelope_of(series, self.size)
         return series
@@ -126,9 +124,8 @@ class AnalyticExpansion(AnalysedField):
         cutoff, lengths = self.cutoff(needed), self.field.lengths
         if cutoff == self.envelope.bandwidth and not any(self.envelope.rough):
             return None
-        if not (
-            self.field.steady and self._sampling_error and self._sampling_error.cutoff == cutoff
-        ):
+        known = self._sampling_error
+        if not (self.field.steady and known and known.cutoff == cutoff):
             sides = np.divide(lengths, sampling_points(cutoff)).tolist()
 
             def capped(centres: Sequence[Real], time: float) -> Real:
@@ -225,13 +222,13 @@ class GriddedExpansion:
         """The samples are the whole field, so nothing can have been missed."""
 
     def sampling_error(self, time: float, needed: Sequence[int]) -> None:
-        """Nor is any of them in doubt."""
+        """A file's samples are taken as exact."""
 
     def cutoff(self, needed: Sequence[int]) -> tuple[int, ...]:
         return tuple(count // 2 for count in self.file.points)
 
     def series(self, time: float, needed: Sequence[int]) -> FourierSeries:
-        """Collective."""
+        """The series at a time, with all of the file's modes. Collective."""
         index, weight = self.file.bracket(time)
         if not weight:
             return self.snapshot(index)
@@ -239,7 +236,7 @@ class GriddedExpansion:
         return replace(before, data=(1 - weight) * before.data + weight * after.data)
 
     def at(self, points: Iterable[Real], time: float) -> Real:
-        """At offsets that broadcast together. For an expansion without a communicator."""
+        """The values at offsets that broadcast together. Only without a communicator."""
         grid = np.array(np.broadcast_arrays(*points))
         series = self.series(time, ()).gathered(self.envelope.bandwidth)
         return series.at(grid.reshape(len(grid), -1)).reshape(grid.shape[1:])

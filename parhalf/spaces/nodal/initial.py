@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 _SPARE = 1 << 20  # Nodes worth spending on an integral, beyond those of the space.
-_MOST_GAUSS = 1025  # And the same along a wall.
+_MOST_GAUSS = 1025  # The most nodes worth spending between walls.
 _CHUNK = 1 << 18  # Points for one evaluation, which bounds a formula's temporaries.
 # A survey's wavenumbers for each step of a cutoff. In the middle of an open axis, even nodes are
 # denser than Chebyshev's.
@@ -57,10 +57,7 @@ class NodalInitialField(InitialField):
         self.function = studied(field, comm, time, time)
         modes = [2 * k + 1 for k in cutoff]
         self._counts = resolving(self.function, modes, [1] * len(modes), _SPARE)
-        self._sampled = self._quadrature(comm)
-
-    def sampled_norm(self) -> float:
-        return self._sampled
+        self.sampled_norm = self._quadrature(comm)
 
     def missed_norm(self) -> float:
         return math.hypot(*self.unsampled([2 * n for n in self._counts])) / ALIASING
@@ -73,26 +70,22 @@ class NodalInitialField(InitialField):
 
     @functools.cached_property
     def outside(self) -> float:
-        """From scattered points, graded away from each end, and with a margin."""
+        """The norm past the open ends, with a margin, from points graded away from each."""
+        if self.file:
+            return 0.0
         mass = 0.0
-        for axis in () if self.file else self.domain.having(Open):
+        for axis in self.domain.having(Open):
             near = self._beyond(axis, _NEAREST, _FAR / 2)
             far = self._beyond(axis, _FAR / 2, _FAR)
             if far > 1e-3 * near:  # It falls slowly, or not at all.
                 far += self._beyond(axis, _FAR, _FARTHEST)
             mass += near + far
-        return math.sqrt(2 * min(mass, 1e100 * self._sampled**2))
+        return math.sqrt(2 * min(mass, 1e100 * self.sampled_norm**2))
 
     def unsampled(self, modes: Sequence[int]) -> Real:
         """An estimate, by axis, of the norm of what that many nodes miss or alias."""
-        envelope = self.function.envelope
-        # A rough spectrum goes on past the survey; its last octaves stand for the rest.
-        ends = np.where(envelope.rough, np.array(envelope.bandwidth) // 4, envelope.bandwidth)
-        tails = [
-            envelope.tail_rms(j, min(ends[j], wavenumber_for(axis, modes[j] - 1)))
-            for j, axis in enumerate(self.domain.axes)
-        ]
-        return ALIASING * math.sqrt(self.domain.volume) * np.array(tails)
+        pairs = zip(self.domain.axes, modes, strict=True)
+        return self.tail_norms([wavenumber_for(axis, count - 1) for axis, count in pairs])
 
     def _quadrature(self, comm: Intracomm | None) -> float:
         bases, total = [*map(basis, self.domain.axes, self._counts)], 0.0

@@ -50,14 +50,14 @@ class Spectrum:
     def _threshold(self, rows: IntArray, level: int = -1) -> tuple[Real, IntArray]:
         histogram, ends = np.zeros(1 << (64 - _SHIFT)), np.zeros((len(rows), 2), np.int64)
         fields = self._fields, self._weights, *self._fields.shape
-        compiled("spaces.fourier.stencil.thresholding.threshold")(
+        compiled("spaces.fourier.stencil.set_kernels.threshold")(
             *c_arguments(*fields, rows, len(rows), _SHIFT, histogram, level, ends)
         )
         return histogram, ends
 
 
 def widened(support: Support, margin: IntArray, drift: Real) -> Support:
-    """With each mode k spread along axis j by margin[j] + sum_i drift[j, i] |k_i|."""
+    """A support with each mode k spread along axis j by margin[j] + sum_i drift[j, i] |k_i|."""
     margin, drift = in_slots(margin), in_slots(in_slots(drift).T).T
     room = (margin + 2 * drift @ (in_slots(support.cutoff) + margin)).astype(int) + 1
     whole = support.box.grown(room[:0:-1].tolist())
@@ -77,14 +77,14 @@ def widened(support: Support, margin: IntArray, drift: Real) -> Support:
                 np.maximum(near, far), np.minimum(index, whole.shape[2 - slot] - 1 - index)
             )
             rows = np.column_stack([places, first, last, radius])
-            compiled("spaces.fourier.stencil.thresholding.spread")(
+            compiled("spaces.fourier.stencil.set_kernels.spread")(
                 *c_arguments(low, high, rows, len(rows), stride)
             )
     return Support.around(support.dim, low[room[2] :], high[room[2] :])
 
 
 def stretched(support: Support, factors: Real) -> Support:
-    """With each mode k carried along its ray, as far as factors[j] k_j."""
+    """A support with each mode k carried along its ray, as far as factors[j] k_j."""
     box = Support.full(np.ceil(factors * support.cutoff).astype(int).tolist()).box
     low, high = table = support.window(box)
     for along, across, up in 1 + np.outer([1 / 3, 2 / 3, 1], in_slots(factors - 1)):
