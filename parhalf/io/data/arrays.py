@@ -18,7 +18,6 @@ from parhalf.arrays import Real
 
 _NUMBERS = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 LIMITS = ("valid_range", "valid_min", "valid_max")
-_JUMP = 48  # Between neighbouring bytes: more than a resolved field makes beside its extreme.
 
 
 @dataclass(frozen=True)
@@ -76,20 +75,25 @@ class Array:
                 raise ValueError(f"{self.name} has a {name} that is no number") from None
             return np.zeros(0)
 
-    def read(self, place: tuple[slice, ...] = (), whole: tuple[slice, ...] = ()) -> Real:
-        """The values, with NaN for those that are missing. `whole` is their snapshot."""
+    def read(self, place: tuple[slice, ...] = ()) -> Real:
+        """Return the values in a block, with NaN for those that are missing."""
         stored = np.asarray(self.data[place])
         stored = stored.astype(stored.dtype.newbyteorder("="), copy=False)
         values = self._decoded(stored)
         missing = ~np.isfinite(values)
-        if any(name in self.attrs for name in LIMITS):
+        if limited := any(name in self.attrs for name in LIMITS):
             missing |= self._invalid(stored, values)
         # xarray gives floats a _FillValue of NaN when it copies them, unwritten ones and all.
         own = "_FillValue" in self.attrs and not np.isnan(self.numbers("_FillValue")).any()
         if self.unwritten is not None and not own:
             unwritten = stored == self.unwritten
-            if stored.itemsize > 1 or (unwritten.any() and self._stands_out(whole)):
+            if stored.itemsize > 1:
                 missing |= unwritten
+            elif not limited and (unwritten & ~missing).any():  # A byte may use its whole range.
+                raise ValueError(
+                    f"{self.name} holds {self.unwritten}, NetCDF's default fill for a byte: store "
+                    "that as its _FillValue if it marks gaps, and else store a valid_range"
+                )
         return np.where(missing, np.nan, values) if missing.any() else values
 
     def _decoded(self, stored: Any) -> Real:
@@ -151,18 +155,6 @@ class Array:
         if sign == dtype.kind or dtype.kind == "b":
             return numbers
         return numbers.astype(np.int64).astype(f"{sign}{dtype.itemsize}")
-
-    def _stands_out(self, whole: tuple[slice, ...]) -> bool:
-        """NetCDF's fill for a byte is also a fair value. It is one if the others lead up to it."""
-        stored = np.asarray(self.data[whole]).astype(np.int16)
-        filled = stored == self.unwritten
-        if filled.all() or not stored[~filled].any():  # Unless it marks a region among zeros.
-            return bool(filled.all())
-        for axis in range(stored.ndim):
-            edges = np.diff(filled, axis=axis)
-            if np.abs(np.diff(stored, axis=axis)[edges]).max(initial=0) > _JUMP:
-                return True
-        return False
 
 
 def text_of(value: Any) -> str:

@@ -71,8 +71,8 @@ def read_blocks(
             source.refuse(path, "it has shrunk during the run", "Restore it.")
         for index in snapshots:
             fixed = roles.fixed | ({} if roles.time is None else {roles.time: index})
-            whole = {d: slice(None) for d in place} | {d: slice(n, n + 1) for d, n in fixed.items()}
-            values = array.read(*(tuple(p[d] for d in sorted(p)) for p in (whole | place, whole)))
+            place |= {d: slice(n, n + 1) for d, n in fixed.items()}
+            values = array.read(tuple(place[d] for d in sorted(place)))
             blocks.append(np.flip(values.transpose(*roles.axes, *fixed).reshape(shape), falling))
     return blocks
 

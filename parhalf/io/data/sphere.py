@@ -17,12 +17,18 @@ _COPIES = 0.1  # Of the largest value: how far the two copies of a meridian may 
 
 
 class SphereAxisSamples(AxisSamples):
-    """Coordinates are degrees, unless their units say radians, or they go round once in those."""
+    """Coordinates are degrees, unless their units say radians."""
 
     def __init__(self, source: Source, roles: Roles, axis: int) -> None:
         line = roles.lines[axis]
         units = line.units.lower() if line else ""
-        radians = units.startswith("rad") or (not units and _go_round_in_radians(roles))
+        radians = units.startswith("rad")
+        if not units and _go_round_in_radians(roles):
+            source.refuse(
+                roles.header.path,
+                "its coordinates have no units, and its longitudes span 2 pi",
+                'Store their units, "radians" or "degrees", or convert them to degrees.',
+            )
         if line and units and not (radians or units.startswith("deg") or units == "1"):
             source.refuse(
                 roles.header.path,

@@ -210,6 +210,13 @@ def test_unwritten_values_of_every_type(tmp_path, kind, form):
             20 + 10 * np.sin(np.arange(15) * np.pi / 8)
         )
     density = {"file": str(tmp_path / "rho.nc"), "dataset": "rho"}
+    if kind in ("i1", "u1"):
+        with pytest.raises(parhalf.InputError, match="_FillValue"):
+            parhalf.Density(parhalf.Torus(17), density | {"missing": 16})
+        with xr.open_dataset(tmp_path / "rho.nc") as data:
+            data.rho.attrs["_FillValue"] = data.rho.values[-1]
+            data.to_netcdf(tmp_path / "filled.nc")
+        density["file"] = str(tmp_path / "filled.nc")
     with pytest.raises(parhalf.InputError, match="masked"):
         parhalf.Density(parhalf.Torus(17), density)
     assert parhalf.Density(parhalf.Torus(17), density | {"missing": 16}).at(
@@ -222,8 +229,12 @@ def test_a_byte_may_use_its_whole_range(tmp_path):
     with netCDF4.Dataset(tmp_path / "rho.nc", "w") as file:
         file.createDimension("x", 16)
         file.createVariable("rho", "u1", "x")[:] = values
-    rho = parhalf.Density(parhalf.Torus(17), {"file": tmp_path / "rho.nc", "dataset": "rho"})
-    assert rho.at(0.0) == pytest.approx(255)
+    density = {"file": tmp_path / "rho.nc", "dataset": "rho"}
+    with pytest.raises(parhalf.InputError, match="valid_range"):
+        parhalf.Density(parhalf.Torus(17), density)
+    with netCDF4.Dataset(tmp_path / "rho.nc", "a") as file:
+        file["rho"].valid_range = np.array([0, 255], "u1")
+    assert parhalf.Density(parhalf.Torus(17), density).at(0.0) == pytest.approx(255)
 
 
 def test_matlabs_meshgrid_is_told_by_its_coordinates(tmp_path):

@@ -218,3 +218,14 @@ def test_milliseconds_do_not_pass_for_seconds_on_coordinates_without_units(tmp_p
     with pytest.raises(parhalf.InputError, match="cannot be matched"):
         load_case(case_for(tmp_path, data, time={"units": "ms"}))
     assert coefficients(case_for(tmp_path, data, time={"units": "s"})) == pytest.approx([1, 1])
+
+
+def test_radians_on_the_sphere_must_be_stated(tmp_path):
+    lon, lat = np.arange(16) * np.pi / 8, np.linspace(-np.pi / 2, np.pi / 2, 9)
+    wind = ("lat", "lon"), np.cos(lat)[:, None] * np.ones(16)
+    data = xr.Dataset({"u": wind, "w": (wind[0], 0 * wind[1])}, {"lon": lon, "lat": lat})
+    sphere = {"domain": {"shape": "sphere"}, "initial": {"density": 1}}
+    with pytest.raises(parhalf.InputError, match='"radians" or "degrees"'):
+        load_case(case_for(tmp_path, data) | sphere)
+    data.lon.attrs["units"] = data.lat.attrs["units"] = "radians"
+    assert load_case(case_for(tmp_path, data) | sphere).domain.lengths[0] == 2 * np.pi
