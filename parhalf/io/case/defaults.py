@@ -15,7 +15,6 @@ from parhalf.io.case.field_reader import FieldReader, file_sources
 from parhalf.io.case.quantities import is_quantity
 from parhalf.io.data.case_units import case_units, is_speed, length_factor
 from parhalf.io.data.chart import UnusableError, enclosure
-from parhalf.io.data.clock import Clock
 from parhalf.io.data.coordinates import AxisSamples
 from parhalf.io.data.files import FileSource, read_source
 from parhalf.io.data.header import read_header
@@ -32,7 +31,7 @@ _KEY = "flow.velocity"
 
 
 def dimension(velocity: Mapping[str, Any], document: Document, folder: Path) -> int:
-    """Of a velocity whose components are in one table."""
+    """Return the dimension of a velocity whose components are in one table."""
     options, axes = options_of(_KEY, velocity), document.get("domain", {}).get("axes")
     if len(listed := values.as_list(options.get("dataset"))) > 1:
         return len(listed)
@@ -65,36 +64,34 @@ def inferred_defaults(document: Document, read: FieldReader) -> dict[str, Any]:
     given, domain = document.get("domain", {}), read.domain
     if any(map(is_quantity, values.flattened(document["flow"]["velocity"]))):
         return _earth(given) if isinstance(domain, Spherical) else {}
-    velocity = read.vector(_KEY, document["flow"]["velocity"])
-    sources = file_sources(velocity)
-    sources = sources or [*_other_sources(document, read)][:1]
-    if not sources:
+    velocity = [*map(roles_of, file_sources(read.vector(_KEY, document["flow"]["velocity"])))]
+    files = velocity or [*map(roles_of, [*_other_sources(document, read)][:1])]
+    if not files:
         return {}
-    units = case_units(sources[0])
-    clock = units.clock
-    if clock:
-        for source in (*sources, *_other_sources(document, read)):
-            require_time_units(source, roles_of(source), clock)
-    found: dict[str, Any] = _clock_keys(clock) if "units" not in document.get("time", {}) else {}
-    _require_coordinates(file_sources(velocity), given)
+    units, found = case_units(files[0].source), dict[str, Any]()
+    if clock := units.clock:
+        for roles in (*files, *map(roles_of, _other_sources(document, read))):
+            require_time_units(roles, clock)
+        if "units" not in document.get("time", {}):
+            found["time.units"] = clock.units
+            if clock.dated:
+                found["time.calendar"] = clock.calendar
+    if not {"length", "region"} & given.keys():
+        _require_coordinates(velocity)
     if isinstance(domain, Spherical):
-        return found | _sphere_keys(file_sources(velocity), given)
+        return found | _sphere_keys(velocity, given)
     if {"origin", "length"} <= given.keys():
         return found
-    origins, lengths, roles = [*domain.origins], [*domain.lengths], [*map(roles_of, sources)]
+    origins, lengths = [*domain.origins], [*domain.lengths]
     for j, axis in enumerate(domain.axes):
-        samplings = [
-            AxisSamples(source, role, j, length_factor(source, role, j, units))
-            for source, role in zip(sources, roles, strict=True)
-        ]
+        samplings = [AxisSamples(roles, j, length_factor(roles, j, units)) for roles in files]
         if not (extents := [(s, extent) for s in samplings if (extent := s.extent())]):
             continue
         sampling, (low, high, _) = extents[0]
         if axis.periodic:  # One component may show that no plane repeats, where another cannot.
             surest = max((extent for _, extent in extents), key=lambda extent: extent.certain)
             if not (surest.certain or "length" in given):
-                sampling.source.refuse(
-                    sampling.roles.header.path,
+                sampling.roles.refuse(
                     f"its first and last planes in {axis.name} are alike, and nothing says if "
                     "the last repeats the first",
                     "Give the period as domain.length, or add the option endpoint = true or false.",
@@ -106,10 +103,9 @@ def inferred_defaults(document: Document, read: FieldReader) -> dict[str, Any]:
         near = max(sampling.slack, 2e-6 * axis.length)
         if "origin" not in given and sampling.first is None and abs(low) > near:
             # A length that is half a cell longer at each end means the centres of cells.
-            inset = (
-                0.0 if axis.periodic or "length" not in given else (axis.length - high + low) / 2
-            )
-            origins[j] = 0.0 if abs(low - max(inset, 0.0)) <= near else low - max(inset, 0.0)
+            if not axis.periodic and "length" in given:
+                low -= max((axis.length - high + low) / 2, 0.0)
+            origins[j] = 0.0 if abs(low) <= near else low
         length = high - (low if axis.periodic else origins[j])
         if "length" not in given and abs(length - axis.length) > near:
             lengths[j] = length
@@ -117,26 +113,21 @@ def inferred_defaults(document: Document, read: FieldReader) -> dict[str, Any]:
     return found | ({"domain.length": lengths} if lengths != [*domain.lengths] else {})
 
 
-def _require_coordinates(velocity: Sequence[Source], given: Mapping[str, Any]) -> None:
-    """Refuse a measured speed on a grid whose size neither the file nor the case states."""
-    for source in velocity if not {"length", "region"} & given.keys() else ():
-        roles = roles_of(source)
-        if (
-            _is_speed(source, roles)
-            and not (source.units or roles.header.places)
-            and None in roles.lines
-        ):
+def _require_coordinates(velocity: Sequence[Roles]) -> None:
+    """Refuse a measured speed on a grid whose size the file does not state."""
+    for roles in filter(_is_speed, velocity):
+        source = roles.source
+        if None in roles.lines and not (source.units or roles.header.places):
             key = "region" if isinstance(source.domain, Spherical) else "length"
             name = source.domain.names[roles.lines.index(None)]
-            source.refuse(
-                roles.header.path,
+            roles.refuse(
                 f"it has no usable coordinates along {name}",
                 f"Store some that rise or fall, or give domain.{key} if the grid is even.",
             )
 
 
-def _is_speed(source: Source, roles: Roles) -> bool:
-    return source.scale is None and is_speed(source, roles)
+def _is_speed(roles: Roles) -> bool:
+    return roles.source.scale is None and is_speed(roles)
 
 
 def _earth(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -146,17 +137,16 @@ def _earth(given: Mapping[str, Any]) -> dict[str, Any]:
     return {"domain.radius": EARTH}
 
 
-def _sphere_keys(velocity: Sequence[Source], given: Mapping[str, Any]) -> dict[str, Any]:
-    files = [(source, roles_of(source)) for source in velocity]
-    found = _earth(given) if any(_is_speed(*file) for file in files) else {}
+def _sphere_keys(velocity: Sequence[Roles], given: Mapping[str, Any]) -> dict[str, Any]:
+    found = _earth(given) if any(map(_is_speed, velocity)) else {}
     if "region" in given:
         return found
-    covered = [_covered(*file) for file in files]
+    covered = [*map(_covered, velocity)]
     lons, lats = ([ends[j] for ends in covered if ends[j]] for j in (0, 1))
     if lons or lats:
-        regular = [file for file in files if not file[1].header.places]
-        lons = lons or [SphereAxisSamples(*regular[0], 0).covered()]
-        lats += [SphereAxisSamples(*file, 1).covered() for file in regular]
+        regular = [roles for roles in velocity if not roles.header.places]
+        lons = lons or [SphereAxisSamples(regular[0], 0).covered()]
+        lats += [SphereAxisSamples(roles, 1).covered() for roles in regular]
         # Files may count their longitudes from different meridians.
         turns = np.round((np.mean(lons, axis=1) - np.mean(lons[0])) / 360)
         ends = [
@@ -171,22 +161,15 @@ def _sphere_keys(velocity: Sequence[Source], given: Mapping[str, Any]) -> dict[s
     return found
 
 
-def _covered(source: Source, roles: Roles) -> list[list[float]]:
+def _covered(roles: Roles) -> list[list[float]]:
     """Return a file's ends in longitude and latitude. It has none where it is global."""
     if places := roles.header.places:
         try:
-            lon, lat = enclosure(places.lon, places.lat)
+            return enclosure(places.lon, places.lat)
         except UnusableError as error:
-            source.refuse(roles.header.path, *error.args)
-        return [lon, lat]
-    axes = (SphereAxisSamples(source, roles, j) for j in (0, 1))
+            roles.refuse(*error.args)
+    axes = (SphereAxisSamples(roles, j) for j in (0, 1))
     return [[] if axis.is_global else axis.covered() for axis in axes]
-
-
-def _clock_keys(clock: Clock | None) -> dict[str, Any]:
-    if clock is None:
-        return {}
-    return {"time.units": clock.units} | ({"time.calendar": clock.calendar} if clock.dated else {})
 
 
 def _other_sources(document: Document, read: FieldReader) -> Iterator[FileSource]:

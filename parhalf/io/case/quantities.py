@@ -47,7 +47,7 @@ def converted(
         )
     converter = _Converter(read, leaders, density)
     found = {n: converter.entry(prefix + n, n, given, ()) for n, given in tables.items()}
-    return {name: entry for name, entry in found.items() if converter.changed.get(name)}
+    return {name: entry for name, entry in found.items() if name in converter.changed}
 
 
 def _has_a_table(given: Any) -> bool:
@@ -57,11 +57,11 @@ def _has_a_table(given: Any) -> bool:
 
 
 class _Converter:
-    """`changed` says which coefficients it has converted."""
+    """Puts coefficients in the case's units. `changed` names those that it has converted."""
 
     def __init__(self, read: FieldReader, leaders: Sequence[FileSource], density: Any) -> None:
         self._read, self._leaders, self._density = read, leaders, density
-        self.changed: dict[str, bool] = {}
+        self.changed: set[str] = set()
 
     def entry(self, key: str, name: str, given: Any, place: tuple[int, ...]) -> Any:
         """Return a coefficient, or its row or entry at some place."""
@@ -79,11 +79,12 @@ class _Converter:
             key, name, stated, units, [min(j, axes[-1]) for j in place or [0]], source
         )
         if source:
-            self.changed[name] = self.changed.get(name) or factor != 1 or "units" in given
+            if factor != 1 or "units" in given:
+                self.changed.add(name)
             return {**given, "scale": factor}
         if given.keys() != {"value", "units"}:
             raise InputError(f"{key}: a value takes only its units. Drop the other keys.")
-        self.changed[name] = True
+        self.changed.add(name)
         if isinstance(given["value"], str):
             return f"{factor!r} * ({given['value']})"
         return factor * values.number(f"{key}.value", given["value"])
@@ -92,10 +93,10 @@ class _Converter:
         from parhalf.io.data.case_units import CaseUnits, case_units
 
         clock, domain = self._read.clock, self._read.domain
-        for one in filter(None, (*self._leaders, source)):
-            return case_units(one)
+        if leader := next(iter(self._leaders), source):
+            return case_units(leader)
         sphere, unknown = isinstance(domain, Spherical), ("",) * domain.dim
-        tick = clock.tick if clock else "s" * sphere
+        tick = clock.tick if clock else "s" if sphere else ""
         return CaseUnits(clock, unknown, ("m", "m") if sphere else unknown, tick, (0,) * domain.dim)
 
     def _factor(
@@ -131,13 +132,10 @@ class _Converter:
 
     def _of_source(self, key: str, stated: str, tick: str) -> float | None:
         """Without the density's units, a source's stay but for their time."""
-        starts = (
-            [self._read.scalar("initial.density", self._density)]
-            if isinstance(self._density, Mapping)
-            else []
-        )
-        for density in filter(None, map(_units_in, file_sources(starts))):
-            return ratio(key, stated, product(key, [(density, 1), (tick, -1)]))
+        if isinstance(self._density, Mapping):
+            starts = file_sources([self._read.scalar("initial.density", self._density)])
+            if density := next(filter(None, map(_units_in, starts)), ""):
+                return ratio(key, stated, product(key, [(density, 1), (tick, -1)]))
         if not (found := re.search(r"(/\s*|per\s+)([a-z]+)$|\b([a-z]+)\^?-1$", stated.strip())):
             return None
         return ratio(key, tick, found[2] or found[3])

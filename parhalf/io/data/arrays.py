@@ -137,7 +137,7 @@ class Array:
         return (packed < low) | (packed > high)
 
     def limits_are_unpacked(self) -> bool:
-        """Return whether they are in the values' units, as some archives have them.
+        """Return whether the valid limits are in the values' units, as some archives have them.
 
         Limits are in packed numbers, unless they are fractions beside packed integers.
         """

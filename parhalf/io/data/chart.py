@@ -34,7 +34,7 @@ _INSET = 2 * _SHIFTED  # Of a cell: how far inside the edge its points lie.
 
 
 class UnusableError(Exception):
-    """It holds a cause and a remedy."""
+    """A grid that cannot be charted. The arguments are a cause and a remedy."""
 
 
 def usable(lon: Real, lat: Real) -> Real:
@@ -58,9 +58,10 @@ def enclosure(lon: Real, lat: Real) -> list[list[float]]:
     around = np.sort(lon[np.isfinite(lat)] % 360)
     gaps = np.diff(around, append=around[0] + 360)
     west, width = around[(gaps.argmax() + 1) % len(around)], 360 - gaps.max()
-    west += (
-        360 * round((np.nanmin(lon) - west) / 360) if np.nanmax(lon) > 180 else -360 * (west > 180)
-    )
+    if np.nanmax(lon) > 180:
+        west += 360 * round((np.nanmin(lon) - west) / 360)
+    elif west > 180:
+        west -= 360
     ends = [float(np.nanmin(lat)), float(np.nanmax(lat))]
     edge = np.concatenate([lon[0], lon[:, -1], lon[-1, ::-1], lon[::-1, 0]])
     turns = np.nansum((np.diff(edge) + 180) % 360 - 180) / 360
@@ -96,12 +97,7 @@ class CurvedChart:
             np.arange(max(n.min() - _MARGIN, 0), min(n.max() + _MARGIN + 1, count))
             for n, count in zip(near, lon.shape, strict=True)
         ]
-        self.domain = Domain(
-            tuple(
-                Axis(name, len(w) - 1.0, 0.0, (Wall, Wall))
-                for name, w in zip("ij", self.window, strict=True)
-            )
-        )
+        self.domain = _walled("ij", [len(w) - 1.0 for w in self.window])
         self._points = points[:, *np.ix_(*self.window)]
         _require_unfolded(lon, lat, near)
         known, indices = points[:, *near], np.array(near) - np.c_[[w[0] for w in self.window]]
@@ -138,7 +134,7 @@ class CurvedChart:
 
     @functools.cached_property
     def headings(self) -> list[list[tuple[Gridded, float]]]:
-        """The same as fields with a factor, by [dimension, east or north]."""
+        """Each dimension's unit vector as fields with a factor, by [dimension, east or north]."""
         east, north = map(self._table, self.heading_at(0, self._lattice))
         skew = np.sum(self.heading_at(0, self._known) * self.heading_at(1, self._known), axis=0)
         if np.abs(skew).max() < _ORTHOGONAL:
@@ -200,11 +196,9 @@ class CurvedChart:
         # The grid's edge comes first, since the map must hold up to it.
         on_edge = ((indices == 0) | (indices == np.c_[list(self.domain.lengths)])).any(axis=0)
         order, error = order[np.argsort(~on_edge[order], kind="stable")], math.inf
+        checked = order[: on_edge.sum() + _CHECKED]
         for cells in _CELLS:
-            fitted, checked = (
-                order[: on_edge.sum() + 12 * cells**2],
-                order[: on_edge.sum() + _CHECKED],
-            )
+            fitted = order[: on_edge.sum() + 12 * cells**2]
             fit = _penalised_spline(points[:, fitted], indices[:, fitted], low, high, cells)
             before, error = error, np.abs(fit(points[:, checked].T) - indices[:, checked].T).max()
             if error > before / 1.5 and before <= _USABLE:  # The rest is the coordinates' noise.
@@ -220,12 +214,17 @@ class CurvedChart:
             )
 
     def _slopes(self, places: Real) -> Real:
-        """Return those of the indices as [..., index, axis]."""
+        """Return the slopes of the indices as [..., index, axis]."""
         return np.stack([self._map(places, nu=nu) for nu in ((1, 0), (0, 1))], axis=-1)
 
     def _table(self, values: Real) -> Gridded:
-        axes = (Axis(axis.name, axis.length, 0.0, (Wall, Wall)) for axis in self._region.axes)
-        return Gridded(_Table(Domain(tuple(axes)), self._lines, values))
+        domain = _walled(self._region.names, self._region.lengths)
+        return Gridded(_Table(domain, self._lines, values))
+
+
+def _walled(names: Sequence[str], lengths: Sequence[float]) -> Domain:
+    pairs = zip(names, lengths, strict=True)
+    return Domain(tuple(Axis(name, length, 0.0, (Wall, Wall)) for name, length in pairs))
 
 
 def _require_unfolded(lon: Real, lat: Real, near: tuple[IntArray, ...]) -> None:

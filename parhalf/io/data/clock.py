@@ -59,7 +59,7 @@ class Clock:
         return float(self.convert(key, np.zeros(1), Clock(f"days since {text}", self.calendar))[0])
 
     def date_of(self, time: float) -> str:
-        """To the second, or nothing if it cannot be told."""
+        """Return a time's date to the second, or nothing if it cannot be told."""
         import cftime
 
         try:
@@ -70,7 +70,7 @@ class Clock:
         return str(date + datetime.timedelta(seconds=0.5)).partition(".")[0]
 
     def convert(self, key: str, times: Real, other: Clock) -> Real:
-        """From the other's count to this one."""
+        """Return times of another clock as this one counts them."""
         if other == self:
             return times
         import cftime
@@ -98,7 +98,7 @@ class Clock:
             ) from None
 
     def attributes(self) -> dict[str, Any]:
-        """Return those of a time axis with this count, such that CF's readers can decode it."""
+        """Return the attributes with which CF's readers can decode a time axis of this clock."""
         try:
             units, scale = self._for_cftime()
         except ValueError:  # It has no date, or none that can be read.

@@ -28,67 +28,67 @@ def pair_of(source: Source) -> list[Source]:
         cartesian = isinstance(source.domain, Spherical) and len(source.context.leaders) > 2
         return pair if len(pair) == 2 and not cartesian else []
     # Definitions pair off in their order, each with the next that fits it.
-    files = ((other, roles_of(other)) for other in source.context.definitions if source.defined)
-    waiting = [(other, roles) for other, roles in files if _is_component(other, roles)]
+    if not source.defined:
+        return []
+    waiting = [*filter(_is_component, map(roles_of, source.context.definitions))]
     while waiting:
-        first, own = waiting.pop(0)
-        fitting = (n for n, (_, roles) in enumerate(waiting) if _fit_together(own, roles))
+        own = waiting.pop(0)
+        fitting = (n for n, other in enumerate(waiting) if _fit_together(own, other))
         if (n := next(fitting, None)) is not None:
-            second = waiting.pop(n)[0]
+            first, second = own.source, waiting.pop(n).source
             if first is source or second is source:
                 return [second, first] if own.header.heading.direction == "y" else [first, second]
     return []
 
 
-def lies_along_grid(source: Source, roles: Roles) -> bool:
+def lies_along_grid(roles: Roles) -> bool:
     """Return whether a field is a component along a grid whose rows do not run east."""
+    source = roles.source
     header, given = roles.header, source.components
     if not (header.turned and (source.direction in (0, 1) or source.defined)):
         return False
-    if source.defined and not _is_component(source, roles):
+    if source.defined and not _is_component(roles):
         return False
     stated = header.heading.frame
     if given and stated and given != stated:
         cause = f'the option components contradicts its attributes, which say "{stated}"'
-        source.refuse(header.path, cause, "Drop the option, or correct the file.")
+        roles.refuse(cause, "Drop the option, or correct the file.")
     if not (given or stated or _is_staggered([roles_of(one) for one in pair_of(source)])):
         cause = "its grid is curved or projected, and nothing says where its components point"
-        source.refuse(header.path, cause, _CHOOSE)
+        roles.refuse(cause, _CHOOSE)
     return (given or stated) != "east-north"
 
 
-def require_along_box(source: Source, roles: Roles) -> None:
+def require_along_box(roles: Roles) -> None:
     """Refuse true directions in a flat box whose axes are those of a map."""
-    component = source.direction in (0, 1) or (source.defined and _is_component(source, roles))
+    source = roles.source
+    component = source.direction in (0, 1) or (source.defined and _is_component(roles))
     doubtful = roles.header.turned and component and source.components != "grid"
-    if doubtful and not lies_along_grid(source, roles):
-        source.refuse(
-            roles.header.path,
+    if doubtful and not lies_along_grid(roles):
+        roles.refuse(
             "it points east or north, and the box's axes are those of its map",
             'Put shape = "sphere" under [domain] in place of the box. If the map is hardly turned, '
             'add the option components = "grid".',
         )
 
 
-def grid_signs(source: Source, roles: Roles, chart: CurvedChart) -> tuple[float, float]:
-    """Return -1 for a component that points toward lower indices, and else 1. These are of x."""
+def grid_signs(roles: Roles, chart: CurvedChart) -> tuple[float, float]:
+    """Return -1 for each component that points toward lower indices, from the x's roles."""
     header, places = roles.header, roles.header.places
     assert places is not None
     if not header.directed:
         cause = f"its components lie along the grid, and {header.shape} does not say which is x"
-        source.refuse(header.path, cause, 'Give the order, as in axes = ["lat", "lon"] for (y, x).')
+        roles.refuse(cause, 'Give the order, as in axes = ["lat", "lon"] for (y, x).')
     if places.angle is not None:
         lon, lat = oriented(roles)
         i, j = lon.shape[0] // 2, lon.shape[1] // 2
         east = ((lon[i, j] - lon[i - 1, j] + 180) % 360 - 180) * math.cos(math.radians(lat[i, j]))
         agreement = math.cos(math.atan2(lat[i, j] - lat[i - 1, j], east) - places.angle)
         if abs(agreement) > 0.9:
-            return math.copysign(1.0, agreement), math.copysign(
-                chart.handedness, agreement * chart.handedness
-            )
+            sign = math.copysign(1.0, agreement)
+            return sign, math.copysign(chart.handedness, sign * chart.handedness)
     if chart.handedness < 0 and None in roles.lines:
-        source.refuse(
-            header.path,
+        roles.refuse(
             "its components lie along a grid that is mirrored, so one dimension may be reversed",
             "Store each dimension with coordinates that rise along its component.",
         )
@@ -100,22 +100,22 @@ def oriented(roles: Roles) -> tuple[Real, Real]:
     places = roles.header.places
     assert places is not None
     order = [places.dims.index(d) for d in roles.axes]
-    falling = [j for j, line in enumerate(roles.lines) if line and line.values[0] > line.values[-1]]
+    falling = [j for j, line in enumerate(roles.lines) if line and line.falls]
     lon, lat = (np.flip(table.transpose(order), falling) for table in (places.lon, places.lat))
     return lon, lat
 
 
-def _is_component(source: Source, roles: Roles) -> bool:
+def _is_component(roles: Roles) -> bool:
     direction = roles.header.heading.direction
     return (
-        bool(source.components)
+        bool(roles.source.components)
         or direction in ("x", "y")
-        or (not direction and is_speed(source, roles))
+        or (not direction and is_speed(roles))
     )
 
 
 def _fit_together(first: Roles, second: Roles) -> bool:
-    sizes = [[roles.header.dims[d].size for d in roles.axes] for roles in (first, second)]
+    sizes = first.sizes, second.sizes
     headings = {roles.header.heading.direction for roles in (first, second)}
     alike = first.header.heading.quantity == second.header.heading.quantity
     return alike and bool(np.ptp(sizes, axis=0).max() <= 1) and headings in ({""}, {"x", "y"})

@@ -5,21 +5,18 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 
 from parhalf.arrays import IntArray, Real
 from parhalf.io.data.roles import Roles
 from parhalf.io.data.snapshots import read_blocks
-from parhalf.io.data.source import Source
 from parhalf.io.data.units import in_degrees
 
 _LINES = 64  # Along each other axis, that show what whole planes would.
 _SEAM = 8.0  # Times the largest fourth difference inside, that one across the seam may be.
-_APART = (
-    1e-3  # Of the values' range: a gap between the first plane and the last, that is no repeat.
-)
+_APART = 1e-3  # Of the values' range: a gap between the end planes that is no repeat.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,22 +45,24 @@ class Extent(NamedTuple):
 class AxisSamples:
     """One axis of one file. `factor` takes its coordinates to the case's units."""
 
-    def __init__(self, source: Source, roles: Roles, axis: int, factor: float) -> None:
-        self.source, self.roles, self.j = source, roles, axis
+    def __init__(self, roles: Roles, axis: int, factor: float) -> None:
+        source, self.roles, self.j = roles.source, roles, axis
         self.axis = source.domain.axes[axis]
-        self.count = roles.header.dims[roles.axes[axis]].size
+        self.count = roles.sizes[axis]
         self.endpoint = None if source.endpoint is None else source.endpoint[axis]
         self.first = None if source.origin is None else source.origin[axis]
         self.found, self.slack = None, 0.0
         if line := roles.lines[axis]:
             steps = np.diff(line.values)
             if line.curved:
-                self._refuse(
+                self.roles.refuse(
                     f"its coordinates {line.name} are curvilinear",
                     "Interpolate it to a grid of longitudes and latitudes, or of x and y.",
                 )
             if not (np.isfinite(line.values).all() and (all(steps > 0) or all(steps < 0))):
-                self._refuse(f"its coordinates {line.name} neither rise nor fall", "Sort them.")
+                self.roles.refuse(
+                    f"its coordinates {line.name} neither rise nor fall", "Sort them."
+                )
             self.found = factor * np.sort(line.values)
             rounding = min(_last_digit(line.values), 0.02 * np.abs(steps).min(initial=np.inf))
             self.slack = factor * max(rounding, 4 * line.epsilon * np.abs(line.values).max())
@@ -82,8 +81,7 @@ class AxisSamples:
         whole = [abs(length - turn) <= 2 * self.slack + 1e-9 for length in lengths]
         repeats = whole[1] if self.endpoint is None else self.endpoint
         lines, noise = self._lines
-        gap = np.abs(lines[-1] - lines[0]).max(initial=0)
-        differ = gap > noise + _APART * np.ptp(lines, axis=0).max(initial=0)
+        differ = self._gap(-1, 0) > noise + _APART * np.ptp(lines, axis=0).max(initial=0)
         certain = self.endpoint is not None or any(whole) or bool(differ)
         return Extent(first, first + lengths[int(repeats)], certain)
 
@@ -91,7 +89,7 @@ class AxisSamples:
         axis, found = self.axis, self.found
         self.slack = max(self.slack, 2e-6 * axis.length)
         if found is not None and self.first is not None and abs(self.first - found[0]) > self.slack:
-            self._refuse(
+            self.roles.refuse(
                 f"origin = {self.first:g} contradicts its coordinates in {axis.name}, which start "
                 f"at {found[0]:g}",
                 "Drop the option.",
@@ -103,7 +101,7 @@ class AxisSamples:
         if found is not None and self.endpoint is None and self.count > 1:
             repeats = abs(found[-1] - found[0] - axis.length) <= 2 * self.slack
         if self.count == repeats:
-            self._refuse(f"it has no sample along {axis.name} but the endpoint", "Store more.")
+            self.roles.refuse(f"it has no sample along {axis.name} but the endpoint", "Store more.")
         cell = axis.length / (self.count - repeats)
         first = 0.0 if self.first is None else self.first - axis.origin
         if found is not None:
@@ -113,7 +111,7 @@ class AxisSamples:
                 first = near if abs(near - first) <= self.slack else first
             wanted = axis.origin + first + cell * np.arange(self.count)
             if np.abs(found - wanted).max() > self.slack:
-                self._refuse(
+                self.roles.refuse(
                     f"the file's {self.count} coordinates in {axis.name} run from {found[0]:g} to "
                     f"{found[-1]:g}, but the case puts them evenly from {wanted[0]:g} to "
                     f"{wanted[-1]:g}",
@@ -122,18 +120,18 @@ class AxisSamples:
                 )
         if repeats and not self._ends_agree():
             given = "endpoint = true" if self.endpoint else "its coordinates span a whole period"
-            self._refuse(
+            self.roles.refuse(
                 f"{given}, but the last plane in {axis.name} differs from the first",
                 "Make the data periodic, or change the option or domain.boundary.",
             )
         centred = abs(first / cell % 1 - 0.5) < 1e-3
         if found is None and self.endpoint is None and self._seems_to_repeat(centred):
-            self._refuse(
+            self.roles.refuse(
                 f"the last plane in {axis.name} equals the first",
                 "Add endpoint = true if it repeats it, and else endpoint = false.",
             )
         if self.endpoint is None and self._jumps_at_seam(repeats):
-            self._refuse(
+            self.roles.refuse(
                 f"it jumps between the ends of {axis.name}, which is periodic",
                 'Give that axis the domain.boundary "open" or "wall". If it is periodic all the '
                 f"same, add endpoint = {str(repeats).lower()}.",
@@ -143,57 +141,62 @@ class AxisSamples:
     def _between_ends(self) -> SamplePositions:
         axis, count = self.axis, self.count
         if count < 2:
-            self._refuse(f"it has one sample along {axis.name}", "Store two or more.")
+            self.roles.refuse(f"it has one sample along {axis.name}", "Store two or more.")
         if self.found is not None:
-            offsets = self.found - axis.origin
-            even = np.linspace(
-                _simplest(self.found[0], self.slack), _simplest(self.found[-1], self.slack), count
-            )
-            offsets = (
-                even - axis.origin if np.abs(even - self.found).max() <= self.slack else offsets
-            )
+            first, last = (_simplest(x, self.slack) for x in self.found[[0, -1]])
+            offsets = self._even_if_near(self.found, first, last) - axis.origin
         else:
             first = 0.0 if self.first is None else self.first - axis.origin
             cells = count - (not first if self.endpoint is None else self.endpoint)
             offsets = first + np.arange(count) * axis.length / cells
-        low, high = 1.5 * offsets[[0, -1]] - 0.5 * offsets[[1, -2]]
-        if low > 2 * self.slack or high < axis.length - 2 * self.slack:
+        if not self._covers(offsets):
             first, last = axis.origin + offsets[[0, -1]]
-            self._refuse(
+            self.roles.refuse(
                 f"its coordinates in {axis.name}, from {first:g} to {last:g}, do not cover the "
                 f"box from {axis.origin:g} to {axis.origin + axis.length:g} to within half a cell",
                 "Change domain.origin and domain.length.",
             )
         return SamplePositions(offsets)
 
+    def _even_if_near(self, found: Real, first: float, last: float) -> Real:
+        even = np.linspace(first, last, self.count)
+        return even if np.abs(even - found).max() <= self.slack else found
+
+    def _covers(self, offsets: Real) -> bool:
+        """Return whether samples reach both ends of the axis, to within half a cell."""
+        low, high = 1.5 * offsets[[0, -1]] - 0.5 * offsets[[1, -2]]
+        return bool(low <= 2 * self.slack and high >= self.axis.length - 2 * self.slack)
+
     @functools.cached_property
     def _lines(self) -> tuple[Real, float]:
         """Some lines along the axis, as [sample, line], and the noise in them."""
-        sizes = [self.roles.header.dims[d].size for d in self.roles.axes]
+        sizes = self.roles.sizes
         most = max(round(_LINES ** (1 / max(len(sizes) - 1, 1))), 2)
         block = [
             slice(None, None, 1 if j == self.j else -(-n // most)) for j, n in enumerate(sizes)
         ]
         # From the last snapshot too, since a flow may start at rest.
-        last = 0 if self.roles.time is None else self.roles.header.dims[self.roles.time].size - 1
-        blocks = read_blocks(self.source, self.roles, sorted({0, last}), block)
+        blocks = read_blocks(self.roles, sorted({0, self.roles.snapshots - 1}), block)
         lines = np.moveaxis(np.array(blocks), self.j + 1, 0).reshape(self.count, -1)
         lines, header = lines[:, np.isfinite(lines).all(axis=0)], self.roles.header
         return lines, header.quantum + max(4 * header.epsilon, 1e-12) * np.abs(lines).max(initial=0)
 
+    def _gap(self, first: int, second: int) -> float:
+        """Return the largest difference between two planes across the axis."""
+        lines, _ = self._lines
+        return float(np.abs(lines[first] - lines[second]).max(initial=0))
+
     def _ends_agree(self) -> bool:
-        lines, noise = self._lines
-        return bool(np.abs(lines[-1] - lines[0]).max(initial=0) <= noise)
+        _, noise = self._lines
+        return bool(self._gap(-1, 0) <= noise)
 
     def _seems_to_repeat(self, centred: bool) -> bool:
         if self.count < 5:
             return False
-        lines, noise = self._lines
-        ends, step, mirror = (
-            np.abs(lines[a] - lines[b]).max(initial=0) for a, b in ((-1, 0), (1, 0), (-2, 1))
-        )
+        _, noise = self._lines
         # Samples of an even function at cell centres also end as they begin.
-        return bool(ends <= noise < step / 4 and not (centred and mirror <= noise))
+        mirrored = centred and self._gap(-2, 1) <= noise
+        return self._ends_agree() and self._gap(1, 0) > 4 * noise and not mirrored
 
     def _jumps_at_seam(self, repeats: bool) -> bool:
         if self.count < 8:
@@ -206,12 +209,9 @@ class AxisSamples:
         )
         return bool(across > _SEAM * (inside + 16 * noise))
 
-    def _refuse(self, cause: str, remedy: str) -> NoReturn:
-        self.source.refuse(self.roles.header.path, cause, remedy)
-
 
 def _last_digit(values: Real) -> float:
-    """The decimal place to which they may have been rounded."""
+    """Return the decimal place to which values may have been rounded."""
     for digits in range(10):
         if np.allclose(values, values.round(digits), rtol=1.2e-7, atol=0):
             return 10.0**-digits
@@ -219,13 +219,14 @@ def _last_digit(values: Real) -> float:
 
 
 def _simplest(value: float, slack: float) -> float:
-    """A short decimal or a fraction of pi that is as near as that, or else the value."""
+    """Return a short decimal or multiple of pi within `slack` of a value, or else the value."""
     if abs(value) <= slack:
         return 0.0
     for digits in range(1, 8):
         for short, unit in ((value, 1.0), (value / math.pi, math.pi)):
             # Among more digits than the coordinates have to spare, one would fit by chance.
             last = 10.0 ** (math.floor(math.log10(abs(short))) + 1 - digits) * unit
-            if abs((near := float(f"{short:.{digits}g}") * unit) - value) <= slack < last / 20:
+            near = float(f"{short:.{digits}g}") * unit
+            if abs(near - value) <= slack and slack < last / 20:
                 return near
     return float(value)

@@ -10,7 +10,7 @@ import numpy as np
 
 from parhalf.errors import InputError
 from parhalf.io.data.in_memory import InMemory
-from parhalf.io.data.land import SeaGrid
+from parhalf.io.data.land import Sea
 from parhalf.io.data.source import COMPONENTS, LAND, TIME, FileContext, Source, options_of
 from parhalf.problem import values
 from parhalf.problem.domain import Domain
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class FileSource(Source):
-    """See `SampleSource`."""
+    """The `SampleSource` of a field in files."""
 
     @functools.cached_property
     def grid(self) -> GridFile:
@@ -39,14 +39,11 @@ class FileSource(Source):
     def terms(self) -> Sequence[Share]:
         from parhalf.io.data import components
 
-        if not (self.grid.chart and components.lies_along_grid(self, self.grid.roles)):
+        if not (self.grid.chart and components.lies_along_grid(self.grid.roles)):
             return ()
         grids, terms = [one.grid for one in self.pair], []
-        if not (
-            grids and all(g.chart and components.lies_along_grid(g.source, g.roles) for g in grids)
-        ):
-            self.refuse(
-                self.paths[0],
+        if not (grids and all(g.chart and components.lies_along_grid(g.roles) for g in grids)):
+            self.grid.roles.refuse(
                 "it lies along a curved grid, and has no such partner to be turned with",
                 "Give both components from that grid, the x first.",
             )
@@ -54,14 +51,14 @@ class FileSource(Source):
         first, second = (grid.chart for grid in grids)
         assert first is not None and second is not None
         charts = first, first if second.indices is first.indices else second
-        for along, sign in enumerate(components.grid_signs(grids[0].source, grids[0].roles, first)):
+        for along, sign in enumerate(components.grid_signs(grids[0].roles, first)):
             cosine, factor = charts[along].headings[along][own]
             terms.append(Share(Gridded(self.pair[along]), cosine, sign * factor))
         return terms
 
     @functools.cached_property
     def pair(self) -> list[FileSource]:
-        """The x and the y component, if it is one of them."""
+        """The x and the y component, if this field is one of them."""
         from parhalf.io.data.components import pair_of
 
         return [one for one in pair_of(self) if isinstance(one, FileSource)]
@@ -75,24 +72,9 @@ class FileSource(Source):
         return self.missing == LAND
 
     def sea_among(self, sources: Sequence[SampleSource]) -> SampleSource | None:
-        files = [s for s in sources if isinstance(s, FileSource) and s.has_land]
-        alike = [file for file in files if _on_one_grid(file.grid, self.grid)]
-        return _Sea(alike) if alike and alike[0] is self else None
-
-
-class _Sea:
-    """See `SampleSource`."""
-
-    direction = None
-    terms = wind = ()
-    has_land = False
-
-    def __init__(self, files: Sequence[FileSource]) -> None:
-        self.key, self.domain, self.chart = files[0].key, files[0].domain, files[0].chart
-        self.grid = SeaGrid([file.grid for file in files])
-
-    def sea_among(self, sources: Sequence[SampleSource]) -> None:
-        return None
+        grids = [s.grid for s in sources if isinstance(s, FileSource) and s.has_land]
+        alike = [grid for grid in grids if _on_one_grid(grid, self.grid)]
+        return Sea(alike) if alike and alike[0] is self.grid else None
 
 
 def _on_one_grid(first: GridFile, second: GridFile) -> bool:
@@ -133,11 +115,10 @@ def read_source(key: str, table: Mapping[str, Any], context: FileContext) -> Fil
         "components": lambda key, value: values.choice(key, value, ("east-north", "grid")),
         "gaps": lambda key, value: values.choice(key, value, ("interpolate",)),
     }
-    given: dict[str, Any] = dict.fromkeys(readers) | {"select": ()}
-    given |= {n: readers[n](f"{key}.{n}", value) for n, value in options.items() if n != "file"}
-    if isinstance(options["file"], InMemory):
-        return FileSource(key, context, (options["file"],), **given)
-    return FileSource(key, context, tuple(map(str, values.as_list(options["file"]))), **given)
+    files = options.pop("file")
+    files = (files,) if isinstance(files, InMemory) else tuple(map(str, values.as_list(files)))
+    given = {name: readers[name](f"{key}.{name}", value) for name, value in options.items()}
+    return FileSource(key, context, files, **given)
 
 
 def _order(key: str, value: Any, domain: Domain) -> tuple[int, ...]:

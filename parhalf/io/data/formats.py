@@ -46,7 +46,7 @@ class Contents:
 
 @contextlib.contextmanager
 def opened(key: str, path: Path | InMemory, name: str | None) -> Iterator[Contents]:
-    """With a view to the array of that name. Damage, here or in the block, is an InputError."""
+    """Open a file for the array of that name. Damage, here or in the block, is an InputError."""
     if isinstance(path, InMemory):
         yield Contents(path, lambda: [*path.arrays], path.arrays.get)
         return
@@ -135,18 +135,14 @@ def _require_whole(path: Path, file: Any) -> None:
         raise ValueError("it is truncated")
 
 
-def _stamp(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
-
-
 def _matlab(path: Path) -> Contents:
     from scipy.io import whosmat
 
-    names = [name for name, *_ in _checked(whosmat, path)]
+    names = [name for name, *_ in whosmat(path)]
+    stamp = path.stat().st_size, path.stat().st_mtime_ns
 
     def get(name: str) -> Array | None:
-        return Array(name, _matlab_array(path, name, *_stamp(path))) if name in names else None
+        return Array(name, _matlab_array(path, name, *stamp)) if name in names else None
 
     return Contents(path, lambda: names, get)
 
@@ -156,16 +152,7 @@ def _matlab_array(path: Path, name: str, *stamp: int) -> Any:
     """The format has no way to a part of an array."""
     from scipy.io import loadmat
 
-    return np.asarray(_checked(loadmat, path, variable_names=[name])[name])
-
-
-def _checked(read: Callable[..., Any], path: Path, **options: Any) -> Any:
-    from scipy.io.matlab import MatReadError
-
-    try:
-        return read(path, **options)
-    except MatReadError as error:
-        raise ValueError(error) from None
+    return np.asarray(loadmat(path, variable_names=[name])[name])
 
 
 def _npz(path: Path, stack: contextlib.ExitStack) -> Contents:

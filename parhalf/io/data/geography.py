@@ -24,6 +24,7 @@ REGRID = (
     "store that."
 )
 _PLAIN = "latitude_longitude"
+_ANGLES = ("longitude", "latitude")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Places:
         for n, table in enumerate((self.lon, self.lat)):
             rounding = max(4 * self.epsilon * np.abs(table).max(), 1e-6 * np.ptp(table))
             for along in (0, 1):
-                if np.ptp(table, axis=1 - along).max() <= rounding < np.ptp(table):
+                if np.ptp(table) > rounding and np.ptp(table, axis=1 - along).max() <= rounding:
                     found[self.dims[along]] = n, table.take(0, 1 - along)
         return found if len(found) == 2 else {}
 
@@ -56,7 +57,7 @@ class Places:
 def stated_places(
     contents: Contents, array: Array, source: Source, beside: Sequence[Array]
 ) -> Places | None:
-    """Return those that the file has in two dimensions. Refuse those that lie on no such grid."""
+    """Return the longitudes and latitudes stored in two dimensions. Refuse scattered ones."""
     held = {name for name, _ in source.select}
     free = [
         d for d, n in zip(array.dims, array.shape, strict=False) if n > 1 and d not in {*held, ""}
@@ -103,7 +104,7 @@ def stated_places(
 
 
 def mapping_of(contents: Contents, array: Array) -> Array | None:
-    """Return the array that describes its map or its rotated pole, if it has one."""
+    """Return the array that describes a field's map or rotated pole, if it has one."""
     name = re.split(r"[:\s]", array.text("grid_mapping"))[0]
     folder = posixpath.dirname(array.name.strip("/"))
     found = contents.get(posixpath.join(folder, name)) if name else None
@@ -121,7 +122,7 @@ def absent_from(contents: Contents, array: Array) -> str:
 def mapped_places(
     source: Source, contents: Contents, mapping: Array, lines: Mapping[int, Array]
 ) -> Places | None:
-    """Return those of a map's coordinates, which are given by their dimensions.
+    """Return the longitudes and latitudes of a map's coordinates, given by dimension.
 
     There are none if the map is one of true longitudes and latitudes.
     """
@@ -168,11 +169,8 @@ def require_true_degrees(
     The file may name something that would place them, which is `absent`.
     """
     for line in (line for line in lines.values() if direction_along(line) in ("x", "y")):
-        name, values, standard = (
-            posixpath.basename(line.name),
-            line.read().ravel(),
-            standard_name(line),
-        )
+        name, standard = posixpath.basename(line.name), standard_name(line)
+        values = line.read().ravel()
         counts = len(values) > 1 and np.all(np.abs(np.diff(values)) == 1)
         kinds = {
             "indices": "grid_index" in standard or (counts and not (line.units or is_angle(name))),
@@ -182,7 +180,7 @@ def require_true_degrees(
             and not is_angle(name)
             and (is_angle(absent) or not _are_true_degrees(line)),
         }
-        for kind in (kind for kind, holds in kinds.items() if holds):
+        if kind := next((kind for kind, holds in kinds.items() if holds), ""):
             source.refuse(
                 contents.path,
                 f"its coordinates {name} are {kind}, and it has neither true longitudes and "
@@ -193,12 +191,10 @@ def require_true_degrees(
 
 
 def _are_true_degrees(array: Array) -> bool:
-    directed = in_degrees(array.units) and re.search(
-        r"(e|n|east|north)$", array.units.lower().removesuffix("degree")
-    )
-    return not _is_rotated(array) and bool(
-        directed or re.match("l(ong|at)itude", standard_name(array))
-    )
+    units = array.units.lower().removesuffix("degree")
+    directed = in_degrees(array.units) and units.endswith(("e", "n", "east", "north"))
+    named = standard_name(array).startswith(_ANGLES)
+    return (directed or named) and not _is_rotated(array)
 
 
 def _is_rotated(array: Array) -> bool:
@@ -209,7 +205,7 @@ def _is_rotated(array: Array) -> bool:
 def _is_geographic(array: Array, source: Source) -> bool:
     if array.kind not in "fiu" or _is_rotated(array) or direction_along(array) not in ("x", "y"):
         return False
-    if in_degrees(array.units) or re.match("l(ong|at)itude", standard_name(array)):
+    if in_degrees(array.units) or standard_name(array).startswith(_ANGLES):
         return True
     plain = array.units.lower().startswith("rad") or not array.units
     return (

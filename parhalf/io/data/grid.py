@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 
 from parhalf.arrays import Real
 from parhalf.io.checksum import checksum
-from parhalf.io.data import components, gaps
+from parhalf.io.data import components
 from parhalf.io.data.case_units import case_units, conversion_of, length_factor
 from parhalf.io.data.chart import CurvedChart, UnusableError
 from parhalf.io.data.coordinates import AxisSamples, SamplePositions
 from parhalf.io.data.reader import Reader
-from parhalf.io.data.snapshots import SnapshotIndex, own_clock
+from parhalf.io.data.snapshots import SnapshotIndex, first_gap, own_clock
 from parhalf.io.data.source import LAND, Source
 from parhalf.io.data.sphere import SphereAxisSamples
 from parhalf.io.data.units import Conversion
@@ -32,10 +32,9 @@ _CHARTS = LRUCache[Hashable, CurvedChart](4)  # Fields on one grid share its cha
 
 
 class GridFile:
-    """`offsets` are those of the distinct samples along each axis, and `points` their counts.
-    With a `chart` they are indices. `places` has all that says where the samples lie.
+    """The `SampleGrid` of a field in files. With a `chart`, its `offsets` are indices.
 
-    Rounding in the file moves a value by up to `quantum`, plus `epsilon` times its size.
+    `places` has all that says where the samples lie.
     `checksums` has those of the snapshots that have been read whole, to spare another reading.
     """
 
@@ -45,7 +44,7 @@ class GridFile:
         self._index = stack = SnapshotIndex(source, self.units.clock)
         self.clock = self.units.clock if isinstance(source.domain, Spherical) else stack.clock
         if source.gaps and stack.times is not None:
-            empty = {*gaps.empty_snapshots(stack, range(len(stack.places)))}
+            empty = {*stack.empty(range(len(stack.places)))}
             stack.drop(empty if len(empty) < len(stack.places) else ())
         self.times, self.roles, self._reader = stack.times, stack.first, Reader(stack)
         self.checksums: dict[int, int] = {}
@@ -60,7 +59,7 @@ class GridFile:
         self.points = tuple(map(len, self.offsets))
         self.places: list[NDArray[Any]] = [*self.offsets, np.frombuffer(digest, np.uint8)]
         self._conversions = {
-            stated: conversion_of(source, self.roles, stated, self.units)
+            stated: conversion_of(self.roles, stated, self.units)
             for stated in dict.fromkeys(file.header.units for file in stack.files)
         }
         self.converted = set(self._conversions.values()) != {Conversion()}
@@ -70,11 +69,11 @@ class GridFile:
         )
 
     def _chart(self, first: GridFile | None) -> tuple[CurvedChart, bytes]:
-        """Return that of a curved grid, and a digest of its longitudes and latitudes."""
-        source, header, region = self.source, self.roles.header, self.source.domain
+        """Return a curved grid's chart, and a digest of its longitudes and latitudes."""
+        header, region = self.roles.header, self.source.domain
         assert header.places is not None
         if not isinstance(region, Region):
-            source.refuse(header.path, "its grid is curved", "Give a region, in degrees.")
+            self.roles.refuse("its grid is curved", "Give a region, in degrees.")
         tables = components.oriented(self.roles)
         digest = hashlib.sha256(np.array(tables).tobytes()).digest()
         if first and first.chart and first.places[-1].tobytes() == digest:
@@ -83,7 +82,7 @@ class GridFile:
             try:
                 _CHARTS[key] = CurvedChart(region, *tables, header.places.epsilon)
             except UnusableError as error:
-                source.refuse(header.path, *error.args)
+                self.roles.refuse(*error.args)
             if first and first.chart:
                 _CHARTS[key].follow(first.chart)
         return _CHARTS[key], digest
@@ -94,14 +93,14 @@ class GridFile:
             indices = self.chart.window[axis]
             return SamplePositions(np.arange(len(indices), dtype=float), indices=indices)
         if isinstance(source.domain, Spherical):
-            return SphereAxisSamples(source, roles, axis).positions()
-        components.require_along_box(source, roles)
-        factor = length_factor(source, roles, axis, self.units)
-        return AxisSamples(source, roles, axis, factor).positions()
+            return SphereAxisSamples(roles, axis).positions()
+        components.require_along_box(roles)
+        factor = length_factor(roles, axis, self.units)
+        return AxisSamples(roles, axis, factor).positions()
 
     def read(self, snapshot: int, block: Sequence[slice]) -> Real:
         """One block of one snapshot, with its axes in the domain's order."""
-        source, roles = self.source, self._index.files[self._index.places[snapshot][0]]
+        source, roles = self.source, self._index.file_of(snapshot)
         ahead = self._ahead.pop(snapshot, None)
         values = self._stored(snapshot, block) if ahead is None else ahead[tuple(block)]
         if (change := self._conversions[roles.header.units]) != Conversion():
@@ -109,10 +108,8 @@ class GridFile:
             values += change.offset
         if (masked := np.isnan(values)).any():
             if source.missing is None:
-                when = "" if self.times is None else f" at t = {self.times[snapshot]:.10g}"
-                source.refuse(
-                    roles.header.path,
-                    f"the data has NaN or masked values{when}",
+                roles.refuse(
+                    f"the data has NaN or masked values{self._when(snapshot)}",
                     'Add the option missing = "land", or give them a value, as in missing = 0.',
                 )
             values[masked] = 0.0 if source.missing == LAND else source.missing
@@ -163,17 +160,15 @@ class GridFile:
         slack = self._index.epsilon * max(abs(first), abs(last))
         slack = min(slack, 0.01 * np.diff(self.times).min(initial=math.inf))
         if low < first - slack or high > last + slack:
-            self.source.refuse(
-                self._index.first.header.path,
+            self.roles.refuse(
                 f"the snapshots from {self._span(first, last)} do not cover the run from "
                 f"{self._span(start, end)}",
                 "Add snapshots, or change time.start and time.end.",
             )
         index, weight = self.bracket(high)
         used = range(self.bracket(low)[0], index + 1 + bool(weight))
-        if not self.source.gaps and (n := gaps.first_gap(self.times, used)) is not None:
-            self.source.refuse(
-                self._index.files[self._index.places[n][0]].header.path,
+        if not self.source.gaps and (n := first_gap(self.times, used)) is not None:
+            self._index.file_of(n).refuse(
                 f"its snapshots have a gap from {self._span(*self.times[n : n + 2])}, over three "
                 "times as long as the intervals beside it",
                 f"Add those that are missing, or {_BRIDGE}.",
@@ -182,28 +177,25 @@ class GridFile:
         return used
 
     def _require_data(self, snapshots: range) -> None:
-        """Refuse an empty one. Without the option `missing`, reading it does that."""
-        unknown = [
-            n for n in snapshots if n not in self._filled and self.source.missing is not None
-        ]
-        for n in gaps.empty_snapshots(self._index, unknown):
-            self.source.refuse(
-                self._index.files[self._index.places[n][0]].header.path,
-                "its snapshot"
-                + ("" if self.times is None else f" at t = {self.times[n]:.10g}")
-                + " is empty: every sample is masked",
-                "Store its data" + ("." if self.times is None else f", or {_BRIDGE}."),
+        """Refuse an empty snapshot. Without the option `missing`, reading it does that."""
+        if self.source.missing is None:
+            return
+        unknown = [n for n in snapshots if n not in self._filled]
+        if empty := self._index.empty(unknown):
+            self._index.file_of(empty[0]).refuse(
+                f"its snapshot{self._when(empty[0])} is empty: every sample is masked",
+                "Store its data." if self.times is None else f"Store its data, or {_BRIDGE}.",
             )
         self._filled.update(unknown)
 
     @functools.cached_property
     def literal(self) -> bool:
-        """Whether it is one file, taken as it is stored: nothing is turned, moved or converted."""
-        source, roles, stack = self.source, self._index.first, self._index
+        """Whether the field is one file, taken as stored: not turned, moved or converted."""
+        source, roles, stack = self.source, self.roles, self._index
         stored = tuple(np.argsort(roles.axes).tolist())
-        falling = any(line and line.values[0] > line.values[-1] for line in roles.lines)
+        falling = any(line and line.falls for line in roles.lines)
         moved = source.origin is None and any(offsets[0] for offsets in self.offsets)
-        retimed = self.times is not None and own_clock(source, roles) not in (None, stack.clock)
+        retimed = self.times is not None and own_clock(roles) not in (None, stack.clock)
         changed = falling or moved or retimed or self.converted
         return (
             len(stack.files) == 1
@@ -212,38 +204,22 @@ class GridFile:
         )
 
     def describe(self) -> list[str]:
-        """How it was understood."""
-        source, roles, paths = self.source, self._index.first, self.source.paths
+        """Return lines that say how the field was understood."""
+        source, roles, paths = self.source, self.roles, self.source.paths
         dims = roles.header.dims
-        files = f"{paths[0].name}" + f" and {len(paths) - 1} more" * (len(paths) > 1)
-        lines = [f"{source.dataset or 'the array'} {roles.header.shape} in {files}"]
-        for j, (axis, positions) in enumerate(
-            zip(source.domain.shown, self._positions, strict=True)
-        ):
-            if self.chart:
-                label = self._label(roles.axes[j])
-                lines.append(f"the curved grid's {'xy'[j]} is {label}: {self.points[j]} in use")
-                continue
-            scale, line = axis.length / source.domain.lengths[j], roles.lines[j]
-            first, last = axis.origin + scale * positions.offsets[[0, -1]]
-            steps = np.diff(positions.offsets)
-            units = self.units.coordinates[j]
-            words = [f"{self.points[j]} samples from {first:.7g} to {last:.7g} {units}".strip()]
-            words += ["uneven"] * bool(steps.size and np.ptp(steps) > 1e-6 * steps.max())
-            words += ["stored falling"] * bool(line and line.values[0] > line.values[-1])
-            words += ["and a last one that repeats the first"] * bool(positions.repeats)
-            words += ["with no coordinates in the file"] * (line is None)
-            lines.append(f"{axis.name} is {self._label(roles.axes[j])}: {', '.join(words)}")
-        lines += ["it lies along the grid"] * bool(
-            self.chart and components.lies_along_grid(source, roles)
-        )
+        more = f" and {len(paths) - 1} more" if len(paths) > 1 else ""
+        lines = [f"{source.dataset or 'the array'} {roles.header.shape} in {paths[0].name}{more}"]
+        lines += map(self._describe_axis, range(self.dim))
+        if self.chart and components.lies_along_grid(roles):
+            lines.append("it lies along the grid")
         if self.times is None:
             lines.append("steady")
         else:
             clock, span = self._index.clock, self._span(self.times[0], self.times[-1])
             label = "one in each file" if roles.time is None else self._label(roles.time)
             lines.append(f"t is {label}: {len(self.times)} snapshots from {span}")
-            lines += [f't counts "{clock.units}", calendar {clock.calendar}'] if clock else []
+            if clock:
+                lines.append(f't counts "{clock.units}", calendar {clock.calendar}')
         lines += [
             f"{self._label(d)} is held at index {n}"
             for d, n in roles.fixed.items()
@@ -258,11 +234,35 @@ class GridFile:
             lines.append(", ".join(words))
         return lines
 
+    def _describe_axis(self, j: int) -> str:
+        domain, line, label = (
+            self.source.domain,
+            self.roles.lines[j],
+            self._label(self.roles.axes[j]),
+        )
+        if self.chart:
+            return f"the curved grid's {'xy'[j]} is {label}: {self.points[j]} in use"
+        axis, steps = domain.shown[j], np.diff(self.offsets[j])
+        first, last = axis.origin + axis.length / domain.lengths[j] * self.offsets[j][[0, -1]]
+        span = f"from {first:.7g} to {last:.7g} {self.units.coordinates[j]}".strip()
+        remarks = {
+            "uneven": steps.size and np.ptp(steps) > 1e-6 * steps.max(),
+            "stored falling": line and line.falls,
+            "and a last one that repeats the first": self._positions[j].repeats,
+            "with no coordinates in the file": line is None,
+        }
+        words = [span, *(remark for remark, holds in remarks.items() if holds)]
+        return f"{axis.name} is {label}: {self.points[j]} samples {', '.join(words)}"
+
     def _label(self, d: int) -> str:
-        header = self._index.first.header
+        header = self.roles.header
         return header.dims[d].name or f"dim_{len(header.dims) - 1 - d if header.backward else d}"
+
+    def _when(self, snapshot: int) -> str:
+        return "" if self.times is None else f" at t = {self.times[snapshot]:.10g}"
 
     def _span(self, first: float, last: float) -> str:
         clock = self._index.clock
         dates = [clock.date_of(time) for time in (first, last)] if clock and clock.dated else [""]
-        return f"t = {first:.12g} to {last:.12g}" + f" ({' to '.join(dates)})" * all(dates)
+        span = f"t = {first:.12g} to {last:.12g}"
+        return f"{span} ({' to '.join(dates)})" if all(dates) else span

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +14,15 @@ from parhalf.io.data.arrays import Array
 _NO_VALUE = 999  # The least size of a fill value that marks a gap, and is no background.
 
 
-@contextlib.contextmanager
-def open_file(path: Path) -> Iterator[h5py.File]:
+def open_file(path: Path) -> h5py.File:
     try:
-        file = h5py.File(path, "r", locking=False)
+        return h5py.File(path, "r", locking=False)
     except OSError:  # HDF5 also refuses a file that this process has open with locks.
-        file = h5py.File(path, "r")
-    with file:
-        yield file
+        return h5py.File(path, "r")
 
 
 def is_netcdf(path: Path) -> bool:
-    """Return whether the NetCDF library wrote it. A Python file keeps other handles apart."""
+    """Return whether the NetCDF library wrote a file. A Python file keeps other handles apart."""
     with path.open("rb") as stream, h5py.File(stream, "r") as file:
         return "_NCProperties" in file.attrs
 

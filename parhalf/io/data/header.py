@@ -48,6 +48,10 @@ class Coordinate:
     upward: int = 0
 
     @property
+    def falls(self) -> bool:
+        return bool(self.values[0] > self.values[-1])
+
+    @property
     def clock(self) -> Clock | None:
         calendar = self.calendar.lower()
         return Clock(self.units, _CALENDARS.get(calendar, calendar)) if self.units else None
@@ -55,7 +59,7 @@ class Coordinate:
 
 @dataclass(frozen=True)
 class Dimension:
-    """On a curved grid it is taken to lie `along` x or y, whatever its name."""
+    """On a curved grid a dimension is taken to lie `along` x or y, whatever its name."""
 
     name: str
     size: int
@@ -68,7 +72,8 @@ class Dimension:
 
     @property
     def direction(self) -> str:
-        return self.along or (self.line and self.line.direction) or direction_of(self.name)
+        stated = self.line.direction if self.line else ""
+        return self.along or stated or direction_of(self.name)
 
 
 @dataclass(frozen=True)
@@ -145,10 +150,8 @@ def _in_a_box(source: Source, header: Header, places: Places | None, mapped: boo
     """A map's own coordinates serve, if they state their units. Indices do not."""
     if places is None:
         level = [d.line for d in header.dims if d.line and d.direction in ("x", "y")]
-        return replace(
-            header,
-            turned=mapped and not all(in_degrees(x.units) or names.is_angle(x.name) for x in level),
-        )
+        angles = all(in_degrees(x.units) or names.is_angle(x.name) for x in level)
+        return replace(header, turned=mapped and not angles)
     if all((line := header.dims[d].line) and line.units not in ("", "1") for d in places.dims):
         return replace(header, turned=not places.lines)
     if not places.lines:
@@ -171,7 +174,7 @@ def _on_the_sphere(source: Source, header: Header, places: Places) -> Header:
         plain = True
         for d, direction in zip(places.dims, order, strict=True):
             (n, values), own = places.lines[d], header.dims[d].line
-            falls = own is not None and own.values[0] > own.values[-1]
+            falls = own is not None and own.falls
             rises = (np.diff(values[:2]).item() % 360 < 180) != falls
             plain &= ("xy"[n] == direction or not any(stated)) and (rises or frame != "grid")
         if plain or frame == "east-north":
@@ -184,7 +187,7 @@ def _on_the_sphere(source: Source, header: Header, places: Places) -> Header:
 
 
 def _with_lines(header: Header, places: Places) -> Header:
-    """Return it with longitudes and latitudes as the coordinates, where each has one dimension."""
+    """Return a header whose coordinates are longitudes and latitudes of one dimension each."""
     dims = [*header.dims]
     for d, (n, values) in places.lines.items():
         units, values = ("degrees_north", values) if n else ("degrees_east", _unwrapped(values))
@@ -194,7 +197,7 @@ def _with_lines(header: Header, places: Places) -> Header:
 
 
 def _units(source: Source, path: Path, stated: str) -> str:
-    """The case's stand in for those that a file lacks, or that are not understood."""
+    """Return a field's units. The case's stand in if the file's are absent or not understood."""
     if source.units and stated:
         try:
             differ = conversion(source.key, stated, source.units) != Conversion()
@@ -207,14 +210,12 @@ def _units(source: Source, path: Path, stated: str) -> str:
 
 
 def _beside(contents: Contents, array: Array, source: Source) -> list[Array]:
-    """The arrays that may be its coordinates."""
+    """Return the arrays that may be an array's coordinates."""
     group, listed = posixpath.dirname(array.name.strip("/")), array.text("coordinates").split()
     known = {name.lower() for name in (*source.domain.names, *array.dims, *listed)}
-    found = (
-        [contents.require(f"{source.key}.times", source.times)]
-        if isinstance(source.times, str)
-        else []
-    )
+    found = []
+    if isinstance(source.times, str):
+        found.append(contents.require(f"{source.key}.times", source.times))
     for name in contents.names():
         folder, base = posixpath.split(name)
         likely = base.lower() in known or direction_of(base)
@@ -236,10 +237,15 @@ def _auxiliary(array: Array, axis: int, beside: list[Array]) -> Coordinate | Non
     if not (name := array.dims[axis] if array.dims else ""):
         return None
     lines = [_line(other) for other in beside if other.dims == (name,)]
-    for other in (other for other in beside if len(other.dims) == 2 and name in other.dims):
+    for other in beside:
         # Lengths on two axes, say. They serve the one along which they vary most.
         spatial = other.kind in "fiu" and direction_along(other) in ("x", "y", "z")
-        if spatial and set(other.dims) <= {*array.dims}:
+        if (
+            spatial
+            and len(other.dims) == 2
+            and name in other.dims
+            and set(other.dims) <= {*array.dims}
+        ):
             table = np.moveaxis(other.read(), other.dims.index(name), 0)
             along, across = (np.nan_to_num(np.ptp(table, axis=j)).max() for j in (0, 1))
             if along > across:
@@ -255,11 +261,10 @@ def _valid_times(
         return None
     if source.times == posixpath.basename(own.name):
         return None
-    held = dict(source.select) | {
-        d: 0 for d, n in zip(array.dims, array.shape, strict=True) if n < 2
-    }
-    if (name := array.dims[axis]) in dict(source.select):
+    name, selected = array.dims[axis], dict(source.select)
+    if name in selected:
         return None
+    held = selected | {d: 0 for d, n in zip(array.dims, array.shape, strict=True) if n < 2}
     if array.shape[axis] < 2 and any(
         o.dims and o.dims[0] not in held and standard_name(o) in (MADE, _LEAD) for o in beside
     ):
@@ -275,15 +280,13 @@ def _valid_times(
 
 
 def _at_valid_time(lines: list[Coordinate], source: Source) -> list[Coordinate]:
-    """Return them with the time at which a forecast holds first, if its start and lead give it."""
+    """Return coordinates with a forecast's valid time first, if its start and lead give that."""
     named = {line.standard: line for line in lines}
     if "time" not in named and {MADE, _LEAD} <= named.keys():
         made, lead = named[MADE], named[_LEAD]
         if made.clock and (factor := ratio(source.key, lead.units or "1", made.clock.tick)):
-            lines = [
-                replace(made, values=made.values + factor * lead.values, standard="time"),
-                *lines,
-            ]
+            valid = replace(made, values=made.values + factor * lead.values, standard="time")
+            lines = [valid, *lines]
     return sorted(lines, key=lambda line: (line.standard != "time", line.standard == MADE))
 
 
@@ -315,6 +318,6 @@ def _line(array: Array, values: Real | None = None, curved: bool = False) -> Coo
 
 
 def _unwrapped(longitudes: Real) -> Real:
-    """Return them without their one jump at the date line or at Greenwich, if they have it."""
+    """Return longitudes without their one jump at the date line or at Greenwich, if any."""
     jumps = np.abs(np.diff(longitudes)) > 180
-    return np.unwrap(longitudes, period=360) if jumps.sum() == 1 < len(jumps) else longitudes
+    return np.unwrap(longitudes, period=360) if jumps.sum() == 1 and len(jumps) > 1 else longitudes

@@ -10,12 +10,12 @@ from parhalf.io.data.arrays import LIMITS, Array
 
 
 def is_array(value: Any) -> bool:
-    """Whether it is samples of a field, and no mere number."""
+    """Return whether a value is samples of a field, and no mere number."""
     return (isinstance(value, np.ndarray) or hasattr(value, "coords")) and np.size(value) > 1
 
 
 class InMemory:
-    """It keeps a copy, as the objects of the API never change. The field's own name is empty."""
+    """A copy of an array, as the objects of the API never change. The field's own name is empty."""
 
     name = stem = "the array"
 
@@ -60,8 +60,6 @@ def _as_numbers(variable: Any) -> Any:
     """Dates go back to the count that their file had, or else to one from the first."""
     from xarray.conventions import encode_cf_variable
 
-    return (
-        encode_cf_variable(variable.to_base_variable())
-        if variable.dtype.kind in "MmO"
-        else variable
-    )
+    if variable.dtype.kind in "MmO":
+        return encode_cf_variable(variable.to_base_variable())
+    return variable

@@ -9,6 +9,7 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.io.data.arrays import Array, text_of
+from parhalf.io.data.units import LEAST_RADIUS
 
 _ORIGIN = "longitude_of_projection_origin"
 _MERIDIANS = {  # By map, the attribute that pyproj takes its central meridian from.
@@ -20,11 +21,10 @@ _MERIDIANS = {  # By map, the attribute that pyproj takes its central meridian f
     "rotated_latitude_longitude": "grid_north_pole_longitude",
 }
 _FIGURES = {"earth_radius", "semi_major_axis", "reference_ellipsoid_name", "horizontal_datum_name"}
-_PLANET = 1e5  # Metres. A smaller radius is likely in kilometres.
 
 
 def crs_of(mapping: Array, metres: float) -> Any:
-    """Return its map, for coordinates whose unit is that many metres, or raise what is wrong."""
+    """Return a grid mapping's CRS, for coordinates whose unit is that many metres."""
     import pyproj
 
     given = {str(name): _plain(value) for name, value in mapping.attrs.items()}
@@ -36,7 +36,7 @@ def crs_of(mapping: Array, metres: float) -> Any:
         crs = pyproj.CRS.from_proj4(strings[0])
     else:
         crs = pyproj.CRS.from_cf(_completed(given, kind, metres))
-    if crs.ellipsoid is None or crs.ellipsoid.semi_major_metre < _PLANET:
+    if crs.ellipsoid is None or crs.ellipsoid.semi_major_metre < LEAST_RADIUS:
         raise ValueError("it gives the Earth no radius in metres")
     _transformer(crs)
     return crs
@@ -72,10 +72,8 @@ def _completed(given: dict[str, Any], kind: str, metres: float) -> dict[str, Any
     parallel = given.get("standard_parallel")
     if kind == "lambert_conformal_conic" and isinstance(parallel, int | float):
         found["standard_parallel"] = [parallel] * 2  # With one, pyproj moves the origin onto it.
-    if (
-        kind == "polar_stereographic"
-        and (parallel or 0) * given.get("latitude_of_projection_origin", 0) < 0
-    ):
+    origin = given.get("latitude_of_projection_origin", 0)
+    if kind == "polar_stereographic" and (parallel or 0) * origin < 0:
         raise ValueError("its standard_parallel and its origin lie in different hemispheres")
     return found
 

@@ -62,7 +62,7 @@ def direction_of(name: str) -> str:
 
 
 def is_angle(name: str) -> bool:
-    """Return whether it names a longitude or a latitude."""
+    """Return whether a name is that of a longitude or a latitude."""
     return direction_of(name) in ("x", "y") and bool(re.search("lon|lat", name.lower()))
 
 
@@ -76,9 +76,9 @@ def direction_along(array: Array) -> str:
     found = [
         array.text("axis").lower()[:1].strip(),
         *(direction for words, direction in _STANDARD.items() if re.search(words, standard)),
-        "t" * (" since " in units),
+        "t" if " since " in units else "",
         {"e": "x", "n": "y"}.get((re.findall(r"^degrees?_?([en])", units) or [""])[0], ""),
-        "z" * bool(_positive(array)),
+        "z" if _positive(array) else "",
         direction_of(posixpath.basename(array.name)),
     ]
     return next((direction for direction in found if direction in _DIRECTIONS), "")
@@ -95,14 +95,15 @@ def upward_sign(array: Array) -> int:
 
 
 def heading_of(array: Array) -> Heading:
-    """Return that which a component's attributes state, if any."""
+    """Return the heading that a component's attributes state, if any."""
     name = f"_{standard_name(array)}_"
     word = next((word for word in _HEADINGS if f"_{word}_" in name), "")
     found = _HEADINGS.get(word, Heading())
     # cfgrib names a wind eastward whatever its frame, which this flag tells.
     if any(str(attribute).startswith("GRIB_") for attribute in array.attrs):
         flag = array.numbers("GRIB_uvRelativeToGrid")
-        found = found._replace(frame=("east-north", "grid")[bool(flag[0])] if flag.size else "")
+        frame = "grid" if flag[:1].any() else "east-north"
+        found = found._replace(frame=frame if flag.size else "")
     quantity = re.sub(rf"_({word}|[uv])(?=_)", "", name) if word else ""
     return found._replace(positive=_positive(array), quantity=quantity)
 

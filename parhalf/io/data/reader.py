@@ -11,14 +11,14 @@ from cachetools import LRUCache
 
 from parhalf.arrays import Real
 from parhalf.errors import InputError
-from parhalf.io.data.snapshots import SnapshotIndex, read_blocks
+from parhalf.io.data.snapshots import SnapshotIndex
 
 _VALUES, _SNAPSHOTS = 1 << 17, 64  # The most that are read at once.
 _KEPT = 3 * _VALUES // 2  # So that a small file is read only once.
 
 
 class Reader:
-    """It reads ahead once it is asked for the same block of two snapshots in a row."""
+    """A reader of blocks, which reads ahead once one is wanted of two snapshots in a row."""
 
     def __init__(self, stack: SnapshotIndex) -> None:
         self._index = stack
@@ -30,22 +30,17 @@ class Reader:
         name, size = repr(block), math.prod(part.stop - part.start for part in block)
         direction, self._last[name] = snapshot - self._last.get(name, snapshot), snapshot
         if size > _VALUES:
-            return self._read([snapshot], block)[0]
+            return self._index.read([snapshot], block)[0]
         if (snapshot, name) not in self._kept and abs(direction) == 1:
             coming = self._coming(snapshot, direction, min(_VALUES // max(size, 1), _SNAPSHOTS))
             with contextlib.suppress(InputError):  # The damage may lie past the run's end.
                 keys = ((n, name) for n in coming)
-                self._kept.update(zip(keys, self._read(coming, block), strict=True))
+                self._kept.update(zip(keys, self._index.read(coming, block), strict=True))
         if (snapshot, name) not in self._kept:
-            self._kept[snapshot, name] = self._read([snapshot], block)[0]
+            self._kept[snapshot, name] = self._index.read([snapshot], block)[0]
         return self._kept[snapshot, name].copy()
 
     def _coming(self, snapshot: int, direction: int, count: int) -> list[int]:
         places = self._index.places
         run = range(len(places))[snapshot::direction][:count]
         return [*itertools.takewhile(lambda n: places[n][0] == places[snapshot][0], run)]
-
-    def _read(self, snapshots: list[int], block: Sequence[slice]) -> list[Real]:
-        stack = self._index
-        files, indices = zip(*(stack.places[n] for n in snapshots), strict=True)
-        return read_blocks(stack.source, stack.files[files[0]], indices, block)

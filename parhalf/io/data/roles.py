@@ -22,12 +22,25 @@ class Roles:
     The others are `fixed` at an index.
     """
 
+    source: Source
     header: Header
     axes: tuple[int, ...]
     lines: tuple[Coordinate | None, ...]
     time: int | None
     times: Coordinate | None
     fixed: dict[int, int]
+
+    @property
+    def sizes(self) -> list[int]:
+        """The count of samples along each axis."""
+        return [self.header.dims[d].size for d in self.axes]
+
+    @property
+    def snapshots(self) -> int:
+        return 1 if self.time is None else self.header.dims[self.time].size
+
+    def refuse(self, cause: str, remedy: str) -> NoReturn:
+        self.source.refuse(self.header.path, cause, remedy)
 
 
 class RoleAssignment:
@@ -58,13 +71,14 @@ class RoleAssignment:
         lines = tuple(
             self.dims[d].line or (None if curved else self._loose(j, d)) for j, d in enumerate(axes)
         )
-        return Roles(self.header, axes, lines, time, times, self.fixed)
+        return Roles(self.source, self.header, axes, lines, time, times, self.fixed)
 
     def _as_plain_hdf5(self) -> bool:
-        """Whether these options fit a MATLAB file read as any HDF5 file, too."""
+        """Whether the case's options fit a MATLAB file read as any HDF5 file, too."""
         source, sizes = self.source, [d.size for d in self.dims]
         leading = [len(source.times)] if isinstance(source.times, tuple) else []
-        leading += [len(self.names)] * self.stacked
+        if self.stacked:
+            leading.append(len(self.names))
         newer = source.select or min(self.order, default=0) < 0 or isinstance(source.times, str)
         plain = source.domain.periodic and len(source.paths) == 1 and not newer
         return plain and sizes[: -len(self.names)] == leading and len(sizes) >= len(self.names)
@@ -94,9 +108,8 @@ class RoleAssignment:
         if times is None and given is None and (spare or time is not None or not alone):
             times = next((line for line in self.header.loose if line.direction == "t"), None)
             sizes = [d.size for d in self.dims if not d.name or self._is_time(d)]
-            times = (
-                times if times and len(times.values) in (sizes if alone else (1, *sizes)) else None
-            )
+            if times and len(times.values) not in (sizes if alone else (1, *sizes)):
+                times = None
         count = len(times.values) if times else len(given) if given and alone else None
         timed = time is not None or TIME in self.order or (count or 0) > 1 or bool(spare and given)
         self._drop_single(needed + timed, time)
@@ -134,7 +147,7 @@ class RoleAssignment:
         self._fix(stack, direction)
 
     def _place(self, role: int, known: int | None, size: int | None, what: str) -> int:
-        """Where `axes` puts it, or else the file, or else first or last."""
+        """Return a role's dimension: by the option `axes`, by the file, or else first or last."""
         order = [r for r in self.order if r != TIME or role == TIME]
         if role in order and len(order) <= len(self.free):
             placed = self.free[order.index(role) - len(order)]
@@ -151,7 +164,7 @@ class RoleAssignment:
         return next(ends, self.free[0])
 
     def _axes(self) -> tuple[int, ...]:
-        """By their names, then their directions, then the lengths of coordinates beside them."""
+        """Return each axis's dimension: by name, by direction, or by the length of coordinates."""
         claims: dict[int, int] = {}
         for find in (self._named, self._directed, self._sized):
             for d in self.free:
@@ -200,25 +213,27 @@ class RoleAssignment:
 
     def _directed(self, d: int) -> int | None:
         direction = self.dims[d].direction
-        found = [j for j, name in enumerate(self.names) if direction_of(name) == direction != ""]
-        return found[0] if len(found) == 1 else None
+        found = [j for j, name in enumerate(self.names) if direction_of(name) == direction]
+        return found[0] if direction and len(found) == 1 else None
 
     def _sized(self, d: int) -> int | None:
         sizes = [self.dims[other].size for other in self.free]
         found = [j for j in range(len(self.names)) if self._loose(j, d)]
-        return found[0] if len(found) == 1 == sizes.count(self.dims[d].size) else None
+        return found[0] if len(found) == 1 and sizes.count(self.dims[d].size) == 1 else None
 
     def _loose(self, axis: int, d: int) -> Coordinate | None:
         """Coordinates beside the array that fit that axis and that dimension."""
         name, size = self.names[axis], self.dims[d].size
-        lines = [
-            x
-            for x in self.header.loose
-            if len(x.values) == size > 1 and not np.isnan(x.values).all()
-        ]
-        named = [line for line in lines if line.name.lower() == name.lower()]
-        lines = named or [line for line in lines if line.direction == direction_of(name) != ""]
+        if size < 2:
+            return None
+        fits = [x for x in self.header.loose if len(x.values) == size]
+        fits = [x for x in fits if not np.isnan(x.values).all()]
+        named = [x for x in fits if x.name.lower() == name.lower()]
+        lines = named or [x for x in fits if x.direction and x.direction == direction_of(name)]
         return lines[0] if len(lines) == 1 else None
+
+    def _is_axis(self, d: int) -> bool:
+        return self._named(d) is not None or self._directed(d) is not None
 
     def _is_time(self, dim: Dimension) -> bool:
         return dim.direction == "t" and not set(dim.names) & set(self.names)
@@ -226,7 +241,7 @@ class RoleAssignment:
     def _drop_single(self, wanted: int, time: int | None) -> None:
         """Dimensions of length 1 go, unless the axes need them."""
         single = [d for d in self.free if self.dims[d].size == 1 and d != time]
-        single.sort(key=lambda d: self._named(d) is not None or self._directed(d) is not None)
+        single.sort(key=self._is_axis)
         for d in single[: max(len(self.free) - wanted, 0)]:
             self._fix(d, 0)
 
@@ -235,19 +250,17 @@ class RoleAssignment:
         self.fixed[d] = index
 
     def _refuse_shape(self) -> NoReturn:
-        layout = [f"{len(self.names)} components"] * self.stacked + [*self.names]
-        extra = [
-            self.dims[d].name for d in self.free if self._named(d) is self._directed(d) is None
-        ]
+        layout = ", ".join(self.names)
+        extra = [self.dims[d].name for d in self.free if not self._is_axis(d)]
         remedy = "Store it so, or set 'times' for a leading axis of snapshots."
         if extra and extra[0]:
             remedy = f"Pick an index along {extra[0]} with select = {{ {extra[0]} = 0 }}."
             if any(d.name == extra[0] and d.line and not d.direction for d in self.dims):
                 remedy += f' If it is the time, add the option times = "{extra[0]}" instead.'
-        remedy += (
-            ' If each component has its own array, list them: dataset = ["u", "v"].' * self.stacked
-        )
-        self._refuse(f"shape {self.header.shape} is not ({', '.join(layout)})", remedy)
+        if self.stacked:
+            layout = f"{len(self.names)} components, {layout}"
+            remedy += ' If each component has its own array, list them: dataset = ["u", "v"].'
+        self._refuse(f"shape {self.header.shape} is not ({layout})", remedy)
 
     def _refuse(self, cause: str, remedy: str) -> NoReturn:
         self.source.refuse(self.header.path, cause, remedy)

@@ -6,7 +6,7 @@ import functools
 import glob
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -17,20 +17,6 @@ from parhalf.problem.domain import Domain
 
 COMPONENTS, TIME = -1, -2  # Among `Source.axes`.
 LAND = "land"  # For `Source.missing`.
-_OPTIONS = (
-    "file",
-    "dataset",
-    "axes",
-    "endpoint",
-    "origin",
-    "times",
-    "select",
-    "missing",
-    "scale",
-    "units",
-    "components",
-    "gaps",
-)
 
 
 @dataclass(eq=False)
@@ -45,9 +31,26 @@ class FileContext:
     definitions: Sequence[Source] = ()
 
 
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keys that may stand beside `file` in a field's table."""
+
+    dataset: str | None = None
+    axes: tuple[int, ...] | None = None
+    endpoint: tuple[bool, ...] | None = None
+    origin: tuple[float, ...] | None = None
+    times: str | tuple[float, ...] | None = None
+    select: tuple[tuple[str, int], ...] = ()
+    missing: float | str | None = None
+    scale: float | None = None
+    units: str | None = None
+    components: str | None = None
+    gaps: str | None = None
+
+
 @dataclass(frozen=True)
-class Source:
-    """Files are compared by their values, not by their paths. An option that is absent is None.
+class Source(Options):
+    """Files are compared by their values, not by their paths.
 
     `files` are names, or one `InMemory` array.
     `direction` is the axis of a velocity's component. It is `stacked` if one array holds all.
@@ -57,17 +60,6 @@ class Source:
     key: str = field(compare=False)
     context: FileContext = field(compare=False)
     files: tuple[Any, ...] = field(compare=False)
-    dataset: str | None
-    axes: tuple[int, ...] | None
-    endpoint: tuple[bool, ...] | None
-    origin: tuple[float, ...] | None
-    times: str | tuple[float, ...] | None
-    select: tuple[tuple[str, int], ...]
-    missing: float | str | None
-    scale: float | None
-    units: str | None
-    components: str | None
-    gaps: str | None
     direction: int | None = None
     stacked: bool = False
     defined: bool = False
@@ -79,22 +71,20 @@ class Source:
 
     @functools.cached_property
     def paths(self) -> list[Path]:
-        """In the order given. A pattern's numbers count as numbers."""
+        """The files in the order given. A pattern's numbers count as numbers."""
         if not isinstance(self.files[0], str):
             return [*self.files]
         paths = []
         for name in self.files:
             path = self.context.folder / (written := Path(name).expanduser())
-            matches = (
-                [] if path.is_file() else glob.glob(str(written), root_dir=self.context.folder)
-            )
-            if not (matches or path.is_file()):
+            if path.is_file():
+                paths.append(path)
+            elif matches := glob.glob(str(written), root_dir=self.context.folder):
+                paths += [self.context.folder / match for match in sorted(matches, key=_natural)]
+            else:
                 raise InputError(
                     f"{self.key}: no file {path}. Give its path relative to the case file."
                 )
-            paths += [self.context.folder / match for match in sorted(matches, key=_natural)] or [
-                path
-            ]
         return paths
 
     def refuse(self, path: Any, cause: str, remedy: str) -> NoReturn:
@@ -103,8 +93,9 @@ class Source:
 
 def options_of(key: str, table: Mapping[str, Any]) -> dict[str, Any]:
     options = {name.strip().lower(): value for name, value in table.items()}
-    if unknown := sorted(options.keys() - set(_OPTIONS)):
-        raise InputError(f"{key}.{unknown[0]}: unknown key. {suggest(unknown[0], _OPTIONS)}")
+    known = ["file", *(option.name for option in fields(Options))]
+    if unknown := sorted(options.keys() - set(known)):
+        raise InputError(f"{key}.{unknown[0]}: unknown key. {suggest(unknown[0], known)}")
     if not values.as_list(options.get("file", [])):
         raise InputError(f'{key}.file: missing. Write {{ file = "u.nc", dataset = "u" }}.')
     return options

@@ -9,7 +9,6 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.io.data.coordinates import AxisSamples, SamplePositions
 from parhalf.io.data.roles import Roles
-from parhalf.io.data.source import Source
 
 _REACH = 1.05  # Cells between the last latitude and a pole.
 _MARGIN = 8  # Samples beyond a region. The spline's ends have little say that far from them.
@@ -19,27 +18,25 @@ _COPIES = 0.1  # Of the largest value: how far the two copies of a meridian may 
 class SphereAxisSamples(AxisSamples):
     """Coordinates are degrees, unless their units say radians."""
 
-    def __init__(self, source: Source, roles: Roles, axis: int) -> None:
+    def __init__(self, roles: Roles, axis: int) -> None:
         line = roles.lines[axis]
         units = line.units.lower() if line else ""
         radians = units.startswith("rad")
         if not units and _go_round_in_radians(roles):
-            source.refuse(
-                roles.header.path,
+            roles.refuse(
                 "its coordinates have no units, and its longitudes span 2 pi",
                 'Store their units, "radians" or "degrees", or convert them to degrees.',
             )
         if line and units and not (radians or units.startswith("deg") or units == "1"):
-            source.refuse(
-                roles.header.path,
+            roles.refuse(
                 f'its coordinates {line.name} are in "{line.units}", not in degrees',
                 "Drop domain.shape, to pose it in a box.",
             )
-        super().__init__(source, roles, axis, 1.0 if radians else math.pi / 180)
+        super().__init__(roles, axis, 1.0 if radians else math.pi / 180)
 
     @property
     def is_global(self) -> bool:
-        """Whether they go round the sphere, or reach toward both poles."""
+        """Whether the samples go round the sphere, or reach toward both poles."""
         if (found := self.found) is None or len(found) < 2:
             return True
         steps, (first, last) = np.diff(found), found[[0, -1]]
@@ -49,7 +46,7 @@ class SphereAxisSamples(AxisSamples):
         return bool(max(gaps) <= _REACH)
 
     def covered(self) -> list[float]:
-        """Return the ends, in degrees, of the largest region that they serve."""
+        """Return the ends, in degrees, of the largest region that the samples serve."""
         assert self.found is not None
         found = [float(f"{x:.7g}") for x in np.degrees(self.found).round(9)]
         if self.j == 0 and self.is_global:
@@ -60,16 +57,16 @@ class SphereAxisSamples(AxisSamples):
     def positions(self) -> SamplePositions:
         if (found := self.found) is not None and len(found) > 1:
             if self.j and np.abs(found).max() > math.pi / 2 + self.slack + 1e-6:
-                self._refuse(f"{self._span}, past a pole", "Store latitudes from -90 to 90.")
+                self.roles.refuse(f"{self._span}, past a pole", "Store latitudes from -90 to 90.")
             if not self.axis.uniform:
                 return self._about_a_region(found)
             if not self.is_global:
-                self._refuse(
+                self.roles.refuse(
                     f"its grid is regional: {self._span}",
                     "Give a region that it covers, in degrees.",
                 )
             if self.axis.periodic and np.ptp(np.diff(found)) > 4 * self.slack + 1e-6:
-                self._refuse(f"its longitudes are uneven: {self._span}", "Regrid the data.")
+                self.roles.refuse(f"its longitudes are uneven: {self._span}", "Regrid the data.")
         return super().positions() if self.axis.uniform else AxisSamples._between_ends(self)
 
     @property
@@ -80,17 +77,15 @@ class SphereAxisSamples(AxisSamples):
 
     def _about_a_region(self, found: Real) -> SamplePositions:
         axis, indices = self.axis, np.arange(self.count)
-        even = np.linspace(found[0], found[-1], self.count)
-        offsets = (even if np.abs(even - found).max() <= self.slack else found) - axis.origin
+        offsets = self._even_if_near(found, found[0], found[-1]) - axis.origin
         if self.j == 0:  # Its longitudes may count from elsewhere.
             offsets -= 2 * math.pi * round((offsets.mean() - axis.length / 2) / (2 * math.pi))
         if self.j == 0 and self.is_global:
             distinct = indices[offsets < offsets[0] + 2 * math.pi - np.diff(offsets).min() / 2]
             indices = np.tile(distinct, 3)
             offsets = np.add.outer(2 * math.pi * np.arange(-1, 2), offsets[distinct]).ravel()
-        low, high = 1.5 * offsets[[0, -1]] - 0.5 * offsets[[1, -2]]
-        if low > 2 * self.slack or high < axis.length - 2 * self.slack:
-            self._refuse(
+        if not self._covers(offsets):
+            self.roles.refuse(
                 f"{self._span}, which does not cover the region to within half a cell",
                 "Shrink domain.region, or drop it.",
             )
@@ -102,15 +97,13 @@ class SphereAxisSamples(AxisSamples):
         return False  # The sphere has none.
 
     def _ends_agree(self) -> bool:
-        """Both are one meridian, which a model may have interpolated twice. The first serves."""
+        """The ends are one meridian, which a model may have interpolated twice."""
         lines, _ = self._lines
-        return bool(
-            np.abs(lines[-1] - lines[0]).max(initial=0) <= _COPIES * np.abs(lines).max(initial=0)
-        )
+        return bool(self._gap(-1, 0) <= _COPIES * np.abs(lines).max(initial=0))
 
     def _between_ends(self) -> SamplePositions:
         if self.count < 3:
-            self._refuse(f"it has {self.count} latitude(s)", "Store three or more.")
+            self.roles.refuse(f"it has {self.count} latitude(s)", "Store three or more.")
         if self.found is None:
             return super()._between_ends()
         import ducc0

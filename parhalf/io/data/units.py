@@ -10,6 +10,7 @@ from typing import Any
 
 from parhalf.errors import InputError, RunError
 
+LEAST_RADIUS = 1e5  # Of a planet, in metres. A smaller one is likely in kilometres.
 # Words that data sets use, and that UDUNITS lacks or takes for something else.
 _WORDS = {
     "hrs": "hour",
@@ -68,7 +69,7 @@ def product(key: str, powers: Iterable[tuple[str, int]]) -> str:
 
 
 def standard_spelling(units: str) -> str:
-    """Return the same units in words that UDUNITS knows."""
+    """Return units in words that UDUNITS knows."""
     text = units.strip().replace("\u2212", "-").replace("\u207b\u00b9", "-1")
     text = re.sub(r"[{}]", "", text).replace("_per_", " per ")
     text = _JOINED.sub(r"\1 \2", text)

@@ -12,7 +12,7 @@ from support import long
 
 import parhalf
 from parhalf.cli import main
-from parhalf.io.data import reader
+from parhalf.io.data import snapshots
 from parhalf.report import advice
 
 EARTH = 6371e3
@@ -212,13 +212,15 @@ def test_a_run_reads_each_snapshot_once(tmp_path, monkeypatch):
     """They are too large to be kept by the reader, and its checksums still see a change."""
     data = currents(np.linspace(0, 10, 400), np.linspace(55, 65, 400))
     data = data.interp(time=np.linspace(0, 4, 9))
-    case, reads, read = case_for(tmp_path, data), collections.Counter(), reader.read_blocks
+    case, reads, read = case_for(tmp_path, data), collections.Counter(), snapshots.read_blocks
 
-    def counted(source, file, indices, block):
-        reads.update((source.dataset, index) for index in indices)
-        return read(source, file, indices, block)
+    def counted(roles, indices, block):
+        blocks = read(roles, indices, block)
+        if blocks[0].size > 1:  # One sample only shows that a snapshot is not empty.
+            reads.update((roles.source.dataset, index) for index in indices)
+        return blocks
 
-    monkeypatch.setattr(reader, "read_blocks", counted)
+    monkeypatch.setattr(snapshots, "read_blocks", counted)
     parhalf.run(case, tmp_path / "run")
     assert [reads["u", index] for index in range(1, 9)] == [1] * 4 + [0] * 4
     parhalf.run(case, tmp_path / "run")
