@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,12 +26,15 @@ _ROUNDING = 1e-10  # Of the box. Feet this close that differ in value lie on eit
 Value = Callable[[Bundle, Effort], Real]  # From the feet of some points.
 
 
+@dataclass(eq=False)
 class Backward:
     """The solution at one time, at any points. Its `label` tells it from a run's others."""
 
-    def __init__(self, engine: Engine, start: float, time: float, value: Value, label: str) -> None:
-        self.engine, self.start, self.time, self.value = engine, start, time, value
-        self.label = label
+    engine: Engine
+    start: float
+    time: float
+    value: Value
+    label: str
 
     @staticmethod
     def of_density(engine: Engine, sampler: InitialSampler, time: float) -> Backward:
@@ -73,15 +77,23 @@ class Backward:
             scale = np.abs(np.nan_to_num(values)).max()
             # Two values can also agree by chance, or because both have missed a narrow start.
             apart = np.nan_to_num(np.abs(check[1:] - rough[1:])).max(axis=0)
-            again = (gaps[doubtful] > _SHARE * accuracy * scale) | (
-                apart > math.sqrt(accuracy) / 10
-            )
+            again = gaps[doubtful] > _SHARE * accuracy * scale
+            again |= apart > math.sqrt(accuracy) / 10
             if effort.tolerance <= TIGHTEST or not again.any():
                 gaps[doubtful[again & (apart < _ROUNDING) & (gaps[doubtful] > 1e-3 * scale)]] = 0.0
                 # Between close snapshots both take the same steps, and so have the same error.
-                floor += effort.tolerance * bool(self.engine.velocity.knots)
+                if self.engine.velocity.knots:
+                    floor += effort.tolerance
                 return Estimated(values, _SAFETY * gaps.max() + floor * scale, scale)
             doubtful, rough = doubtful[again], check[:, again]
+
+    def on_lattice(
+        self, counts: Sequence[int], accuracy: float, team: Team, many: bool = True
+    ) -> Estimated:
+        """Return the refined values at the output points, in their shape. Collective."""
+        points = lattice_points(self.engine.domain, counts, range(len(counts)))
+        found = self.refined(points, accuracy, team, many)
+        return replace(found, value=found.value.reshape(counts))
 
     def _with_feet(self, points: Real, effort: Effort, team: Team) -> Real:
         """Return a row of values, and then the feet's coordinates over their ranges."""

@@ -33,7 +33,7 @@ def nearest_edge(
 
 
 class Edges:
-    """Those of a problem, at any points."""
+    """The edges of a problem's curved grids, as seen from any points."""
 
     def __init__(self, problem: Problem) -> None:
         self._program, self._time = FieldProgram(problem.domain), problem.start

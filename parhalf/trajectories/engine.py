@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,8 +21,8 @@ from parhalf.evaluation.program import (
     rates_in,
     wind_on,
 )
-from parhalf.formulas.expression import Expression, apply, constant, derivative, variable
-from parhalf.formulas.primitives import clipped_to, exp, sin, sqrt
+from parhalf.formulas.expression import Expression, apply, constant, derivative, ordered, variable
+from parhalf.formulas.primitives import Switch, clipped_to, exp, sin, sqrt
 from parhalf.kernels.cache import c_arguments, compiled
 from parhalf.problem.ends import Absorbing, Open
 from parhalf.problem.problem import Problem
@@ -31,9 +32,8 @@ from parhalf.problem.terms.decay import Decay
 from parhalf.sampling.envelope import scattered
 from parhalf.spaces.space import expect
 from parhalf.spaces.velocity import VelocityField
-from parhalf.trajectories import stepping, tableaux
+from parhalf.trajectories import stepping
 from parhalf.trajectories.edges import Edges, nearest_edge
-from parhalf.trajectories.switches import crossing_rows
 
 FAR = 1e4  # Lengths from the box, past which a trajectory counts as gone to infinity.
 TIGHTEST = 3e-14  # A tolerance that is round-off.
@@ -80,7 +80,7 @@ class Bundle:
 
     @property
     def points(self) -> Real:
-        """Their offsets, as (axis, point)."""
+        """The points' offsets, as (axis, point)."""
         coordinates = self.state[: self.engine.coordinates]
         if isinstance(self.engine.domain, SphereDomain):
             return chart_of(coordinates)
@@ -123,8 +123,7 @@ class Engine:
     """`velocity` gives the breaks, and the checks that hold along the way.
 
     `evaluations` counts those of the velocity so far, and `jumps` says whether its formula may.
-    A trajectory is lost once it is `reach`
-    lengths beyond an open end.
+    A trajectory is lost once it is `reach` lengths beyond an open end.
     """
 
     def __init__(self, problem: Problem, velocity: VelocityField, reach: float = FAR) -> None:
@@ -135,7 +134,7 @@ class Engine:
         self.coordinates, decay = len(rates) - 1, problem.term(Decay)
         # At the very centre of a vortex, say, a formula's divergence is 0 / 0.
         rates[-1] = apply("where", apply("<", apply("abs", rates[-1]), 1e30), rates[-1], 0.0)
-        self.decays, crossing = decay is not None, crossing_rows(self.slope.switches(), rates[:-1])
+        self.decays, crossing = decay is not None, _crossing_rows(self.slope.switches(), rates[:-1])
         if decay:
             rates.append(self.slope.field(decay.rate, offsets))
         self.edges = Edges(problem) if problem.edges else None
@@ -155,21 +154,22 @@ class Engine:
             self._without_volumes.finish([*rates, *watched])
         self.steady, self._ascending = problem.steady, problem.end > problem.start
 
+        duration = abs(problem.end - problem.start)
         self._limits = np.array([[1.0], [0.0], [np.inf]]).repeat(len(rates), axis=1)
-        for j, axis in enumerate(() if sphere else self.domain.axes):
-            self._limits[0, j] = 1 / axis.length
-            if Open in axis.ends:
-                self._limits[1:, j] = axis.length / 2, (reach + 0.5) * axis.length
+        if not sphere:
+            for j, axis in enumerate(self.domain.axes):
+                self._limits[0, j] = 1 / axis.length
+                if Open in axis.ends:
+                    self._limits[1:, j] = axis.length / 2, (reach + 0.5) * axis.length
         if self.domain.absorbs:
-            self._limits[0, -1] = 1 / (abs(problem.end - problem.start) or 1.0)
+            self._limits[0, -1] = 1 / (duration or 1.0)
         # A level that is periodic could look flat to the stages of a long first step.
-        self._first_step = abs(problem.end - problem.start) / (4 * math.pi) / (50 if watched else 1)
+        self._first_step = duration / (4 * math.pi) / (50 if watched else 1)
         self._times = problem.start, problem.end
         latest = max(abs(problem.start), abs(problem.end))
         # What the rounding of a late time costs a trajectory. No step can be more exact.
-        duration = abs(problem.end - problem.start) or math.inf
-        self.rounding = 0.0 if self.steady else 10 * math.ulp(latest) / duration
-        self._early = self.steady or latest <= 8 * abs(problem.end - problem.start)
+        self.rounding = 0.0 if self.steady else 10 * math.ulp(latest) / (duration or math.inf)
+        self._early = self.steady or latest <= 8 * duration
 
     @property
     def has_features(self) -> bool:
@@ -178,7 +178,7 @@ class Engine:
 
     @functools.cached_property
     def allows_single(self) -> bool:
-        """Whether single precision can tell its places and times apart, and hold its values."""
+        """Whether single precision can tell places and times apart, and hold the velocity."""
         slope, (start, end) = self.slope, self._times
         if self.has_features or not slope.compilable or slope.has_splines or self.domain.absorbs:
             return False
@@ -261,7 +261,7 @@ class Engine:
         # No step can be more exact than the velocity's own noise allows.
         noise = velocity.noise * span * self._limits[0, : self.coordinates].max()
         tolerance = max(effort.tolerance, TIGHTEST, noise / 100, self.rounding)
-        table = tableaux.ORDER_8 if tolerance < _HIGH_ORDER else tableaux.ORDER_5
+        table = stepping.ORDER_8 if tolerance < _HIGH_ORDER else stepping.ORDER_5
         # A point that slides along a jump is given up early. Only going forward is a loss told.
         may_slide = self.jumps and (end > start) == self._ascending
         control = stepping.Control(
@@ -272,7 +272,7 @@ class Engine:
             latest=latest,
             shortest=span * (2e-7 if single else 1e-15),
             longest=velocity.duration / _FEWEST_STEPS if velocity.sampled else math.inf,
-            exponent=1 / 6 if table is tableaux.ORDER_8 else 1 / 5,
+            exponent=1 / 6 if table is stepping.ORDER_8 else 1 / 5,
             crossing=math.inf if self.steady else span * max(tolerance, _BRIEFEST),
             least_gain=_LEAST_GAIN * span if may_slide else 0.0,
             finest=_FINEST / tolerance,
@@ -316,17 +316,31 @@ class Engine:
         return [apply("where", inside, rate, 0.0) for rate in (*rates, left)]
 
     def _on_sphere(self, problem: Problem) -> tuple[list[Expression], list[Expression]]:
-        """The same for unit vectors, which have no poles."""
+        """Return the offsets, and the velocity of unit vectors with its divergence."""
         x, y, z = (variable(str(j)) for j in range(3))
         lon = apply("atan2", y, x)
         lon += 2 * math.pi * apply("<", lon, 0.0)
         offset = clipped_to(apply("atan2", sqrt(x * x + y * y), -z), _POLE, math.pi - _POLE)
         given = wind_on(self.slope, problem.velocity, lon, offset)
-        factor = (
-            sea_factor(self.slope, problem, [lon, offset])
-            / expect(SphereDomain, self.domain).radius
-        )
+        radius = expect(SphereDomain, self.domain).radius
+        factor = sea_factor(self.slope, problem, [lon, offset]) / radius
         u, v = (part * factor for part in given)
         divergence = (derivative(u, lon) + derivative(v * sin(offset), offset)) / sin(offset)
         rates = [u * e + v * n for e, n in zip(*directions(lon, offset), strict=True)]
         return [lon, offset], [*rates, divergence]
+
+
+def _crossing_rows(switches: Sequence[Switch], rates: Sequence[Expression]) -> list[Expression]:
+    """Return the side and the level's rate for each switch in space, given the coordinates'.
+
+    A formula may jump at a switch, and so press the density at a stroke. If a level s(x, t) changes
+    at the rates a and b along a trajectory just before and just after it crosses, then volumes grow
+    there by b / a. That is the determinant of the saltation matrix.
+    """
+    coordinates, rows = [variable(str(j)) for j in range(len(rates))], []
+    for side, level in dict.fromkeys(switches):
+        if set(coordinates) & set(ordered([level])):
+            pairs = zip(coordinates, rates, strict=True)
+            along = (derivative(level, x) * rate for x, rate in pairs)
+            rows += [side, sum(along, derivative(level, variable("t")))]
+    return rows

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -47,7 +48,7 @@ class Cloud:
 
     @property
     def share_near_underflow(self) -> float:
-        """That of the mass which started so faint that fainter mass beside it has been zero."""
+        """The share of the mass that started so faint that fainter mass beside it was zero."""
         sizes = np.nan_to_num(np.abs(self.weights))
         sizes /= sizes.max() or 1.0
         values = np.abs(self.draw.values)
@@ -70,9 +71,8 @@ class Cloud:
             dwelt = np.where(bundle.lost, 0.0, self.draw.weights * bundle.dwelt)
             sums.add_accounts(bundle.exits, np.nan_to_num(self.weights), dwelt, self.draw.groups)
         if "entropy" in sums.wanted.statistics:
-            logarithms = (np.log(np.abs(self.draw.values)) + bundle.log_mass - bundle.log_volume)[
-                kept
-            ]
+            initial = np.log(np.abs(self.draw.values))
+            logarithms = (initial + bundle.log_mass - bundle.log_volume)[kept]
         sums.add(bundle.points[:, kept], self.weights[kept], self.draw.groups[kept], logarithms)
 
 
@@ -101,7 +101,7 @@ class Forward:
         self._plain: Forward | None = None  # Whose sampler suits the mass better.
 
     def with_sampler(self, sampler: InitialSampler) -> Forward:
-        """Return one that draws the same density by another sampler."""
+        """Return forward trajectories that draw the same density by another sampler."""
         if sampler is self.sampler:
             return self
         other = Forward(self.engine, sampler, self._times, self._seed)
@@ -130,7 +130,7 @@ class Forward:
         return cloud
 
     def masses(self, error: float) -> tuple[float, float, float]:
-        """Return the sampler's, to that error or less."""
+        """Return `InitialSampler.masses`, to that error or less."""
         if self._plain:
             return self._plain.masses(error)
         if self._masses is None or self._masses[0] > error:
@@ -145,22 +145,19 @@ class Forward:
         Where chaos keeps single trajectories from converging, it ends far below the accuracy, and
         counts nothing: their statistics settle long before they do.
         """
+        trial = functools.partial(self.cloud, 0, _TRIAL, time)
         effort = Effort(max(accuracy * 1e-3, TIGHTEST), single=accuracy >= 1e-3)
         # Only with volumes does a step shrink to a jump. Mass that slides along one does without.
         with together(team.comm):
-            crosses = (
-                self.engine.jumps and not self.cloud(0, _TRIAL, time, effort).bundle.lost.any()
-            )
+            crosses = self.engine.jumps and not trial(effort).bundle.lost.any()
         effort = replace(effort, volumes=crosses or "entropy" in wanted.statistics)
         while True:
             with together(team.comm):
-                coarse, fine = (self.cloud(0, _TRIAL, time, e) for e in (effort, effort.finer(30)))
+                coarse, fine = trial(effort), trial(effort.finer(30))
                 errors, worst = _step_errors(wanted, coarse, fine)
                 # Both may be held up alike in a bottleneck that is narrower than their errors.
                 if worst <= STEP_SHARE * accuracy and not self.engine.slope.has_splines:
-                    finest = self.cloud(
-                        0, _TRIAL, time, replace(effort.finer(1e4), most_steps=_PATIENT)
-                    )
+                    finest = trial(replace(effort.finer(1e4), most_steps=_PATIENT))
                     if not finest.bundle.lost.any():
                         worst = max(worst, _step_errors(wanted, fine, finest)[1] / 3)
             if worst <= STEP_SHARE * accuracy:
@@ -219,27 +216,22 @@ class Forward:
             grows = self.engine.decays and self._plain is not None
             unseen = 10 * self.cloud(0, _TRIAL, time, effort).share_near_underflow if grows else 0.0
         for name, output in outputs.items():
-            share = (
-                unseen + totals.lost + (0 if name in ("mean", "covariance") else mass_error / size)
-            )
-            outputs[name] = output.worse_by(share * output.scale)
+            of_mass = 0 if name in ("mean", "covariance") else mass_error / size
+            outputs[name] = output.worse_by((unseen + totals.lost + of_mass) * output.scale)
         return totals
 
     def _centre(self, wanted: Wanted, time: float, effort: Effort, team: Team) -> Real:
-        sums = Sums(_moments_of(wanted), time, np.zeros(len(wanted.domain.directions)))
+        mean = replace(wanted, marginals={}, averages={}, statistics=["mean"])
+        sums = Sums(mean, time, np.zeros(len(wanted.domain.directions)))
         with together(team.comm):
             self.cloud(0, _TRIAL, time, effort).add_to(sums)
         return np.nan_to_num(sums.shift_of(sums.outputs(Team(), np.ones(GROUPS))["mean"].value))
 
 
 def trajectories_for(totals: Totals, accuracy: float) -> float:
-    """Return a forecast of how many meet an accuracy."""
+    """Return a forecast of how many trajectories meet an accuracy."""
     excess = min(totals.error / (_SAMPLING_SHARE * accuracy), 1e12)
     return totals.blocks * BLOCK * GROUPS * float(max(excess, 1.0) ** (1 / _RATE))
-
-
-def _moments_of(wanted: Wanted) -> Wanted:
-    return replace(wanted, marginals={}, averages={}, statistics=["mean"])
 
 
 def _step_errors(wanted: Wanted, coarse: Cloud, fine: Cloud) -> tuple[dict[str, Real], float]:

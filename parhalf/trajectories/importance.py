@@ -154,9 +154,9 @@ def _sources_of_features(
             yield move(np.hstack([points, inside.reshape(len(points), -1)]), time, start).points
     # On a line every trajectory that comes by passes a feature, so none is rare for that.
     # Among four axes or more, these few probes would not find the mass.
-    for field in (
-        problem.coefficients if problem.domain.dim in (2, 3) or problem.term(Decay) else ()
-    ):
+    if problem.domain.dim not in (2, 3) and not problem.term(Decay):
+        return
+    for field in problem.coefficients:
         if (points := _about_features(field, start, time)).size:
             for passage in np.linspace(start, time, _PASSAGES).tolist():
                 yield move(points, passage, start).points

@@ -12,18 +12,19 @@ from parhalf.kernels.trace import Code, Doubles, Integer, Integers, Symbol
 from parhalf.trajectories.stepping import (
     ALONGSIDE,
     APPROACH,
+    COLUMNS,
     DIP,
     FOLDS,
     HUGE,
     LEAST_FACTOR,
     MOST_FACTOR,
+    MOST_STAGES,
     REJECTED,
     REVIEW,
     SAFETY,
     Control,
     Rows,
 )
-from parhalf.trajectories.tableaux import COLUMNS, MOST_STAGES
 
 
 def trajectories(

@@ -6,9 +6,9 @@ points that were carried forward, which lie where the mass is, against one that 
 
 from __future__ import annotations
 
-import copy
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,8 +18,11 @@ from parhalf.parallel.team import Team
 from parhalf.problem.domain import Kept
 from parhalf.problem.ends import Open
 from parhalf.problem.sphere import Spherical
+from parhalf.sampling.envelope import scattered
 from parhalf.trajectories.backward import Backward, lattice_points
 from parhalf.trajectories.engine import TIGHTEST, Effort
+from parhalf.trajectories.forward import Cloud
+from parhalf.trajectories.sobol import GROUPS
 from parhalf.trajectories.sums import nearest_points
 
 _BOOLE = np.array([7, 32, 12, 32, 14, 32, 12, 32, 7]) / 180  # Twice, on a panel of nine nodes.
@@ -39,6 +42,9 @@ _AROUND = 7  # Cells across the neighbourhood of one that has mass.
 _SHARED = 0.5  # Of the steps' tolerance, the least that an error is taken to be.
 _SHARE = 0.8  # Of an accuracy, what the estimate may be.
 _UNTRIED = 2.0  # The worst of all lines, over the worst of those that are tried.
+# Output points miss the mass if their sum is off by this share of it, wherever they are put.
+MISSED = 0.02
+_SHIFTS = 3
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,7 @@ class Marginal:
 
     `witnesses` are points (axis, point) that were carried forward, each as likely as its mass.
     They also show how far it has gone along an open axis, unless the points in `reach` do.
+    A trial fails where points take more evaluations each than the `budget`.
     """
 
     def __init__(
@@ -84,45 +91,38 @@ class Marginal:
         reach: Real | None = None,
     ) -> None:
         self._density, self._domain = density, density.engine.domain
-        self._counts, self._kept, self._cells = counts, kept, cells
+        self._counts, self.kept, self.cells = counts, kept, cells
         self._whole_cells = cells and len(kept) == self._domain.dim
         self._axes = [j for j in range(self._domain.dim) if cells or j not in kept]
         self._witnesses = np.array(self._domain.inside(witnesses))
         self._reach = self._witnesses if reach is None else reach
         self.points = lattice_points(self._domain, counts, kept)
-        self._tried = _TRIED.get(len(self._axes), 0)
-        self._budget = self._limit = math.inf  # Evaluations: for a point, and by a task's end.
+        self.budget = self._limit = math.inf  # Evaluations: for a point, and by a task's end.
 
     @property
     def count(self) -> int:
         """The points at which a rule is to be applied, or about as many."""
         return len(self._around(np.zeros(0, int))) if self._whole_cells else self.points.shape[1]
 
-    def for_a_sample(self) -> Marginal:
-        """Return one with a smaller trial, for a rule whose check will serve at a few points."""
-        other = copy.copy(self)
-        other._tried = max(self._tried // 4, min(_TRIED.values()))
-        return other
-
-    def within(self, budget: float) -> Marginal:
-        """Return one whose trial fails where points take more evaluations than that each."""
-        other = copy.copy(self)
-        other._budget = budget
-        return other
-
-    def tune(self, accuracy: float, most: float, team: Team, least: float = 0.0) -> Tuned:
+    def tune(
+        self, accuracy: float, most: float, team: Team, least: float = 0.0, few: bool = False
+    ) -> Tuned:
         """Return the first rule that meets an accuracy in a trial. Collective.
 
         It ends sooner once the whole marginal would take over `most` evaluations. The accuracy
-        counts against its maximum, or against `least` if that is larger.
+        counts against its maximum, or against `least` if that is larger. The trial is smaller
+        if the rule's check will serve at only a `few` points.
         """
-        sample, witnesses = self.sample(self._tried), self._witnesses[:, : self._tried]
-        through = self._cell_of(witnesses) if self._cells else witnesses
+        tried = _TRIED.get(len(self._axes), 0)
+        if few:
+            tried = max(tried // 4, min(_TRIED.values()))
+        sample, witnesses = self.sample(tried), self._witnesses[:, :tried]
+        through = self.points[:, self._cells_of(witnesses)] if self.cells else witnesses
         points = np.hstack([self.points[:, sample], through])
         cuts = np.hstack([np.full((len(points), len(sample)), np.nan), witnesses])
         safety = _UNTRIED if len(sample) < self.points.shape[1] else 1.2
         effort = Effort(max(0.03 * accuracy, 10 * TIGHTEST), single=accuracy >= 1e-3)
-        rule = Rule(1 if self._cells else 4, math.inf, effort)
+        rule = Rule(1 if self.cells else 4, math.inf, effort)
         rough = np.abs(self._on(points, cuts, rule, team)[0])
         scale = max(float(rough[: len(sample)].max() or rough.max()), least)
         share = 0.5
@@ -167,7 +167,7 @@ class Marginal:
         """Return some of the output points: half near the mass, and half anywhere."""
         if self.points.shape[1] <= 2 * count:
             return np.arange(self.points.shape[1])
-        near, _ = nearest_points(self._domain, self._counts, self._kept, self._witnesses)
+        near = self._cells_of(self._witnesses)
         anywhere = np.random.default_rng(0).integers(self.points.shape[1], size=count // 2)
         return np.unique([*near[: count // 2], *anywhere])
 
@@ -184,16 +184,16 @@ class Marginal:
         return self._around(np.flatnonzero(~(found <= _EMPTY * rule.threshold)))
 
     def _around(self, cells: IntArray) -> IntArray:
-        """Return those near some cells, or near a witness."""
+        """Return the cells near some others, or near a witness."""
         from scipy.ndimage import maximum_filter
 
         occupied = np.zeros(self.points.shape[1], bool)
         occupied[cells] = True
-        occupied[nearest_points(self._domain, self._counts, self._kept, self._witnesses)[0]] = True
+        occupied[self._cells_of(self._witnesses)] = True
         return np.flatnonzero(maximum_filter(occupied.reshape(self._counts), _AROUND, mode="wrap"))
 
-    def _cell_of(self, points: Real) -> Real:
-        return self.points[:, nearest_points(self._domain, self._counts, self._kept, points)[0]]
+    def _cells_of(self, points: Real) -> IntArray:
+        return nearest_points(self._domain, self._counts, self.kept, points)[0]
 
     def _on(
         self, points: Real, cuts: Real | None, rule: Rule, team: Team, slack: Real | None = None
@@ -208,16 +208,9 @@ class Marginal:
         def work(part: slice) -> Real:
             lower, upper = self._regions(points[:, part], cuts is not None)
             before, count, sizes = engine.evaluations, lower.shape[1], self._sizes(lower, upper)
-            self._limit = before + self._budget * count
-            for j in self._axes if cuts is not None else ():
-                assert cuts is not None
-                at = np.tile(cuts[j, part], lower.shape[1] // count)
-                if self._domain.axes[j].periodic:
-                    at = lower[j] + (at - lower[j]) % self._domain.lengths[j]
-                inside = (lower[j] < at) & (at < upper[j])
-                at = np.where(inside, at, 0.618 * lower[j] + 0.382 * upper[j])
-                lower, upper = np.tile(lower, 2), np.tile(upper, 2)
-                upper[j, : len(at)] = lower[j, len(at) :] = at
+            self._limit = before + self.budget * count
+            if cuts is not None:
+                lower, upper = self._cut(lower, upper, cuts[:, part])
             thresholds = np.tile(allowed[part] * sizes, lower.shape[1] // count)
             integrals = self._integrals(lower, upper, self._axes, thresholds, rule)
             values = integrals.reshape(-1, count).sum(axis=0) / sizes
@@ -226,7 +219,7 @@ class Marginal:
         tasks = 2 if engine.slope.has_splines else 16  # Each passes through every snapshot.
         chunk = max(_BATCH // (8 * rule.panels) ** len(self._axes), 1)
         chunk = min(chunk, max(points.shape[1] // tasks, 1))
-        density, shape = self._density, (self._kept, self._cells, self._budget)
+        density, shape = self._density, (self.kept, self.cells, self.budget)
         key = density.label, density.time, shape, rule, points, cuts, allowed
         return team.map(work, points.shape[1], chunk, 2, key)
 
@@ -235,7 +228,7 @@ class Marginal:
         lower, upper = points.copy(), points.copy()
         for j in self._axes:
             axis, x = self._domain.axes[j], self._reach[j]
-            if j in self._kept:
+            if j in self.kept:
                 half = axis.length / axis.cells(self._counts[j]) / 2
                 lower[j], upper[j] = points[j] - half, points[j] + half
                 if not axis.periodic:
@@ -247,13 +240,25 @@ class Marginal:
                 lower[j], upper[j] = np.clip([x.min() - margin, x.max() + margin], *axis.limits)
         return lower, upper
 
+    def _cut(self, lower: Real, upper: Real, cuts: Real) -> tuple[Real, Real]:
+        """Return the corners of regions that are cut in two along each axis that is integrated."""
+        for j in self._axes:
+            at = np.tile(cuts[j], lower.shape[1] // cuts.shape[1])
+            if self._domain.axes[j].periodic:
+                at = lower[j] + (at - lower[j]) % self._domain.lengths[j]
+            inside = (lower[j] < at) & (at < upper[j])
+            at = np.where(inside, at, 0.618 * lower[j] + 0.382 * upper[j])
+            lower, upper = np.tile(lower, 2), np.tile(upper, 2)
+            upper[j, : len(at)] = lower[j, len(at) :] = at
+        return lower, upper
+
     def _sizes(self, lower: Real, upper: Real) -> Real:
         """Return what divides an integral. On the sphere every marginal is a mean by area."""
         domain, sizes = self._domain, np.ones(lower.shape[1])
         for j in self._axes:
             if isinstance(domain, Spherical) and j == 1:
                 sizes *= domain.band(lower[j], upper[j])
-            elif isinstance(domain, Spherical) or j in self._kept:
+            elif isinstance(domain, Spherical) or j in self.kept:
                 sizes *= upper[j] - lower[j]
         return sizes
 
@@ -301,3 +306,45 @@ class Marginal:
             values = np.stack([finer[:, :9], finer[:, 8:]], axis=1).reshape(-1, 9)
             regions, lefts = regions.repeat(2), np.column_stack([lefts, lefts + widths / 2]).ravel()
         return totals
+
+
+def points_miss_mass(
+    density_at: Callable[[float], Backward],
+    cloud: Cloud,
+    counts: Sequence[int],
+    kept: Kept,
+    team: Team,
+) -> bool:
+    """Return whether a marginal's output points miss the mass that a cloud shows. Collective."""
+    domain = cloud.bundle.engine.domain
+    if not (present := cloud.present).any():
+        return False
+    spacings = np.array([a.length / a.cells(n) for a, n in zip(domain.axes, counts, strict=True)])
+    masses, points = np.abs(cloud.weights[present]), cloud.bundle.points[:, present]
+    sizes = masses / masses.sum()
+    if len(kept) == domain.dim and math.prod(counts) <= 1 << 17:
+        density, lattice = density_at(cloud.time), lattice_points(domain, counts, kept)
+        shifts = scattered(_SHIFTS, spacings.tolist())
+        sums = [_sum_over(density, lattice + x[:, None], team) * spacings.prod() for x in shifts.T]
+        inside = sizes @ nearest_points(domain, counts, kept, points)[1]
+        # A shifted lattice gains or loses up to a cell at an end, and few points lie in a tail.
+        ends = [j for j in kept if not domain.axes[j].periodic]
+        offsets = np.minimum(points, np.c_[list(domain.lengths)] - points)[ends]
+        at_ends = sizes @ (np.abs(offsets) < spacings[ends, None]).any(axis=0)
+        doubt = at_ends / 2 + 2 * math.sqrt(sizes @ sizes * abs(inside * (1 - inside)))
+        gap = np.sqrt(np.mean((np.array(sums) / (masses.sum() / GROUPS or 1.0) - inside) ** 2))
+        return bool(inside > 0 and gap > MISSED * inside + min(doubt, inside / 2))
+    # By Poisson's formula, that error is the marginal's transform on the reciprocal lattice.
+    waves = np.array([*itertools.product((0, 1, -1), repeat=len(kept))][1:])
+    angles = 2 * np.pi * waves @ (points[[*kept]] / spacings[[*kept], None])
+    noise = 3 * math.sqrt(sizes @ sizes)
+    return bool(np.abs(np.exp(1j * angles) @ sizes).max() > MISSED + noise)
+
+
+def _sum_over(density: Backward, points: Real, team: Team) -> float:
+    domain = density.engine.domain
+    ends = [j for j, axis in enumerate(domain.axes) if not axis.periodic]
+    points = points[:, (points[ends] <= np.take(domain.lengths, ends)[:, None]).all(axis=0)]
+    effort = Effort(1e-8 if density.engine.has_features else 3e-5)
+    values = team.map(lambda part: density(points[:, part], effort), points.shape[1], 4096)
+    return float(np.sum(np.abs(values[0]) * domain.measure(points)))

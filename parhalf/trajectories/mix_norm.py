@@ -31,7 +31,7 @@ _MASSLESS = 1e-9
 def mix_norm(
     forward: Forward, time: float, accuracy: float, effort: Effort, most: int, team: Team
 ) -> Estimated:
-    """Return it from four times the points at a time, up to `most` of them. Collective."""
+    """Return the mix norm from four times the points at a time, up to `most`. Collective."""
     domain, blocks = forward.engine.domain, 2
     while True:
         count = blocks * BLOCK * GROUPS
@@ -41,9 +41,8 @@ def mix_norm(
         if abs(totals[0].sum()) <= _MASSLESS * totals[1].sum():
             return Estimated(*np.full(3, math.nan))
         value, noise, cut = _norm(domain, masses / totals[0].reshape(-1, *[1] * domain.dim))
-        settled = bins < wanted and cut > max(
-            noise, accuracy * value
-        )  # More points would not help.
+        # More points would not help.
+        settled = bins < wanted and cut > max(noise, accuracy * value)
         if noise + cut <= 0.7 * accuracy * value or settled or 4 * count > most:
             return Estimated(np.array(value), np.array(noise + cut), np.array(value))
         blocks *= 4
@@ -113,7 +112,7 @@ def _in_box(domain: Domain, masses: Real) -> tuple[NDArray[Any], NDArray[np.bool
 
 
 def _on_sphere(domain: Domain, masses: Real) -> tuple[NDArray[Any], NDArray[np.bool_]]:
-    """The same in spherical harmonics."""
+    """Return each part's spherical harmonics, and which lie in the upper half of the degrees."""
     from parhalf.spaces.sphere.rings import harmonics_of_bins
 
     spectra, degrees = harmonics_of_bins(masses.swapaxes(1, 2)[:, ::-1])

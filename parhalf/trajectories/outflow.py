@@ -8,7 +8,6 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +18,6 @@ from parhalf.integrate.state import State
 from parhalf.problem.domain import Domain
 from parhalf.problem.ends import Open
 from parhalf.problem.features import features
-from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem
 from parhalf.spaces import kinds
 from parhalf.spaces.space import expect
@@ -50,14 +48,11 @@ class OutflowCheck:
 
     @staticmethod
     def of_problem(problem: Problem, goal: float | None) -> OutflowCheck:
+        """From the initial fields, which go on past the open ends."""
         level = max((goal / 50) ** 2, 1e-26) if goal else FAINT
         power = 1 if problem.initial.density else 2
-        return OutflowCheck.of_fields(problem.initial.fields, power, problem.start, level)
-
-    @staticmethod
-    def of_fields(given: Sequence[Field], power: int, time: float, level: float) -> OutflowCheck:
-        """For the sum of those powers of the fields, which go on past the open ends."""
-        domain, fields = given[0].domain, [kinds.pointwise(field, time) for field in given]
+        domain, time = problem.domain, problem.start
+        fields = [kinds.pointwise(field, time) for field in problem.initial.fields]
         lengths, unbounded = np.array(domain.lengths), domain.open_ends.all(axis=1)
         seeds = np.hstack([features(field, time, time, far=True).beside() for field in fields])
 
@@ -91,7 +86,7 @@ class OutflowCheck:
         return OutflowCheck(np.hstack(next(parts)), np.hstack(next(parts)), level).thinned()
 
     def thinned(self) -> OutflowCheck:
-        """The faintest, those just above the level, and some of all. The rest lie between them."""
+        """Keep the faintest points, those just above the level, and some of all the rest."""
         order, share = np.argsort(self.levels, kind="stable"), _POINTS // 3
         first = int(np.searchsorted(self.levels[order], self.level))
         spread = np.random.default_rng(0).permutation(order)[:share]
@@ -126,10 +121,11 @@ class OutflowCheck:
             complete = True
         if not reached:
             return ""
+        digits = 2 - math.floor(math.log10(abs(end - start) or 1.0))
         events = [
             f"starts at the open end {place}"
             if time == start
-            else f"reaches the open end {place} at about t = {_rounded(time, end - start):.10g}"
+            else f"reaches the open end {place} at about t = {round(time, digits):.10g}"
             for place, time in reached.items()
         ]
         return (
@@ -172,20 +168,14 @@ def _remedy(domain: Domain, low: Real, high: Real, complete: bool) -> str:
                 "end. Widen the box a great deal, end the run sooner, or choose another boundary."
             )
         unit = 10.0 ** math.floor(math.log10(margin))
-        first = (
-            math.floor((axis.origin + least - margin) / unit) * unit if least < 0 else axis.origin
-        )
-        last = axis.origin + axis.length
-        last = (
-            math.ceil((axis.origin + most + margin) / unit) * unit if most > axis.length else last
-        )
+        first, last = axis.origin, axis.origin + axis.length
+        if least < 0:
+            first = math.floor((axis.origin + least - margin) / unit) * unit
+        if most > axis.length:
+            last = math.ceil((axis.origin + most + margin) / unit) * unit
         origins[j], lengths[j] = first, last - first
     origin, length = (", ".join(f"{x:.15g}" for x in row) for row in (origins, lengths))
     return (
         f"A box that would do{'' if complete else ' for a while'} has domain.origin = [{origin}] "
         f"and domain.length = [{length}]. Raise domain.modes in proportion."
     )
-
-
-def _rounded(time: float, span: float) -> float:
-    return round(time, 2 - math.floor(math.log10(abs(span))))

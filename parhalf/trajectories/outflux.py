@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from parhalf.arrays import Real
+from parhalf.outputs.estimated import Estimated
 from parhalf.parallel.team import Team
 from parhalf.problem.ends import Absorbing
 from parhalf.problem.fields import Rim
@@ -32,9 +35,15 @@ class _Flux(Backward):
 
 
 def outflux(
-    density: Backward, witnesses: Real, accuracy: float, least: float, most: float, team: Team
-) -> tuple[Real, Real]:
-    """Return it by [axis, end], and its error against a scale of `least` or more. Collective."""
+    density: Backward,
+    rims: Sequence[Rim],
+    witnesses: Real,
+    accuracy: float,
+    least: float,
+    most: float,
+    team: Team,
+) -> Estimated:
+    """Return the outflux by [axis, end], with a scale of `least` or more. Collective."""
     domain = density.engine.domain
     values, errors = np.zeros((2, domain.dim, 2))
     for j, axis in enumerate(domain.axes):
@@ -55,11 +64,15 @@ def outflux(
             sizes = along if j else sizes * domain.volume / axis.length
         tuned = marginal.tune(accuracy, most, team, least / sizes.max())
         values[j], errors[j] = sizes * marginal.values(tuned.rule, team), sizes * tuned.error
-    return values * domain.absorbing_ends, errors * domain.absorbing_ends
+    values, errors = values * domain.absorbing_ends, errors * domain.absorbing_ends
+    for rim in rims:
+        more, unsure = _through_rim(density, rim, accuracy, team)
+        values, errors = values + more, errors + unsure
+    return Estimated(values, errors, np.maximum(np.abs(values).max(), least))
 
 
-def rim_outflux(density: Backward, rim: Rim, accuracy: float, team: Team) -> tuple[Real, Real]:
-    """Return the same through the edge of a curved grid, by the midpoint rule. Collective."""
+def _through_rim(density: Backward, rim: Rim, accuracy: float, team: Team) -> tuple[Real, Real]:
+    """Return the outflux through a curved grid's edge by the midpoint rule, and its error."""
     engine, domain = density.engine, density.engine.domain
     time = density.time + 1e-12 * (density.start - density.time)
 

@@ -21,7 +21,7 @@ _ROUNDING, _NEAR, _APART = 1e-15, 1e-10, 1e-6
 def with_poles(
     outputs: Mapping[str, Estimated], problem: Problem, request: Request, time: float
 ) -> dict[str, Estimated]:
-    """Return them with the error from what a start or a weight has within rounding of a pole."""
+    """Return outputs with the error from what a start or a weight has at a pole."""
     start = sum(_share(field, problem.start) for field in problem.initial.summands)
     shares = dict.fromkeys(outputs, start)
     for name, field in request.averages.items():

@@ -5,10 +5,9 @@ from __future__ import annotations
 import contextlib
 import copy
 import functools
-import itertools
 import math
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 from cachetools import LRUCache
@@ -26,19 +25,24 @@ from parhalf.problem.domain import Kept
 from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
 from parhalf.problem.settings import ACCURACY, Solver
-from parhalf.sampling.envelope import scattered
 from parhalf.spaces.velocity import VelocityField
-from parhalf.trajectories.backward import Backward, lattice_points
+from parhalf.trajectories.backward import Backward
 from parhalf.trajectories.engine import Effort, Engine
-from parhalf.trajectories.forward import BLOCK, STEP_SHARE, Forward, Totals, trajectories_for
+from parhalf.trajectories.forward import BLOCK, STEP_SHARE, Cloud, Forward, Totals, trajectories_for
 from parhalf.trajectories.importance import lost_tails, sampler_for
-from parhalf.trajectories.marginals import MOST_INTEGRATED, Marginal, Tuned
+from parhalf.trajectories.marginals import (
+    MISSED,
+    MOST_INTEGRATED,
+    Marginal,
+    Tuned,
+    points_miss_mass,
+)
 from parhalf.trajectories.mix_norm import mix_norm
-from parhalf.trajectories.outflux import outflux, rim_outflux
+from parhalf.trajectories.outflux import outflux
 from parhalf.trajectories.poles import with_poles
 from parhalf.trajectories.sobol import GROUPS
 from parhalf.trajectories.start import InitialSampler
-from parhalf.trajectories.sums import Wanted, nearest_points
+from parhalf.trajectories.sums import Wanted
 
 MOST_TRAJECTORIES = 1 << 28  # For one output of one frame: some minutes on two cores.
 _STAGES = 60  # Evaluations in a typical trajectory, by which that limit counts backward work.
@@ -48,9 +52,6 @@ _POINT_NS = 150.0  # What a point costs in NumPy, besides its trajectory.
 _SAMPLE_NS = 60.0  # To read a sample from a file, check it and fit it.
 _PLENTY = 1 << 23  # Forward trajectories from which cells may be cheaper backward.
 _PLENTY_NS = 4e9  # The same for their time, where each is dear.
-# Output points miss the mass if their sum is off by this share of it, wherever they are put.
-_MISSED = 0.02
-_SHIFTS = 3
 _DEAREST = 10.0  # A backward cell in a trial, over its share of the forward work.
 _SHEET = 20.0  # A compression past which the density is a sheet that no backward rule would find.
 FUNCTION_REACH = 4.0  # Lengths past an open end, from which a function's value is not fetched.
@@ -69,14 +70,12 @@ class TrajectorySolution:
         self.problem, self.request, self.engine = problem, request, Engine(problem, velocity)
         self.most, self._seed, self.lost = solver.particles or MOST_TRAJECTORIES, solver.seed, 0.0
         self._accuracy = solver.accuracy or ACCURACY
-        # A spline is only so smooth, and would take many steps for digits that nothing needs.
-        self._witnessing = Effort(1e-6 if self.engine.slope.has_splines else 1e-9)
         self._tuned = LRUCache[tuple[Kept, bool, float, float], Tuned](16)
         self._emphasised = LRUCache[tuple[frozenset[str], float], Forward](2)
 
     @functools.cached_property
     def forward(self) -> Forward:
-        """Making it finds the initial density's mass, or refuses one that has none."""
+        """The forward trajectories. Making them refuses an initial density with no mass."""
         return Forward(self.engine, InitialSampler(self.problem), self.request.times, self._seed)
 
     def for_request(self, request: Request) -> TrajectorySolution:
@@ -99,8 +98,7 @@ class TrajectorySolution:
     def values(self, points: Real, time: float, accuracy: float, team: Team) -> Estimated:
         """Return the density at offsets (axis, point), against its peak as far as that is seen."""
         found = self.density(time).refined(points, accuracy, team, points.shape[1] >= _MANY)
-        with together(team.comm):
-            cloud = self.forward.cloud(0, _WITNESSES, time, self._witnessing)
+        cloud = self._witness_cloud(time, team)
         typical = np.median(np.abs(cloud.densities[cloud.present])) if cloud.present.any() else 0.0
         return replace(found, scale=np.fmax(found.scale, typical))
 
@@ -131,7 +129,10 @@ class TrajectorySolution:
             found = {name: self._with_the_lost(name, output) for name, output in found.items()}
         found = with_poles(found, self.problem, self.request, time)
         if self.problem.domain.absorbs:
-            found |= self._passage(found.pop("dwelt"), found["absorbed"], time, accuracy, team)
+            mass, size, _ = self.forward.masses(1.0)
+            found["outflux"] = self._outflux(found["absorbed"], size, time, accuracy, team)
+            value, error, scale = np.array(astuple(found.pop("dwelt"))) / (mass or np.nan)
+            found["residence_time"] = Estimated(value, np.abs(error), np.abs(scale))
         settled = replace(self.request, cells=frozenset(cells))
         found = checked(found, self.problem.domain, settled, time, self.forward.sampler.signed)
         return found | at_points | self.functions(time, accuracy, team)
@@ -150,7 +151,9 @@ class TrajectorySolution:
         """Return the mass, the averages, the statistics, and those marginals as cell means."""
         wanted = replace(self._wanted, marginals=marginals)
         asked = marginals or self.request.averages or self.request.statistics
-        if self.problem.keeps_mass and self._loses_none and not asked:
+        # A stored velocity has no poles and is bounded, so it loses no trajectory.
+        stored = not any(isinstance(field, Analytic) for field in self.problem.velocity)
+        if self.problem.keeps_mass and stored and not asked:
             mass, size, unsure = self.forward.masses(STEP_SHARE * accuracy)
             return Totals({"mass": Estimated(*map(np.array, (mass, unsure, size)))}, 0.0, 0)
         forward = self._forward_for(frozenset(marginals), time, team)
@@ -182,37 +185,19 @@ class TrajectorySolution:
     ) -> Estimated:
         """Return one marginal, by backward trajectories."""
         domain, counts = self.problem.domain, self.request.points
-        shape = [counts[j] for j in kept]
         if len(kept) == domain.dim and not cells:
-            found = self.density(time).refined(lattice_points(domain, counts, kept), accuracy, team)
-            return replace(found, value=found.value.reshape(shape))
-        marginal, tuned = self.tuned(kept, cells, time, accuracy, team)
-        values = marginal.values(tuned.rule, team).reshape(shape)
+            return self.density(time).on_lattice(counts, accuracy, team)
+        marginal = self._untuned(kept, cells, time, team)
+        tuned = self._tune(marginal, time, accuracy, team)
+        values = marginal.values(tuned.rule, team).reshape([counts[j] for j in kept])
         return Estimated(values, np.array(tuned.error), np.abs(values).max())
-
-    def tuned(
-        self,
-        kept: Kept,
-        cells: bool,
-        time: float,
-        accuracy: float,
-        team: Team,
-        budget: float = math.inf,
-    ) -> tuple[Marginal, Tuned]:
-        """Return a marginal and its rule. The trial may spend the `budget` on each point."""
-        witnesses = self.witnesses(time, team)
-        marginal = Marginal(self.density(time), self.request.points, kept, cells, witnesses)
-        if (key := (kept, cells, time, accuracy)) not in self._tuned:
-            self._tuned[key] = marginal.within(budget).tune(accuracy, self.most * _STAGES / 4, team)
-        return marginal, self._tuned[key]
 
     def sampled(
         self, kept: Kept, cells: bool, time: float, accuracy: float, team: Team
     ) -> tuple[Marginal, Tuned]:
-        """Return the same, if only some of the marginal's points are wanted."""
-        witnesses = self.witnesses(time, team)
-        marginal = Marginal(self.density(time), self.request.points, kept, cells, witnesses)
-        return marginal, marginal.for_a_sample().tune(accuracy, self.most * _STAGES / 4, team)
+        """Return a marginal and its rule, if only some of its points are wanted."""
+        marginal = self._untuned(kept, cells, time, team)
+        return marginal, marginal.tune(accuracy, self.most * _STAGES / 4, team, few=True)
 
     def functions(
         self, time: float, accuracy: float, team: Team, many: bool = True
@@ -221,17 +206,13 @@ class TrajectorySolution:
         problem, counts, found = self.problem, self.request.points, {}
         for name, field in problem.functions.items():
             function = Backward.of_function(self._nearby, field, problem.start, time)
-            points = lattice_points(problem.domain, counts, range(problem.domain.dim))
-            values = function.refined(points, accuracy, team, many)
-            found[dataset_name("function", name)] = replace(
-                values, value=values.value.reshape(counts)
-            )
+            values = function.on_lattice(counts, accuracy, team, many)
+            found[dataset_name("function", name)] = values
         return found
 
     def witnesses(self, time: float, team: Team) -> Real:
         """Return points (axis, point) at that time, each as likely as the mass about it."""
-        with together(team.comm):
-            cloud = self.forward.cloud(0, _WITNESSES, time, self._witnessing)
+        cloud = self._witness_cloud(time, team)
         sizes = np.where(cloud.bundle.lost, 0.0, np.abs(cloud.weights))
         # The rest follow, faintest last, since they show how far the density reaches.
         luck = np.random.default_rng(0).exponential(size=len(sizes))
@@ -240,50 +221,26 @@ class TrajectorySolution:
 
     def compression(self, time: float, team: Team) -> float:
         """Return the logarithm of the factor by which the mass's typical volume has shrunk."""
-        with together(team.comm):
-            cloud = self.forward.cloud(0, _WITNESSES, time, self._witnessing)
+        cloud = self._witness_cloud(time, team)
         sizes = np.abs(cloud.draw.weights)
         return -float(sizes @ np.nan_to_num(cloud.bundle.log_volume) / sizes.sum())
 
     def misses_mass(self, kept: Kept, time: float, team: Team) -> bool:
         """Return whether a marginal is too fine for its output points to hold its mass."""
-        domain, counts = self.problem.domain, self.request.points
+        domain = self.problem.domain
         if len(kept) == domain.dim and self.compression(time, team) > _SHEET:
             return True
-        if len(kept) < domain.dim and self._lost_witnesses(time, team) > _MISSED:
+        if len(kept) < domain.dim and self._lost_witnesses(time, team) > MISSED:
             return True
-        spacings = np.array(
-            [a.length / a.cells(n) for a, n in zip(domain.axes, counts, strict=True)]
-        )
-        with together(team.comm):
-            cloud = self.forward.cloud(0, _WITNESSES, time, self._witnessing)
-        if not (kept_points := cloud.present).any():
-            return False
-        sizes = np.abs(cloud.weights[kept_points]) / np.abs(cloud.weights[kept_points]).sum()
-        points = cloud.bundle.points[:, kept_points]
-        if len(kept) == domain.dim and math.prod(counts) <= 1 << 17:
-            lattice, sums = lattice_points(domain, counts, kept), []
-            for shift in scattered(_SHIFTS, spacings.tolist()).T:
-                sums.append(self._sum_over(lattice + shift[:, None], time, team) * spacings.prod())
-            whole = np.abs(cloud.weights[kept_points]).sum() / GROUPS
-            inside = sizes @ nearest_points(domain, counts, kept, points)[1]
-            # A shifted lattice gains or loses up to a cell at an end, and few points lie in a tail.
-            ends = [j for j in kept if not domain.axes[j].periodic]
-            offsets = np.minimum(points, np.c_[list(domain.lengths)] - points)[ends]
-            at_ends = sizes @ (np.abs(offsets) < spacings[ends, None]).any(axis=0)
-            doubt = at_ends / 2 + 2 * math.sqrt(sizes @ sizes * abs(inside * (1 - inside)))
-            gap = np.sqrt(np.mean((np.array(sums) / (whole or 1.0) - inside) ** 2))
-            return bool(inside > 0 and gap > _MISSED * inside + min(doubt, inside / 2))
-        # By Poisson's formula, that error is the marginal's transform on the reciprocal lattice.
-        waves = np.array([*itertools.product((0, 1, -1), repeat=len(kept))][1:])
-        angles = 2 * np.pi * waves @ (points[[*kept]] / spacings[[*kept], None])
-        noise = 3 * math.sqrt(sizes @ sizes)
-        return bool(np.abs(np.exp(1j * angles) @ sizes).max() > _MISSED + noise)
+        cloud = self._witness_cloud(time, team)
+        return points_miss_mass(self.density, cloud, self.request.points, kept, team)
 
     def has_a_rule(self, kept: Kept, time: float, accuracy: float, team: Team) -> bool:
         """Return whether backward integrals meet an accuracy at a marginal's points."""
-        whole = len(kept) == self.problem.domain.dim
-        return whole or math.isfinite(self._backward_ns(kept, False, time, accuracy, team))
+        if len(kept) == self.problem.domain.dim:
+            return True
+        marginal = self._untuned(kept, False, time, team)
+        return math.isfinite(self._backward_ns(marginal, time, accuracy, team))
 
     def seconds(self, accuracy: float, cells: Collection[str], team: Team) -> float:
         """Return a forecast of one core's time for all frames, from a trial of the last."""
@@ -307,15 +264,15 @@ class TrajectorySolution:
             elif len(kept) == problem.domain.dim and name not in cells:
                 nanoseconds += 3 * count * (frames * each + len(times) * _POINT_NS)
             else:
-                nanoseconds += frames * self._backward_ns(kept, name in cells, last, accuracy, team)
+                marginal = self._untuned(kept, name in cells, last, team)
+                nanoseconds += frames * self._backward_ns(marginal, last, accuracy, team)
         nanoseconds += 3 * len(problem.functions) * math.prod(self.request.points) * frames * each
         trial = self.sums(binned, last, accuracy, 0, team)
         forward = min(1.4 * trajectories_for(trial, accuracy), self.most)
         if trial.lost > accuracy:  # More would not help, and are not followed.
             forward = trial.blocks * BLOCK * GROUPS
-        effort, _ = self.forward.effort_for(
-            replace(self._wanted, marginals=binned), last, accuracy, team
-        )
+        wanted = replace(self._wanted, marginals=binned)
+        effort, _ = self.forward.effort_for(wanted, last, accuracy, team)
         return 1e-9 * (nanoseconds + forward * (cost(effort) + (1 + len(times)) * _POINT_NS))
 
     def untried_seconds(self) -> float:
@@ -350,11 +307,6 @@ class TrajectorySolution:
         formulas = all(isinstance(field, Analytic) for field in self.problem.velocity)
         return Engine(self.problem, self.engine.velocity, FUNCTION_REACH if formulas else 1e-12)
 
-    @property
-    def _loses_none(self) -> bool:
-        """A stored velocity has no poles, and is bounded."""
-        return not any(isinstance(field, Analytic) for field in self.problem.velocity)
-
     @functools.cached_property
     def _wanted(self) -> Wanted:
         return Wanted.of(self.problem.domain, self.request, {})
@@ -370,44 +322,39 @@ class TrajectorySolution:
             self._emphasised[binned, time] = forward.with_sampler(sampler)
         return self._emphasised[binned, time]
 
-    def _passage(
-        self, dwelt: Estimated, absorbed: Estimated, time: float, accuracy: float, team: Team
-    ) -> dict[str, Estimated]:
-        problem, (mass, size, _) = self.problem, self.forward.masses(1.0)
+    def _outflux(
+        self, absorbed: Estimated, size: float, time: float, accuracy: float, team: Team
+    ) -> Estimated:
+        duration = self.problem.end - self.problem.start or 1.0
         # An outflux that is faint throughout the run has no digits of its own.
-        typical = max(np.abs(absorbed.value).max(), 1e-3 * size) / (
-            problem.end - problem.start or 1.0
-        )
+        typical = float(max(np.abs(absorbed.value).max(), 1e-3 * size) / duration)
         witnesses, most = self.witnesses(time, team), self.most * _STAGES / 64
-        rates, errors = outflux(self.density(time), witnesses, accuracy, float(typical), most, team)
-        for chart in problem.edges:
-            more, unsure = rim_outflux(self.density(time), chart.rim, accuracy, team)
-            rates, errors = rates + more, errors + unsure
-        residence = np.array([dwelt.value, dwelt.error, dwelt.scale]) / (mass or np.nan)
-        return {
-            "outflux": Estimated(rates, errors, np.maximum(np.abs(rates).max(), typical)),
-            "residence_time": Estimated(residence[0], *np.abs(residence[1:])),
-        }
+        rims = [chart.rim for chart in self.problem.edges]
+        return outflux(self.density(time), rims, witnesses, accuracy, typical, most, team)
+
+    def _witness_cloud(self, time: float, team: Team) -> Cloud:
+        # A spline is only so smooth, and would take many steps for digits that nothing needs.
+        effort = Effort(1e-6 if self.engine.slope.has_splines else 1e-9)
+        with together(team.comm):
+            return self.forward.cloud(0, _WITNESSES, time, effort)
 
     def _lost_witnesses(self, time: float, team: Team) -> float:
-        """Return their share of the mass."""
-        with together(team.comm):
-            cloud = self.forward.cloud(0, _WITNESSES, time, self._witnessing)
+        """Return the share of the mass whose witnesses are lost."""
+        cloud = self._witness_cloud(time, team)
         sizes = np.abs(cloud.draw.weights)
         return float(sizes @ cloud.bundle.lost / sizes.sum())
 
-    def _sum_over(self, points: Real, time: float, team: Team) -> float:
-        domain, density = self.problem.domain, self.density(time)
-        ends = [j for j, axis in enumerate(domain.axes) if not axis.periodic]
-        points = points[:, (points[ends] <= np.take(domain.lengths, ends)[:, None]).all(axis=0)]
-        effort = Effort(1e-8 if self.engine.has_features else 3e-5)
-        values = team.map(lambda part: density(points[:, part], effort), points.shape[1], 4096)
-        return float(np.sum(np.abs(values[0]) * domain.measure(points)))
+    def _untuned(self, kept: Kept, cells: bool, time: float, team: Team) -> Marginal:
+        witnesses = self.witnesses(time, team)
+        return Marginal(self.density(time), self.request.points, kept, cells, witnesses)
 
-    def _backward_ns(
-        self, kept: Kept, cells: bool, time: float, accuracy: float, team: Team
-    ) -> float:
-        marginal, tuned = self.tuned(kept, cells, time, accuracy, team)
+    def _tune(self, marginal: Marginal, time: float, accuracy: float, team: Team) -> Tuned:
+        if (key := (marginal.kept, marginal.cells, time, accuracy)) not in self._tuned:
+            self._tuned[key] = marginal.tune(accuracy, self.most * _STAGES / 4, team)
+        return self._tuned[key]
+
+    def _backward_ns(self, marginal: Marginal, time: float, accuracy: float, team: Team) -> float:
+        tuned = self._tune(marginal, time, accuracy, team)
         if tuned.error > accuracy * tuned.scale:
             return math.inf
         each = self.engine.nanoseconds(tuned.rule.effort) + _POINT_NS / _STAGES
@@ -425,10 +372,6 @@ class TrajectorySolution:
         if (needed < _PLENTY and needed * each < _PLENTY_NS) or trial.lost > accuracy:
             return False
         # In a flow that mixes, a cell's integral may have no end.
-        cells = Marginal(
-            self.density(time), self.request.points, kept, True, self.witnesses(time, team)
-        ).count
-        self.tuned(
-            kept, True, time, accuracy, team, _DEAREST * min(needed, self.most) * _STAGES / cells
-        )
-        return self._backward_ns(kept, True, time, accuracy, team) < needed * each
+        marginal = self._untuned(kept, True, time, team)
+        marginal.budget = _DEAREST * min(needed, self.most) * _STAGES / marginal.count
+        return self._backward_ns(marginal, time, accuracy, team) < needed * each

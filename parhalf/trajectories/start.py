@@ -28,6 +28,7 @@ from parhalf.problem.fields import Analytic, Gridded
 from parhalf.problem.problem import Problem
 from parhalf.sampling.envelope import NOISE, scattered
 from parhalf.trajectories.sobol import GROUPS, Sobol, error_of_mean
+from parhalf.trajectories.sums import wrapped
 
 _MOST_BLOCKS = 64  # For the mass: a million points.
 _FITTING = 4096  # Points for one round of the fit.
@@ -56,8 +57,9 @@ def initial_density(problem: Problem) -> PointField:
         if isinstance(field, Gridded) and not squared and not _has_both_signs(field, problem.start):
             field, squared = replace(field, pointwise=lambda v, _: np.sqrt(np.maximum(v, 0))), True
         term = program.field(field, offsets)
-        for j in unbounded if isinstance(field, Gridded) else ():
-            term *= apply("<=", 0.0, offsets[j]) * apply("<=", offsets[j], domain.lengths[j])
+        if isinstance(field, Gridded):
+            for j in unbounded:
+                term *= apply("<=", 0.0, offsets[j]) * apply("<=", offsets[j], domain.lengths[j])
         total += term * term if squared else term
     return PointField(program, total)
 
@@ -80,7 +82,7 @@ def _normal(turns: Real, many: bool) -> Real:
 
 class Component(Protocol):
     def points(self, turns: Real, many: bool = False) -> Real:
-        """Return its points (axis, point), for some in the unit cube. `many` more will follow."""
+        """Return points (axis, point), for some in the unit cube. `many` more will follow."""
 
     def density(self, points: Real) -> Real: ...
 
@@ -118,10 +120,7 @@ class Gaussian:
         return np.where(wraps, np.nan, self.mean[:, None] + offsets)
 
     def offsets(self, points: Real) -> Real:
-        offsets = points - self.mean[:, None]
-        for j in np.flatnonzero(self.periods):
-            offsets[j] -= self.periods[j] * np.round(offsets[j] / self.periods[j])
-        return offsets
+        return wrapped(points - self.mean[:, None], self.periods)
 
     def density(self, points: Real) -> Real:
         normal = np.linalg.inv(self.factor) @ self.offsets(points)
@@ -193,7 +192,7 @@ class InitialSampler:
         return whole
 
     def far_out(self) -> Real:
-        """Return points (axis, point) on its features, and as far out as a Gaussian has values."""
+        """Return points (axis, point) on the start's features, and far out in its tails."""
         turns = scattered(_FAR_OUT, [1.0] * self.domain.dim)
         wider = (replace(g, factor=n * g.factor) for g in self._gaussians for n in (2, 4, 10))
         tails = [self._broad.points(turns), *(each.points(turns) for each in wider)]

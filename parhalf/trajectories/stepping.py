@@ -6,13 +6,15 @@ pole or a place with no velocity, it chatters along a jump, or it has left every
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from parhalf.arrays import Real
+from parhalf.integrate import dormand_prince
 
 SAFETY, LEAST_FACTOR, MOST_FACTOR = 0.9, 0.2, 5.0  # Of the usual step controller.
 HUGE = 1e30  # A ratio of speeds that shows one of them to be zero.
@@ -23,6 +25,34 @@ APPROACH, FOLDS = 0.7, 2.0
 DIP = 0.5  # Of a kink's distance from zero: how far its level may sag below the chord.
 ALONGSIDE = 4.0  # A sag over the level at a step's ends, where a trajectory runs along the kink.
 REJECTED = 4.0  # A step over the next that is tried, if it may have passed over a feature.
+MOST_STAGES = 13
+COLUMNS = MOST_STAGES + 2  # A stage's weights, then its time, and its weight in the error.
+
+
+def _table(stages: Sequence[Sequence[float] | Real], errors: Sequence[float] | Real) -> Real:
+    """Return an embedded Runge-Kutta rule, whose last stage is the first of the next step."""
+    table = np.zeros((len(stages), COLUMNS))
+    for row, weights in zip(table, stages, strict=True):
+        row[: len(weights)], row[-2] = weights, math.fsum(weights)
+    table[: len(errors), -1] = errors
+    return table
+
+
+# Dormand and Prince's rule of order 5, with the error of its rule of order 4.
+ORDER_5 = _table(
+    [
+        [],
+        [1 / 5],
+        [3 / 40, 9 / 40],
+        [44 / 45, -56 / 15, 32 / 9],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    ],
+    [71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40],
+)
+# Theirs of order 8, with the error of its rule of order 5.
+ORDER_8 = _table([*dormand_prince.STAGES, dormand_prince.WEIGHTS], dormand_prince.ERROR)
 
 
 class Control(NamedTuple):
@@ -55,7 +85,7 @@ class Rows(NamedTuple):
     """How many of a state's rows change at a rate, and which has the `volume`'s logarithm.
 
     A slope has a further row for each of its formulas' `Levels`, of which there are these counts.
-    Then it may have two for each switch, as `switches.py` gives them. A step that crosses one
+    Then it may have two for each switch, as `engine.py` gives them. A step that crosses one
     counts its whole change as its error, so that it shrinks to the crossing.
     """
 

@@ -51,10 +51,11 @@ class Sums:
 
     def __init__(self, wanted: Wanted, time: float, centre: Real) -> None:
         self.wanted, self.time, self.centre, domain = wanted, time, centre, wanted.domain
-        sphere, dim = isinstance(domain, Spherical), len(domain.directions)
-        self._periods = (
-            np.zeros(3) if sphere else np.array([a.length * a.periodic for a in domain.axes])
-        )
+        dim = len(domain.directions)
+        self._origins, self._periods = np.zeros(dim), np.zeros(dim)
+        if not isinstance(domain, Spherical):
+            self._origins = np.array(domain.origins)
+            self._periods = np.array([axis.length * axis.periodic for axis in domain.axes])
         shapes: dict[str, tuple[int, ...]] = {"mass": (), "size": (), "entropy": ()}
         shapes |= {"first": (dim,), "second": (dim, dim), "waves": (2, dim)}
         shapes |= dict.fromkeys(wanted.averages, (2,))
@@ -82,7 +83,9 @@ class Sums:
         if "entropy" in wanted.statistics and logarithms is not None:
             sums["entropy"] += total(np.maximum(weights, 0.0) * logarithms)
         if {"mean", "covariance"} & set(wanted.statistics):
-            offsets = self._offsets(points)
+            domain = wanted.domain
+            places = domain.vectors(points) if isinstance(domain, Spherical) else points
+            offsets = wrapped(places - self.centre[:, None], self._periods)
             for i, row in enumerate(offsets):
                 sums["first"][:, i] += total(weights * row)
                 for j in range(i + 1):
@@ -103,7 +106,7 @@ class Sums:
         self.sums["dwelt"] += np.bincount(groups, dwelt, GROUPS)
 
     def outputs(self, team: Team, factors: Real) -> dict[str, Estimated]:
-        """Return them by name. `factors` scale each group's weights. Collective."""
+        """Return the outputs by name. `factors` scale each group's weights. Collective."""
         wanted, domain = self.wanted, self.wanted.domain
         sums = {name: (team.sum(local).T * factors).T for name, local in self.sums.items()}
         mass, size = sums["mass"], sums["size"].mean()
@@ -136,7 +139,7 @@ class Sums:
         scales = {"mean": deviations, "covariance": np.outer(deviations, deviations)}
         for name in pooled.keys() & set(wanted.statistics):
             gaps = np.array([one[name] - pooled[name] for one in each])
-            error = error_of_mean(self._wrapped(gaps.T).T if name == "mean" else gaps)
+            error = error_of_mean(wrapped(gaps.T, self._periods).T if name == "mean" else gaps)
             if name == "mean":  # So that the sampling goes on until the noise is small.
                 error = error + uniform * noise * deviations
             value = pooled[name] * np.nan if massless else pooled[name]
@@ -145,22 +148,7 @@ class Sums:
 
     def shift_of(self, mean: Real) -> Real:
         """Return how far a mean, as it is written, lies from the centre."""
-        return self._wrapped((mean - self._origins - self.centre)[:, None])[:, 0]
-
-    @property
-    def _origins(self) -> Real:
-        domain = self.wanted.domain
-        return np.zeros(3) if isinstance(domain, Spherical) else np.array(domain.origins)
-
-    def _offsets(self, points: Real) -> Real:
-        domain = self.wanted.domain
-        places = domain.vectors(points) if isinstance(domain, Spherical) else points
-        return self._wrapped(places - self.centre[:, None])
-
-    def _wrapped(self, offsets: Real) -> Real:
-        for j in np.flatnonzero(self._periods):
-            offsets[j] -= self._periods[j] * np.round(offsets[j] / self._periods[j])
-        return offsets
+        return wrapped(mean - self._origins - self.centre, self._periods)
 
     def _statistics(self, sums: Mapping[str, Real], uniform: NDArray[np.bool_]) -> dict[str, Real]:
         mass, periodic = sums["mass"] or np.nan, self._periods > 0
@@ -177,6 +165,13 @@ class Sums:
         positive = (sums["size"] + mass) / (2 * mass)
         entropy = positive * np.log(np.abs(mass)) - sums["entropy"] / mass
         return {"mean": mean + self._origins, "covariance": covariance, "entropy": entropy}
+
+
+def wrapped(offsets: Real, periods: Real) -> Real:
+    """Wrap offsets in place to within half a period. A period of zero stands for none."""
+    for j in np.flatnonzero(periods):
+        offsets[j] -= periods[j] * np.round(offsets[j] / periods[j])
+    return offsets
 
 
 def nearest_points(
