@@ -1,8 +1,8 @@
 """A set of modes that follows the spectrum.
 
 Before each interval of time it takes the modes that hold all but a tail of the fields, widens them
-by how far the flow can carry a wave meanwhile, and joins them to those in use. None is dropped, so
-the mass stays exact. A step whose residual is too large is redone on a larger set.
+by how far the flow can carry a wave meanwhile, and joins them to those in use. A root drops none,
+so its mass stays exact. A step whose residual is too large is redone on a larger set.
 """
 
 from __future__ import annotations
@@ -47,6 +47,7 @@ _AIM = 0.3  # With a tolerance, the share of its allowance that an interval shou
 _FULL = 0.8  # The share of its box from which a set is rounded up to it.
 _MOST_BOOST = 256  # On the margins, which double each time that a step is redone.
 _STILL = 1.02  # Growth of the spectrum, in one interval, up to which the next may be longer.
+_SHRUNK = 0.7  # Of a set: the share to which diffusion must have shrunk it, for a new one to pay.
 _SLIGHT = 1.005  # Growth by less than this can wait.
 
 
@@ -66,7 +67,7 @@ class _History:
 
 
 class SetResolution(Resolution):
-    """Chooses a box or a set of modes, for half-densities on a periodic domain."""
+    """Chooses a box or a set of modes, on a periodic domain."""
 
     def start(
         self, initials: Sequence[InitialField], goal: Goal | None, poll: Poll
@@ -101,6 +102,7 @@ class AdaptiveModeSet:
         self, resolution: Resolution, growth: Growth, errors: Real, record: Record
     ) -> None:
         self._solver, self._memory = resolution.solver, resolution.memory
+        self._unitary = resolution.unitary
         self._growth, self._goal, self._rows = growth, growth.goal, len(errors)
         initial = float(self._goal.sensitivities @ errors)
         self._history = _History(**record.get("set", {"floor": min(initial, self._goal.tolerance)}))
@@ -155,7 +157,12 @@ class AdaptiveModeSet:
             return wide.within(self._memory.most)
 
         wide = wanted(tail, 1.0)
-        new = wide | old
+        new, smoothed = (
+            wide | old,
+            not (self._unitary or refused) and wide.size < _SHRUNK * old.size,
+        )
+        if smoothed:
+            new = wide | Support.full(self._solver.cutoff)
         if wide.fill > _FULL and self._fits(box := Support.full(new.cutoff)):
             new = box
         if not (fits := self._fits(new)):
@@ -168,7 +175,7 @@ class AdaptiveModeSet:
         )
         history.size = wide.size
         history.since, history.until = time, until
-        return _space(new, space) if grows else space, until
+        return _space(new, space) if grows or (smoothed and new.size < old.size) else space, until
 
     def judge(self, space: Space, trial: Trial) -> bool:
         if self._history.boxed and isinstance(space, ModeBox):

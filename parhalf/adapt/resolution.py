@@ -31,6 +31,7 @@ class Resolution:
     solver: Solver
     velocity: VelocityField
     memory: MemoryModel
+    unitary: bool = True  # Whether the fields keep their norms, so that no mode may be dropped.
 
     def least(self, rows: int) -> Grid:
         """Return the space of `domain.modes`, for that many fields."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from parhalf.problem.schedule import even_step
 from parhalf.spaces.operator import DENSITY, Poll
 from parhalf.spaces.terms import DensityEquation
 
-_INTERVALS = 32  # In a run. Each is one step for PETSc, and for a refinement to judge.
+INTERVALS = 32  # In a run. Each is one step for PETSc, and for a refinement to judge.
 _DOUBLING = 3.0  # Order 4 would allow 15, but a flux into a wall lowers the order.
 _STABLE = 5.0  # Time times speed, for a pair of steps. The classical rule allows 2.8 for each.
 _UNMEASURED = 8  # The most pairs between two measures of the residual.
@@ -54,26 +55,58 @@ class _Rule:
         self.middle, self.last = h * (2 * b2 - 4 * b3), h * (4 * b3 - b2)
 
 
+class Mending:
+    """Keeps a density's mass, and its size within reason. Fields are in the basis of `forward`.
+
+    `size` is the density's L1 norm at the start, over the root of the volume.
+    """
+
+    def __init__(
+        self,
+        equation: DensityEquation,
+        size: float,
+        forward: Callable[[Coefficients], Coefficients],
+    ) -> None:
+        self._space, self._keeps_mass = equation.space, equation.keeps_mass
+        self._one = forward(self._space.constant(self._space.volume**-0.5))
+        self.largest = 4 * size * self._space.stored  # No density has a larger L2 norm.
+
+    def mass(self, u: Coefficients) -> float:
+        return self._space.inner(u, self._one)
+
+    def mended(self, u: Coefficients, mass: float) -> tuple[Coefficients, float, float]:
+        """Return the field with the mass that round-off wears, its norm, and the change's size.
+
+        Far too few modes can be unstable. A state past any density is drawn back to its mean.
+        """
+        norm, change = self._space.norm(u), 0.0
+        if not self._keeps_mass:
+            self.largest = max(self.largest, 4 * abs(mass) * self._space.stored)
+        if norm > self.largest:
+            target = self.largest / 2
+            u, change, norm = u * (target / norm), norm - target, target
+        if self._keeps_mass:
+            gap = mass - self.mass(u)
+            u += gap * self._one
+            change += abs(gap)
+        return u, norm, change
+
+
 class ExponentialRungeKutta:
-    """An `Integrator` for one density, whose L1 norm is `size` at the start."""
+    """The rule for one density, whose `size` is as in `Mending`."""
 
     def __init__(self, equation: DensityEquation, size: float, poll: Poll, bounded: bool) -> None:
         self.generator, self._equation, self._space = equation.generator, equation, equation.space
         self._basis, self._poll, self._bounded = equation.transport, poll, bounded
         self._rules: tuple[_Rule, _Rule] | None = None
-        self._one = self._basis.forward(self._space.constant(self._space.volume**-0.5))
-        self._size = size / math.sqrt(self._space.volume)
-        self._largest = 4 * self._size * self._space.stored  # No density has a larger L2 norm.
-
-    def norms(self, rows: Coefficients) -> Real:
-        return np.array([self._size])
+        self._size, self._mending = size, Mending(equation, size, self._basis.forward)
 
     def step(
         self, rows: Coefficients, time: float, limit: float, controller: StepController
     ) -> Step:
         """Return one interval of the run, taken in pairs of steps."""
         space, equation, tolerance = self._space, self._equation, controller.tolerance
-        start, end = time, even_step(time, limit, tolerance.span / _INTERVALS)
+        start, end = time, even_step(time, limit, tolerance.span / INTERVALS)
         self._window, self._span = Window(start, end, tolerance), tolerance.span
         ends = [self._window.inside(start), self._window.inside(end)]
         speed = max(map(equation.speed, ends))
@@ -82,19 +115,19 @@ class ExponentialRungeKutta:
         noise = _NOISE * self.generator.rounding_rate(rows[0])
 
         u, norm = self._basis.forward(rows[0]), space.norm(rows[0])
-        mass, rate = space.inner(u, self._one), self._residual(u, start)
+        mass, rate = self._mending.mass(u), self._residual(u, start)
         jump = rounded_jump(self.generator, rows, [DENSITY], start, limit, tolerance)[0]
         errors, measured_at, pairs, unmeasured = Errors(0 * rate, rate, jump), start, 0, 0
         while time != end:
             self._poll()
             # The tolerance is for the L1 norm, unless the state is far past any density's.
-            scale = max(self._size, norm * min(norm / self._largest, 1.0) ** 0.5)
+            scale = max(self._size, norm * min(norm / self._mending.largest, 1.0) ** 0.5)
             first_rate = rate[0] if time == start else 0.0
             floor = _ROUND_OFF * norm
             attempt = functools.partial(self._attempt, u, time, scale, noise, floor, first_rate)
             size = controller.size
             time, (u, estimate) = controller.step(attempt, time, end, longest, _WORTH_CHANGING)
-            u, norm, change = self._mended(u, mass)
+            u, norm, change = self._mending.mended(u, mass)
             errors.time += estimate + change
             controller.spent += (estimate + change) / scale
 
@@ -177,20 +210,3 @@ class ExponentialRungeKutta:
         if not self._bounded:
             return np.zeros(self._space.dim + 1)
         return self._equation.residual(self._basis.backward(u), self._window.inside(time))
-
-    def _mended(self, u: Coefficients, mass: float) -> tuple[Coefficients, float, float]:
-        """Return the field with the mass that round-off wears, its norm, and the change's size.
-
-        Far too few modes can be unstable. A state past any density is drawn back to its mean.
-        """
-        space, norm, change = self._space, self._space.norm(u), 0.0
-        if not self._equation.keeps_mass:
-            self._largest = max(self._largest, 4 * abs(mass) * space.stored)
-        if norm > self._largest:
-            target = self._largest / 2
-            u, change, norm = u * (target / norm), norm - target, target
-        if self._equation.keeps_mass:
-            gap = mass - space.inner(u, self._one)
-            u += gap * self._one
-            change += abs(gap)
-        return u, norm, change

@@ -147,6 +147,9 @@ class AdvectionDiffusion(Protocol):
     def advection(self, field: Coefficients, time: float) -> Coefficients:
         """Return -div(X rho), with no flux through a wall."""
 
+    def change(self, field: Coefficients, time: float) -> Coefficients:
+        """Return the sum of advection and diffusion."""
+
     def residual(self, field: Coefficients, time: float) -> Real:
         """Bound the residual's L1 norm, over the root of the volume: in all, then by axis."""
 
@@ -166,6 +169,9 @@ class DiagonalDiffusion:
     def advection(self, field: Coefficients, time: float) -> Coefficients:
         self._generator.at([time]).apply(field, DENSITY, image := np.empty_like(field))
         return np.negative(image, out=image)
+
+    def change(self, field: Coefficients, time: float) -> Coefficients:
+        return self.advection(field, time) + self.rates * field
 
     def residual(self, field: Coefficients, time: float) -> Real:
         return self._generator.at([time]).residual(field, DENSITY)

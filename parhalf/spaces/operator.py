@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import abc
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,42 @@ class Recurrence:
 
     residuals: Real
     last_norm: float
+
+
+class Recursion(NamedTuple):
+    """The rule U[n+1] = `keep` U[n-1] + `scale` (G + `shift`) U[n], for an operator G."""
+
+    scale: float
+    shift: float = 0.0
+    keep: float = 1.0
+
+
+def summed(
+    space: Space,
+    apply: Callable[[Coefficients], Coefficients],
+    field: Coefficients,
+    recursion: Recursion,
+    weights: Real,
+    poll: Poll,
+) -> tuple[list[Coefficients], float]:
+    """Return a sum of a recursion's terms for each row of weights, and the last term's norm.
+
+    They start from U[-1] = 0 and U[0] = field. The result of `apply` may be overwritten.
+    """
+    old, new = space.zeros(), field.copy()
+    sums = [weight * field for weight in weights[:, 0]]
+    for column in weights.T[1:]:
+        poll()
+        product = apply(new)
+        if recursion.shift or recursion.keep != 1:
+            old *= recursion.keep
+            product += recursion.shift * new
+        old += np.multiply(product, recursion.scale, out=product)
+        old, new = new, old
+        for total, weight in zip(sums, column, strict=True):
+            if weight:
+                total += np.multiply(new, weight, out=product)
+    return sums, space.norm(new)
 
 
 class LinearOperator(abc.ABC):
@@ -74,19 +111,25 @@ class LinearOperator(abc.ABC):
         Each row of `weights` gives one sum. The last goes to `out`, which may be `field`.
         If there are several, each one's residual is measured. `poll` may raise, to give up.
         """
-        old, new, product = self.space.zeros(), field.copy(), self.space.zeros()
-        sums, residuals = [weight * field for weight in weights[:, 0]], []
-        for column in weights.T[1:]:
-            poll()
-            self.apply(new, theta, product)
-            old += np.multiply(product, scale, out=product)
-            old, new = new, old
-            for total, weight in zip(sums, column, strict=True):
-                if weight:
-                    total += np.multiply(new, weight, out=product)
-        if len(sums) > 1:
-            for total in sums:
-                poll()
-                residuals.append(self.residual(total, theta))
+        product = self.space.zeros()
+
+        def applied(term: Coefficients) -> Coefficients:
+            self.apply(term, theta, product)
+            return product
+
+        sums, last = summed(self.space, applied, field, Recursion(scale), weights, poll)
+        residuals = [self.residual(total, theta) for total in sums] if len(sums) > 1 else []
         out[...] = sums[-1]
-        return Recurrence(np.reshape(residuals, (-1, self.space.dim + 1)), self.space.norm(new))
+        return Recurrence(np.reshape(residuals, (-1, self.space.dim + 1)), last)
+
+    def recur_with_diffusion(
+        self,
+        field: Coefficients,
+        diffusivity: Sequence[float],
+        recursion: Recursion,
+        weights: Real,
+        out: Coefficients,
+        poll: Poll,
+    ) -> Recurrence | None:
+        """Do as `recur` does for a density's advection and diffusion, if both fit one sweep."""
+        return None

@@ -66,6 +66,12 @@ class Space(abc.ABC):
     def save(self, fields: Coefficients) -> tuple[Record, dict[str, Block]]:
         """Return what describes the space, and arrays by suffix. The fields have the empty one."""
 
+    @abc.abstractmethod
+    def constant(self, value: float) -> Coefficients: ...
+
+    def integral(self, field: Coefficients) -> float:
+        return self.inner(field, self.constant(1.0))
+
     def norm(self, field: Coefficients) -> float:
         return math.sqrt(max(self.inner(field, field), 0.0))
 
@@ -89,14 +95,8 @@ class Grid(Space):
         """Return, for each axis, the energy in each step from 0 to its cutoff."""
 
     @abc.abstractmethod
-    def constant(self, value: float) -> Coefficients: ...
-
-    @abc.abstractmethod
     def generic(self) -> Coefficients:
         """Return a field with no symmetry, the same on any number of ranks."""
-
-    def integral(self, field: Coefficients) -> float:
-        return self.inner(field, self.constant(1.0))
 
 
 def block_to_save(fields: Coefficients, shape: Sequence[int], start: Sequence[int]) -> Block:

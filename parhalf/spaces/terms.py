@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 from cachetools import LRUCache
 
-from parhalf.arrays import Coefficients, Real
+from parhalf.arrays import Coefficients, Complex, Real
+from parhalf.problem.ends import Wall
 from parhalf.problem.features import feature_points
 from parhalf.problem.fields import Analytic, constant_value
 from parhalf.problem.problem import Problem
@@ -17,7 +20,8 @@ from parhalf.sampling.envelope import scattered
 from parhalf.spaces import kinds
 from parhalf.spaces.discretisation import Discretisation, Multiplier
 from parhalf.spaces.generator import Generator
-from parhalf.spaces.space import Grid
+from parhalf.spaces.operator import Poll, Recurrence, Recursion, summed
+from parhalf.spaces.space import Grid, Space, expect
 
 _PROBES = 1024  # Points at which a coefficient's range is taken, besides its features.
 _TIMES = 5  # At which a pair of steps samples a coefficient.
@@ -29,10 +33,14 @@ class TermOperator(Protocol):
     @property
     def steady(self) -> bool: ...
 
-    def apply(self, space: Grid, field: Coefficients, time: float) -> Coefficients:
+    @property
+    def rate(self) -> float | None:
+        """The term over the density, if that is one number."""
+
+    def apply(self, space: Space, field: Coefficients, time: float) -> Coefficients:
         """Return the term's share of d rho/dt."""
 
-    def residual(self, space: Grid, field: Coefficients, time: float) -> Real:
+    def residual(self, space: Space, field: Coefficients, time: float) -> Real:
         """Return the L2 error of `apply`: in all, then by axis."""
 
     def speed(self, time: float) -> float:
@@ -51,23 +59,25 @@ class DecayOperator:
         self._discretisation, self.steady = discretisation, term.rate.steady
         self._rate = kinds.study(term.rate, discretisation.comm, start)
         self._constant = constant_value(term.rate)
+        self.rate = None if self._constant is None else -self._constant
         self._points = scattered(_PROBES, term.rate.lengths)
         if isinstance(term.rate, Analytic):
             self._points = np.hstack([self._points, feature_points(term.rate, start, end)])
         self._multipliers = LRUCache[tuple[Grid, float], Multiplier](_TIMES)
 
-    def apply(self, space: Grid, field: Coefficients, time: float) -> Coefficients:
+    def apply(self, space: Space, field: Coefficients, time: float) -> Coefficients:
         if self._constant is not None:
             return -self._constant * field
-        key = space, 0.0 if self.steady else time
+        grid = expect(Grid, space)
+        key = grid, 0.0 if self.steady else time
         if key not in self._multipliers:
-            self._multipliers[key] = self._discretisation.multiplier(space, self._rate, time)
+            self._multipliers[key] = self._discretisation.multiplier(grid, self._rate, time)
         return -self._multipliers[key](field[None])[0]
 
-    def residual(self, space: Grid, field: Coefficients, time: float) -> Real:
+    def residual(self, space: Space, field: Coefficients, time: float) -> Real:
         if self._constant is not None:
             return np.zeros(space.dim + 1)
-        return self._discretisation.product_errors(space, field, self._rate, time)
+        return self._discretisation.product_errors(expect(Grid, space), field, self._rate, time)
 
     def speed(self, time: float) -> float:
         return float(np.abs(self._rate.at(self._points, time)).max())
@@ -90,10 +100,10 @@ class DensityEquation:
     def __init__(
         self, problem: Problem, generator: Generator, terms: Sequence[TermOperator]
     ) -> None:
-        assert isinstance(generator.space, Grid)
         self.generator, self.space, self._terms = generator, generator.space, terms
         self.transport = generator.with_diffusion(problem.diagonal_diffusivity)
-        self.keeps_mass = problem.keeps_mass
+        self.keeps_mass, self._diffusivity = problem.keeps_mass, problem.diagonal_diffusivity
+        self.has_walls = bool(problem.domain.having(Wall))
         self.steady = generator.velocity.steady and all(term.steady for term in terms)
 
     def explicit(self, field: Coefficients, time: float) -> Coefficients:
@@ -102,6 +112,62 @@ class DensityEquation:
         for term in self._terms:
             slope += term.apply(self.space, field, time)
         return slope
+
+    def change(self, field: Coefficients, time: float) -> Coefficients:
+        """Return d rho/dt."""
+        slope = self.transport.change(field, time)
+        for term in self._terms:
+            slope += term.apply(self.space, field, time)
+        return slope
+
+    def is_constant(self, times: Sequence[float]) -> bool:
+        """Return whether the equation is the same at all these times."""
+        steady_terms = all(term.steady for term in self._terms)
+        return self.steady or (steady_terms and self.generator.is_constant(times))
+
+    def numerical_range(self, time: float, margin: float) -> Complex:
+        """Return points whose convex hull holds the upper half of the generator's numerical range.
+
+        A field that advection turns at some frequency has a gradient, and so a least damping.
+        """
+        operator = self.generator.at([time])
+        height, spread = margin * operator.speed, margin * operator.compression() / 2
+        depth = margin * self.space.comm.allreduce(-self.transport.rates.min(initial=0.0), op=max)
+        squares = sum(one.largest**2 for one in self.generator.velocity.components if one.size)
+        least = min(self._diffusivity) * (height / margin**2) ** 2 / (squares or 1.0)
+        shares = np.linspace(0, 1, 9)
+        parabola = -min(least, depth) * (shares - 1 / 8).clip(0) ** 2 + 1j * height * shares
+        fastest = depth + spread + sum(term.speed(time) for term in self._terms)
+        points = np.append(parabola + spread + self.growth(time), 1j * height - fastest)
+        return np.asarray(points + 1j * spread)
+
+    def recur(
+        self,
+        field: Coefficients,
+        time: float,
+        recursion: Recursion,
+        weights: Real,
+        out: Coefficients,
+        poll: Poll,
+    ) -> Recurrence:
+        """Do as `LinearOperator.recur` does, for the whole equation."""
+        rates = [term.rate for term in self._terms if term.rate is not None]
+        if len(rates) == len(self._terms):
+            shifted = recursion._replace(shift=recursion.shift + sum(rates))
+            operator = self.generator.at([time])
+            found = operator.recur_with_diffusion(
+                field, self._diffusivity, shifted, weights, out, poll
+            )
+            if found and len(weights) > 1:
+                dropped = np.maximum(*map(self.generator.dropped_rate, (field, out)))
+                return replace(found, residuals=found.residuals + 2 * dropped)
+            if found:
+                return found
+        change = functools.partial(self.change, time=time)
+        sums, last = summed(self.space, change, field, recursion, weights, poll)
+        residuals = [self.residual(total, time) for total in sums] if len(sums) > 1 else []
+        out[...] = sums[-1]
+        return Recurrence(np.reshape(residuals, (-1, self.space.dim + 1)), last)
 
     def residual(self, field: Coefficients, time: float) -> Real:
         """Bound the residual's L1 norm, over the root of the volume: in all, then by axis."""

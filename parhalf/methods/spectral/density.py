@@ -15,7 +15,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parhalf.adapt.goal import TIME_SHARE, Goal
-from parhalf.integrate.exponential_rk import ExponentialRungeKutta
+from parhalf.integrate.density_steps import DensitySteps
 from parhalf.integrate.state import State
 from parhalf.integrate.step import Integrator
 from parhalf.io.results.checkpoint import Checkpoint
@@ -36,7 +36,7 @@ from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.spaces import kinds
 from parhalf.spaces.discretisation import Discretisation
 from parhalf.spaces.generator import Generator
-from parhalf.spaces.space import Grid, Record
+from parhalf.spaces.space import Grid, Record, Space
 from parhalf.spaces.terms import DensityEquation, term_operators
 from parhalf.trajectories.outflow import WRAPS, box_for_diffusion
 
@@ -65,7 +65,7 @@ class DensityRun(SpectralRun):
         goal = self._goal()
         self.evolution = Evolution(
             state,
-            self.generator_on,
+            self._rounding_generator,
             self._integrator_for,
             self._time_tolerance(self.solver.time_error(TIME_SHARE * self.solver.target)),
             replace(monitor, observe=self._observe),
@@ -77,7 +77,6 @@ class DensityRun(SpectralRun):
 
     def frame(self, request: Request) -> dict[str, Any]:
         self._look_at_the_ends()
-        assert isinstance(self.state.space, Grid)
         mass, bound = self.state.space.integral(self.state.rows[0]), self.error_bound()
         if bound is None:
             return self._frame(request, [], {"mass": mass})
@@ -102,9 +101,15 @@ class DensityRun(SpectralRun):
     def l1_norm(self) -> float:
         return float(self.size)
 
+    def _rounding_generator(self, space: Space) -> Generator:
+        generator = self.generator_on(space)
+        if self.problem.steady and self._bounded:
+            self._allow_rounding(generator, 1.0)
+        return generator
+
     def _integrator_for(self, generator: Generator) -> Integrator:
         equation = DensityEquation(self.problem, generator, self._terms)
-        return ExponentialRungeKutta(equation, self.size, self._monitor.poll, self._bounded)
+        return DensitySteps(equation, self.size, self._monitor.poll, self._bounded)
 
     def _goal(self, fields: int = 1) -> Goal | None:
         if not self.solver.grows:

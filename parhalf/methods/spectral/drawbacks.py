@@ -14,7 +14,6 @@ from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.sampling.envelope import scattered, survey
 from parhalf.spaces import kinds
 
-_LONG = 30.0  # Crossings of the box, from which explicit steps lose to one factorisation.
 _TIMES = 8  # At which an unsteady coefficient is looked at.
 _SHARE = 1e-3  # Of a field's norm, which the count of its modes leaves out.
 # That count, times the top wavenumber, which sets the steps. Past this, elements were quicker.
@@ -38,16 +37,7 @@ def against_modes(problem: Problem, solver: Solver) -> str:
         return "the start has a jump or a kink"
     if solver.accuracy and (key := _too_fine_for_modes(problem)):
         return f"{key} is too rough or too narrow for modes"
-    if not free:
-        return ""
-    points = list(scattered(256, domain.lengths))
-    rates = (
-        np.abs(field.anywhere(points, problem.start)).mean() / length
-        for field, length in zip(problem.velocity, domain.lengths, strict=True)
-        if isinstance(field, Analytic)
-    )
-    long = problem.steady and sum(rates) * (problem.end - problem.start) > _LONG
-    return "the run is long, and its equation steady" if long else ""
+    return ""
 
 
 def _too_fine_for_modes(problem: Problem) -> str:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from parhalf.adapt.goal import TIME_SHARE, Goal
-from parhalf.integrate.petsc_types import chosen_type
 from parhalf.integrate.state import State
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.messages import log
@@ -25,10 +24,6 @@ from parhalf.parallel.block import Block
 from parhalf.spaces.generator import Generator
 from parhalf.spaces.operator import HALF_DENSITY, Poll
 from parhalf.spaces.space import Record, Signs, Space
-
-# Over a tail: what rounding may add to the bound. The forecast of that is some six times too high,
-# and on the ABC flow the true rounding was a 240th of what is counted.
-_TAIL_ROUNDING = 20.0
 
 
 class HalfDensityRun(SpectralRun):
@@ -107,11 +102,10 @@ class HalfDensityRun(SpectralRun):
 
     def _rounding_generator(self, space: Space) -> Generator:
         """Return a generator that may work in single precision, if the run's goal is loose."""
-        generator, solver = self.generator_on(space), self.solver
-        if solver.grows and chosen_type() == "python":
-            budget = _TAIL_ROUNDING * solver.target if solver.tail else TIME_SHARE * solver.target
-            budget /= float(self.squares.sensitivities @ self.squares.norms)
-            self._single = generator.allow_rounding(min(budget, solver.time_tolerance or budget))
+        generator = self.generator_on(space)
+        self._single = self._allow_rounding(
+            generator, float(self.squares.sensitivities @ self.squares.norms)
+        )
         return generator
 
     def _goal(self) -> Goal | None:

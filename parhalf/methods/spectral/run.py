@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from parhalf.adapt.goal import Goal, Refinement
+from parhalf.adapt.goal import TIME_SHARE, Goal, Refinement
 from parhalf.adapt.resolution import Resolution
 from parhalf.arrays import Coefficients, Real
 from parhalf.errors import InputError
 from parhalf.integrate.controller import TimeTolerance
+from parhalf.integrate.petsc_types import chosen_type
 from parhalf.integrate.state import State, restored, save_states
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.methods.method import Plan
@@ -28,12 +29,16 @@ from parhalf.outputs.request import Request
 from parhalf.parallel.block import Block
 from parhalf.problem.domain import Domain
 from parhalf.problem.ends import Open
-from parhalf.problem.fields import Field
+from parhalf.problem.fields import Field, constant_value
 from parhalf.sampling.envelope import StudiedField
 from parhalf.spaces import kinds
 from parhalf.spaces.discretisation import Discretisation
 from parhalf.spaces.generator import Generator
 from parhalf.spaces.space import Record, Signs, Space
+
+# Over a tail: what rounding may add to the bound. The forecast of that is some six times too high,
+# and on the ABC flow the true rounding was a 240th of what is counted.
+_TAIL_ROUNDING = 20.0
 
 
 @dataclass(frozen=True)
@@ -140,6 +145,14 @@ class SpectralRun(abc.ABC):
     def l1_norm(self) -> float:
         return sum(self.state.space.inner(row, row) for row in self.state.rows)
 
+    def _allow_rounding(self, generator: Generator, sensitivity: float) -> bool:
+        """Let a generator work in single precision if the goal is loose. Return whether it may."""
+        solver = self.solver
+        if not solver.grows or chosen_type() != "python":
+            return False
+        budget = (_TAIL_ROUNDING if solver.tail else TIME_SHARE) * solver.target / sensitivity
+        return generator.allow_rounding(min(budget, solver.time_tolerance or budget))
+
     def _weight(self, field: Field) -> StudiedField:
         if id(field) not in self._weights:
             self._weights[id(field)] = field, kinds.study(field, self.comm, self.problem.start)
@@ -227,11 +240,14 @@ class SpectralRun(abc.ABC):
 
 def _resolution(plan: Plan, discretisation: Discretisation) -> Resolution:
     kind = Resolution
-    if plan.method.unitary and plan.solver.grows and plan.problem.domain.periodic:
+    problem = plan.problem
+    # A product with a coefficient that varies needs a box.
+    plain = problem.steady and all(constant_value(f) is not None for f in problem.further_fields)
+    if (plan.method.unitary or plain) and plan.solver.grows and problem.domain.periodic:
         from parhalf.adapt.mode_sets import SetResolution
 
         kind = SetResolution
-    return kind(discretisation, plan.solver, plan.velocity, plan.memory)
+    return kind(discretisation, plan.solver, plan.velocity, plan.memory, plan.method.unitary)
 
 
 def _require_same_box(domain: Domain, record: Record) -> None:

@@ -43,6 +43,12 @@ class ModeSet(RowSpace):
     def zeros(self, *leading: int) -> Complex:
         return np.zeros((*leading, self.shares.size), complex)
 
+    def constant(self, value: float) -> Complex:
+        field, place = self.zeros(), self._plane_size // 2 - self._plane_start
+        if 0 <= place < self._once:
+            field[place] = value
+        return field
+
     def rows(self, reach: Sequence[int]) -> tuple[Shares, IntArray, int]:
         return self.shares, self.shares.rows[2], 1
 

@@ -24,7 +24,7 @@ from parhalf.spaces.statistics import of_field
 
 
 class FourierOutputs:
-    """The `Outputs` of a periodic box. A set only ever holds half-densities."""
+    """The `Outputs` of a periodic box."""
 
     def __init__(self, domain: Domain) -> None:
         self._domain = domain
@@ -37,6 +37,7 @@ class FourierOutputs:
         kept: Sequence[int],
         points: Sequence[int],
     ) -> Block:
+        space, fields = _boxed(space, fields, signs)
         if isinstance(space, ModeBox):
             return marginal(space, fields, signs, kept, points)
         assert isinstance(space, ModeSet) and signs is not None
@@ -47,6 +48,7 @@ class FourierOutputs:
     ) -> tuple[float, float]:
         assert isinstance(function, Expansion)
         function.confirm(time, space.cutoff)
+        space, fields = _boxed(space, fields, signs)
         needed: Sequence[int] = [2 * k for k in space.cutoff] if signs else space.cutoff
         if isinstance(space, ModeSet):
             needed = folding.affordable(function.envelope.bandwidth, space.cutoff)
@@ -65,8 +67,17 @@ class FourierOutputs:
     def statistics(
         self, space: Space, fields: Coefficients, signs: Signs, names: Collection[str]
     ) -> dict[str, Any]:
+        space, fields = _boxed(space, fields, signs)
         at_nodes = functools.partial(self.marginal, space)
         return of_field(space, fields, signs, self._domain, names, at_nodes)
+
+
+def _boxed(space: Space, fields: Coefficients, signs: Signs) -> tuple[Space, Coefficients]:
+    """Return the density itself on the box around its set. Only squares need more room than that."""
+    if signs is not None or not isinstance(space, ModeSet):
+        return space, fields
+    box = ModeBox(space.cutoff, space.lengths, space.comm)
+    return box, box.adopt(space, fields[:1])[0]
 
 
 def _integrals(

@@ -57,6 +57,9 @@ class NodalDiffusion:
     def advection(self, field: Real, time: float) -> Real:
         return self._change(self._space, field, time, [0.0] * self._space.dim)
 
+    def change(self, field: Real, time: float) -> Real:
+        return self._change(self._space, field, time, self._diffusivity)
+
     def residual(self, field: Real, time: float) -> Real:
         """Measure the residual, and any flux through a wall, on more nodes along each axis."""
         space, norms = self._space, np.zeros(self._space.dim + 1)

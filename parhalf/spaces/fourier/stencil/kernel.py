@@ -26,7 +26,7 @@ _ROWS = 15  # Where the rows' wavenumbers start in `Layout.geometry`.
 
 
 def sweeps(
-    code: Code, fixed_pairs: int, absent: int, middle: int, single: bool,
+    code: Code, fixed_pairs: int, absent: int, middle: int, single: bool, damped: bool,
     old: Doubles, new: Doubles, shell: Doubles, weights: Doubles, levels: Integer, total: Doubles,
     table: Doubles, offsets: Integers, origins: Integers, spans: Integers, geometry: Integers,
 ) -> None:  # fmt: skip
@@ -43,6 +43,9 @@ def sweeps(
 
     A front crosses the planes of a tile of rows, each level trailing the one before by the
     stencil's reach. Earlier levels also sweep the part of the halo that later ones read.
+
+    If it is `damped`, the table has one more row. That holds a factor on U[n-1] and a constant on
+    B's diagonal, and then the factors there on the square of each wavenumber.
 
     With `single`, the terms, their sum and the shell are in single precision.
     """
@@ -67,6 +70,9 @@ def sweeps(
             q[2 * m + part] = table[width * m + part]
             slope[2 * m + part] = table[width * m + width - 2 + part]
 
+    diagonal = table + width * count
+    keep, on_lanes, on_row = diagonal[0], diagonal[width - 2], code.variable(Double, 0.0)
+
     def p(m: Index, part: int, k: Vector) -> Symbol:
         if not has(m, _ALONG + part):
             return base[2 * m + part]
@@ -77,6 +83,10 @@ def sweeps(
         """u + B v, for the vector of modes that they point to."""
         re, im = (code.variable(vector, (u + part).load()) for part in (0, half))
         re_s, im_s = (code.variable(vector, -0.0) for _ in range(2))  # Adding to it costs nothing.
+        if damped:
+            own = on_row[0] + on_lanes * k * k
+            re[0], im[0] = keep * re[0], keep * im[0]
+            re_s[0], im_s[0] = own * v.load(), own * (v + half).load()
         for m in pairs():
             a, b = (v + near[2 * m], v + near[2 * m + 1]) if has(m, _FAR) else (v + -1, v + 1)
             a_re, b_re, a_im, b_im = (place.load() for place in (a, b, a + half, b + half))
@@ -98,6 +108,13 @@ def sweeps(
     def enter(plane: Integer, row: Integer) -> None:
         """Set the terms that are constant along a row."""
         index = plane * rows + row
+        if damped:
+            numbers = [
+                plane - plane_zero,
+                *(geometry[_ROWS + middle * row + j] for j in range(middle)),
+            ]
+            squares = (diagonal[2 + 2 * j] * (n * n) for j, n in enumerate(numbers))
+            on_row[0] = sum(squares, diagonal[1])
         for m in pairs():
             for part in range(2):
                 slopes = table + (width * m + 2 + part)

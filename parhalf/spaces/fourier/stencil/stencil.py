@@ -29,7 +29,15 @@ from parhalf.spaces.fourier.stencil.copies import SINGLE_NORM
 from parhalf.spaces.fourier.stencil.halo import Halo
 from parhalf.spaces.fourier.stencil.layout import Layout
 from parhalf.spaces.fourier.stencil.support import in_slots
-from parhalf.spaces.operator import ROUNDING, SINGLE_ROUNDING, LinearOperator, Poll, Recurrence
+from parhalf.spaces.operator import (
+    DENSITY,
+    ROUNDING,
+    SINGLE_ROUNDING,
+    LinearOperator,
+    Poll,
+    Recurrence,
+    Recursion,
+)
 
 _UNROLLED = 8  # Pairs past which a stencil gains nothing from a kernel of its own.
 LARGE = 30_000  # Modes from which such a kernel repays its compiling.
@@ -69,7 +77,7 @@ class Stencil(LinearOperator):
         # Two terms of the recurrence, and its sum.
         self._work = layout.allocate(3, arena or Arena())
         self._shells = np.zeros((batch, layout.shell_size), self._work.dtype)
-        self._table = np.zeros((len(self._amplitudes.modes), 3 + self._middle), complex)
+        self._table = np.zeros((len(self._amplitudes.modes) + 1, 3 + self._middle), complex)
         self.halo = Halo(layout, self._work[:2])
         places = np.column_stack([starts.ravel(), *layout.segments(shares.own)])
         places = places[places[:, 2] > 0]
@@ -95,7 +103,7 @@ class Stencil(LinearOperator):
 
     def multiply(self, function: FourierSeries, field: Complex, out: Complex) -> None:
         """out = pi f field, for a function with the stencil's modes. It unloads the velocity."""
-        self._terms = np.zeros_like(self._table)
+        self._terms = np.zeros_like(self._table[:-1])
         self._terms[:, 0] = self._amplitudes.of(function)
         self._use(0, 0)
         self.apply(field, 1.0, out)
@@ -117,7 +125,25 @@ class Stencil(LinearOperator):
     def recur(
         self, field: Complex, theta: float, scale: float, weights: Real, out: Complex, poll: Poll
     ) -> Recurrence:
-        residuals, squares = self._run(field, theta, scale, weights, out, poll)
+        return self._measured(*self._run(field, theta, scale, weights, out, poll), scale)
+
+    def recur_with_diffusion(
+        self,
+        field: Complex,
+        diffusivity: Sequence[float],
+        recursion: Recursion,
+        weights: Real,
+        out: Complex,
+        poll: Poll,
+    ) -> Recurrence:
+        scale, shift, keep = recursion
+        rates = np.multiply(diffusivity, (2 * np.pi / np.array(self.space.lengths)) ** 2)
+        rates = in_slots(rates) if self.space.dim < 3 else rates
+        self._table[-1] = [complex(keep, scale * shift), *(-scale * rates[::-1])]
+        found = self._run(field, DENSITY, -scale, weights, out, poll, damped=True)
+        return self._measured(*found, scale)
+
+    def _measured(self, residuals: Real, squares: float, scale: float) -> Recurrence:
         if not np.isfinite(squares):
             self._work[...] = 0
         # The last term's norm is a guard only, so plane zero may count twice.
@@ -125,17 +151,24 @@ class Stencil(LinearOperator):
         return Recurrence(totals[:-1].reshape(residuals.shape) / abs(scale), float(totals[-1]))
 
     def _use(self, pairs: int, absent: int) -> None:
-        variant = pairs, absent, self._middle, self._single
-        self._sweeps = compiled("spaces.fourier.stencil.kernel.sweeps", *variant)
+        self._variant = pairs, absent, self._middle, self._single
 
     def _run(
-        self, field: Complex, theta: float, scale: float, weights: Real, out: Complex, poll: Poll
+        self,
+        field: Complex,
+        theta: float,
+        scale: float,
+        weights: Real,
+        out: Complex,
+        poll: Poll,
+        damped: bool = False,
     ) -> tuple[Real, float]:
         """Sum the series into `out`. Return this rank's shares of the squared norms of each sum's
         residual, times `scale`, and of the last term."""
         layout, (old, new, total) = self.layout, self._work
-        self._table[...] = scale * self._terms
-        self._table[:, 0] *= theta
+        self._table[:-1] = scale * self._terms
+        self._table[:-1, 0] *= theta
+        sweeps = compiled("spaces.fourier.stencil.kernel.sweeps", *self._variant, damped)
         grouped = _every_third(weights[-1])
         sums = np.zeros((len(weights) if len(weights) > 1 else 0, layout.shell_size), old.dtype)
         unit = self._unit_for(field)
@@ -151,7 +184,7 @@ class Stencil(LinearOperator):
                 self.halo.fill()
                 levels = min(layout.depth, count - done)
                 moving = c_arguments(old, new, self._shells[done], grouped[first + done], levels)
-                self._sweeps(*moving, *self._fixed)
+                sweeps(*moving, *self._fixed)
                 old, new = (new, old) if levels % 2 else (old, new)
             _add_product(sums, weights[: len(sums), first : first + count], self._shells[:count])
         residuals = layout.residuals(sums)
