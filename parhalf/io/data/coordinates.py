@@ -196,7 +196,7 @@ class AxisSamples:
         _, noise = self._lines
         # Samples of an even function at cell centres also end as they begin.
         mirrored = centred and self._gap(-2, 1) <= noise
-        return self._ends_agree() and self._gap(1, 0) > 4 * noise and not mirrored
+        return bool(self._gap(-1, 0) <= noise and self._gap(1, 0) > 4 * noise and not mirrored)
 
     def _jumps_at_seam(self, repeats: bool) -> bool:
         if self.count < 8:
