@@ -76,7 +76,7 @@ class Growth:
         goal, cutoff = self.goal, space.cutoff
         spent = float(goal.sensitivities @ trial.spent)
         residual = goal.sensitivities @ trial.residual
-        decay = functools.partial(_decay, space, trial.fields)
+        decay = functools.partial(spectral_decay, space, trial.fields)
         self._wanted = self._widen(
             cutoff, residual, goal.share(spent, trial.start, trial.end), decay
         )
@@ -120,7 +120,7 @@ class Growth:
         return wider
 
 
-def _decay(space: Grid, rows: Coefficients) -> Real:
+def spectral_decay(space: Grid, rows: Coefficients) -> Real:
     """By axis, the e-folds that the spectrum would fall if the cutoff doubled. Collective."""
     folds = []
     for k, energy in zip(space.cutoff, space.spectra(rows), strict=True):

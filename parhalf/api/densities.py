@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any, Self
@@ -19,7 +18,7 @@ from parhalf.errors import InputError
 from parhalf.integrate.state import State
 from parhalf.messages import log
 from parhalf.methods.solution import Frame
-from parhalf.methods.spectral.cells import cell_means
+from parhalf.methods.spectral.cells import marginal_of
 from parhalf.methods.spectral.density import clipped, squared
 from parhalf.methods.spectral.roots import given_roots, roots_of
 from parhalf.methods.spectral.run import InMemoryStart
@@ -303,17 +302,18 @@ class Density(_Carried):
         """
         domain, (kept, counts) = self.domain, self.domain._lattice(axes, points)
         cells = values.choice("sampling", sampling, SAMPLINGS) == "cells"
+        output = Marginal(domain._geometry, tuple(kept))
+        binned = frozenset([output.name] if cells else [])
+        settings: dict[str, Any] = {"points": counts, "cells": binned, "sampling": SAMPLINGS[cells]}
         if self._on_demand:
-            output = Marginal(domain._geometry, tuple(kept))
-            binned = frozenset([output.name] if cells else [])
-            settings = {"points": counts, "cells": binned, "sampling": SAMPLINGS[cells]}
             return np.asarray(self._on_demand.outputs([output], np.asarray, **settings))
-        space, outputs = self._state.space, domain._discretisation.outputs
-        at_points = functools.partial(outputs.marginal, space, self._state.rows, self._signs, kept)
-        block = (
-            cell_means(at_points, domain._geometry, space, tuple(kept), counts)
-            if cells
-            else at_points(counts)
+        (space, rows), request = (
+            (self._state.space, self._state.rows),
+            Request((), (output,), **settings),
+        )
+        outputs = domain._discretisation.outputs
+        block = marginal_of(
+            outputs, domain._geometry, space, rows, self._signs, request, output.name
         )
         if self._diffused and not self._diffused[1]:
             block, _ = clipped(block, self.domain._geometry, kept, self.mass, space.comm)

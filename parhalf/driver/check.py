@@ -22,7 +22,7 @@ def check(case: Case, ranks: int | None) -> str:
     problem, times = case.problem, case.request.times
     plan = choose(Job(problem, case.solver, case.request, None, elsewhere=ranks))
     size = result_bytes(laid_out(case, plan, times))
-    plan.velocity.require_bounded(problem.start, problem.end)
+    plan.velocity.require_bounded(problem.start, problem.finite.end)
     for field in (*problem.functions.values(), *case.request.averages.values()):
         kinds.study(field, None, problem.start)  # It refuses one with no value.
     for warning in plan.warnings:

@@ -31,15 +31,16 @@ def partial_limit(refinement: Refinement, work: Work[State], lower: State) -> tu
     higher, closed = states[0], ~mesh.domain.open_ends
     size, doublings = higher.size or 1.0, np.maximum(-np.diff(logarithms), 1e-9)
     sums = np.array(
-        [[*s.left[closed] / size, s.escaped / size, s.dwelt / higher.dwelt] for s in states]
+        [[*s.left[closed] / size, s.escaped / size, s.residence / higher.residence] for s in states]
     )
     changes = np.diff(sums, axis=0) / np.c_[doublings]
     last, before = np.abs(changes)
     unabated = (last > _UNABATED * before) & (last > _ROUND_OFF) & (changes.prod(axis=0) > 0)
     endless = bool(unabated[-1] and last[-1] > _ENDLESS)
-    doubts = np.where(unabated, 1.0, _SLOW * last)[: -1 if endless else None]
-    doubt = 1.0 if higher.density.any() else float(doubts.max())
+    uncertainties = np.where(unabated, 1.0, _SLOW * last)[: -1 if endless else None]
+    uncertainty = 1.0 if higher.density.any() else float(uncertainties.max())
     lower, higher = (
-        replace(s, doubt=doubt, dwelt=math.inf if endless else s.dwelt) for s in (lower, higher)
+        replace(s, uncertainty=uncertainty, residence=math.inf if endless else s.residence)
+        for s in (lower, higher)
     )
     return lower, higher

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from parhalf.arrays import Complex, Real
+from parhalf.arrays import Real
 from parhalf.elements.ends import is_graded
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
@@ -19,7 +19,7 @@ from parhalf.elements.tails import Tails
 from parhalf.errors import RunError
 from parhalf.outputs.estimated import Estimated, mean_gap
 from parhalf.outputs.request import Request
-from parhalf.outputs.spectrum import Eigenmode
+from parhalf.outputs.spectrum import Eigenmode, eigenvalue_outputs, gaps_between
 from parhalf.problem.problem import Problem
 
 # On a gap. It is far too much where the density is smooth, and about right at a corner.
@@ -53,7 +53,7 @@ def accounts(
     span = (problem.end if math.isfinite(problem.end) else time) - problem.start
     rate = max(np.abs(outflux[np.isfinite(outflux)]).max(initial=0.0), largest["outflux"])
     rate = max(rate, _FAINT * size / span if span else 0.0)
-    residence = np.divide(state.dwelt, state.mass or math.nan)
+    residence = np.divide(state.residence, state.mass or math.nan)
     return found | {
         "absorbed": Estimated(np.where(absorbing, state.left, 0.0), zero, size),
         "outflux": Estimated(outflux, zero, np.array(rate)),
@@ -117,9 +117,13 @@ def compared(
             value = value if state.signed else value.clip(0)
             gap = max(smooth * gap.max(), _SINGULAR * singular)
         moment = name in request.statistics or name in request.averages
-        doubt = _MOMENT * max(state.doubt, state.fringe) if moment else state.doubt
-        doubt = min(doubt / depths.get(name, 1.0), 1e9) + SAFETY * beyond[name].sum()
-        error = SAFETY * gap + answer.error + (doubt + state.stepping + rounding) * answer.scale
+        uncertainty = (
+            _MOMENT * max(state.uncertainty, state.at_boundary) if moment else state.uncertainty
+        )
+        uncertainty = min(uncertainty / depths.get(name, 1.0), 1e9) + SAFETY * beyond[name].sum()
+        error = (
+            SAFETY * gap + answer.error + (uncertainty + state.stepping + rounding) * answer.scale
+        )
         if not np.any(answer.scale) and name in request.averages and beyond[name].any():
             error = np.array(math.inf)  # All of it lies past the mesh.
         found[name] = Estimated(value, error, answer.scale)
@@ -147,16 +151,7 @@ def shifts(first: Spectrum, second: Spectrum, count: int) -> Real:
     """Return how far each of the slowest eigenvalues has moved, over the spectrum's extent."""
     if min(len(first.values), len(second.values)) < count:
         return np.ones(count)
-    return _gaps(first.values[:count], second.values) / np.abs(first.values).max()
-
-
-def _gaps(values: Complex, others: Complex) -> Real:
-    """Return each value's distance from the others: the nearest, and the one of its own rank.
-
-    A mode that only the others have may be a true one.
-    """
-    nearest = np.abs(values[:, None] - others).min(axis=1)
-    return np.asarray(np.maximum(nearest, np.abs(values.real - others[: len(values)].real)))
+    return gaps_between(first.values[:count], second.values) / np.abs(first.values).max()
 
 
 def of_modes(
@@ -168,22 +163,19 @@ def of_modes(
     request: Request,
 ) -> dict[str, Estimated]:
     """Return the datasets of the slowest modes. `moved` has the open ends' `shifts`."""
-    (coarse, _), (fine, doubt), count = lower, higher, len(moved)
+    (coarse, _), (fine, uncertainty), count = lower, higher, len(moved)
     if min(len(coarse.values), len(fine.values)) < count:
         raise RunError(
             f"output.eigenvalues: fewer than {count} were found. Ask for fewer, or raise the modes."
         )
-    values, doubt = fine.values[:count].copy(), doubt + _ROUND_OFF
+    values, uncertainty = fine.values[:count].copy(), uncertainty + _ROUND_OFF
     extent = np.abs(fine.values).max()
     distances = np.abs(values[:, None] - coarse.values)
-    gaps = _gaps(values, coarse.values) + moved * extent
+    gaps = gaps_between(values, coarse.values) + moved * extent
     if not problem.domain.absorbs and all(t.keeps_mass or t.key == "source" for t in problem.terms):
         values[0], gaps[0] = 0.0, 0.0
-    errors = SAFETY * gaps + doubt * np.abs(values)
-    found = {
-        "decay_rate": Estimated(0.0 - values.real, errors, np.abs(values.real).max()),
-        "frequency": Estimated(values.imag, errors * (values.imag > 0), values.imag.max()),
-    }
+    errors = SAFETY * gaps + uncertainty * np.abs(values)
+    found = eigenvalue_outputs(values, errors)
     theirs = np.array([grids[1].adopted(grids[0], m.reshape(grids[0].shape)) for m in coarse.modes])
     roots, pairs = np.sqrt(grids[1].masses), []
     for mode, row in zip(fine.modes[:count], distances, strict=True):
@@ -205,6 +197,6 @@ def of_modes(
         modes, changes = np.reshape(lattice, (count, 2, 2, *lattice[0].shape)).swapaxes(0, 1)
         scale = np.abs(modes).max()
         error = SAFETY * np.abs(changes).reshape(count, -1).max(axis=1)
-        error += (doubt + moved) * scale
+        error += (uncertainty + moved) * scale
         found[output.name] = Estimated(modes, error, scale)
     return found

@@ -108,12 +108,17 @@ class Evolution:
             lowest = min(np.min(one.source, initial=0.0) for one in self.system.form.samples)  # type: ignore[arg-type]
             signed |= bool(self._comm.allreduce(lowest, op=min) < 0)
         state = State(density, zeros, zeros, float(loads.values.sum()), loads.size, signed)
-        state = replace(state, doubt=max(loads.doubt, self._source.doubt if self._source else 0.0))
+        state = replace(
+            state,
+            uncertainty=max(loads.uncertainty, self._source.uncertainty if self._source else 0.0),
+        )
         if (source := self.problem.term(Source)) and self._open.any():
             mesh = self.grid.mesh
             reach = np.array([[mesh.reach(j, side) for side in (0, 1)] for j in range(len(zeros))])
             state = replace(
-                state, doubt=state.doubt + share_beyond(source.rate, self._layout.times, reach)
+                state,
+                uncertainty=state.uncertainty
+                + share_beyond(source.rate, self._layout.times, reach),
             )
         if not bounded:
             return state
@@ -188,7 +193,7 @@ class Evolution:
             density=rows[:, :count].reshape(-1, *self.grid.shape),
             left=state.left + rows[:, count:-2].reshape(by_end),
             outflux=system.outfluxes(rows).reshape(by_end),
-            dwelt=state.dwelt + rows[:, -2],
+            residence=state.residence + rows[:, -2],
         )
         return replace(final, passed=passed), needs
 
@@ -213,7 +218,7 @@ class Evolution:
         remains = bool(state.density.any())
         if remains:
             flowing = state.outflux > (1e-12 * self._source.size if self._source else math.inf)
-            state = replace(state, dwelt=math.inf, left=np.where(flowing, math.inf, state.left))
+            state = replace(state, residence=math.inf, left=np.where(flowing, math.inf, state.left))
         else:
             state = replace(state, escaped=float(state.left[self._open].sum()))
         if system.growth and (spectrum_of(system, 1, 0.0).values.real > 1e-7 * system.growth).any():
@@ -227,8 +232,8 @@ class Evolution:
                 "there are several limits, as some parts of the box exchange no mass, or too "
                 "little for floating point. Give an initial density."
             )
-        doubt = 1.0 if hidden or not limit.settled else state.doubt
-        return replace(state, doubt=doubt), replace(needs, refusal=refusal)
+        uncertainty = 1.0 if hidden or not limit.settled else state.uncertainty
+        return replace(state, uncertainty=uncertainty), replace(needs, refusal=refusal)
 
     def barriers(self) -> tuple[None, Needs]:
         """Return what the mesh lacks for the exchange between its wells."""
@@ -372,7 +377,7 @@ class Evolution:
         ]
         values = np.sum([part.values for part in parts], axis=0)
         size, signed = sum(part.size for part in parts), any(part.signed for part in parts)
-        return Loads(values, size, signed, max(part.doubt for part in parts))
+        return Loads(values, size, signed, max(part.uncertainty for part in parts))
 
     def _stepped(
         self, stride: Stride, start: float, end: float, factorise: bool, observe: Observe
@@ -415,10 +420,10 @@ class Evolution:
             left=state.left + left,
             outflux=outflux,
             growth=self.system.growth,
-            dwelt=state.dwelt + float(y[-2]),
-            doubt=max(state.doubt, float(at_ends.max())),
+            residence=state.residence + float(y[-2]),
+            uncertainty=max(state.uncertainty, float(at_ends.max())),
             roughness=max(state.roughness, *(float(e.max()) for e in indicators.errors)),
-            fringe=float(indicators.lastly.max()),
+            at_boundary=float(indicators.lastly.max()),
         )
         return state, replace(needs, at_ends=at_ends)
 

@@ -246,7 +246,7 @@ class Form:
     def _damping_along(self, j: int) -> Real:
         """Return its weight for each element along an axis, and each node along the others."""
         excess = np.zeros(self.weights.shape)
-        for values in self.samples if any(j in one.velocity for one in self.samples) else ():
+        for values in (one for one in self.samples if j in one.velocity):
             diffusive = values.diffusivity.get((j, j), 0.0) * self.grid.degree**2 / self.widths[j]
             excess = np.maximum(excess, np.abs(values.velocity[j]) - diffusive)
         # Without the element's end nodes, where a velocity may have a pole.

@@ -42,13 +42,13 @@ _AT_A_POLE = 20.0
 class Loads:
     """`size` is the integral of the field's absolute value, and `signed` says if it is negative.
 
-    `doubt` is the share of the size that the quadrature may have missed, for want of samples.
+    `uncertainty` is the share of the size that the quadrature may have missed, for want of samples.
     """
 
     values: Real
     size: float
     signed: bool
-    doubt: float = 0.0
+    uncertainty: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -125,9 +125,9 @@ class Integrand:
         finest = 16 * np.c_[[nudge_for(line.axis) for line in lines]]
         for level in range(_LEVELS * dim, -1, -1):
             parts = [self._on(grid, cells[n : n + stride]) for n in range(0, len(cells), stride)]
-            local, sizes, lowest, doubts = map(np.concatenate, zip(*parts, strict=True))
+            local, sizes, lowest, uncertainties = map(np.concatenate, zip(*parts, strict=True))
             weights = np.ones(len(cells)) if importance is None else importance[*cells.elements]
-            worst = weights * doubts.max(axis=1)
+            worst = weights * uncertainties.max(axis=1)
             last = (cells.widths < finest).any(axis=0)
             rough = np.flatnonzero(~last & (worst > tolerance * (weighted + weights @ sizes)))
             rough, most = (
@@ -145,13 +145,13 @@ class Integrand:
             size, signed = size + sizes[done].sum(), signed or bool(lowest.min() < 0)
             if not len(rough):
                 break
-            cells = cells[rough].halved(doubts[rough].argmax(axis=1))
+            cells = cells[rough].halved(uncertainties[rough].argmax(axis=1))
             budget = budget - 2 * len(rough)
-        doubt = min(missed / weighted, 1.0) if weighted else float(missed > 0)
-        return Loads(totals.reshape(grid.shape), float(size), signed, doubt)
+        uncertainty = min(missed / weighted, 1.0) if weighted else float(missed > 0)
+        return Loads(totals.reshape(grid.shape), float(size), signed, uncertainty)
 
     def _on(self, grid: Grid, cells: _Cells) -> tuple[Real, Real, Real, Real]:
-        """Return each cell's loads, its size, its least sample, and its doubt by axis."""
+        """Return each cell's loads, its size, its least sample, and its uncertainty by axis."""
         element, points, weights = reference(grid.degree + 2), [], []
         for line, low, widths in zip(grid.lines, cells.low, cells.widths, strict=True):
             nudge = np.c_[np.minimum(nudge_for(line.axis), widths / 4)]
@@ -166,18 +166,20 @@ class Integrand:
             np.abs(along(element.analysis[-2:], samples, j + 1)).reshape(len(cells), -1).max(axis=1)
             for j in range(len(points))
         ]
-        doubts = np.transpose(tails * volumes)
+        uncertainties = np.transpose(tails * volumes)
         lowest, highest = flat.min(axis=1), flat.max(axis=1)
         if self._formula:
-            self._doubt_spikes(self._formula, points, highest - lowest, doubts)
+            self._doubt_spikes(self._formula, points, highest - lowest, uncertainties)
         local, sizes = samples, np.abs(samples)
         for line, elements, x, w in zip(grid.lines, cells.elements, points, weights, strict=True):
             rows = local.reshape(len(cells), x.shape[1], -1).swapaxes(1, 2)
             local = rows @ (line.shapes(elements, x) * w[..., None])
             sizes = np.einsum("cn,cn...->c...", w, sizes)
-        return local.reshape(len(cells), -1), sizes, lowest + 1e-13 * np.abs(highest), doubts
+        return local.reshape(len(cells), -1), sizes, lowest + 1e-13 * np.abs(highest), uncertainties
 
-    def _doubt_spikes(self, formula: Formula, points: list[Real], seen: Real, doubts: Real) -> None:
+    def _doubt_spikes(
+        self, formula: Formula, points: list[Real], seen: Real, uncertainties: Real
+    ) -> None:
         """Have each cell cut on which the formula may vary far more than its samples have."""
         cell = [Interval(x[:, 0], x[:, -1]) for x in points]
         time = Interval(np.float64(self._time), np.float64(self._time))
@@ -202,7 +204,7 @@ class Integrand:
         excess = rough[missed]
         if pointwise := getattr(self.field, "pointwise", None):
             excess = np.abs(pointwise(excess, ()))
-        doubts[missed, choice.argmax(axis=0)] += excess * widths.prod(axis=0)
+        uncertainties[missed, choice.argmax(axis=0)] += excess * widths.prod(axis=0)
 
     @functools.cached_property
     def _seeds(self) -> tuple[Real, Real]:

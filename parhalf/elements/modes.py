@@ -72,20 +72,20 @@ class ModeSearch:
         if refinement.layout.wells.size:  # That takes one factorisation a pass, a search several.
             refinement.refined(_BARRIERS, nested=False, factorised=True)
         lower, moved = refinement.lengthened(self._search(False), self._shifts)
-        spectrum, doubt = refinement.checked(self._search(False))
+        spectrum, uncertainty = refinement.checked(self._search(False))
         if not (self._surveyed.complete and spectrum.complete):
-            refinement.limited, doubt = _INCOMPLETE, 1.0
+            refinement.limited, uncertainty = _INCOMPLETE, 1.0
         if len(spectrum.values) >= count and self._on_root(
             lambda: self._in_continuum(spectrum, moved)
         ):
-            refinement.limited, doubt = _CONTINUOUS.format(self._edge), 1.0
+            refinement.limited, uncertainty = _CONTINUOUS.format(self._edge), 1.0
         grids, problem = (
             [*map(refinement.mesh.grid, refinement.degrees)],
             self._coefficients.problem,
         )
         return self._on_root(
             lambda: estimates.of_modes(
-                problem, grids, lower, (spectrum, doubt), moved, self._request
+                problem, grids, lower, (spectrum, uncertainty), moved, self._request
             )
         )
 

@@ -67,7 +67,7 @@ def outputs_of(
         # A basis function has both signs, so a jump's loads do too.
         scale = np.abs(terms).sum() if signed or loads.signed else abs(terms.sum())
         unwatched = _UNWATCHED * abs(terms[levels < floor].sum())
-        found[name] = _exact(terms.sum(), scale).worse_by(loads.doubt * scale + unwatched)
+        found[name] = _exact(terms.sum(), scale).worse_by(loads.uncertainty * scale + unwatched)
         depths[name] = _depth(levels, terms)
     if request.statistics:
         found |= _statistics(grid, density, signed, request.statistics, _NOISE * tolerance)

@@ -52,7 +52,7 @@ def _passed(last: Snapshot, index: int, time: float) -> Snapshot:
     return replace(last, time=time, states=(state_of(last.states[0]), state_of(last.states[1])))
 
 
-_BY_TIME = "density", "left", "outflux", "dwelt"
+_BY_TIME = "density", "left", "outflux", "residence"
 
 
 def _accounts(

@@ -59,7 +59,7 @@ class Snapshot:
             return math.inf
         grid, density = self.densities[1]
         # A wall at an open end also keeps in what should have gone past it.
-        beyond = state.doubt + self.tails.of_mass().sum()
+        beyond = state.uncertainty + self.tails.of_mass().sum()
         at_ends = 2 * np.abs(state.left[problem.domain.open_ends]).sum() + 2 * beyond * size
         error = state.error + amplified(at_ends, state.growth, span)
         trivial = grid.integral(np.abs(density)) + amplified(size, state.growth, span)
@@ -104,5 +104,7 @@ class Snapshot:
         )
         values, peak = grid.at(higher, points), np.abs(higher).max()
         gap = np.abs(values - coarse.at(lower, points)).max(initial=0.0)
-        error = estimates.SAFETY * (gap + self.tails.of_mass().sum() * peak) + state.doubt * peak
+        error = (
+            estimates.SAFETY * (gap + self.tails.of_mass().sum() * peak) + state.uncertainty * peak
+        )
         return Estimated(values if state.signed else values.clip(0), error, peak)

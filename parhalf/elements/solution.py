@@ -193,7 +193,7 @@ class ElementSolution:
 
         def project(evolution: Evolution) -> tuple[State, Needs]:
             state = evolution.projected(False)
-            state = replace(state, doubt=state.doubt + evolution.tolerance)
+            state = replace(state, uncertainty=state.uncertainty + evolution.tolerance)
             return state, Needs([], [], np.zeros(0), refinement.wells)
 
         work = Work(("projected",), project)

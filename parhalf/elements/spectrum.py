@@ -18,7 +18,8 @@ from parhalf.arrays import Complex, Real
 from parhalf.elements.limit import FOR_EVER
 from parhalf.elements.notes import Notes
 from parhalf.elements.system import System
-from parhalf.parallel.eigen import Operator, largest
+from parhalf.outputs.spectrum import phase_weight
+from parhalf.parallel.eigen import Operator, largest_of_whole
 
 _MOST = 320  # Eigenvalues in one search.
 _CHEAP = 40  # The same, up to which one about the origin is widened before any other is tried.
@@ -155,8 +156,7 @@ class _Finder:
             np.flatnonzero(np.diff(wanted.imag[order]) > self.shift - wanted.real.min(initial=0.0))
             + 1
         )
-        for group in np.split(order, breaks) if order.size else ():
-            groups.append((float(wanted.imag[group].mean()), group))
+        groups += [(float(wanted.imag[g].mean()), g) for g in np.split(order, breaks) if g.size]
         searches = []
         for frequency, group in groups:
             reach = self._distances(frequency, wanted[group]).max(initial=0.0)
@@ -220,7 +220,7 @@ class _Finder:
 
     def _largest(self, operator: Operator, search: Search) -> tuple[Complex, Complex]:
         size, comm = self._system.grid.size, self._system.comm
-        found, vectors = largest(
+        found, vectors = largest_of_whole(
             operator, size, search.number, comm, self._tolerance, search.repeated
         )
         return found[abs(found) > 1e-13], vectors[abs(found) > 1e-13]
@@ -305,19 +305,12 @@ def _frequency(system: System, slowest: Real, density: Real) -> float:
 
 
 def _normalised(system: System, modes: Complex) -> Complex:
-    """The first has mass 1, and the others have its L2 norm.
-
-    Each has a positive integral against a weight that rises along every axis, to fix its phase.
-    """
+    """Return the modes with their phases fixed, the first of mass 1 and the rest of its norm."""
     grid, masses = system.grid, system.masses
     places = [np.empty(line.size) for line in grid.lines]
     for x, line in zip(places, grid.lines, strict=True):
-        x[line.index[::-1]] = line.nodes[::-1] / line.axis.length
-    ramps = (
-        np.sin(2 * np.pi * x - 2) if line.axis.periodic else np.tanh(3 * x - 2)
-        for x, line in zip(places, grid.lines, strict=True)
-    )
-    weight = np.exp(sum((2 + j / 3) * ramp for j, ramp in enumerate(np.ix_(*ramps))))
+        x[line.index[::-1]] = line.nodes[::-1]
+    weight = phase_weight(grid.domain, np.ix_(*places))
     phases = np.exp(-1j * np.angle(modes @ (masses * np.ravel(weight))))
     modes = modes * (phases / np.sqrt(np.abs(modes) ** 2 @ masses))[:, None]
     mass = abs(modes[0] @ masses) if len(modes) else 0.0

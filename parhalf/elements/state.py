@@ -12,10 +12,10 @@ from parhalf.elements.notes import Stride
 class State:
     """A density at a grid's nodes, with its accounts. Those by end are [axis, end].
 
-    `left` is the mass that has gone, and `outflux` its rate. `dwelt` is the integral of the mass
+    `left` is the mass that has gone, and `outflux` its rate. `residence` is the integral of the mass
     over time. `size` is the density's L1 norm at the start, `added` that of all that a source has
-    given, and `error` a bound on the L1 norm of the error. `doubt` is the relative error that a
-    second degree would not show, and `fringe` the density at an open end now, over its peak.
+    given, and `error` a bound on the L1 norm of the error. `uncertainty` is the relative error that a
+    second degree would not show, and `at_boundary` the density at an open end now, over its peak.
     `roughness` is the largest error that an element has shown so far.
     `step` is the next that a Krylov space should try, and `growth` the fastest rate at which a
     negative decay raises an error. `stepping` is the relative error that time steps may
@@ -32,11 +32,11 @@ class State:
     mass: float
     size: float
     signed: bool
-    dwelt: Real | float = 0.0
+    residence: Real | float = 0.0
     added: float = 0.0
     error: float = 0.0
-    doubt: float = 0.0
-    fringe: float = 0.0
+    uncertainty: float = 0.0
+    at_boundary: float = 0.0
     roughness: float = 0.0
     step: float = 0.0
     growth: float = 0.0

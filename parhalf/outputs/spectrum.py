@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+
+from parhalf.arrays import Complex, Real
 from parhalf.errors import InputError
+from parhalf.outputs.estimated import Estimated
 from parhalf.outputs.fields import Marginal
 from parhalf.outputs.output import Output
 from parhalf.problem import values
@@ -59,3 +63,31 @@ def read_spectrum(
     if not count:
         return []
     return [DecayRate(count), Frequency(count), *(Eigenmode(count, one) for one in marginals)]
+
+
+def gaps_between(values: Complex, others: Complex) -> Real:
+    """Return each eigenvalue's distance from the others: the nearest, and the one of its own rank.
+
+    A mode that only the others have may be a true one.
+    """
+    nearest = np.abs(values[:, None] - others).min(axis=1)
+    return np.asarray(np.maximum(nearest, np.abs(values.real - others[: len(values)].real)))
+
+
+def eigenvalue_outputs(values: Complex, errors: Real) -> dict[str, Estimated]:
+    """Return the rates and the frequencies of some eigenvalues, of which none lies below zero."""
+    turning = np.where(values.imag > 0, errors, 0.0)
+    return {
+        DecayRate.name: Estimated(0.0 - values.real, errors, np.abs(values.real).max()),
+        Frequency.name: Estimated(values.imag, turning, values.imag.max()),
+    }
+
+
+def phase_weight(domain: Domain, offsets: Sequence[Real]) -> Real:
+    """Return a weight that rises along every axis. Each mode's integral against it is positive."""
+    exponent = np.zeros(())
+    for j, (axis, x) in enumerate(zip(domain.axes, offsets, strict=True)):
+        x = x / axis.length
+        ramp = np.sin(2 * np.pi * x - 2) if axis.periodic else np.tanh(3 * x - 2)
+        exponent = exponent + (2 + j / 3) * ramp
+    return np.exp(exponent)

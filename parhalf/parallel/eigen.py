@@ -12,13 +12,12 @@ import numpy as np
 from parhalf.arrays import Complex, Real
 from parhalf.errors import RunError
 from parhalf.messages import log
-from parhalf.parallel.direct import fill, whole
 from parhalf.parallel.petsc import last_line, plain_comm, start_petsc
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-Operator = Callable[[Real], Real]  # On a vector that every rank holds whole.
+Operator = Callable[[Real], Real]
 _LOOSE = 1e-3  # The tolerance that tells whether any eigenvalue is left out.
 _RESTARTS = 60
 _DENSE = 40  # Unknowns to spare, below which a Krylov space would be the whole space.
@@ -33,49 +32,77 @@ def start_slepc() -> Any:
 
 def largest(
     operator: Operator,
+    start: Real,
+    count: int,
+    comm: Intracomm,
+    tolerance: float,
+    further_start: Callable[[], Real] | None,
+) -> tuple[Complex, Complex]:
+    """Return about `count` eigenvalues, in no order, with their vectors as rows. Collective.
+
+    Each rank has its own part of every vector. One Krylov space holds one vector of a repeated
+    eigenvalue, and others only by round-off. So given a `further_start`, the search goes on from
+    new ones, without what it has found, until it finds none larger.
+    """
+    solver = _by_slepc if start_slepc() else _by_arpack
+    values, vectors = solver(operator, start, count, tolerance, comm)
+    if len(values) < count or not further_start:
+        return values, vectors
+    least = np.sort(np.abs(values))[-count]
+    for _ in range(count):
+        basis = _real_basis(vectors, comm)
+
+        def deflated(x: Real, basis: Real = basis) -> Real:
+            image = operator(x - comm.allreduce(basis @ x) @ basis)
+            return np.asarray(image - comm.allreduce(basis @ image) @ basis)
+
+        start = deflated(further_start())
+        rough, vector = solver(deflated, start, 1, _LOOSE, comm)
+        if not comm.bcast(np.abs(rough).max(initial=0.0) > (1 + 10 * _LOOSE) * least):
+            break
+        further = solver(deflated, vector.real.sum(axis=0), 1, tolerance, comm)[1]
+        basis = _real_basis(np.vstack([vectors, further]), comm)
+        reduced = comm.allreduce(basis @ np.transpose([operator(row) for row in basis]))
+        values, mixtures = comm.bcast(np.linalg.eig(reduced))
+        values, vectors = values.astype(complex), mixtures.T.astype(complex) @ basis
+    kept = comm.bcast(np.abs(values) >= (1 - 1e-6) * least)
+    return values[kept], vectors[kept]
+
+
+def largest_of_whole(
+    operator: Operator,
     size: int,
     count: int,
     comm: Intracomm,
     tolerance: float = 1e-13,
     repeated: bool = True,
 ) -> tuple[Complex, Complex]:
-    """Return about `count` eigenvalues, in no order, with their vectors as rows. Collective.
-
-    One Krylov space holds one vector of a repeated eigenvalue, and others only by round-off. So if
-    any may be `repeated`, the search goes on from new starts, without what it has found, until it
-    finds none larger.
-    """
+    """Return the `largest` of an operator on vectors that every rank holds whole. Collective."""
     if size < 2 * count + _DENSE:
         values, vectors = np.linalg.eig(np.transpose([operator(unit) for unit in np.eye(size)]))
         return values.astype(complex), vectors.T.astype(complex)
-    solver, random = _by_slepc if start_slepc() else _by_arpack, np.random.default_rng(0)
-    values, vectors = solver(operator, random.standard_normal(size), count, tolerance, comm)
-    if len(values) < count or not repeated:
-        return values, vectors
-    least = np.sort(np.abs(values))[-count]
-    for _ in range(count):
-        basis = _real_basis(vectors)
+    mine = slice(comm.rank * size // comm.size, (comm.rank + 1) * size // comm.size)
+    random = np.random.default_rng(0)
 
-        def deflated(x: Real, basis: Real = basis) -> Real:
-            image = operator(x - basis @ x @ basis)
-            return image - basis @ image @ basis
+    def start() -> Real:
+        return random.standard_normal(size)[mine]
 
-        start = deflated(random.standard_normal(size))
-        rough = solver(deflated, start, 1, _LOOSE, comm)[0]
-        if not comm.bcast(np.abs(rough).max(initial=0.0) > (1 + 10 * _LOOSE) * least):
-            break
-        further = solver(deflated, start, 1, tolerance, comm)[1]
-        basis = _real_basis(np.vstack([vectors, further]))
-        values, mixtures = np.linalg.eig(basis @ np.transpose([operator(row) for row in basis]))
-        values, vectors = values.astype(complex), mixtures.T.astype(complex) @ basis
-    kept = comm.bcast(np.abs(values) >= (1 - 1e-6) * least)
-    return values[kept], vectors[kept]
+    def applied(part: Real) -> Real:
+        return operator(np.concatenate(comm.allgather(part)) if comm.size > 1 else part)[mine]
+
+    values, parts = largest(applied, start(), count, comm, tolerance, start if repeated else None)
+    return values, np.hstack(comm.allgather(parts))
 
 
-def _real_basis(vectors: Complex) -> Real:
+def _real_basis(vectors: Complex, comm: Intracomm) -> Real:
     """Return orthonormal rows that span the real and the imaginary parts of some rows."""
-    _, sizes, rows = np.linalg.svd(np.vstack([vectors.real, vectors.imag]), full_matrices=False)
-    return np.asarray(rows[sizes > 1e-10 * sizes[0]])
+    rows = np.vstack([vectors.real, vectors.imag])
+    for _ in range(2):  # The second pass restores what the small singular values have lost.
+        triangles = comm.allgather(np.linalg.qr(rows.T, "r") if rows.size else rows.T)
+        _, sizes, mixtures = comm.bcast(np.linalg.svd(np.vstack(triangles), full_matrices=False))
+        kept = sizes > 1e-10 * sizes[0]
+        rows = (mixtures[kept] / sizes[kept, None]) @ rows
+    return np.asarray(rows)
 
 
 def _by_arpack(
@@ -84,9 +111,12 @@ def _by_arpack(
     """Run ARPACK on the first rank alone, since one that rounds otherwise would step otherwise."""
     from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, eigs
 
+    cuts = np.cumsum(comm.allgather(len(start)))[:-1]
+    start = np.concatenate(comm.allgather(start))
+
     def applied(x: Real | None) -> Real | None:
-        x = comm.bcast(x)
-        return None if x is None else operator(x)
+        part = comm.scatter([None] * comm.size if x is None else np.split(x, cuts))
+        return None if part is None else np.concatenate(comm.allgather(operator(part)))
 
     found: Any = None
     if comm.rank == 0:
@@ -107,12 +137,12 @@ def _by_arpack(
     if isinstance(found := comm.bcast(found), RunError):
         raise found
     values, vectors = found
-    return values.astype(complex), vectors.T.astype(complex)
+    return values.astype(complex), np.split(vectors, cuts)[comm.rank].T.astype(complex)
 
 
 class _Shell:
-    def __init__(self, operator: Operator, comm: Intracomm) -> None:
-        self._operator, self._comm = operator, comm
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
         self.failure: BaseException | None = None
 
     def mult(self, _: Any, x: Any, image: Any) -> None:
@@ -120,7 +150,7 @@ class _Shell:
         try:
             x.copy(image)
             if self.failure is None:
-                fill(image, self._operator(whole(x, self._comm)))
+                image.array_w[...] = self._operator(np.array(x.array_r))
         except BaseException as error:
             self.failure = error
 
@@ -128,18 +158,18 @@ class _Shell:
 def _by_slepc(
     operator: Operator, start: Real, count: int, tolerance: float, comm: Intracomm
 ) -> tuple[Complex, Complex]:
-    petsc, slepc, shell = start_petsc(), start_slepc(), _Shell(operator, comm)
+    petsc, slepc, shell = start_petsc(), start_slepc(), _Shell(operator)
     with contextlib.ExitStack() as stack:
-        matrix = petsc.Mat().createPython(len(start), shell, comm=plain_comm(comm))
+        matrix = petsc.Mat().createPython(((len(start), None),) * 2, shell, comm=plain_comm(comm))
         matrix.setUp()
         solver, (real, imaginary) = slepc.EPS().create(matrix.comm), matrix.createVecs()
         for item in (matrix, solver, real, imaginary):
             stack.callback(item.destroy)
-        fill(real, start)
+        real.array_w[...] = start
         solver.setOperators(matrix)
         solver.setProblemType(slepc.EPS.ProblemType.NHEP)
         solver.setWhichEigenpairs(slepc.EPS.Which.LARGEST_MAGNITUDE)
-        solver.setDimensions(count, 2 * count + _DENSE // 2)
+        solver.setDimensions(count, 2 * count + (_DENSE // 2 if tolerance < 1e-8 else _DENSE // 4))
         solver.setTolerances(tolerance, _RESTARTS)
         solver.setInitialSpace(real)
         try:
@@ -152,5 +182,5 @@ def _by_slepc(
         vectors = np.zeros((len(values), len(start)), complex)
         for n in range(len(values)):
             values[n] = solver.getEigenpair(n, real, imaginary)
-            vectors[n] = whole(real, comm) + 1j * whole(imaginary, comm)
+            vectors[n] = real.array_r + 1j * imaginary.array_r
         return values, vectors

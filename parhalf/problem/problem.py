@@ -82,6 +82,11 @@ class Problem:
         return [term for term in self.terms if not isinstance(term, Advection)]
 
     @property
+    def finite(self) -> Problem:
+        """The problem with a finite end, for a study. One that has a limit is steady."""
+        return replace(self, end=self.start + 1) if math.isinf(self.end) else self
+
+    @property
     def keeps_mass(self) -> bool:
         return all(term.keeps_mass for term in self.terms) and not self.domain.absorbs
 
@@ -113,9 +118,7 @@ class Problem:
             return "a coefficient is a formula of files"
         if not all(axis.uniform for axis in self.domain.axes):
             return "an end absorbs, or an axis has ends of two kinds"
-        if self.initial.point:
-            return "it starts from a point"
-        return "its limit is wanted" if math.isinf(self.end) else ""
+        return "it starts from a point" if self.initial.point else ""
 
     @property
     def has_land(self) -> bool:

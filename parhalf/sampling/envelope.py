@@ -210,12 +210,12 @@ def survey_axis(
         waves = np.exp(2j * np.pi * np.outer(np.arange(spectra.shape[1]), turns))
         mismatch = np.abs((spectra @ waves).real - on_lines(turns)).max(axis=1)
         top = np.abs(spectra[:, 3 * points // 8 :]).max(axis=1)
-        doubt = np.maximum(top / NOISE, mismatch / MISMATCH)
-        done = (doubt <= _rounding(field) * size) | (points == _MOST_POINTS)
+        uncertainty = np.maximum(top / NOISE, mismatch / MISMATCH)
+        done = (uncertainty <= _rounding(field) * size) | (points == _MOST_POINTS)
         settled |= Envelope((np.abs(spectra[done]).max(axis=0, initial=0.0),))
         if done.all():
             break
-        worst = np.argsort(-doubt)[: max(_LINES * _POINTS // (2 * points), _FEWEST_LINES)]
+        worst = np.argsort(-uncertainty)[: max(_LINES * _POINTS // (2 * points), _FEWEST_LINES)]
         bases = bases[:, worst[~done[worst]]]
     return settled.amplitudes[0], size
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import abc
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
@@ -121,7 +121,7 @@ def resized(modes: Sequence[int], cutoff: Sequence[int]) -> tuple[int, ...]:
     return tuple(n if n // 2 == k else 2 * int(k) + 1 for n, k in zip(modes, cutoff, strict=True))
 
 
-def expect(kind: type[T], value: object) -> T:
+def expect(kind: Callable[..., T], value: object) -> T:
     """Return a value as its own type. Each kind of space is only ever handed its own objects."""
-    assert isinstance(value, kind), f"{value!r} is no {kind.__name__}"
-    return value
+    assert isinstance(kind, type) and isinstance(value, kind), f"{value!r} is no {kind.__name__}"
+    return cast(T, value)

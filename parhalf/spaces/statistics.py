@@ -201,8 +201,8 @@ def entropy(p: Real, masses: Real, volume: float) -> Real:
     """A rank's part of -int p ln p where p is positive, and of what the rest would change."""
     logarithms = np.log(np.abs(p), out=np.zeros_like(p), where=p != 0)
     negative = p < 0
-    doubt = -masses[negative] @ (1 + np.abs(logarithms[negative] + math.log(volume)))
-    return np.array([-np.vdot(np.maximum(masses, 0.0), logarithms), doubt])
+    uncertainty = -masses[negative] @ (1 + np.abs(logarithms[negative] + math.log(volume)))
+    return np.array([-np.vdot(np.maximum(masses, 0.0), logarithms), uncertainty])
 
 
 def node_count(axis: Axis, least: float) -> int:

@@ -114,7 +114,7 @@ class Bundle:
         return exits
 
     @property
-    def dwelt(self) -> Real:
+    def residence(self) -> Real:
         """The integral over time of the share of each one's mass that was left."""
         return self.state[-2]
 

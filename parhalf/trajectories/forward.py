@@ -68,8 +68,10 @@ class Cloud:
     def add_to(self, sums: Sums) -> None:
         bundle, kept, logarithms = self.bundle, self.present, None
         if sums.wanted.domain.absorbs:
-            dwelt = np.where(bundle.lost, 0.0, self.draw.weights * bundle.dwelt)
-            sums.add_accounts(bundle.exits, np.nan_to_num(self.weights), dwelt, self.draw.groups)
+            residence = np.where(bundle.lost, 0.0, self.draw.weights * bundle.residence)
+            sums.add_accounts(
+                bundle.exits, np.nan_to_num(self.weights), residence, self.draw.groups
+            )
         if "entropy" in sums.wanted.statistics:
             initial = np.log(np.abs(self.draw.values))
             logarithms = (initial + bundle.log_mass - bundle.log_volume)[kept]

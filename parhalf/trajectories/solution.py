@@ -131,7 +131,7 @@ class TrajectorySolution:
         if self.problem.domain.absorbs:
             mass, size, _ = self.forward.masses(1.0)
             found["outflux"] = self._outflux(found["absorbed"], size, time, accuracy, team)
-            value, error, scale = np.array(astuple(found.pop("dwelt"))) / (mass or np.nan)
+            value, error, scale = np.array(astuple(found.pop("residence"))) / (mass or np.nan)
             found["residence_time"] = Estimated(value, np.abs(error), np.abs(scale))
         settled = replace(self.request, cells=frozenset(cells))
         found = checked(found, self.problem.domain, settled, time, self.forward.sampler.signed)

@@ -61,7 +61,7 @@ class Sums:
         shapes |= dict.fromkeys(wanted.averages, (2,))
         for name, kept in wanted.marginals.items():
             shapes[name] = tuple(wanted.points[j] for j in kept)
-        shapes |= {"absorbed": (domain.dim, 2), "dwelt": ()}
+        shapes |= {"absorbed": (domain.dim, 2), "residence": ()}
         self.sums = {name: np.zeros((GROUPS, *shape)) for name, shape in shapes.items()}
 
     def add(self, points: Real, weights: Real, groups: IntArray, logarithms: Real | None) -> None:
@@ -99,11 +99,13 @@ class Sums:
             flat = sums[name].reshape(-1)
             np.add.at(flat, groups * sums[name][0].size + cells, weights * inside)
 
-    def add_accounts(self, exits: IntArray, weights: Real, dwelt: Real, groups: IntArray) -> None:
+    def add_accounts(
+        self, exits: IntArray, weights: Real, residence: Real, groups: IntArray
+    ) -> None:
         """Add what has left by each end, and the integral of the mass over time."""
         absorbed, gone = self.sums["absorbed"].reshape(GROUPS, -1), exits >= 0
         np.add.at(absorbed, (groups[gone], exits[gone]), weights[gone])
-        self.sums["dwelt"] += np.bincount(groups, dwelt, GROUPS)
+        self.sums["residence"] += np.bincount(groups, residence, GROUPS)
 
     def outputs(self, team: Team, factors: Real) -> dict[str, Estimated]:
         """Return the outputs by name. `factors` scale each group's weights. Collective."""
@@ -112,11 +114,13 @@ class Sums:
         mass, size = sums["mass"], sums["size"].mean()
         found = {"mass": Estimated(mass.mean(), error_of_mean(mass), size)}
         if domain.absorbs:
-            left, dwelt = sums["absorbed"], sums["dwelt"]
+            left, residence = sums["absorbed"], sums["residence"]
             first = size + np.abs(left.mean(axis=0)).sum()
             found["mass"] = replace(found["mass"], scale=first)
             found["absorbed"] = Estimated(left.mean(axis=0), error_of_mean(left), first)
-            found["dwelt"] = Estimated(dwelt.mean(), error_of_mean(dwelt), abs(dwelt.mean()))
+            found["residence"] = Estimated(
+                residence.mean(), error_of_mean(residence), abs(residence.mean())
+            )
         for name in wanted.averages:
             values, sizes = sums[name].T
             found[name] = Estimated(values.mean(), error_of_mean(values), sizes.mean())

@@ -194,13 +194,13 @@ def test_eigenvalues_do_not_depend_on_where_an_open_end_is(tmp_path, half, count
 
 
 def test_a_signal_stops_a_search_for_eigenvalues(tmp_path, monkeypatch):
-    largest, products = spectrum.largest, []
+    largest, products = spectrum.largest_of_whole, []
 
     def interrupted(operator, *arguments):
         signal.raise_signal(signal.SIGUSR1)
         return largest(lambda x: products.append(operator(x)) or products[-1], *arguments)
 
-    monkeypatch.setattr(spectrum, "largest", interrupted)
+    monkeypatch.setattr(spectrum, "largest_of_whole", interrupted)
     with pytest.raises(parhalf.Stopped, match="SIGUSR1"):
         parhalf.run("double-well", tmp_path, settings={"output.eigenvalues": 2})
     assert not products

@@ -14,14 +14,16 @@ def test_the_largest_of_a_diagonal(comm, monkeypatch, slepc):
     if not slepc:
         monkeypatch.setattr(eigen, "start_slepc", lambda: None)
     diagonal = 1 / np.arange(1.0, 101)
-    values, _ = eigen.largest(lambda x: comm.allreduce(diagonal * x) / comm.size, 100, 3, comm)
+    values, _ = eigen.largest_of_whole(
+        lambda x: comm.allreduce(diagonal * x) / comm.size, 100, 3, comm
+    )
     assert np.sort(abs(values))[::-1][:3] == pytest.approx(diagonal[:3], rel=1e-12)
 
 
 def test_a_spectrum_that_may_have_gaps_is_not_passed_off(comm, monkeypatch, caplog):
     monkeypatch.setattr(eigen, "start_slepc", lambda: None)
     monkeypatch.setattr(eigen, "_RESTARTS", 1)
-    values, _ = eigen.largest(lambda x: np.linspace(1, 2, 400) * x, 400, 3, comm)
+    values, _ = eigen.largest_of_whole(lambda x: np.linspace(1, 2, 400) * x, 400, 3, comm)
     assert len(values) < 3 and "may have gaps" in caplog.text
 
 
@@ -31,7 +33,7 @@ def test_an_operators_error_comes_through(comm, kind):
         raise kind("no factors")
 
     with pytest.raises(kind, match="no factors"):
-        eigen.largest(failing, 100, 3, comm)
+        eigen.largest_of_whole(failing, 100, 3, comm)
 
 
 def test_a_bad_option_for_elements_gets_a_message(tmp_path):
@@ -50,7 +52,7 @@ def test_an_option_that_would_move_the_end_is_refused(tmp_path):
 def test_arpacks_own_failure_reaches_every_rank(comm, monkeypatch):
     monkeypatch.setattr(eigen, "start_slepc", lambda: None)
     with pytest.raises(RunError, match=r"ARPACK error.*Install SLEPc"):
-        eigen.largest(np.zeros_like, 200, 3, comm)
+        eigen.largest_of_whole(np.zeros_like, 200, 3, comm)
 
 
 def test_a_linear_solve_that_fails_is_told_and_the_remedy_works(tmp_path):

@@ -80,16 +80,14 @@ class Elements(Method):
         from parhalf.elements.layout import layout_for, pole_warning
 
         problem, spectrum = job.problem, bool(job.request.eigenvalues)
-        # A steady velocity is the same in any span, and a study needs a finite one.
-        finite = replace(problem, end=problem.start + 1) if math.isinf(problem.end) else problem
         with together(job.comm):
-            velocity = for_trajectories(finite)
+            velocity = for_trajectories(problem.finite)
         plan = super().plan(replace(job, velocity=velocity))
         with together(job.comm):
             layout = layout_for(problem, job.solver, spectrum, self.unitary)
             if warning := pole_warning(layout):
                 log.warning(warning)
-        needed = layout.memory(layout.mesh, job.ranks, spectrum or finite is not problem)
+        needed = layout.memory(layout.mesh, job.ranks, spectrum or math.isinf(problem.end))
         if job.elsewhere is None and needed > plan.memory.available:
             raise InputError(
                 f"{problem.domain.resolution}: the first mesh needs {needed / 1e9:.3g} GB of "

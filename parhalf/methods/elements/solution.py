@@ -31,6 +31,7 @@ from parhalf.spaces.space import Record
 
 _NAMES = ("lower", "higher")  # Of the two degrees' arrays in a checkpoint.
 _ARRAYS = {"left", "outflux", "outlying"}  # The other fields of a state that are arrays.
+_BEFORE_FORMAT_6 = {"dwelt": "residence", "doubt": "uncertainty", "fringe": "at_boundary"}
 _SETTINGS = ("tolerance", "limited", "worst", "slack", "depth")  # Those of the refinement.
 _TIGHTEST_SAMPLED = 1e-6  # An accuracy that samples of the start can reach.
 _JOURNALLED = (State, Needs, Underway, Stride, Spectrum)
@@ -211,6 +212,9 @@ class SolutionByElements(Solution):
             density = np.empty(mesh.shape(degree))
             with together(self._comm):
                 checkpoint.read_into(density.reshape(1, -1), name, (slice(None), slice(None)))
-            arrays = {key: np.array(numbers[key]) for key in numbers.keys() & _ARRAYS}
-            states.append(State(density, **numbers | arrays))
+            fields: Record = {
+                _BEFORE_FORMAT_6.get(key, key): value for key, value in numbers.items()
+            }
+            fields |= {key: np.array(fields[key]) for key in fields.keys() & _ARRAYS}
+            states.append(State(density, **fields))
         elements.last = Snapshot(saved["time"], refinement.layout, mesh, (states[0], states[1]))

@@ -25,7 +25,7 @@ from parhalf.trajectories.start import InitialSampler
 
 # The rows between the coordinates and the weight. `_CLOCK` is the time of birth, and later that of
 # death. `_EXIT` is the end that has absorbed the particle, or -1.
-_FIRST, _DWELT, _CLOCK, _EXIT = range(-5, -1)
+_FIRST, _RESIDENCE, _CLOCK, _EXIT = range(-5, -1)
 # For each unit of the paths' rate, over the root of the count. So the bias falls with the noise.
 _STEPS = 0.25
 _WINDOW = 0.1  # Of the time gone by: the span of the deaths from which the outflux is fitted.
@@ -46,7 +46,7 @@ class NoisyParticles(ParticleSolution):
         stored = np.empty((self.problem.domain.dim + 1, self.particles.shape[1]))
         checkpoint.read_into(stored, "particles", (slice(None), held))
         self.particles[:_FIRST], self.particles[[_FIRST, -1]] = stored[:-1], stored[-1]
-        self.particles[_DWELT:-1] = np.c_[[0.0, self.problem.start, -1.0]]
+        self.particles[_RESIDENCE:-1] = np.c_[[0.0, self.problem.start, -1.0]]
 
     def _stream(self, index: int) -> np.random.Generator:
         """Return random numbers for this block and this time, so that a restart repeats them."""
@@ -80,7 +80,7 @@ class NoisyParticles(ParticleSolution):
                 )
                 lived = np.where(exits < 0, 1.0, random.random(len(live)))  # The share of the step.
                 kept **= lived
-                block[_DWELT, live] += block[-1, live] * (1 + kept) / 2 * steps * lived
+                block[_RESIDENCE, live] += block[-1, live] * (1 + kept) / 2 * steps * lived
                 block[:dim, live], block[_EXIT, live] = points, exits
                 block[-1, live] *= np.nan_to_num(kept, nan=1.0)
                 block[_CLOCK, live[exits >= 0]] = (last - steps * (1 - lived))[exits >= 0]
@@ -112,7 +112,10 @@ class NoisyParticles(ParticleSolution):
         found = {"mass": replace(outputs["mass"], scale=size)}
         if not problem.domain.absorbs:
             return found
-        absorbed, dwelt = by_end(particles[-1]), total(particles[_DWELT]) / (first or np.nan)
+        absorbed, residence = (
+            by_end(particles[-1]),
+            total(particles[_RESIDENCE]) / (first or np.nan),
+        )
         rates, wider = outflux(_WINDOW * elapsed), outflux(2 * _WINDOW * elapsed)
         error = error_of_mean(rates) + np.abs(rates - wider).mean(axis=0) / 3
         typical = max(np.abs(absorbed.mean(axis=0)).max(), 1e-3 * size) / (elapsed or 1.0)
@@ -121,7 +124,9 @@ class NoisyParticles(ParticleSolution):
             "outflux": Estimated(
                 rates.mean(axis=0), error, np.maximum(rates.mean(axis=0).max(), typical)
             ),
-            "residence_time": Estimated(dwelt.mean(), error_of_mean(dwelt), abs(dwelt.mean())),
+            "residence_time": Estimated(
+                residence.mean(), error_of_mean(residence), abs(residence.mean())
+            ),
         }
 
     def _draw(self) -> None:

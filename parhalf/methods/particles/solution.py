@@ -108,7 +108,7 @@ class ParticleSolution(Solution):
         with together(comm):
             sums.add(positions, weights, (self._first + np.flatnonzero(kept)) % GROUPS, None)
         outputs = sums.outputs(Team(comm), np.full(GROUPS, float(GROUPS)))
-        outputs.pop("dwelt", None)  # A subclass keeps its own accounts.
+        outputs.pop("residence", None)  # A subclass keeps its own accounts.
         if self.problem.keeps_mass:  # The draw has made it right.
             outputs["mass"] = replace(outputs["mass"], error=_MASS_ERROR * size)
         for name in names:

@@ -7,16 +7,34 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from parhalf.arrays import Real
+from parhalf.arrays import Coefficients, Real
+from parhalf.outputs.request import Request
 from parhalf.parallel.block import Block
 from parhalf.problem.domain import Axis, Domain, Kept
 from parhalf.problem.ends import Pole
-from parhalf.spaces.space import Space
+from parhalf.spaces.discretisation import Outputs
+from parhalf.spaces.space import Signs, Space
 
 _DEGREE = 7  # Of the splines that are integrated.
 
 
-def cell_means(
+def marginal_of(
+    outputs: Outputs,
+    domain: Domain,
+    space: Space,
+    fields: Coefficients,
+    signs: Signs,
+    request: Request,
+    name: str,
+) -> Block:
+    """Return one of a request's marginals, at its points or as means over its cells. Collective."""
+    at_points = functools.partial(outputs.marginal, space, fields, signs, request.marginals[name])
+    if name not in request.cells:
+        return at_points(request.points)
+    return _cell_means(at_points, domain, space, request.marginals[name], request.points)
+
+
+def _cell_means(
     at_points: Callable[[Sequence[int]], Block],
     domain: Domain,
     space: Space,

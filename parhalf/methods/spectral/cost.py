@@ -36,7 +36,7 @@ _MOST_COMPRESSION = 14.0  # Past a millionfold, no basis holds the density.
 
 def products(plan: Plan, cutoff: Sequence[int]) -> float:
     """Return the terms of the Chebyshev series, for the velocity at times across the run."""
-    problem, velocity, domain = plan.problem, plan.velocity, plan.problem.domain
+    problem, velocity, domain = plan.problem.finite, plan.velocity, plan.problem.domain
     trial = plan.job.trials.get(Trial)  # Its engine has read the files already.
     engine = trial.solution.engine if trial else Engine(problem, velocity)
     (low, high), span = sorted((problem.start, problem.end)), 0.0

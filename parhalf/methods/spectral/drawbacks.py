@@ -43,7 +43,7 @@ def against_modes(problem: Problem, solver: Solver) -> str:
 def _too_fine_for_modes(problem: Problem) -> str:
     """Return the key of the formula that puts the problem past a few modes, if one does."""
     starts = [(field, problem.start) for field in problem.initial.summands]
-    times = (problem.start + scattered(_TIMES, [problem.end - problem.start])[0]).tolist()
+    times = (problem.start + scattered(_TIMES, [problem.finite.end - problem.start])[0]).tolist()
     terms = [(f, time) for f in problem.coefficients for time in times[: 1 if f.steady else None]]
     wavenumbers = np.zeros(problem.domain.dim)
     for field, time in starts + terms:

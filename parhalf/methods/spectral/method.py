@@ -21,6 +21,7 @@ from parhalf.methods.spectral.start import outflow_warning, planned_roots
 from parhalf.outputs.fields import Function, Marginal, Values
 from parhalf.outputs.integrals import Average, Mass
 from parhalf.outputs.output import Dataset
+from parhalf.outputs.spectrum import DecayRate, Eigenmode, Frequency
 from parhalf.outputs.statistics import Covariance, Entropy, Mean, MixNorm
 from parhalf.parallel.team import Team
 from parhalf.problem.ends import Open, Periodic, Wall
@@ -85,7 +86,7 @@ class Spectral(Method):
         memory.further_fields = self._further_fields(job)
         if job.elsewhere is None:
             memory.require(solver.cutoff)  # Before the velocity's samples take any.
-        memory.velocity = velocity = job.velocity or kinds.velocity(problem, job.comm)
+        memory.velocity = velocity = job.velocity or kinds.velocity(problem.finite, job.comm)
         if self.has_bound:
             require_smooth(solver, velocity)
         if self.has_bound and not job.velocity and (warning := velocity.roughness_warning()):
@@ -186,23 +187,45 @@ class Modes(Spectral):
     """The density itself in a global basis."""
 
     name = "modes"
-    takes = (Advection, Diffusion, Noise, Decay, *_PARTS)
+    takes = (Advection, Diffusion, Noise, Decay, *_PARTS, DecayRate, Frequency, Eigenmode)
     preference = 20
+
+    def obstacles(self, job: Job) -> Iterator[str]:
+        yield from super().obstacles(job)
+        problem, domain = job.problem, job.problem.domain
+        if not _is_a_long_run(job):
+            return
+        if domain.having(Open) or isinstance(domain, SphereDomain):
+            yield '"modes" gives a limit or a spectrum only in a box with no open axis'
+        if not (min(problem.diagonal_diffusivity) and job.solver.accuracy):
+            yield '"modes" needs diffusion along every axis and an accuracy, for the long run'
+        if math.isinf(problem.end) and not problem.keeps_mass:
+            yield '"modes" gives no limit with a decay'
 
     def drawback(self, job: Job) -> str:
         return against_modes(job.problem, job.solver)
 
     def start(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> Solution:
         from parhalf.methods.spectral.density import DensityRun
+        from parhalf.methods.spectral.long_run import LongRun
         from parhalf.methods.spectral.solution import SpectralSolution
 
+        if _is_a_long_run(plan.job):
+            return LongRun(plan, monitor, checkpoint)
         return SpectralSolution(DensityRun, plan, monitor, checkpoint)
 
     def datasets(self, plan: Plan) -> list[Dataset]:
         return [*super().datasets(plan), Dataset("clipped", "negative share set to zero")]
 
+    def finer(self, plan: Plan, excess: float) -> Plan | None:
+        return super().finer(plan, excess) if np.isfinite(plan.request.times).any() else None
+
+    def seconds(self, plan: Plan, team: Team) -> float:
+        return math.nan if _is_a_long_run(plan.job) else super().seconds(plan, team)
+
     def _further_fields(self, job: Job) -> float:
-        return _DENSITY_FIELDS
+        # A search holds its Krylov space, and two grids' modes.
+        return _DENSITY_FIELDS + 10 * job.request.eigenvalues
 
 
 class Galerkin(Spectral):
@@ -216,6 +239,8 @@ class Galerkin(Spectral):
         yield from super().obstacles(job)
         if job.solver.accuracy:
             yield '"galerkin" has fixed modes, and cannot meet solver.accuracy'
+        if math.isinf(job.problem.end):
+            yield '"galerkin" gives no limit'
 
     def serves_unasked(self, job: Job) -> bool:
         return False
@@ -227,3 +252,7 @@ class Galerkin(Spectral):
 
         kind = DensityRun if plan.problem.further_terms else GalerkinRun
         return SpectralSolution(kind, plan, monitor, checkpoint)
+
+
+def _is_a_long_run(job: Job) -> bool:
+    return math.isinf(job.problem.end) or bool(job.request.eigenvalues)

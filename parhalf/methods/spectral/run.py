@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import abc
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,7 +19,7 @@ from parhalf.integrate.state import State, restored, save_states
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.methods.method import Plan
 from parhalf.methods.solution import Monitor
-from parhalf.methods.spectral.cells import cell_means
+from parhalf.methods.spectral.cells import marginal_of
 from parhalf.methods.spectral.evolution import Evolution
 from parhalf.methods.spectral.pullback import Pullback
 from parhalf.outputs.fields import Values
@@ -185,12 +184,10 @@ class SpectralRun(abc.ABC):
         """Return the outputs of the state's density, with the given functions and numbers."""
         space, rows, signs = self.state.space, self.state.rows, self.signs
         outputs, frame = self.discretisation.outputs, {}
-        for name, kept in wanted.marginals.items():
-            at_points = functools.partial(outputs.marginal, space, rows, signs, kept)
-            if name in wanted.cells:
-                frame[name] = cell_means(at_points, self.problem.domain, space, kept, wanted.points)
-            else:
-                frame[name] = at_points(wanted.points)
+        for name in wanted.marginals:
+            frame[name] = marginal_of(
+                outputs, self.problem.domain, space, rows, signs, wanted, name
+            )
         for name, block in zip(self.problem.functions, functions, strict=True):
             frame[dataset_name("function", name)] = block
         for values in wanted.of(Values):

@@ -55,9 +55,9 @@ class FourierOutputs:
         series = function.series(time, needed)
         reach = np.minimum(function.envelope.bandwidth, needed).tolist()
         value = float(np.dot(signs or [1.0], _integrals(space, fields, signs, series, reach)))
-        if (doubt := function.sampling_error(time, needed)) is None:
+        if (uncertainty := function.sampling_error(time, needed)) is None:
             return value, 0.0
-        aliasing = abs(sum(_integrals(space, fields, signs, doubt, reach)))
+        aliasing = abs(sum(_integrals(space, fields, signs, uncertainty, reach)))
         if signs is None:
             mass = expect(ModeBox, space).integral(fields[0])
         else:

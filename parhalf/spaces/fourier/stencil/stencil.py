@@ -51,6 +51,7 @@ class Stencil(LinearOperator):
     With `single` it works in single precision, though fields come and go in double.
     """
 
+    space: RowSpace
     speed = 0.0  # Until a velocity is loaded.
 
     def __init__(
