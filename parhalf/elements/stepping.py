@@ -88,9 +88,10 @@ class Stepper:
             seen, peak = stride.elapsed, 1.0
             while (time := ts.getTime()) < self._span * (1 - 1e-14):
                 ts.setTolerances(tolerance, tolerance * peak * depth)
-                if self._implicit:
+                if self._implicit:  # Without what has left, which may far outweigh the density.
+                    size = max(float(np.linalg.norm(y[:count] / scales[:count])), y[-1])
                     ts.getSNES().getKSP().setTolerances(
-                        1e-12, 0.02 * tolerance * depth * vector.norm(), max_it=2 * _SLOW
+                        1e-12, 0.02 * tolerance * depth * size, max_it=2 * _SLOW
                     )
                 self._step(ts)
                 y, time = whole(vector, system.comm) * scales, ts.getTime()

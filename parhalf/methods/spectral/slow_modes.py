@@ -136,7 +136,9 @@ class SlowModes:
             rates = before.values[0].real - before.values.real
             search.start = space.adopt(before.space, before.state.rows)[0].sum(axis=0)
             search.span = _FOLDS / max(rates[: count + 1].max(), before.gap)
-            sure = before.sure or bool(not limit_alone and before.tails(count).max() < 2 * _RESOLVED)
+            sure = before.sure or bool(
+                not limit_alone and before.tails(count).max() < 2 * _RESOLVED
+            )
             if sure:
                 search.tolerance = float(
                     np.clip(_SEARCH_SHARE * (plan.solver.accuracy or 1.0), 1e-13, 1e-5)
