@@ -17,7 +17,7 @@ LENGTHS = (1.0, 2.5, 0.7)
 def build(components, modes, comm, lengths=None):
     """A space, and the velocity on it by each path that can take it."""
     lengths, cutoff = lengths or LENGTHS[: len(modes)], [n // 2 for n in modes]
-    fields = FieldReader(Domain.torus(lengths), {}).vector("velocity", components, steady=True)
+    fields = FieldReader(Domain.torus(lengths), {}).vector("velocity", components)
     space, velocity = ModeBox(cutoff, lengths, comm), FourierVelocity(fields, 0, 1, Breaks(), comm)
     series = velocity.at(0.0, cutoff)
     paths = [SkewForm(space, velocity.reach(cutoff))]

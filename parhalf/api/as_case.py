@@ -24,6 +24,7 @@ _KEYWORDS = {
     **{key: f"{t}.{key}" for t in ("flow", "time", "solver", "output") for key in TABLES[t] or ()},
     "start_time": "time.start",
     "functions": "functions",
+    "sets": "sets",
     "title": "title",
 }
 
@@ -51,6 +52,8 @@ def settings(keys: Mapping[str, Any], domain: Box, steady: bool) -> list[tuple[s
             raise InputError(f"{name}: unknown keyword. {suggest(name, _KEYWORDS)}")
         if _KEYWORDS[name].startswith("flow."):
             value = as_coefficient(name, value, domain._geometry, steady)
+        elif name == "sets":
+            value = as_field(value, steady)
         elif name in ("averages", "functions") and isinstance(value, Mapping):
             value = {key: as_field(field) for key, field in value.items()}
         found.append((_KEYWORDS[name], value))

@@ -48,7 +48,7 @@ def job_for(item: Item, further: Problem, solver: Solver, generator: Generator |
     usual = Marginal(problem.domain, tuple(range(min(problem.domain.dim, 2))))  # As a case has it.
     request = Request((problem.end,), (Mass(),) if begun_by else (usual, Mass()))
     solver = replace(solver, modes=modes, signed=item._signed)
-    return Job(problem, solver, request, world(), begun_by=begun_by, origin=origin)
+    return Job(problem, solver, request, world(), begun_by=begun_by, origin=origin, announced=False)
 
 
 def carried(item: Item, job: Job) -> tuple[Item, InMemoryStart | None]:

@@ -7,7 +7,7 @@ import functools
 import math
 import os
 import textwrap
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -44,7 +44,9 @@ from parhalf.outputs.request import Request
 from parhalf.outputs.spectrum import read_spectrum
 from parhalf.parallel.world import alone, world
 from parhalf.problem import values
-from parhalf.problem.problem import Initial, Problem, read_end_fields
+from parhalf.problem.conditions import read_end_fields
+from parhalf.problem.problem import Initial, Problem
+from parhalf.problem.sets import read_sets
 from parhalf.problem.settings import ACCURACY, AUTO, Solver
 from parhalf.problem.terms import read_terms
 from parhalf.problem.terms.diffusion import Diffusion
@@ -62,6 +64,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 MatrixLike = FieldLike | Sequence[FieldLike | Sequence[FieldLike]]
+Table = Mapping[str, Any]
 Time = float | str | datetime.date | np.datetime64
 Carried = TypeVar("Carried", HalfDensity, Density, Operator)
 _MANY = 1 << 12  # Points from which a kernel repays its compiling.
@@ -79,7 +82,10 @@ class Flow:
         noise: Instead, B in dx = X dt + B dW: a row for each axis, or a diagonal.
         calculus: The sense of that equation, "ito" or "stratonovich".
         decay: k, a field.
-        source: s, a field.
+        source: s, a field, or {"point": ..., "rate": ...}, or a list of such.
+        reset: Where all that is absorbed or decays starts again: {"point": ...} or
+            {"density": ...}.
+        sets: By name, {"where": ...} for each, with a "boundary" if it is cut out.
         steady: Whether the callables ignore t, which is much faster.
         breaks: Times at which a callable jumps.
         break_every: Instead, their period.
@@ -99,19 +105,23 @@ class Flow:
         noise: MatrixLike = 0.0,
         calculus: str = "ito",
         decay: FieldLike = 0.0,
-        source: FieldLike = 0.0,
+        source: FieldLike | Table | Sequence[Table] = 0.0,
+        reset: Table | None = None,
+        sets: Mapping[str, Table] | None = None,
         steady: bool = False,
         breaks: Sequence[float] = (),
         break_every: float | None = None,
         time_tolerance: float | None = None,
     ) -> None:
         given = {"velocity": velocity, "diffusivity": diffusivity, "noise": noise}
-        given |= {"calculus": calculus, "decay": decay, "source": source}
+        given |= {"calculus": calculus, "decay": decay, "source": source, "reset": reset}
         self.domain, self._steady, read = domain, steady, domain._read
         self._given = {k: as_coefficient(k, v, read.domain, steady) for k, v in given.items()}
         self._terms = read_terms("", self._given | converted("", self._given, read), read)
         self._ends = as_field(domain._table.get("boundary"), steady)
         self._end_fields = read_end_fields("boundary", self._ends, read)
+        self._set_tables = as_field(sets or {}, steady)
+        self._sets = read_sets("sets", self._set_tables, read)
         self._breaks = read_breaks(
             {"breaks": breaks, "break_every": break_every}, 0.0, read.parameters
         )
@@ -165,6 +175,7 @@ class Flow:
         own = {"breaks": self._breaks.times, "break_every": self._breaks.period}
         own["time_tolerance"] = self._time_tolerance
         case = as_case.tables(self.domain, start, self._ends) | {"flow": table}
+        case |= {"sets": self._set_tables} if self._sets else {}
         defaults = {key: value for key, value in own.items() if value} | {"end": end}
         settings = as_case.settings(defaults | keys, self.domain, self._steady)
         return as_case.solved(case, settings, folder, wall_time, overwrite)
@@ -304,7 +315,9 @@ class Flow:
 
     def _problem(self, start: float, end: float) -> Problem:
         domain, ends = self.domain._geometry, self._end_fields
-        return Problem(domain, self._terms, Initial(), start, end, self._breaks, end_fields=ends)
+        return Problem(
+            domain, self._terms, Initial(), start, end, self._breaks, {}, ends, self._sets
+        )
 
     def _instant(self, key: str, time: Time) -> float:
         """Return a time as the velocity's files count it."""

@@ -10,6 +10,7 @@ import numpy as np
 from parhalf.io.case.callables import UserCallable
 from parhalf.io.data.in_memory import InMemory, is_array
 from parhalf.parallel.world import failing_together
+from parhalf.problem import values
 from parhalf.problem.domain import Domain
 
 
@@ -23,7 +24,10 @@ def as_field(value: Any, steady: bool = False) -> Any:
             "file": InMemory(value["file"]) if is_array(value["file"]) else value["file"],
         }
     if isinstance(value, Mapping):
-        return {key: as_field(item, steady) for key, item in value.items()}
+        return {
+            key: values.as_list(item) if key == "point" else as_field(item, steady)
+            for key, item in value.items()
+        }
     if isinstance(value, list | tuple):
         return [as_field(item, steady) for item in value]
     if callable(value):

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from parhalf.driver.checkpoints import newest_intact, write_checkpoint
@@ -84,6 +85,8 @@ class FolderStore(ResultStore):
     def _put(self, name: str, value: Any, frame: int | None) -> None:
         if isinstance(value, Block):
             block = value if frame is None else value.at_frame(frame)
+        elif not np.ndim(value):
+            block = Block.on_root(value, self._comm)
         else:
             whole = Block.on_root(value, self._comm)
             start = (frame or 0, *whole.box.start[1:])

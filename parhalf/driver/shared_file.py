@@ -81,7 +81,7 @@ def _pieces(block: Block) -> Iterator[_Piece]:
     if not block.data.size:
         return
     start, data = block.box.start, block.data
-    if data.ndim == 1 or data.nbytes <= _BYTES:
+    if data.ndim <= 1 or data.nbytes <= _BYTES:
         yield start, data
         return
     rows = max(_BYTES // (data.itemsize * math.prod(data.shape[2:])), 1)
@@ -97,9 +97,9 @@ def _store(dataset: Any, piece: _Piece | None, collective: bool) -> None:
     """By h5py's low level: its high level skips an empty selection, and the other ranks hang."""
     values = np.ascontiguousarray(piece[1] if piece else np.zeros(1), dataset.dtype)
     source, target = h5py.h5s.create_simple(values.shape), dataset.id.get_space()
-    if piece:
+    if piece and dataset.shape:
         target.select_hyperslab(piece[0], values.shape)
-    else:
+    elif not piece:
         source.select_none()
         target.select_none()
     transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,7 +19,7 @@ from parhalf.io.results.variables import Variable, variables
 from parhalf.methods.method import Plan
 from parhalf.methods.solution import Frame
 from parhalf.methods.steering import Steering
-from parhalf.outputs.output import Dataset
+from parhalf.outputs.output import DENSITY, Dataset
 from parhalf.parallel.block import Block
 from parhalf.parallel.world import together
 from parhalf.report.result import Result
@@ -73,7 +74,7 @@ class ResultStore(Store, abc.ABC):
             self._put("land", land, None)
 
     def write(self, frame: Frame) -> None:
-        values = dict(frame.values)
+        values = {"mass": 0.0} | frame.values  # A run with no start has none.
         for output in self.case.request.outputs:
             if output.name in frame.estimates:
                 values |= output.errors(frame.estimates[output.name])
@@ -83,9 +84,11 @@ class ResultStore(Store, abc.ABC):
             if name not in self._variables:  # Another method, or an earlier release, laid them out.
                 continue
             variable, value = self._variables[name], values[name]
-            timed, shape = variable.dimensions[0] == "time", variable.values.shape
+            timed, shape = "time" in variable.dimensions, variable.values.shape
             if not isinstance(value, Block):
-                value = np.broadcast_to(value, (frame.count, *shape[1:]) if timed else shape)
+                shape = (frame.count, *shape[1:]) if timed else shape
+                whole = np.size(value) == math.prod(shape)
+                value = np.reshape(value, shape) if whole else np.broadcast_to(value, shape)
             self._put(name, value, self.frames if timed else None)
         super().write(frame)
 
@@ -132,7 +135,9 @@ class MemoryStore(ResultStore):
 def laid_out(case: Case, plan: Plan, times: Sequence[float]) -> dict[str, Variable]:
     """Return the variables of the result that a plan would write."""
     domain, request, estimated = case.domain, plan.request, plan.solver.estimates
-    datasets = [one for output in request.outputs for one in output.datasets(domain, estimated)]
+    datasets = [] if request.family == DENSITY else [Dataset("mass", "mass")]
+    for output in request.outputs:
+        datasets += output.datasets(domain, estimated or output.family != DENSITY)
     datasets += plan.method.datasets(plan)
     if case.problem.has_land and domain.dim == 2:
         datasets.append(Dataset("land", "1 on land, and 0 at sea", domain.names))

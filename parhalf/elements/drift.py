@@ -17,6 +17,7 @@ from parhalf.arrays import Real
 from parhalf.elements.extent import FARTHEST
 from parhalf.errors import InputError
 from parhalf.evaluation.coefficients import Coefficients
+from parhalf.evaluation.sets import Membership, probes_for
 from parhalf.problem.domain import Domain
 from parhalf.problem.features import features
 from parhalf.sampling.envelope import scattered
@@ -34,7 +35,8 @@ _ACROSS = 24  # Points on a plane far out.
 
 def zeros_of(coefficients: Coefficients) -> Real:
     """Return the drift's zeros (axis, point), and a point on each cycle past the open ends."""
-    return np.hstack([_zeros(coefficients), _rings(coefficients)])
+    zeros = np.hstack([_zeros(coefficients), _rings(coefficients)])
+    return zeros[:, Membership(coefficients.problem.cut_out).outside(zeros)]
 
 
 def lasts(coefficients: Coefficients) -> bool:
@@ -51,6 +53,10 @@ def deep_wells(coefficients: Coefficients, zeros: Real) -> tuple[Real, Real]:
     problem, domain = coefficients.problem, coefficients.domain
     lengths, wells = np.c_[list(domain.lengths)], []
     periods = lengths * np.c_[[axis.periodic for axis in domain.axes]]
+    drains, edges = [one for one in problem.cut_out if one.edge.drains], zeros[:, :0]
+    if drains:
+        edges = probes_for(drains, problem.start)
+        edges = edges[:, ~Membership(drains).outside(edges)]
     for n, centre in enumerate(zeros.T):
         exits = np.delete(zeros, n, axis=1) - centre[:, None]
         exits -= periods * np.round(exits / lengths)
@@ -60,6 +66,8 @@ def deep_wells(coefficients: Coefficients, zeros: Real) -> tuple[Real, Real]:
                 exits = np.c_[
                     exits, np.eye(domain.dim)[j] * (0.999 * (side * axis.length - centre[j]))
                 ]
+        ways = edges - centre[:, None]
+        exits = np.hstack([exits, ways[:, np.argsort(np.square(ways / lengths).sum(axis=0))[:1]]])
         if not exits.size or (covariance := _covariance(coefficients, centre)) is None:
             continue
         exits = exits[:, np.argsort(np.abs(exits / lengths).sum(axis=0))[:_NEIGHBOURS]]

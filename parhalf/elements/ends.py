@@ -1,15 +1,23 @@
-"""What a mesh cannot hold at a closed end: a power law, or a pole."""
+"""What a mesh cannot hold: a power law or a pole at a closed end, and a pole at a point source."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from parhalf.arrays import Real, along
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh, face
+from parhalf.evaluation.program import PointField
+from parhalf.outputs.estimated import Estimated
+from parhalf.outputs.fields import Current
 from parhalf.outputs.request import Request
+from parhalf.problem.problem import Problem
+from parhalf.problem.terms.reset import Reset
+from parhalf.problem.terms.source import PointSources
 
 Poles = Collection[tuple[int, int]]  # The walls, as (axis, end), at which a density is infinite.
 
@@ -40,6 +48,36 @@ def at_poles(
             found[name] = found.get(name, 0.0) + float(error)
         share = masses.sum() / (abs(grid.integral(density)) or 1.0)
         found["entropy"] = found.get("entropy", 0.0) + _LOGARITHM * float(share)
+    return found
+
+
+def poles_of(problem: Problem, time: float, kept: int) -> list[tuple[Real, float]]:
+    """Return the offsets and the sign of each pole that a marginal with that many axes has."""
+    sources, reset = problem.term(PointSources), problem.term(Reset)
+    if kept < 2 or time == problem.start:
+        return []
+    found = [(np.array(reset.point), 1.0)] if reset and reset.point and problem.loses_mass else []
+    for point, rate in zip(sources.points, sources.rates, strict=True) if sources else ():
+        if now := PointField.of(rate)(np.c_[list(point)], min(time, problem.finite.end))[0]:
+            found.append((np.array(point), math.copysign(1.0, now)))
+    return found
+
+
+def at_point_sources(
+    outputs: Mapping[str, Estimated], problem: Problem, time: float, request: Request
+) -> dict[str, Estimated]:
+    """Return the marginals and currents that have an output point on a pole, as infinite there."""
+    found, fields = {}, [(name, name) for name in request.marginals]
+    fields += [(one.name, one.marginal.name) for one in request.of(Current)]
+    for name, marginal in (pair for pair in fields if pair[1] not in request.cells):
+        kept, one = request.marginals[marginal], outputs[name]
+        for pole, sign in poles_of(problem, time, len(kept)):
+            axes = [(problem.domain.axes[j], request.points[j], pole[j]) for j in kept]
+            near = [np.abs(axis.lattice(n) - x) <= 1e-9 * axis.length for axis, n, x in axes]
+            value = one.value.copy()
+            value[..., *np.ix_(*near)] = sign * math.inf if name == marginal else np.nan
+            scale = np.abs(value[np.isfinite(value)]).max() if name == marginal else one.scale
+            one = found[name] = replace(one, value=value, scale=scale)
     return found
 
 

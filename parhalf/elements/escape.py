@@ -28,7 +28,7 @@ def partial_limit(refinement: Refinement, work: Work[State], lower: State) -> tu
         logarithms.append(sum(math.log2(np.ptp(edges)) for edges in refinement.mesh.edges))
         refinement.mesh = refinement.mesh.halved()
     refinement.mesh, refinement.limited = mesh, ""
-    higher, closed = states[0], ~mesh.domain.open_ends
+    higher, closed = states[0], ~mesh.open_accounts
     size, doublings = higher.size or 1.0, np.maximum(-np.diff(logarithms), 1e-9)
     sums = np.array(
         [[*s.left[closed] / size, s.escaped / size, s.residence / higher.residence] for s in states]

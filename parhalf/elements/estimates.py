@@ -18,6 +18,8 @@ from parhalf.elements.state import State
 from parhalf.elements.tails import Tails
 from parhalf.errors import RunError
 from parhalf.outputs.estimated import Estimated, mean_gap
+from parhalf.outputs.fields import Current
+from parhalf.outputs.integrals import BY_SET
 from parhalf.outputs.request import Request
 from parhalf.outputs.spectrum import Eigenmode, eigenvalue_outputs, gaps_between
 from parhalf.problem.problem import Problem
@@ -29,6 +31,7 @@ _MOMENT = 10.0  # The least weight in a statistic of what lies at an open end, s
 _ROUND_OFF = 1e-14
 _ACCOUNTS = ("mass", "absorbed", "outflux", "residence_time")  # Their scales are the whole run's.
 _FAINT = 1e-3  # Of the mass over the time gone by: the least scale of an outflux.
+_RARE, _UNREACHED = 1e-2, 1e-15  # Of the mass: what a set in a tail absorbs, and its least scale.
 _ALIKE = 1e-2  # Of the spectrum's extent: a gap within which two modes may have mixed.
 
 Modes = tuple[Spectrum, float]  # With the share of a mode that lies at an open end.
@@ -45,22 +48,49 @@ def accounts(
     mass, zero = outputs["mass"], np.zeros(())
     size = np.array(max(float(mass.scale), state.size, largest["mass"]))
     found = {"mass": replace(mass, value=mass.value + state.escaped, scale=size)}
-    if not problem.domain.absorbs:
+    if not (problem.absorbs or problem.loses_mass or problem.cut_out):
         return found
-    absorbing = problem.domain.absorbing_ends
-    outflux = np.where(absorbing, state.outflux, 0.0)
-    # An outflux that is faint throughout the run has no digits of its own.
+    dim, absorbing = problem.domain.dim, problem.domain.absorbing_ends
     span = (problem.end if math.isfinite(problem.end) else time) - problem.start
-    rate = max(np.abs(outflux[np.isfinite(outflux)]).max(initial=0.0), largest["outflux"])
-    rate = max(rate, _FAINT * size / span if span else 0.0)
-    residence = np.divide(state.residence, state.mass or math.nan)
-    return found | {
-        "absorbed": Estimated(np.where(absorbing, state.left, 0.0), zero, size),
-        "outflux": Estimated(outflux, zero, np.array(rate)),
-        "residence_time": Estimated(
-            np.array(residence), zero, np.nan_to_num(abs(residence), posinf=0)
-        ),
-    }
+
+    def by_end(name: str, values: Real, least: Real | float) -> Estimated:
+        scale = max(
+            np.abs(values[np.isfinite(values)]).max(initial=0.0), largest.get(name, 0.0), least
+        )
+        return Estimated(values, zero, np.array(scale))
+
+    def passage(
+        names: Sequence[str], left: Real, outflux: Real, least: Real
+    ) -> dict[str, Estimated]:
+        absorbed = by_end(names[0], left, least)
+        # An outflux that is faint throughout the run has no digits of its own.
+        faint = _FAINT * absorbed.scale / span if span else 0.0
+        return {names[0]: absorbed, names[1]: by_end(names[1], outflux, faint)}
+
+    if problem.domain.absorbs:
+        left, outflux = (
+            np.where(absorbing, x[..., :dim, :], 0) for x in (state.left, state.outflux)
+        )
+        found |= passage(("absorbed", "outflux"), left, outflux, size)
+    for row, one in enumerate(problem.cut_out, dim):
+        names = [kind(one).name for kind in BY_SET]
+        least = size * (_UNREACHED if one.edge.kind.absorbs and time != problem.start else 1.0)
+        found |= passage(names, state.left[..., row, 0], state.outflux[..., row, 0], least)
+    with np.errstate(invalid="ignore"):
+        residence = np.divide(state.residence, state.mass or math.nan)
+    scale = np.nan_to_num(abs(residence), posinf=0)
+    return found | {"residence_time": Estimated(np.array(residence), zero, scale)}
+
+
+def depths_of_sets(problem: Problem, outputs: Mapping[str, Estimated]) -> dict[str, float]:
+    """Return about the density's level, over its peak, at each set that little mass reaches."""
+    found = {}
+    for one in problem.cut_out:
+        names = [kind(one).name for kind in BY_SET]
+        share = float(outputs[names[0]].scale / (outputs["mass"].scale or 1.0))
+        if 0 < share < _RARE and np.isfinite(outputs[names[0]].value):
+            found |= dict.fromkeys(names, share)
+    return found
 
 
 def beyond_the_mesh(
@@ -106,8 +136,9 @@ def compared(
     smooth = float(np.clip(4 * falls, 1 / 3, 1.0))
     # A start of both signs may cancel itself, and its round-off is then all that stays.
     cancelled = state.size / norm if state.signed and norm else 1.0
+    currents = [one.name for one in request.of(Current)]
     for name, answer in higher.items():
-        rounding = _ROUND_OFF * (1.0 if name in _ACCOUNTS else 10 * max(cancelled, 0.1))
+        rounding = _ROUND_OFF * (1.0 if name.startswith(_ACCOUNTS) else 10 * max(cancelled, 0.1))
         value, other = answer.value, lower[name].value
         with np.errstate(invalid="ignore"):
             gap = mean_gap(domain, value, other) if name == "mean" else np.abs(value - other)
@@ -116,6 +147,13 @@ def compared(
             singular = _at_graded_ends(mesh, request.marginals[name], gap)
             value = value if state.signed else value.clip(0)
             gap = max(smooth * gap.max(), _SINGULAR * singular)
+        if (
+            name in currents
+        ):  # If it cannot be told from zero, the fluxes that cancel are its scale.
+            peak, gap = np.nanmax(np.abs(value)), gap.max()
+            answer = replace(
+                answer, scale=peak if peak > 2 * SAFETY * gap else _FAINT * answer.scale
+            )
         moment = name in request.statistics or name in request.averages
         uncertainty = (
             _MOMENT * max(state.uncertainty, state.at_boundary) if moment else state.uncertainty
@@ -172,12 +210,12 @@ def of_modes(
     extent = np.abs(fine.values).max()
     distances = np.abs(values[:, None] - coarse.values)
     gaps = gaps_between(values, coarse.values) + moved * extent
-    if not problem.domain.absorbs and all(t.keeps_mass or t.key == "source" for t in problem.terms):
+    if not problem.loses_mass:
         values[0], gaps[0] = 0.0, 0.0
     errors = SAFETY * gaps + uncertainty * np.abs(values)
     found = eigenvalue_outputs(values, errors)
     theirs = np.array([grids[1].adopted(grids[0], m.reshape(grids[0].shape)) for m in coarse.modes])
-    roots, pairs = np.sqrt(grids[1].masses), []
+    roots, pairs = np.sqrt(grids[1].masses * grids[1].visible.reshape(grids[1].shape)), []
     for mode, row in zip(fine.modes[:count], distances, strict=True):
         mode = mode.reshape(grids[1].shape)
         near = theirs[row <= row.min() + _ALIKE * extent]

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -16,10 +16,11 @@ from parhalf.elements.extent import share_beyond
 from parhalf.elements.indicators import Indicators
 from parhalf.elements.krylov import OVERFLOW, propagate
 from parhalf.elements.layout import Layout
-from parhalf.elements.limit import FOR_EVER, limit_of
+from parhalf.elements.limit import FOR_EVER, GROWS, is_closed, limit_of
 from parhalf.elements.loads import Integrand, Loads, point_loads
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.notes import Notes, Observe, Stride
+from parhalf.elements.reset import ResetSystem
 from parhalf.elements.spectrum import Spectrum, spectrum_of
 from parhalf.elements.state import Needs, State, Underway
 from parhalf.elements.stepping import Stepper, explicit_steps
@@ -27,6 +28,7 @@ from parhalf.elements.system import System
 from parhalf.elements.tails import Tails
 from parhalf.errors import RunError
 from parhalf.problem.schedule import Breaks
+from parhalf.problem.terms.reset import Reset
 from parhalf.problem.terms.source import Source
 
 if TYPE_CHECKING:
@@ -43,6 +45,7 @@ _OUTLASTS = 1e12  # The most by which mass at an open end is taken to outlast th
 _UNSTABLE = (
     "an error has grown without bound over so long a time. Use time.end = inf, or end sooner."
 )
+_STILL = 1e-12  # Of all that the nodes gain: an outflux that is round-off.
 _FEW_STEPS = 12  # Implicit ones that any span takes.
 _A_CROSSING = 0.12  # Those for each element crossed, times the tolerance's fifth root.
 
@@ -54,7 +57,7 @@ class Evolution:
     Long work keeps its progress in its `notes`.
     """
 
-    system_type = System
+    system_type: ClassVar[type[System]] = System
 
     def __init__(
         self,
@@ -68,14 +71,15 @@ class Evolution:
     ) -> None:
         self._layout, self.tolerance, self._comm = layout, tolerance, comm
         self.grid, self.problem = mesh.grid(degree), layout.coefficients.problem
-        self._open, self.depth, self._wells = mesh.domain.open_ends, depth, wells
+        self._open, self.depth, self._wells = mesh.open_accounts, depth, wells
         self.notes, self.resolves_barriers, self._growing = Notes.none(), True, 1.0
         self._stops: Real | None = None
 
     @functools.cached_property
     def system(self) -> System:
         loads, layout = self._source.values if self._source else None, self._layout
-        return self.system_type(
+        kind = ResetSystem if self.problem.term(Reset) else self.system_type
+        return kind(
             self.grid,
             layout.coefficients,
             layout.times,
@@ -89,7 +93,7 @@ class Evolution:
     @staticmethod
     def density_of(grid: Grid, state: State) -> tuple[Grid, Real]:
         """Return the density of a state on that grid, and the grid at whose nodes it is given."""
-        return grid, state.density
+        return grid, grid.lumped(state.density)
 
     def error_norm(self, error: Real, state: State) -> float:
         """Return the most that an error at the nodes adds to a state's density, in the L1 norm."""
@@ -102,19 +106,14 @@ class Evolution:
     def projected(self, bounded: bool) -> State:
         """Return the initial state."""
         loads, zeros = self._initial_loads, np.zeros(self._open.shape)
-        density = loads.values / self.grid.masses
+        density = self.system.unweighted(loads.values.ravel()).reshape(self.grid.shape)
         signed = loads.signed or bool(self._source and self._source.signed)
-        if self.system.has_source and not self._source:
-            lowest = min(np.min(one.source, initial=0.0) for one in self.system.form.samples)  # type: ignore[arg-type]
-            signed |= bool(self._comm.allreduce(lowest, op=min) < 0)
+        uncertainty = max(loads.uncertainty, self._source.uncertainty if self._source else 0.0)
         state = State(density, zeros, zeros, float(loads.values.sum()), loads.size, signed)
-        state = replace(
-            state,
-            uncertainty=max(loads.uncertainty, self._source.uncertainty if self._source else 0.0),
-        )
+        state = replace(state, uncertainty=max(uncertainty, self._unsure_of_sets()))
         if (source := self.problem.term(Source)) and self._open.any():
-            mesh = self.grid.mesh
-            reach = np.array([[mesh.reach(j, side) for side in (0, 1)] for j in range(len(zeros))])
+            mesh, dim = self.grid.mesh, self.grid.domain.dim
+            reach = np.array([[mesh.reach(j, side) for side in (0, 1)] for j in range(dim)])
             state = replace(
                 state,
                 uncertainty=state.uncertainty
@@ -122,7 +121,7 @@ class Evolution:
             )
         if not bounded:
             return state
-        if self.problem.initial.point:
+        if not self.problem.has_a_residual:
             return replace(state, error=math.inf)
         finer = self._finer
         closer = finer._initial_loads.values / finer.grid.masses
@@ -134,9 +133,12 @@ class Evolution:
         indicators, y = self._indicators(), self.system.packed(state.density)
         density = self.system.densities(state.density)
         indicators.observe(np.zeros(1), density.reshape(1, -1), state.signed, self.depth)
-        outflux = self._outflux(self.problem.start, y)
-        touching = np.abs(y[self.grid.size : -2]) > self.tolerance * state.size
-        outflux[touching.reshape(outflux.shape)] = math.inf
+        outflux, jumps = (
+            self._outflux(self.problem.start, y),
+            self.system.unpacked(y, self.problem.start)[1],
+        )
+        touching = np.abs(jumps) > self.tolerance * state.size
+        outflux[touching] = np.copysign(math.inf, jumps[touching])
         return replace(state, outflux=outflux), self._needs(indicators)
 
     def advanced(
@@ -170,7 +172,7 @@ class Evolution:
             indicators.errors, indicators.causes = list(saved.errors), list(saved.causes)
             indicators.at_ends = saved.at_ends
         else:
-            densities = system.densities(stride.y[None, :count])
+            densities = system.densities(stride.y[None, :count], np.array([start]))
             indicators.observe(np.zeros(1), densities, state.signed, self._level)
         while time < end:
             stop = end if self.problem.steady else breaks.next_stop(time, end)
@@ -187,11 +189,11 @@ class Evolution:
         final, needs = self._finished(replace(state, step=stride.step), stride.y, end, indicators)
         if (rows := stride.passed) is None:
             return final, needs
-        by_end = len(rows), *self._open.shape
+        by_end, (densities, left) = (len(rows), *self._open.shape), system.unpacked(rows, end)
         passed = replace(
             final,
-            density=rows[:, :count].reshape(-1, *self.grid.shape),
-            left=state.left + rows[:, count:-2].reshape(by_end),
+            density=densities,
+            left=state.left + left,
             outflux=system.outfluxes(rows).reshape(by_end),
             residence=state.residence + rows[:, -2],
         )
@@ -203,30 +205,39 @@ class Evolution:
         limit = limit_of(system, system.packed(state.density))
         indicators, refusal = self._indicators(), ""
         self._observe_wells(indicators)
-        indicators.observe(np.zeros(1), limit.shape[None], state.signed, self._level)
+        shape = system.densities(limit.shape[None], np.array([problem.start]))
+        indicators.observe(np.zeros(1), shape, state.signed, self._level)
         if limit.spent is not None:  # It is infinite at a point start, past one dimension.
             point = np.c_[list(problem.initial.point)] if problem.initial.point else None
             cusps = point if self.grid.domain.dim > 1 else None
             indicators.observe(np.zeros(1), limit.spent[None], state.signed, self._level, cusps)
             # A tail that falls as a power holds far more of that time than its end's value shows.
-            beyond = Tails([(self.grid, limit.spent.reshape(self.grid.shape))] * 2).of_mass()
+            beyond = Tails(
+                [(self.grid, self.grid.lumped(limit.spent.reshape(self.grid.shape)))] * 2
+            ).of_mass()
             indicators.at_ends = np.maximum(indicators.at_ends, beyond * (indicators.at_ends > 0))
         state = replace(
-            state, added=math.inf if self._source else 0.0, error=math.inf, outlying=0.0
+            state, added=math.inf if system.has_source else 0.0, error=math.inf, outlying=0.0
         )
         state, needs = self._finished(state, limit.y, math.inf, indicators)
         remains = bool(state.density.any())
         if remains:
-            flowing = state.outflux > (1e-12 * self._source.size if self._source else math.inf)
-            state = replace(state, residence=math.inf, left=np.where(flowing, math.inf, state.left))
+            state = self._flowing(state)
         else:
             state = replace(state, escaped=float(state.left[self._open].sum()))
-        if system.growth and (spectrum_of(system, 1, 0.0).values.real > 1e-7 * system.growth).any():
-            refusal = "the decay is so negative that the mass grows for ever, so there is no limit."
+        if self._grows():
+            refusal = GROWS
+        if system.has_source and is_closed(problem):
+            gains = system.supplied(problem.start)
+            if abs(gains.sum()) > 1e-6 * np.abs(gains).sum():
+                refusal = "nothing removes the mass that is added. Give a decay, or a finite time."
         # With noise in every direction the limit is unique, and an absorbing end takes all.
-        # Otherwise a barrier has hidden that.
-        trapped = remains and problem.domain.absorbs and not (self._source or system.growth)
-        hidden = (trapped or not limit.unique) and self._elliptic()
+        # Otherwise a barrier has hidden that, unless a wall divides the domain.
+        drained = any(condition.drains for condition in problem.conditions.values())
+        trapped = remains and drained and not (is_closed(problem) or system.has_source)
+        divided = self.grid.cut is not None and len(np.unique(self.grid.cut.compartments)) > 2
+        suspect = (trapped and not system.growth) or not limit.unique
+        hidden = suspect and not divided and self._elliptic()
         if not (limit.unique or hidden or problem.initial.fields or problem.initial.point):
             refusal = (
                 "there are several limits, as some parts of the box exchange no mass, or too "
@@ -234,6 +245,27 @@ class Evolution:
             )
         uncertainty = 1.0 if hidden or not limit.settled else state.uncertainty
         return replace(state, uncertainty=uncertainty), replace(needs, refusal=refusal)
+
+    def _flowing(self, state: State) -> State:
+        """Return a limit that has mass, with the accounts that grow for ever."""
+        system, least = self.system, 0.0 if self.problem.term(Reset) else math.inf
+        if system.has_source:
+            least = _STILL * np.abs(system.source(self.problem.start)).sum()
+            # Only where mass may also enter is a faint outflux likely to be none.
+            least *= state.signed or any(c.supplies for c in self.problem.conditions.values())
+        flowing = (np.abs(state.outflux) > least) & ~self._open
+        left = np.where(flowing, np.copysign(math.inf, state.outflux), state.left)
+        return replace(state, residence=math.inf, left=left, outflux=state.outflux * flowing)
+
+    def _grows(self) -> bool:
+        """Return whether a mode grows for ever."""
+        growth = self.system.growth
+        return bool(growth and (spectrum_of(self.system, 1, 0.0).values.real > 1e-7 * growth).any())
+
+    def _unsure_of_sets(self) -> float:
+        """Return the relative error that the sets' edges leave, and that no gap would show."""
+        cut = self.grid.cut
+        return max(cut.missed, float(cut.bridges.any())) if cut else 0.0
 
     def barriers(self) -> tuple[None, Needs]:
         """Return what the mesh lacks for the exchange between its wells."""
@@ -276,8 +308,8 @@ class Evolution:
         system = self.system
         if not system.growth:
             return 1.0
-        masses = np.abs(state.density.ravel()) * system.masses
-        typical = masses @ system.decay(time) / masses.sum() if masses.any() else 0.0
+        sizes = np.abs(state.density.ravel()) * system.visible
+        typical = sizes @ system.decay_loads(time) / (sizes @ system.masses) if sizes.any() else 0.0
         depth = math.exp(-min((min(typical, 0.0) + system.growth) * (end - time), 500.0))
         return float(system.agreed(depth if depth < _HIGH else 1.0))
 
@@ -293,7 +325,9 @@ class Evolution:
         system, shapes = self.system, self.system.shapes
         deep = self._barrier < 1 or self._layout.wells.size
         if self.resolves_barriers and deep and len(shapes) > (not self.problem.loses_mass):
-            total = (shapes / np.abs(shapes).max(axis=1, keepdims=True)).sum(axis=0)
+            total = (shapes / np.abs(shapes * system.visible).max(axis=1, keepdims=True)).sum(
+                axis=0
+            )
             indicators.observe(np.zeros(1), total[None], False, self._barrier, system.wells)
 
     def _between_breaks(
@@ -307,7 +341,7 @@ class Evolution:
     ) -> tuple[State, Stride]:
         """Return the state and the stride at the next `stop`, in a frame from that `start`."""
         system, count, state, time = self.system, self.grid.size, begun.state, begun.time
-        first, residual = begun.stride.elapsed, None
+        first, residual, masses = begun.stride.elapsed, None, system.masses * system.visible
         if bounded:
             norm = functools.partial(self._finer.error_norm, state=state)
             residual = ResidualIntegral(
@@ -317,7 +351,7 @@ class Evolution:
 
         def observe(times: Real, states: Real, stride: Stride) -> None:
             nonlocal state, first
-            densities = system.densities(states[:, :count])
+            densities = system.densities(states[:, :count], time + times)
             if not np.isfinite(densities).all():
                 raise RunError(OVERFLOW if system.growth else _UNSTABLE)
             at_ends = indicators.observe(time - start + times, densities, state.signed, self._level)
@@ -325,7 +359,7 @@ class Evolution:
             kept = np.exp(
                 np.minimum(-system.least_decay * (times[-1] - np.append(first, times)), 99)
             )
-            outlying = (at_ends.T * (np.abs(densities) @ system.masses * kept[1:])).max(axis=-1).T
+            outlying = (at_ends.T * (np.abs(densities) @ masses * kept[1:])).max(axis=-1).T
             state = replace(state, outlying=np.maximum(state.outlying * kept[0], outlying))
             if residual:
                 residual.observe(times - begun.stride.elapsed, states)
@@ -338,8 +372,10 @@ class Evolution:
         size = max(system.l1_norm(begun.stride.y[:count]), state.size)
         stride, added = self._stepped(begun.stride, time, stop, factorise, observe), state.added
         if system.has_source:
-            moments = np.linspace(time, stop, 2 if self._source else 9).tolist()
-            added += (stop - time) * max(np.abs(system.source(t)).sum() for t in moments)
+            moments = np.linspace(time, stop, 2 if self.problem.steady else 9).tolist()
+            added += (stop - time) * max(
+                np.abs(system.supplied(t) * system.visible).sum() for t in moments
+            )
         error = state.error + stride.error * (size + added) + (residual.total if residual else 0.0)
         stepping = max(state.stepping, min(stride.error, _LASTING * self.tolerance))
         error = amplified(error, system.growth, stop - time)
@@ -368,9 +404,8 @@ class Evolution:
         if problem.initial.point:
             return point_loads(grid, problem.initial.point)
         if not problem.initial.fields:  # Only the limit is wanted.
-            forgets = self._source and problem.loses_mass
-            mass = 0.0 if forgets else 1.0
-            return Loads(mass * grid.masses / grid.masses.sum(), mass, False)
+            mass = 0.0 if problem.gains_mass and not is_closed(problem) else 1.0
+            return Loads(mass * grid.volumes.reshape(grid.shape) / grid.volumes.sum(), mass, False)
         parts = [
             Integrand(f, problem.start).loads_for_moments(grid, self.tolerance)
             for f in problem.initial.summands
@@ -386,8 +421,12 @@ class Evolution:
         system, grid, span, y = self.system, self.grid, end - start, stride.y
         depth = min(self.depth, self._growing)
         seconds = _SOLVES * self._layout.factor_seconds(grid.mesh) if factorise else math.inf
-        if self.problem.steady and factorise and grid.domain.dim < 3:
+        if self.problem.steady and factorise and (grid.domain.dim < 3 or grid.cut):
             return propagate(system, stride, span, self.tolerance, depth, observe, self._stops)
+        if grid.cut:  # A sliver would hold explicit steps back without limit.
+            return Stepper(system, start, end, True, True).advance(
+                stride, self.tolerance, depth, observe
+            )
         explicit = explicit_steps(system, (start + end) / 2, span)
         crossings = system.crossing_rate(y[: grid.size]) * span
         implicit = _IMPLICIT * (_FEW_STEPS + _A_CROSSING * crossings / self.tolerance**0.2)
@@ -402,15 +441,17 @@ class Evolution:
     def _finished(
         self, state: State, y: Real, time: float, indicators: Indicators
     ) -> tuple[State, Needs]:
-        count = self.grid.size
-        left, density = y[count:-2].reshape(self._open.shape), y[:count].reshape(self.grid.shape)
-        norm, outflux = self.system.l1_norm(density), self._outflux(time, y)
+        system, count, dim = self.system, self.grid.size, self.grid.domain.dim
+        density, left = system.unpacked(y, time)
+        norm, outflux = system.l1_norm(density), self._outflux(time, y)
         leaked = np.abs(left) / (max(state.size + state.added, norm) or 1.0)
         if math.isinf(state.added):  # In a source's limit both go on for ever.
-            leaked = np.abs(self.system.slope(time, y)[count:-2].reshape(left.shape))
-            leaked /= np.abs(self.system.source(time)).sum()
+            leaked = np.abs(system.outflux(time, y))
+            decayed = np.abs(system.decay_loads(time) @ y[:count])
+            gained = 0.0 if self.grid.cut else np.abs(system.supplied(time)).sum()
+            leaked /= max(leaked.sum() + decayed, gained) or 1.0
         needs = self._needs(indicators)
-        at_ends = np.maximum(needs.at_ends, np.where(self._open, leaked, 0.0))
+        at_ends = np.maximum(needs.at_ends, np.where(self._open, leaked, 0.0)[:dim])
         with np.errstate(over="ignore"):
             outlying = np.minimum(state.outlying / (norm or math.inf), _OUTLASTS * at_ends)
         at_ends = np.maximum(at_ends, outlying.clip(0, 1))
@@ -419,7 +460,8 @@ class Evolution:
             density=density,
             left=state.left + left,
             outflux=outflux,
-            growth=self.system.growth,
+            signed=state.signed or system.supply.signed,
+            growth=system.growth,
             residence=state.residence + float(y[-2]),
             uncertainty=max(state.uncertainty, float(at_ends.max())),
             roughness=max(state.roughness, *(float(e.max()) for e in indicators.errors)),
@@ -428,16 +470,16 @@ class Evolution:
         return state, replace(needs, at_ends=at_ends)
 
     def _outflux(self, time: float, y: Real) -> Real:
-        if not self.problem.domain.absorbs:
-            return np.zeros(self._open.shape)
-        return self.system.slope(time, y)[self.grid.size : -2].reshape(self._open.shape)
+        return self.system.outflux(time, y) if self.problem.absorbs else np.zeros(self._open.shape)
 
     def _elliptic(self) -> bool:
         form = self.system.form
         matrices = form.samples[0].matrices(form.weights.shape, self.grid.domain.dim)
         # Each axis in its own units, since one may have far less noise than another.
         sizes = np.sqrt(
-            self._comm.allreduce(np.tensordot(form.weights, matrices, form.weights.ndim).diagonal())
+            self._comm.allreduce(
+                np.tensordot(form.whole_weights, matrices, form.weights.ndim).diagonal()
+            )
         )
         values = np.linalg.eigvalsh(matrices / np.maximum(np.outer(sizes, sizes), 1e-300))
         return bool(self._comm.allreduce(np.all(values[..., 0] > 1e-12 * values[..., -1]), op=min))

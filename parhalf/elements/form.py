@@ -36,7 +36,8 @@ class Form:
     """For the elements of one `slab` along the first axis. No MPI is needed.
 
     Its arrays have each element's nodes apart, so a node on an edge stands in them twice. `times`
-    are some at which the coefficients are looked at.
+    are some at which the coefficients are looked at. An element that a set reaches into has no
+    `weights` here.
     """
 
     def __init__(
@@ -46,7 +47,10 @@ class Form:
         parts = [*zip(grid.lines, [slab, *[slice(None)] * (len(grid.lines) - 1)], strict=True)]
         self.points = np.ix_(*(line.inner_nodes[own].ravel() for line, own in parts))
         self._line_weights = np.ix_(*(line.weights[own].ravel() for line, own in parts))
-        self.weights = np.asarray(math.prod(self._line_weights))
+        self.weights = self.whole_weights = np.asarray(math.prod(self._line_weights))
+        if grid.cut:
+            owners = (np.arange(line.count)[own].repeat(self._nodes) for line, own in parts)
+            self.weights = self.weights * grid.cut.whole[np.ix_(*owners)]
         indices = np.ix_(*(line.index[own].ravel() for line, own in parts))
         self.index = np.asarray(np.ravel_multi_index(indices, grid.shape))
         self._derivatives = [line.derivative[own] for line, own in parts]
@@ -60,7 +64,7 @@ class Form:
             for side, kind in enumerate(axis.ends)
             if (kind is Open or kind.absorbs) and (j > 0 or held[side])
         ]
-        self._areas = {end: self._area(*end) for end in self.ends}
+        self.areas = {end: self._area(*end) for end in self.ends}
         self._outflows: tuple[Values | None, dict[tuple[int, int], Real]] = None, {}
         for time in times:
             coefficients.require_parabolic(self.points, time)
@@ -109,7 +113,7 @@ class Form:
         for j, damping in self._damping.items():
             top = by_element(self._tops[j], local, j)
             rates -= 2 * by_element(self._tops[j].swapaxes(1, 2), damping * top, j)
-        for (j, side), areas in self._areas.items():
+        for (j, side), areas in self.areas.items():
             there = face(j, side)
             speeds = np.broadcast_to(velocity.get(j, 0.0), local.shape)[there]
             outward = (speeds if side else -speeds) * areas
@@ -130,16 +134,19 @@ class Form:
         """Return the volume that leaves by each node, for each end that the flow may cross."""
         if self._outflows[0] is not values:
             found = {}
-            for (j, side), areas in self._areas.items():
+            for (j, side), areas in self.areas.items():
                 if (j, side) in values.reactivity:
-                    speeds = values.reactivity[j, side]
-                    found[j, side] = (speeds[face(j, side)] if speeds.ndim else speeds) * areas
+                    found[j, side] = self.on_end(values.reactivity[j, side], j, side) * areas
                 elif j in values.velocity:
-                    speeds = values.velocity[j]
-                    speeds = speeds[face(j, side)] if speeds.ndim else speeds
+                    speeds = self.on_end(values.velocity[j], j, side)
                     found[j, side] = np.maximum(speeds if side else -speeds, 0.0) * areas
             self._outflows = values, found
         return self._outflows[1]
+
+    @staticmethod
+    def on_end(values: Real, axis: int, side: int) -> Real:
+        """Return a coefficient's values on one end, which broadcast to its `areas`."""
+        return values[face(axis, side)] if values.ndim else values
 
     def matrix(self, time: float) -> coo_array:
         """Return that of `apply`'s first result."""
@@ -170,7 +177,7 @@ class Form:
         """
         for j, side in self.ends:
             line, there = self.grid.lines[j], face(j, side)
-            if line.axis.ends[side] is not Absorbing or not (
+            if not issubclass(line.axis.ends[side], Absorbing) or not (
                 j in values.velocity and (j, j) in values.diffusivity
             ):
                 continue

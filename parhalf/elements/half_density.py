@@ -33,16 +33,15 @@ from parhalf.parallel.world import together
 class SkewSystem(System):
     """The half-density's system. Its accounts are quadratic, so only explicit steps serve."""
 
-    def slope(self, time: float, y: Real) -> Real:
+    def rates(self, time: float, y: Real) -> Real:
         count = self.grid.size
         with together(self.comm):
             rates, outflow = self.form.apply_skew(y[:count], time)
         total = self._team.sum(np.concatenate([rates, outflow.ravel(), [0.0, 0.0]]))
-        total[:count] /= self.masses
         total[-2] = self.l1_norm(y[:count])
         return total
 
-    def densities(self, values: Real) -> Real:
+    def densities(self, values: Real, times: Real | None = None) -> Real:
         return values**2
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter, maximum_filter1d
 
 from parhalf.arrays import Real
 from parhalf.elements.layout import Layout
@@ -14,6 +14,9 @@ from parhalf.elements.mesh import Grid, face
 from parhalf.problem.ends import Open
 
 _DECAY = 0.3  # Of Legendre's coefficients from one degree to the next, where they near a tolerance.
+_SHARES = np.array([_DECAY**2, _DECAY])  # Of the top two coefficients, in an element's error.
+_SMALL = 0.01  # Of the box: the size of an element whose error stays near it.
+_BESIDE_AN_EDGE = 0.1  # Of the level in the elements around it: that of an element on an edge.
 _SPREADS = 6.0  # An element's width, in spreads of diffusion, from which its error is not smoothed.
 _BELOW = 1e-2  # Of a depth. Ripples must lie well below it, or they would pass for the tail.
 _PARTS = 16  # Of a span, for an unsteady diffusivity.
@@ -43,7 +46,7 @@ class Indicators:
         self.errors = [np.zeros(line.count) for line in grid.lines]
         self.causes = [np.zeros(line.count) for line in grid.lines]
         self.at_ends, self.lastly = np.zeros((2, grid.domain.dim, 2))
-        self._poles = layout.poles
+        self._weights = _weights(grid, layout)
         centres = np.ix_(*(line.edges[:-1] + line.widths / 2 for line in grid.lines))
         steady = not self._horizon or layout.coefficients.problem.steady
         self._stops = np.linspace(0, self._horizon, 2 if steady else _PARTS + 1)
@@ -75,32 +78,29 @@ class Indicators:
         `pins` (axis, pin), about which their errors do not count.
         """
         grid = self._grid
-        values = densities.reshape(len(times), *grid.shape)
-        counts = np.ones([line.count for line in grid.lines], bool)  # Which elements do.
-        for j, side in self._poles:
-            counts[face(j, side)] = False
-        sizes = grid.by_element(values) * counts if self._poles else np.abs(values)
+        cut, counts = grid.cut, self._weights.copy()  # How much each element does.
+        whole = densities.reshape(len(times), *grid.shape)
+        values = whole * grid.visible.reshape(grid.shape) if cut else whole
+        sizes = grid.by_element(values) * counts if counts.min() < 1 else np.abs(values)
         peaks = np.maximum(sizes.max(axis=tuple(range(1, sizes.ndim)), keepdims=True), 1e-300)
         values, at_ends = values / peaks, np.zeros((len(times), *self.at_ends.shape))
         for pin in () if pins is None else pins.T:
             holders = (line.element_of(x) for line, x in zip(grid.lines, pin, strict=True))
-            counts[*(slice(max(n - 1, 0), n + 2) for n in holders)] = False
+            counts[*(slice(max(n - 1, 0), n + 2) for n in holders)] = 0.0
         for j, line in enumerate(grid.lines):
             tops = _tops(line)
             errors = np.abs(by_element(tops, values.take(line.index.ravel(), j + 1), j + 1))
-            if depth < 1 or not counts.all():
-                pairs = np.arange(2 * line.count).reshape(-1, 2)
-                errors = grid.by_element(errors, j, pairs) * counts
+            if depth < 1 or cut or counts.min() < 1:
+                errors = grid.by_element(errors, j, np.arange(2 * line.count).reshape(-1, 2))
+                if cut:
+                    crossed = cut.errors((whole / peaks).reshape(len(times), -1), j) * _SHARES
+                    errors[:, *cut.elements] = np.maximum(crossed.max(axis=2), cut.bridges)
+                errors *= counts
             causes = errors
             if depth < 1:
                 carried = self._carries_ripples(j, errors, values, depth)
-                # An error passes on through the element's fainter side, so it counts against that.
-                sides = (
-                    grid.by_element(values, j, line.index[:, n])
-                    for n in (slice(3), slice(-3, None))
-                )
                 errors *= np.maximum(
-                    self._share / np.maximum(np.minimum(*sides), _BELOW * depth), 1.0
+                    self._share / np.maximum(self._levels(j, values), _BELOW * depth), 1.0
                 )
                 causes = np.where(carried, 0.0, errors)
             weights = self._smoothing(j, times)
@@ -111,6 +111,17 @@ class Indicators:
                 at_ends[:, j] = self._at_ends(j, np.abs(values) if signed else values, tops)
         self.at_ends = np.maximum(self.at_ends, at_ends.max(axis=0, initial=0.0))
         return at_ends
+
+    def _levels(self, j: int, values: Real) -> Real:
+        """Return each element's fainter side along an axis, through which its error passes on."""
+        grid, index = self._grid, self._grid.lines[j].index
+        levels = np.minimum(
+            *(grid.by_element(values, j, index[:, n]) for n in (slice(3), slice(-3, None)))
+        )
+        if grid.cut:  # A side may lie within a set.
+            nearby = maximum_filter(grid.by_element(values), 3, axes=range(1, values.ndim))
+            levels[:, *grid.cut.elements] = _BESIDE_AN_EDGE * nearby[:, *grid.cut.elements]
+        return np.asarray(levels)
 
     def _smoothing(self, j: int, times: Real) -> Real:
         """Return the share of an error along an axis that outlasts the span, as [time, element]."""
@@ -160,6 +171,23 @@ def weighted_errors(grid: Grid, density: Real, weight: Integrand) -> list[Real]:
     return found
 
 
+def _weights(grid: Grid, layout: Layout) -> Real:
+    """Return how much each element's error counts.
+
+    A point source, or a corner of a set or of a given density, leaves an error that no element is
+    too small for. But what that does farther off falls as the square of the element's size.
+    """
+    problem, weights = layout.coefficients.problem, np.ones([line.count for line in grid.lines])
+    sources = [key for key, _ in problem.given_points if key != "initial.point"]
+    given = any(condition.fields for condition in problem.conditions.values())
+    if grid.domain.dim > 1 and (sources or given or grid.cut):
+        widths = np.broadcast_arrays(*np.ix_(*(x.widths / x.axis.length for x in grid.lines)))
+        weights = np.minimum(np.max(widths, axis=0) / _SMALL, 1.0) ** 2
+    for j, side in layout.poles:
+        weights[face(j, side)] = 0.0
+    return weights * grid.cut.alive if grid.cut else weights
+
+
 def _tops(line: Line) -> Real:
     """Return the rows that give each element's error, from its top Legendre coefficients."""
-    return np.asarray(line.analysis[:, -2:] * np.c_[[_DECAY**2, _DECAY]])
+    return np.asarray(line.analysis[:, -2:] * np.c_[_SHARES])

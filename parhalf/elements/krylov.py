@@ -7,6 +7,7 @@ and Novati, 2004; van den Eshof and Hochbruck, 2006). Only oscillation limits a 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import expm, lapack, schur, solve_sylvester
@@ -38,13 +39,14 @@ _FIRST = 1e6
 _FORGOTTEN = 1e-5  # Of a step: the earliest time in it that is checked.
 
 
-def scales_of(system: System, y: Real, span: float) -> Real:
+def scales_of(system: System, y: Real, span: float, start: float = 0.0) -> Real:
     """Return what each entry of y is measured against, over that span of time."""
     count = system.grid.size
-    density = np.abs(y[:count])
+    density = np.abs(y[:count]) * system.visible
     if system.has_source:
-        gain = np.abs(system.source(system.problem.start)) / system.masses
-        density = density + gain * min(span, 1e3 / (system.stiffness or 1 / span))
+        times = (start + span * np.array([0.02, 0.37, 0.98])).tolist()
+        gain = np.max([np.abs(system.source(time)) for time in times], axis=0) / system.masses
+        density = density + gain * system.visible * min(span, 1e3 / (system.stiffness or 1 / span))
     peak = float(density.max()) or 1.0
     mass = system.l1_norm(density) or float(system.masses.sum())
     return np.concatenate(
@@ -127,16 +129,17 @@ def _step(
     start = y.copy()
     start[count:-1] = 0.0
     basis, hessenberg = np.empty((_SIZES[-1] + 1, len(y))), np.zeros((_SIZES[-1] + 1, _SIZES[-1]))
-    norm = float(np.linalg.norm(start * weights))
+    metric, shown = _metric(system), np.append(system.visible, np.ones(len(y) - count)) / weights
+    norm = math.sqrt((start * weights) @ metric(start * weights))
     basis[0], before = start * weights / norm, np.zeros((len(times), 0))
     for size in range(1, _SIZES[-1] + 1):
         vector = system.resolve(0.0, gamma, basis[size - 1] / weights) * weights
         first = np.linalg.norm(vector)
         for _ in range(2):  # Twice is enough for orthogonality.
-            parts = basis[:size] @ vector
+            parts = basis[:size] @ metric(vector)
             vector -= parts @ basis[:size]
             hessenberg[:size, size - 1] += parts
-        hessenberg[size, size - 1] = rest = np.linalg.norm(vector)
+        hessenberg[size, size - 1] = rest = math.sqrt(abs(vector @ metric(vector)))
         invariant = bool(system.agreed(rest <= 1e-14 * first))
         if not invariant:
             basis[size] = vector / rest
@@ -149,7 +152,7 @@ def _step(
         before, errors = now, np.zeros(len(checked))
         if not invariant:
             errors = _errors(
-                now[checked], change[checked], basis[:size] / weights, scales, count, depth
+                now[checked], change[checked], basis[:size] * shown, scales, count, depth
             )
         errors = np.asarray(
             system.agreed(np.where(np.isfinite(now[checked]).all(axis=1), errors, np.inf))
@@ -167,6 +170,14 @@ def _step(
     states[:, count:-1] += y[count:-1]
     states[:, -1] = y[-1]
     return times[:kept], states[:kept], float(errors[good - 1]), states[kept:]
+
+
+def _metric(system: System) -> Callable[[Real], Real]:
+    """Return the mass matrix over its diagonal's roots, which only a set makes differ from 1."""
+    if not system.grid.cut:
+        return lambda vector: vector
+    count, roots = system.grid.size, np.sqrt(system.masses)
+    return lambda v: np.append(system.weighted(v[:count] / roots) / roots, v[count:])
 
 
 def _exponentials(hessenberg: Real, times: Real) -> Real:

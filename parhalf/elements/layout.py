@@ -17,10 +17,12 @@ from parhalf.elements.lines import lines_of
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.partition import extended, first_mesh
+from parhalf.elements.sets.form import flux_on
 from parhalf.errors import InputError
 from parhalf.evaluation.coefficients import Coefficients
+from parhalf.evaluation.sets import Membership
 from parhalf.outputs.request import Request
-from parhalf.problem.ends import Absorbing, Pole
+from parhalf.problem.ends import Permeable, Pole, Wall
 from parhalf.problem.features import feature_points, poles
 from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
@@ -118,6 +120,8 @@ class Layout:
             bool(diffusion and not diffusion.constants) * mesh.domain.dim * (mesh.domain.dim - 1)
         )
         row = mesh.domain.dim * (self.degree + 1) + coupled * (self.degree + 1) ** 2 / 2
+        if mesh.cut_out:  # An element that an edge crosses couples all its nodes.
+            row += 4 * (self.degree + 1) ** mesh.domain.dim / min(mesh.shape(1))
         factors = (48 if coupled else 24) * self.factor_entries(mesh)  # With MUMPS's work space.
         return vectors + factorised * (100.0 * nodes * row + factors)
 
@@ -134,6 +138,8 @@ def layout_for(
     times = tuple(np.unique(times).tolist())
     degree = _degree(domain.dim, goal or 0.0, problem.steady)
     counts = [4 if domain.dim < 3 else 2] * domain.dim
+    if problem.cut_out and domain.dim == 3:  # A crossed element costs as the degree's ninth power.
+        degree, counts = degree - 3, [4] * 3
     if domain.dim == 1 and problem.initial.point and problem.steady:
         counts = [8]  # On a line a further pass costs far more than further nodes.
     if most := solver.max_modes if goal else solver.modes:
@@ -163,6 +169,9 @@ def layout_for(
             np.diff(mesh.edges[j])[-side] > width and (graded := mesh.graded(j, side)) is not mesh
         ):
             mesh = graded
+    if goal and not solver.max_modes and domain.dim > 1:
+        for point in (point for key, point in problem.given_points if key != "initial.point"):
+            mesh = mesh.toward(point)
     layout = Layout(
         coefficients,
         times,
@@ -186,6 +195,9 @@ def layout_for(
         if problem.steady and problem.term(Diffusion) and (spectrum or drift.lasts(coefficients)):
             layout = _with_wells(layout, spectrum)
     _require_mass(layout)
+    if any(one.edge.fields for one in problem.cut_out) and (cut := Grid(layout.mesh, 3).cut):
+        for time in times:
+            flux_on(cut, cut.edge, cut.accounts, coefficients, time)
     return layout
 
 
@@ -193,7 +205,8 @@ def pole_warning(layout: Layout) -> str:
     """Return a warning if a coefficient has a pole inside the box."""
     problem = layout.coefficients.problem
     for field in (field for field in problem.coefficients if isinstance(field, Analytic)):
-        if (found := poles(field, layout.times[0], layout.times[-1])).size:
+        found = poles(field, layout.times[0], layout.times[-1])
+        if (found := found[:, Membership(problem.cut_out).outside(found)]).size:
             return (
                 f"{field.key}: it has no bound near {layout.coefficients.place(found[:, 0])}. If "
                 "the density comes there, the run will converge slowly or not at all. Cap it with "
@@ -293,7 +306,9 @@ def _require_tangent(coefficients: Coefficients, points: Real, time: float) -> N
         if (diffusion and diffusion.acts_along(j)) or not isinstance(field, Analytic):
             continue
         for side in (
-            side for side in (0, 1) if axis.ends[side].closed and axis.ends[side] is not Absorbing
+            side
+            for side, kind in enumerate(axis.ends)
+            if kind is Wall or issubclass(kind, Permeable)
         ):
             there = [*points[:j], np.array(side * axis.length), *points[j + 1 :]]
             speed = float((field(there, time) * (1 if side else -1)).max())
@@ -301,7 +316,7 @@ def _require_tangent(coefficients: Coefficients, points: Real, time: float) -> N
                 raise InputError(
                     f"{field.key}: it crosses the wall {axis.place(side * axis.length, 9)} with a "
                     f"speed of up to {speed:.3g}, and nothing diffuses along {axis.name}. Make it "
-                    'vanish there, or make that end "absorbing" or "open".'
+                    'vanish there, or make that end "outflow" or "open".'
                 )
 
 
@@ -320,7 +335,7 @@ def _require_mass(layout: Layout) -> None:
     starts = [Integrand(field, problem.start) for field in problem.initial.summands]
     probes = tuple(scattered(_PROBES, problem.domain.lengths))
     if starts and not (
-        source or any(f.at(probes).any() or f.loads(grid, 0.1).size for f in starts)
+        problem.gains_mass or any(f.at(probes).any() or f.loads(grid, 0.1).size for f in starts)
     ):
         raise InputError(
             f"{starts[0].field.key}: it is zero everywhere. Give a density with some mass."

@@ -11,6 +11,8 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.elements.system import System
+from parhalf.problem.problem import Problem
+from parhalf.problem.terms.reset import Reset
 
 # Times the system's stiffness. With its wells pinned any step keeps its digits. Without, a longer
 # one has more round-off.
@@ -19,6 +21,7 @@ _ITERATIONS = 12  # With each.
 _SETTLED = 1e-8  # A change in one step, over the mass.
 _GONE = 1e-14  # Of the first mass.
 _SAME = 1e-4  # A gap between the limits from two starts, over their mass.
+GROWS = "the decay is so negative that the mass grows for ever, so there is no limit."
 
 
 @dataclass(frozen=True)
@@ -34,16 +37,30 @@ class Limit:
     unique: bool
 
 
+def long_steps(system: System) -> Real:
+    """Return the steps that lead to a limit. Collective."""
+    rate = system.stiffness or 1.0
+    pinned = system.pin_wells(FOR_EVER / rate)
+    return np.repeat([FOR_EVER] if pinned else _STEPS, _ITERATIONS) / rate
+
+
+def is_closed(problem: Problem) -> bool:
+    """Return whether all the mass that a problem has stays with it."""
+    return not problem.loses_mass or problem.term(Reset) is not None
+
+
 def limit_of(system: System, y: Real) -> Limit:
     """Collective."""
-    count, masses, problem = system.grid.size, system.masses, system.problem
-    closed, rate = not problem.loses_mass, system.stiffness or 1.0
+    count, masses, problem = system.grid.size, system.volumes, system.problem
+    closed, rate, first = is_closed(problem), system.stiffness or 1.0, y
+
+    def norm(y: Real) -> float:
+        return system.l1_norm(y[:count])
+
     gain = np.abs(system.source(problem.start)).sum() / rate if system.has_source else 0.0
-    unit = max(masses @ np.abs(y[:count]), gain) or 1.0  # The steps' sums would overflow.
-    y = y / unit
-    mass, size = masses @ y[:count], masses @ np.abs(y[:count])
-    pinned = system.pin_wells(FOR_EVER / rate)
-    steps = np.repeat([FOR_EVER] if pinned else _STEPS, _ITERATIONS) / rate
+    unit = max(norm(y), gain) or 1.0  # The steps' sums would overflow.
+    y, steps = y / unit, long_steps(system)
+    mass, size, pinned = masses @ y[:count], norm(y), system.pins is not None
     # Another start, which shows if there are several limits. Its own limit restores the mass that
     # round-off, or a faint flow through an open end, has taken.
     other = system.packed(np.exp(sum(np.ix_(*(np.linspace(0, 1.3, n) for n in system.grid.shape)))))
@@ -57,9 +74,9 @@ def limit_of(system: System, y: Real) -> Limit:
             other[count:] = 0.0
             other /= masses @ other[:count]
             y[:count] += (mass - masses @ y[:count]) * other[:count]
-            y[count:-2], change = before[count:-2], masses @ np.abs(other - earlier)[:count]
-        now = masses @ np.abs(y[:count])
-        change = max(change, masses @ np.abs(y - before)[:count] / (max(now, closed * size) or 1.0))
+            y[count:-2], change = before[count:-2], norm(other - earlier)
+        now = norm(y)
+        change = max(change, norm(y - before) / (max(now, closed * size) or 1.0))
         gone = bool(system.agreed(not (closed or system.has_source) and now <= _GONE * size))
         settled = gone or bool(system.agreed(change <= _SETTLED))
         if settled and (pinned or iteration >= 2):
@@ -70,6 +87,10 @@ def limit_of(system: System, y: Real) -> Limit:
         for _ in range(2):
             shape = system.resolve(0.0, step, system.packed(shape / np.abs(shape).max()))[:count]
     if closed and not system.has_source:
-        unique = bool(masses @ np.abs(shape - mass * other[:count]) <= _SAME * size)
+        unique = bool(norm(shape - mass * other[:count]) <= _SAME * size)
+    if system.has_source and not closed:
+        # Where nothing flows in the limit, all that has left is the start's excess over that.
+        excess = np.concatenate([first[:count] / unit - y[:count], first[count:-2] / unit, [0, 0]])
+        y[count:-2] = system.resolve(0.0, step, excess)[count:-2]
     with np.errstate(over="ignore"):
         return Limit(y * unit, shape, spent if gone else None, settled, unique)

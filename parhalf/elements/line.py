@@ -87,16 +87,22 @@ class Line:
     def element_of(self, x: Real) -> IntArray:
         return (np.searchsorted(self.edges, x, "right") - 1).clip(0, self.count - 1)
 
+    def local(self, elements: IntArray, x: Real) -> Real:
+        """Return where some points lie in their elements, from -1 to 1."""
+        return np.asarray(2 * (x - self.edges[elements]) / self.widths[elements] - 1)
+
     def shapes(self, elements: IntArray, x: Real) -> Real:
         """Return the basis of each element at its own row of points, as [element, point, node]."""
-        local = 2 * (x - self.edges[elements, None]) / self.widths[elements, None] - 1
-        return legendre.legvander(local, self.degree) @ self.analysis[elements]
+        series = legendre.legvander(self.local(elements[:, None], x), self.degree)
+        return series @ self.analysis[elements]
 
-    def at(self, x: Real) -> csr_array:
+    def at(self, x: Real, slope: bool = False) -> csr_array:
         """Return the matrix that evaluates at some offsets. Beyond the edges it gives zero."""
         x = self.axis.inside(x)
         elements, inside = self.element_of(x), x.clip(self.edges[0], self.edges[-1])
-        values = self.shapes(elements, inside[:, None])[:, 0] * (x == inside)[:, None]
+        values = self.shapes(elements, inside[:, None])
+        values = (values @ self.derivative[elements] if slope else values)[:, 0]
+        values *= (x == inside)[:, None]
         starts = np.arange(len(x) + 1) * (self.degree + 1)
         return csr_array(
             (values.ravel(), self.index[elements].ravel(), starts), (len(x), self.size)
@@ -108,7 +114,7 @@ class Line:
         if self.axis.periodic:
             edges = np.concatenate([edges - length, edges, edges + length])
         pieces = np.union1d(breaks, edges[(breaks[0] < edges) & (edges < breaks[-1])])
-        nodes, weights = _gauss(self.degree + 2)
+        nodes, weights = gauss(self.degree + 2)
         x = (pieces[:-1, None] + np.outer(np.diff(pieces), nodes)).ravel()
         return x, np.outer(np.diff(pieces), weights).ravel() * self.measure(x)
 
@@ -121,7 +127,8 @@ class Line:
 
 
 @functools.cache
-def _gauss(count: int) -> tuple[Real, Real]:
+def gauss(count: int) -> tuple[Real, Real]:
+    """Return the nodes and weights of Gauss's rule on [0, 1]."""
     nodes, weights = legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 

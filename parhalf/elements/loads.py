@@ -17,6 +17,8 @@ from numpy.typing import NDArray
 from parhalf.arrays import IntArray, Real, along
 from parhalf.elements.line import nudge_for, reference
 from parhalf.elements.mesh import Grid
+from parhalf.elements.sets.cut import loads_of
+from parhalf.elements.sets.quadrature import quadrature
 from parhalf.errors import InputError
 from parhalf.evaluation.program import PointField
 from parhalf.formulas.formula import Formula
@@ -115,7 +117,8 @@ class Integrand:
         That integral is weighted by each element's `importance`, if that is given.
         """
         dim, lines = grid.domain.dim, grid.lines
-        elements = np.indices([line.count for line in lines]).reshape(dim, -1)
+        alive = grid.cut.alive if grid.cut else np.ones([line.count for line in lines])
+        elements = np.array(np.nonzero(alive))
         low = np.array([line.edges[e] for line, e in zip(lines, elements, strict=True)])
         widths = np.array([line.widths[e] for line, e in zip(lines, elements, strict=True)])
         cells, each = _Cells(elements, low, widths), (grid.degree + 3) ** dim
@@ -139,6 +142,11 @@ class Integrand:
             done[rough] = False
             weighted += weights[done] @ sizes[done]
             missed += _AT_A_POLE * weights[last] @ sizes[last]
+            if grid.cut:
+                crossed = np.flatnonzero(done & grid.cut.crossed[*cells.elements])
+                done[crossed], part = self._outside_sets(grid, cells[crossed])
+                totals, size, signed = totals + part.values, size + part.size, signed or part.signed
+                lowest = lowest * done
             nodes = [line.index[e] for line, e in zip(lines, cells.elements[:, done], strict=True)]
             flat = np.ravel_multi_index(grid.spread(nodes), grid.shape)
             totals += np.bincount(flat.ravel(), local[done].ravel(), grid.size)
@@ -149,6 +157,20 @@ class Integrand:
             budget = budget - 2 * len(rough)
         uncertainty = min(missed / weighted, 1.0) if weighted else float(missed > 0)
         return Loads(totals.reshape(grid.shape), float(size), signed, uncertainty)
+
+    def _outside_sets(self, grid: Grid, cells: _Cells) -> tuple[NDArray[np.bool_], Loads]:
+        """Return which cells lie wholly outside the sets, and the loads of the others."""
+        assert grid.cut is not None
+        margins, axes = np.minimum(grid.cut.margins, cells.widths / 4), range(grid.domain.dim)
+        low, high = cells.low + margins, cells.low + cells.widths - margins
+        whole, rule, _, _ = quadrature(
+            grid.cut.shape, low, high, axes, 2 * grid.degree, grid.cut.tolerance
+        )
+        samples = self.at(tuple(rule.points))
+        terms = samples * rule.weights * grid.domain.measure(rule.points)
+        values = loads_of(grid.lines, cells.elements[:, rule.boxes], rule.points, terms)
+        signed = samples.min(initial=0.0) < -1e-9 * samples.max(initial=0.0)
+        return whole, Loads(values, float(np.abs(terms).sum()), bool(signed))
 
     def _on(self, grid: Grid, cells: _Cells) -> tuple[Real, Real, Real, Real]:
         """Return each cell's loads, its size, its least sample, and its uncertainty by axis."""

@@ -14,7 +14,13 @@ from numpy.typing import NDArray
 
 from parhalf.arrays import IntArray, Real, along
 from parhalf.elements.line import Line, nudge_for
+from parhalf.elements.sets.cut import Cut
 from parhalf.problem.domain import Domain
+from parhalf.problem.sets import CutOut
+
+Points = (
+    Real | tuple[Real, ...]
+)  # Scattered as (axis, point), or a product with a line for each axis.
 
 _GROWTH = 0.25  # Of an axis: the width of the first element that is added at an open end.
 _GRADED = np.array([0.04, 0.2])  # Of an end's element: the edges that close in on a singularity.
@@ -24,12 +30,19 @@ _GRADED = np.array([0.04, 0.2])  # Of an end's element: the edges that close in 
 class Mesh:
     """`edges` are offsets along each axis. They may lie beyond an open end.
 
-    Those that are `pinned` lie on a singularity of a coefficient.
+    Those that are `pinned` lie on a singularity of a coefficient. The sets that are `cut_out` may
+    pass through the elements.
     """
 
     domain: Domain
     edges: tuple[Real, ...]
     pinned: tuple[Real, ...]
+    cut_out: tuple[CutOut, ...] = ()
+
+    @property
+    def open_accounts(self) -> NDArray[np.bool_]:
+        """Whether each account [axis, end] is an open end's. Each set has a further row."""
+        return np.vstack([self.domain.open_ends, np.zeros((len(self.cut_out), 2), bool)])
 
     def shape(self, degree: int) -> tuple[int, ...]:
         """Return the nodes along each axis."""
@@ -78,6 +91,15 @@ class Mesh:
             return self
         return self._with(axis, end + _GRADED * (inner - end))
 
+    def toward(self, point: Sequence[float]) -> Mesh:
+        """Return the mesh with ever smaller elements toward a point that lies on its edges."""
+        edges = []
+        for own, x in zip(self.edges, point, strict=True):
+            n = np.abs(own - x).argmin()
+            neighbours = own[max(n - 1, 0) : n + 2]
+            edges.append(np.union1d(own, own[n] + np.outer(_GRADED, neighbours - own[n])))
+        return replace(self, edges=tuple(edges))
+
     def about(self, points: Real, widths: Real) -> Mesh:
         """Return a mesh with no element over those `widths` near some points (axis, point)."""
         partitions = []
@@ -111,7 +133,10 @@ class Mesh:
 
 
 class Grid:
-    """A density is its values at the nodes, as an array of `shape`. The mass matrix is diagonal."""
+    """A density is its values at the nodes, as an array of `shape`.
+
+    The mass matrix is diagonal, but for the elements that a set's edge crosses.
+    """
 
     def __init__(self, mesh: Mesh, degree: int) -> None:
         self.mesh, self.domain, self.degree = mesh, mesh.domain, degree
@@ -124,6 +149,28 @@ class Grid:
     @functools.cached_property
     def masses(self) -> Real:
         return np.asarray(math.prod(np.ix_(*(line.masses for line in self.lines))))
+
+    @functools.cached_property
+    def cut(self) -> Cut | None:
+        return Cut(self.domain, self.lines, self.mesh.cut_out) if self.mesh.cut_out else None
+
+    @property
+    def volumes(self) -> Real:
+        """The integral of each node's function, outside any sets."""
+        return self.cut.volumes if self.cut else self.masses.ravel()
+
+    @functools.cached_property
+    def visible(self) -> Real:
+        """1 for each node that holds a true value, and 0 for one within a set."""
+        return self.cut.visible * 1.0 if self.cut else np.ones(self.size)
+
+    def lumped(self, values: Real) -> Real:
+        """Return the values whose integrals over the whole mesh are those outside the sets."""
+        return (
+            (self.cut.mass @ (values.ravel() * self.cut.unknown)).reshape(self.shape) / self.masses
+            if self.cut
+            else values
+        )
 
     def integral(self, values: Real) -> float:
         return float(np.vdot(self.masses, values))
@@ -143,17 +190,23 @@ class Grid:
         """Return another grid's density at these nodes. It is exact if that grid is coarser."""
         if other.mesh is self.mesh and other.degree == self.degree:
             return values
-        for j, (line, theirs) in enumerate(zip(self.lines, other.lines, strict=True)):
-            values = along(theirs.at(line.points), values, j)
+        return other.sampled(values, tuple(line.points for line in self.lines))
+
+    def sampled(self, values: Real, points: Points, slope: int | None = None) -> Real:
+        """Return a density, or its `slope` along an axis, at scattered points or on a product."""
+        if isinstance(points, np.ndarray):
+            return self.at(values, points, slope)
+        for j, (line, x) in enumerate(zip(self.lines, points, strict=True)):
+            values = along(line.at(x.ravel(), j == slope), values, j)
         return np.ascontiguousarray(values)
 
-    def at(self, values: Real, points: Real) -> Real:
-        """Return a density at scattered offsets (axis, point)."""
+    def at(self, values: Real, points: Real, slope: int | None = None) -> Real:
+        """Return a density, or its `slope` along an axis, at scattered offsets (axis, point)."""
         found, nodes = np.empty(points.shape[1]), self.degree + 1
         stride = max((1 << 20) // nodes**self.domain.dim, 1)
         for first in range(0, len(found), stride):
             part = points[:, first : first + stride]
-            rows = [line.at(x) for line, x in zip(self.lines, part, strict=True)]
+            rows = [line.at(part[j], j == slope) for j, line in enumerate(self.lines)]
             local = values[self.spread([row.indices.reshape(-1, nodes) for row in rows])]
             for row in rows:
                 local = np.einsum("pn,pn...->p...", row.data.reshape(-1, nodes), local)

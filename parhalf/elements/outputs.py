@@ -10,10 +10,12 @@ from mpi4py import MPI
 
 from parhalf.arrays import Real, along
 from parhalf.elements.ends import Poles
-from parhalf.elements.line import Line
-from parhalf.elements.loads import Integrand
-from parhalf.elements.mesh import Grid, face
+from parhalf.elements.lattice import integrated
+from parhalf.elements.loads import Integrand, Loads
+from parhalf.elements.mesh import Grid, Points, face
+from parhalf.elements.sets.cut import volumes_in
 from parhalf.outputs.estimated import Estimated
+from parhalf.outputs.integrals import Average
 from parhalf.outputs.request import Request
 from parhalf.parallel.block import Block
 from parhalf.problem.domain import Kept
@@ -44,37 +46,51 @@ def outputs_of(
 
     A depth is the density's level, over its peak, where the output has its weight. The errors are
     those of quadrature, and of time steps below the level `floor`, at which they are not watched.
-    `pointwise` serves for values at points.
+    `pointwise` serves for values at points. With sets, the `density` is its lumped form.
     """
-    found = {"mass": _exact(grid.integral(density), grid.integral(np.abs(density)))}
-    sizes, depths = np.abs(density), {}
+    nodal = pointwise if grid.cut else density
+    mass, sizes, depths = (
+        grid.integral(density),
+        np.abs(nodal) * grid.visible.reshape(grid.shape),
+        {},
+    )
+    found = {"mass": _exact(mass, grid.integral(sizes) if signed or not grid.cut else abs(mass))}
     for j, side in poles:  # A pole's element has no values, so it gets that at its inner edge.
         lines, nodes = np.moveaxis(sizes, j, 0), grid.lines[j].index[-side]
         lines[nodes] = lines[nodes[side - 1]]
     levels = np.maximum(sizes / (sizes.max() or 1.0), 1e-300)
     for name, kept in request.marginals.items():
         cells = name in request.cells
-        values = marginal(grid, density if cells else pointwise, kept, request.points, cells)
+        values = marginal(grid, nodal if cells else pointwise, kept, request.points, cells)
         for j, side in poles:
             if j in kept and not cells and density.any():
                 values[face(kept.index(j), side)] = math.inf
         found[name] = _exact(values, np.abs(values[np.isfinite(values)]).max(initial=0.0))
         if peak := at_nodes(grid, sizes, kept).max():
             depths[name] = float(found[name].scale / peak)
-    for name, field in request.averages.items():
-        loads = Integrand(field, time).loads(grid, 1e-3 * tolerance, grid.by_element(levels))
-        terms = loads.values * density
+    for name, average in ((one.name, one) for one in request.of(Average)):
+        if average.set and grid.domain.dim < 4:
+            volumes, missed = volumes_in(
+                average.set, time, grid.domain, grid.lines, grid.mesh.cut_out
+            )
+            loads = Loads(volumes.reshape(grid.shape), float(volumes.sum()), False, missed)
+        else:
+            integrand = Integrand(average.weight, time)
+            loads = integrand.loads(grid, 1e-3 * tolerance, grid.by_element(levels))
+        terms = loads.values * nodal
         # A basis function has both signs, so a jump's loads do too.
         scale = np.abs(terms).sum() if signed or loads.signed else abs(terms.sum())
-        unwatched = _UNWATCHED * abs(terms[levels < floor].sum())
+        unwatched = _UNWATCHED * abs(terms[(levels < floor) & (sizes > 0)].sum())
         found[name] = _exact(terms.sum(), scale).worse_by(loads.uncertainty * scale + unwatched)
-        depths[name] = _depth(levels, terms)
+        depths[name] = _depth(levels, terms * (sizes > 0))
     if request.statistics:
         found |= _statistics(grid, density, signed, request.statistics, _NOISE * tolerance)
+    if grid.cut and mass and "entropy" in found:
+        found["entropy"] = _exact(_entropy_outside_sets(grid, nodal / mass), 1.0)
     moments = {"mean", "covariance"} & found.keys()
     for j, line in enumerate(grid.lines):
         if moments and not line.axis.periodic and density.any():
-            masses = np.abs(density) * grid.masses
+            masses = np.abs(nodal * (sizes > 0)) * grid.masses
             masses /= masses.sum()
             x = np.ix_(*(each.points for each in grid.lines))[j]
             terms = masses * ((x - np.sum(masses * x)) / line.axis.length) ** 2
@@ -94,6 +110,10 @@ def _depth(levels: Real, terms: Real) -> float:
 
 def marginal(grid: Grid, density: Real, kept: Kept, points: Sequence[int], cells: bool) -> Real:
     """Return a marginal at the output points, or its means over their cells."""
+    if grid.cut:
+        return integrated(
+            grid, lambda x: [grid.sampled(density, x)], kept, points, cells, grid.degree + 2
+        )[0]
     values = at_nodes(grid, density, kept)
     for place, j in enumerate(kept):
         line, axis = grid.lines[j], grid.domain.axes[j]
@@ -167,7 +187,7 @@ def _moments(grid: Grid, p: Real, noise: float) -> tuple[Real, Real]:
 
 def _on_sphere(grid: Grid, p: Real) -> tuple[Real, Real]:
     rules = [line.rule(line.edges[[0, -1]]) for line in grid.lines]
-    masses = _sampled(grid.lines, p, [x for x, _ in rules]) * np.outer(*(w for _, w in rules))
+    masses = grid.sampled(p, tuple(x for x, _ in rules)) * np.outer(*(w for _, w in rules))
     vectors = expect(Spherical, grid.domain).vectors(np.ix_(*(x for x, _ in rules))).reshape(3, -1)
     offsets = vectors - np.c_[mean := vectors @ masses.ravel()]
     return mean, (offsets * masses.ravel()) @ offsets.T
@@ -179,14 +199,23 @@ def _entropy(grid: Grid, p: Real, signed: bool) -> float:
         graded = line.axis.length * _GRADED[: None if grid.domain.dim < 3 else 2]
         breaks = [line.edges[[0, -1]]]
         near_ends = zip(line.axis.ends, (graded, line.axis.length - graded), strict=True)
-        breaks += [places for end, places in near_ends if end is Absorbing]
+        breaks += [places for end, places in near_ends if issubclass(end, Absorbing)]
         rules.append(line.rule(np.unique(np.concatenate(breaks))))
-    values = _sampled(grid.lines, p, [x for x, _ in rules])
+    values = grid.sampled(p, tuple(x for x, _ in rules))
     masses = values * math.prod(np.ix_(*(weights for _, weights in rules)))
     if signed:
         return float(statistics.entropy(values, masses, grid.domain.volume)[0])
     # What is negative is then a ripple, whose troughs cancel its crests.
     return -float(np.vdot(masses, np.log(np.abs(values) + 1e-300)))
+
+
+def _entropy_outside_sets(grid: Grid, p: Real) -> float:
+    def integrand(points: Points) -> list[Real]:
+        values = grid.sampled(p, points)
+        return [-values * np.log(np.abs(values) + 1e-300)]
+
+    total = float(integrated(grid, integrand, (), (), False, 2 * grid.degree + 2)[0])
+    return total * (grid.domain.volume if isinstance(grid.domain, Spherical) else 1.0)
 
 
 def _mix_norm(grid: Grid, p: Real) -> float:
@@ -196,11 +225,5 @@ def _mix_norm(grid: Grid, p: Real) -> float:
         statistics.Quadrature(line.axis, statistics.node_count(line.axis, factor * line.size))
         for line in grid.lines
     ]
-    block = Block.on_root(_sampled(grid.lines, p, [rule.nodes for rule in rules]), MPI.COMM_SELF)
+    block = Block.on_root(grid.sampled(p, tuple(rule.nodes for rule in rules)), MPI.COMM_SELF)
     return float(statistics.measured(block, rules, [], ["mix_norm"], MPI.COMM_SELF)["mix_norm"])
-
-
-def _sampled(lines: Sequence[Line], values: Real, points: Sequence[Real]) -> Real:
-    for j, (line, x) in enumerate(zip(lines, points, strict=True)):
-        values = along(line.at(x), values, j)
-    return np.ascontiguousarray(values)

@@ -13,6 +13,7 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.elements.lines import Lines, lines_of
 from parhalf.elements.mesh import Mesh
+from parhalf.elements.sets.fitting import fitted_to_sets
 from parhalf.errors import InputError
 from parhalf.formulas.formula import Formula
 from parhalf.formulas.intervals import Interval, enclose
@@ -33,8 +34,15 @@ class TooNarrowError(InputError):
 
 def first_mesh(problem: Problem, times: Sequence[float], counts: Sequence[int]) -> Mesh:
     """Return a mesh of the box with at least that many elements along each axis."""
-    ends = tuple(np.array([0.0, length]) for length in problem.domain.lengths)
-    return fitted(Mesh(problem.domain, ends, ends), problem, times, None, counts)
+    edges = tuple(np.array([0.0, length]) for length in problem.domain.lengths)
+    for key, point in problem.given_points:  # The density has a kink or a pole there for good.
+        if key != "initial.point":
+            edges = tuple(map(_with_an_edge, edges, point))
+    return fitted(Mesh(problem.domain, edges, edges, problem.cut_out), problem, times, None, counts)
+
+
+def _with_an_edge(edges: Real, place: float) -> Real:
+    return np.union1d(edges, [place]) if np.abs(edges - place).min() > 1e-9 * edges[-1] else edges
 
 
 def extended(
@@ -60,6 +68,12 @@ def fitted(
     """
     fields = [f for f in _formulas(problem) if window is None or _may_be_rough(f, times, window)]
     found = [lines_of(field, times, window) for field in fields]
+    if mesh.cut_out and mesh.domain.dim > 1:
+        box = np.array([[0.0] * mesh.domain.dim, mesh.domain.lengths])
+        most = _MOST_ELEMENTS.get(mesh.domain.dim, 2048)
+        if not (suited := fitted_to_sets(mesh, box if window is None else window, most)):
+            raise TooNarrowError(_too_narrow(" or ".join(one.where.key for one in mesh.cut_out)))
+        mesh = suited
     edges, pinned = list(mesh.edges), list(mesh.pinned)
     for j, lines in (pair for each in found for pair in each.items()):
         pinned[j], edges[j] = _pinned(lines, pinned[j], edges[j])
@@ -93,7 +107,8 @@ def _formulas(problem: Problem) -> list[Analytic]:
 
     A barrier resists by the inverse of its diffusivity, which may be far narrower than that.
     """
-    fields = [field for field in problem.coefficients if isinstance(field, Analytic)]
+    sets = [one.where for one in problem.cut_out if problem.domain.dim > 1]
+    fields = [f for f in problem.coefficients if isinstance(f, Analytic) and f not in sets]
     diffusion, points = problem.term(Diffusion), scattered(16, problem.domain.lengths)
     for j, row in enumerate(diffusion.matrix if diffusion else ()):
         field = row[j]

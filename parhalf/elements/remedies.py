@@ -54,7 +54,7 @@ class Miss:
 
         A weight that grows exponentially does so to ripples that lie far below the mesh's depth.
         """
-        if self.refinement.depth == 1:
+        if self.refinement.depth == 1 or self.snapshot.mesh.cut_out:
             return False
 
         def excesses() -> list[Real]:

@@ -11,7 +11,7 @@ from parhalf.elements import estimates
 from parhalf.elements.snapshot import Outputs, Snapshot
 from parhalf.elements.state import State
 from parhalf.outputs.estimated import Estimated
-from parhalf.outputs.integrals import PASSAGE, Mass
+from parhalf.outputs.integrals import BY_SET, PASSAGE, Mass
 from parhalf.outputs.request import Request
 
 _LOOKS = 8  # Times at which the tails past the mesh are measured, for the accounts at all.
@@ -36,7 +36,7 @@ def parts_of(
     """Return the outputs at the times that a snapshot has passed. `largest` rises to them."""
     accounts = _accounts(last, times, request, largest)
     largest |= {name: float(accounts[name].scale) for name in largest.keys() & accounts.keys()}
-    if all(isinstance(output, (Mass, *PASSAGE)) for output in request.computed):
+    if all(isinstance(output, (Mass, *PASSAGE, *BY_SET)) for output in request.computed):
         return [Part(len(times), accounts)]
     found = (
         _passed(last, n, time).measured(request, tolerance, largest) for n, time in enumerate(times)
@@ -62,9 +62,10 @@ def _accounts(
     problem, found = last.layout.coefficients.problem, []
     for degree, final in zip(last.layout.degrees, last.states, strict=True):
         assert final.passed is not None
-        masses = last.mesh.grid(degree).masses.ravel()
-        densities = final.passed.density.reshape(len(times), -1)
-        mass = Estimated(densities @ masses, np.zeros(()), np.max(np.abs(densities) @ masses))
+        grid, densities = last.mesh.grid(degree), final.passed.density.reshape(len(times), -1)
+        masses = densities @ grid.volumes
+        norms = np.abs(densities) @ (grid.masses.ravel() * grid.visible) if final.signed else masses
+        mass = Estimated(masses, np.zeros(()), np.max(np.abs(norms)))
         found.append(estimates.accounts(problem, final.passed, last.time, largest, {"mass": mass}))
     beyond = np.zeros(())
     if problem.domain.open_ends.any():

@@ -12,16 +12,18 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.elements import estimates
 from parhalf.elements.bound import amplified
-from parhalf.elements.ends import at_poles, with_limits
+from parhalf.elements.current import current_of
+from parhalf.elements.ends import at_point_sources, at_poles, poles_of, with_limits
 from parhalf.elements.layout import Layout
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.outputs import outputs_of
 from parhalf.elements.refinement import Refinement
 from parhalf.elements.state import State
 from parhalf.elements.tails import Tails
+from parhalf.evaluation.sets import Membership
 from parhalf.outputs.checks import checked
 from parhalf.outputs.estimated import Estimated
-from parhalf.outputs.fields import Values
+from parhalf.outputs.fields import Current
 from parhalf.outputs.request import Request
 
 Outputs = dict[str, Estimated]
@@ -49,6 +51,8 @@ class Snapshot:
     def pointwise(self, higher: bool = True) -> tuple[Grid, Real]:
         """Return one of the `densities`, with its limits at singular ends."""
         grid, density = self.densities[higher]
+        if grid.cut:
+            return grid, self.states[higher].density
         return grid, with_limits(grid, density, farther=not higher)
 
     def error_bound(self) -> float:
@@ -60,7 +64,7 @@ class Snapshot:
         grid, density = self.densities[1]
         # A wall at an open end also keeps in what should have gone past it.
         beyond = state.uncertainty + self.tails.of_mass().sum()
-        at_ends = 2 * np.abs(state.left[problem.domain.open_ends]).sum() + 2 * beyond * size
+        at_ends = 2 * np.abs(state.left[self.mesh.open_accounts]).sum() + 2 * beyond * size
         error = state.error + amplified(at_ends, state.growth, span)
         trivial = grid.integral(np.abs(density)) + amplified(size, state.growth, span)
         return float(min(error, trivial) / (state.size or size or 1.0))
@@ -80,8 +84,14 @@ class Snapshot:
             outputs, depths = outputs_of(
                 grid, density, pointwise, state.signed, time, request, tolerance, poles, floor
             )
+            for one in request.of(Current):
+                outputs[one.name] = current_of(
+                    grid, pointwise, self.layout.coefficients, time, one.marginal, request
+                )
             found.append(outputs | estimates.accounts(problem, state, time, largest, outputs))
         lower, outputs = found
+        outputs |= at_point_sources(outputs, problem, time, request)
+        depths |= estimates.depths_of_sets(problem, outputs)
         for name, error in at_poles(grid, density, poles, time, request).items():
             if name in outputs:
                 outputs[name] = outputs[name].worse_by(error)
@@ -92,7 +102,7 @@ class Snapshot:
         outputs = estimates.compared(
             self.mesh, lower, outputs, self.states, beyond, depths, norm, request
         )
-        outputs |= {values.name: self._at(values.points) for values in request.of(Values)}
+        outputs |= {name: self._at(points) for name, points in request.samples.items()}
         return checked(outputs, problem.domain, request, time, state.signed), depths
 
     def _at(self, points: Real) -> Estimated:
@@ -102,8 +112,16 @@ class Snapshot:
             self.pointwise(),
             self.states[1],
         )
-        values, peak = grid.at(higher, points), np.abs(higher).max()
-        gap = np.abs(values - coarse.at(lower, points)).max(initial=0.0)
+        outside = Membership(self.mesh.cut_out).outside(points)
+        values = np.where(outside, grid.at(higher, points), 0.0)
+        gaps = np.abs(values - coarse.at(lower, points)) * outside
+        peak = np.abs(higher.ravel() * grid.visible).max()
+        if poles := poles_of(self.layout.coefficients.problem, self.time, len(points)):
+            for pole, sign in poles:
+                there = np.abs(points - np.c_[pole]).max(axis=0) <= 1e-9 * max(grid.domain.lengths)
+                values[there], gaps[there] = sign * math.inf, 0.0
+            peak = np.abs(values[np.isfinite(values)]).max(initial=0.0)
+        gap = gaps.max(initial=0.0)
         error = (
             estimates.SAFETY * (gap + self.tails.of_mass().sum() * peak) + state.uncertainty * peak
         )

@@ -21,6 +21,7 @@ from parhalf.elements.evolution import Evolution
 from parhalf.elements.extent import start_and_source
 from parhalf.elements.far_field import weighted_tails
 from parhalf.elements.layout import Layout, reaching
+from parhalf.elements.limit import is_closed
 from parhalf.elements.lines import is_rough
 from parhalf.elements.loads import Integrand, Weight
 from parhalf.elements.mesh import Mesh
@@ -32,7 +33,7 @@ from parhalf.elements.snapshot import Outputs, Snapshot
 from parhalf.elements.state import Needs, State
 from parhalf.errors import InputError
 from parhalf.outputs.estimated import worst_estimate
-from parhalf.outputs.integrals import Average
+from parhalf.outputs.integrals import BY_SET, Average
 from parhalf.outputs.output import Output
 from parhalf.outputs.request import Request
 from parhalf.outputs.statistics import Covariance, Mean
@@ -41,7 +42,6 @@ from parhalf.parallel.world import together
 from parhalf.problem.schedule import Breaks
 from parhalf.problem.settings import Solver
 from parhalf.problem.terms.diffusion import Diffusion
-from parhalf.problem.terms.source import Source
 
 _LOOSEST = 1e-2  # A tolerance, and that of the survey.
 _HOPEFUL = 3.0  # The first tolerance over the goal, where a mesh is dear. It mostly suffices.
@@ -74,7 +74,8 @@ class ElementSolution:
         self._first_tolerance = min(goal, _LOOSEST) or 50 * solver.time_error()
         self.refinement = Refinement(layout, self._first_tolerance, team, memory, most)
         self.last: Snapshot | None = None
-        self.largest = {"mass": 0.0, "outflux": 0.0}
+        self._of_sets = [kind(one).name for one in self.problem.cut_out for kind in BY_SET]
+        self.largest = dict.fromkeys(["mass", "absorbed", "outflux", *self._of_sets], 0.0)
         self._first_meshes: dict[float, Mesh] = {}  # From the start to a time, by the survey.
         self._reached_for: tuple[Output, ...] = ()
         self._tries_series = bool(
@@ -96,7 +97,11 @@ class ElementSolution:
         # A series finds the scales by itself, but only after any frame at the start.
         in_series = len(self.series_times(times)) == len(times) - len(limit)
         in_series &= len(times) == len(request.times) or bool(self.problem.initial.point)
-        if in_series or not self.problem.domain.absorbs or len(request.times) == 1:
+        if (
+            in_series
+            or not (self.problem.absorbs or self.problem.gains_mass)
+            or len(request.times) == 1
+        ):
             few = limit
         if not few:
             return
@@ -111,8 +116,16 @@ class ElementSolution:
                 self._first_meshes[time] = last.mesh
             grid = last.mesh.grid(last.layout.degrees[0])
             grid, density = rough.refinement.kind.density_of(grid, last.states[0])
-            sizes = grid.integral(np.abs(density)), np.abs(last.states[0].outflux).max()
-            for name, size in zip(("mass", "outflux"), sizes, strict=True):
+            state, dim = last.states[0], self.problem.domain.dim
+            size = grid.integral(np.abs(density) if state.signed else density)
+            sizes = {"mass": size, "outflux": np.abs(state.outflux[:dim]).max()}
+            by_set = np.abs([state.left[dim:, 0], state.outflux[dim:, 0]]).T
+            # So rough a mesh has no digits of what little reaches a set.
+            common = by_set[:, :1] > _LOOSEST * max(size, state.size)
+            sizes |= dict(
+                zip(self._of_sets, (np.nan_to_num(by_set, posinf=0) * common).ravel(), strict=True)
+            )
+            for name, size in sizes.items():
                 self.largest[name] = max(self.largest[name], 0.9 * float(size))
         rough.refinement.release()
         self.refinement.wells = rough.refinement.wells
@@ -180,7 +193,9 @@ class ElementSolution:
     def accept(self, time: float, outputs: Outputs) -> None:
         """Take note of a frame that stands."""
         refinement = self.refinement
-        for name in self.largest.keys() & outputs.keys():
+        # At the start an outflux into a set is mostly the mesh's own.
+        begun = time != self.problem.start
+        for name in outputs.keys() & self.largest.keys() - set(() if begun else self._of_sets):
             self.largest[name] = max(self.largest[name], float(outputs[name].scale))
         if time == self.problem.start:  # What it needed says little of a density that has spread.
             refinement.tolerance, refinement.depth = self._first_tolerance, 1.0
@@ -231,8 +246,9 @@ class ElementSolution:
         outputs, depths = self._team.on_root(
             lambda: snapshot.measured(request, self.refinement.tolerance, self.largest)
         )
-        if snapshot.time == self.problem.start and "outflux" in outputs and self.solver.accuracy:
-            outputs["outflux"] = estimates.settled(outputs["outflux"], self.solver.accuracy)
+        if snapshot.time == self.problem.start and self.solver.accuracy:
+            for name in [name for name in outputs if name.startswith("outflux")]:
+                outputs[name] = estimates.settled(outputs[name], self.solver.accuracy)
         return outputs, depths
 
     def series_times(self, times: Sequence[float]) -> list[float]:
@@ -327,7 +343,7 @@ class ElementSolution:
         work = Work(("state", np.array(times), last and last.time), run)
         lower = refinement.refined(work, nested=bool(last), factorised=math.isinf(time))
         if math.isinf(time) and refinement.unbounded:
-            if self.problem.term(Source) or not self.problem.loses_mass:
+            if self.problem.gains_mass or is_closed(self.problem):
                 raise InputError(f"time.end = inf: {SPREADS}.")
             states = partial_limit(refinement, work, lower)
         else:

@@ -306,12 +306,13 @@ def _frequency(system: System, slowest: Real, density: Real) -> float:
 
 def _normalised(system: System, modes: Complex) -> Complex:
     """Return the modes with their phases fixed, the first of mass 1 and the rest of its norm."""
-    grid, masses = system.grid, system.masses
+    grid, masses = system.grid, system.masses * system.visible
     places = [np.empty(line.size) for line in grid.lines]
     for x, line in zip(places, grid.lines, strict=True):
         x[line.index[::-1]] = line.nodes[::-1]
     weight = phase_weight(grid.domain, np.ix_(*places))
-    phases = np.exp(-1j * np.angle(modes @ (masses * np.ravel(weight))))
-    modes = modes * (phases / np.sqrt(np.abs(modes) ** 2 @ masses))[:, None]
-    mass = abs(modes[0] @ masses) if len(modes) else 0.0
+    phases = np.exp(-1j * np.angle(modes @ system.weighted(np.ravel(weight))))
+    norms = np.sqrt([np.vdot(mode, system.weighted(mode)).real for mode in modes])
+    modes = modes * (phases / norms)[:, None]
+    mass = abs(modes[0] @ system.volumes) if len(modes) else 0.0
     return modes / (mass if mass > 1e-6 * (np.abs(modes[:1]) @ masses).sum() else 1.0)

@@ -28,6 +28,7 @@ _LOOKS = 16  # The fewest times in a span at which the density is observed.
 _STEPS_A_LOOK = 25
 _STALE = 6  # Iterations of GMRES from which new factors are cheaper.
 _SLOW = 50  # Iterations from which any factors are cheaper than the diagonalisation.
+_HIDDEN = 1e8  # The scale of a value within a set, which no error control is to see.
 _PREFIX = "elements_"
 _OWN = ("ts_max_time", "ts_final_time", "ts_init_time", "ts_exact_final_time", "ts_rtol", "ts_atol")
 
@@ -67,7 +68,7 @@ class Stepper:
         self._stage = self._factored = (start, 0.0)  # A time, and a shift.
         self._iterations, self._factorise = 0, factorise
         self._diagonalisation: Diagonalisation | None = None
-        if implicit and system.grid.domain.dim > 1:
+        if implicit and system.grid.domain.dim > 1 and not system.grid.cut:
             self._diagonalisation = Diagonalisation(system, self._earliest)
 
     def advance(self, stride: Stride, tolerance: float, depth: float, observe: Observe) -> Stride:
@@ -76,7 +77,8 @@ class Stepper:
         They count against the density at each node, plus a `depth` times its peak.
         """
         petsc, system, count, y = start_petsc(), self._system, self._system.grid.size, stride.y
-        self._scales = scales = scales_of(system, y, self._span)
+        self._scales = scales = scales_of(system, y, self._span, self._start)
+        scales[:count] *= np.where(system.visible > 0, 1.0, _HIDDEN)
         with contextlib.ExitStack() as stack:
             vector = petsc.Vec().createMPI(len(y), comm=plain_comm(system.comm))
             stack.callback(vector.destroy)

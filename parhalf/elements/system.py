@@ -1,7 +1,7 @@
 """The equation on a grid as one linear system, dy/dt = G y.
 
-Besides the density at each node, y holds the mass that has left by each end, the integral of the
-mass over time, and a last entry, 1, which multiplies the source. So any integrator keeps the
+Besides the density at each node, y holds the mass that has left by each end and edge, the integral
+of the mass over time, and a last entry, 1, which multiplies the source. So any integrator keeps the
 balance of mass. Every rank holds all of y, and the ranks share the elements and the factors.
 """
 
@@ -13,18 +13,20 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
-from scipy.sparse import coo_array, diags_array, kron
+from scipy.sparse import coo_array, kron
 
 from parhalf.arrays import Complex, Real
 from parhalf.elements.form import Form
 from parhalf.elements.mesh import Grid, face
+from parhalf.elements.sets.form import CutForm
+from parhalf.elements.supply import Gains, Supply
 from parhalf.elements.walls import LINEAR
 from parhalf.elements.wells import PinnedFactorisation
 from parhalf.evaluation.coefficients import Coefficients
 from parhalf.parallel.direct import Factorisation
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
-from parhalf.problem.ends import Absorbing
+from parhalf.problem.ends import Absorbing, GivenDensity
 from parhalf.problem.terms.decay import Decay
 
 if TYPE_CHECKING:
@@ -35,13 +37,15 @@ T = TypeVar("T")
 _VANISHES = 1e-9  # Of its largest value: a diffusivity that is none.
 _ROUND_OFF = 1e-16  # What each visit to a node adds to a solve's relative error.
 _VISITS = 1e7, 1e12  # The range of their limit, before a well is pinned.
+_DIFFERENCE = 1e-4  # Of the time gone by: the step for the rate of an end's density.
 _MOST_PINS = {1: 128, 2: 32}  # By dimension. Each takes a factorisation to find.
 
 
 class System:
     """Every method is collective. `source` has the loads of a steady one.
 
-    The density is held at zero on the `fixed` nodes: those on an absorbing end, where it diffuses.
+    y is zero on the `fixed` nodes: those on an end with a given density, where it diffuses, and
+    those that the sets leave no element. `volumes` and `visible` are the grid's.
 
     `pins` has a node in each well that exchanges mass only slowly, as far as they are known.
     `wells` has their offsets (axis, well), by which another mesh finds its own. Both are None if
@@ -61,20 +65,31 @@ class System:
         poles: Sequence[tuple[int, int]] = (),
     ) -> None:
         self.grid, self.comm, self.problem = grid, comm, coefficients.problem
-        self._team, self._source = Team(comm if comm.size > 1 else None), source
+        self._team = Team(comm if comm.size > 1 else None)
         count, self.masses = grid.lines[0].count, grid.masses.ravel()
         slab = slice(comm.rank * count // comm.size, (comm.rank + 1) * count // comm.size)
         with together(comm):
             self.form = Form(grid, coefficients, slab, times)
-        self.has_source = self.form.samples[0].source is not None
+        self.volumes, self.visible, self.tolerance = grid.volumes, grid.visible, tolerance
+        self._cut = grid.cut and CutForm(
+            grid.cut, coefficients, comm.rank, comm.size, source is None
+        )
+        self.has_source = self.problem.gains_mass
+        self.supply = Supply(self.problem, self.form, self._cut, source, self._team)
+        self._gains: tuple[float, Real, Gains] | None = None
+        self._mass_factors: Factorisation | None = None
         ends = self._absorbing_nodes()
-        self.fixed = np.flatnonzero(ends.any(axis=0))
-        self._shares = ends[:, self.fixed] / ends[:, self.fixed].sum(axis=0)  # A corner has two.
+        self.fixed = np.flatnonzero(ends.any(axis=0) | (~grid.cut.unknown if grid.cut else False))
+        # A corner has two.
+        self._shares = ends[:, self.fixed] / np.maximum(ends[:, self.fixed].sum(axis=0), 1)
+        self._gives = any(c.kind is GivenDensity for c in self.problem.conditions.values())
         self.size = grid.size + len(ends) + 2
         self._matrix: tuple[float, coo_array, Real] | None = None
         self._factors: tuple[tuple[float, float], PinnedFactorisation] | None = None
         self._most_visits = float(np.clip(tolerance / _ROUND_OFF, *_VISITS))
-        self._pinnable = np.ones(grid.shape, bool)  # A pole's element holds no true values.
+        self._pinnable = (
+            self.visible.reshape(grid.shape) > 0
+        )  # A pole's element holds no true values.
         for j, side in poles:
             np.moveaxis(self._pinnable, j, 0)[grid.lines[j].index[-side]] = False
         self.wells = wells
@@ -103,74 +118,114 @@ class System:
         factors = self._factorised(0.0, step)
         if self.agreed(self._escape_levels(factors).max() > tolerance):
             return None
-        return self.agreed(factors.slow_modes(self.masses, conservative))
+        return self.agreed(factors.slow_modes(self.volumes, conservative))
 
     def packed(self, density: Real) -> Real:
         """Return y for a density. What it has on the fixed nodes counts as absorbed at once."""
         y = np.zeros(self.size)
         y[: self.grid.size], y[-1] = density.ravel(), self.has_source
-        y[self.grid.size : -2] = self._shares @ (self.masses * density.ravel())[self.fixed]
+        y[self.grid.size : -2] = self._shares @ (self.volumes * density.ravel())[self.fixed]
         y[self.fixed] = 0.0
         return y
 
+    def unpacked(self, y: Real, time: float) -> tuple[Real, Real]:
+        """Return the density with what the ends give it, and the mass that has left by each."""
+        density, left = y[..., : self.grid.size].copy(), y[..., self.grid.size : -2]
+        if self._gives:
+            density[..., self.fixed] = given = self._gains_at(time)[1].given[self.fixed]
+            left = left - self._shares @ (self.volumes[self.fixed] * given)
+        return density.reshape(*y.shape[:-1], *self.grid.shape), left.reshape(*y.shape[:-1], -1, 2)
+
     def slope(self, time: float, y: Real) -> Real:
         """Return G y."""
-        count = self.grid.size
-        with together(self.comm):
-            rates, outflow = self.form.apply(y[:count], time)
-        total = self._team.sum(np.concatenate([rates, outflow.ravel(), [0.0, 0.0]]))
-        if self.has_source:
-            total[:count] += y[-1] * self.source(time)
-        total[count:-2] += self._shares @ total[self.fixed]
-        total[self.fixed], total[-2] = 0.0, self.masses @ y[:count]
-        total[:count] /= self.masses
+        total = self.rates(time, y)
+        total[: self.grid.size] = self.unweighted(total[: self.grid.size])
         return total
+
+    def rates(self, time: float, y: Real) -> Real:
+        """Return the same with the rate of each node's mass, in place of its density's."""
+        total = self._applied(time, y[: self.grid.size])
+        return total + y[-1] * self._gains_at(time)[0] if self.has_source else total
+
+    def with_accounts(self, loads: Real) -> Real:
+        """Return some nodes' rates as `rates` has them. What a fixed node gets is absorbed."""
+        total = np.concatenate([loads, self._shares @ loads[self.fixed], [0.0, 0.0]])
+        total[self.fixed] = 0.0
+        return total
+
+    def weighted(self, values: Real) -> Real:
+        """Return the mass matrix times some values."""
+        return self.grid.cut.mass @ values if self.grid.cut else self.masses * values
+
+    def unweighted(self, loads: Real) -> Real:
+        """Return the values that have some loads."""
+        if not self.grid.cut:
+            return loads / self.masses
+        if self._mass_factors is None:
+            self._mass_factors = Factorisation(self._mass_part, self.comm, self.banded)
+        return self._mass_factors.solve(loads)
+
+    def outflux(self, time: float, y: Real) -> Real:
+        """Return the rate at which mass leaves by each [axis, end]."""
+        found = self.rates(time, y)[self.grid.size : -2]
+        if self._gives and not self.problem.steady:  # The fixed nodes' own mass changes too.
+            step = _DIFFERENCE * (
+                time - self.problem.start or self.problem.start - self.problem.end
+            )
+            given = [self.supply.at(time - n * step).given[self.fixed] for n in (1e-6, 1, 2)]
+            found -= (
+                self._shares @ (self.volumes[self.fixed] * np.dot([3, -4, 1], given)) / 2 / step
+            )
+        return found.reshape(-1, 2)
 
     def outfluxes(self, rows: Real) -> Real:
         """Return the rate at which mass leaves by each end, for each row y of a steady system."""
         rates = rows[:, : self.grid.size] @ self._assembled(0.0)[1].T
-        return rates + self._shares @ self.source(0.0)[self.fixed] if self.has_source else rates
+        return rates + self._gains_at(0.0)[0][self.grid.size : -2] if self.has_source else rates
 
-    def densities(self, values: Real) -> Real:
-        """Return the densities for which the unknown's values stand."""
-        return values
+    def densities(self, values: Real, times: Real | None = None) -> Real:
+        """Return the densities for which the unknown's values stand, at some times if given."""
+        if times is None or not self._gives:
+            return values
+        found = values.copy()
+        found[:, self.fixed] = [self._gains_at(t)[1].given[self.fixed] for t in times.tolist()]
+        return found
 
     def l1_norm(self, values: Real) -> float:
         """Return the density's L1 norm, from the unknown's values at the nodes."""
-        return float(self.masses @ np.abs(self.densities(values.ravel())))
+        return float((self.masses * self.visible) @ np.abs(self.densities(values.ravel())))
 
     def source(self, time: float) -> Real:
-        """Return the mass that the source gives each node in a unit of time."""
-        if self._source is not None:
-            return self._source.ravel()
-        with together(self.comm):
-            rates = self.form.values(time).source
-        return self._team.sum(
-            self.form.summed(self.form.weights * (0.0 if rates is None else rates))
-        )
+        """Return the mass that each node gains in a unit of time, whatever the density."""
+        return self._gains_at(time)[0][: self.grid.size]
 
-    def decay(self, time: float) -> Real:
-        """Return the rate of decay at each node."""
+    def supplied(self, time: float) -> Real:
+        """Return the same without what an end's given density passes to its neighbours."""
+        return self._gains_at(time)[1].loads
+
+    def decay_loads(self, time: float) -> Real:
+        """Return the mass that decays in a unit of time, for a unit of density at each node."""
         if not self.problem.term(Decay):
             return np.zeros(self.grid.size)
         with together(self.comm):
             rates = self.form.values(time).decay
-        weighted = self.form.weights * (0.0 if rates is None else rates)
-        return self._team.sum(self.form.summed(weighted)) / self.masses
+            loads = self.form.summed(self.form.weights * (0.0 if rates is None else rates))
+            loads += self._cut.at(time).decay if self._cut else 0.0
+        return self._team.sum(loads)
 
     def resolve(self, time: float, step: float, right: Real) -> Real:
         """Return the y for which y - step G y is `right`. The last factors serve again."""
         count, time = self.grid.size, 0.0 if self.problem.steady else time
         factors = self._factorised(time, step)
-        y, loads = right.copy(), self.masses * right[:count] / step
+        y, loads = right.copy(), self.weighted(right[:count]) / step
         if self.has_source:
-            source = right[-1] * self.source(time)
-            loads += source
-            y[count:-2] += step * self._shares @ source[self.fixed]
+            gains = right[-1] * self._gains_at(time)[0]
+            loads += gains[:count]
+            y[count:] += step * gains[count:]
         loads[self.fixed] = 0.0
         y[:count] = factors.solve(loads)
         y[count:-2] += step * (self._assembled(time)[1] @ y[:count])
-        y[-2] += step * (self.masses @ y[:count])
+        y[-2] += step * (self.volumes @ y[:count])
         return y
 
     @contextlib.contextmanager
@@ -178,13 +233,13 @@ class System:
         """Yield the function that solves (centre - G) x = b for a density, without the source."""
         self.release()
         # PETSc's numbers are real, so each node has two unknowns.
-        turning = diags_array(centre.imag * self.masses * (self.comm.rank == 0))
+        turning = centre.imag * self._mass_part
         matrix = kron(self.shifted(0.0, centre.real), np.eye(2), "coo")
         matrix = (matrix + kron(turning, [[0.0, -1.0], [1.0, 0.0]], "coo")).tocoo()
         factors = Factorisation(matrix, self.comm, banded=False)
 
         def solve(right: Complex) -> Complex:
-            loads = (self.masses * right).astype(complex)
+            loads = self.weighted(right).astype(complex)
             loads[self.fixed] = 0.0
             return factors.solve(loads.view(float)).view(complex)
 
@@ -199,10 +254,17 @@ class System:
 
     def shifted(self, time: float, shift: float) -> coo_array:
         """Return this rank's part of shift M - A, with a plain row for each fixed node."""
-        matrix, nodes = self._assembled(time)[0], np.arange(self.grid.size, dtype=np.int32)
-        diagonal = shift * self.masses * (self.comm.rank == 0)
-        places = np.append(matrix.row, nodes), np.append(matrix.col, nodes)
-        return coo_array((np.append(-matrix.data, diagonal), places), matrix.shape)
+        matrix, mass = self._assembled(time)[0], self._mass_part
+        places = np.append(matrix.row, mass.row), np.append(matrix.col, mass.col)
+        return coo_array((np.append(-matrix.data, shift * mass.data), places), matrix.shape)
+
+    @functools.cached_property
+    def _mass_part(self) -> coo_array:
+        """This rank's part of M."""
+        if self.grid.cut and self.comm.rank == 0:
+            return self.grid.cut.mass.tocoo()
+        nodes = np.arange(self.grid.size, dtype=np.int32)
+        return coo_array((self.masses * (self.comm.rank == 0), (nodes, nodes)))
 
     @functools.cached_property
     def stiffness(self) -> float:
@@ -217,9 +279,9 @@ class System:
     def crossing_rate(self, density: Real) -> float:
         """Return how many elements the flow crosses in a unit of time, where the density is."""
         rates = self._rates(lambda speed, _, gap: speed / gap / self.grid.degree)
-        weights = self.masses * np.abs(density)
+        weights = self.masses * self.visible * np.abs(density)
         if self.has_source:
-            source = np.abs(self.source(self.problem.start))
+            source = self.visible * np.abs(self.source(self.problem.start))
             weights = weights / (weights.sum() or 1.0) + source / (source.sum() or 1.0)
         return float(self.agreed(rates @ weights / (weights.sum() or 1.0)))
 
@@ -227,14 +289,16 @@ class System:
         """Return the diffusivity along an axis at each of its nodes, averaged over the others."""
         with together(self.comm):
             entry = self.form.values(time).diffusivity.get((axis, axis), 0.0)
-        totals = self._team.sum(self.form.summed(entry * self.form.weights))
+        totals = self._team.sum(self.form.summed(entry * self.form.whole_weights))
         others = tuple(j for j in range(self.grid.domain.dim) if j != axis)
         return totals.reshape(self.grid.shape).sum(others) / self.grid.masses.sum(others)
 
     @functools.cached_property
     def least_decay(self) -> float:
         """The least rate of decay at any node."""
-        rates = [one.decay for one in self.form.samples if one.decay is not None]
+        shown = self.visible[self.form.index] > 0
+        decays = [one.decay for one in self.form.samples if one.decay is not None]
+        rates = [np.where(shown, decay, np.inf) for decay in decays]
         least = min((float(rate.min(initial=np.inf)) for rate in rates), default=0.0)
         return float(self.comm.allreduce(least, op=min))
 
@@ -248,19 +312,52 @@ class System:
         return self.comm.bcast(value) if self.comm.size > 1 else value
 
     def release(self) -> None:
+        self._drop_factors()
+        if self._mass_factors:
+            self._mass_factors.release()
+        self._mass_factors = None
+
+    def _drop_factors(self) -> None:
         if self._factors:
             self._factors[1].release()
         self._factors = None
 
+    def _applied(self, time: float, density: Real) -> Real:
+        """Return the `rates` that a density causes."""
+        count = self.grid.size
+        with together(self.comm):
+            rates, outflow = self.form.apply(density, time)
+            total = np.concatenate(
+                [rates, outflow.ravel(), np.zeros(self.size - count - outflow.size)]
+            )
+            if self._cut:
+                terms = self._cut.at(time)
+                total[:-2] += np.append(terms.matrix @ density, terms.outflows @ density)
+        total = self._team.sum(total)
+        total[count:-2] += self._shares @ total[self.fixed]
+        total[self.fixed], total[-2] = 0.0, self.volumes @ density
+        return total
+
+    def _gains_at(self, time: float) -> tuple[Real, Gains]:
+        """Return the `rates` that no density causes, and the supply that they come from."""
+        if self._gains is None or not (self.problem.steady or self._gains[0] == time):
+            gains = self.supply.at(time)
+            rates = self.with_accounts(gains.loads)
+            rates[self.grid.size : -2] -= gains.inflows
+            if self._gives:
+                given = np.zeros(self.grid.size)
+                given[self.fixed] = gains.given[self.fixed]
+                rates += self._applied(time, given)
+            self._gains = time, rates, gains
+        return self._gains[1:]
+
     def _factorised(self, time: float, step: float) -> PinnedFactorisation:
         """Return the factors of M / step - A, with a pin in each well that needs one."""
         while self._factors is None or self._factors[0] != (time, step):
-            self.release()
-            sums = self.masses * (1 / step + self.decay(time)) + self._assembled(time)[1].sum(
-                axis=0
-            )
-            part = self.shifted(time, 1 / step)
-            factors = PinnedFactorisation(part, sums, self.pins or [], self.comm, self.banded)
+            self._drop_factors()
+            sums = self.volumes / step + self.decay_loads(time) + self._assembled(time)[1].sum(0)
+            part, pins = self.shifted(time, 1 / step), self.pins or []
+            factors = PinnedFactorisation(part, sums, pins, self.visible, self.comm, self.banded)
             self._factors = (time, step), factors
             if self.pins is not None and self.agreed(factors.visits.sum() > self._most_visits):
                 self._add_a_pin(factors.visits)
@@ -281,7 +378,7 @@ class System:
             self.wells = np.c_[self.wells, [line.points[n] for line, n in indices]]
         else:
             self.pins = self.wells = None
-        self.release()
+        self._drop_factors()
 
     def _measure_barriers(self, factors: PinnedFactorisation) -> None:
         closed = not self.problem.loses_mass
@@ -291,8 +388,9 @@ class System:
 
     def _escape_levels(self, factors: PinnedFactorisation) -> Real:
         """Return each well's rate of escape times the time to settle: about its barrier's level."""
-        rates = factors.escapes / (np.abs(factors.shapes) @ self.masses)
-        return rates * np.delete(np.abs(factors.occupation) * self.masses, self.fixed).sum()
+        masses = self.masses * self.visible
+        rates = factors.escapes / (np.abs(factors.shapes) @ masses)
+        return rates * np.delete(np.abs(factors.occupation) * masses, self.fixed).sum()
 
     def _nearest_nodes(self, points: Real) -> list[int]:
         places = [
@@ -316,7 +414,9 @@ class System:
                 for j, widths in enumerate(form.widths)
             )
             largest = np.maximum(largest, total)
-        return self._team.sum(form.summed(largest * form.weights)) / self.masses
+        return (
+            self._team.sum(form.summed(largest * form.whole_weights)) * self.visible / self.masses
+        )
 
     def _assembled(self, time: float) -> tuple[coo_array, Real]:
         """Return this rank's part of A without the fixed nodes, and the rows of the outflows."""
@@ -324,10 +424,13 @@ class System:
             form, count = self.form, self.grid.size
             with together(self.comm):
                 matrix, values = form.matrix(time), form.values(time)
-            outflows = np.zeros((len(self._shares), count))
+                outflows = np.zeros((len(self._shares), count))
+                if self._cut:
+                    matrix = (matrix + self._cut.at(time).matrix).tocoo()
+                    outflows += self._cut.at(time).outflows
             for (j, side), speeds in form.outflows(values).items():
                 nodes = form.index[face(j, side)].ravel()
-                outflows[2 * j + side] = np.bincount(nodes, speeds.ravel(), count)
+                outflows[2 * j + side] += np.bincount(nodes, speeds.ravel(), count)
             if len(self.fixed):
                 free = np.ones(count, bool)
                 free[self.fixed] = False
@@ -344,14 +447,16 @@ class System:
     def _absorbing_nodes(self) -> Real:
         """Return 1 for each end's fixed nodes, as [end, node]."""
         form, domain = self.form, self.grid.domain
-        ends = np.zeros((2 * domain.dim, self.grid.size))
-        for j in (j for j, axis in enumerate(domain.axes) if Absorbing in axis.ends):
+        ends = np.zeros((self.grid.mesh.open_accounts.size, self.grid.size))
+        if self.grid.cut and self.grid.cut.weak:
+            return ends
+        for j in np.flatnonzero(domain.absorbing_ends.any(axis=1)).tolist():
             normal = np.zeros(form.weights.shape)
             for values in form.samples:
                 normal = np.maximum(normal, values.diffusivity.get((j, j), 0.0))
             # Against the elements at that end, since it may be far larger elsewhere.
             for side in (side for side in (0, 1) if (j, side) in form.ends):
-                if domain.axes[j].ends[side] is Absorbing:
+                if issubclass(domain.axes[j].ends[side], Absorbing):
                     lines = np.moveaxis(normal, j, -1)[..., :: -1 if side else 1]
                     diffuses = lines[..., 0] > _VANISHES * lines[..., : self.grid.degree + 1].max(
                         -1

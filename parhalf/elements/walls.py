@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from parhalf.evaluation.coefficients import Coefficients
-from parhalf.problem.ends import Absorbing, Wall
+from parhalf.problem.ends import Absorbing, Outflow, Wall
 from parhalf.sampling.envelope import scattered
 
 _THIN = 1e-4  # Of an axis: a layer that refinement alone would take many passes to find.
@@ -19,7 +19,7 @@ def layers(coefficients: Coefficients) -> dict[tuple[int, int], float]:
     """
     domain, found = coefficients.domain, {}
     for j, axis in enumerate(domain.axes):
-        for side in (side for side in (0, 1) if axis.ends[side].closed):
+        for side in (n for n, kind in enumerate(axis.ends) if kind.closed and kind is not Outflow):
             points = [*scattered(16, domain.lengths)[:, :, None]]
             points[j] = axis.length * np.abs(side - np.array([1e-6, 1e-8]))
             values = coefficients.at(points, coefficients.problem.start, finite=False)
@@ -69,7 +69,7 @@ def slow_exits(
     """
     domain, found = coefficients.domain, {}
     for j, axis in enumerate(domain.axes):
-        for side in (side for side in (0, 1) if axis.ends[side] is Absorbing):
+        for side in (side for side in (0, 1) if issubclass(axis.ends[side], Absorbing)):
             points = [*scattered(16, domain.lengths)[:, :, None]]
             distances = np.array([1e-7, 1e-9]) * max(axis.length, 1e-4 * abs(axis.origin))
             points[j] = axis.length - distances if side else distances

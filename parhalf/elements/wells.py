@@ -32,6 +32,7 @@ class PinnedFactorisation:
     Args:
         sums: The exact sum of each column: what a unit at that node loses, and the shift's share.
         pins: One node in each well. There may be none.
+        visible: 1 for each node at which mass may start, and otherwise 0.
 
     `visits` says how often mass that starts anywhere passes each node, on its way to a pin or out
     of the system. A solve's round-off grows with their sum. `shapes` [pin, node] are the
@@ -39,7 +40,13 @@ class PinnedFactorisation:
     """
 
     def __init__(
-        self, part: coo_array, sums: Real, pins: Sequence[int], comm: Intracomm, banded: bool
+        self,
+        part: coo_array,
+        sums: Real,
+        pins: Sequence[int],
+        visible: Real,
+        comm: Intracomm,
+        banded: bool,
     ) -> None:
         self._pins, self._sums, size = np.array(pins, int), sums, part.shape[0]
         self._free = np.ones(size, bool)
@@ -50,7 +57,7 @@ class PinnedFactorisation:
             columns = comm.allreduce(part.tocsc()[:, self._pins].toarray()).T
             kept = (self._free[part.row] & self._free[part.col]) | (part.row == part.col)
             part = coo_array((part.data[kept], (part.row[kept], part.col[kept])), part.shape)
-        starts = self._free / size
+        starts = self._free * visible / size
         try:
             self._factors = Factorisation(part, comm, banded)
             self.occupation = self._solved_or_released(starts)
@@ -59,7 +66,7 @@ class PinnedFactorisation:
             leak = coo_array((_LEAK * diagonal / comm.size, (nodes, nodes)), part.shape)
             self._factors = Factorisation((part + leak).tocoo(), comm, banded)
             self.occupation = self._solved_or_released(starts)
-        self.visits = np.nan_to_num(diagonal * np.abs(self.occupation), nan=np.inf)
+        self.visits = np.nan_to_num(diagonal * np.abs(self.occupation * visible), nan=np.inf)
         self.shapes = np.zeros((len(pins), size))
         if pins:
             self.shapes = np.array(
@@ -86,6 +93,16 @@ class PinnedFactorisation:
         if abs(excess) < 1e-6 * np.abs(arriving).sum():
             arriving += shares * excess
         return rest + _balanced(self._exchange, self._losses, arriving) @ self.shapes
+
+    def solve_transposed(self, right: Real) -> Real:
+        if not len(self._pins):
+            return self._factors.solve(right, transposed=True)
+        units = np.eye(len(self._pins))
+        levels = np.array([_balanced(self._exchange, self._losses, unit) for unit in units])
+        at_pins = levels @ (self.shapes @ right)
+        found = self._factors.solve((right - at_pins @ self._rows) * self._free, transposed=True)
+        found[self._pins] = at_pins
+        return found
 
     def slow_modes(self, masses: Real, conservative: bool) -> tuple[Complex, Complex]:
         """Return the eigenvalues of the exchange between the wells, and their modes [mode, node].

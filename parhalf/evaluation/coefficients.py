@@ -18,8 +18,10 @@ from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.evaluation.land import sea_factor
 from parhalf.evaluation.program import FieldProgram, metric_slope, rates_in, wind_on
+from parhalf.evaluation.sets import Membership
 from parhalf.formulas.expression import Expression, constant, derivative, variable
 from parhalf.formulas.primitives import sin
+from parhalf.problem.conditions import SUPPLYING, Place
 from parhalf.problem.ends import Permeable
 from parhalf.problem.problem import Problem
 from parhalf.problem.sphere import SphereDomain, Spherical
@@ -39,7 +41,8 @@ class Values:
     diffusivity: dict[tuple[int, int], Real]
     decay: Real | None
     source: Real | None
-    reactivity: dict[tuple[int, int], Real]  # By (axis, end), for each end that is permeable.
+    reactivity: dict[Place, Real]  # For each end or edge that is permeable.
+    supplied: dict[Place, Real]  # The influx or the density, for each that has one.
 
     def matrices(self, shape: tuple[int, ...], dim: int) -> Real:
         """Return K as [point..., row, column]."""
@@ -54,12 +57,9 @@ class Coefficients:
 
     def __init__(self, problem: Problem, ito: bool = False) -> None:
         self.problem, self.domain = problem, problem.domain
-        self._permeable = {
-            (j, side): end
-            for j, axis in enumerate(self.domain.axes)
-            for side, end in enumerate(axis.ends)
-            if issubclass(end, Permeable)
-        }
+        kinds = {place: condition.kind for place, condition in problem.conditions.items()}
+        self._permeable = {p: kind for p, kind in kinds.items() if issubclass(kind, Permeable)}
+        self._sets = Membership(problem.cut_out)
         self._program = program = FieldProgram(problem.domain)
         x = program.inside([variable(str(j)) for j in range(self.domain.dim)])
         velocity, diffusivity = self._transport(x)
@@ -75,23 +75,30 @@ class Coefficients:
         for term in (problem.term(Decay), problem.term(Source)):
             if term:
                 entries[term.key, 0, 0] = program.field(term.rate, x)
-        for (j, side), fields in problem.end_fields.items():
-            there = [*x[:j], constant(side * self.domain.lengths[j]), *x[j + 1 :]]
-            entries |= {
-                (f"end {name}", j, side): program.field(f, there) for name, f in fields.items()
-            }
+        for (j, side), condition in problem.conditions.items():
+            there = [
+                constant(side * length) if k == j else x[k]
+                for k, length in enumerate(self.domain.lengths)
+            ]
+            for name, field in condition.fields.items():
+                entries[f"end {name}", j, side] = program.field(field, there)
         self._names = [name for name, entry in entries.items() if not entry.is_constant(0)]
         program.finish([entries[name] for name in self._names])
 
     def at(self, points: Sequence[Real], time: float, finite: bool = True) -> Values:
         """Return the coefficients at offsets that broadcast together. Check them if `finite`."""
         found = dict(zip(self._names, self._program.on_grid(points, time), strict=True))
-        for (kind, *_), values in found.items():
-            if finite and not np.isfinite(values).all():
+        for (kind, j, side), values in found.items():
+            on_an_edge = kind.startswith("end") and j >= self.domain.dim  # It is checked there.
+            if not finite or on_an_edge or np.isfinite(values).all():
+                continue
+            # Within a set that is cut out, a coefficient need have no value.
+            if (faulty := ~np.isfinite(values) & self._sets.outside(points)).any():
                 raise InputError(
                     f"{self._key(kind)}: it has no finite value at "
-                    f"{self._place(points, ~np.isfinite(values), time)}. Give it one."
+                    f"{self._place(points, faulty, time)}. Give it one."
                 )
+            found[kind, j, side] = np.where(np.isfinite(values), values, 0.0)
         reactivity = {}
         for (j, side), end in self._permeable.items():
             given = {
@@ -104,13 +111,18 @@ class Coefficients:
             found.get(("decay", 0, 0)),
             found.get(("source", 0, 0)),
             reactivity,
+            {
+                (j, side): v
+                for (kind, j, side), v in found.items()
+                if kind.removeprefix("end ") in SUPPLYING
+            },
         )
 
     def require_parabolic(self, points: Sequence[Real], time: float) -> None:
         """Refuse a negative reactivity, or a diffusivity that is not symmetric or is indefinite."""
         values, diffusion = self.at(points, time), self.problem.term(Diffusion)
         for (j, side), reactivity in values.reactivity.items():
-            if not np.all(reactivity >= 0):
+            if j < self.domain.dim and not np.all(reactivity >= 0):
                 raise InputError(
                     f"domain.boundary: the reactivity of {self.domain.names[j]}'s "
                     f"{('low', 'high')[side]} end is negative or has no value. "
@@ -133,6 +145,8 @@ class Coefficients:
             least = matrices.diagonal(0, -1, -2).min(axis=-1)
         else:
             least = np.linalg.eigvalsh(matrices)[..., 0]
+        if self.problem.cut_out:
+            least = least * self._sets.outside(points)
         if (least < -_ROUND_OFF).any():
             raise InputError(
                 f"{self._key('diffusivity')}: it is negative or indefinite at "

@@ -6,18 +6,34 @@ import math
 from dataclasses import replace
 
 from parhalf.errors import InputError
+from parhalf.evaluation.sets import require_sound_sets
 from parhalf.messages import quiet
 from parhalf.methods.method import METHODS, Job, Method, Offer, Plan
 from parhalf.parallel.world import together
 from parhalf.problem import values
-from parhalf.problem.settings import AUTO
+from parhalf.problem.settings import ACCURACY, AUTO, Solver
 from parhalf.sampling.timeline import require_reachable
 
 Bid = tuple[Method, Offer]
 
 
 def choose(job: Job) -> Plan:
-    """Return the plan for a job, or refuse it. Collective."""
+    """Return the plan for a job, with one for each further family of outputs. Collective."""
+    with together(job.comm):
+        require_sound_sets(job.problem)
+    plan, parts = _cheapest(job), []
+    families = dict.fromkeys(output.family for output in job.request.outputs)
+    for family in (family for family in families if family != job.request.family):
+        known = any((m.name, m.family) == (job.solver.method, family) for m in METHODS)
+        solver = Solver(
+            method=job.solver.method if known else AUTO, accuracy=job.solver.accuracy or ACCURACY
+        )
+        request = replace(plan.request, family=family)
+        parts.append(_cheapest(Job(job.problem, solver, request, job.comm, job.elsewhere)))
+    return replace(plan, parts=tuple(parts))
+
+
+def _cheapest(job: Job) -> Plan:
     problem, accuracy = job.problem, job.solver.accuracy
     with together(job.comm):
         if accuracy:
@@ -46,7 +62,8 @@ def _suited(job: Job) -> tuple[list[Method], str]:
     """Return the methods that are worth an offer, and why one that is preferred is not."""
     name = values.choice("solver.method", job.solver.method, [AUTO, *(m.name for m in METHODS)])
     named = [method for method in METHODS if method.name == name]
-    unasked = [method for method in METHODS if method.serves_unasked(job)]
+    named = [method for method in named if method.family == job.request.family] or named
+    unasked = [m for m in METHODS if m.family == job.request.family and m.serves_unasked(job)]
     refusals = {method: method.refusal(job) for method in named or unasked}
     able = [method for method, cause in refusals.items() if not cause]
     if not able:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from parhalf.adapt.memory import MemoryModel
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.methods.solution import Monitor, Solution
-from parhalf.outputs.output import Dataset
+from parhalf.outputs.output import DENSITY, Dataset
 from parhalf.outputs.request import Request
 from parhalf.parallel.team import Team
 from parhalf.problem.ends import ENDS
@@ -39,6 +39,7 @@ class Job:
         begun_by: The name of the method that the run began with, if it is being resumed.
         origin: The coefficients to start from: another run's checkpoint, or a state in memory.
         velocity: The problem's velocity, if an earlier plan of the same method has studied it.
+        announced: Whether a forecast is shown, and so is worth a trial.
         trials: Work that several methods share while they are weighed, by its class.
     """
 
@@ -50,6 +51,7 @@ class Job:
     begun_by: str = ""
     origin: Any = None
     velocity: VelocityField | None = None
+    announced: bool = True
     trials: dict[type, Any] = dataclasses.field(default_factory=dict)
 
     @property
@@ -103,6 +105,7 @@ class Plan:
         forecast: One core's time, if that is known already. It is NaN if none is to be made.
         warnings: What a user who takes its frames must know.
         fallback: The plan to turn to if this one proves hopeless.
+        parts: The plans for the request's other families of outputs.
     """
 
     method: Method
@@ -114,6 +117,7 @@ class Plan:
     forecast: float | None = None
     warnings: tuple[str, ...] = ()
     fallback: Plan | None = None
+    parts: tuple[Plan, ...] = ()
 
     @property
     def problem(self) -> Problem:
@@ -143,6 +147,8 @@ class Method(abc.ABC):
     """The method's value of `solver.method`, in at most 16 letters."""
     takes: ClassVar[tuple[type, ...]]
     """The classes of the terms, ends and outputs that it knows. It refuses any other."""
+    family: ClassVar[str] = DENSITY
+    """The family of the outputs that it computes."""
     preference: ClassVar[int] = 100
     """The method's place among those that are equally good. The lowest goes first."""
     has_bound: ClassVar[bool] = False
@@ -185,8 +191,8 @@ class Method(abc.ABC):
         """Return the job with the method's defaults."""
         solver, request, domain = job.solver, job.request, job.problem.domain
         modes = solver.modes or domain.modes(domain.resolution, domain.first_modes, {})
-        widest = max(map(len, request.marginals.values()), default=1)
-        widest = domain.dim if job.problem.functions else widest
+        spans = (set(one.dimensions(domain)) & {*domain.names} for one in request.outputs)
+        widest = max([1, *map(len, spans), *map(len, request.marginals.values())])
         shown = tuple(max(count, 129) for count in modes) if solver.grows else modes
         shown = domain.shown_modes(widest) if solver.accuracy else shown
         return job.with_solver(modes=modes).with_request(
@@ -249,6 +255,9 @@ class Method(abc.ABC):
         parts: list[tuple[type, str]] = [(type(term), f"flow.{term.key}") for term in problem.terms]
         ends = [end for axis in problem.domain.axes for end in axis.ends if end in ENDS]
         parts += [(end, f"an end that is {end.label()}") for end in ends]
+        for one in problem.cut_out:
+            parts += [(type(one), f"the boundary of sets.{one.name}")]
+            parts += [(one.edge.kind, f"a set whose boundary is {one.edge.kind.label()}")]
         parts += [(type(output), f"the output {output.name}") for output in job.request.computed]
         # A subclass would be solved as its parent, unless that is made to be subclassed.
         interfaces = tuple(filter(inspect.isabstract, self.takes))

@@ -10,12 +10,16 @@ import numpy as np
 
 from parhalf.errors import InputError
 from parhalf.evaluation.program import PointField
+from parhalf.evaluation.sets import Membership
 from parhalf.outputs.estimated import Estimated
-from parhalf.outputs.fields import Values
-from parhalf.outputs.request import Request
+from parhalf.outputs.fields import Current, Values
+from parhalf.outputs.from_start import FromStart
+from parhalf.outputs.integrals import BY_SET, PASSAGE, Average, Mass
+from parhalf.outputs.request import Request, implied_outputs
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
-from parhalf.problem.problem import Problem
+from parhalf.problem.fields import Field
+from parhalf.problem.problem import Initial, Problem
 from parhalf.problem.settings import Solver
 from parhalf.problem.sphere import Spherical
 from parhalf.trajectories.solution import TrajectorySolution
@@ -27,6 +31,7 @@ def rough_start(
     problem: Problem, request: Request, accuracy: float, team: Team, known: Mapping[str, Estimated]
 ) -> dict[str, Estimated]:
     """Return every output by its dataset's name. Those `known` well enough stay. Collective."""
+    currents, request = request.of(Current), request.keeping(lambda o: not isinstance(o, Current))
     if problem.initial.point:
         found = _of_point(problem, request)
     else:
@@ -35,16 +40,52 @@ def rough_start(
             request.keeping(lambda one: one.name not in known), times=(problem.start,)
         )
         resting = replace(
-            problem, terms=(at_rest(problem.domain),), end=problem.start, end_fields={}
+            problem,
+            terms=(at_rest(problem.domain),),
+            initial=_outside_the_sets(problem),
+            end=problem.start,
+            end_fields={},
+            sets=(),
         )
         with together(team.comm):
             solution = TrajectorySolution(resting, request, for_trajectories(resting), Solver(()))
         found = solution.frame(problem.start, accuracy, request.cells, team) | known
-    if problem.domain.absorbs:
-        zeros, one = np.zeros((problem.domain.dim, 2)), np.ones(())
-        found["absorbed"] = found["outflux"] = Estimated(zeros, zeros, one)
-        found["residence_time"] = Estimated(0 * one, 0 * one, one)
+    zeros, one = np.zeros((problem.domain.dim, 2)), np.ones(())
+    for output in implied_outputs(problem):
+        if isinstance(output, (*PASSAGE, *BY_SET)):
+            zero = zeros if output.dimensions(problem.domain) else 0 * one
+            found[output.name] = Estimated(zero, zero, one)
+    for output in currents:  # A jump or a point has none.
+        shape = problem.domain.dim, *(request.points[j] for j in output.marginal.kept)
+        found[output.name] = Estimated(np.full(shape, np.nan), 0 * one, one)
     return found
+
+
+def functions_at_start(problem: Problem, request: Request) -> dict[str, Estimated]:
+    """Return the functions of the start, for runs that have only just begun."""
+    found, domain = {}, problem.domain
+    for wanted in request.of(FromStart):
+        output, points = wanted.output, wanted.plane.points(request.points)
+        values = np.full(points.shape[1], float(isinstance(output, Mass)))
+        if isinstance(output, Average):
+            values = PointField.of(output.weight)(points, problem.start)
+        values = np.where(Membership(problem.cut_out).outside(points), values, np.nan)
+        values = np.tile(values, (domain.dim, 2, 1)) if output.dimensions(domain) else values
+        found[wanted.name] = Estimated(values, np.zeros(()), np.ones(()))
+    return found
+
+
+def _outside_the_sets(problem: Problem) -> Initial:
+    """Return the start without its part in the sets that are cut out."""
+    if not problem.cut_out:
+        return problem.initial
+    sets, initial = Membership(problem.cut_out), problem.initial
+
+    def masked(field: Field) -> Field:
+        return replace(field, pointwise=lambda values, x: np.where(sets.outside(x), values, 0.0))
+
+    density = masked(initial.density) if initial.density else None
+    return Initial(density, tuple(map(masked, initial.half_density)))
 
 
 def _of_point(problem: Problem, request: Request) -> dict[str, Estimated]:
@@ -57,6 +98,8 @@ def _of_point(problem: Problem, request: Request) -> dict[str, Estimated]:
         sizes = math.prod(np.ix_(*domain.cells(kept, [request.points[j] for j in kept])))
         cell = nearest_points(domain, request.points, kept, point)[0][0]
         values[name] = (np.arange(np.size(sizes)) == cell).reshape(np.shape(sizes)) / sizes
+    for name, points in request.samples.items():
+        values[name] = np.where((points == point).all(axis=0), np.inf, 0.0)
     for name, field in request.averages.items():
         values[name] = PointField.of(field)(point, problem.start)[0]
     mean = (

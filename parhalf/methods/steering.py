@@ -30,6 +30,8 @@ class Steering:
     def __init__(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> None:
         record = checkpoint.record if checkpoint else {}
         saved = record.get("steering", {})
+        # The other families have no state between their frames, and keep none within one.
+        self._parts = [Steering(part, Monitor(monitor.poll), None) for part in plan.parts]
         if plan.fallback and record.get("method") == plan.fallback.method.name:
             plan = plan.fallback
         self.plan, self._monitor = plan.with_solver(**saved.get("resolution", {})), monitor
@@ -48,19 +50,21 @@ class Steering:
     def has_series(self, times: Sequence[float], request: Request) -> bool:
         """Return whether the first of some times may come together with later ones."""
         derived = any(isinstance(output, Derived) for output in request.outputs)
-        return not derived and self.solution.has_series(times)
+        return not (derived or self._parts) and self.solution.has_series(times)
 
     def frames(self, times: Sequence[float], request: Request) -> list[Frame]:
         """Return frames for the first of some times, and for as many more as come with it."""
+        others = [part.frames(times, part.plan.request)[0] for part in self._parts]
         frames = self.solution.series(times, request) if self.has_series(times, request) else []
         if times and not frames:
             self.advance(times[0])
             frames = [self._accurate(request)]
         frames = frames or [Frame(count=0)]
         if sum(frame.count for frame in frames) == len(times):
-            timeless = self.solution.timeless(request)
-            frames[-1].values |= timeless.values
-            frames[-1].estimates |= timeless.estimates
+            others.append(self.solution.timeless(request))
+        for other in others:
+            frames[-1].values |= other.values
+            frames[-1].estimates |= other.estimates
         self.solution.accept()
         return frames
 

@@ -16,6 +16,7 @@ from parhalf.formulas.formula import Formula
 from parhalf.formulas.intervals import Interval, enclose
 from parhalf.outputs.estimated import Estimated
 from parhalf.outputs.request import Request
+from parhalf.problem.conditions import SUPPLYING
 from parhalf.problem.domain import Domain, Kept
 from parhalf.problem.fields import Analytic, Field
 from parhalf.problem.sphere import Spherical
@@ -35,7 +36,9 @@ def checked(
     if signed or not np.isfinite(mass.value):
         return found
     most = float(mass.value + mass.error)
-    bounds = dict.fromkeys(("mass", "absorbed", "residence_time"), (0.0, math.inf))
+    supplied = any(set(end.coefficients) & {*SUPPLYING} for a in domain.axes for end in a.ends)
+    positive = ["mass", "residence_time"] + ([] if supplied else ["absorbed"])
+    bounds = dict.fromkeys(positive, (0.0, math.inf))
     for name, field in request.averages.items():
         low, high = range_of(field, time)
         least = max(float(mass.value - mass.error), 0.0)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from parhalf.arrays import Real
 from parhalf.outputs.output import Output, dataset_name
+from parhalf.outputs.plane import OnPlane, Plane
 from parhalf.problem.domain import Domain, Kept
 from parhalf.problem.sphere import Spherical
 
@@ -21,6 +22,30 @@ class Marginal(Output):
 
     def dimensions(self, domain: Domain) -> tuple[str, ...]:
         return tuple(domain.names[j] for j in self.kept)
+
+
+class Current(Output):
+    """The flux rho X - K grad rho, integrated as a `marginal` is."""
+
+    key, relative = "output.current", True
+
+    def __init__(self, marginal: Marginal) -> None:
+        self.marginal, self.name = marginal, marginal.name.replace("density", "current", 1)
+        self.title = marginal.title.replace("density", "current", 1)
+
+    def dimensions(self, domain: Domain) -> tuple[str, ...]:
+        return "component", *self.marginal.dimensions(domain)
+
+    def error_dimensions(self, domain: Domain) -> tuple[str, ...]:
+        return ()
+
+
+class Slice(OnPlane):
+    """The density on a plane."""
+
+    def __init__(self, plane: Plane) -> None:
+        self.plane, self.name = plane, f"slice_{plane.domain.label(plane.free)}"
+        self.title = f"density at {plane}"
 
 
 class Function(Output):

@@ -14,6 +14,8 @@ from parhalf.arrays import Real
 from parhalf.outputs.estimated import Estimated
 from parhalf.problem.domain import Domain
 
+DENSITY = "density"  # The family of the outputs of a density that has a start.
+
 
 @dataclass(frozen=True)
 class Dataset:
@@ -34,6 +36,10 @@ class Output:
 
     name: str
     title: str
+    key: ClassVar[str] = ""
+    """The key of a case that asks for it by name or by `true`, if one does."""
+    family: ClassVar[str] = DENSITY
+    """The equation that it comes from. A run chooses a method for each of its families."""
     timed: ClassVar[bool] = True
     """Whether it has a value in each frame. Otherwise it comes once, with the last."""
     relative: ClassVar[bool] = False

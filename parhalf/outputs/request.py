@@ -8,9 +8,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from parhalf.outputs.fields import Function, Marginal
-from parhalf.outputs.integrals import PASSAGE, Average, Mass
-from parhalf.outputs.output import Output
+from parhalf.arrays import Real
+from parhalf.outputs.fields import Function, Marginal, Slice, Values
+from parhalf.outputs.from_start import FromStart
+from parhalf.outputs.integrals import BY_SET, Absorbed, Average, Mass, Outflux, ResidenceTime
+from parhalf.outputs.output import DENSITY, Output
 from parhalf.outputs.spectrum import ByMode
 from parhalf.outputs.statistics import Derived, Statistic
 from parhalf.problem.domain import Kept
@@ -26,7 +28,7 @@ class Request:
     """The keys under [output].
 
     A method settles the `points` if there are none, and the names of the marginals that are means
-    over `cells`.
+    over `cells`. It computes the outputs of one `family`.
     """
 
     times: tuple[float, ...]
@@ -36,12 +38,13 @@ class Request:
     checkpoint_every: float = math.inf
     sampling: str | None = None
     cells: frozenset[str] = frozenset()
+    family: str = DENSITY
 
     @functools.cached_property
     def computed(self) -> tuple[Output, ...]:
         """The outputs that a method must compute: for one that is derived, its inputs."""
         found: dict[str, Output] = {}
-        for output in self.outputs:
+        for output in (one for one in self.outputs if one.family == self.family):
             inputs = output.inputs if isinstance(output, Derived) else [output]
             found |= {one.name: one for one in inputs}
         return tuple(found.values())
@@ -64,6 +67,18 @@ class Request:
         """Each average's weight, by its name."""
         return {one.name: one.weight for one in self.of(Average)}
 
+    @property
+    def weights(self) -> dict[str, Field]:
+        """The weights of the user's own averages in any family, by their titles."""
+        outputs = (one.output if isinstance(one, FromStart) else one for one in self.outputs)
+        return {o.title: o.weight for o in outputs if isinstance(o, Average) and not o.set}
+
+    @functools.cached_property
+    def samples(self) -> dict[str, Real]:
+        """The offsets (axis, point) of each output that is the density at some points."""
+        slices = {one.name: one.plane.points(self.points) for one in self.of(Slice)}
+        return {one.name: one.points for one in self.of(Values)} | slices
+
     @functools.cached_property
     def statistics(self) -> tuple[str, ...]:
         return tuple(one.name for one in self.of(Statistic))
@@ -75,5 +90,9 @@ class Request:
 
 def implied_outputs(problem: Problem) -> tuple[Output, ...]:
     """Return the outputs that a problem has without being asked."""
-    passage = [kind() for kind in PASSAGE] if problem.domain.absorbs else []
-    return *map(Function, problem.functions), *passage, Mass()
+    found: list[Output] = [*map(Function, problem.functions)]
+    found += [Absorbed(), Outflux()] if problem.domain.absorbs else []
+    found += [ResidenceTime()] if problem.absorbs or problem.loses_mass else []
+    found += [kind(one) for one in problem.cut_out for kind in BY_SET]
+    found += [Average.of_set(one) for one in problem.sets if one not in problem.cut_out]
+    return *found, Mass()

@@ -80,9 +80,9 @@ class Factorisation:
                 cause = last_line(error)
                 raise RunError(f"PETSc could not factorise the equation: {cause}") from None
 
-    def solve(self, right: Real) -> Real:
+    def solve(self, right: Real, transposed: bool = False) -> Real:
         fill(self._right, right)
-        self._ksp.solve(self._right, self._solution)
+        (self._ksp.solveTranspose if transposed else self._ksp.solve)(self._right, self._solution)
         if (reason := self._ksp.getConvergedReason()) < 0:
             raise RunError(f"PETSc's linear solver failed (reason {reason}). {self._remedy()}")
         return whole(self._solution, self._comm)

@@ -6,6 +6,8 @@ import abc
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
+import numpy as np
+
 from parhalf.arrays import Real
 from parhalf.errors import InputError, suggest
 from parhalf.problem import values
@@ -62,6 +64,20 @@ class Absorbing(End):
     absorbs = True
 
 
+class GivenDensity(Absorbing):
+    """The density at the end is a field. Without diffusion it holds where the flow enters."""
+
+    word = ""
+    coefficients = ("density",)
+
+
+class Outflow(End):
+    """What the flow carries out leaves. Nothing diffuses across the end, and nothing enters."""
+
+    word = "outflow"
+    absorbs = True
+
+
 class Pole(End):
     """A pole of the sphere, which no case can ask for."""
 
@@ -69,7 +85,10 @@ class Pole(End):
 
 
 class Permeable(End):
-    """The flux out through the end is the density there times a reactivity: Robin's condition."""
+    """The flux out through the end is the density there times a reactivity: Robin's condition.
+
+    If one of its coefficients is "influx", that much enters besides.
+    """
 
     absorbs = True
 
@@ -82,11 +101,25 @@ class Permeable(End):
 class Reactive(Permeable):
     """An end whose reactivity is given as a field."""
 
-    coefficients = ("reactivity",)
+    coefficients: ClassVar[tuple[str, ...]] = ("reactivity",)
 
     @staticmethod
     def reactivity(coefficients: Mapping[str, Real]) -> Real:
         return coefficients["reactivity"]
+
+
+class Inlet(Permeable):
+    """An end through which a given flux enters, and nothing leaves."""
+
+    coefficients = ("influx",)
+
+    @staticmethod
+    def reactivity(coefficients: Mapping[str, Real]) -> Real:
+        return np.zeros(())
+
+
+class ReactiveInlet(Reactive):
+    coefficients = ("influx", "reactivity")
 
 
 def given_ends(key: str, boundary: Any, axes: tuple[str, ...]) -> tuple[tuple[Any, Any], ...]:

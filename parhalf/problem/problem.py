@@ -8,20 +8,23 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from parhalf.errors import InputError
+from parhalf.problem.conditions import Condition, EndFields, Place
 from parhalf.problem.domain import Domain
-from parhalf.problem.ends import Wall, given_ends, kind_of
-from parhalf.problem.fields import Chart, Combined, Field, Gridded, Reader, stored_in
+from parhalf.problem.ends import Wall
+from parhalf.problem.fields import Chart, Combined, Field, Gridded, stored_in
 from parhalf.problem.schedule import Breaks
+from parhalf.problem.sets import CutOut, Set
 from parhalf.problem.terms.advection import Advection
 from parhalf.problem.terms.decay import Decay
 from parhalf.problem.terms.diffusion import Diffusion
+from parhalf.problem.terms.reset import Reset
+from parhalf.problem.terms.source import PointSources, Source
 from parhalf.problem.terms.term import Term
 
 T = TypeVar("T", bound=Term)
-EndFields = Mapping[tuple[int, int], Mapping[str, Field]]
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,7 @@ class Problem:
     breaks: Breaks = dataclasses.field(default_factory=Breaks)
     functions: Mapping[str, Field] = dataclasses.field(default_factory=dict)
     end_fields: EndFields = dataclasses.field(default_factory=dict)
+    sets: tuple[Set, ...] = ()
 
     def term(self, kind: type[T]) -> T | None:
         """Return the term of that kind, if there is one."""
@@ -87,12 +91,54 @@ class Problem:
         return replace(self, end=self.start + 1) if math.isinf(self.end) else self
 
     @property
-    def keeps_mass(self) -> bool:
-        return all(term.keeps_mass for term in self.terms) and not self.domain.absorbs
+    def cut_out(self) -> tuple[CutOut, ...]:
+        return tuple(one for one in self.sets if isinstance(one, CutOut))
+
+    @functools.cached_property
+    def conditions(self) -> dict[Place, Condition]:
+        """Those of the ends that absorb, and of the sets that are cut out."""
+        found = {
+            (j, side): Condition(kind, self.end_fields.get((j, side), {}))
+            for j, axis in enumerate(self.domain.axes)
+            for side, kind in enumerate(axis.ends)
+            if kind.absorbs
+        }
+        return found | {(n, 0): one.edge for n, one in enumerate(self.cut_out, self.domain.dim)}
 
     @property
+    def absorbs(self) -> bool:
+        """Whether mass may cross an end or an edge."""
+        return any(condition.kind.absorbs for condition in self.conditions.values())
+
+    @property
+    def keeps_mass(self) -> bool:
+        return all(term.keeps_mass for term in self.terms) and not self.absorbs
+
+    @functools.cached_property
     def loses_mass(self) -> bool:
-        return self.domain.absorbs or self.term(Decay) is not None
+        """Whether any is absorbed or decays, even if that is then reset."""
+        drains = any(condition.drains for condition in self.conditions.values())
+        return drains or self.term(Decay) is not None
+
+    @functools.cached_property
+    def gains_mass(self) -> bool:
+        """Whether a source, an end or an edge supplies any."""
+        supplies = any(condition.supplies for condition in self.conditions.values())
+        return supplies or any(isinstance(term, Source | PointSources) for term in self.terms)
+
+    @property
+    def has_a_residual(self) -> bool:
+        """Whether a residual within the box bounds a solution's error."""
+        supplies = any(condition.supplies for condition in self.conditions.values())
+        return not (self.given_points or self.cut_out or supplies or self.term(Reset))
+
+    @property
+    def given_points(self) -> list[tuple[str, tuple[float, ...]]]:
+        """The offsets of the start, the sources and the reset that are points, with their keys."""
+        sources, reset = self.term(PointSources), self.term(Reset)
+        points = [("flow.source", point) for point in (sources.points if sources else ())]
+        points += [("flow.reset.point", reset.point)] if reset and reset.point else []
+        return points + ([("initial.point", self.initial.point)] if self.initial.point else [])
 
     @functools.cached_property
     def steady(self) -> bool:
@@ -112,8 +158,8 @@ class Problem:
         diffusion = self.term(Diffusion)
         if diffusion and not diffusion.constants:
             return "the diffusion varies, or couples the axes"
-        if self.has_land:
-            return "it has land"
+        if self.has_land or self.cut_out:
+            return "it has land" if self.has_land else "a set is cut out"
         if any(isinstance(field, Combined) for field in self.coefficients):
             return "a coefficient is a formula of files"
         if not all(axis.uniform for axis in self.domain.axes):
@@ -142,9 +188,10 @@ class Problem:
 
     @property
     def further_fields(self) -> list[Field]:
-        """The coefficients besides the velocity, those of the ends included."""
-        at_ends = [field for named in self.end_fields.values() for field in named.values()]
-        return [field for term in self.further_terms for field in term.fields] + at_ends
+        """The coefficients besides the velocity, with those of the ends and the cut-out sets."""
+        found = [field for term in self.further_terms for field in term.fields]
+        found += [field for one in self.conditions.values() for field in one.fields.values()]
+        return found + [one.where for one in self.cut_out]
 
     @property
     def stored_samples(self) -> int:
@@ -166,10 +213,19 @@ class Problem:
         keys = [prefix + term.key for term in self.further_terms]
         if self.domain.absorbs:
             keys.append("an absorbing end")
+        if self.cut_out:
+            keys.append("a set that is cut out")
         if keys and self.end < self.start:
             raise InputError(f"{end_key}: with {keys[0]}, time runs forward only. Make it later.")
         if keys and self.functions:
             raise InputError(f"functions: they are not carried with {keys[0]}. Drop one of them.")
+        if reset := self.term(Reset):
+            if any(condition.supplies for condition in self.conditions.values()):
+                raise InputError(
+                    f"{prefix}reset: an end supplies mass, which leaves open what is lost. Drop either."
+                )
+            if not all(field.steady for field in reset.fields):
+                raise InputError(f"{prefix}reset: its density cannot change. Drop the t.")
         if math.isinf(self.end):
             self.require_long_run(f"{end_key} = inf")
 
@@ -183,16 +239,3 @@ class Problem:
                     f"{key}: it needs a steady equation, and {field.key} depends on t. Drop the "
                     "t. For a callable that ignores it, give the flow steady=True."
                 )
-
-
-def read_end_fields(key: str, boundary: Any, read: Reader) -> EndFields:
-    """Return the coefficients of the ends that a `boundary` gives as tables."""
-    if boundary is None:
-        return {}
-    found = {}
-    for j, pair in enumerate(given_ends(key, boundary, read.domain.names)):
-        for side, given in enumerate(pair):
-            if kind_of(key, given).coefficients:
-                place = f"{key}[{j}][{side}]"
-                found[j, side] = {n.lower(): read.scalar(f"{place}.{n}", given[n]) for n in given}
-    return found

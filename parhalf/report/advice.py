@@ -96,7 +96,7 @@ def _accuracy_warning(result: ResultFile) -> str:
         return ""
     accuracy = accuracy_of(result) or 0.0
     named = [
-        f"{name} ({e.max():.2g} {_where(result, name, int(e.argmax()))})"
+        f"{name} ({e.max():.2g}{_where(result, name, int(e.argmax()))})"
         for name, e in misses.items()
     ]
     worst = max(errors.max() for errors in misses.values())
@@ -111,8 +111,9 @@ def _accuracy_warning(result: ResultFile) -> str:
 
 
 def _where(result: ResultFile, name: str, index: int) -> str:
-    timed = result.dimensions(name)[0] == "time"
-    return f"at t = {result.times[index]:.10g}" if timed else f"in mode {index}"
+    if result._is_timed(name):
+        return f" at t = {result.times[index]:.10g}"
+    return f" in mode {index}" if "mode" in result.dimensions(name) else ""
 
 
 def under_resolved(bound: float, when: str = "") -> str:

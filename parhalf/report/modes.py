@@ -16,7 +16,7 @@ _MOST_MODES = 6
 
 
 def is_of_modes(result: ResultFile, name: str) -> bool:
-    return name == "spectrum" or (name in result and result.dimensions(name)[0] == "mode")
+    return name == "spectrum" or (name in result and "mode" in result.dimensions(name))
 
 
 def mode_picture(results: Sequence[ResultFile], name: str) -> Picture:

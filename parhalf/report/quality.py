@@ -69,14 +69,15 @@ def meets_goal(result: ResultFile) -> bool:
 
 
 def relative_estimates(result: ResultFile) -> dict[str, Real]:
-    """Return each output's estimated error over its scale, for each finished frame."""
+    """Return each output's estimated error over its scale, for each finished frame or mode."""
     found = {}
     for name in result.names:
         if f"estimate_{name}" in result and result.finished:
-            if not (count := result._finished_of(name)):
-                continue
-            errors = result[f"estimate_{name}"][:count]
-            found[name] = relative(errors, _scales(result, name), tuple(range(1, errors.ndim)))
+            errors, scales = result._so_far(f"estimate_{name}"), _scales(result, name)
+            if result.dimensions(name)[:1] == ("mode",) and len(errors):
+                errors, scales = errors[0], np.squeeze(scales, 0) if np.ndim(scales) else scales
+            if len(errors):
+                found[name] = relative(errors, scales, tuple(range(1, errors.ndim)))
     return found
 
 
@@ -104,9 +105,7 @@ def error_of(result: ResultFile, name: str, frames: slice) -> tuple[str, bool]:
 def largest_so_far(result: ResultFile, prefix: str) -> dict[str, float]:
     """The largest value so far of each dataset with that prefix, by the rest of its name."""
     return {
-        name.removeprefix(prefix): float(
-            np.fmax.reduce(result[name][: result._finished_of(name)], None, initial=0)
-        )
+        name.removeprefix(prefix): float(np.fmax.reduce(result._so_far(name), None, initial=0))
         for name in result.names
         if name.startswith(prefix)
     }
@@ -115,7 +114,7 @@ def largest_so_far(result: ResultFile, prefix: str) -> dict[str, float]:
 def _scales(result: ResultFile, name: str) -> Real | float:
     """Return what an output's estimate is measured against, or else a rough stand-in."""
     if f"scale_{name}" in result:
-        return result[f"scale_{name}"][: result._finished_of(name)]
+        return result._so_far(f"scale_{name}")
     if name.startswith("density_") or name == "entropy" or "accuracy" in result.attributes:
         return 1.0
     if name == "mean":

@@ -104,6 +104,7 @@ class DensityEquation:
         self.transport = generator.with_diffusion(problem.diagonal_diffusivity)
         self.keeps_mass, self._diffusivity = problem.keeps_mass, problem.diagonal_diffusivity
         self.has_walls = bool(problem.domain.having(Wall))
+        self.has_open_ends = bool(problem.domain.open_ends.any())
         self.steady = generator.velocity.steady and all(term.steady for term in terms)
 
     def explicit(self, field: Coefficients, time: float) -> Coefficients:

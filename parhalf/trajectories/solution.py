@@ -16,7 +16,6 @@ from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.outputs.checks import checked, range_of
 from parhalf.outputs.estimated import Estimated
-from parhalf.outputs.fields import Values
 from parhalf.outputs.output import dataset_name
 from parhalf.outputs.request import Request
 from parhalf.parallel.team import Team
@@ -107,7 +106,8 @@ class TrajectorySolution:
     ) -> dict[str, Estimated]:
         """Return every output by its dataset's name. The marginals in `cells` are cell means."""
         at_points = {
-            v.name: self.values(v.points, time, accuracy, team) for v in self.request.of(Values)
+            name: self.values(points, time, accuracy, team)
+            for name, points in self.request.samples.items()
         }
         if at_points and len(at_points) == len(self.request.computed):
             return at_points

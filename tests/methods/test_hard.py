@@ -67,10 +67,10 @@ def test_a_mode_that_turns_fast_is_not_skipped(tmp_path):
 
 
 def test_every_copy_of_a_repeated_eigenvalue_is_found(comm):
-    from parhalf.parallel.eigen import largest
+    from parhalf.parallel.eigen import largest_of_whole
 
     diagonal = 1 / np.append([1, 2, 2, 2, 2, 2], np.arange(3.0, 300))
-    values, _ = largest(lambda x: diagonal * x, len(diagonal), 7, comm, tolerance=1e-9)
+    values, _ = largest_of_whole(lambda x: diagonal * x, len(diagonal), 7, comm, tolerance=1e-9)
     assert np.sort(abs(values))[::-1][:7] == pytest.approx(diagonal[:7])
 
 

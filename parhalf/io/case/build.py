@@ -15,19 +15,16 @@ from parhalf.io.case.case import Case
 from parhalf.io.case.document import Document
 from parhalf.io.case.field_reader import FieldReader
 from parhalf.io.case.keys import SOLVER
+from parhalf.io.case.request import named_fields, read_request, require_distinct
 from parhalf.io.data.clock import Clock, instant, instant_or_limit, interval
-from parhalf.outputs.fields import Marginal
-from parhalf.outputs.integrals import Average
-from parhalf.outputs.output import dataset_name
-from parhalf.outputs.request import SAMPLINGS, Request, implied_outputs
-from parhalf.outputs.spectrum import read_spectrum
-from parhalf.outputs.statistics import read_statistics
+from parhalf.outputs.output import DENSITY
 from parhalf.problem import schedule, values
+from parhalf.problem.conditions import read_end_fields
 from parhalf.problem.domain import Domain, axis_names, read_domain
-from parhalf.problem.fields import Field
-from parhalf.problem.problem import Initial, Problem, read_end_fields
+from parhalf.problem.problem import Initial, Problem
 from parhalf.problem.region import read_sphere
 from parhalf.problem.schedule import Breaks
+from parhalf.problem.sets import read_sets
 from parhalf.problem.settings import ACCURACY, AUTO, Solver
 from parhalf.problem.sphere import SphereDomain, is_sphere
 from parhalf.problem.terms import read_terms
@@ -43,21 +40,23 @@ def build(document: Document, name: str, text: str, folder: Path, dim: int) -> C
         raise InputError("time.end: missing. Add end = 1.0 under [time].")
     start = instant("time.start", time.get("start", 0.0), read.parameters, clock)
     end = instant_or_limit("time.end", time["end"], read.parameters, clock)
-    request = _request(document, (start, end), read)
-    initial = Initial()
-    if document.get("initial") or request.times != (math.inf,):
-        initial = _initial(document.get("initial", {}), read, folder)
+    require_distinct("sets", document.get("sets", {}))
     problem = Problem(
         read.domain,
         terms,
-        initial,
+        Initial(),
         start,
         end,
         read_breaks(time, abs(end - start), read.parameters, clock),
-        _named_fields("functions", document.get("functions", {}), read),
+        named_fields("functions", document.get("functions", {}), read),
         read_end_fields("domain.boundary", document.get("domain", {}).get("boundary"), read),
+        read_sets("sets", document.get("sets", {}), read),
     )
-    request = replace(request, outputs=(*request.outputs, *implied_outputs(problem)))
+    initial = document.get("initial", {})
+    request = read_request(document.get("output", {}), problem, bool(initial), read)
+    if initial or (request.family == DENSITY and request.times != (math.inf,)):
+        empty = {"density": 0} if problem.gains_mass else {}
+        problem = replace(problem, initial=_initial(initial or empty, read, folder))
     title = str(document.get("title", name)).replace("\0", "")
     return Case(name, text, title, read.parameters, clock, problem, solver, request)
 
@@ -124,64 +123,3 @@ def _solver(document: Document, read: FieldReader) -> Solver:
     if solver.max_modes and np.greater(first, solver.max_modes).any():
         raise InputError(f"solver.max_modes: it is below {key}. Raise it, or lower that.")
     return solver
-
-
-def _request(document: Document, span: tuple[float, float], read: FieldReader) -> Request:
-    table, domain, parameters = document.get("output", {}), read.domain, read.parameters
-    marginals = _marginals(table.get("marginals", [domain.names[:2]]), domain)
-    weights = _named_fields("output.averages", table.get("averages", {}), read)
-    outputs = (
-        *marginals,
-        *(Average(dataset_name("average", name), name, weights[name]) for name in weights),
-        *read_statistics("output.statistics", table.get("statistics", []), read),
-        *read_spectrum("output.eigenvalues", table.get("eigenvalues", 0), parameters, marginals),
-    )
-    times, every = _times(table, span, read)
-    points, sampling = table.get("points"), table.get("sampling")
-    saving = table.get("checkpoint_every", "10m")
-    return Request(
-        times,
-        outputs,
-        points=() if points is None else domain.points("output.points", points, parameters),
-        every=every,
-        checkpoint_every=values.duration("output.checkpoint_every", saving),
-        sampling=values.choice("output.sampling", sampling, SAMPLINGS) if sampling else None,
-    )
-
-
-def _times(
-    table: Mapping[str, Any], span: tuple[float, float], read: FieldReader
-) -> tuple[tuple[float, ...], float | None]:
-    """Return the output times, and their interval if they have one."""
-    limit = [span[1]] if math.isinf(span[1]) else []
-    if "every" not in table:
-        listed = [*values.as_list(table.get("times", limit or span)), *limit]
-        numbers = [instant_or_limit("output.times", t, read.parameters, read.clock) for t in listed]
-        return schedule.listed_times(*span, numbers), None
-    if limit:
-        raise InputError("output.every: with time.end = inf it has no end. Give output.times.")
-    every = interval("output.every", table["every"], read.parameters, read.clock)
-    return schedule.regular_times(*span, every), every
-
-
-def _marginals(given: Any, domain: Domain) -> list[Marginal]:
-    found: dict[str, Marginal] = {}
-    for item in values.as_list(given):
-        one = Marginal(domain, tuple(sorted(domain.pick("output.marginals", item))))
-        if found.setdefault(one.name, one).kept != one.kept:
-            raise InputError(
-                f"output.marginals: two of them are called {one.name}. Rename an axis."
-            )
-    return [*found.values()]
-
-
-def _named_fields(key: str, table: Mapping[str, Any], read: FieldReader) -> dict[str, Field]:
-    stored: dict[str, str] = {}
-    for name in table:
-        other = stored.setdefault(dataset_name("", name), name)
-        if other != name:
-            raise InputError(
-                f"{key}: '{other}' and '{name}' collide as dataset names, in which characters "
-                "outside A-Za-z0-9_ become _. Rename one."
-            )
-    return {name: read.scalar(f"{key}.{name}", value) for name, value in table.items()}

@@ -20,13 +20,14 @@ class UserCallable:
     """A `function` of the coordinates and t. `steady` is the user's word that it ignores t.
 
     In a case it is called with offsets from the `origins`. One that comes from a result's text has
-    no function.
+    no function. One that is `of_time` is given t alone.
     """
 
     name: str
     steady: bool
     function: Callable[..., Any] | None = field(default=None, compare=False)
     origins: tuple[float, ...] = ()
+    of_time: bool = field(default=False, compare=False)
 
     def __call__(self, *arguments: Any) -> Any:
         if self.function is None:
@@ -34,6 +35,8 @@ class UserCallable:
                 f"the case names the callable {self.name!r}, which no file can hold. Give it to "
                 "Flow.solve again, or write it as a formula."
             )
+        if self.of_time:
+            return self.function(arguments[-1])
         if any(self.origins):
             arguments = (*map(np.add, arguments, self.origins), arguments[-1])
         return self.function(*arguments)
@@ -48,8 +51,11 @@ class UserCallable:
         found += [value for _, value in sorted({**names.globals, **names.nonlocals}.items())]
         return [complex(value) for value in found if isinstance(value, numbers.Complex)]
 
+    def takes(self, names: Sequence[str]) -> bool:
+        return self.function is not None and _takes(self.function, names)
+
     def require_signature(self, key: str, names: Sequence[str]) -> None:
-        if self.function and not _takes(self.function, names):
+        if self.function and not self.takes(names):
             raise InputError(
                 f"{key}: the callable does not take ({', '.join(names)}). Give it those arguments."
             )

@@ -39,7 +39,8 @@ class Case:
         return [
             *((field, end) for field in problem.coefficients),
             *((field, problem.start) for field in at_start),
-            *((field, end) for field in self.request.averages.values()),
+            *((field, end) for field in self.request.weights.values()),
+            *((one.where, end) for one in problem.sets),
         ]
 
     def files(self, end: float | None = None) -> list[tuple[FileSource, range]]:

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from parhalf.io.case.case import Case
-from parhalf.outputs.integrals import Average
+from parhalf.outputs.from_start import Committor
+from parhalf.outputs.plane import OnPlane
 from parhalf.outputs.statistics import Statistic
 from parhalf.problem.schedule import coincide
 from parhalf.problem.settings import AUTO
@@ -18,6 +19,7 @@ def _by_key(case: Case) -> dict[str, Any]:
     problem, domain, solver = case.problem, case.domain, dataclasses.asdict(case.solver)
     request = case.request
     del solver["method"]
+    keys = {one.key for one in request.outputs if one.key}
     ends = {end: dict(fields) for end, fields in problem.end_fields.items()}
     return {
         domain.resolution: solver.pop("modes"),
@@ -30,6 +32,7 @@ def _by_key(case: Case) -> dict[str, Any]:
         **{f"flow.{term.key}": term for term in problem.terms},
         **{f"initial.{name}": value for name, value in vars(problem.initial).items()},
         **{f"functions.{name}": field for name, field in problem.functions.items()},
+        **{f"sets.{one.name}": (place, one) for place, one in enumerate(problem.sets)},
         "time.start": problem.start,
         "time.breaks": problem.breaks.times,
         "time.break_every": problem.breaks.period,
@@ -40,7 +43,10 @@ def _by_key(case: Case) -> dict[str, Any]:
         "output.points": request.points,
         "output.eigenvalues": request.eigenvalues,
         "output.statistics": {one.name for one in request.outputs if isinstance(one, Statistic)},
-        **{f"output.averages.{one.title}": one.weight for one in request.of(Average)},
+        **{f"output.averages.{title}": weight for title, weight in request.weights.items()},
+        "output.slice": {one.plane.offsets for one in request.outputs if isinstance(one, OnPlane)},
+        "output.transition": [one.sets for one in request.outputs if isinstance(one, Committor)],
+        **{key: {one.name for one in request.outputs if one.key == key} for key in keys},
     }
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from parhalf.errors import InputError
 from parhalf.io.case.document import Document
 from parhalf.io.case.field_reader import FieldReader, file_sources
+from parhalf.io.case.keys import holds_fields
 from parhalf.io.case.quantities import is_quantity
 from parhalf.io.data.case_units import case_units, is_speed, length_factor
 from parhalf.io.data.chart import UnusableError, enclosure
@@ -180,5 +181,6 @@ def _other_sources(document: Document, read: FieldReader) -> Iterator[FileSource
         for name, given in table.items():
             for value in values.flattened(given):
                 named = isinstance(value, str) and name not in ("run", "point", "calculus")
-                if named or (isinstance(value, Mapping) and not is_quantity(value)):
+                plain = not (is_quantity(value) or holds_fields(value))
+                if named or (isinstance(value, Mapping) and plain):
                     yield from file_sources([read.scalar(f"{path}.{name}", value)])

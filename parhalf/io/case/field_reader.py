@@ -80,6 +80,13 @@ class FieldReader:
             return Combined(key, parsed, parts, self.domain)
         return Analytic(key, parsed, self.domain, parsed.steady)
 
+    def of_time(self, key: str, value: Any) -> Field:
+        """Return a field whose callable may take t alone."""
+        if isinstance(value, UserCallable) and value.takes(["t"]):
+            value = replace(value, of_time=True)
+            return Analytic(key, value, self.domain, value.steady)
+        return self.scalar(key, value)
+
     def several(self, key: str, value: Any) -> tuple[Field, ...]:
         items = values.as_list(value)
         if not items:

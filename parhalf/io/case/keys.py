@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from parhalf.problem import values
+from parhalf.problem.ends import ENDS
 from parhalf.problem.fields import Reader
 from parhalf.problem.settings import SIGNED
 from parhalf.problem.terms import KEYS
@@ -40,11 +41,13 @@ TABLES: dict[str, tuple[str, ...] | None] = {
     "flow": KEYS,
     "initial": ("density", "half_density", "point", "run"),
     "functions": None,
+    "sets": None,
     "time": ("start", "end", "breaks", "break_every", "units", "calendar"),
     "solver": tuple(SOLVER),
     "output": (
         *("every", "times", "marginals", "points", "sampling", "checkpoint_every"),
-        *("averages", "statistics", "eigenvalues"),
+        *("averages", "statistics", "eigenvalues", "slice", "current"),
+        *("from_start", "transition"),
     ),
     "output.averages": None,
 }
@@ -57,3 +60,20 @@ ALTERNATIVES = {
     "solver": ("accuracy", "tolerance", "tail"),
     "output": ("every", "times"),
 }
+
+# The keys of the tables that hold fields, and are none themselves.
+_HOLDING = {"point", "rate", "where", "boundary"} | {n for end in ENDS for n in end.coefficients}
+
+
+def holds_fields(given: Any) -> bool:
+    """Return whether a table is an end, a set, a point source or a reset."""
+    return isinstance(given, Mapping) and any(str(key).lower() in _HOLDING for key in given)
+
+
+def tables_in(given: Any) -> Iterator[Mapping[str, Any]]:
+    """Yield each table that stands for a field, however deep it lies in an entry."""
+    if holds_fields(given) or isinstance(given, list | tuple):
+        for item in given.values() if isinstance(given, Mapping) else given:
+            yield from tables_in(item)
+    elif isinstance(given, Mapping):
+        yield given

@@ -18,6 +18,7 @@ from parhalf.io.case.callables import UserCallable
 from parhalf.io.case.case import Case
 from parhalf.io.case.document import Document
 from parhalf.io.case.field_reader import FieldReader, file_sources
+from parhalf.io.case.keys import tables_in
 from parhalf.io.case.quantities import converted, states_units
 from parhalf.io.data.in_memory import InMemory
 from parhalf.messages import log, quiet
@@ -147,12 +148,14 @@ def _in_own_units(document: Document, read: FieldReader) -> dict[str, Any]:
 
 
 def _names_a_file(document: Document) -> bool:
-    tables = [document.get(name, {}) for name in ("definitions", "flow", "initial", "functions")]
-    tables.append(document.get("output", {}).get("averages", {}))
-    given = (
-        item for table in tables for value in table.values() for item in values.flattened(value)
-    )
-    return any(isinstance(item, Mapping) and callables.KEY not in item for item in given)
+    names = "definitions", "flow", "initial", "functions", "sets"
+    tables = [
+        *(document.get(name, {}) for name in names),
+        document.get("output", {}).get("averages", {}),
+    ]
+    given = [value for table in tables for value in table.values()]
+    given.append(document.get("domain", {}).get("boundary"))
+    return any(callables.KEY not in table for table in tables_in(given))
 
 
 def _dimension(document: Document, folder: Path) -> int:
@@ -183,5 +186,5 @@ def _warn_of_units(problem: Problem, stated: Collection[str]) -> None:
         say = log.warning if any(source.grid.converted for source in sources) else log.info
         for term in (term for term in problem.further_terms if term.key not in stated):
             words = term.units.format(length=lengths, time=f'"{units.tick}"')
-            if not file_sources(term.fields):
+            if words and not file_sources(term.fields):
                 say(f"flow.{term.key} is not converted: it counts {words}.")

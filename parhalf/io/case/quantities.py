@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from parhalf.errors import InputError
 from parhalf.io.case.field_reader import FieldReader, file_sources
+from parhalf.io.case.keys import holds_fields
 from parhalf.io.data.files import FileSource
 from parhalf.io.data.units import product, ratio
 from parhalf.messages import quiet
@@ -53,7 +54,7 @@ def converted(
 def _has_a_table(given: Any) -> bool:
     if isinstance(given, list | tuple):
         return any(map(_has_a_table, given))
-    return isinstance(given, Mapping)
+    return isinstance(given, Mapping) and not holds_fields(given)
 
 
 class _Converter:

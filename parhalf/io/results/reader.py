@@ -120,7 +120,7 @@ class ResultFile:
 
         def variable(name: str) -> tuple[Any, ...]:
             dims = self.dimensions(name)
-            values = self.read(name, slice(self.finished if dims[0] == "time" else None))
+            values = self._so_far(name) if self._is_timed(name) else self.read(name)
             texts = {k: v for k, v in self._described[name].items() if k in _DESCRIBING}
             if name == "time" and " since " in texts.get("units", "").lower():
                 # Earlier formats have the case's own units, which xarray may not know.
@@ -133,12 +133,21 @@ class ResultFile:
         dataset = xarray.Dataset({n: variable(n) for n in self.names}, coordinates, attributes)
         return xarray.decode_cf(dataset, decode_timedelta=False)
 
+    def _is_timed(self, name: str) -> bool:
+        return "time" in self.dimensions(name)
+
     def _finished_of(self, name: str) -> int:
-        """Return how far a dataset's first axis is filled. Modes come with the last frame."""
-        if self.dimensions(name)[0] == "time":
+        """Return how far a dataset's first axis is filled. One with no time comes at the end."""
+        if self._is_timed(name):
             return self.finished
-        filled = self.finished == len(self.times) or self.dimensions(name)[0] != "mode"
-        return self._shape(name)[0] * filled
+        filled = self.finished == len(self.times) or name == "land"
+        return (*self._shape(name), 1)[0] * filled
+
+    def _so_far(self, name: str) -> NDArray[Any]:
+        """Return a dataset's finished frames. One with no time counts as one frame."""
+        if self._is_timed(name):
+            return self.read(name, slice(self.finished))
+        return self.read(name)[None][: min(self._finished_of(name), 1)]
 
     def _shape(self, name: str) -> tuple[int, ...]:
         with self._open() as file:
@@ -151,6 +160,9 @@ class ResultFile:
         first, stop = (0, self._finished_of(name)) if frame is None else (frame, frame + 1)
         with self._open() as file:
             shape = file[name].shape
+            if stop and not shape:
+                yield (), file[name][()]
+                return
             frames = max(_PIECE // math.prod(shape[1:]), 1)
             rows = max(_PIECE // math.prod(shape[2:]), 1)
             for time in range(first, stop, frames):
@@ -191,7 +203,7 @@ def _described(dataset: h5py.Dataset) -> Variable:
         key: _plain(dataset.attrs[key]) for key in {"bounds", *_DESCRIBING} & {*dataset.attrs}
     }
     attached = "DIMENSION_LIST" in dataset.attrs
-    scales = [dimension[0] for dimension in dataset.dims] if attached else [dataset]
+    scales = [dimension[0] for dimension in dataset.dims] if attached else [dataset] * dataset.ndim
     return Variable(tuple(scale.name[1:] for scale in scales), attributes, np.zeros(0))
 
 

@@ -24,6 +24,7 @@ _INDICES = {
     "axis2": "index of a second axis",
     "angle": "0 for longitude, and 1 for latitude",
     "end": "0 for an axis's low end, and 1 for its high end",
+    "component": "index of a vector's component",
     "part": "0 for the real part, and 1 for the imaginary",
     "mode": "index of an eigenmode",
     "side": "0 for a cell's low bound, and 1 for its high bound",
@@ -45,7 +46,7 @@ def variables(
     """Return those of a result with some datasets, the coordinates first."""
     averaged = {j for name in request.cells for j in request.marginals[name]}
     used = {"axis", *(name for dataset in datasets for name in dataset.dimensions)}
-    counts = dict.fromkeys(_INDICES, 2) | {"mode": request.eigenvalues}
+    counts = dict.fromkeys(_INDICES, 2) | {"mode": request.eigenvalues, "component": domain.dim}
     counts["axis"] = counts["axis2"] = len(domain.directions)
     found = {"time": _time(request.times, clock)}
     for name, title in _INDICES.items():

@@ -11,7 +11,7 @@ from parhalf.methods.characteristics.solution import CharacteristicsSolution
 from parhalf.methods.characteristics.trial import PATIENCE, Trial
 from parhalf.methods.method import LOST, Job, Method, Offer, Plan
 from parhalf.methods.solution import Monitor, Solution
-from parhalf.outputs.fields import Function, Marginal, Values
+from parhalf.outputs.fields import Function, Marginal, Slice, Values
 from parhalf.outputs.integrals import PASSAGE, Average, Mass
 from parhalf.outputs.output import Dataset
 from parhalf.outputs.statistics import Covariance, Entropy, Mean, MixNorm
@@ -31,7 +31,19 @@ class Characteristics(Method):
     takes = (
         *(Advection, Decay),
         *(Periodic, Wall, Open, Absorbing),
-        *(Mass, Marginal, Values, Function, Average, Mean, Covariance, Entropy, MixNorm, *PASSAGE),
+        *(
+            Mass,
+            Marginal,
+            Values,
+            Slice,
+            Function,
+            Average,
+            Mean,
+            Covariance,
+            Entropy,
+            MixNorm,
+            *PASSAGE,
+        ),
     )
     preference = 30
     stateless = True
@@ -58,7 +70,7 @@ class Characteristics(Method):
         return super().settled(job.with_solver(accuracy=job.solver.accuracy or ACCURACY))
 
     def offer(self, job: Job, contested: bool) -> Offer:
-        if not contested and (job.begun_by or not job.request.times):
+        if not contested and (job.begun_by or not (job.announced and job.request.times)):
             return Offer(job, math.nan)  # A trial would only delay the run.
         trial = Trial.of(job)
         cells = trial.cells

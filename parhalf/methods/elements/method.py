@@ -12,26 +12,30 @@ from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.messages import log
 from parhalf.methods.method import BOUND, Job, Method, Offer, Plan
 from parhalf.methods.solution import Monitor, Solution
-from parhalf.outputs.fields import Marginal, Values
-from parhalf.outputs.integrals import PASSAGE, Average, Mass
+from parhalf.outputs.fields import Current, Marginal, Slice, Values
+from parhalf.outputs.integrals import BY_SET, PASSAGE, Average, Mass
 from parhalf.outputs.output import Dataset
 from parhalf.outputs.spectrum import DecayRate, Eigenmode, Frequency
 from parhalf.outputs.statistics import Covariance, Entropy, Mean, MixNorm
 from parhalf.parallel.world import together
-from parhalf.problem.ends import Absorbing, Open, Periodic, Permeable, Wall
+from parhalf.problem.ends import Absorbing, GivenDensity, Open, Outflow, Periodic, Permeable, Wall
 from parhalf.problem.features import features
 from parhalf.problem.problem import Problem
+from parhalf.problem.sets import CutOut
 from parhalf.problem.settings import ACCURACY
 from parhalf.problem.sphere import SphereDomain
 from parhalf.problem.terms.advection import Advection
 from parhalf.problem.terms.decay import Decay
 from parhalf.problem.terms.diffusion import Diffusion, Noise
-from parhalf.problem.terms.source import Source
+from parhalf.problem.terms.reset import Reset
+from parhalf.problem.terms.source import PointSources, Source
 from parhalf.trajectories.velocity import for_trajectories
 
 _TIGHT = 1e-4  # An accuracy past which elements win on a line, if its coefficients are smooth.
-_ENDS = Periodic, Wall, Open, Absorbing
-_OUTPUTS = Mass, Marginal, Values, Average, Mean, Covariance, Entropy, MixNorm, *PASSAGE
+_ENDS = Periodic, Wall, Open, Absorbing, Outflow
+_OUTPUTS = Mass, Marginal, Values, Slice, Average, Mean, Covariance, Entropy, MixNorm, *PASSAGE
+_TERMS = Advection, Diffusion, Noise, Decay, Source, PointSources, Reset
+EQUATION = *_TERMS, *_ENDS, GivenDensity, Permeable, CutOut
 
 
 class Elements(Method):
@@ -39,9 +43,13 @@ class Elements(Method):
 
     name = "elements"
     takes: ClassVar[tuple[type, ...]] = (
-        *(Advection, Diffusion, Noise, Decay, Source),
-        *(*_ENDS, Permeable),
-        *(*_OUTPUTS, DecayRate, Frequency, Eigenmode),
+        *EQUATION,
+        *_OUTPUTS,
+        *BY_SET,
+        Current,
+        DecayRate,
+        Frequency,
+        Eigenmode,
     )
     preference = 40
     has_bound = True
@@ -55,8 +63,19 @@ class Elements(Method):
             yield "elements run forward only, and time.end is before the start"
         if "mix_norm" in job.request.statistics and isinstance(problem.domain, SphereDomain):
             yield "elements give no mix_norm on the sphere"
-        if job.solver.tolerance and (problem.initial.point or math.isinf(problem.end)):
-            yield "no bound meets solver.tolerance from a point or in a limit, as an accuracy may"
+        if job.request.of(Current) and isinstance(problem.domain, SphereDomain):
+            yield "elements give output.current on a region, and not on the whole sphere"
+        if "mix_norm" in job.request.statistics and problem.cut_out:
+            yield "elements give no mix_norm with a set that is cut out"
+        if problem.cut_out and problem.domain.dim > 3:
+            yield "elements cut sets out of three axes at most"
+        if job.request.eigenvalues and problem.term(Reset):
+            yield "elements give no eigenvalues with flow.reset"
+        if job.solver.tolerance and (math.isinf(problem.end) or not problem.has_a_residual):
+            yield (
+                "no bound meets solver.tolerance in a limit, or with a point, a set, a reset or an "
+                "end that supplies mass, as an accuracy may"
+            )
 
     def serves_unasked(self, job: Job) -> bool:
         return True

@@ -192,7 +192,7 @@ class SolutionByElements(Solution):
 
     def _restore(self, checkpoint: Checkpoint) -> None:
         elements, refinement, record = self._elements, self._elements.refinement, checkpoint.record
-        elements.largest = record["largest"]
+        elements.largest |= record["largest"]
         degree = record.get("degree", refinement.layout.first_degree)
         refinement.layout = replace(refinement.layout, degree=degree)
         for name in record.keys() & _SETTINGS:

@@ -20,7 +20,6 @@ from parhalf.methods.solution import Frame, Monitor
 from parhalf.methods.spectral.run import InMemoryStart, Origin, SpectralRun
 from parhalf.outputs.checks import checked
 from parhalf.outputs.estimated import Estimated, mean_gap
-from parhalf.outputs.fields import Values
 from parhalf.outputs.request import Request
 from parhalf.parallel.block import Block
 from parhalf.problem.fields import Field
@@ -114,9 +113,9 @@ class Companion:
             scales["covariance"] = np.outer(scales["mean"], scales["mean"])
         if "mix_norm" in values:
             scales["mix_norm"] = np.array(values["mix_norm"])
-        if Values.name in values:
+        for name in request.samples:
             level = run.l1_norm() / run.problem.domain.volume
-            scales[Values.name] = np.abs(values[Values.name]).max(initial=level)
+            scales[name] = np.abs(values[name]).max(initial=level)
         return {name: scale for name, scale in scales.items() if name in values}
 
     def _powers(self, field: Field) -> list[StudiedField]:

@@ -26,7 +26,6 @@ from parhalf.methods.spectral.evolution import Evolution
 from parhalf.methods.spectral.run import Origin, SpectralRun
 from parhalf.methods.spectral.squares import SumOfSquares
 from parhalf.methods.spectral.start import planned_roots
-from parhalf.outputs.fields import Values
 from parhalf.outputs.request import Request
 from parhalf.parallel.block import Block
 from parhalf.parallel.world import together
@@ -86,8 +85,8 @@ class DensityRun(SpectralRun):
             for name, kept in request.marginals.items():
                 frame[name], share = clipped(frame[name], domain, kept, mass, self.comm)
                 shares.append(share)
-            for values in request.of(Values):
-                frame[values.name] = frame[values.name].clip(0)
+            for name in request.samples:
+                frame[name] = frame[name].clip(0)
         return frame | {"clipped": max(shares)}
 
     def save(self) -> tuple[Record, dict[str, Block]]:

@@ -22,7 +22,6 @@ from parhalf.methods.spectral.half_density import HalfDensityRun
 from parhalf.methods.spectral.pullback import Pullback
 from parhalf.methods.spectral.run import SpectralRun
 from parhalf.outputs.estimated import Estimated, mean_gap
-from parhalf.outputs.fields import Values
 from parhalf.outputs.request import Request
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
@@ -158,10 +157,10 @@ class Reference:
             likely = _TAILS * l1_error * exact.scale + frame.values.get(f"aliasing_{name}", 0.0)
             error = np.clip(likely, gap * (gap > exact.error), gap + exact.error)
             found[name] = replace(exact, error=error + 1e-15 * exact.scale)
-        for output in request.of(Values):
-            exact = solution.values(output.points, self.run.time, accuracy, self._team)
-            gap = np.abs(frame.values[output.name] - exact.value).max(initial=0.0)
-            found[output.name] = exact.worse_by(gap)
+        for name, points in request.samples.items():
+            exact = solution.values(points, self.run.time, accuracy, self._team)
+            gap = np.abs(frame.values[name] - exact.value).max(initial=0.0)
+            found[name] = exact.worse_by(gap)
         if "mix_norm" in frame.values:
             value = frame.whole("mix_norm", self._comm)
             error = l1_error * value + frame.values.get("aliasing_mix_norm", 0.0)

@@ -18,7 +18,7 @@ from parhalf.methods.solution import Monitor, Solution
 from parhalf.methods.spectral import cost, review
 from parhalf.methods.spectral.drawbacks import against_modes
 from parhalf.methods.spectral.start import outflow_warning, planned_roots
-from parhalf.outputs.fields import Function, Marginal, Values
+from parhalf.outputs.fields import Function, Marginal, Slice, Values
 from parhalf.outputs.integrals import Average, Mass
 from parhalf.outputs.output import Dataset
 from parhalf.outputs.spectrum import DecayRate, Eigenmode, Frequency
@@ -35,7 +35,13 @@ from parhalf.spaces import kinds
 _TIE, _BRIEF = 1.5, 1.0  # Modes win within that factor, or within those seconds.
 _AIM = 0.7  # Of the accuracy, for an estimate that has an error of its own.
 _DENSITY_FIELDS = 30  # In the stages and the weights of a step for the density itself.
-_PARTS = Periodic, Wall, Open, Mass, Marginal, Values, Average, Mean, Covariance, Entropy, MixNorm
+_PARTS = (
+    Periodic,
+    Wall,
+    Open,
+    *(Mass, Marginal, Values, Slice),
+    *(Average, Mean, Covariance, Entropy, MixNorm),
+)
 
 
 class Spectral(Method):

@@ -22,7 +22,6 @@ from parhalf.methods.solution import Monitor
 from parhalf.methods.spectral.cells import marginal_of
 from parhalf.methods.spectral.evolution import Evolution
 from parhalf.methods.spectral.pullback import Pullback
-from parhalf.outputs.fields import Values
 from parhalf.outputs.output import dataset_name
 from parhalf.outputs.request import Request
 from parhalf.parallel.block import Block
@@ -190,8 +189,8 @@ class SpectralRun(abc.ABC):
             )
         for name, block in zip(self.problem.functions, functions, strict=True):
             frame[dataset_name("function", name)] = block
-        for values in wanted.of(Values):
-            numbers[values.name] = self.density_at(values.points)
+        for name, points in wanted.samples.items():
+            numbers[name] = self.density_at(points)
         for name, field in wanted.averages.items():
             value, aliasing = outputs.average(space, rows, signs, self._weight(field), self.time)
             numbers |= {name: value, f"aliasing_{name}": aliasing}

@@ -12,10 +12,11 @@ from parhalf.problem.fields import Reader
 from parhalf.problem.terms.advection import Advection
 from parhalf.problem.terms.decay import Decay
 from parhalf.problem.terms.diffusion import CALCULI, Diffusion, Noise
+from parhalf.problem.terms.reset import Reset
 from parhalf.problem.terms.source import Source
 from parhalf.problem.terms.term import Term
 
-TERMS: tuple[type[Term], ...] = (Advection, Diffusion, Noise, Decay, Source)
+TERMS: tuple[type[Term], ...] = (Advection, Diffusion, Noise, Decay, Source, Reset)
 KEYS = (*(kind.key for kind in TERMS), "calculus")
 
 

@@ -73,7 +73,7 @@ class FourierOutputs:
 
 
 def _boxed(space: Space, fields: Coefficients, signs: Signs) -> tuple[Space, Coefficients]:
-    """Return the density itself on the box around its set. Only squares need more room than that."""
+    """Return the density itself on the box around its set. Only squares need more room."""
     if signs is not None or not isinstance(space, ModeSet):
         return space, fields
     box = ModeBox(space.cutoff, space.lengths, space.comm)

@@ -201,7 +201,7 @@ def test_operators():
 
 @pytest.mark.ranks(2)
 @pytest.mark.mpi
-@pytest.mark.parametrize("method", ["half-density", "particles"])
+@pytest.mark.parametrize("method", ["modes", "particles"])
 def test_diffusion_in_a_rotation(folder, method):
     turn = Rotation.from_rotvec([-0.35, 0, 0]).apply([0, 1, 0])
     case = globe(

@@ -1,0 +1,52 @@
+"""The flux rho X - K grad rho of a density on elements. For one process."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parhalf.arrays import Real
+from parhalf.elements.lattice import integrated
+from parhalf.elements.line import nudge_for
+from parhalf.elements.mesh import Grid, Points
+from parhalf.evaluation.coefficients import Coefficients
+from parhalf.outputs.estimated import Estimated
+from parhalf.outputs.fields import Marginal
+from parhalf.outputs.request import Request
+from parhalf.problem.sphere import Spherical
+
+
+def current_of(
+    grid: Grid,
+    density: Real,
+    coefficients: Coefficients,
+    time: float,
+    marginal: Marginal,
+    request: Request,
+) -> Estimated:
+    """Return the current of a marginal. Its scale is the size of the parts that may cancel."""
+    domain, time = grid.domain, min(time, coefficients.problem.finite.end)
+
+    def components(points: Points) -> list[Real]:
+        inside = [
+            x.clip(axis.limits[0] + nudge_for(axis), axis.limits[1] - nudge_for(axis))
+            for axis, x in zip(domain.axes, points, strict=True)
+        ]
+        values, here = coefficients.at(inside, time, finite=False), grid.sampled(density, points)
+        slopes = {j: grid.sampled(density, points, j) for _, j in values.diffusivity}
+        found = [here * values.velocity.get(j, 0.0) for j in range(domain.dim)]
+        gross = [np.abs(one) for one in found]
+        for (i, j), entry in values.diffusivity.items():
+            found[i] = found[i] - entry * slopes[j]
+            gross[i] = gross[i] + np.abs(entry * here) / domain.lengths[j]
+        if isinstance(domain, Spherical):  # Eastward and northward, in true lengths.
+            lengths = domain.radius * np.sin(points[1] + domain.south), domain.radius
+            found, gross = (
+                [x * n for x, n in zip(each, lengths, strict=True)] for each in (found, gross)
+            )
+        return [*found, sum(gross, 0 * here)]
+
+    cells = marginal.name in request.cells
+    *found, gross = integrated(
+        grid, components, marginal.kept, request.points, cells, grid.degree + 4
+    )
+    return Estimated(np.array(found), np.zeros(()), np.nanmax(gross))

@@ -1,0 +1,124 @@
+"""A mesh that suits the sets that are cut out of it. No MPI is needed.
+
+It has an edge on each side that lies along the axes, and no element much wider than a set is thick
+or than a gap between sets is wide. A polynomial would pass over the first, at any degree.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from parhalf.arrays import Real
+from parhalf.elements.lines import lines_of
+from parhalf.elements.mesh import Mesh
+from parhalf.elements.sets.quadrature import Shape, quadrature
+from parhalf.evaluation.sets import Membership
+from parhalf.problem.ends import Absorbing
+from parhalf.problem.sets import CutOut
+
+_BOXES = {2: 96, 3: 20}  # Along an axis, in the search for the edges. By dimension.
+_STEPS = np.geomspace(1e-9, 1.0, 61)  # Of the box: the distances at which a thickness is tried.
+_WIDEST = 1.5  # Of an element, over the thickness that it must resolve.
+# Of the box: how far a thin tip may reach from a thicker part. A wall's must be followed closely.
+_TIP, _WALLS_TIP = 0.1, 0.01
+_MOST_POINTS = 20_000
+_MISSED = 1e-3  # The error of the search, from which an edge is too fine to be found.
+
+
+def fitted_to_sets(mesh: Mesh, window: Real, most: int) -> Mesh | None:
+    """Return the mesh as a window [corner, axis] needs it, or None if that takes over `most` elements."""
+    domain, sets = mesh.domain, Membership(mesh.cut_out)
+    if not sets.may_cross(*window[..., None])[0]:
+        return mesh
+    if (found := _edge_points(mesh.cut_out, sets, window)) is None:
+        return None
+    (points, normals), lengths = found, np.c_[list(domain.lengths)]
+    edges, pinned, free = list(mesh.edges), list(mesh.pinned), np.ones(points.shape[1], bool)
+    for j, length in enumerate(domain.lengths):
+        flat = np.abs(normals[j]) > 1 - 1e-13
+        places, first, counts = np.unique(
+            np.round(points[j, flat] / length, 11), return_index=True, return_counts=True
+        )
+        for place in points[j, flat][first[counts > 2]]:
+            if np.abs(edges[j] - place).min() > 1e-10 * length:
+                edges[j] = np.union1d(edges[j], [place])
+            pinned[j] = np.union1d(pinned[j], edges[j][[np.abs(edges[j] - place).argmin()]])
+        free[flat] &= ~np.isin(np.round(points[j, flat] / length, 11), places[counts > 2])
+    some = np.flatnonzero(free)[:: free.sum() // _MOST_POINTS + 1]
+    points, normals = points[:, some], normals[:, some]
+    walls = not all(issubclass(one.edge.kind, Absorbing) for one in mesh.cut_out)
+    within = _thickness(sets, points, normals, lengths, _WALLS_TIP if walls else _TIP)
+    thickness = np.minimum(within, _thickness(sets, points, -normals, lengths, _TIP))
+    for j, length in enumerate(domain.lengths):
+        widest = _WIDEST * length * thickness / np.maximum(np.abs(normals[j]), 1e-9)
+        while (holders := _too_wide(edges[j], points[j], widest)).size:
+            edges[j] = np.union1d(edges[j], (edges[j][holders] + edges[j][holders + 1]) / 2)
+            if math.prod(len(each) - 1 for each in edges) > most:
+                return None
+    return Mesh(domain, tuple(edges), tuple(pinned), mesh.cut_out)
+
+
+def _too_wide(edges: Real, places: Real, widest: Real) -> Real:
+    holders = np.searchsorted(edges[1:-1], places)
+    return np.unique(holders[np.diff(edges)[holders] > widest])
+
+
+def _edge_points(
+    cut_out: Sequence[CutOut], sets: Membership, window: Real
+) -> tuple[Real, Real] | None:
+    """Return points all over the edges, and the normals into the sets in units of the box."""
+    domain, lines = cut_out[0].where.domain, []
+    crossings = [lines_of(one.where, [0.0], window) for one in cut_out]
+    for j, (low, high) in enumerate(window.T):
+        # No edge that a user would write lies on these planes, and one lies in each thin zone.
+        even = low + (high - low) * (np.arange(_BOXES[domain.dim]) + 0.318) / _BOXES[domain.dim]
+        met = np.sort(
+            np.concatenate([[], *(c[j].singularities().places for c in crossings if j in c)])
+        )
+        thin = (np.diff(met) > 1e-10 * (high - low)) & (np.diff(met) < 0.1 * np.diff(even)[0])
+        ends = np.array([low, high]) + 1e-11 * (high - low) * np.array([1, -1])
+        lines.append(np.unique(np.concatenate([ends, even, (met[:-1] + np.diff(met) / 2)[thin]])))
+    low, high = (
+        np.array(np.meshgrid(*(line[part] for line in lines), indexing="ij")).reshape(
+            len(lines), -1
+        )
+        for part in (slice(-1), slice(1, None))
+    )
+    shape = Shape(sets.outside, sets.may_cross if sets.are_formulas else None)
+    found = quadrature(shape, low, high, range(domain.dim), 2, 0.02)
+    if found.missed > _MISSED:
+        return None
+    normals = found.edge.weights * np.c_[list(domain.lengths)]
+    return found.edge.points, normals / np.linalg.norm(normals, axis=0)
+
+
+def _thickness(sets: Membership, points: Real, ways: Real, lengths: Real, tip: float) -> Real:
+    """Return how far it is from each point to the next edge, in units of the box.
+
+    Where a thicker part of the same region lies within the reach of a `tip`, that counts instead.
+    """
+    if not points.size:
+        return np.zeros(0)
+    sides = sets.outside(points[..., None] + (lengths * ways)[..., None] * _STEPS)
+    others = sides != sides[:, 2:3]
+    others[:, :2] = False  # They may lie within the root's own error.
+    found = np.where(others.any(axis=1), _STEPS[others.argmax(axis=1) - 1], np.inf)
+    middles = points / lengths + ways * np.minimum(found, tip) / 2
+    # Only the thickest point in each cell of a lattice is tried as such a part.
+    order = np.argsort(-found, kind="stable")
+    cells = np.floor(2 * middles[:, order] / tip)
+    thickest = order[np.unique(cells, axis=1, return_index=True)[1]]
+    count = min(2 * 3 ** len(points), len(thickest))
+    distances, nearest = KDTree(middles[:, thickest].T).query(middles.T, np.arange(1, count + 1))
+    best = found.copy()
+    for distance, other in zip(distances.T, thickest[nearest.T], strict=True):
+        gains = np.flatnonzero((distance < 1.5 * tip) & (found[other] > 1.5 * best))
+        first, way = middles[:, gains, None], (middles[:, other] - middles)[:, gains, None]
+        between = sets.outside(lengths[..., None] * (first + way * np.geomspace(1e-6, 1, 40)))
+        joined = gains[(between == sides[gains, 2:3]).all(axis=1)]
+        best[joined] = found[other[joined]]
+    return best
