@@ -71,16 +71,21 @@ class BackwardSystem(System):
         loads[self.fixed] = 0.0
         return np.asarray(loads)
 
+    def gain(self, time: float, span: float) -> Real:
+        most = span if self._residence else 1.0  # A time, or a chance.
+        return np.minimum(span * np.abs(self.source(time)) / self.masses, most) * self.visible
+
     def rates(self, time: float, y: Real) -> Real:
         count, rates = self.grid.size, np.zeros(self.size)
-        rates[:count] = self._team.sum(self._assembled(self.mirror - time)[0].T @ y[:count])
-        rates[:count] += y[-1] * self.source(time)
+        rates[:count] = self._team.sum(y[:count] @ self._assembled(self.mirror - time)[0])
+        rates[:count] += y[-1] * self.source(time) if y[-1] else 0.0
         return rates
 
     def resolve(self, time: float, step: float, right: Real) -> Real:
         count, y = self.grid.size, right.copy()
         factors = self._factorised(0.0 if self.problem.steady else self.mirror - time, step)
-        loads = self.weighted(right[:count]) / step + right[-1] * self.source(time)
+        loads = self.weighted(right[:count]) / step
+        loads += right[-1] * self.source(time) if right[-1] else 0.0
         loads[self.fixed] = 0.0
         y[:count] = factors.solve_transposed(loads)
         return y
@@ -108,6 +113,7 @@ class BackwardEvolution(Evolution):
                 loads = Integrand(target.weight, end).loads(self.grid, 0.1 * self.tolerance)
                 final = system.unweighted(loads.values.ravel())
                 unsure = max(unsure, loads.uncertainty)
+            self._growing = self._depth_of_the_box(final)
             if math.isinf(end):
                 y, settled = self._settled(system.packed(final))
                 unsure = unsure if settled else 1.0
@@ -128,6 +134,19 @@ class BackwardEvolution(Evolution):
     @property
     def endless(self) -> float:
         return ENDLESS / (self.system.stiffness or 1.0)
+
+    def _depth_of_the_box(self, values: Real) -> float:
+        """Return the share of their peak that values have in the box, if they grow far past it."""
+        lines, sizes = (
+            self.grid.lines,
+            np.abs(values * self.system.visible).reshape(self.grid.shape),
+        )
+        inside = sizes[
+            np.ix_(*((x.points >= 0) & (x.points <= x.axis.length) for x in lines))
+        ].max()
+        return float(
+            self.system.agreed(inside / sizes.max() if 0 < inside < 0.1 * sizes.max() else 1.0)
+        )
 
     def _settled(self, y: Real) -> tuple[Real, bool]:
         """Return the limit, and whether it has been reached."""
@@ -155,7 +174,7 @@ class BackwardEvolution(Evolution):
         def observe(times: Real, states: Real, _: Stride) -> None:
             if indicators:
                 values = system.densities(states[:, : self.grid.size])
-                indicators.observe(end - last + times, values, True, self.depth)
+                indicators.observe(end - last + times, values, True, min(self.depth, self._growing))
             self.notes.poll()
 
         for first, last in zip(stops[-2::-1], stops[:0:-1], strict=True):

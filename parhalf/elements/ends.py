@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -11,13 +12,17 @@ import numpy as np
 from parhalf.arrays import Real, along
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh, face
+from parhalf.evaluation.coefficients import Coefficients
 from parhalf.evaluation.program import PointField
+from parhalf.evaluation.sets import Membership
 from parhalf.outputs.estimated import Estimated
 from parhalf.outputs.fields import Current
 from parhalf.outputs.request import Request
+from parhalf.problem.ends import Absorbing
 from parhalf.problem.problem import Problem
 from parhalf.problem.terms.reset import Reset
 from parhalf.problem.terms.source import PointSources
+from parhalf.sampling.envelope import scattered
 
 Poles = Collection[tuple[int, int]]  # The walls, as (axis, end), at which a density is infinite.
 
@@ -78,6 +83,39 @@ def at_point_sources(
             value[..., *np.ix_(*near)] = sign * math.inf if name == marginal else np.nan
             scale = np.abs(value[np.isfinite(value)]).max() if name == marginal else one.scale
             one = found[name] = replace(one, value=value, scale=scale)
+    return found
+
+
+def at_corners(
+    outputs: Mapping[str, Estimated], coefficients: Coefficients, time: float
+) -> dict[str, Estimated]:
+    """Return the accounts with an infinite flux through two ends whose densities differ where they
+    meet. It goes as the inverse distance from there.
+    """
+    problem, domain = coefficients.problem, coefficients.domain
+    fixed = [p for p, one in problem.conditions.items() if issubclass(one.kind, Absorbing)]
+    fixed, signs = [place for place in fixed if place[0] < domain.dim], np.zeros((domain.dim, 2))
+    if not (problem.gains_mass and time != problem.start):
+        return {}
+    time, anywhere = min(time, problem.finite.end), scattered(64, domain.lengths)
+    size = max(
+        (np.abs(v).max() for v in coefficients.at([*anywhere], time).supplied.values()), default=0.0
+    )
+    for first, second in itertools.combinations(fixed, 2):
+        points = anywhere.copy()
+        for j, side in (first, second):
+            points[j] = side * domain.lengths[j]
+        values = coefficients.at([*points], time, finite=False)
+        jumps = values.supplied.get(second, 0.0) - values.supplied.get(first, 0.0)
+        jumps = jumps * (np.abs(jumps) > 1e-9 * size) * Membership(problem.cut_out).outside(points)
+        spread = math.prod(values.diffusivity.get((j, j), 0.0) for j, _ in (first, second))
+        if first[0] != second[0]:
+            signs[first] += np.sum(jumps * np.sqrt(spread))
+            signs[second] -= np.sum(jumps * np.sqrt(spread))
+    found = {}
+    for name in {"absorbed", "outflux"} & outputs.keys() if signs.any() else ():
+        value = np.where(signs, np.copysign(math.inf, signs), outputs[name].value)
+        found[name] = replace(outputs[name], value=value)
     return found
 
 

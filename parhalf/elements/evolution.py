@@ -252,7 +252,7 @@ class Evolution:
         if system.has_source:
             least = _STILL * np.abs(system.source(self.problem.start)).sum()
             # Only where mass may also enter is a faint outflux likely to be none.
-            least *= state.signed or any(c.supplies for c in self.problem.conditions.values())
+            least *= state.signed or self.problem.has_supplying_ends
         flowing = (np.abs(state.outflux) > least) & ~self._open
         left = np.where(flowing, np.copysign(math.inf, state.outflux), state.left)
         return replace(state, residence=math.inf, left=left, outflux=state.outflux * flowing)

@@ -17,6 +17,7 @@ from parhalf.elements.evolution import Evolution
 from parhalf.elements.extent import FARTHEST
 from parhalf.elements.far_field import weighted_tails
 from parhalf.elements.layout import Layout, reaching
+from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.refinement import Refinement, Work
 from parhalf.elements.snapshot import Outputs
@@ -33,7 +34,7 @@ from parhalf.problem.problem import Problem
 from parhalf.problem.schedule import Breaks
 from parhalf.problem.terms.diffusion import Diffusion
 
-_END_SHARE = 0.05  # Of the tolerance: what a step outward may still change.
+_END_SHARE = 0.1  # Of the accuracy: what a step outward may still change.
 _SLOW = 3.0  # What an output lacks, over its change when the mesh's reach last doubled.
 _DEEP = 1e-2  # Of a function's peak. If it is less at all output points, they lie in its tail.
 _ROUND_OFF = 1e-13
@@ -162,22 +163,25 @@ class BackwardSolver:
 
         The second result is their relative change in the last step outward.
         """
-        refinement, moved = self.refinement, 0.0
+        refinement, moved = self.refinement, math.inf
+        weights = [Integrand(target.weight, time) for target in targets if target.weight]
         while True:
             values, _ = refinement.refined(work, nested=False, factorised=math.isinf(time))
             mesh = refinement.mesh
             if not mesh.domain.open_ends.any():
                 return values, 0.0
-            if not refinement.extend(self._within_reach(mesh), math.isinf(time)):
-                return values, 1.0 if refinement.limited else moved
+            if not refinement.extend(self._within_reach(mesh), math.isinf(time), weights):
+                return values, 1.0 if refinement.limited else min(moved, 1.0)
             longer, degree = refinement.mesh, refinement.degrees[0]
             others = refinement.done(degree, work)[0][0]
             compare = functools.partial(
                 self._compared, (mesh.grid(degree), longer.grid(degree)), (values, others), targets
             )
-            moved, leaked, unseen = self._team.on_root(compare)
+            before, (moved, leaked, unseen) = moved, self._team.on_root(compare)
+            # What no longer falls is the error of the time steps, or is followed up later.
+            stalls = before / 2 < moved < _SLOW * refinement.tolerance
             hidden = leaked > refinement.tolerance or (unseen and math.isfinite(time))
-            if moved <= _END_SHARE * refinement.tolerance and not hidden:
+            if (stalls or moved <= _END_SHARE * self._accuracy) and not hidden:
                 refinement.mesh = mesh
                 return values, moved
 

@@ -12,11 +12,11 @@ from parhalf.elements.line import Line, by_element
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, face
 from parhalf.problem.ends import Open
+from parhalf.problem.terms.diffusion import Diffusion
 
 _DECAY = 0.3  # Of Legendre's coefficients from one degree to the next, where they near a tolerance.
 _SHARES = np.array([_DECAY**2, _DECAY])  # Of the top two coefficients, in an element's error.
 _SMALL = 0.01  # Of the box: the size of an element whose error stays near it.
-_BESIDE_AN_EDGE = 0.1  # Of the level in the elements around it: that of an element on an edge.
 _SPREADS = 6.0  # An element's width, in spreads of diffusion, from which its error is not smoothed.
 _BELOW = 1e-2  # Of a depth. Ripples must lie well below it, or they would pass for the tail.
 _PARTS = 16  # Of a span, for an unsteady diffusivity.
@@ -46,7 +46,8 @@ class Indicators:
         self.errors = [np.zeros(line.count) for line in grid.lines]
         self.causes = [np.zeros(line.count) for line in grid.lines]
         self.at_ends, self.lastly = np.zeros((2, grid.domain.dim, 2))
-        self._weights = _weights(grid, layout)
+        self._weights, problem = _weights(grid, layout), layout.coefficients.problem
+        self._flushed = problem.has_supplying_ends and not problem.term(Diffusion)
         centres = np.ix_(*(line.edges[:-1] + line.widths / 2 for line in grid.lines))
         steady = not self._horizon or layout.coefficients.problem.steady
         self._stops = np.linspace(0, self._horizon, 2 if steady else _PARTS + 1)
@@ -92,9 +93,9 @@ class Indicators:
             errors = np.abs(by_element(tops, values.take(line.index.ravel(), j + 1), j + 1))
             if depth < 1 or cut or counts.min() < 1:
                 errors = grid.by_element(errors, j, np.arange(2 * line.count).reshape(-1, 2))
-                if cut:
+                if cut and cut.crossed.any():
                     crossed = cut.errors((whole / peaks).reshape(len(times), -1), j) * _SHARES
-                    errors[:, *cut.elements] = np.maximum(crossed.max(axis=2), cut.bridges)
+                    errors[:, *cut.elements] = crossed.max(axis=2)
                 errors *= counts
             causes = errors
             if depth < 1:
@@ -115,13 +116,15 @@ class Indicators:
     def _levels(self, j: int, values: Real) -> Real:
         """Return each element's fainter side along an axis, through which its error passes on."""
         grid, index = self._grid, self._grid.lines[j].index
-        levels = np.minimum(
-            *(grid.by_element(values, j, index[:, n]) for n in (slice(3), slice(-3, None)))
+        sides = np.array(
+            [grid.by_element(values, j, index[:, n]) for n in (slice(3), slice(-3, None))]
         )
-        if grid.cut:  # A side may lie within a set.
-            nearby = maximum_filter(grid.by_element(values), 3, axes=range(1, values.ndim))
-            levels[:, *grid.cut.elements] = _BESIDE_AN_EDGE * nearby[:, *grid.cut.elements]
-        return np.asarray(levels)
+        if grid.cut:  # An edge is a side too, and a true side may lie within a set.
+            rim = grid.by_element(values * grid.cut.rim)
+            rim = np.where(rim > 0, rim, maximum_filter(rim, 3, axes=range(1, rim.ndim)))
+            rim = np.where(grid.cut.crossed & (rim > 0), rim, np.inf)
+            sides = np.minimum(np.where(grid.cut.crossed & (sides == 0), np.inf, sides), rim)
+        return np.asarray(sides.min(axis=0))
 
     def _smoothing(self, j: int, times: Real) -> Real:
         """Return the share of an error along an axis that outlasts the span, as [time, element]."""
@@ -129,6 +132,8 @@ class Indicators:
         left = np.diff(np.maximum(self._stops, np.c_[times]))  # Of each part.
         spreads = np.sqrt(2 * left @ self._least[j])
         shares = (widths / np.maximum(_SPREADS * spreads, widths)) ** (degree - 1)
+        if self._flushed:  # A front that has entered may leave again, and its errors with it.
+            return np.asarray(shares * np.c_[times >= self._horizon * (1 - 1e-9)])
         if self._rough and self._horizon and not (diffuses := self._least[j].any(axis=0)).all():
             # Noise on other axes reaches this one, and its spread grows as t^(3/2).
             early = np.minimum(times / self._horizon, 1.0) ** (1.5 * degree)
@@ -178,9 +183,8 @@ def _weights(grid: Grid, layout: Layout) -> Real:
     too small for. But what that does farther off falls as the square of the element's size.
     """
     problem, weights = layout.coefficients.problem, np.ones([line.count for line in grid.lines])
-    sources = [key for key, _ in problem.given_points if key != "initial.point"]
     given = any(condition.fields for condition in problem.conditions.values())
-    if grid.domain.dim > 1 and (sources or given or grid.cut):
+    if grid.domain.dim > 1 and (problem.point_sources or given or grid.cut):
         widths = np.broadcast_arrays(*np.ix_(*(x.widths / x.axis.length for x in grid.lines)))
         weights = np.minimum(np.max(widths, axis=0) / _SMALL, 1.0) ** 2
     for j, side in layout.poles:

@@ -45,8 +45,8 @@ def scales_of(system: System, y: Real, span: float, start: float = 0.0) -> Real:
     density = np.abs(y[:count]) * system.visible
     if system.has_source:
         times = (start + span * np.array([0.02, 0.37, 0.98])).tolist()
-        gain = np.max([np.abs(system.source(time)) for time in times], axis=0) / system.masses
-        density = density + gain * system.visible * min(span, 1e3 / (system.stiffness or 1 / span))
+        filling = min(span, 1e3 / (system.stiffness or 1 / span))
+        density = density + np.max([system.gain(time, filling) for time in times], axis=0)
     peak = float(density.max()) or 1.0
     mass = system.l1_norm(density) or float(system.masses.sum())
     return np.concatenate(

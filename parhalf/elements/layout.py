@@ -138,8 +138,9 @@ def layout_for(
     times = tuple(np.unique(times).tolist())
     degree = _degree(domain.dim, goal or 0.0, problem.steady)
     counts = [4 if domain.dim < 3 else 2] * domain.dim
-    if problem.cut_out and domain.dim == 3:  # A crossed element costs as the degree's ninth power.
-        degree, counts = degree - 3, [4] * 3
+    sources = problem.point_sources
+    if (problem.cut_out or sources) and domain.dim == 3:  # They need many elements, and factors.
+        degree, counts = (degree - 2, counts) if sources else (degree - 1, [3] * 3)
     if domain.dim == 1 and problem.initial.point and problem.steady:
         counts = [8]  # On a line a further pass costs far more than further nodes.
     if most := solver.max_modes if goal else solver.modes:
@@ -170,7 +171,7 @@ def layout_for(
         ):
             mesh = graded
     if goal and not solver.max_modes and domain.dim > 1:
-        for point in (point for key, point in problem.given_points if key != "initial.point"):
+        for point in sources:
             mesh = mesh.toward(point)
     layout = Layout(
         coefficients,

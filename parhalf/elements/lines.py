@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from parhalf.arrays import IntArray, Real
 from parhalf.elements.line import nudge_for, reference
 from parhalf.evaluation.program import PointField
+from parhalf.evaluation.sets import Membership
 from parhalf.formulas.formula import Formula
 from parhalf.formulas.intervals import Interval, enclose
 from parhalf.problem.features import features
@@ -47,7 +48,8 @@ class Lines:
     """A field along lines in one direction, at some times.
 
     They cross a `window` [corner, axis], which is the box by default. A later `batch` has other
-    lines, at other times, and four times as many as the one before.
+    lines, at other times, and four times as many as the one before. Within some `sets` the field
+    does not count.
     """
 
     def __init__(
@@ -57,7 +59,9 @@ class Lines:
         times: Sequence[float],
         window: Real | None = None,
         batch: int = 0,
+        sets: Membership | None = None,
     ) -> None:
+        self._sets = sets
         self._field, self._j, self.axis = PointField.of(field), axis, field.domain.axes[axis]
         self.key, dim, lengths = field.key, field.domain.dim, np.array(field.lengths)
         plain = isinstance(field, Analytic) and not field.pointwise
@@ -105,6 +109,7 @@ class Lines:
         tails = np.zeros((self.count, len(elements)))
         nudge = nudge_for(self.axis, np.abs(edges[[0, -1]]).max())
         tails[lines, cells] = self._tails(lines, edges[cells], edges[cells + 1], nudge)
+        tails[lines, cells] *= self._outside(lines, edges[cells], edges[cells + 1]).all(axis=1)
         loose = ~np.isin(singular.places, edges)
         tails[singular.lines[loose], np.searchsorted(edges[1:-1], singular.places[loose])] = 0.0
         coarse = (tails.max(axis=0) > _SEEN) & (elements > 16 * NARROW * self.axis.length)
@@ -169,6 +174,8 @@ class Lines:
         while 0 < len(low) <= _MOST_CELLS:
             tails, middle = self._tails(lines, low, high, 0.0), (low + high) / 2
             hides = self._roughness(lines, low, high) > _NEGLIGIBLE * self._size
+            counts = self._outside(lines, low, high).any(axis=1)
+            tails, hides, hiding = tails * counts, hides & counts, hiding & counts
             smooth.append(np.array([middle, lines, high - low])[:, hiding & ~hides])
             rough = (tails > _SMOOTH) | hides
             narrow = (tails > _SMOOTH) & (high - low < NARROW * length)
@@ -199,6 +206,14 @@ class Lines:
     def merged(self) -> float:
         """The distance within which two singularities count as one."""
         return 4 * NARROW * self.axis.length * (1e-2 if self._formula else 1.0)
+
+    def _outside(self, lines: IntArray, low: Real, high: Real) -> NDArray[np.bool_]:
+        """Return which of some points on each cell lie outside the sets."""
+        if self._sets is None:
+            return np.ones((len(low), 1), bool)
+        points = [*self._through[:, lines, None]]
+        points[self._j] = np.linspace(low, high, _DEGREE, axis=1)
+        return self._sets.outside(points)
 
     def _roughness(self, lines: IntArray, low: Real, high: Real) -> Real:
         if self._formula is None:
@@ -252,12 +267,16 @@ def _distinct(places: Real, lines: Real, tails: Real, merged: float) -> Singular
 
 
 def lines_of(
-    field: Field, times: Sequence[float], window: Real | None = None, batch: int = 0
+    field: Field,
+    times: Sequence[float],
+    window: Real | None = None,
+    batch: int = 0,
+    sets: Membership | None = None,
 ) -> dict[int, Lines]:
     """Return the lines for each axis along which a field may vary."""
     axes = range(field.domain.dim)
     varying = [j for j in axes if not isinstance(field, Analytic) or field.varies_along(j)]
-    return {j: Lines(field, j, times, window, batch) for j in varying}
+    return {j: Lines(field, j, times, window, batch, sets) for j in varying}
 
 
 def is_rough(fields: Sequence[Field], time: float) -> bool:

@@ -15,6 +15,7 @@ from parhalf.elements.lines import Lines, lines_of
 from parhalf.elements.mesh import Mesh
 from parhalf.elements.sets.fitting import fitted_to_sets
 from parhalf.errors import InputError
+from parhalf.evaluation.sets import Membership
 from parhalf.formulas.formula import Formula
 from parhalf.formulas.intervals import Interval, enclose
 from parhalf.problem.features import poles
@@ -35,9 +36,8 @@ class TooNarrowError(InputError):
 def first_mesh(problem: Problem, times: Sequence[float], counts: Sequence[int]) -> Mesh:
     """Return a mesh of the box with at least that many elements along each axis."""
     edges = tuple(np.array([0.0, length]) for length in problem.domain.lengths)
-    for key, point in problem.given_points:  # The density has a kink or a pole there for good.
-        if key != "initial.point":
-            edges = tuple(map(_with_an_edge, edges, point))
+    for point in problem.point_sources:  # The density has a kink or a pole there for good.
+        edges = tuple(map(_with_an_edge, edges, point))
     return fitted(Mesh(problem.domain, edges, edges, problem.cut_out), problem, times, None, counts)
 
 
@@ -67,8 +67,9 @@ def fitted(
     With `counts`, it first gets that many elements along each axis, between its pinned edges.
     """
     fields = [f for f in _formulas(problem) if window is None or _may_be_rough(f, times, window)]
-    found = [lines_of(field, times, window) for field in fields]
-    if mesh.cut_out and mesh.domain.dim > 1:
+    sets = Membership(mesh.cut_out) if mesh.cut_out and mesh.domain.dim > 1 else None
+    found = [lines_of(field, times, window, sets=sets) for field in fields]
+    if sets:
         box = np.array([[0.0] * mesh.domain.dim, mesh.domain.lengths])
         most = _MOST_ELEMENTS.get(mesh.domain.dim, 2048)
         if not (suited := fitted_to_sets(mesh, box if window is None else window, most)):
@@ -94,7 +95,7 @@ def fitted(
         for batch in range(1, _BATCHES + 2):
             if batch > _BATCHES:
                 raise TooNarrowError(_too_narrow(field.key))
-            further = lines_of(field, times, window, batch)
+            further = lines_of(field, times, window, batch, sets)
             for j, lines in further.items():
                 lines.snap_to(pinned[j])
             if _resolve(further, edges, lenient=False) <= 0.05 * sum(map(len, edges)):

@@ -13,7 +13,7 @@ from parhalf.arrays import Real
 from parhalf.elements import estimates
 from parhalf.elements.bound import amplified
 from parhalf.elements.current import current_of
-from parhalf.elements.ends import at_point_sources, at_poles, poles_of, with_limits
+from parhalf.elements.ends import at_corners, at_point_sources, at_poles, poles_of, with_limits
 from parhalf.elements.layout import Layout
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.outputs import outputs_of
@@ -91,6 +91,7 @@ class Snapshot:
             found.append(outputs | estimates.accounts(problem, state, time, largest, outputs))
         lower, outputs = found
         outputs |= at_point_sources(outputs, problem, time, request)
+        outputs |= at_corners(outputs, self.layout.coefficients, time)
         depths |= estimates.depths_of_sets(problem, outputs)
         for name, error in at_poles(grid, density, poles, time, request).items():
             if name in outputs:

@@ -28,6 +28,7 @@ _LOOKS = 16  # The fewest times in a span at which the density is observed.
 _STEPS_A_LOOK = 25
 _STALE = 6  # Iterations of GMRES from which new factors are cheaper.
 _SLOW = 50  # Iterations from which any factors are cheaper than the diagonalisation.
+_LAST_STEP = 3e-4  # Of a span.
 _HIDDEN = 1e8  # The scale of a value within a set, which no error control is to see.
 _PREFIX = "elements_"
 _OWN = ("ts_max_time", "ts_final_time", "ts_init_time", "ts_exact_final_time", "ts_rtol", "ts_atol")
@@ -95,6 +96,10 @@ class Stepper:
                     ts.getSNES().getKSP().setTolerances(
                         1e-12, 0.02 * tolerance * depth * size, max_it=2 * _SLOW
                     )
+                if self._implicit and system.problem.has_supplying_ends:
+                    # An end that changes leaves an error in the stiffest modes, and so in the flux.
+                    shorter = max((self._span - time) / 2, _LAST_STEP * self._span)
+                    ts.setTimeStep(min(ts.getTimeStep(), shorter))
                 self._step(ts)
                 y, time = whole(vector, system.comm) * scales, ts.getTime()
                 peak = max(float(np.abs(y[:count] / scales[:count]).max()), 1e-3 * y[-1], 1e-200)

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
-from scipy.sparse import coo_array, kron
+from scipy.sparse import coo_array, diags_array, kron
 
 from parhalf.arrays import Complex, Real
 from parhalf.elements.form import Form
@@ -145,7 +145,7 @@ class System:
     def rates(self, time: float, y: Real) -> Real:
         """Return the same with the rate of each node's mass, in place of its density's."""
         total = self._applied(time, y[: self.grid.size])
-        return total + y[-1] * self._gains_at(time)[0] if self.has_source else total
+        return total + y[-1] * self._gains_at(time)[0] if y[-1] else total
 
     def with_accounts(self, loads: Real) -> Real:
         """Return some nodes' rates as `rates` has them. What a fixed node gets is absorbed."""
@@ -161,9 +161,15 @@ class System:
         """Return the values that have some loads."""
         if not self.grid.cut:
             return loads / self.masses
-        if self._mass_factors is None:
-            self._mass_factors = Factorisation(self._mass_part, self.comm, self.banded)
-        return self._mass_factors.solve(loads)
+        coupled, mass = self.grid.cut.coupled, self.grid.cut.mass
+        values, roots = loads / mass.diagonal(), np.sqrt(mass.diagonal()[coupled])
+        if self._mass_factors is None and coupled.size:
+            part = mass[coupled][:, coupled] * (self.comm.rank == 0)
+            part = diags_array(1 / roots) @ part @ diags_array(1 / roots)
+            self._mass_factors = Factorisation(part.tocoo(), self.comm, self.banded)
+        if self._mass_factors:
+            values[coupled] = self._mass_factors.solve(loads[coupled] / roots) / roots
+        return np.asarray(values)
 
     def outflux(self, time: float, y: Real) -> Real:
         """Return the rate at which mass leaves by each [axis, end]."""
@@ -203,6 +209,11 @@ class System:
         """Return the same without what an end's given density passes to its neighbours."""
         return self._gains_at(time)[1].loads
 
+    def gain(self, time: float, span: float) -> Real:
+        """Return about the density that each node is supplied with in a short span."""
+        given = np.abs(self._gains_at(time)[1].given) if self._gives else 0.0
+        return (span * np.abs(self.supplied(time)) / self.masses + given) * self.visible
+
     def decay_loads(self, time: float) -> Real:
         """Return the mass that decays in a unit of time, for a unit of density at each node."""
         if not self.problem.term(Decay):
@@ -218,13 +229,13 @@ class System:
         count, time = self.grid.size, 0.0 if self.problem.steady else time
         factors = self._factorised(time, step)
         y, loads = right.copy(), self.weighted(right[:count]) / step
-        if self.has_source:
+        if right[-1]:
             gains = right[-1] * self._gains_at(time)[0]
             loads += gains[:count]
             y[count:] += step * gains[count:]
         loads[self.fixed] = 0.0
         y[:count] = factors.solve(loads)
-        y[count:-2] += step * (self._assembled(time)[1] @ y[:count])
+        y[count:-2] += step * (self._factored_outflows @ y[:count])
         y[-2] += step * (self.volumes @ y[:count])
         return y
 
@@ -355,7 +366,8 @@ class System:
         """Return the factors of M / step - A, with a pin in each well that needs one."""
         while self._factors is None or self._factors[0] != (time, step):
             self._drop_factors()
-            sums = self.volumes / step + self.decay_loads(time) + self._assembled(time)[1].sum(0)
+            outflows = self._factored_outflows = self._assembled(time)[1]
+            sums = self.volumes / step + self.decay_loads(time) + outflows.sum(axis=0)
             part, pins = self.shifted(time, 1 / step), self.pins or []
             factors = PinnedFactorisation(part, sums, pins, self.visible, self.comm, self.banded)
             self._factors = (time, step), factors

@@ -106,7 +106,9 @@ def _require_room(problem: Problem, points: Real) -> None:
     sets, cut_out = Membership(problem.cut_out), problem.cut_out
     if not (free := sets.outside(points)).any():
         raise InputError("sets: those that are cut out cover everything. Shrink one.")
-    for key, point in problem.given_points:
+    given = [("flow.source or flow.reset", point) for point in problem.point_sources]
+    given += [("initial.point", problem.initial.point)] if problem.initial.point else []
+    for key, point in given:
         if (index := sets.holder(np.c_[list(point)])[0]) >= 0:
             raise InputError(
                 f"{key}: it lies in the set {cut_out[index].name}, which is cut out. Move either."

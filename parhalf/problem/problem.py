@@ -121,24 +121,26 @@ class Problem:
         return drains or self.term(Decay) is not None
 
     @functools.cached_property
+    def has_supplying_ends(self) -> bool:
+        return any(condition.supplies for condition in self.conditions.values())
+
+    @functools.cached_property
     def gains_mass(self) -> bool:
         """Whether a source, an end or an edge supplies any."""
-        supplies = any(condition.supplies for condition in self.conditions.values())
-        return supplies or any(isinstance(term, Source | PointSources) for term in self.terms)
+        sourced = any(isinstance(term, Source | PointSources) for term in self.terms)
+        return sourced or self.has_supplying_ends
 
     @property
     def has_a_residual(self) -> bool:
         """Whether a residual within the box bounds a solution's error."""
-        supplies = any(condition.supplies for condition in self.conditions.values())
-        return not (self.given_points or self.cut_out or supplies or self.term(Reset))
+        points = self.point_sources or self.initial.point
+        return not (points or self.cut_out or self.has_supplying_ends or self.term(Reset))
 
     @property
-    def given_points(self) -> list[tuple[str, tuple[float, ...]]]:
-        """The offsets of the start, the sources and the reset that are points, with their keys."""
+    def point_sources(self) -> list[tuple[float, ...]]:
+        """The offsets of the points at which mass is added or is reset."""
         sources, reset = self.term(PointSources), self.term(Reset)
-        points = [("flow.source", point) for point in (sources.points if sources else ())]
-        points += [("flow.reset.point", reset.point)] if reset and reset.point else []
-        return points + ([("initial.point", self.initial.point)] if self.initial.point else [])
+        return [*(sources.points if sources else ()), *filter(None, [reset and reset.point])]
 
     @functools.cached_property
     def steady(self) -> bool:
@@ -220,18 +222,21 @@ class Problem:
         if keys and self.functions:
             raise InputError(f"functions: they are not carried with {keys[0]}. Drop one of them.")
         if reset := self.term(Reset):
-            if any(condition.supplies for condition in self.conditions.values()):
+            if self.has_supplying_ends:
                 raise InputError(
                     f"{prefix}reset: an end supplies mass, which leaves open what is lost. Drop either."
                 )
             if not all(field.steady for field in reset.fields):
                 raise InputError(f"{prefix}reset: its density cannot change. Drop the t.")
         if math.isinf(self.end):
-            self.require_long_run(f"{end_key} = inf")
+            self.require_long_run(f"{end_key} = inf", flushed=True)
 
-    def require_long_run(self, key: str) -> None:
-        """Refuse an equation that has no limit or no spectrum to speak of."""
-        if not self.term(Diffusion):
+    def require_long_run(self, key: str, flushed: bool = False) -> None:
+        """Refuse an equation that has no limit or no spectrum to speak of.
+
+        A limit needs no diffusion if it may be `flushed`: with mass that enters and leaves.
+        """
+        if not (self.term(Diffusion) or (flushed and self.gains_mass and self.loses_mass)):
             raise InputError(f"{key}: it needs diffusion. Give a diffusivity or a noise.")
         for field in self.coefficients:
             if not field.steady:

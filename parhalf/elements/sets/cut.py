@@ -71,6 +71,11 @@ class Cut:
         return nodes_of(self.lines, self.elements)
 
     @functools.cached_property
+    def coupled(self) -> IntArray:
+        """The grid's nodes in any crossed element."""
+        return np.unique(self.nodes)
+
+    @functools.cached_property
     def unknown(self) -> Mask:
         """Which of the grid's nodes belong to an element that is alive."""
         return self._nodes_in(self.alive)
@@ -80,6 +85,12 @@ class Cut:
         """Which of the grid's nodes hold a true value."""
         outside = self.membership.outside(np.ix_(*(line.points for line in self.lines)))
         return (outside.ravel() & self.unknown) | self._nodes_in(self.whole)
+
+    @functools.cached_property
+    def rim(self) -> Mask:
+        """Which of the grid's nodes are visible, and within two nodes of one that is not."""
+        visible = self.visible.reshape([line.size for line in self.lines])
+        return np.asarray(visible & ndimage.binary_dilation(~visible, iterations=2))
 
     @functools.cached_property
     def mass(self) -> csr_array:

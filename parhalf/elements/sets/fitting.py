@@ -14,18 +14,19 @@ from scipy.spatial import KDTree
 
 from parhalf.arrays import Real
 from parhalf.elements.lines import lines_of
-from parhalf.elements.mesh import Mesh
+from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.sets.quadrature import Shape, quadrature
 from parhalf.evaluation.sets import Membership
 from parhalf.problem.ends import Absorbing
 from parhalf.problem.sets import CutOut
 
 _BOXES = {2: 96, 3: 20}  # Along an axis, in the search for the edges. By dimension.
-_STEPS = np.geomspace(1e-9, 1.0, 61)  # Of the box: the distances at which a thickness is tried.
+_ON_THE_WAY = np.append(np.geomspace(1e-6, 0.1, 16), np.linspace(0.15, 1, 18))
+_STEPS = np.geomspace(1e-8, 1.0, 54)  # Of the box: the distances at which a thickness is tried.
 _WIDEST = 1.5  # Of an element, over the thickness that it must resolve.
 # Of the box: how far a thin tip may reach from a thicker part. A wall's must be followed closely.
 _TIP, _WALLS_TIP = 0.1, 0.01
-_MOST_POINTS = 20_000
+_MOST_POINTS = 8000
 _MISSED = 1e-3  # The error of the search, from which an edge is too fine to be found.
 
 
@@ -51,15 +52,27 @@ def fitted_to_sets(mesh: Mesh, window: Real, most: int) -> Mesh | None:
     some = np.flatnonzero(free)[:: free.sum() // _MOST_POINTS + 1]
     points, normals = points[:, some], normals[:, some]
     walls = not all(issubclass(one.edge.kind, Absorbing) for one in mesh.cut_out)
-    within = _thickness(sets, points, normals, lengths, _WALLS_TIP if walls else _TIP)
-    thickness = np.minimum(within, _thickness(sets, points, -normals, lengths, _TIP))
+    within = _thickness(sets, points, normals, lengths, _WALLS_TIP if walls else _TIP, False)
+    thickness = np.minimum(within, _thickness(sets, points, -normals, lengths, _TIP, True))
     for j, length in enumerate(domain.lengths):
         widest = _WIDEST * length * thickness / np.maximum(np.abs(normals[j]), 1e-9)
         while (holders := _too_wide(edges[j], points[j], widest)).size:
             edges[j] = np.union1d(edges[j], (edges[j][holders] + edges[j][holders + 1]) / 2)
             if math.prod(len(each) - 1 for each in edges) > most:
                 return None
-    return Mesh(domain, tuple(edges), tuple(pinned), mesh.cut_out)
+    mesh = Mesh(domain, tuple(edges), tuple(pinned), mesh.cut_out)
+    return _without_bridges(mesh, most) if walls else mesh
+
+
+def _without_bridges(mesh: Mesh, most: int) -> Mesh | None:
+    """Return a mesh on which no two parts that a wall divides share a node."""
+    while math.prod(len(edges) - 1 for edges in mesh.edges) <= most:
+        cut = Grid(mesh, 3).cut
+        if cut is None or not cut.bridges.any():
+            return mesh
+        pairs = zip(mesh.edges, cut.elements[:, cut.bridges], strict=True)
+        mesh = mesh.divided([1.0 + np.isin(range(len(e) - 1), own) for e, own in pairs], True)
+    return None
 
 
 def _too_wide(edges: Real, places: Real, widest: Real) -> Real:
@@ -96,29 +109,37 @@ def _edge_points(
     return found.edge.points, normals / np.linalg.norm(normals, axis=0)
 
 
-def _thickness(sets: Membership, points: Real, ways: Real, lengths: Real, tip: float) -> Real:
-    """Return how far it is from each point to the next edge, in units of the box.
+def _thickness(
+    sets: Membership, points: Real, ways: Real, lengths: Real, tip: float, outside: bool
+) -> Real:
+    """Return how far it is from each point to the next edge, `outside` the sets or within them.
 
     Where a thicker part of the same region lies within the reach of a `tip`, that counts instead.
+    Both are in units of the box.
     """
-    if not points.size:
-        return np.zeros(0)
-    sides = sets.outside(points[..., None] + (lengths * ways)[..., None] * _STEPS)
-    others = sides != sides[:, 2:3]
-    others[:, :2] = False  # They may lie within the root's own error.
+    others = sets.outside(points[..., None] + (lengths * ways)[..., None] * _STEPS) != outside
     found = np.where(others.any(axis=1), _STEPS[others.argmax(axis=1) - 1], np.inf)
-    middles = points / lengths + ways * np.minimum(found, tip) / 2
-    # Only the thickest point in each cell of a lattice is tried as such a part.
+    found[others[:, 0]] = np.inf  # There two edges touch.
+    for factor in (_STEPS[1] / _STEPS[0]) ** (0.5 ** np.arange(1, 8)):  # By bisection.
+        farther = points + lengths * ways * np.minimum(factor * found, 1.0)
+        found = np.where(sets.outside(farther) == outside, factor * found, found)
+    middles, best = points / lengths + ways * np.minimum(found, tip) / 2, found.copy()
     order = np.argsort(-found, kind="stable")
-    cells = np.floor(2 * middles[:, order] / tip)
-    thickest = order[np.unique(cells, axis=1, return_index=True)[1]]
-    count = min(2 * 3 ** len(points), len(thickest))
-    distances, nearest = KDTree(middles[:, thickest].T).query(middles.T, np.arange(1, count + 1))
-    best = found.copy()
-    for distance, other in zip(distances.T, thickest[nearest.T], strict=True):
-        gains = np.flatnonzero((distance < 1.5 * tip) & (found[other] > 1.5 * best))
-        first, way = middles[:, gains, None], (middles[:, other] - middles)[:, gains, None]
-        between = sets.outside(lengths[..., None] * (first + way * np.geomspace(1e-6, 1, 40)))
-        joined = gains[(between == sides[gains, 2:3]).all(axis=1)]
-        best[joined] = found[other[joined]]
+    # A tip may be curved, so nearer parts follow, which have learnt of the farther ones.
+    for reach in tip * 0.25 ** np.arange(8):
+        if not (thin := np.flatnonzero(best < tip)).size:
+            break
+        # Only the thickest point in each cell of a lattice is tried.
+        cells = np.floor(2 * middles[:, order] / reach)
+        thickest = order[np.unique(cells, axis=1, return_index=True)[1]]
+        ranks = np.arange(min(3 ** len(points), len(thickest))) + 1
+        distances, nearest = KDTree(middles[:, thickest].T).query(middles[:, thin].T, ranks)
+        before = best.copy()
+        for distance, other in zip(distances.T, thickest[nearest.T], strict=True):
+            gains = (distance < 1.5 * reach) & (before[other] > 1.5 * best[thin])
+            own, other = thin[gains], other[gains]
+            first, way = middles[:, own, None], (middles[:, other] - middles[:, own])[..., None]
+            between = sets.outside(lengths[..., None] * (first + way * _ON_THE_WAY))
+            joined = (between == outside).all(axis=1)
+            best[own[joined]] = before[other[joined]]
     return best

@@ -225,7 +225,12 @@ def _crossed(
     *across, way = (side[:, edge.boxes] for side in sides)
     normals, steepest = _normals(shape, edge.points, way, across)
     edge = edge._replace(weights=normals * outward * edge.weights)
+    # What rounding does to the slopes, no division could mend.
+    noise = (1e-15 * np.abs([low, high]).max(axis=0) / (_STEP * sum(sides) + (low == high))).max(
+        axis=0
+    )
     errors = _divergence_errors(rule, edge, low, high, order)
+    errors *= errors > np.minimum(noise + 3e-10, 1e-3)
     np.maximum.at(errors, edge.boxes, 0.01 * (steepest > _STEEPEST))
     if shape.label:  # Where the kind of edge changes, so does the integrand.
         labels = shape.label(edge.points + _STEP * outward * way)

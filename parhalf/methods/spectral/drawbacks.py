@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from parhalf.errors import InputError
 from parhalf.problem.ends import Open
-from parhalf.problem.fields import Analytic
+from parhalf.problem.fields import Analytic, Field
 from parhalf.problem.problem import Problem
 from parhalf.problem.settings import Solver
 from parhalf.problem.sphere import SphereDomain
@@ -20,7 +22,7 @@ _SHARE = 1e-3  # Of a field's norm, which the count of its modes leaves out.
 _MOST_WORK = 2e6
 
 
-def against_modes(problem: Problem, solver: Solver) -> str:
+def against_modes(problem: Problem, solver: Solver, weights: Iterable[Field]) -> str:
     """Return what makes another method sure to be better than modes, or nothing."""
     domain = problem.domain
     if not problem.further_terms:
@@ -35,6 +37,8 @@ def against_modes(problem: Problem, solver: Solver) -> str:
     formulas = [field for field in problem.initial.summands if isinstance(field, Analytic)]
     if is_rough(formulas, problem.start):
         return "the start has a jump or a kink"
+    if solver.accuracy and is_rough([w for w in weights if isinstance(w, Analytic)], problem.start):
+        return "a set or an average has a jump or a kink"
     if solver.accuracy and (key := _too_fine_for_modes(problem)):
         return f"{key} is too rough or too narrow for modes"
     return ""

@@ -209,7 +209,7 @@ class Modes(Spectral):
             yield '"modes" gives no limit with a decay'
 
     def drawback(self, job: Job) -> str:
-        return against_modes(job.problem, job.solver)
+        return against_modes(job.problem, job.solver, job.request.averages.values())
 
     def start(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> Solution:
         from parhalf.methods.spectral.density import DensityRun
