@@ -12,8 +12,8 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.elements import estimates
 from parhalf.elements.bound import amplified
-from parhalf.elements.current import current_of
 from parhalf.elements.ends import at_corners, at_point_sources, at_poles, poles_of, with_limits
+from parhalf.elements.gradients import current_of, scalar_outputs
 from parhalf.elements.layout import Layout
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.outputs import outputs_of
@@ -88,6 +88,7 @@ class Snapshot:
                 outputs[one.name] = current_of(
                     grid, pointwise, self.layout.coefficients, time, one.marginal, request
                 )
+            outputs |= scalar_outputs(grid, pointwise, self.layout.coefficients, time, request)
             found.append(outputs | estimates.accounts(problem, state, time, largest, outputs))
         lower, outputs = found
         outputs |= at_point_sources(outputs, problem, time, request)

@@ -68,7 +68,15 @@ class DensitySteps:
             change + rounded_jump(self.generator, rows, [DENSITY], time, limit, tolerance)[0]
         )
         amplification = math.exp(min(equation.growth(inside) * (end - time), 700.0))
-        return Step(end, field[None], [errors], controller.size, amplification)
+        residence = self._residence(propagator, rows[0], end - time)
+        return Step(end, field[None], [errors], controller.size, amplification, residence)
+
+    def _residence(self, propagator: Propagator, field: Coefficients, span: float) -> float:
+        if self._equation.keeps_mass:
+            return 0.0
+        if (rate := self._equation.uniform_rate) is None:
+            return self._space.integral(propagator.integral(field, span))
+        return self._space.integral(field) * math.expm1(min(rate * span, 700.0)) / rate
 
     @functools.cached_property
     def _rule(self) -> ExponentialRungeKutta:

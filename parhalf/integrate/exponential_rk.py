@@ -118,6 +118,7 @@ class ExponentialRungeKutta:
         mass, rate = self._mending.mass(u), self._residual(u, start)
         jump = rounded_jump(self.generator, rows, [DENSITY], start, limit, tolerance)[0]
         errors, measured_at, pairs, unmeasured = Errors(0 * rate, rate, jump), start, 0, 0
+        residence = 0.0
         while time != end:
             self._poll()
             # The tolerance is for the L1 norm, unless the state is far past any density's.
@@ -126,9 +127,11 @@ class ExponentialRungeKutta:
             floor = _ROUND_OFF * norm
             attempt = functools.partial(self._attempt, u, time, scale, noise, floor, first_rate)
             size = controller.size
-            time, (u, estimate) = controller.step(attempt, time, end, longest, _WORTH_CHANGING)
+            time, (u, estimate, stayed) = controller.step(
+                attempt, time, end, longest, _WORTH_CHANGING
+            )
             u, norm, change = self._mending.mended(u, mass)
-            errors.time += estimate + change
+            errors.time, residence = errors.time + estimate + change, residence + stayed
             controller.spent += (estimate + change) / scale
 
             pairs, unmeasured = pairs + 1, unmeasured + 1
@@ -142,7 +145,7 @@ class ExponentialRungeKutta:
         space.make_real(field)
         growth = max(map(equation.growth, [*ends, (start + end) / 2]))
         amplification = math.exp(min(growth * (end - start), 700.0))
-        return Step(end, field[None], [errors], controller.size, amplification)
+        return Step(end, field[None], [errors], controller.size, amplification, residence)
 
     def _attempt(
         self,
@@ -154,8 +157,8 @@ class ExponentialRungeKutta:
         rate: float,
         end: float,
         allowed: float,
-    ) -> Attempt[tuple[Coefficients, float]]:
-        """Return a pair of steps, and its error as one step of twice the size shows it.
+    ) -> Attempt[tuple[Coefficients, float, float]]:
+        """Return a pair of steps, its error as one of twice the size shows it, and its residence.
 
         `rate` is the residual at the pair's start, if that begins an interval.
         """
@@ -174,7 +177,11 @@ class ExponentialRungeKutta:
         # A density that does not fit its walls loses its residual faster than any step.
         if ratio <= 1 and tau * rate > allowed and rate > _STEEPEST * self._residual(fine, end)[0]:
             ratio = math.inf
-        return Attempt((fine, error), ratio, 4)
+        residence = 0.0
+        if not self._equation.keeps_mass:  # By Simpson's rule.
+            masses = [*map(self._mending.mass, (u, halfway, fine))]
+            residence = tau * np.dot([1, 4, 1], masses) / 6 * math.sqrt(self._space.volume)
+        return Attempt((fine, error, residence), ratio, 4)
 
     def _rules_for(self, tau: float) -> tuple[_Rule, _Rule]:
         """Return the weights of a step and of its half. Equal steps differ by the rounding of t."""

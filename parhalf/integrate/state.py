@@ -17,6 +17,7 @@ class State:
     """A stack of fields at one time, with each one's L2 error so far.
 
     `space_errors` come from the projection, the residual and the velocity's dropped modes.
+    `residence` is the sum of the steps'.
     """
 
     space: Space
@@ -25,6 +26,7 @@ class State:
     space_errors: Real
     time_errors: Real
     step_size: float = 0.0
+    residence: float = 0.0
 
     @staticmethod
     def exact(space: Space, rows: Coefficients, time: float) -> State:
@@ -43,6 +45,7 @@ class State:
         self.time, self.step_size = step.end, step.next_size
         self.space_errors = self.space_errors + [errors.residual[0] for errors in step.errors]
         self.time_errors = self.time_errors + [errors.time for errors in step.errors]
+        self.residence += step.residence
         self.space_errors *= step.amplification
         self.time_errors *= step.amplification
 
@@ -70,6 +73,7 @@ def save_states(**states: State | None) -> tuple[Record, dict[str, Block]]:
                 "space_errors": state.space_errors.tolist(),
                 "time_errors": state.time_errors.tolist(),
                 "step_size": state.step_size,
+                "residence": state.residence,
             }
             arrays |= {name + suffix: block for suffix, block in blocks.items()}
     return records, arrays
@@ -77,4 +81,5 @@ def save_states(**states: State | None) -> tuple[Record, dict[str, Block]]:
 
 def restored(record: Record, space: Space, rows: Coefficients) -> State:
     errors = np.array(record["space_errors"]), np.array(record["time_errors"])
-    return State(space, rows, record["time"], *errors, record["step_size"])
+    residence = record.get("residence", np.nan)  # It is not known before format 6.
+    return State(space, rows, record["time"], *errors, record["step_size"], residence)

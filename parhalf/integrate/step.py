@@ -29,13 +29,17 @@ class Errors:
 
 @dataclass(frozen=True)
 class Step:
-    """A step that is computed, and not yet taken. Earlier errors grow by `amplification`."""
+    """A step that is computed, and not yet taken. Earlier errors grow by `amplification`.
+
+    `residence` is the integral of a decaying density's mass over the step.
+    """
 
     end: float
     rows: Coefficients
     errors: list[Errors]
     next_size: float
     amplification: float = 1.0
+    residence: float = 0.0
 
 
 class Integrator(Protocol):

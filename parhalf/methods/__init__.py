@@ -1,7 +1,10 @@
 """The methods, the choice among them, and their steering. Importing a method makes it known."""
 
-from parhalf.methods.characteristics import method as _characteristics  # noqa: F401
-from parhalf.methods.elements import backward as _backward  # noqa: F401
-from parhalf.methods.elements import method as _elements  # noqa: F401
-from parhalf.methods.particles import method as _particles  # noqa: F401
-from parhalf.methods.spectral import method as _spectral  # noqa: F401
+import parhalf.methods.characteristics.forward
+import parhalf.methods.characteristics.method
+import parhalf.methods.elements.backward
+import parhalf.methods.elements.dispersion
+import parhalf.methods.elements.method
+import parhalf.methods.particles.method
+import parhalf.methods.spectral.dispersion
+import parhalf.methods.spectral.method  # noqa: F401

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from parhalf.adapt.memory import MemoryModel
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.methods.solution import Monitor, Solution
+from parhalf.outputs.fields import Marginal
 from parhalf.outputs.output import DENSITY, Dataset
 from parhalf.outputs.request import Request
 from parhalf.parallel.team import Team
@@ -193,11 +194,12 @@ class Method(abc.ABC):
         modes = solver.modes or domain.modes(domain.resolution, domain.first_modes, {})
         spans = (set(one.dimensions(domain)) & {*domain.names} for one in request.outputs)
         widest = max([1, *map(len, spans), *map(len, request.marginals.values())])
+        cells = [m.name for m in request.of(Marginal) if m.averaged or request.sampling == "cells"]
         shown = tuple(max(count, 129) for count in modes) if solver.grows else modes
         shown = domain.shown_modes(widest) if solver.accuracy else shown
         return job.with_solver(modes=modes).with_request(
             points=request.points or domain.default_points(shown, widest),
-            cells=frozenset(request.marginals) if request.sampling == "cells" else request.cells,
+            cells=request.cells.union(cells),
         )
 
     def offer(self, job: Job, contested: bool) -> Offer:

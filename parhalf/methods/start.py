@@ -15,6 +15,7 @@ from parhalf.outputs.estimated import Estimated
 from parhalf.outputs.fields import Current, Values
 from parhalf.outputs.from_start import FromStart
 from parhalf.outputs.integrals import BY_SET, PASSAGE, Average, Mass
+from parhalf.outputs.mixing import OfAScalar, ScalarVariance
 from parhalf.outputs.request import Request, implied_outputs
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
@@ -26,12 +27,19 @@ from parhalf.trajectories.solution import TrajectorySolution
 from parhalf.trajectories.sums import nearest_points
 from parhalf.trajectories.velocity import at_rest, for_trajectories
 
+_SQUARE = "the square of the start"
+
 
 def rough_start(
     problem: Problem, request: Request, accuracy: float, team: Team, known: Mapping[str, Estimated]
 ) -> dict[str, Estimated]:
     """Return every output by its dataset's name. Those `known` well enough stay. Collective."""
-    currents, request = request.of(Current), request.keeping(lambda o: not isinstance(o, Current))
+    currents, scalars = request.of(Current), request.of(OfAScalar)
+    request = request.keeping(lambda output: output not in (*currents, *scalars))
+    varies = any(isinstance(output, ScalarVariance) for output in scalars)
+    if varies and len(problem.initial.fields) == 1 and not problem.cut_out:
+        square = Average(_SQUARE, _SQUARE, problem.initial.summands[0])
+        request, accuracy = replace(request, outputs=(*request.outputs, square)), accuracy / 10
     if problem.initial.point:
         found = _of_point(problem, request)
     else:
@@ -42,7 +50,7 @@ def rough_start(
         resting = replace(
             problem,
             terms=(at_rest(problem.domain),),
-            initial=_outside_the_sets(problem),
+            initial=outside_the_sets(problem),
             end=problem.start,
             end_fields={},
             sets=(),
@@ -55,6 +63,13 @@ def rough_start(
         if isinstance(output, (*PASSAGE, *BY_SET)):
             zero = zeros if output.dimensions(problem.domain) else 0 * one
             found[output.name] = Estimated(zero, zero, one)
+    for output in scalars:  # A jump has no dissipation.
+        found[output.name] = Estimated(np.array(np.nan), 0 * one, one)
+        if isinstance(output, ScalarVariance) and _SQUARE in found:
+            square, mass, volume = found.pop(_SQUARE), found["mass"], problem.domain.volume
+            variance = square.value / volume - (mass.value / volume) ** 2
+            error = square.error / volume + 2 * abs(mass.value) * mass.error / volume**2
+            found[output.name] = Estimated(variance, error, abs(variance))
     for output in currents:  # A jump or a point has none.
         shape = problem.domain.dim, *(request.points[j] for j in output.marginal.kept)
         found[output.name] = Estimated(np.full(shape, np.nan), 0 * one, one)
@@ -75,7 +90,7 @@ def functions_at_start(problem: Problem, request: Request) -> dict[str, Estimate
     return found
 
 
-def _outside_the_sets(problem: Problem) -> Initial:
+def outside_the_sets(problem: Problem) -> Initial:
     """Return the start without its part in the sets that are cut out."""
     if not problem.cut_out:
         return problem.initial

@@ -15,6 +15,7 @@ class Marginal(Output):
     """The density, integrated over all but the `kept` axes."""
 
     relative = True
+    averaged = False  # Whether it holds means over cells, whatever the request's sampling.
 
     def __init__(self, domain: Domain, kept: Kept) -> None:
         self.kept, self.name = kept, f"density_{domain.label(kept)}"

@@ -12,6 +12,7 @@ from parhalf.arrays import Real
 from parhalf.outputs.fields import Function, Marginal, Slice, Values
 from parhalf.outputs.from_start import FromStart
 from parhalf.outputs.integrals import BY_SET, Absorbed, Average, Mass, Outflux, ResidenceTime
+from parhalf.outputs.mixing import OfAScalar
 from parhalf.outputs.output import DENSITY, Output
 from parhalf.outputs.spectrum import ByMode
 from parhalf.outputs.statistics import Derived, Statistic
@@ -81,7 +82,8 @@ class Request:
 
     @functools.cached_property
     def statistics(self) -> tuple[str, ...]:
-        return tuple(one.name for one in self.of(Statistic))
+        """The names of the moments, the entropy and the mix-norm."""
+        return tuple(one.name for one in self.of(Statistic) if not isinstance(one, OfAScalar))
 
     @property
     def eigenvalues(self) -> int:

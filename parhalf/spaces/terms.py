@@ -103,6 +103,10 @@ class DensityEquation:
         self.generator, self.space, self._terms = generator, generator.space, terms
         self.transport = generator.with_diffusion(problem.diagonal_diffusivity)
         self.keeps_mass, self._diffusivity = problem.keeps_mass, problem.diagonal_diffusivity
+        rates = [term.rate for term in terms if term.rate is not None]
+        self.uniform_rate = (
+            sum(rates) if len(rates) == len(terms) else None
+        )  # Of the further terms.
         self.has_walls = bool(problem.domain.having(Wall))
         self.has_open_ends = bool(problem.domain.open_ends.any())
         self.steady = generator.velocity.steady and all(term.steady for term in terms)
@@ -152,9 +156,8 @@ class DensityEquation:
         poll: Poll,
     ) -> Recurrence:
         """Do as `LinearOperator.recur` does, for the whole equation."""
-        rates = [term.rate for term in self._terms if term.rate is not None]
-        if len(rates) == len(self._terms):
-            shifted = recursion._replace(shift=recursion.shift + sum(rates))
+        if self.uniform_rate is not None:
+            shifted = recursion._replace(shift=recursion.shift + self.uniform_rate)
             operator = self.generator.at([time])
             found = operator.recur_with_diffusion(
                 field, self._diffusivity, shifted, weights, out, poll

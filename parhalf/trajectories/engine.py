@@ -21,10 +21,11 @@ from parhalf.evaluation.program import (
     rates_in,
     wind_on,
 )
+from parhalf.evaluation.sets import Membership
 from parhalf.formulas.expression import Expression, apply, constant, derivative, ordered, variable
 from parhalf.formulas.primitives import Switch, clipped_to, exp, sin, sqrt
 from parhalf.kernels.cache import c_arguments, compiled
-from parhalf.problem.ends import Absorbing, Open
+from parhalf.problem.ends import Open
 from parhalf.problem.problem import Problem
 from parhalf.problem.schedule import just_after
 from parhalf.problem.sphere import SphereDomain, chart_of, unit_vectors
@@ -71,7 +72,7 @@ class Bundle:
     """Points on their way. One that is lost is NaN.
 
     `state` is (row, point): the coordinates, the logarithm of the volume's growth, the integral of
-    the rate of decay if there is one, that of the mass if an end absorbs, and the size of the next
+    the rate of decay if there is one, that of the mass if any is lost, and the size of the next
     step. A point that is absorbed rests just past that end.
     """
 
@@ -107,10 +108,14 @@ class Bundle:
         edges, exits = self.engine.edges, np.full(self.state.shape[1], -1)
         exits = edges.exits(self.points) if edges else exits
         for j, axis in enumerate(self.engine.domain.axes):
-            if axis.ends[0] is Absorbing:
+            if axis.ends[0].absorbs:
                 exits[self.state[j] < 0] = 2 * j
-            if axis.ends[1] is Absorbing:
+            if axis.ends[1].absorbs:
                 exits[self.state[j] > axis.length] = 2 * j + 1
+        if self.engine.drains:
+            rows, sets = zip(*self.engine.drains, strict=True)
+            holders = Membership(sets).holder(self.points)
+            exits[holders >= 0] = 2 * np.array(rows)[holders[holders >= 0]]
         return exits
 
     @property
@@ -138,9 +143,16 @@ class Engine:
         if decay:
             rates.append(self.slope.field(decay.rate, offsets))
         self.edges = Edges(problem) if problem.edges else None
-        if self.domain.absorbs:
-            on_grid = apply("<=", 0.0, nearest_edge(self.slope, problem, offsets)[0])
-            rates = self._until_absorbed(rates, on_grid)
+        rates += self._further_rates(offsets, rates)
+        self.drains = [
+            (n, s) for n, s in enumerate(problem.cut_out, self.domain.dim) if s.edge.kind.absorbs
+        ]
+        self.has_residence = problem.absorbs or self.decays
+        if self.has_residence:
+            inside = apply("<=", 0.0, nearest_edge(self.slope, problem, offsets)[0])
+            for _, one in self.drains:
+                inside *= apply("<=", self.slope.field(one.where, offsets), 0.5)
+            rates = self._until_absorbed(rates, inside)
         levels = self.slope.levels()
         self._rows = stepping.Rows(len(rates), self.coordinates, *map(len, levels))
         watched = [clipped_to(level, -_LARGEST, _LARGEST) for kind in levels for level in kind]
@@ -161,7 +173,7 @@ class Engine:
                 self._limits[0, j] = 1 / axis.length
                 if Open in axis.ends:
                     self._limits[1:, j] = axis.length / 2, (reach + 0.5) * axis.length
-        if self.domain.absorbs:
+        if self.has_residence:
             self._limits[0, -1] = 1 / (duration or 1.0)
         # A level that is periodic could look flat to the stages of a long first step.
         self._first_step = duration / (4 * math.pi) / (50 if watched else 1)
@@ -305,12 +317,18 @@ class Engine:
         spreading = rates[-1] * metric_slope(self.domain, offsets)
         return offsets, [*rates, sum(map(derivative, rates, offsets), spreading)]
 
+    def _further_rates(
+        self, offsets: list[Expression], rates: list[Expression]
+    ) -> list[Expression]:
+        """Return the rates of a subclass's own rows."""
+        return []
+
     def _until_absorbed(self, rates: list[Expression], inside: Expression) -> list[Expression]:
         """Return rates that end just past an absorbing end, and that of the mass's integral."""
         for j, axis in enumerate(self.domain.axes):
-            if axis.ends[0] is Absorbing:
+            if axis.ends[0].absorbs:
                 inside *= apply("<=", 0.0, variable(str(j)))
-            if axis.ends[1] is Absorbing:
+            if axis.ends[1].absorbs:
                 inside *= apply("<=", variable(str(j)), axis.length)
         left = exp(-variable(str(len(rates) - 1))) if self.decays else constant(1)
         return [apply("where", inside, rate, 0.0) for rate in (*rates, left)]

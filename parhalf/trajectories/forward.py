@@ -67,7 +67,7 @@ class Cloud:
 
     def add_to(self, sums: Sums) -> None:
         bundle, kept, logarithms = self.bundle, self.present, None
-        if sums.wanted.domain.absorbs:
+        if bundle.engine.has_residence:
             residence = np.where(bundle.lost, 0.0, self.draw.weights * bundle.residence)
             sums.add_accounts(
                 bundle.exits, np.nan_to_num(self.weights), residence, self.draw.groups

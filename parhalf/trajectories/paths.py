@@ -1,7 +1,6 @@
 """Random paths of the whole equation: any noise, decay, and ends that reflect or absorb.
 
-A step takes Heun's rule for Ito's drift and Euler's for the noise, so its weak order is 1. A path
-that ends inside may still have met an end, with the chance that a Brownian bridge has.
+A step takes Heun's rule for Ito's drift and Euler's for the noise, so its weak order is 1.
 """
 
 from __future__ import annotations
@@ -9,15 +8,14 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from parhalf.arrays import IntArray, Real
 from parhalf.evaluation.coefficients import Coefficients, Values
-from parhalf.problem.ends import Absorbing, Open, Wall
+from parhalf.problem.ends import Open
 from parhalf.problem.problem import Problem
 from parhalf.problem.sphere import SphereDomain, chart_of, frame_at, unit_vectors
 from parhalf.sampling.envelope import scattered
-from parhalf.trajectories.edges import Edges
+from parhalf.trajectories.boundaries import Boundaries, Step
 
 _PROBES = 256
 _SHIFT = 1e-3  # Of an axis, for the differences that tell how fast the coefficients vary.
@@ -30,7 +28,7 @@ class Paths:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._domain = problem, problem.domain
         self._coefficients = Coefficients(problem, ito=True)
-        self._edges = Edges(problem) if problem.edges else None
+        self._boundaries = Boundaries(problem)
         points = scattered(_PROBES, problem.domain.lengths)
         times = np.linspace(problem.start, problem.end, 1 if problem.steady else 9).tolist()
         plain = Coefficients(problem)
@@ -43,7 +41,7 @@ class Paths:
     ) -> tuple[Real, Real, IntArray]:
         """Return the points after each one's own step, and the share of each that has not decayed.
 
-        The last result is the end that has absorbed each, as 2 axis + side, or else -1.
+        The last result is the account that has absorbed each, as 2 axis + side, or else -1.
         """
         values, last = self._at(points, time), time + float(steps.max(initial=0.0))
         drift, exits = self._drift(values, points), np.full(len(steps), -1)
@@ -54,7 +52,7 @@ class Paths:
             noise = self._noise(values, random.standard_normal(points.shape)) * np.sqrt(2 * steps)
             later = self._at(points + drift * steps + noise, last)
             moved = points + (drift + self._drift(later, points)) * steps / 2 + noise
-            self._meet_ends(points, moved, values, steps, exits, random)
+            self._boundaries.meet(Step(points, moved, values, time, steps, exits, random))
         rates = 0.0 if values.decay is None or later.decay is None else values.decay + later.decay
         return np.array(self._domain.inside(moved)), np.exp(-rates * steps / 2), exits
 
@@ -81,32 +79,6 @@ class Paths:
         sizes, vectors = np.linalg.eigh(np.nan_to_num(values.matrices(shape, len(normal))))
         return np.einsum("...ij,...j->i...", vectors, np.sqrt(sizes.clip(0)) * normal.T)
 
-    def _meet_ends(
-        self,
-        before: Real,
-        after: Real,
-        values: Values,
-        steps: Real,
-        exits: IntArray,
-        random: np.random.Generator,
-    ) -> None:
-        if self._edges:
-            (first, _, slopes), (last, ends, _) = map(self._edges.at, (before, after))
-            across = sum(k * slopes[i] * slopes[j] for (i, j), k in values.diffusivity.items())
-            met = _meets(first, last, across * steps, random)
-            exits[met] = ends[met]
-        for j, axis in enumerate(self._domain.axes):
-            normal = values.diffusivity.get((j, j), np.zeros(()))
-            for side, kind in enumerate(axis.ends):
-                first, last = (axis.length - x[j] if side else x[j] for x in (before, after))
-                if kind is Absorbing:
-                    exits[_meets(first, last, normal * steps, random) & (exits < 0)] = 2 * j + side
-                elif kind is Wall:  # No flux means a reflection along K's own column.
-                    back = 2 * np.minimum(last, 0.0) * (1 if side else -1)
-                    for i in range(len(after)):
-                        slant = values.diffusivity.get((i, j), 0.0) / np.maximum(normal, 1e-300)
-                        after[i] += back * (1.0 if i == j else slant)
-
     def _on_sphere(
         self, points: Real, drift: Real, values: Values, steps: Real, random: np.random.Generator
     ) -> Real:
@@ -129,14 +101,7 @@ class Paths:
             near, here = (np.abs(v.diffusivity.get((j, j), 0.0)) for v in (shifted, values))
             rates += np.abs(changes).max(axis=0) / _SHIFT
             rates += ((np.sqrt(near) - np.sqrt(here)) / (_SHIFT * axis.length)) ** 2
-            if axis.boundary is not Open:
+            if axis.boundary is not Open or self._problem.cut_out:
                 rates += np.abs(self._drift(values, points)[j]) / axis.length
                 rates += math.pi**2 * here / axis.length**2
         return float(np.quantile(np.nan_to_num(rates), 0.8))
-
-
-def _meets(first: Real, last: Real, spread: Real, random: np.random.Generator) -> NDArray[np.bool_]:
-    """Return which paths meet an end, from their distances to it before and after, and K dt."""
-    with np.errstate(all="ignore"):
-        chance = np.where(last < 0, 1.0, np.exp(-first * last / spread))
-    return random.random(len(last)) < chance

@@ -128,10 +128,11 @@ class TrajectorySolution:
         if self.lost > accuracy:
             found = {name: self._with_the_lost(name, output) for name, output in found.items()}
         found = with_poles(found, self.problem, self.request, time)
+        (mass, size, _), residence = self.forward.masses(1.0), found.pop("residence", None)
         if self.problem.domain.absorbs:
-            mass, size, _ = self.forward.masses(1.0)
             found["outflux"] = self._outflux(found["absorbed"], size, time, accuracy, team)
-            value, error, scale = np.array(astuple(found.pop("residence"))) / (mass or np.nan)
+        if residence and self.engine.has_residence:
+            value, error, scale = np.array(astuple(residence)) / (mass or np.nan)
             found["residence_time"] = Estimated(value, np.abs(error), np.abs(scale))
         settled = replace(self.request, cells=frozenset(cells))
         found = checked(found, self.problem.domain, settled, time, self.forward.sampler.signed)

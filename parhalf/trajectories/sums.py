@@ -114,13 +114,12 @@ class Sums:
         mass, size = sums["mass"], sums["size"].mean()
         found = {"mass": Estimated(mass.mean(), error_of_mean(mass), size)}
         if domain.absorbs:
-            left, residence = sums["absorbed"], sums["residence"]
+            left = sums["absorbed"]
             first = size + np.abs(left.mean(axis=0)).sum()
             found["mass"] = replace(found["mass"], scale=first)
             found["absorbed"] = Estimated(left.mean(axis=0), error_of_mean(left), first)
-            found["residence"] = Estimated(
-                residence.mean(), error_of_mean(residence), abs(residence.mean())
-            )
+        times = sums["residence"]
+        found["residence"] = Estimated(times.mean(), error_of_mean(times), abs(times.mean()))
         for name in wanted.averages:
             values, sizes = sums[name].T
             found[name] = Estimated(values.mean(), error_of_mean(values), sizes.mean())

@@ -12,21 +12,20 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from parhalf.arrays import IntArray, Real
 from parhalf.elements.line import gauss
+from parhalf.evaluation.crossings import STEEPEST, STEP, Holds, first_change, normals_at
 
 Mask = NDArray[np.bool_]
 
 _MOST_LEVELS, _MOST_BOXES = 36, 20_000  # Of division.
 _AT_ONCE = 1 << 20  # Samples.
 _SPLIT = 0.47  # Of a box. No edge that a user would write lies on that plane.
-_STEP = 1e-5  # Of a box, for the differences that give an edge's slope.
-_STEEPEST = 4.0  # Of an edge over the other axes, in the box's own units.
 _FEWEST = 4  # Nodes along an axis.
 
 
@@ -38,7 +37,7 @@ class Shape:
     edge has parts of several kinds, if a `label` of the points just outside it differs.
     """
 
-    holds: Callable[[Any], Mask]
+    holds: Holds
     may_cross: Callable[[Real, Real], Mask] | None = None
     label: Callable[[Real], IntArray] | None = None
 
@@ -223,17 +222,17 @@ def _crossed(
         )
     outward = np.where(leaves, 1.0, -1.0)
     *across, way = (side[:, edge.boxes] for side in sides)
-    normals, steepest = _normals(shape, edge.points, way, across)
+    normals, steepest = normals_at(shape.holds, edge.points, way, across, digits=11)
     edge = edge._replace(weights=normals * outward * edge.weights)
     # What rounding does to the slopes, no division could mend.
-    noise = (1e-15 * np.abs([low, high]).max(axis=0) / (_STEP * sum(sides) + (low == high))).max(
+    noise = (1e-15 * np.abs([low, high]).max(axis=0) / (STEP * sum(sides) + (low == high))).max(
         axis=0
     )
     errors = _divergence_errors(rule, edge, low, high, order)
     errors *= errors > np.minimum(noise + 3e-10, 1e-3)
-    np.maximum.at(errors, edge.boxes, 0.01 * (steepest > _STEEPEST))
+    np.maximum.at(errors, edge.boxes, 0.01 * (steepest > STEEPEST))
     if shape.label:  # Where the kind of edge changes, so does the integrand.
-        labels = shape.label(edge.points + _STEP * outward * way)
+        labels = shape.label(edge.points + STEP * outward * way)
         one = np.zeros(len(errors), int)
         one[edge.boxes] = labels
         np.maximum.at(errors, edge.boxes, 0.1 * (labels != one[edge.boxes]))
@@ -246,20 +245,8 @@ def _roots(shape: Shape, starts: Real, ways: Real, samples: int) -> tuple[IntArr
     held = shape.holds(starts[..., None] + ways[..., None] * shares)
     lines, cells = np.nonzero(np.diff(held))
     steps = ways[:, lines] / (samples - 1)
-    within = _first_change(shape, starts[:, lines] + steps * cells, steps, digits=13)
+    within = first_change(shape.holds, starts[:, lines] + steps * cells, steps, digits=13)
     return lines, (cells + within) / (samples - 1), held[lines, cells]
-
-
-def _first_change(shape: Shape, starts: Real, ways: Real, digits: int) -> Real:
-    """Return the share of each way at which it crosses the edge, or 1 if it does not."""
-    parts = 8 if starts.shape[1] < 1000 else 2  # For few lines, a call costs more than its points.
-    before, found, width = shape.holds(starts)[:, None], np.zeros(starts.shape[1]), 1.0
-    while width > 10.0**-digits and found.size:
-        width /= parts
-        shares = np.c_[found] + width * np.arange(1, parts)
-        alike = shape.holds(starts[..., None] + ways[..., None] * shares) == before
-        found += width * np.cumprod(alike, axis=1).sum(axis=1)
-    return found + width / 2
 
 
 def _pieces(lines: IntArray, roots: Real, count: int) -> tuple[IntArray, Real, Real]:
@@ -270,19 +257,6 @@ def _pieces(lines: IntArray, roots: Real, count: int) -> tuple[IntArray, Real, R
     lengths = np.diff(shares[order])
     pieces = lengths > 1e-13  # From one line's end to the next one's start, they are negative.
     return lines[order[:-1]][pieces], shares[order[:-1]][pieces], lengths[pieces]
-
-
-def _normals(shape: Shape, points: Real, way: Real, across: Sequence[Real]) -> tuple[Real, Real]:
-    """Return the edge's normals, whose part along the `way` is 1, and its largest slopes."""
-    height, reach = way.sum(axis=0), 2 * _STEEPEST * _STEP * way
-    normals, steepest = way / height, np.zeros(len(height))
-    for side in across:
-        starts = np.hstack([points - reach + _STEP * side, points - reach - _STEP * side])
-        ahead, behind = np.split(_first_change(shape, starts, np.tile(2 * reach, 2), 11), 2)
-        slopes = 2 * _STEEPEST * (ahead - behind)
-        normals = normals - slopes * height * side / side.sum(axis=0) ** 2
-        steepest = np.maximum(steepest, 4 * _STEEPEST * np.abs([ahead - 0.5, behind - 0.5]).max(0))
-    return normals, steepest
 
 
 def _divergence_errors(inside: Rule, edge: Rule, low: Real, high: Real, order: IntArray) -> Real:

@@ -47,7 +47,7 @@ TABLES: dict[str, tuple[str, ...] | None] = {
     "output": (
         *("every", "times", "marginals", "points", "sampling", "checkpoint_every"),
         *("averages", "statistics", "eigenvalues", "slice", "current"),
-        *("from_start", "transition"),
+        *("from_start", "transition", "power_spectrum", "ftle", "effective_diffusivity"),
     ),
     "output.averages": None,
 }

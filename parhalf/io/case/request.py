@@ -12,6 +12,12 @@ from parhalf.io.data.clock import instant_or_limit, interval
 from parhalf.outputs.fields import Current, Marginal, Slice
 from parhalf.outputs.from_start import FromStart, read_from_start, read_transition
 from parhalf.outputs.integrals import Average
+from parhalf.outputs.mixing import (
+    EffectiveDiffusivity,
+    EffectiveDrift,
+    LyapunovExponent,
+    PowerSpectrum,
+)
 from parhalf.outputs.output import DENSITY, Output, dataset_name
 from parhalf.outputs.plane import Plane
 from parhalf.outputs.request import SAMPLINGS, Request, implied_outputs
@@ -21,6 +27,8 @@ from parhalf.problem import schedule, values
 from parhalf.problem.domain import Domain
 from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem
+from parhalf.problem.sphere import Spherical
+from parhalf.problem.terms.diffusion import Diffusion
 
 
 def read_request(
@@ -36,6 +44,11 @@ def read_request(
         ),
         *read_transition("output.transition", table.get("transition", []), problem, plane),
     ]
+    if values.flag("output.ftle", table.get("ftle", False)):
+        further.append(LyapunovExponent(plane))
+    if values.flag(EffectiveDrift.key, table.get("effective_diffusivity", False)):
+        _require_dispersion(problem)
+        further += [EffectiveDrift(), EffectiveDiffusivity()]
     inputs = [one.output for one in further if isinstance(one, FromStart)]
     needed = [one for one in asked if one not in inputs and not isinstance(one, Slice)]
     outputs = (*asked, *further, *implied) if has_a_start or needed or not further else further
@@ -73,6 +86,16 @@ def require_distinct(key: str, names: Iterable[str]) -> None:
             )
 
 
+def _require_dispersion(problem: Problem) -> None:
+    key, domain = EffectiveDrift.key, problem.domain
+    if isinstance(domain, Spherical) or not any(axis.periodic for axis in domain.axes):
+        raise InputError(f'{key}: it needs a box with a "periodic" axis. Give it one.')
+    if problem.loses_mass or problem.gains_mass or not problem.term(Diffusion):
+        raise InputError(
+            f"{key}: it needs diffusion, and no mass that enters or leaves. Give that."
+        )
+
+
 def _of_the_density(table: Mapping[str, Any], plane: Plane, read: FieldReader) -> list[Output]:
     domain, parameters = read.domain, read.parameters
     marginals = _marginals(table.get("marginals", [domain.names[:2]]), domain)
@@ -83,6 +106,11 @@ def _of_the_density(table: Mapping[str, Any], plane: Plane, read: FieldReader) -
     return [
         *marginals,
         *(Current(one) for one in marginals if current),
+        *(
+            [PowerSpectrum()]
+            if values.flag(PowerSpectrum.key, table.get("power_spectrum", False))
+            else []
+        ),
         *([Slice(plane)] if "slice" in table else []),
         *(Average(dataset_name("average", name), name, weights[name]) for name in weights),
         *read_statistics("output.statistics", table.get("statistics", []), read),

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from parhalf.errors import InputError
 from parhalf.io.data.clock import Clock
+from parhalf.outputs.mixing import PowerSpectrum
 from parhalf.outputs.output import Dataset
 from parhalf.outputs.request import Request
 from parhalf.problem.domain import Axis, Domain
@@ -25,6 +26,7 @@ _INDICES = {
     "angle": "0 for longitude, and 1 for latitude",
     "end": "0 for an axis's low end, and 1 for its high end",
     "component": "index of a vector's component",
+    "wavenumber": "a shell's wavenumber, over the least",
     "part": "0 for the real part, and 1 for the imaginary",
     "mode": "index of an eigenmode",
     "side": "0 for a cell's low bound, and 1 for its high bound",
@@ -47,6 +49,7 @@ def variables(
     averaged = {j for name in request.cells for j in request.marginals[name]}
     used = {"axis", *(name for dataset in datasets for name in dataset.dimensions)}
     counts = dict.fromkeys(_INDICES, 2) | {"mode": request.eigenvalues, "component": domain.dim}
+    counts["wavenumber"] = PowerSpectrum.shells
     counts["axis"] = counts["axis2"] = len(domain.directions)
     found = {"time": _time(request.times, clock)}
     for name, title in _INDICES.items():

@@ -15,7 +15,7 @@ from parhalf.outputs.fields import Function, Marginal, Slice, Values
 from parhalf.outputs.integrals import PASSAGE, Average, Mass
 from parhalf.outputs.output import Dataset
 from parhalf.outputs.statistics import Covariance, Entropy, Mean, MixNorm
-from parhalf.problem.ends import Absorbing, Open, Periodic, Wall
+from parhalf.problem.ends import Absorbing, Open, Outflow, Periodic, Wall
 from parhalf.problem.settings import ACCURACY
 from parhalf.problem.terms.advection import Advection
 from parhalf.problem.terms.decay import Decay
@@ -30,7 +30,7 @@ class Characteristics(Method):
     name = "characteristics"
     takes = (
         *(Advection, Decay),
-        *(Periodic, Wall, Open, Absorbing),
+        *(Periodic, Wall, Open, Absorbing, Outflow),
         *(
             Mass,
             Marginal,

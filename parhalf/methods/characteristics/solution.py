@@ -1,4 +1,4 @@
-"""A solution by trajectories. It has no state, so a checkpoint holds only a frame's journal."""
+"""A solution by trajectories."""
 
 from __future__ import annotations
 
@@ -10,62 +10,41 @@ from parhalf.arrays import Real
 from parhalf.formulas.formula import Formula
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.messages import log
-from parhalf.methods.journals import restored_journal, saved_journal
 from parhalf.methods.method import Plan
-from parhalf.methods.solution import Frame, Monitor, Solution
+from parhalf.methods.solution import Frame, Monitor
+from parhalf.methods.stateless import StatelessSolution
 from parhalf.outputs.estimated import worst_estimate
 from parhalf.outputs.request import Request
-from parhalf.parallel.block import Block
-from parhalf.parallel.team import Team
 from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
-from parhalf.spaces.space import Record
 from parhalf.trajectories.solution import TrajectorySolution
 
 
-class CharacteristicsSolution(Solution):
-    time = 0.0
-
+class CharacteristicsSolution(StatelessSolution):
     def __init__(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> None:
-        assert plan.solver.accuracy
-        self._plan, self._monitor, self._accuracy = plan, monitor, plan.solver.accuracy
-        self._journal = restored_journal(checkpoint, plan.comm)
-        self._team = Team(plan.comm, monitor.poll, self._journal, monitor.observe)
+        super().__init__(plan, monitor, checkpoint)
         self._trajectories: TrajectorySolution = plan.study
-        self.time = checkpoint.record["time"] if checkpoint else plan.problem.start
-        self._has_a_frame = self._met = False
+        self._met = False
         warn_of_jumps(plan.problem)
 
-    def describe(self) -> str:
-        return f"to an accuracy of {self._accuracy:g} on {self._team.size} rank(s)"
-
     def advance(self, end: float) -> None:
-        if self._has_a_frame:  # Only now has the run something that is worth a checkpoint.
-            self._monitor.observe()
-        self._plan.velocity.require_bounded(self.time, end)
-        self.time = end
+        self.plan.velocity.require_bounded(self.time, end)
+        super().advance(end)
 
     def frame(self, request: Request) -> Frame:
         self._trajectories = trajectories = self._trajectories.for_request(request)
-        outputs = trajectories.frame(self.time, self._accuracy, request.cells, self._team)
-        self._met = self._plan.comm.bcast(worst_estimate(outputs.values()) <= self._accuracy)
+        outputs = trajectories.frame(self.time, self.accuracy, request.cells, self.team)
+        self._met = self.plan.comm.bcast(worst_estimate(outputs.values()) <= self.accuracy)
         return Frame.of(outputs, lost=trajectories.lost)
 
     def refine(self, excess: float, stalled: bool) -> bool:
         """Trajectories have refined their own outputs, but one that is derived may need more."""
         if self._met:
-            self._accuracy /= 2 * excess
+            self.accuracy /= 2 * excess
         return self._met
 
-    def accept(self) -> None:
-        self._journal.clear()
-        self._has_a_frame, self.limited = True, ""
-
-    def save(self) -> tuple[Record, dict[str, Block]]:
-        return saved_journal(self._journal, self._plan.comm)
-
     def evaluator(self) -> Callable[[Real], Real]:
-        return self._trajectories.evaluator(self.time, self._accuracy)
+        return self._trajectories.evaluator(self.time, self.accuracy)
 
 
 def warn_of_jumps(problem: Problem) -> None:

@@ -14,6 +14,7 @@ from parhalf.methods.method import BOUND, Job, Method, Offer, Plan
 from parhalf.methods.solution import Monitor, Solution
 from parhalf.outputs.fields import Current, Marginal, Slice, Values
 from parhalf.outputs.integrals import BY_SET, PASSAGE, Average, Mass
+from parhalf.outputs.mixing import Dissipation, ScalarVariance
 from parhalf.outputs.output import Dataset
 from parhalf.outputs.spectrum import DecayRate, Eigenmode, Frequency
 from parhalf.outputs.statistics import Covariance, Entropy, Mean, MixNorm
@@ -47,6 +48,8 @@ class Elements(Method):
         *_OUTPUTS,
         *BY_SET,
         Current,
+        ScalarVariance,
+        Dissipation,
         DecayRate,
         Frequency,
         Eigenmode,

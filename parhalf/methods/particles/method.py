@@ -5,23 +5,27 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
+import numpy as np
+
 from parhalf.errors import InputError
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.methods.method import LOST, Job, Method, Plan
 from parhalf.methods.solution import Monitor, Solution
 from parhalf.outputs.fields import Marginal
-from parhalf.outputs.integrals import PASSAGE, Average, Mass
+from parhalf.outputs.integrals import BY_SET, PASSAGE, Average, Mass
 from parhalf.outputs.output import Dataset
 from parhalf.outputs.statistics import Covariance, Entropy, Mean, MixNorm, Statistic
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
-from parhalf.problem.ends import Absorbing, Open, Periodic, Wall
+from parhalf.problem.ends import Absorbing, GivenDensity, Open, Outflow, Periodic, Permeable, Wall
 from parhalf.problem.problem import Problem
 from parhalf.problem.region import Region
+from parhalf.problem.sets import CutOut
+from parhalf.problem.sphere import SphereDomain, Spherical
 from parhalf.problem.terms.advection import Advection
 from parhalf.problem.terms.decay import Decay
 from parhalf.problem.terms.diffusion import Diffusion, Noise
-from parhalf.problem.terms.source import Source
+from parhalf.problem.terms.source import PointSources, Source
 from parhalf.sampling.envelope import scattered
 from parhalf.trajectories.engine import Effort, Engine
 from parhalf.trajectories.paths import Paths
@@ -36,9 +40,9 @@ _ROUGH = 1e-3  # The accuracy at which a forecast follows some trajectories.
 class Particles(Method):
     name = "particles"
     takes = (
-        *(Advection, Diffusion, Noise, Decay, Source),
-        *(Periodic, Wall, Open, Absorbing),
-        *(Mass, Marginal, Average, Mean, Covariance, Entropy, MixNorm, *PASSAGE),
+        *(Advection, Diffusion, Noise, Decay, Source, PointSources),
+        *(Periodic, Wall, Open, Absorbing, Outflow, GivenDensity, Permeable, CutOut),
+        *(Mass, Marginal, Average, Mean, Covariance, Entropy, MixNorm, *PASSAGE, *BY_SET),
     )
     preference = 60
 
@@ -50,6 +54,24 @@ class Particles(Method):
             yield '"particles" gives only output.sampling = "cells"'
         if "entropy" in job.request.statistics and isinstance(job.problem.domain, Region):
             yield '"particles" gives no entropy on a region'
+        problem, diffusion = job.problem, job.problem.term(Diffusion)
+        for (j, _), condition in problem.conditions.items():
+            if isinstance(problem.domain, Spherical) and condition.kind not in (Absorbing, Wall):
+                yield '"particles" takes only edges that absorb or reflect, on the sphere'
+            if condition.supplies and (
+                j >= problem.domain.dim
+                or problem.domain.open_ends[np.arange(problem.domain.dim) != j].any()
+            ):
+                yield '"particles" takes no mass from a set, or from an end that has no bounds'
+            elif (
+                condition.supplies
+                and condition.kind is GivenDensity
+                and diffusion
+                and diffusion.acts_along(j)
+            ):
+                yield '"particles" takes an end that is { density } only where nothing diffuses'
+        if problem.cut_out and isinstance(problem.domain, SphereDomain):
+            yield '"particles" takes sets on a region, and not on the whole sphere'
 
     def drawback(self, job: Job) -> str:
         return "the error of particles falls only as the root of their count"
@@ -114,5 +136,5 @@ class Particles(Method):
 def _follows_the_flow(problem: Problem) -> bool:
     """Return whether every particle keeps to a trajectory, and none is born or absorbed."""
     uniform = all(axis.uniform for axis in problem.domain.axes)
-    others = problem.term(Diffusion) or problem.term(Source) or problem.initial.point
-    return uniform and not (others or problem.has_land)
+    others = problem.term(Diffusion) or problem.gains_mass or problem.initial.point
+    return uniform and not (others or problem.has_land or problem.cut_out)

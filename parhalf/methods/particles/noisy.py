@@ -4,28 +4,31 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from parhalf.arrays import Real
-from parhalf.evaluation.program import PointField
 from parhalf.io.results.checkpoint import Checkpoint
+from parhalf.methods.particles.births import Births
 from parhalf.methods.particles.pace import least_pace
 from parhalf.methods.particles.solution import ParticleSolution
+from parhalf.methods.start import outside_the_sets
 from parhalf.outputs.estimated import Estimated
+from parhalf.outputs.integrals import BY_SET
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
-from parhalf.problem.fields import Field, constant_value
-from parhalf.problem.problem import Initial
-from parhalf.problem.terms.source import Source
+from parhalf.problem.fields import constant_value
 from parhalf.trajectories.paths import Paths
 from parhalf.trajectories.sobol import GROUPS, error_of_mean
 from parhalf.trajectories.start import InitialSampler
 
 # The rows between the coordinates and the weight. `_CLOCK` is the time of birth, and later that of
 # death. `_EXIT` is the end that has absorbed the particle, or -1.
-_FIRST, _RESIDENCE, _CLOCK, _EXIT = range(-5, -1)
+# A particle that an end has supplied has that `_ENTRY`, and has `_BROUGHT` its mass when `_BORN`.
+_ENTRY, _BORN, _BROUGHT, _FIRST, _RESIDENCE, _CLOCK, _EXIT = range(-8, -1)
 # For each unit of the paths' rate, over the root of the count. So the bias falls with the noise.
 _STEPS = 0.25
 _WINDOW = 0.1  # Of the time gone by: the span of the deaths from which the outflux is fitted.
@@ -34,7 +37,7 @@ _WINDOW = 0.1  # Of the time gone by: the span of the deaths from which the outf
 class NoisyParticles(ParticleSolution):
     """Particles on random paths. The row `_FIRST` has each particle's weight at the start."""
 
-    further_rows = 4
+    further_rows = 7
 
     def _prepare_paths(self) -> None:
         self._least_pace, self._walk = least_pace(self.problem), Paths(self.problem)
@@ -42,11 +45,16 @@ class NoisyParticles(ParticleSolution):
     def _restore(self, checkpoint: Checkpoint, held: slice) -> None:
         if checkpoint.shape("particles")[0] == len(self.particles):
             return super()._restore(checkpoint, held)
-        # Before format 6, particles with a constant diffusivity had none of the further rows.
-        stored = np.empty((self.problem.domain.dim + 1, self.particles.shape[1]))
+        # Before format 6, particles had the last four of the further rows, or none.
+        stored, dim = (
+            np.empty((checkpoint.shape("particles")[0], self.particles.shape[1])),
+            self.problem.domain.dim,
+        )
         checkpoint.read_into(stored, "particles", (slice(None), held))
-        self.particles[:_FIRST], self.particles[[_FIRST, -1]] = stored[:-1], stored[-1]
-        self.particles[_RESIDENCE:-1] = np.c_[[0.0, self.problem.start, -1.0]]
+        self.particles[:dim], self.particles[[_FIRST, -1]] = stored[:dim], stored[-1]
+        self.particles[_ENTRY:_FIRST] = np.c_[[-1.0, 0.0, 0.0]]
+        self.particles[_RESIDENCE:-1] = np.c_[[np.nan, self.problem.start, -1.0]]
+        self.particles[dim - len(stored) :] = stored[dim:]
 
     def _stream(self, index: int) -> np.random.Generator:
         """Return random numbers for this block and this time, so that a restart repeats them."""
@@ -91,63 +99,72 @@ class NoisyParticles(ParticleSolution):
     def _accounts(self, outputs: dict[str, Estimated]) -> dict[str, Estimated]:
         particles, problem = self.particles, self.problem
         groups = (self._first + np.arange(particles.shape[1])) % GROUPS
-        elapsed, team = self.time - problem.start, Team(self.comm)
+        elapsed, team, dim = self.time - problem.start, Team(self.comm), problem.domain.dim
 
         def total(terms: Real) -> Real:
             return GROUPS * team.sum(np.bincount(groups, terms, GROUPS).astype(float))
 
-        def by_end(terms: Real) -> Real:
-            ends = range(2 * problem.domain.dim)
-            return np.transpose([total(terms * (particles[_EXIT] == n)) for n in ends]).reshape(
-                GROUPS, -1, 2
-            )
+        def by_account(terms: Real, row: int) -> Real:
+            accounts = range(2 * (dim + len(problem.cut_out)))
+            totals = [total(terms * (particles[row] == n)) for n in accounts]
+            return np.transpose(totals).reshape(GROUPS, -1, 2)
+
+        def net(weight: Callable[[Real], Real]) -> Real:
+            """Return what has left, less what has entered, with a weight by its age."""
+            left = by_account(particles[-1] * weight(self.time - particles[_CLOCK]), _EXIT)
+            ages = self.time - particles[_BORN]
+            return left - by_account(particles[_BROUGHT] * weight(ages) * (ages >= 0), _ENTRY)
 
         def outflux(window: float) -> Real:
-            """A line is fitted to the latest deaths, and taken at its end."""
-            ages = (self.time - particles[_CLOCK]) / (window or 1.0)
-            return by_end(particles[-1] * (ages < 1) * (4 - 6 * ages)) / (window or 1.0)
+            """A line is fitted to the latest crossings, and taken at its end."""
+            window = window or 1.0
+            return net(lambda ages: (ages < window) * (4 - 6 * ages / window) / window)
 
         first = total(particles[_FIRST]).mean()
         size = np.maximum(total(np.abs(particles[_FIRST])).mean(), outputs["mass"].scale)
+        residence = total(particles[_RESIDENCE]) / (first or np.nan)
         found = {"mass": replace(outputs["mass"], scale=size)}
-        if not problem.domain.absorbs:
+        if problem.absorbs or problem.loses_mass:
+            error = error_of_mean(residence)
+            found["residence_time"] = Estimated(residence.mean(), error, abs(residence.mean()))
+        if not (problem.absorbs or problem.cut_out):
             return found
-        absorbed, residence = (
-            by_end(particles[-1]),
-            total(particles[_RESIDENCE]) / (first or np.nan),
-        )
+        absorbed = net(np.ones_like)
         rates, wider = outflux(_WINDOW * elapsed), outflux(2 * _WINDOW * elapsed)
-        error = error_of_mean(rates) + np.abs(rates - wider).mean(axis=0) / 3
-        typical = max(np.abs(absorbed.mean(axis=0)).max(), 1e-3 * size) / (elapsed or 1.0)
-        return found | {
-            "absorbed": Estimated(absorbed.mean(axis=0), error_of_mean(absorbed), size),
-            "outflux": Estimated(
-                rates.mean(axis=0), error, np.maximum(rates.mean(axis=0).max(), typical)
-            ),
-            "residence_time": Estimated(
-                residence.mean(), error_of_mean(residence), abs(residence.mean())
-            ),
-        }
+        errors = error_of_mean(rates) + np.abs(rates - wider).mean(axis=0) / 3
+        parts: list[tuple[Any, Sequence[str]]] = []
+        parts += [(slice(dim), ("absorbed", "outflux"))] if problem.domain.absorbs else []
+        parts += [
+            ((n, 0), [kind(one).name for kind in BY_SET])
+            for n, one in enumerate(problem.cut_out, dim)
+        ]
+        for part, names in parts:
+            left, rate = absorbed.mean(axis=0)[part], rates.mean(axis=0)[part]
+            scale = np.maximum(size, np.abs(left).max())
+            typical = max(np.abs(left).max(), 1e-3 * size) / (elapsed or 1.0)
+            found[names[0]] = Estimated(left, error_of_mean(absorbed)[part], scale)
+            found[names[1]] = Estimated(rate, errors[part], np.maximum(np.abs(rate).max(), typical))
+        return found
 
     def _draw(self) -> None:
-        problem, source, dim = self.problem, self.problem.term(Source), self.problem.domain.dim
+        problem, dim = self.problem, self.problem.domain.dim
         with together(self.comm):
-            start, mass = self._sampler(None if problem.initial.point else problem.initial, source)
-            births = None
-            if source and source.rate.steady:
-                births = self._sampler(Initial(density=source.rate), source)[0]
+            start, mass = self._sampler()
+            births = Births(problem) if problem.gains_mass else None
             for index, block in self._blocks.items():
                 random = np.random.default_rng([self.plan.solver.seed, index])
-                block[...], block[_CLOCK], block[_EXIT] = 0.0, problem.start, -1
+                block[...], block[_CLOCK], block[[_EXIT, _ENTRY]] = 0.0, problem.start, -1
                 first, later = np.array_split(
-                    block, [block.shape[1] // (2 if source else 1)], axis=1
+                    block, [block.shape[1] // (2 if births else 1)], axis=1
                 )
                 if problem.initial.point:
                     first[:dim], first[_FIRST] = np.c_[list(problem.initial.point)], 1.0
                 elif start:
                     first[:dim], first[_FIRST] = start.random(first.shape[1], random)
-                if source:
-                    self._give_birth(later, source.rate, births, random)
+                if births:
+                    drawn = births.drawn(later.shape[1], random)
+                    later[:dim], later[_CLOCK], later[-1], later[_ENTRY] = drawn
+                    later[_BORN] = later[_CLOCK]
         particles = self.particles
         later = particles[_CLOCK] > problem.start
         counts = self.comm.allreduce(np.array([np.sum(~later), np.sum(later)]))
@@ -158,34 +175,14 @@ class NoisyParticles(ParticleSolution):
         )
         particles[_FIRST] += (mass - total) * np.abs(particles[_FIRST]) / (size or 1.0)
         particles[-1] = particles[_FIRST] + particles[-1] / max(counts[1], 1)
+        particles[_BROUGHT] = particles[-1] * later
 
-    def _sampler(
-        self, initial: Initial | None, source: Source | None
-    ) -> tuple[InitialSampler | None, float]:
-        """Return a field's sampler and its mass. With a source, the field may be zero."""
-        if initial is None:
+    def _sampler(self) -> tuple[InitialSampler | None, float]:
+        """Return the start's sampler and its mass. If mass is added, it may be zero."""
+        problem = self.problem
+        if problem.initial.point:
             return None, 1.0
-        if source and all(constant_value(field) == 0 for field in initial.fields):
+        if problem.gains_mass and all(constant_value(f) == 0 for f in problem.initial.fields):
             return None, 0.0
-        sampler = InitialSampler(replace(self.problem, initial=initial))
+        sampler = InitialSampler(replace(problem, initial=outside_the_sets(problem)))
         return sampler, sampler.masses(1e-5)[0]
-
-    def _give_birth(
-        self, block: Real, rate: Field, sampler: InitialSampler | None, random: np.random.Generator
-    ) -> None:
-        """An unsteady source is sampled evenly in the box, at one of many times."""
-        problem, count, dim = self.problem, block.shape[1], self.problem.domain.dim
-        span = problem.end - problem.start
-        block[_CLOCK] = problem.start + span * (np.arange(count) + 1 - random.random(count)) / count
-        if sampler:
-            block[:dim], weights = sampler.random(count, random)
-        else:
-            points = block[:dim] = random.random((dim, count)) * np.c_[list(problem.domain.lengths)]
-            weights = problem.domain.measure(points) * np.full(
-                count, math.prod(problem.domain.lengths)
-            )
-            field = PointField.of(rate)
-            for part in np.array_split(np.arange(count), min(count, 512)):
-                block[_CLOCK, part] = time = float(random.choice(block[_CLOCK, part]))
-                weights[part] *= field(points[:, part], time)
-        block[-1] = span * weights

@@ -48,7 +48,8 @@ def least_pace(problem: Problem) -> float:
         for j, lines in lines_of(field, times).items():
             if diffusion and field in diffusion.fields and lines.singularities().jumps.any():
                 raise InputError(f"{field.key}: it jumps, which particles cannot feel. {_REMEDY}")
-            if (width := lines.narrowest()) > _NARROW * domain.lengths[j]:
+            is_a_set = any(field is one.where for one in problem.cut_out)
+            if (width := lines.narrowest()) > (1.0 if is_a_set else _NARROW) * domain.lengths[j]:
                 continue
             # Half a width at a time, by the drift and by the noise, beside the feature too.
             beside = np.hstack(
@@ -57,7 +58,9 @@ def least_pace(problem: Problem) -> float:
             values = coefficients.at(domain.inside(beside), times[1], finite=False)
             speed = np.nanmax(np.abs(values.velocity.get(j, 0.0)))
             diffusivity = np.nanmax(values.diffusivity.get((j, j), 0.0))
-            pace = float(max(pace, 2 * speed / width, 8 * diffusivity / width**2))
+            pace = float(
+                max(pace, 2 * speed / width, (100 if is_a_set else 8) * diffusivity / width**2)
+            )
             if not math.isfinite(pace) or pace * span > _MOST_STEPS:
                 raise InputError(
                     f"{field.key}: it has a feature of width {width:.2g} along {domain.names[j]}, "

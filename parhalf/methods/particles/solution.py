@@ -32,7 +32,7 @@ from parhalf.sampling.envelope import scattered
 from parhalf.spaces import kinds
 from parhalf.spaces.space import Record
 from parhalf.trajectories.engine import Effort, Engine
-from parhalf.trajectories.sobol import GROUPS
+from parhalf.trajectories.sobol import GROUPS, error_of_mean
 from parhalf.trajectories.start import InfiniteMassError, InitialSampler
 from parhalf.trajectories.sums import Sums, Wanted
 
@@ -62,15 +62,18 @@ class ParticleSolution(Solution):
                 kinds.study(field, None, problem.start)  # It refuses one with no value.
         tolerance = solver.time_error(solver.accuracy and 1e-3 * solver.accuracy)
         self._effort = Effort(tolerance / 10, count >= _MANY)
-        size = min(max(count // 16, 256), 4096)
+        size = self._size = min(max(count // 16, 256), 4096)
         shares = np.array_split(np.arange(-(-count // size)), comm.size)
         self._rounds, mine = len(shares[0]), shares[comm.rank].tolist()
         self._first = min(size * sum(map(len, shares[: comm.rank])), count)
         rows = problem.domain.dim + self.further_rows + 1
         self.particles = np.empty((rows, min(size * len(mine), count - self._first)))
         self._blocks = {b: self.particles[:, n * size : (n + 1) * size] for n, b in enumerate(mine)}
+        self._residence = np.zeros(GROUPS)  # By group, and on all ranks together.
         if checkpoint:
             self.time = checkpoint.record["time"]
+            self._residence += checkpoint.record.get("residence", np.nan)
+            self._first_mass = checkpoint.record.get("first_mass", np.nan)
             held = slice(self._first, self._first + self.particles.shape[1])
             with together(comm):
                 if mine:
@@ -78,6 +81,7 @@ class ParticleSolution(Solution):
         else:
             self.time = problem.start
             self._draw()
+            self._first_mass = comm.allreduce(float(self.particles[-1].sum()))
 
     def describe(self) -> str:
         return f"{self._count} particles on {self.comm.size} rank(s)"
@@ -85,7 +89,7 @@ class ParticleSolution(Solution):
     def advance(self, end: float) -> None:
         while self.time != end:
             stop = even_step(self.time, end, self._stride())
-            moved = []
+            moved, self._gained = [], np.zeros(GROUPS)
             for _, index in itertools.zip_longest(range(self._rounds), self._blocks):
                 self._monitor.poll()
                 with together(self.comm):
@@ -93,7 +97,7 @@ class ParticleSolution(Solution):
                         moved.append(self._moved(index, stop))
             for block, particles in zip(self._blocks.values(), moved, strict=True):
                 block[...] = particles
-            self.time = stop
+            self.time, self._residence = stop, self._residence + self.comm.allreduce(self._gained)
             self._monitor.observe()
 
     def frame(self, request: Request) -> Frame:
@@ -134,7 +138,8 @@ class ParticleSolution(Solution):
     def save(self) -> tuple[Record, dict[str, Block]]:
         shape = (len(self.particles), self._count)
         box = IndexBox.of_shape(self.particles.shape, (0, self._first))
-        return {}, {"particles": Block(shape, box, self.particles)}
+        record = {"residence": self._residence.tolist(), "first_mass": self._first_mass}
+        return record, {"particles": Block(shape, box, self.particles)}
 
     def _prepare_paths(self) -> None:
         """Make what a subclass needs to move its particles."""
@@ -147,14 +152,20 @@ class ParticleSolution(Solution):
         return self.particles[-1]
 
     def _accounts(self, outputs: dict[str, Estimated]) -> dict[str, Estimated]:
-        """Return the outputs of a subclass that gains or loses particles. Collective."""
-        return {}
+        """Return the outputs of what is gained or lost. Collective."""
+        if not self.problem.loses_mass:
+            return {}
+        times = self._residence * GROUPS / (self._first_mass or np.nan)
+        return {"residence_time": Estimated(times.mean(), error_of_mean(times), abs(times.mean()))}
 
     def _moved(self, index: int, stop: float) -> Real:
         """Return a block at a later time."""
         points, weights = self._blocks[index][:-1], self._blocks[index][-1]
         bundle = self._engine.move(points, self.time, stop, self._effort)
         left = np.exp(np.nan_to_num(bundle.log_mass))
+        if self.problem.loses_mass:
+            groups = (index * self._size + np.arange(len(weights))) % GROUPS
+            self._gained += np.bincount(groups, weights * np.nan_to_num(bundle.residence), GROUPS)
         return np.vstack([*self.problem.domain.inside(bundle.points), weights * left])
 
     def _stride(self) -> float:

@@ -20,6 +20,7 @@ from parhalf.methods.solution import Frame, Monitor
 from parhalf.methods.spectral.run import InMemoryStart, Origin, SpectralRun
 from parhalf.outputs.checks import checked
 from parhalf.outputs.estimated import Estimated, mean_gap
+from parhalf.outputs.mixing import Dissipation, OfAScalar, PowerSpectrum
 from parhalf.outputs.request import Request
 from parhalf.parallel.block import Block
 from parhalf.problem.fields import Field
@@ -32,6 +33,7 @@ _SAFETY = 3.0  # On a gap. With it, the study in docs/abc-study.md found few est
 _INTEGRATED = 1.2  # The power of the bounds' ratio, for an output that integrates over an axis.
 # A run that misses this share of what its companion misses has not begun to converge.
 _BOTH_MISS = 0.6
+_AGAINST_THEMSELVES = {"mix_norm", "residence_time"}
 _ALIKE = 0.97  # A ratio from which the companion tells nothing, and the bound has to stand in.
 
 
@@ -111,8 +113,17 @@ class Companion:
             moments = outputs.statistics(space, rows, run.signs, ["covariance"])
             scales["mean"] = np.sqrt(np.abs(np.diag(moments["covariance"])))
             scales["covariance"] = np.outer(scales["mean"], scales["mean"])
-        if "mix_norm" in values:
-            scales["mix_norm"] = np.array(values["mix_norm"])
+        for name in values.keys() & _AGAINST_THEMSELVES:
+            scales[name] = np.abs(values[name]).max()
+        for output in (*request.of(OfAScalar), *request.of(PowerSpectrum)):
+            # A uniform density has only the variance of its round-off.
+            rate = np.max(
+                np.divide(run.problem.diagonal_diffusivity, np.square(run.problem.domain.lengths))
+            )
+            floor = (1e-10 * run.l1_norm() / space.volume) ** 2 * (
+                rate if isinstance(output, Dissipation) else 1
+            )
+            scales[output.name] = np.maximum(np.abs(values[output.name]).max(), floor)
         for name in request.samples:
             level = run.l1_norm() / run.problem.domain.volume
             scales[name] = np.abs(values[name]).max(initial=level)

@@ -24,6 +24,7 @@ from parhalf.methods.method import Plan
 from parhalf.methods.solution import Monitor
 from parhalf.methods.spectral.evolution import Evolution
 from parhalf.methods.spectral.run import Origin, SpectralRun
+from parhalf.methods.spectral.scalar import scalar_outputs
 from parhalf.methods.spectral.squares import SumOfSquares
 from parhalf.methods.spectral.start import planned_roots
 from parhalf.outputs.request import Request
@@ -61,6 +62,12 @@ class DensityRun(SpectralRun):
             self.size, self.signed = earlier.record["diffusing"]
         else:
             state = self._projected()
+        begun = earlier and state.residence != 0
+        self._first_mass = (
+            earlier.record.get("first_mass", math.nan)
+            if earlier and begun
+            else state.space.integral(state.rows[0])
+        )
         goal = self._goal()
         self.evolution = Evolution(
             state,
@@ -77,9 +84,16 @@ class DensityRun(SpectralRun):
     def frame(self, request: Request) -> dict[str, Any]:
         self._look_at_the_ends()
         mass, bound = self.state.space.integral(self.state.rows[0]), self.error_bound()
+        numbers = scalar_outputs(self.state.space, self.state.rows[0], self.problem, request)
+        numbers["mass"] = mass
+        if self.problem.loses_mass:
+            massless = abs(self._first_mass) < 1e-12 * self.size
+            numbers["residence_time"] = (
+                math.nan if massless else self.state.residence / self._first_mass
+            )
         if bound is None:
-            return self._frame(request, [], {"mass": mass})
-        frame, shares = self._frame(request, [], {"mass": mass, "error_bound": bound}), [0.0]
+            return self._frame(request, [], numbers)
+        frame, shares = self._frame(request, [], numbers | {"error_bound": bound}), [0.0]
         if not self.signed:
             domain = self.problem.domain
             for name, kept in request.marginals.items():
@@ -91,7 +105,10 @@ class DensityRun(SpectralRun):
 
     def save(self) -> tuple[Record, dict[str, Block]]:
         record, blocks = self._saved()
-        return record | {"diffusing": [self.size, self.signed]}, blocks
+        return record | {
+            "diffusing": [self.size, self.signed],
+            "first_mass": self._first_mass,
+        }, blocks
 
     @property
     def _sensitivity(self) -> float:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from parhalf.methods.spectral.half_density import HalfDensityRun
 from parhalf.methods.spectral.pullback import Pullback
 from parhalf.methods.spectral.run import SpectralRun
 from parhalf.outputs.estimated import Estimated, mean_gap
+from parhalf.outputs.mixing import OfAScalar, PowerSpectrum
 from parhalf.outputs.request import Request
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
@@ -71,7 +72,8 @@ class Reference:
         """Return whether trajectories can give every estimate of a request."""
         at_points = [kept for name, kept in request.marginals.items() if name not in request.cells]
         dropped = max((self.plan.problem.domain.dim - len(kept) for kept in at_points), default=0)
-        return self.trajectories is not None and dropped <= max(_LINES)
+        squared = request.of(OfAScalar) or request.of(PowerSpectrum)
+        return self.trajectories is not None and dropped <= max(_LINES) and not squared
 
     def measure(self, frame: Frame, request: Request) -> None:
         """Add the measured error to one of the run's frames, and any estimates that it lacks."""
@@ -148,6 +150,11 @@ class Reference:
                 )
         most = 0 if l1_error < (self.plan.solver.accuracy or 0.0) / 2 else _MOST_FORWARD
         sums = solution.sums(binned, self.run.time, max(accuracy, 1e-6), most, self._team).outputs
+        if "residence_time" in frame.values:
+            times = np.array(astuple(sums["residence"])) / (
+                solution.forward.masses(1.0)[0] or np.nan
+            )
+            sums["residence_time"] = Estimated(times[0], *np.abs(times[1:]))
         for name in sorted(sums.keys() & frame.values.keys()):
             exact, value = sums[name], frame.whole(name, self._comm)
             gap = np.abs(value - exact.value)

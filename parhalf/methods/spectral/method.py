@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,7 +20,8 @@ from parhalf.methods.spectral import cost, review
 from parhalf.methods.spectral.drawbacks import against_modes
 from parhalf.methods.spectral.start import outflow_warning, planned_roots
 from parhalf.outputs.fields import Function, Marginal, Slice, Values
-from parhalf.outputs.integrals import Average, Mass
+from parhalf.outputs.integrals import Average, Mass, ResidenceTime
+from parhalf.outputs.mixing import Dissipation, PowerSpectrum, ScalarVariance
 from parhalf.outputs.output import Dataset
 from parhalf.outputs.spectrum import DecayRate, Eigenmode, Frequency
 from parhalf.outputs.statistics import Covariance, Entropy, Mean, MixNorm
@@ -42,6 +44,7 @@ _PARTS = (
     *(Mass, Marginal, Values, Slice),
     *(Average, Mean, Covariance, Entropy, MixNorm),
 )
+_OF_THE_DENSITY = ResidenceTime, ScalarVariance, Dissipation, PowerSpectrum
 
 
 class Spectral(Method):
@@ -70,6 +73,7 @@ class Spectral(Method):
             return job
         # An integral is far more accurate than the full density, and that than its bound.
         whole = job.problem.domain.dim in map(len, job.request.marginals.values())
+        whole |= bool(job.request.of(Slice))
         return job.with_solver(tail=min(solver.accuracy * (1 if whole else 4), 0.02))
 
     def offer(self, job: Job, contested: bool) -> Offer:
@@ -193,12 +197,26 @@ class Modes(Spectral):
     """The density itself in a global basis."""
 
     name = "modes"
-    takes = (Advection, Diffusion, Noise, Decay, *_PARTS, DecayRate, Frequency, Eigenmode)
+    takes: ClassVar[tuple[type, ...]] = (
+        Advection,
+        Diffusion,
+        Noise,
+        Decay,
+        *_PARTS,
+        *_OF_THE_DENSITY,
+        DecayRate,
+        Frequency,
+        Eigenmode,
+    )
     preference = 20
 
     def obstacles(self, job: Job) -> Iterator[str]:
         yield from super().obstacles(job)
         problem, domain = job.problem, job.problem.domain
+        if job.request.of(PowerSpectrum) and not (
+            domain.periodic or isinstance(domain, SphereDomain)
+        ):
+            yield "output.power_spectrum needs a periodic box, or the whole sphere"
         if not _is_a_long_run(job):
             return
         if domain.having(Open) or isinstance(domain, SphereDomain):
@@ -238,7 +256,7 @@ class Galerkin(Spectral):
     """The standard spectral method, for comparison. It neither clips nor bounds."""
 
     name = "galerkin"
-    takes = (Advection, Diffusion, Noise, Decay, Function, *_PARTS)
+    takes = (Advection, Diffusion, Noise, Decay, Function, *_PARTS, ResidenceTime)
     has_bound = falls_back = False
 
     def obstacles(self, job: Job) -> Iterator[str]:

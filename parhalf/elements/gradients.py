@@ -1,4 +1,4 @@
-"""The flux rho X - K grad rho of a density on elements. For one process."""
+"""The outputs of a density on elements that need its gradient: the flux, and its dissipation."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from parhalf.elements.mesh import Grid, Points
 from parhalf.evaluation.coefficients import Coefficients
 from parhalf.outputs.estimated import Estimated
 from parhalf.outputs.fields import Marginal
+from parhalf.outputs.mixing import Dissipation, OfAScalar, ScalarVariance
 from parhalf.outputs.request import Request
 from parhalf.problem.sphere import Spherical
 
@@ -50,3 +51,35 @@ def current_of(
         grid, components, marginal.kept, request.points, cells, grid.degree + 4
     )
     return Estimated(np.array(found), np.zeros(()), np.nanmax(gross))
+
+
+def scalar_outputs(
+    grid: Grid, density: Real, coefficients: Coefficients, time: float, request: Request
+) -> dict[str, Estimated]:
+    """Return the variance and the dissipation, as far as they are wanted."""
+    if not (wanted := request.of(OfAScalar)):
+        return {}
+    time, volume = min(time, coefficients.problem.finite.end), grid.volumes.sum()
+    mean = grid.volumes @ density.ravel() / volume
+
+    def integrands(points: Points) -> list[Real]:
+        here, diffusivity = (
+            grid.sampled(density, points),
+            coefficients.at([*points], time).diffusivity,
+        )
+        slopes = {j: grid.sampled(density, points, j) for _, j in diffusivity}
+        squares = sum((k * slopes[i] * slopes[j] for (i, j), k in diffusivity.items()), 0 * here)
+        rates = sum(
+            (k / grid.domain.lengths[j] ** 2 for (i, j), k in diffusivity.items() if i == j),
+            0 * here,
+        )
+        return [(here - mean) ** 2, 2 * squares, 1 + 0 * here, rates]
+
+    *totals, whole, rate = integrated(grid, integrands, (), (), False, 2 * grid.degree + 2)
+    # A uniform density has only the variance of its round-off.
+    floors = (1e-8 * mean) ** 2 * np.array([1.0, rate / whole])
+    found = {
+        kind.name: Estimated(total / whole, np.zeros(()), max(total / whole, floor))
+        for kind, total, floor in zip((ScalarVariance, Dissipation), totals, floors, strict=True)
+    }
+    return {one.name: found[one.name] for one in wanted}
