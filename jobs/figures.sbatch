@@ -18,14 +18,22 @@ while read -r result; do
 done < <(find "$folder" -name result.h5 | sort --version-sort)
 ((${#runs[@]})) || { echo "No run in $folder is complete." >&2 && exit 1; }
 
-if [[ $study == scaling ]]; then
-  python "$scripts/scaling.py" "${runs[@]}" -o "$folder/scaling.png" | tee "$folder/scaling.md"
-  exit
-fi
-parhalf plot "${runs[@]}" -o "$folder/marginals.png"
-python "$scripts/invariants.py" "${runs[@]}" -o "$folder/invariants.png"
-python "$scripts/compare.py" "${runs[@]}" -o "$folder/differences.png" | tee "$folder/differences.md"
-if [[ $study == ladder ]]; then
-  python "$scripts/convergence.py" "${runs[@]}" -o "$folder/convergence.png" |
-    tee "$folder/convergence.md"
-fi
+case $study in
+  scaling)
+    python "$scripts/scaling.py" "${runs[@]}" -o "$folder/scaling.png" | tee "$folder/scaling.md"
+    ;;
+  peclet)
+    python "$scripts/peclet.py" "${runs[@]}" -o "$folder/peclet.png" | tee "$folder/peclet.md"
+    ;;
+  sweep)
+    parhalf export "${runs[@]}" -o "$folder/table.csv"
+    parhalf plot "${runs[@]}" -o "$folder/plot.png"
+    ;;
+  ladder)
+    parhalf plot "${runs[@]}" -o "$folder/marginals.png"
+    python "$scripts/invariants.py" "${runs[@]}" -o "$folder/invariants.png"
+    python "$scripts/compare.py" "${runs[@]}" -o "$folder/differences.png" | tee "$folder/differences.md"
+    python "$scripts/convergence.py" "${runs[@]}" -o "$folder/convergence.png" |
+      tee "$folder/convergence.md"
+    ;;
+esac

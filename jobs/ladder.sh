@@ -14,7 +14,8 @@ for rung in ${MODES:-${TAILS:-1e-1 3e-2 1e-2 3e-3 1e-3 3e-4 1e-4}}; do
   modes=$rung
   # To t = 1, a set holds about as many modes as a box of this size.
   [[ $key ]] || modes=$(awk "BEGIN { print int(-85 * log($rung)) }")
-  rungs[$(ranks_for "$modes")]+="$rung "
+  ranks=$(ranks_for "$modes")
+  rungs[ranks]+=${rungs[ranks]:+$'\n'}$rung
 done
 for ranks in "${!rungs[@]}"; do
   # The coarse full field is for the check against characteristics.

@@ -14,9 +14,9 @@ if [[ -n ${SLURM_ARRAY_TASK_ID:-} ]]; then
   job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID # The bare id can stand for the whole array.
 fi
 if [[ -n ${STUDY_KEY:-} ]]; then
-  read -ra values <<<"$STUDY_VALUES"
+  mapfile -t values <<<"$STUDY_VALUES"
   value=${values[SLURM_ARRAY_TASK_ID]}
-  options+=(--set "$STUDY_KEY=$value" -o "$STUDY_FOLDER/${STUDY_KEY##*.}-$value")
+  options+=(--set "$STUDY_KEY=$value" -o "$STUDY_FOLDER/$(folder_for "$STUDY_KEY" "$value")")
 fi
 
 # The solver's own wall time is the main guard: launchers pass signals on less surely.

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from parhalf.api.operator import Operator
     from parhalf.driver.run import run
     from parhalf.report.result import Result, open_result
+    from parhalf.report.study import open_results
 
 __all__ = [
     "AccuracyError",
@@ -42,6 +43,7 @@ __all__ = [
     "Stopped",
     "Torus",
     "open_result",
+    "open_results",
     "run",
 ]
 
@@ -55,6 +57,7 @@ _HOMES = {
     "Sphere": "api.box",
     "Torus": "api.box",
     "open_result": "report.result",
+    "open_results": "report.study",
     "run": "driver.run",
 }
 

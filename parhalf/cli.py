@@ -81,8 +81,8 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument(
         "--times", nargs="+", default=[], metavar="T", help="the frames to draw, by t or by date"
     )
-    export = command("export", "write a run's frames for other tools")
-    export.add_argument("directory", metavar="DIR")
+    export = command("export", "write the frames of one run or several, for other tools")
+    export.add_argument("directories", nargs="+", metavar="DIR")
     export.add_argument("-o", "--output", required=True, metavar="FILE", help=".csv, .npz or .xdmf")
     for sub, groups in (plot, "'statistics', 'passage' or 'spectrum'"), (export, "'statistics'"):
         sub.add_argument(
@@ -180,12 +180,16 @@ def _plot(arguments: argparse.Namespace) -> int:
 
 
 def _export(arguments: argparse.Namespace) -> int:
-    from parhalf.report.export import export
+    from parhalf.report.export import export, export_study
     from parhalf.report.result import open_result
 
-    result = open_result(arguments.directory)
-    names = export(result, _with_folder(Path(arguments.output)), arguments.data)
-    print(f"Wrote {result.finished} frame(s) of {', '.join(names)} to {arguments.output}")
+    result, *others = results = [open_result(directory) for directory in arguments.directories]
+    path, frames = _with_folder(Path(arguments.output)), sum(one.finished for one in results)
+    if others:
+        names = export_study(results, path, arguments.data)
+    else:
+        names = export(result, path, arguments.data)
+    print(f"Wrote {frames} frame(s) of {', '.join(names)} to {arguments.output}")
     if not arguments.data and (rest := [name for name in result.names if name not in names]):
         print(f"Not on that grid, and left out: {', '.join(rest)}. Choose with --data.")
     return 0

@@ -29,6 +29,9 @@ def check(case: Case, ranks: int | None) -> str:
         log.warning(warning)
     reason = f", since {plan.reason}" if plan.reason else ""
     lines = {"case": f"{case.title}: valid", "method": plan.method.name + reason}
+    for part in plan.parts:
+        names = ", ".join(one.name for one in part.request.computed)
+        lines["method"] += f"; {part.method.name} for {names}"
     lines |= plan.method.review(plan)
     lines["time"] = forecast.in_words(plan, Team())
     lines.setdefault("memory", plan.memory.in_words(plan.solver.cutoff))

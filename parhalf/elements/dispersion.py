@@ -27,6 +27,7 @@ from parhalf.outputs.estimated import worst_estimate
 from parhalf.outputs.mixing import dispersion_outputs
 from parhalf.parallel.direct import Factorisation
 from parhalf.parallel.team import Team
+from parhalf.problem.ends import Periodic
 
 _ROUND_OFF = 1e-12
 _DEEP = 1e-2  # Of the peak: a least density from which the barriers must be resolved.
@@ -41,7 +42,8 @@ class DispersionEvolution(Evolution):
         state, needs = self.limit(self.projected(False))
         density = state.density.ravel() / (grid.volumes @ state.density.ravel())
         matrix = system.shifted(0.0, 0.0)
-        drift, correctors = _correctors(system, matrix, density)
+        drift = _drift(system, matrix, density)
+        correctors = _correctors(system, matrix, density, drift)
         moves = _moves(grid, matrix, correctors)
         spread = (moves * (-matrix.data * density[matrix.col])) @ moves.T / 2
         diffusivity = system.comm.allreduce(spread)
@@ -92,12 +94,23 @@ def dispersion_of(layout: Layout, accuracy: float, team: Team, memory: float) ->
         refinement.release()
 
 
-def _correctors(system: System, matrix: coo_array, density: Real) -> tuple[Real, Real]:
-    """Return the drift, and chi [axis, node]. `matrix` is this rank's part of -A."""
+def _drift(system: System, matrix: coo_array, density: Real) -> Real:
+    """Return it from the flux across each axis where the density is least, and so cancels least."""
+    grid, drift = system.grid, np.zeros(system.grid.domain.dim)
+    rows, columns = (np.unravel_index(nodes, grid.shape) for nodes in (matrix.row, matrix.col))
+    for j in grid.domain.having(Periodic):
+        first, count = system.agreed(int(_passes(grid, density, j).argmin())), grid.shape[j]
+        turns = np.round(((columns[j] - first) % count - (rows[j] - first) % count) / count)
+        drift[j] = -grid.domain.lengths[j] * turns @ (matrix.data * density[matrix.col])
+    return np.asarray(system.comm.allreduce(drift))
+
+
+def _correctors(system: System, matrix: coo_array, density: Real, drift: Real) -> Real:
+    """Return chi [axis, node]. `matrix` is this rank's part of -A."""
     grid, comm = system.grid, system.comm
     steps = _moves(grid, matrix, np.zeros((grid.domain.dim, grid.size))) * -matrix.data
     speeds = comm.allreduce(np.array([np.bincount(matrix.col, row, grid.size) for row in steps]))
-    drift, held = speeds @ density, np.zeros(grid.size, bool)
+    held = np.zeros(grid.size, bool)
     held[[*system.fixed, system.agreed(int(np.argmax(density * grid.visible)))]] = True
     kept, nodes = ~(held[matrix.row] | held[matrix.col]), np.flatnonzero(held)
     places = np.append(matrix.row[kept], nodes), np.append(matrix.col[kept], nodes)
@@ -106,7 +119,7 @@ def _correctors(system: System, matrix: coo_array, density: Real) -> tuple[Real,
     factors = Factorisation(coo_array((entries, places), matrix.shape), comm, system.banded)
     try:
         loads = (speeds - np.outer(drift, grid.volumes)) * ~held
-        return drift, np.array([factors.solve(row, transposed=True) for row in loads])
+        return np.array([factors.solve(row, transposed=True) for row in loads])
     finally:
         factors.release()
 
@@ -124,9 +137,11 @@ def _moves(grid: Grid, matrix: coo_array, correctors: Real) -> Real:
 
 def _barrier(grid: Grid, density: Real) -> float:
     """Return the highest level, over the peak, to which the density falls along a periodic axis."""
-    sizes = np.abs(density * grid.visible).reshape(grid.shape)
-    periodic = [j for j, axis in enumerate(grid.domain.axes) if axis.periodic]
-    passes = [
-        np.moveaxis(sizes, j, 0).reshape(grid.shape[j], -1).max(axis=1).min() for j in periodic
-    ]
-    return float(max(passes) / sizes.max()) or 1.0
+    least = [_passes(grid, density, j).min() for j in grid.domain.having(Periodic)]
+    return float(max(least) / np.abs(density * grid.visible).max()) or 1.0
+
+
+def _passes(grid: Grid, density: Real, axis: int) -> Real:
+    """Return the highest density on each plane of nodes across an axis."""
+    sizes = np.moveaxis(np.abs(density * grid.visible).reshape(grid.shape), axis, 0)
+    return np.asarray(sizes.reshape(len(sizes), -1).max(axis=1))

@@ -88,7 +88,8 @@ class BackwardSolver:
                 one, level = self.estimated(solved, rows)
                 value = np.where(np.isnan(one.value[:1]), np.nan, 0.0).repeat(len(own), axis=0)
                 value[[bool(target) for target in own]] = one.value
-                found[name] = replace(one, value=value)
+                signed = any(target and target.weight for target in own)
+                found[name] = replace(one, value=value if signed else value.clip(0))
                 depth = min(depth, level) if one.relative > self._accuracy else depth
             return found, depth
 

@@ -93,4 +93,5 @@ def limit_of(system: System, y: Real) -> Limit:
         excess = np.concatenate([first[:count] / unit - y[:count], first[count:-2] / unit, [0, 0]])
         y[count:-2] = system.resolve(0.0, step, excess)[count:-2]
     with np.errstate(over="ignore"):
+        shape = shape * unit if system.has_source else shape  # An end may add its own density.
         return Limit(y * unit, shape, spent if gone else None, settled, unique)

@@ -146,6 +146,10 @@ class Integrand:
                 crossed = np.flatnonzero(done & grid.cut.crossed[*cells.elements])
                 done[crossed], part = self._outside_sets(grid, cells[crossed])
                 totals, size, signed = totals + part.values, size + part.size, signed or part.signed
+                # As the mass matrix has, so that a projection is smooth within the sets too.
+                rest = crossed[~done[crossed]]
+                done[rest], lowest[rest], sizes[rest] = True, 0.0, 0.0
+                local[rest] *= grid.cut.regulariser
                 lowest = lowest * done
             nodes = [line.index[e] for line, e in zip(lines, cells.elements[:, done], strict=True)]
             flat = np.ravel_multi_index(grid.spread(nodes), grid.shape)

@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 
 from parhalf.errors import InputError
+from parhalf.evaluation.period import require_its_period
 from parhalf.evaluation.sets import require_sound_sets
 from parhalf.messages import quiet
 from parhalf.methods.method import METHODS, Job, Method, Offer, Plan
@@ -21,6 +22,7 @@ def choose(job: Job) -> Plan:
     """Return the plan for a job, with one for each further family of outputs. Collective."""
     with together(job.comm):
         require_sound_sets(job.problem)
+        require_its_period(job.problem)
     plan, parts = _cheapest(job), []
     families = dict.fromkeys(output.family for output in job.request.outputs)
     for family in (family for family in families if family != job.request.family):

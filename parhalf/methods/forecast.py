@@ -15,7 +15,8 @@ _PATIENCE = 60.0  # Seconds, past which a forecast says what would be cheaper.
 def in_words(plan: Plan, team: Team) -> str:
     """Return the forecast of a plan's time, with a cheaper way if that is long. Collective."""
     solver, method = plan.solver, plan.method
-    core = method.seconds(plan, team) if plan.forecast is None else plan.forecast
+    plans = plan, *plan.parts
+    core = sum(p.method.seconds(p, team) if p.forecast is None else p.forecast for p in plans)
     seconds = _START_SECONDS + core / plan.job.ranks
     if math.isnan(seconds):
         return "no forecast of the time"

@@ -58,6 +58,7 @@ class Problem:
 
     `functions` are carried along the same flow, and `breaks` are the times at which the user says
     that a coefficient jumps. `end_fields` has the coefficients of each (axis, end) that has any.
+    All coefficients repeat after a `period`, if there is one.
     """
 
     domain: Domain
@@ -69,6 +70,7 @@ class Problem:
     functions: Mapping[str, Field] = dataclasses.field(default_factory=dict)
     end_fields: EndFields = dataclasses.field(default_factory=dict)
     sets: tuple[Set, ...] = ()
+    period: float | None = None
 
     def term(self, kind: type[T]) -> T | None:
         """Return the term of that kind, if there is one."""
@@ -87,8 +89,11 @@ class Problem:
 
     @property
     def finite(self) -> Problem:
-        """The problem with a finite end, for a study. One that has a limit is steady."""
-        return replace(self, end=self.start + 1) if math.isinf(self.end) else self
+        """The problem with a finite end, for a study. It has a whole period, if there is one."""
+        span, period = self.end - self.start, self.period or 0.0
+        if math.isinf(span) or 0 <= span < period:
+            return replace(self, end=self.start + (period or 1.0))
+        return self
 
     @property
     def cut_out(self) -> tuple[CutOut, ...]:
@@ -239,8 +244,8 @@ class Problem:
         if not (self.term(Diffusion) or (flushed and self.gains_mass and self.loses_mass)):
             raise InputError(f"{key}: it needs diffusion. Give a diffusivity or a noise.")
         for field in self.coefficients:
-            if not field.steady:
+            if not (field.steady or self.period):
                 raise InputError(
                     f"{key}: it needs a steady equation, and {field.key} depends on t. Drop the "
-                    "t. For a callable that ignores it, give the flow steady=True."
+                    "t, or give time.period. For a callable that ignores it, give steady=True."
                 )

@@ -14,9 +14,19 @@ from parhalf.io.results.reader import ResultFile
 from parhalf.report.panels import ALERT, Picture
 from parhalf.report.quality import case_of, error_of
 from parhalf.report.report import entries, is_tabular, statistics_of
+from parhalf.report.study import labels
 
 _PASSAGE = ("outflux", "absorbed", "residence_time")
-_DECAYING = ("mix_norm", "error_bound", "measured_error", "estimate_", "aliasing_", "bound_")
+_DECAYING = (
+    "scalar_variance",
+    "dissipation",
+    "mix_norm",
+    "error_bound",
+    "measured_error",
+    "estimate_",
+    "aliasing_",
+    "bound_",
+)
 
 
 def series_named(result: ResultFile, name: str) -> list[str]:
@@ -24,15 +34,17 @@ def series_named(result: ResultFile, name: str) -> list[str]:
     if name == "statistics":
         return statistics_of(result)
     if name == "passage":
-        if "absorbed" not in result:
+        names = [n for n in result.names if n.startswith(_PASSAGE) and is_tabular(result, n)]
+        if not names:
             raise InputError(f'{result} has no first passage. Give an end that is "absorbing".')
-        return ["mass", *_PASSAGE]
+        return ["mass", *(n for kind in _PASSAGE for n in names if n.startswith(kind))]
     if result.dimensions(name) == (name,):
         raise InputError(f"--data {name}: a coordinate. Use one of: {', '.join(result.names)}.")
     return [name] if is_tabular(result, name) else []
 
 
 def curves(results: Sequence[ResultFile], names: Sequence[str]) -> Picture:
+    runs = labels(results)
     columns = min(len(names), 2)
     rows = -(-len(names) // columns)
     picture = Picture(5.2 * columns, 3.4 * rows + 0.3)
@@ -45,7 +57,7 @@ def curves(results: Sequence[ResultFile], names: Sequence[str]) -> Picture:
             first, partner = run * (len(lines) == 1), f"estimate_{name}"
             errors = [*entries(result, partner).values()] if partner in result else []
             for colour, (label, values) in enumerate(lines.items(), first):
-                label = f"{result.folder.name}: {label}" if len(results) > 1 else label
+                label = f"{runs[run]}: {label}" if len(results) > 1 else label
                 marker = "." if len(times) < 30 else ""
                 panel.plot(times, values, f"C{colour % 10}{marker}{style}", label=label)
                 if np.isinf(times[-1:]).any() and np.isfinite(values[-1]):

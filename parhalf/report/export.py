@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from parhalf.errors import InputError
 from parhalf.io.results.reader import ResultFile
 from parhalf.io.results.staging import staged
 from parhalf.report.report import default_dataset, entries, statistics_of
+from parhalf.report.study import joined
 from parhalf.report.xdmf import xdmf
 
 
@@ -23,6 +26,42 @@ def export(result: ResultFile, path: Path, name: str | None = None) -> list[str]
     if not result.finished:
         raise InputError(f"{result}: no frame is finished yet. Run the case first.")
     return writers[path.suffix.lower()](result, path, name)
+
+
+def export_study(results: Sequence[ResultFile], path: Path, name: str | None = None) -> list[str]:
+    """Write several runs as one table, with the keys in which they differ. Returns the names."""
+    if path.suffix.lower() not in (".csv", ".npz"):
+        raise InputError(f"-o {path}: several runs go into .csv or .npz. End the name in one.")
+    study, chosen = joined(results), name or default_dataset(results[0])
+    names = statistics_of(results[0]) if chosen == "statistics" else [chosen]
+    if not name:
+        dims = results[0].dimensions(names[0])
+        as_table = path.suffix.lower() == ".csv"
+        names = [n for n in results[0].names if results[0].dimensions(n) == dims or not as_table]
+    for missing in (one for one in names if one not in study.data_vars):
+        raise InputError(
+            f"--data {missing}: no run has it. Use one of: {', '.join(results[0].names)}."
+        )
+    study = study[names]
+    with staged(path) as scratch, scratch.open("wb") as stream:
+        if path.suffix.lower() == ".npz":
+            arrays = {str(key): one.values for key, one in study.variables.items()}
+            np.savez(
+                stream, **{k: v.astype(str) if v.dtype == object else v for k, v in arrays.items()}
+            )
+        else:
+            table = study.to_dataframe().dropna(how="all", subset=names).reset_index()
+            for key in (
+                key for key in table if key in study.coords and study[key].dtype.kind in "OU"
+            ):
+                table[key] = table[key].map(_as_text)
+            table.to_csv(stream, index=False)
+    return names
+
+
+def _as_text(cell: Any) -> Any:
+    """Return a cell that no spreadsheet would take for a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@")) else cell
 
 
 def _csv(result: ResultFile, path: Path, name: str | None) -> list[str]:
@@ -63,7 +102,7 @@ def _npz(result: ResultFile, path: Path, name: str | None) -> list[str]:
     arrays = {dim: result[dim] for dim in dims} | {"time": result.times[: result.finished]}
     arrays |= {key: np.array(result.attributes[key]) for key in ("title", "case", "status")}
     for one in filter(result._finished_of, names):
-        arrays[one] = result.read(one, slice(result._finished_of(one)))
+        arrays[one] = result._so_far(one) if result._is_timed(one) else result[one]
     with staged(path) as scratch, scratch.open("wb") as stream:
         np.savez(stream, **arrays)  # type: ignore[arg-type]
     return names

@@ -11,6 +11,7 @@ from parhalf.errors import InputError
 from parhalf.io.results.reader import ResultFile
 from parhalf.report.panels import ALERT, Picture, colour_scale, paint, panels_for
 from parhalf.report.quality import case_of, error_of
+from parhalf.report.study import labels
 
 _MOST_MODES = 6
 
@@ -29,13 +30,13 @@ def mode_picture(results: Sequence[ResultFile], name: str) -> Picture:
 def _spectrum(results: Sequence[ResultFile]) -> Picture:
     picture = Picture(5.6, 4.4)
     panel = picture.add_subplot()
-    for result, marker in zip(results, "ox+^sv" * len(results), strict=False):
+    for result, label, marker in zip(
+        results, labels(results), "ox+^sv" * len(results), strict=False
+    ):
         real, imaginary = -result["decay_rate"], result["frequency"]
         errors = np.tile(result["estimate_decay_rate"], 2)
         points = np.tile(real, 2), np.append(imaginary, -imaginary)
-        panel.errorbar(
-            *points, errors, errors, marker, label=result.folder.name if result.path else ""
-        )
+        panel.errorbar(*points, errors, errors, marker, label=label)
         for mode, place in enumerate(zip(real, imaginary, strict=True)):
             panel.annotate(str(mode), place, (5, 5), textcoords="offset points", fontsize=8)
     words, poor = max((error_of(r, "decay_rate", slice(None)) for r in results), key=lambda e: e[1])

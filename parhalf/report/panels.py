@@ -37,14 +37,19 @@ class Picture(Figure):
 
 
 def is_negative(values: Real) -> bool:
-    return bool(values.min() < -_ROUND_OFF * np.abs(values).max())
+    finite = values[np.isfinite(values)]
+    return bool(finite.min(initial=0.0) < -_ROUND_OFF * np.abs(finite).max(initial=0.0))
 
 
-def colour_scale(low: float, high: float, signed: bool, dim: int) -> ScalarMappable:
-    """`signed` says that the field is meant to have both signs."""
+def colour_scale(
+    low: float, high: float, signed: bool, dim: int, linear: bool = False
+) -> ScalarMappable:
+    """`signed` says that the field is meant to have both signs, and `linear` that it is no density."""
     size = max(-low, high) or 1.0
     if dim == 1:
         return ScalarMappable(Normalize(min(low, 0.0), max(high, 0.0) or size))
+    if linear and high > low:
+        return ScalarMappable(Normalize(low, high), "viridis")
     if signed or high <= 0:
         return ScalarMappable(Normalize(-size, size), "RdBu_r")
     # A square-root scale shows the thin sheets and the faint background together.

@@ -18,8 +18,10 @@ from parhalf.errors import InputError
 from parhalf.io.results.reader import ResultFile
 from parhalf.io.results.staging import staged
 from parhalf.outputs.fields import marginal_title
+from parhalf.outputs.plane import OnPlane, Plane
 from parhalf.report.curves import curves, series_named
 from parhalf.report.modes import is_of_modes, mode_picture
+from parhalf.report.overlays import paint_current, paint_sets
 from parhalf.report.panels import (
     ALERT,
     STYLE,
@@ -33,33 +35,53 @@ from parhalf.report.panels import (
 )
 from parhalf.report.quality import accuracy_of, case_of, error_of, last_modes, method_of
 from parhalf.report.report import default_dataset
+from parhalf.report.spectra import by_run, power_spectra
+from parhalf.report.study import labels, require_a_shared_output
 
 _FORMATS = ("png", "pdf", "svg", "gif")
+_SPECTRUM = "power_spectrum"
 _MOST_COLUMNS, _MOST_STILLS, _MOST_PIXELS = 6, 200, 1024
 
 
 class _Row:
-    """One run's frames of one dataset, reduced to at most two axes."""
+    """One run's frames of one dataset, reduced to at most two axes.
 
-    def __init__(self, result: ResultFile, name: str) -> None:
-        self.result, self.name, self.case = result, name, case_of(result)
-        self.dims = result.dimensions(name)[1:]
+    `entry` is its place in any further dimensions, and `words` tell it from the other rows.
+    """
+
+    def __init__(self, result: ResultFile, name: str, entry: tuple[int, ...], words: str) -> None:
+        self.result, self.name, self.case, self.words = result, name, case_of(result), words
+        domain, self.entry, self.timed = self.case.domain, entry, result._is_timed(name)
+        self.dims = [dim for dim in result.dimensions(name) if dim in domain.names]
         self.times = result.times[: result.finished]
-        self.kept = [self.case.domain.names.index(name) for name in self.dims]
-        self.axes = [self.case.domain.shown[j] for j in self.kept]
+        if not self.timed:
+            self.times = self.times[-1:][: result._finished_of(name)]
+        self.kept = [domain.names.index(name) for name in self.dims]
+        self.axes = [domain.shown[j] for j in self.kept]
+        self.counts = result._shape(name)[-len(self.dims) :]
+        self.is_density = name.startswith(("density_", "slice_"))
+        self.current = ""  # The dataset whose streamlines it shows.
 
     def frame(self, time: float) -> int | None:
-        near = np.flatnonzero(np.isclose(self.times, time, rtol=1e-14, atol=0))
+        near = np.flatnonzero(np.isclose(self.times, time, rtol=1e-14, atol=0) | (not self.timed))
         return int(near[0]) if near.size else None
 
+    def plane(self) -> Plane | None:
+        """Return the one that it shows, unless it is integrated over any axis."""
+        domain, outputs = self.case.domain, self.case.request.outputs
+        planes = [
+            one.plane for one in outputs if one.name == self.name and isinstance(one, OnPlane)
+        ]
+        if not planes and (len(self.dims) < domain.dim or (self.is_density and domain.dim > 2)):
+            return None
+        offsets = planes[0].offsets if planes else (None,) * domain.dim
+        return Plane(domain, tuple(0.0 if j in self.kept[2:] else x for j, x in enumerate(offsets)))
+
     def values(self, frame: int) -> Real:
-        if len(self.dims) == 1:
-            return self.result.read(self.name, frame)
-        if len(self.dims) == 2:
-            return self.result.read(self.name, frame, *(slice(0, None, s) for s in self.strides()))
-        if self.name.startswith("function_"):
-            rest = [0] * len(self.dims[2:])
-            return self.result.read(self.name, frame, slice(None), slice(None), *rest)
+        first = (frame, *self.entry) if self.timed else self.entry
+        if len(self.dims) < 3 or not self.is_density:
+            shown = (slice(0, None, stride) for stride in self.strides())
+            return self.result.read(self.name, *first, *shown, *[0] * len(self.dims[2:]))
         parts = []
         for _, values in self.result._pieces(self.name, frame):
             for axis in self.axes[:1:-1]:  # By the trapezoid rule.
@@ -73,8 +95,7 @@ class _Row:
         return bool(self.times.size) and is_negative(self.values(0))
 
     def strides(self) -> list[int]:
-        counts = self.result._shape(self.name)[1:3]
-        return [-(-count // _MOST_PIXELS) if len(self.dims) == 2 else 1 for count in counts]
+        return [-(-n // _MOST_PIXELS) if len(self.dims) == 2 else 1 for n in self.counts[:2]]
 
     def label(self) -> str:
         solver, title = self.case.solver, self.result.attributes["title"]
@@ -89,15 +110,35 @@ class _Row:
             size += f", tail {solver.tail:g}"
         elif modes:
             size += f", {self.case.domain.in_words(modes)}"
-        return f"{textwrap.shorten(title, 120) or title[:120]} ({size})"
+        words = f": {self.words}" if self.words else ""
+        return f"{textwrap.shorten(title, 120) or title[:120]}{words} ({size})"
 
     def quantity(self) -> str:
         name = str(self.result._described[self.name].get("long_name", self.name))
         if len(self.dims) < 3:
             return name
-        if self.name.startswith("function_"):
+        if not self.is_density:
             return f"{name} at {', '.join(axis.place(0.0) for axis in self.axes[2:])}"
         return marginal_title(self.case.domain, self.kept[:2])
+
+
+def _rows(results: Sequence[ResultFile], name: str) -> list[_Row]:
+    """Return one for each run, and for each end of a dataset that has those."""
+    rows = []
+    for result, words in zip(results, labels(results), strict=True):
+        dims, domain = result.dimensions(name), case_of(result).domain
+        if name.startswith("current_") and len(dims) == 4:
+            rows.append(_Row(result, name.replace("current", "density", 1), (), words))
+            rows[-1].current = name
+        elif name.startswith("current_"):
+            rows.append(_Row(result, name, (domain.names.index(dims[2]),), words))
+        elif "end" in dims:
+            for j, side in np.argwhere(domain.absorbing_ends).tolist():
+                end = f"{domain.names[j]}'s {('low', 'high')[side]} end"
+                rows.append(_Row(result, name, (j, side), ", ".join(filter(None, (words, end)))))
+        else:
+            rows.append(_Row(result, name, (), words))
+    return rows
 
 
 def plot(
@@ -111,11 +152,11 @@ def plot(
     with mpl.rc_context(STYLE), staged(path) as scratch:
         if form != "gif":
             return picture(results, name, times).savefig(scratch, format=form, dpi=130)
-        if is_of_modes(results[0], name) or series_named(results[0], name):
+        if is_of_modes(results[0], name) or series_named(results[0], name) or name == _SPECTRUM:
             raise InputError(
                 f"--data {name}: it has no frames on a grid to animate. Draw it as .png."
             )
-        rows = [_Row(result, name) for result in results]
+        rows = _rows(results, name)
         times = _choose_times(rows, times, _MOST_STILLS)
         figure, scale = _blank(rows, 5.2, 4.6), _shared_scale(rows, times)
         writer = PillowWriter(fps=min(max(len(times) // 4, 2), 15))
@@ -123,7 +164,7 @@ def plot(
         with writer.saving(figure, moving := scratch.with_suffix(".gif"), dpi=100):
             for time in times:
                 figure.clear()
-                _draw(figure, rows, [time], scale)
+                _draw(figure, rows, [[time]] * len(rows), scale)
                 writer.grab_frame()
         moving.replace(scratch)
 
@@ -131,15 +172,25 @@ def plot(
 def picture(results: Sequence[ResultFile], name: str | None, times: Sequence[float]) -> Picture:
     """Return the figure that `plot` saves. A dataset with no grid is drawn against time."""
     name = default_dataset(results[0]) if name in (None, "land") else name  # Every map shows that.
+    require_a_shared_output(results)
     with mpl.rc_context(STYLE):
         if is_of_modes(results[0], name):
             return mode_picture(results, name)
+        if name == _SPECTRUM and name in results[0]:
+            return power_spectra(results, times)
         if names := series_named(results[0], name):
-            return curves(results, names)
-        rows = [_Row(result, name) for result in results]
-        times = _choose_times(rows, times, _MOST_COLUMNS)
-        figure = _blank(rows, max(2.7 * len(times) + 1.1, 5.2), 3.5)
-        _draw(figure, rows, times, _shared_scale(rows, times))
+            timed = results[0]._is_timed(names[0])
+            return curves(results, names) if timed else by_run(results, name)
+        rows = _rows(results, name)
+        wanted = _choose_times(rows, times, _MOST_COLUMNS)
+        # Runs with other frames show their own.
+        alike = times or all(np.array_equal(row.times, rows[0].times) for row in rows)
+        columns = [
+            wanted if alike or not row.times.size else _choose_times([row], (), _MOST_COLUMNS)
+            for row in rows
+        ]
+        figure = _blank(rows, max(2.7 * max(map(len, columns)) + 1.1, 5.2), 3.5)
+        _draw(figure, rows, columns, _shared_scale(rows, [t for own in columns for t in own]))
     return figure
 
 
@@ -167,19 +218,21 @@ def _shared_scale(rows: Sequence[_Row], times: Sequence[float]) -> ScalarMappabl
     for row in rows:
         for frame in {row.frame(time) for time in times} - {None}:
             values = row.values(frame or 0)
+            values = values[np.isfinite(values)]
             low = np.fmin.reduce(values, None, initial=low)
             high = np.fmax.reduce(values, None, initial=high)
     size = max(-low, high) or 1.0
     # A field that starts with both signs is meant to have them.
     signed = any(row.times.size and row.values(0).min() < -0.02 * size for row in rows)
-    return colour_scale(low, high, signed, len(rows[0].dims))
+    linear = not (rows[0].is_density or rows[0].name.startswith("function_"))
+    return colour_scale(low, high, signed, len(rows[0].dims), linear)
 
 
 def _draw(
-    figure: Figure, rows: Sequence[_Row], times: Sequence[float], scale: ScalarMappable
+    figure: Figure, rows: Sequence[_Row], columns: Sequence[Sequence[float]], scale: ScalarMappable
 ) -> None:
     strips = figure.subfigures(len(rows), 1, squeeze=False)[:, 0]
-    for row, strip in zip(rows, strips, strict=True):
+    for row, times, strip in zip(rows, columns, strips, strict=True):
         strip.suptitle(textwrap.fill(row.label(), int(11 * figure.get_figwidth())), fontsize=11)
         panels = panels_for(strip, len(times), row.axes)
         frames = [row.frame(time) for time in times]
@@ -208,13 +261,17 @@ def _panel(axes: Any, time: float, frame: int | None, row: _Row, scale: ScalarMa
     ):
         title = f"{date.removesuffix(':00')}\n{title}"
     negative = is_negative(values)
-    words, poor = error_of(row.result, row.name, slice(frame, frame + 1))
-    title, colour = f"{title}, {words}", ALERT if poor else "black"
+    words, poor = error_of(row.result, row.current or row.name, slice(frame, frame + 1))
+    title, colour = f"{title}, {words}" if row.timed else words, ALERT if poor else "black"
     if negative and row.name.startswith("density_") and not row.starts_signed():
         title, colour = f"{title}\nleast {values.min():.2g}", ALERT
     axes.set_title(title, fontsize=9, color=colour)
-    spans = zip(row.axes, row.strides(), row.result._shape(row.name)[1:3], strict=False)
+    spans = zip(row.axes, row.strides(), row.counts, strict=False)
     paint(axes, values, row.axes, [s * a.length / a.cells(n) for a, s, n in spans], scale)
     if "land" in row.result and len(row.dims) == 2:
         paint_land(axes, row.result["land"], row.axes)
+    if row.current:
+        paint_current(axes, row.result.read(row.current, frame)[row.kept], row.axes)
+    if plane := row.plane():
+        paint_sets(axes, row.case.problem.sets, plane, min(time, row.case.problem.finite.end))
     return negative

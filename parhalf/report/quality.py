@@ -89,8 +89,9 @@ def missed_outputs(result: ResultFile) -> dict[str, Real]:
 
 def error_of(result: ResultFile, name: str, frames: slice) -> tuple[str, bool]:
     """Return the best that is known of an output's error in some frames, and whether it is poor."""
-    if f"estimate_{name}" in result and result.finished:
-        error = float(relative_estimates(result)[name][frames].max())
+    if name in (estimates := relative_estimates(result)):
+        in_parts = {"time", "mode"} & {*result.dimensions(name)}
+        error = float(estimates[name][frames if in_parts else slice(None)].max(initial=0.0))
         words = "estimated error" if name.startswith("density_") else "estimated relative error"
         return f"{words} {error:.2g}", error > max(UNDER_RESOLVED, accuracy_of(result) or 0)
     function = name.startswith("function_")

@@ -10,7 +10,9 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.io.results.reader import ResultFile
-from parhalf.outputs.statistics import STATISTICS
+from parhalf.outputs.output import DENSITY
+from parhalf.outputs.spectrum import ByMode
+from parhalf.outputs.statistics import STATISTICS, Statistic
 from parhalf.report.advice import warnings
 from parhalf.report.quality import (
     accuracy_of,
@@ -38,9 +40,9 @@ def statistics_of(result: ResultFile) -> list[str]:
 
 def entries(result: ResultFile, name: str) -> dict[str, Real]:
     """The finished frames of a dataset with no grid. A vector or symmetric matrix has several."""
-    values, domain = result[name][: result.finished], case_of(result).domain
+    values, domain = result._so_far(name), case_of(result).domain
     axes = domain.names if "angle" in result.dimensions(name) else domain.directions
-    if result.dimensions(name)[-1] == "end":
+    if "end" in result.dimensions(name):
         ends = [
             (j, n)
             for j, a in enumerate(case_of(result).domain.axes)
@@ -58,8 +60,9 @@ def summary(result: ResultFile) -> str:
         return "no frame yet"
     mass, final = result["mass"][: result.finished], result.attributes["final_error_bound"]
     change = np.abs(mass - mass[0]).max() / max(abs(mass[0]), 1.0)
-    words = f"mass {mass[-1]:.12g}"
-    if len(mass) > 1:
+    followed = case_of(result).request.family == DENSITY
+    words = f"mass {mass[-1]:.12g}" if followed else "no density is followed"
+    if len(mass) > 1 and followed:
         digits = 1 if change < 9.5 else 4  # So that 20 is not shown as 2e+01.
         words += f" (changed by {change:.{digits}g}{' of it' if abs(mass[0]) > 1 else ''}"
         first = result.times[0]
@@ -70,8 +73,14 @@ def summary(result: ResultFile) -> str:
             words += f", relative L1 error at most {bound:.2g}"
     if "residence_time" in result and math.isinf(result.times[len(mass) - 1]) and mass[-1] == 0:
         words += f", mean time to exit {result['residence_time'][-1]:.8g}"
-        if len(ends := entries(result, "absorbed")) > 1:
+        names = [
+            name
+            for name in result.names
+            if name.startswith("absorbed") and is_tabular(result, name)
+        ]
+        if len(ends := {k: v for name in names for k, v in entries(result, name).items()}) > 1:
             words += "".join(f", {name} {values[-1]:.8g}" for name, values in ends.items())
+    words += "".join(f", {label} {value:.8g}" for label, value in _timeless(result).items())
     if "measured_error" in result and (error := result["measured_error"][result.finished - 1]) >= 0:
         words += ", and" if "error_bound" in result else ", relative L1 error"
         words += f" measured as {error:.2g}"
@@ -87,10 +96,19 @@ def summary(result: ResultFile) -> str:
     return words
 
 
+def _timeless(result: ResultFile) -> dict[str, float]:
+    """Return the entries of the outputs that have no time, no mode and no grid."""
+    names = [one.name for one in case_of(result).request.outputs if not one.timed]
+    tables = [
+        entries(result, name) for name in names if name in result and is_tabular(result, name)
+    ]
+    return {label: values[0] for table in tables for label, values in table.items() if len(values)}
+
+
 def info(result: ResultFile) -> str:
     """The status, the case, and a table of the invariants by time."""
     columns = {"time": [f"{time:.10g}" for time in result.times[: result.finished]]}
-    timed = [name for name in result.names if result.dimensions(name)[0] == "time"]
+    timed = [name for name in result.names if result._is_timed(name)]
     shown = {name: _FORMS.get(name, ".10g") for name in timed if is_tabular(result, name)}
     shown |= {name: ".2e" for name in shown if name.startswith("estimate_")}
     for name in sorted(shown, key=lambda name: (name != "mass", shown[name] in (".2e", "d"))):
@@ -139,7 +157,11 @@ def _table(columns: dict[str, list[str]]) -> list[str]:
 
 
 def default_dataset(result: ResultFile) -> str:
-    """The first marginal that the case asks for, or else the first function, or the statistics."""
-    request = case_of(result).request
-    functions = [name for name in result.names if name.startswith("function_")]
-    return [*request.marginals, *functions, "statistics" if request.statistics else "mass"][0]
+    """The first field that the case asks for, or else the statistics, or the first other output."""
+    case = case_of(result)
+    asked = [
+        one for one in case.request.outputs if one.name in result and not isinstance(one, ByMode)
+    ]
+    fields = [one.name for one in asked if {*one.dimensions(case.domain)} & {*case.domain.names}]
+    statistics = ["statistics" for one in asked if isinstance(one, Statistic)]
+    return [*fields, *statistics, *(one.name for one in asked if one.key), "mass"][0]

@@ -64,7 +64,7 @@ class _Mesh:
 def xdmf(result: ResultFile, path: Path, name: str | None) -> list[str]:
     domain = case_of(result).domain
     names = [n for n in result.names if 0 < len({*result.dimensions(n)} & {*domain.names}) <= 3]
-    names = [n for n in names if result.dimensions(n)[0] == "time"]
+    names = [n for n in names if {*result.dimensions(n)} - {*domain.names} == {"time"}]
     if not (names := [n for n in names if name in (None, n)]):
         raise InputError(
             f"--data {name}: XDMF holds frames on a grid of one to three axes. "

@@ -105,15 +105,17 @@ def test_the_studies_end_with_their_figures(slurm, tmp_path):
         GROWTH_MEMORY="600",
     )
     # Stopping after every step makes the tasks of this array requeue, each on its own.
-    slurm.call(
-        JOBS / "sweep.sh", "sweep", *small, "--wall-time", "0s", cwd=tmp_path, MODES="9", D="0 0.5"
-    )
+    swept = "parameters.D", "-0.25", "1 / 2", "--set", "domain.modes=9", *small
+    slurm.call(JOBS / "sweep.sh", "abc", "sweep", *swept, "--wall-time", "0s", cwd=tmp_path)
+    brief = "--set", "time.end=1", "--set", "output.points=8"
+    slurm.call(JOBS / "peclet.sh", "peclet", *brief, cwd=tmp_path, PECLET="1 2")
     slurm.call(JOBS / "scaling.sh", "scaling", cwd=tmp_path, MODES="17", RANKS="1 2")
     slurm.drain()
     figures = ["marginals", "invariants", "differences"]
     for study, names in {
         "ladder": [*figures, "convergence"],
-        "sweep": figures,
+        "sweep": ["plot"],
+        "peclet": ["peclet"],
         "scaling": ["scaling"],
     }.items():
         logs = "".join(path.read_text() for path in (tmp_path / study).glob("*.out"))
@@ -124,7 +126,9 @@ def test_the_studies_end_with_their_figures(slurm, tmp_path):
     assert "| 0.4 | 33 |" in (tmp_path / "boxes/convergence.md").read_text()
     assert "| 0.4 | 0.01 |" in (tmp_path / "ladder/convergence.md").read_text()
     assert "| weak | 2 | 21 |" in (tmp_path / "scaling/scaling.md").read_text()
-    assert "D = 0.5" in parhalf.open_result(tmp_path / "sweep/D-0.5").case
+    swept = parhalf.open_results(sorted(tmp_path.glob("sweep/D-*")))
+    assert swept["parameters.D"].values.tolist() == ["-0.25", "1 / 2"]
+    assert (tmp_path / "peclet/peclet.md").read_text().count("±") == 6
 
 
 def test_a_failed_call_to_squeue_does_not_end_the_chain(slurm, tmp_path):

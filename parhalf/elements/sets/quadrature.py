@@ -26,6 +26,8 @@ Mask = NDArray[np.bool_]
 _MOST_LEVELS, _MOST_BOXES = 36, 20_000  # Of division.
 _AT_ONCE = 1 << 20  # Samples.
 _SPLIT = 0.47  # Of a box. No edge that a user would write lies on that plane.
+_PROBE = 1e-4  # Of a piece.
+_STRAIGHT = 0.7  # The least cosine between a normal and the mean one in its box.
 _FEWEST = 4  # Nodes along an axis.
 
 
@@ -214,9 +216,11 @@ def _crossed(
             held = shape.holds(rule.points[:, lines] + way[:, lines] * (first + lengths / 2))
             lines, first, lengths = lines[held], first[held], lengths[held]
         x, weights = gauss(count)
+        if later:  # Two more that have no weight, for a corner that lies past the last.
+            x, weights = np.append(x, [_PROBE, 1 - _PROBE]), np.append(weights, [0.0, 0.0])
         shares = np.c_[first] + np.outer(lengths, x)
         rule = Rule(
-            rule.boxes[lines].repeat(count),
+            rule.boxes[lines].repeat(len(x)),
             (rule.points[:, lines, None] + way[:, lines, None] * shares).reshape(len(low), -1),
             np.outer(rule.weights[lines] * way[:, lines].sum(axis=0) * lengths, weights).ravel(),
         )
@@ -231,12 +235,17 @@ def _crossed(
     errors = _divergence_errors(rule, edge, low, high, order)
     errors *= errors > np.minimum(noise + 3e-10, 1e-3)
     np.maximum.at(errors, edge.boxes, 0.01 * (steepest > STEEPEST))
+    units = normals * sum([way, *across])
+    units /= np.linalg.norm(units, axis=0)
+    means = np.array([np.bincount(edge.boxes, row, len(errors)) for row in units])[:, edge.boxes]
+    turns = np.sum(units * means, axis=0) < _STRAIGHT * np.linalg.norm(means, axis=0)
+    np.maximum.at(errors, edge.boxes, 0.01 * turns)
     if shape.label:  # Where the kind of edge changes, so does the integrand.
         labels = shape.label(edge.points + STEP * outward * way)
         one = np.zeros(len(errors), int)
         one[edge.boxes] = labels
         np.maximum.at(errors, edge.boxes, 0.1 * (labels != one[edge.boxes]))
-    return rule, edge, errors
+    return rule.where(rule.weights > 0), edge.where(edge.weights.any(axis=0)), errors
 
 
 def _roots(shape: Shape, starts: Real, ways: Real, samples: int) -> tuple[IntArray, Real, Mask]:

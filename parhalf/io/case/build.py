@@ -51,6 +51,9 @@ def build(document: Document, name: str, text: str, folder: Path, dim: int) -> C
         named_fields("functions", document.get("functions", {}), read),
         read_end_fields("domain.boundary", document.get("domain", {}).get("boundary"), read),
         read_sets("sets", document.get("sets", {}), read),
+        interval("time.period", time["period"], read.parameters, clock)
+        if "period" in time
+        else None,
     )
     initial = document.get("initial", {})
     request = read_request(document.get("output", {}), problem, bool(initial), read)

@@ -34,6 +34,7 @@ def _by_key(case: Case) -> dict[str, Any]:
         **{f"functions.{name}": field for name, field in problem.functions.items()},
         **{f"sets.{one.name}": (place, one) for place, one in enumerate(problem.sets)},
         "time.start": problem.start,
+        "time.period": problem.period,
         "time.breaks": problem.breaks.times,
         "time.break_every": problem.breaks.period,
         **{f"solver.{name}": value for name, value in solver.items()},

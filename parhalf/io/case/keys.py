@@ -42,7 +42,7 @@ TABLES: dict[str, tuple[str, ...] | None] = {
     "initial": ("density", "half_density", "point", "run"),
     "functions": None,
     "sets": None,
-    "time": ("start", "end", "breaks", "break_every", "units", "calendar"),
+    "time": ("start", "end", "breaks", "break_every", "period", "units", "calendar"),
     "solver": tuple(SOLVER),
     "output": (
         *("every", "times", "marginals", "points", "sampling", "checkpoint_every"),

@@ -59,7 +59,7 @@ def least_pace(problem: Problem) -> float:
             speed = np.nanmax(np.abs(values.velocity.get(j, 0.0)))
             diffusivity = np.nanmax(values.diffusivity.get((j, j), 0.0))
             pace = float(
-                max(pace, 2 * speed / width, (100 if is_a_set else 8) * diffusivity / width**2)
+                max(pace, 2 * speed / width, (16 if is_a_set else 8) * diffusivity / width**2)
             )
             if not math.isfinite(pace) or pace * span > _MOST_STEPS:
                 raise InputError(

@@ -1,13 +1,14 @@
 """The limit and the slowest modes in a global basis, with no matrix.
 
-Arnoldi's method on exp(T G) orders the modes by their rates of decay, however fast they turn. Each
-grid's search starts from the modes of the grid before, and the gap between the two is the estimate.
+Arnoldi's method on exp(T G) orders the modes by their rates of decay, however fast they turn. With a
+periodic flow it takes the map over one period, whose modes are Floquet's. Each grid's search starts from the modes of the grid before, and the gap between the two is the estimate.
 """
 
 from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,11 +16,14 @@ import numpy as np
 from parhalf.adapt.growth import spectral_decay
 from parhalf.arrays import Coefficients, Complex, Real
 from parhalf.errors import RunError
+from parhalf.integrate.controller import TimeTolerance
+from parhalf.integrate.density_steps import DensitySteps
 from parhalf.integrate.faber import Propagator
 from parhalf.integrate.state import State, restored, save_states
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.methods.method import Plan
 from parhalf.methods.solution import Monitor
+from parhalf.methods.spectral.evolution import Evolution
 from parhalf.parallel.block import Block
 from parhalf.parallel.eigen import largest
 from parhalf.spaces import kinds
@@ -130,12 +134,13 @@ class SlowModes:
         plan, before = self._plan, self.levels[-1] if self.levels else None
         space = self.discretisation.grid(resized(plan.solver.modes, cutoff))
         equation, time = self.equation(space), plan.problem.start
-        search, wanted, sure = _Search(equation, time, self._monitor), count + _SPARE, False
+        period = None if plan.problem.steady else plan.problem.period
+        search, wanted, sure = _Search(equation, time, period, self._monitor), count + _SPARE, False
         limit_alone = count == 1 and plan.problem.keeps_mass
         if before:
             rates = before.values[0].real - before.values.real
             search.start = space.adopt(before.space, before.state.rows)[0].sum(axis=0)
-            search.span = _FOLDS / max(rates[: count + 1].max(), before.gap)
+            search.span = period or _FOLDS / max(rates[: count + 1].max(), before.gap)
             sure = before.sure or bool(
                 not limit_alone and before.tails(count).max() < 2 * _RESOLVED
             )
@@ -153,6 +158,8 @@ class SlowModes:
             sure = sure or bool(limit_alone and stable and 0.6 < gap / (earlier or math.inf) < 1.6)
         residuals = np.array([equation.residual(row, time)[0] for row in rows]) / gap
         error = search.tolerance / -math.expm1(-gap * search.span)
+        if period:  # The steps' error counts against the first mode's size.
+            error *= math.exp(min((values[0] - values[:count][-1]).real * period, 50.0))
         equation.generator.release()
         state = State.projected(space, rows, residuals, time)
         return Level(state, values, gap, error if sure else 1.0, sure)
@@ -161,14 +168,16 @@ class SlowModes:
 class _Search:
     """Arnoldi's method on one grid. It begins from the field `start`, with T as its `span`."""
 
-    def __init__(self, equation: DensityEquation, time: float, monitor: Monitor) -> None:
-        self._equation, self._time, self._poll = equation, time, monitor.poll
+    def __init__(
+        self, equation: DensityEquation, time: float, period: float | None, monitor: Monitor
+    ) -> None:
+        self._equation, self._time, self._period, self._poll = equation, time, period, monitor.poll
         self._space = space = expect(Grid, equation.space)
         self.tolerance, self.repeated = _LOOSE, False
         self.start: Coefficients | None = None
         # Diffusion alone would damp a smooth field in this time. A flow may hasten or delay that.
         deepest = space.comm.allreduce(-equation.transport.rates.min(initial=0.0), op=max)
-        self.span = _FOLDS * max(space.cutoff) ** 2 / deepest
+        self.span = period or _FOLDS * max(space.cutoff) ** 2 / deepest
 
     def modes(self, count: int) -> tuple[Complex, Coefficients]:
         """Return at least that many eigenvalues, and their modes as in a `Level`."""
@@ -178,6 +187,12 @@ class _Search:
             spread = (
                 math.log(np.abs(factors).max() / np.abs(factors).min()) if len(factors) else 0.0
             )
+            if self._period and len(factors) < asked:
+                raise RunError(
+                    "output.eigenvalues: the last ones die out within a period. Ask for fewer."
+                )
+            if self._period:
+                spread = _FOLDS  # There is no other span to choose.
             if len(factors) < asked or (asked > 1 and spread < 1e-2 * _FOLDS):
                 self.span *= 8  # So short a time does not tell the modes apart.
             elif spread > 30 * _FOLDS:
@@ -195,9 +210,10 @@ class _Search:
 
     def _largest(self, count: int) -> tuple[Complex, Complex]:
         space = self._space
-        propagate = Propagator(
-            self._equation, self._time, self.span, 1e-3 * self.tolerance, self._poll
-        )
+        propagate: Callable[[Coefficients, float, Coefficients], object] = self._through_a_period
+        if not self._period:
+            error = 1e-3 * self.tolerance
+            propagate = Propagator(self._equation, self._time, self.span, error, self._poll)
 
         def applied(numbers: Real) -> Real:
             field = self._field(numbers)
@@ -212,6 +228,18 @@ class _Search:
         return largest(
             applied, start, count, space.comm, self.tolerance, generic if self.repeated else None
         )
+
+    def _through_a_period(self, field: Coefficients, span: float, out: Coefficients) -> None:
+        space, equation, end = self._space, self._equation, self._time + span
+        size = math.sqrt(space.volume) * space.norm(field) or 1.0
+        evolution = Evolution(
+            State.exact(space, field[None].copy(), self._time),
+            lambda _: equation.generator,
+            lambda _: DensitySteps(equation, size, self._poll, bounded=False),
+            TimeTolerance(self.tolerance, self._time, end),
+            Monitor(self._poll),
+        )
+        out[...] = evolution.advance(end).rows[0]
 
     def _generic(self, random: np.random.Generator) -> Real:
         """Return the numbers of a field with no symmetry, and of norm 1."""
@@ -231,7 +259,10 @@ class _Search:
         images = [self._equation.change(part, self._time) for part in (real, imaginary)]
         turning = (space.inner(real, images[1]) - space.inner(imaginary, images[0])) / size**2
         value = complex(np.log(factor)) / self.span
-        value += 2j * np.pi / self.span * round((turning - value.imag) * self.span / (2 * np.pi))
+        if not self._period:
+            value += (
+                2j * np.pi / self.span * round((turning - value.imag) * self.span / (2 * np.pi))
+            )
         sign = -1 if value.imag < 0 else 1
         return complex(value.real, abs(value.imag)), np.array([real, sign * imaginary]) / size
 
