@@ -37,7 +37,7 @@ Found = tuple[Real, Real, float, float]
 
 class DispersionEvolution(Evolution):
     def dispersion(self) -> tuple[Found, Needs]:
-        """Return the drift, the diffusivity, the error that no gap shows, and the barriers' level."""
+        """Return the drift, the diffusivity, the error that no gap shows, and further needs."""
         system, grid = self.system, self.grid
         state, needs = self.limit(self.projected(False))
         density = state.density.ravel() / (grid.volumes @ state.density.ravel())

@@ -12,11 +12,11 @@ from parhalf.elements.notes import Stride
 class State:
     """A density at a grid's nodes, with its accounts. Those by end are [axis, end].
 
-    `left` is the mass that has gone, and `outflux` its rate. `residence` is the integral of the mass
-    over time. `size` is the density's L1 norm at the start, `added` that of all that a source has
-    given, and `error` a bound on the L1 norm of the error. `uncertainty` is the relative error that a
-    second degree would not show, and `at_boundary` the density at an open end now, over its peak.
-    `roughness` is the largest error that an element has shown so far.
+    `left` is the mass that has gone, and `outflux` its rate. `residence` is the integral of the
+    mass over time. `size` is the density's L1 norm at the start, `added` that of all that a source
+    has given, and `error` a bound on the L1 norm of the error. `uncertainty` is the relative error
+    that a second degree would not show, and `at_boundary` the density at an open end now, over its
+    peak. `roughness` is the largest error that an element has shown so far.
     `step` is the next that a Krylov space should try, and `growth` the fastest rate at which a
     negative decay raises an error. `stepping` is the relative error that time steps may
     leave in any output. `escaped` is the mass that has gone to infinity, in a limit.

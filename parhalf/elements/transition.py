@@ -140,8 +140,9 @@ class Transition:
 def _rates(
     coefficients: Coefficients, solved: Solved, density: Snapshot, higher: bool
 ) -> tuple[float, float, float]:
-    """Return the rate by one degree's committor: with the higher degree's density, with the lower's,
-    and with the first times the logarithm of its level.
+    """Return the rate by one degree's committor, in three ways.
+
+    They take the higher degree's density, the lower's, and the first times its level's logarithm.
     """
     grid: Grid = solved.grids[higher]
     back, on = solved.values[higher][:2].reshape(2, *grid.shape)

@@ -16,7 +16,7 @@ from parhalf.spaces.space import Record
 
 
 class StatelessSolution(Solution):
-    """A checkpoint holds only the journal of the frame under way, with dataclasses of some `kinds`."""
+    """A solution whose checkpoint is the journal of one frame, in dataclasses of some `kinds`."""
 
     time = 0.0
 

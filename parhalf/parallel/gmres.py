@@ -20,7 +20,7 @@ _RESTART, _MOST = 40, 400  # Iterations.
 def solved(
     operator: Callable[[Real], Real], right: Real, guess: Real, tolerance: float, comm: Intracomm
 ) -> tuple[Real, float]:
-    """Return the solution and its relative residual. Each rank has its part of a vector. Collective."""
+    """Return this rank's part of the solution, and the relative residual. Collective."""
     petsc, failures, solution = start_petsc(), [], np.array(guess)
 
     def mult(_: Any, x: Any, image: Any) -> None:

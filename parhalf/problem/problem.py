@@ -229,7 +229,8 @@ class Problem:
         if reset := self.term(Reset):
             if self.has_supplying_ends:
                 raise InputError(
-                    f"{prefix}reset: an end supplies mass, which leaves open what is lost. Drop either."
+                    f"{prefix}reset: an end supplies mass, which leaves open what is lost. "
+                    "Drop either."
                 )
             if not all(field.steady for field in reset.fields):
                 raise InputError(f"{prefix}reset: its density cannot change. Drop the t.")

@@ -44,7 +44,7 @@ def is_negative(values: Real) -> bool:
 def colour_scale(
     low: float, high: float, signed: bool, dim: int, linear: bool = False
 ) -> ScalarMappable:
-    """`signed` says that the field is meant to have both signs, and `linear` that it is no density."""
+    """Return a field's colours. `signed` is for both signs, and `linear` for what is no density."""
     size = max(-low, high) or 1.0
     if dim == 1:
         return ScalarMappable(Normalize(min(low, 0.0), max(high, 0.0) or size))

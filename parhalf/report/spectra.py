@@ -48,7 +48,7 @@ def power_spectra(results: Sequence[ResultFile], times: Sequence[float]) -> Pict
 
 
 def by_run(results: Sequence[ResultFile], name: str) -> Picture:
-    """Draw a number of each run against the one number in which the cases differ, or by its label."""
+    """Draw a number of each run against the one in which the cases differ, or by its label."""
     picture, panel = _one_panel(results, name)
     keys = {key: x for key, x in differing_keys(results).items() if key != "title"}
     numeric = len(keys) == 1 and all(x.dtype == float for x in keys.values())

@@ -87,28 +87,26 @@ class Boundaries:
             reach[j] += _REACH * np.sqrt(
                 2 * step.values.diffusivity.get((j, j), 0.0) * step.lengths
             )
-        nearest, ways = np.full(points.shape[1], np.inf), np.zeros(points.shape)
-        for unit in np.vstack([np.eye(dim), -np.eye(dim)]):
-            # Half of the way too, since a set may be thinner than the whole of it.
-            for way in (np.c_[unit] * reach, np.c_[unit] * reach / 2):
-                hit = np.flatnonzero(~outside(points + way))
-                shares = first_change(outside, points[:, hit], way[:, hit], digits=1)
-                distances = shares * np.abs(unit @ way[:, hit]) / (np.abs(unit) @ reach[:, hit])
-                closer = hit[distances < nearest[hit]]
-                nearest[hit], ways[:, closer] = np.minimum(nearest[hit], distances), way[:, closer]
-        paths = np.flatnonzero(np.isfinite(nearest))
-        way, sizes = ways[:, paths], reach[:, paths]
+        # Half of each way too, since a set may be thinner than the whole of it.
+        units = np.hstack([share * np.eye(dim) for share in (1, -1, 0.5, -0.5)])
+        ways = units[..., None] * reach[:, None]
+        which, hit = np.nonzero(~outside(points[:, None] + ways))
+        shares = first_change(outside, points[:, hit], ways[:, which, hit], digits=1)
+        distances = np.full(ways.shape[1:], np.inf)
+        distances[which, hit] = shares * np.abs(units).sum(axis=0)[which]
+        paths = np.unique(hit)
+        way, sizes = ways[:, distances.argmin(axis=0)[paths], paths], reach[:, paths]
         edge = points[:, paths] + way * first_change(outside, points[:, paths], way, digits=6)
         others = (np.abs(way).argmax(axis=0) + np.c_[1:dim]) % dim
         across = [100 * sizes * (np.c_[:dim] == axes) for axes in others]
         normals = normals_at(outside, edge, 100 * sizes * (way != 0), across, digits=4)[0]
         normals *= np.sign(way.sum(axis=0)) / np.linalg.norm(normals, axis=0)
-        distances = np.sum((edge - points[:, paths]) * normals, axis=0)
+        firsts = np.sum((edge - points[:, paths]) * normals, axis=0)
         holders = self._sets.holder(edge + 1e-5 * way)
         for n, one in enumerate(self._problem.cut_out):
             own = (holders == n) & (step.exits[paths] < 0)
             place, kind = (dim + n, 0), one.edge.kind
-            self._meet_a_plane(step, paths[own], distances[own], normals[:, own], place, kind)
+            self._meet_a_plane(step, paths[own], firsts[own], normals[:, own], place, kind)
 
     def _meet_a_plane(
         self, step: Step, paths: IntArray, first: Real, normals: Real, place: Place, kind: type[End]

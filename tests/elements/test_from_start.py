@@ -33,7 +33,7 @@ def test_a_run_from_each_point_gives_the_same(velocity, noise, end, accuracy):
     keys = {"averages": {"f": "cos(3*x)"}, "marginals": [], "accuracy": accuracy, "times": [end]}
     names = NAMES if accuracy < 1e-3 else ["average_f", "absorbed_hole"]
     fields = flow.solve(None, end, from_start=names, points=11, source=5, **keys)
-    assert np.isnan(fields["mass_from_start"][-1, 8]) and "residence_time" not in fields
+    assert np.isnan(fields[f"{names[0]}_from_start"][-1, 8]) and "residence_time" not in fields
     for n in (2, 7, 9)[: 3 if accuracy < 1e-3 else 1]:
         run = flow.solve(parhalf.Density(line, point=[n / 10]), end, **keys)
         for name in names:

@@ -26,18 +26,26 @@ def radii(result):
     return np.hypot(*np.ix_(result["x"], result["y"]))
 
 
+def within(x):
+    return 0.3 - abs(x[0] + x[1]) - abs(x[0] - 2 * x[1]) / 2
+
+
+def near_the_edge(low, high):
+    return abs(within((low + high) / 2)) <= np.sum(high - low, axis=0)
+
+
 @pytest.mark.parametrize(
-    ("holds", "dim", "volume"),
+    ("shape", "dim", "volume"),
     [
-        (lambda x: x[0] ** 2 + x[1] ** 2 < 0.64, 2, 0.64 * np.pi),
-        (lambda x: abs(x[0] + x[1]) + abs(x[0] - 2 * x[1]) / 2 < 0.3, 2, 0.12),
-        (lambda x: x[0] ** 2 + x[1] ** 2 + x[2] ** 2 < 0.64, 3, 0.512 * 4 / 3 * np.pi),
+        (Shape(lambda x: x[0] ** 2 + x[1] ** 2 < 0.64), 2, 0.64 * np.pi),
+        (Shape(lambda x: within(x) > 0, near_the_edge), 2, 0.12),
+        (Shape(lambda x: x[0] ** 2 + x[1] ** 2 + x[2] ** 2 < 0.64), 3, 0.512 * 4 / 3 * np.pi),
     ],
     ids=["disc", "parallelogram", "ball"],
 )
-def test_the_rule_has_a_shapes_volume_and_closes_its_edge(holds, dim, volume):
+def test_the_rule_has_a_shapes_volume_and_closes_its_edge(shape, dim, volume):
     low = np.indices([3] * dim).reshape(dim, -1) * 0.7 - 1.03
-    _, inside, edge, missed = found = quadrature(Shape(holds), low, low + 0.7, range(dim), 8, 1e-7)
+    _, inside, edge, missed = found = quadrature(shape, low, low + 0.7, range(dim), 8, 1e-7)
     total = inside.weights.sum() + found.whole.sum() * 0.7**dim
     assert total == pytest.approx(volume, rel=1e-6) and not missed
     assert np.sum(edge.points * edge.weights) == pytest.approx(dim * volume, rel=1e-6)
@@ -144,7 +152,7 @@ def test_a_velocity_may_have_a_pole_within_a_set(tmp_path):
 
 def test_particles_agree_with_elements_at_every_kind_of_edge(tmp_path):
     sets = {"a": ("hypot(x - 0.5, y) < 0.3", "absorbing"), "out": (OUTSIDE, "wall")}
-    sets |= {"b": ("abs(x + 0.4) + abs(y) < 0.35", {"reactivity": 2}), "top": ("y > 0",)}
+    sets |= {"b": ("abs(x + 0.4) + abs(y) < 0.35", {"reactivity": 2}), "top": ("y > -0.3",)}
     flow = {"velocity": ["-y", "0.5"], "noise": [[0.6, 0.2], [0, 0.5]]}
     case = case_with(sets, SQUARE, flow, 0.5, 1e-2, {"point": [0.05, -0.3]}, times=[0.5])
     exact = parhalf.run(case, tmp_path / "a")

@@ -31,7 +31,7 @@ _MISSED = 1e-3  # The error of the search, from which an edge is too fine to be 
 
 
 def fitted_to_sets(mesh: Mesh, window: Real, most: int) -> Mesh | None:
-    """Return the mesh as a window [corner, axis] needs it, or None if that takes over `most` elements."""
+    """Return the mesh that a window [corner, axis] needs, or None for over `most` elements."""
     domain, sets = mesh.domain, Membership(mesh.cut_out)
     if not sets.may_cross(*window[..., None])[0]:
         return mesh

@@ -21,7 +21,7 @@ _AT_ONCE = 1 << 15  # Points.
 def moments_of(
     lines: Sequence[Line], elements: IntArray, owners: IntArray, points: Real, rows: Real, top: int
 ) -> Real:
-    """Return the moments [row, element, degrees...] up to the degree `top`, of weights [row, point].
+    """Return the moments [row, element, degrees...] to degree `top`, of weights [row, point].
 
     `elements` is (axis, element), and `owners` has each point's index among those, in order.
     """
@@ -56,7 +56,7 @@ def pair_table(left: Real, right: Real) -> Real:
 
 
 def paired(moments: Real, tables: Sequence[Real]) -> Real:
-    """Return the integrals [element, pairs...] that some moments give, with a table for each axis."""
+    """Return the integrals [element, pairs...] from moments, with a table for each axis."""
     for table in tables:
         moments = moments.reshape(len(moments), table.shape[1], -1).swapaxes(1, 2) @ table
     return moments.reshape(len(moments), -1)

@@ -25,7 +25,7 @@ Draw = Callable[[int, np.random.Generator], tuple[Real, Real]]  # Offsets, and t
 
 
 class Births:
-    """Each origin has its `places`, a way to draw them, and a rate if that is not in the weights."""
+    """Where particles are born: each origin's `places`, and its rate if the weights lack it."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._sets = problem, Membership(problem.cut_out)

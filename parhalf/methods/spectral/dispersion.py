@@ -121,7 +121,7 @@ class _Dispersion(StatelessSolution):
         return True
 
     def _level(self, cutoff: Cutoff) -> tuple[Cutoff, Real, Real, Real, Real, float]:
-        """Return a grid's cutoff, drift, diffusivity, tails, their rates of decay, and solves' error."""
+        """Return a grid's cutoff, drift, diffusivity, tails, their decay, and solves' error."""
         if (found := self.team.recall("dispersion", cutoff)) is None:
             found = cutoff, *self.plan.comm.bcast(self._on_grid(cutoff))
             self.team.note(found, "dispersion", cutoff)
@@ -154,7 +154,7 @@ class _Dispersion(StatelessSolution):
             return (field - image).view(float).ravel()
 
         def solve(right: Coefficients, row: int, size: float) -> None:
-            """Set a row to the solution with no mean, to a tolerance against that size of `right`."""
+            """Set a row to the solution with no mean. Its tolerance is against `size`."""
             right = right - space.constant(space.integral(right) / space.volume)
             if space.norm(right) > 1e-14 * size:
                 loads = -propagate.integral(right, span).view(float).ravel()

@@ -1,7 +1,8 @@
 """The limit and the slowest modes in a global basis, with no matrix.
 
-Arnoldi's method on exp(T G) orders the modes by their rates of decay, however fast they turn. With a
-periodic flow it takes the map over one period, whose modes are Floquet's. Each grid's search starts from the modes of the grid before, and the gap between the two is the estimate.
+Arnoldi's method on exp(T G) orders the modes by their rates of decay, however fast they turn.
+With a periodic flow it takes the map over one period, whose modes are Floquet's. Each grid's search
+starts from the modes of the grid before, and the gap between the two is the estimate.
 """
 
 from __future__ import annotations
