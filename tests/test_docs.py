@@ -16,8 +16,9 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
 
 
-def test_the_python_examples(tmp_path):
-    program = "\n".join(blocks("docs/python.md", "python"))
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+def test_the_python_examples(tmp_path, page):
+    program = "\n".join(blocks(page, "python"))
     assert "assert" in program
     launch([sys.executable, "-c", program], cwd=tmp_path)
 
@@ -29,7 +30,10 @@ def test_the_example_case(tmp_path, page):
     assert parhalf.open_result(tmp_path / "runs/example")["error_bound"][-1] < 1e-4
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/accuracy.md", "docs/fokker-planck.md"])
+@pytest.mark.parametrize(
+    "page",
+    ["README.md", "docs/accuracy.md", "docs/fokker-planck.md", "docs/sets.md", "docs/mixing.md"],
+)
 def test_the_example_with_an_accuracy(tmp_path, page):
     (tmp_path / "example.toml").write_text(*blocks(page, "toml"))
     assert "warning" not in launch([*PARHALF, "run", "example.toml"], cwd=tmp_path).stderr

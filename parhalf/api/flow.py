@@ -113,7 +113,7 @@ class Flow:
         break_every: float | None = None,
         time_tolerance: float | None = None,
     ) -> None:
-        given = {"velocity": velocity, "diffusivity": diffusivity, "noise": noise}
+        given: dict[str, Any] = {"velocity": velocity, "diffusivity": diffusivity, "noise": noise}
         given |= {"calculus": calculus, "decay": decay, "source": source, "reset": reset}
         self.domain, self._steady, read = domain, steady, domain._read
         self._given = {k: as_coefficient(k, v, read.domain, steady) for k, v in given.items()}

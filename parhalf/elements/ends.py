@@ -106,7 +106,7 @@ def at_corners(
         for j, side in (first, second):
             points[j] = side * domain.lengths[j]
         values = coefficients.at([*points], time, finite=False)
-        jumps = values.supplied.get(second, 0.0) - values.supplied.get(first, 0.0)
+        jumps = np.subtract(values.supplied.get(second, 0.0), values.supplied.get(first, 0.0))
         jumps = jumps * (np.abs(jumps) > 1e-9 * size) * Membership(problem.cut_out).outside(points)
         spread = math.prod(values.diffusivity.get((j, j), 0.0) for j, _ in (first, second))
         if first[0] != second[0]:

@@ -78,13 +78,13 @@ def accounts(
         found |= passage(names, state.left[..., row, 0], state.outflux[..., row, 0], least)
     with np.errstate(invalid="ignore"):
         residence = np.divide(state.residence, state.mass or math.nan)
-    scale = np.nan_to_num(abs(residence), posinf=0)
+    scale = np.nan_to_num(np.abs(residence), posinf=0)
     return found | {"residence_time": Estimated(np.array(residence), zero, scale)}
 
 
 def depths_of_sets(problem: Problem, outputs: Mapping[str, Estimated]) -> dict[str, float]:
     """Return about the density's level, over its peak, at each set that little mass reaches."""
-    found = {}
+    found: dict[str, float] = {}
     for one in problem.cut_out:
         names = [kind(one).name for kind in BY_SET]
         share = float(outputs[names[0]].scale / (outputs["mass"].scale or 1.0))
@@ -147,10 +147,9 @@ def compared(
             singular = _at_graded_ends(mesh, request.marginals[name], gap)
             value = value if state.signed else value.clip(0)
             gap = max(smooth * gap.max(), _SINGULAR * singular)
-        if (
-            name in currents
-        ):  # If it cannot be told from zero, the fluxes that cancel are its scale.
-            peak, gap = np.nanmax(np.abs(value)), gap.max()
+        if name in currents:
+            # If it cannot be told from zero, the fluxes that cancel are its scale.
+            peak, gap = np.nanmax(np.abs(value)), np.max(gap)
             answer = replace(
                 answer, scale=peak if peak > 2 * SAFETY * gap else _FAINT * answer.scale
             )

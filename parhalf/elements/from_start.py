@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parhalf.adapt.retry import until_accurate
 from parhalf.arrays import Real
@@ -203,7 +204,7 @@ class BackwardSolver:
         moved = (gaps / np.where(sizes > 0, sizes, 1.0))[:-1].max()
         return float(moved), float(np.abs(first[-1]).max()), unseen
 
-    def _within_reach(self, mesh: Mesh) -> Real:
+    def _within_reach(self, mesh: Mesh) -> NDArray[np.bool_]:
         reach = [[mesh.reach(j, side) for side in (0, 1)] for j in range(mesh.domain.dim)]
         return np.asarray(mesh.domain.open_ends & (np.array(reach) < FARTHEST))
 

@@ -73,7 +73,7 @@ def scalar_outputs(
             (k / grid.domain.lengths[j] ** 2 for (i, j), k in diffusivity.items() if i == j),
             0 * here,
         )
-        return [(here - mean) ** 2, 2 * squares, 1 + 0 * here, rates]
+        return [(here - mean) ** 2, np.asarray(2 * squares), np.ones_like(here), rates]
 
     *totals, whole, rate = integrated(grid, integrands, (), (), False, 2 * grid.degree + 2)
     # A uniform density has only the variance of its round-off.

@@ -24,14 +24,14 @@ _AT_ONCE = 1 << 21  # Points.
 class _Pieces(NamedTuple):
     """Intervals of an axis, or points if they have no length, each within one element.
 
-    Each adds to one of `count` `targets`, with a `factor` on its integral.
+    Each adds to one of `size` `targets`, with a `factor` on its integral.
     """
 
     low: Real
     high: Real
     targets: IntArray
     factors: Real
-    count: int
+    size: int
 
     @property
     def extend(self) -> bool:
@@ -56,8 +56,8 @@ def integrated(
     if cut := grid.cut:
         chosen = np.nonzero(~cut.whole[np.ix_(*elements)])
         low, high, targets, factors = (
-            np.array([own[field][n] for own, n in zip(pieces, chosen, strict=True)])
-            for field in range(4)
+            np.array([getattr(own, name)[n] for own, n in zip(pieces, chosen, strict=True)])
+            for name in ("low", "high", "targets", "factors")
         )
         axes = [j for j, own in enumerate(pieces) if own.extend]
         rule = held_part(cut.shape, low, high, axes, degree, cut.tolerance)
@@ -82,7 +82,7 @@ def _on_whole_elements(
         sizes = np.outer(own.high - own.low, weights) * line.measure(x) if own.extend else 1 + 0 * x
         entries = (np.c_[own.factors] * sizes).ravel()
         indices = own.targets.repeat(len(nodes)), np.arange(x.size)
-        sums.append(csr_array((entries, indices), (own.count, x.size)))
+        sums.append(csr_array((entries, indices), (own.size, x.size)))
         places.append(x.ravel())
         owners.append(holders.repeat(len(nodes)))
     total, step = np.zeros(()), max(_AT_ONCE // math.prod(map(len, places[1:])), 1)

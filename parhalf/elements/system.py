@@ -10,9 +10,10 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import coo_array, diags_array, kron
 
 from parhalf.arrays import Complex, Real
@@ -71,9 +72,9 @@ class System:
         with together(comm):
             self.form = Form(grid, coefficients, slab, times)
         self.volumes, self.visible, self.tolerance = grid.volumes, grid.visible, tolerance
-        self._cut = grid.cut and CutForm(
-            grid.cut, coefficients, comm.rank, comm.size, source is None
-        )
+        self._cut: CutForm | None = None
+        if grid.cut:
+            self._cut = CutForm(grid.cut, coefficients, comm.rank, comm.size, source is None)
         self.has_source = self.problem.gains_mass
         self.supply = Supply(self.problem, self.form, self._cut, source, self._team)
         self._gains: tuple[float, Real, Gains] | None = None
@@ -153,7 +154,7 @@ class System:
         total[self.fixed] = 0.0
         return total
 
-    def weighted(self, values: Real) -> Real:
+    def weighted(self, values: NDArray[Any]) -> NDArray[Any]:
         """Return the mass matrix times some values."""
         return self.grid.cut.mass @ values if self.grid.cut else self.masses * values
 

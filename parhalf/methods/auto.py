@@ -40,7 +40,8 @@ def _cheapest(job: Job) -> Plan:
     with together(job.comm):
         if accuracy:
             with quiet():
-                require_reachable(problem.coefficients, problem.start, problem.end, accuracy / 2)
+                end = problem.finite.end
+                require_reachable(problem.coefficients, problem.start, end, accuracy / 2)
         methods, passed_over = _suited(job)
     bids = [(method, method.offer(method.settled(job), len(methods) > 1)) for method in methods]
     if not job.begun_by:

@@ -66,9 +66,9 @@ def rough_start(
     for output in scalars:  # A jump has no dissipation.
         found[output.name] = Estimated(np.array(np.nan), 0 * one, one)
         if isinstance(output, ScalarVariance) and _SQUARE in found:
-            square, mass, volume = found.pop(_SQUARE), found["mass"], problem.domain.volume
-            variance = square.value / volume - (mass.value / volume) ** 2
-            error = square.error / volume + 2 * abs(mass.value) * mass.error / volume**2
+            second, mass, volume = found.pop(_SQUARE), found["mass"], problem.domain.volume
+            variance = second.value / volume - (mass.value / volume) ** 2
+            error = second.error / volume + 2 * abs(mass.value) * mass.error / volume**2
             found[output.name] = Estimated(variance, error, abs(variance))
     for output in currents:  # A jump or a point has none.
         shape = problem.domain.dim, *(request.points[j] for j in output.marginal.kept)

@@ -21,7 +21,8 @@ def solved(
     operator: Callable[[Real], Real], right: Real, guess: Real, tolerance: float, comm: Intracomm
 ) -> tuple[Real, float]:
     """Return this rank's part of the solution, and the relative residual. Collective."""
-    petsc, failures, solution = start_petsc(), [], np.array(guess)
+    petsc, solution = start_petsc(), np.array(guess)
+    failures: list[BaseException] = []
 
     def mult(_: Any, x: Any, image: Any) -> None:
         """PETSc would wrap an exception in its own, so NaN ends the solve instead."""

@@ -145,7 +145,8 @@ class Problem:
     def point_sources(self) -> list[tuple[float, ...]]:
         """The offsets of the points at which mass is added or is reset."""
         sources, reset = self.term(PointSources), self.term(Reset)
-        return [*(sources.points if sources else ()), *filter(None, [reset and reset.point])]
+        points = list(sources.points) if sources else []
+        return [*points, reset.point] if reset and reset.point else points
 
     @functools.cached_property
     def steady(self) -> bool:

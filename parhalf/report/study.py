@@ -95,7 +95,7 @@ def _shown(value: Any) -> str:
 
 
 def _by_key(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    found = {}
+    found: dict[str, Any] = {}
     for name, value in table.items():
         found |= (
             _by_key(value, f"{prefix}{name}.")

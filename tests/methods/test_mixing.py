@@ -131,7 +131,8 @@ def test_floquet_exponents_and_the_periodic_state():
     """In a frame that sways with the flow, it is steady."""
     ring, keys = parhalf.Torus(length="2*pi"), {"eigenvalues": 3, "accuracy": 1e-4, "points": 16}
     steady = parhalf.Flow(ring, "0.5 - 0.4*sin(x - 1)", diffusivity=0.3).solve(**keys)
-    swaying = parhalf.Flow(ring, "0.5 - 0.4*sin(x - cos(4*t)) - 4*sin(4*t)", diffusivity=0.3)
+    velocity = "0.5 - 0.4*(sin(x)*cos(cos(4*t)) - cos(x)*sin(cos(4*t))) - 4*sin(4*t)"
+    swaying = parhalf.Flow(ring, velocity, diffusivity=0.3)
     result = swaying.solve(period="pi/2", **keys)
     for name in ("decay_rate", "frequency", "density_x"):
         assert result[name] == pytest.approx(steady[name], abs=3e-4)

@@ -58,7 +58,8 @@ class Cut:
         self.alive, self.crossed = alive.reshape(self._counts), crossed.reshape(self._counts)
         self.whole, self.elements = self.alive & ~self.crossed, np.array(np.nonzero(self.crossed))
         self.missed, numbers, full = found.missed, np.cumsum(crossed) - 1, crossed & found.whole
-        plain = product_rule(*(x[:, full] for x in self._boxes), axes, self.degree + 2)
+        low, high = self._boxes
+        plain = product_rule(low[:, full], high[:, full], axes, self.degree + 2)
         inside = found.inside.where(crossed[found.inside.boxes])
         inside = Rule.joined([inside, plain.within(np.flatnonzero(full))])
         self.inside = _measured(inside.within(numbers), domain)
@@ -95,7 +96,7 @@ class Cut:
     @functools.cached_property
     def mass(self) -> csr_array:
         """The mass matrix. A node that is not unknown keeps its own entry."""
-        masses = math.prod(np.ix_(*(line.masses for line in self.lines))).ravel()
+        masses = np.ravel(math.prod(np.ix_(*(line.masses for line in self.lines))))
         diagonal = whole_masses(self.lines, self.whole) + np.where(self.unknown, 0.0, masses)
         blocks = [self._masses(some, nodal=True) for some in self.batches()]
         return (self.assembled(blocks, slice(None)) + diags_array(diagonal)).tocsr()
@@ -293,7 +294,8 @@ def loads_of(lines: Sequence[Line], elements: IntArray, points: Real, weights: R
         return np.zeros(size)
     moments = moments_of(lines, elements, owners[order], points[:, order], rows, nodes - 1)[0]
     bases = [line.analysis[own] for line, own in zip(lines, elements, strict=True)]
-    return np.bincount(nodes_of(lines, elements).ravel(), paired(moments, bases).ravel(), size)
+    sums = np.bincount(nodes_of(lines, elements).ravel(), paired(moments, bases).ravel(), size)
+    return np.asarray(sums)
 
 
 def boxes_of(lines: Sequence[Line]) -> tuple[Real, Real]:
@@ -319,7 +321,7 @@ def whole_masses(lines: Sequence[Line], chosen: Mask) -> Real:
     weights = weights * chosen[np.ix_(*(np.arange(line.count).repeat(nodes) for line in lines))]
     shape = [line.size for line in lines]
     index = np.ravel_multi_index(np.ix_(*(line.index.ravel() for line in lines)), shape)
-    return np.bincount(index.ravel(), weights.ravel(), math.prod(shape))
+    return np.asarray(np.bincount(index.ravel(), weights.ravel(), math.prod(shape)))
 
 
 def _measured(rule: Rule, domain: Domain) -> Rule:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from parhalf.arrays import Real
+from parhalf.arrays import IntArray, Real
 from parhalf.elements.sets.cut import Cut, loads_of
 from parhalf.elements.sets.moments import as_matrices, moments_of, pair_table, paired, row_products
 from parhalf.elements.sets.quadrature import Rule
@@ -144,7 +144,9 @@ class CutForm:
         return row_products(shapes), slopes
 
 
-def flux_on(cut: Cut, edge: Rule, accounts: Real, coefficients: Coefficients, time: float) -> _Flux:
+def flux_on(
+    cut: Cut, edge: Rule, accounts: IntArray, coefficients: Coefficients, time: float
+) -> _Flux:
     """Return what the conditions say at some points of an edge, or refuse a negative reactivity."""
     domain, normals = cut.domain, edge.weights / np.linalg.norm(edge.weights, axis=0)
     values = coefficients.at([*(edge.points - cut.margins * normals)], time)

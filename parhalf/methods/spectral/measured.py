@@ -72,7 +72,7 @@ class Reference:
         """Return whether trajectories can give every estimate of a request."""
         at_points = [kept for name, kept in request.marginals.items() if name not in request.cells]
         dropped = max((self.plan.problem.domain.dim - len(kept) for kept in at_points), default=0)
-        squared = request.of(OfAScalar) or request.of(PowerSpectrum)
+        squared = any(isinstance(one, OfAScalar | PowerSpectrum) for one in request.computed)
         return self.trajectories is not None and dropped <= max(_LINES) and not squared
 
     def measure(self, frame: Frame, request: Request) -> None:
