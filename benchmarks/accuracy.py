@@ -11,7 +11,11 @@ from harness import HERE, PARHALF, output, run_abc, start, table
 
 from parhalf.io.case.builtins import builtin_names
 
-SHOWN = {"decision": "passage", "limit-cycle": "eigenmode_xy"}  # In place of the first marginal.
+SHOWN = {
+    "two-wells": "committor",
+    "decision": "passage",
+    "limit-cycle": "eigenmode_xy",
+}  # In place of the first marginal.
 # A run that leaves in its folder the seconds that rank 0 spent on measuring its error.
 TIMED = """if True:
     import sys, time, pathlib, parhalf.cli
@@ -57,9 +61,8 @@ def forecasts():
     for name in builtin_names():
         report = output(start([*PARHALF, "check", name, "--ranks", 2], 0))
         words = re.search(r"^time: +(.*)", report, re.M)[1]
-        if (
-            name != "abc-resolved"
-        ):  # So that the kernels are compiled. That one shares those of abc.
+        # So that the kernels are compiled. One case shares those of abc.
+        if name != "abc-resolved":
             run_abc(case=name)
         run = run_abc(case=name, program=[sys.executable, "-c", TIMED])
         result = run.result

@@ -166,6 +166,8 @@ class RandomCase:
             return
         if not sphere and self.seed % 3 == 0 and domain["boundary"][0] != "periodic":
             domain["boundary"][0] = ["wall", {"reactivity": f"2 + {self.wave}"}]
+        if not sphere and self.seed % 4 == 1:
+            self._sets_and_supplies()
         if not self.unsteady:
             case["output"]["eigenvalues"] = self.pick(0, 2) * bool(case["solver"])
             if self.chance(0.5):
@@ -173,6 +175,19 @@ class RandomCase:
                     math.inf,
                     [case["output"].pop("every")],
                 )
+
+    def _sets_and_supplies(self):
+        """A set, an end that supplies mass, and the outputs that go with them."""
+        case, domain = self.case, self.case["domain"]
+        squares = " + ".join(f"(u{j} - 0.7)^2" for j in range(len(self.names)))
+        edge = self.pick("absorbing", "wall", {"reactivity": 2})
+        case["sets"] = {"hole": {"where": f"{squares} < 0.04", "boundary": edge}}
+        case["sets"]["zone"] = {"where": "u0 < 0.4"}
+        if domain["boundary"][0] != "periodic":
+            domain["boundary"][0] = [self.pick({"influx": 1}, {"density": 1}), "outflow"]
+        case["output"] |= self.pick({"from_start": ["mass_zone"]}, {"current": True})
+        case["output"]["statistics"] = self.pick([], ["scalar_variance"])
+        case["solver"] = {"accuracy": 0.03}
 
     def _region(self):
         """With edges that absorb, and perhaps with currents about an island."""

@@ -68,12 +68,14 @@ def test_a_folder_in_use_is_refused_until_its_run_dies(tmp_path):
 BOX = {"domain.modes": [15, 13, 17]}
 SLOW = [f"({component}) * 8 / {KILLS}" for component in ABC]
 ABSORBING = {"domain.boundary": "absorbing", "solver.accuracy": 0.1}
+HOLE = {"where": "hypot(x - 1, y) < 0.4", "boundary": "absorbing"}
 SPACES = {
     "box": ("abc", BOX),
     "set": ("abc", {"solver.tail": 0.1, "domain.modes": 9, "flow.velocity": SLOW}),
     "nodes": ("double-gyre", {"domain.modes": [16, 12], "solver.time_tolerance": 1e-10}),
     "sphere": ("spin", {"domain.degree": 10, "output.statistics": []}),
     "elements": ("correlated", {"solver.accuracy": 1e-2, "domain.boundary": "absorbing"}),
+    "sets": ("correlated", {"solver.accuracy": 1e-2, "sets.hole": HOLE}),
     "roots on elements": ("swirl", {"solver.method": "half-density"} | ABSORBING),
     "characteristics": ("swirl", {"solver.method": "characteristics"}),
     "galerkin": ("abc", BOX | {"solver.method": "galerkin"}),
@@ -81,7 +83,7 @@ SPACES = {
     "diffusion": ("abc", BOX | {"flow.diffusivity": 0.01, "solver.time_tolerance": 1e-6}),
 }
 # Their modes or steps depend on the end, so that stays.
-PLANNED = ("set", "diffusion", "elements", "characteristics", "particles")
+PLANNED = ("set", "diffusion", "elements", "sets", "characteristics", "particles")
 
 
 @pytest.mark.parametrize("space", SPACES if "PARHALF_TEST_KILLS" in os.environ else ["box"])

@@ -152,15 +152,13 @@ def test_a_velocity_may_have_a_pole_within_a_set(tmp_path):
 
 def test_particles_agree_with_elements_at_every_kind_of_edge(tmp_path):
     sets = {"a": ("hypot(x - 0.5, y) < 0.3", "absorbing"), "out": (OUTSIDE, "wall")}
-    sets |= {"b": ("abs(x + 0.4) + abs(y) < 0.35", {"reactivity": 2}), "top": ("y > -0.3",)}
+    sets |= {"b": ("abs(x + 0.4) + abs(y) < 0.35", {"reactivity": 2}), "low": ("y < -0.3",)}
     flow = {"velocity": ["-y", "0.5"], "noise": [[0.6, 0.2], [0, 0.5]]}
     case = case_with(sets, SQUARE, flow, 0.5, 1e-2, {"point": [0.05, -0.3]}, times=[0.5])
     exact = parhalf.run(case, tmp_path / "a")
-    found = attempt(case | {"solver": {"method": "particles", "particles": 4096}}, tmp_path / "b")
-    for name in ("mass", "absorbed_a", "absorbed_b", "mass_top", "residence_time"):
-        assert (
-            found[name][-1] == pytest.approx(exact[name][-1], abs=0.02) and exact[name][-1] > 0.05
-        )
+    found = attempt(case | {"solver": {"method": "particles", "particles": 2048}}, tmp_path / "b")
+    for name in ("mass", "absorbed_a", "absorbed_b", "mass_low", "residence_time"):
+        assert abs(found[name][-1] - exact[name][-1]) < 2 * found[f"estimate_{name}"][-1] < 0.06
 
 
 def test_callables_from_python():

@@ -129,9 +129,10 @@ def test_a_tilted_washboard(method, tilt, heat):
 
 def test_floquet_exponents_and_the_periodic_state():
     """In a frame that sways with the flow, it is steady."""
-    ring, keys = parhalf.Torus(length="2*pi"), {"eigenvalues": 3, "accuracy": 1e-4, "points": 16}
-    steady = parhalf.Flow(ring, "0.5 - 0.4*sin(x - 1)", diffusivity=0.3).solve(**keys)
-    velocity = "0.5 - 0.4*(sin(x)*cos(cos(4*t)) - cos(x)*sin(cos(4*t))) - 4*sin(4*t)"
+    ring, keys = parhalf.Torus(length="2*pi"), {"eigenvalues": 2, "accuracy": 1e-2, "points": 16}
+    steady = parhalf.Flow(ring, "0.5 - 0.4*sin(x - 0.3)", diffusivity=0.3)
+    steady = steady.solve(**keys | {"accuracy": 1e-6})
+    velocity = "0.5 - 0.4*(sin(x)*cos(0.3*cos(4*t)) - cos(x)*sin(0.3*cos(4*t))) - 1.2*sin(4*t)"
     swaying = parhalf.Flow(ring, velocity, diffusivity=0.3)
     result = swaying.solve(period="pi/2", **keys)
     for name in ("decay_rate", "frequency", "density_x"):

@@ -269,14 +269,20 @@ def _pieces(lines: IntArray, roots: Real, count: int) -> tuple[IntArray, Real, R
 
 
 def _divergence_errors(inside: Rule, edge: Rule, low: Real, high: Real, order: IntArray) -> Real:
-    """Return how far each box's rules are from the theorem, for a bubble that fills the box."""
+    """Return how far each box's rules are from the theorem, for two functions along each axis.
+
+    One is a bubble that fills the box. The other varies along that axis alone, so that it sees a
+    piece of the edge beside a face.
+    """
     axes, count = np.unique(order), low.shape[1]
     low, widths, errors = low[axes], (high - low)[axes], np.zeros(count)
     x, y = ((r.points[axes] - low[:, r.boxes]) / widths[:, r.boxes] for r in (inside, edge))
-    factors, on_the_edge = 4 * x * (1 - x), np.prod(4 * y * (1 - y), axis=0)
+    factors = 4 * x * (1 - x), 4 * y * (1 - y)
     for k, j in enumerate(axes):
-        slopes = (4 - 8 * x[k]) * np.delete(factors, k, axis=0).prod(axis=0)
-        within = np.bincount(inside.boxes, inside.weights * slopes, count)
-        through = np.bincount(edge.boxes, edge.weights[j] * on_the_edge, count) * widths[k]
-        errors = np.maximum(errors, np.abs(within - through) / widths.prod(axis=0))
+        slopes, fluxes = inside.weights * (4 - 8 * x[k]), edge.weights[j] * factors[1][k]
+        bubble = [np.delete(own, k, axis=0).prod(axis=0) for own in factors]
+        for inner, outer in (bubble, (1.0, 1.0)):
+            within = np.bincount(inside.boxes, slopes * inner, count)
+            through = np.bincount(edge.boxes, fluxes * outer, count) * widths[k]
+            errors = np.maximum(errors, np.abs(within - through) / widths.prod(axis=0))
     return np.where(np.bincount(edge.boxes, minlength=count) > 0, errors, 0.01)

@@ -13,7 +13,7 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.methods.particles.births import Births
-from parhalf.methods.particles.pace import least_pace
+from parhalf.methods.particles.pace import least_pace, rate_at_sets
 from parhalf.methods.particles.solution import ParticleSolution
 from parhalf.methods.start import outside_the_sets
 from parhalf.outputs.estimated import Estimated
@@ -41,6 +41,9 @@ class NoisyParticles(ParticleSolution):
 
     def _prepare_paths(self) -> None:
         self._least_pace, self._walk = least_pace(self.problem), Paths(self.problem)
+        self._least_rate = max(
+            4 / (self.problem.end - self.problem.start), rate_at_sets(self.problem)
+        )
 
     def _restore(self, checkpoint: Checkpoint, held: slice) -> None:
         if checkpoint.shape("particles")[0] == len(self.particles):
@@ -68,11 +71,7 @@ class NoisyParticles(ParticleSolution):
     def _moved(self, index: int, stop: float) -> Real:
         problem, block, breaks = self.problem, self._blocks[index].copy(), self.plan.velocity.breaks
         random, dim, time = self._stream(index), problem.domain.dim, self.time
-        pace = (
-            _STEPS
-            * math.sqrt(self._count)
-            * max(self._walk.rate, 4 / (problem.end - problem.start))
-        )
+        pace = _STEPS * math.sqrt(self._count) * max(self._walk.rate, self._least_rate)
         pace = max(pace, self._least_pace)
         while time < stop:
             until = breaks.next_stop(time, stop)

@@ -11,14 +11,19 @@ import numpy as np
 
 from parhalf.errors import InputError
 from parhalf.evaluation.coefficients import Coefficients
+from parhalf.evaluation.sets import Membership
 from parhalf.problem.features import features
 from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
 from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.problem.terms.source import Source
+from parhalf.sampling.envelope import scattered
 
 _NARROW = 0.02  # Of an axis. The paths' own steps suit wider features.
 _MOST_STEPS = 20_000
+_PROBES = 1 << 14
+# Of the rates of diffusion and of drift across a set. Measured on discs, for half the noise.
+_BENDING = 50.0, 4.0
 _REMEDY = 'Use solver.method = "auto".'
 
 
@@ -67,3 +72,26 @@ def least_pace(problem: Problem) -> float:
                     f"which would take particles over {_MOST_STEPS:,} steps. {_REMEDY}"
                 )
     return float(pace)
+
+
+def rate_at_sets(problem: Problem) -> float:
+    """Return the rate at which paths feel the edges bend, which a step takes for planes."""
+    domain, rate = problem.domain, 0.0
+    if domain.dim == 1 or not problem.cut_out:
+        return rate
+    points, sets = scattered(_PROBES, domain.lengths), Membership(problem.cut_out)
+    holders = sets.holder(points)
+    if not (holders < 0).any():
+        return rate
+    middle = (problem.start + problem.end) / 2
+    values = Coefficients(problem).at([*points[:, holders < 0]], middle, finite=False)
+    diffusivity, speed = (
+        max((float(np.nanmean(np.abs(entry))) for entry in entries.values()), default=0.0)
+        for entries in (values.diffusivity, values.velocity)
+    )
+    for n in range(len(problem.cut_out)):
+        share = float(np.mean(holders == n))
+        volume = max(min(share, 1 - share), 1 / _PROBES) * math.prod(domain.lengths)
+        size = volume ** (1 / domain.dim)
+        rate = max(rate, _BENDING[0] * diffusivity / size**2, _BENDING[1] * speed / size)
+    return rate

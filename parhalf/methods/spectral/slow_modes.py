@@ -31,6 +31,7 @@ from parhalf.spaces import kinds
 from parhalf.spaces.space import Cutoff, Grid, Record, expect, resized
 from parhalf.spaces.terms import DensityEquation, term_operators
 
+_PERIODS = 8  # Steps are planned as for a run of so many, which allows longer ones.
 _NAMES = ("coarse_modes", "fine_modes")  # In a checkpoint.
 _FIRST = 4  # The least cutoff.
 _FACTORS = 1.15, 1.5  # The least and the most that an axis grows by at once.
@@ -89,7 +90,7 @@ class SlowModes:
             self.levels = []
         if not self.levels:
             least = max(
-                _FIRST, math.ceil((8 * count + 80) ** (1 / self._plan.problem.domain.dim) / 2)
+                _FIRST, math.ceil((4 * count + 36) ** (1 / self._plan.problem.domain.dim) / 2)
             )
             self._add(tuple(np.maximum(self._plan.solver.cutoff, least).tolist()), count)
         while not self.levels[-1].sure or self.levels[-1].tails(count).max() > _RESOLVED:
@@ -237,7 +238,7 @@ class _Search:
             State.exact(space, field[None].copy(), self._time),
             lambda _: equation.generator,
             lambda _: DensitySteps(equation, size, self._poll, bounded=False),
-            TimeTolerance(self.tolerance, self._time, end),
+            TimeTolerance(_PERIODS * self.tolerance, self._time, self._time + _PERIODS * span),
             Monitor(self._poll),
         )
         out[...] = evolution.advance(end).rows[0]
