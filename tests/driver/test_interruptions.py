@@ -68,14 +68,14 @@ def test_a_folder_in_use_is_refused_until_its_run_dies(tmp_path):
 BOX = {"domain.modes": [15, 13, 17]}
 SLOW = [f"({component}) * 8 / {KILLS}" for component in ABC]
 ABSORBING = {"domain.boundary": "absorbing", "solver.accuracy": 0.1}
-HOLE = {"where": "hypot(x - 1, y) < 0.4", "boundary": "absorbing"}
+HOLE = {"sets.hole.where": "hypot(x - 1, y) < 0.4", "sets.hole.boundary": "absorbing"}
 SPACES = {
     "box": ("abc", BOX),
     "set": ("abc", {"solver.tail": 0.1, "domain.modes": 9, "flow.velocity": SLOW}),
     "nodes": ("double-gyre", {"domain.modes": [16, 12], "solver.time_tolerance": 1e-10}),
     "sphere": ("spin", {"domain.degree": 10, "output.statistics": []}),
     "elements": ("correlated", {"solver.accuracy": 1e-2, "domain.boundary": "absorbing"}),
-    "sets": ("correlated", {"solver.accuracy": 1e-2, "sets.hole": HOLE}),
+    "sets": ("correlated", {"solver.accuracy": 1e-2} | HOLE),
     "roots on elements": ("swirl", {"solver.method": "half-density"} | ABSORBING),
     "characteristics": ("swirl", {"solver.method": "characteristics"}),
     "galerkin": ("abc", BOX | {"solver.method": "galerkin"}),

@@ -211,6 +211,22 @@ def test_format_4_resumes_with_what_was_absorbed(tmp_path, kind, error, caplog):
     assert resumed["absorbed"][:, 0] == pytest.approx(np.c_[exact, exact], abs=error / 2)
 
 
+@pytest.mark.parametrize(
+    ("kind", "name", "exact", "error"),
+    [
+        ("sets", "absorbed_target", -np.expm1(-(np.pi**2) / 4) * 2 / np.pi, 1e-5),
+        ("particles", "mass", 2 / np.pi + 2, 0.1),
+        ("modes", "decay_rate", 0.5, 1e-5),
+    ],
+)
+def test_format_6_resumes(tmp_path, kind, name, exact, error, caplog):
+    stopped = shutil.copytree(ROOT / "tests/data/format-6" / kind, tmp_path / kind)
+    with caplog.at_level("INFO", "parhalf"):
+        resumed = parhalf.run(stopped / "case.toml", stopped)
+    assert "Resuming from t = " in caplog.text
+    assert resumed[name][-1] == pytest.approx(exact, abs=error)
+
+
 @pytest.mark.parametrize("kind", ["nodes", "sphere", "diffusion"])
 def test_format_2_resumes_on_every_kind_of_space(tmp_path, kind, caplog):
     stopped = shutil.copytree(ROOT / "tests/data/format-2" / kind, tmp_path / kind)
