@@ -45,6 +45,7 @@ _BRIEFEST = 1e-10  # Of a span: a step across a switch that still moves a slow p
 _LEAST_GAIN = 0.5 * stepping.REVIEW / stepping.MOST_STEPS  # Of a span: half the pace that ends it.
 _FINEST = 1e-9  # Of the box, or of a span: the narrowest feature that steps look for.
 _LARGEST = 1e300  # Of a level, so that differences stay finite.
+_MOST_GROWTH = 700.0  # Of the logarithm of a mass, past which it overflows.
 _SHARED_STEPS = 4096  # Points that share their steps, if a callable wants one time for all.
 
 
@@ -73,7 +74,8 @@ class Bundle:
 
     `state` is (row, point): the coordinates, the logarithm of the volume's growth, the integral of
     the rate of decay if there is one, that of the mass if any is lost, and the size of the next
-    step. A point that is absorbed rests just past that end.
+    step. A point that is absorbed rests just past that end. With a decay the mass's integral R is
+    held as T asinh(R / T), where T is the engine's `unit` of time.
     """
 
     engine: Engine
@@ -121,7 +123,9 @@ class Bundle:
     @property
     def residence(self) -> Real:
         """The integral over time of the share of each one's mass that was left."""
-        return self.state[-2]
+        if not self.engine.decays:
+            return self.state[-2]
+        return self.engine.unit * np.sinh(self.state[-2] / self.engine.unit)
 
 
 class Engine:
@@ -147,6 +151,7 @@ class Engine:
         self.drains = [
             (n, s) for n, s in enumerate(problem.cut_out, self.domain.dim) if s.edge.kind.absorbs
         ]
+        self.unit = abs(problem.end - problem.start) or 1.0
         self.has_residence = problem.absorbs or self.decays
         if self.has_residence:
             inside = apply("<=", 0.0, nearest_edge(self.slope, problem, offsets)[0])
@@ -174,7 +179,7 @@ class Engine:
                 if Open in axis.ends:
                     self._limits[1:, j] = axis.length / 2, (reach + 0.5) * axis.length
         if self.has_residence:
-            self._limits[0, -1] = 1 / (duration or 1.0)
+            self._limits[0, -1] = 1 / self.unit
         # A level that is periodic could look flat to the stages of a long first step.
         self._first_step = duration / (4 * math.pi) / (50 if watched else 1)
         self._times = problem.start, problem.end
@@ -330,7 +335,11 @@ class Engine:
                 inside *= apply("<=", 0.0, variable(str(j)))
             if axis.ends[1].absorbs:
                 inside *= apply("<=", variable(str(j)), axis.length)
-        left = exp(-variable(str(len(rates) - 1))) if self.decays else constant(1)
+        left = constant(1)
+        if self.decays:  # The mass may grow, and steps must then hold a relative error.
+            growth = apply("min", -variable(str(len(rates) - 1)), _MOST_GROWTH)
+            size = apply("abs", variable(str(len(rates)))) / self.unit
+            left = 2 * exp(growth - size) / (1 + exp(-2 * size))
         return [apply("where", inside, rate, 0.0) for rate in (*rates, left)]
 
     def _on_sphere(self, problem: Problem) -> tuple[list[Expression], list[Expression]]:

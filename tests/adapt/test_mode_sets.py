@@ -71,9 +71,7 @@ def test_the_exponential_and_its_leak_are_those_of_the_dense_matrix(comm, trial)
     cutoff = random.integers(1, [12, 6]) if trial % 2 else random.integers(1, [5, 3, 3])
     space, box, (field, _) = ragged(random, cutoff.tolist(), comm)
     flow = RandomFlow(trial, np.array(space.lengths), reach=1 + trial % 4 // 3)
-    fields = FieldReader(Domain.torus(space.lengths), {}).vector(
-        "velocity", flow.components, steady=True
-    )
+    fields = FieldReader(Domain.torus(space.lengths), {}).vector("velocity", flow.components)
     frozen = FourierGenerator(space, FourierVelocity(fields, 0, 1, Breaks(), comm)).at([0.0])
     out = space.zeros()
     errors = Exponential(space, lambda: None)(frozen, 0.5, 1.5, field, out, True)

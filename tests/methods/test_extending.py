@@ -23,6 +23,7 @@ from parhalf.problem.ends import ENDS, End, Periodic, Permeable
 from parhalf.problem.terms import TERMS
 from parhalf.problem.terms.advection import Advection
 from parhalf.problem.terms.decay import Decay
+from parhalf.problem.terms.reset import Reset
 from parhalf.report.export import export
 from parhalf.report.report import info
 
@@ -59,7 +60,7 @@ def test_a_new_end():
     assert result["decay_rate"] == pytest.approx([slowest**2], rel=1e-7)
     assert result["absorbed"][-1, 0] == pytest.approx([0, 1], abs=1e-7)
     with pytest.raises(parhalf.InputError, match=r"does not take an end that is \{ permeability"):
-        flow.solve(1, 1, method="particles")
+        flow.solve(1, 1, method="modes")
 
 
 @pytest.mark.parametrize(
@@ -131,7 +132,10 @@ def jobs_with_one_more_part():
     problem, domain, field = case.problem, case.domain, case.problem.initial.density
     job, read = Job(problem, case.solver, case.request, None), parhalf.Torus()._read
     for kind in (*TERMS[1:], Jumps):
-        terms = (*problem.terms, kind.read(kind.key, 1.0, read))
+        terms = (
+            *problem.terms,
+            kind.read(kind.key, {"point": [0]} if kind is Reset else 1.0, read),
+        )
         yield kind, f"flow.{kind.key}", replace(job, problem=replace(problem, terms=terms))
     for kind in ENDS:
         ended = replace(domain, axes=(replace(domain.axes[0], ends=(kind, kind)),))

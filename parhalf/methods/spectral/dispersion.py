@@ -39,8 +39,7 @@ from parhalf.problem.settings import ACCURACY, Solver
 from parhalf.problem.terms.advection import Advection
 from parhalf.problem.terms.diffusion import Diffusion, Noise
 from parhalf.spaces import kinds
-from parhalf.spaces.fourier.mode_box import ModeBox
-from parhalf.spaces.space import Cutoff, expect
+from parhalf.spaces.space import Cutoff, Grid
 from parhalf.spaces.terms import DensityEquation
 
 _FIRST = 8  # The least cutoff.
@@ -89,12 +88,11 @@ class _Dispersion(StatelessSolution):
 
     def timeless(self, request: Request) -> Frame:
         self._discretisation = kinds.discretisation(self.plan.problem.domain, self.plan.comm)
-        self._last: tuple[ModeBox, Coefficients] | None = None
+        self._last: tuple[Grid, Coefficients] | None = None
         self._levels = [self._level((_FIRST,) * self.plan.problem.domain.dim)]
-        while (len(self._levels) < 2 or self._levels[-2][3].max() > _RESOLVED) and self._refine(
-            1e9, False
-        ):
-            pass
+        while len(self._levels) < 2 or self._levels[-2][3].max() > _RESOLVED:
+            if not self._refine(1e9, False):
+                break
         found = until_accurate(self._outputs, self._error_of, self.accuracy, self._refine, [])
         return Frame.of(found)
 
@@ -130,7 +128,7 @@ class _Dispersion(StatelessSolution):
 
     def _on_grid(self, cutoff: Cutoff) -> tuple[Real, Real, Real, Real, float]:
         problem, discretisation = self.plan.problem, self._discretisation
-        space = expect(ModeBox, discretisation.grid([2 * k + 1 for k in cutoff]))
+        space = discretisation.grid([2 * k + 1 for k in cutoff])
         generator, time = discretisation.generator(space, self.plan.velocity), problem.start
         equation, diffusivity = (
             DensityEquation(problem, generator, []),
@@ -175,7 +173,7 @@ class _Dispersion(StatelessSolution):
         density = uniform + fields[0]
         carried = [speed(density[None])[0] for speed in speeds]
         drift = np.array([*map(space.integral, carried)])
-        for j, kappa in enumerate(space.wavevector()):
+        for j, kappa in enumerate(kinds.wavevector(space)):
             right = drift[j] * density - carried[j] + 2j * diffusivity[j] * kappa * density
             solve(right, j + 1, fastest * space.norm(density))
         spread = np.array([[*map(space.integral, speed(fields[1:]))] for speed in speeds])
