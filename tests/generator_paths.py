@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from parhalf.api.given import as_field
 from parhalf.io.case.field_reader import FieldReader
 from parhalf.problem.domain import Domain
 from parhalf.problem.schedule import Breaks
@@ -17,7 +18,9 @@ LENGTHS = (1.0, 2.5, 0.7)
 def build(components, modes, comm, lengths=None):
     """A space, and the velocity on it by each path that can take it."""
     lengths, cutoff = lengths or LENGTHS[: len(modes)], [n // 2 for n in modes]
-    fields = FieldReader(Domain.torus(lengths), {}).vector("velocity", components)
+    fields = FieldReader(Domain.torus(lengths), {}).vector(
+        "velocity", as_field(components, steady=True)
+    )
     space, velocity = ModeBox(cutoff, lengths, comm), FourierVelocity(fields, 0, 1, Breaks(), comm)
     series = velocity.at(0.0, cutoff)
     paths = [SkewForm(space, velocity.reach(cutoff))]

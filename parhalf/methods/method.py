@@ -224,7 +224,7 @@ class Method(abc.ABC):
     def start(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> Solution:
         """Return the solution at the start, or at one of this run's checkpoints. Collective."""
 
-    def finer(self, plan: Plan, excess: float) -> Plan | None:
+    def finer(self, plan: Plan, excess: float, stalled: bool) -> Plan | None:
         """Return a plan for a new start whose error is that many times less, if there is one."""
         return None
 

@@ -121,7 +121,7 @@ class Steering:
             return False
         if self.solution.refine(excess, stalled):
             return True
-        finer = plan.method.finer(plan, excess) if plan.solver.accuracy else None
+        finer = plan.method.finer(plan, excess, stalled) if plan.solver.accuracy else None
         if finer:
             log.info(
                 f"The error at t = {time:.6g} is {self._misses[-1]:.2g}, so the run starts again "

@@ -30,7 +30,7 @@ from parhalf.spaces.initial import InitialField
 from parhalf.spaces.nodal.cost import NodalFootprint
 from parhalf.spaces.nodal.initial import NodalInitialField
 from parhalf.spaces.nodal.velocity import NodalVelocity, studied
-from parhalf.spaces.space import Grid, expect
+from parhalf.spaces.space import Space, expect
 from parhalf.spaces.sphere.cost import SphereFootprint
 from parhalf.spaces.velocity import VelocityField
 
@@ -143,8 +143,9 @@ def statistics_of_particles(
     return of_particles(domain, positions, weights, names, comm)
 
 
-def wavevector(space: Grid) -> list[Real]:
-    """Return the wavenumbers of this rank's modes along each axis, on a periodic box."""
+def wavevector(space: Space) -> list[Real]:
+    """Return the wavenumbers of this rank's modes along each axis, if they are Fourier's."""
     from parhalf.spaces.fourier.mode_box import ModeBox
+    from parhalf.spaces.fourier.mode_set import ModeSet
 
-    return expect(ModeBox, space).wavevector()
+    return space.wavevector() if isinstance(space, ModeBox | ModeSet) else []

@@ -24,6 +24,7 @@ from support import (
 
 import parhalf
 from parhalf.adapt.memory import MemoryModel
+from parhalf.api.given import as_field
 from parhalf.integrate.chebyshev import Exponential
 from parhalf.io.case.field_reader import FieldReader
 from parhalf.problem.domain import Domain
@@ -71,7 +72,9 @@ def test_the_exponential_and_its_leak_are_those_of_the_dense_matrix(comm, trial)
     cutoff = random.integers(1, [12, 6]) if trial % 2 else random.integers(1, [5, 3, 3])
     space, box, (field, _) = ragged(random, cutoff.tolist(), comm)
     flow = RandomFlow(trial, np.array(space.lengths), reach=1 + trial % 4 // 3)
-    fields = FieldReader(Domain.torus(space.lengths), {}).vector("velocity", flow.components)
+    fields = FieldReader(Domain.torus(space.lengths), {}).vector(
+        "velocity", as_field(flow.components, steady=True)
+    )
     frozen = FourierGenerator(space, FourierVelocity(fields, 0, 1, Breaks(), comm)).at([0.0])
     out = space.zeros()
     errors = Exponential(space, lambda: None)(frozen, 0.5, 1.5, field, out, True)

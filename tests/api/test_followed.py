@@ -12,6 +12,7 @@ X = np.arange(16) * np.pi / 8
 @pytest.mark.mpi
 @pytest.mark.parametrize("velocity", ["-sin(2*x)", lambda x, t: -np.sin(2 * x)])
 @pytest.mark.parametrize("method", ["characteristics", "half-density"])
+@pytest.mark.quick_ranks(1)
 def test_a_domain_needs_no_modes(method, velocity):
     circle = Torus(length="2*pi")
     flow = Flow(circle, [velocity])

@@ -150,6 +150,7 @@ def test_a_velocity_may_have_a_pole_within_a_set(tmp_path):
     assert result["mass"][-1] == pytest.approx(3 * np.pi * 0.84, rel=1e-3)
 
 
+@pytest.mark.long
 def test_particles_agree_with_elements_at_every_kind_of_edge(tmp_path):
     sets = {"a": ("hypot(x - 0.5, y) < 0.3", "absorbing"), "out": (OUTSIDE, "wall")}
     sets |= {"b": ("abs(x + 0.4) + abs(y) < 0.35", {"reactivity": 2}), "low": ("y < -0.3",)}

@@ -11,7 +11,7 @@ from parhalf.errors import InputError
 from parhalf.io.case.load import load_case
 from parhalf.methods.auto import choose
 from parhalf.methods.method import Job
-from parhalf.methods.spectral import drawbacks
+from parhalf.methods.spectral import cost
 
 SMOOTH = ["cos(t)*sin(pi*y)", "sin(pi*x)"]
 SPIN = ["cos(lat)", 0]
@@ -88,7 +88,7 @@ def test_a_kink_that_turns_up_in_flight_changes_the_method(comm, folder, caplog,
         return 1 + 0.2 * np.abs(np.sin(np.pi * x))
 
     caplog.set_level(logging.INFO, "parhalf")
-    monkeypatch.setattr(drawbacks, "_NARROW", 0.0)  # Or the kink would be found before the run.
+    monkeypatch.setattr(cost, "_NARROW", 0.0)  # Or the kink would be found before the run.
     case = box(["1 + 0.2*(t > 0.2)*abs(sin(pi*x))"], 1, diffusivity=0)
     result = parhalf.run(case, folder)
     back = solve_ivp(lambda _, x: speed(x), (0.5, 0.2), result["x"], rtol=1e-8, atol=1e-8)

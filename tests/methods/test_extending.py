@@ -143,7 +143,9 @@ def jobs_with_one_more_part():
         yield kind, words, replace(job, problem=replace(problem, domain=ended))
     outputs = [Function("f"), Values(np.zeros((1, 1))), Average("average_f", "f", field), Median()]
     outputs += [kind() for kind in PASSAGE] + read_spectrum("n", 1, {}, [Marginal(domain, (0,))])
-    for output in outputs + read_statistics("s", [*STATISTICS.keys() - {"centre"}], read):
+    for output in outputs + read_statistics(
+        "s", [*STATISTICS.keys() - {"centre", "coarse_entropy"}], read
+    ):
         yield type(output), f"the output {output.name}", job.with_request(outputs=(output,))
 
 

@@ -151,6 +151,7 @@ def test_an_oblique_membrane_that_no_mesh_follows_is_refused_and_the_remedy_work
     )
 
 
+@pytest.mark.long
 def test_particles_do_not_pass_off_a_tail_that_none_has_met(tmp_path):
     flow, start = {"velocity": ["-x"], "diffusivity": 1}, {"density": "exp(-x^2)"}
     assert not meets_goal(

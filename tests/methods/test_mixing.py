@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad, simpson
 from scipy.linalg import expm
-from support import PARHALF, launch
+from support import PARHALF, launch, long
 
 import parhalf
 
@@ -61,7 +61,7 @@ def test_a_start_in_two_halves_has_its_variance_and_its_coarse_entropy():
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("end", [3, -2, 300])
+@pytest.mark.parametrize("end", [3, -2, *long(300)])
 def test_the_exponents_of_a_linear_flow(end):
     matrix = np.array([[0.02, 2], [-0.5, -0.01]])
     plane = parhalf.Box(length=[2, 2], origin=-1, boundary="open")

@@ -90,7 +90,7 @@ class Particles(Method):
         kind = ParticleSolution if _follows_the_flow(plan.problem) else NoisyParticles
         return kind(plan, monitor, checkpoint)
 
-    def finer(self, plan: Plan, excess: float) -> Plan | None:
+    def finer(self, plan: Plan, excess: float, stalled: bool) -> Plan | None:
         count, excess = plan.solver.particles or _COUNT, excess / _AIM
         if count * excess**2 > _MOST:
             return None

@@ -117,7 +117,9 @@ class Spectral(Method):
         costly = plan.problem.domain.dim > 1 and "mix_norm" not in plan.request.statistics
         return "the start's square root is not smooth" if rough and costly else ""
 
-    def finer(self, plan: Plan, excess: float) -> Plan | None:
+    def finer(self, plan: Plan, excess: float, stalled: bool) -> Plan | None:
+        # Modes grow in steps, so a slightly smaller tail may bring the same ones again.
+        excess *= 10 if stalled else 1
         finer = plan.with_solver(
             tail=max((plan.solver.tail or 0.0) / min(2 * excess / _AIM, 1e3), 1e-14)
         )
@@ -241,8 +243,10 @@ class Modes(Spectral):
     def datasets(self, plan: Plan) -> list[Dataset]:
         return [*super().datasets(plan), Dataset("clipped", "negative share set to zero")]
 
-    def finer(self, plan: Plan, excess: float) -> Plan | None:
-        return super().finer(plan, excess) if np.isfinite(plan.request.times).any() else None
+    def finer(self, plan: Plan, excess: float, stalled: bool) -> Plan | None:
+        return (
+            super().finer(plan, excess, stalled) if np.isfinite(plan.request.times).any() else None
+        )
 
     def seconds(self, plan: Plan, team: Team) -> float:
         return math.nan if _is_a_long_run(plan.job) else super().seconds(plan, team)

@@ -10,8 +10,7 @@ from parhalf.arrays import Coefficients
 from parhalf.outputs.mixing import Dissipation, PowerSpectrum, ScalarVariance
 from parhalf.outputs.request import Request
 from parhalf.problem.problem import Problem
-from parhalf.spaces.fourier.mode_box import ModeBox
-from parhalf.spaces.fourier.mode_set import ModeSet
+from parhalf.spaces import kinds
 from parhalf.spaces.space import Grid, Space, expect
 
 
@@ -37,8 +36,8 @@ def scalar_outputs(
 
 def _shells(space: Space, field: Coefficients, count: int) -> Any:
     """On the sphere a shell is one degree."""
-    if isinstance(space, ModeBox | ModeSet):
-        wavevector, least = space.wavevector(), 2 * np.pi / max(space.lengths)
+    if wavevector := kinds.wavevector(space):
+        least = 2 * np.pi / max(space.lengths)
         shells = np.floor(np.sqrt(sum(kappa**2 for kappa in wavevector)) / least + 0.5).astype(int)
         # Each stored mode stands for its mirror image too, except on the plane that holds both.
         squares = np.abs(field) ** 2 * np.where(wavevector[-1] == 0, 1, 2)

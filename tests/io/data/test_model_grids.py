@@ -44,6 +44,7 @@ def diamond(folder, speed=1.0, **attributes):
 
 
 @pytest.mark.mpi
+@pytest.mark.quick_ranks(1)
 def test_what_leaves_a_curved_grid_is_absorbed(comm, folder):
     case = comm.bcast(None if comm.rank else diamond(folder))
     result = parhalf.run(case, folder / "run")
@@ -54,6 +55,7 @@ def test_what_leaves_a_curved_grid_is_absorbed(comm, folder):
     assert result["outflux"][-1].sum() == pytest.approx(flux, rel=1e-2)
 
 
+@pytest.mark.long
 def test_particles_diffuse_out_of_a_curved_grid(tmp_path):
     case, orders = diamond(tmp_path, 0.0), np.arange(1, 20, 2)
     case["flow"]["diffusivity"], case["initial"] = 2e4, {"point": [0, 0]}

@@ -7,6 +7,7 @@ import pytest
 from support import ABC, GAUSSIAN, RandomFlow, make_case
 
 import parhalf
+from parhalf.api.given import as_field
 from parhalf.integrate.chebyshev import Exponential
 from parhalf.io.case.field_reader import FieldReader
 from parhalf.problem.domain import Domain
@@ -24,7 +25,9 @@ def test_the_bound_covers_the_gap_to_double_precision(comm, monkeypatch, cutoff,
     monkeypatch.setattr(generator, "LARGE", 0)
     lengths = (1.0, 2.5, 0.7, 1.0)[: len(cutoff)]
     space, flow = ModeBox(cutoff, lengths, comm), RandomFlow(0, np.array(lengths), 1, 2)
-    fields = FieldReader(Domain.torus(lengths), {}).vector("X", flow.components)
+    fields = FieldReader(Domain.torus(lengths), {}).vector(
+        "X", as_field(flow.components, steady=True)
+    )
     noise = size * np.random.default_rng(0).normal(size=space.modes)
     field, found = space.take(FourierSeries.of_samples(noise, space.cutoff, lengths)), []
     for budget in (0.0, 1.0):
