@@ -58,6 +58,8 @@ class DensitySteps:
         allowed = _SERIES_SHARE * controller.allowance(time, end) * self._size / (norm or 1.0)
         propagator = Propagator(equation, inside, end - time, min(allowed, 1e-5), self._poll)
         rule_pace = _RULE_PACE * max((_RULE_TOLERANCE / tolerance.tolerance) ** 0.25, 1.0)
+        if equation.has_walls:  # The layers settle, and the rule's steps then grow to its limit.
+            rule_pace = _RULE_PACE
         if propagator.ellipse.pace > rule_pace * max(speed, INTERVALS / tolerance.span):
             return self._rule.step(rows, time, limit, controller)
         end = even_step(time, end, propagator.ellipse.longest)
