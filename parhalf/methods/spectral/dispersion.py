@@ -135,7 +135,8 @@ class _Dispersion(StatelessSolution):
             problem.diagonal_diffusivity,
         )
         slowest = min(
-            k * (2 * np.pi / n) ** 2 for k, n in zip(diffusivity, space.lengths, strict=True)
+            k * (2 * np.pi / n) ** 2
+            for k, n in zip(diffusivity, problem.domain.lengths, strict=True)
         )
         tolerance, span = max(_SHARE * self.accuracy, 1e-13), _FOLDS / slowest
         propagate, errors = Propagator(equation, time, span, 0.1 * tolerance, self.monitor.poll), []

@@ -30,14 +30,16 @@ def scalar_outputs(
             2 * np.dot(problem.diagonal_diffusivity[: len(squares)], squares) / space.volume
         )
     if request.of(PowerSpectrum):
-        found[PowerSpectrum.name] = _shells(space, varying, PowerSpectrum.shells)
+        found[PowerSpectrum.name] = _shells(
+            space, varying, max(problem.domain.lengths), PowerSpectrum.shells
+        )
     return found
 
 
-def _shells(space: Space, field: Coefficients, count: int) -> Any:
+def _shells(space: Space, field: Coefficients, longest: float, count: int) -> Any:
     """On the sphere a shell is one degree."""
     if wavevector := kinds.wavevector(space):
-        least = 2 * np.pi / max(space.lengths)
+        least = 2 * np.pi / longest
         shells = np.floor(np.sqrt(sum(kappa**2 for kappa in wavevector)) / least + 0.5).astype(int)
         # Each stored mode stands for its mirror image too, except on the plane that holds both.
         squares = np.abs(field) ** 2 * np.where(wavevector[-1] == 0, 1, 2)
