@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from parhalf.arrays import Real
-from parhalf.elements.line import Line, by_element
+from parhalf.arrays import Real, along
+from parhalf.elements.line import Line
 from parhalf.elements.mesh import face
 from parhalf.elements.system import System
 
@@ -34,13 +34,23 @@ class Diagonalisation:
             rates.append(values.clip(0))
             self._forward[j] = vectors.T * roots
             self._backward[j] = vectors / np.c_[roots]
-        self._rates = sum(np.ix_(*rates))
+        self.rates = np.ravel(sum(np.ix_(*rates)))
+
+    def mapped(self, values: Real, forward: bool) -> Real:
+        """Return one or more densities in the eigenbasis, or else the other way round."""
+        found = values.reshape(-1, *self._system.grid.shape)
+        for axis, matrix in (self._forward if forward else self._backward).items():
+            if axis == found.ndim - 2:  # One product serves all lines.
+                found = (found.reshape(-1, len(matrix)) @ matrix.T).reshape(found.shape)
+            else:
+                found = along(matrix, found, axis + 1)
+        return found.reshape(values.shape)
 
     def resolve(self, step: float, right: Real) -> Real:
         """Return about the y for which y - step G y is `right`."""
         y, grid = right.copy(), self._system.grid
-        modes = _transformed(right[: grid.size].reshape(grid.shape), self._forward)
-        y[: grid.size] = _transformed(modes / (1 + step * self._rates), self._backward).ravel()
+        modes = self.mapped(right[: grid.size], forward=True)
+        y[: grid.size] = self.mapped(modes / (1 + step * self.rates), forward=False)
         y[self._system.fixed] = right[self._system.fixed]
         return y
 
@@ -51,9 +61,3 @@ def _stiffness(line: Line, diffusivity: Real) -> Real:
     places = line.index[:, :, None], line.index[:, None, :]
     np.add.at(matrix, places, line.derivative.swapaxes(1, 2) @ weighted)
     return matrix
-
-
-def _transformed(values: Real, matrices: dict[int, Real]) -> Real:
-    for axis, matrix in matrices.items():
-        values = by_element(matrix[None], values, axis)
-    return values

@@ -18,6 +18,7 @@ from parhalf.elements.estimates import SAFETY
 from parhalf.elements.evolution import Evolution
 from parhalf.elements.layout import Layout
 from parhalf.elements.mesh import Grid
+from parhalf.elements.periodic_dispersion import PeriodicDispersion, moves_of
 from parhalf.elements.refinement import SPREADS, Refinement, Work
 from parhalf.elements.snapshot import Outputs
 from parhalf.elements.state import Needs
@@ -59,16 +60,23 @@ class DispersionEvolution(Evolution):
         errors = [*map(np.maximum, needs.errors, indicators.errors)]
         causes = [*map(np.maximum, needs.causes, indicators.causes)]
         needs = Needs(errors, causes, needs.at_ends, needs.wells, needs.barrier, needs.refusal)
-        return (drift, diffusivity, state.uncertainty, _barrier(grid, density)), needs
+        return (drift, diffusivity, 10 * state.uncertainty, _barrier(grid, density)), needs
 
 
 def dispersion_of(layout: Layout, accuracy: float, team: Team, memory: float) -> Outputs:
     """Return the effective drift and diffusivity. Collective."""
-    # Their errors are about the square of the mesh's.
-    refinement = Refinement(layout, min(0.1 * math.sqrt(accuracy), 1e-2), team, memory, None)
-    refinement.kind, levels = DispersionEvolution, []
+    steady, levels = layout.coefficients.problem.steady, []
+    # Steady errors are about the square of the mesh's.
+    refinement = Refinement(
+        layout, min(0.1 * math.sqrt(accuracy) if steady else accuracy, 1e-2), team, memory, None
+    )
     refinement.require_factors("output.effective_diffusivity")
-    work: Work[Found] = Work(("dispersion",), DispersionEvolution.dispersion)  # type: ignore[arg-type]
+
+    def run(evolution: Evolution) -> tuple[Found, Needs]:
+        assert isinstance(evolution, DispersionEvolution | PeriodicDispersion)
+        return evolution.dispersion()
+
+    work = Work(("dispersion",), run, DispersionEvolution if steady else PeriodicDispersion)
 
     def attempt() -> Outputs:
         lower = refinement.refined(work, nested=False, factorised=True)
@@ -76,7 +84,7 @@ def dispersion_of(layout: Layout, accuracy: float, team: Team, memory: float) ->
             raise InputError(f"output.effective_diffusivity: {SPREADS}.")
         drift, diffusivity, unsure, level = refinement.checked(work)
         levels.append(level)
-        unsure = 10 * unsure + _ROUND_OFF
+        unsure += _ROUND_OFF
         domain = layout.mesh.domain
         return team.on_root(
             lambda: dispersion_outputs(domain, lower[:2], (drift, diffusivity), SAFETY, unsure)
@@ -84,7 +92,8 @@ def dispersion_of(layout: Layout, accuracy: float, team: Team, memory: float) ->
 
     def refine(excess: float, stalled: bool) -> bool:
         deeper = levels[-1] < _DEEP and refinement.deepen(levels[-1])
-        return deeper or refinement.tighten(math.sqrt(excess), stalled, factorised=True)
+        excess = math.sqrt(excess) if steady else excess
+        return deeper or refinement.tighten(excess, stalled, factorised=True)
 
     try:
         return until_accurate(
@@ -108,7 +117,7 @@ def _drift(system: System, matrix: coo_array, density: Real) -> Real:
 def _correctors(system: System, matrix: coo_array, density: Real, drift: Real) -> Real:
     """Return chi [axis, node]. `matrix` is this rank's part of -A."""
     grid, comm = system.grid, system.comm
-    steps = _moves(grid, matrix, np.zeros((grid.domain.dim, grid.size))) * -matrix.data
+    steps = moves_of(grid, matrix) * -matrix.data
     speeds = comm.allreduce(np.array([np.bincount(matrix.col, row, grid.size) for row in steps]))
     held = np.zeros(grid.size, bool)
     held[[*system.fixed, system.agreed(int(np.argmax(density * grid.visible)))]] = True
@@ -126,13 +135,7 @@ def _correctors(system: System, matrix: coo_array, density: Real, drift: Real) -
 
 def _moves(grid: Grid, matrix: coo_array, correctors: Real) -> Real:
     """Return the change in x + chi [axis, entry] from each entry's column to its row."""
-    found = correctors[:, matrix.row] - correctors[:, matrix.col]
-    rows, columns = (np.unravel_index(nodes, grid.shape) for nodes in (matrix.row, matrix.col))
-    for j, line in enumerate(grid.lines):
-        if line.axis.periodic:  # Two nodes of one element are nearer than half a period.
-            steps = line.points[rows[j]] - line.points[columns[j]]
-            found[j] += steps - line.axis.length * np.round(steps / line.axis.length)
-    return np.asarray(found)
+    return moves_of(grid, matrix) + correctors[:, matrix.row] - correctors[:, matrix.col]
 
 
 def _barrier(grid: Grid, density: Real) -> float:

@@ -54,10 +54,11 @@ class Evolution:
     """Every method is collective over `comm`. `tolerance` is that of time steps and quadratures.
 
     The density keeps its own digits down to a `depth` times its peak. `wells` are as in `System`.
-    Long work keeps its progress in its `notes`.
+    Long work keeps its progress in its `notes`. A search may start from what `earlier` ones found.
     """
 
     system_type: ClassVar[type[System]] = System
+    shared_from: ClassVar[int] = 20_000  # Nodes from which several ranks are quicker than one.
 
     def __init__(
         self,
@@ -74,9 +75,13 @@ class Evolution:
         self._open, self.depth, self._wells = mesh.open_accounts, depth, wells
         self.notes, self.resolves_barriers, self._growing = Notes.none(), True, 1.0
         self._stops: Real | None = None
+        self.earlier: dict[str, tuple[Grid, Real]] = {}
 
     @functools.cached_property
     def system(self) -> System:
+        return self._system_on(self._comm)
+
+    def _system_on(self, comm: Intracomm) -> System:
         loads, layout = self._source.values if self._source else None, self._layout
         kind = ResetSystem if self.problem.term(Reset) else self.system_type
         return kind(
@@ -84,7 +89,7 @@ class Evolution:
             layout.coefficients,
             layout.times,
             loads,
-            self._comm,
+            comm,
             self.tolerance,
             self._wells,
             [*layout.poles],

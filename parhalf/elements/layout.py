@@ -131,12 +131,14 @@ def layout_for(
 ) -> Layout:
     """Return a problem's layout, or refuse it. `spectrum` says that its eigenvalues are wanted."""
     domain, goal = problem.domain, solver.accuracy or solver.tolerance or solver.tail
-    span = 0.0 if problem.steady else problem.end - problem.start
+    span = 0.0 if problem.steady else problem.finite.end - problem.start
     times = problem.start + span * np.sort(
         np.append([1e-9, 1 - 1e-9], scattered(_TIMES - 2, [1.0]))
     )
     times = tuple(np.unique(times).tolist())
     degree = _degree(domain.dim, goal or 0.0, problem.steady)
+    if domain.dim == 2 and not problem.steady and (spectrum or math.isinf(problem.end)):
+        degree = 12  # A period's map mostly needs no factors either.
     counts = [4 if domain.dim < 3 else 2] * domain.dim
     sources = problem.point_sources
     if (problem.cut_out or sources) and domain.dim == 3:  # They need many elements, and factors.
@@ -195,6 +197,9 @@ def layout_for(
             layout = replace(layout, mesh=reaching(layout, np.hstack(far)))
         if problem.steady and problem.term(Diffusion) and (spectrum or drift.lasts(coefficients)):
             layout = _with_wells(layout, spectrum)
+        elif problem.period and (spectrum or math.isinf(problem.end)) and domain.open_ends.any():
+            wells = drift.far_wells(coefficients, drift.zeros_of(coefficients), spectrum)
+            layout = replace(layout, mesh=reaching(layout, wells))
     _require_mass(layout)
     if any(one.edge.fields for one in problem.cut_out) and (cut := Grid(layout.mesh, 3).cut):
         for time in times:

@@ -11,6 +11,7 @@ from parhalf.arrays import Real
 from parhalf.elements import estimates
 from parhalf.elements.drift import essential_rate
 from parhalf.elements.evolution import Evolution
+from parhalf.elements.floquet import FloquetEvolution
 from parhalf.elements.refinement import SPREADS, Refinement, Work
 from parhalf.elements.snapshot import Outputs
 from parhalf.elements.spectrum import Spectrum
@@ -21,6 +22,7 @@ from parhalf.outputs.request import Request
 from parhalf.parallel.eigen import start_slepc
 
 _INCOMPLETE = "the search has not passed every frequency at which a slow mode may turn"
+_UNSETTLED = "the last modes keep too few digits through a period. Ask for fewer eigenvalues"
 _CONTINUOUS = (
     "the spectrum is continuous from a rate of {:.6g} on, since nothing holds the density far out "
     "along an open axis. Ask for fewer eigenvalues, or close the box"
@@ -38,7 +40,9 @@ class ModeSearch:
         start_slepc()
         self._refinement, self._request, self._count = refinement, request, request.eigenvalues
         self._on_root, self._coefficients = refinement.team.on_root, refinement.layout.coefficients
-        self._edge = self._on_root(lambda: essential_rate(self._coefficients))
+        self._steady, self._edge = self._coefficients.problem.steady, math.inf
+        if self._steady:
+            self._edge = self._on_root(lambda: essential_rate(self._coefficients))
         self._surveyed: Spectrum | None = None
 
     def outputs(self, accuracy: float) -> Outputs:
@@ -49,7 +53,8 @@ class ModeSearch:
             # An eigenvalue's error falls as the square of its mode's.
             return refinement.tighten(math.sqrt(excess), stalled, factorised=True)
 
-        self._survey()
+        if self._steady:  # A period's map ranks the modes by their rates alone.
+            self._survey()
         found = until_accurate(
             self._attempt, lambda f: worst_estimate(f.values()), accuracy, refine, []
         )
@@ -68,13 +73,12 @@ class ModeSearch:
 
     def _attempt(self) -> Outputs:
         refinement, count = self._refinement, self._count
-        assert self._surveyed is not None
         if refinement.layout.wells.size:  # That takes one factorisation a pass, a search several.
             refinement.refined(_BARRIERS, nested=False, factorised=True)
         lower, moved = refinement.lengthened(self._search(False), self._shifts)
         spectrum, uncertainty = refinement.checked(self._search(False))
-        if not (self._surveyed.complete and spectrum.complete):
-            refinement.limited, uncertainty = _INCOMPLETE, 1.0
+        if not (spectrum.complete and (self._surveyed or spectrum).complete):
+            refinement.limited, uncertainty = _INCOMPLETE if self._steady else _UNSETTLED, 1.0
         if len(spectrum.values) >= count and self._on_root(
             lambda: self._in_continuum(spectrum, moved)
         ):
@@ -96,7 +100,8 @@ class ModeSearch:
             spectrum, needs = evolution.spectrum(self._count, searches, widen)
             return (spectrum, float(needs.at_ends.max())), needs
 
-        return Work(("spectrum", self._count, widen, searches), run)
+        kind = None if self._steady else FloquetEvolution
+        return Work(("spectrum", self._count, widen, searches), run, kind)
 
     def _shifts(self, first: estimates.Modes, second: estimates.Modes) -> Real:
         # Below a continuum a mode may fall as a power, and a step outward then shows little.

@@ -4,10 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from parhalf.arrays import Real
 from parhalf.parallel.team import Pause, Team
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Intracomm
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -17,6 +22,7 @@ class Notes:
     team: Team
     key: tuple[object, ...]
     pause: Pause
+    comm: Intracomm | None = None
 
     @staticmethod
     def none() -> Notes:
@@ -29,6 +35,10 @@ class Notes:
         """Keep a value, and let the run write a checkpoint or stop."""
         self.team.note(value, *self.key, *name)
         self.pause(True)
+
+    def agreed(self, value: T) -> T:
+        """Return the value of the first rank among those that share the work."""
+        return self.comm.bcast(value) if self.comm else value
 
     def poll(self) -> None:
         self.pause(False)

@@ -17,7 +17,7 @@ from parhalf.elements.extent import FARTHEST, LONGEST_TAIL
 from parhalf.elements.half_density import HalfDensityEvolution
 from parhalf.elements.layout import Layout
 from parhalf.elements.loads import Integrand
-from parhalf.elements.mesh import Mesh
+from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.notes import Notes
 from parhalf.elements.partition import TooNarrowError
 from parhalf.elements.state import Needs
@@ -32,7 +32,6 @@ from parhalf.problem.terms.decay import Decay
 
 T = TypeVar("T")
 
-_SHARED = 20_000  # Nodes from which several ranks are quicker than one.
 _AIM = 0.3  # Of the tolerance, for an element that is cut.
 _AT_ONCE = 1e-3  # Of the worst error. A lesser one may be that element's ripple, so it waits.
 _CAUSE = 0.1  # Of the worst error: the least that can be the cause of that.
@@ -64,10 +63,14 @@ _FULL = (
 
 @dataclass(frozen=True)
 class Work(Generic[T]):
-    """What an evolution is to do. Its `key` says all that the result depends on, but the mesh."""
+    """What an evolution is to do. Its `key` says all that the result depends on, but the mesh.
+
+    It may need an evolution of a certain `kind`.
+    """
 
     key: tuple[object, ...]
     run: Callable[[Evolution], tuple[T, Needs]]
+    kind: type[Evolution] | None = None
 
 
 class Refinement:
@@ -91,7 +94,8 @@ class Refinement:
         self._memory, self._most, self._first_tolerance = memory, most, tolerance
         self.kind = self.kind_for(layout)
         self.limited, self.worst, self.unbounded = "", 0.0, False
-        self._evolutions: dict[int, Evolution] = {}
+        self._evolutions: dict[tuple[type[Evolution], int], Evolution] = {}
+        self._earlier: dict[str, tuple[Grid, Real]] = {}
         self.depth, self.resolves_barriers, self._cuts = 1.0, True, 0
         self.wells: Real | None = layout.wells
         self._held, self._at_ends = (self.mesh, tolerance, self.depth), np.zeros((0, 2))
@@ -107,12 +111,10 @@ class Refinement:
     def degrees(self) -> tuple[int, int]:
         return self.layout.degrees
 
-    @property
-    def shared(self) -> bool:
-        """Whether all ranks work on this mesh. The first does a small one alone."""
-        large = (
-            math.prod(self.mesh.shape(self.layout.degree)) > _SHARED and self.mesh.domain.dim > 1
-        )
+    def _is_shared(self, kind: type[Evolution]) -> bool:
+        """Return whether all ranks work on this mesh. The first does a small one alone."""
+        nodes = math.prod(self.mesh.shape(self.layout.degree))
+        large = nodes > kind.shared_from and self.mesh.domain.dim > 1
         return self.team.size == 1 or (large and has_parallel_solver())
 
     def can_factorise(self, mesh: Mesh | None = None) -> bool:
@@ -208,15 +210,17 @@ class Refinement:
             if self._held != settings:
                 self.release()
                 self._held = settings
-            evolution = self._evolution(degree)
+            kind = work.kind or self.kind
+            evolution, shared = self._evolution(kind, degree), self._is_shared(kind)
 
             def run(pause: Pause) -> tuple[T, Needs]:
-                evolution.notes = Notes(team, key, pause)
+                evolution.notes = Notes(team, key, pause, team.comm if shared else None)
+                evolution.earlier = self._earlier
                 evolution.resolves_barriers = self.resolves_barriers
                 return work.run(evolution)
 
-            found = run(team.pause) if self.shared else team.led(run)
-            if team.comm and team.size > 1 and self.shared:
+            found = run(team.pause) if shared else team.led(run)
+            if team.comm and team.size > 1 and shared:
                 found = found[0], team.comm.bcast(found[1])
             team.note(None, *key)  # What was under way is of no more use.
             team.note(found, *key, "whole")
@@ -291,15 +295,14 @@ class Refinement:
             evolution.release()
         self._evolutions = {}
 
-    def _evolution(self, degree: int) -> Evolution:
-        if degree not in self._evolutions:
+    def _evolution(self, kind: type[Evolution], degree: int) -> Evolution:
+        if (kind, degree) not in self._evolutions:
             tolerance = max(_STEPS_SHARES[degree == self.degrees[1]] * self.tolerance, 2e-14)
-            comm = self.team.comm if self.team.comm and self.shared else MPI.COMM_SELF
-            evolution = self.kind(
+            comm = self.team.comm if self.team.comm and self._is_shared(kind) else MPI.COMM_SELF
+            self._evolutions[kind, degree] = kind(
                 self.layout, self.mesh, degree, tolerance, comm, self.depth, self.wells
             )
-            self._evolutions[degree] = evolution
-        return self._evolutions[degree]
+        return self._evolutions[kind, degree]
 
     def _extended(self, mesh: Mesh, axis: int, side: int, width: float = 0.0) -> Mesh | None:
         try:

@@ -63,7 +63,7 @@ class Miss:
             for name, field in self.request.averages.items():
                 average = self.outputs[name]
                 if average.relative > self.accuracy and average.scale:
-                    errors = weighted_errors(grid, density, Integrand(field, self.snapshot.time))
+                    errors = weighted_errors(grid, density, Integrand(field, self.snapshot.phase))
                     allowed = self.accuracy * float(average.scale)
                     found = [np.maximum(a, b / allowed) for a, b in zip(found, errors, strict=True)]
             return found
@@ -89,7 +89,7 @@ class Miss:
 
     def _follow_the_tails(self) -> bool:
         """Move out each open end past which too much of an output lies."""
-        snapshot, refinement, time = self.snapshot, self.refinement, self.snapshot.time
+        snapshot, refinement, time = self.snapshot, self.refinement, self.snapshot.phase
 
         def shares() -> tuple[Real, Real]:
             beyond = estimates.beyond_the_mesh(snapshot.tails, self.outputs, time, self.request)
@@ -97,7 +97,7 @@ class Miss:
 
         beyond, of_mass = refinement.team.on_root(shares)
         weights = [Integrand(field, time) for field in self.request.averages.values()]
-        if refinement.extend(beyond > _TAIL * self.accuracy, math.isinf(time), weights):
+        if refinement.extend(beyond > _TAIL * self.accuracy, math.isinf(snapshot.time), weights):
             return True
         ends = np.argwhere(beyond > self.accuracy)
         if any(snapshot.mesh.reach(*end) >= LONGEST_TAIL for end in ends):

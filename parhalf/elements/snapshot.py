@@ -44,6 +44,12 @@ class Snapshot:
         kind, grids = Refinement.kind_for(self.layout), map(self.mesh.grid, self.layout.degrees)
         return [*map(kind.density_of, grids, self.states)]
 
+    @property
+    def phase(self) -> float:
+        """The time at which a weight is taken. A periodic state has the start's phase."""
+        problem = self.layout.coefficients.problem
+        return min(self.time, problem.finite.end) if problem.period else self.time
+
     @functools.cached_property
     def tails(self) -> Tails:
         return Tails(self.densities)
@@ -82,7 +88,7 @@ class Snapshot:
         for higher, state in zip((False, True), self.states, strict=True):
             (grid, density), pointwise = self.densities[higher], self.pointwise(higher)[1]
             outputs, depths = outputs_of(
-                grid, density, pointwise, state.signed, time, request, tolerance, poles, floor
+                grid, density, pointwise, state.signed, self.phase, request, tolerance, poles, floor
             )
             for one in request.of(Current):
                 outputs[one.name] = current_of(
@@ -94,18 +100,18 @@ class Snapshot:
         outputs |= at_point_sources(outputs, problem, time, request)
         outputs |= at_corners(outputs, self.layout.coefficients, time)
         depths |= estimates.depths_of_sets(problem, outputs)
-        for name, error in at_poles(grid, density, poles, time, request).items():
+        for name, error in at_poles(grid, density, poles, self.phase, request).items():
             if name in outputs:
                 outputs[name] = outputs[name].worse_by(error)
         if time != problem.start and (missed := self.layout.missed_at_exits(self.mesh)):
             outputs = {name: one.worse_by(missed * one.scale) for name, one in outputs.items()}
-        beyond = estimates.beyond_the_mesh(self.tails, outputs, time, request)
+        beyond = estimates.beyond_the_mesh(self.tails, outputs, self.phase, request)
         norm = grid.integral(np.abs(density))
         outputs = estimates.compared(
             self.mesh, lower, outputs, self.states, beyond, depths, norm, request
         )
         outputs |= {name: self._at(points) for name, points in request.samples.items()}
-        return checked(outputs, problem.domain, request, time, state.signed), depths
+        return checked(outputs, problem.domain, request, self.phase, state.signed), depths
 
     def _at(self, points: Real) -> Estimated:
         """Return the density at offsets (axis, point), against its peak."""

@@ -20,6 +20,7 @@ from parhalf.elements.escape import partial_limit
 from parhalf.elements.evolution import Evolution
 from parhalf.elements.extent import start_and_source
 from parhalf.elements.far_field import weighted_tails
+from parhalf.elements.floquet import FloquetEvolution
 from parhalf.elements.layout import Layout, reaching
 from parhalf.elements.limit import is_closed
 from parhalf.elements.lines import is_rough
@@ -340,7 +341,8 @@ class ElementSolution:
 
         if math.isinf(time):
             refinement.require_factors("time.end = inf")
-        work = Work(("state", np.array(times), last and last.time), run)
+        kind = FloquetEvolution if math.isinf(time) and not self.problem.steady else None
+        work = Work(("state", np.array(times), last and last.time), run, kind)
         lower = refinement.refined(work, nested=bool(last), factorised=math.isinf(time))
         if math.isinf(time) and refinement.unbounded:
             if self.problem.gains_mass or is_closed(self.problem):

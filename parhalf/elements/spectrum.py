@@ -77,7 +77,7 @@ def spectrum_of(
         found = system.modes_of_wells(FOR_EVER / (system.stiffness or 1.0), tolerance)
         if found is not None and len(kept := np.flatnonzero(found[0].imag >= 0)) >= count:
             kept = kept[np.argsort(-found[0].real[kept], kind="stable")]
-            return Spectrum(found[0][kept], _normalised(system, found[1][kept]), searches, True)
+            return Spectrum(found[0][kept], normalised(system, found[1][kept]), searches, True)
     finder = _Finder(system, tolerance, notes or Notes.none())
     planned = [Search(0.0, 2 * count + 4)] if searches is None else searches.tolist()
     reached = True
@@ -91,7 +91,7 @@ def spectrum_of(
     values, vectors = (each[: count + _SPARE] for each in finder.sorted())
     needed = finder.needed(count)
     values, vectors = finder.with_slow_ones(values, vectors)
-    return Spectrum(values, _normalised(system, vectors / finder.roots), needed, complete)
+    return Spectrum(values, normalised(system, vectors / finder.roots), needed, complete)
 
 
 class _Finder:
@@ -304,7 +304,7 @@ def _frequency(system: System, slowest: Real, density: Real) -> float:
     return found
 
 
-def _normalised(system: System, modes: Complex) -> Complex:
+def normalised(system: System, modes: Complex) -> Complex:
     """Return the modes with their phases fixed, the first of mass 1 and the rest of its norm."""
     grid, masses = system.grid, system.masses * system.visible
     places = [np.empty(line.size) for line in grid.lines]

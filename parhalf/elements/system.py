@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array, diags_array, kron
+from scipy.sparse import coo_array, csr_array, diags_array, kron
 
 from parhalf.arrays import Complex, Real
 from parhalf.elements.form import Form
@@ -269,6 +269,17 @@ class System:
         matrix, mass = self._assembled(time)[0], self._mass_part
         places = np.append(matrix.row, mass.row), np.append(matrix.col, mass.col)
         return coo_array((np.append(-matrix.data, shift * mass.data), places), matrix.shape)
+
+    def matrix(self, time: float) -> csr_array:
+        """Return that of `rates`, for a system on one rank."""
+        (own, outflows), count = self._assembled(time), self.grid.size
+        sums = coo_array(np.vstack([outflows, self.volumes]))
+        gains = self._gains_at(time)[0] if self.has_source else np.zeros(0)
+        fed = np.flatnonzero(gains)
+        rows = np.concatenate([own.row, count + sums.row, fed])
+        columns = np.concatenate([own.col, sums.col, np.full(len(fed), self.size - 1)])
+        entries = np.concatenate([own.data, sums.data, gains[fed]])
+        return coo_array((entries, (rows, columns)), (self.size, self.size)).tocsr()
 
     @functools.cached_property
     def _mass_part(self) -> coo_array:

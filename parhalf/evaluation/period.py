@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from parhalf.errors import InputError
@@ -13,6 +15,8 @@ from parhalf.sampling.envelope import scattered
 
 _TIMES, _POINTS = 24, 64
 _PERIODS = 64  # Over which a coefficient is looked at, if the run has no end.
+_MOST_SNAPSHOTS = 400
+_ROUNDED = 100.0  # On a file's precision, which its times have too.
 _MISMATCH = 1e-9  # Of a coefficient's size.
 
 
@@ -21,12 +25,12 @@ def require_its_period(problem: Problem) -> None:
     if not (period := problem.period):
         return
     start, lengths = problem.start, problem.domain.lengths
-    span = max(abs(problem.finite.end - start), _PERIODS * period)
     for field in (field for field in problem.coefficients if not field.steady):
-        if any(not part.steady for part in stored_in([field])):
-            raise InputError(
-                f"time.period: {field.key} has snapshots, which do not repeat. Drop it."
-            )
+        grids = [part.source.grid for part in stored_in([field]) if not part.steady]
+        span = max(
+            problem.end - start if math.isfinite(problem.end) else 0,
+            (2 if grids else _PERIODS) * period,
+        )
         seen = features(field, start, start + span)
         points = np.hstack([scattered(_POINTS, lengths), seen.points])
         # Beside a feature, since rounding moves a jump.
@@ -34,12 +38,17 @@ def require_its_period(problem: Problem) -> None:
             seen.times[:: len(seen.times) // _TIMES + 1], [-1e-7 * period, 1e-7 * period]
         )
         times = np.append(start + scattered(_TIMES, [span])[0], beside).tolist()
+        for grid in grids:  # A file's last snapshot may stand a period after its first.
+            assert grid.times is not None
+            ends = grid.times[(start + period <= grid.times) & (grid.times <= start + 2 * period)]
+            times += ends[:: len(ends) // _MOST_SNAPSHOTS + 1].tolist()
         at = PointField.of(field)
         values, firsts = np.transpose(
             [[at(points, t), at(points, start + (t - start) % period)] for t in times], (1, 0, 2)
         )
         gaps = np.nan_to_num(np.abs(values - firsts)).max(axis=1)
-        if gaps.max() > _MISMATCH * np.nan_to_num(np.abs(values)).max():
+        mismatch = max([_MISMATCH, *(_ROUNDED * grid.epsilon for grid in grids)])
+        if gaps.max() > mismatch * np.nan_to_num(np.abs(values)).max():
             raise InputError(
                 f"time.period: {field.key} does not repeat after {period:.12g}, as at t = "
                 f'{times[gaps.argmax()]:.6g}. Give its period in full, such as "2*pi/3".'

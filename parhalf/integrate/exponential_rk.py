@@ -45,7 +45,7 @@ def phi(z: Real) -> list[Real]:
     return [np.where(small, *both) for both in zip(falling[::-1], rising, strict=True)]
 
 
-class _Rule:
+class Rule:
     """The weights of one step of size h."""
 
     def __init__(self, rates: Real, h: float) -> None:
@@ -53,6 +53,24 @@ class _Rule:
         (self.half, a1, a2, _), (self.whole, b1, b2, b3) = phi(h / 2 * rates), phi(h * rates)
         self.a1, self.a2, self.b1, self.b2 = h / 2 * a1, h * a2, h * b1, 2 * h * b2
         self.middle, self.last = h * (2 * b2 - 4 * b3), h * (4 * b3 - b2)
+
+    def advanced(
+        self,
+        u: Coefficients,
+        k1: Coefficients,
+        slope: Callable[[Coefficients, float], Coefficients],
+    ) -> Coefficients:
+        """Return u a step later. The explicit terms are k1 now, and `slope` at a time from now."""
+        a = self.half * u + self.a1 * k1
+        k2 = slope(a, self.h / 2) - k1
+        a += self.a2 * k2
+        k3 = slope(a, self.h / 2) - k1
+        c = self.whole * u + self.b1 * k1
+        k4 = slope(c + self.b2 * k3, self.h) - k1
+        k2 += k3
+        c += np.multiply(k2, self.middle, out=k2)
+        c += np.multiply(k4, self.last, out=k4)
+        return c
 
 
 class Mending:
@@ -98,7 +116,7 @@ class ExponentialRungeKutta:
     def __init__(self, equation: DensityEquation, size: float, poll: Poll, bounded: bool) -> None:
         self.generator, self._equation, self._space = equation.generator, equation, equation.space
         self._basis, self._poll, self._bounded = equation.transport, poll, bounded
-        self._rules: tuple[_Rule, _Rule] | None = None
+        self._rules: tuple[Rule, Rule] | None = None
         self._size, self._mending = size, Mending(equation, size, self._basis.forward)
 
     def step(
@@ -183,26 +201,17 @@ class ExponentialRungeKutta:
             residence = tau * np.dot([1, 4, 1], masses) / 6 * math.sqrt(self._space.volume)
         return Attempt((fine, error, residence), ratio, 4)
 
-    def _rules_for(self, tau: float) -> tuple[_Rule, _Rule]:
+    def _rules_for(self, tau: float) -> tuple[Rule, Rule]:
         """Return the weights of a step and of its half. Equal steps differ by the rounding of t."""
         if self._rules is None or abs(self._rules[0].h - tau) > 1e-14 * self._span:
             self._rules = None  # Free their arrays first.
-            self._rules = _Rule(self._basis.rates, tau), _Rule(self._basis.rates, tau / 2)
+            self._rules = Rule(self._basis.rates, tau), Rule(self._basis.rates, tau / 2)
         return self._rules
 
     def _advance(
-        self, u: Coefficients, k1: Coefficients, time: float, offset: float, w: _Rule
+        self, u: Coefficients, k1: Coefficients, time: float, offset: float, w: Rule
     ) -> Coefficients:
-        a = w.half * u + w.a1 * k1
-        k2 = self._slope(a, time, offset + w.h / 2) - k1
-        a += w.a2 * k2
-        k3 = self._slope(a, time, offset + w.h / 2) - k1
-        c = w.whole * u + w.b1 * k1
-        k4 = self._slope(c + w.b2 * k3, time, offset + w.h) - k1
-        k2 += k3
-        c += np.multiply(k2, w.middle, out=k2)
-        c += np.multiply(k4, w.last, out=k4)
-        return c
+        return w.advanced(u, k1, lambda stage, later: self._slope(stage, time, offset + later))
 
     def _slope(self, u: Coefficients, time: float, offset: float) -> Coefficients:
         """Return all terms but diffusion at time + offset, in the eigenbasis."""

@@ -3,6 +3,7 @@
 import parhalf.methods.characteristics.forward
 import parhalf.methods.characteristics.method
 import parhalf.methods.elements.backward
+import parhalf.methods.elements.coherent
 import parhalf.methods.elements.dispersion
 import parhalf.methods.elements.method
 import parhalf.methods.particles.method

@@ -30,8 +30,10 @@ class Steering:
     def __init__(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> None:
         record = checkpoint.record if checkpoint else {}
         saved = record.get("steering", {})
-        # The other families have no state between their frames, and keep none within one.
-        self._parts = [Steering(part, Monitor(monitor.poll), None) for part in plan.parts]
+        self._parts = [
+            Steering(part, monitor, checkpoint and checkpoint.part(_prefix(part)))
+            for part in plan.parts
+        ]
         if plan.fallback and record.get("method") == plan.fallback.method.name:
             plan = plan.fallback
         self.plan, self._monitor = plan.with_solver(**saved.get("resolution", {})), monitor
@@ -54,7 +56,13 @@ class Steering:
 
     def frames(self, times: Sequence[float], request: Request) -> list[Frame]:
         """Return frames for the first of some times, and for as many more as come with it."""
-        others = [part.frames(times, part.plan.request)[0] for part in self._parts]
+        frames = self._frames(times, request)
+        for each in (self, *self._parts):
+            each.solution.accept()
+        return frames
+
+    def _frames(self, times: Sequence[float], request: Request) -> list[Frame]:
+        others = [part._frames(times, part.plan.request)[0] for part in self._parts]
         frames = self.solution.series(times, request) if self.has_series(times, request) else []
         if times and not frames:
             self.advance(times[0])
@@ -65,7 +73,6 @@ class Steering:
         for other in others:
             frames[-1].values |= other.values
             frames[-1].estimates |= other.estimates
-        self.solution.accept()
         return frames
 
     def go_on_from(self, earlier: Steering) -> None:
@@ -80,6 +87,10 @@ class Steering:
             "misses": self._misses,
             "given_up": bool(self.solution.limited),
         }
+        for part in self._parts:
+            more, others = part.solution.save()
+            record = record | {_prefix(part.plan) + key: value for key, value in more.items()}
+            blocks = blocks | {_prefix(part.plan) + key: block for key, block in others.items()}
         return record | {"steering": steering, "method": self.plan.method.name}, blocks
 
     def _accurate(self, request: Request) -> Frame:
@@ -140,3 +151,8 @@ class Steering:
         assert self.plan.fallback is not None
         log.info(f"Changing the method to {self.plan.fallback.method.name}, since {cause}.")
         self._restart(self.plan.fallback, time)
+
+
+def _prefix(part: Plan) -> str:
+    """Return that of a further family's entries in a checkpoint."""
+    return f"{part.request.family}_"

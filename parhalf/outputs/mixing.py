@@ -16,7 +16,7 @@ from parhalf.outputs.statistics import Derived, Statistic
 from parhalf.problem.domain import Domain
 from parhalf.problem.fields import Reader
 
-STRETCHING, DISPERSION = "stretching", "dispersion"  # Families.
+STRETCHING, DISPERSION, COHERENCE = "stretching", "dispersion", "coherence"  # Families.
 
 
 class OfAScalar(Statistic):
@@ -96,6 +96,36 @@ class LyapunovExponent(OnPlane):
 
     def __init__(self, plane: Plane) -> None:
         self.plane = plane
+
+
+class SingularValue(Output):
+    """The leading singular values of transport. Their `dimension` has that `count`."""
+
+    name, title = "singular_value", "singular value"
+    key, family, timed = "output.coherent_sets", COHERENCE, False
+
+    def __init__(self, count: int, dimension: str) -> None:
+        self.count, self.dimension = count, dimension
+
+    def dimensions(self, domain: Domain) -> tuple[str, ...]:
+        return (self.dimension,)
+
+
+class CoherentStart(OnPlane):
+    """The singular functions at the start. Their signs part the coherent sets."""
+
+    name, title = "coherent_start", "singular function at the start"
+    key, family, timed = "output.coherent_sets", COHERENCE, False
+
+    def __init__(self, values: SingularValue, plane: Plane) -> None:
+        self.count, self.dimension, self.plane = values.count, values.dimension, plane
+
+    def dimensions(self, domain: Domain) -> tuple[str, ...]:
+        return self.dimension, *super().dimensions(domain)
+
+
+class CoherentEnd(CoherentStart):
+    name, title = "coherent_end", "singular function at the end"
 
 
 class EffectiveDrift(Output):

@@ -53,13 +53,18 @@ class Eigenmode(ByMode):
         return "mode", "part", *self.marginal.dimensions(domain)
 
 
+def mode_count(key: str, given: Any, parameters: values.Parameters) -> int:
+    count = values.integer(key, given, parameters, least=0)
+    if count > _MOST:
+        raise InputError(f"{key}: {count} is past the limit of {_MOST}. Give fewer.")
+    return count
+
+
 def read_spectrum(
     key: str, given: Any, parameters: values.Parameters, marginals: Iterable[Marginal] = ()
 ) -> list[Output]:
     """Return the outputs that a count of eigenvalues asks for."""
-    count = values.integer(key, given, parameters, least=0)
-    if count > _MOST:
-        raise InputError(f"{key}: {count} is past the limit of {_MOST}. Give fewer.")
+    count = mode_count(key, given, parameters)
     if not count:
         return []
     return [DecayRate(count), Frequency(count), *(Eigenmode(count, one) for one in marginals)]

@@ -113,7 +113,7 @@ def _accuracy_warning(result: ResultFile) -> str:
 def _where(result: ResultFile, name: str, index: int) -> str:
     if result._is_timed(name):
         return f" at t = {result.times[index]:.10g}"
-    return f" in mode {index}" if "mode" in result.dimensions(name) else ""
+    return f" in mode {index}" if "mode" in result.dimensions(f"estimate_{name}") else ""
 
 
 def under_resolved(bound: float, when: str = "") -> str:

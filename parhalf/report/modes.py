@@ -1,4 +1,4 @@
-"""Pictures of the slowest eigenvalues, and of their modes."""
+"""Pictures of the slowest eigenvalues, of their modes, and of coherent sets."""
 
 from __future__ import annotations
 
@@ -17,10 +17,13 @@ _MOST_MODES = 6
 
 
 def is_of_modes(result: ResultFile, name: str) -> bool:
-    return name == "spectrum" or (name in result and "mode" in result.dimensions(name))
+    by_mode = name in result and {"mode", "singular_mode"} & {*result.dimensions(name)}
+    return name == "spectrum" or bool(by_mode)
 
 
 def mode_picture(results: Sequence[ResultFile], name: str) -> Picture:
+    if name.startswith("coherent_") or name == "singular_value":
+        return _coherent_sets(results[0])
     for result in results:
         if "decay_rate" not in result or not result._finished_of("decay_rate"):
             raise InputError(f"{result} has no eigenvalues. Finish a run with output.eigenvalues.")
@@ -46,6 +49,36 @@ def _spectrum(results: Sequence[ResultFile]) -> Picture:
     panel.grid(linewidth=0.3)
     if len(results) > 1:
         panel.legend(fontsize=8)
+    return picture
+
+
+def _coherent_sets(result: ResultFile) -> Picture:
+    """A column for each singular function but the constant one, at the start and at the end."""
+    domain, dims = case_of(result).domain, result.dimensions("coherent_start")[1:]
+    if len(dims) > 2:
+        raise InputError("--data coherent_start: a plot has one or two axes. Give output.slice.")
+    if not result._finished_of("singular_value"):
+        raise InputError(f"{result} has no coherent sets yet. Finish the run.")
+    axes, values = [domain.shown[domain.names.index(d)] for d in dims], result["singular_value"]
+    shown = range(len(values))[len(values) > 1 :][:_MOST_MODES]
+    picture = Picture(max(3.2 * len(shown) + 1.1, 5.2), 5.6)
+    for strip, moment in zip(
+        picture.subfigures(2, 1, squeeze=False)[:, 0], ("start", "end"), strict=True
+    ):
+        functions = result[f"coherent_{moment}"][shown.start : shown.stop]
+        size = np.abs(np.nan_to_num(functions)).max()
+        scale, panels = (
+            colour_scale(-size, size, True, len(dims)),
+            panels_for(strip, len(shown), axes),
+        )
+        cells = [a.length / a.cells(n) for a, n in zip(axes, functions.shape[1:], strict=True)]
+        words, poor = error_of(result, f"coherent_{moment}", slice(None))
+        strip.suptitle(f"At the {moment}: {words}", fontsize=10, color=ALERT if poor else "black")
+        for panel, function, n in zip(panels, functions, shown, strict=True):
+            paint(panel, function, axes, cells, scale)
+            panel.set_title(f"singular value {values[n]:.4g}", fontsize=9)
+        if len(dims) > 1:
+            strip.colorbar(scale, ax=panels, label="singular function", pad=0.01)
     return picture
 
 

@@ -74,7 +74,7 @@ def relative_estimates(result: ResultFile) -> dict[str, Real]:
     for name in result.names:
         if f"estimate_{name}" in result and result.finished:
             errors, scales = result._so_far(f"estimate_{name}"), _scales(result, name)
-            if result.dimensions(name)[:1] == ("mode",) and len(errors):
+            if result.dimensions(f"estimate_{name}")[:1] == ("mode",) and len(errors):
                 errors, scales = errors[0], np.squeeze(scales, 0) if np.ndim(scales) else scales
             if len(errors):
                 found[name] = relative(errors, scales, tuple(range(1, errors.ndim)))
@@ -90,7 +90,7 @@ def missed_outputs(result: ResultFile) -> dict[str, Real]:
 def error_of(result: ResultFile, name: str, frames: slice) -> tuple[str, bool]:
     """Return the best that is known of an output's error in some frames, and whether it is poor."""
     if name in (estimates := relative_estimates(result)):
-        in_parts = {"time", "mode"} & {*result.dimensions(name)}
+        in_parts = {"time", "mode"} & {*result.dimensions(f"estimate_{name}")}
         error = float(estimates[name][frames if in_parts else slice(None)].max(initial=0.0))
         words = "estimated error" if name.startswith("density_") else "estimated relative error"
         return f"{words} {error:.2g}", error > max(UNDER_RESOLVED, accuracy_of(result) or 0)

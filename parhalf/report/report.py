@@ -132,6 +132,9 @@ def info(result: ResultFile) -> str:
             "",
             *_table({n: [format(v, form) for v in result[n]] for n, form in forms.items()}),
         ]
+    if "singular_value" in result and result._finished_of("singular_value"):
+        forms = {"singular_value": ".10g", "estimate_singular_value": ".2e"}
+        tables += ["", *_table({n: [format(v, f) for v in result[n]] for n, f in forms.items()})]
     attributes = result.attributes
     held = (f"{n} (means over cells)" if n in result._cells else n for n in result.names)
     lines = [

@@ -18,7 +18,6 @@ class Result(ResultFile):
     """A result as it was when opened, or in memory. No file stays open, and MPI is not needed.
 
     Attributes:
-        path: The file, or None for a result in memory.
         attributes: Its root attributes.
         names: Its datasets.
         times: The output times.

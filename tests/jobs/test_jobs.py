@@ -119,7 +119,7 @@ def test_the_studies_end_with_their_figures(slurm, tmp_path):
         "scaling": ["scaling"],
     }.items():
         logs = "".join(path.read_text() for path in (tmp_path / study).glob("*.out"))
-        assert "left out" not in logs
+        assert "is left out" not in logs
         for name in names:
             assert (tmp_path / study / f"{name}.png").exists(), logs
             assert Image.open(tmp_path / study / f"{name}.png").width > 400

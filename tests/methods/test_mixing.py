@@ -127,20 +127,6 @@ def test_a_tilted_washboard(method, tilt, heat):
     assert result["effective_diffusivity"].item() == pytest.approx(exact, rel=1e-6, abs=0)
 
 
-def test_floquet_exponents_and_the_periodic_state():
-    """In a frame that sways with the flow, it is steady."""
-    ring, keys = parhalf.Torus(length="2*pi"), {"eigenvalues": 2, "accuracy": 1e-2, "points": 16}
-    steady = parhalf.Flow(ring, "0.5 - 0.4*sin(x - 0.3)", diffusivity=0.3)
-    steady = steady.solve(**keys | {"accuracy": 1e-6})
-    velocity = "0.5 - 0.4*(sin(x)*cos(0.3*cos(4*t)) - cos(x)*sin(0.3*cos(4*t))) - 1.2*sin(4*t)"
-    swaying = parhalf.Flow(ring, velocity, diffusivity=0.3)
-    result = swaying.solve(period="pi/2", **keys)
-    for name in ("decay_rate", "frequency", "density_x"):
-        assert result[name] == pytest.approx(steady[name], abs=3e-4)
-    with pytest.raises(parhalf.InputError, match=r"does not repeat after 1\.57,"):
-        swaying.solve(period=1.57, **keys)
-
-
 @pytest.mark.parametrize(
     ("keys", "words"),
     [

@@ -33,13 +33,18 @@ from parhalf.problem.terms import read_terms
 def build(document: Document, name: str, text: str, folder: Path, dim: int) -> Case:
     """Return the case that a checked document describes. No file is read."""
     read, clock = field_reader(document, folder, dim), _clock(document)
-    terms = read_terms("flow.", document["flow"], read)
-    solver = _solver(document, read)
     time = document.get("time", {})
     if "end" not in time:
         raise InputError("time.end: missing. Add end = 1.0 under [time].")
     start = instant("time.start", time.get("start", 0.0), read.parameters, clock)
     end = instant_or_limit("time.end", time["end"], read.parameters, clock)
+    period = None
+    if "period" in time:
+        period = interval("time.period", time["period"], read.parameters, clock)
+        # Two periods are enough for the long run, and show whether snapshots do repeat.
+        last = max(start + 2 * period, end if math.isfinite(end) else start)
+        read.context.repeats = period, min(start, end), last
+    terms, solver = read_terms("flow.", document["flow"], read), _solver(document, read)
     require_distinct("sets", document.get("sets", {}))
     problem = Problem(
         read.domain,
@@ -51,9 +56,7 @@ def build(document: Document, name: str, text: str, folder: Path, dim: int) -> C
         named_fields("functions", document.get("functions", {}), read),
         read_end_fields("domain.boundary", document.get("domain", {}).get("boundary"), read),
         read_sets("sets", document.get("sets", {}), read),
-        interval("time.period", time["period"], read.parameters, clock)
-        if "period" in time
-        else None,
+        period,
     )
     initial = document.get("initial", {})
     request = read_request(document.get("output", {}), problem, bool(initial), read)

@@ -8,6 +8,7 @@ from typing import Any
 
 from parhalf.io.case.case import Case
 from parhalf.outputs.from_start import Committor
+from parhalf.outputs.mixing import SingularValue
 from parhalf.outputs.plane import OnPlane
 from parhalf.outputs.statistics import Statistic
 from parhalf.problem.schedule import coincide
@@ -48,6 +49,7 @@ def _by_key(case: Case) -> dict[str, Any]:
         "output.slice": {one.plane.offsets for one in request.outputs if isinstance(one, OnPlane)},
         "output.transition": [one.sets for one in request.outputs if isinstance(one, Committor)],
         **{key: {one.name for one in request.outputs if one.key == key} for key in keys},
+        "output.coherent_sets": [o.count for o in request.outputs if isinstance(o, SingularValue)],
     }
 
 

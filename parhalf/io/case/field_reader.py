@@ -34,7 +34,7 @@ class FieldReader:
         clock: Clock | None = None,
     ) -> None:
         self.domain, self.parameters, self.clock = domain, parameters, clock
-        self._context = FileContext(domain, parameters, folder, clock)
+        self.context = FileContext(domain, parameters, folder, clock)
         origins = {
             axis.name: Origin(axis.origin) if abs(axis.origin) > FAR * axis.length else axis.origin
             for axis in domain.axes
@@ -52,12 +52,12 @@ class FieldReader:
             if isinstance(value, Mapping):
                 self._scope.variables[name] = (coordinate(domain.dim + len(self._stored)),)
                 self._stored.append(
-                    Gridded(replace(read_source(key, value, self._context), defined=True))
+                    Gridded(replace(read_source(key, value, self.context), defined=True))
                 )
                 continue
             text = value if isinstance(value, str) else repr(values.number(key, value))
             self._scope.define(key, name, text)
-        self._context.definitions = file_sources(self._stored)
+        self.context.definitions = file_sources(self._stored)
 
     def scalar(self, key: str, value: Any) -> Field:
         if isinstance(value, list | tuple) and len(value) == 1:
@@ -65,7 +65,7 @@ class FieldReader:
         if isinstance(value, Mapping) and callables.KEY in value:
             value = UserCallable(str(value[callables.KEY]), bool(value.get("steady")))
         if isinstance(value, Mapping):
-            return Gridded(read_source(key, value, self._context))
+            return Gridded(read_source(key, value, self.context))
         if isinstance(value, UserCallable):
             value.require_signature(key, (*self.domain.names, "t"))
             function = replace(value, origins=self.domain.origins)
@@ -108,11 +108,11 @@ class FieldReader:
         if items:
             self.domain.require_components(key, len(items))
         fields = [self.scalar(key, items[0])] * dim if stacked else [*self.several(key, items)]
-        context = replace(self._context, leaders=())
+        context = replace(self.context, leaders=())
         for j, source in enumerate(map(_source_of, fields)):
             if source:
                 fields[j] = Gridded(replace(source, context=context, direction=j, stacked=stacked))
-        context.leaders = self._context.leaders = file_sources(fields)
+        context.leaders = self.context.leaders = file_sources(fields)
         return tuple(fields)
 
 

@@ -46,7 +46,7 @@ TABLES: dict[str, tuple[str, ...] | None] = {
     "solver": tuple(SOLVER),
     "output": (
         *("every", "times", "marginals", "points", "sampling", "checkpoint_every"),
-        *("averages", "statistics", "eigenvalues", "slice", "current"),
+        *("averages", "statistics", "eigenvalues", "coherent_sets", "slice", "current"),
         *("from_start", "transition", "power_spectrum", "ftle", "effective_diffusivity"),
     ),
     "output.averages": None,

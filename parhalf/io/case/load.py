@@ -22,6 +22,7 @@ from parhalf.io.case.keys import tables_in
 from parhalf.io.case.quantities import converted, states_units
 from parhalf.io.data.in_memory import InMemory
 from parhalf.messages import log, quiet
+from parhalf.outputs.mixing import EffectiveDrift
 from parhalf.problem import values
 from parhalf.problem.domain import MOST_AXES
 from parhalf.problem.problem import Problem
@@ -61,6 +62,8 @@ def load_case(
     case.problem.require_well_posed("flow.", "time.end")
     if case.request.eigenvalues:
         case.problem.require_long_run("output.eigenvalues")
+    if any(isinstance(output, EffectiveDrift) for output in case.request.outputs):
+        case.problem.require_long_run(EffectiveDrift.key)
     case.files()  # It refuses snapshots that do not cover the run.
     _warn_of_units(case.problem, stated)
     return case

@@ -13,15 +13,18 @@ from parhalf.outputs.fields import Current, Marginal, Slice
 from parhalf.outputs.from_start import FromStart, read_from_start, read_transition
 from parhalf.outputs.integrals import Average
 from parhalf.outputs.mixing import (
+    CoherentEnd,
+    CoherentStart,
     EffectiveDiffusivity,
     EffectiveDrift,
     LyapunovExponent,
     PowerSpectrum,
+    SingularValue,
 )
 from parhalf.outputs.output import DENSITY, Output, dataset_name
 from parhalf.outputs.plane import Plane
 from parhalf.outputs.request import SAMPLINGS, Request, implied_outputs
-from parhalf.outputs.spectrum import read_spectrum
+from parhalf.outputs.spectrum import mode_count, read_spectrum
 from parhalf.outputs.statistics import read_statistics
 from parhalf.problem import schedule, values
 from parhalf.problem.domain import Domain
@@ -49,6 +52,7 @@ def read_request(
     if values.flag(EffectiveDrift.key, table.get("effective_diffusivity", False)):
         _require_dispersion(problem)
         further += [EffectiveDrift(), EffectiveDiffusivity()]
+    further += _coherent_sets(table, problem, plane, parameters)
     inputs = [one.output for one in further if isinstance(one, FromStart)]
     needed = [one for one in asked if one not in inputs and not isinstance(one, Slice)]
     outputs = (*asked, *further, *implied) if has_a_start or needed or not further else further
@@ -94,6 +98,26 @@ def _require_dispersion(problem: Problem) -> None:
         raise InputError(
             f"{key}: it needs diffusion, and no mass that enters or leaves. Give that."
         )
+
+
+def _coherent_sets(
+    table: Mapping[str, Any], problem: Problem, plane: Plane, parameters: values.Parameters
+) -> list[Output]:
+    key = SingularValue.key
+    count = mode_count(key, table.get("coherent_sets", 0), parameters)
+    if not count:
+        return []
+    if not problem.term(Diffusion):
+        raise InputError(f"{key}: it needs diffusion. Give a small flow.diffusivity.")
+    if not (problem.keeps_mass and problem.start < problem.end < math.inf):
+        raise InputError(
+            f"{key}: it needs a finite time.end after the start, and no mass that enters or "
+            "leaves. Give that."
+        )
+    # A dimension has one length.
+    eigenvalues = mode_count("output.eigenvalues", table.get("eigenvalues", 0), parameters)
+    singular = SingularValue(count, "mode" if eigenvalues in (0, count) else "singular_mode")
+    return [singular, CoherentStart(singular, plane), CoherentEnd(singular, plane)]
 
 
 def _of_the_density(table: Mapping[str, Any], plane: Plane, read: FieldReader) -> list[Output]:

@@ -46,6 +46,8 @@ class GridFile:
         if source.gaps and stack.times is not None:
             empty = {*stack.empty(range(len(stack.places)))}
             stack.drop(empty if len(empty) < len(stack.places) else ())
+        if source.context.repeats and stack.times is not None:
+            stack.repeat(*source.context.repeats)
         self.times, self.roles, self._reader = stack.times, stack.first, Reader(stack)
         self.checksums: dict[int, int] = {}
         self._filled: set[int] = set()  # The snapshots that are known to hold data.
@@ -156,6 +158,8 @@ class GridFile:
         if self.times is None:
             self._require_data(range(1))
             return range(1)
+        if self.source.context.repeats and math.isinf(end):
+            end = self.source.context.repeats[-1]
         (low, high), first, last = sorted((start, end)), self.times[0], self.times[-1]
         slack = self._index.epsilon * max(abs(first), abs(last))
         slack = min(slack, 0.01 * np.diff(self.times).min(initial=math.inf))

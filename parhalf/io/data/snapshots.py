@@ -21,6 +21,7 @@ from parhalf.io.data.roles import RoleAssignment, Roles
 from parhalf.io.data.source import Source
 
 _LONG = 3.000001  # An interval over its neighbours. Exactly 3 is a usual change of schedule.
+_MOST_REPEATED = 1_000_000
 _NEIGHBOURS = 3  # On either side, whose median counts too: one gap may lie beside another.
 
 
@@ -125,6 +126,25 @@ class SnapshotIndex:
         assert self.times is not None
         kept = [n for n in range(len(self.places)) if n not in snapshots]
         self.places, self.times = [self.places[n] for n in kept], self.times[kept]
+
+    def repeat(self, period: float, low: float, high: float) -> None:
+        """Go on with the first period's snapshots before it, and with the last one's after it."""
+        assert self.times is not None
+        times, places = self.times, self.places
+        slack = max(self.epsilon * np.abs(times).max(), 1e-9 * period)
+        first = np.flatnonzero(times < times[0] + period - slack)
+        last = np.flatnonzero(times > times[-1] - period + slack)
+        counts = np.ceil(np.array([times[0] - low, high - times[-1]]) / period).clip(0)
+        if counts @ [len(first), len(last)] > _MOST_REPEATED:
+            raise InputError(
+                f"time.period: {self.source.key} would have over {_MOST_REPEATED:,} snapshots. "
+                "Start nearer to those of its files, or end sooner."
+            )
+        before = np.add.outer(period * np.arange(-counts[0], 0), times[first])
+        after = np.add.outer(period * np.arange(1, counts[1] + 1), times[last])
+        self.times = np.concatenate([before.ravel(), times, after.ravel()])
+        earlier, later = [places[n] for n in first], [places[n] for n in last]
+        self.places = earlier * len(before) + places + later * len(after)
 
     def _like_first(self, roles: Roles) -> Roles:
         """Return a later file's roles with the first file's coordinates, so those are held once."""

@@ -29,6 +29,7 @@ class FileContext:
     clock: Clock | None = None
     leaders: Sequence[Source] = ()
     definitions: Sequence[Source] = ()
+    repeats: tuple[float, float, float] | None = None  # A period, and the times to fill with it.
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -38,6 +38,7 @@ class ResultFile:
     """
 
     path: Path | None = None
+    """The file, or None for a result in memory."""
     _arrays: Mapping[str, NDArray[Any]] = {}
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:

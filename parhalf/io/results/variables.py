@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from parhalf.errors import InputError
 from parhalf.io.data.clock import Clock
-from parhalf.outputs.mixing import PowerSpectrum
+from parhalf.outputs.mixing import PowerSpectrum, SingularValue
 from parhalf.outputs.output import Dataset
 from parhalf.outputs.request import Request
 from parhalf.problem.domain import Axis, Domain
@@ -28,7 +28,8 @@ _INDICES = {
     "component": "index of a vector's component",
     "wavenumber": "a shell's wavenumber, over the least",
     "part": "0 for the real part, and 1 for the imaginary",
-    "mode": "index of an eigenmode",
+    "mode": "index of an eigenmode, or of a singular function",
+    "singular_mode": "index of a singular function",
     "side": "0 for a cell's low bound, and 1 for its high bound",
 }
 
@@ -49,6 +50,7 @@ def variables(
     averaged = {j for name in request.cells for j in request.marginals[name]}
     used = {"axis", *(name for dataset in datasets for name in dataset.dimensions)}
     counts = dict.fromkeys(_INDICES, 2) | {"mode": request.eigenvalues, "component": domain.dim}
+    counts |= {o.dimension: o.count for o in request.outputs if isinstance(o, SingularValue)}
     counts["wavenumber"] = PowerSpectrum.shells
     counts["axis"] = counts["axis2"] = len(domain.directions)
     found = {"time": _time(request.times, clock)}
@@ -59,6 +61,7 @@ def variables(
     taken = {*found, *indices, *(dataset.name for dataset in datasets)}
     taken |= {"end"} if domain.absorbs else set()
     taken |= {"mode", "part"} if request.eigenvalues else set()
+    taken |= {one.dimension for one in request.outputs if isinstance(one, SingularValue)}
     taken |= {f"{domain.names[j]}_bounds" for j in averaged}
     if clashes := sorted(taken.intersection(domain.names)):
         raise InputError(

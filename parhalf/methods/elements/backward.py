@@ -28,6 +28,8 @@ class BackwardElements(Elements):
     def obstacles(self, job: Job) -> Iterator[str]:
         problem = job.problem
         yield from super().obstacles(job)
+        if not problem.steady and (math.isinf(problem.end) or job.request.of(Committor)):
+            yield "output.transition, and output.from_start in a limit, need a steady equation"
         if problem.term(Reset):
             yield "elements give no function of the start with flow.reset"
         if job.request.of(Committor) and (problem.loses_mass or problem.gains_mass):

@@ -25,8 +25,8 @@ class DispersionByElements(Elements):
 
     def obstacles(self, job: Job) -> Iterator[str]:
         yield from super().obstacles(job)
-        if not job.problem.steady:
-            yield "elements give the effective diffusivity of a steady flow only"
+        if job.problem.cut_out and not job.problem.steady:
+            yield "elements give the effective diffusivity about a set only for a steady flow"
 
     def settled(self, job: Job) -> Job:
         solver = Solver(method=job.solver.method, accuracy=job.solver.accuracy or ACCURACY)

@@ -13,7 +13,6 @@ from parhalf.messages import log
 from parhalf.methods.method import BOUND, Job, Method, Offer, Plan
 from parhalf.methods.solution import Monitor, Solution
 from parhalf.outputs.fields import Current, Marginal, Slice, Values
-from parhalf.outputs.from_start import Committor
 from parhalf.outputs.integrals import BY_SET, PASSAGE, Average, Mass
 from parhalf.outputs.mixing import Dissipation, ScalarVariance
 from parhalf.outputs.output import Dataset
@@ -73,9 +72,11 @@ class Elements(Method):
             yield "elements give no mix_norm with a set that is cut out"
         if problem.cut_out and problem.domain.dim > 3:
             yield "elements cut sets out of three axes at most"
-        long_run = math.isinf(problem.end) or job.request.eigenvalues or job.request.of(Committor)
-        if long_run and not problem.steady:
-            yield "elements give no periodic state and no Floquet exponents"
+        if math.isinf(problem.end) and not problem.steady:
+            if problem.term(Reset):
+                yield "elements give no periodic state with flow.reset"
+            if problem.gains_mass and not problem.loses_mass:
+                yield "a periodic state with mass that enters needs a way for it to leave"
         if job.request.eigenvalues and problem.term(Reset):
             yield "elements give no eigenvalues with flow.reset"
         if job.solver.tolerance and (math.isinf(problem.end) or not problem.has_a_residual):

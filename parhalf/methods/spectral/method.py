@@ -229,6 +229,8 @@ class Modes(Spectral):
             yield '"modes" gives no limit with a decay'
 
     def drawback(self, job: Job) -> str:
+        if _is_a_long_run(job) and job.problem.domain.dim < 3 and job.solver.accuracy:
+            return "the density diffuses"
         return against_modes(job.problem, job.solver, job.request.averages.values())
 
     def start(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> Solution:
