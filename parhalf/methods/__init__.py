@@ -6,6 +6,7 @@ import parhalf.methods.elements.backward
 import parhalf.methods.elements.coherent
 import parhalf.methods.elements.dispersion
 import parhalf.methods.elements.method
+import parhalf.methods.hermite.method
 import parhalf.methods.particles.method
 import parhalf.methods.spectral.dispersion
 import parhalf.methods.spectral.method  # noqa: F401

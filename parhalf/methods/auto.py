@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import replace
 
@@ -105,6 +106,8 @@ def _reason(bids: list[Bid]) -> str:
     (_, best), (rival, second) = bids[0], bids[:2][-1]
     if best is second or best.remark or math.isinf(second.cost):
         return best.remark or second.remark
+    if best.seconds is None:
+        return ""
     ratio = (second.seconds or 0.0) / (best.seconds or math.inf)
     return f'"{rival.name}" would take {ratio:.0f} times as long' if ratio > 1 else ""
 
@@ -114,8 +117,9 @@ def _taken(plan: Plan, offer: Offer, rest: list[Bid]) -> Plan:
     plan = replace(plan, warnings=offer.warnings)
     if offer.seconds is not None:
         plan = replace(plan, forecast=offer.seconds)
-    if plan.method.falls_back and rest and rest[0][1].seconds is not None:
+    if plan.method.falls_back and rest and (rest[0][1].seconds is not None or not offer.cost):
         method, second = rest[0]
-        fallback = method.plan(replace(second.job, request=plan.request))
-        plan = replace(plan, fallback=replace(fallback, forecast=second.seconds))
+        with contextlib.suppress(InputError):  # Then there is nothing to fall back on.
+            fallback = method.plan(replace(second.job, request=plan.request))
+            plan = replace(plan, fallback=replace(fallback, forecast=second.seconds))
     return plan

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 METHODS: list[Method] = []  # By preference.
+MANY_AXES = 4  # From which particles may be quicker than a grid, if there is noise.
 BOUND = Dataset("error_bound", "bound on the relative L1 error")
 LOST = Dataset("lost", "share of the mass whose trajectories have no end")
 
@@ -69,6 +70,23 @@ class Job:
     def chooses_cells(self) -> bool:
         """Whether the run is free to write a marginal as means over cells."""
         return self.solver.method == AUTO and self.request.sampling is None and not self.begun_by
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether its outputs are all that will be wanted. A density in Python is asked later."""
+        request = self.request
+        return bool(
+            request.marginals or request.averages or request.statistics or request.eigenvalues
+        )
+
+    def grid_seconds(self, nodes: tuple[float, float], seconds: float) -> float:
+        """Return a rough time for a grid, against which particles are weighed.
+
+        It has some `nodes` along each axis, and some more for each digit, at those `seconds` each.
+        """
+        digits = -math.log10(self.solver.accuracy or 1.0)
+        count = (nodes[0] + nodes[1] * digits) ** self.problem.domain.dim
+        return float(seconds * count * 10 ** (digits / 5))
 
     def with_solver(self, **settings: Any) -> Job:
         return replace(self, solver=replace(self.solver, **settings))

@@ -5,6 +5,7 @@ A step takes Heun's rule for Ito's drift and Euler's for the noise, so its weak 
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -16,6 +17,8 @@ from parhalf.problem.problem import Problem
 from parhalf.problem.sphere import SphereDomain, chart_of, frame_at, unit_vectors
 from parhalf.sampling.envelope import scattered
 from parhalf.trajectories.boundaries import Boundaries, Step
+
+Root = dict[tuple[int, int], Real]
 
 _PROBES = 256
 _SHIFT = 1e-3  # Of an axis, for the differences that tell how fast the coefficients vary.
@@ -49,9 +52,10 @@ class Paths:
             moved = self._on_sphere(points, drift, values, steps, random)
             later = self._at(moved, last)
         else:
-            noise = self._noise(values, random.standard_normal(points.shape)) * np.sqrt(2 * steps)
-            later = self._at(points + drift * steps + noise, last)
-            moved = points + (drift + self._drift(later, points)) * steps / 2 + noise
+            increments = random.standard_normal(points.shape) * np.sqrt(steps)
+            shaken = displaced(points, root_of(values, len(points)), increments)
+            later = self._at(shaken + drift * steps, last)
+            moved = shaken + (drift + self._drift(later, points)) * steps / 2
             self._boundaries.meet(Step(points, moved, values, time, steps, exits, random))
         rates = 0.0 if values.decay is None or later.decay is None else values.decay + later.decay
         return np.array(self._domain.inside(moved)), np.exp(-rates * steps / 2), exits
@@ -66,18 +70,6 @@ class Paths:
     @staticmethod
     def _drift(values: Values, points: Real) -> Real:
         return np.array([values.velocity.get(j, 0.0) + 0 * x for j, x in enumerate(points)])
-
-    def _noise(self, values: Values, normal: Real) -> Real:
-        """Return a root of K times some normal numbers."""
-        if all(i == j for i, j in values.diffusivity):
-            roots = (
-                np.sqrt(np.maximum(values.diffusivity.get((j, j), 0.0), 0))
-                for j in range(len(normal))
-            )
-            return np.array([root * row for root, row in zip(roots, normal, strict=True)])
-        shape = np.broadcast_shapes(*(entry.shape for entry in values.diffusivity.values()))
-        sizes, vectors = np.linalg.eigh(np.nan_to_num(values.matrices(shape, len(normal))))
-        return np.einsum("...ij,...j->i...", vectors, np.sqrt(sizes.clip(0)) * normal.T)
 
     def _on_sphere(
         self, points: Real, drift: Real, values: Values, steps: Real, random: np.random.Generator
@@ -105,3 +97,27 @@ class Paths:
                 rates += np.abs(self._drift(values, points)[j]) / axis.length
                 rates += math.pi**2 * here / axis.length**2
         return float(np.quantile(np.nan_to_num(rates), 0.8))
+
+
+def root_of(values: Values, dim: int) -> Root:
+    """Return the entries of Cholesky's factor of 2 K. It may be singular."""
+    lower: Root = {}
+    for i, j in itertools.product(range(dim), repeat=2):
+        shared = [k for k in range(j) if (i, k) in lower and (j, k) in lower]
+        if j > i or not (shared or (i, j) in values.diffusivity):
+            continue
+        given = 2 * values.diffusivity.get((i, j), np.zeros(()))
+        rest = given - sum(lower[i, k] * lower[j, k] for k in shared)
+        if i == j:
+            lower[i, j] = np.sqrt(np.where(rest > 1e-14 * given, rest, 0.0))
+        elif (j, j) in lower:
+            lower[i, j] = rest / np.where(lower[j, j] > 0, lower[j, j], np.inf)
+    return lower
+
+
+def displaced(points: Real, root: Root, increments: Real) -> Real:
+    """Return points that the noise has moved, given the increments of a Brownian motion."""
+    moved = points.copy()
+    for (i, j), entry in root.items():
+        moved[i] += entry * increments[j]
+    return moved

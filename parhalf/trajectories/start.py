@@ -191,6 +191,12 @@ class InitialSampler:
         whole._shares, whole._negligible = np.concatenate(shares) / len(fits), 0.0
         return whole
 
+    def for_random_paths(self) -> InitialSampler:
+        """Return a sampler whose weights are more even. Their spread adds to that of the noise."""
+        closer, share = copy.copy(self), _WIDER ** (1 / self.domain.dim - 1)
+        closer._gaussians = [replace(one, factor=share * one.factor) for one in self._gaussians]
+        return closer
+
     def far_out(self) -> Real:
         """Return points (axis, point) on the start's features, and far out in its tails."""
         turns = scattered(_FAR_OUT, [1.0] * self.domain.dim)
@@ -252,9 +258,16 @@ class InitialSampler:
     def random(self, count: int, random: np.random.Generator) -> tuple[Real, Real]:
         """Return independent points in the box's range, and weights whose mean is the mass."""
         chosen = random.choice(len(self._shares), count, p=self._shares)
-        points = random.random((self.domain.dim, count)).clip(1e-16, None)
+        return self._drawn(random.random((self.domain.dim, count)).clip(1e-16, None), chosen)
+
+    def at(self, turns: Real) -> tuple[Real, Real]:
+        """Return the same for points in the unit cube, whose first row picks the component."""
+        chosen = np.searchsorted(np.cumsum(self._shares)[:-1], turns[0])
+        return self._drawn(turns[1:].copy(), chosen, many=True)
+
+    def _drawn(self, points: Real, chosen: IntArray, many: bool = False) -> tuple[Real, Real]:
         for k, component in enumerate(self._components):
-            points[:, chosen == k] = component.points(points[:, chosen == k])
+            points[:, chosen == k] = component.points(points[:, chosen == k], many)
         weights = self._weights(points, self._values(points), self._shares)
         if weights.any():  # A point with no weight may lie where there is no velocity.
             points[:, weights == 0] = points[:, [np.abs(weights).argmax()]]

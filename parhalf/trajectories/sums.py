@@ -66,6 +66,12 @@ class Sums:
 
     def add(self, points: Real, weights: Real, groups: IntArray, logarithms: Real | None) -> None:
         """Add points, with the logarithm of the density at each if that is known."""
+        self.add_to_integrals(points, weights, groups, logarithms)
+        self.add_to_marginals(points, weights, groups)
+
+    def add_to_integrals(
+        self, points: Real, weights: Real, groups: IntArray, logarithms: Real | None
+    ) -> None:
 
         def total(terms: Real) -> Real:
             return np.asarray(np.bincount(groups, terms, GROUPS), float)
@@ -94,6 +100,9 @@ class Sums:
                     angles = 2 * np.pi / self._periods[i] * row
                     sums["waves"][:, 0, i] += total(weights * np.cos(angles))
                     sums["waves"][:, 1, i] += total(weights * np.sin(angles))
+
+    def add_to_marginals(self, points: Real, weights: Real, groups: IntArray) -> None:
+        wanted, sums = self.wanted, self.sums
         for name, kept in wanted.marginals.items():
             cells, inside = nearest_points(wanted.domain, wanted.points, kept, points)
             flat = sums[name].reshape(-1)

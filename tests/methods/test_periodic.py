@@ -130,10 +130,7 @@ def test_a_shear_that_swings_between_walls_spreads_as_taylor_found():
 
 def test_snapshots_repeat_with_the_period(tmp_path):
     x, times = np.linspace(0, 2 * np.pi, 32, endpoint=False), np.arange(5) / 2
-    samples = np.sin(x) + np.c_[[0.0, 1, 0, -1, 0]]
-    zigzag = "sin(x) + 2/pi*asin(sin(pi*t))"
-    keys = {"period": 2, "eigenvalues": 2, "times": [2.25], "points": 16, "accuracy": 1e-3}
-    exact = parhalf.Flow(RING, zigzag, diffusivity=0.5, break_every=0.5).solve("2 + cos(x)", **keys)
+    samples = 0 * x + np.c_[[0.5, 1.5, 0.5, -0.5, 0.5]]
 
     def solved(values, times):
         np.save(tmp_path / "u.npy", values)
@@ -144,8 +141,9 @@ def test_snapshots_repeat_with_the_period(tmp_path):
         return parhalf.run(case, tmp_path / "run", overwrite=True)
 
     for result in solved(samples, times), solved(np.roll(samples[:4], -2, 0), times[:4] + 7):
-        for name in ("density_x", "decay_rate"):
-            assert result[name] == pytest.approx(exact[name], abs=2e-3 * exact[name].max())
+        moved = 2 + math.exp(-1.125) * np.cos(result["x"] - 1.1875)
+        assert result["density_x"] == pytest.approx(np.array([moved, 0 * moved + 2]), abs=2e-3)
+        assert result["frequency"] == pytest.approx([0, 0.5], abs=5e-4)
     samples[-1] += 0.1
     with pytest.raises(parhalf.InputError, match="does not repeat after 2"):
         solved(samples, times)

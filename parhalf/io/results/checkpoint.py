@@ -60,6 +60,10 @@ class Checkpoint:
         part._prefix = prefix
         return part
 
+    def has(self, name: str) -> bool:
+        with opened(self.path) as file:
+            return self._prefix + name in file
+
     def shape(self, name: str) -> tuple[int, ...]:
         with opened(self.path) as file:
             return tuple(file[self._prefix + name].shape)

@@ -9,7 +9,7 @@ import numpy as np
 
 from parhalf.errors import InputError
 from parhalf.io.results.checkpoint import Checkpoint
-from parhalf.methods.method import LOST, Job, Method, Plan
+from parhalf.methods.method import LOST, MANY_AXES, Job, Method, Offer, Plan
 from parhalf.methods.solution import Monitor, Solution
 from parhalf.outputs.fields import Marginal
 from parhalf.outputs.integrals import BY_SET, PASSAGE, Average, Mass
@@ -29,11 +29,19 @@ from parhalf.problem.terms.source import PointSources, Source
 from parhalf.sampling.envelope import scattered
 from parhalf.trajectories.engine import Effort, Engine
 from parhalf.trajectories.paths import Paths
+from parhalf.trajectories.velocity import for_trajectories
 
 _COUNT, _FIRST, _MOST = 3375, 1 << 14, 1 << 25  # The default, and the range under an accuracy.
 _AIM = 0.7  # Of the accuracy, for an estimate that has an error of its own.
 _MOST_POINTS = 32  # Along an axis, by default. Finer bins would show single particles.
 _BYTES = 40.0  # For each coordinate: the particle, its trial step and a checkpoint's copy.
+_SUM_BYTES = 1600.0  # For each cell: three levels of its groups, in four copies.
+_SPREAD = 4.0  # A typical output's estimate, times the root of the count.
+_SLOW = "the error of particles falls only as the root of their count"
+_CELLS = (
+    "the marginals are means over cells, since particles are far quicker here than any grid. For "
+    'values at points, give output.sampling = "points".'
+)
 _ROUGH = 1e-3  # The accuracy at which a forecast follows some trajectories.
 
 
@@ -74,7 +82,36 @@ class Particles(Method):
             yield '"particles" takes sets on a region, and not on the whole sphere'
 
     def drawback(self, job: Job) -> str:
-        return "the error of particles falls only as the root of their count"
+        problem, request = job.problem, job.request
+        cells = request.sampling == "cells" or job.chooses_cells or not request.marginals
+        if problem.domain.dim >= MANY_AXES and problem.term(Diffusion) and cells and job.is_whole:
+            return "" if _are_extrapolated(job) or problem.beyond_a_basis else _SLOW
+        return _SLOW
+
+    def offer(self, job: Job, contested: bool) -> Offer:
+        if not contested:
+            return Offer(job)
+        try:
+            seconds = self._trial(job)
+        except InputError:  # A coefficient is too narrow for its steps.
+            return Offer(job)
+        told = bool(job.request.marginals) and job.request.sampling is None
+        remark = "it has many axes, and noise"
+        return Offer(job, seconds, seconds, remark, (_CELLS,) if told else ())
+
+    def _trial(self, job: Job) -> float:
+        """Return about one core's time to an accuracy."""
+        from parhalf.methods.particles.extrapolated import Ensemble
+
+        problem, accuracy = job.problem, job.solver.accuracy or 1.0
+        if not _are_extrapolated(job):
+            count = (_SPREAD / accuracy) ** 2
+            rate = max(Paths(problem).rate * (problem.end - problem.start), 4.0)
+            return 1e-8 * problem.domain.dim * rate * count**1.5
+        breaks, seed = for_trajectories(problem).breaks, job.solver.seed
+        return Team(job.comm).on_root(
+            lambda: Ensemble(problem, breaks, job.request, seed, Team()).seconds(accuracy)
+        )
 
     def settled(self, job: Job) -> Job:
         count = job.solver.particles or (_FIRST if job.solver.accuracy else _COUNT)
@@ -84,9 +121,13 @@ class Particles(Method):
         return settled.with_request(points=job.request.points or coarse, cells=cells)
 
     def start(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> Solution:
+        from parhalf.methods.particles.extrapolated import ExtrapolatedParticles
         from parhalf.methods.particles.noisy import NoisyParticles
         from parhalf.methods.particles.solution import ParticleSolution
 
+        # A run that has stored its particles goes on with them.
+        if _are_extrapolated(plan.job) and not (checkpoint and checkpoint.has("particles")):
+            return ExtrapolatedParticles(plan, monitor, checkpoint)
         kind = ParticleSolution if _follows_the_flow(plan.problem) else NoisyParticles
         return kind(plan, monitor, checkpoint)
 
@@ -102,6 +143,8 @@ class Particles(Method):
             return None
 
     def datasets(self, plan: Plan) -> list[Dataset]:
+        if _are_extrapolated(plan.job):
+            return [LOST]
         sampled = [one for one in plan.request.of(Statistic) if not isinstance(one, Mean)]
         errors = [
             Dataset(f"aliasing_{s.name}", f"sampling error of the {s.title}") for s in sampled
@@ -109,10 +152,16 @@ class Particles(Method):
         return [*errors, LOST]
 
     def bytes(self, job: Job) -> float:
+        if _are_extrapolated(job):
+            request = job.request
+            cells = sum(math.prod(request.points[j] for j in k) for k in request.marginals.values())
+            return _SUM_BYTES * job.ranks * len(request.times) * (cells + 100.0)
         return _BYTES * (job.problem.domain.dim + 1) * (job.solver.particles or _COUNT)
 
     def seconds(self, plan: Plan, team: Team) -> float:
         problem, solver = plan.problem, plan.solver
+        if _are_extrapolated(plan.job):
+            return self._trial(plan.job)
         engine, effort = Engine(problem, plan.velocity), Effort(solver.time_error(_ROUGH), False)
         with together(team.comm):
             engine.move(scattered(16, problem.domain.lengths), problem.start, problem.end, effort)
@@ -130,7 +179,8 @@ class Particles(Method):
     def review(self, plan: Plan) -> dict[str, str]:
         if not _follows_the_flow(plan.problem):
             Paths(plan.problem)  # It refuses an indefinite diffusivity.
-        return {"work": f"{plan.solver.particles} trajectories"}
+        more = " or more" if plan.solver.accuracy else ""
+        return {"work": f"{plan.solver.particles}{more} trajectories"}
 
 
 def _follows_the_flow(problem: Problem) -> bool:
@@ -138,3 +188,13 @@ def _follows_the_flow(problem: Problem) -> bool:
     uniform = all(axis.uniform for axis in problem.domain.axes)
     others = problem.term(Diffusion) or problem.gains_mass or problem.initial.point
     return uniform and not (others or problem.has_land or problem.cut_out)
+
+
+def _are_extrapolated(job: Job) -> bool:
+    """Return whether nothing stops, reflects or adds a noisy path, and sums give every output."""
+    problem, domain = job.problem, job.problem.domain
+    free = all(axis.boundary in (Periodic, Open) for axis in domain.axes)
+    others = problem.gains_mass or problem.has_land or problem.cut_out or problem.edges
+    summed = not {"entropy", "mix_norm"} & {*job.request.statistics}
+    noisy = problem.term(Diffusion) and not isinstance(domain, Spherical)
+    return bool(job.solver.accuracy and free and summed and noisy and not others)

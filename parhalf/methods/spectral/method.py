@@ -14,7 +14,7 @@ from parhalf.errors import InputError
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.messages import log, quiet
 from parhalf.methods.characteristics.trial import Trial
-from parhalf.methods.method import BOUND, LOST, Job, Method, Offer, Plan
+from parhalf.methods.method import BOUND, LOST, MANY_AXES, Job, Method, Offer, Plan
 from parhalf.methods.solution import Monitor, Solution
 from parhalf.methods.spectral import cost, review
 from parhalf.methods.spectral.drawbacks import against_modes
@@ -77,7 +77,11 @@ class Spectral(Method):
         return job.with_solver(tail=min(solver.accuracy * (1 if whole else 4), 0.02))
 
     def offer(self, job: Job, contested: bool) -> Offer:
-        if not (contested and job.solver.accuracy) or job.problem.term(Diffusion):
+        domain, noisy = job.problem.domain, job.problem.term(Diffusion)
+        if noisy and domain.dim >= MANY_AXES:
+            # A box about a density holds much that is empty.
+            return Offer(job, cost=job.grid_seconds((8, 6) if domain.periodic else (15, 10), 5e-6))
+        if not (contested and job.solver.accuracy) or noisy:
             return Offer(job)
         trial = Trial.of(job)
         if trial.too_large:

@@ -1,0 +1,1 @@
+"""The long run on open axes, in Hermite functions."""
