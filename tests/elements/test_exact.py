@@ -137,7 +137,7 @@ def test_a_limit_in_three_dimensions(folder, accuracy):
 @pytest.mark.quick_ranks(3)
 @pytest.mark.parametrize("end", [0.5, math.inf], ids=["by steps", "by factors"])
 def test_ranks_that_share_a_mesh(folder, monkeypatch, end):
-    monkeypatch.setattr("parhalf.elements.refinement._SHARED", 0)
+    monkeypatch.setattr("parhalf.elements.evolution.Evolution.shared_from", 0)
     pulse = "*(1 + t)" * math.isfinite(end)
     flow = {"velocity": [f"1{pulse}", 0], "diffusivity": [[0.1, 0], [0, f"0.05{pulse}"]]}
     flow["source"] = "0.05*pi^2*sin(pi*y)" * (not pulse) or 0

@@ -67,7 +67,7 @@ def test_a_disc_that_touches_the_ends_of_its_box(tmp_path):
 @pytest.mark.ranks(2)
 @pytest.mark.parametrize("shared", [0, math.inf])
 def test_a_reactive_edge(folder, monkeypatch, shared):
-    monkeypatch.setattr("parhalf.elements.refinement._SHARED", shared)
+    monkeypatch.setattr("parhalf.elements.evolution.Evolution.shared_from", shared)
     sets = {"out": (OUTSIDE, {"reactivity": 3}), "core": ("hypot(x, y) < 0.5",)}
     case = case_with(sets, accuracy=1e-5, from_start=["residence_time"], marginals=["xy"])
     case["flow"] = STILL | {"source": 1}

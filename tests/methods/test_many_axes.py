@@ -69,6 +69,7 @@ CUBE = parhalf.Box(length=[8] * 3, origin=-4, boundary="open")
 
 
 @pytest.mark.mpi
+@pytest.mark.quick_ranks(2)
 def test_a_linear_system_has_its_limit_and_rates_in_hermite_functions():
     """It lies far from the box, and in other units."""
     drift = np.array([[-1.0, 0.0, 0.0], [0.3, -2.0, 0.0], [0.0, 0.0, -2.5]])

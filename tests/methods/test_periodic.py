@@ -118,7 +118,6 @@ def test_a_rocking_ratchet_drifts_and_spreads_as_its_twisted_multiplier_says():
     assert result["effective_diffusivity"].item() == pytest.approx(spread, rel=1e-5)
 
 
-@pytest.mark.mpi
 def test_a_shear_that_swings_between_walls_spreads_as_taylor_found():
     box = parhalf.Box(length=[3, "pi"], boundary=["periodic", "wall"])
     flow = parhalf.Flow(box, ["7 + 2*cos(y)*cos(3*t)", 0], diffusivity=0.5)
