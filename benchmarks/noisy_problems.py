@@ -3,8 +3,11 @@
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.linalg import expm
+from scipy.special import expi
 
 PASSAGE_TIMES = np.arange(1, 9) / 4
+INNER = 0.4  # A ring's inner radius.
+RING_PULL = 6.0  # The drift toward its centre, for the committor.
 
 
 def gaussian(x, mean, variance):
@@ -50,3 +53,12 @@ def spiral(x, y, time=1.0):
 
 def relative_error(values, exact):
     return float(np.abs(values - exact).max() / np.abs(exact).max())
+
+
+def ring_time(r):
+    return (1 - r**2 - (1 - INNER**2) * np.log(r) / np.log(INNER)) / 4
+
+
+def ring_committor(r):
+    low, high, here = (expi(RING_PULL * x**2 / 2) for x in (INNER, 1.0, np.clip(r, INNER, 1)))
+    return (here - low) / (high - low)

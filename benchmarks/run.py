@@ -26,9 +26,11 @@ from harness import (
     start,
     table,
 )
+from mixing import against_numbacs, busiest_in_mixing
 from model import model
 from ranks import busiest, delay, main_job
 from regions import against_parcels
+from ring import against_skfem, sets_by_size
 from speed import against_a_commit, gridded, other_flows, starting
 from sphere import globe_by_degree, harmonics, sphere
 
@@ -244,8 +246,8 @@ def traffic():
 PARTS = [headline, equal_error, other_flows, kernels, error_control, two_ranks, sizes, traffic]
 PARTS += [rival, forecasts, resolved, boxes, nodal_sizes, diffusion, gridded, starting]
 PARTS += [sphere, harmonics, globe_by_degree, fokker_planck, long_run, against_parcels]
-PARTS += [delay]
-ON_REQUEST = [deep, against_a_commit, main_job, busiest]
+PARTS += [delay, against_skfem, sets_by_size, against_numbacs]
+ON_REQUEST = [deep, against_a_commit, main_job, busiest, busiest_in_mixing]
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in PARTS + ON_REQUEST}

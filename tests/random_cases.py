@@ -13,7 +13,7 @@ import numpy as np
 from random_boxes import RandomBox
 
 import parhalf
-from parhalf.elements import refinement
+from parhalf.elements.evolution import Evolution
 from parhalf.parallel.world import world
 
 STATISTICS = ["mean", "covariance", "entropy", "mix_norm"]
@@ -242,7 +242,7 @@ if __name__ == "__main__":
     logging.getLogger("parhalf").setLevel(logging.ERROR)
     for word in sys.argv[2:]:
         # Half of the time, ranks share a mesh that the first would solve alone.
-        refinement._SHARED = (0, math.inf)[int(word) // 4 % 2]
+        Evolution.shared_from = (0, math.inf)[int(word) // 4 % 2]
         if world().rank == 0:
             print("seed", word, flush=True)
         run(int(word), Path(sys.argv[1]))
