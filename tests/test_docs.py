@@ -35,8 +35,10 @@ def test_the_example_case(tmp_path, page):
     ["README.md", "docs/accuracy.md", "docs/fokker-planck.md", "docs/sets.md", "docs/mixing.md"],
 )
 def test_the_example_with_an_accuracy(tmp_path, page):
-    (tmp_path / "example.toml").write_text(*blocks(page, "toml"))
-    assert "warning" not in launch([*PARHALF, "run", "example.toml"], cwd=tmp_path).stderr
+    assert blocks(page, "toml")
+    for n, case in enumerate(blocks(page, "toml")):
+        (tmp_path / f"{n}.toml").write_text(case)
+        assert "warning" not in launch([*PARHALF, "run", f"{n}.toml"], cwd=tmp_path).stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

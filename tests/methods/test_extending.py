@@ -19,7 +19,7 @@ from parhalf.outputs.integrals import PASSAGE, Average, Mass
 from parhalf.outputs.output import Output
 from parhalf.outputs.spectrum import read_spectrum
 from parhalf.outputs.statistics import STATISTICS, Derived, read_statistics
-from parhalf.problem.ends import ENDS, End, Periodic, Permeable
+from parhalf.problem.ends import ENDS, End, Open, Periodic, Permeable
 from parhalf.problem.terms import TERMS
 from parhalf.problem.terms.advection import Advection
 from parhalf.problem.terms.decay import Decay
@@ -116,6 +116,18 @@ def test_a_new_method(tmp_path):
         parhalf.Flow(ring, 2, decay=1).solve(1, 1, method="translation")
 
 
+def with_ends(job, kind):
+    domain = job.problem.domain
+    ended = replace(domain, axes=(replace(domain.axes[0], ends=(kind, kind)),))
+    return replace(job, problem=replace(job.problem, domain=ended))
+
+
+def posed(job, kind, name):
+    """Return the job with ends that a method takes, unless an end is what is tried."""
+    only_open = any(m.name == name and Periodic not in m.takes for m in METHODS)
+    return with_ends(job, Open) if only_open and kind not in ENDS else job
+
+
 def jobs_with_one_more_part():
     """Yield each kind of term, end and output, the words for it, and a job that has it."""
 
@@ -138,9 +150,7 @@ def jobs_with_one_more_part():
         )
         yield kind, f"flow.{kind.key}", replace(job, problem=replace(problem, terms=terms))
     for kind in ENDS:
-        ended = replace(domain, axes=(replace(domain.axes[0], ends=(kind, kind)),))
-        words = f"an end that is {kind.label()}"
-        yield kind, words, replace(job, problem=replace(problem, domain=ended))
+        yield kind, f"an end that is {kind.label()}", with_ends(job, kind)
     outputs = [Function("f"), Values(np.zeros((1, 1))), Average("average_f", "f", field), Median()]
     outputs += [kind() for kind in PASSAGE] + read_spectrum("n", 1, {}, [Marginal(domain, (0,))])
     for output in outputs + read_statistics(
@@ -159,10 +169,11 @@ def test_every_method_refuses_by_name_what_it_does_not_take():
                 takers.add(method.name)
                 assert f"does not take {words}" not in method.refusal(job)
             else:
-                assert method.refusal(job) == f'"{method.name}" does not take {words}'
+                refusal = method.refusal(posed(job, kind, method.name))
+                assert refusal == f'"{method.name}" does not take {words}'
         for name in {"auto" if not takers else "galerkin", *(m.name for m in METHODS)} - takers:
             with pytest.raises(parhalf.InputError) as refused:
-                choose(job.with_solver(method=name))
+                choose(posed(job, kind, name).with_solver(method=name))
             assert words in str(refused.value)
         unknown += not takers
     assert unknown == 3

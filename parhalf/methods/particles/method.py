@@ -10,6 +10,7 @@ import numpy as np
 from parhalf.errors import InputError
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.methods.method import LOST, MANY_AXES, Job, Method, Offer, Plan
+from parhalf.methods.particles.pace import least_pace
 from parhalf.methods.solution import Monitor, Solution
 from parhalf.outputs.fields import Marginal
 from parhalf.outputs.integrals import BY_SET, PASSAGE, Average, Mass
@@ -119,6 +120,12 @@ class Particles(Method):
         coarse = (min(_MOST_POINTS, *settled.request.points),) * job.problem.domain.dim
         cells = frozenset(job.request.marginals)
         return settled.with_request(points=job.request.points or coarse, cells=cells)
+
+    def plan(self, job: Job) -> Plan:
+        if not _follows_the_flow(job.problem):
+            with together(job.comm):
+                least_pace(job.problem)  # It refuses a feature that the steps would pass over.
+        return super().plan(job)
 
     def start(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> Solution:
         from parhalf.methods.particles.extrapolated import ExtrapolatedParticles
