@@ -149,7 +149,7 @@ class Integrand:
                 # As the mass matrix has, so that a projection is smooth within the sets too.
                 rest = crossed[~done[crossed]]
                 done[rest], lowest[rest], sizes[rest] = True, 0.0, 0.0
-                local[rest] *= grid.cut.regulariser
+                local[rest] = grid.cut.stabilised(local[rest], cells.elements[:, rest])
                 lowest = lowest * done
             nodes = [line.index[e] for line, e in zip(lines, cells.elements[:, done], strict=True)]
             flat = np.ravel_multi_index(grid.spread(nodes), grid.shape)

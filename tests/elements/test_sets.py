@@ -198,3 +198,15 @@ def test_refusals(tmp_path, sets, further, words):
     with pytest.raises(parhalf.InputError, match=words):
         parhalf.run(case_with(sets, **further), tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+def test_the_regulariser_leaves_a_smooth_solution_its_digits():
+    """With one that charges every degree, the error stalls near 1e-6, on ever finer meshes."""
+    box = parhalf.Box(length=[2.2, 2.2], origin=-1.1, boundary="wall")
+    sets = {"rest": {"where": "max(hypot(x, y) < 0.4, hypot(x, y) > 1)", "boundary": "absorbing"}}
+    flow = parhalf.Flow(box, ["-y", "x"], diffusivity=1, sets=sets)
+    keys = {"marginals": [], "points": 40, "accuracy": 1e-7, "max_modes": 150}
+    result = flow.solve(from_start=["residence_time"], **keys)
+    r = np.hypot(*np.ix_(result["x"], result["y"]))
+    exact = (1 - r**2 - 0.84 * np.log(r) / np.log(0.4)) / 4
+    assert np.nanmax(abs(result["residence_time_from_start"] - exact)) < 1e-7 * exact.max()

@@ -25,6 +25,7 @@ from parhalf.problem.sets import CutOut, Set
 
 _AT_ONCE = 1 << 22  # Entries of elements' matrices.
 _SLIVER = 0.02  # Of an element. The error in a smaller part counts for less.
+_LOW, _LOW_SHARE = 3, 1e-4  # The degrees that a sliver itself determines, and their regulariser.
 
 
 class Cut:
@@ -145,6 +146,32 @@ class Cut:
         entries = np.concatenate([np.zeros(0), *(block.ravel() for block in blocks)])
         return coo_array((entries, (rows.ravel(), columns.ravel())), (size, size))
 
+    def stabilisation(self, some: slice, bases: Sequence[Real], axis: int, slope: bool) -> Real:
+        """Return the regulariser's form along an axis, as `paired` has it for some elements.
+
+        `bases` has the series of each axis's functions, or of their `slope` along this one. The
+        form spares the low degrees, which hold nearly all of a smooth solution: its error is the
+        root of what they are charged.
+        """
+        weights = self._charges(_LOW - slope)
+        lefts = [weights * basis if j == axis else basis for j, basis in enumerate(bases)]
+        tables = [pair_table(*pair)[:, :1] for pair in zip(lefts, bases, strict=True)]
+        return paired(self.regulariser * self.sizes[some, None], tables)
+
+    def stabilised(self, loads: Real, elements: IntArray) -> Real:
+        """Return what the regulariser makes of whole elements' loads [element, node]."""
+        shaped = loads.reshape(len(loads), *[self.degree + 1] * self.domain.dim)
+        found = np.zeros_like(shaped)
+        for j, (line, own) in enumerate(zip(self.lines, elements, strict=True)):
+            series = line.analysis[own]
+            charged = np.linalg.solve(series, self._charges(_LOW) * series)
+            along = np.einsum("e...a,eab->e...b", np.moveaxis(shaped, j + 1, -1), charged)
+            found += np.moveaxis(along, -1, j + 1)
+        return self.regulariser * found.reshape(loads.shape)
+
+    def _charges(self, low: int) -> Real:
+        return np.where(np.c_[: self.degree + 1] < low, _LOW_SHARE, 1.0)
+
     def errors(self, values: Real, axis: int) -> Real:
         """Return what the two highest degrees along an axis hold outside the sets.
 
@@ -163,7 +190,6 @@ class Cut:
     def _moments(self) -> Real:
         boxes, points, weights = self.inside
         found = moments_of(self.lines, self.elements, boxes, points, weights[None], 2 * self.degree)
-        found[0, :, *[0] * self.domain.dim] += self.regulariser * self.sizes
         return np.asarray(found[0])
 
     def _masses(self, some: slice, nodal: bool) -> Real:
@@ -171,6 +197,7 @@ class Cut:
         pairs, identity = zip(self.lines, self.elements, strict=True), np.eye(self.degree + 1)[None]
         bases = [line.analysis[own[some]] if nodal else identity for line, own in pairs]
         integrals = paired(self._moments[some], [pair_table(basis, basis) for basis in bases])
+        integrals += sum(self.stabilisation(some, bases, j, False) for j in range(len(bases)))
         return as_matrices(integrals, self.degree + 1, self.domain.dim)
 
     @functools.cached_property

@@ -119,15 +119,17 @@ class CutForm:
         terms |= {} if values.decay is None else {(-1, -1): -values.decay}
         rows = np.array([inside.weights * term for term in terms.values()])
         moments = moments_of(cut.lines, elements, owners, inside.points, rows, 2 * cut.degree)
-        tables = []
-        for j, (line, own) in enumerate(zip(cut.lines, elements, strict=True)):
+        pairs = [*zip(cut.lines, elements, strict=True)]
+        shapes = [line.analysis[own] for line, own in pairs]
+        sums, tables = np.zeros((2, len(elements.T), (cut.degree + 1) ** (2 * dim))), []
+        for j, (line, own) in enumerate(pairs):
             spread = np.abs(values.velocity.get(j, 0.0)) * line.widths[own][owners] + terms[j, j]
-            largest = np.zeros(len(own))
-            np.maximum.at(largest, owners, spread)
-            moments[j, :, *[0] * dim] += cut.regulariser * largest * cut.sizes[some]
-            bases = line.analysis[own], line.analysis[own] @ line.derivative[own]
+            largest = np.zeros((len(own), 1))
+            np.maximum.at(largest[:, 0], owners, spread)
+            bases = shapes[j], shapes[j] @ line.derivative[own]
+            sloped = [*shapes[:j], bases[1], *shapes[j + 1 :]]
+            sums[0] += largest * cut.stabilisation(some, sloped, j, True)
             tables.append([[pair_table(left, right) for right in bases] for left in bases])
-        sums = np.zeros((2, len(elements.T), (cut.degree + 1) ** (2 * dim)))
         for (row, column), own in zip(terms, moments, strict=True):
             sums[int(column < 0)] += paired(own, [tables[j][j == row][j == column] for j in axes])
         stiffness, rest = (as_matrices(each, cut.degree + 1, dim) for each in sums)

@@ -24,6 +24,7 @@ from parhalf.evaluation.crossings import STEEPEST, STEP, Holds, first_change, no
 Mask = NDArray[np.bool_]
 
 _MOST_LEVELS, _MOST_BOXES = 36, 20_000  # Of division.
+_ROUNDING = 1e-13  # Of its offset: a box that cannot be divided.
 _AT_ONCE = 1 << 20  # Samples.
 _SPLIT = 0.47  # Of a box. No edge that a user would write lies on that plane.
 _PROBE = 1e-4  # Of a piece.
@@ -107,6 +108,7 @@ def quadrature(
             found.append([rule.within(some) for rule in rules])
         errors *= 0.5 ** (level * (len(axes) - 1))
         again = (errors > tolerance) | suspect
+        again &= (high - low > _ROUNDING * np.abs(high))[[*axes]].all(axis=0)
         if level == _MOST_LEVELS or again.sum() * 2 ** len(axes) > _MOST_BOXES:
             missed, again = float(errors[again].sum()), np.zeros_like(again)
             rest = suspect & held
