@@ -144,9 +144,10 @@ DECLARED = {
         "the first two axes",
     ),
     "output.points": Key(
-        "The number of evenly spaced output points, for all axes or for each. They include the "
-        "far end unless the axis is periodic.",
-        "512, 128 or 32, for 1, 2 or 3 kept axes; or to suit the modes",
+        "The number of evenly spaced output points, for all axes or for each. They include the far "
+        "end unless the axis is periodic. With an accuracy, the default is 512, 128 or 32, for "
+        "one, two or three kept axes.",
+        "to suit the run",
     ),
     "output.sampling": Key(
         'Values at `"points"`, or means over [`"cells"`](accuracy.md#points-or-cells).',
