@@ -32,21 +32,23 @@ def own_curve(path):
     points = []
     for accuracy in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5):
         begun = time.perf_counter()
-        error = np.abs(exponents(accuracy) - reference)[1:-1, 1:-1].max() / reference.max()
-        points.append((error, time.perf_counter() - begun))
+        errors = (exponents(accuracy) - reference)[1:-1, 1:-1] / reference.max()
+        seconds = time.perf_counter() - begun
+        points.append((np.abs(errors).max(), np.sqrt(np.mean(errors**2)), seconds))
     return points
 
 
 def against_numbacs():
-    """Solve against solve, on one core. The error is the largest, off the walls."""
+    """Solve against solve, on one core, at the least error off the walls that both reach."""
     path, rows = fresh_folder() / "reference.npy", []
-    ours = [json.loads(output(start([sys.executable, __file__, path], 0)))]
+    ours = np.array([json.loads(output(start([sys.executable, __file__, path], 0)))])
     peer = ["env", "NUMBA_NUM_THREADS=1", PEERS_PYTHON, HERE / "peer_numbacs.py", path, END]
-    theirs = json.loads(output(start(peer, 0)))
-    for error in sorted({max(e, min(theirs[0])[0]) for e in (1e-3, 1e-5)}, reverse=True):
-        mine, other = seconds_at(ours, error), seconds_at(theirs, error)
-        rows.append([f"{error:.1e}", f"{mine:.2g}", f"{other:.2g}", f"{other / mine:.2g}"])
-    table("numbacs", ["error", "parhalf's seconds", "its own", "ratio"], rows)
+    theirs = np.array(json.loads(output(start(peer, 0))))
+    for n, norm in enumerate(("largest", "root mean square")):
+        error = max(ours[..., n].min(), theirs[..., n].min())
+        mine, other = (seconds_at(curves[..., [n, 2]].tolist(), error) for curves in (ours, theirs))
+        rows.append([norm, f"{error:.1e}", f"{mine:.2g}", f"{other:.2g}", f"{other / mine:.2g}"])
+    table("numbacs", ["norm", "error", "parhalf's seconds", "its own", "ratio"], rows)
 
 
 def busiest_in_mixing():

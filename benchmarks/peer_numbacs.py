@@ -1,5 +1,6 @@
 """numbacs on the double gyre, with its auxiliary grid. It prints errors and seconds."""
 
+import itertools
 import json
 import sys
 import time
@@ -22,11 +23,11 @@ def exponents(shape, tolerance, offset):
 
 
 exponents((5, 5), 1e-3, 1e-5)  # To compile.
-curve = []
-for tolerance in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-10):
+curves = {1e-5: [], 1e-7: []}  # By the offset of the auxiliary grid.
+for (offset, curve), tolerance in itertools.product(curves.items(), (1e-6, 1e-8, 1e-10)):
     begun = time.perf_counter()
-    found = exponents(reference.shape, tolerance, 1e-7)
+    found = exponents(reference.shape, tolerance, offset)
     seconds = time.perf_counter() - begun
-    error = np.abs(found - reference)[1:-1, 1:-1].max() / reference.max()
-    curve.append((error, seconds))
-print(json.dumps([curve]))
+    errors = (found - reference)[1:-1, 1:-1] / reference.max()
+    curve.append((np.abs(errors).max(), np.sqrt(np.mean(errors**2)), seconds))
+print(json.dumps([*curves.values()]))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 from parhalf.formulas.expression import Program
 from parhalf.kernels.elementary import evaluate, horner
@@ -15,7 +15,6 @@ from parhalf.kernels.trace import (
     Index,
     Integer,
     Integers,
-    Number,
     Symbol,
     Vector,
 )
@@ -25,6 +24,7 @@ from parhalf.spaces.splines.store import OVERRUN
 
 _ORDER = len(PIECES)
 _ROW = _ORDER + OVERRUN  # Whole vectors.
+_Sums = dict[tuple[int | None, int], Symbol]  # By the axis of the slope, and the part of the row.
 
 
 def values(
@@ -108,25 +108,36 @@ def _spline(
     across = [None if slope == last else slope for slope in slopes]
     rows = {slope: code.array(Double, _ROW * kind.count) for slope in across}
     parts = range(0, _ROW, WIDTH)
-    sums = {(slope, part): code.array(Vector) for slope in rows for part in parts}
 
-    def add(lane: Symbol, axis: int, offset: Symbol, weights: Mapping[int | None, Number]) -> None:
+    def summed(lane: Symbol, axis: int, offset: Symbol, steady: bool) -> _Sums:
+        """Return a lane's rows, summed over the axes from this one on."""
         if axis == last:
-            for (slope, part), total in sums.items():
-                early, late = ((each + offset + part).load() for each in (before, after))
-                total[0] += (early + later.lane(0, lane) * (late - early)) * weights[slope]
-            return
-        steps: Iterable[Index] = range(_ORDER) if axis == last - 1 else code.range(0, _ORDER)
-        for n in steps:
-            own = {s: basis.lane(weight(axis, n, s), lane) * w for s, w in weights.items()}
-            add(lane, axis + 1, offset + strides[axis] * n, own)
-
-    for lane in code.range(0, kind.count):
-        for total in sums.values():
+            early = {(None, part): (before + offset + part).load() for part in parts}
+            if steady:
+                return early
+            share = later.lane(0, lane)
+            return {
+                key: row + share * ((after + offset + key[1]).load() - row)
+                for key, row in early.items()
+            }
+        own = [None, *(slope for slope in rows if slope is not None and slope >= axis)]
+        totals = {(slope, part): code.array(Vector) for slope in own for part in parts}
+        for total in totals.values():
             total[0] = 0.0
-        add(lane, 0, corner.lane(0, lane).as_integer(), dict.fromkeys(rows, 1.0))
-        for (slope, part), total in sums.items():
-            (rows[slope] + (lane * _ROW + part)).store(total[0])
+        steps: Iterable[Index] = range(_ORDER) if axis >= last - 2 else code.range(0, _ORDER)
+        for n in steps:
+            inner = summed(lane, axis + 1, offset + strides[axis] * n, steady)
+            for (slope, part), total in totals.items():
+                row = inner[None if slope == axis else slope, part]
+                total[0] += row * basis.lane(weight(axis, n, slope), lane)
+        return {key: total[0] for key, total in totals.items()}
+
+    for steady in code.cases(header[1] <= 0.0):
+        for lane in code.range(0, kind.count):
+            sums = summed(lane, 0, corner.lane(0, lane).as_integer(), steady)
+            for (slope, part), total in sums.items():
+                if slope in rows:
+                    (rows[slope] + (lane * _ROW + part)).store(total)
 
     results = []
     for slope, row in zip(slopes, across, strict=True):

@@ -113,7 +113,7 @@ class FieldProgram:
         """Return the rough count of a kernel's vector operations, for one evaluation."""
         costs = {"sin": 12, "cos": 12, "exp": 20, "log": 30, "atan2": 45, "/": 5, "sqrt": 6}
         total = sum(costs.get(operation, 1) for operation, _ in self.program.steps)
-        return total + len(self._sampled) * (100 + 24.0 * 6 ** (self.domain.dim - 1))
+        return total + len(self._sampled) * (100 + 18.0 * 8 ** (self.domain.dim - 1))
 
     def spline_table(self, start: float, end: float) -> tuple[IntArray, list[Real]]:
         """Return the addresses that a kernel takes, and the arrays, which must outlive its call."""

@@ -36,6 +36,7 @@ _FAINT = 1e-3  # Of a trial line's rough integral, the least against which its e
 _BATCH = 1 << 16  # First nodes for one task.
 _TRIED = {1: 512, 2: 48, 3: 12}  # Lines of each kind in a trial, by the axes that are integrated.
 MOST_INTEGRATED = max(_TRIED)
+_FIRST_TRIED, _FEWEST = 32, 12
 _ATTEMPTS = 9
 _EMPTY = 1e-6  # Of a rule's threshold: a density that adds nothing.
 _AROUND = 7  # Cells across the neighbourhood of one that has mass.
@@ -115,7 +116,29 @@ class Marginal:
         """
         tried = _TRIED.get(len(self._axes), 0)
         if few:
-            tried = max(tried // 4, min(_TRIED.values()))
+            return self._tuned_on(max(tried // 4, _FEWEST), None, accuracy, most, team, least)
+        first = self.roughly_tuned(accuracy, most, team, least) if len(self._axes) == 1 else None
+        return self._tuned_on(tried, first, accuracy, most, team, least)
+
+    def roughly_tuned(self, accuracy: float, most: float, team: Team, least: float = 0.0) -> Tuned:
+        """Return a rule from a few lines. It saves the full trial its first attempts."""
+        tried = _FIRST_TRIED if len(self._axes) == 1 else _FEWEST // len(self._axes)
+        return self._tuned_on(tried, None, accuracy, most, team, least)
+
+    def trial_evaluations(self, rough: Tuned) -> float:
+        """Return about those of the full trial, with its checks."""
+        return 8 * _TRIED[len(self._axes)] * rough.work
+
+    def _tuned_on(
+        self,
+        tried: int,
+        first: Tuned | None,
+        accuracy: float,
+        most: float,
+        team: Team,
+        least: float,
+    ) -> Tuned:
+        """Return `tune`'s result from that many lines of each kind, starting at a `first` rule."""
         sample, witnesses = self.sample(tried), self._witnesses[:, :tried]
         through = self.points[:, self._cells_of(witnesses)] if self.cells else witnesses
         points = np.hstack([self.points[:, sample], through])
@@ -126,6 +149,8 @@ class Marginal:
         rough = np.abs(self._on(points, cuts, rule, team)[0])
         scale = max(float(rough[: len(sample)].max() or rough.max()), least)
         share = 0.5
+        if first and math.isfinite(first.work):
+            rule, share = first.rule, share * rule.panels / first.rule.panels
         for _ in range(_ATTEMPTS):
             rule = replace(rule, threshold=share * accuracy * scale)
             # The output points may all lie in a tail, far below the lines through the mass.

@@ -70,6 +70,7 @@ class TrajectorySolution:
         self.most, self._seed, self.lost = solver.particles or MOST_TRAJECTORIES, solver.seed, 0.0
         self._accuracy = solver.accuracy or ACCURACY
         self._tuned = LRUCache[tuple[Kept, bool, float, float], Tuned](16)
+        self._witness_clouds = LRUCache[float, Cloud](4)
         self._emphasised = LRUCache[tuple[frozenset[str], float], Forward](2)
 
     @functools.cached_property
@@ -337,7 +338,9 @@ class TrajectorySolution:
         # A spline is only so smooth, and would take many steps for digits that nothing needs.
         effort = Effort(1e-6 if self.engine.slope.has_splines else 1e-9)
         with together(team.comm):
-            return self.forward.cloud(0, _WITNESSES, time, effort)
+            if time not in self._witness_clouds:
+                self._witness_clouds[time] = self.forward.cloud(0, _WITNESSES, time, effort)
+        return self._witness_clouds[time]
 
     def _lost_witnesses(self, time: float, team: Team) -> float:
         """Return the share of the mass whose witnesses are lost."""
@@ -355,11 +358,17 @@ class TrajectorySolution:
         return self._tuned[key]
 
     def _backward_ns(self, marginal: Marginal, time: float, accuracy: float, team: Team) -> float:
-        tuned = self._tune(marginal, time, accuracy, team)
+        """Return a marginal's time. The full trial, which the run needs, is made if it is cheap."""
+        dear = self.engine.slope.has_splines or not self.engine.slope.compilable
+        if dear and not marginal.cells:
+            tuned = marginal.roughly_tuned(accuracy, self.most * _STAGES / 4, team)
+            evaluations = marginal.trial_evaluations(tuned)
+        else:
+            tuned, evaluations = self._tune(marginal, time, accuracy, team), 0.0
         if tuned.error > accuracy * tuned.scale:
             return math.inf
         each = self.engine.nanoseconds(tuned.rule.effort) + _POINT_NS / _STAGES
-        return marginal.count * tuned.work * each
+        return (evaluations + marginal.count * tuned.work) * each
 
     def _backward_cells(self, kept: Kept, time: float, accuracy: float, team: Team) -> bool:
         """Return whether cell means are cheaper as integrals over each cell than by binning."""
