@@ -7,9 +7,11 @@ that map's adjoint (Froyland, 2013). Arnoldi's method runs on their product.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from parhalf.adapt.retry import until_accurate
 from parhalf.arrays import Real
@@ -19,6 +21,7 @@ from parhalf.elements.evolution import Evolution
 from parhalf.elements.indicators import Indicators
 from parhalf.elements.layout import Layout
 from parhalf.elements.lines import is_rough
+from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid
 from parhalf.elements.refinement import Refinement, Work
 from parhalf.elements.snapshot import Outputs
@@ -30,11 +33,13 @@ from parhalf.outputs.mixing import CoherentEnd, CoherentStart, SingularValue
 from parhalf.outputs.request import Request
 from parhalf.outputs.spectrum import phase_weight
 from parhalf.parallel.team import Team
+from parhalf.problem.problem import Problem
 
 _SPARE = 2  # Functions besides those that are wanted, with which the last may have mixed.
 _ALIKE = 1e-2  # Of the singular values' range: a gap within which two functions may mix.
 _SHOWN = 1e-3  # Of the density's peak: the level below which a function is left out.
 _LEAST = 1e-6  # A singular value whose square is lost in round-off.
+_FAINT = 1e-6  # Of the start's peak: a level that the mesh's ripples may reach.
 _HOPEFUL = 2.5  # The first tolerance over the accuracy.
 _COARSE = 50.0  # Of the steps' tolerance: an element's error that is sure to have it cut.
 
@@ -64,6 +69,7 @@ class CoherentEvolution(SpanEvolution):
         state, size, indicators = self.projected(False), self.grid.size, self._indicators()
         if state.signed:
             raise InputError("output.coherent_sets: the start is its weight. Keep that positive.")
+        _require_no_faint_peak(self.grid, self.problem)
         first = state.density.reshape(-1, 1).clip(0) / state.mass
         start = self.first_columns("functions", count + 1, envelope=False)
         propagator, weights = self.propagator(), self.weights * first[:, 0]
@@ -121,6 +127,30 @@ class CoherentEvolution(SpanEvolution):
         needs = observed(indicators, functions)
         worst, densities = max(each.max() for each in needs.errors), np.c_[first, last].T
         return Singular(values, functions, densities, min(unsure, 1.0), float(worst)), needs
+
+
+def _require_no_faint_peak(grid: Grid, problem: Problem) -> None:
+    """Refuse a start with a peak that could be a coherent set, but lies among the ripples."""
+    starts = [Integrand(field, problem.start) for field in problem.initial.summands]
+
+    def start_at(points: Sequence[Real]) -> Real:
+        return sum((one.at(tuple(points)) for one in starts), np.zeros(()))
+
+    lines = [line.points for line in grid.lines]
+    values = np.broadcast_to(start_at(np.ix_(*lines)), grid.shape)
+    faint = (values > 1e-30 * values.max()) & (values < _FAINT * values.max())
+    peaks = np.nonzero(faint & (values == ndimage.maximum_filter(values, 3)))
+    highest = np.unravel_index(values.argmax(), grid.shape)
+    ways = [
+        np.linspace(line[own], line[top], 64, axis=1)
+        for line, own, top in zip(lines, peaks, highest, strict=True)
+    ]
+    # The nodes also show peaks along an oblique ridge, but no valley.
+    if peaks[0].size and (start_at(ways).min(axis=1) < 1e-2 * values[peaks]).any():
+        raise InputError(
+            f"output.coherent_sets: the start has a separate peak below {_FAINT:g} of its highest, "
+            "which is too faint to weigh. Drop that peak, or raise it."
+        )
 
 
 def _singular(search: Arnoldi) -> tuple[Real, Real]:

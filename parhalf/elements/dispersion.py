@@ -7,7 +7,10 @@ then half the mean square of the moves in x + chi, whose error is of second orde
 
 from __future__ import annotations
 
+import functools
+import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -17,28 +20,33 @@ from parhalf.arrays import Real
 from parhalf.elements.estimates import SAFETY
 from parhalf.elements.evolution import Evolution
 from parhalf.elements.layout import Layout
+from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid
-from parhalf.elements.periodic_dispersion import PeriodicDispersion, moves_of
+from parhalf.elements.outputs import depth_of
+from parhalf.elements.periodic_dispersion import Dispersion, PeriodicDispersion, moves_of
 from parhalf.elements.refinement import SPREADS, Refinement, Work
 from parhalf.elements.snapshot import Outputs
 from parhalf.elements.state import Needs
 from parhalf.elements.system import System
+from parhalf.elements.tails import Tails
 from parhalf.errors import InputError
 from parhalf.outputs.estimated import worst_estimate
 from parhalf.outputs.mixing import dispersion_outputs
 from parhalf.parallel.direct import Factorisation
 from parhalf.parallel.team import Team
 from parhalf.problem.ends import Periodic
+from parhalf.problem.fields import constant_value
+from parhalf.problem.terms.diffusion import Diffusion, Noise
 
 _ROUND_OFF = 1e-12
 _DEEP = 1e-2  # Of the peak: a least density from which the barriers must be resolved.
 
-Found = tuple[Real, Real, float, float]
+_TAIL = 0.1  # Of the accuracy: the share of the diffusivity that may lie past one open end.
 
 
 class DispersionEvolution(Evolution):
-    def dispersion(self) -> tuple[Found, Needs]:
-        """Return the drift, the diffusivity, the error that no gap shows, and further needs."""
+    def dispersion(self) -> tuple[Dispersion, Needs]:
+        """Return the drift and the diffusivity, and what the mesh lacked for them."""
         system, grid = self.system, self.grid
         state, needs = self.limit(self.projected(False))
         density = state.density.ravel() / (grid.volumes @ state.density.ravel())
@@ -48,6 +56,8 @@ class DispersionEvolution(Evolution):
         moves = _moves(grid, matrix, correctors)
         spread = (moves * (-matrix.data * density[matrix.col])) @ moves.T / 2
         diffusivity = system.comm.allreduce(spread)
+        terms = np.square(moves).sum(axis=0) * -matrix.data * density[matrix.col]
+        spreading = system.comm.allreduce(np.bincount(matrix.col, terms, grid.size))
         if grid.cut:  # Its mass matrix moves mass too.
             mass = grid.cut.mass.tocoo()
             lag = np.outer(drift, _moves(grid, mass, correctors) @ (mass.data * density[mass.col]))
@@ -60,34 +70,43 @@ class DispersionEvolution(Evolution):
         errors = [*map(np.maximum, needs.errors, indicators.errors)]
         causes = [*map(np.maximum, needs.causes, indicators.causes)]
         needs = Needs(errors, causes, needs.at_ends, needs.wells, needs.barrier, needs.refusal)
-        return (drift, diffusivity, 10 * state.uncertainty, _barrier(grid, density)), needs
+        level, unsure = _barrier(grid, density), 10 * state.uncertainty
+        return Dispersion(drift, diffusivity, unsure, level, density, spreading), needs
 
 
 def dispersion_of(layout: Layout, accuracy: float, team: Team, memory: float) -> Outputs:
     """Return the effective drift and diffusivity. Collective."""
-    steady, levels = layout.coefficients.problem.steady, []
+    problem = layout.coefficients.problem
+    steady, levels = problem.steady, []
     # Steady errors are about the square of the mesh's.
     refinement = Refinement(
         layout, min(0.1 * math.sqrt(accuracy) if steady else accuracy, 1e-2), team, memory, None
     )
     refinement.require_factors("output.effective_diffusivity")
 
-    def run(evolution: Evolution) -> tuple[Found, Needs]:
+    def run(evolution: Evolution) -> tuple[Dispersion, Needs]:
         assert isinstance(evolution, DispersionEvolution | PeriodicDispersion)
         return evolution.dispersion()
 
     work = Work(("dispersion",), run, DispersionEvolution if steady else PeriodicDispersion)
 
     def attempt() -> Outputs:
-        lower = refinement.refined(work, nested=False, factorised=True)
-        if refinement.unbounded:
-            raise InputError(f"output.effective_diffusivity: {SPREADS}.")
-        drift, diffusivity, unsure, level = refinement.checked(work)
-        levels.append(level)
-        unsure += _ROUND_OFF
-        domain = layout.mesh.domain
+        while True:
+            lower = refinement.refined(work, nested=False, factorised=True)
+            if refinement.unbounded:
+                raise InputError(f"output.effective_diffusivity: {SPREADS}.")
+            higher = refinement.checked(work)
+            grids = [*map(refinement.mesh.grid, refinement.degrees)]
+            beyond, depth = team.on_root(functools.partial(_tails, layout, grids, (lower, higher)))
+            far = beyond > _TAIL * accuracy
+            deeper = far.any() and depth < _DEEP and refinement.deepen(depth)
+            if not (deeper or refinement.extend(far, True, _weights(layout))):
+                break
+        levels.append(min(higher.level, depth))
+        unsure = higher.uncertainty + _ROUND_OFF + SAFETY * float(beyond.sum())
+        pairs = [(one.drift, one.diffusivity) for one in (lower, higher)]
         return team.on_root(
-            lambda: dispersion_outputs(domain, lower[:2], (drift, diffusivity), SAFETY, unsure)
+            lambda: dispersion_outputs(problem.domain, pairs[0], pairs[1], SAFETY, unsure)
         )
 
     def refine(excess: float, stalled: bool) -> bool:
@@ -101,6 +120,45 @@ def dispersion_of(layout: Layout, accuracy: float, team: Team, memory: float) ->
         )
     finally:
         refinement.release()
+
+
+class _Squared(Integrand):
+    def at(self, points: tuple[Real, ...]) -> Real:
+        with np.errstate(over="ignore"):
+            return np.minimum(super().at(points) ** 2, 1e300)
+
+
+def _weights(layout: Layout) -> list[Integrand]:
+    """Return the fields whose averages the spreading along the periodic axes is made of."""
+    problem, diffusion = layout.coefficients.problem, layout.coefficients.problem.term(Diffusion)
+    of_diffusion, found = _Squared if isinstance(diffusion, Noise) else Integrand, list[Integrand]()
+    for j, time in itertools.product(problem.domain.having(Periodic), layout.times):
+        found.append(_Squared(problem.velocity[j], time))
+        found += [of_diffusion(field, time) for field in (diffusion.matrix[j] if diffusion else ())]
+    return [weight for weight in found if constant_value(weight.field) is None]
+
+
+def _tails(layout: Layout, grids: Sequence[Grid], both: Sequence[Dispersion]) -> tuple[Real, float]:
+    """Return the share of the spreading past each open [axis, end], and the density's level, over
+    its peak, where the spreading is done.
+    """
+    grid, beyond = grids[1], np.zeros((grids[1].domain.dim, 2))
+    if not grid.domain.open_ends.any():
+        return beyond, 1.0
+    pairs = zip(grids, both, strict=True)
+    tails = Tails([(g, g.lumped(one.density.reshape(g.shape))) for g, one in pairs])
+    sizes = np.abs(both[1].density * grid.visible).reshape(grid.shape)
+    levels, depth = np.maximum(sizes / sizes.max(), 1e-300), 1.0
+    for weight in _weights(layout):
+        terms = np.abs(weight.at(np.ix_(*(x.points for x in grid.lines)))) * sizes * grid.masses
+        past = tails.of_average(weight, weight.time)
+        beyond = np.maximum(beyond, past / (terms.sum() + past.sum() or 1.0))
+        depth = min(depth, depth_of(levels, terms))
+    if both[1].spreading.size:  # Far out, a path may also keep its speed for longer.
+        pairs = zip(grids, both, strict=True)
+        spreading = [(g, one.spreading.reshape(g.shape) / g.masses) for g, one in pairs]
+        beyond = np.maximum(beyond, Tails(spreading).of_mass().clip(0, 1))
+    return beyond, depth
 
 
 def _drift(system: System, matrix: coo_array, density: Real) -> Real:

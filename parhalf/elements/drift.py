@@ -19,9 +19,12 @@ from parhalf.errors import InputError
 from parhalf.evaluation.coefficients import Coefficients
 from parhalf.evaluation.sets import Membership, probes_for
 from parhalf.problem.domain import Domain
+from parhalf.problem.ends import Periodic
 from parhalf.problem.features import features
 from parhalf.sampling.envelope import scattered
 
+_CURL = 1e-5  # Of the box: the step of the differences that tell a curl.
+_TURNS = (np.arange(4096) + 0.5) / 4096
 _SAMPLES = 20_000  # Of the drift, in the search for its zeros.
 _BISECTIONS, _MOST_ZEROS, _MOST_DISTINCT = 14, 2000, 300
 _NEGLIGIBLE = (
@@ -305,6 +308,33 @@ def log_slopes(coefficients: Coefficients, points: Real, way: Real) -> Real:
     with np.errstate(all="ignore"):
         slopes[known] = np.linalg.solve(matrices[known], drift[known, :, None])[..., 0] @ way
     return slopes
+
+
+def has_a_potential(coefficients: Coefficients) -> bool:
+    """Return whether v / K is a gradient, so that a closed system has detailed balance."""
+    domain = coefficients.domain
+    points, sides = scattered(64, domain.lengths), np.diag(domain.lengths)
+
+    def slopes(places: Real, j: int) -> Real:
+        return log_slopes(coefficients, places.reshape(domain.dim, -1), sides[j])
+
+    for i, j in itertools.combinations(range(domain.dim), 2):
+        changes = [
+            (
+                slopes(points + _CURL * np.c_[sides[a]], b)
+                - slopes(points - _CURL * np.c_[sides[a]], b)
+            )
+            for a, b in ((i, j), (j, i))
+        ]
+        size = np.abs([slopes(points, i), slopes(points, j)]).max()
+        # A few of the differences may lie across a jump.
+        if np.quantile(np.abs(changes[0] - changes[1]), 0.95) > 1e-10 * size:
+            return False
+    for j in domain.having(Periodic):
+        loop = slopes(points[:, :1] * (np.c_[: domain.dim] != j) + np.outer(sides[j], _TURNS), j)
+        if abs(loop.sum()) > 1e-13 * np.abs(loop).sum():
+            return False
+    return True
 
 
 def _relaxation(coefficients: Coefficients) -> float:

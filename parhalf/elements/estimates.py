@@ -31,6 +31,7 @@ _MOMENT = 10.0  # The least weight in a statistic of what lies at an open end, s
 _ROUND_OFF = 1e-14
 _ACCOUNTS = ("mass", "absorbed", "outflux", "residence_time")  # Their scales are the whole run's.
 _FAINT = 1e-3  # Of the mass over the time gone by: the least scale of an outflux.
+_NET = 1e-6  # Of the flux each way: the same, in a limit.
 _RARE, _UNREACHED = 1e-2, 1e-15  # Of the mass: what a set in a tail absorbs, and its least scale.
 _ALIKE = 1e-2  # Of the spectrum's extent: a gap within which two modes may have mixed.
 
@@ -60,22 +61,25 @@ def accounts(
         return Estimated(values, zero, np.array(scale))
 
     def passage(
-        names: Sequence[str], left: Real, outflux: Real, least: Real
+        names: Sequence[str], left: Real, outflux: Real, least: Real, each_way: Real
     ) -> dict[str, Estimated]:
         absorbed = by_end(names[0], left, least)
         # An outflux that is faint throughout the run has no digits of its own.
         faint = _FAINT * absorbed.scale / span if span else 0.0
+        faint += _NET * each_way.max()
         return {names[0]: absorbed, names[1]: by_end(names[1], outflux, faint)}
 
+    each_way = np.broadcast_to(state.each_way, state.left.shape[-2:])
     if problem.domain.absorbs:
         left, outflux = (
             np.where(absorbing, x[..., :dim, :], 0) for x in (state.left, state.outflux)
         )
-        found |= passage(("absorbed", "outflux"), left, outflux, size)
+        found |= passage(("absorbed", "outflux"), left, outflux, size, each_way[:dim])
     for row, one in enumerate(problem.cut_out, dim):
         names = [kind(one).name for kind in BY_SET]
         least = size * (_UNREACHED if one.edge.kind.absorbs and time != problem.start else 1.0)
-        found |= passage(names, state.left[..., row, 0], state.outflux[..., row, 0], least)
+        left, outflux = state.left[..., row, 0], state.outflux[..., row, 0]
+        found |= passage(names, left, outflux, least, each_way[row])
     with np.errstate(invalid="ignore"):
         residence = np.divide(state.residence, state.mass or math.nan)
     scale = np.nan_to_num(np.abs(residence), posinf=0)
@@ -91,6 +95,13 @@ def depths_of_sets(problem: Problem, outputs: Mapping[str, Estimated]) -> dict[s
         if 0 < share < _RARE and np.isfinite(outputs[names[0]].value):
             found |= dict.fromkeys(names, share)
     return found
+
+
+def depths_of_fluxes(state: State, outputs: Mapping[str, Estimated]) -> dict[str, float]:
+    """Return about the density's level on a barrier that holds a limit's fluxes down."""
+    level = float(np.max(state.each_way) / state.supply) if state.supply else 1.0
+    fluxes = (name for name in outputs if name.startswith("outflux"))
+    return dict.fromkeys(fluxes, level) if 0 < level < _RARE else {}
 
 
 def beyond_the_mesh(

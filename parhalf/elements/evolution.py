@@ -12,6 +12,7 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.elements.bound import SAFETY, ResidualIntegral, amplified
+from parhalf.elements.exchange import net_outflux
 from parhalf.elements.extent import share_beyond
 from parhalf.elements.indicators import Indicators
 from parhalf.elements.krylov import OVERFLOW, propagate
@@ -253,14 +254,25 @@ class Evolution:
 
     def _flowing(self, state: State) -> State:
         """Return a limit that has mass, with the accounts that grow for ever."""
-        system, least = self.system, 0.0 if self.problem.term(Reset) else math.inf
-        if system.has_source:
-            least = _STILL * np.abs(system.source(self.problem.start)).sum()
-            # Only where mass may also enter is a faint outflux likely to be none.
-            least *= state.signed or self.problem.has_supplying_ends
-        flowing = (np.abs(state.outflux) > least) & ~self._open
-        left = np.where(flowing, np.copysign(math.inf, state.outflux), state.left)
-        return replace(state, residence=math.inf, left=left, outflux=state.outflux * flowing)
+        system, problem, outflux = self.system, self.problem, state.outflux
+        if not (system.has_source or problem.term(Reset)):
+            return replace(state, residence=math.inf, outflux=0 * outflux)
+        supply, supplies = np.abs(system.source(problem.start)).sum(), np.zeros(outflux.shape, bool)
+        for place, condition in problem.conditions.items():
+            supplies[place] = condition.supplies
+        outflux, each_way = net_outflux(system, outflux)
+        # Only a density of both signs can leave an end that supplies nothing with no outflux.
+        least = _STILL * supply * (state.signed & ~supplies)
+        flowing = (np.abs(outflux) > least) & ~self._open
+        signs = np.where(supplies | state.signed, outflux, 1.0)
+        return replace(
+            state,
+            residence=math.inf,
+            left=np.where(flowing, np.copysign(math.inf, signs), state.left),
+            outflux=outflux * flowing,
+            each_way=each_way,
+            supply=float(supply) if each_way.any() else 0.0,
+        )
 
     def _grows(self) -> bool:
         """Return whether a mode grows for ever."""

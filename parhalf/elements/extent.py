@@ -13,17 +13,22 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.elements.loads import Integrand, Weight
+from parhalf.evaluation.sets import Membership, probes_for
+from parhalf.problem.conditions import SUPPLYING
 from parhalf.problem.domain import Domain
 from parhalf.problem.features import features
 from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem
+from parhalf.problem.sets import CutOut
 from parhalf.problem.terms.decay import Decay
+from parhalf.problem.terms.reset import Reset
 from parhalf.problem.terms.source import Source
 from parhalf.sampling.envelope import scattered
 
 FARTHEST = 1e4  # Lengths past an open end, to which a density is followed as it spreads.
 LONGEST_TAIL = 1e9  # The same for a tail that falls as a power.
 _WEIGHTED = 30.0  # On the level, for a weight. The continued tail estimates what lies beyond.
+_NEARER = 0.8  # Of the way from the box: where a point is compared, to find an edge.
 _ACROSS = 24  # Points on each plane past an end.
 _REFUGE = 100.0  # Lengths within which a dip in the decay counts.
 
@@ -70,11 +75,32 @@ def far_mass(
 def start_and_source(
     problem: Problem, times: Sequence[float], level: float, weights: Sequence[Weight] = ()
 ) -> Real:
-    """Return the `far_mass` of a problem's start and of its source."""
+    """Return the `far_mass` of a problem's start, and of whatever supplies mass."""
     found = [far_mass(f, [problem.start], level, weights) for f in problem.initial.summands]
     if source := problem.term(Source):
         found.append(far_mass(source.rate, times, level, weights))
+    if (reset := problem.term(Reset)) and reset.density:
+        found.append(far_mass(reset.density, [problem.start], level, weights))
+    for (j, _), condition in problem.conditions.items():
+        for name in condition.fields.keys() & SUPPLYING if j < problem.domain.dim else ():
+            points = far_mass(condition.fields[name], times, level, weights)
+            points[j] = 0.0
+            # One that does not fall off is followed only as far as the density shows it.
+            if np.abs(points / np.c_[list(problem.domain.lengths)]).max(initial=0.0) < FARTHEST:
+                found.append(points)
+    found += [_edges(one, problem.start) for one in problem.cut_out if one.edge.supplies]
     return np.hstack([np.zeros((problem.domain.dim, 0)), *found])
+
+
+def _edges(cut_out: CutOut, time: float) -> Real:
+    """Return points just past a set's edges, as seen from the box, unless they go on for ever."""
+    lengths, sets = np.c_[list(cut_out.where.lengths)], Membership([cut_out])
+    offsets = probes_for([cut_out], time) - lengths / 2
+    offsets = np.hstack([offsets, offsets / _NEARER])
+    here, nearer = (sets.outside(lengths / 2 + share * offsets) for share in (1, _NEARER))
+    offsets = offsets[:, here != nearer]
+    endless = np.abs(offsets / lengths).max(initial=0.0) > FARTHEST / 10
+    return lengths / 2 + offsets[:, : 0 if endless else None]
 
 
 def share_beyond(field: Field, times: Sequence[float], mesh_reach: Real) -> float:

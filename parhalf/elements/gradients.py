@@ -10,22 +10,30 @@ from parhalf.elements.line import nudge_for
 from parhalf.elements.mesh import Grid, Points
 from parhalf.evaluation.coefficients import Coefficients
 from parhalf.outputs.estimated import Estimated
-from parhalf.outputs.fields import Marginal
+from parhalf.outputs.fields import Current
 from parhalf.outputs.mixing import Dissipation, OfAScalar, ScalarVariance
 from parhalf.outputs.request import Request
 from parhalf.problem.sphere import Spherical
+from parhalf.problem.terms.decay import Decay
+from parhalf.problem.terms.reset import Reset
+from parhalf.problem.terms.source import PointSources, Source
 
 
 def current_of(
     grid: Grid,
     density: Real,
     coefficients: Coefficients,
+    driven: bool,
     time: float,
-    marginal: Marginal,
+    current: Current,
     request: Request,
-) -> Estimated:
-    """Return the current of a marginal. Its scale is the size of the parts that may cancel."""
-    domain, time = grid.domain, min(time, coefficients.problem.finite.end)
+) -> tuple[Estimated, float]:
+    """Return the current of a marginal, and its peak over that of the parts that cancel in it.
+
+    Those parts are its scale, unless it is `driven`, and so has a size of its own however faint.
+    """
+    problem, domain, marginal = coefficients.problem, grid.domain, current.marginal
+    time = min(time, problem.finite.end)
 
     def components(points: Points) -> list[Real]:
         inside = [
@@ -44,13 +52,22 @@ def current_of(
             found, gross = (
                 [x * n for x, n in zip(each, lengths, strict=True)] for each in (found, gross)
             )
-        return [*found, sum(gross, 0 * here)]
+        return [*found, sum(gross, 0 * here), sum(map(np.abs, found), 0 * here)]
 
     cells = marginal.name in request.cells
-    *found, gross = integrated(
+    *found, gross, net = integrated(
         grid, components, marginal.kept, request.points, cells, grid.degree + 4
     )
-    return Estimated(np.array(found), np.zeros(()), np.nanmax(gross))
+    if not driven:
+        return Estimated(np.array(found), np.zeros(()), np.nanmax(gross)), 1.0
+    inside = problem.term(Decay) or problem.term(Source) or problem.term(PointSources)
+    if domain.dim == 1 and not (inside or problem.term(Reset) or problem.cut_out):
+        # It is the same everywhere, and has most digits where least cancels.
+        flux, parts, _ = components((grid.lines[0].inner_nodes.ravel(),))
+        found = [np.full(net.shape, flux[np.abs(parts).argmin()])]
+        net = np.abs(found[0])
+    depth = float(np.nanmax(net) / (np.nanmax(gross) or 1.0)) or 1.0
+    return Estimated(np.array(found), np.zeros(()), np.nanmax(net)), depth
 
 
 def scalar_outputs(

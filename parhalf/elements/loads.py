@@ -77,22 +77,22 @@ class Integrand:
     """A field at one time. Beyond an open end it counts only if it is a formula or a callable."""
 
     def __init__(self, field: Field, time: float) -> None:
-        self.field, self._values, self._time = field, PointField.of(field), time
+        self.field, self._values, self.time = field, PointField.of(field), time
         function = field.function if isinstance(field, Analytic) else None
         self._formula = function if isinstance(function, Formula) else None
 
     def at(self, points: tuple[Real, ...]) -> Real:
-        values, inside = self._values.on_grid(points, self._time), np.ones((), bool)
+        values, inside = self._values.on_grid(points, self.time), np.ones((), bool)
         for axis, x in zip(self.field.domain.axes, points, strict=True):
             if Open in axis.ends:
                 inside = inside & (x >= 0) & (x <= axis.length)
         known = np.isfinite(values)
         if not known.all() and (inside & ~known).any():  # A sample may have hit a pole.
-            values = np.where(known, values, self._values.on_grid(self._beside(points), self._time))
+            values = np.where(known, values, self._values.on_grid(self._beside(points), self.time))
             known = np.isfinite(values)
         if not known.all() and (inside & ~known).any():
             if isinstance(self.field, Analytic):
-                self.field(points, self._time)  # Its message names the place.
+                self.field(points, self.time)  # Its message names the place.
             raise InputError(f"{self.field.key}: it has no finite value in some of the box.")
         return np.where(known if isinstance(self.field, Analytic) else inside, values, 0.0)
 
@@ -208,7 +208,7 @@ class Integrand:
     ) -> None:
         """Have each cell cut on which the formula may vary far more than its samples have."""
         cell = [Interval(x[:, 0], x[:, -1]) for x in points]
-        time = Interval(np.float64(self._time), np.float64(self._time))
+        time = Interval(np.float64(self.time), np.float64(self.time))
         rough = enclose(formula, *cell, time).rough + np.zeros(len(seen))
         if getattr(self.field, "pointwise", None):  # Its square or its root, in other units.
             seen = self._spread(formula, points)
@@ -239,15 +239,15 @@ class Integrand:
         They stand in for an enclosure that overflows, as that of a square multiplied out does.
         """
         assert self._formula is not None
-        found = features(self.field, self._time, self._time, far=True)
+        found = features(self.field, self.time, self.time, far=True)
         places = found.points[:, (found.widths > 1e-10 * found.lengths).all(axis=0)]
         with np.errstate(all="ignore"):
-            return places, np.abs(self._formula(*places, self._time) + 0 * places[0])
+            return places, np.abs(self._formula(*places, self.time) + 0 * places[0])
 
     def _spread(self, formula: Formula, points: list[Real]) -> Real:
         """Return the range of the formula's own samples on each cell."""
         with np.errstate(all="ignore"):
-            samples = formula(*Grid.spread(points), self._time) + np.zeros(
+            samples = formula(*Grid.spread(points), self.time) + np.zeros(
                 (len(points[0]), *[1] * len(points))
             )
         return np.ptp(samples.reshape(len(samples), -1), axis=1)

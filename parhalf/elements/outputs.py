@@ -82,7 +82,7 @@ def outputs_of(
         scale = np.abs(terms).sum() if signed or loads.signed else abs(terms.sum())
         unwatched = _UNWATCHED * abs(terms[(levels < floor) & (sizes > 0)].sum())
         found[name] = _exact(terms.sum(), scale).worse_by(loads.uncertainty * scale + unwatched)
-        depths[name] = _depth(levels, terms * (sizes > 0))
+        depths[name] = depth_of(levels, terms * (sizes > 0))
     if request.statistics:
         found |= _statistics(grid, density, signed, request.statistics, _NOISE * tolerance)
     if grid.cut and mass and "entropy" in found:
@@ -94,7 +94,10 @@ def outputs_of(
             masses /= masses.sum()
             x = np.ix_(*(each.points for each in grid.lines))[j]
             terms = masses * ((x - np.sum(masses * x)) / line.axis.length) ** 2
-            depth, faint = _depth(levels, terms), terms[levels < floor].sum() / (terms.sum() or 1.0)
+            depth, faint = (
+                depth_of(levels, terms),
+                terms[levels < floor].sum() / (terms.sum() or 1.0),
+            )
             for name in moments:
                 depths[name] = min(depths.get(name, 1.0), depth ** (0.5 if name == "mean" else 1))
             if one := found.get("covariance"):
@@ -102,7 +105,7 @@ def outputs_of(
     return found, {name: depth for name, depth in depths.items() if 0 < depth < _DEEP}
 
 
-def _depth(levels: Real, terms: Real) -> float:
+def depth_of(levels: Real, terms: Real) -> float:
     """Return the geometric mean of the levels, weighted by the terms of an integral."""
     weights = np.abs(terms) / (np.abs(terms).max() or 1.0)
     return math.exp(np.vdot(weights, np.log(levels)) / (weights.sum() or 1.0))

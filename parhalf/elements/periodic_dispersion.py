@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import block_array, coo_array, csr_array, diags_array
@@ -21,8 +22,24 @@ from parhalf.elements.state import Needs
 from parhalf.problem.ends import Periodic
 
 
+@dataclass(frozen=True)
+class Dispersion:
+    """The effective `drift` and `diffusivity` on one grid.
+
+    `uncertainty` is the relative error that no gap shows, and `level` the density's on a barrier,
+    over its peak. `spreading` is each node's part of the diffusivity's trace, if that is known.
+    """
+
+    drift: Real
+    diffusivity: Real
+    uncertainty: float
+    level: float
+    density: Real
+    spreading: Real
+
+
 class PeriodicDispersion(FloquetEvolution):
-    def dispersion(self) -> tuple[tuple[Real, Real, float, float], Needs]:
+    def dispersion(self) -> tuple[Dispersion, Needs]:
         """Return what `DispersionEvolution` does."""
         domain, size, volumes = self.grid.domain, self.grid.size, self.whole.volumes
         axes, period = domain.having(Periodic), self.end - self.problem.start
@@ -57,7 +74,8 @@ class PeriodicDispersion(FloquetEvolution):
         drift[[*axes]], spread[np.ix_(axes, axes)] = speeds, seconds.reshape(len(axes), -1)
         needs = self._needs(indicators)
         unsure = min(unsure + float(needs.at_ends.max()), 1.0)
-        return (drift, (spread + spread.T) / (2 * period), unsure, 1.0), needs
+        diffusivity = (spread + spread.T) / (2 * period)
+        return Dispersion(drift, diffusivity, unsure, 1.0, density, np.zeros(0)), needs
 
     def _with_moments(self, axes: Sequence[int], speeds: Real) -> Propagator:
         """Return the period's map for the whole system, in a frame that moves at those speeds."""

@@ -12,6 +12,7 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.elements import estimates
 from parhalf.elements.bound import amplified
+from parhalf.elements.drift import has_a_potential
 from parhalf.elements.ends import at_corners, at_point_sources, at_poles, poles_of, with_limits
 from parhalf.elements.gradients import current_of, scalar_outputs
 from parhalf.elements.layout import Layout
@@ -25,8 +26,10 @@ from parhalf.outputs.checks import checked
 from parhalf.outputs.estimated import Estimated
 from parhalf.outputs.fields import Current
 from parhalf.outputs.request import Request
+from parhalf.problem.terms.decay import Decay
 
 Outputs = dict[str, Estimated]
+_DEEP = 1e-2  # A depth that is worth resolving.
 
 
 @dataclass(frozen=True)
@@ -85,15 +88,17 @@ class Snapshot:
         problem, time, found = self.layout.coefficients.problem, self.time, []
         poles = self.layout.poles if time != problem.start else {}
         floor = self.states[1].floor if math.isfinite(time) else 0.0
+        faint: dict[str, float] = {}  # The depths of fluxes, on which an open end has no bearing.
         for higher, state in zip((False, True), self.states, strict=True):
             (grid, density), pointwise = self.densities[higher], self.pointwise(higher)[1]
             outputs, depths = outputs_of(
                 grid, density, pointwise, state.signed, self.phase, request, tolerance, poles, floor
             )
             for one in request.of(Current):
-                outputs[one.name] = current_of(
-                    grid, pointwise, self.layout.coefficients, time, one.marginal, request
+                outputs[one.name], depth = current_of(
+                    grid, pointwise, self.layout.coefficients, self._driven, time, one, request
                 )
+                faint |= {one.name: depth} if depth < _DEEP else {}
             outputs |= scalar_outputs(grid, pointwise, self.layout.coefficients, time, request)
             found.append(outputs | estimates.accounts(problem, state, time, largest, outputs))
         lower, outputs = found
@@ -111,7 +116,17 @@ class Snapshot:
             self.mesh, lower, outputs, self.states, beyond, depths, norm, request
         )
         outputs |= {name: self._at(points) for name, points in request.samples.items()}
+        depths |= faint | estimates.depths_of_fluxes(state, outputs)
         return checked(outputs, problem.domain, request, self.phase, state.signed), depths
+
+    @functools.cached_property
+    def _driven(self) -> bool:
+        """Whether this is a steady limit in which a current must flow."""
+        problem = self.layout.coefficients.problem
+        if not (math.isinf(self.time) and problem.steady and self.states[1].density.any()):
+            return False
+        passes = problem.term(Decay) or self.states[1].outflux.any()
+        return bool(passes or not has_a_potential(self.layout.coefficients))
 
     def _at(self, points: Real) -> Estimated:
         """Return the density at offsets (axis, point), against its peak."""

@@ -126,6 +126,8 @@ class ElementSolution:
             sizes |= dict(
                 zip(self._of_sets, (np.nan_to_num(by_set, posinf=0) * common).ravel(), strict=True)
             )
+            if math.isinf(time):  # A steady flux may be far below such a mesh's ripples.
+                sizes = {name: size for name, size in sizes.items() if "outflux" not in name}
             for name, size in sizes.items():
                 self.largest[name] = max(self.largest[name], 0.9 * float(size))
         rough.refinement.release()

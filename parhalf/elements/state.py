@@ -23,6 +23,8 @@ class State:
 
     What lies at an open end may outlast the rest. `outlying` is the most that it can have come to.
     Time steps have watched the density down to `floor` times its peak.
+    In a limit, `each_way` is the flux to and from each end where nearly all that enters comes back,
+    and `supply` the rate at which mass enters.
     `passed` holds the states at several times up to this one, with a leading axis for those.
     """
 
@@ -44,6 +46,8 @@ class State:
     escaped: float = 0.0
     outlying: Real | float = 0.0
     floor: float = 0.0
+    each_way: Real | float = 0.0
+    supply: float = 0.0
     passed: State | None = None
 
 

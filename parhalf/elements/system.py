@@ -206,6 +206,17 @@ class System:
         """Return the mass that each node gains in a unit of time, whatever the density."""
         return self._gains_at(time)[0][: self.grid.size]
 
+    def gains(self, time: float) -> Real:
+        """Return the same, and then the rates of the accounts."""
+        return self._gains_at(time)[0]
+
+    def chances_to_leave(self, account: int, step: float) -> tuple[Real, Real]:
+        """Return each node's chance to leave by an account, and otherwise, in a long step."""
+        factors, outflows = self._factorised(0.0, step), self._assembled(0.0)[1]
+        others = np.delete(outflows, account, 0).sum(axis=0) + self.decay_loads(0.0)
+        others[self.fixed] = 0.0
+        return factors.solve_transposed(outflows[account]), factors.solve_transposed(others)
+
     def supplied(self, time: float) -> Real:
         """Return the same without what an end's given density passes to its neighbours."""
         return self._gains_at(time)[1].loads

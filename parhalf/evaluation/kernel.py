@@ -112,7 +112,7 @@ def _spline(
     def summed(lane: Symbol, axis: int, offset: Symbol, steady: bool) -> _Sums:
         """Return a lane's rows, summed over the axes from this one on."""
         if axis == last:
-            early = {(None, part): (before + offset + part).load() for part in parts}
+            early: _Sums = {(None, part): (before + offset + part).load() for part in parts}
             if steady:
                 return early
             share = later.lane(0, lane)

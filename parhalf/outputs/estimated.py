@@ -31,7 +31,7 @@ class Estimated:
 def relative(error: Real | float, scale: Real | float, axes: tuple[int, ...] | None = None) -> Real:
     """Return the largest error over its scale. An output that has no value has no error."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.minimum(np.fmax.reduce(np.divide(error, scale), axes, initial=0.0), 1e9)
+        return np.minimum(np.fmax.reduce(np.abs(np.divide(error, scale)), axes, initial=0.0), 1e9)
 
 
 def worst_estimate(outputs: Iterable[Estimated]) -> float:

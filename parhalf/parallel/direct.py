@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from scipy.sparse import coo_array
 
 _PREFIX = "elements_"
-_OUT_OF_MEMORY = 3  # PETSc's PC_FACTOR_OUTMEMORY.
+_OUT_OF_MEMORY = -8, -9, -13  # MUMPS's own codes.
 _MUMPS = {"mat_mumps_icntl_14": 200}  # Per cent more room, for pivots that are delayed.
 
 
@@ -90,7 +90,9 @@ class Factorisation:
     def _remedy(self) -> str:
         if any(name.startswith(_PREFIX) for name in start_petsc().Options().getAll()):
             return f"Leave out any -{_PREFIX} option."
-        if self._ksp.getPC().getFailedReason() == _OUT_OF_MEMORY:
+        pc = self._ksp.getPC()
+        by_mumps = pc.getFactorSolverType() == "mumps"
+        if by_mumps and pc.getFactorMatrix().getMumpsInfog(1) in _OUT_OF_MEMORY:
             return (
                 "Its factors did not fit in the memory. Loosen solver.accuracy or use more nodes."
             )

@@ -119,7 +119,7 @@ class Extrapolation:
         others = self._estimated(answer.mean(axis=0) + rougher - answer, frame, centre)
         first = fine[:, -1].mean()
         lost = max(level[:, -2].mean() for level in (fine, middle, coarse))
-        lost /= found["mass"].scale or 1.0
+        lost /= abs(found["mass"].scale) or 1e-300
         times = found.pop("residence")
         if self.problem.loses_mass:
             found["residence_time"], others["residence_time"] = (
@@ -136,7 +136,9 @@ class Extrapolation:
             one = replace(one, error=noise * (_SURE_OF_CELLS if is_a_marginal else _SURE))
             if is_a_marginal and not self.signed:
                 one = replace(one, value=one.value.clip(0))
-            sampled[name] = Sampled(one, self._bias_share * gap + lost * one.scale)
+            sampled[name] = Sampled(
+                one, self._bias_share * gap + min(lost, 1e9) * np.abs(one.scale)
+            )
         return sampled
 
     def _estimated(self, totals: Real, frame: int, centre: Real) -> dict[str, Estimated]:

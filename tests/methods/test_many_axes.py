@@ -102,3 +102,12 @@ def test_a_second_well_or_a_way_out_is_not_left_to_hermite_functions(pull):
     flow = parhalf.Flow(CUBE, [pull, "-y", "-z"], noise=0.3)
     with pytest.raises(parhalf.InputError, match="a drift with one well"):
         flow.solve(method="hermite")
+
+
+@pytest.mark.long
+def test_steps_that_are_unstable_at_first_are_refined():
+    box = parhalf.Box(origin=-4, length=8, boundary=["open"] * 4, axes=list("xyzu"))
+    flow = parhalf.Flow(box, ["-x + 64*pi*y", "-y - 64*pi*x", "-z", "-u"], diffusivity=1)
+    start = parhalf.Density(box, point=[2, 0, 0, 0])
+    result = flow.solve(start, 0.125, accuracy=0.1, statistics=["mean"], marginals=[])
+    assert result["mean"][-1] == pytest.approx([2 * np.exp(-0.125), 0, 0, 0], abs=0.05)

@@ -7,6 +7,7 @@ from support import ROOT, attempt, circle_density, grid, l1_error, make_case
 import parhalf
 from parhalf.driver.check import check
 from parhalf.io.case.load import load_case
+from parhalf.outputs.estimated import Estimated
 from parhalf.report import advice, quality
 
 FAULTS = ROOT / "tests/data/faults"
@@ -267,3 +268,7 @@ def test_a_kink_across_a_shear_is_no_seam(tmp_path):
     x, y = grid([16, 16], [2 * np.pi] * 2)
     exact = 2 + np.cos(x - 0.1 * np.abs(np.sin(y)))
     assert l1_error(result["density_xy"][-1], exact) <= result["error_bound"][-1] <= 1e-2
+
+
+def test_an_estimate_that_overflow_has_made_negative_is_not_met():
+    assert Estimated(np.ones(2), np.array([-8e20, 0.0]), np.ones(2)).relative > 1

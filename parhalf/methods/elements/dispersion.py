@@ -39,9 +39,10 @@ class DispersionByElements(Elements):
         )
 
     def start(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> Solution:
+        from parhalf.elements.periodic_dispersion import Dispersion
         from parhalf.elements.state import Needs
 
-        return _Dispersion(plan, monitor, checkpoint, (Needs,))
+        return _Dispersion(plan, monitor, checkpoint, (Needs, Dispersion))
 
     def datasets(self, plan: Plan) -> list[Dataset]:
         return []
