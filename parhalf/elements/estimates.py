@@ -10,6 +10,7 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.elements.ends import is_graded
+from parhalf.elements.layout import LOWER
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.outputs import marginal
@@ -36,6 +37,15 @@ _RARE, _UNREACHED = 1e-2, 1e-15  # Of the mass: what a set in a tail absorbs, an
 _ALIKE = 1e-2  # Of the spectrum's extent: a gap within which two modes may have mixed.
 
 Modes = tuple[Spectrum, float]  # With the share of a mode that lies at an open end.
+
+
+def safety_for(problem: Problem, degree: int) -> float:
+    """Return the factor on a gap. Where an absorbing edge meets another, errors go as degree^-2."""
+    conditions = problem.conditions.values()
+    mixed = problem.cut_out or any(one.fields for one in conditions)
+    if problem.domain.dim == 1 or not mixed:
+        return SAFETY
+    return max(SAFETY, 1.2 / ((degree / (degree - LOWER)) ** 2 - 1))
 
 
 def accounts(
@@ -135,6 +145,7 @@ def compared(
     depths: Mapping[str, float],
     norm: float,
     request: Request,
+    safety: float,
 ) -> dict[str, Estimated]:
     """Return the higher degree's outputs with their errors. An infinite one has none.
 
@@ -170,7 +181,7 @@ def compared(
         )
         uncertainty = min(uncertainty / depths.get(name, 1.0), 1e9) + SAFETY * beyond[name].sum()
         error = (
-            SAFETY * gap + answer.error + (uncertainty + state.stepping + rounding) * answer.scale
+            safety * gap + answer.error + (uncertainty + state.stepping + rounding) * answer.scale
         )
         if not np.any(answer.scale) and name in request.averages and beyond[name].any():
             error = np.array(math.inf)  # All of it lies past the mesh.
@@ -222,7 +233,7 @@ def of_modes(
     gaps = gaps_between(values, coarse.values) + moved * extent
     if not problem.loses_mass:
         values[0], gaps[0] = 0.0, 0.0
-    errors = SAFETY * gaps + uncertainty * np.abs(values)
+    errors = safety_for(problem, grids[1].degree) * gaps + uncertainty * np.abs(values)
     found = eigenvalue_outputs(values, errors)
     theirs = np.array([grids[1].adopted(grids[0], m.reshape(grids[0].shape)) for m in coarse.modes])
     roots, pairs = np.sqrt(grids[1].masses * grids[1].visible.reshape(grids[1].shape)), []

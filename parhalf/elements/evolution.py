@@ -47,6 +47,7 @@ _UNSTABLE = (
     "an error has grown without bound over so long a time. Use time.end = inf, or end sooner."
 )
 _STILL = 1e-12  # Of all that the nodes gain: an outflux that is round-off.
+_LOCKED = 0.05  # The relative error, if all of an absorbing edge shares its elements with a wall.
 _FEW_STEPS = 12  # Implicit ones that any span takes.
 _A_CROSSING = 0.12  # Those for each element crossed, times the tolerance's fifth root.
 
@@ -282,7 +283,7 @@ class Evolution:
     def _unsure_of_sets(self) -> float:
         """Return the relative error that the sets' edges leave, and that no gap would show."""
         cut = self.grid.cut
-        return max(cut.missed, float(cut.bridges.any())) if cut else 0.0
+        return max(cut.missed, _LOCKED * cut.locked, float(cut.bridges.any())) if cut else 0.0
 
     def barriers(self) -> tuple[None, Needs]:
         """Return what the mesh lacks for the exchange between its wells."""

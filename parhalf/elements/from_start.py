@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from parhalf.adapt.retry import until_accurate
 from parhalf.arrays import Real
 from parhalf.elements.backward import BackwardEvolution, Target
-from parhalf.elements.estimates import SAFETY
+from parhalf.elements.estimates import safety_for
 from parhalf.elements.evolution import Evolution
 from parhalf.elements.extent import FARTHEST
 from parhalf.elements.far_field import weighted_tails
@@ -134,7 +134,8 @@ class BackwardSolver:
         finite = np.isfinite(higher)
         scale, nodal = np.abs(higher[finite]).max(initial=0.0), solved.values[1][[*rows]]
         peak = np.abs(np.nan_to_num(nodal, posinf=0.0) * solved.grids[1].visible).max()
-        error = SAFETY * np.abs(higher[finite] - lower[finite]).max(initial=0.0)
+        safety = safety_for(self.problem, solved.grids[1].degree)
+        error = safety * np.abs(higher[finite] - lower[finite]).max(initial=0.0)
         error += (solved.uncertainty + _ROUND_OFF) * scale
         if np.isnan(nodal).any() or (np.isfinite(lower) != finite).any():
             error, scale = math.inf, scale or 1.0

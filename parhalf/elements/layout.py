@@ -22,7 +22,7 @@ from parhalf.errors import InputError
 from parhalf.evaluation.coefficients import Coefficients
 from parhalf.evaluation.sets import Membership
 from parhalf.outputs.request import Request
-from parhalf.problem.ends import Permeable, Pole, Wall
+from parhalf.problem.ends import Periodic, Permeable, Pole, Wall
 from parhalf.problem.features import feature_points, poles
 from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
@@ -295,7 +295,7 @@ def _require_well_posed(coefficients: Coefficients, times: tuple[float, ...]) ->
     if not isinstance(diffusion, Noise):
         return
     for field in fields:
-        if isinstance(field, Analytic):
+        if isinstance(field, Analytic) and domain.having(Periodic):
             require_periodic(field, times[0], float(np.abs(field(list(points), times[0])).max()))
         if any(each.singularities().jumps.any() for each in lines_of(field, times).values()):
             raise InputError(

@@ -30,6 +30,7 @@ from parhalf.problem.terms.diffusion import Diffusion, Noise
 from parhalf.problem.terms.source import Source
 
 _ROUND_OFF = 1e-11  # Of K's entries, once its diagonal is scaled to 1.
+_BESIDE = 1e-10  # Of the box.
 _Name = tuple[str, int, int]
 
 
@@ -93,7 +94,13 @@ class Coefficients:
             if not finite or on_an_edge or np.isfinite(values).all():
                 continue
             # Within a set that is cut out, a coefficient need have no value.
-            if (faulty := ~np.isfinite(values) & self._sets.outside(points)).any():
+            faulty = ~np.isfinite(values) & self._sets.outside(points)
+            if faulty.any() and self.problem.cut_out:
+                values = np.broadcast_to(values, faulty.shape).copy()
+                places = np.array([np.broadcast_to(x, faulty.shape)[faulty] for x in points])
+                values[faulty] = self._beside_an_edge((kind, j, side), places, time)
+                faulty &= ~np.isfinite(values)
+            if faulty.any():
                 raise InputError(
                     f"{self._key(kind)}: it has no finite value at "
                     f"{self._place(points, faulty, time)}. Give it one."
@@ -117,6 +124,18 @@ class Coefficients:
                 if kind.removeprefix("end ") in SUPPLYING
             },
         )
+
+    def _beside_an_edge(self, name: _Name, points: Real, time: float) -> Real:
+        """Return an entry just outside the sets, or NaN for a point that is on no set's edge.
+
+        The slope of a root has no value on the very edge, though that of its square does.
+        """
+        steps = _BESIDE * np.diag(self.domain.lengths)
+        around = [*(points[..., None] + np.hstack([steps, -steps])[:, None])]
+        values = self._program.on_grid(around, time)[self._names.index(name)]
+        outside = self._sets.outside(around)
+        values = np.fmax.reduce(np.where(outside, values, np.nan), axis=1)
+        return np.where(outside.all(axis=1), np.nan, values)
 
     def require_parabolic(self, points: Sequence[Real], time: float) -> None:
         """Refuse a negative reactivity, or a diffusivity that is not symmetric or is indefinite."""

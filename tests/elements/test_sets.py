@@ -210,3 +210,30 @@ def test_the_regulariser_leaves_a_smooth_solution_its_digits():
     r = np.hypot(*np.ix_(result["x"], result["y"]))
     exact = (1 - r**2 - 0.84 * np.log(r) / np.log(0.4)) / 4
     assert np.nanmax(abs(result["residence_time_from_start"] - exact)) < 1e-7 * exact.max()
+
+
+def test_the_narrow_escape_from_a_disc():
+    """Within one element, the window's ends would leave an error that no degree lessens."""
+    box = parhalf.Box(length=[2.2, 2.2], origin=-1.1, boundary="wall")
+    sets = {
+        "rim": {"where": "(hypot(x, y) > 1)*(x < cos(0.05)*hypot(x, y))", "boundary": "wall"},
+        "hole": {
+            "where": "(hypot(x, y) > 1)*(x >= cos(0.05)*hypot(x, y))",
+            "boundary": "absorbing",
+        },
+    }
+    flow = parhalf.Flow(box, [0, 0], diffusivity=1, sets=sets)
+    result = flow.solve(parhalf.Density(box, point=[0, 0]), marginals=[], accuracy=3e-3)
+    error = abs(result["residence_time"][-1] - 0.25 + np.log(np.sin(0.025)))
+    assert error < 1.2 * result["estimate_residence_time"][-1]
+
+
+def test_three_alleles_whose_noise_has_no_slope_on_the_edge():
+    """The mean time until the first is lost is that of Littler (1975)."""
+    box, rest = parhalf.Box(length=[1, 1], boundary="absorbing"), "(1 - x - y)"
+    noise = [["sqrt(x*y)", f"sqrt(x*{rest})", 0], ["-sqrt(x*y)", 0, f"sqrt(y*{rest})"]]
+    sets = {"lost": {"where": "x + y > 1", "boundary": "absorbing"}}
+    flow, shares = parhalf.Flow(box, [0, 0], noise=noise, sets=sets), np.array([0.2, 0.3, 0.5])
+    result = flow.solve(parhalf.Density(box, point=[0.2, 0.3]), marginals=[])
+    exact = 2 * (-shares @ np.log(shares) + (1 - shares) @ np.log(1 - shares))
+    assert result["residence_time"][-1] == pytest.approx(exact, rel=1e-3)

@@ -131,6 +131,19 @@ class Cut:
         np.minimum.at(lowest, self.nodes, np.where(labels, labels, np.inf).min(1, keepdims=True))
         return np.asarray((lowest < highest)[self.nodes].any(axis=1))
 
+    @functools.cached_property
+    def locked(self) -> float:
+        """The share of an edge with a given density that shares its element with another edge."""
+        kinds = [issubclass(one.edge.kind, Absorbing) for one in self._sets]
+        of_sets = self.accounts >= 2 * self.domain.dim
+        edge, given = (
+            self.edge.where(of_sets),
+            np.take(kinds, self.accounts[of_sets] // 2 - self.domain.dim),
+        )
+        areas = np.linalg.norm(edge.weights, axis=0)
+        held, free = (np.bincount(edge.boxes, areas * own) for own in (given, ~given))
+        return float(np.minimum(held, 10 * free).sum() / (held.sum() or 1.0))
+
     def batches(self, rank: int = 0, ranks: int = 1) -> Iterator[slice]:
         """Yield one rank's crossed elements, a few at a time."""
         count = len(self.nodes)

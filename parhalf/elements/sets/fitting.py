@@ -6,6 +6,7 @@ or than a gap between sets is wide. A polynomial would pass over the first, at a
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -15,6 +16,7 @@ from scipy.spatial import KDTree
 from parhalf.arrays import Real
 from parhalf.elements.lines import lines_of
 from parhalf.elements.mesh import Grid, Mesh
+from parhalf.elements.sets.corners import corners_of
 from parhalf.elements.sets.quadrature import Shape, quadrature
 from parhalf.evaluation.sets import Membership
 from parhalf.problem.ends import Absorbing
@@ -26,7 +28,9 @@ _STEPS = np.geomspace(1e-8, 1.0, 54)  # Of the box: the distances at which a thi
 _WIDEST = 1.5  # Of an element, over the thickness that it must resolve.
 # Of the box: how far a thin tip may reach from a thicker part. A wall's must be followed closely.
 _TIP, _WALLS_TIP = 0.1, 0.01
-_MOST_POINTS = 8000
+_MOST_POINTS, _MOST_CORNERS, _MOST_GRADED = 8000, 48, 8
+_AROUND = 1e-6 * np.array([f(np.arange(0.1, 6.3, 0.2)) for f in (np.cos, np.sin)])  # Of the box.
+_SAME = 2e-7  # Of the box: the distance within which two corners are one.
 _MISSED = 1e-3  # The error of the search, from which an edge is too fine to be found.
 
 
@@ -49,6 +53,8 @@ def fitted_to_sets(mesh: Mesh, window: Real, most: int) -> Mesh | None:
                 edges[j] = np.union1d(edges[j], [place])
             pinned[j] = np.union1d(pinned[j], edges[j][[np.abs(edges[j] - place).argmin()]])
         free[flat] &= ~np.isin(np.round(points[j, flat] / length, 11), places[counts > 2])
+    corners = corners_of(sets, points, normals, lengths) if domain.dim == 2 else points[:, :0]
+    corners = _pinned(corners, edges, pinned)
     some = np.flatnonzero(free)[:: free.sum() // _MOST_POINTS + 1]
     points, normals = points[:, some], normals[:, some]
     walls = not all(issubclass(one.edge.kind, Absorbing) for one in mesh.cut_out)
@@ -61,7 +67,31 @@ def fitted_to_sets(mesh: Mesh, window: Real, most: int) -> Mesh | None:
             if math.prod(len(each) - 1 for each in edges) > most:
                 return None
     mesh = Mesh(domain, tuple(edges), tuple(pinned), mesh.cut_out)
+    if walls and len(mesh.cut_out) > 1 and corners.shape[1] <= _MOST_GRADED:
+        # Where an absorbing edge meets a wall, the density goes as the root of the distance.
+        around = corners[..., None] + lengths[..., None] * _AROUND[:, None]
+        absorbs = [issubclass(one.edge.kind, Absorbing) for one in mesh.cut_out]
+        kinds = np.take([*np.where(absorbs, 1, -1), 0], sets.holder(around))
+        for corner in corners.T[np.ptp(kinds, axis=1) == 2]:
+            mesh = mesh.toward(corner)
     return _without_bridges(mesh, most) if walls else mesh
+
+
+def _pinned(corners: Real, edges: list[Real], pinned: list[Real]) -> Real:
+    """Put a vertex on each corner within the edges, and return those, unless there are too many."""
+    low, high = np.array([own[[0, -1]] for own in edges]).T
+    near, found = _SAME * (high - low), list[Real]()
+    for corner in corners.T:
+        within = np.all((low < corner) & (corner < high))
+        if within and not any(np.all(np.abs(corner - other) < near) for other in found):
+            found.append(corner)
+    if len(found) > _MOST_CORNERS:
+        found = []
+    for corner, j in itertools.product(found, range(len(edges))):
+        if np.abs(edges[j] - corner[j]).min() > near[j]:
+            edges[j] = np.union1d(edges[j], [corner[j]])
+        pinned[j] = np.union1d(pinned[j], edges[j][[np.abs(edges[j] - corner[j]).argmin()]])
+    return np.reshape(found, (-1, len(edges))).T
 
 
 def _without_bridges(mesh: Mesh, most: int) -> Mesh | None:
