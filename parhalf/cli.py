@@ -84,10 +84,18 @@ def _parser() -> argparse.ArgumentParser:
     export = command("export", "write the frames of one run or several, for other tools")
     export.add_argument("directories", nargs="+", metavar="DIR")
     export.add_argument("-o", "--output", required=True, metavar="FILE", help=".csv, .npz or .xdmf")
-    for sub, groups in (plot, "'statistics', 'passage' or 'spectrum'"), (export, "'statistics'"):
-        sub.add_argument(
-            "--data", metavar="NAME", help=f"a dataset such as density_xz, or {groups}"
-        )
+    plot.add_argument(
+        "--data",
+        metavar="NAME",
+        help="a dataset such as density_xz, or 'statistics', 'passage' or 'spectrum'",
+    )
+    export.add_argument(
+        "--data",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a dataset such as density_xz, or 'statistics' or 'spectrum'; repeat it for more",
+    )
     return parser
 
 
@@ -185,11 +193,13 @@ def _export(arguments: argparse.Namespace) -> int:
 
     result, *others = results = [open_result(directory) for directory in arguments.directories]
     path, frames = _with_folder(Path(arguments.output)), sum(one.finished for one in results)
-    if others:
+    if others or len(arguments.data) > 1 or "spectrum" in arguments.data:
         names = export_study(results, path, arguments.data)
     else:
-        names = export(result, path, arguments.data)
+        names = export(result, path, *arguments.data)
     print(f"Wrote {frames} frame(s) of {', '.join(names)} to {arguments.output}")
+    for unfinished in (one for one in results if others and one.status != "complete"):
+        print(f"{unfinished.folder} is not complete, so some of its rows may be missing.")
     if not arguments.data and (rest := [name for name in result.names if name not in names]):
         print(f"Not on that grid, and left out: {', '.join(rest)}. Choose with --data.")
     return 0

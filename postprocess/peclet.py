@@ -18,6 +18,16 @@ arguments = parser.parse_args()
 study = parhalf.open_results(arguments.runs)
 if "flow.diffusivity" not in study.coords:
     parser.error("give runs at two diffusivities or more")
+needed = [
+    "scalar_variance",
+    "power_spectrum",
+    "decay_rate",
+    "effective_diffusivity",
+    "slice_xy",
+    "ftle",
+]
+if missing := [name for name in needed if name not in study]:
+    parser.error(f"the runs lack {', '.join(missing)}. The case abc-mixing has them")
 study = study.assign_coords(peclet=1 / study["flow.diffusivity"]).sortby("peclet")
 last = study.isel(time=-1)
 figure, panels = plt.subplots(2, 3, figsize=(13, 7.6), layout="constrained")

@@ -21,6 +21,7 @@ from parhalf.errors import RunError
 from parhalf.outputs.estimated import Estimated, mean_gap
 from parhalf.outputs.fields import Current
 from parhalf.outputs.integrals import BY_SET
+from parhalf.outputs.mixing import PowerSpectrum
 from parhalf.outputs.request import Request
 from parhalf.outputs.spectrum import Eigenmode, eigenvalue_outputs, gaps_between
 from parhalf.problem.problem import Problem
@@ -169,6 +170,8 @@ def compared(
             singular = _at_graded_ends(mesh, request.marginals[name], gap)
             value = value if state.signed else value.clip(0)
             gap = max(smooth * gap.max(), _SINGULAR * singular)
+        if name == PowerSpectrum.name:
+            gap = np.max(gap)
         if name in currents:
             # If it cannot be told from zero, the fluxes that cancel are its scale.
             peak, gap = np.nanmax(np.abs(value)), np.max(gap)

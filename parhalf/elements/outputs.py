@@ -16,6 +16,7 @@ from parhalf.elements.mesh import Grid, Points, face
 from parhalf.elements.sets.cut import volumes_in
 from parhalf.outputs.estimated import Estimated
 from parhalf.outputs.integrals import Average
+from parhalf.outputs.mixing import PowerSpectrum
 from parhalf.outputs.request import Request
 from parhalf.parallel.block import Block
 from parhalf.problem.domain import Kept
@@ -85,6 +86,8 @@ def outputs_of(
         depths[name] = depth_of(levels, terms * (sizes > 0))
     if request.statistics:
         found |= _statistics(grid, density, signed, request.statistics, _NOISE * tolerance)
+    if request.of(PowerSpectrum):
+        found[PowerSpectrum.name] = _power_spectrum(grid, density)
     if grid.cut and mass and "entropy" in found:
         found["entropy"] = _exact(_entropy_outside_sets(grid, nodal / mass), 1.0)
     moments = {"mean", "covariance"} & found.keys()
@@ -230,3 +233,19 @@ def _mix_norm(grid: Grid, p: Real) -> float:
     ]
     block = Block.on_root(grid.sampled(p, tuple(rule.nodes for rule in rules)), MPI.COMM_SELF)
     return float(statistics.measured(block, rules, [], ["mix_norm"], MPI.COMM_SELF)["mix_norm"])
+
+
+def _power_spectrum(grid: Grid, density: Real) -> Estimated:
+    """Return that in a periodic box. Its samples rise with the degree, so gaps show their error."""
+    lengths, count = grid.domain.lengths, PowerSpectrum.shells
+    finest = [2 * grid.degree * line.axis.length / line.widths.min() for line in grid.lines]
+    factor = min(1.0, (_MOST_POINTS * grid.degree / 16 / math.prod(finest)) ** (1 / len(finest)))
+    sizes = [math.ceil(factor * size) for size in finest]
+    points = tuple(np.arange(n) * length / n for n, length in zip(sizes, lengths, strict=True))
+    squares = np.abs(np.fft.fftn(grid.sampled(density, points), norm="forward")) ** 2
+    waves = (np.fft.fftfreq(n, x / n / max(lengths)) for n, x in zip(sizes, lengths, strict=True))
+    shells = np.floor(np.sqrt(sum(k**2 for k in np.ix_(*waves))) + 0.5).astype(int)
+    spectrum = np.bincount(shells.ravel(), squares.ravel(), count)[:count].astype(float)
+    # A uniform density has only the variance of its round-off.
+    floor, spectrum[0] = 1e-16 * spectrum[0], 0.0
+    return _exact(spectrum, max(spectrum.max(), floor))

@@ -15,6 +15,8 @@ from parhalf.report.report import default_dataset, entries, statistics_of
 from parhalf.report.study import joined
 from parhalf.report.xdmf import xdmf
 
+_GROUPS = {"spectrum": ["decay_rate", "frequency"]}
+
 
 def export(result: ResultFile, path: Path, name: str | None = None) -> list[str]:
     """Write the dataset `name`, or all that the format can hold. Returns their names."""
@@ -28,20 +30,24 @@ def export(result: ResultFile, path: Path, name: str | None = None) -> list[str]
     return writers[path.suffix.lower()](result, path, name)
 
 
-def export_study(results: Sequence[ResultFile], path: Path, name: str | None = None) -> list[str]:
-    """Write several runs as one table, with the keys in which they differ. Returns the names."""
+def export_study(results: Sequence[ResultFile], path: Path, chosen: Sequence[str]) -> list[str]:
+    """Write some datasets of some runs as one table, with their estimates and with the keys in
+    which the runs differ. Returns the names.
+    """
     if path.suffix.lower() not in (".csv", ".npz"):
-        raise InputError(f"-o {path}: several runs go into .csv or .npz. End the name in one.")
-    study, chosen = joined(results), name or default_dataset(results[0])
-    names = statistics_of(results[0]) if chosen == "statistics" else [chosen]
-    if not name:
-        dims = results[0].dimensions(names[0])
-        as_table = path.suffix.lower() == ".csv"
-        names = [n for n in results[0].names if results[0].dimensions(n) == dims or not as_table]
-    for missing in (one for one in names if one not in study.data_vars):
+        raise InputError(f"-o {path}: one table goes into .csv or .npz. End the name in one.")
+    study, first, names = joined(results), results[0], []
+    for name in chosen or [default_dataset(first)]:
+        names += statistics_of(first) if name == "statistics" else _GROUPS.get(name, [name])
+    if not chosen:
+        dims, as_table = first.dimensions(names[0]), path.suffix.lower() == ".csv"
+        names = [n for n in first.names if first.dimensions(n) == dims or not as_table]
+    if missing := [name for name in names if name not in study.data_vars]:
         raise InputError(
-            f"--data {missing}: no run has it. Use one of: {', '.join(results[0].names)}."
+            f"--data {missing[0]}: no run has it. Use one of: {', '.join(first.names)}."
         )
+    names += [f"estimate_{name}" for name in names if f"estimate_{name}" in study.data_vars]
+    names = [*dict.fromkeys(names)]
     study = study[names]
     with staged(path) as scratch, scratch.open("wb") as stream:
         if path.suffix.lower() == ".npz":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from parhalf.errors import InputError
 from parhalf.io.results.reader import ResultFile
 from parhalf.report.panels import ALERT, Picture, colour_scale, paint, panels_for
 from parhalf.report.quality import case_of, error_of
+from parhalf.report.spectra import by_run
 from parhalf.report.study import labels
 
 _MOST_MODES = 6
@@ -22,12 +24,18 @@ def is_of_modes(result: ResultFile, name: str) -> bool:
 
 
 def mode_picture(results: Sequence[ResultFile], name: str) -> Picture:
-    if name.startswith("coherent_") or name == "singular_value":
-        return _coherent_sets(results[0])
+    if name.startswith("coherent_"):
+        return _coherent_sets(results)
+    if name == "singular_value" or (name in ("decay_rate", "frequency") and len(results) > 1):
+        return by_run(results, name)
     for result in results:
         if "decay_rate" not in result or not result._finished_of("decay_rate"):
             raise InputError(f"{result} has no eigenvalues. Finish a run with output.eigenvalues.")
-    return _modes(results[0], name) if name.startswith("eigenmode_") else _spectrum(results)
+    if not name.startswith("eigenmode_"):
+        return _spectrum(results)
+    if len(results) > 1:
+        raise InputError(f"--data {name}: a picture has the modes of one run. Give one.")
+    return _modes(results[0], name)
 
 
 def _spectrum(results: Sequence[ResultFile]) -> Picture:
@@ -52,8 +60,18 @@ def _spectrum(results: Sequence[ResultFile]) -> Picture:
     return picture
 
 
-def _coherent_sets(result: ResultFile) -> Picture:
-    """A column for each singular function but the constant one, at the start and at the end."""
+def _coherent_sets(results: Sequence[ResultFile]) -> Picture:
+    """Two rows for each run, at the start and at the end."""
+    widest = min(max(result._shape("singular_value")[0] for result in results) - 1, _MOST_MODES)
+    picture = Picture(max(3.2 * widest + 1.1, 5.2), 5.6 * len(results))
+    strips = picture.subfigures(2 * len(results), 1, squeeze=False).reshape(-1, 2)
+    for result, label, pair in zip(results, labels(results), strips, strict=True):
+        _singular_functions(result, label, pair)
+    return picture
+
+
+def _singular_functions(result: ResultFile, label: str, strips: Sequence[Any]) -> None:
+    """A column for each but the constant one."""
     domain, dims = case_of(result).domain, result.dimensions("coherent_start")[1:]
     if len(dims) > 2:
         raise InputError("--data coherent_start: a plot has one or two axes. Give output.slice.")
@@ -61,10 +79,7 @@ def _coherent_sets(result: ResultFile) -> Picture:
         raise InputError(f"{result} has no coherent sets yet. Finish the run.")
     axes, values = [domain.shown[domain.names.index(d)] for d in dims], result["singular_value"]
     shown = range(len(values))[len(values) > 1 :][:_MOST_MODES]
-    picture = Picture(max(3.2 * len(shown) + 1.1, 5.2), 5.6)
-    for strip, moment in zip(
-        picture.subfigures(2, 1, squeeze=False)[:, 0], ("start", "end"), strict=True
-    ):
+    for strip, moment in zip(strips, ("start", "end"), strict=True):
         functions = result[f"coherent_{moment}"][shown.start : shown.stop]
         size = np.abs(np.nan_to_num(functions)).max()
         scale, panels = (
@@ -73,13 +88,13 @@ def _coherent_sets(result: ResultFile) -> Picture:
         )
         cells = [a.length / a.cells(n) for a, n in zip(axes, functions.shape[1:], strict=True)]
         words, poor = error_of(result, f"coherent_{moment}", slice(None))
-        strip.suptitle(f"At the {moment}: {words}", fontsize=10, color=ALERT if poor else "black")
+        title = ", ".join(filter(None, (label, f"at the {moment}: {words}")))
+        strip.suptitle(title, fontsize=10, color=ALERT if poor else "black")
         for panel, function, n in zip(panels, functions, shown, strict=True):
             paint(panel, function, axes, cells, scale)
             panel.set_title(f"singular value {values[n]:.4g}", fontsize=9)
         if len(dims) > 1:
             strip.colorbar(scale, ax=panels, label="singular function", pad=0.01)
-    return picture
 
 
 def _modes(result: ResultFile, name: str) -> Picture:

@@ -52,6 +52,8 @@ def colour_scale(
         return ScalarMappable(Normalize(low, high), "viridis")
     if signed or high <= 0:
         return ScalarMappable(Normalize(-size, size), "RdBu_r")
+    if high > low > 0.2 * high:  # A scalar that varies about its mean.
+        return ScalarMappable(Normalize(low, high), "magma")
     # A square-root scale shows the thin sheets and the faint background together.
     pair = (lambda v: np.sign(v) * np.sqrt(np.abs(v)), lambda v: v * np.abs(v))
     colours = mpl.colormaps["magma"].with_extremes(under=_NEGATIVE)

@@ -203,7 +203,10 @@ def _blank(rows: Sequence[_Row], width: float, height: float) -> Picture:
 def _choose_times(rows: Sequence[_Row], wanted: Sequence[float], most: int) -> list[float]:
     for time in wanted:
         if all(row.frame(time) is None for row in rows):
-            raise InputError(f"--times {time:g}: no run has that frame. 'parhalf info' lists them.")
+            stored = np.concatenate([row.times for row in rows])
+            nearest = stored[np.argsort(np.abs(stored - min(time, 1e300)))[:1]].tolist()
+            remedy = f"The nearest is {nearest[0]!r}." if nearest else "Run the case first."
+            raise InputError(f"--times {time:g}: no run has that frame. {remedy}")
     longest = max(rows, key=lambda row: len(row.times)).times.tolist()
     if not longest:
         raise InputError(f"{rows[0].result}: no frame is finished yet. Run the case first.")
@@ -252,7 +255,8 @@ def _panel(axes: Any, time: float, frame: int | None, row: _Row, scale: ScalarMa
     if frame is None:
         axes.set_title(f"t = {time:.10g}: no frame", fontsize=9)
         return False
-    values, title = row.values(frame), f"t = {time:.10g}"
+    distinct = len({f"{t:.5g}" for t in row.times}) == len(row.times)
+    values, title = row.values(frame), f"t = {time:.{5 if distinct else 10}g}"
     if (
         (clock := row.case.clock)
         and clock.dated
@@ -262,7 +266,7 @@ def _panel(axes: Any, time: float, frame: int | None, row: _Row, scale: ScalarMa
         title = f"{date.removesuffix(':00')}\n{title}"
     negative = is_negative(values)
     words, poor = error_of(row.result, row.current or row.name, slice(frame, frame + 1))
-    title, colour = f"{title}, {words}" if row.timed else words, ALERT if poor else "black"
+    title, colour = f"{title},\n{words}" if row.timed else words, ALERT if poor else "black"
     if negative and row.name.startswith("density_") and not row.starts_signed():
         title, colour = f"{title}\nleast {values.min():.2g}", ALERT
     axes.set_title(title, fontsize=9, color=colour)

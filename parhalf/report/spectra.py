@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import LogFormatter
 
+from parhalf.arrays import Real
+from parhalf.errors import InputError
 from parhalf.io.results.reader import ResultFile
 from parhalf.report.panels import ALERT, Picture
 from parhalf.report.quality import error_of
@@ -49,17 +51,23 @@ def power_spectra(results: Sequence[ResultFile], times: Sequence[float]) -> Pict
 
 def by_run(results: Sequence[ResultFile], name: str) -> Picture:
     """Draw a number of each run against the one in which the cases differ, or by its label."""
+    if lacking := [one for one in results if not (name in one and one._finished_of(name))]:
+        raise InputError(f"{lacking[0]} has no {name}. Finish that run, or leave it out.")
     picture, panel = _one_panel(results, name)
     keys = {key: x for key, x in differing_keys(results).items() if key != "title"}
     numeric = len(keys) == 1 and all(x.dtype == float for x in keys.values())
     x = next(iter(keys.values())) if numeric else np.arange(len(results))
-    values, errors = ([entries(r, n) for r in results] for n in (name, f"estimate_{name}"))
+    values, errors = ([_numbers(r, n) for r in results] for n in (name, f"estimate_{name}"))
     for label in values[0]:
         y, bars = (
             [np.append(own.get(prefix + label, []), np.nan)[0] for own in each]
             for each, prefix in ((values, ""), (errors, "estimate_"))
         )
         panel.errorbar(x, y, bars, fmt="o", label=label)
+    if numeric and 0 < 10 * x.min() <= x.max():
+        panel.set_xscale("log")
+        panel.xaxis.set_major_formatter(LogFormatter())
+        panel.xaxis.set_minor_formatter(LogFormatter())
     if not numeric:
         panel.set_xticks(x, labels(results), rotation=20, ha="right", fontsize=8)
     panel.set(
@@ -68,6 +76,13 @@ def by_run(results: Sequence[ResultFile], name: str) -> Picture:
     if len(values[0]) > 1:
         panel.legend(fontsize=8)
     return picture
+
+
+def _numbers(result: ResultFile, name: str) -> dict[str, Real]:
+    """Return the `entries` of a dataset that has no time, or one for each of its modes."""
+    if {"mode", "singular_mode"} & {*result.dimensions(name)}:
+        return {f"{name} {n}": value for n, value in enumerate(result[name][:, None])}
+    return entries(result, name)
 
 
 def _one_panel(results: Sequence[ResultFile], name: str) -> tuple[Picture, Any]:

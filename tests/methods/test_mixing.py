@@ -9,6 +9,7 @@ from scipy.linalg import expm
 from support import PARHALF, launch, long
 
 import parhalf
+from parhalf.report.plot import picture
 
 RING = parhalf.Torus(length=["2*pi", "2*pi"])
 
@@ -47,6 +48,31 @@ def test_the_spectrum_and_a_slice_of_waves_that_drift(diffusivity):
     assert result["slice_xz"][-1] == pytest.approx(
         3 + a * np.cos((x - 1) / 2) + b * np.sin(z - 1), abs=1e-5
     )
+
+
+def test_the_spectrum_beside_floquet_exponents_comes_from_elements():
+    flow = parhalf.Flow(parhalf.Torus(length=["4*pi", "2*pi"]), ["sin(t)", 0], diffusivity=0.5)
+    keys = {"power_spectrum": True, "eigenvalues": 2, "marginals": [], "period": "2*pi"}
+    result = flow.solve("3 + cos(x/2) + sin(x + y)", 1, **keys)
+    exact = [0, math.exp(-0.25) / 2, 0, math.exp(-2) / 2, 0]
+    assert result.method == "elements"
+    assert result["power_spectrum"][-1, :5] == pytest.approx(exact, abs=3e-4)
+
+
+def test_the_rates_and_coherent_sets_of_several_runs(tmp_path):
+    keys = {"eigenvalues": 2, "coherent_sets": 2, "points": 8}
+    for value in (0.5, 1):
+        flow = parhalf.Flow(parhalf.Torus(length="2*pi"), 1, diffusivity=value)
+        flow.solve(1, 1, folder=tmp_path / str(value), **keys)
+    data = "--data", "spectrum", "--data", "singular_value"
+    launch([*PARHALF, "export", "0.5", "1", *data, "-o", "a.csv"], cwd=tmp_path)
+    table = np.genfromtxt(tmp_path / "a.csv", delimiter=",", names=True)
+    assert table["decay_rate"] == pytest.approx([0, 0.5, 0, 1], abs=1e-3)
+    assert table["singular_value"] == pytest.approx(np.exp(-table["decay_rate"]), abs=1e-3)
+    assert table["estimate_decay_rate"].max() < 1e-3
+    results = [parhalf.open_result(tmp_path / name) for name in ("0.5", "1")]
+    assert len(picture(results, "coherent_start", ()).subfigs) == 4
+    assert picture(results, "decay_rate", ()).axes[0].get_xlabel() == "flow.diffusivity"
 
 
 def test_a_start_in_two_halves_has_its_variance_and_its_coarse_entropy():

@@ -76,7 +76,10 @@ def _initial(table: Mapping[str, Any], read: FieldReader, folder: Path) -> Initi
         return Initial(point=read.domain.point("initial.point", table["point"], read.parameters))
     if "run" in table:
         return Initial(run=folder / Path(str(table["run"])).expanduser())
-    raise InputError('initial.density: missing. Add density = "..." under [initial].')
+    raise InputError(
+        'initial.density: missing. Add density = "..." under [initial], or output.marginals = [] '
+        "if no other output needs a start."
+    )
 
 
 def field_reader(document: Document, folder: Path, dim: int) -> FieldReader:

@@ -14,7 +14,7 @@ from parhalf.methods.method import BOUND, MANY_AXES, Job, Method, Offer, Plan
 from parhalf.methods.solution import Monitor, Solution
 from parhalf.outputs.fields import Current, Marginal, Slice, Values
 from parhalf.outputs.integrals import BY_SET, PASSAGE, Average, Mass
-from parhalf.outputs.mixing import Dissipation, ScalarVariance
+from parhalf.outputs.mixing import Dissipation, PowerSpectrum, ScalarVariance
 from parhalf.outputs.output import Dataset
 from parhalf.outputs.spectrum import DecayRate, Eigenmode, Frequency
 from parhalf.outputs.statistics import Covariance, Entropy, Mean, MixNorm
@@ -50,6 +50,7 @@ class Elements(Method):
         Current,
         ScalarVariance,
         Dissipation,
+        PowerSpectrum,
         DecayRate,
         Frequency,
         Eigenmode,
@@ -70,6 +71,8 @@ class Elements(Method):
             yield "elements give output.current on a region, and not on the whole sphere"
         if "mix_norm" in job.request.statistics and problem.cut_out:
             yield "elements give no mix_norm with a set that is cut out"
+        if job.request.of(PowerSpectrum) and (problem.cut_out or not problem.domain.periodic):
+            yield "output.power_spectrum needs a periodic box with no set cut out, or the sphere"
         if problem.cut_out and problem.domain.dim > 3:
             yield "elements cut sets out of three axes at most"
         if math.isinf(problem.end) and not problem.steady:
