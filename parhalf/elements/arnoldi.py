@@ -12,6 +12,7 @@ import numpy as np
 from parhalf.arrays import Complex, Real
 from parhalf.elements.mesh import Grid
 from parhalf.elements.notes import Notes
+from parhalf.parallel.eigen import without_false_pairs
 from parhalf.problem.ends import Open
 
 _MOST_COLUMNS = 600
@@ -69,6 +70,9 @@ class Arnoldi:
     def eigenpairs(self) -> tuple[Complex, Complex]:
         """Return Ritz's values by falling size, one of each conjugate pair, and their mixtures."""
         values, mixtures = np.linalg.eig(self.coordinates(self.images))
+        errors = 3 * self.residuals(mixtures) + 1e-9 * np.abs(values)
+        values, rows = without_false_pairs(values, mixtures.T, errors)
+        mixtures = rows.T / np.linalg.norm(rows, axis=1)
         order = np.argsort(-np.abs(values), kind="stable")
         order = order[values.imag[order] >= 0]
         return values[order].astype(complex), mixtures[:, order].astype(complex)

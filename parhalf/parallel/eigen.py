@@ -66,7 +66,17 @@ def largest(
         values, mixtures = comm.bcast(np.linalg.eig(reduced))
         values, vectors = values.astype(complex), mixtures.T.astype(complex) @ basis
     kept = comm.bcast(np.abs(values) >= (1 - 1e-6) * least)
-    return values[kept], vectors[kept]
+    return without_false_pairs(values[kept], vectors[kept], 3 * tolerance * np.abs(values[kept]))
+
+
+def without_false_pairs(values: Complex, vectors: Complex, errors: Real) -> tuple[Complex, Complex]:
+    """Return eigenvalues and their rows, with two real ones for a pair that is so within its error.
+
+    Errors may split a repeated eigenvalue into a pair, which would then be listed only once.
+    """
+    false = np.abs(values.imag) < errors
+    parts = np.where(np.c_[values.imag >= 0], vectors.real, vectors.imag)
+    return np.where(false, values.real, values), np.where(np.c_[false], parts, vectors)
 
 
 def largest_of_whole(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
+from support import long
 
 import parhalf
 
@@ -80,7 +81,7 @@ def test_an_end_that_pulses_sends_in_a_damped_wave():
     assert result["absorbed"].ravel().tolist() == [-math.inf, math.inf]
 
 
-@pytest.mark.parametrize("barrier", [8, 18, 45])
+@pytest.mark.parametrize("barrier", [8, 18, *long(45)])
 def test_wells_that_are_shaken_share_their_mass_or_say_that_they_cannot(barrier):
     """Drift and noise pulse alike, so the state is Boltzmann's."""
     pulse = "(1 + 0.5*cos(t))"
@@ -200,3 +201,10 @@ def test_coherent_sets_beside_fewer_eigenvalues_are_stored_and_drawn(tmp_path):
 def test_coherent_sets_that_do_not_exist_are_refused(terms, start, end, words):
     with pytest.raises(parhalf.InputError, match=words):
         parhalf.Flow(RING, 1, **terms).solve(start, end, coherent_sets=2, marginals=[])
+
+
+def test_a_floquet_exponent_that_repeats_is_listed_twice():
+    flow = parhalf.Flow(parhalf.Torus(length=["4*pi", "2*pi"]), ["sin(t)", 0], diffusivity=0.5)
+    result = flow.solve(1, 1, eigenvalues=3, marginals=[], period="2*pi")
+    assert result["decay_rate"] == pytest.approx([0, 0.125, 0.125], abs=1e-4)
+    assert not result["frequency"].any()
