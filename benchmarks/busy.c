@@ -3,6 +3,7 @@
    perfect network, so few cores can tell how many would scale. */
 #include <mpi.h>
 #include <stdio.h>
+#include <sys/resource.h>
 #include <time.h>
 
 static double inside, entered;
@@ -55,6 +56,8 @@ TIMED(File_write_at_all, (MPI_File f, MPI_Offset o, In a, int n, T t, MPI_Status
 TIMED(Sendrecv, (In a, int n, T t, int p, int g, void *b, int m, T u, int q, int h, C c, MPI_Status *s), (a, n, t, p, g, b, m, u, q, h, c, s))
 
 int MPI_Finalize(void) {
-  fprintf(stderr, "busy %.3f %ld\n", now() - inside, calls);
+  struct rusage usage;
+  getrusage(RUSAGE_SELF, &usage);
+  fprintf(stderr, "busy %.3f %ld %ld\n", now() - inside, calls, usage.ru_maxrss);
   return PMPI_Finalize();
 }

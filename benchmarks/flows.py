@@ -17,15 +17,21 @@ VELOCITIES = {
     "unsteady": [text.format(" + sin(2*pi*t)") for text in _ABC],
     "broadband": [f"2*tanh(({text.format('')})/2)" for text in _ABC],
 }
-# By dimension: the velocity, the density, the diffusivity and the end.
+# The velocity, the density, the diffusivity and the end.
 DIFFUSIVE = {
-    2: (
+    "plane": (
         ["sin(2*pi*y) + 0.2*cos(2*pi*x)", "0.5*sin(2*pi*x) + 0.2*cos(2*pi*y)"],
         DENSITY.rpartition(" * ")[0],
         1e-3,
         1.0,
     ),
-    3: (VELOCITIES["abc"], DENSITY, 0.02, 0.4),
+    "cube": (VELOCITIES["abc"], DENSITY, 0.02, 0.4),
+    "stirred": (
+        ["sin(2*pi*z) + cos(2*pi*y)", "sin(2*pi*x) + cos(2*pi*z)", "sin(2*pi*y) + cos(2*pi*x)"],
+        DENSITY,
+        2e-3,
+        1.0,
+    ),
 }
 SHOWN = 15  # Points an axis at which those are compared.
 

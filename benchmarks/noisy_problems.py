@@ -62,3 +62,15 @@ def ring_time(r):
 def ring_committor(r):
     low, high, here = (expi(RING_PULL * x**2 / 2) for x in (INNER, 1.0, np.clip(r, INNER, 1)))
     return (here - low) / (high - low)
+
+
+COUPLING, LINEAR_END = np.array([[-1, 1, 0], [-1, -1, 0.5], [0, -0.5, -1]]), 1.0
+LINEAR_POINTS = np.stack(np.meshgrid(*[np.linspace(-3, 3, 13)] * 3, indexing="ij"), -1).reshape(
+    -1, 3
+)
+
+
+def linear(points, time):
+    """The density under that drift and a diffusivity of 1/2, which keep its variance at 1/2."""
+    centre = expm(time * COUPLING) @ [1, 0, 0]
+    return np.exp(-np.sum((points - centre) ** 2, axis=1)) / np.pi**1.5

@@ -1,6 +1,6 @@
 """A diffusive case in Dedalus: real Fourier bases, no dealiasing, and RK443.
 
-Usage: peer_dedalus_diffusion.py DIMENSION POINTS STEPS. It prints seconds and the result.
+Usage: peer_dedalus_diffusion.py CASE POINTS STEPS. It prints seconds and the result.
 """
 
 import json
@@ -11,8 +11,8 @@ import dedalus.public as d3
 import numpy as np
 from flows import DIFFUSIVE, evaluate, shown, stepping_seconds
 
-dim, points, steps = map(int, sys.argv[1:])
-velocity, density, diffusivity, end = DIFFUSIVE[dim]
+velocity, density, diffusivity, end = DIFFUSIVE[sys.argv[1]]
+dim, points, steps = len(velocity), *map(int, sys.argv[2:])
 logging.disable(logging.INFO)
 coordinates = d3.CartesianCoordinates(*"xyz"[:dim])
 distributor = d3.Distributor(coordinates, dtype=np.float64)

@@ -1,6 +1,6 @@
 """A diffusive case in py-pde: central differences and RK4, compiled, on both cores.
 
-Usage: peer_pypde_diffusion.py DIMENSION POINTS. It prints the loop's seconds and the result.
+Usage: peer_pypde_diffusion.py CASE POINTS. It prints the loop's seconds and the result.
 """
 
 import json
@@ -11,8 +11,8 @@ import numpy as np
 import pde
 from flows import DIFFUSIVE, evaluate, shown
 
-dim, points = map(int, sys.argv[1:])
-velocity, density, diffusivity, end = DIFFUSIVE[dim]
+velocity, density, diffusivity, end = DIFFUSIVE[sys.argv[1]]
+dim, points = len(velocity), int(sys.argv[2])
 grid = pde.CartesianGrid([(0, 1)] * dim, points, periodic=True)
 centres, axes = np.meshgrid(*grid.axes_coords, indexing="ij"), "xyz"[:dim]
 rho, *speeds = (pde.ScalarField(grid, evaluate(text, *centres)) for text in (density, *velocity))

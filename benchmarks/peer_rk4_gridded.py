@@ -40,7 +40,9 @@ def slope(state, t):
     return total
 
 
-density = evaluate(DIFFUSIVE[2][1], *np.ix_(*(np.arange(points)[part] / points for part in own)))
+density = evaluate(
+    DIFFUSIVE["plane"][1], *np.ix_(*(np.arange(points)[part] / points for part in own))
+)
 state, fastest = fft.forward(density).copy(), max(abs(x).sum(axis=0).max() for x in velocity)
 steps = int(np.ceil(times[-1] * np.pi * points * comm.allreduce(fastest, op=max) / 8**0.5))
 h = times[-1] / steps

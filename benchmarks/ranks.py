@@ -57,17 +57,17 @@ def preload():
 
 
 def own_work(process):
-    """The most seconds outside MPI, and the most blocking calls, of any rank."""
+    """The most seconds outside MPI, blocking calls and kilobytes of any rank."""
     errors = process.communicate()[1]
     assert process.returncode == 0, errors
-    return np.array(re.findall(r"busy (\S+) (\d+)", errors), float).max(axis=0)
+    return np.array(re.findall(r"busy (\S+) (\d+) (\d+)", errors), float).max(axis=0)
 
 
 def busiest():
     rows, sharing = [], ("--oversubscribe", "--mca", "mpi_yield_when_idle", "1")
     for name, program in both_sides().items():
         words = ["run", "abc-resolved", "--set", "solver.estimate=false", "-o", fresh_folder()]
-        seconds, calls = own_work(start([*preload(), *program, *words], 32, *sharing))
+        seconds, calls, _ = own_work(start([*preload(), *program, *words], 32, *sharing))
         rows.append([name, f"{seconds:.2f}", int(calls)])
     table("The busiest of 32 ranks", ["commit", "seconds outside MPI", "blocking calls"], rows)
 
@@ -80,7 +80,7 @@ def delay():
         folder = fresh_folder()
         command = ["env", f"DELAY={milliseconds}", "HOSTS_TIMEOUT=60"]
         command += [HERE.parent / "scripts/two_hosts.sh", hosts, *preload(), *PARHALF]
-        _, calls = own_work(start([*command, "run", "abc", *sets(settings), "-o", folder], 0))
+        _, calls, _ = own_work(start([*command, "run", "abc", *sets(settings), "-o", folder], 0))
         return parhalf.open_result(folder).attributes["seconds"], calls
 
     # The least of three, since the first compiles and six processes share the cores.

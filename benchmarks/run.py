@@ -10,7 +10,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 from accuracy import forecasts, rival
-from diffusion import diffusion
+from diffusion import diffusion, stirred
 from domains import boxes, nodal_sizes
 from fokker_planck import fokker_planck, long_run
 from following import deep, resolved
@@ -28,6 +28,7 @@ from harness import (
 )
 from mixing import against_numbacs, busiest_in_mixing
 from model import model
+from noise import against_fpcross, busiest_with_noise, cost_of_diffusion, noise_by_size
 from ranks import busiest, delay, main_job
 from regions import against_parcels
 from ring import against_skfem, sets_by_size
@@ -247,7 +248,8 @@ PARTS = [headline, equal_error, other_flows, kernels, error_control, two_ranks, 
 PARTS += [rival, forecasts, resolved, boxes, nodal_sizes, diffusion, gridded, starting]
 PARTS += [sphere, harmonics, globe_by_degree, fokker_planck, long_run, against_parcels]
 PARTS += [delay, against_skfem, sets_by_size, against_numbacs]
-ON_REQUEST = [deep, against_a_commit, main_job, busiest, busiest_in_mixing]
+PARTS += [stirred, cost_of_diffusion, against_fpcross, noise_by_size]
+ON_REQUEST = [deep, against_a_commit, main_job, busiest, busiest_in_mixing, busiest_with_noise]
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in PARTS + ON_REQUEST}

@@ -80,7 +80,11 @@ def gridded():
 
     def ours(accuracy, finer=1):
         velocity = f'{{file = "{path}", dataset = ["u", "v"], times = "time"}}'
-        settings = {"flow.velocity": velocity, "initial.density": DIFFUSIVE[2][1], "time.end": end}
+        settings = {
+            "flow.velocity": velocity,
+            "initial.density": DIFFUSIVE["plane"][1],
+            "time.end": end,
+        }
         settings |= {"domain.modes": 9, "solver.accuracy": accuracy, "output.sampling": "points"}
         settings |= {"output.times": [end], "output.marginals": "xy"}
         o = run_abc(settings | {"output.points": finer * points})

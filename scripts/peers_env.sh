@@ -4,5 +4,5 @@ set -euo pipefail
 venv=${1:-.venv-peers}
 [[ -e $venv/.peers ]] && exit 0
 "${PYTHON:-python3}" -m venv "$venv"
-"$venv/bin/python" -m pip install --quiet fipy fplanck py-pde pyddm scikit-fem numbacs "parcels<4"  # Parcels 4 has no compiled kernels.
+"$venv/bin/python" -m pip install --quiet fipy fpcross fplanck py-pde pyddm scikit-fem numbacs "parcels<4"  # Parcels 4 has no compiled kernels.
 touch "$venv/.peers"
