@@ -15,6 +15,7 @@ from parhalf.elements.system import System
 
 _CANCELLED = 1e-4  # Of the terms of an end's sum: a flux that is worth the backward solves.
 _ROUND_OFF = 1e-13  # Of those terms.
+_AT_ODDS = 1e-11  # Of the loads: a gap to that sum which its round-off cannot explain.
 _STILL = 1e-9  # Of the flux each way: a net one that cannot be told from none.
 
 
@@ -33,10 +34,12 @@ def net_outflux(system: System, outflux: Real) -> tuple[Real, Real]:
         if not (condition.supplies and system.agreed(cancels)):
             continue
         here, elsewhere = system.chances_to_leave(account, long_steps(system)[-1])
-        near = here > elsewhere
+        near = np.abs(here) > np.abs(elsewhere)  # Inside a set they swing either way.
         terms = loads * np.where(near, -elsewhere, here)
         others = loads[near].sum() + direct[account]  # What else enters near it.
         others *= abs(others) > _ROUND_OFF * np.abs(loads[near]).sum()
+        if abs(terms.sum() + others - found[account]) > _AT_ODDS * np.abs(loads).sum():
+            continue
         found[account] = terms.sum() + others
         each_way[account] = max(abs(terms[near].sum()), abs(terms[~near].sum() + others))
         found[account] *= abs(found[account]) > _STILL * each_way[account]

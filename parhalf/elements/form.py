@@ -130,6 +130,18 @@ class Form:
                 found[i] = found[i] - entry * by_element(self._derivatives[j], local, j)
         return found
 
+    def diffusive_outflux(self, density: Real, time: float, axis: int, side: int) -> Real:
+        """Return what the density's slope carries out of one end, by each of the grid's nodes."""
+        if (axis, side) not in self.areas:
+            return np.zeros(self.grid.size)
+        local, there = density.take(self.index), face(axis, side)
+        inward = np.zeros(local.shape)
+        for (i, j), entry in self.values(time).diffusivity.items():
+            if i == axis:
+                inward += (2 * side - 1) * entry * by_element(self._derivatives[j], local, j)
+        fluxes = -inward[there] * self.areas[axis, side]
+        return np.bincount(self.index[there].ravel(), fluxes.ravel(), self.grid.size).astype(float)
+
     def outflows(self, values: Values) -> dict[tuple[int, int], Real]:
         """Return the volume that leaves by each node, for each end that the flow may cross."""
         if self._outflows[0] is not values:

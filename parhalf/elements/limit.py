@@ -21,7 +21,10 @@ _ITERATIONS = 12  # With each.
 _SETTLED = 1e-8  # A change in one step, over the mass.
 _GONE = 1e-14  # Of the first mass.
 _SAME = 1e-4  # A gap between the limits from two starts, over their mass.
-GROWS = "the decay is so negative that the mass grows for ever, so there is no limit."
+GROWS = (
+    "the decay is so negative that the mass grows for ever, so there is no limit. Give a start and "
+    "a finite time.end, with which output.eigenvalues gives the rate of that growth."
+)
 
 
 @dataclass(frozen=True)

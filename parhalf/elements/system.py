@@ -310,6 +310,14 @@ class System:
         """Return how many nodes the flow passes in a unit of time, where it is fastest."""
         return float(self.agreed(self._rates(lambda speed, _, gap: speed / gap).max()))
 
+    def undamped_rate(self) -> float:
+        """Return the fastest rate of advection that diffusion does not outweigh."""
+
+        def rate(speed: Real, diffusivity: Real, gap: Real) -> Real:
+            return speed**2 / (speed * gap + diffusivity + 1e-300)
+
+        return float(self.agreed(self._rates(rate).max()))
+
     def crossing_rate(self, density: Real) -> float:
         """Return how many elements the flow crosses in a unit of time, where the density is."""
         rates = self._rates(lambda speed, _, gap: speed / gap / self.grid.degree)
@@ -382,8 +390,24 @@ class System:
                 given = np.zeros(self.grid.size)
                 given[self.fixed] = gains.given[self.fixed]
                 rates += self._applied(time, given)
+                rates[self.grid.size : -2] += self._at_corners(time, given)
             self._gains = time, rates, gains
         return self._gains[1:]
+
+    def _at_corners(self, time: float, given: Real) -> Real:
+        """Return what each end gains over an even share of the flux by the nodes that it shares.
+
+        There the slope across one end is that of the given density along the other.
+        """
+        shared = (self._shares > 0) & (self._shares < 1)
+        if not shared.any():
+            return np.zeros(len(shared))
+        own = np.zeros(shared.shape)
+        with together(self.comm):
+            for end in np.flatnonzero(shared.any(axis=1)).tolist():
+                own[end] = self.form.diffusive_outflux(given, time, *divmod(end, 2))[self.fixed]
+        own *= shared
+        return self._team.sum(own.sum(axis=1) - self._shares @ own.sum(axis=0))
 
     def _factorised(self, time: float, step: float) -> PinnedFactorisation:
         """Return the factors of M / step - A, with a pin in each well that needs one."""

@@ -162,3 +162,10 @@ def test_refusals(tmp_path, flow, boundary, words):
             math.inf,
         )
     assert not (tmp_path / "run").exists()
+
+
+def test_the_flux_through_ends_that_share_a_corner():
+    given = {"density": "exp(x)*cos(y)"}
+    box = parhalf.Box(length=[1, 1], boundary=[[given, given], ["wall", given]])
+    outflux = parhalf.Flow(box, [0, 0], diffusivity=1).solve(accuracy=1e-6)["outflux"][-1]
+    assert outflux / np.sin(1) == pytest.approx(np.array([[1, -np.e], [0, np.e - 1]]), abs=3e-6)
