@@ -22,6 +22,7 @@ class Diagonalisation:
         fixed = np.zeros(grid.shape, bool)
         fixed.flat[system.fixed] = True
         rates, self._forward, self._backward = [], dict[int, Real](), dict[int, Real]()
+        self._operators: dict[int, Real] = {}
         for j, line in enumerate(grid.lines):
             if not (diffusivity := system.mean_diffusivity(j, time)).any():
                 rates.append(np.zeros(line.size))
@@ -34,17 +35,22 @@ class Diagonalisation:
             rates.append(values.clip(0))
             self._forward[j] = vectors.T * roots
             self._backward[j] = vectors / np.c_[roots]
+            self._operators[j] = -(self._backward[j] * rates[-1]) @ self._forward[j]
         self.rates = np.ravel(sum(np.ix_(*rates)))
 
     def mapped(self, values: Real, forward: bool) -> Real:
         """Return one or more densities in the eigenbasis, or else the other way round."""
         found = values.reshape(-1, *self._system.grid.shape)
         for axis, matrix in (self._forward if forward else self._backward).items():
-            if axis == found.ndim - 2:  # One product serves all lines.
-                found = (found.reshape(-1, len(matrix)) @ matrix.T).reshape(found.shape)
-            else:
-                found = along(matrix, found, axis + 1)
+            found = _along(matrix, found, axis + 1)
         return found.reshape(values.shape)
+
+    def slope(self, y: Real) -> Real:
+        """Return the part of G y that it inverts."""
+        grid, found = self._system.grid, np.zeros(len(y))
+        for axis, matrix in self._operators.items():
+            found[: grid.size] += _along(matrix, y[: grid.size].reshape(grid.shape), axis).ravel()
+        return found
 
     def resolve(self, step: float, right: Real) -> Real:
         """Return about the y for which y - step G y is `right`."""
@@ -53,6 +59,12 @@ class Diagonalisation:
         y[: grid.size] = self.mapped(modes / (1 + step * self.rates), forward=False)
         y[self._system.fixed] = right[self._system.fixed]
         return y
+
+
+def _along(matrix: Real, values: Real, axis: int) -> Real:
+    if axis == values.ndim - 1:  # One product serves all lines.
+        return (values.reshape(-1, len(matrix)) @ matrix.T).reshape(values.shape)
+    return along(matrix, values, axis)
 
 
 def _stiffness(line: Line, diffusivity: Real) -> Real:

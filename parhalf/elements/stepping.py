@@ -2,6 +2,7 @@
 
 An explicit rule serves unless the system is stiff. The implicit one solves its stages by GMRES.
 Its preconditioner is a fast diagonalisation or, where that converges slowly, a stage's factors.
+Where only a constant diffusion is stiff, that alone is implicit, and needs no iteration.
 """
 
 from __future__ import annotations
@@ -67,7 +68,7 @@ class Stepper:
         self._earliest, self._latest = just_after(start, end), just_after(end, start)
         self._failure: BaseException | None = None
         self._stage = self._factored = (start, 0.0)  # A time, and a shift.
-        self._iterations, self._factorise = 0, factorise
+        self._iterations, self._factorise, self._solves = 0, factorise, False
         self._diagonalisation: Diagonalisation | None = None
         if implicit and system.grid.domain.dim > 1 and not system.grid.cut:
             self._diagonalisation = Diagonalisation(system, self._earliest)
@@ -134,23 +135,7 @@ class Stepper:
         ts = petsc.TS().create(vector.comm)
         stack.callback(ts.destroy)
         ts.setOptionsPrefix(_PREFIX)
-        if self._implicit:
-            sizes = (vector.getSizes(),) * 2
-            jacobian = petsc.Mat().createPython(sizes, self, comm=vector.comm)
-            stack.callback(jacobian.destroy)
-            jacobian.setUp()
-            ts.setType("arkimex")
-            ts.setARKIMEXType("5")
-            ts.setIFunction(self._residual)
-            ts.setIJacobian(self._jacobian, jacobian)
-            # With no explicit part, a newer PETSc solves for the first slope by a scaled Jacobian.
-            ts.setRHSFunction(lambda _, elapsed, x, slope: slope.zeroEntries())
-            ts.getSNES().setType("ksponly")
-            ts.setMaxSNESFailures(2**31 - 1)
-        else:
-            ts.setType("rk")
-            ts.setRKType("5dp")
-            ts.setRHSFunction(self._slope)
+        self._set_rule(ts, vector, stack)
         ts.setMaxStepRejections(100)
         ts.setMaxTime(self._span)
         ts.setExactFinalTime(petsc.TS.ExactFinalTime.MATCHSTEP)
@@ -165,10 +150,36 @@ class Stepper:
             own["ksp_gmres_restart"] = _SLOW
         with default_options(_PREFIX, own):
             ts.setFromOptions()
-        if self._implicit:  # After the options, whose preconditioner is meant for the factors.
+        if self._solves:  # After the options, whose preconditioner is meant for the factors.
             ts.getSNES().getKSP().getPC().setType("python")
             ts.getSNES().getKSP().getPC().setPythonContext(self)
         return ts
+
+    def _set_rule(self, ts: Any, vector: Any, stack: contextlib.ExitStack) -> None:
+        if self._implicit:
+            self._set_additive_rule(ts, vector, stack, "5")
+            # With no explicit part, a newer PETSc solves for the first slope by a scaled Jacobian.
+            ts.setRHSFunction(lambda _, elapsed, x, slope: slope.zeroEntries())
+        else:
+            ts.setType("rk")
+            ts.setRKType("5dp")
+            ts.setRHSFunction(self._slope)
+
+    def _set_additive_rule(
+        self, ts: Any, vector: Any, stack: contextlib.ExitStack, name: str
+    ) -> None:
+        jacobian = (
+            start_petsc().Mat().createPython((vector.getSizes(),) * 2, self, comm=vector.comm)
+        )
+        stack.callback(jacobian.destroy)
+        jacobian.setUp()
+        ts.setType("arkimex")
+        ts.setARKIMEXType(name)
+        ts.setIFunction(self._residual)
+        ts.setIJacobian(self._jacobian, jacobian)
+        ts.getSNES().setType("ksponly")
+        ts.setMaxSNESFailures(2**31 - 1)
+        self._solves = True
 
     def _step(self, ts: Any) -> None:
         try:
@@ -206,3 +217,27 @@ class Stepper:
         except Exception as error:
             self._failure = error
         image.zeroEntries()
+
+
+class SplitStepper(Stepper):
+    """Kennedy and Carpenter's additive rule of order 4. Its weights keep the balance of mass."""
+
+    def __init__(self, system: System, start: float, end: float) -> None:
+        super().__init__(system, start, end, implicit=False, factorise=False)
+        self._diffusion = Diagonalisation(system, self._earliest)
+
+    def _set_rule(self, ts: Any, vector: Any, stack: contextlib.ExitStack) -> None:
+        self._set_additive_rule(ts, vector, stack, "4")
+        ts.setRHSFunction(self._slope)
+        ts.getSNES().getKSP().setType("preonly")
+
+    def _preconditioned(self, y: Real) -> Real:
+        return self._diffusion.resolve(1 / self._stage[1], y) / self._stage[1]
+
+    def _slope(self, _: Any, elapsed: float, x: Any, slope: Any) -> None:
+        time = self._time(elapsed)
+        self._mapped(lambda y: self._system.slope(time, y) - self._diffusion.slope(y), x, slope)
+
+    def _residual(self, ts: Any, elapsed: float, x: Any, rate: Any, residual: Any) -> None:
+        self._mapped(self._diffusion.slope, x, residual)
+        residual.aypx(-1.0, rate)

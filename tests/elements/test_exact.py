@@ -11,6 +11,7 @@ from support import long
 
 import parhalf
 from parhalf.elements import spectrum
+from parhalf.elements.stepping import SplitStepper
 from parhalf.report import advice
 
 
@@ -213,3 +214,20 @@ def test_the_estimates_count_a_long_tail_and_a_singular_wall(tmp_path):
     result = solved(tmp_path, domain, flow, None, math.inf, 1e-4, statistics=["covariance"])
     assert abs(result["covariance"].item() - 0.4) < 3 * result["estimate_covariance"].item()
     assert result["density_x"][-1, 0] < 3 * np.max(result["estimate_density_x"])
+
+
+def test_a_stiff_diffusion_beside_an_unsteady_flow(monkeypatch):
+    """A wave drifts along a channel, and fades as its walls' slowest mode."""
+    spans, advance = [], SplitStepper.advance
+    monkeypatch.setattr(SplitStepper, "advance", lambda *a: spans.append(a) or advance(*a))
+    channel = parhalf.Box(length=[2 * math.pi, 0.5], boundary=["periodic", "absorbing"])
+    flow = parhalf.Flow(channel, ["cos(t)", 0], diffusivity=[1, 0.02])
+    start = "(1 + cos(x))*sin(2*pi*y)"
+    result = flow.solve(start, 2, times=[2], points=9, accuracy=1e-5, method="elements")
+    x, y = np.ix_(result["x"], result["y"])
+    exact = (1 + math.exp(-2) * np.cos(x - math.sin(2))) * np.sin(2 * np.pi * y)
+    exact *= math.exp(-0.16 * math.pi**2)
+    found = result["density_xy"][0] / result["mass"][0]
+    assert found == pytest.approx(exact / (2 * math.exp(-0.16 * math.pi**2)), abs=1e-5)
+    assert result["mass"][0] + result["absorbed"][0].sum() == pytest.approx(2, rel=1e-10)
+    assert spans
