@@ -94,7 +94,4 @@ class OnDemand:
         return self.loop.frame(request)
 
     def _remedy(self) -> str:
-        if self.loop is None:
-            return ""
-        plan, cause = self.loop.steering.plan, self.loop.steering.solution.limited
-        return f"It is refined no further, as {cause}. {plan.method.remedy(plan)}" if cause else ""
+        return self.loop.remedy() if self.loop and self.loop.steering.solution.limited else ""

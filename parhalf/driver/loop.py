@@ -93,6 +93,12 @@ class Loop:
         with self._watched():
             return self.steering.frames(request.times, request)[0]
 
+    def remedy(self) -> str:
+        """Return what a missed accuracy calls for, after its cause if that is known."""
+        plan, cause = self.steering.plan, self.steering.solution.limited
+        remedy = plan.method.remedy(plan)
+        return f"It is refined no further, as {cause}. {remedy}" if cause else remedy
+
     def _frames(self, times: Sequence[float], request: Request) -> Iterator[Frame]:
         done = 0
         while done < len(times):
@@ -194,7 +200,7 @@ class Loop:
             {
                 "status": status,
                 "method": plan.method.name,
-                "remedy": plan.method.remedy(plan),
+                "remedy": self.remedy(),
                 "final_error_bound": math.nan if bound is None else bound,
                 "seconds": self._alarm.elapsed(),
                 "stepping_seconds": self._stepping,

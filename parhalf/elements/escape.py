@@ -1,8 +1,4 @@
-"""The limit of a density of which some goes ever farther along an open axis.
-
-What is absorbed or decays has a limit all the same. Its error is told by meshes that are a half and
-a quarter as long, on which the time to exit shows whether it is finite too.
-"""
+"""Limits that feel an open end more than the density there shows, by meshes of several lengths."""
 
 from __future__ import annotations
 
@@ -11,17 +7,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from parhalf.arrays import Real
+from parhalf.elements.evolution import Evolution
 from parhalf.elements.refinement import Refinement, Work
-from parhalf.elements.state import State
+from parhalf.elements.state import Needs, State
 
 _SLOW = 10.0  # What a limit lacks, over its change when the mesh's length last doubled.
 _UNABATED = 0.99  # That change over the one before, from which the changes do not shrink.
 _ENDLESS = 0.02  # The change in a time to exit that may be infinite.
 _ROUND_OFF = 1e-7
+_OUTWARD = 0.5  # Of a mesh.
 
 
 def partial_limit(refinement: Refinement, work: Work[State], lower: State) -> tuple[State, State]:
-    """Return the limit at both degrees on the longest mesh, given the `lower`. Collective."""
+    """Return both degrees' limit, if some mass goes ever farther along an open axis. Collective.
+
+    What is absorbed or decays has a limit all the same. Its error is told by meshes that are a half
+    and a quarter as long, on which the time to exit shows whether it is finite too.
+    """
     mesh, states, logarithms = refinement.mesh, [], []
     for _ in range(3):
         states.append(refinement.checked(work))
@@ -44,3 +47,18 @@ def partial_limit(refinement: Refinement, work: Work[State], lower: State) -> tu
         for s in (lower, higher)
     )
     return lower, higher
+
+
+def limit_with_growth(refinement: Refinement, work: Work[State]) -> tuple[State, State]:
+    """Return both degrees' limit with a negative decay, which magnifies an end's error."""
+
+    def norm(evolution: Evolution) -> tuple[float, Needs]:
+        state, needs = work.run(evolution)
+        return evolution.system.l1_norm(state.density), needs
+
+    def shift(before: float, after: float) -> Real:
+        return np.array([abs(after - before) / (max(before, after) or 1.0)])
+
+    moved = refinement.lengthened(Work((*work.key, "norm"), norm, work.kind), shift, _OUTWARD)[1]
+    lower, higher = refinement.done(refinement.degrees[0], work)[0], refinement.checked(work)
+    return lower, replace(higher, uncertainty=higher.uncertainty + 2 * float(moved[0]))

@@ -17,18 +17,21 @@ from parhalf.elements.extent import share_beyond
 from parhalf.elements.indicators import Indicators
 from parhalf.elements.krylov import OVERFLOW, propagate
 from parhalf.elements.layout import Layout
-from parhalf.elements.limit import FOR_EVER, GROWS, is_closed, limit_of
+from parhalf.elements.limit import FOR_EVER, GROWS, Limit, is_closed, limit_of
 from parhalf.elements.loads import Integrand, Loads, point_loads
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.notes import Notes, Observe, Stride
 from parhalf.elements.reset import ResetSystem
 from parhalf.elements.spectrum import Spectrum, spectrum_of
 from parhalf.elements.state import Needs, State, Underway
-from parhalf.elements.stepping import Stepper, explicit_steps
+from parhalf.elements.stepping import SplitStepper, Stepper, explicit_steps
 from parhalf.elements.system import System
 from parhalf.elements.tails import Tails
 from parhalf.errors import RunError
 from parhalf.problem.schedule import Breaks
+from parhalf.problem.sphere import Spherical
+from parhalf.problem.terms.decay import Decay
+from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.problem.terms.reset import Reset
 from parhalf.problem.terms.source import Source
 
@@ -38,6 +41,7 @@ if TYPE_CHECKING:
 _STEP_NS = 55.0  # Of an explicit step, for each node and axis.
 _SOLVES = 10.0  # What a span by Krylov spaces costs, over one factorisation.
 _IMPLICIT = 25.0  # What an implicit step costs, over an explicit one.
+_SPLIT = 3.0  # The same for one that is implicit only in the diffusion.
 _A_NODE = 3.0  # What its iterations cost for each node that the flow passes, likewise.
 _HIGH = 1e-2  # A barrier's level, from which it is resolved against its own size.
 _LOOSEST_TAIL = 1e-4  # The steps' tolerance from which a tail is resolved as closely as the bulk.
@@ -250,7 +254,8 @@ class Evolution:
                 "there are several limits, as some parts of the box exchange no mass, or too "
                 "little for floating point. Give an initial density."
             )
-        uncertainty = 1.0 if hidden or not limit.settled else state.uncertainty
+        uncertainty = state.uncertainty + self._unsure_of_outflow(limit, state)
+        uncertainty = 1.0 if hidden or not limit.settled else uncertainty
         return replace(state, uncertainty=uncertainty), replace(needs, refusal=refusal)
 
     def _flowing(self, state: State) -> State:
@@ -274,6 +279,18 @@ class Evolution:
             each_way=each_way,
             supply=float(supply) if each_way.any() else 0.0,
         )
+
+    def _unsure_of_outflow(self, limit: Limit, state: State) -> float:
+        """Return a limit's relative error from a speed that is next to nothing at a free end."""
+        system, start = self.system, self.problem.start
+        if system.has_source:
+            density, passing = limit.y[: self.grid.size], np.abs(system.source(start)).sum()
+        elif limit.spent is not None:
+            density, passing = limit.spent.ravel(), state.size
+        else:
+            return 0.0
+        unsure = self._comm.allreduce(system.form.unsure_outflow(density, start))
+        return min(unsure / (passing or math.inf), 1.0)
 
     def _grows(self) -> bool:
         """Return whether a mode grows for ever."""
@@ -450,11 +467,26 @@ class Evolution:
         implicit = _IMPLICIT * (_FEW_STEPS + _A_CROSSING * crossings / self.tolerance**0.2)
         if grid.domain.dim > 2:  # Factors are dear, and without them GMRES must follow the flow.
             implicit += _A_NODE * system.courant_rate() * span
-        stepping = 1e-9 * _STEP_NS * grid.size * grid.domain.dim * min(explicit, implicit)
+        split = math.inf
+        if self._may_split(depth):
+            steps = _FEW_STEPS + (1 + _A_CROSSING * crossings) / self.tolerance**0.25
+            split = _SPLIT * (steps + 0.6 * system.undamped_rate() * span)
+        stepping = 1e-9 * _STEP_NS * grid.size * grid.domain.dim * min(explicit, implicit, split)
         if self.problem.steady and stepping > seconds:
             return propagate(system, stride, span, self.tolerance, depth, observe)
+        if split < min(explicit, implicit):
+            return SplitStepper(system, start, end).advance(stride, self.tolerance, depth, observe)
         stepper = Stepper(system, start, end, implicit < explicit, factorise)
         return stepper.advance(stride, self.tolerance, depth, observe)
+
+    def _may_split(self, depth: float) -> bool:
+        """Return whether a diagonalisation holds all that is stiff, and has digits enough."""
+        problem, diffusion = self.problem, self.problem.term(Diffusion)
+        plain = problem.domain.dim > 1 and not isinstance(problem.domain, Spherical)
+        others = problem.has_land or problem.has_supplying_ends or bool(problem.term(Decay))
+        others = others or any(one.fields for one in problem.conditions.values())
+        constant = diffusion and diffusion.constants and type(self.system) is System
+        return bool(plain and constant and not others and self.tolerance * depth > 1e-12)
 
     def _finished(
         self, state: State, y: Real, time: float, indicators: Indicators

@@ -24,11 +24,12 @@ from parhalf.elements.action import Action
 from parhalf.elements.line import by_element
 from parhalf.elements.mesh import Grid, face
 from parhalf.evaluation.coefficients import Coefficients, Values
-from parhalf.problem.ends import Absorbing, Open
+from parhalf.problem.ends import Absorbing, Open, Outflow
 
 # Of the speed: as an upwind flux has, and more where no diffusion takes a point's ripples away.
 _DAMPING, _UNAIDED_DAMPING = 0.5, 2.0
 _POLE = 1e-6  # Of the diffusivity: a drift times the offset of an end's node that is no round-off.
+_ROUNDING = 1e-14  # Of the fastest speed: the error in that at an end, which is read just inside.
 _Entries = tuple[Real, IntArray, IntArray]
 
 
@@ -154,6 +155,16 @@ class Form:
                     found[j, side] = np.maximum(speeds if side else -speeds, 0.0) * areas
             self._outflows = values, found
         return self._outflows[1]
+
+    def unsure_outflow(self, density: Real, time: float) -> float:
+        """Return the error that the rounding of a speed leaves in what free ends let out."""
+        values, found = self.values(time), 0.0
+        for (j, side), volumes in self.outflows(values).items():
+            if self.grid.domain.axes[j].ends[side] is Outflow:
+                there = np.abs(density[self.index[face(j, side)]]) * (volumes > 0)
+                fastest = np.abs(values.velocity[j]).max()
+                found += _ROUNDING * fastest * np.sum(there * self.areas[j, side])
+        return float(found)
 
     @staticmethod
     def on_end(values: Real, axis: int, side: int) -> Real:

@@ -170,16 +170,19 @@ class Refinement:
                 return result
             self.mesh = mesh
 
-    def lengthened(self, work: Work[T], shifts: Callable[[T, T], Real]) -> tuple[T, Real]:
+    def lengthened(
+        self, work: Work[T], shifts: Callable[[T, T], Real], outward: float = _OUTWARD
+    ) -> tuple[T, Real]:
         """Return `refined`'s result with the open ends so far out that it hardly depends on them.
 
         An eigenvalue may depend on an end where its mode is faint, as its adjoint grows outward.
-        The second result is the `shifts`, all relative, that the last step outward made.
+        The second result is the `shifts`, all relative, that the last step made. Each goes
+        `outward` by that share of the mesh.
         """
         result = self.refined(work, nested=False, factorised=True)
         moved, before = shifts(result, result), math.inf
         for _ in range(_LENGTHENINGS):
-            mesh, longer = self.mesh, self._longer()
+            mesh, longer = self.mesh, self._longer(outward)
             if longer is mesh:
                 break
             if not self.can_factorise(longer):
@@ -312,11 +315,11 @@ class Refinement:
             self.limited = "a coefficient has features past an open end that no mesh can follow"
             return None
 
-    def _longer(self) -> Mesh:
+    def _longer(self, outward: float) -> Mesh:
         """Return the mesh with an element more at each open end past which the equation holds."""
         mesh = self.mesh
         for j, axis in enumerate(mesh.domain.axes):
-            width = _OUTWARD * float(np.ptp(mesh.edges[j]))
+            width = outward * float(np.ptp(mesh.edges[j]))
             for side in (side for side in (0, 1) if axis.ends[side] is Open):
                 mesh = self._extended(mesh, j, side, width) or mesh
         return mesh

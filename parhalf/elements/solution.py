@@ -16,7 +16,7 @@ import numpy as np
 
 from parhalf.adapt.retry import until_accurate
 from parhalf.elements import estimates
-from parhalf.elements.escape import partial_limit
+from parhalf.elements.escape import limit_with_growth, partial_limit
 from parhalf.elements.evolution import Evolution
 from parhalf.elements.extent import start_and_source
 from parhalf.elements.far_field import weighted_tails
@@ -350,6 +350,8 @@ class ElementSolution:
             if self.problem.gains_mass or is_closed(self.problem):
                 raise InputError(f"time.end = inf: {SPREADS}.")
             states = partial_limit(refinement, work, lower)
+        elif both and math.isinf(time) and lower.growth and self.problem.domain.open_ends.any():
+            states = limit_with_growth(refinement, work)
         else:
             states = lower, refinement.checked(work) if both else lower
         return Snapshot(time, refinement.layout, refinement.mesh, states)

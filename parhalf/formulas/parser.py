@@ -157,6 +157,9 @@ class _Parser:
             if not self.variables:
                 self.fail(f"a constant cannot depend on {token}", "Use numbers and parameters.")
             self.fail(f"the case has no axis {token}", f"Use {', '.join(self.scope.axes)}, t.")
+        if token in ("rho", "density"):
+            cause = f"it uses '{token}', but the equation is linear"
+            self.fail(cause, "No coefficient may depend on the density.")
         remedy = suggest(token, [*self.variables, *self.constants])
         self.fail(f"unknown name '{token}'", f"{remedy} Constants go under [parameters].")
 

@@ -84,6 +84,20 @@ def poles(field: Analytic, start: float, end: float) -> Real:
     return points[:, unbounded]
 
 
+def has_jumps(field: Analytic, start: float, end: float) -> bool:
+    """Return whether a formula jumps in space, in the box or past its open ends."""
+    found = features(field, start, end, far=True)
+    steps = found.beside()[:, -len(found.times) :] - found.points
+    for time in np.unique(found.times).tolist():
+        points, step = (each[:, found.times == time] for each in (found.points, steps))
+        values = [field.anywhere([*points + n * step], time, np.nan) for n in (-1, 1, -30, 30)]
+        near, far = np.abs(values[1] - values[0]), np.abs(values[3] - values[2])
+        # Across a jump, unlike a slope or a pole, the change does not depend on the distance.
+        if np.any((np.abs(near - far) < 0.1 * near) & (near > 1e-9 * np.abs(values[0]))):
+            return True
+    return False
+
+
 def sampling_error(
     field: Analytic, centres: Sequence[Real], sides: Sequence[float], time: float
 ) -> Real:

@@ -28,13 +28,17 @@ Value = Callable[[Bundle, Effort], Real]  # From the feet of some points.
 
 @dataclass(eq=False)
 class Backward:
-    """The solution at one time, at any points. Its `label` tells it from a run's others."""
+    """The solution at one time, at any points. Its `label` tells it from a run's others.
+
+    If it `needs_all` its trajectories, one that is lost makes the error infinite.
+    """
 
     engine: Engine
     start: float
     time: float
     value: Value
     label: str
+    needs_all: bool = False
 
     @staticmethod
     def of_density(engine: Engine, sampler: InitialSampler, time: float) -> Backward:
@@ -70,6 +74,8 @@ class Backward:
         rough = self._with_feet(points, effort, team)
         values, floor = rough[0].copy(), 1e-15 + 10 * self.engine.rounding
         while True:
+            if self.needs_all and np.isnan(rough[1]).any():
+                return Estimated(values, np.array(math.inf), np.abs(np.nan_to_num(values)).max())
             effort = effort.finer(_FINER)
             check = self._with_feet(points[:, doubtful], effort, team)
             values[doubtful] = rough[0]

@@ -354,7 +354,7 @@ class InitialSampler:
         ):
             raise InfiniteMassError(
                 f"{self._key}: it does not fall off along an open axis, which is the whole line, "
-                'so it has no mass. Multiply it by a test such as "(0 < x < 1)".'
+                'so its mass is infinite. Multiply it by a test such as "(0 < x < 1)".'
             )
 
     def _about_a_peak(self, point: Real) -> Gaussian:

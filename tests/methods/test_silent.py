@@ -1,5 +1,7 @@
 """Cases that samples, round-off or a lack of error control could get wrong without a word."""
 
+import math
+
 import numpy as np
 import pytest
 from support import ROOT, attempt, circle_density, grid, l1_error, make_case
@@ -272,3 +274,36 @@ def test_a_kink_across_a_shear_is_no_seam(tmp_path):
 
 def test_an_estimate_that_overflow_has_made_negative_is_not_met():
     assert Estimated(np.ones(2), np.array([-8e20, 0.0]), np.ones(2)).relative > 1
+
+
+@pytest.mark.parametrize("growth", [0.1, 0.24])
+def test_a_limit_with_growth_is_not_cut_short_by_an_open_end(growth):
+    line = parhalf.Box(length=1, boundary=[[{"density": 1}, "open"]])
+    result = parhalf.Flow(line, [-1], diffusivity=1, decay=-growth).solve(marginals=[])
+    assert result["mass"][-1] == pytest.approx(1 / (0.5 + math.sqrt(0.25 - growth)), rel=1e-3)
+
+
+def test_an_outflow_that_is_all_but_still():
+    def mass(speed):
+        line = parhalf.Box(length=1, boundary=[[{"influx": 1}, "outflow"]])
+        return parhalf.Flow(line, [f"1 - x + {speed}"], diffusivity=0.1).solve()["mass"][-1]
+
+    # The density is a half of a Gaussian, whose peak lets the influx out.
+    assert mass(1e-8) == pytest.approx(1e8 * math.sqrt(0.05 * math.pi) * math.erf(5**0.5), rel=1e-3)
+    with pytest.raises(parhalf.AccuracyError):
+        mass(1e-12)
+
+
+def exponents(velocity, end):
+    flow = parhalf.Flow(parhalf.Box(length=2, origin=-1, boundary="open"), [velocity])
+    return flow.solve(None, end, times=[end], ftle=True, marginals=[], points=5)["ftle"][0]
+
+
+def test_the_exponents_of_trajectories_that_go_far_past_an_open_end():
+    assert exponents("x", 12) == pytest.approx(1, rel=1e-3)
+    assert exponents("12*cos(t)*x", 3) == pytest.approx(4 * math.sin(3), rel=1e-3)
+    with pytest.raises(parhalf.AccuracyError, match="off to infinity"):
+        exponents("x^2", 3)
+    with pytest.raises(parhalf.InputError, match="needs a continuous flow"):
+        exponents("1 + (x > 1.5)", 3)
+    assert exponents("1 + abs(x - 9) - x", 0.1) == pytest.approx(-2, rel=1e-3)

@@ -27,6 +27,7 @@ from parhalf.outputs.request import Request
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
 from parhalf.problem.ends import Absorbing, GivenDensity, Open, Outflow, Periodic, Permeable, Wall
+from parhalf.problem.features import has_jumps
 from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Initial, Problem
 from parhalf.problem.sets import CutOut
@@ -43,6 +44,7 @@ from parhalf.trajectories.tangents import TangentEngine
 
 _ENDS = Periodic, Wall, Open, Absorbing, Outflow, GivenDensity, CutOut
 _MANY = 1 << 10  # Points from which a kernel repays its compiling.
+_REACH = 1e9  # Lengths past an open end, from which round-off hides the box's scale.
 _PASSES = 2.5  # Of a trajectory, with its checks.
 
 
@@ -69,7 +71,7 @@ class FromEachPoint(Method, abc.ABC):
             replace(job, problem=replace(job.problem, terms=terms, initial=Initial()))
         )
         with together(job.comm):
-            return replace(plan, study=self.engine_type(plan.problem, plan.velocity))
+            return replace(plan, study=self.engine_type(plan.problem, plan.velocity, _REACH))
 
     def start(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> Solution:
         return PointSolution(plan, monitor, checkpoint)
@@ -90,7 +92,10 @@ class FromEachPoint(Method, abc.ABC):
         return float(1e-9 * _PASSES * frames * points * each)
 
     def remedy(self, plan: Plan) -> str:
-        return "Earlier times are less sensitive to the trajectories' errors."
+        return (
+            "Earlier times are less sensitive to the trajectories' errors. An absorbing end stops "
+            "those that go off to infinity."
+        )
 
 
 class Fates(FromEachPoint):
@@ -123,7 +128,8 @@ class Stretching(FromEachPoint):
             return
         times = (problem.start + (problem.end - problem.start) * np.array([0.3, 0.8])).tolist()
         for field in (field for field in problem.velocity if isinstance(field, Analytic)):
-            if any(lines.singularities().jumps.any() for lines in lines_of(field, times).values()):
+            inside = any(x.singularities().jumps.any() for x in lines_of(field, times).values())
+            if inside or has_jumps(field, problem.start, problem.end):
                 yield f"output.ftle needs a continuous flow, and {field.key} jumps"
 
 
@@ -166,7 +172,7 @@ class PointSolution(StatelessSolution):
         """Return the value that each point's trajectory has now. In a set it is NaN."""
         problem = self.plan.problem
         outside = Membership(problem.cut_out).outside(points)
-        forward = Backward(self.plan.study, self.time, problem.start, value, label)
+        forward = Backward(self.plan.study, self.time, problem.start, value, label, needs_all=True)
         found = forward.refined(
             points[:, outside], self.accuracy, self.team, outside.sum() >= _MANY
         )
