@@ -1,6 +1,7 @@
 """Variance, spectra, exponents and dispersion against exact cases, and studies of several runs."""
 
 import math
+import re
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ from scipy.linalg import expm
 from support import PARHALF, launch, long
 
 import parhalf
+from parhalf.driver.check import check
+from parhalf.io.case.load import load_case
 from parhalf.report.plot import picture
 
 RING = parhalf.Torus(length=["2*pi", "2*pi"])
@@ -190,3 +193,27 @@ def test_a_study_is_one_table_with_a_label_for_each_run(tmp_path):
     other = {"output": {"marginals": [], "averages": {"f": "x"}}}
     with pytest.raises(parhalf.InputError, match="share no dataset"):
         parhalf.open_results([folders[0], parhalf.run(case | other, tmp_path / "other").folder])
+
+
+def test_check_foresees_the_modes_of_a_stirred_scalar(tmp_path):
+    def foreseen(settings):
+        report = check(load_case("abc-mixing", settings.items()), 2)
+        modes = re.search(r"about (\d+) x (\d+) x (\d+) in the end", report).groups()
+        return np.array(modes, int), float(re.search(r"memory: +about (\S+)", report)[1])
+
+    settings = {"flow.diffusivity": 0.02, "output.points": 8}
+    modes, memory = foreseen(settings)
+    found = parhalf.run("abc-mixing", tmp_path, settings=settings)["modes"][-1]
+    assert modes == pytest.approx(found, rel=0.4)
+    # Batchelor's scale goes as the root of the diffusivity.
+    finer, more = foreseen(settings | {"flow.diffusivity": 2e-4})
+    assert finer / modes == pytest.approx([7] * 3, rel=0.4)
+    assert more > 10 * memory
+
+
+@long
+def test_a_search_goes_on_through_grids_that_gain_nothing():
+    velocity = ["sin(x)*cos(y)*cos(z)", "-cos(x)*sin(y)*cos(z)", "0.3*sin(2*x)"]
+    flow = parhalf.Flow(parhalf.Box(length=[2 * math.pi] * 3), velocity, diffusivity=0.005)
+    loose, tight = (flow.solve(eigenvalues=3, marginals=[], accuracy=a) for a in (1e-3, 1e-4))
+    assert loose["decay_rate"] == pytest.approx(tight["decay_rate"], rel=1e-3)

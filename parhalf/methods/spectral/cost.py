@@ -6,6 +6,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from parhalf.adapt.memory import MemoryModel
 from parhalf.errors import InputError
 from parhalf.methods.characteristics.trial import Trial
 from parhalf.methods.method import Job, Method, Plan
+from parhalf.methods.spectral.batchelor import diffusion_time, expected_cutoff, is_stirred
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
 from parhalf.problem.ends import Pole, Wall
@@ -28,7 +30,10 @@ _TIMES = 32  # At which an unsteady velocity's speed is taken.
 _PRODUCT_NS = 4e4  # Python's share of a product.
 _NS_A_MODE = 12.0  # Of a product, until the velocity has been studied for a basis.
 _MEMORY_NS, _FRAME_NS = 2.0, 120.0  # For each mode: the least of a product, and a frame's outputs.
-_UNSTEADY, _FURTHER_TERMS = 3.0, 6.0  # Their products over those of a steady flow's transport.
+# Products over those of a steady flow's transport. On a torus the further terms take a series, or
+# else a rule's steps.
+_UNSTEADY, _FURTHER_TERMS, _SERIES, _RULE = 3.0, 6.0, 1.5, 20.0
+_PERIODS = 20  # The fewest in a search for Floquet modes.
 _LOOSE, _SINGLE = 1e-3, 0.6  # A goal for single precision, and its measured share of the time.
 _LINES, _SAMPLES = 3, 1024  # Along each axis, for the spectrum of the exact density.
 _MOST_COMPRESSION = 14.0  # Past a millionfold, no basis holds the density.
@@ -69,7 +74,12 @@ def spectral_seconds(plan: Plan, cutoff: Sequence[int], stored: float | None = N
     count = products(plan, cutoff)
     if not plan.solver.accuracy:  # Each function then goes back and forth for each frame.
         count *= 1 + len(problem.functions) * len(plan.request.times)
-    count *= _FURTHER_TERMS if problem.further_terms else 1 if velocity.steady else _UNSTEADY
+    if not problem.further_terms:
+        count *= 1 if velocity.steady else _UNSTEADY
+    elif problem.domain.periodic:
+        count *= _SERIES if problem.steady else _RULE
+    else:
+        count *= _FURTHER_TERMS
     share, frames = min((stored or modes) / modes, 1.0), len(plan.request.times) * _FRAME_NS * modes
     return 1e-9 * (count * (share * each + _PRODUCT_NS) + share * frames)
 
@@ -127,6 +137,8 @@ def by_trial(method: Method, job: Job, trial: Trial) -> tuple[float, str]:
 def core_seconds(plan: Plan, team: Team) -> float:
     """Return one core's time for a plan, which is infinite if its modes are. Collective."""
     problem, solver = plan.problem, plan.solver
+    if is_stirred(plan):
+        return growing_seconds(plan, expected_cutoff(plan, problem.end - problem.start))
     if not solver.grows or problem.term(Diffusion) or not problem.initial.fields:
         return spectral_seconds(plan, solver.cutoff) * (1.4 if solver.estimates else 1)
     cutoff = None
@@ -146,3 +158,20 @@ def core_seconds(plan: Plan, team: Team) -> float:
 def growing_seconds(plan: Plan, cutoff: Sequence[int]) -> float:
     """Return one core's time for a run whose modes rise to that cutoff."""
     return 0.5 + 0.5 * spectral_seconds(plan, cutoff)
+
+
+def long_run_seconds(plan: Plan) -> float:
+    """Return one core's time for a limit, a spectrum or a dispersion, or NaN if it is not known.
+
+    A search follows the flow for about as long as diffusion takes to cross the box.
+    """
+    if not is_stirred(plan):
+        return math.nan
+    problem = plan.problem
+    span = max(diffusion_time(problem), 0.0 if problem.steady else _PERIODS * (problem.period or 0))
+    return growing_seconds(until(plan, problem.start + span), expected_cutoff(plan, math.inf))
+
+
+def until(plan: Plan, end: float) -> Plan:
+    """Return a plan with another end."""
+    return replace(plan, job=replace(plan.job, problem=replace(plan.problem, end=end)))

@@ -8,7 +8,6 @@ K plus the symmetric part of the integral of X_i g_j. GMRES solves each equation
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -21,6 +20,8 @@ from parhalf.integrate.faber import Propagator
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.methods.method import Job, Plan
 from parhalf.methods.solution import Frame, Monitor, Solution
+from parhalf.methods.spectral.batchelor import diffusion_time
+from parhalf.methods.spectral.cost import long_run_seconds
 from parhalf.methods.spectral.method import Modes
 from parhalf.methods.stateless import StatelessSolution
 from parhalf.outputs.estimated import Estimated, worst_estimate
@@ -77,7 +78,7 @@ class DispersionByModes(Modes):
         return []
 
     def seconds(self, plan: Plan, team: object) -> float:
-        return math.nan
+        return long_run_seconds(plan)
 
     def review(self, plan: Plan) -> dict[str, str]:
         return {}
@@ -93,7 +94,14 @@ class _Dispersion(StatelessSolution):
         while len(self._levels) < 2 or self._levels[-2][3].max() > _RESOLVED:
             if not self._refine(1e9, False):
                 break
-        found = until_accurate(self._outputs, self._error_of, self.accuracy, self._refine, [])
+        misses: list[float] = []
+
+        def refine(excess: float, stalled: bool) -> bool:
+            if self._levels[-1][3].max() > self.accuracy:  # So coarse a grid need not gain yet.
+                misses.clear()
+            return self._refine(excess, stalled)
+
+        found = until_accurate(self._outputs, self._error_of, self.accuracy, refine, misses)
         return Frame.of(found)
 
     def _error_of(self, outputs: dict[str, Estimated]) -> float:
@@ -134,11 +142,7 @@ class _Dispersion(StatelessSolution):
             DensityEquation(problem, generator, []),
             problem.diagonal_diffusivity,
         )
-        slowest = min(
-            k * (2 * np.pi / n) ** 2
-            for k, n in zip(diffusivity, problem.domain.lengths, strict=True)
-        )
-        tolerance, span = max(_SHARE * self.accuracy, 1e-13), _FOLDS / slowest
+        tolerance, span = max(_SHARE * self.accuracy, 1e-13), _FOLDS * diffusion_time(problem)
         propagate, errors = Propagator(equation, time, span, 0.1 * tolerance, self.monitor.poll), []
         fields = space.adopt(*self._last)[0] if self._last else space.zeros(space.dim + 1)
 

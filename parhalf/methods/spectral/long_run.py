@@ -14,6 +14,7 @@ from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.methods.method import BOUND, Plan
 from parhalf.methods.solution import Frame, Monitor, Solution
 from parhalf.methods.spectral.cells import marginal_of
+from parhalf.methods.spectral.cost import until
 from parhalf.methods.spectral.density import DensityRun
 from parhalf.methods.spectral.run import InMemoryStart
 from parhalf.methods.spectral.slow_modes import Level, SlowModes
@@ -44,9 +45,10 @@ class LongRun(Solution):
         finite = [t for t in (problem.start, *plan.request.times, problem.end) if math.isfinite(t)]
         self._transient = None
         if problem.initial.fields or plan.job.handed_on:
-            until = replace(plan, job=replace(plan.job, problem=replace(problem, end=finite[-1])))
             stepping = replace(monitor, observe=self._observe)
-            self._transient = SpectralSolution(DensityRun, until, stepping, checkpoint)
+            self._transient = SpectralSolution(
+                DensityRun, until(plan, finite[-1]), stepping, checkpoint
+            )
 
     def describe(self) -> str:
         return f"to an accuracy of {self._plan.solver.accuracy:g} on {self._plan.comm.size} rank(s)"
@@ -78,13 +80,19 @@ class LongRun(Solution):
             return Frame()
         self._count = max(self._count, request.eigenvalues)
         self._slow.resolve(self._count)
-        accuracy = self._plan.solver.accuracy or math.inf
+        accuracy, misses = self._plan.solver.accuracy or math.inf, list[float]()
+
+        def refine(excess: float, stalled: bool) -> bool:
+            if self._slow.levels[-1].tails(self._count).max() > accuracy:
+                misses.clear()  # So coarse a grid need not gain on the one before.
+            return self._finer(excess)
+
         found = until_accurate(
             lambda: self._spectrum(request),
             lambda outputs: self._plan.comm.bcast(worst_estimate(outputs.values())),
             accuracy,
-            lambda excess, _: self._finer(excess),
-            [],
+            refine,
+            misses,
         )
         return Frame.of(found)
 

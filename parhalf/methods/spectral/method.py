@@ -17,6 +17,7 @@ from parhalf.methods.characteristics.trial import Trial
 from parhalf.methods.method import BOUND, LOST, MANY_AXES, Job, Method, Offer, Plan
 from parhalf.methods.solution import Monitor, Solution
 from parhalf.methods.spectral import cost, review
+from parhalf.methods.spectral.batchelor import is_stirred
 from parhalf.methods.spectral.drawbacks import against_modes
 from parhalf.methods.spectral.start import outflow_warning, planned_roots
 from parhalf.outputs.fields import Function, Marginal, Slice, Values
@@ -163,7 +164,7 @@ class Spectral(Method):
 
     def hedged(self, plan: Plan, duration: str) -> str:
         unsure = plan.solver.grows and (plan.problem.term(Diffusion) or plan.job.handed_on)
-        return f"at least {duration}" if unsure else f"about {duration}"
+        return f"at least {duration}" if unsure and not is_stirred(plan) else f"about {duration}"
 
     def remedy(self, plan: Plan) -> str:
         if plan.solver.method != AUTO and not plan.problem.term(Diffusion):
@@ -255,7 +256,11 @@ class Modes(Spectral):
         )
 
     def seconds(self, plan: Plan, team: Team) -> float:
-        return math.nan if _is_a_long_run(plan.job) else super().seconds(plan, team)
+        if not _is_a_long_run(plan.job):
+            return super().seconds(plan, team)
+        last = max((t for t in plan.request.times if math.isfinite(t)), default=plan.problem.start)
+        frames = super().seconds(cost.until(plan, last), team) if last > plan.problem.start else 0.0
+        return frames + cost.long_run_seconds(plan)
 
     def _further_fields(self, job: Job) -> float:
         # A search holds its Krylov space, and two grids' modes.

@@ -10,6 +10,7 @@ from parhalf.adapt.goal import SET_DIMENSIONS
 from parhalf.errors import InputError
 from parhalf.messages import log
 from parhalf.methods.method import Plan
+from parhalf.methods.spectral.batchelor import expected_cutoff, is_stirred
 from parhalf.methods.spectral.cost import products
 from parhalf.methods.spectral.start import outflow_warning, planned_roots
 from parhalf.parallel.limits import RANK_BYTES
@@ -39,6 +40,11 @@ def lines(plan: Plan) -> dict[str, str]:
     if not solver.grows:
         return found
     found["growth"] = "until the memory is full, unless solver.max_modes ends it"
+    if is_stirred(plan):
+        last = expected_cutoff(plan, problem.end - problem.start)
+        words = problem.domain.in_words([2 * k + 1 for k in last]).removesuffix(" modes")
+        found["modes"] += f", and about {words} in the end"
+        found["memory"] = memory.in_words(last, rows)
     if solver.max_modes:
         full = memory.needed(memory.most, rows) * (2 if problem.functions else 1)
         each = full / 0.9 / memory.ranks + RANK_BYTES
