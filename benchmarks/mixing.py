@@ -54,12 +54,13 @@ def against_numbacs():
 def busiest_in_mixing():
     """The case `abc-mixing`, which has every output of a steady flow."""
     rows, sharing = [], ("--oversubscribe", "--mca", "mpi_yield_when_idle", "1")
-    for ranks in (2, 8):
-        words = ["run", "abc-mixing", *sets({"flow.diffusivity": 0.05}), "-o", fresh_folder()]
-        rows.append(
-            [ranks, f"{own_work(start([*preload(), *PARHALF, *words], ranks, *sharing))[0]:.2f}"]
-        )
-    table("The busiest rank, in a study of mixing", ["ranks", "seconds outside MPI"], rows)
+    fine = {"flow.diffusivity": 0.02, "solver.accuracy": 1e-8, "output.points": 768}
+    for name, settings in (("Slow diffusion", {"flow.diffusivity": 0.003}), ("Fine", fine)):
+        words = [*preload(), *PARHALF, "run", "abc-mixing", *sets(settings), "-o"]
+        few, many = (own_work(start([*words, fresh_folder()], n, *sharing))[0] for n in (2, 8))
+        rows.append([name, f"{few:.1f}", f"{many:.1f}", f"{many / few:.2f}"])
+    header = ["run", "seconds outside MPI on 2 ranks", "on 8", "ratio"]
+    table("The busiest rank, in a study of mixing", header, rows)
 
 
 if __name__ == "__main__":

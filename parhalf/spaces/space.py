@@ -62,6 +62,11 @@ class Space(abc.ABC):
     def at(self, field: Coefficients, points: Real) -> Real:
         """Return a field's values at offsets, which are given as an array (axis, point)."""
 
+    def on_plane(self, field: Coefficients, lines: Sequence[Real]) -> Real:
+        """Return the same on a product of offsets, which has only one along some axis."""
+        points = np.array(np.meshgrid(*lines, indexing="ij"))
+        return self.at(field, points.reshape(len(lines), -1)).reshape(points.shape[1:])
+
     @abc.abstractmethod
     def save(self, fields: Coefficients) -> tuple[Record, dict[str, Block]]:
         """Return what describes the space, and arrays by suffix. The fields have the empty one."""

@@ -69,6 +69,15 @@ def test_a_projection_has_the_values_and_the_norm_and_bounds_its_error(subject):
     assert space.norm(field) ** 2 == pytest.approx(subject.weights @ subject.exact**2, rel=1e-9)
 
 
+@pytest.mark.parametrize("held", [0, 1])
+def test_the_values_on_a_plane_are_those_at_its_points(subject, held):
+    lines = [np.array([0.7]) if j == held else np.linspace(0.1, 1.9, 5) for j in range(2)]
+    found = subject.space.on_plane(subject.field, lines)
+    points = np.array(np.meshgrid(*lines, indexing="ij"))
+    expected = subject.space.at(subject.field, points.reshape(2, -1)).reshape(points.shape[1:])
+    assert found == pytest.approx(expected, abs=1e-12)
+
+
 def test_a_finer_space_loses_nothing_and_a_coarser_one_says_what_it_loses(subject):
     space, fields, norm = subject.space, subject.field[None], subject.space.norm(subject.field)
     for change in (3, -5):

@@ -22,6 +22,7 @@ from parhalf.methods.solution import Monitor
 from parhalf.methods.spectral.cells import marginal_of
 from parhalf.methods.spectral.evolution import Evolution
 from parhalf.methods.spectral.pullback import Pullback
+from parhalf.outputs.fields import Slice, Values
 from parhalf.outputs.output import dataset_name
 from parhalf.outputs.request import Request
 from parhalf.parallel.block import Block
@@ -189,8 +190,12 @@ class SpectralRun(abc.ABC):
             )
         for name, block in zip(self.problem.functions, functions, strict=True):
             frame[dataset_name("function", name)] = block
-        for name, points in wanted.samples.items():
-            numbers[name] = self.density_at(points)
+        for values in wanted.of(Values):
+            numbers[values.name] = self.density_at(values.points)
+        for one in wanted.of(Slice):
+            lines = one.plane.lines(wanted.points)
+            parts = [space.on_plane(row, lines).ravel() for row in rows[: len(signs or [1])]]
+            numbers[one.name] = np.dot(signs, np.square(parts)) if signs else parts[0]
         for name, field in wanted.averages.items():
             value, aliasing = outputs.average(space, rows, signs, self._weight(field), self.time)
             numbers |= {name: value, f"aliasing_{name}": aliasing}

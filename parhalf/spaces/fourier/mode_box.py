@@ -109,6 +109,10 @@ class ModeBox(RowSpace, Grid):
     def at(self, field: Complex, points: Real) -> Real:
         return self.series(field).at(points)
 
+    def on_plane(self, field: Complex, lines: Sequence[Real]) -> Real:
+        own = self.series(field).on_grid(lines) if field.size else np.zeros([*map(len, lines)])
+        return np.asarray(self.sum(np.ascontiguousarray(own)))
+
     def spectra(self, fields: Complex) -> list[Real]:
         return self.series(fields[0]).along_axes((fields.real**2 + fields.imag**2).sum(axis=0))
 

@@ -103,6 +103,23 @@ class ModeSet(RowSpace):
             compiled("spaces.fourier.stencil.set_kernels.sum_rows")(*arguments)
         return np.asarray(self.sum(values[: points.shape[1]]))
 
+    def on_plane(self, field: Complex, lines: Sequence[Real]) -> Real:
+        turns = [line / length for line, length in zip(lines, self.lengths, strict=True)]
+        held = min(range(self.dim), key=lambda j: len(lines[j]))
+        free = [j for j in range(self.dim) if j != held]
+        found = np.zeros([self.modes[j] for j in free], complex)
+        for place, *by_slot in self.shares.pieces():
+            k = [by_slot[slot] for slot in SLOTS[self.dim]]
+            # A plane stands for its mirror too.
+            waves = np.where(by_slot[2] > 0, 2, 1) * np.exp(2j * np.pi * k[held] * turns[held])
+            np.add.at(found, tuple(k[j] + self.cutoff[j] for j in free), field[place] * waves)
+        for j in free:
+            wavenumbers = np.arange(-self.cutoff[j], self.cutoff[j] + 1)
+            found = np.tensordot(
+                found, np.exp(2j * np.pi * np.outer(wavenumbers, turns[j])), (0, 0)
+            )
+        return np.expand_dims(self.sum(found.real.copy()), held)
+
     def save(self, fields: Complex) -> tuple[Record, dict[str, Block]]:
         support, slabs = self.shares.support, self.shares.slabs()
         rows = fields if slabs is self.shares else slabs.take(self.shares, fields)

@@ -201,6 +201,13 @@ class NodalSpace(Grid):
             values[part] = partial[:, 0]
         return np.asarray(self.sum(values))
 
+    def on_plane(self, field: Real, lines: Sequence[Real]) -> Real:
+        own = self.box.slices()
+        for j in np.argsort([*map(len, lines)]).tolist():
+            values = self.bases[j].at(lines[j])[:, own[j]]
+            field = np.moveaxis(np.tensordot(values, field, (1, j)), 0, j)
+        return np.asarray(self.sum(np.ascontiguousarray(field)))
+
     def save(self, fields: Real) -> tuple[Record, dict[str, Block]]:
         record = {"modes": self.modes, "lengths": self.domain.lengths}
         return record, {"": block_to_save(fields, self.modes, self.box.start)}

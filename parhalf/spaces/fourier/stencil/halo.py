@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import weakref
 from typing import Any
 
@@ -31,7 +30,6 @@ class Halo:
         self.sends: list[tuple[int, MPI.Datatype]] = []
         self._receives: list[tuple[int, MPI.Datatype]] = []
         self._alive: list[object] = []
-        weakref.finalize(self, _release, self.sends, self._receives)
         me = self._comm.rank
         own = layout.shared(me, me)[1]
         self._own_images = self._mirror(own, parts, layout.segments(own)[0])
@@ -45,18 +43,23 @@ class Halo:
             self.sends += _message(peer, (parts, *layout.segments(plain)), images)
             wanted = ((parts, *layout.segments(box)) for box in layout.shared(peer, me))
             self._receives += _message(peer, *wanted)
+        comm = self._comm
+        self._incoming = [comm.Recv_init([MPI.BOTTOM, 1, rows], n) for n, rows in self._receives]
+        self._outgoing = [comm.Send_init([MPI.BOTTOM, 1, rows], n) for n, rows in self.sends]
+        self._requests = self._incoming + self._outgoing
+        types = [rows for _, rows in (*self.sends, *self._receives)]
+        weakref.finalize(self, _release, [*self._requests, *types])
+        self._copy_rows = compiled("spaces.fourier.stencil.copies.copy_rows", layout.single)
 
     def fill(self) -> None:
         """Bring both terms' halos up to date. Collective."""
-        requests = [self._comm.Irecv([MPI.BOTTOM, 1, rows], peer) for peer, rows in self._receives]
-        self._copy(self._sent_images)
-        requests += [self._comm.Isend([MPI.BOTTOM, 1, rows], peer) for peer, rows in self.sends]
-        MPI.Request.Waitall(requests)
-        self._copy(self._own_images)  # Last, so that no neighbour waits for it.
-
-    def _copy(self, copies: list[Arguments]) -> None:
-        for arguments in copies:
-            compiled("spaces.fourier.stencil.copies.copy_rows", self._layout.single)(*arguments)
+        MPI.Prequest.Startall(self._incoming)
+        for arguments in self._sent_images:
+            self._copy_rows(*arguments)
+        MPI.Prequest.Startall(self._outgoing)
+        MPI.Request.Waitall(self._requests)
+        for arguments in self._own_images:  # Last, so that no neighbour waits for it.
+            self._copy_rows(*arguments)
 
     def _mirror(self, box: IndexBox, target: Real, starts: IntArray) -> list[Arguments]:
         """Return the copy, if any, that puts the images of the rows that a box reflects there."""
@@ -88,7 +91,7 @@ def _message(peer: int, *pieces: Rows) -> list[tuple[int, MPI.Datatype]]:
     return [(peer, whole)]
 
 
-def _release(*messages: list[tuple[int, MPI.Datatype]]) -> None:
+def _release(handles: list[MPI.Prequest | MPI.Datatype]) -> None:
     if not MPI.Is_finalized():
-        for _, rows in itertools.chain(*messages):
-            rows.Free()
+        for handle in handles:
+            handle.Free()

@@ -137,7 +137,7 @@ class Layout:
         costs = {
             depth: halo + (_TRIP * own + _CALL + wait) / depth
             for depth, halo in halos.items()
-            if halo <= max(_WASTE * own, wait)
+            if halo <= max(_WASTE * own, _CALL + wait)
         }
         return min(costs, key=costs.__getitem__)
 

@@ -87,6 +87,7 @@ class Stencil(LinearOperator):
             *(layout.geometry(), places[np.argsort(places[:, 0], kind="stable")]),
         ]
         self._fixed = c_arguments(*self._arrays[:-1])
+        self._shells_at = c_arguments(*self._shells)
         self._packing = c_arguments(self._arrays[-1], len(places), stride, layout.half)
         self._pack, self._unpack = (
             compiled(f"spaces.fourier.stencil.copies.{n}", single) for n in ("pack", "unpack")
@@ -177,6 +178,7 @@ class Stencil(LinearOperator):
         field, squares = np.ascontiguousarray(field), np.zeros(1)
         starting = c_arguments(field, 1 / unit, float(weights[-1, 0]), old, new, total)
         self._pack(*starting, *self._packing)
+        terms = c_arguments(old, new)
         for first in range(0, len(grouped), len(self._shells)):
             count = min(len(self._shells), len(grouped) - first)
             for done in range(0, count, layout.depth):
@@ -184,13 +186,15 @@ class Stencil(LinearOperator):
                     poll()  # It is a message to every rank.
                 self.halo.fill()
                 levels = min(layout.depth, count - done)
-                moving = c_arguments(old, new, self._shells[done], grouped[first + done], levels)
-                sweeps(*moving, *self._fixed)
-                old, new = (new, old) if levels % 2 else (old, new)
+                moving = c_arguments(grouped[first + done], levels)
+                sweeps(*terms, self._shells_at[done], *moving, *self._fixed)
+                if levels % 2:
+                    terms.reverse()
             _add_product(sums, weights[: len(sums), first : first + count], self._shells[:count])
         residuals = layout.residuals(sums)
         del sums  # Before `out` is first touched.
-        self._unpack(*c_arguments(out, unit, total, new, squares), *self._packing)
+        ending = *c_arguments(out, unit, total), terms[1], *c_arguments(squares)
+        self._unpack(*ending, *self._packing)
         return unit**2 * residuals, unit**2 * float(squares[0])
 
     def _unit_for(self, field: Complex) -> float:
