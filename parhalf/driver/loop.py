@@ -100,11 +100,13 @@ class Loop:
         return f"It is refined no further, as {cause}. {remedy}" if cause else remedy
 
     def _frames(self, times: Sequence[float], request: Request) -> Iterator[Frame]:
-        done = 0
+        done, timeless = 0, ", ".join(one.name for one in request.outputs if not one.timed)
         while done < len(times):
             if not self.steering.has_series(times[done:], request):
                 self._advance(times[done])
             self._heartbeat.activity = f"computing the frame at t = {times[done]:.6g}"
+            if timeless and done == len(times) - 1:
+                self._heartbeat.activity += f", and {timeless}"
             for frame in self.steering.frames(times[done:], request):
                 done += frame.count
                 yield frame

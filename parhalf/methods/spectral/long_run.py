@@ -103,6 +103,10 @@ class LongRun(Solution):
         finite = self._transient and math.isfinite(self.time)
         return self._transient.error_bound() if self._transient and finite else None
 
+    def memory(self) -> float:
+        grids = (self._plan.memory.needed(level.space.cutoff) for level in self._slow.levels)
+        return max([self._transient.memory() if self._transient else 0.0, *grids])
+
     def save(self) -> tuple[Record, dict[str, Block]]:
         record, blocks = self._transient.save() if self._transient else ({}, {})
         more, others = self._slow.save()
