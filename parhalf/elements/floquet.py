@@ -28,6 +28,7 @@ _TOO_RARE = (
     "in a period, some part of the box exchanges too little mass with the rest for floating point. "
     "Give a finite time.end and an initial density, or more noise."
 )
+_LASTING = 1e-2  # The share that a mode loses in a period, below which the periods' errors add up.
 _RARE = 1e-4  # The slowest rate over those within a well, from which a barrier must be resolved.
 
 
@@ -158,15 +159,26 @@ class FloquetEvolution(SpanEvolution):
             watch(self.whole.densities(states[:count].T, np.array([time])).T, time)
 
         last = self.period_map(total, observe=observe)[:, 0]
+        if np.abs(1 - values).min() < _LASTING:
+            error += self._drift(total, last) / (
+                self.whole.l1_norm(right.reshape(self.grid.shape)) or 1.0
+            )
         if not supplied:
             last[:count], last[count:] = 0.0, last[count:] + after[count:, 0]
         hidden, refusal = self._hidden(values)
         grows = self.whole.growth and abs(values[0]) >= 1
         return last, error + hidden + self.period_map.error, GROWS if grows else refusal
 
+    def _drift(self, states: Real, image: Real) -> float:
+        """Return the error in the mass that a state loses in a period. It may be all round-off."""
+        finer = self.period_map.finer()
+        images = np.hstack([finer(states), finer.finer()(states)])
+        drifts = self.whole.volumes @ (images - np.c_[image])[: self.grid.size]
+        return float(self.notes.agreed(3 * np.abs(drifts).max()))
+
     def _hidden(self, multipliers: Complex) -> tuple[float, str]:
-        """Return the error from round-off in the largest of some below 1, and any refusal."""
-        error = _ROUND_OFF / max(1 - np.abs(multipliers).max(initial=0.0), _ROUND_OFF)
+        """Return the error from round-off in the one that is nearest to 1, and any refusal."""
+        error = _ROUND_OFF / max(np.abs(1 - multipliers).min(initial=1.0), _ROUND_OFF)
         return error, _TOO_RARE if error > min(100 * self.tolerance, 0.1) else ""
 
     def _note_the_barrier(self, multipliers: Complex) -> None:

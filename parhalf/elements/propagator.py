@@ -67,6 +67,12 @@ class Propagator:
         other._scheme = self._scheme.for_system(matrix, mass)
         return other
 
+    def finer(self) -> Propagator:
+        """Return the same map with more steps."""
+        other = copy.copy(self)
+        other._steps = _FINER * np.ceil(self._steps)
+        return other
+
     def fit(self, probes: Real, distance: Callable[[Real, Real], float]) -> Real:
         """Take steps that carry some columns to the tolerance, and return their images.
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,11 +24,12 @@ from parhalf.elements.tails import Tails
 from parhalf.evaluation.sets import Membership
 from parhalf.outputs.checks import checked
 from parhalf.outputs.estimated import Estimated
-from parhalf.outputs.fields import Current
+from parhalf.outputs.fields import NODAL_PLANE, Current, Slice, Values
 from parhalf.outputs.request import Request
 from parhalf.problem.terms.decay import Decay
 
 Outputs = dict[str, Estimated]
+_ROUND_OFF = 1e-13  # Of the peak.
 _DEEP = 1e-2  # A depth that is worth resolving.
 
 
@@ -116,7 +117,10 @@ class Snapshot:
         outputs = estimates.compared(
             self.mesh, lower, outputs, self.states, beyond, depths, norm, request, safety
         )
-        outputs |= {name: self._at(points) for name, points in request.samples.items()}
+        outputs |= {one.name: self._at(one.points) for one in request.of(Values)}
+        for name in (one.name for one in request.of(Slice)):
+            outputs[name], depth = self._on_a_plane(request.samples[name], floor)
+            faint |= {name: depth} if 0 < depth < _DEEP else {}
         depths |= faint | estimates.depths_of_fluxes(state, outputs)
         return checked(outputs, problem.domain, request, self.phase, state.signed), depths
 
@@ -128,6 +132,27 @@ class Snapshot:
             return False
         passes = problem.term(Decay) or self.states[1].outflux.any()
         return bool(passes or not has_a_potential(self.layout.coefficients))
+
+    def _on_a_plane(self, points: Real, floor: float) -> tuple[Estimated, float]:
+        """Return a slice against its own largest value, and that over the density's peak.
+
+        Below the `floor`, the steps have not watched their error.
+        """
+        whole, (coarse, lower), (grid, higher) = (
+            self._at(points),
+            *map(self.pointwise, (False, True)),
+        )
+        used = np.isfinite(whole.value) & Membership(self.mesh.cut_out).outside(points)
+        values, others = grid.at(higher, points[:, used]), coarse.at(lower, points[:, used])
+        own, gap = np.abs([values, values - others]).max(axis=1, initial=0.0)
+        ends = np.argwhere(grid.domain.absorbing_ends)
+        absorbs = any(np.all(points[j] == side * grid.domain.lengths[j]) for j, side in ends)
+        if max(own, gap) <= _ROUND_OFF * whole.scale * absorbs:  # That, or no mass is left.
+            return Estimated(0 * whole.value, np.zeros(()), np.zeros(())), 1.0
+        if self.states[1].signed and own < 2 * gap + _ROUND_OFF * whole.scale:
+            return replace(whole, scale=NODAL_PLANE * whole.scale), 1.0
+        depth = float(own / whole.scale)
+        return Estimated(whole.value, whole.error + own * (depth < floor), own), depth
 
     def _at(self, points: Real) -> Estimated:
         """Return the density at offsets (axis, point), against its peak."""

@@ -12,7 +12,7 @@ from parhalf.errors import InputError
 from parhalf.evaluation.program import PointField
 from parhalf.evaluation.sets import Membership
 from parhalf.outputs.estimated import Estimated
-from parhalf.outputs.fields import Current, Values
+from parhalf.outputs.fields import Current, Slice, Values
 from parhalf.outputs.from_start import FromStart
 from parhalf.outputs.integrals import BY_SET, PASSAGE, Average, Mass
 from parhalf.outputs.mixing import OfAScalar, ScalarVariance
@@ -27,6 +27,7 @@ from parhalf.trajectories.solution import TrajectorySolution
 from parhalf.trajectories.sums import nearest_points
 from parhalf.trajectories.velocity import at_rest, for_trajectories
 
+_SAMPLED = 1e-6  # An accuracy, which values at points exceed by far.
 _SQUARE = "the square of the start"
 
 
@@ -101,6 +102,15 @@ def outside_the_sets(problem: Problem) -> Initial:
 
     density = masked(initial.density) if initial.density else None
     return Initial(density, tuple(map(masked, initial.half_density)))
+
+
+def slices_at_start(problem: Problem, request: Request, team: Team) -> dict[str, Estimated]:
+    """Return those of a start's own fields, which no projection gives digits in a tail."""
+    wanted = request.keeping(lambda output: isinstance(output, Slice))
+    if not (wanted.outputs and problem.initial.fields):
+        return {}
+    found = rough_start(problem, wanted, _SAMPLED, team, {})
+    return {output.name: found[output.name] for output in wanted.outputs}
 
 
 def _of_point(problem: Problem, request: Request) -> dict[str, Estimated]:

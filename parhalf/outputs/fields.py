@@ -10,6 +10,8 @@ from parhalf.outputs.plane import OnPlane, Plane
 from parhalf.problem.domain import Domain, Kept
 from parhalf.problem.sphere import Spherical
 
+NODAL_PLANE = 1e-3  # Of a density of both signs: the scale of a slice on which that cancels.
+
 
 class Marginal(Output):
     """The density, integrated over all but the `kept` axes."""

@@ -16,6 +16,7 @@ from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.outputs.checks import checked, range_of
 from parhalf.outputs.estimated import Estimated
+from parhalf.outputs.fields import NODAL_PLANE, Values
 from parhalf.outputs.output import dataset_name
 from parhalf.outputs.request import Request
 from parhalf.parallel.team import Team
@@ -95,19 +96,28 @@ class TrajectorySolution:
         density, effort = self.density(time), Effort(1e-6 * accuracy)
         return lambda points: density(points, effort)
 
-    def values(self, points: Real, time: float, accuracy: float, team: Team) -> Estimated:
-        """Return the density at offsets (axis, point), against its peak as far as that is seen."""
+    def values(
+        self, name: str, points: Real, time: float, accuracy: float, team: Team
+    ) -> Estimated:
+        """Return one of the `samples`. Single values count against the density's typical size."""
         found = self.density(time).refined(points, accuracy, team, points.shape[1] >= _MANY)
+        if name != Values.name and not self.forward.sampler.signed:
+            return found
         cloud = self._witness_cloud(time, team)
         typical = np.median(np.abs(cloud.densities[cloud.present])) if cloud.present.any() else 0.0
-        return replace(found, scale=np.fmax(found.scale, typical))
+        least = (
+            typical
+            if name == Values.name
+            else NODAL_PLANE * typical * (found.scale < 2 * found.error)
+        )
+        return replace(found, scale=np.fmax(found.scale, least))
 
     def frame(
         self, time: float, accuracy: float, cells: Collection[str], team: Team
     ) -> dict[str, Estimated]:
         """Return every output by its dataset's name. The marginals in `cells` are cell means."""
         at_points = {
-            name: self.values(points, time, accuracy, team)
+            name: self.values(name, points, time, accuracy, team)
             for name, points in self.request.samples.items()
         }
         if at_points and len(at_points) == len(self.request.computed):

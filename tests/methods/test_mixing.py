@@ -211,7 +211,7 @@ def test_check_foresees_the_modes_of_a_stirred_scalar(tmp_path):
     assert more > 10 * memory
 
 
-@long
+@pytest.mark.long
 def test_a_search_goes_on_through_grids_that_gain_nothing():
     velocity = ["sin(x)*cos(y)*cos(z)", "-cos(x)*sin(y)*cos(z)", "0.3*sin(2*x)"]
     flow = parhalf.Flow(parhalf.Box(length=[2 * math.pi] * 3), velocity, diffusivity=0.005)

@@ -1,5 +1,6 @@
 """Cases that samples, round-off or a lack of error control could get wrong without a word."""
 
+import functools
 import math
 
 import numpy as np
@@ -307,3 +308,52 @@ def test_the_exponents_of_trajectories_that_go_far_past_an_open_end():
     with pytest.raises(parhalf.InputError, match="needs a continuous flow"):
         exponents("1 + (x > 1.5)", 3)
     assert exponents("1 + abs(x - 9) - x", 0.1) == pytest.approx(-2, rel=1e-3)
+
+
+PLANE = parhalf.Box(origin=-6, length=[12, 12], boundary="open")
+
+
+@pytest.mark.parametrize(
+    ("domain", "keys", "start", "end"),
+    [
+        (PLANE, {"velocity": ["-x", "-y"], "diffusivity": 0.5}, None, math.inf),
+        pytest.param(PLANE, {"diffusivity": 0.25}, {"point": [0, 0]}, 1, marks=pytest.mark.long),
+        (PLANE, {"velocity": [0, 1]}, "exp(-x^2 - (y + 1)^2)/pi", 1),
+        (
+            parhalf.Box(origin=-6, length=[12, 12]),
+            {"diffusivity": 0.125},
+            "exp(-2*x^2 - 2*y^2)*2/pi",
+            1,
+        ),
+    ],
+)
+def test_a_slice_in_a_tail_has_its_own_digits(domain, keys, start, end):
+    flow = parhalf.Flow(domain, **{"velocity": [0, 0]} | keys)
+    start = parhalf.Density(domain, **start) if isinstance(start, dict) else start
+    result = flow.solve(start, end, slice={"y": 4}, marginals=[], points=12)
+    expected = np.exp(-16 - result["x"] ** 2) / np.pi
+    assert result["slice_x"][-1] == pytest.approx(expected, abs=1e-3 * expected.max())
+
+
+@pytest.mark.parametrize(
+    ("boundary", "start"),
+    [("periodic", "sin(2*pi*y)"), ("wall", "(2*y - 1)*y*(1 - y)"), ("absorbing", "sin(pi*y)")],
+)
+@pytest.mark.parametrize("method", ["auto", "elements"])
+def test_a_slice_on_which_the_density_vanishes(boundary, start, method):
+    box = parhalf.Box(length=[1, 1], boundary=["periodic", boundary])
+    keys = {"slice": {"y": 0 if boundary == "absorbing" else 0.5}, "marginals": []}
+    result = parhalf.Flow(box, [1, 0], diffusivity=0.1).solve(start, 0.1, method=method, **keys)
+    assert result["slice_x"] == pytest.approx(0, abs=1e-6)
+
+
+def test_a_lifetime_of_a_million_periods():
+    ring = parhalf.Box(length=1)
+    flow = parhalf.Flow(ring, ["sin(2*pi*t)"], diffusivity=0.1, decay="1e-6*(1 + cos(2*pi*t))")
+    solve = functools.partial(flow.solve, parhalf.Density(ring, point=[0.5]), period=1)
+    assert solve(accuracy=1e-3)["residence_time"][-1] == pytest.approx(1e6, rel=1e-3)
+    try:
+        result = solve(accuracy=1e-5)
+    except parhalf.AccuracyError as error:
+        result = error.result
+    assert abs(result["residence_time"][-1] - 1e6) < result["estimate_residence_time"][-1]

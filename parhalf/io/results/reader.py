@@ -97,6 +97,10 @@ class ResultFile:
     def __contains__(self, name: str) -> bool:
         return name in self._dims
 
+    def __iter__(self) -> Iterator[str]:
+        """The names of the datasets."""
+        return iter(self.names)
+
     def __getitem__(self, name: str) -> NDArray[Any]:
         """A whole dataset or coordinate."""
         return self.read(name)

@@ -20,7 +20,7 @@ from parhalf.messages import log
 from parhalf.methods.journals import restored_journal, saved_journal
 from parhalf.methods.method import Plan
 from parhalf.methods.solution import Frame, Monitor, Solution
-from parhalf.methods.start import rough_start
+from parhalf.methods.start import rough_start, slices_at_start
 from parhalf.outputs.integrals import Average
 from parhalf.outputs.request import Request
 from parhalf.parallel.block import Block
@@ -94,7 +94,9 @@ class SolutionByElements(Solution):
             outputs = rough_start(problem, request, self._accuracy, self._team, known)
             bound = 2.0 if problem.initial.point else 0.0
         else:
-            sampled = self._sampled_at_start(request)
+            sampled = self._sampled_at_start(request) | slices_at_start(
+                problem, request, self._team
+            )
             rest = request.keeping(lambda output: output.name not in sampled)
             outputs, bound = elements.frame(self.time, rest) | sampled, self.error_bound()
         self._latest = outputs

@@ -20,6 +20,7 @@ from parhalf.methods.solution import Frame, Monitor
 from parhalf.methods.spectral.run import InMemoryStart, Origin, SpectralRun
 from parhalf.outputs.checks import checked
 from parhalf.outputs.estimated import Estimated, mean_gap
+from parhalf.outputs.fields import NODAL_PLANE, Slice, Values
 from parhalf.outputs.mixing import Dissipation, OfAScalar, PowerSpectrum
 from parhalf.outputs.request import Request
 from parhalf.parallel.block import Block
@@ -88,6 +89,8 @@ class Companion:
             value, other = np.asarray(frame.values[name]), np.asarray(coarse[name])
             gaps = mean_gap(domain, value, other) if name == "mean" else np.abs(value - other)
             errors = _SAFETY * gaps + 1e-15 * scale  # One number's gap can be small by chance.
+            if name in request.samples:  # Both runs may have clipped a faint value to zero.
+                errors = errors + 1e-15 * run.l1_norm() / domain.volume
             if name in request.averages:
                 bound = run.scale(request.averages[name])
                 errors = np.maximum(errors, self._error(float(gaps), bound, False))
@@ -124,9 +127,13 @@ class Companion:
                 rate if isinstance(output, Dissipation) else 1
             )
             scales[output.name] = np.maximum(np.abs(values[output.name]).max(), floor)
-        for name in request.samples:
-            level = run.l1_norm() / run.problem.domain.volume
-            scales[name] = np.abs(values[name]).max(initial=level)
+        level = run.l1_norm() / run.problem.domain.volume
+        for one in request.of(Values):
+            scales[one.name] = np.abs(values[one.name]).max(initial=level)
+        for plane in request.of(Slice):
+            own = np.abs(values[plane.name]).max()
+            cancels = run.has_both_signs and own < 1e-12 * level
+            scales[plane.name] = np.array(NODAL_PLANE * level if cancels else own)
         return {name: scale for name, scale in scales.items() if name in values}
 
     def _powers(self, field: Field) -> list[StudiedField]:

@@ -103,6 +103,10 @@ class DensityRun(SpectralRun):
                 frame[name] = frame[name].clip(0)
         return frame | {"clipped": max(shares)}
 
+    @property
+    def has_both_signs(self) -> bool:
+        return bool(self.signed)
+
     def save(self) -> tuple[Record, dict[str, Block]]:
         record, blocks = self._saved()
         return record | {

@@ -165,7 +165,7 @@ class Reference:
             error = np.clip(likely, gap * (gap > exact.error), gap + exact.error)
             found[name] = replace(exact, error=error + 1e-15 * exact.scale)
         for name, points in request.samples.items():
-            exact = solution.values(points, self.run.time, accuracy, self._team)
+            exact = solution.values(name, points, self.run.time, accuracy, self._team)
             gap = np.abs(frame.values[name] - exact.value).max(initial=0.0)
             found[name] = exact.worse_by(gap)
         if "mix_norm" in frame.values:

@@ -117,6 +117,10 @@ class SpectralRun(abc.ABC):
         """The signs of the squares that make up the density."""
         return None
 
+    @property
+    def has_both_signs(self) -> bool:
+        return min(self.signs or [1.0]) < 0
+
     def density_at(self, points: Real) -> Real:
         """Return the density at offsets (axis, point). It is zero past an open end."""
         space, domain, known = self.state.space, self.problem.domain, ~np.isnan(points[0])

@@ -16,8 +16,10 @@ from parhalf.methods.spectral.cost import spectral_seconds
 from parhalf.methods.spectral.measured import Reference
 from parhalf.methods.spectral.run import InMemoryStart, SpectralRun
 from parhalf.methods.spectral.start import outflow_warning
+from parhalf.outputs.fields import Slice
 from parhalf.outputs.request import Request
 from parhalf.parallel.block import Block
+from parhalf.parallel.team import Team
 from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.spaces.space import Grid, Record
 
@@ -67,6 +69,12 @@ class SpectralSolution(Solution):
             frame.estimates = self._companion.estimates(frame, request)
         if self._reference:
             self._reference.measure(frame, request)
+        elif self._companion and self.time == self._plan.problem.start and request.of(Slice):
+            from parhalf.methods.start import slices_at_start
+
+            exact = Frame.of(slices_at_start(self._plan.problem, request, Team(self._plan.comm)))
+            frame.values |= exact.values
+            frame.estimates |= exact.estimates
         return frame
 
     def error_bound(self) -> float | None:
