@@ -107,7 +107,7 @@ class BackwardSolver:
 
         `also` may refine something else, given the excess and that depth.
         """
-        refinement, depths = self.refinement, []
+        refinement, depths, first = self.refinement, [], self.refinement.mesh
 
         def attempt() -> Outputs:
             solved = self._solved(targets, time)
@@ -118,6 +118,8 @@ class BackwardSolver:
         def refine(excess: float, stalled: bool) -> bool:
             other = also(excess, depths[-1])
             deeper = depths[-1] < _DEEP and refinement.deepen(depths[-1])
+            if deeper:  # Ripples at the output points may have drawn the open ends far out.
+                refinement.mesh = first
             return deeper or refinement.tighten(excess, stalled, math.isinf(time)) or other
 
         try:

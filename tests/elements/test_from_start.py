@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import special
 from scipy.integrate import quad
+from scipy.special import ndtr
 
 import parhalf
 from parhalf.report.export import export
@@ -135,3 +136,10 @@ def test_transitions_on_a_ring_without_detailed_balance():
     assert result["mass_A"][-1] == pytest.approx(0.1, rel=1e-6)
     for name in ("committor", "current_x", "transition_rate"):
         assert result.plot(name).axes
+
+
+def test_a_rare_chance_far_past_an_open_end():
+    flow = parhalf.Flow(parhalf.Box(origin=-1, length=2, boundary="open"), [0], noise=1)
+    result = flow.solve(None, 1, from_start=["average_a"], averages={"a": "x > 7"}, marginals=[])
+    exact = ndtr(result["x"] - 7)
+    assert result["average_a_from_start"][-1] == pytest.approx(exact, abs=1e-3 * exact.max())
