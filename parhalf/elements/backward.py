@@ -110,9 +110,15 @@ class BackwardEvolution(Evolution):
             system.aim_at(target)
             final = np.full(self.grid.size, float(target.mass))
             if target.weight:
-                loads = Integrand(target.weight, end).loads(self.grid, 0.1 * self.tolerance)
+                weight = Integrand(target.weight, end)
+                loads = weight.loads(self.grid, 0.1 * self.tolerance)
                 final = system.unweighted(loads.values.ravel())
                 unsure = max(unsure, loads.uncertainty)
+                if math.isfinite(end):
+                    sampled = weight.at(np.ix_(*(line.points for line in self.grid.lines)))
+                    indicators.observe_ripples(
+                        *np.broadcast_arrays(final.reshape(self.grid.shape), sampled)
+                    )
             self._growing = self._depth_of_the_box(final)
             if math.isinf(end):
                 y, settled = self._settled(system.packed(final))

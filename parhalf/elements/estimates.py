@@ -170,6 +170,9 @@ def compared(
             singular = _at_graded_ends(mesh, request.marginals[name], gap)
             value = value if state.signed else value.clip(0)
             gap = max(smooth * gap.max(), _SINGULAR * singular)
+        if name == "mean":  # Faint ripples far off may make up most of a narrow density's spread.
+            ratios = np.divide(lower[name].scale, answer.scale + 1e-300) ** 2
+            answer = replace(answer, scale=answer.scale * np.sqrt((1 - abs(ratios - 1)).clip(1e-6)))
         if name == PowerSpectrum.name:
             gap = np.max(gap)
         if name in currents:

@@ -28,6 +28,7 @@ from parhalf.elements.stepping import SplitStepper, Stepper, explicit_steps
 from parhalf.elements.system import System
 from parhalf.elements.tails import Tails
 from parhalf.errors import RunError
+from parhalf.evaluation.program import PointField
 from parhalf.problem.schedule import Breaks
 from parhalf.problem.sphere import Spherical
 from parhalf.problem.terms.decay import Decay
@@ -43,6 +44,7 @@ _SOLVES = 10.0  # What a span by Krylov spaces costs, over one factorisation.
 _IMPLICIT = 25.0  # What an implicit step costs, over an explicit one.
 _SPLIT = 3.0  # The same for one that is implicit only in the diffusion.
 _A_NODE = 3.0  # What its iterations cost for each node that the flow passes, likewise.
+_APART = 1e-7  # Of an axis, for a start's slope by differences.
 _HIGH = 1e-2  # A barrier's level, from which it is resolved against its own size.
 _LOOSEST_TAIL = 1e-4  # The steps' tolerance from which a tail is resolved as closely as the bulk.
 _LASTING = 8  # The steps whose errors add up. Diffusion smooths away those of many short ones.
@@ -144,6 +146,7 @@ class Evolution:
         indicators, y = self._indicators(), self.system.packed(state.density)
         density = self.system.densities(state.density)
         indicators.observe(np.zeros(1), density.reshape(1, -1), state.signed, self.depth)
+        self._observe_ripples(indicators, state)
         outflux, jumps = (
             self._outflux(self.problem.start, y),
             self.system.unpacked(y, self.problem.start)[1],
@@ -185,6 +188,8 @@ class Evolution:
         else:
             densities = system.densities(stride.y[None, :count], np.array([start]))
             indicators.observe(np.zeros(1), densities, state.signed, self._level)
+            if start == self.problem.start:
+                self._observe_ripples(indicators, state)
         while time < end:
             stop = end if self.problem.steady else breaks.next_stop(time, end)
             state, stride = self._between_breaks(
@@ -338,6 +343,32 @@ class Evolution:
         share = float(np.clip(self.tolerance / _LOOSEST_TAIL, 0.05, 1.0))
         return Indicators(self.grid, self._layout, share, span, rough)
 
+    def _observe_ripples(self, indicators: Indicators, state: State) -> None:
+        if not self.problem.initial.fields:
+            return
+        grid, fields = self.grid, [*map(PointField.of, self.problem.initial.summands)]
+
+        def sampled(shifts: Real) -> Real:
+            nodes = np.ix_(*(line.points + x for line, x in zip(grid.lines, shifts, strict=True)))
+            values = sum(field.on_grid(nodes, self.problem.start) for field in fields)
+            return np.broadcast_to(values, grid.shape)
+
+        projected = self.system.densities(state.density.ravel()).reshape(grid.shape)
+        steps = np.diag(_APART * np.array(grid.domain.lengths))
+        with np.errstate(all="ignore"):
+            values = sampled(0 * steps[0])
+            usable = np.isfinite(values)
+            usable.flat[self.system.fixed] = False
+            indicators.observe_ripples(projected, np.where(usable, values, projected))
+            if self._layout.feels_ripples:
+                # The lesser of the two sides, since a jump may lie on a node.
+                sides = ([np.abs(sampled(n * h) - values) for n in (-1, 1)] for h in steps)
+                slopes = [
+                    np.nan_to_num(np.minimum(*pair) / h.sum(), posinf=0.0) * usable
+                    for pair, h in zip(sides, steps, strict=True)
+                ]
+                indicators.observe_slopes(projected, slopes)
+
     def _outgrown(self, state: State, end: float, time: float) -> float:
         """Return the depth from which a tail, or an error in it, may outgrow the bulk."""
         system = self.system
@@ -441,8 +472,9 @@ class Evolution:
         if not problem.initial.fields:  # Only the limit is wanted.
             mass = 0.0 if problem.gains_mass and not is_closed(problem) else 1.0
             return Loads(mass * grid.volumes.reshape(grid.shape) / grid.volumes.sum(), mass, False)
+        tolerance = max(self.tolerance**2, 1e-13) if self._layout.feels_ripples else self.tolerance
         parts = [
-            Integrand(f, problem.start).loads_for_moments(grid, self.tolerance)
+            Integrand(f, problem.start).loads_for_moments(grid, tolerance)
             for f in problem.initial.summands
         ]
         values = np.sum([part.values for part in parts], axis=0)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter, maximum_filter1d
@@ -23,6 +25,9 @@ _PARTS = 16  # Of a span, for an unsteady diffusivity.
 _WITHIN = np.array([1e-9, 1 - 1e-9])  # Of a span: clear of a jump at either end.
 _RIPPLE = 3e-3  # An error over its element's largest value, from which that holds only ripples.
 _TAIL = 1e-2  # Of the peak: the level below which the density is a tail.
+_HIDDEN = 5.0  # A start's top coefficients over its projection's, from which that hides a ripple.
+_HEIGHT = 4.0  # That ripple's height, over those coefficients.
+_FLAT = 1e-6  # Of the peak over the box's length: a slope that differences cannot tell from none.
 _CLEAR = 10.0  # The factor by which a value at an open end must exceed the error there, to count.
 
 
@@ -112,6 +117,42 @@ class Indicators:
                 at_ends[:, j] = self._at_ends(j, np.abs(values) if signed else values, tops)
         self.at_ends = np.maximum(self.at_ends, at_ends.max(axis=0, initial=0.0))
         return at_ends
+
+    def observe_ripples(self, projected: Real, sampled: Real) -> None:
+        """Take in the ripples of a start, which its projection has averaged out at both degrees.
+
+        Its values at the nodes still show them.
+        """
+        grid, peak = self._grid, np.abs(projected.ravel() * self._grid.visible).max() or 1.0
+        counts = self._weights * (grid.cut.whole if grid.cut else 1.0)
+        for j, line in enumerate(grid.lines):
+            tops, pairs = line.analysis[:, -2:], np.arange(2 * line.count).reshape(-1, 2)
+            seen, there = (
+                grid.by_element(by_element(tops, values.take(line.index.ravel(), j), j), j, pairs)
+                for values in (projected, sampled)
+            )
+            sizes = _HEIGHT * there / peak * counts * (there > _HIDDEN * seen)
+            self._add_at_start(j, np.moveaxis(sizes, j, 0).reshape(line.count, -1).max(axis=1))
+
+    def observe_slopes(self, projected: Real, slopes: Sequence[Real]) -> None:
+        """Take in the share of a start's squared gradient that its projection lacks.
+
+        The `slopes` are its sizes along each axis.
+        """
+        grid, nodes = self._grid, np.ix_(*(line.points for line in self._grid.lines))
+        masses = grid.masses * grid.visible.reshape(grid.shape)
+        least = (_FLAT * np.abs(projected).max() / min(grid.domain.lengths)) ** 2 * masses.sum()
+        kept = [np.abs(grid.sampled(projected, nodes, j)) for j in range(len(slopes))]
+        total = max(np.sum(masses * np.maximum(slopes, kept) ** 2), least) or 1.0
+        for j, line in enumerate(grid.lines):
+            missed = np.moveaxis(masses * (slopes[j] - kept[j]) ** 2, j, 0).reshape(line.size, -1)
+            self._add_at_start(j, line.count * missed.sum(axis=1)[line.index].sum(axis=1) / total)
+
+    def _add_at_start(self, j: int, errors: Real) -> None:
+        errors = errors * self._smoothing(j, np.zeros(1))[0]
+        self.errors[j], self.causes[j] = (
+            np.maximum(x[j], errors) for x in (self.errors, self.causes)
+        )
 
     def _levels(self, j: int, values: Real) -> Real:
         """Return each element's fainter side along an axis, through which its error passes on."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.elements import drift, extent, far_field, walls
+from parhalf.elements.divides import require_no_divide
 from parhalf.elements.lines import lines_of
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
@@ -46,7 +47,8 @@ class Layout:
     The unknown is the density, or else its `half_density`. It goes as a negative power toward the
     walls in `poles`, each of which is (axis, end) with the least such power along that wall.
     `wells` (axis, well) are those that mass seldom leaves. Those and tails raise the `degree` from
-    its `first_degree`. `slow_exits` are as in `walls`.
+    its `first_degree`. `slow_exits` are as in `walls`. An output such as a variance
+    `feels_ripples` that are too faint to matter to the density.
     """
 
     coefficients: Coefficients
@@ -59,6 +61,7 @@ class Layout:
     poles: Mapping[tuple[int, int], float]
     wells: Real
     slow_exits: Mapping[tuple[int, int], float]
+    feels_ripples: bool = False
 
     @property
     def degrees(self) -> tuple[int, int]:
@@ -170,6 +173,8 @@ def layout_for(
         counts[j] = max(counts[j], 2)
     coefficients = Coefficients(problem)
     _require_well_posed(coefficients, times)
+    if spectrum or math.isinf(problem.end):
+        require_no_divide(coefficients, times)
     mesh = first_mesh(problem, times, counts)
     powers = walls.poles_at_walls(coefficients, times)
     narrowest = {end: _POLE * domain.lengths[end[0]] for end in powers}

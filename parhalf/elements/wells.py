@@ -115,7 +115,8 @@ class PinnedFactorisation:
         values, levels = np.zeros(count, complex), np.zeros((count, count), complex)
         while count > conservative and np.isfinite(step):
             losses, units = self._losses + contents / step, np.diag(contents / step)
-            resolvent = [_balanced(self._exchange, losses, unit) for unit in units]
+            # A mesh that is still too coarse may give an exchange the wrong sign.
+            resolvent = [_balanced(np.abs(self._exchange), losses, unit) for unit in units]
             factors, vectors = np.linalg.eig(np.transpose(resolvent))
             slowest = np.argsort(-np.abs(factors))[:count]
             values[:count], levels[:count] = (1 - 1 / factors[slowest]) / step, vectors.T[slowest]

@@ -12,7 +12,7 @@ from parhalf.arrays import Real
 from parhalf.outputs.fields import Function, Marginal, Slice, Values
 from parhalf.outputs.from_start import FromStart
 from parhalf.outputs.integrals import BY_SET, Absorbed, Average, Mass, Outflux, ResidenceTime
-from parhalf.outputs.mixing import OfAScalar
+from parhalf.outputs.mixing import OfAScalar, PowerSpectrum
 from parhalf.outputs.output import DENSITY, Output
 from parhalf.outputs.spectrum import ByMode
 from parhalf.outputs.statistics import Derived, Statistic
@@ -73,6 +73,11 @@ class Request:
         """The weights of the user's own averages in any family, by their titles."""
         outputs = (one.output if isinstance(one, FromStart) else one for one in self.outputs)
         return {o.title: o.weight for o in outputs if isinstance(o, Average) and not o.set}
+
+    @property
+    def feels_ripples(self) -> bool:
+        """Whether an output is of the density's variation, however slight that is."""
+        return bool(self.of(OfAScalar) or self.of(PowerSpectrum))
 
     @functools.cached_property
     def samples(self) -> dict[str, Real]:

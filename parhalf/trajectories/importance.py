@@ -106,7 +106,9 @@ def lost_tails(
     distances = np.abs(opened * points / lengths).max(axis=0, initial=0.0)
     outer = points * np.where(opened, np.maximum(FAR / distances, 1.0), 1.0)
     shares, offsets = masses / sampler.size, np.abs(outer - lengths / 2)
-    logarithms = np.abs(np.log(np.abs(sampler.density(points, sampler.time)) / sampler.size))
+    logarithms = np.abs(
+        np.log(np.abs(sampler.density(points, sampler.time)) / sampler.size + 1e-300)
+    )
     found = {"mean": offsets @ shares, "covariance": (offsets * shares) @ offsets.T}
     found["entropy"] = logarithms @ shares
     for name, field in request.averages.items():

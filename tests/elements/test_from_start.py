@@ -143,3 +143,11 @@ def test_a_rare_chance_far_past_an_open_end():
     result = flow.solve(None, 1, from_start=["average_a"], averages={"a": "x > 7"}, marginals=[])
     exact = ndtr(result["x"] - 7)
     assert result["average_a_from_start"][-1] == pytest.approx(exact, abs=1e-3 * exact.max())
+
+
+def test_a_ripple_on_a_weight_is_not_averaged_out():
+    flow = parhalf.Flow(parhalf.Box(length="2*pi"), [0], diffusivity=1e-6)
+    keys = {"averages": {"a": "2 + sin(x) + 0.02*sin(150*x)"}, "marginals": []}
+    result = flow.solve(None, 1, from_start=["average_a"], **keys)
+    exact = 2 + np.sin(result["x"]) + 0.02 * np.exp(-0.0225) * np.sin(150 * result["x"])
+    assert result["average_a_from_start"][-1] == pytest.approx(exact, abs=3e-3)

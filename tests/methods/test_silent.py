@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.special import i0, i1
 from support import ROOT, attempt, circle_density, grid, l1_error, make_case
 
 import parhalf
@@ -357,3 +358,60 @@ def test_a_lifetime_of_a_million_periods():
     except parhalf.AccuracyError as error:
         result = error.result
     assert abs(result["residence_time"][-1] - 1e6) < result["estimate_residence_time"][-1]
+
+
+CUBE = parhalf.Box(length=["2*pi"] * 3)
+
+
+def test_short_waves_in_the_velocity_count_in_the_long_run():
+    """By Lifson and Jackson's formula, Hill's matrix, and Boltzmann's and Taylor's formulas."""
+    rough = parhalf.Flow(CUBE, ["20*sin(20*x)", 0, 0], diffusivity=1)
+    keys = {"marginals": [], "effective_diffusivity": True}
+    result = rough.solve(averages={"a": "1 + cos(20*x)"}, eigenvalues=2, **keys)
+    assert result["effective_diffusivity"][0, 0] == pytest.approx(i0(1) ** -2, rel=1e-3)
+    k = 1 + 20 * np.arange(-9, 10)
+    hill = np.diag(k**2) + 10 * np.c_[k] * (np.eye(19, k=-1) - np.eye(19, k=1))
+    assert result["decay_rate"][1] == pytest.approx(np.linalg.eigvals(hill).real.min(), rel=1e-3)
+    assert result["average_a"][-1] == pytest.approx(1 - i1(1) / i0(1), rel=1e-3)
+    shear = parhalf.Flow(CUBE, ["sin(z) + sin(12*z)", 0, 0], diffusivity=0.01).solve(**keys)
+    assert shear["effective_diffusivity"][0, 0] == pytest.approx(50.01 + 50 / 144, rel=1e-3)
+
+
+@pytest.mark.parametrize("wavenumber", [40, 150, 300])
+@pytest.mark.parametrize("height", [0.004, 0.02])
+def test_a_ripple_on_the_start_is_not_averaged_out(wavenumber, height):
+    flow = parhalf.Flow(parhalf.Box(length="2*pi"), [1], diffusivity=1e-7)
+    result = flow.solve(f"2 + 0.1*sin(x) + {height}*sin({wavenumber}*x)", 1, times=[1])
+    x, left = result["x"] - 1, height * math.exp(-1e-7 * wavenumber**2)
+    exact = 2 + 0.1 * np.sin(x) + left * np.sin(wavenumber * x)
+    assert result["density_x"][0] == pytest.approx(exact, abs=2.1e-3)
+
+
+@pytest.mark.parametrize(("dim", "method"), [(1, "auto"), (2, "auto"), (2, "modes")])
+def test_a_faint_ripple_counts_in_the_dissipation(dim, method):
+    flow = parhalf.Flow(parhalf.Box(length=["2*pi"] * dim), [1, 0][:dim], diffusivity=1e-4)
+    keys = {"marginals": [], "statistics": ["dissipation"], "method": method, "accuracy": 1e-3}
+    result = flow.solve("300 + sin(x) + 0.003*sin(60*x)", 1, **keys)
+    exact = 1e-4 * (np.exp([0, -2e-4]) + 0.18**2 * np.exp([0, -0.72]))
+    assert result["dissipation"] == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("dim", "keys"),
+    [
+        (1, {"diffusivity": "x^2"}),
+        (1, {"diffusivity": "abs(x - 0.4)"}),
+        (1, {"noise": "x"}),
+        (2, {"diffusivity": ["(x - 0.1)^2", 1]}),
+        (2, {"diffusivity": "(x^2 + y^2 - 0.5)^2"}),
+    ],
+)
+def test_a_limit_is_not_mixed_across_a_zero_of_the_diffusivity(dim, keys):
+    box = parhalf.Box(origin=-1, length=[2] * dim, boundary="wall")
+    with pytest.raises(parhalf.InputError, match="which no mass crosses"):
+        parhalf.Flow(box, [0] * dim, **keys).solve("1 + x")
+
+
+def test_a_flow_carries_mass_across_a_zero_of_the_diffusivity():
+    flow = parhalf.Flow(parhalf.Box(length="2*pi"), [1], diffusivity="0.1*cos(x/2)^2")
+    assert flow.solve()["density_x"][-1] == pytest.approx(0.5 / np.pi, rel=1e-3)

@@ -117,6 +117,7 @@ class Elements(Method):
         plan = super().plan(replace(job, velocity=velocity))
         with together(job.comm):
             layout = layout_for(problem, job.solver, spectrum, self.unitary)
+            layout = replace(layout, feels_ripples=job.request.feels_ripples)
             if warning := pole_warning(layout):
                 log.warning(warning)
         needed = layout.memory(layout.mesh, job.ranks, spectrum or math.isinf(problem.end))

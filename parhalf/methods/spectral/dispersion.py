@@ -23,6 +23,7 @@ from parhalf.methods.solution import Frame, Monitor, Solution
 from parhalf.methods.spectral.batchelor import diffusion_time
 from parhalf.methods.spectral.cost import long_run_seconds
 from parhalf.methods.spectral.method import Modes
+from parhalf.methods.spectral.short_waves import coefficient_waves, require_room
 from parhalf.methods.stateless import StatelessSolution
 from parhalf.outputs.estimated import Estimated, worst_estimate
 from parhalf.outputs.mixing import (
@@ -90,7 +91,9 @@ class _Dispersion(StatelessSolution):
     def timeless(self, request: Request) -> Frame:
         self._discretisation = kinds.discretisation(self.plan.problem.domain, self.plan.comm)
         self._last: tuple[Grid, Coefficients] | None = None
-        self._levels = [self._level((_FIRST,) * self.plan.problem.domain.dim)]
+        least, self._step = coefficient_waves(self.plan, self.accuracy)
+        require_room(self.plan, least)
+        self._levels = [self._level(tuple(least.clip(_FIRST).tolist()))]
         while len(self._levels) < 2 or self._levels[-2][3].max() > _RESOLVED:
             if not self._refine(1e9, False):
                 break
@@ -117,9 +120,8 @@ class _Dispersion(StatelessSolution):
         # The error of the finer grid is far below the gap, so a small step will show that.
         factors = np.round(1 + np.log(excess) / 4 / decays, 2) if tails.max() > _RESOLVED else 1.0
         finer = np.ceil(np.clip(factors, *_FACTORS) * np.array(cutoff)).astype(int)
-        finer = np.minimum(
-            np.where(tails > 1e-6 * tails.max(), finer, np.add(cutoff, 1)), self.plan.memory.most
-        )
+        finer = np.maximum(finer * (tails > 1e-6 * tails.max()), cutoff + self._step.clip(1))
+        finer = np.minimum(finer, self.plan.memory.most)
         if np.array_equal(finer, cutoff) or not self.plan.memory.allows(finer.tolist(), 1):
             self.limited = "no finer grid fits in the memory, or within solver.max_modes"
             return False

@@ -19,6 +19,7 @@ from parhalf.methods.solution import Monitor, Solution
 from parhalf.methods.spectral import cost, review
 from parhalf.methods.spectral.batchelor import is_stirred
 from parhalf.methods.spectral.drawbacks import against_modes
+from parhalf.methods.spectral.short_waves import start_waves
 from parhalf.methods.spectral.start import outflow_warning, planned_roots
 from parhalf.outputs.fields import Function, Marginal, Slice, Values
 from parhalf.outputs.integrals import Average, Mass, ResidenceTime
@@ -232,6 +233,15 @@ class Modes(Spectral):
             yield '"modes" needs diffusion along every axis and an accuracy, for the long run'
         if math.isinf(problem.end) and not problem.keeps_mass:
             yield '"modes" gives no limit with a decay'
+
+    def settled(self, job: Job) -> Job:
+        job = super().settled(job)
+        solver, in_a_box = job.solver, not isinstance(job.problem.domain, SphereDomain)
+        if not (solver.accuracy and in_a_box and job.request.feels_ripples):
+            return job
+        waves = start_waves(job.problem, solver.accuracy)
+        modes = np.maximum(solver.modes, np.minimum(2 * waves + 1, solver.max_modes or math.inf))
+        return job.with_solver(modes=tuple(modes.astype(int).tolist()))
 
     def drawback(self, job: Job) -> str:
         if _is_a_long_run(job) and job.problem.domain.dim < 3 and job.solver.accuracy:

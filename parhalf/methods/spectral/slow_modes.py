@@ -25,6 +25,7 @@ from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.methods.method import Plan
 from parhalf.methods.solution import Monitor
 from parhalf.methods.spectral.evolution import Evolution
+from parhalf.methods.spectral.short_waves import coefficient_waves, require_room
 from parhalf.parallel.block import Block
 from parhalf.parallel.eigen import largest
 from parhalf.spaces import kinds
@@ -77,6 +78,7 @@ class SlowModes:
         self.discretisation = kinds.discretisation(problem.domain, plan.comm)
         self._terms = term_operators(problem, self.discretisation)
         self.levels: list[Level] = []
+        self._least, self._step = coefficient_waves(plan, plan.solver.accuracy or 1.0)
         if checkpoint is None:
             return
         for name, saved in checkpoint.record["levels"].items():
@@ -92,7 +94,9 @@ class SlowModes:
             least = max(
                 _FIRST, math.ceil((4 * count + 36) ** (1 / self._plan.problem.domain.dim) / 2)
             )
-            self._add(tuple(np.maximum(self._plan.solver.cutoff, least).tolist()), count)
+            cutoff = np.maximum(self._plan.solver.cutoff, self._least.clip(least))
+            require_room(self._plan, cutoff)
+            self._add(tuple(cutoff.tolist()), count)
         while not self.levels[-1].sure or self.levels[-1].tails(count).max() > _RESOLVED:
             if not self.refine(count, math.inf):
                 break
@@ -106,7 +110,8 @@ class SlowModes:
         wanted = np.log(2 * excess * (tails + 1e-300) / (tails.max() + 1e-300))
         factors = np.round(1 + wanted / spectral_decay(space, last.state.rows[: 2 * count]), 2)
         finer = np.ceil(np.clip(factors, *_FACTORS) * space.cutoff).astype(int)
-        cutoff = np.minimum(np.where(wanted > 0, finer, space.cutoff), self._plan.memory.most)
+        finer = np.maximum(np.where(wanted > 0, finer, 0), space.cutoff + self._step)
+        cutoff = np.minimum(finer, self._plan.memory.most)
         if np.array_equal(cutoff, space.cutoff) or not self._plan.memory.allows(cutoff.tolist(), 1):
             return False
         self._add(tuple(cutoff.tolist()), count)
