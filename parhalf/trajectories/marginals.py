@@ -118,6 +118,8 @@ class Marginal:
         if few:
             return self._tuned_on(max(tried // 4, _FEWEST), None, accuracy, most, team, least)
         first = self.roughly_tuned(accuracy, most, team, least) if len(self._axes) == 1 else None
+        if first and math.isfinite(first.error) and first.error > accuracy * first.scale > 0:
+            return first  # What fails on a few lines fails on more.
         return self._tuned_on(tried, first, accuracy, most, team, least)
 
     def roughly_tuned(self, accuracy: float, most: float, team: Team, least: float = 0.0) -> Tuned:
