@@ -132,7 +132,7 @@ class Hard:
         norm = (2 * math.pi * deviation**2) ** (self.dim / 2)
         return f"exp(-({square})/{2 * deviation**2!r})/{norm!r}"
 
-    def weigh_a_gaussian(self, mean, deviation, mass=1.0):
+    def weigh_a_gaussian(self, mean, deviation, mass=1.0, steepest=math.inf):
         """Ask for an average that a tail or a narrow weight decides, of a round Gaussian."""
         unit, along = self.direction()
         centre, kind = float(unit @ mean), self.choice("tail", "tilt", "narrow")
@@ -140,7 +140,7 @@ class Hard:
             distance = self.uniform(4, 8)
             weight, value = f"{along} > {centre + distance * deviation!r}", special.ndtr(-distance)
         elif kind == "tilt":
-            rate = self.uniform(3, 8) / deviation
+            rate = min(self.uniform(3, 8) / deviation, steepest)
             weight = f"exp({rate!r}*({along} - {centre!r}))"
             value = math.exp((rate * deviation) ** 2 / 2)
         else:
@@ -203,7 +203,8 @@ class Crossing(Hard):
         self.flow["velocity"], self.output["statistics"] = velocity, ["mean"]
         self.answers = {"mean": (mean, deviation), "mass": (mass, 1.0)}
         if self.random.random() < 0.4:
-            self.weigh_a_gaussian(mean, deviation, mass)
+            # A steeper weight would feel the tail that starts past the layer, and is not delayed.
+            self.weigh_a_gaussian(mean, deviation, mass, steepest=0.4 / deviation**2)
 
 
 class Linear(Hard):

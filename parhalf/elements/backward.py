@@ -120,6 +120,8 @@ class BackwardEvolution(Evolution):
                         *np.broadcast_arrays(final.reshape(self.grid.shape), sampled)
                     )
             self._growing = self._depth_of_the_box(final)
+            if not target.name:  # No noise passes an open end, so what comes near one counts too.
+                final = self._beside_the_open_ends()
             if math.isinf(end):
                 y, settled = self._settled(system.packed(final))
                 unsure = unsure if settled else 1.0
@@ -141,6 +143,15 @@ class BackwardEvolution(Evolution):
     def endless(self) -> float:
         return ENDLESS / (self.system.stiffness or 1.0)
 
+    def _beside_the_open_ends(self) -> Real:
+        """Return values that rise from 0 to 1 across the last element before each open end."""
+        found = np.zeros(self.grid.shape)
+        nodes = np.ix_(*(line.points for line in self.grid.lines))
+        for j, side in np.argwhere(self.grid.domain.open_ends):
+            end, inner = self.grid.lines[j].edges[[-1, -2] if side else [0, 1]]
+            found = np.maximum(found, ((nodes[j] - inner) / (end - inner)).clip(0) ** 3)
+        return found.ravel()
+
     def _depth_of_the_box(self, values: Real) -> float:
         """Return the share of their peak that values have in the box, if they grow far past it."""
         lines, sizes = (
@@ -157,13 +168,14 @@ class BackwardEvolution(Evolution):
     def _settled(self, y: Real) -> tuple[Real, bool]:
         """Return the limit, and whether it has been reached."""
         system, count = self.system, self.grid.size
+        may_vanish = self.problem.loses_mass
         for iteration, step in enumerate(long_steps(system)):
             before, y = y, system.resolve(0.0, step, y)
             counted = (np.abs(y[:count]) < self.endless) & (system.visible > 0)
             now, then, change = (
                 np.abs(x[:count][counted]).max(initial=0.0) for x in (y, before, y - before)
             )
-            if iteration >= 2 and system.agreed(now < 1e-6 * then):  # It goes on falling.
+            if iteration >= 2 and may_vanish and system.agreed(now < 1e-6 * then):  # It falls on.
                 return 0 * y, True
             if iteration and system.agreed(change <= _SETTLED * now):
                 return y, True

@@ -318,17 +318,21 @@ def has_a_potential(coefficients: Coefficients) -> bool:
     def slopes(places: Real, j: int) -> Real:
         return log_slopes(coefficients, places.reshape(domain.dim, -1), sides[j])
 
-    for i, j in itertools.combinations(range(domain.dim), 2):
-        changes = [
-            (
-                slopes(points + _CURL * np.c_[sides[a]], b)
-                - slopes(points - _CURL * np.c_[sides[a]], b)
-            )
+    def curls(i: int, j: int, step: float) -> Real:
+        first, second = (
+            slopes(points + step * np.c_[sides[a]], b) - slopes(points - step * np.c_[sides[a]], b)
             for a, b in ((i, j), (j, i))
-        ]
+        )
+        return np.asarray(first - second)
+
+    for i, j in itertools.combinations(range(domain.dim), 2):
         size = np.abs([slopes(points, i), slopes(points, j)]).max()
+        near, far = curls(i, j, _CURL), curls(i, j, 10 * _CURL)
         # A few of the differences may lie across a jump.
-        if np.quantile(np.abs(changes[0] - changes[1]), 0.95) > 1e-10 * size:
+        if np.quantile(np.abs(near), 0.95) > 1e-10 * size:
+            return False
+        # A faint curl's differences grow with the step, unlike those of rounding or truncation.
+        if np.mean((np.abs(far - 10 * near) < np.abs(near)) & (np.abs(far) > 1e-14 * size)) > 0.25:
             return False
     for j in domain.having(Periodic):
         loop = slopes(points[:, :1] * (np.c_[: domain.dim] != j) + np.outer(sides[j], _TURNS), j)

@@ -30,6 +30,7 @@ from parhalf.outputs.integrals import Absorbed, AbsorbedBy, Average, ResidenceTi
 from parhalf.outputs.plane import Plane
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
+from parhalf.problem.features import features
 from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem
 from parhalf.problem.schedule import Breaks
@@ -147,7 +148,7 @@ class BackwardSolver:
         refinement, opened = self.refinement, self.refinement.mesh.open_accounts
         if math.isinf(time):
             refinement.require_factors("time.end = inf")
-        if opened.any():  # The chance to pass an open end comes last.
+        if opened.any():  # The chance to reach an open end comes last.
             targets = [*targets, Target("", tuple(np.flatnonzero(opened).tolist()))]
 
         def run(evolution: Evolution) -> tuple[Found, Needs]:
@@ -193,7 +194,7 @@ class BackwardSolver:
     def _compared(
         self, grids: Sequence[Grid], values: Sequence[Real], targets: Sequence[Target]
     ) -> tuple[float, float, bool]:
-        """Return how far the outputs differ, the chance to pass the first grid's open ends, and
+        """Return how far the outputs differ, the chance to reach the first grid's open ends, and
         whether an average is zero at every point.
         """
         first, second = (
@@ -222,11 +223,12 @@ class BackwardSolver:
         return np.where(outside, found, np.nan).reshape(len(values), *self._shape)
 
     def _reach_for(self, weights: Sequence[Field]) -> None:
-        """Lengthen the mesh to a tail whose slope changes, if an average feels that."""
+        """Lengthen the mesh to a weight's next feature, and to a tail whose slope changes."""
         refinement = self.refinement
         if weights and self.problem.term(Diffusion) and self.problem.domain.open_ends.any():
             with together(self._team.comm):
                 points, _ = weighted_tails(refinement.layout.coefficients, weights)
+                points = np.hstack([points, *(_next_features(w, self.problem) for w in weights)])
                 refinement.mesh = reaching(refinement.layout, points)
 
 
@@ -253,4 +255,15 @@ def _nearest_points(problem: Problem) -> Real:
         points = probes_for([one], problem.start)
         points = points[:, ~Membership([one]).outside(points)]
         found.append(points[:, np.argsort(np.abs(points / lengths - 0.5).max(axis=0))[:1]])
+    return np.hstack(found)
+
+
+def _next_features(weight: Field, problem: Problem) -> Real:
+    """Return the point past each open end at which a weight first has a jump, kink or spike."""
+    points = features(weight, problem.start, problem.finite.end, far=True).points
+    found = [points[:, :0]]
+    for j, side in np.argwhere(problem.domain.open_ends):
+        beyond = points[j] - problem.domain.lengths[j] if side else -points[j]
+        distances = np.abs(points / np.c_[list(problem.domain.lengths)] - 0.5).sum(axis=0)
+        found.append(points[:, beyond > 0][:, np.argsort(distances[beyond > 0])[:1]])
     return np.hstack(found)

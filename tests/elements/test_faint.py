@@ -8,6 +8,8 @@ from scipy.integrate import quad
 from scipy.special import i0
 
 import parhalf
+from parhalf.elements.drift import has_a_potential
+from parhalf.evaluation.coefficients import Coefficients
 
 
 def line(low, high, ends="open"):
@@ -95,3 +97,13 @@ def test_the_transitions_through_a_membrane():
     flow = parhalf.Flow(line(0, 1, "wall"), 0, diffusivity=diffusivity, sets=sets)
     result = flow.solve(transition=["A", "B"], marginals=[], accuracy=1e-4)
     assert result["transition_rate"] == pytest.approx(1 / 1.8, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("velocity", "balanced"),
+    [(["3*cos(3*x + y) - x", "cos(3*x + y) - y"], True), (["-x - 1e-7*y", "1e-7*x - y"], False)],
+)
+def test_a_faint_curl_is_told_from_a_potential(velocity, balanced):
+    plane = parhalf.Box(origin=-4, length=[8, 8], boundary="open")
+    problem = parhalf.Flow(plane, velocity, diffusivity=1)._problem(0, 1)
+    assert has_a_potential(Coefficients(problem)) == balanced

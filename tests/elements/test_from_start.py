@@ -151,3 +151,32 @@ def test_a_ripple_on_a_weight_is_not_averaged_out():
     result = flow.solve(None, 1, from_start=["average_a"], **keys)
     exact = 2 + np.sin(result["x"]) + 0.02 * np.exp(-0.0225) * np.sin(150 * result["x"])
     assert result["average_a_from_start"][-1] == pytest.approx(exact, abs=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("keys", "end", "weight", "exact"),
+    [
+        ({"velocity": "-x", "diffusivity": 1}, math.inf, "x > 4", lambda x: ndtr(0 * x - 4)),
+        ({}, 1, "1 + exp(8*x - 45)", lambda x: 1 + np.exp(8 * x - 13)),
+        ({}, 1, "1 + (x > 4.5)", lambda x: 1 + ndtr(x - 4.5)),
+        ({}, 1, "1 + 1e12*(x > 9)", lambda x: 1 + 1e12 * ndtr(x - 9)),
+        ({"decay": "1e12*(x > 4.5)"}, 1, "1", lambda x: 1 - 2 * ndtr(x - 4.5)),
+    ],
+)
+def test_what_lies_past_a_stretch_where_nothing_changes(keys, end, weight, exact):
+    line = parhalf.Box(origin=-2, length=4, boundary="open")
+    flow = parhalf.Flow(
+        line, **(keys if "velocity" in keys else {"velocity": 0, "noise": 1} | keys)
+    )
+    result = flow.solve(None, end, from_start=["average_a"], averages={"a": weight}, marginals=[])
+    expected = exact(result["x"])
+    assert result["average_a_from_start"][-1] == pytest.approx(expected, abs=1e-3 * expected.max())
+
+
+def test_a_rare_average_in_the_limit_does_not_read_as_zero():
+    flow = parhalf.Flow(parhalf.Box(origin=-1, length=2, boundary="open"), "-x", diffusivity=1)
+    try:
+        result = flow.solve(from_start=["average_a"], averages={"a": "x > 7"}, marginals=[])
+    except parhalf.AccuracyError:
+        return
+    assert result["average_a_from_start"][-1] == pytest.approx(ndtr(-7), rel=1e-3)
