@@ -415,3 +415,7 @@ def test_a_limit_is_not_mixed_across_a_zero_of_the_diffusivity(dim, keys):
 def test_a_flow_carries_mass_across_a_zero_of_the_diffusivity():
     flow = parhalf.Flow(parhalf.Box(length="2*pi"), [1], diffusivity="0.1*cos(x/2)^2")
     assert flow.solve()["density_x"][-1] == pytest.approx(0.5 / np.pi, rel=1e-3)
+
+
+def test_the_exponents_of_a_flow_with_a_kink():
+    assert exponents("abs(x)", 1)[[0, 1, 3, 4]] == pytest.approx([-1, -1, 1, 1], rel=1e-3)
