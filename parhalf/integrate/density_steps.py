@@ -20,7 +20,6 @@ from parhalf.spaces.terms import DensityEquation
 _SERIES_SHARE = 0.05  # Of a step's allowance, what its series may leave out.
 # The rule's products for each unit of time and speed, and the tolerance from which they rise.
 _RULE_PACE, _RULE_TOLERANCE = 4.0, 1e-3
-_BETWEEN_LOOKS = 0.2  # Radians that the flow may turn the longest wave by.
 
 
 class DensitySteps:
@@ -46,15 +45,14 @@ class DensitySteps:
         inside = just_after(time, end)
         # A flux into a wall grows a layer from no width, whose residual needs short steps.
         layered = equation.has_walls and time - tolerance.start < tolerance.span / INTERVALS
-        if layered or not equation.is_constant(Nodes(time, end, limit, PAIR + CHECKS).times):
+        # What passes an open end must be seen before it comes round, so no step is long there.
+        brief = layered or equation.has_open_ends
+        if brief or not equation.is_constant(Nodes(time, end, limit, PAIR + CHECKS).times):
             return self._rule.step(rows, time, limit, controller)
         speed, norm = equation.speed(inside), self._space.norm(rows[0])
         if not speed:  # The rule has the exponential of a constant diffusion itself.
             return self._rule.step(rows, time, limit, controller)
-        turn = self.generator.at([inside]).span
-        if equation.has_open_ends:  # What passes one must be seen there, before it has come round.
-            turn = min(turn, _BETWEEN_LOOKS * max(self._space.cutoff))
-        end = even_step(time, end, turn / speed)
+        end = even_step(time, end, self.generator.at([inside]).span / speed)
         allowed = _SERIES_SHARE * controller.allowance(time, end) * self._size / (norm or 1.0)
         propagator = Propagator(equation, inside, end - time, min(allowed, 1e-5), self._poll)
         rule_pace = _RULE_PACE * max((_RULE_TOLERANCE / tolerance.tolerance) ** 0.25, 1.0)
