@@ -11,6 +11,7 @@ from support import PARHALF, launch, long
 
 import parhalf
 from parhalf.driver.check import check
+from parhalf.errors import Stopped
 from parhalf.io.case.load import load_case
 from parhalf.report.plot import picture
 
@@ -217,3 +218,24 @@ def test_a_search_goes_on_through_grids_that_gain_nothing():
     flow = parhalf.Flow(parhalf.Box(length=[2 * math.pi] * 3), velocity, diffusivity=0.005)
     loose, tight = (flow.solve(eigenvalues=3, marginals=[], accuracy=a) for a in (1e-3, 1e-4))
     assert loose["decay_rate"] == pytest.approx(tight["decay_rate"], rel=1e-3)
+
+
+@pytest.mark.mpi
+def test_a_dispersion_that_is_stopped_after_each_grid_ends_the_same(folder):
+    case = {
+        "domain": {"length": "2*pi"},
+        "flow": {"velocity": ["sin(z) + cos(y)", "sin(x)", "cos(x)"], "diffusivity": 0.05},
+        "time": {"end": math.inf},
+        "output": {"marginals": [], "effective_diffusivity": True},
+        "solver": {"accuracy": 1e-5},
+    }
+    whole, stops = parhalf.run(case, folder / "whole"), 0
+    while True:
+        try:
+            resumed = parhalf.run(case, folder / "resumed", wall_time="0s")
+            break
+        except Stopped:
+            stops += 1
+    assert stops > 1
+    for name in ("effective_diffusivity", "estimate_effective_diffusivity"):
+        assert resumed[name] == pytest.approx(whole[name], rel=1e-9, abs=1e-13)

@@ -17,6 +17,7 @@ from parhalf.adapt.growth import spectral_decay
 from parhalf.adapt.retry import until_accurate
 from parhalf.arrays import Coefficients, Real
 from parhalf.integrate.faber import Propagator
+from parhalf.integrate.state import State, restored, save_states
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.methods.method import Job, Plan
 from parhalf.methods.solution import Frame, Monitor, Solution
@@ -34,6 +35,7 @@ from parhalf.outputs.mixing import (
 )
 from parhalf.outputs.output import Dataset
 from parhalf.outputs.request import Request
+from parhalf.parallel.block import Block
 from parhalf.parallel.gmres import solved
 from parhalf.problem.ends import Periodic
 from parhalf.problem.problem import Initial
@@ -41,9 +43,10 @@ from parhalf.problem.settings import ACCURACY, Solver
 from parhalf.problem.terms.advection import Advection
 from parhalf.problem.terms.diffusion import Diffusion, Noise
 from parhalf.spaces import kinds
-from parhalf.spaces.space import Cutoff, Grid
+from parhalf.spaces.space import Cutoff, Record, Space
 from parhalf.spaces.terms import DensityEquation
 
+_FIELDS = "moments"  # In a checkpoint.
 _FIRST = 8  # The least cutoff.
 _FACTORS = 1.15, 1.5  # The least and the most that an axis grows by at once.
 _RESOLVED = (
@@ -86,11 +89,29 @@ class DispersionByModes(Modes):
 
 
 class _Dispersion(StatelessSolution):
-    """The journal keeps each grid's numbers. Its fields only start the next grid's solves."""
+    """The journal keeps each grid's numbers. The last grid's fields start the next one's solves."""
+
+    def __init__(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> None:
+        super().__init__(plan, monitor, checkpoint)
+        self._discretisation = kinds.discretisation(plan.problem.domain, plan.comm)
+        self._last: tuple[Space, Coefficients] | None = None
+        if checkpoint and _FIELDS in checkpoint.record:
+            loaded = self._discretisation.load(checkpoint, _FIELDS)
+            state = restored(checkpoint.record[_FIELDS], *loaded)
+            self._last = state.space, state.rows
+
+    def save(self) -> tuple[Record, dict[str, Block]]:
+        record, blocks = super().save()
+        if self._last is None:
+            return record, blocks
+        more, others = save_states(**{_FIELDS: State.exact(*self._last, self.plan.problem.start)})
+        return record | more, blocks | others
+
+    def accept(self) -> None:
+        super().accept()
+        self._last = None
 
     def timeless(self, request: Request) -> Frame:
-        self._discretisation = kinds.discretisation(self.plan.problem.domain, self.plan.comm)
-        self._last: tuple[Grid, Coefficients] | None = None
         least, self._step = coefficient_waves(self.plan, self.accuracy)
         require_room(self.plan, least)
         self._levels = [self._level(tuple(least.clip(_FIRST).tolist()))]
