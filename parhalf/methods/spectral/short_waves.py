@@ -36,7 +36,8 @@ def coefficient_waves(plan: Plan, accuracy: float) -> tuple[IntArray, IntArray]:
 def require_room(plan: Plan, cutoff: IntArray) -> None:
     if np.greater(cutoff, plan.memory.most).any():
         raise InputError(
-            f"solver.max_modes: the flow's own waves need {2 * cutoff.max() + 1} modes. Raise it."
+            f"solver.max_modes: the flow's own waves take {2 * cutoff.max() + 1} modes, and their "
+            "harmonics may take several times that. Raise it that far, or drop it."
         )
     plan.memory.require(cutoff.tolist())
 
