@@ -18,6 +18,7 @@ def until_accurate(
     goal: float,
     refine: Callable[[float, bool], bool],
     misses: list[float],
+    unresolved: Callable[[], bool] = lambda: False,
 ) -> T:
     """Return the first attempt that meets a goal, or else the last one that was worth making.
 
@@ -26,6 +27,7 @@ def until_accurate(
             the goal, and whether that has stalled.
         misses: The errors of the attempts that have missed. They are appended, so that a checkpoint
             can keep them.
+        unresolved: Whether the last attempt was too coarse for the next to have to gain on it.
     """
     while True:
         found = attempt()
@@ -35,5 +37,9 @@ def until_accurate(
         misses.append(error)
         stalled = len(misses) > 1 and error > _STALLED * misses[-2]
         futile = len(misses) > 2 and min(misses[-2:]) > _NO_GAIN * min(misses[:-2])
-        if futile or len(misses) >= _ATTEMPTS or not refine(error / goal, stalled):
+        if futile or len(misses) >= _ATTEMPTS:
+            return found
+        if unresolved():
+            misses.clear()
+        if not refine(error / goal, stalled):
             return found

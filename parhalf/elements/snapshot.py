@@ -117,7 +117,7 @@ class Snapshot:
         outputs = estimates.compared(
             self.mesh, lower, outputs, self.states, beyond, depths, norm, request, safety
         )
-        outputs |= {one.name: self._at(one.points) for one in request.of(Values)}
+        outputs |= {one.name: self._at(one.points)[0] for one in request.of(Values)}
         for name in (one.name for one in request.of(Slice)):
             outputs[name], depth = self._on_a_plane(request.samples[name], floor)
             faint |= {name: depth} if 0 < depth < _DEEP else {}
@@ -138,24 +138,21 @@ class Snapshot:
 
         Below the `floor`, the steps have not watched their error.
         """
-        whole, (coarse, lower), (grid, higher) = (
-            self._at(points),
-            *map(self.pointwise, (False, True)),
-        )
-        used = np.isfinite(whole.value) & Membership(self.mesh.cut_out).outside(points)
-        values, others = grid.at(higher, points[:, used]), coarse.at(lower, points[:, used])
-        own, gap = np.abs([values, values - others]).max(axis=1, initial=0.0)
-        ends = np.argwhere(grid.domain.absorbing_ends)
-        absorbs = any(np.all(points[j] == side * grid.domain.lengths[j]) for j, side in ends)
+        (whole, own, gap), domain = self._at(points), self.mesh.domain
+        ends = np.argwhere(domain.absorbing_ends)
+        absorbs = any(np.all(points[j] == side * domain.lengths[j]) for j, side in ends)
         if max(own, gap) <= _ROUND_OFF * whole.scale * absorbs:  # That, or no mass is left.
             return Estimated(0 * whole.value, np.zeros(()), np.zeros(())), 1.0
         if self.states[1].signed and own < 2 * gap + _ROUND_OFF * whole.scale:
             return replace(whole, scale=NODAL_PLANE * whole.scale), 1.0
         depth = float(own / whole.scale)
-        return Estimated(whole.value, whole.error + own * (depth < floor), own), depth
+        return Estimated(whole.value, whole.error + own * (depth < floor), np.array(own)), depth
 
-    def _at(self, points: Real) -> Estimated:
-        """Return the density at offsets (axis, point), against its peak."""
+    def _at(self, points: Real) -> tuple[Estimated, float, float]:
+        """Return the density at offsets (axis, point), against its peak.
+
+        Its largest finite size there follows, and then its largest gap to the lower degree.
+        """
         (coarse, lower), (grid, higher), state = (
             self.pointwise(False),
             self.pointwise(),
@@ -174,4 +171,5 @@ class Snapshot:
         error = (
             estimates.SAFETY * (gap + self.tails.of_mass().sum() * peak) + state.uncertainty * peak
         )
-        return Estimated(values if state.signed else values.clip(0), error, peak)
+        own = np.abs(values[np.isfinite(values)]).max(initial=0.0)
+        return Estimated(values if state.signed else values.clip(0), error, peak), own, gap

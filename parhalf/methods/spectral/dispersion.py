@@ -118,14 +118,14 @@ class _Dispersion(StatelessSolution):
         while len(self._levels) < 2 or self._levels[-2][3].max() > _RESOLVED:
             if not self._refine(1e9, False):
                 break
-        misses: list[float] = []
-
-        def refine(excess: float, stalled: bool) -> bool:
-            if self._levels[-1][3].max() > self.accuracy:  # So coarse a grid need not gain yet.
-                misses.clear()
-            return self._refine(excess, stalled)
-
-        found = until_accurate(self._outputs, self._error_of, self.accuracy, refine, misses)
+        found = until_accurate(
+            self._outputs,
+            self._error_of,
+            self.accuracy,
+            self._refine,
+            [],
+            unresolved=lambda: self._levels[-1][3].max() > self.accuracy,
+        )
         return Frame.of(found)
 
     def _error_of(self, outputs: dict[str, Estimated]) -> float:

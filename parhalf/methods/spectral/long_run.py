@@ -80,19 +80,14 @@ class LongRun(Solution):
             return Frame()
         self._count = max(self._count, request.eigenvalues)
         self._slow.resolve(self._count)
-        accuracy, misses = self._plan.solver.accuracy or math.inf, list[float]()
-
-        def refine(excess: float, stalled: bool) -> bool:
-            if self._slow.levels[-1].tails(self._count).max() > accuracy:
-                misses.clear()  # So coarse a grid need not gain on the one before.
-            return self._finer(excess)
-
+        accuracy = self._plan.solver.accuracy or math.inf
         found = until_accurate(
             lambda: self._spectrum(request),
             lambda outputs: self._plan.comm.bcast(worst_estimate(outputs.values())),
             accuracy,
-            refine,
-            misses,
+            lambda excess, _: self._finer(excess),
+            [],
+            unresolved=lambda: self._slow.levels[-1].tails(self._count).max() > accuracy,
         )
         return Frame.of(found)
 
