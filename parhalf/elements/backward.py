@@ -16,6 +16,7 @@ from parhalf.arrays import Real
 from parhalf.elements.evolution import Evolution
 from parhalf.elements.indicators import Indicators
 from parhalf.elements.limit import GROWS, long_steps
+from parhalf.elements.limit_state import grows
 from parhalf.elements.loads import Integrand
 from parhalf.elements.notes import Stride
 from parhalf.elements.state import Needs
@@ -132,7 +133,7 @@ class BackwardEvolution(Evolution):
                 y = self._carried(system.packed(final), end, breaks, factorise, watched)
             found.append(system.densities(y[: self.grid.size]))
         self._observe_wells(indicators)
-        refusal = GROWS if math.isinf(end) and self._grows() else ""
+        refusal = GROWS if math.isinf(end) and grows(self.system) else ""
         # The values at an open end tell nothing of how far out that must lie.
         needs = replace(self._needs(indicators), at_ends=0 * indicators.at_ends, refusal=refusal)
         values = np.array(found)

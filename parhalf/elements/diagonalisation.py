@@ -12,31 +12,50 @@ from parhalf.arrays import Real, along
 from parhalf.elements.line import Line
 from parhalf.elements.mesh import face
 from parhalf.elements.system import System
+from parhalf.parallel.world import together
 
 
 class Diagonalisation:
-    """The eigenbasis of the diffusion at one time. Making it is collective."""
+    """The eigenbasis of the diffusion at one time. Making it is collective.
+
+    `rates` are its eigenvalues. `scale_to` lets it stand for the diffusion at another time.
+    """
 
     def __init__(self, system: System, time: float) -> None:
         self._system, grid = system, system.grid
         fixed = np.zeros(grid.shape, bool)
         fixed.flat[system.fixed] = True
-        rates, self._forward, self._backward = [], dict[int, Real](), dict[int, Real]()
+        self._rates = [np.zeros(line.size) for line in grid.lines]
+        self._forward, self._backward = dict[int, Real](), dict[int, Real]()
         self._operators: dict[int, Real] = {}
         for j, line in enumerate(grid.lines):
             if not (diffusivity := system.mean_diffusivity(j, time)).any():
-                rates.append(np.zeros(line.size))
                 continue
             free = np.ones(line.size, bool)
             free[[0, -1]] = [not fixed[face(j, side)].all() for side in (0, 1)]
-            roots = np.sqrt(line.masses)
-            matrix = _stiffness(line, diffusivity) / np.outer(roots, roots)
-            values, vectors = np.linalg.eigh(matrix * np.outer(free, free))
-            rates.append(values.clip(0))
-            self._forward[j] = vectors.T * roots
-            self._backward[j] = vectors / np.c_[roots]
-            self._operators[j] = -(self._backward[j] * rates[-1]) @ self._forward[j]
-        self.rates = np.ravel(sum(np.ix_(*rates)))
+            roots, stiffness = (
+                np.sqrt(line.masses),
+                _stiffness(line, diffusivity) * np.outer(free, free),
+            )
+            values, vectors = np.linalg.eigh(stiffness / np.outer(roots, roots))
+            self._rates[j] = values.clip(0)
+            self._forward[j], self._backward[j] = vectors.T * roots, vectors / np.c_[roots]
+            # Its zeros are exact, so that a peak's round-off does not reach the tails.
+            self._operators[j] = -stiffness / np.c_[line.masses]
+        self._time, self._first, self._factors = time, self._typical(time), np.ones(grid.domain.dim)
+        self.rates = np.ravel(sum(np.ix_(*self._rates)))
+
+    def scale_to(self, time: float) -> None:
+        """Scale each axis's diffusivity to its mean at another time. Collective."""
+        if self._system.problem.steady or time == self._time:
+            return
+        factors = np.divide(
+            self._typical(time), self._first, np.ones(len(self._first)), where=self._first > 0
+        )
+        if np.any(factors != self._factors):
+            scaled = (factor * rates for factor, rates in zip(factors, self._rates, strict=True))
+            self.rates = np.ravel(sum(np.ix_(*scaled)))
+        self._time, self._factors = time, factors
 
     def mapped(self, values: Real, forward: bool) -> Real:
         """Return one or more densities in the eigenbasis, or else the other way round."""
@@ -48,8 +67,9 @@ class Diagonalisation:
     def slope(self, y: Real) -> Real:
         """Return the part of G y that it inverts."""
         grid, found = self._system.grid, np.zeros(len(y))
+        density = y[: grid.size].reshape(grid.shape)
         for axis, matrix in self._operators.items():
-            found[: grid.size] += _along(matrix, y[: grid.size].reshape(grid.shape), axis).ravel()
+            found[: grid.size] += self._factors[axis] * _along(matrix, density, axis).ravel()
         return found
 
     def resolve(self, step: float, right: Real) -> Real:
@@ -59,6 +79,14 @@ class Diagonalisation:
         y[: grid.size] = self.mapped(modes / (1 + step * self.rates), forward=False)
         y[self._system.fixed] = right[self._system.fixed]
         return y
+
+    def _typical(self, time: float) -> Real:
+        """Return each axis's mean diffusivity over the nodes, summed over the ranks."""
+        system = self._system
+        with together(system.comm):
+            entries = system.form.values(time).diffusivity
+        own = [entries.get((j, j), np.zeros(1)) for j in range(system.grid.domain.dim)]
+        return np.asarray(system.comm.allreduce(np.array([x.sum() / max(x.size, 1) for x in own])))
 
 
 def _along(matrix: Real, values: Real, axis: int) -> Real:

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from parhalf.arrays import Real
+from parhalf.arrays import Complex, Real
 from parhalf.elements.ends import is_graded
 from parhalf.elements.layout import LOWER
 from parhalf.elements.loads import Integrand
@@ -213,10 +213,15 @@ def settled(outflux: Estimated, accuracy: float) -> Estimated:
 
 
 def shifts(first: Spectrum, second: Spectrum, count: int) -> Real:
-    """Return how far each of the slowest eigenvalues has moved, over the spectrum's extent."""
+    """Return how far each of the slowest eigenvalues has moved, over the spectrum's `_depth`."""
     if min(len(first.values), len(second.values)) < count:
         return np.ones(count)
-    return gaps_between(first.values[:count], second.values) / np.abs(first.values).max()
+    return gaps_between(first.values[:count], second.values) / _depth(first.values)
+
+
+def _depth(values: Complex) -> float:
+    """Return the fastest rate. Beside a high frequency, a shift in a rate would pass for none."""
+    return float(max(np.abs(values.real).max(), _ALIKE * np.abs(values).max()))
 
 
 def of_modes(
@@ -236,7 +241,7 @@ def of_modes(
     values, uncertainty = fine.values[:count].copy(), uncertainty + _ROUND_OFF
     extent = np.abs(fine.values).max()
     distances = np.abs(values[:, None] - coarse.values)
-    gaps = gaps_between(values, coarse.values) + moved * extent
+    gaps = gaps_between(values, coarse.values) + moved * _depth(fine.values)
     if not problem.loses_mass:
         values[0], gaps[0] = 0.0, 0.0
     errors = safety_for(problem, grids[1].degree) * gaps + uncertainty * np.abs(values)

@@ -12,39 +12,31 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.elements.bound import SAFETY, ResidualIntegral, amplified
-from parhalf.elements.exchange import net_outflux
 from parhalf.elements.extent import share_beyond
 from parhalf.elements.indicators import Indicators
 from parhalf.elements.krylov import OVERFLOW, propagate
 from parhalf.elements.layout import Layout
-from parhalf.elements.limit import FOR_EVER, GROWS, Limit, is_closed, limit_of
+from parhalf.elements.limit import FOR_EVER, is_closed, limit_of
+from parhalf.elements.limit_state import doubts_about, flowing
 from parhalf.elements.loads import Integrand, Loads, point_loads
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.notes import Notes, Observe, Stride
 from parhalf.elements.reset import ResetSystem
+from parhalf.elements.ripples import observe_ripples
 from parhalf.elements.spectrum import Spectrum, spectrum_of
 from parhalf.elements.state import Needs, State, Underway
-from parhalf.elements.stepping import SplitStepper, Stepper, explicit_steps
+from parhalf.elements.step_costs import cheapest
 from parhalf.elements.system import System
 from parhalf.elements.tails import Tails
 from parhalf.errors import RunError
-from parhalf.evaluation.program import PointField
 from parhalf.problem.schedule import Breaks
-from parhalf.problem.sphere import Spherical
-from parhalf.problem.terms.decay import Decay
-from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.problem.terms.reset import Reset
 from parhalf.problem.terms.source import Source
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
-_STEP_NS = 55.0  # Of an explicit step, for each node and axis.
-_SOLVES = 10.0  # What a span by Krylov spaces costs, over one factorisation.
-_IMPLICIT = 25.0  # What an implicit step costs, over an explicit one.
-_SPLIT = 3.0  # The same for one that is implicit only in the diffusion.
-_A_NODE = 3.0  # What its iterations cost for each node that the flow passes, likewise.
-_APART = 1e-7  # Of an axis, for a start's slope by differences.
+_ROUGHLY = 1e-2  # The tolerance of a quadrature that only gives a scale.
 _HIGH = 1e-2  # A barrier's level, from which it is resolved against its own size.
 _LOOSEST_TAIL = 1e-4  # The steps' tolerance from which a tail is resolved as closely as the bulk.
 _LASTING = 8  # The steps whose errors add up. Diffusion smooths away those of many short ones.
@@ -52,10 +44,7 @@ _OUTLASTS = 1e12  # The most by which mass at an open end is taken to outlast th
 _UNSTABLE = (
     "an error has grown without bound over so long a time. Use time.end = inf, or end sooner."
 )
-_STILL = 1e-12  # Of all that the nodes gain: an outflux that is round-off.
 _LOCKED = 0.05  # The relative error, if all of an absorbing edge shares its elements with a wall.
-_FEW_STEPS = 12  # Implicit ones that any span takes.
-_A_CROSSING = 0.12  # Those for each element crossed, times the tolerance's fifth root.
 
 
 class Evolution:
@@ -127,11 +116,8 @@ class Evolution:
         if (source := self.problem.term(Source)) and self._open.any():
             mesh, dim = self.grid.mesh, self.grid.domain.dim
             reach = np.array([[mesh.reach(j, side) for side in (0, 1)] for j in range(dim)])
-            state = replace(
-                state,
-                uncertainty=state.uncertainty
-                + share_beyond(source.rate, self._layout.times, reach),
-            )
+            beyond = share_beyond(source.rate, self._layout.times, reach, self._source_size)
+            state = replace(state, uncertainty=state.uncertainty + beyond)
         if not bounded:
             return state
         if not self.problem.has_a_residual:
@@ -146,7 +132,7 @@ class Evolution:
         indicators, y = self._indicators(), self.system.packed(state.density)
         density = self.system.densities(state.density)
         indicators.observe(np.zeros(1), density.reshape(1, -1), state.signed, self.depth)
-        self._observe_ripples(indicators, state)
+        observe_ripples(indicators, self.system, state.density, self._layout.feels_ripples)
         outflux, jumps = (
             self._outflux(self.problem.start, y),
             self.system.unpacked(y, self.problem.start)[1],
@@ -189,7 +175,7 @@ class Evolution:
             densities = system.densities(stride.y[None, :count], np.array([start]))
             indicators.observe(np.zeros(1), densities, state.signed, self._level)
             if start == self.problem.start:
-                self._observe_ripples(indicators, state)
+                observe_ripples(indicators, self.system, state.density, self._layout.feels_ripples)
         while time < end:
             stop = end if self.problem.steady else breaks.next_stop(time, end)
             state, stride = self._between_breaks(
@@ -219,7 +205,7 @@ class Evolution:
         """Return a state's limit. What grows without end in it is infinite."""
         system, problem = self.system, self.problem
         limit = limit_of(system, system.packed(state.density))
-        indicators, refusal = self._indicators(), ""
+        indicators = self._indicators()
         self._observe_wells(indicators)
         shape = system.densities(limit.shape[None], np.array([problem.start]))
         indicators.observe(np.zeros(1), shape, state.signed, self._level)
@@ -236,71 +222,12 @@ class Evolution:
             state, added=math.inf if system.has_source else 0.0, error=math.inf, outlying=0.0
         )
         state, needs = self._finished(state, limit.y, math.inf, indicators)
-        remains = bool(state.density.any())
-        if remains:
-            state = self._flowing(state)
+        if state.density.any():
+            state = flowing(system, state)
         else:
             state = replace(state, escaped=float(state.left[self._open].sum()))
-        if self._grows():
-            refusal = GROWS
-        if system.has_source and is_closed(problem):
-            gains = system.supplied(problem.start)
-            if abs(gains.sum()) > 1e-6 * np.abs(gains).sum():
-                refusal = "nothing removes the mass that is added. Give a decay, or a finite time."
-        # With noise in every direction the limit is unique, and an absorbing end takes all.
-        # Otherwise a barrier has hidden that, unless a wall divides the domain.
-        drained = any(condition.drains for condition in problem.conditions.values())
-        trapped = remains and drained and not (is_closed(problem) or system.has_source)
-        divided = self.grid.cut is not None and len(np.unique(self.grid.cut.compartments)) > 2
-        suspect = (trapped and not system.growth) or not limit.unique
-        hidden = suspect and not divided and self._elliptic()
-        if not (limit.unique or hidden or problem.initial.fields or problem.initial.point):
-            refusal = (
-                "there are several limits, as some parts of the box exchange no mass, or too "
-                "little for floating point. Give an initial density."
-            )
-        uncertainty = state.uncertainty + self._unsure_of_outflow(limit, state)
-        uncertainty = 1.0 if hidden or not limit.settled else uncertainty
+        uncertainty, refusal = doubts_about(system, limit, state)
         return replace(state, uncertainty=uncertainty), replace(needs, refusal=refusal)
-
-    def _flowing(self, state: State) -> State:
-        """Return a limit that has mass, with the accounts that grow for ever."""
-        system, problem, outflux = self.system, self.problem, state.outflux
-        if not (system.has_source or problem.term(Reset)):
-            return replace(state, residence=math.inf, outflux=0 * outflux)
-        supply, supplies = np.abs(system.source(problem.start)).sum(), np.zeros(outflux.shape, bool)
-        for place, condition in problem.conditions.items():
-            supplies[place] = condition.supplies
-        outflux, each_way = net_outflux(system, outflux)
-        # Only a density of both signs can leave an end that supplies nothing with no outflux.
-        least = _STILL * supply * (state.signed & ~supplies)
-        flowing = (np.abs(outflux) > least) & ~self._open
-        signs = np.where(supplies | state.signed, outflux, 1.0)
-        return replace(
-            state,
-            residence=math.inf,
-            left=np.where(flowing, np.copysign(math.inf, signs), state.left),
-            outflux=outflux * flowing,
-            each_way=each_way,
-            supply=float(supply) if each_way.any() else 0.0,
-        )
-
-    def _unsure_of_outflow(self, limit: Limit, state: State) -> float:
-        """Return a limit's relative error from a speed that is next to nothing at a free end."""
-        system, start = self.system, self.problem.start
-        if system.has_source:
-            density, passing = limit.y[: self.grid.size], np.abs(system.source(start)).sum()
-        elif limit.spent is not None:
-            density, passing = limit.spent.ravel(), state.size
-        else:
-            return 0.0
-        unsure = self._comm.allreduce(system.form.unsure_outflow(density, start))
-        return min(unsure / (passing or math.inf), 1.0)
-
-    def _grows(self) -> bool:
-        """Return whether a mode grows for ever."""
-        growth = self.system.growth
-        return bool(growth and (spectrum_of(self.system, 1, 0.0).values.real > 1e-7 * growth).any())
 
     def _unsure_of_sets(self) -> float:
         """Return the relative error that the sets' edges leave, and that no gap would show."""
@@ -342,32 +269,6 @@ class Evolution:
     ) -> Indicators:
         share = float(np.clip(self.tolerance / _LOOSEST_TAIL, 0.05, 1.0))
         return Indicators(self.grid, self._layout, share, span, rough)
-
-    def _observe_ripples(self, indicators: Indicators, state: State) -> None:
-        if not self.problem.initial.fields:
-            return
-        grid, fields = self.grid, [*map(PointField.of, self.problem.initial.summands)]
-
-        def sampled(shifts: Real) -> Real:
-            nodes = np.ix_(*(line.points + x for line, x in zip(grid.lines, shifts, strict=True)))
-            values = sum(field.on_grid(nodes, self.problem.start) for field in fields)
-            return np.broadcast_to(values, grid.shape)
-
-        projected = self.system.densities(state.density.ravel()).reshape(grid.shape)
-        steps = np.diag(_APART * np.array(grid.domain.lengths))
-        with np.errstate(all="ignore"):
-            values = sampled(0 * steps[0])
-            usable = np.isfinite(values)
-            usable.flat[self.system.fixed] = False
-            indicators.observe_ripples(projected, np.where(usable, values, projected))
-            if self._layout.feels_ripples:
-                # The lesser of the two sides, since a jump may lie on a node.
-                sides = ([np.abs(sampled(n * h) - values) for n in (-1, 1)] for h in steps)
-                slopes = [
-                    np.nan_to_num(np.minimum(*pair) / h.sum(), posinf=0.0) * usable
-                    for pair, h in zip(sides, steps, strict=True)
-                ]
-                indicators.observe_slopes(projected, slopes)
 
     def _outgrown(self, state: State, end: float, time: float) -> float:
         """Return the depth from which a tail, or an error in it, may outgrow the bulk."""
@@ -464,6 +365,13 @@ class Evolution:
             self.grid, self.tolerance
         )
 
+    def _source_size(self, time: float) -> float:
+        """Return the integral of the source's absolute value over the mesh."""
+        if self._source:
+            return self._source.size
+        source = self.problem.term(Source)
+        return Integrand(source.rate, time).loads(self.grid, _ROUGHLY).size if source else 0.0
+
     @functools.cached_property
     def _initial_loads(self) -> Loads:
         problem, grid = self.problem, self.grid
@@ -485,40 +393,14 @@ class Evolution:
         self, stride: Stride, start: float, end: float, factorise: bool, observe: Observe
     ) -> Stride:
         """Return the stride to the end, by the cheapest scheme."""
-        system, grid, span, y = self.system, self.grid, end - start, stride.y
+        seconds = self._layout.factor_seconds(self.grid.mesh) if factorise else math.inf
         depth = min(self.depth, self._growing)
-        seconds = _SOLVES * self._layout.factor_seconds(grid.mesh) if factorise else math.inf
-        if self.problem.steady and factorise and (grid.domain.dim < 3 or grid.cut):
-            return propagate(system, stride, span, self.tolerance, depth, observe, self._stops)
-        if grid.cut:  # A sliver would hold explicit steps back without limit.
-            return Stepper(system, start, end, True, True).advance(
-                stride, self.tolerance, depth, observe
-            )
-        explicit = explicit_steps(system, (start + end) / 2, span)
-        crossings = system.crossing_rate(y[: grid.size]) * span
-        implicit = _IMPLICIT * (_FEW_STEPS + _A_CROSSING * crossings / self.tolerance**0.2)
-        if grid.domain.dim > 2:  # Factors are dear, and without them GMRES must follow the flow.
-            implicit += _A_NODE * system.courant_rate() * span
-        split = math.inf
-        if self._may_split(depth):
-            steps = _FEW_STEPS + (1 + _A_CROSSING * crossings) / self.tolerance**0.25
-            split = _SPLIT * (steps + 0.6 * system.undamped_rate() * span)
-        stepping = 1e-9 * _STEP_NS * grid.size * grid.domain.dim * min(explicit, implicit, split)
-        if self.problem.steady and stepping > seconds:
-            return propagate(system, stride, span, self.tolerance, depth, observe)
-        if split < min(explicit, implicit):
-            return SplitStepper(system, start, end).advance(stride, self.tolerance, depth, observe)
-        stepper = Stepper(system, start, end, implicit < explicit, factorise)
-        return stepper.advance(stride, self.tolerance, depth, observe)
-
-    def _may_split(self, depth: float) -> bool:
-        """Return whether a diagonalisation holds all that is stiff, and has digits enough."""
-        problem, diffusion = self.problem, self.problem.term(Diffusion)
-        plain = problem.domain.dim > 1 and not isinstance(problem.domain, Spherical)
-        others = problem.has_land or problem.has_supplying_ends or bool(problem.term(Decay))
-        others = others or any(one.fields for one in problem.conditions.values())
-        constant = diffusion and diffusion.constants and type(self.system) is System
-        return bool(plain and constant and not others and self.tolerance * depth > 1e-12)
+        scheme = cheapest(self.system, stride.y, start, end, self.tolerance, depth, seconds)
+        if scheme:
+            return scheme.advance(stride, self.tolerance, depth, observe)
+        return propagate(
+            self.system, stride, end - start, self.tolerance, depth, observe, self._stops
+        )
 
     def _finished(
         self, state: State, y: Real, time: float, indicators: Indicators
@@ -553,15 +435,3 @@ class Evolution:
 
     def _outflux(self, time: float, y: Real) -> Real:
         return self.system.outflux(time, y) if self.problem.absorbs else np.zeros(self._open.shape)
-
-    def _elliptic(self) -> bool:
-        form = self.system.form
-        matrices = form.samples[0].matrices(form.weights.shape, self.grid.domain.dim)
-        # Each axis in its own units, since one may have far less noise than another.
-        sizes = np.sqrt(
-            self._comm.allreduce(
-                np.tensordot(form.whole_weights, matrices, form.weights.ndim).diagonal()
-            )
-        )
-        values = np.linalg.eigvalsh(matrices / np.maximum(np.outer(sizes, sizes), 1e-300))
-        return bool(self._comm.allreduce(np.all(values[..., 0] > 1e-12 * values[..., -1]), op=min))

@@ -7,7 +7,7 @@ nothing of mass that starts, is added or lasts far out. `drift.py` finds the wel
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -103,12 +103,16 @@ def _edges(cut_out: CutOut, time: float) -> Real:
     return lengths / 2 + offsets[:, : 0 if endless else None]
 
 
-def share_beyond(field: Field, times: Sequence[float], mesh_reach: Real) -> float:
-    """Return the share of a field's integral past a reach [axis, end], if it falls as a power."""
-    domain, beyond = field.domain, 0.0
-    integrand, lengths = Integrand(field, times[len(times) // 2]), np.c_[list(field.lengths)]
+def share_beyond(
+    field: Field, times: Sequence[float], mesh_reach: Real, size_at: Callable[[float], float]
+) -> float:
+    """Return the share of a field's integral past a reach [axis, end], if it falls as a power.
+
+    `size_at` gives the integral within that reach, at a time.
+    """
+    domain, beyond, time = field.domain, 0.0, times[len(times) // 2]
+    integrand, lengths = Integrand(field, time), np.c_[list(field.lengths)]
     points = scattered(_ACROSS, domain.lengths)
-    whole = float(np.abs(integrand.at(tuple(scattered(512, domain.lengths)))).mean())
     for j, side in np.argwhere(domain.open_ends):
         sizes = []
         for distance in (mesh_reach[j, side] + 0.5) * np.array([1.0, 2.0]):
@@ -117,7 +121,7 @@ def share_beyond(field: Field, times: Sequence[float], mesh_reach: Real) -> floa
             sizes.append(distance * float(np.abs(integrand.at(tuple(moved))).mean()))
         if sizes[0] and sizes[1] > 0.1 * sizes[0]:
             beyond += sizes[0] / max(math.log(sizes[0] / sizes[1], 2), 0.02)
-    return beyond / (whole + beyond) if beyond else 0.0
+    return beyond / (size_at(time) / float(lengths.prod()) + beyond) if beyond else 0.0
 
 
 def refuges(problem: Problem, times: Sequence[float]) -> Real:

@@ -105,9 +105,8 @@ class Indicators:
             causes = errors
             if depth < 1:
                 carried = self._carries_ripples(j, errors, values, depth)
-                errors *= np.maximum(
-                    self._share / np.maximum(self._levels(j, values), _BELOW * depth), 1.0
-                )
+                levels = np.maximum(self._levels(j, values), self._felt(j, times, values, depth))
+                errors *= np.maximum(self._share / np.maximum(levels, _BELOW * depth), 1.0)
                 causes = np.where(carried, 0.0, errors)
             weights = self._smoothing(j, times)
             for largest, found in ((self.errors, errors), (self.causes, causes)):
@@ -167,12 +166,32 @@ class Indicators:
             sides = np.minimum(np.where(grid.cut.crossed & (sides == 0), np.inf, sides), rim)
         return np.asarray(sides.min(axis=0))
 
+    def _felt(self, j: int, times: Real, values: Real, depth: float) -> Real:
+        """Return the least level against which each element's error counts, while it still spreads.
+
+        At the depth of z deviations, mass that starts a distance d further out counts for
+        exp(z d / spread) times as much. So a start that is steeper than that need not be followed.
+        """
+        if values.ndim < 3:  # On a line, further elements cost next to nothing.
+            return np.zeros(())
+        with np.errstate(divide="ignore"):
+            folds = (
+                np.sqrt(-2 * np.log(depth)) * self._grid.lines[j].widths / self._spreads(j, times)
+            )
+        others = [k + 1 for k in range(values.ndim - 1) if k != j]
+        return np.asarray(
+            self._grid.by_element(values) * np.expand_dims(np.exp(-2 * folds), others)
+        )
+
+    def _spreads(self, j: int, times: Real) -> Real:
+        """Return how far diffusion goes along an axis until the span ends, as [time, element]."""
+        left = np.diff(np.maximum(self._stops, np.c_[times]))  # Of each part.
+        return np.asarray(np.sqrt(2 * left @ self._least[j]))
+
     def _smoothing(self, j: int, times: Real) -> Real:
         """Return the share of an error along an axis that outlasts the span, as [time, element]."""
         widths, degree = self._grid.lines[j].widths, self._grid.degree
-        left = np.diff(np.maximum(self._stops, np.c_[times]))  # Of each part.
-        spreads = np.sqrt(2 * left @ self._least[j])
-        shares = (widths / np.maximum(_SPREADS * spreads, widths)) ** (degree - 1)
+        shares = (widths / np.maximum(_SPREADS * self._spreads(j, times), widths)) ** (degree - 1)
         if self._flushed:  # A front that has entered may leave again, and its errors with it.
             return np.asarray(shares * np.c_[times >= self._horizon * (1 - 1e-9)])
         if self._rough and self._horizon and not (diffuses := self._least[j].any(axis=0)).all():

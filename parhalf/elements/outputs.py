@@ -83,7 +83,11 @@ def outputs_of(
         scale = np.abs(terms).sum() if signed or loads.signed else abs(terms.sum())
         unwatched = _UNWATCHED * abs(terms[(levels < floor) & (sizes > 0)].sum())
         found[name] = _exact(terms.sum(), scale).worse_by(loads.uncertainty * scale + unwatched)
-        depths[name] = depth_of(levels, terms * (sizes > 0))
+        # A jump's loads ripple across its element, and would weigh the levels before it too.
+        nodes = np.ix_(*(line.points for line in grid.lines))
+        sampled = Integrand(average.weight, time).at(nodes) * grid.masses * sizes
+        telling = 0.3 * scale < np.abs(sampled).sum() < 3 * scale
+        depths[name] = depth_of(levels, sampled if telling else terms * (sizes > 0))
     if request.statistics:
         found |= _statistics(grid, density, signed, request.statistics, _NOISE * tolerance)
     if request.of(PowerSpectrum):

@@ -44,6 +44,8 @@ _TELLING = 4  # Elements along an axis.
 _END_SHARE = 0.02  # Of the tolerance: the density that may lie at an open end.
 _STEPS_SHARES = 0.04, 0.008  # The same for time steps, by degree, so that the gap has their error.
 _DEEP, _DEEPEST = 3e-3, 1e-250  # The depth from which a higher degree pays, and the least.
+_ADDING_UP = 6.0  # The steps' errors in a tail over those in the bulk, where they die away.
+_FORESEEN = 100.0  # The slack on a mesh that was made for a tail, whose indicators overstate.
 _GRADINGS = 3  # Toward a singularity, after which the outputs may be good enough.
 _UNRESOLVED = 0.05  # An error that shows a layer which is still thinner than its element.
 _LENGTHENINGS = 5
@@ -110,6 +112,11 @@ class Refinement:
     @property
     def degrees(self) -> tuple[int, int]:
         return self.layout.degrees
+
+    @property
+    def _in_a_deep_tail(self) -> bool:
+        """Whether each further solve is dear, for the many e-folds along several axes."""
+        return self.depth < _DEEP and self.mesh.domain.dim > 1
 
     def _is_shared(self, kind: type[Evolution]) -> bool:
         """Return whether all ranks work on this mesh. The first does a small one alone."""
@@ -241,6 +248,12 @@ class Refinement:
         self.depth, self.worst, self._cuts = 0.3 * depth, 0.0, 0
         return True
 
+    def adopt(self, mesh: Mesh, factorised: bool) -> None:
+        """Go on from a finer mesh, if that fits. If not, refinement may find one that does."""
+        if self._fits(mesh, factorised):
+            self.mesh, self.slack = mesh, _FORESEEN
+        self.limited = ""
+
     def cut(self, excesses: list[Real], factorised: bool) -> bool:
         """Cut each element whose error is that many times too large, and return if any could be."""
         if self.limited or not self.layout.adapts or self._cuts >= _MOST_CUTS:
@@ -258,7 +271,10 @@ class Refinement:
         Where the last attempt has gained little, the mesh is also cut `everywhere`.
         """
         margin = 3.0 if self.mesh.domain.dim < 3 else 1.3  # There, too fine a mesh is dear.
-        factor = float(np.clip(margin * excess, 1.3 * margin, 1e3))
+        # Past one dimension, a miss that no mesh can cure must not lead to a huge one at once.
+        factor = float(
+            np.clip(margin * excess, 1.3 * margin, 1e3 if self.mesh.domain.dim == 1 else 50)
+        )
         tolerance = min(self.tolerance, self.worst or math.inf) / factor
         futile = everywhere and self.tolerance < _FUTILE * self._first_tolerance
         if self.limited or futile or self.tolerance < 2e-13:
@@ -300,7 +316,10 @@ class Refinement:
 
     def _evolution(self, kind: type[Evolution], degree: int) -> Evolution:
         if (kind, degree) not in self._evolutions:
-            tolerance = max(_STEPS_SHARES[degree == self.degrees[1]] * self.tolerance, 2e-14)
+            share = _STEPS_SHARES[degree == self.degrees[1]]
+            if self._in_a_deep_tail and not self.layout.coefficients.problem.steady:
+                share /= _ADDING_UP
+            tolerance = max(share * self.tolerance, 2e-14)
             comm = self.team.comm if self.team.comm and self._is_shared(kind) else MPI.COMM_SELF
             self._evolutions[kind, degree] = kind(
                 self.layout, self.mesh, degree, tolerance, comm, self.depth, self.wells
@@ -359,7 +378,7 @@ class Refinement:
             *np.nonzero(needs.at_ends > _END_SHARE * self.tolerance * self.depth), strict=True
         ):
             # What seems to leave a mesh that is too coarse may be its ripple.
-            if worst <= max(level, needs.at_ends[j, side] / 3):
+            if worst <= max(level, needs.at_ends[j, side] / 3) or self._in_a_deep_tail:
                 if mesh.reach(j, side) > FARTHEST:
                     self.limited, self.unbounded = "the density spreads without bound", True
                     return None

@@ -2,23 +2,29 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.elements import estimates
+from parhalf.elements.deepening import Forecast
 from parhalf.elements.extent import LONGEST_TAIL
 from parhalf.elements.indicators import weighted_errors
 from parhalf.elements.loads import Integrand
 from parhalf.elements.refinement import Refinement
 from parhalf.elements.snapshot import Outputs, Snapshot
 from parhalf.outputs.request import Request
+from parhalf.problem.terms.diffusion import Diffusion
 
 MISSED = 'the output points miss the density. Give more of them, or output.sampling = "cells"'
 _FAINT = 1e-4  # Of a marginal's peak. No mesh that is affordable gives digits to values below it.
+_FAR_OFF = 0.3  # An average's relative error, from which ripples decide its depth.
+_AT_THE_END = 2e-3  # Of the tolerance at a depth: the level to which a mesh is meant to reach.
+_LOOSER = 20.0  # An element's top coefficient over the tolerance. Its error is far below that.
 _TAIL = 0.1  # Of the accuracy: the share of an output that may lie past one open end.
 _LONG_TAIL = (
     "the density's tail falls so slowly that a statistic or an average may be infinite. Drop "
@@ -47,7 +53,51 @@ class Miss:
         """Apply the first remedy that can do anything."""
         if self.snapshot.mesh.domain.dim == 1:  # There a long tail is cheap to follow.
             return self._follow_the_tails() or self._cut_for_averages() or self._deepen()
+        far = self._foreseen()
+        if far and self._deepened(far):
+            return True
         return self._cut_for_averages() or self._deepen() or self._follow_the_tails()
+
+    def _foreseen(self) -> float | None:
+        """Return the least depth of the averages that are too far off to tell their own."""
+
+        def depths() -> list[float | None]:
+            weights = [
+                Integrand(field, self.snapshot.phase)
+                for name, field in self.request.averages.items()
+                if self.outputs[name].relative > max(_FAR_OFF, self.accuracy)
+            ]
+            return [self._forecast.depth(weight) for weight in weights]
+
+        found = self.refinement.team.on_root(depths) if self._has_smooth_tails else []
+        return min((depth for depth in found if depth and depth < _FAINT), default=None)
+
+    @property
+    def _has_smooth_tails(self) -> bool:
+        snapshot, problem = self.snapshot, self.snapshot.layout.coefficients.problem
+        plain = snapshot.mesh.domain.dim > 1 and not snapshot.mesh.cut_out
+        return bool(plain and problem.term(Diffusion) and snapshot.states[1].density.any())
+
+    @functools.cached_property
+    def _forecast(self) -> Forecast:
+        return Forecast(*self.snapshot.densities[1], self.snapshot.tails)
+
+    def _deepened(self, depth: float) -> bool:
+        """Resolve the density down to a depth, from the mesh that its tails are likely to need."""
+        refinement = self.refinement
+        if not refinement.deepen(depth):
+            return False
+        if self._has_smooth_tails:
+            edges, pinned = refinement.team.on_root(self._foreseen_edges)
+            mesh = replace(refinement.mesh, edges=edges, pinned=pinned)
+            refinement.adopt(mesh, math.isinf(self.snapshot.time))
+        return True
+
+    def _foreseen_edges(self) -> tuple[tuple[Real, ...], tuple[Real, ...]]:
+        refinement, tolerance = self.refinement, self.refinement.tolerance
+        level = _AT_THE_END * tolerance * refinement.depth
+        mesh = self._forecast.mesh(refinement.layout, refinement.mesh, level, _LOOSER * tolerance)
+        return mesh.edges, mesh.pinned
 
     def _cut_for_averages(self) -> bool:
         """Cut the elements whose errors an average magnifies.
@@ -79,7 +129,7 @@ class Miss:
         if faint and self.snapshot.mesh.domain.dim > 1:  # noqa: SIM102
             if self.refinement.team.on_root(self._peaks_in_the_box):
                 self.refinement.limited = MISSED
-        return bool(missed) and self.refinement.deepen(min(missed.values()))
+        return bool(missed) and self._deepened(min(missed.values()))
 
     def _peaks_in_the_box(self) -> bool:
         grid, density = self.snapshot.densities[1]

@@ -175,6 +175,7 @@ class _Finder:
             rate = -values[-1].real + (_MARGIN - 1) * (values[0].real - values[-1].real)
             sizes = np.abs(vectors) / self.roots
             flow = max(_frequency(self._system, sizes[0], size) for size in sizes)
+            flow = min(flow, _fastest_turning(self._system, rate + values[0].real))
             covered, next_start = self._covered(rate)
             unknowns = self._system.grid.size - len(self._system.fixed)
             whole = self._found[0.0][0].number >= unknowns
@@ -302,6 +303,23 @@ def _frequency(system: System, slowest: Real, density: Real) -> float:
         _, first, second, squared = sums / sums[0]
         found = max(found, math.sqrt(squared / max(second - first**2, 1e-300)))
     return found
+
+
+def _fastest_turning(system: System, rate: float) -> float:
+    """Return about the highest frequency of a mode that decays no faster than that.
+
+    To turn at w in a flow of speed v takes a wavenumber w / v, which decays at K (w / v)^2.
+    """
+    values, found = system.form.values(system.problem.start), np.zeros(())
+    if any(i != j for i, j in values.diffusivity):
+        return math.inf
+    for j, speeds in values.velocity.items():
+        with np.errstate(all="ignore"):
+            found = found + np.where(
+                speeds == 0, 0.0, speeds**2 / values.diffusivity.get((j, j), 0.0)
+            )
+    largest = system.comm.allreduce(float(found.max(initial=0.0)), op=max)
+    return math.sqrt(max(rate, 0.0) * largest) if math.isfinite(largest) else math.inf
 
 
 def normalised(system: System, modes: Complex) -> Complex:

@@ -58,11 +58,18 @@ def refuse_own_options() -> None:
 class Stepper:
     """From `start` to `end`, between which no coefficient jumps. Collective.
 
-    `factorise` says whether the memory has room for that.
+    `factorise` says whether the memory has room for that. Unless it may `diagonalise`, it uses
+    factors from the start, which keep the digits of a tail.
     """
 
     def __init__(
-        self, system: System, start: float, end: float, implicit: bool, factorise: bool
+        self,
+        system: System,
+        start: float,
+        end: float,
+        implicit: bool,
+        factorise: bool,
+        diagonalise: bool = True,
     ) -> None:
         self._system, self._start, self._span, self._implicit = system, start, end - start, implicit
         self._earliest, self._latest = just_after(start, end), just_after(end, start)
@@ -70,7 +77,7 @@ class Stepper:
         self._stage = self._factored = (start, 0.0)  # A time, and a shift.
         self._iterations, self._factorise, self._solves = 0, factorise, False
         self._diagonalisation: Diagonalisation | None = None
-        if implicit and system.grid.domain.dim > 1 and not system.grid.cut:
+        if implicit and diagonalise and system.grid.domain.dim > 1 and not system.grid.cut:
             self._diagonalisation = Diagonalisation(system, self._earliest)
 
     def advance(self, stride: Stride, tolerance: float, depth: float, observe: Observe) -> Stride:
@@ -89,13 +96,16 @@ class Stepper:
             ts.setSolution(vector)
             ts.setUp()
             ts.setTime(stride.elapsed)
-            seen, peak = stride.elapsed, 1.0
+            seen, peak, deepest = stride.elapsed, 1.0, depth
             while (time := ts.getTime()) < self._span * (1 - 1e-14):
+                depth = deepest ** self._lateness(time)
                 ts.setTolerances(tolerance, tolerance * peak * depth)
                 if self._implicit:  # Without what has left, which may far outweigh the density.
                     size = max(float(np.linalg.norm(y[:count] / scales[:count])), y[-1])
                     ts.getSNES().getKSP().setTolerances(
-                        1e-12, 0.02 * tolerance * depth * size, max_it=2 * _SLOW
+                        1e-12,
+                        0.02 * tolerance * depth * size,
+                        max_it=2 * _SLOW,
                     )
                 if self._implicit and system.problem.has_supplying_ends:
                     # An end that changes leaves an error in the stiffest modes, and so in the flux.
@@ -189,6 +199,18 @@ class Stepper:
         if self._failure:
             raise self._failure
 
+    def _lateness(self, elapsed: float) -> float:
+        """Return the share of a tail's e-folds that matter by then.
+
+        From a point, the paths that end in a tail get there by degrees, so at first they lie in
+        the bulk. What is further out is then only the point's ripples.
+        """
+        problem = self._system.problem
+        if not problem.initial.point or problem.domain.dim == 1 or self._system.growth:
+            return 1.0
+        before = self._start - problem.start
+        return min(1.0, 2 * math.sqrt((before + elapsed) / (before + self._span)))
+
     def _time(self, elapsed: float) -> float:
         return min(max(self._start + elapsed, self._earliest), self._latest)
 
@@ -203,6 +225,8 @@ class Stepper:
         self._stage = self._time(elapsed), shift
         if self._iterations > _SLOW and self._factorise:
             self._diagonalisation = None
+        if self._diagonalisation:
+            self._diagonalisation.scale_to(self._stage[0])
         alike = self._factored[1] and abs(math.log(shift / self._factored[1])) < 0.25
         if self._iterations > _STALE or not alike:
             self._factored = self._stage
@@ -224,7 +248,7 @@ class SplitStepper(Stepper):
 
     def __init__(self, system: System, start: float, end: float) -> None:
         super().__init__(system, start, end, implicit=False, factorise=False)
-        self._diffusion = Diagonalisation(system, self._earliest)
+        self._diffusion = Diagonalisation(system, (start + end) / 2)
 
     def _set_rule(self, ts: Any, vector: Any, stack: contextlib.ExitStack) -> None:
         self._set_additive_rule(ts, vector, stack, "4")
@@ -232,12 +256,17 @@ class SplitStepper(Stepper):
         ts.getSNES().getKSP().setType("preonly")
 
     def _preconditioned(self, y: Real) -> Real:
+        self._diffusion.scale_to(self._stage[0])
         return self._diffusion.resolve(1 / self._stage[1], y) / self._stage[1]
 
     def _slope(self, _: Any, elapsed: float, x: Any, slope: Any) -> None:
         time = self._time(elapsed)
-        self._mapped(lambda y: self._system.slope(time, y) - self._diffusion.slope(y), x, slope)
+        self._mapped(lambda y: self._system.slope(time, y) - self._diffused(time, y), x, slope)
+
+    def _diffused(self, time: float, y: Real) -> Real:
+        self._diffusion.scale_to(time)
+        return self._diffusion.slope(y)
 
     def _residual(self, ts: Any, elapsed: float, x: Any, rate: Any, residual: Any) -> None:
-        self._mapped(self._diffusion.slope, x, residual)
+        self._mapped(lambda y: self._diffused(self._time(elapsed), y), x, residual)
         residual.aypx(-1.0, rate)

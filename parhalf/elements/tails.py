@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,12 +16,32 @@ from parhalf.elements.outputs import at_nodes
 from parhalf.problem.ends import Open
 from parhalf.problem.features import features
 
-_INNER = 0.85  # Of the way from the mean to an end: the second place at which a tail is sampled.
+INNER = 0.85  # Of the way from the mean to an end: the second place at which a tail is sampled.
 _SLOWEST = 0.02  # The least that a tail's power is taken to exceed 1. Below that it may diverge.
 _AGREED = 0.5  # The most by which the two degrees differ at an end, if a value there is no ripple.
 _RESOLVED = 0.05  # The same, for a value whose slope is to be trusted.
 _STEEPEST = 1e4  # The most by which a weight may grow across an element that is added.
 _CELLS = {1: 400, 2: 100}  # Past an end, by dimension. They reach 1e12 times as far as the mesh.
+
+
+@dataclass(frozen=True)
+class Fall:
+    """A marginal's `value` at the last place at which it is resolved, a `distance` from its `mean`.
+
+    The `slope` of its logarithm, against that of the distance, is taken a little further in. It
+    goes on as a `power` of the distance: from 0 for a power law to 2 for a Gaussian.
+    """
+
+    mean: float
+    distance: float
+    value: float
+    slope: float
+    power: float
+
+    def folds(self, places: Real) -> Real:
+        """Return the e-folds by which the marginal has fallen from its `value`."""
+        ratios = np.maximum((places - self.mean) / self.distance, 1e-300)
+        return np.asarray(self.slope * np.expm1(self.power * np.log(ratios)) / self.power)
 
 
 class Tails:
@@ -58,12 +79,12 @@ class Tails:
         for j, line in enumerate(self._grid.lines):
             for side in (side for side in (0, 1) if line.axis.ends[side] is Open):
                 mean, end = self._moments(j)[0], line.edges[-side]
-                places = np.array([end, mean + _INNER * (end - mean)])
+                places = np.array([end, mean + INNER * (end - mean)])
                 (lower, _), (outer, inner) = (
                     np.abs(_across(*each, weight, j, places)) for each in self._densities
                 )
                 if abs(outer - lower) < _AGREED * outer:
-                    power = np.log(max(inner, outer) / outer) / -np.log(_INNER)
+                    power = np.log(max(inner, outer) / outer) / -np.log(INNER)
                     found[j, side] = outer * abs(end - mean) / max(power - 1, _SLOWEST)
         return found
 
@@ -106,32 +127,40 @@ class Tails:
         return slabs
 
     def _continued(self, j: int, side: int) -> tuple[Real, Real]:
-        """Return edges past an open end, outward, and the mass before each.
-
-        From the last place at which the marginal is resolved, the slope of its logarithm goes on
-        as a power of the distance: from 0 for a power law to 2 for a Gaussian.
-        """
+        """Return edges past an open end, outward, and the mass before each."""
         mean, end = self._moments(j)[0], self._grid.lines[j].edges[-side]
-        distances = (end - mean) * _INNER ** np.arange(120)
-        lower, higher = (
-            grid.lines[j].at(mean + distances) @ at_nodes(grid, density, (j,))
-            for grid, density in self._densities
-        )
-        resolved = np.abs(higher - lower) < _RESOLVED * np.abs(higher)
-        runs = np.flatnonzero(resolved[:-2] & resolved[1:-1] & resolved[2:])
         count = _CELLS.get(self._grid.domain.dim, 12)
         ratios = np.exp(math.log(1e12) * np.linspace(0, 1, count + 1) ** 2)
-        if not runs.size:
-            return mean + (end - mean) * ratios[1:], np.zeros(count)
-        first = runs[0]
-        outer, inner = np.diff(np.log(np.abs(higher[first : first + 3]))) / -math.log(_INNER)
-        power = math.log(outer / inner) / -math.log(_INNER) if outer > inner > 0 else 0.0
-        power = float(np.clip(power, 1e-9, 2.0))
-        logarithms = np.log((ratios[1:] + ratios[:-1]) / 2 * distances[0] / distances[first])
-        fall = max(outer, 1 + _SLOWEST) * np.expm1(power * logarithms) / power
+        edges = mean + (end - mean) * ratios
+        if not (fall := self.fall(j, side)):
+            return edges[1:], np.zeros(count)
         # It is no more than it is at the end, ripples and all.
-        values = np.minimum(abs(higher[first]) * np.exp(-fall), abs(higher[0]) + abs(lower[0]))
-        return mean + (end - mean) * ratios[1:], values * abs(end - mean) * np.diff(ratios)
+        at_the_end = sum(abs(values[0]) for values in self._marginals(j, np.array([end])))
+        values = np.minimum(
+            fall.value * np.exp(-fall.folds((edges[1:] + edges[:-1]) / 2)), at_the_end
+        )
+        return edges[1:], values * np.abs(np.diff(edges))
+
+    def fall(self, j: int, side: int) -> Fall | None:
+        """Return how a marginal falls toward an open end, if three places in a row are resolved."""
+        mean, end = self._moments(j)[0], self._grid.lines[j].edges[-side]
+        distances = (end - mean) * INNER ** np.arange(120)
+        lower, higher = self._marginals(j, mean + distances)
+        resolved = np.abs(higher - lower) < _RESOLVED * np.abs(higher)
+        runs = np.flatnonzero(resolved[:-2] & resolved[1:-1] & resolved[2:])
+        if not runs.size:
+            return None
+        first = runs[0]
+        outer, inner = np.diff(np.log(np.abs(higher[first : first + 3]))) / -math.log(INNER)
+        power = math.log(outer / inner) / -math.log(INNER) if outer > inner > 0 else 0.0
+        slope, power = max(outer, 1 + _SLOWEST), float(np.clip(power, 1e-9, 2.0))
+        return Fall(mean, distances[first], abs(higher[first]), slope, power)
+
+    def _marginals(self, j: int, places: Real) -> list[Real]:
+        """Return the marginal along an axis at some places, at each degree."""
+        return [
+            g.lines[j].at(places) @ at_nodes(g, density, (j,)) for g, density in self._densities
+        ]
 
     def _moments(self, j: int) -> tuple[float, float]:
         """Return the mean along an axis, and the integral of the squared distance from it."""

@@ -112,8 +112,12 @@ class Gaussian:
     factor: Real
     periods: Real
 
+    def standard(self, turns: Real, many: bool) -> Real:
+        """Return the quantiles at some points of the unit cube, before the `factor`."""
+        return _normal(turns, many)
+
     def points(self, turns: Real, many: bool = False) -> Real:
-        offsets = self.factor @ _normal(turns, many)
+        offsets = self.factor @ self.standard(turns, many)
         # What would wrap past the far side is dropped, so that one image gives its density.
         periodic = self.periods > 0
         wraps = (np.abs(offsets[periodic]) > self.periods[periodic, None] / 2).any(axis=0)
@@ -126,6 +130,28 @@ class Gaussian:
         normal = np.linalg.inv(self.factor) @ self.offsets(points)
         scale = np.prod(np.diag(self.factor) * math.sqrt(2 * math.pi))
         return np.exp(-0.5 * np.einsum("jp,jp->p", normal, normal)) / scale
+
+
+class Student(Gaussian):
+    """The product of Student's densities with two degrees of freedom, along the `factor`'s columns.
+
+    Past the edge of a set in a far tail, mass falls as an exponential, which a Gaussian would
+    not cover. Sobol's points also take that edge far better if it is normal to one of their axes.
+    """
+
+    @classmethod
+    def like(cls, gaussian: Gaussian, lengths: Real) -> Student:
+        """Return one with a Gaussian's principal axes, the shortest first."""
+        axes, widths, _ = np.linalg.svd(gaussian.factor / lengths[:, None])
+        factor = lengths[:, None] * (axes * widths)[:, ::-1] / _WIDER
+        return cls(gaussian.mean, factor, gaussian.periods)
+
+    def standard(self, turns: Real, many: bool) -> Real:
+        return np.asarray((2 * turns - 1) / np.sqrt(2 * turns * (1 - turns)))
+
+    def density(self, points: Real) -> Real:
+        standard = np.linalg.inv(self.factor) @ self.offsets(points)
+        return np.prod((2 + standard**2) ** -1.5, axis=0) / abs(np.linalg.det(self.factor))
 
 
 @dataclass(frozen=True)
@@ -183,6 +209,7 @@ class InitialSampler:
             fit = copy.copy(self)
             fit._importance, fit._gaussians, fit._shares, fit.size = importance, [], np.ones(1), 0.0
             fit._fit(candidates)
+            fit._gaussians = [Student.like(one, self._lengths) for one in fit._gaussians]
             fits.append(fit)
         whole = copy.copy(self)
         whole._gaussians = [gaussian for fit in fits for gaussian in fit._gaussians]
