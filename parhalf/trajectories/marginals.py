@@ -20,6 +20,7 @@ from parhalf.problem.ends import Open
 from parhalf.problem.sphere import Spherical
 from parhalf.sampling.envelope import scattered
 from parhalf.trajectories.backward import Backward, lattice_points
+from parhalf.trajectories.dyadic import Dyadic
 from parhalf.trajectories.engine import TIGHTEST, Effort
 from parhalf.trajectories.forward import Cloud
 from parhalf.trajectories.sobol import GROUPS
@@ -46,6 +47,8 @@ _UNTRIED = 2.0  # The worst of all lines, over the worst of those that are tried
 # Output points miss the mass if their sum is off by this share of it, wherever they are put.
 MISSED = 0.02
 _SHIFTS = 3
+_DOUBTS = 0.8, 0.15  # Of an accuracy: a coarser level's error, up to which points are interpolated.
+_PROBES = 128  # Of each kind, for an interpolant.
 
 
 @dataclass(frozen=True)
@@ -189,6 +192,32 @@ class Marginal:
             return values
         points = self.points if indices is None else self.points[:, indices]
         return self._on(points, None, rule, team)[0]
+
+    def interpolated(
+        self, tuned: Tuned, accuracy: float, peaks: Real, team: Team
+    ) -> tuple[Real, float]:
+        """Return the marginal at all of its points from some of them, and its error. Collective.
+
+        The rule's check tries the interpolant where it is most in doubt, where the mass is, and
+        at some `peaks` (axis, point). If that fails twice, every point is computed.
+        """
+        shape = [self._counts[j] for j in self.kept]
+        periodic = [self._domain.axes[j].periodic for j in self.kept]
+        lattice = Dyadic(lambda some: self.values(tuned.rule, team, some), shape, periodic)
+        telling = [self._cells_of(points) for points in (self._witnesses, peaks)]
+        for share in _DOUBTS:
+            values, doubts = map(np.ravel, lattice.values(share * accuracy * tuned.scale))
+            between = np.isnan(lattice.known).ravel()
+            # One in several, since the most doubtful points are each other's neighbours.
+            doubtful = np.argsort(-doubts, kind="stable")[: 7 * _PROBES : 7]
+            probes = [cells[between[cells]][:_PROBES] for cells in (doubtful, *telling)]
+            if not (tried := np.unique(np.concatenate(probes))).size:
+                return values, tuned.error
+            checks = self.values(tuned.rule.check, team, tried)
+            error = _UNTRIED * float(np.abs(values[tried] - checks).max())
+            if error <= max(_SHARE * accuracy * np.abs(values).max(), tuned.error):
+                return values, max(error, tuned.error)
+        return lattice.values(-1.0)[0].ravel(), tuned.error
 
     def sample(self, count: int) -> IntArray:
         """Return some of the output points: half near the mass, and half anywhere."""

@@ -14,6 +14,7 @@ from cachetools import LRUCache
 
 from parhalf.arrays import Real
 from parhalf.errors import InputError
+from parhalf.formulas.formula import Formula
 from parhalf.outputs.checks import checked, range_of
 from parhalf.outputs.estimated import Estimated
 from parhalf.outputs.fields import NODAL_PLANE, Values
@@ -22,10 +23,13 @@ from parhalf.outputs.request import Request
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
 from parhalf.problem.domain import Kept
+from parhalf.problem.features import features
 from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
 from parhalf.problem.settings import ACCURACY, Solver
+from parhalf.sampling.envelope import scattered
 from parhalf.spaces.velocity import VelocityField
+from parhalf.trajectories import dyadic
 from parhalf.trajectories.backward import Backward
 from parhalf.trajectories.engine import Effort, Engine
 from parhalf.trajectories.forward import BLOCK, STEP_SHARE, Cloud, Forward, Totals, trajectories_for
@@ -48,6 +52,7 @@ MOST_TRAJECTORIES = 1 << 28  # For one output of one frame: some minutes on two 
 _STAGES = 60  # Evaluations in a typical trajectory, by which that limit counts backward work.
 _MANY = 1 << 12  # Points from which a kernel repays its compiling.
 _WITNESSES = 256  # Of each group.
+_SPREAD = 1 << 14  # Points that look for sinks with little mass.
 _POINT_NS = 150.0  # What a point costs in NumPy, besides its trajectory.
 _SAMPLE_NS = 60.0  # To read a sample from a file, check it and fit it.
 _PLENTY = 1 << 23  # Forward trajectories from which cells may be cheaper backward.
@@ -201,8 +206,12 @@ class TrajectorySolution:
             return self.density(time).on_lattice(counts, accuracy, team)
         marginal = self._untuned(kept, cells, time, team)
         tuned = self._tune(marginal, time, accuracy, team)
-        values = marginal.values(tuned.rule, team).reshape([counts[j] for j in kept])
-        return Estimated(values, np.array(tuned.error), np.abs(values).max())
+        shape, met = [counts[j] for j in kept], tuned.error <= accuracy * tuned.scale
+        if met and not cells and dyadic.suits(shape) and self._is_smooth:
+            values, error = marginal.interpolated(tuned, accuracy, self._peaks(time, team), team)
+        else:
+            values, error = marginal.values(tuned.rule, team), tuned.error
+        return Estimated(values.reshape(shape), np.array(error), np.abs(values).max())
 
     def sampled(
         self, kept: Kept, cells: bool, time: float, accuracy: float, team: Team
@@ -318,6 +327,28 @@ class TrajectorySolution:
         """The engine for functions. A stored velocity says nothing of what lies past the box."""
         formulas = all(isinstance(field, Analytic) for field in self.problem.velocity)
         return Engine(self.problem, self.engine.velocity, FUNCTION_REACH if formulas else 1e-12)
+
+    @functools.cached_property
+    def _is_smooth(self) -> bool:
+        """Whether every field is a formula with no feature that a few output points could span."""
+        problem = self.problem
+        spacings = np.c_[np.divide(problem.domain.lengths, self.request.points)]
+        for field in (*problem.coefficients, *problem.initial.fields):
+            if not (isinstance(field, Analytic) and isinstance(field.function, Formula)):
+                return False
+            widths = features(field, problem.start, problem.end, far=True).widths
+            if (widths < dyadic.WIDEST * spacings).any():
+                return False
+        return not problem.domain.absorbs
+
+    def _peaks(self, time: float, team: Team) -> Real:
+        """Return where evenly spread points go, the most compressed first."""
+        with together(team.comm):
+            starts = scattered(_SPREAD, self.problem.domain.lengths)
+            effort = Effort(1e-5, single=True)
+            bundle = self.engine.move(starts, self.problem.start, time, effort)
+        order = np.argsort(bundle.log_volume, kind="stable")
+        return np.array(self.problem.domain.inside(bundle.points[:, order[~bundle.lost[order]]]))
 
     @functools.cached_property
     def _wanted(self) -> Wanted:
