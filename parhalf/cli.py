@@ -120,7 +120,8 @@ def _run(arguments: argparse.Namespace) -> int:
 
     if arguments.wall_time is not None:
         alarm.wall_time = duration("--wall-time", arguments.wall_time)
-    start_petsc(arguments.petsc)
+    if arguments.petsc:  # Otherwise it starts when a method needs it, which trajectories never do.
+        start_petsc(arguments.petsc)
     gc.freeze()
     gc.enable()
     settings = [read_setting(setting) for setting in arguments.set]

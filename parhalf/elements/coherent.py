@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from parhalf.adapt.retry import until_accurate
 from parhalf.arrays import Real
@@ -139,7 +139,7 @@ def _require_no_faint_peak(grid: Grid, problem: Problem) -> None:
     lines = [line.points for line in grid.lines]
     values = np.broadcast_to(start_at(np.ix_(*lines)), grid.shape)
     faint = (values > 1e-30 * values.max()) & (values < _FAINT * values.max())
-    peaks = np.nonzero(faint & (values == ndimage.maximum_filter(values, 3)))
+    peaks = np.nonzero(faint & (values == scipy.ndimage.maximum_filter(values, 3)))
     highest = np.unravel_index(values.argmax(), grid.shape)
     ways = [
         np.linspace(line[own], line[top], 64, axis=1)

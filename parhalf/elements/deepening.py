@@ -11,7 +11,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import spherical_in
+import scipy
 
 from parhalf.arrays import Real
 from parhalf.elements.layout import Layout
@@ -129,7 +129,7 @@ def _slope(fall: Fall, place: float) -> float:
 def _folds_in_an_element(degree: int, tolerance: float) -> float:
     """Return those of an exponential whose top coefficient is that share of its fainter side."""
     halves = np.linspace(0.5, 8.0, 151)
-    tops = (2 * degree + 1) * spherical_in(degree, halves) * np.exp(halves)
+    tops = (2 * degree + 1) * scipy.special.spherical_in(degree, halves) * np.exp(halves)
     return float(2 * np.interp(math.log(tolerance), np.log(tops), halves))
 
 

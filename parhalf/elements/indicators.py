@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter, maximum_filter1d
 
 from parhalf.arrays import Real
 from parhalf.elements.layout import Layout
@@ -161,7 +161,9 @@ class Indicators:
         )
         if grid.cut:  # An edge is a side too, and a true side may lie within a set.
             rim = grid.by_element(values * grid.cut.rim)
-            rim = np.where(rim > 0, rim, maximum_filter(rim, 3, axes=range(1, rim.ndim)))
+            rim = np.where(
+                rim > 0, rim, scipy.ndimage.maximum_filter(rim, 3, axes=range(1, rim.ndim))
+            )
             rim = np.where(grid.cut.crossed & (rim > 0), rim, np.inf)
             sides = np.minimum(np.where(grid.cut.crossed & (sides == 0), np.inf, sides), rim)
         return np.asarray(sides.min(axis=0))
@@ -206,7 +208,9 @@ class Indicators:
         """Return the unresolved elements of a tail that touch no resolved one along an axis."""
         sizes = self._grid.by_element(values)
         resolved = (sizes > _TAIL) | ((errors < _RIPPLE * sizes) & (sizes > _BELOW * depth))
-        return np.asarray(~maximum_filter1d(resolved, 3, j + 1, mode="nearest"))
+        places = np.arange(resolved.shape[j + 1])
+        before, after = (resolved.take(places + n, j + 1, mode="clip") for n in (-1, 1))
+        return np.asarray(~(before | resolved | after))
 
     def _at_ends(self, j: int, values: Real, tops: Real) -> Real:
         """Return the marginal along an axis at its open ends [time, end], where it is no ripple.

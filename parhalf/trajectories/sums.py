@@ -72,9 +72,12 @@ class Sums:
     def add_to_integrals(
         self, points: Real, weights: Real, groups: IntArray, logarithms: Real | None
     ) -> None:
+        firsts = np.flatnonzero(np.diff(groups, prepend=-1))  # A group's points come in long runs.
 
         def total(terms: Real) -> Real:
-            return np.asarray(np.bincount(groups, terms, GROUPS), float)
+            return np.asarray(
+                np.bincount(groups[firsts], np.add.reduceat(terms, firsts), GROUPS), float
+            )
 
         wanted, sums = self.wanted, self.sums
         sums["mass"] += total(weights)

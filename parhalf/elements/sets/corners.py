@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from parhalf.arrays import IntArray, Real
 from parhalf.elements.sets.quadrature import Shape, quadrature
@@ -32,7 +32,7 @@ def corners_of(sets: Membership, points: Real, normals: Real, lengths: Real) -> 
         return points
     turns, holders = points / lengths, sets.holder(points + 1e-9 * lengths * normals)
     ranks = np.arange(min(_NEIGHBOURS, turns.shape[1])) + 1
-    nearest = KDTree(turns.T).query(turns.T, ranks)[1]
+    nearest = scipy.spatial.KDTree(turns.T).query(turns.T, ranks)[1]
     # Sides along the axes have the mesh's edges already.
     flat = np.abs(normals).max(axis=0) > 1 - 1e-13
     bends = np.linalg.norm(normals[:, nearest] - normals[..., None], axis=0) > _TURN

@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import ndimage
+import scipy
 from scipy.sparse import coo_array, csr_array, diags_array
 
 from parhalf.arrays import IntArray, Real
@@ -92,7 +92,7 @@ class Cut:
     def rim(self) -> Mask:
         """Which of the grid's nodes are visible, and within two nodes of one that is not."""
         visible = self.visible.reshape([line.size for line in self.lines])
-        return np.asarray(visible & ndimage.binary_dilation(~visible, iterations=2))
+        return np.asarray(visible & scipy.ndimage.binary_dilation(~visible, iterations=2))
 
     @functools.cached_property
     def mass(self) -> csr_array:
@@ -116,7 +116,7 @@ class Cut:
     @functools.cached_property
     def compartments(self) -> Real:
         """A number from 1 for the connected part that each visible node lies in, by the grid."""
-        labels, _ = ndimage.label(self.visible.reshape([line.size for line in self.lines]))
+        labels, _ = scipy.ndimage.label(self.visible.reshape([line.size for line in self.lines]))
         # A few nodes in the tip of a wedge are no part of their own.
         return np.asarray(labels * np.isin(labels, labels.ravel()[self._nodes_in(self.whole)]))
 

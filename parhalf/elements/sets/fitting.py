@@ -11,7 +11,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from parhalf.arrays import Real
 from parhalf.elements.lines import lines_of
@@ -163,7 +163,9 @@ def _thickness(
         cells = np.floor(2 * middles[:, order] / reach)
         thickest = order[np.unique(cells, axis=1, return_index=True)[1]]
         ranks = np.arange(min(3 ** len(points), len(thickest))) + 1
-        distances, nearest = KDTree(middles[:, thickest].T).query(middles[:, thin].T, ranks)
+        distances, nearest = scipy.spatial.KDTree(middles[:, thickest].T).query(
+            middles[:, thin].T, ranks
+        )
         before = best.copy()
         for distance, other in zip(distances.T, thickest[nearest.T], strict=True):
             gains = (distance < 1.5 * reach) & (before[other] > 1.5 * best[thin])

@@ -13,8 +13,8 @@ from collections.abc import Collection, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 from mpi4py import MPI
-from scipy.ndimage import uniform_filter1d
 
 from parhalf.arrays import Real, along
 from parhalf.parallel.index_box import share_of
@@ -73,7 +73,9 @@ class Roughness:
                 for snapshot in sorted(snapshots):
                     values = read_samples(self._field, snapshot, box.slices())
                     for _ in range(3):
-                        values = values - uniform_filter1d(values, width, axis, mode=mode)
+                        values = values - scipy.ndimage.uniform_filter1d(
+                            values, width, axis, mode=mode
+                        )
                     np.maximum(largest, np.abs(values), out=largest)
         tiles = [index // s for index, s in zip(box.indices(), self._strides, strict=True)]
         np.maximum.at(found, tuple(tiles), largest)
