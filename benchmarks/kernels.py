@@ -135,7 +135,7 @@ def traffic(modes):
     stencil.recur(
         field, 0.5, 1.9 / stencil.speed, series_weights(20.0, 2), field.copy(), lambda: None
     )
-    depth, sends = stencil.layout.depth, stencil.halo.sends
+    depth, sends = stencil.layout.depth, stencil.halos[0].sends
     memory = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     mine = [len(sends) / depth, sum(rows.size for _, rows in sends) / depth, memory]
     return [stencil.space.mesh, depth, *np.max(comm.allgather(mine), axis=0)]

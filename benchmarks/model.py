@@ -9,6 +9,7 @@ import numpy as np
 
 from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.mesh import choose_mesh
+from parhalf.parallel.network import Network
 from parhalf.spaces.fourier import cost
 from parhalf.spaces.fourier.stencil.layout import Layout
 from parhalf.spaces.fourier.stencil.shares import Shares
@@ -25,7 +26,7 @@ class TakingTurns:
         return self.reduced
 
 
-def model(modes, ranks, latency=0.0):
+def model(modes, ranks, network=None):
     """For the busiest rank: messages and bytes sent for one sweep, bytes of arrays, and the
     modes in a sweep, with those of the halo."""
     cutoff = (modes // 2,) * 3
@@ -36,7 +37,7 @@ def model(modes, ranks, latency=0.0):
 
     def layout_of(rank):
         comm.rank = rank
-        return Layout(Shares(support, boxes, comm), np.eye(3, dtype=int), latency=latency)
+        return Layout(Shares(support, boxes, comm), np.eye(3, dtype=int), network=network)
 
     # Corners, edges and the inside of the mesh.
     places = itertools.product(*({0, 1 % n, n // 2, n - 1} for n in mesh))
@@ -50,7 +51,7 @@ def model(modes, ranks, latency=0.0):
             for peer in range(ranks)
             if peer != rank
         ]
-        sent = 2 * 16 * modes * sum(rows)
+        sent = min(layout.depth, 2) * 16 * modes * sum(rows)
         mirrored = sum(layout.shared(rank, peer)[1].size for peer in set(range(ranks)) - {rank})
         arrays = 48 * layout.half + 32 * modes * (boxes[rank].size + mirrored)
         nodes = min(cost.shell_rows(cost.state_bytes(cutoff), 6 * 16 * modes**2 // 2), 51) + 1
@@ -63,6 +64,6 @@ def model(modes, ranks, latency=0.0):
 
 def seconds(modes, ranks, latency, bandwidth, mode_seconds, sweeps, collectives):
     """For the stepping of the whole case, with one rank's seconds for a mode in a sweep."""
-    _, depth, _, sent, _, swept = model(modes, ranks, latency)
+    _, depth, _, sent, _, swept = model(modes, ranks, Network(latency, 1 / bandwidth))
     sweep = mode_seconds * swept + latency / depth + sent / bandwidth
     return sweeps * sweep + collectives * latency * np.log2(ranks)

@@ -40,6 +40,7 @@ _FOLDS = 0.5  # The most that the flow's strain, times an interval, may be while
 # Few waves move at the largest strain, and the fastest are the faintest. So for each decade of the
 # tail, margins allow for this share of it: outward, as a sheet's spectrum grows, and any way.
 _OUTWARD, _ANY_WAY = 0.1, 0.035
+_PACE = 0.4  # About the most e-folds by which a spectrum widens in an interval.
 _DECADES = 1.5, 6.0  # The fewest and the most that count.
 _EARLY = 10.0  # A tail is this much smaller at the start, where modes are cheap and errors spread.
 _RESIDUAL = 10.0  # Times the tail: the residual that an interval may have.
@@ -173,6 +174,10 @@ class AdaptiveModeSet:
         history.patience = (
             min(2 * history.patience, 1e9) if wide.size <= _STILL * history.size else 1.0
         )
+        if old.fill == 1 and not refused:  # So they do while it has far to go to a box's sides.
+            moving = strain.any(axis=1)
+            rooms = np.divide(old.cutoff, np.maximum(wide.cutoff, 1))[moving]
+            history.patience = max(history.patience, math.log(rooms.min(initial=1e9)) / _PACE)
         history.size = wide.size
         history.since, history.until = time, until
         return _space(new, space) if grows or (smoothed and new.size < old.size) else space, until

@@ -113,7 +113,8 @@ class SpectralSolution(Solution):
         self._companion = origin.companion and Companion(self.run, self._monitor, None, origin)
 
     def release(self) -> None:
-        if self._plan.solver.accuracy:  # Otherwise the next call of a loop takes its work arrays.
+        # Otherwise the next call of a loop takes its work arrays.
+        if self._plan.solver.accuracy or self._plan.solver.grows:
             self.run.evolution.generator.release()
 
     @functools.cached_property

@@ -18,7 +18,7 @@ Arguments = list[Any]
 
 
 class Halo:
-    """The halo exchange of the recurrence's two `terms`, in one message a neighbour.
+    """The halo exchange of one or both of the recurrence's `terms`, in one message a neighbour.
 
     MPI takes rows from where they lie and puts them where they belong, which spares two copies.
     Only mirror images pass through a buffer, on the rank that holds them.
@@ -26,7 +26,7 @@ class Halo:
 
     def __init__(self, layout: Layout, terms: Real) -> None:
         self._layout, self._comm = layout, layout.shares.comm
-        self._parts = parts = terms.reshape(4, -1)
+        self._parts = parts = terms.reshape(2 * len(terms), -1)
         self.sends: list[tuple[int, MPI.Datatype]] = []
         self._receives: list[tuple[int, MPI.Datatype]] = []
         self._alive: list[object] = []
@@ -52,7 +52,7 @@ class Halo:
         self._copy_rows = compiled("spaces.fourier.stencil.copies.copy_rows", layout.single)
 
     def fill(self) -> None:
-        """Bring both terms' halos up to date. Collective."""
+        """Bring the terms' halos up to date. Collective."""
         MPI.Prequest.Startall(self._incoming)
         for arguments in self._sent_images:
             self._copy_rows(*arguments)

@@ -8,6 +8,7 @@ from parhalf.arrays import IntArray, Real
 from parhalf.kernels.arena import Arena
 from parhalf.kernels.target import vector_width
 from parhalf.parallel.index_box import IndexBox
+from parhalf.parallel.network import Network
 from parhalf.spaces.fourier.cost import DEPTH, LANES
 from parhalf.spaces.fourier.series import multiplicity
 from parhalf.spaces.fourier.stencil.shares import Shares
@@ -24,12 +25,12 @@ class Layout:
     by this one. Lane k of a stored row lies at its `origins` entry plus k - `first_lane`.
 
     Rows follow each other with just enough zeros between them for every load of a sweep. Rows
-    without modes share one row of zeros. A network's `latency`, in seconds, makes exchanges rarer.
+    without modes share one row of zeros. A `network` decides how often halos are exchanged.
     Making it is collective.
     """
 
     def __init__(
-        self, shares: Shares, modes: IntArray, single: bool = False, latency: float = 0.0
+        self, shares: Shares, modes: IntArray, single: bool = False, network: Network | None = None
     ) -> None:
         self.single, self._width = single, vector_width(single)
         self.shares, support = shares, shares.support
@@ -39,7 +40,7 @@ class Layout:
         self.first_lane = -int(support.to_slots(np.array(support.cutoff))[0]) - rim
         spectrum = support.box.along(0, 1 - support.box.stop[0], support.box.stop[0])
         self._spectrum, self._owned = spectrum, self._with_shell(shares.own)
-        self.depth = self._depth(latency)
+        self.depth = self._depth(network or Network())
         self._swept = self._swept_for(self._owned)
         self.stored = self._grown(self._swept, 1)
 
@@ -126,16 +127,18 @@ class Layout:
             box = box.along(axis, start, stop + r if stop == whole.stop[axis] else stop)
         return box
 
-    def _depth(self, latency: float) -> int:
+    def _depth(self, network: Network) -> int:
         """The sweeps for an exchange that cost the busiest rank least, with those of its halos."""
         support, depths = self.shares.support, (DEPTH, 6, 3, 2, 1)
         boxes = (self._grown(self._owned, depth - 1) & self._spectrum for depth in depths)
         swept = np.array([lengths_of(*support.window(box)).sum() for box in boxes])
         busiest = self.shares.comm.allreduce(swept, op=np.maximum)
-        own, wait = busiest[-1], latency / _MODE_SECONDS
+        own, wait = busiest[-1], network.latency / _MODE_SECONDS
         halos = dict(zip(depths, (busiest - own) / 2, strict=True))
+        # Each sweep has a layer of both terms sent, or of one if it has an exchange to itself.
+        sending = 2 * halos[2] * 16 * network.per_byte / _MODE_SECONDS
         costs = {
-            depth: halo + (_TRIP * own + _CALL + wait) / depth
+            depth: halo + (_TRIP * own + _CALL + wait) / depth + min(depth, 2) * sending
             for depth, halo in halos.items()
             if halo <= max(_WASTE * own, _CALL + wait)
         }

@@ -20,7 +20,7 @@ import numpy as np
 from parhalf.arrays import Complex, IntArray, Real
 from parhalf.kernels.arena import Arena
 from parhalf.kernels.cache import c_arguments, compiled
-from parhalf.parallel.network import latency
+from parhalf.parallel.network import network_of
 from parhalf.spaces.fourier import cost
 from parhalf.spaces.fourier.row_space import RowSpace
 from parhalf.spaces.fourier.series import FourierSeries
@@ -65,7 +65,9 @@ class Stencil(LinearOperator):
         self._single, self.rounding = single, SINGLE_ROUNDING if single else ROUNDING
         self.space, self._amplitudes = space, Amplitudes(modes, space.lengths)
         shares, starts, stride = space.rows(np.abs(modes).max(axis=0).tolist())
-        self.layout = layout = Layout(shares, self._amplitudes.modes, single, latency(space.comm))
+        self.layout = layout = Layout(
+            shares, self._amplitudes.modes, single, network_of(space.comm)
+        )
         self._middle = max(space.dim - 2, 1)
 
         self._shell_rows = cost.shell_rows(16 * space.stored, 8 * space.sum(layout.shell_size))
@@ -79,7 +81,11 @@ class Stencil(LinearOperator):
         self._work = layout.allocate(3, arena or Arena())
         self._shells = np.zeros((batch, layout.shell_size), self._work.dtype)
         self._table = np.zeros((len(self._amplitudes.modes) + 1, 3 + self._middle), complex)
-        self.halo = Halo(layout, self._work[:2])
+        # By the array that has the latest term. A single sweep reads no halo of the one before.
+        if layout.depth == 1:
+            self.halos = [Halo(layout, self._work[n : n + 1]) for n in (0, 1)]
+        else:
+            self.halos = [Halo(layout, self._work[:2])] * 2
         places = np.column_stack([starts.ravel(), *layout.segments(shares.own)])
         places = places[places[:, 2] > 0]
         self._arrays = [  # In the kernels' order, and kept alive here.
@@ -184,7 +190,7 @@ class Stencil(LinearOperator):
             for done in range(0, count, layout.depth):
                 if done == 0 or self.space.stored > _SLOW * self.space.comm.size:
                     poll()  # It is a message to every rank.
-                self.halo.fill()
+                self.halos[(first + done + 1) % 2].fill()
                 levels = min(layout.depth, count - done)
                 moving = c_arguments(grouped[first + done], levels)
                 sweeps(*terms, self._shells_at[done], *moving, *self._fixed)
