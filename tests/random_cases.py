@@ -38,6 +38,8 @@ class RandomCase:
             self._whole_equation()
         elif "shape" in self.case["domain"] and self.chance(0.5):
             self._region()
+        elif seed % 5 == 2 and len(self.names) < 4 and "shape" not in self.case["domain"]:
+            self._mixing()
 
     def chance(self, probability):
         return bool(self.random.random() < probability)
@@ -188,6 +190,35 @@ class RandomCase:
         case["output"] |= self.pick({"from_start": ["mass_zone"]}, {"current": True})
         case["output"]["statistics"] = self.pick([], ["scalar_variance"])
         case["solver"] = {"accuracy": 0.03}
+
+    def _mixing(self):
+        """What is asked of a stirred scalar, at a time or in the long run."""
+        case, dim = self.case, len(self.names)
+        case.pop("functions", None)
+        kind = self.pick("exponents", "scalar", "dispersion", "periodic", "coherent")
+        case["time"], case["solver"] = {"end": case["output"]["every"]}, {"accuracy": 0.03}
+        case["flow"] = {"velocity": case["flow"]["velocity"]}
+        output = case["output"] = {"marginals": [], "points": case["output"]["points"]}
+        if dim > 1 and self.chance(0.5):
+            middle = case["domain"]["origin"][-1] + 0.4 * case["domain"]["length"][-1]
+            output["slice"] = {self.names[-1]: middle}
+        if kind == "exponents":
+            output["ftle"] = True
+            return
+        case["domain"]["boundary"], case["flow"]["diffusivity"] = "periodic", self.pick(0.1, 0.3)
+        case["initial"] = {"density": f"2 + {self.wave}"}
+        swing = "*cos(7*t)" if kind == "periodic" else ""
+        case["flow"]["velocity"] = [
+            f"{self.random.uniform(0.3, 1):.2f}*sin(2*pi*u{(j + 1) % dim}){swing} + 0.2"
+            for j in range(dim)
+        ]
+        if kind == "scalar":
+            output |= {"statistics": ["dissipation", "coarse_entropy"], "power_spectrum": True}
+        elif kind == "coherent":
+            output["coherent_sets"] = 3
+        else:
+            case["time"] = {"end": math.inf} | ({"period": "2*pi/7"} if swing else {})
+            output |= {"effective_diffusivity": True, "eigenvalues": self.pick(0, 2)}
 
     def _region(self):
         """With edges that absorb, and perhaps with currents about an island."""

@@ -176,7 +176,7 @@ class AdaptiveModeSet:
         )
         if old.fill == 1 and not refused:  # So they do while it has far to go to a box's sides.
             moving = strain.any(axis=1)
-            rooms = np.divide(old.cutoff, np.maximum(wide.cutoff, 1))[moving]
+            rooms = (np.maximum(old.cutoff, 1) / np.maximum(wide.cutoff, 1))[moving]
             history.patience = max(history.patience, math.log(rooms.min(initial=1e9)) / _PACE)
         history.size = wide.size
         history.since, history.until = time, until

@@ -77,8 +77,9 @@ def require_sound_sets(problem: Problem) -> None:
             )
         if isinstance(one, CutOut) and not one.where.steady:
             raise InputError(
-                f"{key}: a set that is cut out cannot move. Drop the t. For a callable that "
-                "ignores it, give the flow steady=True."
+                f"{key}: a set that is cut out cannot move. Use a coordinate in which its edge "
+                "rests, as in the recipe for collapsing bounds. For a callable that ignores the t, "
+                "give the flow steady=True."
             )
         if one.where.steady and len(np.unique(found > 0.5)) == 1:
             fault = "covers everything" if found[0] > 0.5 else "is empty"

@@ -17,7 +17,7 @@ from parhalf.outputs.fields import Marginal
 from parhalf.outputs.output import DENSITY, Dataset
 from parhalf.outputs.request import Request
 from parhalf.parallel.team import Team
-from parhalf.problem.ends import ENDS
+from parhalf.problem.ends import ENDS, Open, Periodic
 from parhalf.problem.problem import Problem
 from parhalf.problem.settings import AUTO, Solver
 from parhalf.spaces.velocity import VelocityField
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 METHODS: list[Method] = []  # By preference.
-MANY_AXES = 4  # From which particles may be quicker than a grid, if there is noise.
+_MANY_AXES = 4
 BOUND = Dataset("error_bound", "bound on the relative L1 error")
 LOST = Dataset("lost", "share of the mass whose trajectories have no end")
 
@@ -78,6 +78,17 @@ class Job:
         return bool(
             request.marginals or request.averages or request.statistics or request.eigenvalues
         )
+
+    @property
+    def may_suit_particles(self) -> bool:
+        """Whether particles may be quicker than a grid, if there is noise.
+
+        In three dimensions they are for a few sums from a point, which a grid resolves slowly.
+        """
+        domain, free = self.problem.domain, (Periodic, Open)
+        sums = self.problem.initial.point and not self.request.marginals and self.solver.accuracy
+        unbounded = all(axis.boundary in free for axis in domain.axes) and not self.problem.cut_out
+        return domain.dim >= _MANY_AXES or bool(domain.dim == 3 and sums and unbounded)
 
     def grid_seconds(self, nodes: tuple[float, float], seconds: float) -> float:
         """Return a rough time for a grid, against which particles are weighed.

@@ -127,7 +127,8 @@ class Marginal:
 
     def roughly_tuned(self, accuracy: float, most: float, team: Team, least: float = 0.0) -> Tuned:
         """Return a rule from a few lines. It saves the full trial its first attempts."""
-        tried = _FIRST_TRIED if len(self._axes) == 1 else _FEWEST // len(self._axes)
+        dear = self._density.engine.slope.has_splines and self._domain.dim > 2
+        tried = _FIRST_TRIED if len(self._axes) == 1 and not dear else _FEWEST // len(self._axes)
         return self._tuned_on(tried, None, accuracy, most, team, least)
 
     def trial_evaluations(self, rough: Tuned) -> float:

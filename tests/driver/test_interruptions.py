@@ -1,6 +1,7 @@
 """Signals, kills and full disks, in real processes."""
 
 import contextlib
+import itertools
 import os
 import random
 import re
@@ -9,7 +10,7 @@ import time
 
 import numpy as np
 import pytest
-from support import ABC, LONG, PARHALF, family, finish, kill, launch, sets, start, wait_for
+from support import ABC, LONG, PARHALF, family, finish, kill, launch, long, sets, start, wait_for
 
 import parhalf
 from parhalf.io.results.checkpoint import Checkpoint, checkpoint_paths
@@ -127,6 +128,64 @@ def test_a_run_survives_kills(tmp_path, space):
     )
     assert result[name] == pytest.approx(whole[name], abs=1e-9)
     assert not list(folder.glob(".*.partial*"))
+
+
+CELLS = {"flow.velocity": ["sin(x)*cos(y) + 0.5*sin(t)", "-cos(x)*sin(y)"], "flow.diffusivity": 0.1}
+PLANE = CELLS | {"domain.length": ["2*pi"] * 2, "initial.density": "2 + sin(x)", "output.points": 8}
+# Each is one long frame, whose work a journal keeps.
+JOURNALS = {
+    "trajectories": ("abc-resolved", {"solver.accuracy": 3e-4, "output.times": [1.0]}),
+    "modes in elements": ("limit-cycle", {"solver.accuracy": 1e-4}),
+    "modes on a torus": ("abc-mixing", {"flow.diffusivity": 0.03}),
+    "from the start": ("targets", {"solver.accuracy": 1e-5}),
+    "a period's map": (
+        None,
+        PLANE | {"time.end": "inf", "time.period": "2*pi", "output.eigenvalues": 3},
+    ),
+    "coherent sets": (None, PLANE | {"time.end": 3, "output.coherent_sets": 4}),
+}
+
+
+@pytest.mark.parametrize(
+    "way", JOURNALS if "PARHALF_TEST_KILLS" in os.environ else long("coherent sets")
+)
+def test_the_work_within_a_frame_survives_kills(tmp_path, way):
+    """Whenever the run has ended it is compared with one that was left alone, and begins again."""
+    case, settings = JOURNALS[way]
+    if case is None:
+        (case := tmp_path / "empty.toml").touch()
+    whole, chance, kills = (
+        parhalf.run(case, tmp_path / "whole", settings=settings),
+        random.Random(0),
+        0,
+    )
+    often = sets(settings | {"output.checkpoint_every": "0s"})
+    for folder in (tmp_path / str(n) for n in itertools.count()):
+        while True:
+            before = checkpoint_paths(folder)[:1] if folder.exists() else []
+            process = start([*PARHALF, "run", case, *often, "-o", folder], chance.randint(1, 3))
+            if kills < KILLS:
+                wait_for(
+                    lambda p=process, f=folder, b=before: (
+                        p.poll() is not None or (f.exists() and checkpoint_paths(f)[:1] != b)
+                    ),
+                    pause=0.002,
+                )
+                time.sleep(chance.uniform(0, 0.2))
+                if process.poll() is None:
+                    kill(process)
+                    finish(process)
+                    kills += 1
+                    continue
+            done = finish(process)
+            assert done.returncode == 0, done.stderr
+            break
+        result = parhalf.open_result(folder)
+        for name in (name for name in whole.names if f"estimate_{name}" in whole.names):
+            gap = np.nan_to_num(np.abs(result[name] - whole[name])).max()
+            assert gap <= 2 * whole[f"estimate_{name}"].max() + 1e-12, name
+        if kills >= KILLS:
+            break
 
 
 @pytest.mark.parametrize("kilobytes", [40, 400], ids=["for the result", "for a checkpoint"])

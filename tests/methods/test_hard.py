@@ -49,7 +49,9 @@ def test_the_same_on_several_ranks(folder, name):
     assert_holds(name, folder)
 
 
-@pytest.mark.parametrize("seed", [0, 1, 3, 4, 6, 9, 10, 17, 25, 46, 59])
+@pytest.mark.parametrize(
+    "seed", [0, 1, 3, 4, 6, 9, 10, 17, 25, 46, 59, 15019, *long(12165, 12341, 15178, 15454, 15491)]
+)
 def test_a_random_hard_problem(tmp_path, seed):
     problem = hard_problems.drawn(seed)
     result = attempt(problem.case, tmp_path)

@@ -111,3 +111,14 @@ def test_steps_that_are_unstable_at_first_are_refined():
     start = parhalf.Density(box, point=[2, 0, 0, 0])
     result = flow.solve(start, 0.125, accuracy=0.1, statistics=["mean"], marginals=[])
     assert result["mean"][-1] == pytest.approx([2 * np.exp(-0.125), 0, 0, 0], abs=0.05)
+
+
+def test_the_moments_of_an_active_particle_take_no_grid():
+    box = parhalf.Box(
+        origin=[-6, -6, 0], length=[12, 12, "2*pi"], boundary=["open", "open", "periodic"]
+    )
+    flow = parhalf.Flow(box, ["2*cos(z)", "2*sin(z)", 0], diffusivity=[0.1, 0.1, 1])
+    start = parhalf.Density(box, point=[0, 0, 0])
+    result = flow.solve(start, 2, marginals=[], averages={"square": "x^2 + y^2"})
+    assert result.method == "particles"
+    assert result["average_square"][-1] == pytest.approx(0.8 + 8 * (1 + np.exp(-2)), rel=1e-3)

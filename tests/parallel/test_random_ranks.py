@@ -32,6 +32,8 @@ def differing(folder, ranks, seed):
     for name in one.names:
         size = np.abs(np.nan_to_num(one[name], posinf=0, neginf=0)).max()
         slack = 1e-2 * size + 2e-6 if name.startswith(ERRORS) else 2e-6 * size + 1e-12
+        if name.startswith("estimate_") and {"effective_drift", "singular_value"} & {*one.names}:
+            slack += 3e-4  # A search stops anywhere below this share of the accuracy, by round-off.
         if not np.allclose(one[name], several[name], rtol=0, atol=slack, equal_nan=True):
             gap = np.nanmax(np.abs(one[name] - several[name]))
             yield f"{name} differs by {gap:.1e} of {size:.1e}"

@@ -102,7 +102,8 @@ DECLARED = {
         "The calendar of [dates](data.md#units-and-dates).", "the velocity file's"
     ),
     "solver.accuracy": Key(
-        "The [error allowed in each output](accuracy.md).", "1e-3, without modes or a method"
+        "The [error allowed in each output](accuracy.md).",
+        "1e-3, but none if modes or a method are given",
     ),
     "solver.method": Key(
         'A [method](choosing.md#which-method). Writing `"auto"` brings the default accuracy '

@@ -10,7 +10,7 @@ from typing import ClassVar
 from parhalf.errors import InputError
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.messages import log
-from parhalf.methods.method import BOUND, MANY_AXES, Job, Method, Offer, Plan
+from parhalf.methods.method import BOUND, Job, Method, Offer, Plan
 from parhalf.methods.solution import Monitor, Solution
 from parhalf.outputs.fields import Current, Marginal, Slice, Values
 from parhalf.outputs.integrals import BY_SET, PASSAGE, Average, Mass
@@ -104,7 +104,7 @@ class Elements(Method):
     def offer(self, job: Job, contested: bool) -> Offer:
         if contested and not job.problem.term(Diffusion) and _is_a_tight_line(job):
             return Offer(job, cost=0.0, remark="the accuracy is tight, and the line smooth")
-        if job.problem.domain.dim >= MANY_AXES and job.problem.term(Diffusion):
+        if job.may_suit_particles and job.problem.term(Diffusion):
             return Offer(job, cost=job.grid_seconds((15, 10), 3e-5))
         return Offer(job)
 

@@ -15,6 +15,7 @@ from parhalf.sampling.envelope import scattered
 from parhalf.trajectories.engine import Effort, Engine
 from parhalf.trajectories.velocity import for_trajectories
 
+_UNBOUNDED = 1e8  # A moment, in units of the box.
 _DOUBLINGS = 60  # Of the time, for the moments to settle.
 _HOME = 0.6  # Deviations from each other, within which all trajectories must end.
 _RELAXATIONS = 30.0  # For which those are followed.
@@ -75,6 +76,8 @@ def _settled(problem: Problem) -> Gaussian | None:
         return drift.mean(axis=0) / lengths, slopes, values.matrices((), dim) / units
 
     def rates(_: float, moments: Real) -> Real:
+        if not np.abs(moments).max() < _UNBOUNDED:  # LSODA would creep toward a blow-up for ever.
+            raise ValueError
         drift, slopes, diffusivity = linearised(moments)
         spread = slopes @ moments[dim:].reshape(dim, dim) + diffusivity
         return np.append(drift, spread + spread.T)

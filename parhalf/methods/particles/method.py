@@ -9,7 +9,7 @@ import numpy as np
 
 from parhalf.errors import InputError
 from parhalf.io.results.checkpoint import Checkpoint
-from parhalf.methods.method import LOST, MANY_AXES, Job, Method, Offer, Plan
+from parhalf.methods.method import LOST, Job, Method, Offer, Plan
 from parhalf.methods.particles.pace import least_pace
 from parhalf.methods.solution import Monitor, Solution
 from parhalf.outputs.fields import Marginal
@@ -85,7 +85,7 @@ class Particles(Method):
     def drawback(self, job: Job) -> str:
         problem, request = job.problem, job.request
         cells = request.sampling == "cells" or job.chooses_cells or not request.marginals
-        if problem.domain.dim >= MANY_AXES and problem.term(Diffusion) and cells and job.is_whole:
+        if job.may_suit_particles and problem.term(Diffusion) and cells and job.is_whole:
             return "" if _are_extrapolated(job) or problem.beyond_a_basis else _SLOW
         return _SLOW
 
@@ -97,7 +97,7 @@ class Particles(Method):
         except InputError:  # A coefficient is too narrow for its steps.
             return Offer(job)
         told = bool(job.request.marginals) and job.request.sampling is None
-        remark = "it has many axes, and noise"
+        remark = "it has noise, and too many axes for a grid to be quicker"
         return Offer(job, seconds, seconds, remark, (_CELLS,) if told else ())
 
     def _trial(self, job: Job) -> float:

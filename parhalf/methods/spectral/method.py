@@ -14,7 +14,7 @@ from parhalf.errors import InputError
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.messages import log, quiet
 from parhalf.methods.characteristics.trial import Trial
-from parhalf.methods.method import BOUND, LOST, MANY_AXES, Job, Method, Offer, Plan
+from parhalf.methods.method import BOUND, LOST, Job, Method, Offer, Plan
 from parhalf.methods.solution import Monitor, Solution
 from parhalf.methods.spectral import cost, review
 from parhalf.methods.spectral.batchelor import is_stirred
@@ -80,7 +80,7 @@ class Spectral(Method):
 
     def offer(self, job: Job, contested: bool) -> Offer:
         domain, noisy = job.problem.domain, job.problem.term(Diffusion)
-        if noisy and domain.dim >= MANY_AXES:
+        if noisy and job.may_suit_particles:
             # A box about a density holds much that is empty.
             return Offer(job, cost=job.grid_seconds((8, 6) if domain.periodic else (15, 10), 5e-6))
         if not (contested and job.solver.accuracy) or noisy:

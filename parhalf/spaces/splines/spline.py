@@ -172,7 +172,8 @@ class Spline:
         return count >= _FINE and self._finer == 2
 
     def _with_ends(self, values: Real, j: int, axis: Axis, offsets: Real) -> Real:
-        from scipy.interpolate import make_lsq_spline
+        from scipy.interpolate import BSpline
+        from scipy.sparse.linalg import splu
 
         if self._tangent and j == self._field.source.direction:
             values = made_tangent(offsets, axis.length, values, j)
@@ -186,7 +187,15 @@ class Spline:
         self._knots[j] = Knots(first, spacing)
         knots = self._knots[j].all_of(cells + DEGREE)
         places = np.linspace(knots[DEGREE], knots[-DEGREE - 1], 2 * cells + 2 * DEGREE)
-        return np.moveaxis(make_lsq_spline(places, spline(places), knots, DEGREE, axis=j).c, 0, j)
+        # By the normal equations. `make_lsq_spline` takes ten times as long from SciPy 1.15 on.
+        design, samples = (
+            BSpline.design_matrix(places, knots, DEGREE),
+            np.moveaxis(spline(places), j, 0),
+        )
+        fitted = splu((design.T @ design).tocsc(), "NATURAL").solve(
+            design.T @ samples.reshape(len(places), -1)
+        )
+        return np.moveaxis(fitted.reshape(-1, *samples.shape[1:]), 0, j)
 
     def _round_the_poles(self, index: int) -> tuple[Real, list[Axis], list[Real]]:
         """Return samples along whole meridians, which go on past a pole and so are periodic."""

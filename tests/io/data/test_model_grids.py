@@ -1,9 +1,11 @@
 """Curved, projected and staggered grids, with their edges, and formulas of several files."""
 
 import math
+from types import SimpleNamespace
 
 import model_files
 import numpy as np
+import pyproj
 import pytest
 import xarray as xr
 from model_files import EARTH, EAST, NORTH
@@ -13,6 +15,7 @@ from support import long
 import parhalf
 from parhalf.evaluation.program import PointField
 from parhalf.io.case.load import load_case
+from parhalf.io.data.maps import crs_of, unprojected
 from parhalf.report.quality import meets_goal
 
 
@@ -203,6 +206,12 @@ BELOW_THE_POLE = 90 - 2 * math.degrees(math.atan(2e6 / 2 / EARTH))
         (POLE | {"earth_radius": 6371.0}, "radius"),
         (POLE | {"standard_parallel": -60.0}, "hemispheres"),
         ({"grid_mapping_name": "mercator", "standard_parallel": 0.0}, "has no longitude"),
+        ({k: v for k, v in CONE.items() if "origin" not in k}, [-95, 25]),
+        (POLE | {"grid_mapping_name": "oblique_mercator"}, "turned"),
+        (
+            {"grid_mapping_name": "orthographic", "longitude_of_projection_origin": 1.0},
+            "no latitude",
+        ),
     ],
 )
 def test_no_part_of_a_map_is_left_to_a_default(tmp_path, mapping, middle):
@@ -229,3 +238,39 @@ def test_the_remedies_for_a_grid_of_unknown_order_or_a_mirrored_one_work(tmp_pat
     indices, backward = {"x": range(21), "y": range(21)}, slice(None, None, -1)
     case = changed(tmp_path, lambda data: data.assign_coords(indices).isel(x=backward))
     assert eastward(case, [0, 0]) == pytest.approx(0.5**0.5, rel=1e-4)
+
+
+TRANSVERSE = {"grid_mapping_name": "transverse_mercator", "longitude_of_central_meridian": 0.0}
+TRANSVERSE |= {"latitude_of_projection_origin": 0.0, "scale_factor_at_central_meridian": 1.0}
+ALBERS = CONE | {"grid_mapping_name": "albers_conical_equal_area", "earth_radius": EARTH}
+ROTATED = "+proj=ob_tran +o_proj=longlat +o_lat_p=40 +lon_0=10 +R=6371000 +towgs84=0,0,0"
+
+
+@pytest.mark.parametrize(
+    ("mapping", "place", "latitude"),
+    [
+        ({"crs_wkt": pyproj.CRS(27572).to_wkt()}, (6e5, 2.2e6), 46.8),  # Its angles are in grads.
+        ({"crs_wkt": pyproj.CRS(ROTATED).to_wkt()}, (0, 0), 50),
+        (
+            TRANSVERSE | {"earth_radius": 6e6, "horizontal_datum_name": "WGS84"},
+            (0, 6e6),
+            math.degrees(1),
+        ),
+        # The meridian's arc from the equator to 45 degrees, on WGS 84.
+        (
+            TRANSVERSE | {"semi_major_axis": 6378137.0, "reference_ellipsoid_name": "WGS 84"},
+            (0, 4984944.4),
+            45,
+        ),
+        # An equal-area cone that touches a parallel is true to scale there.
+        (
+            ALBERS | {"latitude_of_projection_origin": 25.0},
+            (0, 1e4),
+            25 + math.degrees(1e4 / EARTH),
+        ),
+    ],
+)
+def test_a_map_means_what_its_attributes_say(mapping, place, latitude):
+    crs = crs_of(SimpleNamespace(attrs=mapping), 1.0)
+    found = unprojected(crs, *(np.full(2, float(x)).tobytes() for x in place))[1]
+    assert found == pytest.approx(latitude, abs=1e-5)

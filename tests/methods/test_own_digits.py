@@ -1,0 +1,170 @@
+"""Outputs that something faint decides: a tail, a ripple, a slow leak or a zero of the noise."""
+
+import functools
+import math
+
+import numpy as np
+import pytest
+from scipy.special import i0, i1, ndtr
+
+import parhalf
+from parhalf.outputs.estimated import Estimated
+
+
+def test_an_estimate_that_overflow_has_made_negative_is_not_met():
+    assert Estimated(np.ones(2), np.array([-8e20, 0.0]), np.ones(2)).relative > 1
+
+
+@pytest.mark.parametrize("growth", [0.1, 0.24])
+def test_a_limit_with_growth_is_not_cut_short_by_an_open_end(growth):
+    line = parhalf.Box(length=1, boundary=[[{"density": 1}, "open"]])
+    result = parhalf.Flow(line, [-1], diffusivity=1, decay=-growth).solve(marginals=[])
+    assert result["mass"][-1] == pytest.approx(1 / (0.5 + math.sqrt(0.25 - growth)), rel=1e-3)
+
+
+def test_an_outflow_that_is_all_but_still():
+    def mass(speed):
+        line = parhalf.Box(length=1, boundary=[[{"influx": 1}, "outflow"]])
+        return parhalf.Flow(line, [f"1 - x + {speed}"], diffusivity=0.1).solve()["mass"][-1]
+
+    # The density is a half of a Gaussian, whose peak lets the influx out.
+    assert mass(1e-8) == pytest.approx(1e8 * math.sqrt(0.05 * math.pi) * math.erf(5**0.5), rel=1e-3)
+    with pytest.raises(parhalf.AccuracyError):
+        mass(1e-12)
+
+
+def exponents(velocity, end):
+    flow = parhalf.Flow(parhalf.Box(length=2, origin=-1, boundary="open"), [velocity])
+    return flow.solve(None, end, times=[end], ftle=True, marginals=[], points=5)["ftle"][0]
+
+
+def test_the_exponents_of_trajectories_that_go_far_past_an_open_end():
+    assert exponents("x", 12) == pytest.approx(1, rel=1e-3)
+    assert exponents("12*cos(t)*x", 3) == pytest.approx(4 * math.sin(3), rel=1e-3)
+    with pytest.raises(parhalf.AccuracyError, match="off to infinity"):
+        exponents("x^2", 3)
+    with pytest.raises(parhalf.InputError, match="needs a continuous flow"):
+        exponents("1 + (x > 1.5)", 3)
+    assert exponents("1 + abs(x - 9) - x", 0.1) == pytest.approx(-2, rel=1e-3)
+
+
+PLANE = parhalf.Box(origin=-6, length=[12, 12], boundary="open")
+
+
+@pytest.mark.parametrize(
+    ("domain", "keys", "start", "end"),
+    [
+        (PLANE, {"velocity": ["-x", "-y"], "diffusivity": 0.5}, None, math.inf),
+        pytest.param(PLANE, {"diffusivity": 0.25}, {"point": [0, 0]}, 1, marks=pytest.mark.long),
+        (PLANE, {"velocity": [0, 1]}, "exp(-x^2 - (y + 1)^2)/pi", 1),
+        (
+            parhalf.Box(origin=-6, length=[12, 12]),
+            {"diffusivity": 0.125},
+            "exp(-2*x^2 - 2*y^2)*2/pi",
+            1,
+        ),
+    ],
+)
+def test_a_slice_in_a_tail_has_its_own_digits(domain, keys, start, end):
+    flow = parhalf.Flow(domain, **{"velocity": [0, 0]} | keys)
+    start = parhalf.Density(domain, **start) if isinstance(start, dict) else start
+    result = flow.solve(start, end, slice={"y": 4}, marginals=[], points=12)
+    expected = np.exp(-16 - result["x"] ** 2) / np.pi
+    assert result["slice_x"][-1] == pytest.approx(expected, abs=1e-3 * expected.max())
+
+
+@pytest.mark.parametrize(
+    ("boundary", "start"),
+    [("periodic", "sin(2*pi*y)"), ("wall", "(2*y - 1)*y*(1 - y)"), ("absorbing", "sin(pi*y)")],
+)
+@pytest.mark.parametrize("method", ["auto", "elements"])
+def test_a_slice_on_which_the_density_vanishes(boundary, start, method):
+    box = parhalf.Box(length=[1, 1], boundary=["periodic", boundary])
+    keys = {"slice": {"y": 0 if boundary == "absorbing" else 0.5}, "marginals": []}
+    result = parhalf.Flow(box, [1, 0], diffusivity=0.1).solve(start, 0.1, method=method, **keys)
+    assert result["slice_x"] == pytest.approx(0, abs=1e-6)
+
+
+def test_a_lifetime_of_a_million_periods():
+    ring = parhalf.Box(length=1)
+    flow = parhalf.Flow(ring, ["sin(2*pi*t)"], diffusivity=0.1, decay="1e-6*(1 + cos(2*pi*t))")
+    solve = functools.partial(flow.solve, parhalf.Density(ring, point=[0.5]), period=1)
+    assert solve(accuracy=1e-3)["residence_time"][-1] == pytest.approx(1e6, rel=1e-3)
+    try:
+        result = solve(accuracy=1e-5)
+    except parhalf.AccuracyError as error:
+        result = error.result
+    assert abs(result["residence_time"][-1] - 1e6) < result["estimate_residence_time"][-1]
+
+
+CUBE = parhalf.Box(length=["2*pi"] * 3)
+
+
+def test_short_waves_in_the_velocity_count_in_the_long_run():
+    """By Lifson and Jackson's formula, Hill's matrix, and Boltzmann's and Taylor's formulas."""
+    rough = parhalf.Flow(CUBE, ["20*sin(20*x)", 0, 0], diffusivity=1)
+    keys = {"marginals": [], "effective_diffusivity": True}
+    result = rough.solve(averages={"a": "1 + cos(20*x)"}, eigenvalues=2, **keys)
+    assert result["effective_diffusivity"][0, 0] == pytest.approx(i0(1) ** -2, rel=1e-3)
+    k = 1 + 20 * np.arange(-9, 10)
+    hill = np.diag(k**2) + 10 * np.c_[k] * (np.eye(19, k=-1) - np.eye(19, k=1))
+    assert result["decay_rate"][1] == pytest.approx(np.linalg.eigvals(hill).real.min(), rel=1e-3)
+    assert result["average_a"][-1] == pytest.approx(1 - i1(1) / i0(1), rel=1e-3)
+    shear = parhalf.Flow(CUBE, ["sin(z) + sin(12*z)", 0, 0], diffusivity=0.01).solve(**keys)
+    assert shear["effective_diffusivity"][0, 0] == pytest.approx(50.01 + 50 / 144, rel=1e-3)
+
+
+@pytest.mark.parametrize("wavenumber", [40, 150, 300])
+@pytest.mark.parametrize("height", [0.004, 0.02])
+def test_a_ripple_on_the_start_is_not_averaged_out(wavenumber, height):
+    flow = parhalf.Flow(parhalf.Box(length="2*pi"), [1], diffusivity=1e-7)
+    result = flow.solve(f"2 + 0.1*sin(x) + {height}*sin({wavenumber}*x)", 1, times=[1])
+    x, left = result["x"] - 1, height * math.exp(-1e-7 * wavenumber**2)
+    exact = 2 + 0.1 * np.sin(x) + left * np.sin(wavenumber * x)
+    assert result["density_x"][0] == pytest.approx(exact, abs=2.1e-3)
+
+
+@pytest.mark.parametrize(("dim", "method"), [(1, "auto"), (2, "auto"), (2, "modes")])
+def test_a_faint_ripple_counts_in_the_dissipation(dim, method):
+    flow = parhalf.Flow(parhalf.Box(length=["2*pi"] * dim), [1, 0][:dim], diffusivity=1e-4)
+    keys = {"marginals": [], "statistics": ["dissipation"], "method": method, "accuracy": 1e-3}
+    result = flow.solve("300 + sin(x) + 0.003*sin(60*x)", 1, **keys)
+    exact = 1e-4 * (np.exp([0, -2e-4]) + 0.18**2 * np.exp([0, -0.72]))
+    assert result["dissipation"] == pytest.approx(exact, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("dim", "keys"),
+    [
+        (1, {"diffusivity": "x^2"}),
+        (1, {"diffusivity": "abs(x - 0.4)"}),
+        (1, {"noise": "x"}),
+        (2, {"diffusivity": ["(x - 0.1)^2", 1]}),
+        (2, {"diffusivity": "(x^2 + y^2 - 0.5)^2"}),
+    ],
+)
+def test_a_limit_is_not_mixed_across_a_zero_of_the_diffusivity(dim, keys):
+    box = parhalf.Box(origin=-1, length=[2] * dim, boundary="wall")
+    with pytest.raises(parhalf.InputError, match="which no mass crosses"):
+        parhalf.Flow(box, [0] * dim, **keys).solve("1 + x")
+
+
+def test_a_flow_carries_mass_across_a_zero_of_the_diffusivity():
+    flow = parhalf.Flow(parhalf.Box(length="2*pi"), [1], diffusivity="0.1*cos(x/2)^2")
+    assert flow.solve()["density_x"][-1] == pytest.approx(0.5 / np.pi, rel=1e-3)
+
+
+def test_the_exponents_of_a_flow_with_a_kink():
+    assert exponents("abs(x)", 1)[[0, 1, 3, 4]] == pytest.approx([-1, -1, 1, 1], rel=1e-3)
+
+
+@pytest.mark.parametrize("swell", [0.0, pytest.param(0.8, marks=pytest.mark.long)])
+def test_a_deep_tail_of_a_correlated_gaussian_past_the_box(swell):
+    """The tail's depth is foreseen from the marginals, which alone would put it far too deep."""
+    box = parhalf.Box(origin=-3, length=[6, 6], boundary="open")
+    strength = f"(1 + {swell}*sin(2*pi*t))" if swell else "1"
+    matrix = [[f"0.25*{strength}", f"0.1*{strength}"], [f"0.1*{strength}", f"0.25*{strength}"]]
+    start = "exp(-x^2 - y^2)/pi"
+    flow = parhalf.Flow(box, [0.5, 0], diffusivity=matrix)
+    result = flow.solve(start, 1, times=[1], marginals=[], averages={"far": "x + y > 8"})
+    assert result["average_far"][-1] == pytest.approx(ndtr(-7.5 / math.sqrt(2.4)), rel=1e-3)
