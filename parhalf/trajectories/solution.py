@@ -53,6 +53,7 @@ _STAGES = 60  # Evaluations in a typical trajectory, by which that limit counts 
 _MANY = 1 << 12  # Points from which a kernel repays its compiling.
 _WITNESSES = 256  # Of each group.
 _SPREAD = 1 << 13  # Points that look for sinks with little mass.
+_COMPUTED = 0.2  # The typical share of an interpolated marginal's points that are computed.
 _POINT_NS = 150.0  # What a point costs in NumPy, besides its trajectory.
 _SAMPLE_NS = 60.0  # To read a sample from a file, check it and fit it.
 _PLENTY = 1 << 23  # Forward trajectories from which cells may be cheaper backward.
@@ -206,8 +207,8 @@ class TrajectorySolution:
             return self.density(time).on_lattice(counts, accuracy, team)
         marginal = self._untuned(kept, cells, time, team)
         tuned = self._tune(marginal, time, accuracy, team)
-        shape, met = [counts[j] for j in kept], tuned.error <= accuracy * tuned.scale
-        if met and not cells and dyadic.suits(shape) and self._is_smooth:
+        shape = [counts[j] for j in kept]
+        if tuned.error <= accuracy * tuned.scale and self._interpolates(marginal):
             values, error = marginal.interpolated(tuned, accuracy, self._peaks(time, team), team)
         else:
             values, error = marginal.values(tuned.rule, team), tuned.error
@@ -328,6 +329,10 @@ class TrajectorySolution:
         formulas = all(isinstance(field, Analytic) for field in self.problem.velocity)
         return Engine(self.problem, self.engine.velocity, FUNCTION_REACH if formulas else 1e-12)
 
+    def _interpolates(self, marginal: Marginal) -> bool:
+        shape = [self.request.points[j] for j in marginal.kept]
+        return not marginal.cells and dyadic.suits(shape) and self._is_smooth
+
     @functools.cached_property
     def _is_smooth(self) -> bool:
         """Whether every field is a formula with no feature that a few output points could span."""
@@ -409,7 +414,8 @@ class TrajectorySolution:
         if tuned.error > accuracy * tuned.scale:
             return math.inf
         each = self.engine.nanoseconds(tuned.rule.effort) + _POINT_NS / _STAGES
-        return (evaluations + marginal.count * tuned.work) * each
+        count = marginal.count * (_COMPUTED if self._interpolates(marginal) else 1.0)
+        return (evaluations + count * tuned.work) * each
 
     def _backward_cells(self, kept: Kept, time: float, accuracy: float, team: Team) -> bool:
         """Return whether cell means are cheaper as integrals over each cell than by binning."""
