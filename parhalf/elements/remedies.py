@@ -12,6 +12,7 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.elements import estimates
 from parhalf.elements.deepening import Forecast
+from parhalf.elements.ejection import EJECTED
 from parhalf.elements.extent import LONGEST_TAIL
 from parhalf.elements.indicators import weighted_errors
 from parhalf.elements.loads import Integrand
@@ -51,6 +52,12 @@ class Miss:
 
     def remedied(self) -> bool:
         """Apply the first remedy that can do anything."""
+        if (
+            self.refinement.team.on_root(lambda: self.snapshot.ejected(self.request))
+            > self.accuracy
+        ):
+            self.refinement.limited = EJECTED
+            return False
         if self.snapshot.mesh.domain.dim == 1:  # There a long tail is cheap to follow.
             return self._follow_the_tails() or self._cut_for_averages() or self._deepen()
         far = self._foreseen()

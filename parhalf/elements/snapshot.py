@@ -13,6 +13,7 @@ from parhalf.arrays import Real
 from parhalf.elements import estimates
 from parhalf.elements.bound import amplified
 from parhalf.elements.drift import has_a_potential
+from parhalf.elements.ejection import ejected
 from parhalf.elements.ends import at_corners, at_point_sources, at_poles, poles_of, with_limits
 from parhalf.elements.gradients import current_of, scalar_outputs
 from parhalf.elements.layout import Layout
@@ -22,7 +23,7 @@ from parhalf.elements.refinement import Refinement
 from parhalf.elements.state import State
 from parhalf.elements.tails import Tails
 from parhalf.evaluation.sets import Membership
-from parhalf.outputs.checks import checked
+from parhalf.outputs.checks import checked, range_of
 from parhalf.outputs.estimated import Estimated
 from parhalf.outputs.fields import NODAL_PLANE, Current, Slice, Values
 from parhalf.outputs.request import Request
@@ -117,12 +118,32 @@ class Snapshot:
         outputs = estimates.compared(
             self.mesh, lower, outputs, self.states, beyond, depths, norm, request, safety
         )
+        for name in self.moments(request) if self.ejected(request) else ():
+            outputs[name] = outputs[name].worse_by(self.ejected(request) * outputs[name].scale)
         outputs |= {one.name: self._at(one.points)[0] for one in request.of(Values)}
         for name in (one.name for one in request.of(Slice)):
             outputs[name], depth = self._on_a_plane(request.samples[name], floor)
             faint |= {name: depth} if 0 < depth < _DEEP else {}
         depths |= faint | estimates.depths_of_fluxes(state, outputs)
         return checked(outputs, problem.domain, request, self.phase, state.signed), depths
+
+    def moments(self, request: Request) -> list[str]:
+        """Return the outputs whose weights have no bound."""
+        weights = request.averages.items()
+        unbounded = [name for name, f in weights if max(map(abs, range_of(f, self.phase))) > 1e30]
+        return [
+            *unbounded,
+            *(name for name in ("mean", "covariance") if name in request.statistics),
+        ]
+
+    def ejected(self, request: Request) -> float:
+        """Return their relative error from a far faster zone of the flow."""
+        return self._ejected if self.mesh.domain.open_ends.any() and self.moments(request) else 0.0
+
+    @functools.cached_property
+    def _ejected(self) -> float:
+        problem = self.layout.coefficients.problem
+        return ejected(problem, self.time, *self.densities[1], self.states[1], self.tails)
 
     @functools.cached_property
     def _driven(self) -> bool:

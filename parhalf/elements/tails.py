@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,7 +20,11 @@ _SLOWEST = 0.02  # The least that a tail's power is taken to exceed 1. Below tha
 _AGREED = 0.5  # The most by which the two degrees differ at an end, if a value there is no ripple.
 _RESOLVED = 0.05  # The same, for a value whose slope is to be trusted.
 _STEEPEST = 1e4  # The most by which a weight may grow across an element that is added.
-_CELLS = {1: 400, 2: 100}  # Past an end, by dimension. They reach 1e12 times as far as the mesh.
+# Past an end and across it, by dimension. They reach 1e12 times as far as the mesh.
+_CELLS = {1: (400, 400), 2: (100, 100), 3: (100, 12)}
+_INWARD = np.array(
+    [0.5, 0.38, 0.29]
+)  # Of the way to an end, where a flow across it has taken little.
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,7 @@ class Tails:
     def __init__(self, densities: Sequence[tuple[Grid, Real]]) -> None:
         self._densities = densities
         self._grid, self._density = densities[-1]
+        self._slabs: dict[tuple[int, int], tuple[Real, Real]] = {}
 
     @property
     def volume(self) -> float:
@@ -86,7 +90,28 @@ class Tails:
                 if abs(outer - lower) < _AGREED * outer:
                     power = np.log(max(inner, outer) / outer) / -np.log(INNER)
                     found[j, side] = outer * abs(end - mean) / max(power - 1, _SLOWEST)
+                if self._grid.domain.dim > 1:
+                    found[j, side] = max(found[j, side], self._of_a_power(weight, j, mean, end))
         return found
+
+    def _of_a_power(self, weight: Weight, j: int, mean: float, end: float) -> float:
+        """Return the same from further in, if the density falls as a power there.
+
+        A flow that circles out of the mesh and back in empties the tail near the end.
+        """
+        places = mean + _INWARD * (end - mean)
+        lower, higher = self._marginals(j, places)
+        if not np.all(np.abs(higher - lower) < _RESOLVED * higher):
+            return 0.0
+        outer, inner = np.diff(np.log(higher)) / -np.diff(np.log(_INWARD))
+        if not 1.5 < inner < 1.3 * outer < 1.7 * inner:
+            return 0.0
+        first, _, last = np.abs(_across(self._grid, self._density, weight, j, places))
+        if not 0 < first <= 10 * last:
+            return 0.0
+        power = max(math.log(last / first) / math.log(_INWARD[0] / _INWARD[-1]), 1 + _SLOWEST)
+        # What the flow has taken from within the mesh is about twice as much again.
+        return float(3 * first * _INWARD[0] ** power * abs(end - mean) / (power - 1))
 
     def of_average(self, weight: Integrand, time: float) -> Real:
         """Return the same for a weight that may rise, or have features, anywhere past the ends.
@@ -94,42 +119,47 @@ class Tails:
         Out there the density is taken to be the product of its marginals.
         """
         found, domain = self.of(weight.at), self._grid.domain
-        edges, masses = zip(*self._slabs, strict=True)
-        centres = [(each[1:] + each[:-1]) / 2 for each in edges]
-        seeds = features(weight.field, time, time, far=True).beside()
-        holders = [np.searchsorted(e[1:-1], x) for e, x in zip(edges, seeds, strict=True)]
+        marks = features(weight.field, time, time, far=True).beside()
         mass = self._grid.integral(np.abs(self._density)) or 1.0
-        shares = [each / mass for each in masses]
-        with np.errstate(over="ignore", under="ignore"):
-            terms = mass * math.prod(np.ix_(*shares)) * np.abs(weight.at(np.ix_(*centres)))
-            at_seeds = mass * math.prod(each[n] for each, n in zip(shares, holders, strict=True))
-            np.maximum.at(terms, tuple(holders), at_seeds * np.abs(weight.at(tuple(seeds))))
-            for j, side in np.argwhere(domain.open_ends):
-                end = self._grid.lines[j].edges[-side]
-                past = terms.compress(centres[j] > end if side else centres[j] < end, j)
-                found[j, side] = max(found[j, side], past.sum())
+        for j in np.flatnonzero(domain.open_ends.any(axis=1)).tolist():
+            along_it, across = _CELLS.get(domain.dim, (100, 8))
+            counts = [along_it if k == j else across for k in range(domain.dim)]
+            edges, masses = zip(*map(self._slab, range(domain.dim), counts), strict=True)
+            centres = [(each[1:] + each[:-1]) / 2 for each in edges]
+            shares = [each / mass for each in masses]
+            # A feature of this coordinate alone is marked at any value of the others.
+            fullest = np.c_[[x[own.argmax()] for x, own in zip(centres, shares, strict=True)]]
+            seeds = np.hstack([marks, np.where(np.c_[: domain.dim] == j, marks, fullest)])
+            holders = [np.searchsorted(e[1:-1], x) for e, x in zip(edges, seeds, strict=True)]
+            with np.errstate(over="ignore", under="ignore"):
+                terms = mass * math.prod(np.ix_(*shares)) * np.abs(weight.at(np.ix_(*centres)))
+                at_seeds = mass * math.prod(
+                    each[n] for each, n in zip(shares, holders, strict=True)
+                )
+                np.maximum.at(terms, tuple(holders), at_seeds * np.abs(weight.at(tuple(seeds))))
+                for side in np.flatnonzero(domain.open_ends[j]):
+                    end = self._grid.lines[j].edges[-side]
+                    past = terms.compress(centres[j] > end if side else centres[j] < end, j)
+                    found[j, side] = max(found[j, side], past.sum())
         return found
 
-    @functools.cached_property
-    def _slabs(self) -> list[tuple[Real, Real]]:
-        """For each axis, some edges that go on past its open ends, and the mass between them."""
-        slabs = []
-        for j, line in enumerate(self._grid.lines):
-            marginal = np.abs(at_nodes(self._grid, self._density, (j,)))
+    def _slab(self, j: int, count: int) -> tuple[Real, Real]:
+        """Return an axis's edges, with that many more past an open end, and the mass between."""
+        if (j, count) not in self._slabs:
+            line, marginal = self._grid.lines[j], np.abs(at_nodes(self._grid, self._density, (j,)))
             edges, masses = line.edges, (marginal[line.index] * line.weights).sum(axis=1)
             if line.axis.ends[0] is Open:
-                further, more = self._continued(j, 0)
+                further, more = self._continued(j, 0, count)
                 edges, masses = np.append(further[::-1], edges), np.append(more[::-1], masses)
             if line.axis.ends[1] is Open:
-                further, more = self._continued(j, 1)
+                further, more = self._continued(j, 1, count)
                 edges, masses = np.append(edges, further), np.append(masses, more)
-            slabs.append((edges, masses))
-        return slabs
+            self._slabs[j, count] = edges, masses
+        return self._slabs[j, count]
 
-    def _continued(self, j: int, side: int) -> tuple[Real, Real]:
+    def _continued(self, j: int, side: int, count: int) -> tuple[Real, Real]:
         """Return edges past an open end, outward, and the mass before each."""
         mean, end = self._moments(j)[0], self._grid.lines[j].edges[-side]
-        count = _CELLS.get(self._grid.domain.dim, 12)
         ratios = np.exp(math.log(1e12) * np.linspace(0, 1, count + 1) ** 2)
         edges = mean + (end - mean) * ratios
         if not (fall := self.fall(j, side)):

@@ -34,6 +34,7 @@ _TYPICAL = 2048  # Points that give the mean term.
 _PASSAGES = 12  # Times at which a trajectory may meet a coefficient's feature.
 _FURTHER_STEPS = 1000  # That a probe may take, over three times a typical trajectory's.
 _MOST_FEATURES = 64  # Of one field.
+_NARROW = 1 / 64  # Of an axis: a feature that the first nodes of a line's integral may miss.
 _INSIDE = (1e-6, 1e-5, 1e-4)  # Of the box.
 _EFFORT = Effort(1e-7)
 
@@ -162,6 +163,26 @@ def _sources_of_features(
         if (points := _about_features(field, start, time)).size:
             for passage in np.linspace(start, time, _PASSAGES).tolist():
                 yield move(points, passage, start).points
+
+
+def traces_of_features(problem: Problem, engine: Engine, time: float) -> Real:
+    """Return where trajectories are then that began on a narrow feature, or have passed one.
+
+    They may hold next to none of the mass, and still stand out in a marginal.
+    """
+    start, found = problem.start, [np.zeros((problem.domain.dim, 0))]
+    effort = replace(_EFFORT, most_steps=_FURTHER_STEPS)
+    for field in (*problem.initial.fields, *problem.coefficients):
+        narrow = features(field, start, time)
+        points = narrow.points[:, (narrow.widths < _NARROW * narrow.lengths).any(axis=0)]
+        if not points.size:
+            continue
+        points = points[:, :: points.shape[1] // _MOST_FEATURES + 1]
+        initial = any(field is one for one in problem.initial.fields)
+        for passage in [start] if initial else np.linspace(time, start, _PASSAGES // 2).tolist():
+            moved = engine.move(points, passage, time, effort)
+            found.append(moved.points[:, ~moved.lost & (moved.exits < 0)])
+    return np.hstack(found)
 
 
 def _diagonals(lengths: Sequence[float]) -> Real:

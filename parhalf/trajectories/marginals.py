@@ -82,6 +82,7 @@ class Marginal:
 
     `witnesses` are points (axis, point) that were carried forward, each as likely as its mass.
     They also show how far it has gone along an open axis, unless the points in `reach` do.
+    `marks` are further points to try, where a narrow feature may have left its trace.
     A trial fails where points take more evaluations each than the `budget`.
     """
 
@@ -93,12 +94,14 @@ class Marginal:
         cells: bool,
         witnesses: Real,
         reach: Real | None = None,
+        marks: Real | None = None,
     ) -> None:
         self._density, self._domain = density, density.engine.domain
         self._counts, self.kept, self.cells = counts, kept, cells
         self._whole_cells = cells and len(kept) == self._domain.dim
         self._axes = [j for j in range(self._domain.dim) if cells or j not in kept]
         self._witnesses = np.array(self._domain.inside(witnesses))
+        self._marks = np.array(self._domain.inside(witnesses[:, :0] if marks is None else marks))
         self._reach = self._witnesses if reach is None else reach
         self.points = lattice_points(self._domain, counts, kept)
         self.budget = self._limit = math.inf  # Evaluations: for a point, and by a task's end.
@@ -146,6 +149,7 @@ class Marginal:
     ) -> Tuned:
         """Return `tune`'s result from that many lines of each kind, starting at a `first` rule."""
         sample, witnesses = self.sample(tried), self._witnesses[:, :tried]
+        witnesses = np.hstack([witnesses, self._marks[:, :: self._marks.shape[1] // tried + 1]])
         through = self.points[:, self._cells_of(witnesses)] if self.cells else witnesses
         points = np.hstack([self.points[:, sample], through])
         cuts = np.hstack([np.full((len(points), len(sample)), np.nan), witnesses])
@@ -226,7 +230,8 @@ class Marginal:
             return np.arange(self.points.shape[1])
         near = self._cells_of(self._witnesses)
         anywhere = np.random.default_rng(0).integers(self.points.shape[1], size=count // 2)
-        return np.unique([*near[: count // 2], *anywhere])
+        marked = self._cells_of(self._marks)[:: self._marks.shape[1] // count + 1]
+        return np.unique([*near[: count // 2], *anywhere, *marked])
 
     def _near_mass(self, rule: Rule, team: Team) -> IntArray:
         """Return the cells that lie near a witness, or near an output point with some density.

@@ -33,7 +33,7 @@ from parhalf.trajectories import dyadic
 from parhalf.trajectories.backward import Backward
 from parhalf.trajectories.engine import Effort, Engine
 from parhalf.trajectories.forward import BLOCK, STEP_SHARE, Cloud, Forward, Totals, trajectories_for
-from parhalf.trajectories.importance import lost_tails, sampler_for
+from parhalf.trajectories.importance import lost_tails, sampler_for, traces_of_features
 from parhalf.trajectories.marginals import (
     MISSED,
     MOST_INTEGRATED,
@@ -77,6 +77,7 @@ class TrajectorySolution:
         self.most, self._seed, self.lost = solver.particles or MOST_TRAJECTORIES, solver.seed, 0.0
         self._accuracy = solver.accuracy or ACCURACY
         self._tuned = LRUCache[tuple[Kept, bool, float, float], Tuned](16)
+        self._marks = LRUCache[float, Real](4)
         self._witness_clouds = LRUCache[float, Cloud](4)
         self._emphasised = LRUCache[tuple[frozenset[str], float], Forward](2)
 
@@ -396,7 +397,11 @@ class TrajectorySolution:
 
     def _untuned(self, kept: Kept, cells: bool, time: float, team: Team) -> Marginal:
         witnesses = self.witnesses(time, team)
-        return Marginal(self.density(time), self.request.points, kept, cells, witnesses)
+        with together(team.comm):
+            if time not in self._marks:
+                self._marks[time] = traces_of_features(self.problem, self.engine, time)
+        density, counts = self.density(time), self.request.points
+        return Marginal(density, counts, kept, cells, witnesses, marks=self._marks[time])
 
     def _tune(self, marginal: Marginal, time: float, accuracy: float, team: Team) -> Tuned:
         if (key := (marginal.kept, marginal.cells, time, accuracy)) not in self._tuned:

@@ -168,3 +168,29 @@ def test_a_deep_tail_of_a_correlated_gaussian_past_the_box(swell):
     flow = parhalf.Flow(box, [0.5, 0], diffusivity=matrix)
     result = flow.solve(start, 1, times=[1], marginals=[], averages={"far": "x + y > 8"})
     assert result["average_far"][-1] == pytest.approx(ndtr(-7.5 / math.sqrt(2.4)), rel=1e-3)
+
+
+def test_a_tail_that_falls_as_a_power_and_circles_out_of_the_mesh():
+    velocity = ["-6*x/(1 + x^2 + y^2) - y", "-6*y/(1 + x^2 + y^2) + x"]
+    flow = parhalf.Flow(PLANE, velocity, diffusivity=1)
+    result = flow.solve(accuracy=3e-3, marginals=[], averages={"square": "x^2 + y^2"})
+    assert result["average_square"][-1] == pytest.approx(1, rel=3e-3)
+
+
+@pytest.mark.long
+def test_a_rare_and_large_part_of_a_weight_in_three_dimensions():
+    box = parhalf.Box(origin=-3, length=[6, 6, 6], boundary="open")
+    keys = {"marginals": [], "averages": {"f": "1 + 1e6*(x > 5)"}, "accuracy": 3e-2}
+    result = parhalf.Flow(box, [0, 0, 0], noise=1).solve(
+        parhalf.Density(box, point=[0] * 3), 1, **keys
+    )
+    assert result["average_f"][-1] == pytest.approx(1 + 1e6 * ndtr(-5), rel=3e-2)
+
+
+@pytest.mark.parametrize(("length", "method"), [(6, "auto"), (16, "auto"), (6, "particles")])
+def test_rare_mass_that_is_thrown_far_off_is_told(length, method):
+    """The mean of y is 0.19, though less than a millionth of the mass meets the current."""
+    box = parhalf.Box(origin=-3, length=[length, 6], boundary="open")
+    flow, start = parhalf.Flow(box, [0, "1e7*(x > 5)"], noise=1), parhalf.Density(box, point=[0, 0])
+    with pytest.raises(parhalf.AccuracyError):
+        flow.solve(start, 1, marginals=[], statistics=["mean"], accuracy=1e-2, method=method)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parhalf.arrays import Real
+from parhalf.evaluation.coefficients import Coefficients
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.methods.method import Plan
 from parhalf.methods.particles.pace import least_pace
@@ -21,6 +22,7 @@ from parhalf.outputs.request import Request
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
 from parhalf.problem.features import features
+from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem
 from parhalf.problem.schedule import Breaks
 from parhalf.sampling.envelope import scattered
@@ -35,6 +37,7 @@ _BIAS_SHARE = 0.3  # Of the accuracy.
 _GROWTH = 8  # The most by which the paths grow at once, since a bias shows only past their noise.
 _MOST_STEPS, _MOST_WORK = 100_000, 1e12  # Of one path, and of all together.
 _REACH = 8.0  # Deviations, within which an average's weight may meet mass that no path has shown.
+_MET, _FAR_LARGER = 3.0, 1e3  # Deviations that many paths reach, and a factor on what they meet.
 _TOO_MANY = "it would take too many particles"
 
 
@@ -63,6 +66,7 @@ class Ensemble:
             self.paths = Extrapolation(problem, breaks, located, self.times, seed)
             self._rate = max(Paths(problem).rate, 2 / (self.times[-1] - problem.start))
             self._least_pace = 2 * least_pace(problem)
+        self._coefficients = Coefficients(problem, ito=True)
         self._asked = {output.name for output in request.computed}
         self._key = ("paths", sorted(self._asked), request.points, self.times)
 
@@ -154,6 +158,10 @@ class Ensemble:
                 # No path has met its weight, which does not show that no mass does.
                 one = one.worse_by(unseen) if one.scale or not unseen else _unknown(one)
                 found[name] = replace(found[name], output=one)
+            unmet = self._unmet_share(found, self.times[n], tally.blocks * count)
+            for name in found.keys() - {"mass"} if unmet else ():
+                one = found[name].output
+                found[name] = replace(found[name], output=one.worse_by(unmet * one.scale))
             frames.append(found)
         return frames
 
@@ -170,17 +178,47 @@ class Ensemble:
 
     def _largest_weight(self, name: str, frame: Mapping[str, Sampled], time: float) -> float:
         """Return what all the mass would give an average, at the worst place that it may reach."""
-        domain, field = self._problem.domain, self._request.averages[name]
+        points = self._within(_REACH, frame, self._request.averages[name], time)
+        values = self.paths.wanted.averages[name](points, time)
+        return float(np.nanmax(np.abs(values), initial=0.0) * frame["mass"].output.scale)
+
+    def _unmet_share(self, frame: Mapping[str, Sampled], time: float, paths: int) -> float:
+        """Return the relative error from a coefficient that is far larger where few paths go.
+
+        One path that it moved by that much would add this to a mean, over its deviation.
+        """
+        problem, found = self._problem, 0.0
+        deviations = np.sqrt(np.diag(frame["covariance"].output.scale)) + 1e-300
+        span = time - problem.start
+        for field in problem.coefficients:
+            effects = []
+            for reach in (_MET, _REACH):
+                points = self._within(reach, frame, field, time)
+                values = self._coefficients.at([*points], time - span / 2, finite=False)
+                moves = [span * v / deviations[j] for j, v in values.velocity.items()]
+                moves += [
+                    span * k / deviations[i] / deviations[j]
+                    for (i, j), k in values.diffusivity.items()
+                ]
+                effects.append(max((np.nanmax(np.abs(x), initial=0.0) for x in moves), default=0.0))
+            if effects[1] > _FAR_LARGER * max(effects[0], 1.0):
+                found = max(found, effects[1] / paths)
+        return found
+
+    def _within(
+        self, reach: float, frame: Mapping[str, Sampled], field: Field, time: float
+    ) -> Real:
+        """Return points within that many deviations of the mean, with a field's features."""
+        domain = self._problem.domain
         mean = np.c_[np.nan_to_num(frame["mean"].output.value - domain.origins)]
-        reach = _REACH * np.c_[np.nan_to_num(np.sqrt(np.diag(frame["covariance"].output.scale)))]
+        radii = reach * np.c_[np.nan_to_num(np.sqrt(np.diag(frame["covariance"].output.scale)))]
         ways = 2 * scattered(1024, [1.0] * domain.dim) - 1
         ways = np.hstack([ways, np.eye(domain.dim), -np.eye(domain.dim)])
         seen = features(field, time, time, far=True).beside()
         # A feature of one coordinate is marked at any value of the others.
-        seen = seen.clip(mean - reach, mean + reach)
-        points = np.hstack([mean + reach * ways / np.linalg.norm(ways, axis=0).clip(1), seen])
-        values = self.paths.wanted.averages[name](np.array(domain.inside(points)), time)
-        return float(np.nanmax(np.abs(values), initial=0.0) * frame["mass"].output.scale)
+        seen = seen.clip(mean - radii, mean + radii)
+        points = np.hstack([mean + radii * ways / np.linalg.norm(ways, axis=0).clip(1), seen])
+        return np.array(domain.inside(points))
 
 
 def _unknown(output: Estimated) -> Estimated:

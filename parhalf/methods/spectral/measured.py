@@ -13,7 +13,7 @@ from dataclasses import astuple, replace
 
 import numpy as np
 
-from parhalf.arrays import Real
+from parhalf.arrays import IntArray, Real
 from parhalf.errors import InputError
 from parhalf.methods.method import Plan
 from parhalf.methods.solution import Frame, Monitor
@@ -183,6 +183,7 @@ class Reference:
             marginal, tuned = solution.sampled(kept, cells, self.run.time, accuracy, team)
             count = _LINES[integrated]
             chosen = np.union1d(marginal.sample(count), peaks[: count // 2 : 4])
+            chosen = np.union1d(chosen, _roughest(values)[: count // 2 : 2])
             exact, error = marginal.values(tuned.rule.check, team, chosen), tuned.error / 4
         else:
             anywhere = np.random.default_rng(0).permutation(len(flat))
@@ -192,6 +193,16 @@ class Reference:
             exact, error = found.value, float(found.error)
         gap = np.abs(flat[chosen] - exact).max() * (_UNSEEN if len(chosen) < len(flat) else _MARGIN)
         return Estimated(values, gap + error, np.abs(exact).max())
+
+
+def _roughest(values: Real) -> IntArray:
+    """Return the flat indices by falling fourth differences. Modes fail where those are large."""
+    bends = np.zeros(values.shape)
+    for j in range(values.ndim):
+        terms = (weight * np.roll(values, n, j) for n, weight in enumerate((1, -4, 6, -4, 1), -2))
+        bends += np.abs(sum(terms))
+    # Rounded, so that no choice hangs on round-off.
+    return np.argsort(-np.round(bends / (np.abs(values).max() or 1.0), 7), None, "stable")
 
 
 def _trajectories_for(plan: Plan) -> TrajectorySolution | None:
