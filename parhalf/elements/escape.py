@@ -9,6 +9,7 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.elements.evolution import Evolution
+from parhalf.elements.far_field import is_held
 from parhalf.elements.refinement import Refinement, Work
 from parhalf.elements.state import Needs, State
 
@@ -17,6 +18,7 @@ _UNABATED = 0.99  # That change over the one before, from which the changes do n
 _ENDLESS = 0.02  # The change in a time to exit that may be infinite.
 _ROUND_OFF = 1e-7
 _OUTWARD = 0.5  # Of a mesh.
+_WEAKLY_HELD = "the drift holds the density only past 10,000 lengths of the box. Widen the box"
 
 
 def partial_limit(refinement: Refinement, work: Work[State], lower: State) -> tuple[State, State]:
@@ -40,6 +42,8 @@ def partial_limit(refinement: Refinement, work: Work[State], lower: State) -> tu
     last, before = np.abs(changes)
     unabated = (last > _UNABATED * before) & (last > _ROUND_OFF) & (changes.prod(axis=0) > 0)
     endless = bool(unabated[-1] and last[-1] > _ENDLESS)
+    if endless and refinement.team.on_root(lambda: is_held(refinement.layout.coefficients)):
+        endless, refinement.limited = False, _WEAKLY_HELD
     uncertainties = np.where(unabated, 1.0, _SLOW * last)[: -1 if endless else None]
     uncertainty = 1.0 if higher.density.any() else float(uncertainties.max())
     lower, higher = (

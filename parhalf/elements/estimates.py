@@ -10,7 +10,7 @@ import numpy as np
 
 from parhalf.arrays import Complex, Real
 from parhalf.elements.ends import is_graded
-from parhalf.elements.layout import LOWER
+from parhalf.elements.layout import LOWER, Layout
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.outputs import marginal
@@ -29,6 +29,7 @@ from parhalf.problem.problem import Problem
 # On a gap. It is far too much where the density is smooth, and about right at a corner.
 SAFETY = 1.5
 _SINGULAR = 2.0  # On it too where a density goes as x^a, whose error falls only as degree^(-2a).
+_LEAST_POWER = 0.02
 _MOMENT = 10.0  # The least weight in a statistic of what lies at an open end, some deviations out.
 _ROUND_OFF = 1e-14
 _ACCOUNTS = ("mass", "absorbed", "outflux", "residence_time")  # Their scales are the whole run's.
@@ -40,13 +41,20 @@ _ALIKE = 1e-2  # Of the spectrum's extent: a gap within which two modes may have
 Modes = tuple[Spectrum, float]  # With the share of a mode that lies at an open end.
 
 
-def safety_for(problem: Problem, degree: int) -> float:
-    """Return the factor on a gap. Where an absorbing edge meets another, errors go as degree^-2."""
-    conditions = problem.conditions.values()
-    mixed = problem.cut_out or any(one.fields for one in conditions)
-    if problem.domain.dim == 1 or not mixed:
-        return SAFETY
-    return max(SAFETY, 1.2 / ((degree / (degree - LOWER)) ** 2 - 1))
+def safety_for(layout: Layout, degree: int) -> float:
+    """Return the factor on a gap, which is large where errors go as a small power of the degree.
+
+    That is -2 where an absorbing edge meets another, and -2 times its own at a fading end.
+    """
+    problem, ratio, factors = layout.coefficients.problem, degree / (degree - LOWER), [SAFETY]
+    mixed = problem.cut_out or any(one.fields for one in problem.conditions.values())
+    if problem.domain.dim > 1 and mixed:
+        factors.append(1.2 / (ratio**2 - 1))
+    for end in layout.fading.values():
+        # Mass that drifts into an end never comes back to tell what the mesh has done there.
+        power = min(max(abs(end.power), _LEAST_POWER), 9.0)
+        factors.append(SAFETY / (ratio ** (2 * power) - 1))
+    return max(factors)
 
 
 def accounts(
@@ -225,7 +233,7 @@ def _depth(values: Complex) -> float:
 
 
 def of_modes(
-    problem: Problem,
+    layout: Layout,
     grids: Sequence[Grid],
     lower: Modes,
     higher: Modes,
@@ -242,9 +250,9 @@ def of_modes(
     extent = np.abs(fine.values).max()
     distances = np.abs(values[:, None] - coarse.values)
     gaps = gaps_between(values, coarse.values) + moved * _depth(fine.values)
-    if not problem.loses_mass:
+    if not layout.coefficients.problem.loses_mass:
         values[0], gaps[0] = 0.0, 0.0
-    errors = safety_for(problem, grids[1].degree) * gaps + uncertainty * np.abs(values)
+    errors = safety_for(layout, grids[1].degree) * gaps + uncertainty * np.abs(values)
     found = eigenvalue_outputs(values, errors)
     theirs = np.array([grids[1].adopted(grids[0], m.reshape(grids[0].shape)) for m in coarse.modes])
     roots, pairs = np.sqrt(grids[1].masses * grids[1].visible.reshape(grids[1].shape)), []

@@ -81,6 +81,12 @@ def require_tame_noise(coefficients: Coefficients) -> None:
             )
 
 
+def is_held(coefficients: Coefficients) -> bool:
+    """Return whether the drift brings mass back in a finite mean time, from past every open end."""
+    rays = _rays(coefficients)
+    return all(masses[-1] < masses[-2] and np.isfinite(masses[-1]) for _, _, masses, _ in rays)
+
+
 def slower_tails(coefficients: Coefficients) -> Real:
     """Return points (axis, point) past the open ends, at which a tail has come to fall more slowly.
 

@@ -137,7 +137,7 @@ class BackwardSolver:
         finite = np.isfinite(higher)
         scale, nodal = np.abs(higher[finite]).max(initial=0.0), solved.values[1][[*rows]]
         peak = np.abs(np.nan_to_num(nodal, posinf=0.0) * solved.grids[1].visible).max()
-        safety = safety_for(self.problem, solved.grids[1].degree)
+        safety = safety_for(self.refinement.layout, solved.grids[1].degree)
         error = safety * np.abs(higher[finite] - lower[finite]).max(initial=0.0)
         error += (solved.uncertainty + _ROUND_OFF) * scale
         if np.isnan(nodal).any() or (np.isfinite(lower) != finite).any():

@@ -29,6 +29,7 @@ from parhalf.problem.features import feature_points, poles
 from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
 from parhalf.problem.settings import Solver
+from parhalf.problem.terms.decay import Decay
 from parhalf.problem.terms.diffusion import Diffusion, Noise
 from parhalf.problem.terms.source import Source
 from parhalf.sampling.envelope import require_periodic, scattered
@@ -47,7 +48,7 @@ class Layout:
     The unknown is the density, or else its `half_density`. It goes as a negative power toward the
     walls in `poles`, each of which is (axis, end) with the least such power along that wall.
     `wells` (axis, well) are those that mass seldom leaves. Those and tails raise the `degree` from
-    its `first_degree`. `slow_exits` are as in `walls`. An output such as a variance
+    its `first_degree`. `slow_exits` and `fading` are as in `walls`. An output such as a variance
     `feels_ripples` that are too faint to matter to the density.
     """
 
@@ -61,6 +62,7 @@ class Layout:
     poles: Mapping[tuple[int, int], float]
     wells: Real
     slow_exits: Mapping[tuple[int, int], float]
+    fading: Mapping[tuple[int, int], walls.FadingEnd]
     feels_ripples: bool = False
 
     @property
@@ -182,6 +184,12 @@ def layout_for(
     for (j, side), power in exits.items():
         share = (0.1 * (goal or 1.0)) ** (1 / max(power, 0.01))
         narrowest[j, side] = degree**2 * share * domain.lengths[j]
+    fading = walls.fading_ends(coefficients, times[len(times) // 2])
+    if spectrum or math.isinf(problem.end):
+        _require_a_return(problem, fading)
+        for (j, side), end in fading.items():
+            if walls.LINEAR < end.power < 1 and domain.dim == 1:
+                narrowest[j, side] = (goal or 1.0) ** (1 / end.power) * domain.lengths[j]
     if problem.steady and domain.dim < 3:  # Otherwise small elements would shorten explicit steps.
         narrowest = walls.layers(coefficients) | narrowest
     if solver.max_modes or not goal:
@@ -205,6 +213,7 @@ def layout_for(
         powers,
         np.zeros((domain.dim, 0)),
         exits,
+        fading,
     )
     _require_parabolic(layout, layout.mesh)  # It has found the narrow features.
     if goal and not solver.max_modes:
@@ -224,6 +233,18 @@ def layout_for(
         for time in times:
             flux_on(cut, cut.edge, cut.accounts, coefficients, time)
     return layout
+
+
+def _require_a_return(problem: Problem, fading: Mapping[tuple[int, int], walls.FadingEnd]) -> None:
+    """Refuse a limit with exits, if some paths approach an end for ever and take none of them."""
+    for (j, side), end in fading.items():
+        stays = end.power < 1e-4 and math.isfinite(end.continuum) and not problem.term(Decay)
+        if stays and problem.loses_mass and math.isinf(problem.end) and problem.domain.dim == 1:
+            raise InputError(
+                f"time.end = inf: the noise vanishes so fast at {problem.domain.names[j]}'s "
+                f"{('low', 'high')[side]} end that some paths approach it for ever, which no mesh "
+                "can follow. Use the logarithm of the distance from there, with an open end."
+            )
 
 
 def pole_warning(layout: Layout) -> str:

@@ -27,6 +27,10 @@ _CONTINUOUS = (
     "the spectrum is continuous from a rate of {:.6g} on, since nothing holds the density far out "
     "along an open axis. Ask for fewer eigenvalues, or close the box"
 )
+_FADING = (
+    "the spectrum is continuous from a rate of {:.4g} on, since the noise vanishes so fast at an "
+    "end. Ask for fewer eigenvalues"
+)
 _SLOW_TAIL = 30.0  # What an eigenvalue may lack, over its change when the mesh grew by a tenth.
 _SURVEY = 1e-3  # The tolerance of the mesh on which the search is widened.
 _BARRIERS = Work(("barriers",), Evolution.barriers)
@@ -83,13 +87,15 @@ class ModeSearch:
             lambda: self._in_continuum(spectrum, moved)
         ):
             refinement.limited, uncertainty = _CONTINUOUS.format(self._edge), 1.0
-        grids, problem = (
-            [*map(refinement.mesh.grid, refinement.degrees)],
-            self._coefficients.problem,
-        )
+        # No end moves there, so every rate past that edge is the mesh's own.
+        edge = min((end.continuum for end in refinement.layout.fading.values()), default=math.inf)
+        rates = -spectrum.values[not self._coefficients.problem.loses_mass : count].real
+        if self._steady and np.any(rates >= edge):
+            refinement.limited, uncertainty = _FADING.format(edge), 1.0
+        grids, higher = [*map(refinement.mesh.grid, refinement.degrees)], (spectrum, uncertainty)
         return self._on_root(
             lambda: estimates.of_modes(
-                problem, grids, lower, (spectrum, uncertainty), moved, self._request
+                refinement.layout, grids, lower, higher, moved, self._request
             )
         )
 

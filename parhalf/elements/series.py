@@ -72,7 +72,10 @@ def _accounts(
         looks = np.unique(np.linspace(0, len(times) - 1, _LOOKS).astype(int)).tolist()
         beyond = np.max([_passed(last, n, times[n]).tails.of_mass() for n in looks], axis=0)
     lower, higher = found
-    shares, safety = dict.fromkeys(higher, beyond), estimates.safety_for(problem, grid.degree)
+    shares, safety = (
+        dict.fromkeys(higher, beyond),
+        estimates.safety_for(last.layout, grid.degree),
+    )
     outputs = estimates.compared(
         last.mesh, lower, higher, last.states, shares, {}, 0.0, request, safety
     )

@@ -114,7 +114,7 @@ class Snapshot:
             outputs = {name: one.worse_by(missed * one.scale) for name, one in outputs.items()}
         beyond = estimates.beyond_the_mesh(self.tails, outputs, self.phase, request)
         norm = grid.integral(np.abs(density))
-        safety = estimates.safety_for(problem, self.layout.degree)
+        safety = estimates.safety_for(self.layout, self.layout.degree)
         outputs = estimates.compared(
             self.mesh, lower, outputs, self.states, beyond, depths, norm, request, safety
         )

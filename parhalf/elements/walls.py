@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from parhalf.evaluation.coefficients import Coefficients
@@ -82,4 +84,40 @@ def slow_exits(
             fractional = (power > LINEAR) & (power < 1 - LINEAR)
             if fractional.any():
                 found[j, side] = float(np.abs(spare[fractional]).min())
+    return found
+
+
+class FadingEnd(NamedTuple):
+    """An end toward which the diffusivity vanishes faster than the distance x does.
+
+    In the long run the mass within x of it goes as x to the `power`. If the diffusivity goes as
+    x^2 or faster, no path arrives, and the spectrum is continuous from the rate `continuum` on.
+    """
+
+    power: float
+    continuum: float
+
+
+def fading_ends(coefficients: Coefficients, time: float) -> dict[tuple[int, int], FadingEnd]:
+    """Return those among the walls and the absorbing ends, as under multiplicative noise."""
+    domain, found = coefficients.domain, {}
+    for j, axis in enumerate(domain.axes):
+        for side in (side for side in (0, 1) if axis.ends[side].closed):
+            points = [*scattered(16, domain.lengths)[:, :, None]]
+            distances = np.array([1e-5, 1e-7]) * max(axis.length, 1e-4 * abs(axis.origin))
+            points[j] = axis.length - distances if side else distances
+            values = coefficients.at(points, time, finite=False)
+            inward = values.velocity.get(j, np.zeros(())) * (-1 if side else 1)
+            diffusivity = np.broadcast_to(values.diffusivity.get((j, j), 0.0), (16, 2))
+            decay = np.broadcast_to(0.0 if values.decay is None else values.decay, (16, 2))
+            with np.errstate(all="ignore"):
+                order = np.log(diffusivity[:, 0] / diffusivity[:, 1]) / np.log(100)
+                near, nearer = (1 + inward * distances / diffusivity).T
+                fades = (order > 1 + LINEAR) & (
+                    np.abs(near - nearer) < 0.1 * np.abs(nearer) + LINEAR
+                )
+            if fades.any():
+                rates = diffusivity[:, 1] * (nearer / distances[1]) ** 2 / 4 + decay[:, 1]
+                continuum = rates[fades & (order > 2 - LINEAR)].min(initial=np.inf)
+                found[j, side] = FadingEnd(float(nearer[fades].min()), float(continuum))
     return found

@@ -17,7 +17,7 @@ from parhalf.problem.ends import Periodic
 from parhalf.trajectories.engine import TIGHTEST, Bundle, Effort, Engine
 from parhalf.trajectories.sobol import GROUPS
 from parhalf.trajectories.start import Draw, InitialSampler
-from parhalf.trajectories.sums import Sums, Wanted
+from parhalf.trajectories.sums import LARGEST, Sums, Wanted
 
 BLOCK = 2048  # Points of each group in a block: enough to hide Python's share of the work.
 _KEPT_BYTES = 1 << 27  # On a rank. Blocks past that are followed again for each frame.
@@ -54,6 +54,18 @@ class Cloud:
         values = np.abs(self.draw.values)
         faint = values < min(_FAINT, 1e-20 * values.max())
         return float(sizes @ faint / (sizes.sum() or 1.0))
+
+    def overflowing(self, wanted: Wanted) -> list[str]:
+        """Return the averages that have some of their integral where the weight overflows."""
+        found, points, masses = [], self.bundle.points[:, self.present], self.weights[self.present]
+        for name, field in wanted.averages.items():
+            sizes = np.minimum(np.abs(np.nan_to_num(field(points, self.time))), LARGEST)
+            with np.errstate(over="ignore"):
+                terms = sizes * np.abs(masses)
+            # A single point may lie on a pole.
+            if np.sum((sizes == LARGEST) & (terms > 1e-9 * terms.max(initial=0.0))) > 1:
+                found.append(name)
+        return found
 
     @property
     def present(self) -> NDArray[np.bool_]:
@@ -178,6 +190,9 @@ class Forward:
         _, size, mass_error = self.masses(STEP_SHARE * accuracy)
         sums = Sums(wanted, time, self._centre(wanted, time, effort, team))
         weights, done, blocks = np.zeros((2, GROUPS)), 0, 2  # All at the start, and the lost.
+        with together(team.comm):
+            overflowing = self.cloud(0, _TRIAL, time, effort).overflowing(wanted)
+        most = 0 if overflowing else most  # More trajectories would not mend that.
         key, finished = (time, accuracy, effort, most, wanted.names, self._plain is None), None
         if saved := team.recall(*key):
             done, finished, centre, totals_so_far = saved
@@ -219,7 +234,8 @@ class Forward:
             unseen = 10 * self.cloud(0, _TRIAL, time, effort).share_near_underflow if grows else 0.0
         for name, output in outputs.items():
             of_mass = 0 if name in ("mean", "covariance") else mass_error / size
-            outputs[name] = output.worse_by((unseen + totals.lost + of_mass) * output.scale)
+            share = unseen + totals.lost + of_mass + (name in overflowing)
+            outputs[name] = output.worse_by(share * output.scale)
         return totals
 
     def _centre(self, wanted: Wanted, time: float, effort: Effort, team: Team) -> Real:

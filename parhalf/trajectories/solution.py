@@ -158,7 +158,7 @@ class TrajectorySolution:
 
     def _with_the_lost(self, name: str, output: Estimated) -> Estimated:
         """Return an output with an error that tells of much lost mass."""
-        if name == "mass" and not self.problem.keeps_mass:
+        if name == "mass":
             return replace(output, error=np.maximum(output.error, self.lost * output.scale))
         if not np.any(output.scale):  # Nothing is left by which to scale what was lost.
             return replace(output, error=output.error + 1, scale=output.scale + 1)

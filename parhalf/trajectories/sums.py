@@ -22,6 +22,8 @@ from parhalf.trajectories.sobol import GROUPS, error_of_mean
 _MASSLESS = 1e-9  # A mass, or a mean on a circle, that is nothing against the integral of |rho|.
 _NOISE = 1.5  # Times its estimated error: a length that chance seldom gives such a mean.
 
+LARGEST = 1e290  # Of an average's weight, so that its sums stay finite.
+
 
 @dataclass(frozen=True)
 class Wanted:
@@ -87,7 +89,7 @@ class Sums:
             if np.isinf(values).any():  # A point may lie on a pole, to rounding.
                 beside = field(points + 1e-14 * np.c_[list(wanted.domain.lengths)], self.time)
                 values = np.where(np.isinf(values), beside, values)
-            terms = weights * values.clip(-1e290, 1e290)
+            terms = weights * values.clip(-LARGEST, LARGEST)
             sums[name] += np.transpose([total(terms), total(np.abs(terms))])
         if "entropy" in wanted.statistics and logarithms is not None:
             sums["entropy"] += total(np.maximum(weights, 0.0) * logarithms)

@@ -194,3 +194,53 @@ def test_rare_mass_that_is_thrown_far_off_is_told(length, method):
     flow, start = parhalf.Flow(box, [0, "1e7*(x > 5)"], noise=1), parhalf.Density(box, point=[0, 0])
     with pytest.raises(parhalf.AccuracyError):
         flow.solve(start, 1, marginals=[], statistics=["mean"], accuracy=1e-2, method=method)
+
+
+def test_an_average_past_the_range_of_floating_point_is_told():
+    flow = parhalf.Flow(parhalf.Box(origin=-3, length=6, boundary="open"), ["-x"])
+    keys = {"marginals": [], "averages": {"f": "exp(80*x)"}, "method": "characteristics"}
+    with pytest.raises(parhalf.AccuracyError, match="at t = 0"):
+        flow.solve("exp(-x^2)/sqrt(pi)", 3, **keys)
+    result = flow.solve("exp(-x^2)/sqrt(pi)", 3, times=[3], **keys)
+    assert result["average_f"][-1] == pytest.approx(math.exp(1600 * math.exp(-6)), rel=1e-3)
+
+
+HALF_LINE = parhalf.Box(length=2, boundary=[["wall", "absorbing"]])
+
+
+@pytest.mark.parametrize("rate", [0.55, 0.6, 0.65, 0.8, 1.5])
+def test_the_exit_time_of_a_geometric_brownian_motion(rate):
+    """Toward zero its density goes as a power, with which the degrees' gap hardly shrinks."""
+    flow = parhalf.Flow(HALF_LINE, f"{rate}*x", noise="x")
+    try:
+        result = flow.solve(parhalf.Density(HALF_LINE, point=[1]), marginals=[], accuracy=1e-3)
+    except parhalf.AccuracyError as error:
+        assert rate < 0.65 and "logarithm" in str(error)
+        result = error.result
+    gap = abs(result["residence_time"][-1] - math.log(2) / (rate - 0.5))
+    assert gap <= result["estimate_residence_time"][-1]
+
+
+def test_what_a_fading_noise_leaves_without_an_answer_is_told():
+    start = parhalf.Density(HALF_LINE, point=[1])
+    with pytest.raises(parhalf.AccuracyError, match=r"continuous from a rate of 0\.125"):
+        parhalf.Flow(HALF_LINE, "x", noise="x").solve(eigenvalues=1, marginals=[], accuracy=1e-2)
+    with pytest.raises(parhalf.InputError, match="approach it for ever"):
+        parhalf.Flow(HALF_LINE, "0.3*x", noise="x").solve(start, marginals=[])
+
+
+def test_a_weak_drift_to_the_exit_does_not_take_for_ever():
+    def time_in(length):
+        box = parhalf.Box(length=length, boundary=[["absorbing", "open"]])
+        flow = parhalf.Flow(box, -3e-5, diffusivity=1)
+        return flow.solve(parhalf.Density(box, point=[1]), marginals=[])["residence_time"][-1]
+
+    with pytest.raises(parhalf.AccuracyError, match="Widen the box"):
+        time_in(3)
+    assert time_in(3000) == pytest.approx(1 / 3e-5, rel=1e-3)
+
+
+def test_the_mass_counts_what_has_left_every_bound():
+    flow = parhalf.Flow(parhalf.Box(origin=-3, length=6, boundary="open"), "1 + x^2")
+    with pytest.raises(parhalf.AccuracyError, match="met by mass"):
+        flow.solve("exp(-x^2/2)", 1, marginals=[])

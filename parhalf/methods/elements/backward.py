@@ -68,5 +68,8 @@ class BackwardElements(Elements):
     def hedged(self, plan: Plan, duration: str) -> str:
         return f"about {duration}, or more"
 
+    def remedy(self, plan: Plan) -> str:
+        return super().remedy(replace(plan, study=plan.study[0]))
+
     def review(self, plan: Plan) -> dict[str, str]:
         return super().review(replace(plan, study=plan.study[0]))

@@ -91,6 +91,11 @@ class Elements(Method):
     def serves_unasked(self, job: Job) -> bool:
         return True
 
+    def remedy(self, plan: Plan) -> str:
+        if any(end.power < 1 for end in plan.study.fading.values()):
+            return "Use the logarithm of the distance from the end at which the noise vanishes."
+        return super().remedy(plan)
+
     def drawback(self, job: Job) -> str:
         if job.problem.term(Diffusion) or _is_a_tight_line(job):
             return ""
