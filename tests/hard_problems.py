@@ -64,9 +64,9 @@ class Hard:
         name, width = self.choice(*BUMPS), box * self.decades(-4, -2)
         text, function, area = BUMPS[name]
         self.kinds.append(f"narrow {name} {width / box:.0e}")
-        formula = text.format(s=f"({variable} - {centre!r})/{width!r}")
+        formula = text.format(s=f"({variable} - {centre})/{width}")
         return (
-            f"({formula}/{area * width!r})",
+            f"({formula}/{area * width})",
             lambda x: function((x - centre) / width) / (area * width),
             width,
         )
@@ -77,7 +77,7 @@ class Hard:
             return np.ones(1), "X"
         angle = self.choice(0.0, self.uniform(-1, 1))
         return np.array([math.cos(angle), math.sin(angle)]), (
-            f"({math.cos(angle)!r}*X + {math.sin(angle)!r}*Y)" if angle else "X"
+            f"({math.cos(angle)}*X + {math.sin(angle)}*Y)" if angle else "X"
         )
 
     def stated(self):
@@ -91,8 +91,8 @@ class Hard:
         ends = [self.closed.get(j, ((None, "open"), (None, "open"))) for j in range(self.dim)]
         lows = [self.uniform(-6, -3) if low is None else low for (low, _), _ in ends]
         highs = [self.uniform(3, 6) if high is None else high for _, (high, _) in ends]
-        definitions = {"T": f"t/{duration!r}"}
-        definitions |= {n.upper(): f"({n} - {shift!r})/{length!r}" for n in "xy"[: self.dim]}
+        definitions = {"T": f"t/{duration}"}
+        definitions |= {n.upper(): f"({n} - {shift})/{length}" for n in "xy"[: self.dim]}
         density = amount / length**self.dim
         factors = {"velocity": length / duration, "diffusivity": length**2 / duration}
         factors |= {"decay": 1 / duration, "source": density / duration}
@@ -101,7 +101,7 @@ class Hard:
         def times(factor, value):
             if isinstance(value, list):
                 return [times(factor, item) for item in value]
-            return f"{factor!r}*({value})" if isinstance(value, str) else factor * value
+            return f"{factor}*({value})" if isinstance(value, str) else factor * value
 
         initial = {}
         if "density" in self.initial:
@@ -128,9 +128,9 @@ class Hard:
         return case | ({"initial": initial} if initial else {})
 
     def gaussian_start(self, mean, deviation):
-        square = " + ".join(f"({x} - {float(m)!r})^2" for x, m in zip("XY", mean, strict=False))
+        square = " + ".join(f"({x} - {float(m)})^2" for x, m in zip("XY", mean, strict=False))
         norm = (2 * math.pi * deviation**2) ** (self.dim / 2)
-        return f"exp(-({square})/{2 * deviation**2!r})/{norm!r}"
+        return f"exp(-({square})/{2 * deviation**2})/{norm}"
 
     def weigh_a_gaussian(self, mean, deviation, mass=1.0, steepest=math.inf):
         """Ask for an average that a tail or a narrow weight decides, of a round Gaussian."""
@@ -138,10 +138,10 @@ class Hard:
         centre, kind = float(unit @ mean), self.choice("tail", "tilt", "narrow")
         if kind == "tail":
             distance = self.uniform(4, 8)
-            weight, value = f"{along} > {centre + distance * deviation!r}", special.ndtr(-distance)
+            weight, value = f"{along} > {centre + distance * deviation}", special.ndtr(-distance)
         elif kind == "tilt":
             rate = min(self.uniform(3, 8) / deviation, steepest)
-            weight = f"exp({rate!r}*({along} - {centre!r}))"
+            weight = f"exp({rate}*({along} - {centre}))"
             value = math.exp((rate * deviation) ** 2 / 2)
         else:
             place = centre + deviation * self.uniform(-3, 3)
@@ -189,15 +189,13 @@ class Crossing(Hard):
         velocity, mean = [1.0, 0.0][: self.dim], mean + self.end * np.eye(self.dim)[0]
         kind = self.choice("delay", "decay", "lens" if self.dim > 1 else "delay")
         if kind == "delay":
-            velocity[0] = f"1/(1 + {strength * unit[0]!r}*{layer})"
+            velocity[0] = f"1/(1 + {strength * unit[0]}*{layer})"
             mean[0] -= strength
         elif kind == "decay":
-            self.flow["decay"], mass = f"{strength * unit[0]!r}*{layer}", math.exp(-strength)
+            self.flow["decay"], mass = f"{strength * unit[0]}*{layer}", math.exp(-strength)
         else:  # Along the layer, so that the time in it stays the same.
             kick = strength * np.array([-unit[1], unit[0]])
-            velocity = [
-                f"{v} + {k * unit[0]!r}*{layer}" for v, k in zip(velocity, kick, strict=True)
-            ]
+            velocity = [f"{v} + {k * unit[0]}*{layer}" for v, k in zip(velocity, kick, strict=True)]
             mean += kick
         self.kinds.append(kind + " oblique" * int(unit[0] != 1))
         self.flow["velocity"], self.output["statistics"] = velocity, ["mean"]
@@ -225,8 +223,8 @@ class Linear(Hard):
             self.initial["point"], deviation = start.tolist(), 0.0
         else:
             self.initial["density"] = self.gaussian_start(start, deviation)
-        velocity = [f"-{rate!r}*X - {turning!r}*Y", f"{turning!r}*X - {rate!r}*Y"]
-        velocity = velocity if self.dim > 1 else [f"-{rate!r}*X"]
+        velocity = [f"-{rate}*X - {turning}*Y", f"{turning}*X - {rate}*Y"]
+        velocity = velocity if self.dim > 1 else [f"-{rate}*X"]
         exponent, place, added = complex(-rate, turning), complex(*start), noise / rate
         if course != "limit":
             place *= np.exp(exponent * self.end)
@@ -244,9 +242,7 @@ class Linear(Hard):
         self.kinds += [course] + ["noise"] * bool(noise) + ["point"] * ("point" in self.initial)
         self.flow["velocity"], self.output["statistics"] = velocity, ["mean", "covariance"]
         if noise:
-            self.flow["diffusivity"] = (
-                f"{noise!r}*(1 + 0.8*sin(5*T))" if course == "swell" else noise
-            )
+            self.flow["diffusivity"] = f"{noise}*(1 + 0.8*sin(5*T))" if course == "swell" else noise
         self.answers = {
             "mean": (mean, deviation),
             "covariance": (deviation**2 * np.eye(self.dim), deviation**2),
@@ -262,8 +258,8 @@ class Wells(Hard):
         self.barrier, tilt = self.uniform(8, 60), self.uniform(-1.5, 1.5)
         self.half = self.choice(1.0, 1.5, self.uniform(4, 12))  # Between the wells.
         self.kinds.append(f"barrier {self.barrier:.0f}" + " far" * (self.half > 2))
-        s = f"(X/{self.half!r} - 1)"
-        force = f"({4 * self.barrier!r}*({s} - {s}^3) - {tilt!r})/{self.half!r}"
+        s = f"(X/{self.half} - 1)"
+        force = f"({4 * self.barrier}*({s} - {s}^3) - {tilt})/{self.half}"
         self.potential = lambda x: (
             self.barrier * ((x / self.half - 1) ** 2 - 1) ** 2 + tilt * x / self.half
         )
@@ -275,7 +271,7 @@ class Wells(Hard):
         masses = w * np.exp(-self.potential(x))
         masses /= masses.sum()
         mean, share = masses @ x, masses @ (x > self.half)
-        self.output |= {"statistics": ["mean"], "averages": {"far": f"X > {self.half!r}"}}
+        self.output |= {"statistics": ["mean"], "averages": {"far": f"X > {self.half}"}}
         deviations = [math.sqrt(masses @ (x - mean) ** 2), math.sqrt(0.5)][: self.dim]
         self.answers = {
             "mean": ([mean, 0.0][: self.dim], deviations),
@@ -347,11 +343,11 @@ class AtAWall(Hard):
         )
         self.closed[0] = (0.0, "wall"), (1.0, "wall")
         if kind == "beta":
-            flow, noise = f"({a!r}*(1 - X) - {b!r}*X)/2", "sqrt(abs(X*(1 - X)))"
+            flow, noise = f"({a}*(1 - X) - {b}*X)/2", "sqrt(abs(X*(1 - X)))"
             mean, variance = a / (a + b), a * b / (a + b) ** 2 / (a + b + 1)
             share = special.betaincc(a, b, 0.4)
         elif kind == "gamma":
-            flow, noise, mean, variance = f"({a!r} - X)/2", "sqrt(abs(X))", a, a
+            flow, noise, mean, variance = f"({a} - X)/2", "sqrt(abs(X))", a, a
             self.closed[0], share = ((0.0, "wall"), (None, "open")), special.gammaincc(a, 0.4)
         else:
             a = self.decades(-10, -4)
@@ -370,7 +366,7 @@ class Turning(Hard):
     def draw(self):
         self.dim, count, self.accuracy = 2, int(self.random.integers(3, 7)), 1e-3
         turning = self.choice(0.0, self.decades(0, 1.5))
-        self.flow = {"velocity": [f"-X - {turning!r}*Y", f"{turning!r}*X - Y"], "diffusivity": 0.5}
+        self.flow = {"velocity": [f"-X - {turning}*Y", f"{turning}*X - Y"], "diffusivity": 0.5}
         # Level n has n + 1 modes. If they turn, each conjugate pair counts once.
         rates = [n for n in range(9) for _ in range(n // 2 + 1 if turning else n + 1)][:count]
         self.output["eigenvalues"], self.answers = count, {"decay_rate": (rates, rates[-1])}
@@ -388,7 +384,7 @@ class FarMass(Hard):
         )
         place, share = self.choice(-1, 1) * self.decades(0.9, 2.5), self.decades(-2, 1)
         across = "*exp(-Y^2)/sqrt(pi)" * (self.dim - 1)
-        far = self.choice(f"exp(-(X - {place!r})^2)/sqrt(pi)", self.bump("X", place)[0])
+        far = self.choice(f"exp(-(X - {place})^2)/sqrt(pi)", self.bump("X", place)[0])
         narrow = kind != "tail" and not far.endswith("sqrt(pi)")
         self.kinds = [*(self.kinds if narrow else ()), f"far {kind}"]
         self.flow = {"velocity": [speed, 0.0][: self.dim]} | (
@@ -397,15 +393,15 @@ class FarMass(Hard):
         near, mass, moment = "exp(-X^2)/sqrt(pi)", 1 + share, share * place
         if kind == "source":
             self.flow |= {
-                "source": f"{share / self.end!r}*{far}{across}",
+                "source": f"{share / self.end}*{far}{across}",
                 "diffusivity": noise or 0.1,
             }
             self.initial["density"], moment = near + across, moment - share * speed * self.end / 2
         elif kind == "start":
-            self.initial["density"] = f"({near} + {share!r}*{far}){across}"
+            self.initial["density"] = f"({near} + {share}*{far}){across}"
         else:
             power = self.uniform(0.8, 2)
-            self.initial["density"] = f"(1 + X^2)^(-{power!r}){across}"
+            self.initial["density"] = f"(1 + X^2)^(-{power}){across}"
             mass = special.beta(0.5, power - 0.5)
         self.answers = {"mass": (mass, mass)}
         if kind != "tail":

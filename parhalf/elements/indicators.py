@@ -57,10 +57,11 @@ class Indicators:
         steady = not self._horizon or layout.coefficients.problem.steady
         self._stops = np.linspace(0, self._horizon, 2 if steady else _PARTS + 1)
         times = [span[0]] * 2 if steady else span[0] + self._stops.clip(*self._horizon * _WITHIN)
-        samples = [layout.coefficients.at(centres, t).diffusivity for t in times if self._horizon]
+        samples = [layout.coefficients.at(centres, t) for t in times if self._horizon]
         self._least = []  # By axis: the least diffusivity, as [part of the span, slab of elements].
         for j, line in enumerate(grid.lines):
-            entries = [np.broadcast_arrays(one.get((j, j), 0.0), *centres)[0] for one in samples]
+            along_it = (one.least_diffusivity(j, grid.domain.dim) for one in samples)
+            entries = [np.broadcast_arrays(one, *centres)[0] for one in along_it]
             slabs = (np.moveaxis(one, j, 0).reshape(line.count, -1) for one in entries)
             # Nothing diffuses on land, but no error gets there either.
             least = [

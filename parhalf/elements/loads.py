@@ -137,7 +137,8 @@ class Integrand:
                 rough[np.argsort(-worst[rough], kind="stable")],
                 budget // 4 if level else 0,
             )
-            rough, missed = rough[:most], missed + math.hypot(*worst[rough[most:]])
+            left = worst[rough[most:]]  # The worst may be on its way to a pole.
+            rough, missed = rough[:most], missed + math.hypot(*left) + _AT_A_POLE * left[:1].sum()
             done = np.ones(len(cells), bool)
             done[rough] = False
             weighted += weights[done] @ sizes[done]

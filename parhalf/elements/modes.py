@@ -20,6 +20,7 @@ from parhalf.errors import InputError
 from parhalf.outputs.estimated import worst_estimate
 from parhalf.outputs.request import Request
 from parhalf.parallel.eigen import start_slepc
+from parhalf.sampling.envelope import scattered
 
 _INCOMPLETE = "the search has not passed every frequency at which a slow mode may turn"
 _UNSETTLED = "the last modes keep too few digits through a period. Ask for fewer eigenvalues"
@@ -31,6 +32,12 @@ _FADING = (
     "the spectrum is continuous from a rate of {:.4g} on, since the noise vanishes so fast at an "
     "end. Ask for fewer eigenvalues"
 )
+_OBLIQUE = (
+    "the diffusivity is so nearly singular that a very short, oblique wave may be among the "
+    "slowest modes. Choose axes along its principal ones"
+)
+_A_RADIAN = 1.0  # Nodes, for such a wave to have about its own rate.
+_MOST_NODES = 400_000, 150_000  # For its sake: in a plane, and on more axes.
 _SLOW_TAIL = 30.0  # What an eigenvalue may lack, over its change when the mesh grew by a tenth.
 _SURVEY = 1e-3  # The tolerance of the mesh on which the search is widened.
 _BARRIERS = Work(("barriers",), Evolution.barriers)
@@ -79,10 +86,13 @@ class ModeSearch:
         refinement, count = self._refinement, self._count
         if refinement.layout.wells.size:  # That takes one factorisation a pass, a search several.
             refinement.refined(_BARRIERS, nested=False, factorised=True)
+        oblique = self._resolve_oblique_waves()
         lower, moved = refinement.lengthened(self._search(False), self._shifts)
         spectrum, uncertainty = refinement.checked(self._search(False))
         if not (spectrum.complete and (self._surveyed or spectrum).complete):
             refinement.limited, uncertainty = _INCOMPLETE if self._steady else _UNSETTLED, 1.0
+        if not oblique:
+            refinement.limited, uncertainty = _OBLIQUE, 1.0
         if len(spectrum.values) >= count and self._on_root(
             lambda: self._in_continuum(spectrum, moved)
         ):
@@ -98,6 +108,43 @@ class ModeSearch:
                 refinement.layout, grids, lower, higher, moved, self._request
             )
         )
+
+    def _resolve_oblique_waves(self) -> bool:
+        """Refine until no wave that the mesh lacks can be among the slowest. Return if that is so.
+
+        On a periodic axis the wave that a diffusivity damps least may be a very short one.
+        """
+        refinement, least = self._refinement, self._on_root(self._least_diffusivities)
+        while least:
+            found = refinement.refined(self._search(False), nested=False, factorised=True)[0]
+            rates, mesh = -found.values[: self._count].real, refinement.mesh
+            pieces = [np.ones(len(edges) - 1) for edges in mesh.edges]
+            for j, diffusivity in least.items():
+                wavenumber = math.sqrt(np.ptp(rates) / diffusivity)
+                nodes = np.diff(mesh.edges[j]) * wavenumber * _A_RADIAN
+                pieces[j] = np.where(nodes > refinement.degrees[0], 2.0, 1.0)
+            if all(np.all(each == 1) for each in pieces):
+                break
+            finer = mesh.divided(pieces, nested=False)
+            if math.prod(finer.shape(refinement.degrees[1])) > _MOST_NODES[mesh.domain.dim > 2]:
+                return False
+            if not (refinement.layout.adapts and refinement.can_factorise(finer)):
+                return False
+            refinement.mesh = finer
+        return True
+
+    def _least_diffusivities(self) -> dict[int, float]:
+        """Return those along the axes on which K makes an oblique wave far slower than others."""
+        domain, found = self._coefficients.domain, {}
+        values = self._coefficients.at(
+            [*scattered(64, domain.lengths)], self._refinement.layout.times[0]
+        )
+        if any(i != j and domain.axes[i].periodic for i, j in values.diffusivity):
+            for j in range(domain.dim):
+                least = float(np.mean(values.least_diffusivity(j, domain.dim)))
+                if 0 < least < 0.1 * np.mean(values.diffusivity.get((j, j), 0.0)):
+                    found[j] = least
+        return found
 
     def _search(self, widen: bool) -> Work[estimates.Modes]:
         searches = self._surveyed.searches if self._surveyed else None

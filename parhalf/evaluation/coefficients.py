@@ -52,6 +52,22 @@ class Values:
             whole[..., i, j] = entry
         return whole
 
+    def least_diffusivity(self, axis: int, dim: int) -> Real:
+        """Return the least k.K.k for waves with a wavenumber of 1 along an axis.
+
+        That is K's own entry, unless K couples the axes and an oblique wave decays more slowly.
+        """
+        own = self.diffusivity.get((axis, axis), np.zeros(()))
+        if not any(i == axis != j for i, j in self.diffusivity):
+            return own
+        whole = self.matrices(
+            np.broadcast_shapes(*(x.shape for x in self.diffusivity.values())), dim
+        )
+        roots = np.sqrt(whole.diagonal(0, -1, -2).clip(1e-300))
+        scaled = whole / roots[..., None] / roots[..., None, :] + _ROUND_OFF * np.eye(dim)
+        share = 1 / np.linalg.inv(scaled)[..., axis, axis]
+        return np.asarray(own * np.where(share > 100 * _ROUND_OFF, share, 0.0))
+
 
 class Coefficients:
     """A problem's coefficients. With `ito`, the velocity is the Ito drift, X + div K."""

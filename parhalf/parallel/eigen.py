@@ -132,7 +132,8 @@ def _by_arpack(
     if comm.rank == 0:
         shell = LinearOperator((len(start), len(start)), applied, dtype=float)
         try:
-            found = eigs(shell, count, v0=start, tol=tolerance, maxiter=_RESTARTS)
+            vectors = min(2 * count + _DENSE // 2, len(start))  # Its default fails on a cluster.
+            found = eigs(shell, count, v0=start, ncv=vectors, tol=tolerance, maxiter=_RESTARTS)
         except ArpackNoConvergence as partial:
             # SLEPc gives the leading ones that have converged. ARPACK gives any.
             log.warning(

@@ -233,6 +233,16 @@ class Marginal:
         marked = self._cells_of(self._marks)[:: self._marks.shape[1] // count + 1]
         return np.unique([*near[: count // 2], *anywhere, *marked])
 
+    def beside_marks(self, most: int) -> IntArray:
+        """Return the output points about that many of the marks at most."""
+        shape = [self._counts[j] for j in self.kept]
+        cells = np.unique(self._cells_of(self._marks))
+        places = np.array(np.unravel_index(cells[:: len(cells) // most + 1], shape))
+        shifts = np.array([*itertools.product((-1, 0, 1), repeat=len(shape))]).T
+        return np.unique(
+            np.ravel_multi_index([*(places[..., None] + shifts[:, None])], shape, "clip")
+        )
+
     def _near_mass(self, rule: Rule, team: Team) -> IntArray:
         """Return the cells that lie near a witness, or near an output point with some density.
 

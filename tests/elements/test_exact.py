@@ -177,9 +177,10 @@ def test_a_run_that_is_stopped_after_each_frame_gives_the_same(tmp_path):
     whole = parhalf.run("correlated", tmp_path / "whole", settings=settings)
     with pytest.raises(parhalf.Stopped):
         parhalf.run("correlated", tmp_path / "run", settings=settings, wall_time="0s")
-    for _ in range(4):
+    for _ in range(200):  # It stops within the frames too.
         with contextlib.suppress(parhalf.Stopped):
             resumed = parhalf.run("correlated", tmp_path / "run", settings=settings, wall_time="0s")
+            break
     for name in ("density_xy", "mass", "absorbed", "nodes"):
         assert resumed[name] == pytest.approx(whole[name], abs=1e-11), name
 

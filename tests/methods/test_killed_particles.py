@@ -31,7 +31,7 @@ def test_particles_agree_with_elements_within_their_estimates(tmp_path, name):
     output = {"points": 5, "sampling": "cells", "statistics": ["mean"], "times": [0.5]}
     case = FLOWS[name] | {"time": {"end": 0.5}, "output": output}
     exact = parhalf.run(case | {"solver": {"accuracy": 1e-3}}, tmp_path / "elements")
-    solver = {"method": "particles", "particles": 100_000}
+    solver = {"method": "particles", "particles": 200_000 if name == "plane" else 100_000}
     result = parhalf.run(case | {"solver": solver}, tmp_path / "particles")
     names = [name.removeprefix("estimate_") for name in result.names if "estimate_" in name]
     assert {"mass", "mean"} < set(names)

@@ -244,3 +244,20 @@ def test_the_mass_counts_what_has_left_every_bound():
     flow = parhalf.Flow(parhalf.Box(origin=-3, length=6, boundary="open"), "1 + x^2")
     with pytest.raises(parhalf.AccuracyError, match="met by mass"):
         flow.solve("exp(-x^2/2)", 1, marginals=[])
+
+
+def test_an_oblique_wave_that_diffusion_hardly_damps():
+    torus = parhalf.Box(length=["2*pi"] * 2)
+    flow = parhalf.Flow(torus, [0, 0], diffusivity=[[1.0001, -12], [-12, 144.0001]])
+    wave = "cos(12*x + y)"
+    result = flow.solve(f"2 + {wave}", 1, times=[1], marginals=[], averages={"wave": wave})
+    assert result["average_wave"][-1] == pytest.approx(2 * np.pi**2 * math.exp(-0.0145), rel=1e-3)
+    flow = parhalf.Flow(torus, [0, 0], diffusivity=[[25.01, -30], [-30, 36.01]])
+    rates = flow.solve(eigenvalues=2, marginals=[], accuracy=1e-2)["decay_rate"]
+    assert rates[1] == pytest.approx(0.61, rel=1e-2)  # That of the wave (6, 5).
+
+
+def test_a_weight_with_a_logarithmic_pole_is_told():
+    flow = parhalf.Flow(parhalf.Box(length=1, boundary="wall"), [0], diffusivity=1)
+    with pytest.raises(parhalf.AccuracyError):
+        flow.solve(averages={"f": "1/(x*(1 - log(x))^2)"}, marginals=[])

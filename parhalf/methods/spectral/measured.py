@@ -184,6 +184,7 @@ class Reference:
             count = _LINES[integrated]
             chosen = np.union1d(marginal.sample(count), peaks[: count // 2 : 4])
             chosen = np.union1d(chosen, _roughest(values)[: count // 2 : 2])
+            chosen = np.union1d(chosen, marginal.beside_marks(count // 2))
             exact, error = marginal.values(tuned.rule.check, team, chosen), tuned.error / 4
         else:
             anywhere = np.random.default_rng(0).permutation(len(flat))
