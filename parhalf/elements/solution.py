@@ -77,7 +77,7 @@ class ElementSolution:
         self.last: Snapshot | None = None
         self._of_sets = [kind(one).name for one in self.problem.cut_out for kind in BY_SET]
         self.largest = dict.fromkeys(["mass", "absorbed", "outflux", *self._of_sets], 0.0)
-        self._first_meshes: dict[float, Mesh] = {}  # From the start to a time, by the survey.
+        self.first_meshes: dict[float, Mesh] = {}  # From the start to a time, by the survey.
         self._reached_for: tuple[Output, ...] = ()
         self._tries_series = bool(
             solver.accuracy and self.problem.steady and not layout.half_density
@@ -113,8 +113,8 @@ class ElementSolution:
         for time in sorted(set(few)):
             rough.last = last = rough._reached([time], both=False)
             rough._require_a_limit(time, request)
-            if math.isfinite(time) and not self._first_meshes:
-                self._first_meshes[time] = last.mesh
+            if math.isfinite(time) and not self.first_meshes:
+                self.first_meshes[time] = last.mesh
             grid = last.mesh.grid(last.layout.degrees[0])
             grid, density = rough.refinement.kind.density_of(grid, last.states[0])
             state, dim = last.states[0], self.problem.domain.dim
@@ -295,7 +295,7 @@ class ElementSolution:
                 reaching(replace(self.layout, mesh=refinement.mesh), points) is not refinement.mesh
             )
         if deeper or short:
-            self.last, refinement.mesh, self._first_meshes = None, self.layout.mesh, {}
+            self.last, refinement.mesh, self.first_meshes = None, self.layout.mesh, {}
         if time != problem.start:
             self._reached_for = request.computed
 
@@ -317,7 +317,7 @@ class ElementSolution:
         if self.last and not last:
             refinement.mesh = self.layout.mesh
         if not last:
-            refinement.mesh = self._first_meshes.pop(time, refinement.mesh)
+            refinement.mesh = self.first_meshes.pop(time, refinement.mesh)
         rough = last is None and time != start and self.rough
 
         def run(evolution: Evolution) -> tuple[State, Needs]:

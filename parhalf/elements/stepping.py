@@ -96,6 +96,8 @@ class Stepper:
             ts.setSolution(vector)
             ts.setUp()
             ts.setTime(stride.elapsed)
+            if stride.elapsed and stride.step:  # It goes on from a stop.
+                ts.setTimeStep(stride.step)
             seen, peak, deepest = stride.elapsed, 1.0, depth
             while (time := ts.getTime()) < self._span * (1 - 1e-14):
                 depth = deepest ** self._lateness(time)
@@ -120,7 +122,7 @@ class Stepper:
                     observe(
                         np.array([seen := time]),
                         y[None],
-                        Stride(y, time, stride.error + tolerance * steps),
+                        Stride(y, time, stride.error + tolerance * steps, ts.getTimeStep()),
                     )
             return Stride(y, self._span, stride.error + tolerance * ts.getStepNumber())
 

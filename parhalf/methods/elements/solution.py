@@ -9,6 +9,7 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from parhalf.arrays import Real
+from parhalf.elements.mesh import Mesh
 from parhalf.elements.notes import Stride
 from parhalf.elements.snapshot import Outputs, Snapshot
 from parhalf.elements.solution import ElementSolution
@@ -189,6 +190,10 @@ class SolutionByElements(Solution):
         record |= {"largest": dict(self._elements.largest), "degree": refinement.layout.degree}
         record["edges"] = [edges.tolist() for edges in refinement.mesh.edges]
         record["pinned"] = [edges.tolist() for edges in refinement.mesh.pinned]
+        record["first_meshes"] = [
+            [time, [each.tolist() for each in mesh.edges], [each.tolist() for each in mesh.pinned]]
+            for time, mesh in self._elements.first_meshes.items()
+        ]
         record["wells"] = None if refinement.wells is None else refinement.wells.tolist()
         return record
 
@@ -199,12 +204,13 @@ class SolutionByElements(Solution):
         refinement.layout = replace(refinement.layout, degree=degree)
         for name in record.keys() & _SETTINGS:
             setattr(refinement, name, record[name])
-        pinned = record.get("pinned", refinement.mesh.pinned)
-        refinement.mesh = replace(
-            refinement.mesh,
-            edges=tuple(map(np.array, record["edges"])),
-            pinned=tuple(map(np.array, pinned)),
-        )
+
+        def mesh_of(edges: Sequence[Real], pinned: Sequence[Real]) -> Mesh:
+            edges, pinned = tuple(map(np.array, edges)), tuple(map(np.array, pinned))
+            return replace(refinement.mesh, edges=edges, pinned=pinned)
+
+        refinement.mesh = mesh_of(record["edges"], record.get("pinned", refinement.mesh.pinned))
+        elements.first_meshes = {t: mesh_of(*rest) for t, *rest in record.get("first_meshes", [])}
         wells = record.get("wells", refinement.wells)
         refinement.wells = None if wells is None else np.array(wells)
         if not (saved := record.get("snapshot")):
