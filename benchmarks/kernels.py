@@ -11,6 +11,7 @@ import numpy as np
 from flows import VELOCITIES
 
 from parhalf.io.case.field_reader import FieldReader
+from parhalf.parallel.network import network_of
 from parhalf.parallel.world import world
 from parhalf.problem.domain import Domain
 from parhalf.problem.schedule import Breaks
@@ -130,7 +131,8 @@ def product(modes):
 
 
 def traffic(modes):
-    """For the busiest rank: messages and bytes sent for one sweep, and peak memory."""
+    """For the busiest rank: messages and bytes sent for one sweep, and peak memory. Then the
+    network that they were chosen for."""
     stencil, field = frozen("abc", modes)
     stencil.recur(
         field, 0.5, 1.9 / stencil.speed, series_weights(20.0, 2), field.copy(), lambda: None
@@ -138,7 +140,9 @@ def traffic(modes):
     depth, sends = stencil.layout.depth, stencil.halos[0].sends
     memory = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     mine = [len(sends) / depth, sum(rows.size for _, rows in sends) / depth, memory]
-    return [stencil.space.mesh, depth, *np.max(comm.allgather(mine), axis=0)]
+    network = network_of(stencil.space.comm)
+    counts = [stencil.space.mesh, depth, *np.max(comm.allgather(mine), axis=0)]
+    return [counts, [network.latency, network.per_byte]]
 
 
 def any_box(argument):

@@ -36,6 +36,7 @@ from speed import against_a_commit, gridded, other_flows, starting
 from sphere import globe_by_degree, harmonics, sphere
 
 import parhalf
+from parhalf.parallel.network import Network
 
 NAMES = {
     "parhalf": "parhalf",
@@ -217,9 +218,10 @@ def sizes():
 def traffic():
     rows = []
     for modes, ranks in ((257, 4), (257, 8), (257, 16), (1025, 1024)):
-        sources = {"model": model(modes, ranks)[:-1]}
+        sources, network = {}, ()
         if ranks <= 16:
-            sources = {"counted": inside("traffic", modes, ranks)} | sources
+            sources["counted"], network = inside("traffic", modes, ranks)
+        sources["model"] = model(modes, ranks, Network(*network))[:-1]
         for source, (mesh, depth, messages, sent, memory) in sources.items():
             rows.append(
                 [
