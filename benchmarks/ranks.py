@@ -95,7 +95,7 @@ def delay():
     # The sweeps are those that `parhalf check` counts, and a batch of them has one collective call.
     rows, work = [], {"mode_seconds": 2e-9, "sweeps": 12_831, "collectives": 1000}
     alone = work["mode_seconds"] * work["sweeps"] * 1025**2 * 513
-    for latency, bandwidth in ((2e-6, 1e9), (5e-5, 1e8), (1e-3, 1e8)):
+    for latency, bandwidth in ((2e-6, 1e9), (2e-6, 1e10), (5e-5, 1e8), (1e-3, 1e8)):
         seconds = model.seconds(1025, 1024, latency, bandwidth, **work)
         rows.append([latency, bandwidth, f"{seconds:.0f}", f"{alone / 1024 / seconds:.0%}"])
     header = ["latency", "bytes a second for a rank", "seconds", "efficiency"]

@@ -98,6 +98,11 @@ def has_jumps(field: Analytic, start: float, end: float) -> bool:
     return False
 
 
+def jumps_at(field: Field, time: float) -> bool:
+    """Return whether a field is a formula that jumps in space at that time."""
+    return isinstance(field, Analytic) and has_jumps(field, time, time)
+
+
 def sampling_error(
     field: Analytic, centres: Sequence[Real], sides: Sequence[float], time: float
 ) -> Real:

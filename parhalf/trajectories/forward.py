@@ -15,7 +15,7 @@ from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
 from parhalf.problem.ends import Periodic
 from parhalf.trajectories.engine import TIGHTEST, Bundle, Effort, Engine
-from parhalf.trajectories.sobol import GROUPS
+from parhalf.trajectories.sobol import GROUPS, error_at_a_jump
 from parhalf.trajectories.start import Draw, InitialSampler
 from parhalf.trajectories.sums import LARGEST, Sums, Wanted
 
@@ -27,6 +27,7 @@ _TRIAL = 128  # Points of each group on which the steps' tolerance is chosen.
 # Of an accuracy: what the steps may take, and where sampling stops. Its true error is then seldom
 # over the whole, as that takes four and a half standard errors.
 STEP_SHARE, _SAMPLING_SHARE = 0.05, 0.4
+_NEAR = 0.01  # Of an axis: the most by which a trajectory's error is magnified.
 _RATE = 0.6  # The power of the count at which an error is expected to fall. Chance gives 0.5.
 _HOPELESS = 30.0  # A forecast this far past the limit is not worth the work up to it.
 
@@ -65,6 +66,19 @@ class Cloud:
             # A single point may lie on a pole.
             if np.sum((sizes == LARGEST) & (terms > 1e-9 * terms.max(initial=0.0))) > 1:
                 found.append(name)
+        return found
+
+    def errors_at_jumps(self, wanted: Wanted, start_jumps: bool) -> dict[str, float]:
+        """Return `error_at_a_jump` for the integrals that have one. Absorption makes one too."""
+        found, weights = {}, self.weights
+        if start_jumps or (self.bundle.exits >= 0).any():
+            found = dict.fromkeys(
+                ["mass", "absorbed", *wanted.statistics], error_at_a_jump(weights)
+            )
+        for name in wanted.averages if found else wanted.jumping:
+            values = wanted.averages[name](self.bundle.points[:, self.present], self.time)
+            with np.errstate(all="ignore"):
+                found[name] = error_at_a_jump(weights[self.present] * values)
         return found
 
     @property
@@ -168,12 +182,12 @@ class Forward:
         while True:
             with together(team.comm):
                 coarse, fine = trial(effort), trial(effort.finer(30))
-                errors, worst = _step_errors(wanted, coarse, fine)
+                errors, worst = _step_errors(wanted, coarse, fine, accuracy)
                 # Both may be held up alike in a bottleneck that is narrower than their errors.
                 if worst <= STEP_SHARE * accuracy and not self.engine.slope.has_splines:
                     finest = trial(replace(effort.finer(1e4), most_steps=_PATIENT))
                     if not finest.bundle.lost.any():
-                        worst = max(worst, _step_errors(wanted, fine, finest)[1] / 3)
+                        worst = max(worst, _step_errors(wanted, fine, finest, accuracy)[1] / 3)
             if worst <= STEP_SHARE * accuracy:
                 return effort, errors
             if effort.tolerance <= max(1e-7 * accuracy, TIGHTEST):
@@ -191,7 +205,9 @@ class Forward:
         sums = Sums(wanted, time, self._centre(wanted, time, effort, team))
         weights, done, blocks = np.zeros((2, GROUPS)), 0, 2  # All at the start, and the lost.
         with together(team.comm):
-            overflowing = self.cloud(0, _TRIAL, time, effort).overflowing(wanted)
+            trial = self.cloud(0, _TRIAL, time, effort)
+            overflowing = trial.overflowing(wanted)
+            at_jumps = trial.errors_at_jumps(wanted, self.sampler.jumps)
         most = 0 if overflowing else most  # More trajectories would not mend that.
         key, finished = (time, accuracy, effort, most, wanted.names, self._plain is None), None
         if saved := team.recall(*key):
@@ -216,6 +232,9 @@ class Forward:
             finished = None
             drawn, lost = team.sum(weights)
             outputs = sums.outputs(team, size / drawn)
+            for name in at_jumps.keys() & outputs.keys():
+                least = at_jumps[name] * _TRIAL / (blocks * BLOCK) * outputs[name].scale
+                outputs[name] = replace(outputs[name], error=np.maximum(outputs[name].error, least))
             totals = Totals(outputs, float(lost.sum() / drawn.sum()), blocks)
             needed = trajectories_for(totals, accuracy)
             if needed <= blocks * BLOCK * GROUPS or 2 * blocks * BLOCK * GROUPS > most:
@@ -231,7 +250,7 @@ class Forward:
                     weights[:] = 0
         with together(team.comm):
             grows = self.engine.decays and self._plain is not None
-            unseen = 10 * self.cloud(0, _TRIAL, time, effort).share_near_underflow if grows else 0.0
+            unseen = 10 * trial.share_near_underflow if grows else 0.0
         for name, output in outputs.items():
             of_mass = 0 if name in ("mean", "covariance") else mass_error / size
             share = unseen + totals.lost + of_mass + (name in overflowing)
@@ -252,7 +271,9 @@ def trajectories_for(totals: Totals, accuracy: float) -> float:
     return totals.blocks * BLOCK * GROUPS * float(max(excess, 1.0) ** (1 / _RATE))
 
 
-def _step_errors(wanted: Wanted, coarse: Cloud, fine: Cloud) -> tuple[dict[str, Real], float]:
+def _step_errors(
+    wanted: Wanted, coarse: Cloud, fine: Cloud, accuracy: float
+) -> tuple[dict[str, Real], float]:
     """Return each output's relative error from the coarser steps, and the largest of those."""
     domain, weights = wanted.domain, np.abs(fine.draw.weights) / np.abs(fine.draw.weights).sum()
     origin = np.zeros(len(domain.directions))
@@ -264,6 +285,8 @@ def _step_errors(wanted: Wanted, coarse: Cloud, fine: Cloud) -> tuple[dict[str, 
     if "mean" in gaps:
         gaps["mean"] = mean_gap(domain, first["mean"].value, second["mean"].value)
     errors = {name: np.array(replace(second[name], error=gaps[name]).relative) for name in gaps}
+    for name, gap in _magnified_gaps(wanted, coarse, fine, 0.1 / accuracy).items():
+        errors[name] = np.maximum(errors[name], replace(second[name], error=gap).relative)
 
     # A marginal's is at most the share of the mass that may have changed cells.
     moves = np.abs(np.nan_to_num(coarse.bundle.points - fine.bundle.points))
@@ -273,3 +296,20 @@ def _step_errors(wanted: Wanted, coarse: Cloud, fine: Cloud) -> tuple[dict[str, 
         shares = sum(moves[j] * wanted.points[j] / domain.lengths[j] for j in kept)
         errors[name] = errors["mass"] + weights @ np.minimum(shares, 1.0)
     return errors, float(max(errors.values()))
+
+
+def _magnified_gaps(wanted: Wanted, coarse: Cloud, fine: Cloud, factor: float) -> dict[str, Real]:
+    """Return the averages' gaps, as found from errors that are `factor` times as large.
+
+    A weight with a jump shows an error only where a point crosses it, and a trial has few points.
+    """
+    kept, lengths = coarse.present & fine.present, np.c_[list(wanted.domain.lengths)]
+    points = fine.bundle.points[:, kept]
+    moves = factor * (coarse.bundle.points[:, kept] - points)
+    moves *= (np.abs(moves) < _NEAR * lengths).all(axis=0)
+    moved, gaps = np.array(wanted.domain.inside(points + moves)), {}
+    for name, field in wanted.averages.items():
+        with np.errstate(all="ignore"):
+            terms = fine.weights[kept] * (field(moved, fine.time) - field(points, fine.time))
+        gaps[name] = np.abs(terms[np.isfinite(terms)].sum()) / (GROUPS * factor)
+    return gaps

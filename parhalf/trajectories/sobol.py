@@ -65,3 +65,16 @@ def error_of_mean(estimates: Real) -> Real:
     size = np.abs(estimates).max() or 1.0  # Their own squares could overflow, or vanish.
     spread = size * np.std(estimates / size, axis=0, ddof=1)
     return _STANDARD_ERRORS * spread / math.sqrt(len(estimates))
+
+
+def error_at_a_jump(terms: Real) -> float:
+    """Return the least relative error to expect of a sum with a jump, from all groups' terms.
+
+    One point of each group falls to either side of a jump by chance. They may all fall to the
+    same side, and then their spread shows nothing.
+    """
+    sizes = np.abs(terms[np.isfinite(terms)])
+    if not sizes.any():
+        return 0.0
+    one_point = GROUPS / float(np.sum(sizes / sizes.max()))  # The largest term's share of a group.
+    return _STANDARD_ERRORS * one_point / 2 / math.sqrt(GROUPS)

@@ -23,7 +23,7 @@ from parhalf.outputs.request import Request
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
 from parhalf.problem.domain import Kept
-from parhalf.problem.features import features
+from parhalf.problem.features import features, jumps_at
 from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
 from parhalf.problem.settings import ACCURACY, Solver
@@ -168,7 +168,8 @@ class TrajectorySolution:
         self, marginals: Mapping[str, Kept], time: float, accuracy: float, most: int, team: Team
     ) -> Totals:
         """Return the mass, the averages, the statistics, and those marginals as cell means."""
-        wanted = replace(self._wanted, marginals=marginals)
+        jumping = [name for name, field in self.request.averages.items() if jumps_at(field, time)]
+        wanted = replace(self._wanted, marginals=marginals, jumping=jumping)
         asked = marginals or self.request.averages or self.request.statistics
         # A stored velocity has no poles and is bounded, so it loses no trajectory.
         stored = not any(isinstance(field, Analytic) for field in self.problem.velocity)

@@ -23,11 +23,11 @@ from parhalf.errors import InputError
 from parhalf.evaluation.program import FieldProgram, PointField
 from parhalf.formulas.expression import apply, constant, variable
 from parhalf.problem.ends import Open
-from parhalf.problem.features import features
+from parhalf.problem.features import features, jumps_at
 from parhalf.problem.fields import Analytic, Gridded
 from parhalf.problem.problem import Problem
 from parhalf.sampling.envelope import NOISE, scattered
-from parhalf.trajectories.sobol import GROUPS, Sobol, error_of_mean
+from parhalf.trajectories.sobol import GROUPS, Sobol, error_at_a_jump, error_of_mean
 from parhalf.trajectories.sums import wrapped
 
 _MOST_BLOCKS = 64  # For the mass: a million points.
@@ -177,6 +177,7 @@ class InitialSampler:
         self.domain = problem.domain
         self.time = problem.start
         self._key = problem.initial.fields[0].key
+        self.jumps = any(jumps_at(field, self.time) for field in problem.initial.fields)
         self.density, self._in_box = initial_density(problem), in_box
         self._lengths = np.array(self.domain.lengths)
         self._periods = self._lengths * [axis.periodic for axis in self.domain.axes]
@@ -314,7 +315,8 @@ class InitialSampler:
                 ]
             blocks = max(2 * blocks, 1)
             mass, size = sums.mean(axis=1) / blocks
-            estimate = float(error_of_mean(sums.T / blocks).max())
+            least = error_at_a_jump(draw.weights) / blocks if self.jumps else 0.0
+            estimate = max(float(error_of_mean(sums.T / blocks).max()), least * size)
             if estimate <= error * size or blocks >= _MOST_BLOCKS:
                 return float(mass), float(size), estimate
 

@@ -34,6 +34,7 @@ class Wanted:
     marginals: Mapping[str, Kept]
     averages: Mapping[str, PointField]
     statistics: Collection[str]
+    jumping: Collection[str] = ()  # The averages whose weights have jumps.
 
     @property
     def names(self) -> list[str]:

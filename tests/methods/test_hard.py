@@ -50,7 +50,8 @@ def test_the_same_on_several_ranks(folder, name):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, 3, 4, 6, 9, 10, 17, 25, 46, 59, 15019, *long(12165, 12341, 15178, 15454, 15491)]
+    "seed",
+    [0, 1, 3, 4, 6, 9, 10, 17, 25, 46, 59, 15019, 17180, *long(12165, 12341, 15178, 15454, 15491)],
 )
 def test_a_random_hard_problem(tmp_path, seed):
     problem = hard_problems.drawn(seed)
