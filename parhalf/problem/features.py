@@ -91,7 +91,9 @@ def has_jumps(field: Analytic, start: float, end: float) -> bool:
     for time in np.unique(found.times).tolist():
         points, step = (each[:, found.times == time] for each in (found.points, steps))
         values = [field.anywhere([*points + n * step], time, np.nan) for n in (-1, 1, -30, 30)]
-        across, beside = np.abs(values[1] - values[0]), np.abs(np.subtract(values[2:], values[:2]))
+        with np.errstate(invalid="ignore"):  # Far out, a weight may overflow.
+            across = np.abs(values[1] - values[0])
+            beside = np.abs(np.subtract(values[2:], values[:2]))
         # At a jump, unlike a kink or a pole, nothing more changes a little farther off.
         if np.any(across > 10 * beside.sum(axis=0) + 1e-9 * np.abs(values[0])):
             return True
