@@ -154,7 +154,7 @@ class ModeSearch:
             return (spectrum, float(needs.at_ends.max())), needs
 
         kind = None if self._steady else FloquetEvolution
-        return Work(("spectrum", self._count, widen, searches), run, kind)
+        return Work(("modes", self._count, widen, searches), run, kind)
 
     def _shifts(self, first: estimates.Modes, second: estimates.Modes) -> Real:
         # Below a continuum a mode may fall as a power, and a step outward then shows little.

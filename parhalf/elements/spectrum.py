@@ -28,6 +28,7 @@ _ABOUT_A_SHIFT = 12  # Eigenvalues, with their conjugates, at first.
 _SPARE = 4  # Modes that are kept besides those that are wanted.
 _MARGIN = 1.2  # On the last rate that is wanted, since a survey's mesh is rough.
 _TIE = 1.05  # The same, for a mode that a finer mesh may put ahead of it.
+_PAST = 1.02  # On the distance of one that is wanted, which that mesh may also have moved.
 _ALIKE = 1e-2  # Of their distance from the shift: the gap between two that may be one, repeated.
 _REAL = 1e-7  # Of an eigenvalue's distance from the shift: an imaginary part that is round-off.
 _SLOW = 1e-4  # Of a shift: a rate that has lost digits to it.
@@ -37,21 +38,21 @@ _LONGER, _MOST_LONGER = 1e8, 15  # The factor between the steps that find slow r
 class Search(NamedTuple):
     """For that many eigenvalues, about a `frequency`. Some may be `repeated`.
 
-    It goes on to more if they do not `reach` that far, by the measure that it ranks them by.
+    It goes on to more until it has passed the place where a survey has seen a `wanted` one.
     """
 
     frequency: float
     number: int
     repeated: bool = True
-    reach: float = 0.0
+    wanted: complex | None = None
 
 
 @dataclass(frozen=True)
 class Spectrum:
     """By rising rate of decay, with one of each conjugate pair. `modes` is [mode, node].
 
-    The `searches` [search, field of `Search`] suffice to find them again. `complete` says that no
-    slower one turns faster.
+    The `searches` suffice to find them again. Each row has the fields of a `Search`, with the last
+    as its real and imaginary parts. `complete` says that no slower one turns faster.
     """
 
     values: Complex
@@ -79,10 +80,13 @@ def spectrum_of(
             kept = kept[np.argsort(-found[0].real[kept], kind="stable")]
             return Spectrum(found[0][kept], normalised(system, found[1][kept]), searches, True)
     finder = _Finder(system, tolerance, notes or Notes.none())
-    planned = [Search(0.0, 2 * count + 4)] if searches is None else searches.tolist()
     reached = True
-    for frequency, wanted, repeated, reach in planned:
-        reached &= finder.search(Search(frequency, int(wanted), bool(repeated), reach))
+    if searches is None:
+        finder.search(Search(0.0, 2 * count + 4))
+    else:
+        for frequency, number, repeated, *wanted in searches.tolist():
+            search = Search(frequency, int(number), bool(repeated), complex(*wanted))
+            reached &= finder.search(search)
     while len(finder.sorted()[0]) < count and finder.widen_the_first():
         pass
     complete = reached and len(finder.sorted()[0]) >= count
@@ -106,25 +110,35 @@ class _Finder:
         self._found: dict[float, tuple[Search, Complex, Complex]] = {}
 
     def search(self, search: Search) -> bool:
-        """Add a search, and return whether it has reached as far as it should."""
-        while True:
-            found = self._notes.recall(*search)
-            if found is None:
-                found = self._about(search) if search.frequency else self._about_the_origin(search)
-                self._notes.note(found, *search)
-            self._found[search.frequency] = search, found[0], found[1]
-            reached = self._reach(search.frequency) >= search.reach
-            if reached or search.number >= _MOST:
-                return reached
-            search = search._replace(number=2 * search.number)
+        """Add a search, unless one has covered it. Return whether it has passed what is wanted."""
+        frequency = search.frequency
+        if frequency not in self._found or self._found[frequency][0].number < search.number:
+            self._add(search)
+        if search.wanted is None:
+            return True
+        # The shift changes with the mesh, and the distance with it.
+        distance = _PAST * float(self._distances(frequency, np.array(search.wanted)))
+        while self._reach(frequency) < distance and not self._has_all(frequency):
+            if (number := self._found[frequency][0].number) >= _MOST:
+                return False
+            self._add(search._replace(number=2 * number))
+        return True
+
+    def _add(self, search: Search) -> None:
+        key = search.frequency, search.number, search.repeated
+        if (found := self._notes.recall(*key)) is None:
+            found = self._about(search) if search.frequency else self._about_the_origin(search)
+            self._notes.note(found, *key)
+        self._found[search.frequency] = search, found[0], found[1]
+
+    def _has_all(self, frequency: float) -> bool:
+        """Return whether a search has asked for as many eigenvalues as there are unknowns."""
+        return self._found[frequency][0].number >= self._system.grid.size - len(self._system.fixed)
 
     def widen_the_first(self) -> bool:
         """Search for twice as many about the origin, and return whether there can be more."""
-        count, unknowns = (
-            self._found[0.0][0].number,
-            self._system.grid.size - len(self._system.fixed),
-        )
-        if count >= min(_MOST, unknowns):
+        count = self._found[0.0][0].number
+        if count >= _MOST or self._has_all(0.0):
             return False
         self.search(Search(0.0, min(2 * count, _MOST)))
         return True
@@ -162,7 +176,8 @@ class _Finder:
             reach = self._distances(frequency, wanted[group]).max(initial=0.0)
             within = found[self._distances(frequency, found) <= _TIE * reach]
             number = len(within) + np.sum(within.imag > 0) + 2
-            searches.append([frequency, number, repeated[group].any(), reach / _TIE**2])
+            for value in wanted[group].tolist() or [0j]:
+                searches.append([frequency, number, repeated[group].any(), value.real, value.imag])
         return np.array(searches, float)
 
     def climb(self, count: int) -> bool:
@@ -177,9 +192,7 @@ class _Finder:
             flow = max(_frequency(self._system, sizes[0], size) for size in sizes)
             flow = min(flow, _fastest_turning(self._system, rate + values[0].real))
             covered, next_start = self._covered(rate)
-            unknowns = self._system.grid.size - len(self._system.fixed)
-            whole = self._found[0.0][0].number >= unknowns
-            if self._system.agreed(whole or covered > values.imag.max() + 2 * flow):
+            if self._system.agreed(self._has_all(0.0) or covered > values.imag.max() + 2 * flow):
                 return True
             few = self._found[0.0][0].number < _CHEAP
             if self._system.agreed(few or covered < self.shift + rate) and self.widen_the_first():
