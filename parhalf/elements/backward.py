@@ -116,7 +116,7 @@ class BackwardEvolution(Evolution):
                 final = system.unweighted(loads.values.ravel())
                 unsure = max(unsure, loads.uncertainty)
                 if math.isfinite(end):
-                    sampled = weight.at(np.ix_(*(line.points for line in self.grid.lines)))
+                    sampled = weight.at(self.grid.points)
                     indicators.observe_ripples(
                         *np.broadcast_arrays(final.reshape(self.grid.shape), sampled)
                     )
@@ -147,7 +147,7 @@ class BackwardEvolution(Evolution):
     def _beside_the_open_ends(self) -> Real:
         """Return values that rise from 0 to 1 across the last element before each open end."""
         found = np.zeros(self.grid.shape)
-        nodes = np.ix_(*(line.points for line in self.grid.lines))
+        nodes = self.grid.points
         for j, side in np.argwhere(self.grid.domain.open_ends):
             end, inner = self.grid.lines[j].edges[[-1, -2] if side else [0, 1]]
             found = np.maximum(found, ((nodes[j] - inner) / (end - inner)).clip(0) ** 3)

@@ -120,7 +120,7 @@ class CoherentEvolution(SpanEvolution):
                 f"{_LEAST:g}. Ask for no more, or end sooner."
             )
         functions = functions_of(mixtures, values)
-        ramp = phase_weight(self.grid.domain, np.ix_(*(line.points for line in self.grid.lines)))
+        ramp = phase_weight(self.grid.domain, self.grid.points)
         functions *= np.where((weights[:size] * ramp.ravel()) @ functions[0] < 0, -1, 1)
         self.earlier["functions"] = self.grid, functions[0]
         unsure = state.uncertainty + _error(search, count) + propagator.error

@@ -27,7 +27,7 @@ _FAINTEST = 1e-3  # Of an average.
 _PLACES = {2: 100, 3: 24}  # On each side of the mean, by dimension.
 
 
-class Forecast:
+class TailModel:
     """The open ends of a density toward which it falls at least as an exponential."""
 
     def __init__(self, grid: Grid, density: Real, tails: Tails) -> None:

@@ -150,7 +150,7 @@ def _tails(layout: Layout, grids: Sequence[Grid], both: Sequence[Dispersion]) ->
     sizes = np.abs(both[1].density * grid.visible).reshape(grid.shape)
     levels, depth = np.maximum(sizes / sizes.max(), 1e-300), 1.0
     for weight in _weights(layout):
-        terms = np.abs(weight.at(np.ix_(*(x.points for x in grid.lines)))) * sizes * grid.masses
+        terms = np.abs(weight.at(grid.points)) * sizes * grid.masses
         past = tails.of_average(weight, weight.time)
         beyond = np.maximum(beyond, past / (terms.sum() + past.sum() or 1.0))
         depth = min(depth, depth_of(levels, terms))

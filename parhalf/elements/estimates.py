@@ -44,13 +44,13 @@ Modes = tuple[Spectrum, float]  # With the share of a mode that lies at an open 
 def safety_for(layout: Layout, degree: int) -> float:
     """Return the factor on a gap, which is large where errors go as a small power of the degree.
 
-    That is -2 where an absorbing edge meets another, and -2 times its own at a fading end.
+    That is -2 where an absorbing edge meets another, and -2 times its own at a degenerate end.
     """
     problem, ratio, factors = layout.coefficients.problem, degree / (degree - LOWER), [SAFETY]
     mixed = problem.cut_out or any(one.fields for one in problem.conditions.values())
     if problem.domain.dim > 1 and mixed:
         factors.append(1.2 / (ratio**2 - 1))
-    for end in layout.fading.values():
+    for end in layout.degenerate.values():
         # Mass that drifts into an end never comes back to tell what the mesh has done there.
         power = min(max(abs(end.power), _LEAST_POWER), 9.0)
         factors.append(SAFETY / (ratio ** (2 * power) - 1))

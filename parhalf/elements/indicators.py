@@ -139,10 +139,10 @@ class Indicators:
 
         The `slopes` are its sizes along each axis.
         """
-        grid, nodes = self._grid, np.ix_(*(line.points for line in self._grid.lines))
+        grid = self._grid
         masses = grid.masses * grid.visible.reshape(grid.shape)
         least = (_FLAT * np.abs(projected).max() / min(grid.domain.lengths)) ** 2 * masses.sum()
-        kept = [np.abs(grid.sampled(projected, nodes, j)) for j in range(len(slopes))]
+        kept = [np.abs(grid.sampled(projected, grid.points, j)) for j in range(len(slopes))]
         total = max(np.sum(masses * np.maximum(slopes, kept) ** 2), least) or 1.0
         for j, line in enumerate(grid.lines):
             missed = np.moveaxis(masses * (slopes[j] - kept[j]) ** 2, j, 0).reshape(line.size, -1)
@@ -231,8 +231,8 @@ class Indicators:
 
 def weighted_errors(grid: Grid, density: Real, weight: Integrand) -> list[Real]:
     """Return what each element's error along each axis may add to an integral with that weight."""
-    nodes = np.ix_(*(line.points for line in grid.lines))
-    weights = grid.by_element(weight.at(nodes) * grid.masses) * grid.degree ** (len(nodes) - 1)
+    per_face = grid.degree ** (grid.domain.dim - 1)
+    weights = per_face * grid.by_element(weight.at(grid.points) * grid.masses)
     found = []
     for j, line in enumerate(grid.lines):
         errors = by_element(_tops(line), density.take(line.index.ravel(), j), j)

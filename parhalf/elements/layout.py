@@ -48,8 +48,8 @@ class Layout:
     The unknown is the density, or else its `half_density`. It goes as a negative power toward the
     walls in `poles`, each of which is (axis, end) with the least such power along that wall.
     `wells` (axis, well) are those that mass seldom leaves. Those and tails raise the `degree` from
-    its `first_degree`. `slow_exits` and `fading` are as in `walls`. An output such as a variance
-    `feels_ripples` that are too faint to matter to the density.
+    its `first_degree`. `slow_exits` and `degenerate` are as in `walls`. An output such as a
+    variance `feels_ripples` that are too faint to matter to the density.
     """
 
     coefficients: Coefficients
@@ -62,7 +62,7 @@ class Layout:
     poles: Mapping[tuple[int, int], float]
     wells: Real
     slow_exits: Mapping[tuple[int, int], float]
-    fading: Mapping[tuple[int, int], walls.FadingEnd]
+    degenerate: Mapping[tuple[int, int], walls.DegenerateEnd]
     feels_ripples: bool = False
 
     @property
@@ -184,10 +184,10 @@ def layout_for(
     for (j, side), power in exits.items():
         share = (0.1 * (goal or 1.0)) ** (1 / max(power, 0.01))
         narrowest[j, side] = degree**2 * share * domain.lengths[j]
-    fading = walls.fading_ends(coefficients, times[len(times) // 2])
+    degenerate = walls.degenerate_ends(coefficients, times[len(times) // 2])
     if spectrum or math.isinf(problem.end):
-        _require_a_return(problem, fading)
-        for (j, side), end in fading.items():
+        _require_a_return(problem, degenerate)
+        for (j, side), end in degenerate.items():
             if walls.LINEAR < end.power < 1 and domain.dim == 1:
                 narrowest[j, side] = (goal or 1.0) ** (1 / end.power) * domain.lengths[j]
     if problem.steady and domain.dim < 3:  # Otherwise small elements would shorten explicit steps.
@@ -213,7 +213,7 @@ def layout_for(
         powers,
         np.zeros((domain.dim, 0)),
         exits,
-        fading,
+        degenerate,
     )
     _require_parabolic(layout, layout.mesh)  # It has found the narrow features.
     if goal and not solver.max_modes:
@@ -235,9 +235,11 @@ def layout_for(
     return layout
 
 
-def _require_a_return(problem: Problem, fading: Mapping[tuple[int, int], walls.FadingEnd]) -> None:
+def _require_a_return(
+    problem: Problem, degenerate: Mapping[tuple[int, int], walls.DegenerateEnd]
+) -> None:
     """Refuse a limit with exits, if some paths approach an end for ever and take none of them."""
-    for (j, side), end in fading.items():
+    for (j, side), end in degenerate.items():
         stays = end.power < 1e-4 and math.isfinite(end.continuum) and not problem.term(Decay)
         if stays and problem.loses_mass and math.isinf(problem.end) and problem.domain.dim == 1:
             raise InputError(

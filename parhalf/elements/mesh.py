@@ -146,6 +146,11 @@ class Grid:
         self.shape = mesh.shape(degree)
         self.size = math.prod(self.shape)
 
+    @property
+    def points(self) -> tuple[Real, ...]:
+        """The nodes' offsets along each axis, which broadcast to `shape`."""
+        return np.ix_(*(line.points for line in self.lines))
+
     @functools.cached_property
     def masses(self) -> Real:
         return np.asarray(math.prod(np.ix_(*(line.masses for line in self.lines))))

@@ -28,7 +28,7 @@ _CONTINUOUS = (
     "the spectrum is continuous from a rate of {:.6g} on, since nothing holds the density far out "
     "along an open axis. Ask for fewer eigenvalues, or close the box"
 )
-_FADING = (
+_DEGENERATE = (
     "the spectrum is continuous from a rate of {:.4g} on, since the noise vanishes so fast at an "
     "end. Ask for fewer eigenvalues"
 )
@@ -98,10 +98,12 @@ class ModeSearch:
         ):
             refinement.limited, uncertainty = _CONTINUOUS.format(self._edge), 1.0
         # No end moves there, so every rate past that edge is the mesh's own.
-        edge = min((end.continuum for end in refinement.layout.fading.values()), default=math.inf)
+        edge = min(
+            (end.continuum for end in refinement.layout.degenerate.values()), default=math.inf
+        )
         rates = -spectrum.values[not self._coefficients.problem.loses_mass : count].real
         if self._steady and np.any(rates >= edge):
-            refinement.limited, uncertainty = _FADING.format(edge), 1.0
+            refinement.limited, uncertainty = _DEGENERATE.format(edge), 1.0
         grids, higher = [*map(refinement.mesh.grid, refinement.degrees)], (spectrum, uncertainty)
         return self._on_root(
             lambda: estimates.of_modes(

@@ -84,8 +84,7 @@ def outputs_of(
         unwatched = _UNWATCHED * abs(terms[(levels < floor) & (sizes > 0)].sum())
         found[name] = _exact(terms.sum(), scale).worse_by(loads.uncertainty * scale + unwatched)
         # A jump's loads ripple across its element, and would weigh the levels before it too.
-        nodes = np.ix_(*(line.points for line in grid.lines))
-        sampled = Integrand(average.weight, time).at(nodes) * grid.masses * sizes
+        sampled = Integrand(average.weight, time).at(grid.points) * grid.masses * sizes
         telling = 0.3 * scale < np.abs(sampled).sum() < 3 * scale
         depths[name] = depth_of(levels, sampled if telling else terms * (sizes > 0))
     if request.statistics:
@@ -99,7 +98,7 @@ def outputs_of(
         if moments and not line.axis.periodic and density.any():
             masses = np.abs(nodal * (sizes > 0)) * grid.masses
             masses /= masses.sum()
-            x = np.ix_(*(each.points for each in grid.lines))[j]
+            x = grid.points[j]
             terms = masses * ((x - np.sum(masses * x)) / line.axis.length) ** 2
             depth, faint = (
                 depth_of(levels, terms),

@@ -11,9 +11,9 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.elements import estimates
-from parhalf.elements.deepening import Forecast
-from parhalf.elements.ejection import EJECTED
+from parhalf.elements.deepening import TailModel
 from parhalf.elements.extent import LONGEST_TAIL
+from parhalf.elements.fast_zones import FAST_ZONE
 from parhalf.elements.indicators import weighted_errors
 from parhalf.elements.loads import Integrand
 from parhalf.elements.refinement import Refinement
@@ -52,11 +52,10 @@ class Miss:
 
     def remedied(self) -> bool:
         """Apply the first remedy that can do anything."""
-        if (
-            self.refinement.team.on_root(lambda: self.snapshot.ejected(self.request))
-            > self.accuracy
-        ):
-            self.refinement.limited = EJECTED
+        on_root = self.refinement.team.on_root
+        unseen = on_root(lambda: self.snapshot.errors_from_fast_zones(self.request))
+        if max(unseen.values(), default=0.0) > self.accuracy:
+            self.refinement.limited = FAST_ZONE
             return False
         if self.snapshot.mesh.domain.dim == 1:  # There a long tail is cheap to follow.
             return self._follow_the_tails() or self._cut_for_averages() or self._deepen()
@@ -74,7 +73,7 @@ class Miss:
                 for name, field in self.request.averages.items()
                 if self.outputs[name].relative > max(_FAR_OFF, self.accuracy)
             ]
-            return [self._forecast.depth(weight) for weight in weights]
+            return [self._model.depth(weight) for weight in weights]
 
         found = self.refinement.team.on_root(depths) if self._has_smooth_tails else []
         return min((depth for depth in found if depth and depth < _FAINT), default=None)
@@ -86,8 +85,8 @@ class Miss:
         return bool(plain and problem.term(Diffusion) and snapshot.states[1].density.any())
 
     @functools.cached_property
-    def _forecast(self) -> Forecast:
-        return Forecast(*self.snapshot.densities[1], self.snapshot.tails)
+    def _model(self) -> TailModel:
+        return TailModel(*self.snapshot.densities[1], self.snapshot.tails)
 
     def _deepened(self, depth: float) -> bool:
         """Resolve the density down to a depth, from the mesh that its tails are likely to need."""
@@ -103,7 +102,7 @@ class Miss:
     def _foreseen_edges(self) -> tuple[tuple[Real, ...], tuple[Real, ...]]:
         refinement, tolerance = self.refinement, self.refinement.tolerance
         level = _AT_THE_END * tolerance * refinement.depth
-        mesh = self._forecast.mesh(refinement.layout, refinement.mesh, level, _LOOSER * tolerance)
+        mesh = self._model.mesh(refinement.layout, refinement.mesh, level, _LOOSER * tolerance)
         return mesh.edges, mesh.pinned
 
     def _cut_for_averages(self) -> bool:

@@ -13,8 +13,8 @@ from parhalf.arrays import Real
 from parhalf.elements import estimates
 from parhalf.elements.bound import amplified
 from parhalf.elements.drift import has_a_potential
-from parhalf.elements.ejection import ejected
 from parhalf.elements.ends import at_corners, at_point_sources, at_poles, poles_of, with_limits
+from parhalf.elements.fast_zones import error_from_fast_zones
 from parhalf.elements.gradients import current_of, scalar_outputs
 from parhalf.elements.layout import Layout
 from parhalf.elements.mesh import Grid, Mesh
@@ -23,7 +23,7 @@ from parhalf.elements.refinement import Refinement
 from parhalf.elements.state import State
 from parhalf.elements.tails import Tails
 from parhalf.evaluation.sets import Membership
-from parhalf.outputs.checks import checked, range_of
+from parhalf.outputs.checks import bound_on, checked
 from parhalf.outputs.estimated import Estimated
 from parhalf.outputs.fields import NODAL_PLANE, Current, Slice, Values
 from parhalf.outputs.request import Request
@@ -118,8 +118,8 @@ class Snapshot:
         outputs = estimates.compared(
             self.mesh, lower, outputs, self.states, beyond, depths, norm, request, safety
         )
-        for name in self.moments(request) if self.ejected(request) else ():
-            outputs[name] = outputs[name].worse_by(self.ejected(request) * outputs[name].scale)
+        for name, error in self.errors_from_fast_zones(request).items():
+            outputs[name] = outputs[name].worse_by(error * outputs[name].scale)
         outputs |= {one.name: self._at(one.points)[0] for one in request.of(Values)}
         for name in (one.name for one in request.of(Slice)):
             outputs[name], depth = self._on_a_plane(request.samples[name], floor)
@@ -127,23 +127,18 @@ class Snapshot:
         depths |= faint | estimates.depths_of_fluxes(state, outputs)
         return checked(outputs, problem.domain, request, self.phase, state.signed), depths
 
-    def moments(self, request: Request) -> list[str]:
-        """Return the outputs whose weights have no bound."""
-        weights = request.averages.items()
-        unbounded = [name for name, f in weights if max(map(abs, range_of(f, self.phase))) > 1e30]
-        return [
-            *unbounded,
-            *(name for name in ("mean", "covariance") if name in request.statistics),
-        ]
-
-    def ejected(self, request: Request) -> float:
-        """Return their relative error from a far faster zone of the flow."""
-        return self._ejected if self.mesh.domain.open_ends.any() and self.moments(request) else 0.0
+    def errors_from_fast_zones(self, request: Request) -> dict[str, float]:
+        """Return the relative error that those leave in each output whose weight has no bound."""
+        if not self.mesh.domain.open_ends.any():
+            return {}
+        names = [n for n, f in request.averages.items() if math.isinf(bound_on(f, self.phase))]
+        names += [name for name in ("mean", "covariance") if name in request.statistics]
+        return dict.fromkeys(names, self._from_fast_zones) if names else {}
 
     @functools.cached_property
-    def _ejected(self) -> float:
-        problem = self.layout.coefficients.problem
-        return ejected(problem, self.time, *self.densities[1], self.states[1], self.tails)
+    def _from_fast_zones(self) -> float:
+        problem, (grid, density) = self.layout.coefficients.problem, self.densities[1]
+        return error_from_fast_zones(problem, self.time, grid, density, self.states[1], self.tails)
 
     @functools.cached_property
     def _driven(self) -> bool:

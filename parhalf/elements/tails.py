@@ -60,6 +60,11 @@ class Tails:
         """That of the mesh."""
         return float(self._grid.masses.sum())
 
+    def deviation(self, j: int) -> float:
+        """Return the standard deviation along an axis."""
+        size = self._grid.integral(np.abs(self._density)) or 1.0
+        return math.sqrt(self._moments(j)[1] / size)
+
     def of_mass(self) -> Real:
         """Return the share of the density's L1 norm that lies beyond each [axis, end]."""
         size = self._grid.integral(np.abs(self._density)) or 1.0
@@ -120,28 +125,34 @@ class Tails:
         """
         found, domain = self.of(weight.at), self._grid.domain
         marks = features(weight.field, time, time, far=True).beside()
-        mass = self._grid.integral(np.abs(self._density)) or 1.0
         for j in np.flatnonzero(domain.open_ends.any(axis=1)).tolist():
-            along_it, across = _CELLS.get(domain.dim, (100, 8))
-            counts = [along_it if k == j else across for k in range(domain.dim)]
-            edges, masses = zip(*map(self._slab, range(domain.dim), counts), strict=True)
-            centres = [(each[1:] + each[:-1]) / 2 for each in edges]
-            shares = [each / mass for each in masses]
-            # A feature of this coordinate alone is marked at any value of the others.
-            fullest = np.c_[[x[own.argmax()] for x, own in zip(centres, shares, strict=True)]]
-            seeds = np.hstack([marks, np.where(np.c_[: domain.dim] == j, marks, fullest)])
-            holders = [np.searchsorted(e[1:-1], x) for e, x in zip(edges, seeds, strict=True)]
-            with np.errstate(over="ignore", under="ignore"):
-                terms = mass * math.prod(np.ix_(*shares)) * np.abs(weight.at(np.ix_(*centres)))
-                at_seeds = mass * math.prod(
-                    each[n] for each, n in zip(shares, holders, strict=True)
-                )
-                np.maximum.at(terms, tuple(holders), at_seeds * np.abs(weight.at(tuple(seeds))))
-                for side in np.flatnonzero(domain.open_ends[j]):
-                    end = self._grid.lines[j].edges[-side]
-                    past = terms.compress(centres[j] > end if side else centres[j] < end, j)
+            places, terms = self._terms_along(j, weight, marks)
+            for side in np.flatnonzero(domain.open_ends[j]):
+                end = self._grid.lines[j].edges[-side]
+                past = terms.compress(places > end if side else places < end, j)
+                with np.errstate(over="ignore"):
                     found[j, side] = max(found[j, side], past.sum())
         return found
+
+    def _terms_along(self, j: int, weight: Integrand, marks: Real) -> tuple[Real, Real]:
+        """Return the centres of fine cells along an axis, and each cell's part of the integral.
+
+        A cell counts the weight at its centre, or at any of its features' `marks` that it holds.
+        """
+        dim, mass = self._grid.domain.dim, self._grid.integral(np.abs(self._density)) or 1.0
+        along_it, across = _CELLS.get(dim, (100, 8))
+        slabs = [self._slab(k, along_it if k == j else across) for k in range(dim)]
+        centres = [(edges[1:] + edges[:-1]) / 2 for edges, _ in slabs]
+        shares = [masses / mass for _, masses in slabs]
+        # A feature of this coordinate alone is marked at any value of the others.
+        fullest = np.c_[[x[own.argmax()] for x, own in zip(centres, shares, strict=True)]]
+        marks = np.hstack([marks, np.where(np.c_[:dim] == j, marks, fullest)])
+        holders = tuple(np.searchsorted(slabs[k][0][1:-1], marks[k]) for k in range(dim))
+        with np.errstate(over="ignore", under="ignore"):
+            cells = mass * math.prod(np.ix_(*shares))
+            terms = cells * np.abs(weight.at(np.ix_(*centres)))
+            np.maximum.at(terms, holders, cells[holders] * np.abs(weight.at(tuple(marks))))
+        return centres[j], terms
 
     def _slab(self, j: int, count: int) -> tuple[Real, Real]:
         """Return an axis's edges, with that many more past an open end, and the mass between."""

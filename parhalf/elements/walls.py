@@ -87,7 +87,7 @@ def slow_exits(
     return found
 
 
-class FadingEnd(NamedTuple):
+class DegenerateEnd(NamedTuple):
     """An end toward which the diffusivity vanishes faster than the distance x does.
 
     In the long run the mass within x of it goes as x to the `power`. If the diffusivity goes as
@@ -98,7 +98,9 @@ class FadingEnd(NamedTuple):
     continuum: float
 
 
-def fading_ends(coefficients: Coefficients, time: float) -> dict[tuple[int, int], FadingEnd]:
+def degenerate_ends(
+    coefficients: Coefficients, time: float
+) -> dict[tuple[int, int], DegenerateEnd]:
     """Return those among the walls and the absorbing ends, as under multiplicative noise."""
     domain, found = coefficients.domain, {}
     for j, axis in enumerate(domain.axes):
@@ -113,11 +115,11 @@ def fading_ends(coefficients: Coefficients, time: float) -> dict[tuple[int, int]
             with np.errstate(all="ignore"):
                 order = np.log(diffusivity[:, 0] / diffusivity[:, 1]) / np.log(100)
                 near, nearer = (1 + inward * distances / diffusivity).T
-                fades = (order > 1 + LINEAR) & (
+                vanishes = (order > 1 + LINEAR) & (
                     np.abs(near - nearer) < 0.1 * np.abs(nearer) + LINEAR
                 )
-            if fades.any():
+            if vanishes.any():
                 rates = diffusivity[:, 1] * (nearer / distances[1]) ** 2 / 4 + decay[:, 1]
-                continuum = rates[fades & (order > 2 - LINEAR)].min(initial=np.inf)
-                found[j, side] = FadingEnd(float(nearer[fades].min()), float(continuum))
+                continuum = rates[vanishes & (order > 2 - LINEAR)].min(initial=np.inf)
+                found[j, side] = DegenerateEnd(float(nearer[vanishes].min()), float(continuum))
     return found

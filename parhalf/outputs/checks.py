@@ -21,6 +21,7 @@ from parhalf.problem.domain import Domain, Kept
 from parhalf.problem.fields import Analytic, Field
 from parhalf.problem.sphere import Spherical
 
+_UNBOUNDED = 1e30
 _ROUND_OFF = 1e-13
 
 
@@ -93,6 +94,12 @@ def range_of(field: Field, time: float) -> tuple[float, float]:
     cell = [Interval(*np.clip(axis.limits, -1e100, 1e100)) for axis in field.domain.axes]
     low, high, _ = enclose(field.function, *cell, Interval(np.float64(time), np.float64(time)))
     return float(np.fmax(low, -1e300) if low < 1e300 else -1e300), float(np.fmin(high, 1e300))
+
+
+def bound_on(field: Field, time: float) -> float:
+    """Return one on a field's size. It is infinite if it only comes from how far out one looks."""
+    bound = max(map(abs, range_of(field, time)))
+    return bound if bound < _UNBOUNDED else math.inf
 
 
 def _with_breach(output: Estimated, breach: Real) -> Estimated:

@@ -307,7 +307,7 @@ def _magnified_gaps(wanted: Wanted, coarse: Cloud, fine: Cloud, factor: float) -
     points = fine.bundle.points[:, kept]
     moves = factor * (coarse.bundle.points[:, kept] - points)
     moves *= (np.abs(moves) < _NEAR * lengths).all(axis=0)
-    moved, gaps = np.array(wanted.domain.inside(points + moves)), {}
+    moved, gaps = points + moves, {}
     for name, field in wanted.averages.items():
         with np.errstate(all="ignore"):
             terms = fine.weights[kept] * (field(moved, fine.time) - field(points, fine.time))

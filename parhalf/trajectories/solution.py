@@ -15,7 +15,7 @@ from cachetools import LRUCache
 from parhalf.arrays import Real
 from parhalf.errors import InputError
 from parhalf.formulas.formula import Formula
-from parhalf.outputs.checks import checked, range_of
+from parhalf.outputs.checks import bound_on, checked
 from parhalf.outputs.estimated import Estimated
 from parhalf.outputs.fields import NODAL_PLANE, Values
 from parhalf.outputs.output import dataset_name
@@ -188,8 +188,8 @@ class TrajectorySolution:
         with together(team.comm):
             lacking = lost_tails(self.request, self.engine, self.forward.sampler, time)
         for name, field in self.request.averages.items():
-            bound = max(map(abs, range_of(field, time)))
-            if totals.lost and bound < 1e100:  # What is lost may lie where the weight is largest.
+            # What is lost may lie where the weight is largest.
+            if totals.lost and math.isfinite(bound := bound_on(field, time)):
                 lacking[name] = max(lacking.get(name, 0.0), totals.lost * size * bound)
         for name in lacking.keys() & outputs.keys():
             outputs[name] = outputs[name].worse_by(lacking[name])

@@ -12,8 +12,6 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from statistics import NormalDist
-from typing import Protocol
 
 import numpy as np
 from cachetools import LRUCache
@@ -27,16 +25,14 @@ from parhalf.problem.features import features, jumps_at
 from parhalf.problem.fields import Analytic, Gridded
 from parhalf.problem.problem import Problem
 from parhalf.sampling.envelope import NOISE, scattered
+from parhalf.trajectories.mixture import WIDER, Broad, Component, Gaussian, Student, refitted
 from parhalf.trajectories.sobol import GROUPS, Sobol, error_at_a_jump, error_of_mean
-from parhalf.trajectories.sums import wrapped
 
 _MOST_BLOCKS = 64  # For the mass: a million points.
 _FITTING = 4096  # Points for one round of the fit.
 _FAR_OUT = 256  # Probes of the tails, for each component and width.
-_FEW_QUANTILES = 1 << 14
 _MOST_COMPONENTS, _MOST_ROUNDS = 12, 12
 _HEAVIEST = 10.0  # The largest weight that is left alone, over the mean.
-_WIDER = 1.25  # A Gaussian over the density that it covers, so that the weights fall in the tails.
 _LEAST_SHARE = 1 / 64  # Of the points, for each component.
 NEGLIGIBLE = 1e-14  # A weight over the mean. Such points are not followed.
 _TAIL = 30.0, 1e30  # Lengths from the box, between which a long tail is sampled.
@@ -70,90 +66,6 @@ def _has_both_signs(field: Gridded, time: float) -> bool:
     return bool(samples.min() < -max(8 * grid.epsilon, NOISE) * samples.max() - grid.quantum)
 
 
-def _normal(turns: Real, many: bool) -> Real:
-    """Return the normal quantiles. For a few, importing SciPy's would take far longer than they."""
-    if not many and turns.size <= _FEW_QUANTILES:
-        quantiles = map(NormalDist().inv_cdf, turns.ravel().tolist())
-        return np.fromiter(quantiles, float, turns.size).reshape(turns.shape)
-    from scipy.special import ndtri
-
-    return np.asarray(ndtri(turns))
-
-
-class Component(Protocol):
-    def points(self, turns: Real, many: bool = False) -> Real:
-        """Return points (axis, point), for some in the unit cube. `many` more will follow."""
-
-    def density(self, points: Real) -> Real: ...
-
-
-@dataclass(frozen=True)
-class Broad:
-    """Uniform, but with Cauchy's tails along the `unbounded` axes."""
-
-    lengths: Real
-    unbounded: list[int]
-
-    def points(self, turns: Real, many: bool = False) -> Real:
-        places = turns.copy()
-        places[self.unbounded] = 0.5 + np.tan(np.pi * (turns[self.unbounded] - 0.5)) / 4
-        return places * self.lengths[:, None]
-
-    def density(self, points: Real) -> Real:
-        scaled = 4 * (points[self.unbounded] / self.lengths[self.unbounded, None] - 0.5)
-        return np.prod(4 / np.pi / (1 + scaled**2), axis=0) / self.lengths.prod()
-
-
-@dataclass(frozen=True)
-class Gaussian:
-    """`factor` is the Cholesky factor of its covariance. A period of zero stands for none."""
-
-    mean: Real
-    factor: Real
-    periods: Real
-
-    def standard(self, turns: Real, many: bool) -> Real:
-        """Return the quantiles at some points of the unit cube, before the `factor`."""
-        return _normal(turns, many)
-
-    def points(self, turns: Real, many: bool = False) -> Real:
-        offsets = self.factor @ self.standard(turns, many)
-        # What would wrap past the far side is dropped, so that one image gives its density.
-        periodic = self.periods > 0
-        wraps = (np.abs(offsets[periodic]) > self.periods[periodic, None] / 2).any(axis=0)
-        return np.where(wraps, np.nan, self.mean[:, None] + offsets)
-
-    def offsets(self, points: Real) -> Real:
-        return wrapped(points - self.mean[:, None], self.periods)
-
-    def density(self, points: Real) -> Real:
-        normal = np.linalg.inv(self.factor) @ self.offsets(points)
-        scale = np.prod(np.diag(self.factor) * math.sqrt(2 * math.pi))
-        return np.exp(-0.5 * np.einsum("jp,jp->p", normal, normal)) / scale
-
-
-class Student(Gaussian):
-    """The product of Student's densities with two degrees of freedom, along the `factor`'s columns.
-
-    Past the edge of a set in a far tail, mass falls as an exponential, which a Gaussian would
-    not cover. Sobol's points also take that edge far better if it is normal to one of their axes.
-    """
-
-    @classmethod
-    def like(cls, gaussian: Gaussian, lengths: Real) -> Student:
-        """Return one with a Gaussian's principal axes, the shortest first."""
-        axes, widths, _ = np.linalg.svd(gaussian.factor / lengths[:, None])
-        factor = lengths[:, None] * (axes * widths)[:, ::-1] / _WIDER
-        return cls(gaussian.mean, factor, gaussian.periods)
-
-    def standard(self, turns: Real, many: bool) -> Real:
-        return np.asarray((2 * turns - 1) / np.sqrt(2 * turns * (1 - turns)))
-
-    def density(self, points: Real) -> Real:
-        standard = np.linalg.inv(self.factor) @ self.offsets(points)
-        return np.prod((2 + standard**2) ** -1.5, axis=0) / abs(np.linalg.det(self.factor))
-
-
 @dataclass(frozen=True)
 class Draw:
     """Points with their weights, their values of the density, and the group that each is in.
@@ -177,7 +89,7 @@ class InitialSampler:
         self.domain = problem.domain
         self.time = problem.start
         self._key = problem.initial.fields[0].key
-        self.jumps = any(jumps_at(field, self.time) for field in problem.initial.fields)
+        self._fields = problem.initial.fields
         self.density, self._in_box = initial_density(problem), in_box
         self._lengths = np.array(self.domain.lengths)
         self._periods = self._lengths * [axis.periodic for axis in self.domain.axes]
@@ -201,6 +113,11 @@ class InitialSampler:
                 "mass, or a box that fits it more closely."
             )
 
+    @functools.cached_property
+    def jumps(self) -> bool:
+        """Whether a formula of the start has a jump."""
+        return any(jumps_at(field, self.time) for field in self._fields)
+
     def emphasising(self, rare: Sequence[tuple[Callable[[Real], Real], Real]]) -> InitialSampler:
         """Return a sampler of the same density, with many points wherever one of some functions
         times the density is large. Each function comes with points at which that is so.
@@ -221,7 +138,7 @@ class InitialSampler:
 
     def for_random_paths(self) -> InitialSampler:
         """Return a sampler whose weights are more even. Their spread adds to that of the noise."""
-        closer, share = copy.copy(self), _WIDER ** (1 / self.domain.dim - 1)
+        closer, share = copy.copy(self), WIDER ** (1 / self.domain.dim - 1)
         closer._gaussians = [replace(one, factor=share * one.factor) for one in self._gaussians]
         return closer
 
@@ -414,7 +331,7 @@ class InitialSampler:
             parts = self._shares[:, None] * [c.density(draw.points) for c in self._components]
             parts *= weights / parts.sum(axis=0)
             self._gaussians = [
-                _refitted(gaussian, draw.points, part)
+                refitted(gaussian, draw.points, part)
                 for gaussian, part in zip(self._gaussians, parts[1:], strict=True)
             ]
             shares = np.maximum(parts.sum(axis=1) / parts.sum(), _LEAST_SHARE)
@@ -422,17 +339,3 @@ class InitialSampler:
             if 0.05 * _FITTING < effective < 1.05 * best:
                 return
             best = max(best, effective)
-
-
-def _refitted(gaussian: Gaussian, points: Real, weights: Real) -> Gaussian:
-    """Return the Gaussian of some weighted points. The fewer they are, the less it moves."""
-    if not weights.max() > 1e-100:
-        return gaussian
-    weights, offsets = weights / weights.sum(), gaussian.offsets(points)
-    trust = 1 / (1 + 2 * len(points) * (weights @ weights))
-    shift = offsets @ weights
-    offsets -= shift[:, None]
-    found, before = _WIDER**2 * (offsets * weights) @ offsets.T, gaussian.factor @ gaussian.factor.T
-    covariance = trust * found + (1 - trust) * before
-    factor = np.linalg.cholesky(covariance + 1e-13 * np.diag(np.diag(covariance)))
-    return Gaussian(gaussian.mean + shift, factor, gaussian.periods)

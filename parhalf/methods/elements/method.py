@@ -92,7 +92,7 @@ class Elements(Method):
         return True
 
     def remedy(self, plan: Plan) -> str:
-        if any(end.power < 1 for end in plan.study.fading.values()):
+        if any(end.power < 1 for end in plan.study.degenerate.values()):
             return "Use the logarithm of the distance from the end at which the noise vanishes."
         return super().remedy(plan)
 

@@ -18,27 +18,26 @@ from parhalf.problem.features import features
 from parhalf.problem.problem import Problem
 
 _FAR_FASTER = 1e3  # A zone's speed, over that of the bulk.
-EJECTED = (
+FAST_ZONE = (
     "the little mass that reaches a far faster zone of the flow may go far enough to decide a "
     "statistic or an average. Drop those outputs, or close the box"
 )
 
 
-def ejected(
+def error_from_fast_zones(
     problem: Problem, time: float, grid: Grid, density: Real, state: State, tails: Tails
 ) -> float:
     """Return how far that mass may have moved the mean, over the deviation."""
     span, masses, found = time - problem.start, np.abs(density) * grid.masses, 0.0
     if not (0 < span < math.inf and masses.any()):
         return found
-    nodes, size = np.ix_(*(line.points for line in grid.lines)), masses.sum()
+    size = masses.sum()
     for j in np.flatnonzero(problem.domain.open_ends.any(axis=1)).tolist():
         field = problem.velocity[j]
         if not (field.steady and features(field, time, time, far=True).points.size):
             continue
-        velocity, mean = Integrand(field, time), np.sum(masses * nodes[j]) / size
-        deviation = math.sqrt(np.sum(masses * (nodes[j] - mean) ** 2) / size)
-        speeds = velocity.at(nodes)
+        velocity, deviation = Integrand(field, time), tails.deviation(j)
+        speeds = velocity.at(grid.points)
         fast = _FAR_FASTER * (np.sum(masses * np.abs(speeds)) / size + deviation / span)
         past = tails.of_average(velocity, time) / size
         past *= past > fast * tails.of_mass()
