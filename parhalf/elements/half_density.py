@@ -23,8 +23,8 @@ from parhalf.elements.indicators import Indicators
 from parhalf.elements.loads import Integrand, Loads
 from parhalf.elements.mesh import Grid
 from parhalf.elements.notes import Observe, Stride
+from parhalf.elements.petsc_stepper import PetscStepper
 from parhalf.elements.state import Needs, State
-from parhalf.elements.stepping import Stepper
 from parhalf.elements.system import System
 from parhalf.errors import InputError
 from parhalf.parallel.world import together
@@ -82,7 +82,7 @@ class HalfDensityEvolution(Evolution):
     def _stepped(
         self, stride: Stride, start: float, end: float, factorise: bool, observe: Observe
     ) -> Stride:
-        stepper = Stepper(self.system, start, end, implicit=False, factorise=False)
+        stepper = PetscStepper(self.system, start, end, implicit=False, factorise=False)
         stride = stepper.advance(stride, self.tolerance, math.sqrt(self.depth), observe)
         return replace(stride, error=2 * stride.error)  # A root's relative error counts twice.
 

@@ -15,7 +15,7 @@ from parhalf.elements.snapshot import Outputs, Snapshot
 from parhalf.elements.solution import ElementSolution
 from parhalf.elements.spectrum import Spectrum
 from parhalf.elements.state import Needs, State, Underway
-from parhalf.elements.stepping import refuse_own_options
+from parhalf.elements.petsc_stepper import refuse_own_options
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.messages import log
 from parhalf.methods.journals import restored_journal, saved_journal
