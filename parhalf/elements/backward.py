@@ -21,6 +21,7 @@ from parhalf.elements.loads import Integrand
 from parhalf.elements.notes import Stride
 from parhalf.elements.state import Needs
 from parhalf.elements.system import System
+from parhalf.evaluation.coefficients import Values
 from parhalf.problem.fields import Field
 from parhalf.problem.schedule import Breaks
 
@@ -65,6 +66,9 @@ class BackwardSystem(System):
 
     def densities(self, values: Real, times: Real | None = None) -> Real:
         return values + self._held
+
+    def values(self, time: float) -> Values:
+        return super().values(self.mirror - time)
 
     def source(self, time: float) -> Real:
         outflows = self._assembled(self.mirror - time)[1]

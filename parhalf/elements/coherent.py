@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -192,7 +192,9 @@ def coherent_sets_of(
 
     def attempt() -> Outputs:
         work = Work(("coherent sets",), run, CoherentEvolution)
-        both = refinement.refined(work, nested=False, factorised=True), refinement.checked(work)
+        lower = refinement.refined(work, nested=False, factorised=True)
+        higher = refinement.checked(work)
+        both = lower, replace(higher, uncertainty=higher.uncertainty + refinement.missed_at_cusps)
         grids = [*map(refinement.mesh.grid, refinement.degrees)]
         levels.append(float((both[1].densities.min(1) / both[1].densities.max(1)).min()))
         return team.on_root(lambda: _outputs(grids, both, wanted, request))

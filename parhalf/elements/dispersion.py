@@ -104,6 +104,7 @@ def dispersion_of(layout: Layout, accuracy: float, team: Team, memory: float) ->
                 break
         levels.append(min(higher.level, depth))
         unsure = higher.uncertainty + _ROUND_OFF + SAFETY * float(beyond.sum())
+        unsure += refinement.missed_at_cusps
         pairs = [(one.drift, one.diffusivity) for one in (lower, higher)]
         return team.on_root(
             lambda: dispersion_outputs(problem.domain, pairs[0], pairs[1], SAFETY, unsure)

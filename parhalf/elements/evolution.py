@@ -395,11 +395,12 @@ class Evolution:
         """Return the stride to the end, by the cheapest scheme."""
         seconds = self._layout.factor_seconds(self.grid.mesh) if factorise else math.inf
         depth = min(self.depth, self._growing)
-        scheme = cheapest(self.system, stride.y, start, end, self.tolerance, depth, seconds)
-        if scheme:
-            return scheme.advance(stride, self.tolerance, depth, observe)
+        if self._stops is None:  # Only a Krylov space gives many times at once.
+            scheme = cheapest(self.system, stride.y, start, end, self.tolerance, depth, seconds)
+            if scheme:
+                return scheme.advance(stride, self.tolerance, depth, observe)
         return propagate(
-            self.system, stride, end - start, self.tolerance, depth, observe, self._stops
+            self.system, stride, start, end, self.tolerance, depth, observe, self._stops
         )
 
     def _finished(

@@ -158,7 +158,7 @@ class BackwardSolver:
         work = Work(("from start", time, *(target.name for target in targets)), run)
         lower, moved = self._far_enough(work, targets, time)
         higher, unsure = refinement.checked(work)
-        unsure += _SLOW * moved + refinement.layout.missed_at_exits(refinement.mesh)
+        unsure += _SLOW * moved + refinement.missed_at_cusps
         coarse, fine = map(refinement.mesh.grid, refinement.degrees)
         return Solved((coarse, fine), (lower, higher), unsure)
 

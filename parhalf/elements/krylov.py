@@ -7,7 +7,7 @@ and Novati, 2004; van den Eshof and Hochbruck, 2006). Only oscillation limits a 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.linalg import expm, lapack, schur, solve_sylvester
@@ -39,12 +39,11 @@ _FIRST = 1e6
 _FORGOTTEN = 1e-5  # Of a step: the earliest time in it that is checked.
 
 
-def scales_of(system: System, y: Real, span: float, start: float = 0.0) -> Real:
-    """Return what each entry of y is measured against, over that span of time."""
+def scales_of(system: System, y: Real, span: float, times: Sequence[float]) -> Real:
+    """Return what each entry of y is measured against, over a span that has those times."""
     count = system.grid.size
     density = np.abs(y[:count]) * system.visible
     if system.has_source:
-        times = (start + span * np.array([0.02, 0.37, 0.98])).tolist()
         filling = min(span, 1e3 / (system.stiffness or 1 / span))
         density = density + np.max([system.gain(time, filling) for time in times], axis=0)
     peak = float(density.max()) or 1.0
@@ -57,13 +56,14 @@ def scales_of(system: System, y: Real, span: float, start: float = 0.0) -> Real:
 def propagate(
     system: System,
     stride: Stride,
-    span: float,
+    start: float,
+    end: float,
     tolerance: float,
     depth: float,
     observe: Observe,
     stops: Real | None = None,
 ) -> Stride:
-    """Return the stride to the end of that span. Collective.
+    """Return the stride to the end of a span in which G is steady. Collective.
 
     An error counts against the density at its own node, or a `depth` times the peak if that is
     more. The stride also keeps y at any `stops`, which are times within the span. Each step's
@@ -72,12 +72,12 @@ def propagate(
     passed = np.empty((0, len(stride.y))) if stride.passed is None else stride.passed
     ahead = np.zeros(0) if stops is None else stops[len(passed) :]
     y, done, errors, step = stride.y, stride.elapsed, stride.error, stride.step
-    failures, growth = 0, _GROWTH
+    failures, growth, span, time = 0, _GROWTH, end - start, (start + end) / 2
     # Between two ends no mode oscillates. Elsewhere a long step could mistake one for stiff.
     axes = system.grid.domain.axes
-    oscillates = len(axes) > 1 or axes[0].periodic
+    oscillates, values = len(axes) > 1 or axes[0].periodic, system.values(time)
     while done < span and (y[-1] or np.abs(y[: system.grid.size]).max() > 1e-300):
-        rate = system.crossing_rate(y[: system.grid.size]) if oscillates else 0.0
+        rate = system.crossing_rate(y[: system.grid.size], [values]) if oscillates else 0.0
         # Whatever oscillates that fast has been followed to its end by then.
         crossing = max(1 / rate, _FORGOTTEN * step) if rate else math.inf
         step = step or min(_GROWTH * crossing, _FIRST / (system.stiffness or 1 / span))
@@ -86,7 +86,9 @@ def propagate(
             length = min(length, _RANGE * ahead[0])
         inner = ahead[ahead - done <= length] - done
         earliest = min(crossing, max(inner.min(initial=np.inf), _FORGOTTEN * length))
-        times, states, error, rows = _step(system, y, length, earliest, tolerance, depth, inner)
+        times, states, error, rows = _step(
+            system, time, y, length, earliest, tolerance, depth, inner
+        )
         if not len(times):
             step, failures, growth = length / 4, failures + 1, _WARY_GROWTH
             if failures > _RETRIES:
@@ -107,6 +109,7 @@ def propagate(
 
 def _step(
     system: System,
+    time: float,
     y: Real,
     length: float,
     crossing: float,
@@ -119,7 +122,7 @@ def _step(
     Times from `crossing` on are checked. The last result is y at the `stops` that lie so far.
     """
     count, gamma = system.grid.size, 4.0 ** round(math.log(_SHIFT * length, 4))
-    scales = scales_of(system, y, length)
+    scales = scales_of(system, y, length, [time])
     # In this metric advection is skew, and diffusion is symmetric.
     weights = 1 / scales
     weights[:count] *= np.sqrt(system.masses / system.masses.max())
@@ -133,7 +136,7 @@ def _step(
     norm = math.sqrt((start * weights) @ metric(start * weights))
     basis[0], before = start * weights / norm, np.zeros((len(times), 0))
     for size in range(1, _SIZES[-1] + 1):
-        vector = system.resolve(0.0, gamma, basis[size - 1] / weights) * weights
+        vector = system.resolve(time, gamma, basis[size - 1] / weights) * weights
         first = np.linalg.norm(vector)
         for _ in range(2):  # Twice is enough for orthogonality.
             parts = basis[:size] @ metric(vector)

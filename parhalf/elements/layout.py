@@ -13,12 +13,12 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.elements import drift, extent, far_field, walls
-from parhalf.elements.divides import require_no_divide
 from parhalf.elements.lines import lines_of
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.partition import extended, first_mesh
 from parhalf.elements.sets.form import flux_on
+from parhalf.elements.zeros import inner_cusps, require_no_divide
 from parhalf.errors import InputError
 from parhalf.evaluation.coefficients import Coefficients
 from parhalf.evaluation.sets import Membership
@@ -38,6 +38,7 @@ LOWER = 2  # The degrees by which the companion is below the answer.
 _TIMES = 7  # At which unsteady coefficients are looked at.
 _PROBES = 512
 _TANGENT = 1e-9  # A speed through a wall, over the largest along that axis, that is round-off.
+_BOTH_SIDES = 4.0  # The error at a cusp inside the box, over that at one on an end.
 _POLE = 1e-3  # Of an axis: the widest element that holds a pole.
 
 
@@ -48,7 +49,7 @@ class Layout:
     The unknown is the density, or else its `half_density`. It goes as a negative power toward the
     walls in `poles`, each of which is (axis, end) with the least such power along that wall.
     `wells` (axis, well) are those that mass seldom leaves. Those and tails raise the `degree` from
-    its `first_degree`. `slow_exits` and `degenerate` are as in `walls`. An output such as a
+    its `first_degree`. `cusps` and `degenerate` are as in `walls`. An output such as a
     variance `feels_ripples` that are too faint to matter to the density.
     """
 
@@ -61,7 +62,7 @@ class Layout:
     half_density: bool
     poles: Mapping[tuple[int, int], float]
     wells: Real
-    slow_exits: Mapping[tuple[int, int], float]
+    cusps: tuple[walls.Cusp, ...]
     degenerate: Mapping[tuple[int, int], walls.DegenerateEnd]
     feels_ripples: bool = False
 
@@ -82,12 +83,15 @@ class Layout:
         """Return the layout with a degree that takes fewer nodes for the many e-folds of a tail."""
         return replace(self, degree=max(self.degree, 12)) if self.mesh.domain.dim == 2 else self
 
-    def missed_at_exits(self, mesh: Mesh) -> float:
-        """Return the share of the mass that its `slow_exits` may put in the wrong place."""
-        return sum(
-            (np.diff(mesh.edges[j])[-side] / (self.degree**2 * mesh.domain.lengths[j])) ** power
-            for (j, side), power in self.slow_exits.items()
-        )
+    def missed_at_cusps(self, mesh: Mesh) -> float:
+        """Return the share of the mass that its `cusps` may put in the wrong place."""
+        missed = 0.0
+        for j, place, power, plane in self.cusps:
+            width = mesh.width_at(j, place) if plane else np.diff(mesh.edges[j]).max()
+            if width:
+                sides = 1 if place in (0, mesh.domain.lengths[j]) else _BOTH_SIDES
+                missed += sides * (width / (self.degree**2 * mesh.domain.lengths[j])) ** power
+        return missed
 
     def factor_entries(self, mesh: Mesh) -> float:
         """Return about those of the LU factors, for nested dissection."""
@@ -173,18 +177,15 @@ def layout_for(
         counts = np.minimum(counts, fitting).tolist() if goal else fitting.tolist()
     for j in domain.having(Pole):
         counts[j] = max(counts[j], 2)
-    coefficients = Coefficients(problem)
+    coefficients, midway = Coefficients(problem), times[len(times) // 2]
     _require_well_posed(coefficients, times)
     if spectrum or math.isinf(problem.end):
         require_no_divide(coefficients, times)
     mesh = first_mesh(problem, times, counts)
     powers = walls.poles_at_walls(coefficients, times)
     narrowest = {end: _POLE * domain.lengths[end[0]] for end in powers}
-    exits = walls.slow_exits(coefficients, times)
-    for (j, side), power in exits.items():
-        share = (0.1 * (goal or 1.0)) ** (1 / max(power, 0.01))
-        narrowest[j, side] = degree**2 * share * domain.lengths[j]
-    degenerate = walls.degenerate_ends(coefficients, times[len(times) // 2])
+    cusps = (*walls.cusps_at_exits(coefficients, midway), *inner_cusps(coefficients, midway))
+    degenerate = walls.degenerate_ends(coefficients, midway)
     if spectrum or math.isinf(problem.end):
         _require_a_return(problem, degenerate)
         for (j, side), end in degenerate.items():
@@ -192,13 +193,13 @@ def layout_for(
                 narrowest[j, side] = (goal or 1.0) ** (1 / end.power) * domain.lengths[j]
     if problem.steady and domain.dim < 3:  # Otherwise small elements would shorten explicit steps.
         narrowest = walls.layers(coefficients) | narrowest
-    if solver.max_modes or not goal:
-        narrowest = {}
-    for (j, side), width in narrowest.items():
-        while (
-            np.diff(mesh.edges[j])[-side] > width and (graded := mesh.graded(j, side)) is not mesh
-        ):
-            mesh = graded
+    if goal and not solver.max_modes:
+        for (j, side), width in narrowest.items():
+            mesh = mesh.closing_in(j, side * domain.lengths[j], width)
+        for j, place, power, plane in cusps:
+            share = goal * (1e-3 if domain.dim == 1 else 0.05)  # On a line more nodes cost little.
+            spacing = share ** (1 / max(power, 0.01)) * domain.lengths[j]
+            mesh = mesh.closing_in(j, place, degree**2 * spacing) if plane else mesh
     if goal and not solver.max_modes and domain.dim > 1:
         for point in sources:
             mesh = mesh.toward(point)
@@ -212,7 +213,7 @@ def layout_for(
         half_density,
         powers,
         np.zeros((domain.dim, 0)),
-        exits,
+        cusps,
         degenerate,
     )
     _require_parabolic(layout, layout.mesh)  # It has found the narrow features.

@@ -91,6 +91,27 @@ class Mesh:
             return self
         return self._with(axis, end + _GRADED * (inner - end))
 
+    def closing_in(self, axis: int, place: float, width: float) -> Mesh:
+        """Return the mesh graded toward an edge at that place, down to elements of that width."""
+        edges, least = self.edges[axis], 1e5 * nudge_for(self.domain.axes[axis])
+        while (n := self._edge_at(axis, edges, place)) is not None:
+            sides = edges[max(n - 1, 0) : n + 2] - edges[n]
+            if not (wide := sides[np.abs(sides) > max(width, least)]).size:
+                break
+            edges = np.union1d(edges, edges[n] + np.outer(_GRADED, wide))
+        return self._with(axis, edges)
+
+    def width_at(self, axis: int, place: float) -> float:
+        """Return the largest of the elements that touch a place. Past the mesh it is zero."""
+        edges = self.edges[axis]
+        if (n := self._edge_at(axis, edges, place)) is not None:
+            return float(np.diff(edges)[max(n - 1, 0) : n + 1].max())
+        return float(np.diff(edges)[(edges[:-1] < place) & (place < edges[1:])].max(initial=0.0))
+
+    def _edge_at(self, axis: int, edges: Real, place: float) -> int | None:
+        n = int(np.abs(edges - place).argmin())
+        return n if abs(edges[n] - place) < 1e3 * nudge_for(self.domain.axes[axis]) else None
+
     def toward(self, point: Sequence[float]) -> Mesh:
         """Return the mesh with ever smaller elements toward a point that lies on its edges."""
         edges = []

@@ -89,6 +89,7 @@ class ModeSearch:
         oblique = self._resolve_oblique_waves()
         lower, moved = refinement.lengthened(self._search(False), self._shifts)
         spectrum, uncertainty = refinement.checked(self._search(False))
+        uncertainty += refinement.missed_at_cusps
         if not (spectrum.complete and (self._surveyed or spectrum).complete):
             refinement.limited, uncertainty = _INCOMPLETE if self._steady else _UNSETTLED, 1.0
         if not oblique:

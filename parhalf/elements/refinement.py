@@ -48,7 +48,7 @@ _ADDING_UP = 6.0  # The steps' errors in a tail over those in the bulk, where th
 _FORESEEN = 100.0  # The slack on a mesh that was made for a tail, whose indicators overstate.
 _GRADINGS = 3  # Toward a singularity, after which the outputs may be good enough.
 _UNRESOLVED = 0.05  # An error that shows a layer which is still thinner than its element.
-_LENGTHENINGS = 5
+_LENGTHENINGS = 20, 5  # On a line, and on more axes.
 _OUTWARD = 0.05  # Of the mesh, for each. Much farther out, rounding would move the eigenvalues.
 _ROUND_OFF = 1e-11  # Of an eigenvalue, over the spectrum's extent.
 _FUTILE = 1e-6  # A tolerance over the first, below which the mesh is not to blame for a miss.
@@ -124,6 +124,10 @@ class Refinement:
         large = nodes > kind.shared_from and self.mesh.domain.dim > 1
         return self.team.size == 1 or (large and has_parallel_solver())
 
+    @property
+    def missed_at_cusps(self) -> float:
+        return self.layout.missed_at_cusps(self.mesh)
+
     def can_factorise(self, mesh: Mesh | None = None) -> bool:
         return self.layout.memory(mesh or self.mesh, self.team.size, True) <= self._memory
 
@@ -188,7 +192,7 @@ class Refinement:
         """
         result = self.refined(work, nested=False, factorised=True)
         moved, before = shifts(result, result), math.inf
-        for _ in range(_LENGTHENINGS):
+        for _ in range(_LENGTHENINGS[self.mesh.domain.dim > 1]):
             mesh, longer = self.mesh, self._longer(outward)
             if longer is mesh:
                 break

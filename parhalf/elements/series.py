@@ -79,5 +79,5 @@ def _accounts(
     outputs = estimates.compared(
         last.mesh, lower, higher, last.states, shares, {}, 0.0, request, safety
     )
-    missed = last.layout.missed_at_exits(last.mesh)
+    missed = last.layout.missed_at_cusps(last.mesh)
     return {name: one.worse_by(missed * one.scale) for name, one in outputs.items()}

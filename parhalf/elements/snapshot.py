@@ -110,7 +110,7 @@ class Snapshot:
         for name, error in at_poles(grid, density, poles, self.phase, request).items():
             if name in outputs:
                 outputs[name] = outputs[name].worse_by(error)
-        if time != problem.start and (missed := self.layout.missed_at_exits(self.mesh)):
+        if time != problem.start and (missed := self.layout.missed_at_cusps(self.mesh)):
             outputs = {name: one.worse_by(missed * one.scale) for name, one in outputs.items()}
         beyond = estimates.beyond_the_mesh(self.tails, outputs, self.phase, request)
         norm = grid.integral(np.abs(density))

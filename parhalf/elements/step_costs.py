@@ -12,8 +12,11 @@ from parhalf.elements.stepping import Stepper, noise_on, spectral_radius
 from parhalf.elements.system import System
 from parhalf.integrate.stabilised import longest_for, stages_for
 
-_SLOPE_NS = 9.0  # For each node and axis.
+_CALL_SECONDS, _NODE_SECONDS = 4e-5, 9e-9  # Of a slope: for Python, and for each node and axis.
+_SETTING_UP = 1e-3  # Python's seconds about a factorisation.
 _SOLVES = 10.0  # What a span by Krylov spaces costs, over one factorisation.
+_SOLVES_A_DECADE = 3.0  # More, for each by which a tail lies below the peak.
+_DEEP = 1e-4  # The depth from which steps may be cheaper than that in a plane.
 _STAGES, _STABLE = 6, 3.3  # Of Dormand and Prince's rule, and its longest step times the radius.
 _IMPLICIT = 150.0  # What an implicit step costs, in slopes.
 _A_NODE = 18.0  # What its iterations cost for each node that the flow passes, likewise.
@@ -38,8 +41,9 @@ def cheapest(
 
     `factor_seconds` is the time of one factorisation, and infinite if the memory has no room.
     """
-    grid, steady, factorise = system.grid, system.problem.steady, math.isfinite(factor_seconds)
-    if steady and factorise and (grid.domain.dim < 3 or grid.cut):
+    grid, factorise = system.grid, math.isfinite(factor_seconds)
+    small_factors = grid.domain.dim == 1 or (grid.domain.dim == 2 and depth > _DEEP)
+    if system.problem.steady and factorise and (small_factors or grid.cut):
         return None
     if grid.cut:  # A sliver would hold explicit steps back without limit.
         return PetscStepper(system, start, end, implicit=True, factorise=True)
@@ -47,7 +51,9 @@ def cheapest(
     factored = grid.domain.dim > 1 and factorise and tolerance * depth < _GMRES_FLOOR
     explicit, stabilised, implicit = work.explicit(), work.stabilised(), work.implicit(factored)
     least = min(explicit, stabilised, implicit)
-    if steady and 1e-9 * _SLOPE_NS * grid.size * grid.domain.dim * least > _SOLVES * factor_seconds:
+    seconds = least * (_CALL_SECONDS + _NODE_SECONDS * grid.size * grid.domain.dim)
+    solves = _SOLVES - _SOLVES_A_DECADE * math.log10(depth)
+    if seconds > solves * (factor_seconds + _SETTING_UP) and system.is_steady_between(start, end):
         return None
     if least == stabilised:
         return StabilisedStepper(system, start, end)
@@ -60,23 +66,28 @@ class _Work:
     def __init__(
         self, system: System, y: Real, start: float, end: float, tolerance: float, depth: float
     ) -> None:
-        self._system, self._start, self._span = system, start, end - start
+        self._system, self._span = system, end - start
         self._tolerance, self._depth = tolerance, depth
-        self._crossings = system.crossing_rate(y[: system.grid.size]) * self._span
+        shares = [0.5] if system.problem.steady else [0.12, 0.38, 0.62, 0.88]
+        self._times = [start + share * self._span for share in shares]
+        self._samples = [*map(system.values, self._times)]
+        self._crossings = system.crossing_rate(y[: system.grid.size], self._samples) * self._span
 
     def explicit(self) -> float:
         return _STAGES * max(self._stiffness / _STABLE, self._accurate_steps(5))
 
     def stabilised(self) -> float:
         # Its stable region is narrow where the flow outweighs the diffusion.
-        steps = self._accurate_steps(4) + 0.6 * self._system.undamped_rate() * self._span
+        steps = (
+            self._accurate_steps(4) + 0.6 * self._system.undamped_rate(self._samples) * self._span
+        )
         steps = max(steps, self._stiffness / longest_for(self._tolerance))
         return steps * (1 + stages_for(self._stiffness / steps))
 
     def implicit(self, factored: bool) -> float:
         cost = _IMPLICIT * self._accurate_steps(5) * (_FACTORED if factored else 1)
         if self._system.grid.domain.dim > 2:  # Without factors, GMRES must follow the flow.
-            cost += _A_NODE * self._system.courant_rate() * self._span
+            cost += _A_NODE * self._system.courant_rate(self._samples) * self._span
         return cost
 
     def _accurate_steps(self, order: int) -> float:
@@ -86,9 +97,7 @@ class _Work:
     @functools.cached_property
     def _stiffness(self) -> float:
         """The spectral radius times the span."""
-        system = self._system
         # A tail's solve is dear, and so is worth a closer look at an unsteady diffusivity.
-        shares = [0.5] if system.problem.steady or self._depth == 1 else [0.12, 0.38, 0.62, 0.88]
-        times = [self._start + share * self._span for share in shares]
+        system, times = self._system, self._times[:: 1 if self._depth < 1 else 2]
         radii = [spectral_radius(system, time, noise_on(system), 8)[0] for time in times]
         return self._span * sum(radii) / len(radii)

@@ -37,7 +37,8 @@ class Stepper(abc.ABC):
         """
         system, count, span = self._system, self._system.grid.size, self._span
         y, time, step = stride.y, stride.elapsed, stride.step
-        self._scales = scales = scales_of(system, y, span, self._start)
+        times = [self._start + share * span for share in (0.02, 0.37, 0.98)]
+        self._scales = scales = scales_of(system, y, span, times)
         scales[:count] *= np.where(system.visible > 0, 1.0, _HIDDEN)
         if not (time and step):  # Otherwise it goes on from a stop.
             step = min(span / 100, 0.1 / (system.stiffness or 1 / span))

@@ -23,12 +23,14 @@ from parhalf.elements.sets.form import CutForm
 from parhalf.elements.supply import Gains, Supply
 from parhalf.elements.walls import LINEAR
 from parhalf.elements.wells import PinnedFactorisation
-from parhalf.evaluation.coefficients import Coefficients
+from parhalf.evaluation.coefficients import Coefficients, Values
 from parhalf.parallel.direct import Factorisation
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
 from parhalf.problem.ends import Absorbing, GivenDensity
+from parhalf.problem.schedule import just_after
 from parhalf.problem.terms.decay import Decay
+from parhalf.sampling.envelope import scattered
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -39,6 +41,7 @@ _VANISHES = 1e-9  # Of its largest value: a diffusivity that is none.
 _ROUND_OFF = 1e-16  # What each visit to a node adds to a solve's relative error.
 _VISITS = 1e7, 1e12  # The range of their limit, before a well is pinned.
 _DIFFERENCE = 1e-4  # Of the time gone by: the step for the rate of an end's density.
+_MOMENTS = 32  # At which the coefficients must be the same, for a span to be steady.
 _MOST_PINS = {1: 128, 2: 32}  # By dimension. Each takes a factorisation to find.
 
 
@@ -300,27 +303,48 @@ class System:
         nodes = np.arange(self.grid.size, dtype=np.int32)
         return coo_array((self.masses * (self.comm.rank == 0), (nodes, nodes)))
 
+    def values(self, time: float) -> Values:
+        with together(self.comm):
+            return self.form.values(time)
+
+    def is_steady_between(self, start: float, end: float) -> bool:
+        """Return whether G is the same throughout a span in which nothing is rough in time."""
+        if self.problem.steady or self._cut:
+            return self.problem.steady
+        first, last = just_after(start, end), just_after(end, start)
+        values, source = self.values(first), self.source(first)
+        for time in (last, *(first + scattered(_MOMENTS, [last - first])[0]).tolist()):
+            same_values = values.equals(self.values(time))
+            same_source = np.array_equal(source, self.source(time))
+            if not self.comm.allreduce(same_values and same_source, op=min):
+                return False
+        return True
+
     @functools.cached_property
     def stiffness(self) -> float:
         """The rate at which a typical node would lose its mass, if its neighbours had none."""
-        rates = self._rates(lambda speed, diffusivity, gap: speed / gap + diffusivity / gap**2)
+
+        def rate(speed: Real, diffusivity: Real, gap: Real) -> Real:
+            return speed / gap + diffusivity / gap**2
+
+        rates = self._rates(rate, self.form.samples)
         return float(np.median(rates[rates > 0])) if rates.any() else 0.0
 
-    def courant_rate(self) -> float:
+    def courant_rate(self, samples: Sequence[Values]) -> float:
         """Return how many nodes the flow passes in a unit of time, where it is fastest."""
-        return float(self.agreed(self._rates(lambda speed, _, gap: speed / gap).max()))
+        return float(self.agreed(self._rates(lambda speed, _, gap: speed / gap, samples).max()))
 
-    def undamped_rate(self) -> float:
+    def undamped_rate(self, samples: Sequence[Values]) -> float:
         """Return the fastest rate of advection that diffusion does not outweigh."""
 
         def rate(speed: Real, diffusivity: Real, gap: Real) -> Real:
             return speed**2 / (speed * gap + diffusivity + 1e-300)
 
-        return float(self.agreed(self._rates(rate).max()))
+        return float(self.agreed(self._rates(rate, samples).max()))
 
-    def crossing_rate(self, density: Real) -> float:
+    def crossing_rate(self, density: Real, samples: Sequence[Values]) -> float:
         """Return how many elements the flow crosses in a unit of time, where the density is."""
-        rates = self._rates(lambda speed, _, gap: speed / gap / self.grid.degree)
+        rates = self._rates(lambda speed, _, gap: speed / gap / self.grid.degree, samples)
         weights = self.masses * self.visible * np.abs(density)
         if self.has_source:
             source = self.visible * np.abs(self.source(self.problem.start))
@@ -459,11 +483,14 @@ class System:
         nodes = np.ravel_multi_index(places, self.grid.shape)
         return [*np.setdiff1d(nodes[self._pinnable.ravel()[nodes]], self.fixed).tolist()]
 
-    def _rates(self, rate: Callable[[Real, Real, Real], Real]) -> Real:
-        """Return at each node a function of the speed, diffusivity and spacing, over all axes."""
+    def _rates(self, rate: Callable[[Real, Real, Real], Real], samples: Sequence[Values]) -> Real:
+        """Return at each node a function of the speed, diffusivity and spacing, over all axes.
+
+        It is the largest for some `samples` of the coefficients.
+        """
         form, zero = self.form, np.zeros(())
         largest = np.zeros(form.weights.shape)
-        for values in form.samples:
+        for values in samples:
             total = sum(
                 rate(
                     np.abs(values.velocity.get(j, zero)),

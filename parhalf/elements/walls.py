@@ -61,21 +61,28 @@ def poles_at_walls(
     return found
 
 
-def slow_exits(
-    coefficients: Coefficients, times: tuple[float, ...]
-) -> dict[tuple[int, int], float]:
-    """Return the absorbing ends at which the diffusivity vanishes as a fractional power.
+class Cusp(NamedTuple):
+    """A `place` along an `axis` at which the diffusivity vanishes as a fractional power.
 
-    With K = x^a and v x / K = q, what a mesh lets out has an error of its last spacing to the power
-    |1 - a - q|. Each end has that power.
+    With K = x^a and v x / K = q at a distance x, what a mesh lets through has an error of its last
+    spacing to the `power` |1 - a - q|. No mesh closes in on one that is not a `plane`.
     """
-    domain, found = coefficients.domain, {}
+
+    axis: int
+    place: float
+    power: float
+    plane: bool = True
+
+
+def cusps_at_exits(coefficients: Coefficients, time: float) -> list[Cusp]:
+    """Return those on the absorbing ends."""
+    domain, found = coefficients.domain, []
     for j, axis in enumerate(domain.axes):
         for side in (side for side in (0, 1) if issubclass(axis.ends[side], Absorbing)):
             points = [*scattered(16, domain.lengths)[:, :, None]]
             distances = np.array([1e-7, 1e-9]) * max(axis.length, 1e-4 * abs(axis.origin))
             points[j] = axis.length - distances if side else distances
-            values = coefficients.at(points, times[len(times) // 2], finite=False)
+            values = coefficients.at(points, time, finite=False)
             inward = values.velocity.get(j, np.zeros(())) * (-1 if side else 1)
             diffusivity = np.broadcast_to(values.diffusivity.get((j, j), 0.0), (16, 2))
             with np.errstate(all="ignore"):
@@ -83,7 +90,7 @@ def slow_exits(
                 spare = 1 - power - (inward * distances / diffusivity)[:, 1]
             fractional = (power > LINEAR) & (power < 1 - LINEAR)
             if fractional.any():
-                found[j, side] = float(np.abs(spare[fractional]).min())
+                found.append(Cusp(j, side * axis.length, float(np.abs(spare[fractional]).min())))
     return found
 
 

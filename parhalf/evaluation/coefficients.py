@@ -45,6 +45,15 @@ class Values:
     reactivity: dict[Place, Real]  # For each end or edge that is permeable.
     supplied: dict[Place, Real]  # The influx or the density, for each that has one.
 
+    def equals(self, other: Values) -> bool:
+        """Return whether some values of the same coefficients are the very same."""
+        return all(map(np.array_equal, self._arrays(), other._arrays()))
+
+    def _arrays(self) -> list[Real]:
+        tables = self.velocity, self.diffusivity, self.reactivity, self.supplied
+        single = [one for one in (self.decay, self.source) if one is not None]
+        return [*single, *(entry for table in tables for entry in table.values())]
+
     def matrices(self, shape: tuple[int, ...], dim: int) -> Real:
         """Return K as [point..., row, column]."""
         whole = np.zeros((*shape, dim, dim))
