@@ -27,7 +27,6 @@ class Diagonalisation:
         fixed.flat[system.fixed] = True
         self._rates = [np.zeros(line.size) for line in grid.lines]
         self._forward, self._backward = dict[int, Real](), dict[int, Real]()
-        self._operators: dict[int, Real] = {}
         for j, line in enumerate(grid.lines):
             if not (diffusivity := system.mean_diffusivity(j, time)).any():
                 continue
@@ -40,8 +39,6 @@ class Diagonalisation:
             values, vectors = np.linalg.eigh(stiffness / np.outer(roots, roots))
             self._rates[j] = values.clip(0)
             self._forward[j], self._backward[j] = vectors.T * roots, vectors / np.c_[roots]
-            # Its zeros are exact, so that a peak's round-off does not reach the tails.
-            self._operators[j] = -stiffness / np.c_[line.masses]
         self._time, self._first, self._factors = time, self._typical(time), np.ones(grid.domain.dim)
         self.rates = np.ravel(sum(np.ix_(*self._rates)))
 
@@ -63,14 +60,6 @@ class Diagonalisation:
         for axis, matrix in (self._forward if forward else self._backward).items():
             found = _along(matrix, found, axis + 1)
         return found.reshape(values.shape)
-
-    def slope(self, y: Real) -> Real:
-        """Return the part of G y that it inverts."""
-        grid, found = self._system.grid, np.zeros(len(y))
-        density = y[: grid.size].reshape(grid.shape)
-        for axis, matrix in self._operators.items():
-            found[: grid.size] += self._factors[axis] * _along(matrix, density, axis).ravel()
-        return found
 
     def resolve(self, step: float, right: Real) -> Real:
         """Return about the y for which y - step G y is `right`."""

@@ -24,7 +24,7 @@ from parhalf.problem.terms.diffusion import Diffusion
 MISSED = 'the output points miss the density. Give more of them, or output.sampling = "cells"'
 _FAINT = 1e-4  # Of a marginal's peak. No mesh that is affordable gives digits to values below it.
 _FAR_OFF = 0.3  # An average's relative error, from which ripples decide its depth.
-_AT_THE_END = 2e-3  # Of the tolerance at a depth: the level to which a mesh is meant to reach.
+_AT_THE_END = 1e-4  # Of the tolerance at a depth: the level to which a mesh is meant to reach.
 _LOOSER = 20.0  # An element's top coefficient over the tolerance. Its error is far below that.
 _TAIL = 0.1  # Of the accuracy: the share of an output that may lie past one open end.
 _LONG_TAIL = (

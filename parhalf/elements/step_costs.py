@@ -15,7 +15,7 @@ from parhalf.integrate.stabilised import longest_for, stages_for
 _CALL_SECONDS, _NODE_SECONDS = 4e-5, 9e-9  # Of a slope: for Python, and for each node and axis.
 _SETTING_UP = 1e-3  # Python's seconds about a factorisation.
 _SOLVES = 10.0  # What a span by Krylov spaces costs, over one factorisation.
-_SOLVES_A_DECADE = 3.0  # More, for each by which a tail lies below the peak.
+_SOLVES_A_DECADE = 6.0  # More, for each by which a tail lies below the peak.
 _DEEP = 1e-4  # The depth from which steps may be cheaper than that in a plane.
 _STAGES, _STABLE = 6, 3.3  # Of Dormand and Prince's rule, and its longest step times the radius.
 _IMPLICIT = 150.0  # What an implicit step costs, in slopes.

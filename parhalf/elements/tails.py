@@ -149,7 +149,7 @@ class Tails:
         marks = np.hstack([marks, np.where(np.c_[:dim] == j, marks, fullest)])
         holders = tuple(np.searchsorted(slabs[k][0][1:-1], marks[k]) for k in range(dim))
         with np.errstate(over="ignore", under="ignore"):
-            cells = mass * math.prod(np.ix_(*shares))
+            cells = mass * np.asarray(math.prod(np.ix_(*shares)))
             terms = cells * np.abs(weight.at(np.ix_(*centres)))
             np.maximum.at(terms, holders, cells[holders] * np.abs(weight.at(tuple(marks))))
         return centres[j], terms

@@ -58,9 +58,9 @@ def inner_cusps(coefficients: Coefficients, time: float) -> list[Cusp]:
         zeros, powers = zeros[:, slow], powers[slow]
         for which, plane in _surfaces(coefficients, j, zeros):
             others = (k for k in range(len(zeros)) if k != j)
-            orders = (_powers(coefficients, j, zeros[:, which], time, k)[0] for k in others)
+            across = (_powers(coefficients, j, zeros[:, which], time, k)[0] for k in others)
             # Noise along another axis crosses a surface that is oblique or curved.
-            if plane or not any((order < LINEAR).any() for order in orders):
+            if plane or not any((order < LINEAR).any() for order in across):
                 found.append(Cusp(j, float(zeros[j, which][0]), float(powers[which].min()), plane))
     return found
 

@@ -81,7 +81,7 @@ class StabilisedRule:
 
     def _damped(self, slope: Slope, y: Array) -> tuple[Array, Array]:
         """Return y after the recurrence, and its last slope."""
-        change, share, pace = np.zeros(y.shape), 0.0, 0.0
+        change, share, pace = np.zeros_like(y), 0.0, 0.0
         for gain, inertia in self._recurrence:
             last = slope(share, y)
             change *= inertia

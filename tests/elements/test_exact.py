@@ -11,7 +11,7 @@ from support import long
 
 import parhalf
 from parhalf.elements import spectrum
-from parhalf.elements.stepping import SplitStepper
+from parhalf.elements.stabilised import StabilisedStepper
 from parhalf.report import advice
 
 
@@ -219,8 +219,8 @@ def test_the_estimates_count_a_long_tail_and_a_singular_wall(tmp_path):
 
 def test_a_stiff_diffusion_beside_an_unsteady_flow(monkeypatch):
     """A wave drifts along a channel, and fades as its walls' slowest mode."""
-    spans, advance = [], SplitStepper.advance
-    monkeypatch.setattr(SplitStepper, "advance", lambda *a: spans.append(a) or advance(*a))
+    spans, advance = [], StabilisedStepper.advance
+    monkeypatch.setattr(StabilisedStepper, "advance", lambda *a: spans.append(a) or advance(*a))
     channel = parhalf.Box(length=[2 * math.pi, 0.5], boundary=["periodic", "absorbing"])
     flow = parhalf.Flow(channel, ["cos(t)", 0], diffusivity=[1, 0.02])
     start = "(1 + cos(x))*sin(2*pi*y)"
@@ -232,3 +232,39 @@ def test_a_stiff_diffusion_beside_an_unsteady_flow(monkeypatch):
     assert found == pytest.approx(exact / (2 * math.exp(-0.16 * math.pi**2)), abs=1e-5)
     assert result["mass"][0] + result["absorbed"][0].sum() == pytest.approx(2, rel=1e-10)
     assert spans
+
+
+def test_a_search_goes_on_until_it_has_passed_a_surveyed_mode(monkeypatch):
+    """A finer mesh may put more fast modes nearer to the shift than the survey has counted."""
+    needed = spectrum._Finder.needed
+
+    def too_few(*arguments):
+        searches = needed(*arguments)
+        searches[:, 1] = 2
+        return searches
+
+    monkeypatch.setattr(spectrum._Finder, "needed", too_few)
+    plane = parhalf.Box(origin=[-4, -4], length=8, boundary="open")
+    flow = parhalf.Flow(plane, ["-x - 8.2*y", "8.2*x - y"], diffusivity=0.5)
+    result = flow.solve(eigenvalues=2, marginals=[], accuracy=1e-2)
+    assert result["decay_rate"] == pytest.approx([0, 1], abs=1e-2)
+    assert result["frequency"] == pytest.approx([0, 8.2], abs=1e-1)
+
+
+@pytest.mark.parametrize("kick", ["200*(mod(t, 1.37) < 0.002)", "200*(mod(t, 1.37) < 0.002) + t/9"])
+def test_a_train_of_kicks(kick):
+    """Between them the first is steady, and the second only nearly so."""
+    line = parhalf.Box(origin=-3, length=6, boundary="open")
+    flow = parhalf.Flow(line, f"-x + {kick}", noise=0.3)
+    start = parhalf.Density(line, point=[0])
+    result = flow.solve(start, 3, marginals=[], statistics=["mean"], accuracy=1e-4)
+    exact = sum(200 * math.expm1(0.002) * math.exp(1.37 * n - 3) for n in range(3))
+    exact += (2 + math.exp(-3)) / 9 * ("t/9" in kick)
+    assert result["mean"][-1, 0] == pytest.approx(exact, abs=2e-5)
+
+
+def test_the_rates_of_a_square_root_process_with_a_pole_at_its_wall():
+    half_line = parhalf.Box(length=5, boundary=[["wall", "open"]])
+    flow = parhalf.Flow(half_line, "0.1 - x", noise="sqrt(2*x)")
+    result = flow.solve(eigenvalues=4, marginals=[], accuracy=1e-5)
+    assert result["decay_rate"] == pytest.approx([0, 1, 2, 3], abs=3e-5)
