@@ -30,6 +30,7 @@ from parhalf.problem.fields import Analytic, Field
 Weight = Callable[[tuple[Real, ...]], Real]  # A function of offsets that broadcast.
 
 _FAR = 1e3  # An element's weight in the variance, from which its loads need more care.
+_FAINT = 1e-4  # Of a field's integral: a load whose digits the whole's tolerance does not keep.
 _AT_ONCE = 1 << 20  # Samples.
 _BUDGET = 1 << 25  # Samples in all, besides those of the elements themselves.
 _ON_A_LINE = 1 << 15  # The same in cells, for one dimension.
@@ -102,19 +103,46 @@ class Integrand:
         return tuple(x + np.copysign(nudge_for(axis), axis.length / 2 - x) for axis, x in pairs)
 
     def loads_for_moments(self, grid: Grid, tolerance: float) -> Loads:
-        """Return the loads, with those of far elements as accurate as the variance needs them."""
-        loads, lines = self.loads(grid, tolerance), grid.lines
-        offsets = np.ix_(*((line.points / line.axis.length - 0.5) for line in lines))
+        """Return the loads, with those of far elements as accurate as the variance needs them.
+
+        A faint peak may decide a tail's output, and so gets digits of its own.
+        """
+        loads, importance = self.loads(grid, tolerance), None
+        offsets = np.ix_(*((line.points / line.axis.length - 0.5) for line in grid.lines))
         squares = sum(x**2 for x in offsets) * np.ones(grid.shape)
         moment = np.vdot(squares, np.abs(loads.values)) / (loads.size or 1.0)
-        if not (moment and squares.max() > max(_FAR * moment, len(lines))):
+        if moment and squares.max() > max(_FAR * moment, grid.domain.dim):
+            importance = 1 + grid.by_element(squares) / moment
+        faint = self._faint_peaks(grid, loads)
+        if importance is None and not faint.any():
             return loads
-        return self.loads(grid, tolerance, 1 + grid.by_element(squares) / moment)
+        return self.loads(grid, tolerance, importance, faint)
 
-    def loads(self, grid: Grid, tolerance: float, importance: Real | None = None) -> Loads:
+    def _faint_peaks(self, grid: Grid, loads: Loads) -> NDArray[np.bool_]:
+        """Return which elements have a feature that stands out in them, but not in the whole."""
+        points = features(self.field, self.time, self.time, far=True).beside()
+        ends = np.array([edges[[0, -1]] for edges in grid.mesh.edges])
+        points = points[:, ((ends[:, :1] <= points) & (points <= ends[:, 1:])).all(axis=0)]
+        found = np.zeros([line.count for line in grid.lines], bool)
+        if points.size:
+            holders = np.array([x.element_of(p) for x, p in zip(grid.lines, points, strict=True)])
+            volumes = math.prod(line.widths[n] for line, n in zip(grid.lines, holders, strict=True))
+            seen = grid.by_element(loads.values)[*holders]  # About a node's share of the integral.
+            stands_out = np.abs(self.at(tuple(points))) * volumes > grid.degree ** len(ends) * seen
+            found[*holders[:, stands_out & (seen < _FAINT * loads.size)]] = True
+        return found
+
+    def loads(
+        self,
+        grid: Grid,
+        tolerance: float,
+        importance: Real | None = None,
+        apart: NDArray[np.bool_] | None = None,
+    ) -> Loads:
         """Return the loads. Each cell may miss about that share of the field's integral.
 
-        That integral is weighted by each element's `importance`, if that is given.
+        That integral is weighted by each element's `importance`, if that is given. In the elements
+        that stand `apart`, it is also that share of their own.
         """
         dim, lines = grid.domain.dim, grid.lines
         alive = grid.cut.alive if grid.cut else np.ones([line.count for line in lines])
@@ -122,7 +150,7 @@ class Integrand:
         low = np.array([line.edges[e] for line, e in zip(lines, elements, strict=True)])
         widths = np.array([line.widths[e] for line, e in zip(lines, elements, strict=True)])
         cells, each = _Cells(elements, low, widths), (grid.degree + 3) ** dim
-        totals, size, signed = np.zeros(grid.size), 0.0, False
+        totals, by_element, size, signed = np.zeros(grid.size), np.zeros(alive.size), 0.0, False
         budget = _BUDGET // each if dim > 1 else _ON_A_LINE
         stride, weighted, missed = max(_AT_ONCE // each, 1), 0.0, 0.0
         finest = 16 * np.c_[[nudge_for(line.axis) for line in lines]]
@@ -132,7 +160,12 @@ class Integrand:
             weights = np.ones(len(cells)) if importance is None else importance[*cells.elements]
             worst = weights * uncertainties.max(axis=1)
             last = (cells.widths < finest).any(axis=0)
-            rough = np.flatnonzero(~last & (worst > tolerance * (weighted + weights @ sizes)))
+            unsure = worst > tolerance * (weighted + weights @ sizes)
+            owners = np.ravel_multi_index(tuple(cells.elements), alive.shape)
+            if apart is not None:
+                own = (by_element + np.bincount(owners, sizes, alive.size))[owners]
+                unsure |= apart.ravel()[owners] & (uncertainties.max(axis=1) > tolerance * own)
+            rough = np.flatnonzero(~last & unsure)
             rough, most = (
                 rough[np.argsort(-worst[rough], kind="stable")],
                 budget // 4 if level else 0,
@@ -142,6 +175,7 @@ class Integrand:
             done = np.ones(len(cells), bool)
             done[rough] = False
             weighted += weights[done] @ sizes[done]
+            by_element += np.bincount(owners, sizes * done, alive.size)
             missed += _AT_A_POLE * weights[last] @ sizes[last]
             if grid.cut:
                 crossed = np.flatnonzero(done & grid.cut.crossed[*cells.elements])

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parhalf.arrays import Real
+from parhalf.arrays import IntArray, Real
 from parhalf.evaluation.coefficients import Coefficients
 from parhalf.outputs.estimated import Estimated, mean_gap
 from parhalf.parallel.team import Team
@@ -79,9 +79,13 @@ class Extrapolation:
 
     def steps(self, pace: float) -> Real:
         """Return the shortest level's, for about that many in a unit of time."""
-        spans = np.diff(self._stops)
-        counts = _LEVELS[-1] * np.ceil(pace * spans / _LEVELS[-1] - 1e-9).clip(1).astype(int)
-        return np.asarray(np.repeat(spans / counts, counts))
+        counts = self._counts(pace)
+        return np.asarray(np.repeat(np.diff(self._stops) / counts, counts))
+
+    def _counts(self, pace: float) -> IntArray:
+        """Return how many of those lie between each stop and the next."""
+        longest = np.ceil(pace * np.diff(self._stops) / _LEVELS[-1] - 1e-9)
+        return np.asarray(_LEVELS[-1] * longest.clip(1), int)
 
     def add(self, totals: Real, block: int, count: int, pace: float, centres: Real) -> None:
         """Add a block of that many paths. Moments are taken about the `centres` [time, axis]."""
@@ -93,6 +97,7 @@ class Extrapolation:
             _Walker(self._coefficients, points, weights / count, self.order) for _ in _LEVELS
         ]
         times = (self.problem.start + np.append(0.0, np.cumsum(steps))).tolist()
+        ends = np.cumsum(self._counts(pace))[np.isin(self._stops[1:], self.times)]
         for n, increment in enumerate(brownian.increments(np.repeat(steps / 2, 2)), 1):
             for walker, level in zip(walkers, _LEVELS, strict=True):
                 walker.pending = increment if (n - 1) % level == 0 else walker.pending + increment
@@ -100,7 +105,7 @@ class Extrapolation:
                     walker.begin(times[(n - level) // 2], times[(n + level) // 2])
                 elif n % level == 0:
                     walker.finish()
-            if n % 2 == 0 and times[n // 2] > self.times[frame] - steps[n // 2 - 1] / 2:
+            if n == 2 * ends[frame]:
                 draws = _DRAWS // 2 if self.wanted.marginals else 0
                 normal = random.standard_normal((draws, dim, count))
                 for own, walker in zip(totals, walkers, strict=True):
