@@ -261,3 +261,38 @@ def test_a_weight_with_a_logarithmic_pole_is_told():
     flow = parhalf.Flow(parhalf.Box(length=1, boundary="wall"), [0], diffusivity=1)
     with pytest.raises(parhalf.AccuracyError):
         flow.solve(averages={"f": "1/(x*(1 - log(x))^2)"}, marginals=[])
+
+
+def test_a_faint_narrow_peak_far_out_decides_a_tail():
+    line = parhalf.Box(origin=-3, length=6, boundary="open")
+    start = "exp(-x^2) + 1e-12*exp(-(x - 30)^2/1e-4)"
+    result = parhalf.Flow(line, "-x", diffusivity=0.5).solve(
+        start, 0.1, accuracy=1e-4, marginals=[], averages={"far": "x > 15"}
+    )
+    assert result["average_far"] == pytest.approx(1e-14 * math.sqrt(math.pi), rel=1e-4, abs=0)
+
+
+def test_a_smooth_start_of_both_signs_needs_no_root_for_modes(caplog):
+    flow = parhalf.Flow(parhalf.Box(length=[2 * math.pi] * 2), [0, 0], diffusivity=0.05)
+    result = flow.solve(
+        "cos(x) + 1e-3*cos(30*y)",
+        0.01,
+        method="modes",
+        accuracy=1e-8,
+        marginals=[],
+        statistics=["dissipation"],
+    )
+    exact = 0.05 * (math.exp(-0.001) + 9e-4 * math.exp(-0.9))
+    assert result["dissipation"][-1] == pytest.approx(exact, rel=1e-8)
+    assert "spike" not in caplog.text
+
+
+def test_particles_give_a_frame_that_follows_a_break_closely():
+    """The steps before the break are longer than the time from there to the frame."""
+    box = parhalf.Box(origin=-2, length=[4] * 4, boundary="open", axes=list("xyzw"))
+    flow = parhalf.Flow(box, [0] * 4, diffusivity="0.01 + 10*(0.98 < t < 1)")
+    start = parhalf.Density(box, point=[0] * 4)
+    result = flow.solve(
+        start, 2, times=[1, 2], accuracy=0.05, marginals=[], statistics=["covariance"]
+    )
+    assert result["covariance"][:, 0, 0] == pytest.approx([0.42, 0.44], rel=0.05)

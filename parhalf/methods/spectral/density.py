@@ -26,14 +26,13 @@ from parhalf.methods.spectral.evolution import Evolution
 from parhalf.methods.spectral.run import Origin, SpectralRun
 from parhalf.methods.spectral.scalar import scalar_outputs
 from parhalf.methods.spectral.squares import SumOfSquares
-from parhalf.methods.spectral.start import planned_roots
+from parhalf.methods.spectral.start import planned_start
 from parhalf.outputs.request import Request
 from parhalf.parallel.block import Block
 from parhalf.parallel.world import together
 from parhalf.problem.domain import Domain
 from parhalf.problem.ends import Open, Wall
 from parhalf.problem.terms.diffusion import Diffusion
-from parhalf.spaces import kinds
 from parhalf.spaces.discretisation import Discretisation
 from parhalf.spaces.generator import Generator
 from parhalf.spaces.space import Grid, Record, Space
@@ -140,13 +139,9 @@ class DensityRun(SpectralRun):
         return Goal(self.solver.target, sensitivities, problem.start, problem.end, rough)
 
     def _projected(self) -> State:
-        start, cutoff = self.problem.start, self.solver.cutoff
-        roots, self.size = planned_roots(self.plan)
+        start = self.problem.start
+        roots, self.size, summands = planned_start(self.plan)
         self.signed = any(root.sign < 0 for root in roots)
-        summands = [
-            kinds.initial_field(field, 1.0, start, cutoff, self.comm)
-            for field in self.problem.initial.summands
-        ]
         goal = self._goal(len(summands))
         space, rows, errors = self.resolution.start(summands, goal, self._monitor.poll)
         self.unseen = (np.max([one.unseen(space.cutoff) for one in summands], axis=0) / 2).tolist()

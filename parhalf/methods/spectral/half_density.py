@@ -17,7 +17,7 @@ from parhalf.methods.spectral.evolution import Evolution, transport
 from parhalf.methods.spectral.functions import FunctionTransport
 from parhalf.methods.spectral.run import Origin, SpectralRun
 from parhalf.methods.spectral.squares import SumOfSquares
-from parhalf.methods.spectral.start import planned_roots
+from parhalf.methods.spectral.start import planned_start
 from parhalf.outputs.output import dataset_name
 from parhalf.outputs.request import Request
 from parhalf.parallel.block import Block
@@ -93,7 +93,7 @@ class HalfDensityRun(SpectralRun):
         return record, blocks
 
     def _projected(self, poll: Poll) -> State:
-        roots, size = planned_roots(self.plan)
+        roots, size, _ = planned_start(self.plan)
         self.squares = SumOfSquares.of(roots, size)
         space, rows, errors = self.resolution.start(roots, self._goal(), poll)
         self.unseen = np.max([root.unseen(space.cutoff) for root in roots], axis=0).tolist()

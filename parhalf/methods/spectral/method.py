@@ -20,7 +20,7 @@ from parhalf.methods.spectral import cost, review
 from parhalf.methods.spectral.batchelor import is_stirred
 from parhalf.methods.spectral.drawbacks import against_modes
 from parhalf.methods.spectral.short_waves import start_waves
-from parhalf.methods.spectral.start import outflow_warning, planned_roots
+from parhalf.methods.spectral.start import outflow_warning, planned_start
 from parhalf.outputs.fields import Function, Marginal, Slice, Values
 from parhalf.outputs.integrals import Average, Mass, ResidenceTime
 from parhalf.outputs.mixing import Dissipation, PowerSpectrum, ScalarVariance
@@ -115,7 +115,7 @@ class Spectral(Method):
         if plan.problem.term(Diffusion):
             return ""
         with quiet():
-            roots, _ = planned_roots(plan, np.minimum(plan.solver.cutoff, 4).tolist())
+            roots, _, _ = planned_start(plan, np.minimum(plan.solver.cutoff, 4).tolist())
             if outflow_warning(plan):
                 return "the density reaches an open end"
         # The trial has looked only along lines through the mass, which miss the density's zeros.
@@ -132,7 +132,7 @@ class Spectral(Method):
         try:
             if plan.problem.initial.fields:
                 with quiet():
-                    planned_roots(finer)
+                    planned_start(finer)
         except InputError:  # The modes would not fit.
             return None
         return finer

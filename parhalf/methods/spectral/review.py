@@ -12,7 +12,7 @@ from parhalf.messages import log
 from parhalf.methods.method import Plan
 from parhalf.methods.spectral.batchelor import expected_cutoff, is_stirred
 from parhalf.methods.spectral.cost import products
-from parhalf.methods.spectral.start import outflow_warning, planned_roots
+from parhalf.methods.spectral.start import outflow_warning, planned_start
 from parhalf.parallel.limits import RANK_BYTES
 from parhalf.parallel.mesh import describe_mesh
 from parhalf.problem.fields import stored_in
@@ -65,7 +65,7 @@ def _studied_fields(plan: Plan) -> int:
     problem, cutoff = plan.problem, plan.solver.cutoff
     studied = np.minimum(cutoff, _STUDIED[problem.domain.dim]).tolist()
     plan.velocity.study(studied)
-    roots = len(planned_roots(plan, studied)[0]) if problem.initial.fields else 1
+    roots = len(planned_start(plan, studied)[0]) if problem.initial.fields else 1
     rows = roots if plan.method.unitary else 1 + len(problem.functions)
     for field in problem.further_fields:
         kinds.study(field, None, problem.start)

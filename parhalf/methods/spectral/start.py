@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from parhalf.adapt.resolution import require_reachable
 from parhalf.integrate.state import State
@@ -12,25 +13,37 @@ from parhalf.methods.spectral.roots import initial_roots, warn_if_unseen
 from parhalf.parallel.world import on_root
 from parhalf.problem.ends import Open
 from parhalf.problem.terms.diffusion import Diffusion
+from parhalf.spaces import kinds
 from parhalf.spaces.initial import InitialField
 from parhalf.trajectories.outflow import OutflowCheck
 
 
-def planned_roots(plan: Plan, cutoff: Sequence[int] = ()) -> tuple[list[InitialField], float]:
-    """Return the roots of the initial density, and its L1 norm. Collective.
+class Start(NamedTuple):
+    """The `roots` of the initial density, and its L1 norm. A state holds the `fields`."""
 
-    A goal that they put out of reach is refused. A `cutoff` says how finely to sample them.
+    roots: list[InitialField]
+    size: float
+    fields: list[InitialField]
+
+
+def planned_start(plan: Plan, cutoff: Sequence[int] = ()) -> Start:
+    """Return a plan's start, or refuse a goal that it puts out of reach. Collective.
+
+    A `cutoff` says how finely to sample it.
     """
     problem, solver, comm = plan.problem, plan.solver, plan.job.comm
     cutoff = cutoff or solver.cutoff
     if plan.method.unitary:
         roots, size = initial_roots(problem, solver.signed, cutoff, comm)
+        fields = roots
     else:
         with quiet():  # What they say of roots does not apply to the density itself.
             roots, size = initial_roots(problem, "split", cutoff, comm)
-        warn_if_unseen(problem.initial.fields[0].key, roots, problem.domain)
-    require_reachable(solver, plan.memory, roots)
-    return roots, size
+        summands = problem.initial.summands
+        fields = [kinds.initial_field(one, 1.0, problem.start, cutoff, comm) for one in summands]
+        warn_if_unseen(summands[0].key, fields, problem.domain)
+    require_reachable(solver, plan.memory, fields)
+    return Start(roots, size, fields)
 
 
 def outflow_warning(plan: Plan, state: State | None = None) -> str:
