@@ -14,11 +14,10 @@ import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
 from parhalf.arrays import Real
-from parhalf.elements.extent import FARTHEST
 from parhalf.errors import InputError
 from parhalf.evaluation.coefficients import Coefficients
 from parhalf.evaluation.sets import Membership, probes_for
-from parhalf.problem.domain import Domain
+from parhalf.problem.domain import FARTHEST, Domain
 from parhalf.problem.ends import Periodic
 from parhalf.problem.features import features
 from parhalf.sampling.envelope import scattered

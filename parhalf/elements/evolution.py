@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 from parhalf.arrays import Real
+from parhalf.elements import balancing
 from parhalf.elements.bound import SAFETY, ResidualIntegral, amplified
 from parhalf.elements.extent import share_beyond
 from parhalf.elements.indicators import Indicators
@@ -241,9 +242,14 @@ class Evolution:
         self._observe_wells(indicators)
         return None, self._needs(indicators)
 
-    def spectrum(self, count: int, searches: Real | None, widen: bool) -> tuple[Spectrum, Needs]:
+    def spectrum(
+        self, count: int, searches: Real | None, widen: bool, balanced: bool
+    ) -> tuple[Spectrum, Needs]:
         """Return the system's `spectrum_of`. A search that may `widen` resolves spare modes too."""
-        spectrum = spectrum_of(self.system, count, self.tolerance, searches, widen, self.notes)
+        scaling = balancing.scaling(self.grid, self._layout.coefficients) if balanced else 1.0
+        spectrum = spectrum_of(
+            self.system, count, self.tolerance, searches, widen, self.notes, scaling
+        )
         modes = spectrum.modes[: count + 2 * widen]
         indicators, times = self._indicators(), np.zeros(len(modes))
         self._observe_wells(indicators)

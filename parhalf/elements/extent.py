@@ -15,7 +15,7 @@ from parhalf.arrays import Real
 from parhalf.elements.loads import Integrand, Weight
 from parhalf.evaluation.sets import Membership, probes_for
 from parhalf.problem.conditions import SUPPLYING
-from parhalf.problem.domain import Domain
+from parhalf.problem.domain import FARTHEST, Domain
 from parhalf.problem.features import features
 from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem
@@ -25,8 +25,7 @@ from parhalf.problem.terms.reset import Reset
 from parhalf.problem.terms.source import Source
 from parhalf.sampling.envelope import scattered
 
-FARTHEST = 1e4  # Lengths past an open end, to which a density is followed as it spreads.
-LONGEST_TAIL = 1e9  # The same for a tail that falls as a power.
+LONGEST_TAIL = 1e9  # Lengths past an open end, to which a tail that falls as a power is followed.
 _WEIGHTED = 30.0  # On the level, for a weight. The continued tail estimates what lies beyond.
 _NEARER = 0.8  # Of the way from the box: where a point is compared, to find an edge.
 _ACROSS = 24  # Points on each plane past an end.

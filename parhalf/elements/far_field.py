@@ -14,10 +14,11 @@ from numpy.typing import NDArray
 
 from parhalf.arrays import Real
 from parhalf.elements.drift import climb, drift_at, log_slopes
-from parhalf.elements.extent import FARTHEST, LONGEST_TAIL
+from parhalf.elements.extent import LONGEST_TAIL
 from parhalf.elements.loads import Integrand
 from parhalf.errors import InputError
 from parhalf.evaluation.coefficients import Coefficients
+from parhalf.problem.domain import FARTHEST
 from parhalf.problem.fields import Field
 from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.sampling.envelope import scattered

@@ -49,7 +49,9 @@ class FloquetEvolution(SpanEvolution):
     def after_a_period(self, densities: Real) -> Real:
         return self.period_map(self.padded(densities))[: self.grid.size]
 
-    def spectrum(self, count: int, searches: Real | None, widen: bool) -> tuple[Spectrum, Needs]:
+    def spectrum(
+        self, count: int, searches: Real | None, widen: bool, balanced: bool
+    ) -> tuple[Spectrum, Needs]:
         self.period_map.fit(self.padded(self.first_columns("modes", count + 1)), self.rates_gap)
         found, indicators = self._multipliers(count), self._indicators()
         sizes = np.abs(found.values)

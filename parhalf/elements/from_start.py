@@ -15,7 +15,6 @@ from parhalf.arrays import Real
 from parhalf.elements.backward import BackwardEvolution, Target
 from parhalf.elements.estimates import safety_for
 from parhalf.elements.evolution import Evolution
-from parhalf.elements.extent import FARTHEST
 from parhalf.elements.far_field import weighted_tails
 from parhalf.elements.layout import Layout, reaching
 from parhalf.elements.loads import Integrand
@@ -30,6 +29,7 @@ from parhalf.outputs.integrals import Absorbed, AbsorbedBy, Average, ResidenceTi
 from parhalf.outputs.plane import Plane
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
+from parhalf.problem.domain import FARTHEST
 from parhalf.problem.features import features
 from parhalf.problem.fields import Field
 from parhalf.problem.problem import Problem

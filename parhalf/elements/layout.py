@@ -71,6 +71,16 @@ class Layout:
         """The degree of the estimate's companion, and that of the answer."""
         return self.degree - LOWER, self.degree
 
+    @property
+    def changing_ends(self) -> list[tuple[int, int]]:
+        """Those whose condition varies in time. Their layers may not last to be seen."""
+        problem = self.coefficients.problem
+        return [
+            (j, side)
+            for (j, side), condition in problem.conditions.items()
+            if j < problem.domain.dim and not all(f.steady for f in condition.fields.values())
+        ]
+
     def extended(self, mesh: Mesh, axis: int, side: int, width: float = 0.0) -> Mesh | None:
         """Return a mesh with an open end moved out, or None if the equation has no sense there."""
         try:
@@ -200,9 +210,6 @@ def layout_for(
             share = goal * (1e-3 if domain.dim == 1 else 0.05)  # On a line more nodes cost little.
             spacing = share ** (1 / max(power, 0.01)) * domain.lengths[j]
             mesh = mesh.closing_in(j, place, degree**2 * spacing) if plane else mesh
-    if goal and not solver.max_modes and domain.dim > 1:
-        for point in sources:
-            mesh = mesh.toward(point)
     layout = Layout(
         coefficients,
         times,
@@ -217,6 +224,7 @@ def layout_for(
         degenerate,
     )
     _require_parabolic(layout, layout.mesh)  # It has found the narrow features.
+    layout = _with_point_sources(layout, graded=bool(goal and not solver.max_modes))
     if goal and not solver.max_modes:
         if domain.open_ends.any():
             far = (
@@ -233,6 +241,19 @@ def layout_for(
     if any(one.edge.fields for one in problem.cut_out) and (cut := Grid(layout.mesh, 3).cut):
         for time in times:
             flux_on(cut, cut.edge, cut.accounts, coefficients, time)
+    return layout
+
+
+def _with_point_sources(layout: Layout, graded: bool) -> Layout:
+    """Return the layout with a mesh that holds them. In a plane it may be `graded` toward each."""
+    for point in layout.coefficients.problem.point_sources:
+        mesh = reaching(layout, np.c_[list(point)])
+        if not all(own[0] <= x <= own[-1] for own, x in zip(mesh.edges, point, strict=True)):
+            raise InputError(
+                f"flow.source or flow.reset: the equation has no sense on the way from the box to "
+                f"{layout.coefficients.place(np.array(point))}. Move that point."
+            )
+        layout = replace(layout, mesh=mesh.toward(point) if graded and len(point) > 1 else mesh)
     return layout
 
 

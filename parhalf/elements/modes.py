@@ -8,7 +8,7 @@ import numpy as np
 
 from parhalf.adapt.retry import until_accurate
 from parhalf.arrays import Real
-from parhalf.elements import estimates
+from parhalf.elements import balancing, estimates
 from parhalf.elements.drift import essential_rate
 from parhalf.elements.evolution import Evolution
 from parhalf.elements.floquet import FloquetEvolution
@@ -39,6 +39,7 @@ _OBLIQUE = (
 _A_RADIAN = 1.0  # Nodes, for such a wave to have about its own rate.
 _MOST_NODES = 400_000, 150_000  # For its sake: in a plane, and on more axes.
 _SLOW_TAIL = 30.0  # What an eigenvalue may lack, over its change when the mesh grew by a tenth.
+_ASTRAY = 3.0  # An error over the accuracy, from which round-off may be to blame.
 _SURVEY = 1e-3  # The tolerance of the mesh on which the search is widened.
 _BARRIERS = Work(("barriers",), Evolution.barriers)
 
@@ -55,12 +56,15 @@ class ModeSearch:
         if self._steady:
             self._edge = self._on_root(lambda: essential_rate(self._coefficients))
         self._surveyed: Spectrum | None = None
+        self._balanced = False
 
     def outputs(self, accuracy: float) -> Outputs:
         """Return the datasets that describe the modes."""
         refinement = self._refinement
 
         def refine(excess: float, stalled: bool) -> bool:
+            if excess > _ASTRAY and self._balance():
+                return True
             # An eigenvalue's error falls as the square of its mode's.
             return refinement.tighten(math.sqrt(excess), stalled, factorised=True)
 
@@ -73,6 +77,19 @@ class ModeSearch:
             cause = _CONTINUOUS.format(self._edge) if math.isfinite(self._edge) else SPREADS
             raise InputError(f"output.eigenvalues: {cause}.")
         return found
+
+    def _balance(self) -> bool:
+        """Start again with the drift's scaling, and return whether that may help."""
+        refinement, first = self._refinement, self._refinement.layout.mesh
+        if self._balanced or not (self._steady and refinement.layout.adapts):
+            return False
+        pieces = self._on_root(lambda: balancing.pieces_for(first, self._coefficients))
+        if pieces is None or not refinement.can_factorise(mesh := first.divided(pieces, False)):
+            return False
+        self._balanced, self._surveyed = True, None
+        refinement.mesh, refinement.limited = mesh, ""
+        self._survey()
+        return True
 
     def _survey(self) -> None:
         """Search widely, which is dear, and so is done once and on a rough mesh."""
@@ -153,11 +170,11 @@ class ModeSearch:
         searches = self._surveyed.searches if self._surveyed else None
 
         def run(evolution: Evolution) -> tuple[estimates.Modes, Needs]:
-            spectrum, needs = evolution.spectrum(self._count, searches, widen)
+            spectrum, needs = evolution.spectrum(self._count, searches, widen, self._balanced)
             return (spectrum, float(needs.at_ends.max())), needs
 
         kind = None if self._steady else FloquetEvolution
-        return Work(("modes", self._count, widen, searches), run, kind)
+        return Work(("modes", self._count, widen, searches, self._balanced), run, kind)
 
     def _shifts(self, first: estimates.Modes, second: estimates.Modes) -> Real:
         # Below a continuum a mode may fall as a power, and a step outward then shows little.

@@ -36,20 +36,25 @@ class TooNarrowError(InputError):
 def first_mesh(problem: Problem, times: Sequence[float], counts: Sequence[int]) -> Mesh:
     """Return a mesh of the box with at least that many elements along each axis."""
     edges = tuple(np.array([0.0, length]) for length in problem.domain.lengths)
-    for point in problem.point_sources:  # The density has a kink or a pole there for good.
-        edges = tuple(map(_with_an_edge, edges, point))
-    return fitted(Mesh(problem.domain, edges, edges, problem.cut_out), problem, times, None, counts)
+    mesh = _with_sources(Mesh(problem.domain, edges, edges, problem.cut_out), problem)
+    return fitted(mesh, problem, times, None, counts)
 
 
-def _with_an_edge(edges: Real, place: float) -> Real:
-    return np.union1d(edges, [place]) if np.abs(edges - place).min() > 1e-9 * edges[-1] else edges
+def _with_sources(mesh: Mesh, problem: Problem) -> Mesh:
+    """Return a mesh with edges through each point source, at which the density has a kink."""
+    edges, pinned = list(mesh.edges), list(mesh.pinned)
+    for point in problem.point_sources:
+        for j, (x, length) in enumerate(zip(point, mesh.domain.lengths, strict=True)):
+            if edges[j][0] < x < edges[j][-1] and np.abs(edges[j] - x).min() > 1e-9 * length:
+                edges[j], pinned[j] = np.union1d(edges[j], [x]), np.union1d(pinned[j], [x])
+    return replace(mesh, edges=tuple(edges), pinned=tuple(pinned))
 
 
 def extended(
     mesh: Mesh, problem: Problem, times: Sequence[float], axis: int, side: int, width: float = 0.0
 ) -> Mesh:
     """Return a mesh with an open end moved out, which suits the coefficients there too."""
-    longer = mesh.extended(axis, side, width)
+    longer = _with_sources(mesh.extended(axis, side, width), problem)
     window = np.array([[edges[0], edges[-1]] for edges in longer.edges]).T
     window[1 - side, axis] = mesh.edges[axis][-side]
     return fitted(longer, problem, times, window)

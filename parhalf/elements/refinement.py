@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from parhalf.arrays import Real
 from parhalf.elements.evolution import Evolution
-from parhalf.elements.extent import FARTHEST, LONGEST_TAIL
+from parhalf.elements.extent import LONGEST_TAIL
 from parhalf.elements.half_density import HalfDensityEvolution
 from parhalf.elements.layout import Layout
 from parhalf.elements.loads import Integrand
@@ -27,6 +27,7 @@ from parhalf.parallel.direct import has_parallel_solver
 from parhalf.parallel.petsc import start_petsc
 from parhalf.parallel.team import Pause, Team
 from parhalf.parallel.world import together
+from parhalf.problem.domain import FARTHEST
 from parhalf.problem.ends import Open
 from parhalf.problem.terms.decay import Decay
 
@@ -51,6 +52,7 @@ _UNRESOLVED = 0.05  # An error that shows a layer which is still thinner than it
 _LENGTHENINGS = 20, 5  # On a line, and on more axes.
 _OUTWARD = 0.05  # Of the mesh, for each. Much farther out, rounding would move the eigenvalues.
 _ROUND_OFF = 1e-11  # Of an eigenvalue, over the spectrum's extent.
+_LEAP = 1e-3  # The most by which a tolerance falls to the errors that the mesh has shown.
 _FUTILE = 1e-6  # A tolerance over the first, below which the mesh is not to blame for a miss.
 SPREADS = (
     "the density spreads or drifts without bound along an open axis, or past 10,000 lengths of the "
@@ -154,6 +156,8 @@ class Refinement:
             stalls += 1
             if worst < best / 2:
                 best, nodes_then, stalls = worst, nodes, 0
+            if worst < self.slack * self.tolerance:  # Further nodes only lengthen the mesh.
+                nodes_then = nodes
             # Along an axis that does not diffuse, the last error may be another axis's ripple.
             idle = (
                 dim > 1
@@ -279,12 +283,13 @@ class Refinement:
         factor = float(
             np.clip(margin * excess, 1.3 * margin, 1e3 if self.mesh.domain.dim == 1 else 50)
         )
-        tolerance = min(self.tolerance, self.worst or math.inf) / factor
+        tolerance = float(np.clip(self.worst or math.inf, _LEAP * self.tolerance, self.tolerance))
+        tolerance /= factor
         futile = everywhere and self.tolerance < _FUTILE * self._first_tolerance
         if self.limited or futile or self.tolerance < 2e-13:
             return False
         self.extend(self._at_ends > self.tolerance * self.depth / 10, factorised)
-        for j, side in self.layout.poles:
+        for j, side in sorted({*self.layout.poles, *self.layout.changing_ends}):
             self.mesh = self.mesh.graded(j, side)
         self.tolerance, self.worst, self.slack = max(tolerance, 1e-13), 0.0, 1.0
         if everywhere:

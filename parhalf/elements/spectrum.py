@@ -68,18 +68,20 @@ def spectrum_of(
     searches: Real | None = None,
     widen: bool = False,
     notes: Notes | None = None,
+    scaling: Real | float = 1.0,
 ) -> Spectrum:
     """Return `count` modes and a few more. Collective.
 
     They come from those `searches`, or else from one about the origin. With `widen`, further ones
     follow until no mode can be missing. Deep wells, one for each mode, need no search again.
+    The modes are compared after they have been divided by a `scaling`.
     """
     if searches is not None and not widen and len(system.pins or ()) >= count:
         found = system.modes_of_wells(FOR_EVER / (system.stiffness or 1.0), tolerance)
         if found is not None and len(kept := np.flatnonzero(found[0].imag >= 0)) >= count:
             kept = kept[np.argsort(-found[0].real[kept], kind="stable")]
             return Spectrum(found[0][kept], normalised(system, found[1][kept]), searches, True)
-    finder = _Finder(system, tolerance, notes or Notes.none())
+    finder = _Finder(system, tolerance, notes or Notes.none(), scaling)
     reached = True
     if searches is None:
         finder.search(Search(0.0, 2 * count + 4))
@@ -99,11 +101,13 @@ def spectrum_of(
 
 
 class _Finder:
-    """The eigenvalues that some searches have found. Vectors are times the roots of the masses."""
+    """The eigenvalues that some searches have found. Vectors are modes times the `roots`."""
 
-    def __init__(self, system: System, tolerance: float, notes: Notes) -> None:
+    def __init__(
+        self, system: System, tolerance: float, notes: Notes, scaling: Real | float
+    ) -> None:
         self._tolerance = float(np.clip(1e-4 * tolerance, 1e-13, 1e-9))
-        self._system, self._notes, self.roots = system, notes, np.sqrt(system.masses)
+        self._system, self._notes, self.roots = system, notes, np.sqrt(system.masses) / scaling
         self.shift = (
             2 * system.growth + 10 * (system.stiffness or 1.0) / max(system.grid.shape) ** 2
         )

@@ -104,6 +104,8 @@ def _library() -> ctypes.CDLL:
 
 def unused_options() -> list[str]:
     """The options that PETSc has not asked for so far, without those that it reads at its end."""
+    if not (_started or os.environ.get("PETSC_OPTIONS")):  # None was given.
+        return []
     petsc = start_petsc()
     # petsc4py has no call for this in all the versions that are supported.
     ask, used = _library().PetscOptionsUsed, ctypes.c_int()

@@ -32,6 +32,8 @@ _DATASETS = re.compile(
 _POINTS = {1: (512, 65536), 2: (128, 1024), 3: (32, 128), 4: (16, 32), 5: (16, 16), 6: (8, 8)}
 _FARTHEST = 1e9  # An origin, in lengths. Past it, a coordinate has few digits left for the box.
 
+FARTHEST = 1e4  # Lengths past an open end, to which a density is followed as it spreads.
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -240,20 +242,23 @@ class Domain:
                 raise InputError(f"{key}: {axis.name} has two ends. Give it 2 points or more.")
         return counts
 
-    def point(self, key: str, value: Any, parameters: values.Parameters) -> tuple[float, ...]:
-        """Return the offsets of a place that is given as results show it."""
+    def point(
+        self, key: str, value: Any, parameters: values.Parameters, far: bool = False
+    ) -> tuple[float, ...]:
+        """Return the offsets of a place as results show it. If `far`, it may pass an open end."""
         given = values.per_axis(
             key, value, self.names, lambda k, v: values.number(k, v, parameters)
         )
-        offsets = []
-        for x, axis, shown in zip(given, self.axes, self.shown, strict=True):
+        offsets, reaches = [], FARTHEST * far * self.open_ends
+        for x, axis, shown, (low, high) in zip(given, self.axes, self.shown, reaches, strict=True):
             share = (x - shown.origin) / shown.length
-            if not (axis.periodic or -1e-12 <= share <= 1 + 1e-12):
+            if not (axis.periodic or -1e-12 - low <= share <= 1 + 1e-12 + high):
                 raise InputError(
                     f"{key}: {axis.name} = {x:g} lies outside the box, which runs from "
                     f"{shown.origin:g} to {shown.origin + shown.length:g}. Move either."
                 )
-            offsets.append(axis.length * (share % 1 if axis.periodic else min(max(share, 0), 1)))
+            share = share % 1 if axis.periodic else float(np.clip(share, -low, 1 + high))
+            offsets.append(axis.length * share)
         return tuple(offsets)
 
     def counts(self, key: str, value: Any, parameters: values.Parameters) -> tuple[int, ...]:

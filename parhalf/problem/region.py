@@ -35,8 +35,10 @@ class Region(Spherical):
     def modes(self, key: str, value: Any, parameters: values.Parameters) -> tuple[int, ...]:
         return super().modes(key, value, parameters) * 2
 
-    def point(self, key: str, value: Any, parameters: values.Parameters) -> tuple[float, ...]:
-        """Return the offsets of a place in degrees, with its longitude in either convention."""
+    def point(
+        self, key: str, value: Any, parameters: values.Parameters, far: bool = False
+    ) -> tuple[float, ...]:
+        """Return the offsets of a place in the region, with its longitude in either convention."""
         given = values.per_axis(
             key, value, self.names, lambda k, v: values.number(k, v, parameters)
         )

@@ -160,7 +160,7 @@ def _sources_of_features(
     if problem.domain.dim not in (2, 3) and not problem.term(Decay):
         return
     for field in problem.coefficients:
-        if (points := _about_features(field, start, time)).size:
+        if (points := _about_features(field, start, problem.end)).size:
             for passage in np.linspace(start, time, _PASSAGES).tolist():
                 yield move(points, passage, start).points
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 import random_ends
+import scipy.special
 from scipy import integrate, special
 from support import attempt
 
@@ -169,3 +170,31 @@ def test_the_flux_through_ends_that_share_a_corner():
     box = parhalf.Box(length=[1, 1], boundary=[[given, given], ["wall", given]])
     outflux = parhalf.Flow(box, [0, 0], diffusivity=1).solve(accuracy=1e-6)["outflux"][-1]
     assert outflux / np.sin(1) == pytest.approx(np.array([[1, -np.e], [0, np.e - 1]]), abs=3e-6)
+
+
+def test_point_sources_and_resets_past_an_open_end():
+    plane = parhalf.Box(origin=[-1, -1], length=2, boundary="open")
+    source = {"point": [5, -3], "rate": 2}
+    flow = parhalf.Flow(plane, ["-x", "-y"], diffusivity=0.5, decay=1, source=source)
+    result = flow.solve(marginals=[], statistics=["mean"])
+    assert [result["mass"][-1], *result["mean"][-1]] == pytest.approx([2, 2.5, -1.5], abs=1e-3)
+    line = parhalf.Box(origin=-3, length=6, boundary="open")
+    flow = parhalf.Flow(line, 0, diffusivity=0.5, decay=1, reset={"point": [20]})
+    result = flow.solve(marginals=[], statistics=["mean", "covariance"])
+    assert [result["mean"].item(), result["covariance"].item()] == pytest.approx([20, 1], abs=1e-3)
+
+
+def test_an_end_that_reacts_for_a_moment():
+    """Its layer is gone long before the frame, but has decided what was absorbed."""
+    box = parhalf.Box(length=1, boundary=[[{"reactivity": "1e3*(0.5 < t < 0.5001)"}, "wall"]])
+    result = parhalf.Flow(box, 0, diffusivity=1).solve("1", 1, accuracy=1e-5, marginals=[])
+    absorbed = (scipy.special.erfcx(10) - 1 + 20 / math.sqrt(math.pi)) / 1e3
+    assert result["mass"][-1] == pytest.approx(1 - absorbed, abs=1e-5)
+
+
+def test_the_exits_from_a_quadrant_whose_mean_time_is_infinite():
+    quadrant = parhalf.Box(length=[4, 4], boundary=[["absorbing", "open"]] * 2)
+    flow = parhalf.Flow(quadrant, [0, 0], diffusivity=1)
+    result = flow.solve(parhalf.Density(quadrant, point=[1, 2]), marginals=[])
+    assert result["absorbed"][-1, 0, 0] == pytest.approx(2 / math.pi * math.atan(2), abs=1e-3)
+    assert result["residence_time"][-1] == math.inf

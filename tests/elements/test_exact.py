@@ -268,3 +268,11 @@ def test_the_rates_of_a_square_root_process_with_a_pole_at_its_wall():
     flow = parhalf.Flow(half_line, "0.1 - x", noise="sqrt(2*x)")
     result = flow.solve(eigenvalues=4, marginals=[], accuracy=1e-5)
     assert result["decay_rate"] == pytest.approx([0, 1, 2, 3], abs=3e-5)
+
+
+@pytest.mark.parametrize(("ends", "skipped"), [("absorbing", 0), ("wall", 1)])
+def test_rates_at_a_peclet_number_of_400(ends, skipped):
+    """The modes span 200 e-folds, and are all but parallel."""
+    flow = parhalf.Flow(parhalf.Box(length=1, boundary=ends), 1, diffusivity=0.0025)
+    rates = flow.solve(eigenvalues=3 + skipped, marginals=[], accuracy=1e-6)["decay_rate"]
+    assert rates[skipped:] == pytest.approx(100 + 0.0025 * (np.pi * np.arange(1, 4)) ** 2, rel=1e-6)

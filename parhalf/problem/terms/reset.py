@@ -29,7 +29,8 @@ class Reset(Term):
     def read(cls, key: str, value: Any, reader: Reader) -> Reset:
         table = {str(k).lower(): value[k] for k in value} if isinstance(value, Mapping) else {}
         if table.keys() == {"point"}:
-            return cls(point=reader.domain.point(f"{key}.point", table["point"], reader.parameters))
+            point = reader.domain.point(f"{key}.point", table["point"], reader.parameters, far=True)
+            return cls(point=point)
         if table.keys() == {"density"}:
             return cls(density=reader.scalar(f"{key}.density", table["density"]))
         raise InputError(f'{key}: give either {{ point = [0] }} or {{ density = "exp(-x^2)" }}.')

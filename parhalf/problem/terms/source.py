@@ -49,7 +49,7 @@ class PointSources(Term):
             table = {name.lower(): given[name] for name in given} if is_point_source(given) else {}
             if table.keys() != {"point", "rate"}:
                 raise InputError(f"{own}: a point source has these two keys: {_EXAMPLE}.")
-            point = reader.domain.point(f"{own}.point", table["point"], reader.parameters)
+            point = reader.domain.point(f"{own}.point", table["point"], reader.parameters, far=True)
             rate = reader.of_time(f"{own}.rate", table["rate"])
             if constant_value(rate) != 0:
                 points.append(point)
