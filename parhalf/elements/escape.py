@@ -13,7 +13,7 @@ from parhalf.elements.far_field import is_held
 from parhalf.elements.refinement import Refinement, Work
 from parhalf.elements.state import Needs, State
 
-_SLOW = 10.0  # What a limit lacks, over its change when the mesh's length last doubled.
+_SLOW = 10.0  # The least that a limit lacks, over its change when the mesh's length last doubled.
 _UNABATED = 0.99  # That change over the one before, from which the changes do not shrink.
 _ENDLESS = 0.02  # The change in a time to exit that may be infinite.
 _ROUND_OFF = 1e-7
@@ -44,13 +44,24 @@ def partial_limit(refinement: Refinement, work: Work[State], lower: State) -> tu
     endless = bool(unabated[-1] and last[-1] > _ENDLESS)
     if endless and refinement.team.on_root(lambda: is_held(refinement.layout.coefficients)):
         endless, refinement.limited = False, _WEAKLY_HELD
-    uncertainties = np.where(unabated, 1.0, _SLOW * last)[: -1 if endless else None]
+    lacking = [still_to_come(*pair) for pair in zip(last.tolist(), before.tolist(), strict=True)]
+    uncertainties = np.where(unabated, 1.0, lacking)[: -1 if endless else None]
     uncertainty = 1.0 if higher.density.any() else float(uncertainties.max())
     lower, higher = (
         replace(s, uncertainty=uncertainty, residence=math.inf if endless else s.residence)
         for s in (lower, higher)
     )
     return lower, higher
+
+
+def still_to_come(last: float, before: float) -> float:
+    """Return the sum of the changes that further doublings of a mesh would bring.
+
+    In a plane the chance to escape falls as 1 / n with n doublings, so each change is 1 - 2 / n of
+    the one before, and n times the last is left.
+    """
+    ratio = min(last / before, _UNABATED) if before and last > _ROUND_OFF else 0.0
+    return last * max(_SLOW, 4 / (1 - ratio))
 
 
 def limit_with_growth(refinement: Refinement, work: Work[State]) -> tuple[State, State]:

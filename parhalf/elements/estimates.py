@@ -253,6 +253,7 @@ def of_modes(
     if not layout.coefficients.problem.loses_mass:
         values[0], gaps[0] = 0.0, 0.0
     errors = safety_for(layout, grids[1].degree) * gaps + uncertainty * np.abs(values)
+    errors += SAFETY * fine.errors
     found = eigenvalue_outputs(values, errors)
     theirs = np.array([grids[1].adopted(grids[0], m.reshape(grids[0].shape)) for m in coarse.modes])
     roots, pairs = np.sqrt(grids[1].masses * grids[1].visible.reshape(grids[1].shape)), []

@@ -24,7 +24,7 @@ from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.notes import Notes, Observe, Stride
 from parhalf.elements.reset import ResetSystem
 from parhalf.elements.ripples import observe_ripples
-from parhalf.elements.spectrum import Spectrum, spectrum_of
+from parhalf.elements.spectrum import Spectrum, spectrum_of, with_errors
 from parhalf.elements.state import Needs, State, Underway
 from parhalf.elements.step_costs import cheapest
 from parhalf.elements.system import System
@@ -162,7 +162,7 @@ class Evolution:
             factorise: Whether the memory has room for that.
         """
         system, count, end = self.system, self.grid.size, times[-1]
-        indicators, time = self._indicators((start, times[0]), rough), start
+        indicators, time = self._indicators((start, times[0]), rough, breaks.times), start
         self._stops = np.subtract(times, start) if len(times) > 1 else None
         stride, residual = Stride(system.packed(state.density), step=state.step), 0.0
         self._growing = self._outgrown(
@@ -250,6 +250,10 @@ class Evolution:
         spectrum = spectrum_of(
             self.system, count, self.tolerance, searches, widen, self.notes, scaling
         )
+        if self.grid.degree == self._layout.degree:
+            spectrum = with_errors(
+                self.system, spectrum, count, self.tolerance, scaling, self.notes
+            )
         modes = spectrum.modes[: count + 2 * widen]
         indicators, times = self._indicators(), np.zeros(len(modes))
         self._observe_wells(indicators)
@@ -271,10 +275,13 @@ class Evolution:
         return barrier if barrier < _HIGH else 1.0
 
     def _indicators(
-        self, span: tuple[float, float] = (0.0, 0.0), rough: bool = False
+        self,
+        span: tuple[float, float] = (0.0, 0.0),
+        rough: bool = False,
+        breaks: Sequence[float] = (),
     ) -> Indicators:
         share = float(np.clip(self.tolerance / _LOOSEST_TAIL, 0.05, 1.0))
-        return Indicators(self.grid, self._layout, share, span, rough)
+        return Indicators(self.grid, self._layout, share, span, rough, breaks)
 
     def _outgrown(self, state: State, end: float, time: float) -> float:
         """Return the depth from which a tail, or an error in it, may outgrow the bulk."""

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from parhalf.adapt.retry import until_accurate
 from parhalf.arrays import Real
 from parhalf.elements.backward import BackwardEvolution, Target
+from parhalf.elements.escape import still_to_come
 from parhalf.elements.estimates import safety_for
 from parhalf.elements.evolution import Evolution
 from parhalf.elements.far_field import weighted_tails
@@ -156,9 +157,9 @@ class BackwardSolver:
             return evolution.of_the_start(targets, time, self._breaks, refinement.can_factorise())
 
         work = Work(("from start", time, *(target.name for target in targets)), run)
-        lower, moved = self._far_enough(work, targets, time)
+        lower, lacking = self._far_enough(work, targets, time)
         higher, unsure = refinement.checked(work)
-        unsure += _SLOW * moved + refinement.missed_at_cusps
+        unsure += lacking + refinement.missed_at_cusps
         coarse, fine = map(refinement.mesh.grid, refinement.degrees)
         return Solved((coarse, fine), (lower, higher), unsure)
 
@@ -167,9 +168,9 @@ class BackwardSolver:
     ) -> tuple[Real, float]:
         """Return the lower degree's values on a mesh whose open ends hardly matter to them.
 
-        The second result is their relative change in the last step outward.
+        The second result is their relative error from those ends.
         """
-        refinement, moved = self.refinement, math.inf
+        refinement, moved, lacking = self.refinement, math.inf, 1.0
         weights = [Integrand(target.weight, time) for target in targets if target.weight]
         while True:
             values, _ = refinement.refined(work, nested=False, factorised=math.isinf(time))
@@ -177,7 +178,7 @@ class BackwardSolver:
             if not mesh.domain.open_ends.any():
                 return values, 0.0
             if not refinement.extend(self._within_reach(mesh), math.isinf(time), weights):
-                return values, 1.0 if refinement.limited else min(moved, 1.0)
+                return values, 1.0 if refinement.limited else min(lacking, 1.0)
             longer, degree = refinement.mesh, refinement.degrees[0]
             others = refinement.done(degree, work)[0][0]
             compare = functools.partial(
@@ -187,9 +188,11 @@ class BackwardSolver:
             # What no longer falls is the error of the time steps, or is followed up later.
             stalls = before / 2 < moved < _SLOW * refinement.tolerance
             hidden = leaked > refinement.tolerance or (unseen and math.isfinite(time))
+            creeps = math.isinf(time) and before / 2 < moved
+            lacking = still_to_come(moved, before) if creeps else _SLOW * moved
             if (stalls or moved <= _END_SHARE * self._accuracy) and not hidden:
                 refinement.mesh = mesh
-                return values, moved
+                return values, lacking
 
     def _compared(
         self, grids: Sequence[Grid], values: Sequence[Real], targets: Sequence[Target]

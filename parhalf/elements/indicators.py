@@ -22,7 +22,8 @@ _SMALL = 0.01  # Of the box: the size of an element whose error stays near it.
 _SPREADS = 6.0  # An element's width, in spreads of diffusion, from which its error is not smoothed.
 _BELOW = 1e-2  # Of a depth. Ripples must lie well below it, or they would pass for the tail.
 _PARTS = 16  # Of a span, for an unsteady diffusivity.
-_WITHIN = np.array([1e-9, 1 - 1e-9])  # Of a span: clear of a jump at either end.
+_MOST_BREAKS = 64  # Among those.
+_WITHIN = np.array([1e-6, 1 - 1e-6])  # Of a part: clear of a jump at either end.
 _RIPPLE = 3e-3  # An error over its element's largest value, from which that holds only ripples.
 _TAIL = 1e-2  # Of the peak: the level below which the density is a tail.
 _HIDDEN = 5.0  # A start's top coefficients over its projection's, from which that hides a ripple.
@@ -45,7 +46,13 @@ class Indicators:
     """
 
     def __init__(
-        self, grid: Grid, layout: Layout, share: float, span: tuple[float, float], rough: bool
+        self,
+        grid: Grid,
+        layout: Layout,
+        share: float,
+        span: tuple[float, float],
+        rough: bool,
+        breaks: Sequence[float] = (),
     ) -> None:
         self._grid, self._share, self._horizon, self._rough = grid, share, span[1] - span[0], rough
         self.errors = [np.zeros(line.count) for line in grid.lines]
@@ -54,9 +61,13 @@ class Indicators:
         self._weights, problem = _weights(grid, layout), layout.coefficients.problem
         self._flushed = problem.has_supplying_ends and not problem.term(Diffusion)
         centres = np.ix_(*(line.edges[:-1] + line.widths / 2 for line in grid.lines))
-        steady = not self._horizon or layout.coefficients.problem.steady
-        self._stops = np.linspace(0, self._horizon, 2 if steady else _PARTS + 1)
-        times = [span[0]] * 2 if steady else span[0] + self._stops.clip(*self._horizon * _WITHIN)
+        diffusion = problem.term(Diffusion)
+        steady = not self._horizon or not diffusion or all(f.steady for f in diffusion.fields)
+        self._stops, times = np.array([0.0, self._horizon]), [span[0]] * 2
+        if not steady:
+            self._stops = _parts(span, breaks)
+            inner = self._stops[:-1, None] + np.outer(np.diff(self._stops), _WITHIN)
+            times = (span[0] + inner.ravel()).tolist()
         samples = [layout.coefficients.at(centres, t) for t in times if self._horizon]
         self._least = []  # By axis: the least diffusivity, as [part of the span, slab of elements].
         for j, line in enumerate(grid.lines):
@@ -68,7 +79,7 @@ class Indicators:
                 (np.max if layout.coefficients.problem.has_land else np.min)(x, 1) for x in slabs
             ]
             self._least.append(
-                np.minimum(least[1:], least[:-1]).clip(0) if least else np.zeros((1, 1))
+                np.minimum(least[::2], least[1::2]).clip(0) if least else np.zeros((1, 1))
             )
 
     def observe(
@@ -239,6 +250,13 @@ def weighted_errors(grid: Grid, density: Real, weight: Integrand) -> list[Real]:
         errors = grid.by_element(errors, j, np.arange(2 * line.count).reshape(-1, 2)) * weights
         found.append(np.moveaxis(errors, j, 0).reshape(line.count, -1).sum(axis=1))
     return found
+
+
+def _parts(span: tuple[float, float], breaks: Sequence[float]) -> Real:
+    """Return times from a span's start, between which the diffusivity is taken as monotonic."""
+    length, within = span[1] - span[0], [t - span[0] for t in breaks if span[0] < t < span[1]]
+    shares = np.append(np.linspace(0, 1, _PARTS + 1), 0.5 ** np.arange(5, 15))
+    return np.union1d(length * shares, within[:: len(within) // _MOST_BREAKS + 1])
 
 
 def _weights(grid: Grid, layout: Layout) -> Real:

@@ -64,6 +64,9 @@ def limit_of(system: System, y: Real) -> Limit:
     unit = max(norm(y), gain) or 1.0  # The steps' sums would overflow.
     y, steps = y / unit, long_steps(system)
     mass, size, pinned = masses @ y[:count], norm(y), system.pins is not None
+    balanced = closed and system.has_source  # The source's sum is round-off, which steps add up.
+    if balanced:
+        steps, pinned = np.repeat(_STEPS, _ITERATIONS) / rate, False
     # Another start, which shows if there are several limits. Its own limit restores the mass that
     # round-off, or a faint flow through an open end, has taken.
     other = system.packed(np.exp(sum(np.ix_(*(np.linspace(0, 1.3, n) for n in system.grid.shape)))))
@@ -84,6 +87,8 @@ def limit_of(system: System, y: Real) -> Limit:
         settled = gone or bool(system.agreed(change <= _SETTLED))
         if settled and (pinned or iteration >= 2):
             break
+    # Those steps are too short for the exchange between deep wells.
+    settled &= not (balanced and len(system.pins or ()) > 1)
     shape, unique = y[:count].copy(), True
     if gone:
         y[:count], shape = 0.0, spent

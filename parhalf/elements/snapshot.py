@@ -31,6 +31,7 @@ from parhalf.problem.terms.decay import Decay
 
 Outputs = dict[str, Estimated]
 _ROUND_OFF = 1e-13  # Of the peak.
+_NOISE = 0.1  # A gap between the degrees' masses, over the mass, from which that has no digits.
 _DEEP = 1e-2  # A depth that is worth resolving.
 
 
@@ -118,6 +119,9 @@ class Snapshot:
         outputs = estimates.compared(
             self.mesh, lower, outputs, self.states, beyond, depths, norm, request, safety
         )
+        if faded := self._faded_depth():
+            for name in request.statistics:
+                outputs[name], depths[name] = outputs[name].worse_by(outputs[name].scale), faded
         for name, error in self.errors_from_fast_zones(request).items():
             outputs[name] = outputs[name].worse_by(error * outputs[name].scale)
         outputs |= {one.name: self._at(one.points)[0] for one in request.of(Values)}
@@ -126,6 +130,16 @@ class Snapshot:
             faint |= {name: depth} if 0 < depth < _DEEP else {}
         depths |= faint | estimates.depths_of_fluxes(state, outputs)
         return checked(outputs, problem.domain, request, self.phase, state.signed), depths
+
+    def _faded_depth(self) -> float:
+        """Return the share of the mass that is left, if it may all be an earlier error. Else 0.
+
+        Both degrees' errors may have taken the same shape by then, with the same statistics.
+        """
+        state, (lower, higher) = self.states[1], (g.integral(x) for g, x in self.densities)
+        if state.signed or not (higher and state.size) or abs(higher - lower) < _NOISE * higher:
+            return 0.0
+        return min(abs(higher) / state.size, _DEEP)
 
     def errors_from_fast_zones(self, request: Request) -> dict[str, float]:
         """Return the relative error that those leave in each output whose weight has no bound."""

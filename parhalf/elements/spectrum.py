@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from parhalf.elements.notes import Notes
 from parhalf.elements.system import System
 from parhalf.outputs.spectrum import phase_weight
 from parhalf.parallel.eigen import Operator, largest_of_whole
+from parhalf.problem.terms.reset import Reset
 
 _MOST = 320  # Eigenvalues in one search.
 _CHEAP = 40  # The same, up to which one about the origin is widened before any other is tried.
@@ -53,12 +54,14 @@ class Spectrum:
 
     The `searches` suffice to find them again. Each row has the fields of a `Search`, with the last
     as its real and imaginary parts. `complete` says that no slower one turns faster.
+    `errors` are those that the search itself has left in the values, if they have been sought.
     """
 
     values: Complex
     modes: Complex
     searches: Real
     complete: bool
+    errors: Real | float = 0.0
 
 
 def spectrum_of(
@@ -98,6 +101,31 @@ def spectrum_of(
     needed = finder.needed(count)
     values, vectors = finder.with_slow_ones(values, vectors)
     return Spectrum(values, normalised(system, vectors / finder.roots), needed, complete)
+
+
+def with_errors(
+    system: System,
+    spectrum: Spectrum,
+    count: int,
+    tolerance: float,
+    scaling: Real | float,
+    notes: Notes,
+) -> Spectrum:
+    """Return a spectrum with the errors of its first values. Collective.
+
+    Under a strong drift, a vector that is no mode may have next to no residual, and both degrees
+    may find the same. The adjoint's mode weighs that residual by what it does to the eigenvalue.
+    """
+    if system.problem.term(Reset) or not len(values := spectrum.values[:count]):
+        return spectrum
+    finder, searches = _Finder(system, tolerance, notes, scaling), spectrum.searches
+    # Those that turn fast have searches of their own, and those of deep wells are pinned.
+    turning = searches[searches[:, 0] > 0, 3:] @ [1, 1j]
+    near = np.flatnonzero(~np.isin(values, turning) & (np.abs(values) >= _SLOW * finder.shift))
+    errors = np.zeros(len(values))
+    if system.agreed(near.size):
+        errors[near] = finder.errors(values[near], spectrum.modes[near], int(searches[0, 1]))
+    return replace(spectrum, errors=system.agreed(errors))
 
 
 class _Finder:
@@ -229,6 +257,28 @@ class _Finder:
             if slow <= keeps_mass:
                 break
         return values, vectors
+
+    def errors(self, values: Complex, modes: Complex, number: int) -> Real:
+        """Return those of some values, which are among that `number` nearest to the origin."""
+        system, step, errors = self._system, 1 / self.shift, np.zeros(len(values))
+
+        def transposed(x: Real) -> Real:
+            self._notes.poll()
+            return system.resolve_transposed(step, x * self.roots) / self.roots
+
+        if (found := self._notes.recall("adjoint")) is None:
+            found = self._largest(transposed, Search(0.0, number))
+            self._notes.note(found, "adjoint")
+        for n, (value, vector) in enumerate(zip(values, modes * self.roots, strict=True)):
+            factor = 1 / (1 - step * value)
+            image = self._resolvent(step, vector.real) + 1j * self._resolvent(step, vector.imag)
+            gaps = np.abs(found[0] - factor)
+            change = gaps.min(initial=abs(factor))
+            if len(adjoints := found[1][gaps < _ALIKE * abs(factor)]):
+                overlaps, misses = adjoints @ vector, adjoints @ (image - factor * vector)
+                change = np.linalg.norm(misses) / max(np.linalg.norm(overlaps), 1e-300)
+            errors[n] = min(change / abs(factor) ** 2 / step, abs(value))
+        return errors
 
     def _resolvent(self, step: float, x: Real) -> Real:
         self._notes.poll()

@@ -254,6 +254,12 @@ class System:
         y[-2] += step * (self.volumes @ y[:count])
         return y
 
+    def resolve_transposed(self, step: float, right: Real) -> Real:
+        """Return what the transpose of a steady system's `resolve` makes of a density."""
+        found = self._factorised(0.0, step).solve_transposed(right)
+        found[self.fixed] = 0.0
+        return np.asarray(self.weighted(found) / step)
+
     @contextlib.contextmanager
     def inverse_about(self, centre: complex) -> Iterator[Callable[[Complex], Complex]]:
         """Yield the function that solves (centre - G) x = b for a density, without the source."""
