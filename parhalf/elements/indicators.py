@@ -186,8 +186,6 @@ class Indicators:
         At the depth of z deviations, mass that starts a distance d further out counts for
         exp(z d / spread) times as much. So a start that is steeper than that need not be followed.
         """
-        if values.ndim < 3:  # On a line, further elements cost next to nothing.
-            return np.zeros(())
         with np.errstate(divide="ignore"):
             folds = (
                 np.sqrt(-2 * np.log(depth)) * self._grid.lines[j].widths / self._spreads(j, times)

@@ -124,7 +124,8 @@ def with_errors(
     near = np.flatnonzero(~np.isin(values, turning) & (np.abs(values) >= _SLOW * finder.shift))
     errors = np.zeros(len(values))
     if system.agreed(near.size):
-        errors[near] = finder.errors(values[near], spectrum.modes[near], int(searches[0, 1]))
+        number = max(int(searches[0, 1]), 2 * count + 4)
+        errors[near] = finder.errors(values[near], spectrum.modes[near], number)
     return replace(spectrum, errors=system.agreed(errors))
 
 
@@ -276,7 +277,7 @@ class _Finder:
             change = gaps.min(initial=abs(factor))
             if len(adjoints := found[1][gaps < _ALIKE * abs(factor)]):
                 overlaps, misses = adjoints @ vector, adjoints @ (image - factor * vector)
-                change = np.linalg.norm(misses) / max(np.linalg.norm(overlaps), 1e-300)
+                change = np.linalg.norm(misses) / (np.linalg.norm(overlaps) + 1e-300)
             errors[n] = min(change / abs(factor) ** 2 / step, abs(value))
         return errors
 

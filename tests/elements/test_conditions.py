@@ -198,3 +198,16 @@ def test_the_exits_from_a_quadrant_whose_mean_time_is_infinite():
     result = flow.solve(parhalf.Density(quadrant, point=[1, 2]), marginals=[])
     assert result["absorbed"][-1, 0, 0] == pytest.approx(2 / math.pi * math.atan(2), abs=1e-3)
     assert result["residence_time"][-1] == math.inf
+
+
+@pytest.mark.parametrize(
+    ("ends", "source", "exact"),
+    [
+        ("wall", "cos(pi*x)", lambda x: 1 + np.cos(np.pi * x) / np.pi**2),
+        ([[{"influx": 1}, {"influx": -1}]], None, lambda x: 1.5 - x),
+    ],
+)
+def test_a_limit_whose_supplies_add_up_to_nothing(ends, source, exact):
+    flow = parhalf.Flow(parhalf.Box(length=1, boundary=ends), 0, diffusivity=1, source=source)
+    result = flow.solve("1", accuracy=1e-6)
+    assert result["density_x"][-1] == pytest.approx(exact(result["x"]), abs=1e-6)

@@ -276,3 +276,18 @@ def test_rates_at_a_peclet_number_of_400(ends, skipped):
     flow = parhalf.Flow(parhalf.Box(length=1, boundary=ends), 1, diffusivity=0.0025)
     rates = flow.solve(eigenvalues=3 + skipped, marginals=[], accuracy=1e-6)["decay_rate"]
     assert rates[skipped:] == pytest.approx(100 + 0.0025 * (np.pi * np.arange(1, 4)) ** 2, rel=1e-6)
+
+
+@pytest.mark.parametrize(("speed", "accuracy"), [(1.4, 1e-2), (1, 1e-2), (0.7, 1e-5)])
+def test_a_false_mode_that_both_degrees_find(speed, accuracy):
+    flow = parhalf.Flow(parhalf.Box(length=1, boundary="absorbing"), speed, diffusivity=0.01)
+    rate = flow.solve(eigenvalues=1, marginals=[], accuracy=accuracy)["decay_rate"].item()
+    assert rate == pytest.approx(25 * speed**2 + 0.01 * math.pi**2, rel=accuracy)
+
+
+def test_a_noise_that_dies_away_early_still_smooths_a_point():
+    line = parhalf.Box(origin=-3, length=6, boundary="open")
+    flow = parhalf.Flow(line, 0, diffusivity="exp(-40*t)")
+    result = flow.solve(parhalf.Density(line, point=[0.1]), 100, accuracy=1e-6)
+    exact = np.exp(-((result["x"] - 0.1) ** 2) / 0.1) / math.sqrt(0.1 * math.pi)
+    assert result["density_x"][-1] == pytest.approx(exact, abs=1e-6 * exact.max())

@@ -296,3 +296,22 @@ def test_particles_give_a_frame_that_follows_a_break_closely():
         start, 2, times=[1, 2], accuracy=0.05, marginals=[], statistics=["covariance"]
     )
     assert result["covariance"][:, 0, 0] == pytest.approx([0.42, 0.44], rel=0.05)
+
+
+@pytest.mark.parametrize("power", [1, 1.05])
+def test_an_escape_that_ends_only_logarithmically_is_told(power):
+    box = parhalf.Box(length=3, boundary=[["absorbing", "open"]])
+    flow = parhalf.Flow(box, f"{power}/(1 + x)", diffusivity=1)
+    with pytest.raises(parhalf.AccuracyError) as told:
+        flow.solve(parhalf.Density(box, point=[0.25]), accuracy=1e-2, marginals=[])
+    result = told.value.result
+    assert abs(result["mass"][-1] - (1 - 1.25 ** (1 - power))) < result["estimate_mass"][-1]
+
+
+def test_the_mean_of_a_few_survivors_is_not_that_of_an_earlier_error():
+    """The mass falls by 1e-36, and a Gaussian's mean solves a Riccati equation."""
+    line = parhalf.Box(origin=-3, length=9, boundary="open")
+    flow = parhalf.Flow(line, 0, diffusivity=0.5, decay="50*(x - 4)^2")
+    start = parhalf.Density(line, point=[0])
+    result = flow.solve(start, 0.6, accuracy=1e-2, marginals=[], statistics=["mean"])
+    assert result["mean"][-1, 0] == pytest.approx(4 - 4 / math.cosh(6), abs=1e-2 * 0.1**0.5)
