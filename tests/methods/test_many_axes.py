@@ -122,3 +122,17 @@ def test_the_moments_of_an_active_particle_take_no_grid():
     result = flow.solve(start, 2, marginals=[], averages={"square": "x^2 + y^2"})
     assert result.method == "particles"
     assert result["average_square"][-1] == pytest.approx(0.8 + 8 * (1 + np.exp(-2)), rel=1e-3)
+
+
+@pytest.mark.parametrize("low", ["open", "wall"])
+def test_particles_tell_of_a_moment_that_rare_paths_decide(low):
+    """The bulk's 1 has no variance, and the 7e-2 of the lognormal tail lies 6 deviations out."""
+    box = parhalf.Box(length=[4] * 4, boundary=[[low, "open"]] + ["open"] * 3, axes=list("xyzw"))
+    flow = parhalf.Flow(box, [0] * 4, noise=["1.5*x", 1, 1, 1])
+    start, wanted = parhalf.Density(box, point=[1] * 4), {"f": "1 + 1e-7*x^4"}
+    result = flow.solve(
+        start, 1, method="particles", particles=20_000, marginals=[], averages=wanted
+    )
+    assert (
+        abs(result["average_f"][-1] - 1 - 1e-7 * math.exp(13.5)) < result["estimate_average_f"][-1]
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from parhalf.evaluation.coefficients import Coefficients
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.methods.method import Plan
 from parhalf.methods.particles.pace import least_pace
+from parhalf.methods.particles.rare_paths import RarePaths
 from parhalf.methods.solution import Frame, Monitor
 from parhalf.methods.start import rough_start
 from parhalf.methods.stateless import StatelessSolution
@@ -38,6 +40,7 @@ _GROWTH = 8  # The most by which the paths grow at once, since a bias shows only
 _MOST_STEPS, _MOST_WORK = 100_000, 1e12  # Of one path, and of all together.
 _REACH = 8.0  # Deviations, within which an average's weight may meet mass that no path has shown.
 _MET, _FAR_LARGER = 3.0, 1e3  # Deviations that many paths reach, and a factor on what they meet.
+_PATIENCE = 1e9  # Steps of all paths, within which the rare ones that matter must turn up.
 _TOO_MANY = "it would take too many particles"
 
 
@@ -67,6 +70,7 @@ class Ensemble:
             self._rate = max(Paths(problem).rate, 2 / (self.times[-1] - problem.start))
             self._least_pace = 2 * least_pace(problem)
         self._coefficients = Coefficients(problem, ito=True)
+        self._rare_paths = functools.cache(lambda n: RarePaths(problem, self.times[n]))
         self._asked = {output.name for output in request.computed}
         self._key = ("paths", sorted(self._asked), request.points, self.times)
 
@@ -75,10 +79,13 @@ class Ensemble:
         tally = self._first_tally(accuracy)
         for block in range(GROUPS):
             self.paths.add(tally.totals, block, _TRIAL, tally.pace, tally.centres)
-        noise, _ = self._errors(self._frames(replace(tally, blocks=GROUPS), _TRIAL))
+        frames = self._frames(replace(tally, blocks=GROUPS), _TRIAL)
+        steps = len(self.paths.steps(tally.pace))
+        # What is hopeless ends after its first paths, and no grid would tell of it as soon.
+        noise = 0.0 if self._is_hopeless(frames, steps, accuracy) else self._errors(frames)[0]
         count = GROUPS * max(_TRIAL * (noise / accuracy) ** 2, 2 * _BLOCK)
-        steps = len(self.paths.steps(tally.pace)) * 2 / self.paths.order
-        return 1e-9 * count * self._problem.domain.dim * (25 * steps + 100 + 50 * len(self.times))
+        each = 50 * steps / self.paths.order + 100 + 50 * len(self.times)
+        return 1e-9 * count * self._problem.domain.dim * each
 
     def frames(self, accuracy: float) -> list[dict[str, Estimated]]:
         """Return each frame's outputs, from as many paths and steps as they need, if any do."""
@@ -117,6 +124,8 @@ class Ensemble:
         if worst_estimate(wholes) <= accuracy:
             return None
         (noise, bias), steps = self._errors(frames), len(self.paths.steps(tally.pace))
+        if self._team.on_root(lambda: self._is_hopeless(frames, steps, accuracy)):
+            return None
         centres = np.nan_to_num([frame["mean"].output.value for frame in frames])
         centres -= self._problem.domain.origins
         if bias > _BIAS_SHARE * accuracy:
@@ -162,8 +171,28 @@ class Ensemble:
             for name in found.keys() - {"mass"} if unmet else ():
                 one = found[name].output
                 found[name] = replace(found[name], output=one.worse_by(unmet * one.scale))
+            for name, error in self._from_rare_paths(found, n, tally.blocks * count).items():
+                found[name] = replace(found[name], output=found[name].output.worse_by(error))
             frames.append(found)
         return frames
+
+    def _from_rare_paths(
+        self, frame: Mapping[str, Sampled], n: int, paths: float
+    ) -> dict[str, Real]:
+        """Return what that many paths lack in the outputs of the frame with that number."""
+        if not RarePaths.matter(self._problem, self._request, self.times[n]):
+            return {}
+        outputs = {name: one.output for name, one in frame.items()}
+        return self._rare_paths(n).errors(outputs, self._request, paths)
+
+    def _is_hopeless(self, frames: list[dict[str, Sampled]], steps: int, accuracy: float) -> bool:
+        """Return whether an output needs paths that are too rare to wait for."""
+        for n, frame in enumerate(frames):
+            errors = self._from_rare_paths(frame, n, _PATIENCE / steps)
+            for name in self._asked & errors.keys():
+                if relative(errors[name], frame[name].output.scale) > accuracy / 2:
+                    return True
+        return False
 
     def _cut_error(self, frame: Mapping[str, Sampled], centre: Real) -> Real:
         """Return the covariance's relative error, from a circle that is cut off its antipode."""

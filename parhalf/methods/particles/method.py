@@ -181,7 +181,12 @@ class Particles(Method):
         )
 
     def remedy(self, plan: Plan) -> str:
-        return "More would take too many particles, unless output.points are fewer."
+        if plan.request.marginals:
+            return "More would take too many particles, unless output.points are fewer."
+        return (
+            "More would take too many particles. If rare paths decide an output, and there are "
+            'three axes at most, use solver.method = "elements".'
+        )
 
     def review(self, plan: Plan) -> dict[str, str]:
         if not _follows_the_flow(plan.problem):

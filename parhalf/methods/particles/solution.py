@@ -18,6 +18,7 @@ from parhalf.errors import InputError
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.messages import quiet
 from parhalf.methods.method import Plan
+from parhalf.methods.particles.rare_paths import RarePaths
 from parhalf.methods.solution import Frame, Monitor, Solution
 from parhalf.methods.spectral.roots import initial_roots
 from parhalf.outputs.checks import checked
@@ -130,6 +131,10 @@ class ParticleSolution(Solution):
             if size and not outputs[name].scale and self.time != self.problem.start:
                 # No particle has met its weight, which does not show that no mass does.
                 outputs[name] = Estimated(outputs[name].value, np.array(math.inf), np.ones(()))
+        if RarePaths.matter(self.problem, request, self.time):
+            with together(comm):
+                lacking = RarePaths(self.problem, self.time).errors(outputs, request, self._count)
+            outputs |= {name: outputs[name].worse_by(error) for name, error in lacking.items()}
         signed = bool(comm.allreduce((self.particles[-1] < 0).any(), op=max))
         outputs = checked(outputs, domain, request, self.time, signed)
         errors = {name: value for name, value in found.items() if name.startswith("aliasing_")}
