@@ -52,11 +52,11 @@ class BackwardSystem(System):
     mirror = 0.0
 
     def aim_at(self, target: Target) -> None:
-        self._weights, self._residence = np.zeros(len(self._shares)), target.residence
+        self._weights, self._residence = np.zeros(len(self.shares)), target.residence
         self._weights[[*target.accounts]] = 1.0
         self.has_source = bool(target.accounts or target.residence)
         self._held = np.zeros(self.grid.size)  # A start on a fixed node is absorbed at once.
-        self._held[self.fixed] = self._weights @ self._shares
+        self._held[self.fixed] = self._weights @ self.shares
 
     def packed(self, density: Real) -> Real:
         y = np.zeros(self.size)

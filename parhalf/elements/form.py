@@ -38,7 +38,7 @@ class Form:
 
     Its arrays have each element's nodes apart, so a node on an edge stands in them twice. `times`
     are some at which the coefficients are looked at. An element that a set reaches into has no
-    `weights` here.
+    `weights` here. `nodes` lists the slab's own by their numbers in the grid.
     """
 
     def __init__(
@@ -54,6 +54,7 @@ class Form:
             self.weights = self.weights * grid.cut.whole[np.ix_(*owners)]
         indices = np.ix_(*(line.index[own].ravel() for line, own in parts))
         self.index = np.asarray(np.ravel_multi_index(indices, grid.shape))
+        self.nodes, self._own_index = _numbered(grid, slab, self.index)
         self._derivatives = [line.derivative[own] for line, own in parts]
         self._tops = [line.analysis[own, -1:] for line, own in parts]
         self.widths = np.ix_(*(line.widths[own].repeat(self._nodes) for line, own in parts))
@@ -88,6 +89,13 @@ class Form:
 
     def apply(self, density: Real, time: float) -> tuple[Real, Real]:
         """Return the rate of change of each node's mass, and the outflow by [axis, end]."""
+        if self._own_index is self.index:
+            return self.apply_to_own(density, time)
+        rates, outflow = self.apply_to_own(density[self.nodes], time)
+        return np.bincount(self.nodes, rates, self.grid.size).astype(float, copy=False), outflow
+
+    def apply_to_own(self, density: Real, time: float) -> tuple[Real, Real]:
+        """Return the same for the slab's `nodes` alone."""
         values, ends = self.values(time), 2 * self.index.ndim
         compiled = self.index.ndim > 1  # A line is too short to repay a compilation.
         if self._loaded is not values:
@@ -96,11 +104,12 @@ class Form:
             self._loaded, self._exits = values, self._exits_at(values)
         nodes, places, speeds = self._exits
         leaving = speeds * density[nodes]
-        rates = np.bincount(nodes, -leaving, self.grid.size).astype(float, copy=False)
+        rates = np.bincount(nodes, -leaving, len(density)).astype(float, copy=False)
         if compiled:
             self._action.add(density, rates)
         else:
-            rates += self.summed(self._on_a_line(values, density[self.index]))
+            own = self._on_a_line(values, density[self._own_index])
+            rates += np.bincount(self._own_index, own, len(density))
         return rates, np.bincount(places, leaving, ends).astype(float).reshape(-1, 2)
 
     def apply_skew(self, root: Real, time: float) -> tuple[Real, Real]:
@@ -191,7 +200,7 @@ class Form:
 
     @functools.cached_property
     def _action(self) -> Action:
-        return Action(self.index, self.weights, self._derivatives, self._tops, self._damping)
+        return Action(self._own_index, self.weights, self._derivatives, self._tops, self._damping)
 
     def _with_poles(self, values: Values) -> Values:
         """Return the values with what a drift c / x does at an absorbing end.
@@ -240,7 +249,7 @@ class Form:
         """Return the nodes by which the flow may leave, each one's end, and its volume's rate."""
         nodes, places, speeds = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
         for (j, side), volumes in self.outflows(values).items():
-            nodes.append(self.index[face(j, side)].ravel())
+            nodes.append(self._own_index[face(j, side)].ravel())
             places.append(np.full(volumes.size, 2 * j + side))
             speeds.append(volumes.ravel())
         return np.concatenate(nodes), np.concatenate(places), np.concatenate(speeds)
@@ -285,3 +294,19 @@ class Form:
         return (_DAMPING if diffuses else _UNAIDED_DAMPING) * np.moveaxis(
             weighted.sum(axis=-1), -1, j
         )
+
+
+def _numbered(grid: Grid, slab: slice, index: IntArray) -> tuple[IntArray, IntArray]:
+    """Return the numbers of a slab's nodes, and its `index` by their places in that list.
+
+    The last slab on a periodic axis ends in the grid's first plane.
+    """
+    line = grid.lines[0]
+    own, plane = range(line.count)[slab], grid.size // line.size
+    if len(own) == line.count and (line.count > 1 or not line.axis.periodic):
+        return np.arange(grid.size), index
+    planes = np.arange(len(own) * grid.degree + bool(own))
+    rows = (grid.degree * np.c_[: len(own)] + np.arange(grid.degree + 1)).ravel()
+    numbers = (own.start * grid.degree + planes) % line.size
+    nodes = np.add.outer(plane * numbers, np.arange(plane)).ravel()
+    return nodes, plane * rows.reshape(-1, *[1] * (index.ndim - 1)) + index % plane

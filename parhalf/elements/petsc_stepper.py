@@ -15,10 +15,10 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.elements.diagonalisation import Diagonalisation
+from parhalf.elements.slabs import Whole, part_of
 from parhalf.elements.stepping import Stepper
 from parhalf.elements.system import System
 from parhalf.errors import InputError, RunError
-from parhalf.parallel.direct import fill, whole
 from parhalf.parallel.petsc import default_options, last_line, plain_comm, start_petsc
 
 _STALE = 6  # Iterations of GMRES from which new factors are cheaper.
@@ -51,7 +51,7 @@ class PetscStepper(Stepper):
         factorise: bool,
         diagonalise: bool = True,
     ) -> None:
-        super().__init__(system, start, end)
+        super().__init__(system, Whole(system) if implicit else part_of(system), start, end)
         self._implicit, self._steps_a_look = implicit, 4 if implicit else 25
         self._failure: BaseException | None = None
         self._stage = self._factored = (start, 0.0)  # A time, and a shift.
@@ -65,10 +65,11 @@ class PetscStepper(Stepper):
         return self._implicit
 
     def _begin(self, y: Real, time: float, stack: contextlib.ExitStack) -> None:
-        self._vector = start_petsc().Vec().createMPI(len(y), comm=plain_comm(self._system.comm))
+        comm = plain_comm(self._system.comm)
+        self._vector = start_petsc().Vec().createMPI(self._part.sizes(y), comm=comm)
         stack.callback(self._vector.destroy)
         self._ts = ts = self._solver(self._vector, stack)
-        fill(self._vector, y / self._scales)
+        self._part.write(self._vector, y / self._scales)
         ts.setSolution(self._vector)
         ts.setUp()
         ts.setTime(time)
@@ -89,7 +90,7 @@ class PetscStepper(Stepper):
             self._failure = self._failure or RunError(f"a time step failed: {last_line(error)}")
         if self._failure:
             raise self._failure
-        y = whole(self._vector, self._system.comm) * self._scales
+        y = self._part.read(self._vector) * self._scales
         return y, ts.getTime(), ts.getTimeStep()
 
     def mult(self, _: Any, x: Any, image: Any) -> None:
@@ -151,7 +152,7 @@ class PetscStepper(Stepper):
         ts.setMaxSNESFailures(2**31 - 1)
 
     def _slope(self, _: Any, elapsed: float, x: Any, slope: Any) -> None:
-        self._mapped(lambda y: self._system.slope(self._time(elapsed), y), x, slope)
+        self._mapped(lambda y: self._part.slope(self._time(elapsed), y), x, slope)
 
     def _residual(self, ts: Any, elapsed: float, x: Any, rate: Any, residual: Any) -> None:
         self._slope(ts, elapsed, x, residual)
@@ -172,8 +173,8 @@ class PetscStepper(Stepper):
         """PETSc would wrap an exception in its own, so it waits until the step has ended."""
         try:
             if self._failure is None:
-                y = whole(x, self._system.comm) * self._scales
-                return fill(image, function(y) / self._scales)
+                y = self._part.read(x) * self._scales
+                return self._part.write(image, function(y) / self._scales)
         except Exception as error:
             self._failure = error
         image.zeroEntries()

@@ -26,15 +26,13 @@ class StabilisedStepper(Stepper):
     _steps_a_look, _damps_stiff_modes = 8, True
 
     def _begin(self, y: Real, time: float, stack: contextlib.ExitStack) -> None:
-        system = self._system
-        self._radius, self._mode = spectral_radius(
-            system, self._time(time), noise_on(system), _ROUNDS
-        )
+        noise = self._part.of(noise_on(self._system))
+        self._radius, self._mode = spectral_radius(self._part, self._time(time), noise, _ROUNDS)
 
     def _step(
         self, y: Real, time: float, step: float, tolerance: float, depth: float, peak: float
     ) -> tuple[Real, float, float]:
-        system, floors, left = self._system, peak * depth * self._scales, self._span - time
+        part, floors, left = self._part, peak * depth * self._scales, self._span - time
         for rejections in range(_MOST_REJECTIONS):
             step = min(step, self._longest, longest_for(tolerance) / (self._radius or 1e-300))
             step = left if left < 1.01 * step else min(step, left / 2)
@@ -42,13 +40,13 @@ class StabilisedStepper(Stepper):
             with np.errstate(over="ignore", invalid="ignore"):
                 new, errors = rule.step(functools.partial(self._slope, time, step), y)
                 sizes = floors + np.maximum(np.abs(y), np.abs(new))
-                excess = system.agreed(float(np.max(np.abs(errors) / sizes)) / tolerance)
+                excess = part.largest(np.abs(errors) / sizes) / tolerance
             factor = 0.85 * (excess + 1e-9) ** -0.25 if np.isfinite(excess) else 0.0
             if excess <= 1:
                 reached = self._span if step == left else time + step
                 return new, reached, step * min(factor, 1.0 if rejections else 4.0)
-            if rejections and np.isfinite(errors).all():  # It may hold a mode that is unstable.
-                radius, mode = spectral_radius(system, self._time(time + step), errors, _ROUNDS)
+            if rejections and excess < 1e100:  # The error may hold a mode that is unstable.
+                radius, mode = spectral_radius(part, self._time(time + step), errors, _ROUNDS)
                 if radius > self._radius:
                     self._radius, self._mode = radius, mode
             step *= max(factor, 0.1)
@@ -59,14 +57,14 @@ class StabilisedStepper(Stepper):
         before = self._radius
         if not self._system.problem.steady:
             self._radius, self._mode = spectral_radius(
-                self._system, self._time(elapsed), self._mode, 1
+                self._part, self._time(elapsed), self._mode, 1
             )
         return max(before, self._radius)
 
     def _slope(self, time: float, step: float, share: float, y: Real) -> Real:
-        system, past = self._system, time + share * step - self._span
-        slope = system.slope(self._time(time + share * step), y)
-        if past > 0 and not system.problem.steady:  # The last stage lies just past its step.
-            slope += slope - system.slope(self._time(self._span - past), y)
+        part, past = self._part, time + share * step - self._span
+        slope = part.slope(self._time(time + share * step), y)
+        if past > 0 and not self._system.problem.steady:  # The last stage lies past its step.
+            slope += slope - part.slope(self._time(self._span - past), y)
         slope *= step
         return slope

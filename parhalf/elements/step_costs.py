@@ -7,6 +7,7 @@ import math
 
 from parhalf.arrays import Real
 from parhalf.elements.petsc_stepper import PetscStepper
+from parhalf.elements.slabs import part_of
 from parhalf.elements.stabilised import StabilisedStepper
 from parhalf.elements.stepping import Stepper, noise_on, spectral_radius
 from parhalf.elements.system import System
@@ -56,7 +57,7 @@ def cheapest(
     if seconds > solves * (factor_seconds + _SETTING_UP) and system.is_steady_between(start, end):
         return None
     if least == stabilised:
-        return StabilisedStepper(system, start, end)
+        return StabilisedStepper(system, part_of(system), start, end)
     return PetscStepper(system, start, end, least == implicit, factorise, diagonalise=not factored)
 
 
@@ -98,6 +99,7 @@ class _Work:
     def _stiffness(self) -> float:
         """The spectral radius times the span."""
         # A tail's solve is dear, and so is worth a closer look at an unsteady diffusivity.
-        system, times = self._system, self._times[:: 1 if self._depth < 1 else 2]
-        radii = [spectral_radius(system, time, noise_on(system), 8)[0] for time in times]
+        part, times = part_of(self._system), self._times[:: 1 if self._depth < 1 else 2]
+        noise = part.of(noise_on(self._system))
+        radii = [spectral_radius(part, time, noise, 8)[0] for time in times]
         return self._span * sum(radii) / len(radii)

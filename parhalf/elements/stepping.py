@@ -11,6 +11,7 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.elements.krylov import scales_of
 from parhalf.elements.notes import Observe, Stride
+from parhalf.elements.slabs import Whole
 from parhalf.elements.system import System
 from parhalf.problem.schedule import just_after
 
@@ -20,12 +21,12 @@ _HIDDEN = 1e8  # The scale of a value within a set, which no error control is to
 
 
 class Stepper(abc.ABC):
-    """From `start` to `end`, between which no coefficient jumps. Collective."""
+    """From `start` to `end`, between which no coefficient jumps. A rank holds a `part` of y."""
 
     _steps_a_look: int
 
-    def __init__(self, system: System, start: float, end: float) -> None:
-        self._system, self._start, self._span = system, start, end - start
+    def __init__(self, system: System, part: Whole, start: float, end: float) -> None:
+        self._system, self._part, self._start, self._span = system, part, start, end - start
         self._earliest, self._latest = just_after(start, end), just_after(end, start)
         # By degree, or both would take the same steps where they are longest, with the same error.
         self._longest = self._span / system.grid.degree
@@ -33,13 +34,14 @@ class Stepper(abc.ABC):
     def advance(self, stride: Stride, tolerance: float, depth: float, observe: Observe) -> Stride:
         """Return the stride to the end. Its error is the sum of the steps' tolerances.
 
-        They count against the density at each node, plus a `depth` times its peak.
+        They count against the density at each node, plus a `depth` times its peak. Collective.
         """
-        system, count, span = self._system, self._system.grid.size, self._span
-        y, time, step = stride.y, stride.elapsed, stride.step
+        system, part, span = self._system, self._part, self._span
+        y, time, step = part.of(stride.y), stride.elapsed, stride.step
         times = [self._start + share * span for share in (0.02, 0.37, 0.98)]
-        self._scales = scales = scales_of(system, y, span, times)
-        scales[:count] *= np.where(system.visible > 0, 1.0, _HIDDEN)
+        scales = scales_of(system, stride.y, span, times)
+        scales[: system.grid.size] *= np.where(system.visible > 0, 1.0, _HIDDEN)
+        self._scales = scales = part.of(scales)
         if not (time and step):  # Otherwise it goes on from a stop.
             step = min(span / 100, 0.1 / (system.stiffness or 1 / span))
         seen, peak, steps, end = time, 1.0, 0, span * (1 - 1e-14)
@@ -51,13 +53,14 @@ class Stepper(abc.ABC):
                     step = min(step, max((span - time) / 2, _LAST_STEP * span))
                 level = depth ** self._lateness(time)
                 y, time, step = self._step(y, time, step, tolerance, level, peak)
-                peak = max(float(np.abs(y[:count] / scales[:count]).max()), 1e-3 * y[-1], 1e-200)
-                steps += 1
+                peak = part.largest(np.abs(y / scales)[: part.count])
+                peak, steps = max(peak, 1e-3 * y[-1], 1e-200), steps + 1
                 due = time >= min(seen + span / _LOOKS, 4 * seen, end)
                 if due or steps % self._steps_a_look == 0:
                     seen, error = time, stride.error + tolerance * steps
-                    observe(np.array([time]), y[None], Stride(y, time, error, step))
-        return Stride(y, span, stride.error + tolerance * steps)
+                    state = part.gathered(y)
+                    observe(np.array([time]), state[None], Stride(state, time, error, step))
+        return Stride(part.gathered(y), span, stride.error + tolerance * steps)
 
     @property
     @abc.abstractmethod
@@ -93,14 +96,14 @@ class Stepper(abc.ABC):
         return min(max(self._start + elapsed, self._earliest), self._latest)
 
 
-def spectral_radius(system: System, time: float, y: Real, rounds: int) -> tuple[float, Real]:
+def spectral_radius(part: Whole, time: float, y: Real, rounds: int) -> tuple[float, Real]:
     """Return the generator's, by the power method from y, and the vector reached. Collective."""
-    count, radius = system.grid.size, 0.0
+    radius = part.norm(y)
     for _ in range(rounds):
-        y = np.append(y[:count], np.zeros(len(y) - count))
-        y = system.slope(time, y / (np.linalg.norm(y) or 1.0))
-        radius = float(np.linalg.norm(y[:count]))
-    return system.agreed(radius), y
+        y = y / (radius or 1.0)
+        y[part.count :] = 0.0
+        radius = part.norm(y := part.slope(time, y))
+    return radius, y
 
 
 def noise_on(system: System) -> Real:

@@ -2,7 +2,8 @@
 
 Besides the density at each node, y holds the mass that has left by each end and edge, the integral
 of the mass over time, and a last entry, 1, which multiplies the source. So any integrator keeps the
-balance of mass. Every rank holds all of y, and the ranks share the elements and the factors.
+balance of mass. The ranks share the elements and the factors. Here each holds all of y, but
+during explicit steps only its own slab.
 """
 
 from __future__ import annotations
@@ -45,11 +46,17 @@ _MOMENTS = 32  # At which the coefficients must be the same, for a span to be st
 _MOST_PINS = {1: 128, 2: 32}  # By dimension. Each takes a factorisation to find.
 
 
+def slab_of(rank: int, ranks: int, count: int) -> slice:
+    """Return a rank's share of that many elements along the first axis."""
+    return slice(rank * count // ranks, (rank + 1) * count // ranks)
+
+
 class System:
     """Every method is collective. `source` has the loads of a steady one.
 
     y is zero on the `fixed` nodes: those on an end with a given density, where it diffuses, and
-    those that the sets leave no element. `volumes` and `visible` are the grid's.
+    those that the sets leave no element. `shares` [account, fixed node] says where the mass that
+    reaches one goes. `volumes` and `visible` are the grid's.
 
     `pins` has a node in each well that exchanges mass only slowly, as far as they are known.
     `wells` has their offsets (axis, well), by which another mesh finds its own. Both are None if
@@ -70,8 +77,7 @@ class System:
     ) -> None:
         self.grid, self.comm, self.problem = grid, comm, coefficients.problem
         self._team = Team(comm if comm.size > 1 else None)
-        count, self.masses = grid.lines[0].count, grid.masses.ravel()
-        slab = slice(comm.rank * count // comm.size, (comm.rank + 1) * count // comm.size)
+        slab, self.masses = slab_of(comm.rank, comm.size, grid.lines[0].count), grid.masses.ravel()
         with together(comm):
             self.form = Form(grid, coefficients, slab, times)
         self.volumes, self.visible, self.tolerance = grid.volumes, grid.visible, tolerance
@@ -85,7 +91,7 @@ class System:
         ends = self._absorbing_nodes()
         self.fixed = np.flatnonzero(ends.any(axis=0) | (~grid.cut.unknown if grid.cut else False))
         # A corner has two.
-        self._shares = ends[:, self.fixed] / np.maximum(ends[:, self.fixed].sum(axis=0), 1)
+        self.shares = ends[:, self.fixed] / np.maximum(ends[:, self.fixed].sum(axis=0), 1)
         self._gives = any(c.kind is GivenDensity for c in self.problem.conditions.values())
         self.size = grid.size + len(ends) + 2
         self._matrix: tuple[float, coo_array, Real] | None = None
@@ -99,6 +105,11 @@ class System:
         self.wells = wells
         self.pins: list[int] | None = None if wells is None else self._nearest_nodes(wells)
         self.barrier = 1.0
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the form and the gains are all of G, so that slabs can apply it by themselves."""
+        return type(self).rates is System.rates and not self._cut
 
     @property
     def shapes(self) -> Real:
@@ -128,7 +139,7 @@ class System:
         """Return y for a density. What it has on the fixed nodes counts as absorbed at once."""
         y = np.zeros(self.size)
         y[: self.grid.size], y[-1] = density.ravel(), self.has_source
-        y[self.grid.size : -2] = self._shares @ (self.volumes * density.ravel())[self.fixed]
+        y[self.grid.size : -2] = self.shares @ (self.volumes * density.ravel())[self.fixed]
         y[self.fixed] = 0.0
         return y
 
@@ -137,7 +148,7 @@ class System:
         density, left = y[..., : self.grid.size].copy(), y[..., self.grid.size : -2]
         if self._gives:
             density[..., self.fixed] = given = self._gains_at(time)[1].given[self.fixed]
-            left = left - self._shares @ (self.volumes[self.fixed] * given)
+            left = left - self.shares @ (self.volumes[self.fixed] * given)
         return density.reshape(*y.shape[:-1], *self.grid.shape), left.reshape(*y.shape[:-1], -1, 2)
 
     def slope(self, time: float, y: Real) -> Real:
@@ -153,7 +164,7 @@ class System:
 
     def with_accounts(self, loads: Real) -> Real:
         """Return some nodes' rates as `rates` has them. What a fixed node gets is absorbed."""
-        total = np.concatenate([loads, self._shares @ loads[self.fixed], [0.0, 0.0]])
+        total = np.concatenate([loads, self.shares @ loads[self.fixed], [0.0, 0.0]])
         total[self.fixed] = 0.0
         return total
 
@@ -183,9 +194,7 @@ class System:
                 time - self.problem.start or self.problem.start - self.problem.end
             )
             given = [self.supply.at(time - n * step).given[self.fixed] for n in (1e-6, 1, 2)]
-            found -= (
-                self._shares @ (self.volumes[self.fixed] * np.dot([3, -4, 1], given)) / 2 / step
-            )
+            found -= self.shares @ (self.volumes[self.fixed] * np.dot([3, -4, 1], given)) / 2 / step
         return found.reshape(-1, 2)
 
     def outfluxes(self, rows: Real) -> Real:
@@ -406,7 +415,7 @@ class System:
                 terms = self._cut.at(time)
                 total[:-2] += np.append(terms.matrix @ density, terms.outflows @ density)
         total = self._team.sum(total)
-        total[count:-2] += self._shares @ total[self.fixed]
+        total[count:-2] += self.shares @ total[self.fixed]
         total[self.fixed], total[-2] = 0.0, self.volumes @ density
         return total
 
@@ -429,7 +438,7 @@ class System:
 
         There the slope across one end is that of the given density along the other.
         """
-        shared = (self._shares > 0) & (self._shares < 1)
+        shared = (self.shares > 0) & (self.shares < 1)
         if not shared.any():
             return np.zeros(len(shared))
         own = np.zeros(shared.shape)
@@ -437,7 +446,7 @@ class System:
             for end in np.flatnonzero(shared.any(axis=1)).tolist():
                 own[end] = self.form.diffusive_outflux(given, time, *divmod(end, 2))[self.fixed]
         own *= shared
-        return self._team.sum(own.sum(axis=1) - self._shares @ own.sum(axis=0))
+        return self._team.sum(own.sum(axis=1) - self.shares @ own.sum(axis=0))
 
     def _factorised(self, time: float, step: float) -> PinnedFactorisation:
         """Return the factors of M / step - A, with a pin in each well that needs one."""
@@ -516,7 +525,7 @@ class System:
             form, count = self.form, self.grid.size
             with together(self.comm):
                 matrix, values = form.matrix(time), form.values(time)
-                outflows = np.zeros((len(self._shares), count))
+                outflows = np.zeros((len(self.shares), count))
                 if self._cut:
                     matrix = (matrix + self._cut.at(time).matrix).tocoo()
                     outflows += self._cut.at(time).outflows
@@ -527,7 +536,7 @@ class System:
                 free = np.ones(count, bool)
                 free[self.fixed] = False
                 into = ~free[matrix.row]
-                shares = self._shares[:, np.searchsorted(self.fixed, matrix.row[into])]
+                shares = self.shares[:, np.searchsorted(self.fixed, matrix.row[into])]
                 for row, share in zip(outflows, shares, strict=True):
                     row += np.bincount(matrix.col[into], share * matrix.data[into], count)
                 kept = ~into & free[matrix.col]

@@ -11,11 +11,11 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.elements.mesh import Mesh
 from parhalf.elements.notes import Stride
+from parhalf.elements.petsc_stepper import refuse_own_options
 from parhalf.elements.snapshot import Outputs, Snapshot
 from parhalf.elements.solution import ElementSolution
 from parhalf.elements.spectrum import Spectrum
 from parhalf.elements.state import Needs, State, Underway
-from parhalf.elements.petsc_stepper import refuse_own_options
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.messages import log
 from parhalf.methods.journals import restored_journal, saved_journal

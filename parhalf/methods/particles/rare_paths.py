@@ -43,7 +43,7 @@ class RarePaths:
         ways = np.tile(np.hstack([ways, -ways]), len(_WINDOWS))
         windows = _WINDOWS.repeat(2 * dim + 2)
         pushes = np.multiply.outer(ways / np.sqrt(windows * span), _DEVIATIONS)
-        self._points = _typical_start(problem)[:, None, None] + np.zeros(pushes.shape)
+        self._points: Real = _typical_start(problem)[:, None, None] + np.zeros(pushes.shape)
         self._growth, step = np.zeros(pushes.shape[1:]), span / _STEPS
         with np.errstate(all="ignore"):
             for share in ((np.arange(_STEPS) + 0.5) / _STEPS).tolist():
