@@ -10,7 +10,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from parhalf.arrays import Real
+from parhalf.elements.slabs import part_of
 from parhalf.elements.system import System
 
 SAFETY = 2.0  # On the quadratures in space and time.
@@ -26,6 +29,9 @@ class ResidualIntegral:
         self, system: System, finer: System, norm: Callable[[Real], float], start: float, y: Real
     ) -> None:
         self._system, self._finer, self._norm, self._start = system, finer, norm, start
+        self._part, self._finer_part = part_of(system), part_of(finer)
+        # One on the nodes that are not fixed, and the entry that multiplies the source.
+        self._free = self._finer_part.of(finer.packed(np.ones(finer.grid.size)))
         self._last, self.total = (0.0, self._residual(start, y)), 0.0
 
     def observe(self, times: Real, states: Real) -> None:
@@ -35,13 +41,16 @@ class ResidualIntegral:
             self._last = time, residual
 
     def _residual(self, time: float, y: Real) -> float:
-        system, finer = self._system, self._finer
+        grid, part, finer = self._system.grid, self._part, self._finer_part
         density, rate = (
-            finer.grid.adopted(system.grid, each[: system.grid.size].reshape(system.grid.shape))
-            for each in (y, system.slope(time, y))
+            grid.sampled(each[: grid.size].reshape(grid.shape), finer.points).ravel()
+            for each in (y, part.gathered(part.slope(time, part.of(y))))
         )
-        residual = rate.ravel() - finer.slope(time, finer.packed(density))[: finer.grid.size]
-        return self._norm(residual)
+        finer_y = self._free.copy()
+        finer_y[: finer.count] *= density
+        residual = finer.slope(time, finer_y)
+        residual[: finer.count] -= rate
+        return self._norm(finer.gathered(residual)[: self._finer.grid.size])
 
 
 def amplified(error: float, growth: float, span: float) -> float:

@@ -22,8 +22,6 @@ from parhalf.elements.zeros import inner_cusps, require_no_divide
 from parhalf.errors import InputError
 from parhalf.evaluation.coefficients import Coefficients
 from parhalf.evaluation.sets import Membership
-from parhalf.outputs.mixing import COHERENCE
-from parhalf.outputs.request import Request
 from parhalf.problem.ends import Periodic, Permeable, Pole, Wall
 from parhalf.problem.features import feature_points, poles
 from parhalf.problem.fields import Analytic
@@ -112,37 +110,6 @@ class Layout:
     def factor_seconds(self, mesh: Mesh) -> float:
         shape = mesh.shape(self.degree)
         return 3e-8 * self.factor_entries(mesh) + 6e-10 * (math.prod(shape) / max(shape)) ** 3
-
-    def seconds(self, solver: Solver, request: Request) -> float:
-        """Return one core's time on the mesh that a wide, smooth density typically needs."""
-        mesh, problem = self.mesh, self.coefficients.problem
-        digits = -math.log10(solver.accuracy or solver.tolerance or solver.tail or 1e-7)
-        nodes = 15 + 10 * digits
-        searches = request.eigenvalues or math.isinf(problem.end) or request.family == COHERENCE
-        if searches and not problem.steady:  # Its modes have Batchelor's scale.
-            nodes = max(nodes, (2 + digits) * math.sqrt(self._peclet()))
-        if self.adapts:
-            growth = np.maximum(nodes / np.array(mesh.shape(self.degree)), 1.0)
-            pieces = [np.full(len(e) - 1, n) for e, n in zip(mesh.edges, growth, strict=True)]
-            mesh = mesh.divided(pieces, False)
-        # Steps have order 5, and an unsteady one evaluates its coefficients anew.
-        stepped = 3e-5 * math.prod(mesh.shape(self.degree)) * 10 ** (digits / 5)
-        if not problem.steady:  # A search takes many spans, whose steps shrink with the mesh.
-            return 3.5 * stepped * (max(nodes / 15, 1.0) if searches else 1.0)
-        if self.half_density:
-            return stepped
-        frame, finite = 6 * self.factor_seconds(mesh), np.isfinite(request.times)
-        solves = np.sum(~finite) + (8 if request.eigenvalues else 0)
-        return float(min(finite.sum() * frame, stepped) + solves * frame)
-
-    def _peclet(self) -> float:
-        """Return the largest along any axis that diffuses, from typical coefficients."""
-        lengths, numbers = self.mesh.domain.lengths, [0.0]
-        values = self.coefficients.at([*scattered(64, lengths)], self.times[len(self.times) // 2])
-        for j, speeds in values.velocity.items():
-            if diffusivity := np.mean(values.diffusivity.get((j, j), 0.0)):
-                numbers.append(float(2 * np.abs(speeds).mean() * lengths[j] / diffusivity))
-        return max(numbers)
 
     def memory(self, mesh: Mesh, ranks: int, factorised: bool) -> float:
         """Return the bytes that all ranks need, at both degrees."""

@@ -22,10 +22,14 @@ def part_of(system: System) -> Whole:
 
 
 class Whole:
-    """All of y, on every rank. Its first `count` entries are the density's. Collective."""
+    """All of y, on every rank. Collective.
+
+    Its first `count` entries are the density's, at the product of some `points` along each axis.
+    """
 
     def __init__(self, system: System) -> None:
         self._system, self.count = system, system.grid.size
+        self.points = system.grid.points
 
     def of(self, y: Real) -> Real:
         """Return this part of a whole y."""
@@ -68,6 +72,7 @@ class Slab(Whole):
         slabs = [range(line.count)[slab_of(n, comm.size, line.count)] for n in range(comm.size)]
         self._nodes, self._plane = system.form.nodes, grid.size // line.size
         self.count, holders = len(self._nodes), [n for n, slab in enumerate(slabs) if slab]
+        self.points = (line.points[self._nodes[:: self._plane] // self._plane], *self.points[1:])
         self._owned = np.array([len(slab) * grid.degree * self._plane for slab in slabs])
         ends = [holders[-1], holders[0]]
         if not line.axis.periodic:

@@ -114,6 +114,7 @@ class Elements(Method):
         return Offer(job)
 
     def plan(self, job: Job) -> Plan:
+        from parhalf.elements.forecast import Forecast
         from parhalf.elements.layout import layout_for, pole_warning
 
         problem, spectrum = job.problem, bool(job.request.eigenvalues)
@@ -132,8 +133,9 @@ class Elements(Method):
                 f"memory, and {job.ranks} rank(s) have {plan.memory.available / 1e9:.3g} GB to "
                 "spare. Use fewer modes or axes, or more nodes."
             )
-        plan.memory.working = layout.memory(layout.mesh, job.ranks, True)
-        return replace(plan, study=layout, forecast=layout.seconds(job.solver, job.request))
+        forecast = Forecast(layout, job.solver, job.request)
+        plan.memory.working = forecast.memory(job.ranks)
+        return replace(plan, study=layout, forecast=forecast.seconds())
 
     def start(self, plan: Plan, monitor: Monitor, checkpoint: Checkpoint | None) -> Solution:
         from parhalf.methods.elements.solution import SolutionByElements
