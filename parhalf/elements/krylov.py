@@ -121,7 +121,9 @@ def _step(
 
     Times from `crossing` on are checked. The last result is y at the `stops` that lie so far.
     """
-    count, gamma = system.grid.size, 4.0 ** round(math.log(_SHIFT * length, 4))
+    # The two degrees take different shifts, or their errors in a tail would be the same.
+    count, offset = system.grid.size, system.grid.degree // 2 % 2 / 2
+    gamma = 4.0 ** (round(math.log(_SHIFT * length, 4) - offset) + offset)
     scales = scales_of(system, y, length, [time])
     # In this metric advection is skew, and diffusion is symmetric.
     weights = 1 / scales

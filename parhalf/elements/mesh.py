@@ -148,6 +148,11 @@ class Mesh:
         length, edges = self.domain.lengths[axis], self.edges[axis]
         return float(edges[-1] / length - 1 if side else -edges[0] / length)
 
+    @property
+    def farthest(self) -> float:
+        """The largest `reach` of any end."""
+        return max(self.reach(j, side) for j in range(self.domain.dim) for side in (0, 1))
+
     def _with(self, axis: int, further: Real | list[float]) -> Mesh:
         edges = np.union1d(self.edges[axis], further)
         return replace(self, edges=(*self.edges[:axis], edges, *self.edges[axis + 1 :]))
@@ -210,6 +215,12 @@ class Grid:
         for j, line in enumerate(self.lines):
             own = index if j == axis and index is not None else line.index
             values = values.take(own, first + j).max(axis=first + j + 1)
+        return values
+
+    def sums_by_element(self, values: Real) -> Real:
+        """Return the total of each element's nodes. One on an edge counts for the next element."""
+        for j, line in enumerate(self.lines):
+            values = np.add.reduceat(values, line.index[:, 0], j)
         return values
 
     def adopted(self, other: Grid, values: Real) -> Real:

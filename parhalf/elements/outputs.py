@@ -28,7 +28,9 @@ from parhalf.spaces.space import expect
 _GRADED = 4.0 ** -np.arange(2, 9)  # Of an axis: breaks toward an end at which rho ln rho is rough.
 _NOISE = 0.1  # Of the tolerance: the length of a circular mean that has no direction.
 _DEEP = 1e-2  # A depth from which an output counts as a tail's.
-_UNWATCHED = 5e-4  # The relative error of time steps in a tail that lies below their tolerance.
+# The relative error of time steps just below the level that they watch, and the power of the
+# further fall by which it grows.
+_UNWATCHED, _FURTHER = 5e-4, 0.4
 _MOST_POINTS = 1 << 24
 
 
@@ -60,6 +62,8 @@ def outputs_of(
         lines, nodes = np.moveaxis(sizes, j, 0), grid.lines[j].index[-side]
         lines[nodes] = lines[nodes[side - 1]]
     levels = np.maximum(sizes / (sizes.max() or 1.0), 1e-300)
+    unsure = np.minimum(_UNWATCHED * (floor / levels) ** _FURTHER, 1.0)
+    unsure *= (levels < floor) & (sizes > 0)
     for name, kept in request.marginals.items():
         cells = name in request.cells
         values = marginal(grid, nodal if cells else pointwise, kept, request.points, cells)
@@ -81,8 +85,9 @@ def outputs_of(
         terms = loads.values * nodal
         # A basis function has both signs, so a jump's loads do too.
         scale = np.abs(terms).sum() if signed or loads.signed else abs(terms.sum())
-        unwatched = _UNWATCHED * abs(terms[(levels < floor) & (sizes > 0)].sum())
-        found[name] = _exact(terms.sum(), scale).worse_by(loads.uncertainty * scale + unwatched)
+        unwatched = grid.sums_by_element(terms * unsure)
+        error = loads.uncertainty * scale + np.abs(unwatched).sum()
+        found[name] = _exact(terms.sum(), scale).worse_by(error)
         # A jump's loads ripple across its element, and would weigh the levels before it too.
         sampled = Integrand(average.weight, time).at(grid.points) * grid.masses * sizes
         telling = 0.3 * scale < np.abs(sampled).sum() < 3 * scale
@@ -100,14 +105,11 @@ def outputs_of(
             masses /= masses.sum()
             x = grid.points[j]
             terms = masses * ((x - np.sum(masses * x)) / line.axis.length) ** 2
-            depth, faint = (
-                depth_of(levels, terms),
-                terms[levels < floor].sum() / (terms.sum() or 1.0),
-            )
+            depth, faint = depth_of(levels, terms), np.vdot(terms, unsure) / (terms.sum() or 1.0)
             for name in moments:
                 depths[name] = min(depths.get(name, 1.0), depth ** (0.5 if name == "mean" else 1))
             if one := found.get("covariance"):
-                found["covariance"] = one.worse_by(_UNWATCHED * faint * one.scale)
+                found["covariance"] = one.worse_by(faint * one.scale)
     return found, {name: depth for name, depth in depths.items() if 0 < depth < _DEEP}
 
 

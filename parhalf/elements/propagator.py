@@ -24,6 +24,7 @@ from parhalf.problem.terms.diffusion import Diffusion
 # What a step with factors costs over an exponential one, by dimension. Beyond those it is 100.
 _IMPLICIT = {1: 0.0, 2: 10.0}
 _FINER = 1.5  # The steps of a check, over those that it checks.
+_LASTING = 30.0  # E-folds, after which a mode has no digits.
 _MOST_STEPS = 100_000
 _BETWEEN_POLLS = 16  # Steps.
 
@@ -53,6 +54,7 @@ class Propagator:
         self._scheme: Scheme = (Radau if coupled else Extrapolated)(system.matrix, mass)
         # Each tolerance has its own steps, so that the gap between two shows their error.
         self._steps = np.maximum(0.25 * shares * tolerance ** (-1 / self._scheme.order), 1.0)
+        self._steps = np.maximum(self._steps, _undamping_steps(system, pieces))
         if not grid.cut and (cost := _IMPLICIT.get(grid.domain.dim, 100.0)):
             eigenbasis = Diagonalisation(system, pieces[len(pieces) // 3].nodes(2)[0])
             scheme = Exponential(system.matrix, mass, eigenbasis)
@@ -134,3 +136,24 @@ class Propagator:
 
     def _agreed(self, value: float) -> float:
         return self._team.on_root(lambda: value)
+
+
+def _undamping_steps(system: System, pieces: Sequence[Piece]) -> Real:
+    """Return the fewest for each piece that leave something of a mode that turns with the flow.
+
+    With fewer, implicit steps would damp it to nothing, and a check by a few more would agree.
+    """
+    domain, turns, folds = system.grid.domain, np.zeros(len(pieces)), 0.0
+    if domain.dim == 1 and not domain.periodic:
+        return turns
+    wavenumbers = 2 * np.pi / np.array(domain.lengths)
+    for n, piece in enumerate(pieces):
+        values = system.form.values((piece.start + piece.end) / 2)
+        turning = sum(np.abs(v).mean() * wavenumbers[j] for j, v in values.velocity.items())
+        decay = min(
+            np.mean(values.diffusivity.get((j, j), 0.0)) * k**2 for j, k in enumerate(wavenumbers)
+        )
+        turns[n], folds = turning * piece.length, folds + decay * piece.length
+    turns *= min(1.0, _LASTING / (folds or _LASTING))
+    # A step of y radians takes about y^6 / 7200 of a mode, and the speed may vary in a piece.
+    return np.asarray(turns * (turns.sum() / 1000) ** 0.2)

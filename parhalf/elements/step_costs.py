@@ -18,6 +18,10 @@ _SETTING_UP = 1e-3  # Python's seconds about a factorisation.
 _SOLVES = 10.0  # What a span by Krylov spaces costs, over one factorisation.
 _SOLVES_A_DECADE = 6.0  # More, for each by which a tail lies below the peak.
 _DEEP = 1e-4  # The depth from which steps may be cheaper than that in a plane.
+_LONG, _WORTH_IT = (
+    100.0,
+    0.5,
+)  # A long tail's reach in lengths, and the seconds that steps may take.
 _STAGES, _STABLE = 6, 3.3  # Of Dormand and Prince's rule, and its longest step times the radius.
 _IMPLICIT = 150.0  # What an implicit step costs, in slopes.
 _A_NODE = 18.0  # What its iterations cost for each node that the flow passes, likewise.
@@ -44,7 +48,9 @@ def cheapest(
     """
     grid, factorise = system.grid, math.isfinite(factor_seconds)
     small_factors = grid.domain.dim == 1 or (grid.domain.dim == 2 and depth > _DEEP)
-    if system.problem.steady and factorise and (small_factors or grid.cut):
+    # A Krylov space's error falls as a power of the distance, and may outweigh a long tail.
+    long_tail = grid.mesh.farthest > _LONG and grid.domain.dim == 1
+    if system.problem.steady and factorise and ((small_factors and not long_tail) or grid.cut):
         return None
     if grid.cut:  # A sliver would hold explicit steps back without limit.
         return PetscStepper(system, start, end, implicit=True, factorise=True)
@@ -54,7 +60,8 @@ def cheapest(
     least = min(explicit, stabilised, implicit)
     seconds = least * (_CALL_SECONDS + _NODE_SECONDS * grid.size * grid.domain.dim)
     solves = _SOLVES - _SOLVES_A_DECADE * math.log10(depth)
-    if seconds > solves * (factor_seconds + _SETTING_UP) and system.is_steady_between(start, end):
+    by_factors = max(solves * (factor_seconds + _SETTING_UP), _WORTH_IT * long_tail)
+    if seconds > by_factors and system.is_steady_between(start, end):
         return None
     if least == stabilised:
         return StabilisedStepper(system, part_of(system), start, end)

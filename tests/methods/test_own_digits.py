@@ -315,3 +315,14 @@ def test_the_mean_of_a_few_survivors_is_not_that_of_an_earlier_error():
     start = parhalf.Density(line, point=[0])
     result = flow.solve(start, 0.6, accuracy=1e-2, marginals=[], statistics=["mean"])
     assert result["mean"][-1, 0] == pytest.approx(4 - 4 / math.cosh(6), abs=1e-2 * 0.1**0.5)
+
+
+@pytest.mark.parametrize(("end", "accuracy"), [(0.8, 1e-4), (1, 1e-3)])
+def test_a_variance_from_a_heavy_tail_far_below_what_the_steps_watch(end, accuracy):
+    line = parhalf.Box(origin=-3, length=6, boundary="open")
+    flow, start = (
+        parhalf.Flow(line, "-x", noise="sqrt(1 + 3*x^2)"),
+        parhalf.Density(line, point=[0]),
+    )
+    result = flow.solve(start, end, accuracy=accuracy, marginals=[], statistics=["covariance"])
+    assert result["covariance"][-1].item() == pytest.approx(math.expm1(end), rel=accuracy)

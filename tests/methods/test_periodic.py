@@ -4,11 +4,15 @@ import math
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from support import long
 
 import parhalf
+from parhalf.elements.floquet import FloquetEvolution
+from parhalf.elements.layout import layout_for
+from parhalf.io.case.load import load_case
 
 RING = parhalf.Torus(length="2*pi")
 LINE = parhalf.Box(length=8, origin=-4, boundary="open")
@@ -208,3 +212,14 @@ def test_a_floquet_exponent_that_repeats_is_listed_twice():
     result = flow.solve(1, 1, eigenvalues=3, marginals=[], period="2*pi")
     assert result["decay_rate"] == pytest.approx([0, 0.125, 0.125], abs=1e-4)
     assert not result["frequency"].any()
+
+
+def test_the_first_steps_leave_a_mode_that_turns_200_times_in_a_period():
+    """Too few would damp it to nothing, as would those that check them."""
+    flow = {"velocity": ["200 + 100*sin(2*pi*t)"], "diffusivity": 0.01}
+    time = {"end": math.inf, "period": 1}
+    case = load_case({"domain": {"length": 1}, "flow": flow, "time": time}, [])
+    layout = layout_for(case.problem, case.solver, spectrum=True)
+    evolution = FloquetEvolution(layout, layout.mesh, 10, 1e-4, MPI.COMM_SELF)
+    wave = np.cos(2 * np.pi * evolution.grid.lines[0].points)
+    assert np.abs(evolution.after_a_period(wave[:, None])).max() > 0.1
