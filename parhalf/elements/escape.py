@@ -9,7 +9,7 @@ import numpy as np
 
 from parhalf.arrays import Real
 from parhalf.elements.evolution import Evolution
-from parhalf.elements.far_field import is_held
+from parhalf.elements.far_field import decays_far_out, is_held
 from parhalf.elements.refinement import Refinement, Work
 from parhalf.elements.state import Needs, State
 
@@ -18,6 +18,7 @@ _UNABATED = 0.99  # That change over the one before, from which the changes do n
 _ENDLESS = 0.02  # The change in a time to exit that may be infinite.
 _ROUND_OFF = 1e-7
 _OUTWARD = 0.5  # Of a mesh.
+_SLOW_DECAY = "the decay takes the mass only past 10,000 lengths of the box. Widen the box"
 _WEAKLY_HELD = "the drift holds the density only past 10,000 lengths of the box. Widen the box"
 
 
@@ -42,11 +43,17 @@ def partial_limit(refinement: Refinement, work: Work[State], lower: State) -> tu
     last, before = np.abs(changes)
     unabated = (last > _UNABATED * before) & (last > _ROUND_OFF) & (changes.prod(axis=0) > 0)
     endless = bool(unabated[-1] and last[-1] > _ENDLESS)
-    if endless and refinement.team.on_root(lambda: is_held(refinement.layout.coefficients)):
-        endless, refinement.limited = False, _WEAKLY_HELD
+    on_root, coefficients = refinement.team.on_root, refinement.layout.coefficients
+    decays, dim = on_root(lambda: decays_far_out(coefficients)), mesh.domain.dim
+    # The share that has left the mesh, but does not escape.
+    returning = float(np.abs(higher.left[:dim][decays]).sum() / size)
+    if returning > higher.escaped / size / 2:
+        endless, refinement.limited = False, _SLOW_DECAY
+    elif on_root(lambda: is_held(coefficients)):
+        endless, returning, refinement.limited = False, higher.escaped / size, _WEAKLY_HELD
     lacking = [still_to_come(*pair) for pair in zip(last.tolist(), before.tolist(), strict=True)]
     uncertainties = np.where(unabated, 1.0, lacking)[: -1 if endless else None]
-    uncertainty = 1.0 if higher.density.any() else float(uncertainties.max())
+    uncertainty = 1.0 if higher.density.any() else max(float(uncertainties.max()), returning)
     lower, higher = (
         replace(s, uncertainty=uncertainty, residence=math.inf if endless else s.residence)
         for s in (lower, higher)

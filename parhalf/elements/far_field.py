@@ -25,6 +25,7 @@ from parhalf.sampling.envelope import scattered
 
 _STRIDE, _STRIDES = 0.05, 300  # Along the drift, as a share of the distance from the box.
 _DISTANCES = np.geomspace(1e-2, LONGEST_TAIL, 600)  # From the box's middle, in lengths.
+_FAR_APART = [-25, -1]  # The last of those, and one at about a third of it.
 _UNDERFLOW = math.log(1e-250)
 _UNSEEN = 40.0  # E-folds by which a tail's share of the variance lies below that of the bulk.
 
@@ -83,9 +84,32 @@ def require_tame_noise(coefficients: Coefficients) -> None:
 
 
 def is_held(coefficients: Coefficients) -> bool:
-    """Return whether the drift brings mass back in a finite mean time, from past every open end."""
-    rays = _rays(coefficients)
-    return all(masses[-1] < masses[-2] and np.isfinite(masses[-1]) for _, _, masses, _ in rays)
+    """Return whether the drift brings mass back in a finite mean time, from past every open end.
+
+    However faint it is, it does if it gains on the diffusion with the distance.
+    """
+    for points, _, masses, _ in _rays(coefficients):
+        way = points[:, -1] - points[:, 0]
+        nearer, farther = (
+            log_slopes(coefficients, points[:, _FAR_APART], way) * _DISTANCES[_FAR_APART]
+        )
+        if not (
+            np.isfinite(masses[-1]) and (masses[-1] < masses[-2] or farther < 1.1 * nearer < 0)
+        ):
+            return False
+    return True
+
+
+def decays_far_out(coefficients: Coefficients) -> NDArray[np.bool_]:
+    """Return the open ends [axis, end] past which a decay takes whatever seems to escape."""
+    domain = coefficients.domain
+    found = np.zeros((domain.dim, 2), bool)
+    for end, (points, *_) in zip(np.argwhere(domain.open_ends), _rays(coefficients), strict=True):
+        decay = coefficients.at([*points], coefficients.problem.start, finite=False).decay
+        if decay is not None:
+            nearer, farther = np.broadcast_to(decay, _DISTANCES.shape)[_FAR_APART]
+            found[*end] = farther > 0.1 * nearer > 0  # It falls no faster than about 1 / x^2.
+    return found
 
 
 def slower_tails(coefficients: Coefficients) -> Real:

@@ -18,10 +18,8 @@ _SETTING_UP = 1e-3  # Python's seconds about a factorisation.
 _SOLVES = 10.0  # What a span by Krylov spaces costs, over one factorisation.
 _SOLVES_A_DECADE = 6.0  # More, for each by which a tail lies below the peak.
 _DEEP = 1e-4  # The depth from which steps may be cheaper than that in a plane.
-_LONG, _WORTH_IT = (
-    100.0,
-    0.5,
-)  # A long tail's reach in lengths, and the seconds that steps may take.
+_LONG = 100.0  # Lengths past an open end: a long tail's reach.
+_WORTH_IT = 0.5  # The seconds that steps may take for its sake.
 _STAGES, _STABLE = 6, 3.3  # Of Dormand and Prince's rule, and its longest step times the radius.
 _IMPLICIT = 150.0  # What an implicit step costs, in slopes.
 _A_NODE = 18.0  # What its iterations cost for each node that the flow passes, likewise.

@@ -326,3 +326,12 @@ def test_a_variance_from_a_heavy_tail_far_below_what_the_steps_watch(end, accura
     )
     result = flow.solve(start, end, accuracy=accuracy, marginals=[], statistics=["covariance"])
     assert result["covariance"][-1].item() == pytest.approx(math.expm1(end), rel=accuracy)
+
+
+@pytest.mark.parametrize(("drift", "decay"), [(0, 1e-12), (-1e-10, 0), (1, 1e-12)])
+def test_a_faint_decay_or_drift_does_not_pass_for_an_escape(drift, decay):
+    """The mean time is finite, and no mass is left."""
+    box = parhalf.Box(length=2, boundary=[["absorbing", "open"]])
+    flow = parhalf.Flow(box, drift, diffusivity=1, decay=decay)
+    with pytest.raises(parhalf.AccuracyError, match="Widen the box"):
+        flow.solve(parhalf.Density(box, point=[1]), marginals=[])
