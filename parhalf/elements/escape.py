@@ -47,7 +47,7 @@ def partial_limit(refinement: Refinement, work: Work[State], lower: State) -> tu
     decays, dim = on_root(lambda: decays_far_out(coefficients)), mesh.domain.dim
     # The share that has left the mesh, but does not escape.
     returning = float(np.abs(higher.left[:dim][decays]).sum() / size)
-    if returning > higher.escaped / size / 2:
+    if returning > higher.escaped / size / 2 or decays[mesh.domain.open_ends].all():
         endless, refinement.limited = False, _SLOW_DECAY
     elif on_root(lambda: is_held(coefficients)):
         endless, returning, refinement.limited = False, higher.escaped / size, _WEAKLY_HELD
