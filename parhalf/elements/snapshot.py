@@ -26,6 +26,7 @@ from parhalf.evaluation.sets import Membership
 from parhalf.outputs.checks import bound_on, checked
 from parhalf.outputs.estimated import Estimated
 from parhalf.outputs.fields import NODAL_PLANE, Current, Slice, Values
+from parhalf.outputs.mixing import Dissipation
 from parhalf.outputs.request import Request
 from parhalf.problem.terms.decay import Decay
 
@@ -33,6 +34,7 @@ Outputs = dict[str, Estimated]
 _ROUND_OFF = 1e-13  # Of the peak.
 _NOISE = 0.1  # A gap between the degrees' masses, over the mass, from which that has no digits.
 _DEEP = 1e-2  # A depth that is worth resolving.
+_UNRESOLVED = 2.0  # Of the tolerance: more than an element is left with on purpose.
 
 
 @dataclass(frozen=True)
@@ -113,6 +115,10 @@ class Snapshot:
                 outputs[name] = outputs[name].worse_by(error)
         if time != problem.start and (missed := self.layout.missed_at_cusps(self.mesh)):
             outputs = {name: one.worse_by(missed * one.scale) for name, one in outputs.items()}
+        if (rough := self.states[1].roughness) > _UNRESOLVED * tolerance:
+            # Both degrees average out a ripple that the mesh gave up on.
+            for name in (one.name for one in request.of(Dissipation)):
+                outputs[name] = outputs[name].worse_by(rough * outputs[name].scale)
         beyond = estimates.beyond_the_mesh(self.tails, outputs, self.phase, request)
         norm = grid.integral(np.abs(density))
         safety = estimates.safety_for(self.layout, self.layout.degree)
