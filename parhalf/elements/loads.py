@@ -202,7 +202,7 @@ class Integrand:
         assert grid.cut is not None
         margins, axes = np.minimum(grid.cut.margins, cells.widths / 4), range(grid.domain.dim)
         low, high = cells.low + margins, cells.low + cells.widths - margins
-        whole, rule, _, _ = quadrature(
+        whole, rule, *_ = quadrature(
             grid.cut.shape, low, high, axes, 2 * grid.degree, grid.cut.tolerance
         )
         samples = self.at(tuple(rule.points))

@@ -45,7 +45,7 @@ def near_the_edge(low, high):
 )
 def test_the_rule_has_a_shapes_volume_and_closes_its_edge(shape, dim, volume):
     low = np.indices([3] * dim).reshape(dim, -1) * 0.7 - 1.03
-    _, inside, edge, missed = found = quadrature(shape, low, low + 0.7, range(dim), 8, 1e-7)
+    _, inside, edge, missed, _ = found = quadrature(shape, low, low + 0.7, range(dim), 8, 1e-7)
     total = inside.weights.sum() + found.whole.sum() * 0.7**dim
     assert total == pytest.approx(volume, rel=1e-6) and not missed
     assert np.sum(edge.points * edge.weights) == pytest.approx(dim * volume, rel=1e-6)

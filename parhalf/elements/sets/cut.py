@@ -26,6 +26,7 @@ from parhalf.problem.sets import CutOut, Set
 _AT_ONCE = 1 << 22  # Entries of elements' matrices.
 _SLIVER = 0.02  # Of an element. The error in a smaller part counts for less.
 _LOW, _LOW_SHARE = 3, 1e-4  # The degrees that a sliver itself determines, and their regulariser.
+_THIN = 2000.0  # An isoperimetric ratio: that of a strip 500 times as long as it is wide.
 
 
 class Cut:
@@ -321,7 +322,18 @@ def volumes_in(
     )
     elements = np.array(np.unravel_index(found.inside.boxes, counts))
     parts = loads_of(lines, elements, *_measured(found.inside, domain)[1:])
-    return whole_masses(lines, found.whole.reshape(counts)) + parts, found.missed
+    volume = (high - low)[:, found.whole].prod(axis=0).sum() + found.inside.weights.sum()
+    missed = found.missed + found.unsearched / (volume + found.unsearched or 1.0)
+    if _is_a_sliver(volume, found.edge, domain):
+        missed = 1.0  # Parts of it pass between the samples, and what is found is consistent.
+    return whole_masses(lines, found.whole.reshape(counts)) + parts, missed
+
+
+def _is_a_sliver(volume: float, edge: Rule, domain: Domain) -> bool:
+    """Return whether a set's edge is vast for its volume, with the box scaled to a unit cube."""
+    dim, box = domain.dim, math.prod(domain.lengths)
+    area = np.linalg.norm(edge.weights * np.c_[list(domain.lengths)], axis=0).sum() / box
+    return bool(dim > 1 and area ** (dim / (dim - 1)) > _THIN * volume / box)
 
 
 def loads_of(lines: Sequence[Line], elements: IntArray, points: Real, weights: Real) -> Real:

@@ -67,12 +67,16 @@ class Rule(NamedTuple):
 
 
 class Quadrature(NamedTuple):
-    """The boxes that are `whole` have no points `inside`. `missed` is a relative error."""
+    """The boxes that are `whole` have no points `inside`. `missed` is a relative error.
+
+    `unsearched` is the volume in which a sliver may still lie between the samples.
+    """
 
     whole: Mask
     inside: Rule
     edge: Rule
     missed: float
+    unsearched: float
 
 
 def quadrature(
@@ -86,12 +90,13 @@ def quadrature(
     nothing = Rule(np.zeros(0, int), np.zeros((dim, 0)), np.zeros(0))
     inside, edges = [nothing], [nothing._replace(weights=nothing.points)]
     if not (len(axes) and count):
-        return Quadrature(shape.holds(low), inside[0], edges[0], 0.0)
-    owners, missed, crossings = np.arange(count), 0.0, 0
+        return Quadrature(shape.holds(low), inside[0], edges[0], 0.0, 0.0)
+    owners, missed, unsearched, crossings = np.arange(count), 0.0, 0.0, 0
     for level in range(_MOST_LEVELS + 1):
         nodes = _nodes(len(axes), degree, level)
         samples = nodes[0] * (3 if len(axes) < 3 else 1) + 3
-        held, changes, suspect = _looked_at(shape, low, high, axes, samples)
+        held, changes, suspect, left = _looked_at(shape, low, high, axes, samples)
+        unsearched += left
         crossed = np.flatnonzero(changes.any(axis=0))
         plain = held & ~suspect & ~changes.any(axis=0)
         if level:
@@ -122,14 +127,15 @@ def quadrature(
             break
         low, high, parents = _divided(low[:, again], high[:, again], axes)
         owners = owners[again][parents]
-    return Quadrature(whole, Rule.joined(inside), Rule.joined(edges), missed / max(crossings, 1))
+    missed /= max(crossings, 1)
+    return Quadrature(whole, Rule.joined(inside), Rule.joined(edges), missed, unsearched)
 
 
 def held_part(
     shape: Shape, low: Real, high: Real, axes: Sequence[int], degree: int, tolerance: float
 ) -> Rule:
     """Return one rule for all that a shape holds of some boxes, the whole ones included."""
-    whole, inside, _, _ = quadrature(shape, low, high, axes, degree, tolerance)
+    whole, inside, *_ = quadrature(shape, low, high, axes, degree, tolerance)
     rest = product_rule(low[:, whole], high[:, whole], axes, degree // 2 + 1)
     return Rule.joined([inside, rest.within(np.flatnonzero(whole))])
 
@@ -158,9 +164,9 @@ def _nodes(axes: int, degree: int, level: int) -> list[int]:
 
 def _looked_at(
     shape: Shape, low: Real, high: Real, axes: Sequence[int], samples: int
-) -> tuple[Mask, IntArray, Mask]:
+) -> tuple[Mask, IntArray, Mask, float]:
     """Return whether each box's middle is held, how often samples change along each axis, and
-    whether an edge passes between all of them.
+    whether an edge passes between all of them. Last is the volume where that is still open.
     """
     held, changes = shape.holds((low + high) / 2), np.zeros((len(axes), low.shape[1]), int)
     doubtful = shape.may_cross(low, high) if shape.may_cross else np.ones(len(held), bool)
@@ -173,7 +179,7 @@ def _looked_at(
         found = shape.holds([first[j] + widths[j] * shares.get(j, 0.0) for j in range(len(low))])
         for k in range(len(axes)):
             changes[k, some] = np.diff(found, axis=k + 1).sum(tuple(range(1, found.ndim)))
-    suspect = np.zeros(len(held), bool)
+    suspect, left = np.zeros(len(held), bool), 0.0
     if shape.may_cross:
         owners = np.flatnonzero(doubtful & ~changes.any(axis=0))
         low, high = low[:, owners], high[:, owners]
@@ -185,7 +191,8 @@ def _looked_at(
             suspect[owners[shape.holds((low + high) / 2) != held[owners]]] = True
             open_ = shape.may_cross(low, high) & ~suspect[owners]
             low, high, owners = low[:, open_], high[:, open_], owners[open_]
-    return held, changes, suspect
+        left = float((high - low)[[*axes]].prod(axis=0).sum())
+    return held, changes, suspect, left
 
 
 def _divided(low: Real, high: Real, axes: Sequence[int]) -> tuple[Real, Real, IntArray]:
