@@ -74,7 +74,14 @@ def outputs_of(
         if peak := at_nodes(grid, sizes, kept).max():
             depths[name] = float(found[name].scale / peak)
     for name, average in ((one.name, one) for one in request.of(Average)):
-        loads = _loads_of(average, grid, time, tolerance, levels)
+        if average.set and grid.domain.dim < 4:
+            volumes, missed = volumes_in(
+                average.set, time, grid.domain, grid.lines, grid.mesh.cut_out
+            )
+            loads = Loads(volumes.reshape(grid.shape), float(volumes.sum()), False, missed)
+        else:
+            integrand = Integrand(average.weight, time)
+            loads = integrand.loads(grid, 1e-3 * tolerance, grid.by_element(levels))
         terms = loads.values * nodal
         # A basis function has both signs, so a jump's loads do too.
         scale = np.abs(terms).sum() if signed or loads.signed else abs(terms.sum())
@@ -104,15 +111,6 @@ def outputs_of(
             if one := found.get("covariance"):
                 found["covariance"] = one.worse_by(faint * one.scale)
     return found, {name: depth for name, depth in depths.items() if 0 < depth < _DEEP}
-
-
-def _loads_of(average: Average, grid: Grid, time: float, tolerance: float, levels: Real) -> Loads:
-    """Return a weight's loads. A set's are by its edge, unless it is too thin to follow."""
-    if average.set and grid.domain.dim < 4:
-        volumes, missed = volumes_in(average.set, time, grid.domain, grid.lines, grid.mesh.cut_out)
-        if missed < tolerance:
-            return Loads(volumes.reshape(grid.shape), float(volumes.sum()), False, missed)
-    return Integrand(average.weight, time).loads(grid, 1e-3 * tolerance, grid.by_element(levels))
 
 
 def depth_of(levels: Real, terms: Real) -> float:

@@ -46,6 +46,7 @@ _END_SHARE = 0.02  # Of the tolerance: the density that may lie at an open end.
 _STEPS_SHARES = 0.04, 0.008  # The same for time steps, by degree, so that the gap has their error.
 _DEEP, _DEEPEST = 3e-3, 1e-250  # The depth from which a higher degree pays, and the least.
 _ADDING_UP = 6.0  # The steps' errors in a tail over those in the bulk, where they die away.
+SLACK = 2.0  # Until an output has missed, so small an excess is not worth another solve.
 _FORESEEN = 100.0  # The slack on a mesh that was made for a tail, whose indicators overstate.
 _GRADINGS = 3  # Toward a singularity, after which the outputs may be good enough.
 _UNRESOLVED = 0.05  # An error that shows a layer which is still thinner than its element.
@@ -103,8 +104,7 @@ class Refinement:
         self.depth, self.resolves_barriers, self._cuts = 1.0, True, 0
         self.wells: Real | None = layout.wells
         self._held, self._at_ends = (self.mesh, tolerance, self.depth), np.zeros((0, 2))
-        # Until an output has missed, so small an excess is not worth another solve.
-        self.slack = 2.0 if layout.mesh.domain.dim > 1 else 1.0
+        self.slack = SLACK if layout.mesh.domain.dim > 1 else 1.0
         start_petsc()  # On every rank, though the first may work alone.
 
     @staticmethod

@@ -19,7 +19,7 @@ from parhalf.elements.gradients import current_of, scalar_outputs
 from parhalf.elements.layout import Layout
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.outputs import outputs_of
-from parhalf.elements.refinement import Refinement
+from parhalf.elements.refinement import SLACK, Refinement
 from parhalf.elements.state import State
 from parhalf.elements.tails import Tails
 from parhalf.evaluation.sets import Membership
@@ -34,7 +34,6 @@ Outputs = dict[str, Estimated]
 _ROUND_OFF = 1e-13  # Of the peak.
 _NOISE = 0.1  # A gap between the degrees' masses, over the mass, from which that has no digits.
 _DEEP = 1e-2  # A depth that is worth resolving.
-_UNRESOLVED = 2.0  # Of the tolerance: more than an element is left with on purpose.
 
 
 @dataclass(frozen=True)
@@ -115,7 +114,7 @@ class Snapshot:
                 outputs[name] = outputs[name].worse_by(error)
         if time != problem.start and (missed := self.layout.missed_at_cusps(self.mesh)):
             outputs = {name: one.worse_by(missed * one.scale) for name, one in outputs.items()}
-        if (rough := self.states[1].roughness) > _UNRESOLVED * tolerance:
+        if (rough := self.states[1].roughness) > SLACK * tolerance:
             # Both degrees average out a ripple that the mesh gave up on.
             for name in (one.name for one in request.of(Dissipation)):
                 outputs[name] = outputs[name].worse_by(rough * outputs[name].scale)

@@ -8,7 +8,8 @@ from scipy import special
 from support import attempt
 
 import parhalf
-from parhalf.elements.sets.quadrature import Shape, quadrature
+from parhalf.elements.sets.quadrature import quadrature
+from parhalf.elements.sets.search import Shape
 
 SQUARE = {"origin": -1.1, "length": 2.2, "boundary": "wall"}
 STILL = {"velocity": [0, 0], "diffusivity": 1}
@@ -45,7 +46,7 @@ def near_the_edge(low, high):
 )
 def test_the_rule_has_a_shapes_volume_and_closes_its_edge(shape, dim, volume):
     low = np.indices([3] * dim).reshape(dim, -1) * 0.7 - 1.03
-    _, inside, edge, missed, _ = found = quadrature(shape, low, low + 0.7, range(dim), 8, 1e-7)
+    _, inside, edge, missed = found = quadrature(shape, low, low + 0.7, range(dim), 8, 1e-7)
     total = inside.weights.sum() + found.whole.sum() * 0.7**dim
     assert total == pytest.approx(volume, rel=1e-6) and not missed
     assert np.sum(edge.points * edge.weights) == pytest.approx(dim * volume, rel=1e-6)
@@ -237,3 +238,33 @@ def test_three_alleles_whose_noise_has_no_slope_on_the_edge():
     result = flow.solve(parhalf.Density(box, point=[0.2, 0.3]), marginals=[])
     exact = 2 * (-shares @ np.log(shares) + (1 - shares) @ np.log(1 - shares))
     assert result["residence_time"][-1] == pytest.approx(exact, rel=1e-3)
+
+
+def ring(inner, outer):
+    return math.exp(-(inner**2) / 2) - math.exp(-(outer**2) / 2)
+
+
+@pytest.mark.parametrize(
+    ("where", "mass"),
+    [
+        ("(x^2 + y^2 - 1)^2 < 1e-8", ring((1 - 1e-4) ** 0.5, (1 + 1e-4) ** 0.5)),
+        (
+            "max(hypot(x, y) < 0.5, abs(hypot(x, y) - 0.502) < 1e-4)",
+            ring(0, 0.5) + ring(0.5019, 0.5021),
+        ),
+        (
+            "max(hypot(x, y) < 0.5, hypot(x - 0.36, y - 0.48) < 3e-3)",
+            ring(0, 0.5) + 3e-3**2 / 2 * math.exp(-0.18),
+        ),
+        (
+            "(abs(x + y - 1) < 1e-4) * (abs(x - y) < 0.77)",
+            1e-4 / math.sqrt(math.pi) * math.exp(-0.25) * math.erf(0.385),
+        ),
+    ],
+    ids=["ring", "ring beside a disc", "speck beside a disc", "strip with tips"],
+)
+def test_a_watched_set_has_the_mass_of_parts_that_pass_between_the_samples(where, mass):
+    box = parhalf.Box(length=[6, 6], origin=[-3, -3], boundary="open")
+    flow = parhalf.Flow(box, ["-x", "-y"], diffusivity=1, sets={"watched": {"where": where}})
+    result = flow.solve(None, math.inf, marginals=[], accuracy=1e-6)
+    assert result["mass_watched"][-1] == pytest.approx(mass, rel=1e-6)

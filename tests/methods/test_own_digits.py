@@ -342,11 +342,3 @@ def test_a_ripple_too_fine_for_the_mesh_is_not_left_out_of_the_dissipation_in_si
     keys = {"marginals": [], "statistics": ["dissipation"], "accuracy": 1e-2}
     with pytest.raises(parhalf.AccuracyError, match="too rough"):  # It has 4% of the dissipation.
         flow.solve("1 + sin(2*pi*x) + 1e-5*sin(40000*pi*x)", 1e-4, **keys)
-
-
-def test_the_mass_of_a_ring_that_is_thinner_than_the_samples_are_apart():
-    box = parhalf.Box(length=[6, 6], origin=[-3, -3], boundary="open")
-    sets = {"ring": {"where": "abs(hypot(x, y) - 1) < 1e-4"}}
-    flow = parhalf.Flow(box, ["-x", "-y"], diffusivity=1, sets=sets)
-    result = flow.solve(None, math.inf, marginals=[], accuracy=1e-2)
-    assert result["mass_ring"][-1] == pytest.approx(2e-4 * math.exp(-0.5), rel=1e-2)

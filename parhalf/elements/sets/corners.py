@@ -12,7 +12,8 @@ import numpy as np
 import scipy
 
 from parhalf.arrays import IntArray, Real
-from parhalf.elements.sets.quadrature import Shape, quadrature
+from parhalf.elements.sets.quadrature import quadrature
+from parhalf.elements.sets.search import Shape
 from parhalf.evaluation.sets import Membership
 
 _FIRST = 0.01  # Of the box: half the side of the squares with which the search starts.

@@ -17,7 +17,8 @@ from scipy.sparse import coo_array, csr_array, diags_array
 from parhalf.arrays import IntArray, Real
 from parhalf.elements.line import Line, nudge_for
 from parhalf.elements.sets.moments import as_matrices, moments_of, pair_table, paired
-from parhalf.elements.sets.quadrature import Mask, Rule, Shape, held_part, product_rule, quadrature
+from parhalf.elements.sets.quadrature import Rule, held_part, product_rule, quadrature
+from parhalf.elements.sets.search import Mask, Shape
 from parhalf.evaluation.sets import Membership
 from parhalf.problem.domain import Domain
 from parhalf.problem.ends import Absorbing, Open, Wall
@@ -26,7 +27,6 @@ from parhalf.problem.sets import CutOut, Set
 _AT_ONCE = 1 << 22  # Entries of elements' matrices.
 _SLIVER = 0.02  # Of an element. The error in a smaller part counts for less.
 _LOW, _LOW_SHARE = 3, 1e-4  # The degrees that a sliver itself determines, and their regulariser.
-_THIN = 2000.0  # An isoperimetric ratio: that of a strip 500 times as long as it is wide.
 
 
 class Cut:
@@ -322,18 +322,7 @@ def volumes_in(
     )
     elements = np.array(np.unravel_index(found.inside.boxes, counts))
     parts = loads_of(lines, elements, *_measured(found.inside, domain)[1:])
-    volume = (high - low)[:, found.whole].prod(axis=0).sum() + found.inside.weights.sum()
-    missed = found.missed + found.unsearched / (volume + found.unsearched or 1.0)
-    if _is_a_sliver(volume, found.edge, domain):
-        missed = 1.0  # Parts of it pass between the samples, and what is found is consistent.
-    return whole_masses(lines, found.whole.reshape(counts)) + parts, missed
-
-
-def _is_a_sliver(volume: float, edge: Rule, domain: Domain) -> bool:
-    """Return whether a set's edge is vast for its volume, with the box scaled to a unit cube."""
-    dim, box = domain.dim, math.prod(domain.lengths)
-    area = np.linalg.norm(edge.weights * np.c_[list(domain.lengths)], axis=0).sum() / box
-    return bool(dim > 1 and area ** (dim / (dim - 1)) > _THIN * volume / box)
+    return whole_masses(lines, found.whole.reshape(counts)) + parts, found.missed
 
 
 def loads_of(lines: Sequence[Line], elements: IntArray, points: Real, weights: Real) -> Real:

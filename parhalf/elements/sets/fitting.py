@@ -17,7 +17,8 @@ from parhalf.arrays import Real
 from parhalf.elements.lines import lines_of
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.sets.corners import corners_of
-from parhalf.elements.sets.quadrature import Shape, quadrature
+from parhalf.elements.sets.quadrature import quadrature
+from parhalf.elements.sets.search import Shape
 from parhalf.evaluation.sets import Membership
 from parhalf.problem.ends import Absorbing
 from parhalf.problem.sets import CutOut

@@ -3,46 +3,33 @@
 Along the axis on which the edge is steepest, a line meets it at a root that moves smoothly, but
 for where the edge leaves the box. Those places split the rule across the other axes, and are found
 likewise (Saye, 2015). Only a test of what the shape holds is needed. A box whose rule fails the
-divergence theorem is divided, which closes in on corners.
+divergence theorem is divided, which closes in on corners. So is one with a part of the edge that
+its lines pass by.
 """
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+import scipy
 
 from parhalf.arrays import IntArray, Real
 from parhalf.elements.line import gauss
-from parhalf.evaluation.crossings import STEEPEST, STEP, Holds, first_change, normals_at
+from parhalf.elements.sets import search
+from parhalf.elements.sets.search import MOST_LEVELS, Mask, Shape
+from parhalf.evaluation.crossings import STEEPEST, STEP, normals_at
 
-Mask = NDArray[np.bool_]
-
-_MOST_LEVELS, _MOST_BOXES = 36, 20_000  # Of division.
+_MOST_BOXES = 20_000  # At one level of division.
 _ROUNDING = 1e-13  # Of its offset: a box that cannot be divided.
-_AT_ONCE = 1 << 20  # Samples.
-_SPLIT = 0.47  # Of a box. No edge that a user would write lies on that plane.
 _PROBE = 1e-4  # Of a piece.
 _STRAIGHT = 0.7  # The least cosine between a normal and the mean one in its box.
 _FEWEST = 4  # Nodes along an axis.
-
-
-@dataclass(frozen=True)
-class Shape:
-    """A test of what it `holds`, for offsets that broadcast together.
-
-    If it can be told without samples, `may_cross` says which boxes its edge may pass through. An
-    edge has parts of several kinds, if a `label` of the points just outside it differs.
-    """
-
-    holds: Holds
-    may_cross: Callable[[Real, Real], Mask] | None = None
-    label: Callable[[Real], IntArray] | None = None
+_OVERLOOKED = 0.1  # The error of a box whose rule lacks a part of the edge.
+_CELLS = {2: 5, 3: 3}  # Divisions of a box, to compare its cells with the rule. By dimension.
+_BEND = 0.25  # How far an edge may leave its tangent, over the distance along it.
 
 
 class Rule(NamedTuple):
@@ -67,16 +54,12 @@ class Rule(NamedTuple):
 
 
 class Quadrature(NamedTuple):
-    """The boxes that are `whole` have no points `inside`. `missed` is a relative error.
-
-    `unsearched` is the volume in which a sliver may still lie between the samples.
-    """
+    """The boxes that are `whole` have no points `inside`. `missed` is a relative error."""
 
     whole: Mask
     inside: Rule
     edge: Rule
     missed: float
-    unsearched: float
 
 
 def quadrature(
@@ -90,13 +73,12 @@ def quadrature(
     nothing = Rule(np.zeros(0, int), np.zeros((dim, 0)), np.zeros(0))
     inside, edges = [nothing], [nothing._replace(weights=nothing.points)]
     if not (len(axes) and count):
-        return Quadrature(shape.holds(low), inside[0], edges[0], 0.0, 0.0)
-    owners, missed, unsearched, crossings = np.arange(count), 0.0, 0.0, 0
-    for level in range(_MOST_LEVELS + 1):
-        nodes = _nodes(len(axes), degree, level)
+        return Quadrature(shape.holds(low), inside[0], edges[0], 0.0)
+    owners, missed, crossings = np.arange(count), 0.0, 0
+    for level in range(MOST_LEVELS + 1):
+        nodes, share = _nodes(len(axes), degree, level), 0.5 ** (level * (len(axes) - 1))
         samples = nodes[0] * (3 if len(axes) < 3 else 1) + 3
-        held, changes, suspect, left = _looked_at(shape, low, high, axes, samples)
-        unsearched += left
+        held, changes, suspect = _surveyed(shape, low, high, axes, samples)
         crossed = np.flatnonzero(changes.any(axis=0))
         plain = held & ~suspect & ~changes.any(axis=0)
         if level:
@@ -107,14 +89,16 @@ def quadrature(
         errors, found = suspect.astype(float), []
         for some in np.array_split(crossed, len(crossed) // 256 + 1):
             order = np.asarray(axes)[np.argsort(changes[:, some], axis=0, kind="stable")]
-            *rules, errors[some] = _crossed(
-                shape, low[:, some], high[:, some], order, nodes, samples
-            )
-            found.append([rule.within(some) for rule in rules])
-        errors *= 0.5 ** (level * (len(axes) - 1))
+            boxes = low[:, some], high[:, some]
+            within, edge, errors[some] = _crossed(shape, *boxes, order, nodes, samples)
+            if _OVERLOOKED * share > tolerance:
+                passed = errors[some] * share <= tolerance
+                errors[some[_overlooked(shape, *boxes, axes, edge, passed)]] = _OVERLOOKED
+            found.append([within.within(some), edge.within(some)])
+        errors *= share
         again = (errors > tolerance) | suspect
         again &= (high - low > _ROUNDING * np.abs(high))[[*axes]].all(axis=0)
-        if level == _MOST_LEVELS or again.sum() * 2 ** len(axes) > _MOST_BOXES:
+        if level == MOST_LEVELS or again.sum() * 2 ** len(axes) > _MOST_BOXES:
             missed, again = float(errors[again].sum()), np.zeros_like(again)
             rest = suspect & held
             inside.append(
@@ -125,10 +109,9 @@ def quadrature(
                 kept.append(rule.where(~again[rule.boxes]).within(owners))
         if not again.any():
             break
-        low, high, parents = _divided(low[:, again], high[:, again], axes)
+        low, high, parents = search.divided(low[:, again], high[:, again], axes)
         owners = owners[again][parents]
-    missed /= max(crossings, 1)
-    return Quadrature(whole, Rule.joined(inside), Rule.joined(edges), missed, unsearched)
+    return Quadrature(whole, Rule.joined(inside), Rule.joined(edges), missed / max(crossings, 1))
 
 
 def held_part(
@@ -162,47 +145,51 @@ def _nodes(axes: int, degree: int, level: int) -> list[int]:
     return [max(math.ceil(count * 0.75**level), _FEWEST) for count in counts]
 
 
-def _looked_at(
+def _surveyed(
     shape: Shape, low: Real, high: Real, axes: Sequence[int], samples: int
-) -> tuple[Mask, IntArray, Mask, float]:
-    """Return whether each box's middle is held, how often samples change along each axis, and
-    whether an edge passes between all of them. Last is the volume where that is still open.
+) -> tuple[Mask, IntArray, Mask]:
+    """Return whether each box's middle is held, how often lines along each axis cross the edge, and
+    whether an edge passes between all of them.
     """
     held, changes = shape.holds((low + high) / 2), np.zeros((len(axes), low.shape[1]), int)
     doubtful = shape.may_cross(low, high) if shape.may_cross else np.ones(len(held), bool)
-    shares = dict(zip(axes, np.ix_(*[np.linspace(0, 1, samples)] * len(axes)), strict=True))
-    pieces = doubtful.sum() * samples ** len(axes) // _AT_ONCE + 1
-    for some in np.array_split(np.flatnonzero(doubtful), pieces):
-        first, widths = (
-            x[:, some].reshape(len(x), -1, *[1] * len(axes)) for x in (low, high - low)
-        )
-        found = shape.holds([first[j] + widths[j] * shares.get(j, 0.0) for j in range(len(low))])
-        for k in range(len(axes)):
-            changes[k, some] = np.diff(found, axis=k + 1).sum(tuple(range(1, found.ndim)))
-    suspect, left = np.zeros(len(held), bool), 0.0
-    if shape.may_cross:
-        owners = np.flatnonzero(doubtful & ~changes.any(axis=0))
-        low, high = low[:, owners], high[:, owners]
-        for _ in range(_MOST_LEVELS):
-            if not 0 < len(owners) < _MOST_BOXES // 4:
-                break
-            low, high, parents = _divided(low, high, axes)
-            owners = owners[parents]
-            suspect[owners[shape.holds((low + high) / 2) != held[owners]]] = True
-            open_ = shape.may_cross(low, high) & ~suspect[owners]
-            low, high, owners = low[:, open_], high[:, open_], owners[open_]
-        left = float((high - low)[[*axes]].prod(axis=0).sum())
-    return held, changes, suspect, left
+    changes[:, doubtful] = search.crossings(
+        shape, low[:, doubtful], high[:, doubtful], axes, samples
+    )
+    suspect = np.zeros(len(held), bool)
+    if shape.may_cross and len(axes) > 1:
+        unseen = doubtful & ~changes.any(axis=0)
+        suspect[unseen] = search.holds_an_edge(shape, low[:, unseen], high[:, unseen], axes)
+    return held, changes, suspect
 
 
-def _divided(low: Real, high: Real, axes: Sequence[int]) -> tuple[Real, Real, IntArray]:
-    """Return the parts of some boxes, each with the index of its own box."""
-    parents = np.arange(low.shape[1])
-    for j in axes:
-        count, middle = len(parents), low[j] + _SPLIT * (high[j] - low[j])
-        low, high, parents = np.tile(low, 2), np.tile(high, 2), np.tile(parents, 2)
-        high[j, :count], low[j, count:] = middle, middle
-    return low, high, parents
+def _overlooked(
+    shape: Shape, low: Real, high: Real, axes: Sequence[int], edge: Rule, chosen: Mask
+) -> IntArray:
+    """Return those of the chosen boxes in which the edge has a part away from the rule's."""
+    owners = np.flatnonzero(chosen)
+    if not (shape.may_cross and len(axes) > 1 and owners.size and edge.boxes.size):
+        return owners[:0]
+    first, last = low[:, owners], high[:, owners]
+    for _ in range(_CELLS[len(axes)]):
+        first, last, parents = search.divided(first, last, axes)
+        owners = owners[parents]
+        if len(owners) > 1000:  # For fewer, a call costs more than it saves.
+            kept = shape.may_cross(first, last)
+            first, last, owners = first[:, kept], last[:, kept], owners[kept]
+
+    def in_its_box(points: Real, boxes: IntArray) -> Real:
+        """Return the points in units of their boxes, with those set well apart."""
+        shares = (points - low[:, boxes])[[*axes]] / (high - low)[[*axes]][:, boxes]
+        return np.vstack([shares[0] + 4 * boxes, *shares[1:]])
+
+    middles, points = in_its_box((first + last) / 2, owners), in_its_box(edge.points, edge.boxes)
+    distances, nearest = scipy.spatial.KDTree(points.T).query(middles.T)
+    normals = (edge.weights * (high - low)[:, edge.boxes])[[*axes]][:, nearest]
+    heights = np.sum(normals * (middles - points[:, nearest]), axis=0)
+    radii = np.linalg.norm(in_its_box(last, owners) - middles, axis=0)
+    off = np.abs(heights) > (radii + _BEND * distances) * np.linalg.norm(normals, axis=0)
+    return np.unique(owners[off][search.holds_an_edge(shape, first[:, off], last[:, off], axes)])
 
 
 def _crossed(
@@ -216,11 +203,12 @@ def _crossed(
     rule = Rule(np.arange(low.shape[1]), low, np.ones(low.shape[1]))
     for step, count in enumerate(nodes):
         way, *later = (side[:, rule.boxes] for side in sides[step:])
-        corners = itertools.product(*([0 * side, side] for side in later))
-        starts = np.hstack([sum(corner, rule.points) for corner in corners])
-        met, roots, leaves = _roots(shape, starts, np.tile(way, 2 ** len(later)), samples)
-        lines, first, lengths = _pieces(met % max(len(rule.boxes), 1), roots, len(rule.boxes))
+        starts = search.corners(rule.points, later)
+        met, roots, leaves = search.roots(shape, starts, np.tile(way, 2 ** len(later)), samples)
+        count_of_lines = len(rule.boxes)
+        lines, first, lengths = search.pieces(met % max(count_of_lines, 1), roots, count_of_lines)
         if not later:
+            thickness = _thickness(rule.boxes, lines, first, lengths, low.shape[1])
             edge = rule.where(met)._replace(points=rule.points[:, met] + way[:, met] * roots)
             held = shape.holds(rule.points[:, lines] + way[:, lines] * (first + lengths / 2))
             lines, first, lengths = lines[held], first[held], lengths[held]
@@ -242,7 +230,7 @@ def _crossed(
         axis=0
     )
     errors = _divergence_errors(rule, edge, low, high, order)
-    errors *= errors > np.minimum(noise + 3e-10, 1e-3)
+    errors *= (errors > np.minimum(noise + 3e-10, 1e-3)) / thickness
     np.maximum.at(errors, edge.boxes, 0.01 * (steepest > STEEPEST))
     units = normals * sum([way, *across])
     units /= np.linalg.norm(units, axis=0)
@@ -257,24 +245,16 @@ def _crossed(
     return rule.where(rule.weights > 0), edge.where(edge.weights.any(axis=0)), errors
 
 
-def _roots(shape: Shape, starts: Real, ways: Real, samples: int) -> tuple[IntArray, Real, Mask]:
-    """Return for each crossing its line, its share of the way, and whether it leaves the shape."""
-    shares = np.linspace(0, 1, samples)
-    held = shape.holds(starts[..., None] + ways[..., None] * shares)
-    lines, cells = np.nonzero(np.diff(held))
-    steps = ways[:, lines] / (samples - 1)
-    within = first_change(shape.holds, starts[:, lines] + steps * cells, steps, digits=13)
-    return lines, (cells + within) / (samples - 1), held[lines, cells]
+def _thickness(boxes: IntArray, lines: IntArray, first: Real, lengths: Real, count: int) -> Real:
+    """Return the share of each box that a thin part spans, or 1. Its errors count against that.
 
-
-def _pieces(lines: IntArray, roots: Real, count: int) -> tuple[IntArray, Real, Real]:
-    """Return the line, the start and the length of each piece into which roots cut some lines."""
-    lines = np.concatenate([lines, np.arange(count), np.arange(count)])
-    shares = np.concatenate([roots, np.zeros(count), np.ones(count)])
-    order = np.lexsort((shares, lines))
-    lengths = np.diff(shares[order])
-    pieces = lengths > 1e-13  # From one line's end to the next one's start, they are negative.
-    return lines[order[:-1]][pieces], shares[order[:-1]][pieces], lengths[pieces]
+    `boxes` has each line's, and the others describe the lines' pieces.
+    """
+    inner = (first > 0) & (first + lengths < 1 - 1e-14)
+    thinnest, found = np.full(len(boxes), np.inf), np.zeros(count)
+    np.minimum.at(thinnest, lines[inner], lengths[inner])
+    np.maximum.at(found, boxes, np.nan_to_num(thinnest, posinf=0.0))
+    return np.where(found > 0, found, 1.0)
 
 
 def _divergence_errors(inside: Rule, edge: Rule, low: Real, high: Real, order: IntArray) -> Real:
