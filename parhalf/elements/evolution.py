@@ -19,7 +19,7 @@ from parhalf.elements.krylov import OVERFLOW, propagate
 from parhalf.elements.layout import Layout
 from parhalf.elements.limit import FOR_EVER, is_closed, limit_of
 from parhalf.elements.limit_state import doubts_about, flowing
-from parhalf.elements.loads import Integrand, Loads, point_loads
+from parhalf.elements.loads import Integrand, Loads, point_loads, uniform_loads
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.notes import Notes, Observe, Stride
 from parhalf.elements.reset import ResetSystem
@@ -391,8 +391,9 @@ class Evolution:
         if problem.initial.point:
             return point_loads(grid, problem.initial.point)
         if not problem.initial.fields:  # Only the limit is wanted.
-            mass = 0.0 if problem.gains_mass and not is_closed(problem) else 1.0
-            return Loads(mass * grid.volumes.reshape(grid.shape) / grid.volumes.sum(), mass, False)
+            return uniform_loads(
+                grid, 0.0 if problem.gains_mass and not is_closed(problem) else 1.0
+            )
         tolerance = max(self.tolerance**2, 1e-13) if self._layout.feels_ripples else self.tolerance
         parts = [
             Integrand(f, problem.start).loads_for_moments(grid, tolerance)

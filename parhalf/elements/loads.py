@@ -292,3 +292,15 @@ def point_loads(grid: Grid, point: tuple[float, ...]) -> Loads:
     """Return those of mass 1 at one place, which are the basis's values there."""
     rows = [line.at(np.array([x])).toarray()[0] for line, x in zip(grid.lines, point, strict=True)]
     return Loads(np.asarray(math.prod(np.ix_(*rows))), 1.0, False)
+
+
+def uniform_loads(grid: Grid, mass: float) -> Loads:
+    """Return those of a mass that is spread evenly over the box, however far the mesh reaches."""
+    shares = [
+        line.means(np.array([0, line.axis.length])).toarray()[0] / line.masses
+        if is_open
+        else np.ones(line.size)
+        for line, is_open in zip(grid.lines, grid.domain.open_ends.any(axis=1), strict=True)
+    ]
+    loads = grid.volumes.reshape(grid.shape) * math.prod(np.ix_(*shares))
+    return Loads(mass * loads / loads.sum(), mass, False)

@@ -223,11 +223,11 @@ class ElementSolution:
     def modes(self, request: Request) -> Outputs:
         """Return the slowest eigenvalues and their modes. The last snapshot may still go on."""
         refinement = self.refinement
-        kept = refinement.mesh, refinement.tolerance, refinement.depth
+        kept = refinement.mesh, refinement.tolerance, refinement.depth, refinement.unbounded
         search = ModeSearch(refinement, request)
-        refinement.mesh, refinement.depth = self.layout.mesh, 1.0
+        refinement.mesh, refinement.depth, refinement.unbounded = self.layout.mesh, 1.0, False
         found = search.outputs(self.solver.accuracy or math.inf)
-        refinement.mesh, refinement.tolerance, refinement.depth = kept
+        refinement.mesh, refinement.tolerance, refinement.depth, refinement.unbounded = kept
         return found
 
     def take_over(self, other: ElementSolution) -> None:

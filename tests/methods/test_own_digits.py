@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy import optimize
 from scipy.special import i0, i1, ndtr
 
 import parhalf
@@ -342,3 +343,17 @@ def test_a_ripple_too_fine_for_the_mesh_is_not_left_out_of_the_dissipation_in_si
     keys = {"marginals": [], "statistics": ["dissipation"], "accuracy": 1e-2}
     with pytest.raises(parhalf.AccuracyError, match="too rough"):  # It has 4% of the dissipation.
         flow.solve("1 + sin(2*pi*x) + 1e-5*sin(40000*pi*x)", 1e-4, **keys)
+
+
+def test_a_mode_below_a_decay_that_levels_off_is_found():
+    box = parhalf.Box(length=6, origin=-3, boundary="open")
+    flow = parhalf.Flow(box, [0], diffusivity=1, decay="4 * (abs(x) > 1)")
+    result = flow.solve(None, math.inf, marginals=[], eigenvalues=1, accuracy=1e-5)
+    wavenumber = optimize.brentq(lambda k: k * math.tan(k) - math.sqrt(4 - k * k), 0, 1.5)
+    assert result["decay_rate"][0] == pytest.approx(wavenumber**2, rel=1e-5)
+
+
+def test_a_limit_without_a_start_begins_in_the_box_however_far_the_mesh_goes():
+    box = parhalf.Box(length=2, boundary=[["absorbing", "open"]])
+    result = parhalf.Flow(box, [-1], diffusivity=3).solve(marginals=[], accuracy=1e-6)
+    assert result["residence_time"][-1] == pytest.approx(1.0, rel=1e-6)
