@@ -160,6 +160,7 @@ def essential_rate(coefficients: Coefficients) -> float:
                 diffusivity[..., 0] / (2 * points[j][..., 0]) ** 2
             )  # By Hardy's inequality.
             near, far = potential.T
+            far = np.where(np.abs(far) < 0.02 * np.abs(near), 0.0, far)  # It is on its way there.
             least = min(least, far[far <= 1.01 * near].min(initial=math.inf))
     return least
 

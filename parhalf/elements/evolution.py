@@ -243,9 +243,12 @@ class Evolution:
         return None, self._needs(indicators)
 
     def spectrum(
-        self, count: int, searches: Real | None, widen: bool, balanced: bool
+        self, count: int, searches: Real | None, widen: bool, balanced: bool, edge: float
     ) -> tuple[Spectrum, Needs]:
-        """Return the system's `spectrum_of`. A search that may `widen` resolves spare modes too."""
+        """Return the system's `spectrum_of`. A search that may `widen` resolves spare modes too.
+
+        The mesh need not suit those past the `edge` of a continuum.
+        """
         scaling = balancing.scaling(self.grid, self._layout.coefficients) if balanced else 1.0
         spectrum = spectrum_of(
             self.system, count, self.tolerance, searches, widen, self.notes, scaling
@@ -254,7 +257,8 @@ class Evolution:
             spectrum = with_errors(
                 self.system, spectrum, count, self.tolerance, scaling, self.notes
             )
-        modes = spectrum.modes[: count + 2 * widen]
+        discrete = max(np.count_nonzero(-spectrum.values.real < edge), not self.problem.loses_mass)
+        modes = spectrum.modes[: min(count + 2 * widen, discrete)]
         indicators, times = self._indicators(), np.zeros(len(modes))
         self._observe_wells(indicators)
         # By turns, so that each part is judged against the whole mode's size.

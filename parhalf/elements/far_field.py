@@ -15,18 +15,21 @@ from numpy.typing import NDArray
 from parhalf.arrays import Real
 from parhalf.elements.drift import climb, drift_at, log_slopes
 from parhalf.elements.extent import LONGEST_TAIL
-from parhalf.elements.loads import Integrand
+from parhalf.elements.loads import Weight
 from parhalf.errors import InputError
 from parhalf.evaluation.coefficients import Coefficients
 from parhalf.problem.domain import FARTHEST
-from parhalf.problem.fields import Field
 from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.sampling.envelope import scattered
 
 _STRIDE, _STRIDES = 0.05, 300  # Along the drift, as a share of the distance from the box.
 _DISTANCES = np.geomspace(1e-2, LONGEST_TAIL, 600)  # From the box's middle, in lengths.
 _FAR_APART = [-25, -1]  # The last of those, and one at about a third of it.
-_UNDERFLOW = math.log(1e-250)
+_UNDERFLOW, _OVERFLOW = math.log(1e-250), math.log(1e250)
+_PARALLEL, _LAST = (
+    8,
+    10,
+)  # Rays, and the points at the end of each, that must agree on a divergence.
 _UNSEEN = 40.0  # E-folds by which a tail's share of the variance lies below that of the bulk.
 
 
@@ -124,8 +127,60 @@ def slower_tails(coefficients: Coefficients) -> Real:
     return np.hstack(found)
 
 
-def weighted_tails(coefficients: Coefficients, weights: Iterable[Field]) -> tuple[Real, float]:
-    """Return the `slower_tails` that some averages feel, and the density's least level there.
+def require_a_finite_mass(coefficients: Coefficients, tolerance: float) -> None:
+    """Refuse a limit with a tail of infinite mass, behind a barrier that no mesh would cross."""
+    problem = coefficients.problem
+    tails = zip(_rays(coefficients), _diverging(coefficients, lambda _: np.ones(())), strict=True)
+    for (points, levels, _, flattens), diverges in tails:
+        fades = diverges and flattens.any() and levels[-1] <= levels[-2] < 0  # It never turns.
+        if fades and (level := levels[flattens].min()) < math.log(tolerance):
+            effect = "the mean time to leave" if problem.loses_mass else "the mass out there"
+            raise InputError(
+                f"time.end = inf: past {coefficients.place(points[:, flattens.argmax()])}, some "
+                f"{-level:.0f} kT up, the drift fades so fast that {effect} has no bound. For the "
+                'state that lasts until then, make that end a "wall".'
+            )
+
+
+def require_finite_averages(
+    coefficients: Coefficients, weights: Iterable[tuple[str, Weight]]
+) -> None:
+    """Refuse a limit in which the tail of a named weight's integral diverges."""
+    for name, weight in weights:
+        if any(_diverging(coefficients, weight)):
+            raise InputError(
+                f"time.end = inf: past an open end the density falls too slowly for {name} to have "
+                'a finite value. Drop that output, give a finite time, or make that end a "wall".'
+            )
+
+
+def _diverging(coefficients: Coefficients, weight: Weight) -> Iterator[bool]:
+    """Yield for each open end whether a weight's integral still grows where numbers run out.
+
+    That must be so on every one of several parallel rays, with no decay on them.
+    """
+    domain, step = coefficients.domain, math.log(_DISTANCES[1] / _DISTANCES[0])
+    for j, side in np.argwhere(domain.open_ends):
+        way = np.eye(domain.dim)[j] * domain.lengths[j] * (2 * side - 1)
+        starts = scattered(_PARALLEL if domain.dim > 1 else 1, domain.lengths)
+        starts[j], growths = domain.lengths[j] / 2, []
+        for start in starts.T:
+            points = np.c_[start] + np.outer(way, _DISTANCES)
+            decay = coefficients.at([*points], coefficients.problem.start, finite=False).decay
+            with np.errstate(all="ignore"):
+                sizes = np.log(np.abs(weight(tuple(points))) + 0 * _DISTANCES)
+                powers = log_slopes(coefficients, points, way) * _DISTANCES
+                slopes = (powers[1:] + powers[:-1]) / 2 + np.diff(sizes) / step + 1
+            # The last before the weight overflows, if the density gets that far.
+            known = np.flatnonzero(np.cumprod(np.isfinite(powers) & (sizes < _OVERFLOW))[1:])
+            last = slopes[known[-_LAST:]]
+            free = decay is None or not np.any(np.broadcast_to(decay, powers.shape)[_FAR_APART])
+            growths.append(free and len(last) == _LAST and bool(np.all(last > -1e-6)))
+        yield all(growths)
+
+
+def weighted_tails(coefficients: Coefficients, weights: Iterable[Weight]) -> tuple[Real, float]:
+    """Return the `slower_tails` that some weights feel, and the density's least level there.
 
     A mesh must resolve the density down to that share of its peak, or it sees no change of slope.
     """
@@ -137,8 +192,7 @@ def weighted_tails(coefficients: Coefficients, weights: Iterable[Field]) -> tupl
             continue
         for weight in weights:
             with np.errstate(divide="ignore"):
-                values = Integrand(weight, coefficients.problem.start).at(tuple(points))
-                shares = masses + np.log(np.abs(values))
+                shares = masses + np.log(np.abs(weight(tuple(points))))
             if shares[later].max() > shares[~later].max() - _UNSEEN:
                 found.append(points[:, flattens])
                 depth = min(depth, math.exp(levels[flattens].min()))

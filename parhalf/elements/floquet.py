@@ -50,7 +50,7 @@ class FloquetEvolution(SpanEvolution):
         return self.period_map(self.padded(densities))[: self.grid.size]
 
     def spectrum(
-        self, count: int, searches: Real | None, widen: bool, balanced: bool
+        self, count: int, searches: Real | None, widen: bool, balanced: bool, edge: float
     ) -> tuple[Spectrum, Needs]:
         self.period_map.fit(self.padded(self.first_columns("modes", count + 1)), self.rates_gap)
         found, indicators = self._multipliers(count), self._indicators()

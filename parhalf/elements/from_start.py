@@ -40,6 +40,7 @@ from parhalf.problem.terms.diffusion import Diffusion
 _END_SHARE = 0.1  # Of the accuracy: what a step outward may still change.
 _SLOW = 3.0  # What an output lacks, over its change when the mesh's reach last doubled.
 _DEEP = 1e-2  # Of a function's peak. If it is less at all output points, they lie in its tail.
+_DROWNED = 1e-5  # The same, from which that bears on how far the mesh must reach.
 _ROUND_OFF = 1e-13
 
 Found = tuple[Real, float]
@@ -184,7 +185,7 @@ class BackwardSolver:
             compare = functools.partial(
                 self._compared, (mesh.grid(degree), longer.grid(degree)), (values, others), targets
             )
-            before, (moved, leaked, unseen) = moved, self._team.on_root(compare)
+            before, (moved, leaked, unseen, depth) = moved, self._team.on_root(compare)
             # What no longer falls is the error of the time steps, or is followed up later.
             stalls = before / 2 < moved < _SLOW * refinement.tolerance
             hidden = leaked > refinement.tolerance or (unseen and math.isfinite(time))
@@ -193,12 +194,15 @@ class BackwardSolver:
             if (stalls or moved <= _END_SHARE * self._accuracy) and not hidden:
                 refinement.mesh = mesh
                 return values, lacking
+            # A weight that grows outward would drown the box in its ripples.
+            if depth < _DROWNED and refinement.deepen(depth):
+                moved = math.inf
 
     def _compared(
         self, grids: Sequence[Grid], values: Sequence[Real], targets: Sequence[Target]
-    ) -> tuple[float, float, bool]:
-        """Return how far the outputs differ, the chance to reach the first grid's open ends, and
-        whether an average is zero at every point.
+    ) -> tuple[float, float, bool, float]:
+        """Return how far the outputs differ, the chance to reach the first grid's open ends,
+        whether an average is zero at every point, and the least of an average over its peak.
         """
         first, second = (
             np.nan_to_num(self._on_points(*pair), posinf=0.0).reshape(len(targets), -1)
@@ -209,7 +213,10 @@ class BackwardSolver:
             target.weight and not size for target, size in zip(targets, sizes, strict=True)
         )
         moved = (gaps / np.where(sizes > 0, sizes, 1.0))[:-1].max()
-        return float(moved), float(np.abs(first[-1]).max()), unseen
+        peaks = np.abs(np.nan_to_num(values[1], posinf=0.0)).reshape(len(targets), -1).max(axis=1)
+        rows = zip(targets, sizes, peaks, strict=True)
+        depths = [size / peak for target, size, peak in rows if target.weight and size and peak]
+        return float(moved), float(np.abs(first[-1]).max()), unseen, min(depths, default=1.0)
 
     def _within_reach(self, mesh: Mesh) -> NDArray[np.bool_]:
         reach = [[mesh.reach(j, side) for side in (0, 1)] for j in range(mesh.domain.dim)]
@@ -230,7 +237,8 @@ class BackwardSolver:
         refinement = self.refinement
         if weights and self.problem.term(Diffusion) and self.problem.domain.open_ends.any():
             with together(self._team.comm):
-                points, _ = weighted_tails(refinement.layout.coefficients, weights)
+                samplers = [Integrand(w, self.problem.start).at for w in weights]
+                points, _ = weighted_tails(refinement.layout.coefficients, samplers)
                 points = np.hstack([points, *(_next_features(w, self.problem) for w in weights)])
                 refinement.mesh = reaching(refinement.layout, points)
 

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy
 from scipy.linalg import expm, lapack, schur, solve_sylvester
 
 from parhalf.arrays import Real
@@ -26,6 +27,7 @@ _HALVINGS = 7  # The first time at which a step is looked at lies that many belo
 _EVEN = 8  # Further times, evenly spaced.
 _STIFF, _GONE = 1e-9, 1e-6  # Of H's eigenvalues: one too small to invert, and those dropped.
 _RETRIES = 30
+_DEEP, _AHEAD = 1e-3, 4  # The depth from which a tail weighs in, and the solves that foresee it.
 _DIAGONAL = (
     0.05  # Of the tolerance: the error up to which eigenvectors stand in for the exponential.
 )
@@ -128,6 +130,8 @@ def _step(
     # In this metric advection is skew, and diffusion is symmetric.
     weights = 1 / scales
     weights[:count] *= np.sqrt(system.masses / system.masses.max())
+    if depth < _DEEP and system.grid.domain.dim == 1:
+        weights[:count] /= np.maximum(_envelope(system, time, gamma, y), depth)
     halvings = max(_HALVINGS, math.ceil(math.log2(max(length / crossing, 1.0))))
     times = length * np.append(0.5 ** np.arange(halvings, 3, -1), np.arange(1, _EVEN + 1) / _EVEN)
     checked = np.flatnonzero(times >= min(crossing, length))
@@ -175,6 +179,19 @@ def _step(
     states[:, count:-1] += y[count:-1]
     states[:, -1] = y[-1]
     return times[:kept], states[:kept], float(errors[good - 1]), states[kept:]
+
+
+def _envelope(system: System, time: float, gamma: float, y: Real) -> Real:
+    """Return about the density over its peak, early in a step.
+
+    A space that is orthogonal against that has as many digits in a tail as in the bulk.
+    """
+    later = y
+    for _ in range(_AHEAD):
+        later = system.resolve(time, gamma, later)
+    sizes = [np.abs(each[: system.grid.size]) for each in (y, later)]
+    shares = np.max([own / (own.max() or 1.0) for own in sizes], axis=0)
+    return np.asarray(scipy.ndimage.maximum_filter(shares, 5))  # Over the zeros of ripples.
 
 
 def _metric(system: System) -> Callable[[Real], Real]:

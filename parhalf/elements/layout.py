@@ -200,7 +200,7 @@ def layout_for(
             )
             layout = replace(layout, mesh=reaching(layout, np.hstack(far)))
         if problem.steady and problem.term(Diffusion) and (spectrum or drift.lasts(coefficients)):
-            layout = _with_wells(layout, spectrum)
+            layout = _with_wells(layout, spectrum, goal)
         elif problem.period and (spectrum or math.isinf(problem.end)) and domain.open_ends.any():
             wells = drift.far_wells(coefficients, drift.zeros_of(coefficients), spectrum)
             layout = replace(layout, mesh=reaching(layout, wells))
@@ -287,7 +287,7 @@ def reaching(layout: Layout, points: Real) -> Mesh:
     return mesh
 
 
-def _with_wells(layout: Layout, spectrum: bool) -> Layout:
+def _with_wells(layout: Layout, spectrum: bool, goal: float) -> Layout:
     """Return the layout with a mesh that holds the wells, and resolves the deep ones."""
     coefficients = layout.coefficients
     zeros = drift.zeros_of(coefficients)
@@ -297,6 +297,7 @@ def _with_wells(layout: Layout, spectrum: bool) -> Layout:
     problem = coefficients.problem
     if math.isinf(problem.end) and problem.domain.open_ends.any():
         far_field.require_tame_noise(coefficients)
+        far_field.require_a_finite_mass(coefficients, goal)
         if not problem.loses_mass:
             far_field.require_recurrent(coefficients)
     layout = replace(layout, mesh=reaching(layout, far))

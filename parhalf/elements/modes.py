@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,14 +13,17 @@ from parhalf.elements import balancing, estimates
 from parhalf.elements.drift import essential_rate
 from parhalf.elements.evolution import Evolution
 from parhalf.elements.floquet import FloquetEvolution
-from parhalf.elements.refinement import SPREADS, Refinement, Work
+from parhalf.elements.layout import reaching
+from parhalf.elements.refinement import ROUGH, SPREADS, Refinement, Work
 from parhalf.elements.snapshot import Outputs
 from parhalf.elements.spectrum import Spectrum
 from parhalf.elements.state import Needs
+from parhalf.elements.sturm import lobes_below
 from parhalf.errors import InputError
 from parhalf.outputs.estimated import worst_estimate
 from parhalf.outputs.request import Request
 from parhalf.parallel.eigen import start_slepc
+from parhalf.parallel.world import together
 from parhalf.sampling.envelope import scattered
 
 _INCOMPLETE = "the search has not passed every frequency at which a slow mode may turn"
@@ -36,6 +40,10 @@ _OBLIQUE = (
     "the diffusivity is so nearly singular that a very short, oblique wave may be among the "
     "slowest modes. Choose axes along its principal ones"
 )
+_FAR = "slower modes lie ever farther past an open end. Widen the box to hold them, or close it"
+_ROUNDS, _MARGIN = 6, 0.02  # Of Sturm's count, and on the surveyed rate that it takes.
+_LOBES = 4.0  # The widest element at a lobe, over the way from its peak to its zero.
+_LONG = 20.0  # Lengths past an open end.
 _A_RADIAN = 1.0  # Nodes, for such a wave to have about its own rate.
 _MOST_NODES = 400_000, 150_000  # For its sake: in a plane, and on more axes.
 _SLOW_TAIL = 30.0  # What an eigenvalue may lack, over its change when the mesh grew by a tenth.
@@ -56,7 +64,7 @@ class ModeSearch:
         if self._steady:
             self._edge = self._on_root(lambda: essential_rate(self._coefficients))
         self._surveyed: Spectrum | None = None
-        self._balanced = False
+        self._balanced = self._lacks_modes = False
 
     def outputs(self, accuracy: float) -> Outputs:
         """Return the datasets that describe the modes."""
@@ -70,6 +78,7 @@ class ModeSearch:
 
         if self._steady:  # A period's map ranks the modes by their rates alone.
             self._survey()
+            self._resolve_lobes()
         found = until_accurate(
             self._attempt, lambda f: worst_estimate(f.values()), accuracy, refine, []
         )
@@ -96,8 +105,33 @@ class ModeSearch:
         refinement, tolerance = self._refinement, self._refinement.tolerance
         refinement.tolerance, refinement.resolves_barriers = max(tolerance, _SURVEY), False
         refinement.refined(self._search(False), nested=False, factorised=True)
+        if refinement.limited == ROUGH and self._balanced:  # More nodes would chase round-off.
+            refinement.layout = replace(refinement.layout, adapts=False)
         self._surveyed = refinement.refined(self._search(True), nested=False, factorised=True)[0]
         refinement.tolerance, refinement.worst, refinement.resolves_barriers = tolerance, 0.0, True
+
+    def _resolve_lobes(self) -> None:
+        """Lengthen and cut the mesh until it could hold every mode that is among the slowest."""
+        refinement = self._refinement
+        for _ in range(_ROUNDS if refinement.layout.adapts else 0):
+            peaks, widths = self._on_root(self._lobes)
+            with together(refinement.team.comm):
+                mesh = reaching(replace(refinement.layout, mesh=refinement.mesh), peaks)
+            mesh = mesh.about(peaks, _LOBES * widths)
+            self._lacks_modes = mesh.shape(1) != refinement.mesh.shape(1)
+            if not (self._lacks_modes and refinement.can_factorise(mesh)):
+                return
+            refinement.layout = replace(refinement.layout, mesh=mesh)
+            refinement.mesh, self._surveyed = mesh, None
+            refinement.limited, refinement.unbounded = "", False
+            self._survey()
+
+    def _lobes(self) -> tuple[Real, Real]:
+        assert self._surveyed
+        rates = -self._surveyed.values[: self._count].real
+        rate = rates[-1] + _MARGIN * abs(rates[-1]) if len(rates) == self._count else math.inf
+        rate = min(rate, self._edge - 1e-6 * abs(self._edge) if self._edge < math.inf else rate)
+        return lobes_below(self._coefficients, rate, 2 * self._count + 1)
 
     def _attempt(self) -> Outputs:
         refinement, count = self._refinement, self._count
@@ -109,6 +143,8 @@ class ModeSearch:
         uncertainty += refinement.missed_at_cusps
         if not (spectrum.complete and (self._surveyed or spectrum).complete):
             refinement.limited, uncertainty = _INCOMPLETE if self._steady else _UNSETTLED, 1.0
+        if self._lacks_modes:
+            refinement.limited, uncertainty = _FAR, 1.0
         if not oblique:
             refinement.limited, uncertainty = _OBLIQUE, 1.0
         if len(spectrum.values) >= count and self._on_root(
@@ -170,7 +206,10 @@ class ModeSearch:
         searches = self._surveyed.searches if self._surveyed else None
 
         def run(evolution: Evolution) -> tuple[estimates.Modes, Needs]:
-            spectrum, needs = evolution.spectrum(self._count, searches, widen, self._balanced)
+            mesh = evolution.grid.mesh
+            # On a line, a longer mesh would bring no mode out of the continuum.
+            edge = self._edge if mesh.domain.dim == 1 and mesh.farthest > _LONG else math.inf
+            spectrum, needs = evolution.spectrum(self._count, searches, widen, self._balanced, edge)
             return (spectrum, float(needs.at_ends.max())), needs
 
         kind = None if self._steady else FloquetEvolution
@@ -182,6 +221,11 @@ class ModeSearch:
         return factor * self._on_root(lambda: estimates.shifts(first[0], second[0], self._count))
 
     def _in_continuum(self, spectrum: Spectrum, moved: Real) -> bool:
-        """Return whether a mode lies in the continuum, where it moves with the open ends."""
-        rates = -spectrum.values[: self._count].real
+        """Return whether a mode lies in the continuum, where it moves with the open ends.
+
+        On a line its edge is exact, however little a high barrier lets the modes feel that.
+        """
+        problem, rates = self._coefficients.problem, -spectrum.values[: self._count].real
+        if problem.domain.dim == 1 and np.any(rates[not problem.loses_mass :] >= self._edge):
+            return True
         return bool(np.any((rates >= self._edge) & (moved > 1e-9 * _SLOW_TAIL)))

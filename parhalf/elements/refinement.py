@@ -55,6 +55,7 @@ _OUTWARD = 0.05  # Of the mesh, for each. Much farther out, rounding would move 
 _ROUND_OFF = 1e-11  # Of an eigenvalue, over the spectrum's extent.
 _LEAP = 1e-3  # The most by which a tolerance falls to the errors that the mesh has shown.
 _FUTILE = 1e-6  # A tolerance over the first, below which the mesh is not to blame for a miss.
+ROUGH = "the density is too rough"
 SPREADS = (
     "the density spreads or drifts without bound along an open axis, or past 10,000 lengths of the "
     "box, so no limit and no modes are found. Widen the box, give it a drift that holds it, or "
@@ -177,7 +178,7 @@ class Refinement:
                 and not singular
                 and nodes > max(_PATIENCE * max(nodes_then, telling), _FEW_NODES)
             ):
-                self.limited, mesh = "the density is too rough", None
+                self.limited, mesh = ROUGH, None
             if not (mesh and self._fits(mesh, factorised)):
                 self.worst = max(self.worst, worst)
                 if needs.refusal:

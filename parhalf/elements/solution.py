@@ -15,11 +15,12 @@ from dataclasses import replace
 import numpy as np
 
 from parhalf.adapt.retry import until_accurate
+from parhalf.arrays import Real
 from parhalf.elements import estimates
 from parhalf.elements.escape import limit_with_growth, partial_limit
 from parhalf.elements.evolution import Evolution
 from parhalf.elements.extent import start_and_source
-from parhalf.elements.far_field import weighted_tails
+from parhalf.elements.far_field import require_finite_averages, weighted_tails
 from parhalf.elements.floquet import FloquetEvolution
 from parhalf.elements.layout import Layout, reaching
 from parhalf.elements.limit import is_closed
@@ -40,6 +41,7 @@ from parhalf.outputs.request import Request
 from parhalf.outputs.statistics import Covariance, Mean
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
+from parhalf.problem.domain import Domain
 from parhalf.problem.schedule import Breaks
 from parhalf.problem.settings import Solver
 from parhalf.problem.terms.diffusion import Diffusion
@@ -78,7 +80,7 @@ class ElementSolution:
         self._of_sets = [kind(one).name for one in self.problem.cut_out for kind in BY_SET]
         self.largest = dict.fromkeys(["mass", "absorbed", "outflux", *self._of_sets], 0.0)
         self.first_meshes: dict[float, Mesh] = {}  # From the start to a time, by the survey.
-        self._reached_for: tuple[Output, ...] = ()
+        self._reached_for: tuple[tuple[Output, ...], bool] = (), False  # And if for the limit.
         self._tries_series = bool(
             solver.accuracy and self.problem.steady and not layout.half_density
         )
@@ -106,6 +108,8 @@ class ElementSolution:
             few = limit
         if not few:
             return
+        if limit:
+            self._require_finite_averages(request)
         solver = replace(self.solver, accuracy=_LOOSEST)
         team = Team(self._team.comm, self._team.poll)  # The run may have no folder yet.
         rough = ElementSolution(self.layout, solver, self._breaks, team, self._memory)
@@ -222,13 +226,14 @@ class ElementSolution:
 
     def modes(self, request: Request) -> Outputs:
         """Return the slowest eigenvalues and their modes. The last snapshot may still go on."""
-        refinement = self.refinement
-        kept = refinement.mesh, refinement.tolerance, refinement.depth, refinement.unbounded
-        search = ModeSearch(refinement, request)
-        refinement.mesh, refinement.depth, refinement.unbounded = self.layout.mesh, 1.0, False
-        found = search.outputs(self.solver.accuracy or math.inf)
-        refinement.mesh, refinement.tolerance, refinement.depth, refinement.unbounded = kept
-        return found
+        self.refinement.release()
+        own = copy.copy(self.refinement)
+        own.mesh, own.depth, own.unbounded = self.layout.mesh, 1.0, False
+        try:
+            return ModeSearch(own, request).outputs(self.solver.accuracy or math.inf)
+        finally:
+            own.release()
+            self.refinement.limited = own.limited
 
     def take_over(self, other: ElementSolution) -> None:
         """Go on from a solution of the same problem to an earlier end, if its mesh serves."""
@@ -274,20 +279,17 @@ class ElementSolution:
         if (
             not (wanted and accuracy)
             or self.solver.max_modes
-            or self._reached_for == request.computed
+            or self._reached_for == (request.computed, math.isinf(time))
         ):
             return
-        weights: list[Weight] = [Integrand(f, problem.start).at for f in request.averages.values()]
-        if moments:
-            weights += [
-                lambda x, j=j, middle=length / 2: (x[j] - middle) ** 2  # type: ignore[misc]
-                for j, length in enumerate(problem.domain.lengths)
-            ]
+        averages = {name: Integrand(f, problem.start).at for name, f in request.averages.items()}
+        weights: list[Weight] = [*averages.values()]
+        weights += _powers_of_coordinates(problem.domain, 2) if moments else []
         with together(self._team.comm):
             points = start_and_source(problem, self.layout.times, 1e-3 * accuracy, weights)
-            deeper = False
-            if request.averages and problem.term(Diffusion) and time != problem.start:
-                tails, depth = weighted_tails(self.layout.coefficients, request.averages.values())
+            deeper, coefficients, limit = False, self.layout.coefficients, math.isinf(time)
+            if problem.term(Diffusion) and time != problem.start:
+                tails, depth = weighted_tails(coefficients, weights if limit else averages.values())
                 if deeper := refinement.deepen(depth):
                     points = np.hstack([points, tails])
             self.layout = replace(self.layout, mesh=reaching(self.layout, points))
@@ -297,7 +299,21 @@ class ElementSolution:
         if deeper or short:
             self.last, refinement.mesh, self.first_meshes = None, self.layout.mesh, {}
         if time != problem.start:
-            self._reached_for = request.computed
+            self._reached_for = request.computed, math.isinf(time)
+
+    def _require_finite_averages(self, request: Request) -> None:
+        """Refuse the averages and moments that a heavy tail makes infinite in the limit."""
+        problem = self.problem
+        if not (problem.steady and (is_closed(problem) or problem.gains_mass)):
+            return
+        weights: list[tuple[str, Weight]] = [
+            (name, Integrand(f, problem.start).at) for name, f in request.averages.items()
+        ]
+        for name, power in (("mean", 1), ("covariance", 2)):
+            if name in request.statistics:
+                weights += [(name, one) for one in _powers_of_coordinates(problem.domain, power)]
+        with together(self._team.comm):
+            require_finite_averages(self.layout.coefficients, weights)
 
     def _require_a_limit(self, time: float, request: Request) -> None:
         """Refuse the outputs that have none, of a density that goes off to infinity."""
@@ -355,3 +371,12 @@ class ElementSolution:
         else:
             states = lower, refinement.checked(work) if both else lower
         return Snapshot(time, refinement.layout, refinement.mesh, states)
+
+
+def _powers_of_coordinates(domain: Domain, power: int) -> list[Weight]:
+    """Return the weight of a moment along each axis, about the middle of the box."""
+
+    def weight(axis: int, points: tuple[Real, ...]) -> Real:
+        return np.abs(points[axis] - domain.lengths[axis] / 2) ** power
+
+    return [functools.partial(weight, j) for j in range(domain.dim)]

@@ -45,9 +45,9 @@ def test_the_mass_of_a_long_tail_is_not_given_to_the_rest(tmp_path):
     assert result["density_x"][-1] == pytest.approx(exact, abs=1e-3 / np.pi)
 
 
-def test_an_infinite_variance_is_told(tmp_path, caplog):
-    assert not meets_goal(student(tmp_path / "a", 2, statistics=["covariance"]))
-    assert "may be infinite" in caplog.text
+def test_an_infinite_variance_is_refused(tmp_path):
+    with pytest.raises(parhalf.InputError, match="too slowly for covariance"):
+        student(tmp_path / "a", 2, statistics=["covariance"])
     assert meets_goal(student(tmp_path / "b", 2))
 
 
