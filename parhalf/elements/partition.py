@@ -19,7 +19,7 @@ from parhalf.evaluation.sets import Membership
 from parhalf.formulas.formula import Formula
 from parhalf.formulas.intervals import Interval, enclose
 from parhalf.problem.features import poles
-from parhalf.problem.fields import Analytic
+from parhalf.problem.fields import Analytic, constant_value
 from parhalf.problem.problem import Problem
 from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.problem.terms.source import Source
@@ -117,7 +117,9 @@ def _formulas(problem: Problem) -> list[Analytic]:
     fields = [f for f in problem.coefficients if isinstance(f, Analytic) and f not in sets]
     diffusion, points = problem.term(Diffusion), scattered(16, problem.domain.lengths)
     for j, row in enumerate(diffusion.matrix if diffusion else ()):
-        field = row[j]
+        # A noise has a column for each of its sources, of which one may serve several axes.
+        own = [field for field in row if constant_value(field) != 0]
+        field = own[0] if len(own) == 1 else row[min(j, len(row) - 1)]
         if not (isinstance(field, Analytic) and isinstance(field.function, Formula)):
             continue
         ends = [*points[:j], np.c_[[0.0, field.lengths[j]]], *points[j + 1 :]]

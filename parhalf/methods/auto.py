@@ -14,7 +14,7 @@ from parhalf.methods.method import METHODS, Job, Method, Offer, Plan
 from parhalf.parallel.world import together
 from parhalf.problem import values
 from parhalf.problem.settings import ACCURACY, AUTO, Solver
-from parhalf.sampling.timeline import require_reachable
+from parhalf.sampling.timeline import with_poles_in_reach
 
 Bid = tuple[Method, Offer]
 
@@ -24,6 +24,9 @@ def choose(job: Job) -> Plan:
     with together(job.comm):
         require_sound_sets(job.problem)
         require_its_period(job.problem)
+        with quiet():
+            problem = with_poles_in_reach(job.problem, job.solver.accuracy or ACCURACY)
+    job = replace(job, problem=problem)
     plan, parts = _cheapest(job), []
     families = dict.fromkeys(output.family for output in job.request.outputs)
     for family in (family for family in families if family != job.request.family):
@@ -37,12 +40,8 @@ def choose(job: Job) -> Plan:
 
 
 def _cheapest(job: Job) -> Plan:
-    problem, accuracy = job.problem, job.solver.accuracy
+    accuracy = job.solver.accuracy
     with together(job.comm):
-        if accuracy:
-            with quiet():
-                end = problem.finite.end
-                require_reachable(problem.coefficients, problem.start, end, accuracy / 2)
         methods, passed_over = _suited(job)
     bids = [(method, method.offer(method.settled(job), len(methods) > 1)) for method in methods]
     if not job.begun_by:

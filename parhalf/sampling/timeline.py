@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,11 +20,16 @@ from parhalf.formulas.intervals import Interval, enclose
 from parhalf.messages import log
 from parhalf.problem.features import features
 from parhalf.problem.fields import Analytic, Combined, Field, stored_in
+from parhalf.problem.problem import Problem
 from parhalf.problem.schedule import Breaks
+from parhalf.problem.terms.diffusion import Noise
 from parhalf.sampling.envelope import scattered
 
 _PROBES = 16  # Points all over the box, and as many on its features there, and past open ends.
 _MOST_CELLS = {True: 1 << 17, False: 1 << 11}  # At one level: for a formula, and for a callable.
+_NUDGE = 2e-14  # Of a span between breaks: the nearest that a step samples to its ends.
+_GRADING, _LEAST_TIME = 1e-10, 1e-200  # Of the breaks toward a pole at t = 0.
+_MAGNIFIED = 1000.0  # A tail, or a mass that decays by many e-folds, magnifies an integral's error.
 _FIRST_CELLS = 127  # For a callable. Five samples each.
 _FOURTH_DIFFERENCE = np.array([1.0, -4.0, 6.0, -4.0, 1.0]) / 8
 
@@ -98,23 +104,24 @@ class Timeline:
             poles += times[inside][growing].tolist()
         return poles
 
-    def unreached(self) -> tuple[float, float]:
-        """Return the largest part of the integral too near one time for any step, and that time.
+    def unreached(self) -> Iterator[tuple[float, float, int]]:
+        """Yield each part of the integral too near one time for any step, its time and its side.
 
         That is where the field grows as a power toward a stop, or toward an end of the span.
         """
-        times, worst = np.array([self._low, self._high, *self.stops[:_PROBES]]), (0.0, self._low)
-        nearest = max(2e-14 * self._span, 16 * self._ulp)
+        times = np.unique([self._low, self._high, *self.stops[:_PROBES]])
+        nearest = max(_NUDGE * self._span, 16 * self._ulp)
         for side in (-1, 1):
             near = np.add.outer(times, side * nearest * np.array([1.0, 10.0]))
             inside = (self._low <= near[:, -1]) & (near[:, -1] <= self._high)
             with np.errstate(all="ignore"):
                 close, far = np.moveaxis(np.abs(self._values(near[inside])), -1, 0)
                 spare = 1 - np.log(close / far) / np.log(10)
-                parts = close * nearest / spare
-            parts = np.where((spare > 0) & (spare < 0.8), parts, 0.0).max(axis=0, initial=0.0)
-            worst = max([worst, *zip(parts.tolist(), times[inside].tolist(), strict=True)])
-        return worst
+                parts = np.where(spare > 1e-3, close * nearest / spare, math.inf)
+            parts = np.where((far > 0) & (spare < 0.8), parts, 0.0).max(axis=0, initial=0.0)
+            for part, time in zip(parts.tolist(), times[inside].tolist(), strict=True):
+                if part:
+                    yield part, time, side
 
     def _noise(self) -> float:
         times = self._low + self._span * scattered(16, [0.9])[0]
@@ -149,19 +156,43 @@ def with_events(breaks: Breaks, fields: Sequence[Field], start: float, end: floa
     return Breaks(tuple(sorted(times)), breaks.period)
 
 
-def require_reachable(fields: Sequence[Field], start: float, end: float, accuracy: float) -> None:
-    """Refuse a formula that has over that share of its integral within rounding of one time."""
-    for field in fields:
-        if isinstance(field, Analytic) and isinstance(field.function, Formula) and not field.steady:
-            missed, time = Timeline(field, start, end).unreached()
-            if not missed:
-                continue
-            moments = (start + (end - start) * scattered(32, [1.0])[0]).tolist()
-            points = [*scattered(_PROBES, field.lengths)]
+def with_poles_in_reach(problem: Problem, accuracy: float) -> Problem:
+    """Return the problem with breaks that close in on a pole at t = 0, where time has the digits.
+
+    It is refused if a formula still has too much of its integral within rounding of one time.
+    """
+    start, end, breaks = problem.start, problem.finite.end, set(problem.breaks.times)
+    points = [*scattered(_PROBES, problem.domain.lengths)]
+    moments = (start + (end - start) * scattered(32, [1.0])[0]).tolist()
+    for field in _unsteady_rates(problem):
+        for missed, time, side in Timeline(field, start, end).unreached():
+            if math.isinf(missed) and field in problem.velocity and time != start:
+                continue  # That is one of its `poles`, up to which a run may go.
             sizes = [np.abs(field.anywhere(points, t)).max() for t in moments]
-            if missed > accuracy * abs(end - start) * np.mean(sizes):
+            allowed = accuracy / _MAGNIFIED * abs(end - start) * np.mean(sizes)
+            nearest = side * abs(end - start)
+            while time == 0 and not missed <= allowed and abs(nearest) > _LEAST_TIME:
+                nearest *= _GRADING
+                # The factor is the most that a power which is not refused adds from nearer still.
+                missed = (
+                    100 * abs(_NUDGE * nearest * field.anywhere(points, _NUDGE * nearest)).max()
+                )
+                breaks.add(nearest)
+            if not missed <= allowed:
                 raise InputError(
                     f"{field.key}: it grows so fast toward t = {time:.7g} that too much of its "
-                    "integral lies within rounding of that time, or 1e-14 of the run's length. "
-                    "Count the time so that it varies less, as by its logarithm."
+                    "integral lies within rounding of that time. Bound it, or count the time from "
+                    "there or by its logarithm."
                 )
+    if len(breaks) == len(problem.breaks.times):
+        return problem
+    return replace(problem, breaks=Breaks(tuple(sorted(breaks)), problem.breaks.period))
+
+
+def _unsteady_rates(problem: Problem) -> Iterator[Analytic]:
+    """Yield each formula that depends on time. A noise acts by its square."""
+    noise = problem.term(Noise)
+    for field in problem.coefficients:
+        if isinstance(field, Analytic) and isinstance(field.function, Formula) and not field.steady:
+            squared = replace(field.function, program=(*field.function.program, 2.0, ("**", 2)))
+            yield replace(field, function=squared) if noise and field in noise.fields else field

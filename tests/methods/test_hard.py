@@ -273,10 +273,10 @@ def test_mass_that_is_all_lost_at_a_pole_is_not_said_to_have_decayed(tmp_path):
     assert honest(result, "mass", math.exp(-0.5 * (0.37**0.2 + 0.63**0.2)))
 
 
-def test_a_rate_with_much_of_its_integral_within_rounding_of_the_start_is_refused(tmp_path):
+def test_a_rate_with_much_of_its_integral_within_rounding_of_the_start(tmp_path):
     flow = {"velocity": [0], "diffusivity": 1, "decay": "0.1*(t + 1e-40)^(-0.9)"}
-    with pytest.raises(parhalf.InputError, match="within rounding"):
-        solved(tmp_path, {"length": 1}, flow, 1, {"density": 1})
+    result = solved(tmp_path, {"length": 1}, flow, 1, {"density": 1})
+    assert meets_goal(result) and honest(result, "mass", math.exp(1e-4 - 1))
 
 
 def test_a_point_start_whose_diffusivity_grows_from_zero(tmp_path):

@@ -357,3 +357,34 @@ def test_a_limit_without_a_start_begins_in_the_box_however_far_the_mesh_goes():
     box = parhalf.Box(length=2, boundary=[["absorbing", "open"]])
     result = parhalf.Flow(box, [-1], diffusivity=3).solve(marginals=[], accuracy=1e-6)
     assert result["residence_time"][-1] == pytest.approx(1.0, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("term", "variance"),
+    [
+        ({"noise": "sqrt(0.1)*t^(-0.45)"}, 1.0),
+        ({"diffusivity": "0.5/(t + 1e-16)"}, math.log(1e16)),
+    ],
+)
+def test_a_noise_that_is_all_but_over_within_rounding_of_the_start(term, variance):
+    box = parhalf.Box(length=6, origin=-3, boundary="open")
+    keys = {"marginals": [], "statistics": ["covariance"], "accuracy": 1e-4}
+    result = parhalf.Flow(box, [0], **term).solve(parhalf.Density(box, point=[0]), 1, **keys)
+    assert result["covariance"][-1].item() == pytest.approx(variance, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [{"diffusivity": "1/t"}, {"noise": "t^(-0.55)"}, {"noise": 1, "decay": "1e-3/abs(t - 0.5)"}],
+)
+def test_a_coefficient_with_no_integral_in_time_is_refused(term):
+    box = parhalf.Box(length=6, origin=-3, boundary="open")
+    with pytest.raises(parhalf.InputError, match="within rounding"):
+        parhalf.Flow(box, [0], **term).solve(parhalf.Density(box, point=[0]), 1, marginals=[])
+
+
+def test_one_noise_that_drives_two_axes():
+    box = parhalf.Box(length=[6, 6], origin=[-3, -3], boundary="open")
+    flow = parhalf.Flow(box, ["-x", "-y"], noise=[[1], [1]])
+    result = flow.solve("exp(-x^2 - y^2)", 1, marginals=[], averages={"gap": "(x - y)^2"})
+    assert result["average_gap"][-1] == pytest.approx(math.pi * math.exp(-2), rel=1e-3)
