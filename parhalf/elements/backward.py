@@ -71,7 +71,7 @@ class BackwardSystem(System):
         return super().values(self.mirror - time)
 
     def source(self, time: float) -> Real:
-        outflows = self._assembled(self.mirror - time)[1]
+        outflows = self.assembled(self.mirror - time)[1]
         loads = self._weights @ outflows + self._residence * self.volumes
         loads[self.fixed] = 0.0
         return np.asarray(loads)
@@ -82,13 +82,13 @@ class BackwardSystem(System):
 
     def rates(self, time: float, y: Real) -> Real:
         count, rates = self.grid.size, np.zeros(self.size)
-        rates[:count] = self._team.sum(y[:count] @ self._assembled(self.mirror - time)[0])
+        rates[:count] = self.team.sum(y[:count] @ self.assembled(self.mirror - time)[0])
         rates[:count] += y[-1] * self.source(time) if y[-1] else 0.0
         return rates
 
     def resolve(self, time: float, step: float, right: Real) -> Real:
         count, y = self.grid.size, right.copy()
-        factors = self._factorised(0.0 if self.problem.steady else self.mirror - time, step)
+        factors = self.factors.of(0.0 if self.problem.steady else self.mirror - time, step)
         loads = self.weighted(right[:count]) / step
         loads += right[-1] * self.source(time) if right[-1] else 0.0
         loads[self.fixed] = 0.0

@@ -28,7 +28,7 @@ class Diagonalisation:
         self._rates = [np.zeros(line.size) for line in grid.lines]
         self._forward, self._backward = dict[int, Real](), dict[int, Real]()
         for j, line in enumerate(grid.lines):
-            if not (diffusivity := system.mean_diffusivity(j, time)).any():
+            if not (diffusivity := _mean_diffusivity(system, j, time)).any():
                 continue
             free = np.ones(line.size, bool)
             free[[0, -1]] = [not fixed[face(j, side)].all() for side in (0, 1)]
@@ -76,6 +76,15 @@ class Diagonalisation:
             entries = system.form.values(time).diffusivity
         own = [entries.get((j, j), np.zeros(1)) for j in range(system.grid.domain.dim)]
         return np.asarray(system.comm.allreduce(np.array([x.sum() / max(x.size, 1) for x in own])))
+
+
+def _mean_diffusivity(system: System, axis: int, time: float) -> Real:
+    """Return the diffusivity along an axis at each of its nodes, averaged over the others."""
+    form, grid = system.form, system.grid
+    entry = system.values(time).diffusivity.get((axis, axis), 0.0)
+    totals = system.team.sum(form.summed(entry * form.whole_weights))
+    others = tuple(j for j in range(grid.domain.dim) if j != axis)
+    return totals.reshape(grid.shape).sum(others) / grid.masses.sum(others)
 
 
 def _along(matrix: Real, values: Real, axis: int) -> Real:

@@ -238,7 +238,7 @@ class Evolution:
     def barriers(self) -> tuple[None, Needs]:
         """Return what the mesh lacks for the exchange between its wells."""
         indicators = self._indicators()
-        self.system.pin_wells(FOR_EVER / (self.system.stiffness or 1.0))
+        self.system.factors.pin_wells(FOR_EVER / (self.system.stiffness or 1.0))
         self._observe_wells(indicators)
         return None, self._needs(indicators)
 
@@ -275,7 +275,7 @@ class Evolution:
 
     @property
     def _barrier(self) -> float:
-        barrier = self.system.barrier if self.resolves_barriers else 1.0
+        barrier = self.system.factors.barrier if self.resolves_barriers else 1.0
         return barrier if barrier < _HIGH else 1.0
 
     def _indicators(
@@ -301,18 +301,18 @@ class Evolution:
         """An open end must lie above the barriers, or it would be the easier way out."""
         at_ends = np.minimum(indicators.at_ends / self._barrier, 1.0)
         return Needs(
-            indicators.errors, indicators.causes, at_ends, self.system.wells, self._barrier
+            indicators.errors, indicators.causes, at_ends, self.system.factors.wells, self._barrier
         )
 
     def _observe_wells(self, indicators: Indicators) -> None:
         """Have each well resolved up to its barriers, however little mass it seems to hold."""
-        system, shapes = self.system, self.system.shapes
+        system, shapes = self.system, self.system.factors.shapes
         deep = self._barrier < 1 or self._layout.wells.size
         if self.resolves_barriers and deep and len(shapes) > (not self.problem.loses_mass):
             total = (shapes / np.abs(shapes * system.visible).max(axis=1, keepdims=True)).sum(
                 axis=0
             )
-            indicators.observe(np.zeros(1), total[None], False, self._barrier, system.wells)
+            indicators.observe(np.zeros(1), total[None], False, self._barrier, system.factors.wells)
 
     def _between_breaks(
         self,

@@ -187,7 +187,7 @@ class FloquetEvolution(SpanEvolution):
         """A rate far below the next ones is that of a rare exchange, and tells its level."""
         rates = -np.log(np.abs(multipliers[self.problem.keeps_mass :]).clip(_ROUND_OFF))
         if rates.size and abs(rates[0]) < _RARE * rates[-1]:
-            self.system.barrier = max(abs(rates[0]) / rates[-1], _ROUND_OFF)
+            self.system.factors.barrier = max(abs(rates[0]) / rates[-1], _ROUND_OFF)
 
 
 def _real_parts(values: Complex, modes: Complex) -> Real:

@@ -37,7 +37,7 @@ class SkewSystem(System):
         count = self.grid.size
         with together(self.comm):
             rates, outflow = self.form.apply_skew(y[:count], time)
-        total = self._team.sum(np.concatenate([rates, outflow.ravel(), [0.0, 0.0]]))
+        total = self.team.sum(np.concatenate([rates, outflow.ravel(), [0.0, 0.0]]))
         total[-2] = self.l1_norm(y[:count])
         return total
 

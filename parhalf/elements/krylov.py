@@ -15,6 +15,7 @@ from scipy.linalg import expm, lapack, schur, solve_sylvester
 
 from parhalf.arrays import Real
 from parhalf.elements.notes import Observe, Stride
+from parhalf.elements.rates import crossing_rate
 from parhalf.elements.system import System
 from parhalf.errors import RunError
 
@@ -79,7 +80,7 @@ def propagate(
     axes = system.grid.domain.axes
     oscillates, values = len(axes) > 1 or axes[0].periodic, system.values(time)
     while done < span and (y[-1] or np.abs(y[: system.grid.size]).max() > 1e-300):
-        rate = system.crossing_rate(y[: system.grid.size], [values]) if oscillates else 0.0
+        rate = crossing_rate(system, y[: system.grid.size], [values]) if oscillates else 0.0
         # Whatever oscillates that fast has been followed to its end by then.
         crossing = max(1 / rate, _FORGOTTEN * step) if rate else math.inf
         step = step or min(_GROWTH * crossing, _FIRST / (system.stiffness or 1 / span))

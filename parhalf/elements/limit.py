@@ -43,7 +43,7 @@ class Limit:
 def long_steps(system: System) -> Real:
     """Return the steps that lead to a limit. Collective."""
     rate = system.stiffness or 1.0
-    pinned = system.pin_wells(FOR_EVER / rate)
+    pinned = system.factors.pin_wells(FOR_EVER / rate)
     return np.repeat([FOR_EVER] if pinned else _STEPS, _ITERATIONS) / rate
 
 
@@ -63,7 +63,7 @@ def limit_of(system: System, y: Real) -> Limit:
     gain = np.abs(system.source(problem.start)).sum() / rate if system.has_source else 0.0
     unit = max(norm(y), gain) or 1.0  # The steps' sums would overflow.
     y, steps = y / unit, long_steps(system)
-    mass, size, pinned = masses @ y[:count], norm(y), system.pins is not None
+    mass, size, pinned = masses @ y[:count], norm(y), system.factors.pins is not None
     balanced = closed and system.has_source  # The source's sum is round-off, which steps add up.
     if balanced:
         steps, pinned = np.repeat(_STEPS, _ITERATIONS) / rate, False
@@ -88,7 +88,7 @@ def limit_of(system: System, y: Real) -> Limit:
         if settled and (pinned or iteration >= 2):
             break
     # Those steps are too short for the exchange between deep wells.
-    settled &= not (balanced and len(system.pins or ()) > 1)
+    settled &= not (balanced and len(system.factors.pins or ()) > 1)
     shape, unique = y[:count].copy(), True
     if gone:
         y[:count], shape = 0.0, spent

@@ -33,8 +33,8 @@ class ResetSystem(System):
     def resolve(self, time: float, step: float, right: Real) -> Real:
         """By Sherman and Morrison's formula, with its denominator from the balance of mass."""
         count, y = self.grid.size, super().resolve(time, step, right)
-        if self._response is None or self._response[0] is not self._factors:
-            self._response = self._factors, super().resolve(time, step, self._unit)
+        if self._response is None or self._response[0] is not self.factors.latest:
+            self._response = self.factors.latest, super().resolve(time, step, self._unit)
         response = self._response[1]
         lost = self._absorbed(y - right) + step * self.decay_loads(time) @ y[:count]
         kept = self.volumes @ response[:count] + response[count:-2] @ self._open

@@ -11,7 +11,8 @@ import numpy as np
 from mpi4py import MPI
 
 from parhalf.arrays import Real
-from parhalf.elements.system import System, slab_of
+from parhalf.elements.generator import slab_of
+from parhalf.elements.system import System
 from parhalf.parallel.direct import fill, whole
 from parhalf.parallel.world import together
 

@@ -17,6 +17,7 @@ import numpy as np
 from parhalf.arrays import Complex, Real
 from parhalf.elements.limit import FOR_EVER
 from parhalf.elements.notes import Notes
+from parhalf.elements.rates import fastest_turning, flow_frequency
 from parhalf.elements.system import System
 from parhalf.outputs.spectrum import phase_weight
 from parhalf.parallel.eigen import Operator, largest_of_whole
@@ -79,8 +80,8 @@ def spectrum_of(
     follow until no mode can be missing. Deep wells, one for each mode, need no search again.
     The modes are compared after they have been divided by a `scaling`.
     """
-    if searches is not None and not widen and len(system.pins or ()) >= count:
-        found = system.modes_of_wells(FOR_EVER / (system.stiffness or 1.0), tolerance)
+    if searches is not None and not widen and len(system.factors.pins or ()) >= count:
+        found = system.factors.modes_of_wells(FOR_EVER / (system.stiffness or 1.0), tolerance)
         if found is not None and len(kept := np.flatnonzero(found[0].imag >= 0)) >= count:
             kept = kept[np.argsort(-found[0].real[kept], kind="stable")]
             return Spectrum(found[0][kept], normalised(system, found[1][kept]), searches, True)
@@ -222,8 +223,8 @@ class _Finder:
             values, vectors = (each[:count] for each in self.sorted())
             rate = -values[-1].real + (_MARGIN - 1) * (values[0].real - values[-1].real)
             sizes = np.abs(vectors) / self.roots
-            flow = max(_frequency(self._system, sizes[0], size) for size in sizes)
-            flow = min(flow, _fastest_turning(self._system, rate + values[0].real))
+            flow = max(flow_frequency(self._system, sizes[0], size) for size in sizes)
+            flow = min(flow, fastest_turning(self._system, rate + values[0].real))
             covered, next_start = self._covered(rate)
             if self._system.agreed(self._has_all(0.0) or covered > values.imag.max() + 2 * flow):
                 return True
@@ -247,7 +248,7 @@ class _Finder:
         values, vectors, step = values.copy(), vectors.copy(), 1 / self.shift
         for _ in range(_MOST_LONGER):
             step *= _LONGER
-            if not system.pin_wells(step):
+            if not system.factors.pin_wells(step):
                 break
             images = np.array([self._resolvent(step, vector) for vector in basis])
             factors, mixtures = np.linalg.eig(basis @ images.T)
@@ -352,42 +353,6 @@ class _Finder:
                 break
             covered = max(covered, high)
         return covered, low
-
-
-def _frequency(system: System, slowest: Real, density: Real) -> float:
-    """Return the largest ratio of speed to spread along an axis, as root mean squares.
-
-    The speed is that of the `slowest` mode's current, which is zero under detailed balance. Where
-    that mode is only a ripple, the drift stands in.
-    """
-    form, found, time = system.form, 0.0, system.problem.start
-    weights, currents = form.weights * density.take(form.index), form.currents(slowest, time)
-    for j, drift in form.values(time).velocity.items():
-        with np.errstate(all="ignore"):
-            speeds = np.fmin(np.abs(currents[j] / slowest.take(form.index)), np.abs(drift))
-        places = form.points[j] / system.grid.domain.lengths[j]
-        terms = (1.0, places, places**2, (speeds / system.grid.domain.lengths[j]) ** 2)
-        sums = system.comm.allreduce(np.array([np.sum(weights * term) for term in terms]))
-        _, first, second, squared = sums / sums[0]
-        found = max(found, math.sqrt(squared / max(second - first**2, 1e-300)))
-    return found
-
-
-def _fastest_turning(system: System, rate: float) -> float:
-    """Return about the highest frequency of a mode that decays no faster than that.
-
-    To turn at w in a flow of speed v takes a wavenumber w / v, which decays at K (w / v)^2.
-    """
-    values, found = system.form.values(system.problem.start), np.zeros(())
-    if any(i != j for i, j in values.diffusivity):
-        return math.inf
-    for j, speeds in values.velocity.items():
-        with np.errstate(all="ignore"):
-            found = found + np.where(
-                speeds == 0, 0.0, speeds**2 / values.diffusivity.get((j, j), 0.0)
-            )
-    largest = system.comm.allreduce(float(found.max(initial=0.0)), op=max)
-    return math.sqrt(max(rate, 0.0) * largest) if math.isfinite(largest) else math.inf
 
 
 def normalised(system: System, modes: Complex) -> Complex:

@@ -55,7 +55,7 @@ class State:
 class Needs:
     """Each element's error along each axis, and how much of the density met each open end.
 
-    `causes` are as in `Indicators`. `wells` and `barrier` are those of the `System`.
+    `causes` are as in `Indicators`. `wells` and `barrier` are those of the `Factors`.
     """
 
     errors: list[Real]

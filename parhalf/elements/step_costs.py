@@ -7,6 +7,7 @@ import math
 
 from parhalf.arrays import Real
 from parhalf.elements.petsc_stepper import PetscStepper
+from parhalf.elements.rates import courant_rate, crossing_rate, undamped_rate
 from parhalf.elements.slabs import part_of
 from parhalf.elements.stabilised import StabilisedStepper
 from parhalf.elements.stepping import Stepper, noise_on, spectral_radius
@@ -77,7 +78,7 @@ class _Work:
         shares = [0.5] if system.problem.steady else [0.12, 0.38, 0.62, 0.88]
         self._times = [start + share * self._span for share in shares]
         self._samples = [*map(system.values, self._times)]
-        self._crossings = system.crossing_rate(y[: system.grid.size], self._samples) * self._span
+        self._crossings = crossing_rate(system, y[: system.grid.size], self._samples) * self._span
 
     def explicit(self) -> float:
         return _STAGES * max(self._stiffness / _STABLE, self._accurate_steps(5))
@@ -85,7 +86,7 @@ class _Work:
     def stabilised(self) -> float:
         # Its stable region is narrow where the flow outweighs the diffusion.
         steps = (
-            self._accurate_steps(4) + 0.6 * self._system.undamped_rate(self._samples) * self._span
+            self._accurate_steps(4) + 0.6 * undamped_rate(self._system, self._samples) * self._span
         )
         steps = max(steps, self._stiffness / longest_for(self._tolerance))
         return steps * (1 + stages_for(self._stiffness / steps))
@@ -93,7 +94,7 @@ class _Work:
     def implicit(self, factored: bool) -> float:
         cost = _IMPLICIT * self._accurate_steps(5) * (_FACTORED if factored else 1)
         if self._system.grid.domain.dim > 2:  # Without factors, GMRES must follow the flow.
-            cost += _A_NODE * self._system.courant_rate(self._samples) * self._span
+            cost += _A_NODE * courant_rate(self._system, self._samples) * self._span
         return cost
 
     def _accurate_steps(self, order: int) -> float:

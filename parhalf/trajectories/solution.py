@@ -30,17 +30,12 @@ from parhalf.problem.settings import ACCURACY, Solver
 from parhalf.sampling.envelope import scattered
 from parhalf.spaces.velocity import VelocityField
 from parhalf.trajectories import dyadic
+from parhalf.trajectories.aliasing import MISSED, points_miss_mass
 from parhalf.trajectories.backward import Backward
 from parhalf.trajectories.engine import Effort, Engine
 from parhalf.trajectories.forward import BLOCK, STEP_SHARE, Cloud, Forward, Totals, trajectories_for
 from parhalf.trajectories.importance import lost_tails, sampler_for, traces_of_features
-from parhalf.trajectories.marginals import (
-    MISSED,
-    MOST_INTEGRATED,
-    Marginal,
-    Tuned,
-    points_miss_mass,
-)
+from parhalf.trajectories.marginals import MOST_INTEGRATED, Marginal, Tuned
 from parhalf.trajectories.mix_norm import mix_norm
 from parhalf.trajectories.outflux import outflux
 from parhalf.trajectories.poles import with_poles
