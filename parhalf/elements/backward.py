@@ -130,6 +130,8 @@ class BackwardEvolution(Evolution):
             if math.isinf(end):
                 y, settled = self._settled(system.packed(final))
                 unsure = unsure if settled else 1.0
+                if target.residence and math.isinf(self._layout.time_after_escape):
+                    y = system.packed(np.full(self.grid.size, 2 * self.endless))
                 shown = np.where(np.abs(y) > self.endless, 0.0, y)[None, : self.grid.size]
                 indicators.observe(np.zeros(1), system.densities(shown), True, self.depth)
             else:

@@ -40,7 +40,7 @@ from parhalf.problem.terms.diffusion import Diffusion, Noise
 
 _ROUND_OFF = 1e-12
 _DEEP = 1e-2  # Of the peak: a least density from which the barriers must be resolved.
-
+_LONG = 4.0  # Lengths past an open end.
 _TAIL = 0.1  # Of the accuracy: the share of the diffusivity that may lie past one open end.
 
 
@@ -159,7 +159,25 @@ def _tails(layout: Layout, grids: Sequence[Grid], both: Sequence[Dispersion]) ->
         pairs = zip(grids, both, strict=True)
         spreading = [(g, one.spreading.reshape(g.shape) / g.masses) for g, one in pairs]
         beyond = np.maximum(beyond, Tails(spreading).of_mass().clip(0, 1))
+        beyond = np.maximum(beyond, _by_octaves(grid, both[1].spreading.reshape(grid.shape)))
     return beyond, depth
+
+
+def _by_octaves(grid: Grid, terms: Real) -> Real:
+    """Return the share of a sum past each open [axis, end] of a long mesh, if it falls as a power.
+
+    The end itself shortens the paths that come near it, so the last octave does not count.
+    """
+    found = np.zeros((grid.domain.dim, 2))
+    for j, side in np.argwhere(grid.domain.open_ends):
+        if grid.mesh.reach(j, side) > _LONG:
+            line, middle = grid.lines[j], grid.domain.lengths[j] / 2
+            places = (line.points - middle) / (line.edges[-side] - middle)
+            shares = np.moveaxis(terms, j, 0).reshape(line.size, -1).sum(axis=1) / terms.sum()
+            inner, outer = np.abs(np.histogram(places, [1 / 8, 1 / 4, 1 / 2], weights=shares)[0])
+            ratio = min(outer / (inner or 1.0), 0.99)
+            found[j, side] = min(outer * ratio / (1 - ratio), 1.0)
+    return found
 
 
 def _drift(system: System, matrix: coo_array, density: Real) -> Real:

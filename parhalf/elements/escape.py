@@ -42,13 +42,15 @@ def partial_limit(refinement: Refinement, work: Work[State], lower: State) -> tu
     changes = np.diff(sums, axis=0) / np.c_[doublings]
     last, before = np.abs(changes)
     unabated = (last > _UNABATED * before) & (last > _ROUND_OFF) & (changes.prod(axis=0) > 0)
-    endless = bool(unabated[-1] and last[-1] > _ENDLESS)
+    lasting = refinement.layout.time_after_escape
+    endless = math.isinf(lasting) or bool(unabated[-1] and last[-1] > _ENDLESS)
     on_root, coefficients = refinement.team.on_root, refinement.layout.coefficients
     decays, dim = on_root(lambda: decays_far_out(coefficients)), mesh.domain.dim
     # The share that has left the mesh, but does not escape.
     returning = float(np.abs(higher.left[:dim][decays]).sum() / size)
     if returning > higher.escaped / size / 2 or decays[mesh.domain.open_ends].all():
         endless, refinement.limited = False, _SLOW_DECAY
+        returning = max(returning, min(higher.escaped * lasting / float(higher.residence), 1.0))
     elif on_root(lambda: is_held(coefficients)):
         endless, returning, refinement.limited = False, higher.escaped / size, _WEAKLY_HELD
     lacking = [still_to_come(*pair) for pair in zip(last.tolist(), before.tolist(), strict=True)]

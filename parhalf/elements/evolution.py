@@ -224,10 +224,14 @@ class Evolution:
         )
         state, needs = self._finished(state, limit.y, math.inf, indicators)
         if state.density.any():
+            escaping, held = state.outflux[self._open].sum(), system.l1_norm(state.density)
             state = flowing(system, state)
         else:
             state = replace(state, escaped=float(state.left[self._open].sum()))
+            escaping, held = state.escaped, float(state.residence)
         uncertainty, refusal = doubts_about(system, limit, state)
+        if held and math.isfinite(lasting := self._layout.time_after_escape):
+            uncertainty += min(abs(escaping * lasting / held), 1.0)
         return replace(state, uncertainty=uncertainty), replace(needs, refusal=refusal)
 
     def _unsure_of_sets(self) -> float:

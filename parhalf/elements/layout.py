@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parhalf.arrays import Real
-from parhalf.elements import drift, extent, far_field, walls
+from parhalf.elements import drift, extent, far_field, transience, walls
 from parhalf.elements.lines import lines_of
 from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
@@ -48,7 +48,8 @@ class Layout:
     walls in `poles`, each of which is (axis, end) with the least such power along that wall.
     `wells` (axis, well) are those that mass seldom leaves. Those and tails raise the `degree` from
     its `first_degree`. `cusps` and `degenerate` are as in `walls`. An output such as a
-    variance `feels_ripples` that are too faint to matter to the density.
+    variance `feels_ripples` that are too faint to matter to the density. In a limit, mass that
+    drifts off for ever lasts for the `time_after_escape`.
     """
 
     coefficients: Coefficients
@@ -63,6 +64,7 @@ class Layout:
     cusps: tuple[walls.Cusp, ...]
     degenerate: Mapping[tuple[int, int], walls.DegenerateEnd]
     feels_ripples: bool = False
+    time_after_escape: float = 0.0
 
     @property
     def degrees(self) -> tuple[int, int]:
@@ -200,7 +202,7 @@ def layout_for(
             )
             layout = replace(layout, mesh=reaching(layout, np.hstack(far)))
         if problem.steady and problem.term(Diffusion) and (spectrum or drift.lasts(coefficients)):
-            layout = _with_wells(layout, spectrum, goal)
+            layout = _with_wells(layout, spectrum)
         elif problem.period and (spectrum or math.isinf(problem.end)) and domain.open_ends.any():
             wells = drift.far_wells(coefficients, drift.zeros_of(coefficients), spectrum)
             layout = replace(layout, mesh=reaching(layout, wells))
@@ -287,7 +289,7 @@ def reaching(layout: Layout, points: Real) -> Mesh:
     return mesh
 
 
-def _with_wells(layout: Layout, spectrum: bool, goal: float) -> Layout:
+def _with_wells(layout: Layout, spectrum: bool) -> Layout:
     """Return the layout with a mesh that holds the wells, and resolves the deep ones."""
     coefficients = layout.coefficients
     zeros = drift.zeros_of(coefficients)
@@ -296,10 +298,10 @@ def _with_wells(layout: Layout, spectrum: bool, goal: float) -> Layout:
     )
     problem = coefficients.problem
     if math.isinf(problem.end) and problem.domain.open_ends.any():
-        far_field.require_tame_noise(coefficients)
-        far_field.require_a_finite_mass(coefficients, goal)
-        if not problem.loses_mass:
-            far_field.require_recurrent(coefficients)
+        transience.require_tame_noise(coefficients)
+        cut = Grid(layout.mesh, 3).cut  # A set may shut the start in.
+        if not (problem.loses_mass and cut and len(np.unique(cut.compartments)) > 2):
+            layout = replace(layout, time_after_escape=transience.time_after_escape(coefficients))
     layout = replace(layout, mesh=reaching(layout, far))
     centres, deviations = drift.deep_wells(coefficients, zeros)
     held = np.all(

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parhalf.arrays import Real
-from parhalf.elements import estimates
 from parhalf.elements.deepening import TailModel
 from parhalf.elements.extent import LONGEST_TAIL
 from parhalf.elements.fast_zones import FAST_ZONE
@@ -148,7 +147,7 @@ class Miss:
         snapshot, refinement, time = self.snapshot, self.refinement, self.snapshot.phase
 
         def shares() -> tuple[Real, Real]:
-            beyond = estimates.beyond_the_mesh(snapshot.tails, self.outputs, time, self.request)
+            beyond = snapshot.beyond_the_mesh(self.outputs, self.request)
             return np.max([*beyond.values()], axis=0), beyond["mass"]
 
         beyond, of_mass = refinement.team.on_root(shares)

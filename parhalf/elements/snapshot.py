@@ -14,6 +14,7 @@ from parhalf.elements import estimates
 from parhalf.elements.bound import amplified
 from parhalf.elements.drift import has_a_potential
 from parhalf.elements.ends import at_corners, at_point_sources, at_poles, poles_of, with_limits
+from parhalf.elements.far_field import time_beyond
 from parhalf.elements.fast_zones import error_from_fast_zones
 from parhalf.elements.gradients import current_of, scalar_outputs
 from parhalf.elements.layout import Layout
@@ -26,6 +27,7 @@ from parhalf.evaluation.sets import Membership
 from parhalf.outputs.checks import bound_on, checked
 from parhalf.outputs.estimated import Estimated
 from parhalf.outputs.fields import NODAL_PLANE, Current, Slice, Values
+from parhalf.outputs.integrals import BY_SET
 from parhalf.outputs.mixing import Dissipation
 from parhalf.outputs.request import Request
 from parhalf.problem.terms.decay import Decay
@@ -118,7 +120,7 @@ class Snapshot:
             # Both degrees average out a ripple that the mesh gave up on.
             for name in (one.name for one in request.of(Dissipation)):
                 outputs[name] = outputs[name].worse_by(rough * outputs[name].scale)
-        beyond = estimates.beyond_the_mesh(self.tails, outputs, self.phase, request)
+        beyond = self.beyond_the_mesh(outputs, request)
         norm = grid.integral(np.abs(density))
         safety = estimates.safety_for(self.layout, self.layout.degree)
         outputs = estimates.compared(
@@ -135,6 +137,26 @@ class Snapshot:
             faint |= {name: depth} if 0 < depth < _DEEP else {}
         depths |= faint | estimates.depths_of_fluxes(state, outputs)
         return checked(outputs, problem.domain, request, self.phase, state.signed), depths
+
+    def beyond_the_mesh(self, outputs: Outputs, request: Request) -> dict[str, Real]:
+        """Return each output's relative error from what lies past each open [axis, end]."""
+        coefficients, state = self.layout.coefficients, self.states[1]
+        found = estimates.beyond_the_mesh(self.tails, outputs, self.phase, request)
+        problem = coefficients.problem
+        if math.isinf(self.time) and problem.initial.fields and 0 < state.residence < math.inf:
+            lacking = time_beyond(coefficients, self.mesh) / state.residence
+            found["residence_time"] = found["mass"] + lacking.clip(0, 1)
+        for one in problem.cut_out if self.time != problem.start else ():
+            name = BY_SET[0](one).name
+            if one.edge.kind.absorbs and outputs[name].value == 0:  # The mesh ends short of it.
+                share = outputs[name].scale / (outputs["mass"].scale or 1.0)
+                found[name] = (self._at_open_ends / (share or 1.0)).clip(0, 1)
+        return found
+
+    @property
+    def _at_open_ends(self) -> Real:
+        """About the share of the mass that has got as far as each."""
+        return np.asarray(self.mesh.domain.open_ends * self.states[1].at_boundary)
 
     def _faded_depth(self) -> float:
         """Return the share of the mass that is left, if it may all be an earlier error. Else 0.

@@ -20,7 +20,7 @@ from parhalf.elements import estimates
 from parhalf.elements.escape import limit_with_growth, partial_limit
 from parhalf.elements.evolution import Evolution
 from parhalf.elements.extent import start_and_source
-from parhalf.elements.far_field import require_finite_averages, weighted_tails
+from parhalf.elements.far_field import weighted_tails
 from parhalf.elements.floquet import FloquetEvolution
 from parhalf.elements.layout import Layout, reaching
 from parhalf.elements.limit import is_closed
@@ -33,6 +33,7 @@ from parhalf.elements.remedies import MISSED, Miss
 from parhalf.elements.series import Part, parts_of
 from parhalf.elements.snapshot import Outputs, Snapshot
 from parhalf.elements.state import Needs, State
+from parhalf.elements.transience import require_finite_averages
 from parhalf.errors import InputError
 from parhalf.outputs.estimated import worst_estimate
 from parhalf.outputs.integrals import BY_SET, Average
@@ -370,6 +371,8 @@ class ElementSolution:
             states = limit_with_growth(refinement, work)
         else:
             states = lower, refinement.checked(work) if both else lower
+        if math.isinf(time) and math.isinf(self.layout.time_after_escape):
+            states = replace(states[0], residence=math.inf), replace(states[1], residence=math.inf)
         return Snapshot(time, refinement.layout, refinement.mesh, states)
 
 

@@ -57,7 +57,7 @@ def test_a_continuum_behind_a_high_barrier_is_named():
 @pytest.mark.parametrize(
     ("power", "wanted", "cause"),
     [
-        (0.8, {}, "the mass out there has no bound"),
+        (0.8, {}, "spreads or drifts without bound"),
         (2.5, {"statistics": ["covariance"]}, "too slowly for covariance"),
         (3.5, {"averages": {"cube": "abs(x)^3"}}, "too slowly for average_cube"),
     ],
@@ -93,3 +93,84 @@ def test_a_growth_that_all_but_outweighs_the_drift():
     root = math.sqrt(1 - 2 * 0.49)
     exact = math.exp(10) / math.sqrt(math.cosh(20 * root) + math.sinh(20 * root) / root)
     assert found[-1] == pytest.approx(exact, rel=1e-3)
+
+
+HALF_LINE = parhalf.Box(length=3, boundary=[["absorbing", "open"]])
+
+
+@pytest.mark.parametrize("velocity", ["-1 + 2*(x > 30)", "-(x < 30)", "tanh(x - 20)"])
+def test_the_mean_time_has_no_end_however_few_paths_escape(velocity):
+    flow = parhalf.Flow(HALF_LINE, [velocity], diffusivity=1)
+    keys = {"marginals": [], "from_start": ["residence_time"], "points": 3, "accuracy": 1e-6}
+    result = flow.solve(parhalf.Density(HALF_LINE, point=[1]), **keys)
+    assert result["absorbed"][-1, 0, 0] == pytest.approx(1, abs=1e-6)
+    assert result["residence_time"][-1] == result["residence_time_from_start"][-1, 1] == math.inf
+
+
+@pytest.mark.parametrize(
+    ("sides", "keys"),
+    [
+        ("absorbing", {}),
+        ("wall", {"sets": {"banks": {"where": "abs(y - 1.5) > 1", "boundary": "absorbing"}}}),
+    ],
+)
+def test_mass_that_drifts_down_a_channel_is_still_lost_to_its_sides(sides, keys):
+    width = 2 if keys else 3
+    box = parhalf.Box(length=[3, 3], boundary=["open", sides])
+    flow = parhalf.Flow(box, [1, 0], diffusivity=1, **keys)
+    result = flow.solve(parhalf.Density(box, point=[1, 1.5]), marginals=[], accuracy=1e-2)
+    assert result["residence_time"][-1] == pytest.approx(width**2 / 8, rel=1e-2)
+
+
+def test_a_channel_that_absorbs_has_finite_moments_without_a_drift():
+    box = parhalf.Box(length=[4, math.pi], origin=[-2, 0], boundary=["open", "absorbing"])
+    flow = parhalf.Flow(box, [0, 0], diffusivity=1, source="exp(-x^2)*sin(y)")
+    result = flow.solve(marginals=[], statistics=["covariance"], accuracy=1e-2)
+    assert result["covariance"][-1, 0, 0] == pytest.approx(2.5, rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("terms", "start"),
+    [
+        ({"velocity": ["-1 + 2*(x > 26)"], "decay": 1e-12}, "exp(-100*(x - 1)^2)"),
+        ({"velocity": [-1]}, "1/(1 + x)^2.2"),
+    ],
+    ids=["a rare escape that lasts long", "a start with a heavy tail"],
+)
+def test_a_mean_time_that_is_spent_too_far_out_is_told(terms, start):
+    with pytest.raises(parhalf.AccuracyError, match="residence_time"):
+        parhalf.Flow(HALF_LINE, diffusivity=1, **terms).solve(start, marginals=[])
+
+
+def test_the_mean_time_from_a_start_with_a_lighter_tail():
+    flow = parhalf.Flow(HALF_LINE, [-1], diffusivity=1)
+    result = flow.solve("1/(1 + x)^2.6", marginals=[], accuracy=1e-4)
+    assert result["residence_time"][-1] == pytest.approx(1 / 0.6, rel=1e-4)
+
+
+def test_a_set_past_the_tail_absorbs_its_share():
+    sets = {"far": {"where": "x > 40", "boundary": "absorbing"}}
+    flow = parhalf.Flow(HALF_LINE, [-1], diffusivity=1, sets=sets)
+    result = flow.solve(parhalf.Density(HALF_LINE, point=[1]), marginals=[], accuracy=1e-5)
+    assert result["absorbed_far"][-1] == pytest.approx(math.expm1(1) / math.expm1(40), abs=1e-20)
+
+
+def test_a_spreading_that_long_flights_make_infinite_is_not_given():
+    box = parhalf.Box(length=[1, 6], origin=[0, -3], boundary=["periodic", "open"])
+    flow = parhalf.Flow(box, ["y", "-4.5*y/(1 + y^2)"], diffusivity=[0.1, 1])
+    with pytest.raises(parhalf.ParhalfError, match="without bound"):
+        flow.solve(marginals=[], effective_diffusivity=True)
+
+
+def test_a_drift_that_leads_out_on_some_lines_alone_is_no_escape():
+    box = parhalf.Box(length=[3, "2*pi"], boundary=[["absorbing", "open"], "periodic"])
+    flow = parhalf.Flow(box, ["2*cos(y) - 1", 0], diffusivity=[1, 1e4])
+    result = flow.solve(parhalf.Density(box, point=[1, 0]), marginals=[], accuracy=1e-2)
+    assert result["residence_time"][-1] == pytest.approx(1, rel=1e-2)
+
+
+def test_a_box_beside_the_well_of_a_turning_flow():
+    box = parhalf.Box(length=[4, 2], origin=[-2, 0.5], boundary="open")
+    flow = parhalf.Flow(box, ["y", "-x - y"], diffusivity=[0.5, 0.5])
+    found = flow.solve(marginals=[], statistics=["covariance"], accuracy=1e-2)["covariance"][-1]
+    assert found == pytest.approx(np.array([[1.5, -0.5], [-0.5, 1]]), abs=1e-2)
