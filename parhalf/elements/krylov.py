@@ -27,7 +27,7 @@ _RANGE = 64.0  # Of a step over the first time in it that is wanted.
 _HALVINGS = 7  # The first time at which a step is looked at lies that many below its length.
 _EVEN = 8  # Further times, evenly spaced.
 _STIFF, _GONE = 1e-9, 1e-6  # Of H's eigenvalues: one too small to invert, and those dropped.
-_RETRIES = 30
+_RETRIES, _ROUND_OFF = 30, 1e-15
 _DEEP, _AHEAD = 1e-3, 4  # The depth from which a tail weighs in, and the solves that foresee it.
 _DIAGONAL = (
     0.05  # Of the tolerance: the error up to which eigenvectors stand in for the exponential.
@@ -164,6 +164,10 @@ def _step(
             errors = _errors(
                 now[checked], change[checked], basis[:size] * shown, scales, count, depth
             )
+        if system.growth and not y[-1]:  # What fades to the start's round-off may grow back.
+            with np.errstate(all="ignore"):
+                peaks = np.abs(now[checked] @ (basis[:size] * shown)[:, :count]).max(axis=1)
+                errors = np.fmax(errors, _ROUND_OFF * scales[0] / peaks)
         errors = np.asarray(
             system.agreed(np.where(np.isfinite(now[checked]).all(axis=1), errors, np.inf))
         )

@@ -390,6 +390,8 @@ class Refinement:
             # What seems to leave a mesh that is too coarse may be its ripple.
             if worst <= max(level, needs.at_ends[j, side] / 3) or self._in_a_deep_tail:
                 if mesh.reach(j, side) > FARTHEST:
+                    if needs.at_ends[j, side] < _END_SHARE * self.tolerance:
+                        continue  # Only a depth asks for more. The outputs follow their own tails.
                     self.limited, self.unbounded = "the density spreads without bound", True
                     return None
                 # Where the density grows outward, each further length is dearer than the last.

@@ -17,8 +17,9 @@ from parhalf.elements.limit import GROWS, is_closed
 from parhalf.elements.loads import Weight
 from parhalf.errors import InputError
 from parhalf.evaluation.coefficients import Coefficients
-from parhalf.evaluation.sets import Membership
+from parhalf.evaluation.sets import Membership, probes_for
 from parhalf.problem.domain import FARTHEST, Domain
+from parhalf.problem.problem import Problem
 from parhalf.problem.terms.diffusion import Diffusion
 from parhalf.sampling.envelope import scattered
 
@@ -111,7 +112,7 @@ def _ways_out(coefficients: Coefficients) -> Iterator[Real]:
         reached = math.isfinite(barrier) or bool(diffusion and diffusion.constants)
         # Noise that outweighs the drift out there brings the mass back.
         leaves = reached and not log_slopes(coefficients, end[:, None], end - home)[0] < 1
-        if leaves and Membership(problem.cut_out).outside(end[:, None])[0]:
+        if leaves:
             yield end
 
 
@@ -146,22 +147,32 @@ def _diverging(coefficients: Coefficients, weight: Weight) -> Iterator[Real]:
             across = np.delete(drift_at(coefficients, [*points[:, FAR_APART]]), j, axis=0)
             stays = np.allclose(across[:, 0], across[:, 1], rtol=0.01, atol=0)
             growths.append(stays and len(last) == _LAST and bool(np.all(last > -1e-6)))
-        if all(growths) and Membership(coefficients.problem.cut_out).outside(points[:, -1:])[0]:
+        if all(growths):
             yield np.array(domain.lengths) / 2 + FARTHEST * way
 
 
 def _rate_of_loss(coefficients: Coefficients, point: Real) -> float:
-    """Return the decay about a far point, or infinity if mass may be lost beside its way."""
+    """Return the decay about a far point, or infinity if mass may be stopped on its way."""
     problem, domain = coefficients.problem, coefficients.domain
     axis = np.abs(point / domain.lengths).argmax()
     drains = {j for (j, _), one in problem.conditions.items() if one.drains and j < domain.dim}
-    around = _around(domain, point)
-    sets = Membership([one for one in problem.cut_out if one.edge.drains])
-    if drains - {axis} or not sets.outside(around).all():
+    if drains - {axis} or _is_barred(problem, int(axis), point[axis] > 0):
         return math.inf
-    decay = coefficients.at([*around], problem.start, finite=False).decay
+    decay = coefficients.at([*_around(domain, point)], problem.start, finite=False).decay
     least, most = (0.0, 0.0) if decay is None else (float(decay.min()), float(decay.max()))
     return least if least > 0 else most if most <= 0 else math.inf
+
+
+def _is_barred(problem: Problem, axis: int, high: bool) -> bool:
+    """Return whether some of a set that is cut out may lie past one end."""
+    if not problem.cut_out:
+        return False
+    sets, length = Membership(problem.cut_out), problem.domain.lengths[axis]
+    points = probes_for(problem.cut_out, problem.start)
+    shifts = np.c_[np.eye(len(points))[axis]] * length * (1 if high else -1)
+    points = np.hstack([points, points + shifts, points + FARTHEST * shifts])
+    past = points[:, points[axis] > length if high else points[axis] < 0]
+    return not (sets.are_formulas and sets.outside(past).all())
 
 
 def _around(domain: Domain, point: Real) -> Real:

@@ -174,3 +174,12 @@ def test_a_box_beside_the_well_of_a_turning_flow():
     flow = parhalf.Flow(box, ["y", "-x - y"], diffusivity=[0.5, 0.5])
     found = flow.solve(marginals=[], statistics=["covariance"], accuracy=1e-2)["covariance"][-1]
     assert found == pytest.approx(np.array([[1.5, -0.5], [-0.5, 1]]), abs=1e-2)
+
+
+@pytest.mark.parametrize(("drift", "mean_time"), [(0, (50**2 - 1) / 2), (1, 49 - math.exp(-1))])
+def test_a_thin_set_far_out_bars_the_escape(drift, mean_time):
+    box = parhalf.Box(length=3, boundary=[["wall", "open"]])
+    sets = {"screen": {"where": "abs(x - 50.001) < 0.001", "boundary": "absorbing"}}
+    flow = parhalf.Flow(box, [drift], diffusivity=1, sets=sets)
+    result = flow.solve(parhalf.Density(box, point=[1]), marginals=[], accuracy=1e-4)
+    assert result["residence_time"][-1] == pytest.approx(mean_time, rel=1e-4)

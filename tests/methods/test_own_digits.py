@@ -388,3 +388,10 @@ def test_one_noise_that_drives_two_axes():
     flow = parhalf.Flow(box, ["-x", "-y"], noise=[[1], [1]])
     result = flow.solve("exp(-x^2 - y^2)", 1, marginals=[], averages={"gap": "(x - y)^2"})
     assert result["average_gap"][-1] == pytest.approx(math.pi * math.exp(-2), rel=1e-3)
+
+
+def test_mass_that_fades_to_round_off_and_grows_back():
+    box = parhalf.Box(length=1, boundary="absorbing")
+    flow = parhalf.Flow(box, [0], diffusivity=1, decay="-20*(t > 5)")
+    result = flow.solve(parhalf.Density(box, point=[0.5]), 10, marginals=[], accuracy=1e-4)
+    assert result["mass"][-1] == pytest.approx(4 / math.pi * math.exp(100 - 10 * math.pi**2), 1e-4)
