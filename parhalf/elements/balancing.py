@@ -28,6 +28,8 @@ def pieces_for(mesh: Mesh, coefficients: Coefficients) -> list[Real] | None:
     """Return into how many each element must be cut for the scaling, unless that is of no use."""
     grid = mesh.grid(6)
     folds = _folds(grid, coefficients)
+    if mesh.domain.dim == 1 and mesh.domain.open_ends.any():  # A steep side holds no mode.
+        folds = [folds[0].clip(folds[0].max() - 0.99 * _MOST)]
     if not _TELLING < sum(np.ptp(each) for each in folds) < _MOST:
         return None
     spans = (np.ptp(each[line.index], axis=1) for each, line in zip(folds, grid.lines, strict=True))

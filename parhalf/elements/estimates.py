@@ -29,6 +29,7 @@ from parhalf.problem.problem import Problem
 # On a gap. It is far too much where the density is smooth, and about right at a corner.
 SAFETY = 1.5
 _SINGULAR = 2.0  # On it too where a density goes as x^a, whose error falls only as degree^(-2a).
+_AT_A_ZERO = 4.0  # The same for a rate, where the noise vanishes: a mode is less smooth there.
 _LEAST_POWER = 0.02
 _MOMENT = 10.0  # The least weight in a statistic of what lies at an open end, some deviations out.
 _ROUND_OFF = 1e-14
@@ -252,7 +253,8 @@ def of_modes(
     gaps = gaps_between(values, coarse.values) + moved * _depth(fine.values)
     if not layout.coefficients.problem.loses_mass:
         values[0], gaps[0] = 0.0, 0.0
-    errors = safety_for(layout, grids[1].degree) * gaps + uncertainty * np.abs(values)
+    safety = safety_for(layout, grids[1].degree) * (_AT_A_ZERO if layout.degenerate else 1.0)
+    errors = safety * gaps + uncertainty * np.abs(values)
     errors += SAFETY * fine.errors
     found = eigenvalue_outputs(values, errors)
     theirs = np.array([grids[1].adopted(grids[0], m.reshape(grids[0].shape)) for m in coarse.modes])

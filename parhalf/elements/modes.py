@@ -34,8 +34,13 @@ _CONTINUOUS = (
 )
 _DEGENERATE = (
     "the spectrum is continuous from a rate of {:.4g} on, since the noise vanishes so fast at an "
-    "end. Ask for fewer eigenvalues"
+    "end. Ask for fewer eigenvalues, or use the logarithm of the distance from there"
 )
+_FLAT = (
+    "the noise vanishes so fast at an end that a mesh has a false rate of {:.4g}. Use the "
+    "logarithm of the distance from there, with an open end"
+)
+_NEAR_FLAT = 0.85  # Of that rate. It pushes a true one that is near it aside.
 _OBLIQUE = (
     "the diffusivity is so nearly singular that a very short, oblique wave may be among the "
     "slowest modes. Choose axes along its principal ones"
@@ -71,7 +76,7 @@ class ModeSearch:
         refinement = self._refinement
 
         def refine(excess: float, stalled: bool) -> bool:
-            if excess > _ASTRAY and self._balance():
+            if (excess > _ASTRAY or math.isfinite(self._edge)) and self._balance():
                 return True
             # An eigenvalue's error falls as the square of its mode's.
             return refinement.tighten(math.sqrt(excess), stalled, factorised=True)
@@ -89,7 +94,9 @@ class ModeSearch:
 
     def _balance(self) -> bool:
         """Start again with the drift's scaling, and return whether that may help."""
-        refinement, first = self._refinement, self._refinement.layout.mesh
+        refinement = self._refinement
+        # Below a continuum, a mode reaches far past the first mesh.
+        first = refinement.mesh if math.isfinite(self._edge) else refinement.layout.mesh
         if self._balanced or not (self._steady and refinement.layout.adapts):
             return False
         pieces = self._on_root(lambda: balancing.pieces_for(first, self._coefficients))
@@ -151,13 +158,13 @@ class ModeSearch:
             lambda: self._in_continuum(spectrum, moved)
         ):
             refinement.limited, uncertainty = _CONTINUOUS.format(self._edge), 1.0
-        # No end moves there, so every rate past that edge is the mesh's own.
-        edge = min(
-            (end.continuum for end in refinement.layout.degenerate.values()), default=math.inf
-        )
+        ends = refinement.layout.degenerate.values() if self._steady else ()
         rates = -spectrum.values[not self._coefficients.problem.loses_mass : count].real
-        if self._steady and np.any(rates >= edge):
-            refinement.limited, uncertainty = _DEGENERATE.format(edge), 1.0
+        for end in ends:  # It does not move, so every rate past its edge is the mesh's own.
+            if np.any(rates >= end.continuum):
+                refinement.limited, uncertainty = _DEGENERATE.format(end.continuum), 1.0
+            elif np.any(rates >= _NEAR_FLAT * end.flat):
+                refinement.limited, uncertainty = _FLAT.format(end.flat), 1.0
         grids, higher = [*map(refinement.mesh.grid, refinement.degrees)], (spectrum, uncertainty)
         return self._on_root(
             lambda: estimates.of_modes(

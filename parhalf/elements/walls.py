@@ -99,10 +99,13 @@ class DegenerateEnd(NamedTuple):
 
     In the long run the mass within x of it goes as x to the `power`. If the diffusivity goes as
     x^2 or faster, no path arrives, and the spectrum is continuous from the rate `continuum` on.
+    A density that does not vanish there then fades at the rate `flat`. If that belongs to no mode,
+    polynomials show it as one all the same.
     """
 
     power: float
     continuum: float
+    flat: float
 
 
 def degenerate_ends(
@@ -122,11 +125,16 @@ def degenerate_ends(
             with np.errstate(all="ignore"):
                 order = np.log(diffusivity[:, 0] / diffusivity[:, 1]) / np.log(100)
                 near, nearer = (1 + inward * distances / diffusivity).T
-                vanishes = (order > 1 + LINEAR) & (
-                    np.abs(near - nearer) < 0.1 * np.abs(nearer) + LINEAR
-                )
+                settled = np.abs(near - nearer) < 0.1 * np.abs(nearer) + LINEAR
+                creeps = (near > 1) & (near < nearer) & (nearer < 2 * near)  # As a logarithm.
+                vanishes = (order > 1 + LINEAR) & (settled | creeps)
             if vanishes.any():
-                rates = diffusivity[:, 1] * (nearer / distances[1]) ** 2 / 4 + decay[:, 1]
-                continuum = rates[vanishes & (order > 2 - LINEAR)].min(initial=np.inf)
-                found[j, side] = DegenerateEnd(float(nearer[vanishes].min()), float(continuum))
+                unit, square = diffusivity[:, 1] / distances[1] ** 2, settled & (order > 2 - LINEAR)
+                continuum = (unit * nearer**2 / 4 + decay[:, 1])[square].min(initial=np.inf)
+                flat = (unit * (nearer - 1) + decay[:, 1])[square & (nearer > 2)].min(
+                    initial=np.inf
+                )
+                found[j, side] = DegenerateEnd(
+                    *map(float, (nearer[vanishes].min(), continuum, flat))
+                )
     return found

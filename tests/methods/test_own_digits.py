@@ -395,3 +395,13 @@ def test_mass_that_fades_to_round_off_and_grows_back():
     flow = parhalf.Flow(box, [0], diffusivity=1, decay="-20*(t > 5)")
     result = flow.solve(parhalf.Density(box, point=[0.5]), 10, marginals=[], accuracy=1e-4)
     assert result["mass"][-1] == pytest.approx(4 / math.pi * math.exp(100 - 10 * math.pi**2), 1e-4)
+
+
+def test_a_false_rate_under_multiplicative_noise_is_told_and_the_logarithm_mends_that():
+    keys = {"marginals": [], "eigenvalues": 2, "accuracy": 1e-3}
+    box = parhalf.Box(length=3, boundary=[["wall", "open"]])
+    with pytest.raises(parhalf.AccuracyError, match=r"false rate of 0\.64"):
+        parhalf.Flow(box, ["x - x^3"], noise="0.6*x").solve(**keys)
+    line = parhalf.Box(length=5, origin=-4, boundary="open")
+    result = parhalf.Flow(line, ["0.82 - exp(2*x)"], noise=0.6).solve(**keys)
+    assert result["decay_rate"][1] == pytest.approx(0.92, rel=1e-3)
