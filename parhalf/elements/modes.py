@@ -10,7 +10,7 @@ import numpy as np
 from parhalf.adapt.retry import until_accurate
 from parhalf.arrays import Real
 from parhalf.elements import balancing, estimates
-from parhalf.elements.drift import essential_rate
+from parhalf.elements.drift import essential_rate, has_a_potential
 from parhalf.elements.evolution import Evolution
 from parhalf.elements.floquet import FloquetEvolution
 from parhalf.elements.layout import reaching
@@ -53,6 +53,7 @@ _A_RADIAN = 1.0  # Nodes, for such a wave to have about its own rate.
 _MOST_NODES = 400_000, 150_000  # For its sake: in a plane, and on more axes.
 _SLOW_TAIL = 30.0  # What an eigenvalue may lack, over its change when the mesh grew by a tenth.
 _ASTRAY = 3.0  # An error over the accuracy, from which round-off may be to blame.
+_DEARER = 8.0  # The factor on a mesh's elements that a guess at the scaling is worth.
 _SURVEY = 1e-3  # The tolerance of the mesh on which the search is widened.
 _BARRIERS = Work(("barriers",), Evolution.barriers)
 
@@ -102,6 +103,9 @@ class ModeSearch:
         pieces = self._on_root(lambda: balancing.pieces_for(first, self._coefficients))
         if pieces is None or not refinement.can_factorise(mesh := first.divided(pieces, False)):
             return False
+        dear = math.prod(mesh.shape(1)) > _DEARER * math.prod(refinement.mesh.shape(1))
+        if dear and not self._on_root(lambda: has_a_potential(self._coefficients)):
+            return False  # Without one, the scaling is only a guess.
         self._balanced, self._surveyed = True, None
         refinement.mesh, refinement.limited = mesh, ""
         self._survey()
