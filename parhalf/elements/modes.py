@@ -77,7 +77,9 @@ class ModeSearch:
         refinement = self._refinement
 
         def refine(excess: float, stalled: bool) -> bool:
-            if (excess > _ASTRAY or math.isfinite(self._edge)) and self._balance():
+            # Between deep wells a miss is mostly the barrier's, and a scaling spans many decades.
+            astray = excess > _ASTRAY and (stalled or refinement.layout.wells.shape[1] < 2)
+            if (astray or math.isfinite(self._edge)) and self._balance():
                 return True
             # An eigenvalue's error falls as the square of its mode's.
             return refinement.tighten(math.sqrt(excess), stalled, factorised=True)

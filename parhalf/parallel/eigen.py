@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy
 
 from parhalf.arrays import Complex, Real
 from parhalf.errors import RunError
@@ -109,7 +110,9 @@ def _real_basis(vectors: Complex, comm: Intracomm) -> Real:
     rows = np.vstack([vectors.real, vectors.imag])
     for _ in range(2):  # The second pass restores what the small singular values have lost.
         triangles = comm.allgather(np.linalg.qr(rows.T, "r") if rows.size else rows.T)
-        _, sizes, mixtures = comm.bcast(np.linalg.svd(np.vstack(triangles), full_matrices=False))
+        # NumPy's divide and conquer may fail to converge on so many zero rows.
+        found = scipy.linalg.svd(np.vstack(triangles), full_matrices=False, lapack_driver="gesvd")
+        _, sizes, mixtures = comm.bcast(found)
         kept = sizes > 1e-10 * sizes[0]
         rows = (mixtures[kept] / sizes[kept, None]) @ rows
     return np.asarray(rows)
