@@ -45,6 +45,7 @@ _OUTLASTS = 1e12  # The most by which mass at an open end is taken to outlast th
 _UNSTABLE = (
     "an error has grown without bound over so long a time. Use time.end = inf, or end sooner."
 )
+_LATER, _A_POLE = 100.0, 1.1  # Over that factor in time, only a pole's flux falls by this one.
 _LOCKED = 0.05  # The relative error, if all of an absorbing edge shares its elements with a wall.
 
 
@@ -129,15 +130,18 @@ class Evolution:
         return replace(state, error=SAFETY * finer.error_norm(missed, state))
 
     def at_start(self, state: State) -> tuple[State, Needs]:
-        """Return the initial state with its outflux, which is infinite if it meets a fixed end."""
+        """Return the initial state with its outflux.
+
+        That is infinite if the density meets a fixed end, or if a coefficient begins with a pole.
+        """
         indicators, y = self._indicators(), self.system.packed(state.density)
-        density = self.system.densities(state.density)
+        density, start = self.system.densities(state.density), self.problem.start
         indicators.observe(np.zeros(1), density.reshape(1, -1), state.signed, self.depth)
         observe_ripples(indicators, self.system, state.density, self._layout.feels_ripples)
-        outflux, jumps = (
-            self._outflux(self.problem.start, y),
-            self.system.unpacked(y, self.problem.start)[1],
-        )
+        outflux, jumps = self._outflux(start, y), self.system.unpacked(y, start)[1]
+        if not self.problem.steady:
+            later = self._outflux(start + _LATER * (self.problem.just_begun - start), y)
+            outflux[np.abs(outflux) > _A_POLE * np.abs(later)] *= math.inf
         touching = np.abs(jumps) > self.tolerance * state.size
         outflux[touching] = np.copysign(math.inf, jumps[touching])
         return replace(state, outflux=outflux), self._needs(indicators)

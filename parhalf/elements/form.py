@@ -78,7 +78,9 @@ class Form:
 
     def values(self, time: float) -> Values:
         if not (self._steady or time == self._last[0]):
-            self._last = time, self._with_poles(self._coefficients.at(self.points, time))
+            problem = self._coefficients.problem
+            then = problem.just_begun if time == problem.start else time
+            self._last = time, self._with_poles(self._coefficients.at(self.points, then))
         return self._last[1]
 
     def summed(self, values: Real) -> Real:

@@ -22,6 +22,7 @@ from parhalf.elements.loads import Integrand
 from parhalf.elements.mesh import Grid, Mesh
 from parhalf.elements.refinement import Refinement, Work
 from parhalf.elements.snapshot import Outputs
+from parhalf.elements.spikes import notice_spikes
 from parhalf.elements.state import Needs
 from parhalf.evaluation.sets import Membership, probes_for
 from parhalf.outputs.estimated import Estimated, worst_estimate
@@ -82,8 +83,11 @@ class BackwardSolver:
     def outputs(self, wanted: Sequence[FromStart], time: float) -> Outputs:
         """Return some functions of the start, for a run that ends at that time."""
         targets = {one.name: _targets(one, self.problem) for one in wanted}
-        self._reach_for([t.weight for own in targets.values() for t in own if t and t.weight])
         listed = [target for own in targets.values() for target in own if target]
+        weights = [target.weight for target in listed if target.weight]
+        self._reach_for(weights)
+        for weight in weights if math.isfinite(time) else ():
+            notice_spikes(self.refinement, [Integrand(weight, time)], time, self._accuracy, False)
 
         def measured(solved: Solved) -> tuple[Outputs, float]:
             found, depth = {}, 1.0

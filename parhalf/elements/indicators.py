@@ -63,7 +63,7 @@ class Indicators:
         centres = np.ix_(*(line.edges[:-1] + line.widths / 2 for line in grid.lines))
         diffusion = problem.term(Diffusion)
         steady = not self._horizon or not diffusion or all(f.steady for f in diffusion.fields)
-        self._stops, times = np.array([0.0, self._horizon]), [span[0]] * 2
+        self._stops, times = np.array([0.0, self._horizon]), [sum(span) / 2] * 2
         if not steady:
             self._stops = _parts(span, breaks)
             inner = self._stops[:-1, None] + np.outer(np.diff(self._stops), _WITHIN)

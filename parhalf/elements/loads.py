@@ -26,6 +26,7 @@ from parhalf.formulas.intervals import Interval, enclose
 from parhalf.problem.ends import Open
 from parhalf.problem.features import features
 from parhalf.problem.fields import Analytic, Field
+from parhalf.sampling.spikes import spikes_of
 
 Weight = Callable[[tuple[Real, ...]], Real]  # A function of offsets that broadcast.
 
@@ -36,6 +37,7 @@ _BUDGET = 1 << 25  # Samples in all, besides those of the elements themselves.
 _ON_A_LINE = 1 << 15  # The same in cells, for one dimension.
 _UNBOUNDED = 1024  # The most cells at a time whose enclosures have overflowed.
 _UNSEEN = 8.0  # A formula's rough range over that of its samples, from which they miss something.
+_SPIKES = 4.0  # A cell's width, in those of a spike, from which its samples may pass over that.
 _LEVELS = 52  # Of bisection along each axis.
 # What lies within rounding of a pole, over what the last cells show. It suffices for 1 / x ln^2 x.
 _AT_A_POLE = 20.0
@@ -230,7 +232,15 @@ class Integrand:
         uncertainties = np.transpose(tails * volumes)
         lowest, highest = flat.min(axis=1), flat.max(axis=1)
         if self._formula:
-            self._doubt_spikes(self._formula, points, highest - lowest, uncertainties)
+            seen = highest - lowest
+            if getattr(self.field, "pointwise", None):  # Its square or its root, in other units.
+                seen = self._spread(self._formula, points)
+            # A background's range is no sign that the samples have met a spike on it.
+            spiky = spikes_of(self.field, self.time).widths.min(axis=1, initial=np.inf)
+            wide = (cells.widths > _SPIKES * spiky[:, None]).any(axis=0)
+            share = _UNSEEN * np.max(tails, axis=0) / np.maximum(highest - lowest, 1e-300)
+            seen = np.where(wide, np.minimum(share, 1.0), 1.0) * seen
+            self._doubt_spikes(self._formula, points, seen, uncertainties)
         local, sizes = samples, np.abs(samples)
         for line, elements, x, w in zip(grid.lines, cells.elements, points, weights, strict=True):
             rows = local.reshape(len(cells), x.shape[1], -1).swapaxes(1, 2)
@@ -245,8 +255,6 @@ class Integrand:
         cell = [Interval(x[:, 0], x[:, -1]) for x in points]
         time = Interval(np.float64(self.time), np.float64(self.time))
         rough = enclose(formula, *cell, time).rough + np.zeros(len(seen))
-        if getattr(self.field, "pointwise", None):  # Its square or its root, in other units.
-            seen = self._spread(formula, points)
         for n in np.flatnonzero(np.isinf(rough))[:_UNBOUNDED]:
             places, sizes = self._seeds
             within = [(x[n, 0] <= p) & (p <= x[n, -1]) for x, p in zip(points, places, strict=True)]

@@ -55,6 +55,7 @@ _OUTWARD = 0.05  # Of the mesh, for each. Much farther out, rounding would move 
 _ROUND_OFF = 1e-11  # Of an eigenvalue, over the spectrum's extent.
 _LEAP = 1e-3  # The most by which a tolerance falls to the errors that the mesh has shown.
 _FUTILE = 1e-6  # A tolerance over the first, below which the mesh is not to blame for a miss.
+FINEST = 1e-13  # The least tolerance.
 ROUGH = "the density is too rough"
 SPREADS = (
     "the density spreads or drifts without bound along an open axis, or past 10,000 lengths of the "
@@ -263,6 +264,11 @@ class Refinement:
             self.mesh, self.slack = mesh, _FORESEEN
         self.limited = ""
 
+    def begin_with(self, mesh: Mesh) -> None:
+        """Take a finer mesh, if that fits. If not, the run is `limited`."""
+        if self._fits(mesh, factorised=False):
+            self.mesh = mesh
+
     def cut(self, excesses: list[Real], factorised: bool) -> bool:
         """Cut each element whose error is that many times too large, and return if any could be."""
         if self.limited or not self.layout.adapts or self._cuts >= _MOST_CUTS:
@@ -287,12 +293,12 @@ class Refinement:
         tolerance = float(np.clip(self.worst or math.inf, _LEAP * self.tolerance, self.tolerance))
         tolerance /= factor
         futile = everywhere and self.tolerance < _FUTILE * self._first_tolerance
-        if self.limited or futile or self.tolerance < 2e-13:
+        if self.limited or futile or self.tolerance < 2 * FINEST:
             return False
         self.extend(self._at_ends > self.tolerance * self.depth / 10, factorised)
         for j, side in sorted({*self.layout.poles, *self.layout.changing_ends}):
             self.mesh = self.mesh.graded(j, side)
-        self.tolerance, self.worst, self.slack = max(tolerance, 1e-13), 0.0, 1.0
+        self.tolerance, self.worst, self.slack = max(tolerance, FINEST), 0.0, 1.0
         if everywhere:
             pieces = [
                 np.full(len(edges) - 1, 1 + 1 / self.mesh.domain.dim) for edges in self.mesh.edges

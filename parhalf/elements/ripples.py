@@ -9,7 +9,8 @@ from parhalf.elements.indicators import Indicators
 from parhalf.elements.system import System
 from parhalf.evaluation.program import PointField
 
-_APART = 1e-7  # Of an axis, for a slope by differences.
+_APART, _CLOSEST = 1e-7, 1e-10  # Of an axis, for a slope by differences.
+_OF_AN_ELEMENT = 1e-5  # The same, of the smallest.
 
 
 def observe_ripples(indicators: Indicators, system: System, start: Real, slopes: bool) -> None:
@@ -32,8 +33,9 @@ def observe_ripples(indicators: Indicators, system: System, start: Real, slopes:
         indicators.observe_ripples(projected, np.where(usable, values, projected))
         if not slopes:
             return
-        found = []
-        for step in np.diag(_APART * np.array(grid.domain.lengths)):
+        found, lengths = [], np.array(grid.domain.lengths)
+        steps = _OF_AN_ELEMENT * np.array([line.widths.min() for line in grid.lines])
+        for step in np.diag(steps.clip(_CLOSEST * lengths, _APART * lengths)):
             # The lesser of the two sides, since a jump may lie on a node.
             change = np.minimum(np.abs(sampled(-step) - values), np.abs(sampled(step) - values))
             found.append(np.nan_to_num(change / step.sum(), posinf=0.0) * usable)

@@ -32,10 +32,12 @@ from parhalf.elements.refinement import SPREADS, Refinement, Work
 from parhalf.elements.remedies import MISSED, Miss
 from parhalf.elements.series import Part, parts_of
 from parhalf.elements.snapshot import Outputs, Snapshot
+from parhalf.elements.spikes import notice_spikes
 from parhalf.elements.state import Needs, State
 from parhalf.elements.transience import require_finite_averages
 from parhalf.errors import InputError
 from parhalf.outputs.estimated import worst_estimate
+from parhalf.outputs.fields import Current
 from parhalf.outputs.integrals import BY_SET, Average
 from parhalf.outputs.output import Output
 from parhalf.outputs.request import Request
@@ -146,6 +148,7 @@ class ElementSolution:
         only_modes = request.eigenvalues and not shared_out and self.problem.keeps_mass
         refinement.resolves_barriers = not only_modes
         self._reach_for(request, time)
+        self._notice_spikes(request, time)
         while True:
             if self.last is None or self.last.time != time:
                 self.last = self._reached([time])
@@ -181,6 +184,7 @@ class ElementSolution:
             return worthwhile and self.tighten(excess, stalled)
 
         self._reach_for(request, times[0])
+        self._notice_spikes(request, times[0])
         found = until_accurate(attempt, error_of, accuracy, refine, misses)
         if error_of(found) <= accuracy and self.last:
             states = [replace(state, passed=None) for state in self.last.states]
@@ -301,6 +305,25 @@ class ElementSolution:
             self.last, refinement.mesh, self.first_meshes = None, self.layout.mesh, {}
         if time != problem.start:
             self._reached_for = request.computed, math.isinf(time)
+
+    def _notice_spikes(self, request: Request, time: float) -> None:
+        """Start again on a finer mesh, if the start has spikes that a coarse one would hide."""
+        problem, accuracy, refinement = self.problem, self.solver.accuracy, self.refinement
+        slopes = request.feels_ripples or bool(request.of(Current))
+        if time == problem.start:  # A projection keeps the mass and the moments.
+            wanted = bool(slopes or request.averages)
+        else:
+            wanted = math.isfinite(time) and not (self.last and self.last.time > problem.start)
+            slopes |= problem.absorbs
+        if not (accuracy and wanted):
+            return
+        before, starts = refinement.mesh, problem.initial.summands
+        refinement.mesh = self.layout.mesh
+        fields = [Integrand(field, problem.start) for field in starts]
+        if notice_spikes(refinement, fields, time, accuracy, slopes):
+            self.last, self.first_meshes = None, {}
+        else:
+            refinement.mesh = before
 
     def _require_finite_averages(self, request: Request) -> None:
         """Refuse the averages and moments that a heavy tail makes infinite in the limit."""

@@ -15,7 +15,7 @@ from parhalf.problem.conditions import Condition, EndFields, Place
 from parhalf.problem.domain import Domain
 from parhalf.problem.ends import Wall
 from parhalf.problem.fields import Chart, Combined, Field, Gridded, stored_in
-from parhalf.problem.schedule import Breaks
+from parhalf.problem.schedule import Breaks, just_after
 from parhalf.problem.sets import CutOut, Set
 from parhalf.problem.terms.advection import Advection
 from parhalf.problem.terms.decay import Decay
@@ -94,6 +94,11 @@ class Problem:
         if math.isinf(span) or 0 <= span < period:
             return replace(self, end=self.start + (period or 1.0))
         return self
+
+    @property
+    def just_begun(self) -> float:
+        """A time that stands for the start, at which a coefficient may have an integrable pole."""
+        return just_after(self.start, self.finite.end)
 
     @property
     def cut_out(self) -> tuple[CutOut, ...]:

@@ -44,6 +44,8 @@ def warnings(result: ResultFile) -> list[str]:
 
 def doubtful(name: str, values: Real, error: float, binned: bool = False) -> str:
     """A warning for a statistic, if it has no value or its sampling error is large."""
+    if np.isnan(values).any() and name == "dissipation":
+        return "dissipation reads NaN at the start, where a jump or a point makes it infinite."
     if np.isnan(values).any():
         return f"{name} reads NaN, since the density has no mass. Add a constant to the density."
     if error <= _AIM * (1 if name == "entropy" else np.abs(values).max(initial=0)) + 1e-12:

@@ -183,3 +183,9 @@ def test_a_thin_set_far_out_bars_the_escape(drift, mean_time):
     flow = parhalf.Flow(box, [drift], diffusivity=1, sets=sets)
     result = flow.solve(parhalf.Density(box, point=[1]), marginals=[], accuracy=1e-4)
     assert result["residence_time"][-1] == pytest.approx(mean_time, rel=1e-4)
+
+
+def test_critical_damping_has_its_rate_twice():
+    plane = parhalf.Box(origin=[-4, -4], length=[8, 8], boundary="open")
+    result = parhalf.Flow(plane, ["y", "-x - 2*y"], diffusivity=[0, 2]).solve(eigenvalues=3)
+    assert result["decay_rate"] == pytest.approx([0, 1, 1], abs=1e-3)

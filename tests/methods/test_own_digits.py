@@ -405,3 +405,48 @@ def test_a_false_rate_under_multiplicative_noise_is_told_and_the_logarithm_mends
     line = parhalf.Box(length=5, origin=-4, boundary="open")
     result = parhalf.Flow(line, ["0.82 - exp(2*x)"], noise=0.6).solve(**keys)
     assert result["decay_rate"][1] == pytest.approx(0.92, rel=1e-3)
+
+
+def spike_at(place, width, height):
+    return f"2 + cos(2*pi*x) + {height}*exp(-(x - {place})^2/{2 * width**2})"
+
+
+@pytest.mark.parametrize(("speed", "width"), [(0, 1e-3), (0, 1e-6), (0.3, 1e-4)])
+def test_a_spike_with_next_to_no_mass_keeps_its_height_on_a_background(speed, width):
+    flow = parhalf.Flow(parhalf.Box(length=1), [speed], diffusivity=100 * width**2)
+    result = flow.solve(spike_at(1 / 3 - speed / 100, width, 0.05), 0.01, points=6)
+    wave = math.exp(-((2 * math.pi * width) ** 2)) * math.cos(2 * math.pi * (1 / 3 - speed / 100))
+    assert result["density_x"][-1, 2] == pytest.approx(2 + wave + 0.05 / math.sqrt(3), abs=3e-3)
+
+
+def test_a_spike_on_a_weight_keeps_its_height():
+    flow = parhalf.Flow(parhalf.Box(length=1), [0], diffusivity=1e-6)
+    keys = {"averages": {"w": spike_at(1 / 3, 1e-4, 0.02)}, "from_start": ["average_w"]}
+    found = flow.solve(end=0.01, marginals=[], points=6, **keys)["average_w_from_start"]
+    assert found[-1, 2] == pytest.approx(1.5 + 0.02 / math.sqrt(3), abs=3e-3)
+
+
+def test_a_spike_below_the_accuracy_counts_in_the_dissipation_and_the_outflux():
+    flow = parhalf.Flow(parhalf.Box(length=1), [0], diffusivity=1e-8)
+    result = flow.solve(spike_at(0.377, 1e-5, 5e-4), 0.01, marginals=[], statistics=["dissipation"])
+    spike = 2.5e-7 * math.sqrt(math.pi) / 2e-5 * np.array([1, 3**-1.5])
+    assert result["dissipation"] == pytest.approx(2e-8 * (2 * math.pi**2 + spike), rel=1e-4)
+
+    flow = parhalf.Flow(parhalf.Box(length=1, boundary="absorbing"), [0], diffusivity=1)
+    result = flow.solve("sin(pi*x) + 5e-4*exp(-(x - 1e-3)^2/2e-10)", 1e-7, marginals=[])
+    variance = 2e-7 + 1e-10
+    flux = 5e-9 * 2e-3 / variance**1.5 * math.exp(-1e-6 / (2 * variance))
+    assert result["outflux"][-1, 0, 0] == pytest.approx(math.pi + flux, rel=1e-3)
+
+
+def test_a_coefficient_may_begin_with_an_integrable_pole():
+    line = parhalf.Box(origin=-4, length=8, boundary="open")
+    flow = parhalf.Flow(line, 0, diffusivity="0.25/sqrt(t)", decay="0.5/sqrt(t)")
+    result = flow.solve("exp(-x^2/2)/sqrt(2*pi)", 1, statistics=["covariance"])
+    assert result["mass"][-1] == pytest.approx(math.exp(-1), abs=1e-3)
+    assert result["covariance"][-1] == pytest.approx(2, rel=1e-3)
+
+    slab = parhalf.Box(length=1, boundary=[[{"influx": "t^-0.25"}, "wall"]])
+    result = parhalf.Flow(slab, 0, diffusivity=1).solve(end=1, marginals=[], accuracy=1e-2)
+    assert result["outflux"][:, 0, 0] == pytest.approx([-math.inf, -1], rel=1e-2)
+    assert result["mass"][-1] == pytest.approx(4 / 3, rel=1e-2)
