@@ -202,7 +202,7 @@ def _correctors(system: System, matrix: coo_array, density: Real, drift: Real) -
     places = np.append(matrix.row[kept], nodes), np.append(matrix.col[kept], nodes)
     entries = np.append(matrix.data[kept], (system.stiffness or 1.0) * system.masses[nodes])
     system.release()
-    factors = Factorisation(coo_array((entries, places), matrix.shape), comm, system.banded)
+    factors = Factorisation(coo_array((entries, places), matrix.shape), comm, system.order)
     try:
         loads = (speeds - np.outer(drift, grid.volumes)) * ~held
         return np.array([factors.solve(row, transposed=True) for row in loads])

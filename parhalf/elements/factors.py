@@ -57,7 +57,7 @@ class Factors:
             )
             part, pins = generator.shifted(time, 1 / step), self.pins or []
             found = PinnedFactorisation(
-                part, sums, pins, generator.visible, generator.comm, generator.banded
+                part, sums, pins, generator.visible, generator.comm, generator.order
             )
             self.latest, self._time_and_step = found, (time, step)
             if self.pins is not None and generator.agreed(found.visits.sum() > self._most_visits):

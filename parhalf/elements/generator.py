@@ -16,7 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array, csr_array, diags_array
 
-from parhalf.arrays import Real
+from parhalf.arrays import IntArray, Real
+from parhalf.elements.dissection import dissection
 from parhalf.elements.form import Form
 from parhalf.elements.mesh import Grid, face
 from parhalf.elements.sets.form import CutForm
@@ -135,7 +136,8 @@ class Generator:
         if self._mass_factors is None and coupled.size:
             part = mass[coupled][:, coupled] * (self.comm.rank == 0)
             part = diags_array(1 / roots) @ part @ diags_array(1 / roots)
-            self._mass_factors = Factorisation(part.tocoo(), self.comm, self.banded)
+            order = None if self.order is None else np.argsort(np.argsort(self.order)[coupled])
+            self._mass_factors = Factorisation(part.tocoo(), self.comm, order)
         if self._mass_factors:
             values[coupled] = self._mass_factors.solve(loads[coupled] / roots) / roots
         return np.asarray(values)
@@ -195,9 +197,10 @@ class Generator:
             loads += self._cut.at(time).decay if self._cut else 0.0
         return self.team.sum(loads)
 
-    @property
-    def banded(self) -> bool:
-        return self.grid.domain.dim == 1 and self.comm.size == 1
+    @functools.cached_property
+    def order(self) -> IntArray | None:
+        """That in which the nodes are best eliminated. A line's matrix is banded as it is."""
+        return dissection(self.grid.lines) if self.grid.domain.dim > 1 else None
 
     def shifted(self, time: float, shift: float) -> coo_array:
         """Return this rank's part of shift M - A, with a plain row for each fixed node."""

@@ -26,6 +26,7 @@ from parhalf.problem.terms.source import Source
 from parhalf.sampling.envelope import scattered
 
 _BATCHES = 3  # Of further lines, for a feature that is oblique, curved or moving.
+_FAINT = 1e-6  # Of a field's size in the box: what need not be searched for past an open end.
 _MOST_ELEMENTS = {1: 4096, 2: 8192}  # By dimension, for features. More axes are allowed 2,048.
 
 
@@ -135,7 +136,11 @@ def _may_be_rough(field: Analytic, times: Sequence[float], window: Real) -> bool
     if not isinstance(field.function, Formula):
         return True
     cell = [*map(Interval, *window), Interval(np.float64(times[0]), np.float64(times[-1]))]
-    return bool(enclose(field.function, *cell).rough > 0)
+    least = 0.0
+    if field.domain.dim > 2:  # There, the elements for a Gaussian's far tail would double the mesh.
+        samples = field.anywhere([*scattered(256, field.lengths)], times[0])
+        least = _FAINT * np.abs(samples).max()
+    return bool(enclose(field.function, *cell).rough > least)
 
 
 def _pinned(lines: Lines, pinned: Real, edges: Real) -> tuple[Real, Real]:

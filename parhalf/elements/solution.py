@@ -109,10 +109,11 @@ class ElementSolution:
             or len(request.times) == 1
         ):
             few = limit
-        if not few:
-            return
         if limit:
             self._require_finite_averages(request)
+        # In three dimensions even a rough limit is long work, which the run's journal must keep.
+        if not few or (few == limit and self.problem.domain.dim > 2):
+            return
         solver = replace(self.solver, accuracy=_LOOSEST)
         team = Team(self._team.comm, self._team.poll)  # The run may have no folder yet.
         rough = ElementSolution(self.layout, solver, self._breaks, team, self._memory)
@@ -120,7 +121,7 @@ class ElementSolution:
         for time in sorted(set(few)):
             rough.last = last = rough._reached([time], both=False)
             rough._require_a_limit(time, request)
-            if math.isfinite(time) and not self.first_meshes:
+            if not (self.first_meshes if math.isfinite(time) else rough.refinement.unbounded):
                 self.first_meshes[time] = last.mesh
             grid = last.mesh.grid(last.layout.degrees[0])
             grid, density = rough.refinement.kind.density_of(grid, last.states[0])

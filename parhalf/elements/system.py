@@ -11,6 +11,7 @@ import numpy as np
 from scipy.sparse import kron
 
 from parhalf.arrays import Complex, Real
+from parhalf.elements.dissection import dissection
 from parhalf.elements.factors import Factors
 from parhalf.elements.generator import Generator
 from parhalf.elements.mesh import Grid
@@ -73,7 +74,8 @@ class System(Generator):
         turning = centre.imag * self.mass_part
         matrix = kron(self.shifted(0.0, centre.real), np.eye(2), "coo")
         matrix = (matrix + kron(turning, [[0.0, -1.0], [1.0, 0.0]], "coo")).tocoo()
-        factors = Factorisation(matrix, self.comm, banded=False)
+        order = np.ravel(2 * dissection(self.grid.lines)[:, None] + [0, 1])
+        factors = Factorisation(matrix, self.comm, order)
 
         def solve(right: Complex) -> Complex:
             loads = self.weighted(right).astype(complex)

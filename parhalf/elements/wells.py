@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.sparse import coo_array
 
-from parhalf.arrays import Complex, Real
+from parhalf.arrays import Complex, IntArray, Real
 from parhalf.errors import RunError
 from parhalf.parallel.direct import Factorisation
 
@@ -46,7 +46,7 @@ class PinnedFactorisation:
         pins: Sequence[int],
         visible: Real,
         comm: Intracomm,
-        banded: bool,
+        order: IntArray | None,
     ) -> None:
         self._pins, self._sums, size = np.array(pins, int), sums, part.shape[0]
         self._free = np.ones(size, bool)
@@ -59,12 +59,12 @@ class PinnedFactorisation:
             part = coo_array((part.data[kept], (part.row[kept], part.col[kept])), part.shape)
         starts = self._free * visible / size
         try:
-            self._factors = Factorisation(part, comm, banded)
+            self._factors = Factorisation(part, comm, order)
             self.occupation = self._solved_or_released(starts)
         except RunError:
             nodes = np.arange(size)
             leak = coo_array((_LEAK * diagonal / comm.size, (nodes, nodes)), part.shape)
-            self._factors = Factorisation((part + leak).tocoo(), comm, banded)
+            self._factors = Factorisation((part + leak).tocoo(), comm, order)
             self.occupation = self._solved_or_released(starts)
         self.visits = np.nan_to_num(diagonal * np.abs(self.occupation * visible), nan=np.inf)
         self.shapes = np.zeros((len(pins), size))

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy
+from mpi4py import MPI
 
-from parhalf.arrays import Real
+from parhalf.arrays import IntArray, Real
 from parhalf.errors import RunError
 from parhalf.parallel.petsc import default_options, last_line, plain_comm, set_up, start_petsc
+from parhalf.parallel.world import together
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
@@ -17,6 +21,7 @@ if TYPE_CHECKING:
 
 _PREFIX = "elements_"
 _OUT_OF_MEMORY = -8, -9, -13  # MUMPS's own codes.
+_FEW_RANKS = 4  # Up to these, one rank with a good order is quicker than all without.
 _MUMPS = {"mat_mumps_icntl_14": 200}  # Per cent more room, for pivots that are delayed.
 
 
@@ -37,15 +42,20 @@ def petsc_matrix(part: coo_array, comm: Intracomm) -> Any:
     return petsc.Mat().createAIJ((sizes, sizes), csr=arrays, comm=plain_comm(comm))
 
 
-def make_direct(ksp: Any, banded: bool) -> None:
-    """Have a solver factorise: by MUMPS, unless the matrix is `banded` or PETSc lacks that."""
+def make_direct(ksp: Any, banded: bool, ordered: bool = False) -> None:
+    """Have a solver factorise: by MUMPS, unless the matrix is `banded` or PETSc lacks that.
+
+    On one rank, the unknowns may be `ordered` as they are to be eliminated.
+    """
     ksp.setType("preonly")
     ksp.getPC().setType("lu")
     if has_parallel_solver() and not banded:
         ksp.getPC().setFactorSolverType("mumps")
     else:
-        ksp.getPC().setFactorOrdering("natural" if banded else "nd")
+        ksp.getPC().setFactorOrdering("nd")
         ksp.getPC().setFactorPivot(zeropivot=1e-300)  # Entries have the problem's own units.
+    if banded or ordered:
+        ksp.getPC().setFactorOrdering("natural")
 
 
 def whole(vector: Any, comm: Intracomm) -> Real:
@@ -62,15 +72,69 @@ def fill(vector: Any, values: Real) -> None:
 
 
 class Factorisation:
-    """LU factors of the sum of each rank's `part`. Collective. `release` must be called."""
+    """LU factors of the sum of each rank's `part`. Collective. `release` must be called.
 
-    def __init__(self, part: coo_array, comm: Intracomm, banded: bool) -> None:
+    `order` lists the unknowns as they are best eliminated. A banded matrix needs none.
+    """
+
+    def __init__(self, part: coo_array, comm: Intracomm, order: IntArray | None) -> None:
+        self._comm, self._order = comm, order if _is_best_on_one_rank(comm) else None
+        self._factors: _Factors | None = None
+        if self._order is None:
+            self._factors = _Factors(part, comm, banded=comm.size == 1)
+            return
+        parts = comm.gather(part) if comm.size > 1 else [part]
+        with together(comm):
+            if parts:
+                self._factors = _Factors(_ordered(parts, self._order), MPI.COMM_SELF, ordered=True)
+
+    def solve(self, right: Real, transposed: bool = False) -> Real:
+        if self._factors and self._order is None:
+            return self._factors.solve(right, transposed)
+        found = np.empty(len(right))
+        with together(self._comm):
+            if self._factors:
+                found[self._order] = self._factors.solve(right[self._order], transposed)
+        self._comm.Bcast(found)
+        return found
+
+    def release(self) -> None:
+        if self._factors:
+            self._factors.release()
+
+
+def _is_best_on_one_rank(comm: Intracomm) -> bool:
+    """Return whether a good order is worth more than the other ranks' help. Collective.
+
+    PETSc gives MUMPS an order only on one rank. METIS finds one nearly as good by itself.
+    """
+    if comm.size == 1:
+        return True
+    few = comm.size <= _FEW_RANKS and not start_petsc().Sys.hasExternalPackage("metis")
+    return few and len(set(comm.allgather(MPI.Get_processor_name()))) == 1
+
+
+def _ordered(parts: Sequence[coo_array], order: IntArray) -> coo_array:
+    """Return the sum of some matrices, with its rows and columns in that order."""
+    places = np.argsort(order).astype(parts[0].row.dtype)
+    rows = places[np.concatenate([part.row for part in parts])]
+    columns = places[np.concatenate([part.col for part in parts])]
+    entries = np.concatenate([part.data for part in parts])
+    return scipy.sparse.coo_array((entries, (rows, columns)), parts[0].shape)
+
+
+class _Factors:
+    """PETSc's own, which all ranks of `comm` share. See `make_direct`."""
+
+    def __init__(
+        self, part: coo_array, comm: Intracomm, banded: bool = False, ordered: bool = False
+    ) -> None:
         petsc, self._comm = start_petsc(), comm
         self._matrix = petsc_matrix(part, comm)
         self._ksp = petsc.KSP().create(self._matrix.comm)
         self._ksp.setOptionsPrefix(_PREFIX)
         self._ksp.setOperators(self._matrix)
-        make_direct(self._ksp, banded)
+        make_direct(self._ksp, banded, ordered)
         self._solution, self._right = self._matrix.createVecs()
         with default_options(_PREFIX, _MUMPS):
             self._ksp.setFromOptions()

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parhalf.arrays import Real
+from parhalf.problem.domain import Domain
 from parhalf.problem.features import features
 from parhalf.problem.fields import Analytic, Field
 
@@ -31,13 +32,19 @@ class Spikes(NamedTuple):
     widths: Real
 
 
-@functools.lru_cache(64)
 def spikes_of(field: Field, time: float) -> Spikes:
     """Return a formula's spikes and dips, in the box and past its open ends. Some may repeat."""
+    found = features(field, time, time, far=True)
+    if not (found.points.size and isinstance(field, Analytic)):
+        return Spikes(found.points[:, :0], np.zeros(0), found.points[:, :0])
+    return _spikes(field, field.domain, time)
+
+
+@functools.lru_cache(64)
+def _spikes(field: Analytic, domain: Domain, time: float) -> Spikes:
+    """Fields on different domains compare equal, so the `domain` is part of the cache's key."""
     points = features(field, time, time, far=True).beside()
-    if not (points.size and isinstance(field, Analytic)):
-        return Spikes(points[:, :0], np.zeros(0), points[:, :0])
-    axes = range(len(points))
+    axes = range(domain.dim)
     with np.errstate(all="ignore"):
         for j in [*axes] * _CLIMBS:
             points[j] = _at_the_peaks(field, time, points, j)
