@@ -109,6 +109,7 @@ def _run(arguments: argparse.Namespace) -> int:
     arguments.cleanup.enter_context(alarm.enforced())
     gc.disable()  # Modules are no garbage: spare the search through them, now and at the exit.
     arguments.cleanup.callback(gc.enable)
+    arguments.cleanup.callback(gc.freeze)  # For those that the method imports.
 
     from parhalf.parallel.world import world
 

@@ -49,7 +49,8 @@ class FolderStore(ResultStore):
             attributes = self._attributes(plan, warning) | {"checksums": sums}
             prepare(folder, self._action, self._variables, attributes)
             update_result(folder, status="running", ranks=comm.size)
-            return ResultFile(folder).names
+            is_new = self._action.kind == "start"  # An older format may lack some datasets.
+            return tuple(self._variables) if is_new else ResultFile(folder).names
 
         held = on_root(comm, begin)
         self._variables = {name: one for name, one in self._variables.items() if name in held}

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from parhalf.arrays import IntArray, Real
 from parhalf.evaluation.coefficients import Values
 from parhalf.kernels.cache import aligned, c_arguments, compiled
-from parhalf.kernels.target import WIDTH
+from parhalf.kernels.target import vector_width
 
 _Addresses = tuple[int, int, int]
 _ZERO = (0, 0, 0)
@@ -36,7 +36,8 @@ class Action:
         self._counts = [len(each) for each in derivatives]
         self._order, dim = derivatives[0].shape[1], index.ndim
         elements = np.indices(self._counts).reshape(dim, -1)
-        self._elements = np.pad(elements, ((0, 0), (0, -elements.shape[1] % WIDTH)))
+        self._lanes = vector_width()
+        self._elements = np.pad(elements, ((0, 0), (0, -elements.shape[1] % self._lanes)))
         self._nodes = np.indices([self._order] * dim).reshape(dim, -1)
         self._offsets: dict[tuple[int, ...], tuple[IntArray, IntArray]] = {}
         self._alive: list[NDArray[Any]] = []  # Whatever has had its address taken.
@@ -50,7 +51,9 @@ class Action:
             arrays.append(self._by_line(dampings[j], j) if j in dampings else _ZERO)
         self._kept = len(self._alive)
         nodes = self._order**dim
-        self._work = aligned(WIDTH * ((4 + dim) * nodes + self._order * (1 + dim * self._order)))
+        self._work = aligned(
+            self._lanes * ((4 + dim) * nodes + self._order * (1 + dim * self._order))
+        )
         self._sizes = c_arguments(self._work, elements.shape[1], dim, nodes // self._order)
 
     def load(self, values: Values, lasting: bool) -> None:
@@ -72,7 +75,7 @@ class Action:
     def _in_batches(self, values: NDArray[Any]) -> NDArray[Any]:
         """Return a whole array as [batch, node, lane], in which order the kernel reads it."""
         starts, within = self._offsets_in(values.shape)
-        return values.ravel()[starts.reshape(-1, 1, WIDTH) + within[:, None]]
+        return values.ravel()[starts.reshape(-1, 1, self._lanes) + within[:, None]]
 
     def _by_node(self, values: Real | None, lasting: bool) -> _Addresses:
         if values is None:
@@ -80,8 +83,10 @@ class Action:
         if lasting and values.shape == self._shape:
             batches = self._in_batches(values)
             nodes = batches.shape[1]
-            starts = np.add.outer(nodes * WIDTH * np.arange(len(batches)), np.arange(WIDTH))
-            return self._addresses(batches, starts, WIDTH * np.arange(nodes))
+            starts = np.add.outer(
+                nodes * self._lanes * np.arange(len(batches)), np.arange(self._lanes)
+            )
+            return self._addresses(batches, starts, self._lanes * np.arange(nodes))
         shape = (1,) * (len(self._counts) - values.ndim) + values.shape
         return self._addresses(np.ascontiguousarray(values, float), *self._offsets_in(shape))
 

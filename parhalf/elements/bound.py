@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parhalf.arrays import Real
+from parhalf.arrays import Real, along
 from parhalf.elements.slabs import part_of
 from parhalf.elements.system import System
 
@@ -32,6 +32,8 @@ class ResidualIntegral:
         self._part, self._finer_part = part_of(system), part_of(finer)
         # One on the nodes that are not fixed, and the entry that multiplies the source.
         self._free = self._finer_part.of(finer.packed(np.ones(finer.grid.size)))
+        pairs = zip(system.grid.lines, self._finer_part.points, strict=True)
+        self._to_finer = [line.at(x.ravel()) for line, x in pairs]
         self._last, self.total = (0.0, self._residual(start, y)), 0.0
 
     def observe(self, times: Real, states: Real) -> None:
@@ -41,16 +43,20 @@ class ResidualIntegral:
             self._last = time, residual
 
     def _residual(self, time: float, y: Real) -> float:
-        grid, part, finer = self._system.grid, self._part, self._finer_part
-        density, rate = (
-            grid.sampled(each[: grid.size].reshape(grid.shape), finer.points).ravel()
-            for each in (y, part.gathered(part.slope(time, part.of(y))))
-        )
+        part, finer = self._part, self._finer_part
+        density, rate = map(self._on_finer, (y, part.gathered(part.slope(time, part.of(y)))))
         finer_y = self._free.copy()
         finer_y[: finer.count] *= density
         residual = finer.slope(time, finer_y)
         residual[: finer.count] -= rate
         return self._norm(finer.gathered(residual)[: self._finer.grid.size])
+
+    def _on_finer(self, y: Real) -> Real:
+        grid = self._system.grid
+        values = y[: grid.size].reshape(grid.shape)
+        for j, matrix in enumerate(self._to_finer):
+            values = along(matrix, values, j)
+        return values.ravel()
 
 
 def amplified(error: float, growth: float, span: float) -> float:

@@ -7,8 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from parhalf.kernels.target import WIDTH
-from parhalf.kernels.trace import Code, Doubles, Index, Integer, Integers, Symbol, Vector
+from parhalf.kernels.trace import WIDTH, Code, Doubles, Index, Integer, Integers, Symbol, Vector
 
 # An array is three addresses: its values', and those of each element's and each node's offset.
 _ARRAY = 3

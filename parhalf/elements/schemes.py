@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from cachetools import LRUCache
 from scipy.sparse import coo_array, csr_array
-from scipy.sparse.linalg import splu
 
 from parhalf.arrays import Real
 from parhalf.elements.diagonalisation import Diagonalisation
@@ -165,4 +164,6 @@ class Exponential(Scheme):
 
 
 def _factorised(matrix: csr_array | coo_array) -> Any:
+    from scipy.sparse.linalg import splu  # Few runs need it, and its import is slow.
+
     return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)

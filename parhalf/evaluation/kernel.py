@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 from parhalf.formulas.expression import Program
 from parhalf.kernels.elementary import evaluate, horner
 from parhalf.kernels.lanes import LaneArray, Lanes, Precision
-from parhalf.kernels.target import WIDTH
 from parhalf.kernels.trace import (
+    WIDTH,
     Code,
     Double,
     Doubles,

@@ -18,7 +18,6 @@ from pathlib import Path
 from typing import Any
 
 import llvmlite
-import llvmlite.binding as llvm
 import numpy as np
 from numpy.typing import NDArray
 
@@ -54,6 +53,8 @@ def c_arguments(*values: Any) -> list[Any]:
 @functools.cache
 def compiled(name: str, *variant: Hashable) -> Any:
     """Return a kernel, named as in "spaces.nodal.kernel.skew_lines". Pass it `c_arguments`."""
+    import llvmlite.binding as llvm
+
     module, _, function = name.rpartition(".")
     processor = _processor()
     key = hashlib.sha256(
@@ -78,12 +79,16 @@ def compiled(name: str, *variant: Hashable) -> Any:
 
 @functools.cache
 def _processor() -> dict[str, str]:
+    import llvmlite.binding as llvm
+
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     return {"cpu": llvm.get_host_cpu_name(), "features": llvm.get_host_cpu_features().flatten()}
 
 
 def _compile(kernel: Callable[..., None], variant: tuple[Hashable, ...], machine: Any) -> bytes:
+    import llvmlite.binding as llvm
+
     from parhalf.kernels.trace import trace
 
     module = llvm.parse_assembly(trace(kernel, *variant))

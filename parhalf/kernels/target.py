@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import hashlib
 import os
 from pathlib import Path
 
-import llvmlite.binding as llvm
-
 VECTORS = 4  # That a recurrence takes at a time: each waits for itself, and so many keep it busy.
 ENTRY = "parhalf_kernel"
-# Lanes in a vector. Twice the register width would run out of registers.
-WIDTH = 8 if llvm.get_host_cpu_features().get("avx512f") else 4
 
 
-def vector_width(single: bool) -> int:
-    return 2 * WIDTH if single else WIDTH
+@functools.cache
+def vector_width(single: bool = False) -> int:
+    """Return the lanes in a vector. Twice the register width would run out of registers."""
+    import llvmlite.binding as llvm  # It is slow to load, and many runs on elements need no kernel.
+
+    return (8 if llvm.get_host_cpu_features().get("avx512f") else 4) * (2 if single else 1)
 
 
 def lane_count(single: bool) -> int:

@@ -13,8 +13,9 @@ from typing import Annotated, Any
 
 from llvmlite import ir
 
-from parhalf.kernels.target import ENTRY, WIDTH
+from parhalf.kernels.target import ENTRY, vector_width
 
+WIDTH = vector_width()
 _INTEGER, _DOUBLE, _INDEX = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
 _VECTOR = ir.VectorType(_DOUBLE, WIDTH)
 _SINGLE = ir.FloatType()

@@ -13,7 +13,6 @@ from collections.abc import Callable
 
 import numpy as np
 from cachetools import LRUCache
-from ducc0.fft import convolve_axis
 from numpy.polynomial import legendre
 
 from parhalf.arrays import Coefficients, Real, along
@@ -190,6 +189,8 @@ class Fourier(Basis):
 
     def _filtered(self, values: Real, axis: int, factors: Coefficients, count: int) -> Real:
         """Values times `factors` by wavenumber, on `count` nodes: odd, or no fewer than now."""
+        from ducc0.fft import convolve_axis
+
         out = np.empty((*values.shape[:axis], count, *values.shape[axis + 1 :]))
         kernel = np.fft.irfft(factors, self.count) * (self.count / count)
         return convolve_axis(np.asarray(values, float), out, axis, kernel)

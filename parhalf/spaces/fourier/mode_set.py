@@ -11,7 +11,7 @@ from mpi4py import MPI
 from parhalf.arrays import Complex, IntArray, Real, real_dot
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.kernels.cache import c_arguments, compiled
-from parhalf.kernels.target import VECTORS, WIDTH
+from parhalf.kernels.target import VECTORS, vector_width
 from parhalf.parallel.block import Block
 from parhalf.parallel.index_box import IndexBox
 from parhalf.parallel.world import together
@@ -93,7 +93,7 @@ class ModeSet(RowSpace):
         k, slot_of = np.concatenate(wavenumbers), np.concatenate(slots)
         sizes = np.where((slot_of == 2) & (k > 0), 2.0, 1.0)  # A plane stands for its mirror too.
         rows = np.column_stack([starts[used], counts[used], *places]).astype(np.int64)
-        batch, field = VECTORS * WIDTH, np.ascontiguousarray(field)
+        batch, field = VECTORS * vector_width(), np.ascontiguousarray(field)
         turns = np.pad(turns, ((0, 0), (0, -points.shape[1] % batch)))
         values = np.zeros(turns.shape[1])
         for first in range(0, len(values), batch):

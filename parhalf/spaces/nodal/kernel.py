@@ -10,8 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from parhalf.kernels.target import WIDTH
-from parhalf.kernels.trace import Code, Double, Doubles, Integer, Integers, Symbol
+from parhalf.kernels.trace import WIDTH, Code, Double, Doubles, Integer, Integers, Symbol
 from parhalf.spaces.nodal.lines import BATCH, Stage
 
 Pair = tuple[Symbol, Symbol]  # The real and the imaginary part.

@@ -15,11 +15,11 @@ import numpy as np
 
 from parhalf.arrays import IntArray, Real
 from parhalf.kernels.cache import aligned, c_arguments, compiled
-from parhalf.kernels.target import WIDTH
+from parhalf.kernels.target import vector_width
 from parhalf.spaces.bases import Fourier
 from parhalf.spaces.nodal.cost import radices, transform_size
 
-BATCH = 2 * WIDTH  # Lines that are differentiated together.
+BATCH = 2 * vector_width()  # Lines that are differentiated together.
 
 
 class Stage(enum.IntEnum):

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from parhalf.kernels.target import VECTORS, WIDTH
-from parhalf.kernels.trace import Code, Double, Doubles, Integer, Integers, Vector
+from parhalf.kernels.target import VECTORS
+from parhalf.kernels.trace import WIDTH, Code, Double, Doubles, Integer, Integers, Vector
 
 
 def threshold(
