@@ -83,8 +83,9 @@ class Ellipse:
         laurent = np.fft.fft(values).real[:, : count // 2] / count
         weights = laurent[:, :-2] - self.squash * laurent[:, 2:]
         sizes = np.abs(weights[-1])
-        # Their own rounding is a floor, which the sum of the rest must not count.
-        sizes[sizes < 4e-16 * np.abs(values[-1]).max()] = 0.0
+        # Their own rounding is a floor, which the sum of the rest must not count. It grows with the
+        # function's argument, and the last weights are nothing else.
+        sizes[sizes < max(4e-16 * np.abs(values[-1]).max(), 4 * sizes[-count // 8 :].max())] = 0.0
         rests = np.cumsum((sizes * np.arange(1, len(sizes) + 1))[::-1])[::-1]
         return np.asarray(weights[:, : max(int(np.sum(rests > error)), 2)])
 
