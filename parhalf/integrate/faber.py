@@ -26,6 +26,7 @@ from parhalf.spaces.terms import DensityEquation
 _MOST_CANCELLED = 1e3  # The most by which the terms of one series may exceed their sum.
 _RADII = np.exp(np.geomspace(2e-3, 6, 48))  # Of the larger ellipses that bound a series' length.
 _BITS = 1024  # The constants are multiples of its inverse, so single precision holds them.
+_EARLIER = 1e-4  # Of a series' error: what the series for an earlier time may leave out.
 _EXPLODED = 10.0  # A term over the most that one should be, if the range were within the ellipse.
 
 
@@ -78,16 +79,18 @@ class Ellipse:
         The `function` maps points to rows of values. Terms end once the rest is below `error`.
         """
         count = 1 << math.ceil(math.log2(4 * self.pace * tau + 2 * self.capacity * tau + 256))
-        w = np.exp(2j * np.pi * np.arange(count) / count)
+        w = np.exp(2j * np.pi * np.arange(count // 2 + 1) / count)  # The other half mirrors it.
         values = np.atleast_2d(function(self.centre + self.capacity * (w + self.squash / w)))
-        laurent = np.fft.fft(values).real[:, : count // 2] / count
+        laurent = np.fft.hfft(values)[:, : count // 2] / count
         weights = laurent[:, :-2] - self.squash * laurent[:, 2:]
-        sizes = np.abs(weights[-1])
+        sizes = np.abs(weights)
         # Their own rounding is a floor, which the sum of the rest must not count. It grows with the
         # function's argument, and the last weights are nothing else.
-        sizes[sizes < max(4e-16 * np.abs(values[-1]).max(), 4 * sizes[-count // 8 :].max())] = 0.0
-        rests = np.cumsum((sizes * np.arange(1, len(sizes) + 1))[::-1])[::-1]
-        return np.asarray(weights[:, : max(int(np.sum(rests > error)), 2)])
+        floors = 4e-16 * np.abs(values).max(axis=1), 4 * sizes[:, -count // 8 :].max(axis=1)
+        sizes[sizes < np.maximum(*floors)[:, None]] = 0.0
+        rests = np.cumsum((sizes * np.arange(1, count // 2 - 1))[:, ::-1], axis=1)[:, ::-1]
+        weights[:-1][rests[:-1] < _EARLIER * error] = 0.0  # Their sums are then complete sooner.
+        return np.asarray(weights[:, : max(int(np.sum(rests[-1] > error)), 2)])
 
 
 class Propagator:
