@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from cachetools import LRUCache
 
 from parhalf.arrays import Real
 from parhalf.formulas.formula import Formula
@@ -27,6 +27,7 @@ _NEGLIGIBLE = 1e-14
 _BESIDE, _GROWTH = 1e-6, 1e4
 _SHELLS = (0.0, 2.0, 32.0, 512.0, 1e4)  # Lengths past an open end.
 _Cell = tuple[tuple[float, ...], tuple[float, ...]]  # Its lowest corner, and its sides.
+_known = LRUCache[tuple[Formula, tuple[_Cell, ...], tuple[float, float]], Real](128)
 
 
 class Features(NamedTuple):
@@ -145,12 +146,16 @@ def _shells(domain: Domain) -> list[_Cell]:
     return cells
 
 
-@functools.lru_cache(64)
 def _features(formula: Formula, cells: tuple[_Cell, ...], times: tuple[float, float]) -> Real:
-    corners = np.transpose([(*corner, times[0]) for corner, _ in cells])
-    sides = np.transpose([(*widths, times[1] - times[0]) for _, widths in cells])
-    found = [_search(part, corners, sides) for part in formula.parts(_GROUPS)]
-    return np.concatenate(found, axis=1)
+    """Return a formula's features in some cells. Those in the first, the box, are kept apart."""
+    if (found := _known.get((formula, cells, times))) is None:
+        corners = np.transpose([(*corner, times[0]) for corner, _ in cells])
+        sides = np.transpose([(*widths, times[1] - times[0]) for _, widths in cells])
+        found = np.hstack([_search(part, corners, sides) for part in formula.parts(_GROUPS)])
+        points = found[: len(sides) - 1]
+        inside = ((points >= 0) & (points <= sides[:-1, :1])).all(axis=0)
+        _known[formula, cells[:1], times], _known[formula, cells, times] = found[:, inside], found
+    return found
 
 
 def _search(formula: Formula, corners: Real, sides: Real) -> Real:
