@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import coo_array, csr_array
 
 from parhalf.arrays import Real
 from parhalf.elements.evolution import Evolution
@@ -50,6 +51,7 @@ class BackwardSystem(System):
     """du/ds = G* u + b, where s runs back from a `mirror` image of the time."""
 
     mirror = 0.0
+    _transposed: tuple[coo_array, csr_array] | None = None
 
     def aim_at(self, target: Target) -> None:
         self._weights, self._residence = np.zeros(len(self.shares)), target.residence
@@ -82,9 +84,15 @@ class BackwardSystem(System):
 
     def rates(self, time: float, y: Real) -> Real:
         count, rates = self.grid.size, np.zeros(self.size)
-        rates[:count] = self.team.sum(y[:count] @ self.assembled(self.mirror - time)[0])
+        rates[:count] = self.team.sum(self._transposed_at(time) @ y[:count])
         rates[:count] += y[-1] * self.source(time) if y[-1] else 0.0
         return rates
+
+    def _transposed_at(self, time: float) -> csr_array:
+        matrix = self.assembled(self.mirror - time)[0]
+        if self._transposed is None or self._transposed[0] is not matrix:
+            self._transposed = matrix, matrix.T.tocsr()
+        return self._transposed[1]
 
     def resolve(self, time: float, step: float, right: Real) -> Real:
         count, y = self.grid.size, right.copy()

@@ -48,7 +48,7 @@ class DispersionEvolution(Evolution):
     def dispersion(self) -> tuple[Dispersion, Needs]:
         """Return the drift and the diffusivity, and what the mesh lacked for them."""
         system, grid = self.system, self.grid
-        state, needs = self.limit(self.projected(False))
+        state, needs = self.limit()
         density = state.density.ravel() / (grid.volumes @ state.density.ravel())
         matrix = system.shifted(0.0, 0.0)
         drift = _drift(system, matrix, density)

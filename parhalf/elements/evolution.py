@@ -109,8 +109,12 @@ class Evolution:
 
     def projected(self, bounded: bool) -> State:
         """Return the initial state."""
+        loads = self._initial_loads.values
+        return self._initial_state(self.system.unweighted(loads.ravel()), bounded)
+
+    def _initial_state(self, density: Real, bounded: bool) -> State:
         loads, zeros = self._initial_loads, np.zeros(self._open.shape)
-        density = self.system.unweighted(loads.values.ravel()).reshape(self.grid.shape)
+        density = density.reshape(self.grid.shape)
         signed = loads.signed or bool(self._source and self._source.signed)
         uncertainty = max(loads.uncertainty, self._source.uncertainty if self._source else 0.0)
         state = State(density, zeros, zeros, float(loads.values.sum()), loads.size, signed)
@@ -206,10 +210,16 @@ class Evolution:
         )
         return replace(final, passed=passed), needs
 
-    def limit(self, state: State) -> tuple[State, Needs]:
-        """Return a state's limit. What grows without end in it is infinite."""
+    def limit(self) -> tuple[State, Needs]:
+        """Return the start's limit. What grows without end in it is infinite."""
         system, problem = self.system, self.problem
-        limit = limit_of(system, system.packed(state.density))
+        # A step needs only the start's loads, and with sets a projection would cost as much again.
+        lumped = bool(self.grid.cut) and not (system.has_source or problem.term(Reset))
+        if lumped:
+            state = self._initial_state(self._initial_loads.values / self.grid.masses, False)
+        else:
+            state = self.projected(False)
+        limit = limit_of(system, system.packed(state.density), lumped)
         indicators = self._indicators()
         self._observe_wells(indicators)
         shape = system.densities(limit.shape[None], np.array([problem.start]))

@@ -77,9 +77,10 @@ class FloquetEvolution(SpanEvolution):
         mode, (hidden, refusal) = found.modes[:, 0], self._hidden(found.values[1:])
         return (mode / (self.whole.volumes @ mode)).real, found.error + hidden, refusal
 
-    def limit(self, state: State) -> tuple[State, Needs]:
+    def limit(self) -> tuple[State, Needs]:
         """Return the periodic state at the start's phase, with the accounts of all periods."""
         system, count, indicators = self.whole, self.grid.size, self._indicators()
+        state = self.projected(False)
         y = system.packed(state.density)
         if self.problem.keeps_mass:
             density, unsure, refusal = self.periodic_density()

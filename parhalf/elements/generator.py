@@ -129,7 +129,7 @@ class Generator:
 
     def unweighted(self, loads: Real) -> Real:
         """Return the values that have some loads."""
-        if not self.grid.cut:
+        if not (self.grid.cut and loads.any()):
             return loads / self.masses
         coupled, mass = self.grid.cut.coupled, self.grid.cut.mass
         values, roots = loads / mass.diagonal(), np.sqrt(mass.diagonal()[coupled])
@@ -204,7 +204,10 @@ class Generator:
 
     def shifted(self, time: float, shift: float) -> coo_array:
         """Return this rank's part of shift M - A, with a plain row for each fixed node."""
-        matrix, mass = self.assembled(time)[0], self.mass_part
+        matrix = self.assembled(time)[0]
+        if self.grid.cut and self.comm.rank == 0:  # Their rows are long, and are sorted already.
+            return (shift * self.grid.cut.mass - matrix.tocsr()).tocoo()
+        mass = self.mass_part
         places = np.append(matrix.row, mass.row), np.append(matrix.col, mass.col)
         return coo_array((np.append(-matrix.data, shift * mass.data), places), matrix.shape)
 

@@ -52,8 +52,8 @@ def is_closed(problem: Problem) -> bool:
     return not problem.loses_mass or problem.term(Reset) is not None
 
 
-def limit_of(system: System, y: Real) -> Limit:
-    """Collective."""
+def limit_of(system: System, y: Real, lumped: bool) -> Limit:
+    """Return the limit from y, whose density may be that of a `lumped` mass matrix. Collective."""
     count, masses, problem = system.grid.size, system.volumes, system.problem
     closed, rate, first = is_closed(problem), system.stiffness or 1.0, y
 
@@ -63,7 +63,8 @@ def limit_of(system: System, y: Real) -> Limit:
     gain = np.abs(system.source(problem.start)).sum() / rate if system.has_source else 0.0
     unit = max(norm(y), gain) or 1.0  # The steps' sums would overflow.
     y, steps = y / unit, long_steps(system)
-    mass, size, pinned = masses @ y[:count], norm(y), system.factors.pins is not None
+    mass = (system.masses if lumped else masses) @ y[:count]
+    size, pinned = norm(y), system.factors.pins is not None
     balanced = closed and system.has_source  # The source's sum is round-off, which steps add up.
     if balanced:
         steps, pinned = np.repeat(_STEPS, _ITERATIONS) / rate, False
@@ -73,7 +74,11 @@ def limit_of(system: System, y: Real) -> Limit:
     other[-1], settled, gone, spent = 0.0, False, False, np.zeros(count)
     other /= masses @ other[:count]
     for iteration, step in enumerate(steps):
-        before, y, change = y, system.resolve(0.0, step, y), 0.0
+        before, change = y, 0.0
+        if lumped and not iteration:
+            y = system.resolve_loads(0.0, step, y, system.masses * y[:count])
+        else:
+            y = system.resolve(0.0, step, y)
         spent += step * y[:count]
         if closed:
             earlier, other = other, system.resolve(0.0, step, other)

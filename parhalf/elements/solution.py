@@ -362,14 +362,14 @@ class ElementSolution:
         rough = last is None and time != start and self.rough
 
         def run(evolution: Evolution) -> tuple[State, Needs]:
+            if math.isinf(time):
+                return evolution.limit()
             higher = evolution.grid.degree == refinement.degrees[1]
             if last:
                 state, grid = last.states[higher], last.mesh.grid(evolution.grid.degree)
                 state = replace(state, density=evolution.grid.adopted(grid, state.density))
             else:
                 state = evolution.projected(higher)
-            if math.isinf(time):
-                return evolution.limit(state)
             if time == start:
                 return evolution.at_start(state)
             return evolution.advanced(

@@ -47,9 +47,13 @@ class System(Generator):
 
     def resolve(self, time: float, step: float, right: Real) -> Real:
         """Return the y for which y - step G y is `right`. The last factors serve again."""
+        return self.resolve_loads(time, step, right, self.weighted(right[: self.grid.size]))
+
+    def resolve_loads(self, time: float, step: float, right: Real, loads: Real) -> Real:
+        """Return the same for a density that is given by its `loads`. `right` has the accounts."""
         count, time = self.grid.size, 0.0 if self.problem.steady else time
         factors = self.factors.of(time, step)
-        y, loads = right.copy(), self.weighted(right[:count]) / step
+        y, loads = right.copy(), loads / step
         if right[-1]:
             gains = right[-1] * self._gains_at(time)[0]
             loads += gains[:count]

@@ -19,12 +19,12 @@ STEEPEST = 4.0  # The largest slope, in units of the sides, that those are sure 
 def first_change(holds: Holds, starts: Real, ways: Real, digits: int) -> Real:
     """Return the share of each way (axis, line) at which it crosses the edge, or else 1."""
     parts = 8 if starts.shape[1] < 1000 else 2  # For few lines, a call costs more than its points.
-    before, found, width = holds(starts)[:, None], np.zeros(starts.shape[1]), 1.0
+    before, found, width = holds(starts), np.zeros(starts.shape[1]), 1.0
     while width > 10.0**-digits and found.size:
         width /= parts
-        shares = np.c_[found] + width * np.arange(1, parts)
-        alike = holds(starts[..., None] + ways[..., None] * shares) == before
-        found += width * np.cumprod(alike, axis=1).sum(axis=1)
+        shares = found + width * np.c_[1:parts]
+        alike = holds(starts[:, None] + ways[:, None] * shares) == before
+        found += width * np.logical_and.accumulate(alike).sum(axis=0)
     return found + width / 2
 
 

@@ -39,7 +39,10 @@ class Membership:
         return found
 
     def outside(self, points: Sequence[Real] | Real) -> NDArray[np.bool_]:
-        return self.holder(points) < 0
+        found = np.ones(np.broadcast_shapes(*map(np.shape, points)), bool)
+        for field in self._fields:
+            found &= ~(field.on_grid([*points], self._time) > 0.5)
+        return found
 
     def may_cross(self, low: Real, high: Real) -> NDArray[np.bool_]:
         """Return which boxes (axis, box) an edge may pass through. Only formulas can deny that."""

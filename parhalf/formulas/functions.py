@@ -27,13 +27,28 @@ def wrapped_gaussian(offset: Any, sigma: Any, period: Any) -> Any:
     return np.where(width > 0.35, waves, images) / period
 
 
+def power(base: Any, exponent: Any) -> Any:
+    """Return `np.power`, which is a hundred times slower than this for a negative base's square."""
+    if np.ndim(exponent) or not float(exponent).is_integer():
+        return np.power(base, exponent)
+    if exponent in (2, -1):
+        return np.square(base) if exponent == 2 else np.divide(1.0, base)
+    size = np.power(np.abs(base), exponent)
+    return np.copysign(size, base) if exponent % 2 else size
+
+
 def _where(test: Any, a: Any, b: Any) -> Any:
     return np.where(np.isnan(test), np.nan, np.where(test != 0, a, b))
 
 
 def _comparison(compare: np.ufunc) -> Callable[[Any, Any], Any]:
     # One or zero, so that tests add and multiply; a NaN must not pass for "false".
-    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, compare(a, b))
+    def compared(a: Any, b: Any) -> Any:
+        found = np.asarray(compare(a, b), float)
+        found[np.isnan(a) | np.isnan(b)] = np.nan
+        return found
+
+    return compared
 
 
 CONSTANTS = {"pi": math.pi, "e": math.e}
@@ -73,7 +88,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "-": np.subtract,
     "*": np.multiply,
     "/": np.divide,
-    "**": np.power,
+    "**": power,
     "negate": np.negative,
     **COMPARISONS,
     **{name: function for name, (function, _) in FUNCTIONS.items()},

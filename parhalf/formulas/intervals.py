@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parhalf.formulas.formula import Formula
-from parhalf.formulas.functions import COMPARISONS, OPERATIONS, wrapped_gaussian
+from parhalf.formulas.functions import COMPARISONS, OPERATIONS, power, wrapped_gaussian
 
 _FOLDS = 4.0  # That an exponential may span, and be tame.
 TAME_DEGREE = 8  # Up to which a power is tame everywhere.
@@ -49,12 +49,14 @@ def enclose(formula: Formula, *arguments: Interval) -> Interval:
 
 
 def _constant(value: float) -> Interval:
-    return Interval(np.float64(value), np.float64(value))
+    return Interval(*[np.float64(value)] * 2)
 
 
 def _hull(values: Sequence[Any], rough: Any = np.inf) -> Interval:
     """The interval around some values, with that roughness at most."""
     hull = Interval(functools.reduce(np.fmin, values), functools.reduce(np.fmax, values))
+    if not np.any(rough):
+        return hull._replace(rough=np.zeros(np.shape(hull.low)))
     return hull._replace(rough=np.where(np.isnan(hull.low), 0.0, np.fmin(rough, hull.width)))
 
 
@@ -88,12 +90,15 @@ def _multiply(a: Interval, b: Interval) -> Interval:
 
 
 def _power(a: Interval, b: Interval) -> Interval:
-    values = [np.power(x, y) for x in (a.low, a.nearest, a.high) for y in b[:2]]
+    exponents = b[:1] if b.low is b.high else b[:2]
+    values = [power(x, y) for x in (a.low, a.nearest, a.high) for y in exponents]
+    polynomial = (b.width == 0) & (b.low % 1 == 0) & (b.low >= 0) & (b.low <= TAME_DEGREE)
+    if np.ndim(polynomial) == 0 and polynomial:
+        return _image(values, True, a)
     # Across zero, or between whole exponents of a negative base, either sign can turn up.
     signed = (a.low < 0) & ((b.width > 0) | ((a.high >= 0) & (b.low < 0) & (b.low % 2 == 1)))
-    most = _hull([np.power(np.abs(x), y) for x in (a.nearest, a.largest) for y in b[:2]]).high
+    most = _hull([power(np.abs(x), y) for x in (a.nearest, a.largest) for y in exponents]).high
     values += [np.where(signed, most, np.nan), np.where(signed, -most, np.nan)]
-    polynomial = (b.width == 0) & (b.low % 1 == 0) & (b.low >= 0) & (b.low <= TAME_DEGREE)
     gentle = (a.width * np.maximum(b.largest / _FOLDS, 1.0) <= np.abs(a.nearest)) & ~signed
     gentle = gentle & ~(b.width * np.abs(np.log(a.largest)) > _FOLDS)
     return _image(values, polynomial | gentle, a, b)

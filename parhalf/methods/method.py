@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
+
 from parhalf.adapt.memory import MemoryModel
 from parhalf.io.results.checkpoint import Checkpoint
 from parhalf.methods.solution import Monitor, Solution
@@ -18,8 +20,10 @@ from parhalf.outputs.output import DENSITY, Dataset
 from parhalf.outputs.request import Request
 from parhalf.parallel.team import Team
 from parhalf.problem.ends import ENDS, Open, Periodic
+from parhalf.problem.fields import Analytic
 from parhalf.problem.problem import Problem
 from parhalf.problem.settings import AUTO, Solver
+from parhalf.sampling.envelope import scattered
 from parhalf.spaces.velocity import VelocityField
 from parhalf.trajectories.velocity import for_trajectories
 
@@ -27,6 +31,7 @@ if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
 
 METHODS: list[Method] = []  # By preference.
+_PROBES, _NARROW = 1 << 14, 1e-3  # Of the box: the volume of a start that a grid resolves slowly.
 _MANY_AXES = 4
 BOUND = Dataset("error_bound", "bound on the relative L1 error")
 LOST = Dataset("lost", "share of the mass whose trajectories have no end")
@@ -83,12 +88,14 @@ class Job:
     def may_suit_particles(self) -> bool:
         """Whether particles may be quicker than a grid, if there is noise.
 
-        In three dimensions they are for a few sums from a point, which a grid resolves slowly.
+        In three dimensions they are for a few sums, from a start that a grid resolves slowly.
         """
         domain, free = self.problem.domain, (Periodic, Open)
-        sums = self.problem.initial.point and not self.request.marginals and self.solver.accuracy
+        if domain.dim != 3:
+            return domain.dim >= _MANY_AXES
+        sums = not self.request.marginals and self.solver.accuracy
         unbounded = all(axis.boundary in free for axis in domain.axes) and not self.problem.cut_out
-        return domain.dim >= _MANY_AXES or bool(domain.dim == 3 and sums and unbounded)
+        return bool(sums and unbounded and _starts_narrow(self.problem))
 
     def grid_seconds(self, nodes: tuple[float, float], seconds: float) -> float:
         """Return a rough time for a grid, against which particles are weighed.
@@ -295,3 +302,15 @@ class Method(abc.ABC):
         for kind, words in parts:
             if kind not in self.takes and not issubclass(kind, interfaces):
                 yield f'"{self.name}" does not take {words}'
+
+
+def _starts_narrow(problem: Problem) -> bool:
+    """Return whether the start is a point, or is a formula that fills next to none of the box."""
+    if problem.initial.point:
+        return True
+    points = [*scattered(_PROBES, problem.domain.lengths)]
+    fields = [field for field in problem.initial.summands if isinstance(field, Analytic)]
+    if not fields or len(fields) < len(problem.initial.summands):
+        return False
+    sizes = np.abs(sum(field.anywhere(points, problem.start) for field in fields))
+    return bool(sizes.mean() <= _NARROW * sizes.max())

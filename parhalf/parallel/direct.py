@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import scipy
 from mpi4py import MPI
 
 from parhalf.arrays import IntArray, Real
@@ -17,7 +16,7 @@ from parhalf.parallel.world import together
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
-    from scipy.sparse import coo_array
+    from scipy.sparse import coo_array, csr_array
 
 _PREFIX = "elements_"
 _OUT_OF_MEMORY = -8, -9, -13  # MUMPS's own codes.
@@ -29,7 +28,7 @@ def has_parallel_solver() -> bool:
     return bool(start_petsc().Sys.hasExternalPackage("mumps"))
 
 
-def petsc_matrix(part: coo_array, comm: Intracomm) -> Any:
+def petsc_matrix(part: coo_array | csr_array, comm: Intracomm) -> Any:
     """Return the sum of each rank's part. Collective."""
     petsc, rows, size = start_petsc(), part.tocsr(), part.shape[0]
     if comm.size > 1:
@@ -114,20 +113,21 @@ def _is_best_on_one_rank(comm: Intracomm) -> bool:
     return few and len(set(comm.allgather(MPI.Get_processor_name()))) == 1
 
 
-def _ordered(parts: Sequence[coo_array], order: IntArray) -> coo_array:
+def _ordered(parts: Sequence[coo_array], order: IntArray) -> csr_array:
     """Return the sum of some matrices, with its rows and columns in that order."""
-    places = np.argsort(order).astype(parts[0].row.dtype)
-    rows = places[np.concatenate([part.row for part in parts])]
-    columns = places[np.concatenate([part.col for part in parts])]
-    entries = np.concatenate([part.data for part in parts])
-    return scipy.sparse.coo_array((entries, (rows, columns)), parts[0].shape)
+    first, *others = (part.tocsr() for part in parts)
+    return sum(others, first)[order].tocsc()[:, order].tocsr()  # Neither step needs a sort.
 
 
 class _Factors:
     """PETSc's own, which all ranks of `comm` share. See `make_direct`."""
 
     def __init__(
-        self, part: coo_array, comm: Intracomm, banded: bool = False, ordered: bool = False
+        self,
+        part: coo_array | csr_array,
+        comm: Intracomm,
+        banded: bool = False,
+        ordered: bool = False,
     ) -> None:
         petsc, self._comm = start_petsc(), comm
         self._matrix = petsc_matrix(part, comm)

@@ -8,8 +8,10 @@ from scipy import special
 from support import attempt
 
 import parhalf
+from parhalf.elements.mesh import Mesh
 from parhalf.elements.sets.quadrature import quadrature
 from parhalf.elements.sets.search import Shape
+from parhalf.io.case.load import load_case
 
 SQUARE = {"origin": -1.1, "length": 2.2, "boundary": "wall"}
 STILL = {"velocity": [0, 0], "diffusivity": 1}
@@ -268,3 +270,25 @@ def test_a_watched_set_has_the_mass_of_parts_that_pass_between_the_samples(where
     flow = parhalf.Flow(box, ["-x", "-y"], diffusivity=1, sets={"watched": {"where": where}})
     result = flow.solve(None, math.inf, marginals=[], accuracy=1e-6)
     assert result["mass_watched"][-1] == pytest.approx(mass, rel=1e-6)
+
+
+@pytest.mark.parametrize("degree", [3, 4, 5, 6])
+@pytest.mark.parametrize(
+    ("where", "dim", "area"),
+    [
+        ("x^2 + y^2 + z^2 > 1", 3, 4 * np.pi),
+        ("x + y > 0.25", 2, 1.75 * np.sqrt(2)),
+        ("x^2 + y^2 < 5/16", 2, np.pi * np.sqrt(5) / 2),
+    ],
+)
+def test_an_edge_through_the_middle_of_a_face_adds_no_area(where, dim, area, degree):
+    case = {
+        "domain": {"origin": [-1] * dim, "length": [2] * dim, "boundary": "wall"},
+        "flow": {"velocity": [0] * dim, "noise": 1},
+        "sets": {"out": {"where": where, "boundary": "absorbing"}},
+        "time": {"end": "inf"},
+    }
+    problem = load_case(case, []).problem
+    edges = (np.linspace(0, 2, 4 if dim == 3 else 5),) * dim
+    cut = Mesh(problem.domain, edges, edges, problem.cut_out).grid(degree).cut
+    assert np.linalg.norm(cut.edge.weights, axis=0).sum() == pytest.approx(area, rel=1e-3)

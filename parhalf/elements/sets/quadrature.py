@@ -25,6 +25,7 @@ from parhalf.evaluation.crossings import STEEPEST, STEP, normals_at
 _MOST_BOXES = 20_000  # At one level of division.
 _ROUNDING = 1e-13  # Of its offset: a box that cannot be divided.
 _PROBE = 1e-4  # Of a piece.
+_WITHIN = 0.4371  # Of a piece. An edge that a user would write may well touch its middle.
 _STRAIGHT = 0.7  # The least cosine between a normal and the mean one in its box.
 _FEWEST = 4  # Nodes along an axis.
 _OVERLOOKED = 0.1  # The error of a box whose rule lacks a part of the edge.
@@ -148,10 +149,12 @@ def _nodes(axes: int, degree: int, level: int) -> list[int]:
 def _surveyed(
     shape: Shape, low: Real, high: Real, axes: Sequence[int], samples: int
 ) -> tuple[Mask, IntArray, Mask]:
-    """Return whether each box's middle is held, how often lines along each axis cross the edge, and
+    """Return whether each box's corner is held, how often lines along each axis cross the edge, and
     whether an edge passes between all of them.
+
+    The corner is on those lines. Any other point might by chance lie on a part with no volume.
     """
-    held, changes = shape.holds((low + high) / 2), np.zeros((len(axes), low.shape[1]), int)
+    held, changes = shape.holds(low), np.zeros((len(axes), low.shape[1]), int)
     doubtful = shape.may_cross(low, high) if shape.may_cross else np.ones(len(held), bool)
     changes[:, doubtful] = search.crossings(
         shape, low[:, doubtful], high[:, doubtful], axes, samples
@@ -210,7 +213,8 @@ def _crossed(
         if not later:
             thickness = _thickness(rule.boxes, lines, first, lengths, low.shape[1])
             edge = rule.where(met)._replace(points=rule.points[:, met] + way[:, met] * roots)
-            held = shape.holds(rule.points[:, lines] + way[:, lines] * (first + lengths / 2))
+            within = first + _WITHIN * lengths
+            held = shape.holds(rule.points[:, lines] + way[:, lines] * within)
             lines, first, lengths = lines[held], first[held], lengths[held]
         x, weights = gauss(count)
         if later:  # Two more that have no weight, for a corner that lies past the last.

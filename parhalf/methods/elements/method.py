@@ -128,10 +128,13 @@ class Elements(Method):
                 log.warning(warning)
         needed = layout.memory(layout.mesh, job.ranks, spectrum or math.isinf(problem.end))
         if job.elsewhere is None and needed > plan.memory.available:
+            key, remedy = problem.domain.resolution, "Use fewer modes or axes, or more nodes."
+            if job.solver.accuracy and problem.domain.dim > 3:
+                key = "domain.axes"
+                remedy = "Use fewer axes, or a finite time.end with no eigenvalues, for particles."
             raise InputError(
-                f"{problem.domain.resolution}: the first mesh needs {needed / 1e9:.3g} GB of "
-                f"memory, and {job.ranks} rank(s) have {plan.memory.available / 1e9:.3g} GB to "
-                "spare. Use fewer modes or axes, or more nodes."
+                f"{key}: the first mesh needs {needed / 1e9:.3g} GB of memory, and {job.ranks} "
+                f"rank(s) have {plan.memory.available / 1e9:.3g} GB to spare. {remedy}"
             )
         forecast = Forecast(layout, job.solver, job.request)
         plan.memory.working = forecast.memory(job.ranks)

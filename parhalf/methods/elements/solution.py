@@ -22,8 +22,10 @@ from parhalf.methods.journals import restored_journal, saved_journal
 from parhalf.methods.method import Plan
 from parhalf.methods.solution import Frame, Monitor, Solution
 from parhalf.methods.start import rough_start, slices_at_start
-from parhalf.outputs.integrals import Average
+from parhalf.outputs.estimated import worst_estimate
+from parhalf.outputs.integrals import BY_SET, Average, Mass
 from parhalf.outputs.request import Request
+from parhalf.outputs.statistics import Covariance, Mean
 from parhalf.parallel.block import Block
 from parhalf.parallel.team import Team
 from parhalf.parallel.world import together
@@ -94,6 +96,8 @@ class SolutionByElements(Solution):
             known = {} if problem.initial.point else elements.integrals_at_start(request)
             outputs = rough_start(problem, request, self._accuracy, self._team, known)
             bound = 2.0 if problem.initial.point else 0.0
+        elif integrals := self._integrals_at_start(request):
+            outputs, bound = integrals, 0.0
         else:
             sampled = self._sampled_at_start(request) | slices_at_start(
                 problem, request, self._team
@@ -168,6 +172,20 @@ class SolutionByElements(Solution):
 
     def _nodes(self) -> tuple[int, ...]:
         return self._elements.refinement.mesh.shape(self._elements.refinement.degrees[1])
+
+    def _integrals_at_start(self, request: Request) -> Outputs:
+        """Return the first frame if the first mesh's integrals are all of it, or else nothing.
+
+        In three dimensions, a mesh that resolves the start may cost more than the rest of the run.
+        """
+        problem, accuracy = self._plan.problem, self._plan.solver.accuracy
+        if problem.domain.dim < 3 or problem.absorbs or problem.end == problem.start:
+            return {}
+        kinds = Mass, Average, Mean, Covariance, *BY_SET
+        if not (accuracy and all(isinstance(output, kinds) for output in request.computed)):
+            return {}
+        found = self._elements.integrals_at_start(request)
+        return found if worst_estimate(found.values()) <= accuracy else {}
 
     def _sampled_at_start(self, request: Request) -> Outputs:
         """Return the start's averages that its first mesh misses, if samples of it give them.

@@ -58,7 +58,7 @@ class Particles(Method):
     def obstacles(self, job: Job) -> Iterator[str]:
         yield from super().obstacles(job)
         if math.isinf(job.problem.end):
-            yield '"particles" gives no limit'
+            yield '"particles" gives no limit, but can go to a late, finite time.end'
         if job.request.sampling == "points":
             yield '"particles" gives only output.sampling = "cells"'
         if "entropy" in job.request.statistics and isinstance(job.problem.domain, Region):
