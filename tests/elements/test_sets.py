@@ -272,6 +272,18 @@ def test_a_watched_set_has_the_mass_of_parts_that_pass_between_the_samples(where
     assert result["mass_watched"][-1] == pytest.approx(mass, rel=1e-6)
 
 
+def cut_of(where, dim, elements, degree):
+    """Return what a set leaves of an even mesh on [-1, 1] along each axis."""
+    case = {
+        "domain": {"origin": [-1] * dim, "length": [2] * dim, "boundary": "wall"},
+        "flow": {"velocity": [0] * dim, "noise": 1},
+        "sets": {"out": {"where": where, "boundary": "absorbing"}},
+        "time": {"end": "inf"},
+    }
+    problem, edges = load_case(case, []).problem, (np.linspace(0, 2, elements + 1),) * dim
+    return Mesh(problem.domain, edges, edges, problem.cut_out).grid(degree).cut
+
+
 @pytest.mark.parametrize("degree", [3, 4, 5, 6])
 @pytest.mark.parametrize(
     ("where", "dim", "area"),
@@ -282,13 +294,12 @@ def test_a_watched_set_has_the_mass_of_parts_that_pass_between_the_samples(where
     ],
 )
 def test_an_edge_through_the_middle_of_a_face_adds_no_area(where, dim, area, degree):
-    case = {
-        "domain": {"origin": [-1] * dim, "length": [2] * dim, "boundary": "wall"},
-        "flow": {"velocity": [0] * dim, "noise": 1},
-        "sets": {"out": {"where": where, "boundary": "absorbing"}},
-        "time": {"end": "inf"},
-    }
-    problem = load_case(case, []).problem
-    edges = (np.linspace(0, 2, 4 if dim == 3 else 5),) * dim
-    cut = Mesh(problem.domain, edges, edges, problem.cut_out).grid(degree).cut
+    cut = cut_of(where, dim, 3 if dim == 3 else 4, degree)
     assert np.linalg.norm(cut.edge.weights, axis=0).sum() == pytest.approx(area, rel=1e-3)
+
+
+@pytest.mark.parametrize("degree", [5, 6, 8])
+@pytest.mark.parametrize("slope", [1, 0.4])
+def test_a_corner_in_the_middle_of_an_element_is_followed(slope, degree):
+    cut = cut_of(f"{slope}*abs(x + 0.5) + abs(y) < {0.3 * slope}", 2, 2, degree)
+    assert 4 - cut.volumes.sum() == pytest.approx(0.18 * slope, rel=1e-4)

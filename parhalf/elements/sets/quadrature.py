@@ -27,6 +27,7 @@ _ROUNDING = 1e-13  # Of its offset: a box that cannot be divided.
 _PROBE = 1e-4  # Of a piece.
 _WITHIN = 0.4371  # Of a piece. An edge that a user would write may well touch its middle.
 _STRAIGHT = 0.7  # The least cosine between a normal and the mean one in its box.
+_SKEW = 0.8  # Of the functions that check a rule.
 _FEWEST = 4  # Nodes along an axis.
 _OVERLOOKED = 0.1  # The error of a box whose rule lacks a part of the edge.
 _CELLS = {2: 5, 3: 3}  # Divisions of a box, to compare its cells with the rule. By dimension.
@@ -265,14 +266,16 @@ def _divergence_errors(inside: Rule, edge: Rule, low: Real, high: Real, order: I
     """Return how far each box's rules are from the theorem, for two functions along each axis.
 
     One is a bubble that fills the box. The other varies along that axis alone, so that it sees a
-    piece of the edge beside a face.
+    piece of the edge beside a face. Both are skew, or the errors of a symmetric shape would cancel.
     """
     axes, count = np.unique(order), low.shape[1]
     low, widths, errors = low[axes], (high - low)[axes], np.zeros(count)
     x, y = ((r.points[axes] - low[:, r.boxes]) / widths[:, r.boxes] for r in (inside, edge))
     factors = 4 * x * (1 - x), 4 * y * (1 - y)
     for k, j in enumerate(axes):
-        slopes, fluxes = inside.weights * (4 - 8 * x[k]), edge.weights[j] * factors[1][k]
+        slopes = (4 - 8 * x[k]) * (1 + _SKEW * (x[k] - 0.5)) + _SKEW * factors[0][k]
+        slopes *= inside.weights
+        fluxes = edge.weights[j] * factors[1][k] * (1 + _SKEW * (y[k] - 0.5))
         bubble = [np.delete(own, k, axis=0).prod(axis=0) for own in factors]
         for inner, outer in (bubble, (1.0, 1.0)):
             within = np.bincount(inside.boxes, slopes * inner, count)
