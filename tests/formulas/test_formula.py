@@ -3,6 +3,7 @@ import pytest
 from support import parse
 
 from parhalf import InputError
+from parhalf.formulas.functions import power
 
 X = np.linspace(0.05, 0.95, 7)
 
@@ -81,3 +82,10 @@ def test_logic_gets_its_own_hint():
 def test_a_late_time_is_held_apart_without_changing_the_value(text):
     formula, x = parse("f", text, "xt", {}), np.linspace(0.01, 1, 7)
     assert formula(x, 100.0) == pytest.approx(formula(x, np.full(7, 100.0)), abs=1e-12)
+
+
+@pytest.mark.parametrize("exponent", [-3, -2, -1, 0, 1, 2, 3, 0.5, np.inf, np.nan])
+def test_a_power_is_numpys_for_every_kind_of_base(exponent):
+    bases = np.array([-np.inf, -2.5, -1, -0.0, 0, 1e-200, 1, 3, np.inf, np.nan])
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(power(bases, exponent), np.power(bases, exponent), rtol=1e-15)

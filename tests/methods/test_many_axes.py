@@ -136,3 +136,16 @@ def test_particles_tell_of_a_moment_that_rare_paths_decide(low):
     assert (
         abs(result["average_f"][-1] - 1 - 1e-7 * math.exp(13.5)) < result["estimate_average_f"][-1]
     )
+
+
+@pytest.mark.parametrize(("variance", "method"), [(1e-3, "particles"), (0.5, "elements")])
+def test_the_moments_of_a_start_in_three_dimensions(variance, method):
+    flow = parhalf.Flow(
+        parhalf.Box(origin=[-4] * 3, length=8, boundary="open"), ["-x", "-y", "-z"], noise=1
+    )
+    start = f"exp(-((x - 1)^2 + y^2 + z^2)/{2 * variance})"
+    result = flow.solve(start, 0.5, marginals=[], statistics=["mean", "covariance"], accuracy=1e-2)
+    assert result.method == method
+    later = 0.5 + (variance - 0.5) / math.e
+    assert result["covariance"][:, 0, 0] == pytest.approx([variance, later], rel=1e-2)
+    assert result["mean"][:, 0] == pytest.approx([1, math.exp(-0.5)], abs=1e-2 * later**0.5)
