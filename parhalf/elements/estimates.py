@@ -25,6 +25,7 @@ from parhalf.outputs.mixing import PowerSpectrum
 from parhalf.outputs.request import Request
 from parhalf.outputs.spectrum import Eigenmode, eigenvalue_outputs, gaps_between
 from parhalf.problem.problem import Problem
+from parhalf.problem.terms.diffusion import Diffusion
 
 # On a gap. It is far too much where the density is smooth, and about right at a corner.
 SAFETY = 1.5
@@ -45,11 +46,14 @@ Modes = tuple[Spectrum, float]  # With the share of a mode that lies at an open 
 def safety_for(layout: Layout, degree: int) -> float:
     """Return the factor on a gap, which is large where errors go as a small power of the degree.
 
-    That is -2 where an absorbing edge meets another, and -2 times its own at a degenerate end.
+    That is -2 where an absorbing edge meets another, or where diffusion rests while an end drains
+    its own node. It is -2 times its own at a degenerate end.
     """
     problem, ratio, factors = layout.coefficients.problem, degree / (degree - LOWER), [SAFETY]
     mixed = problem.cut_out or any(one.fields for one in problem.conditions.values())
-    if problem.domain.dim > 1 and mixed:
+    diffusion = problem.term(Diffusion)
+    may_rest = diffusion and not all(field.steady for field in diffusion.fields)
+    if (problem.domain.dim > 1 and mixed) or (may_rest and problem.absorbs):
         factors.append(1.2 / (ratio**2 - 1))
     for end in layout.degenerate.values():
         # Mass that drifts into an end never comes back to tell what the mesh has done there.

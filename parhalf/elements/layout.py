@@ -31,6 +31,7 @@ from parhalf.problem.terms.decay import Decay
 from parhalf.problem.terms.diffusion import Diffusion, Noise
 from parhalf.problem.terms.source import Source
 from parhalf.sampling.envelope import require_periodic, scattered
+from parhalf.sampling.timeline import Timeline
 
 LOWER = 2  # The degrees by which the companion is below the answer.
 _TIMES = 7  # At which unsteady coefficients are looked at.
@@ -133,11 +134,7 @@ def layout_for(
 ) -> Layout:
     """Return a problem's layout, or refuse it. `spectrum` says that its eigenvalues are wanted."""
     domain, goal = problem.domain, solver.accuracy or solver.tolerance or solver.tail
-    span = 0.0 if problem.steady else problem.finite.end - problem.start
-    times = problem.start + span * np.sort(
-        np.append([1e-9, 1 - 1e-9], scattered(_TIMES - 2, [1.0]))
-    )
-    times = tuple(np.unique(times).tolist())
+    times = _times_for(problem)
     degree = _degree(domain.dim, goal or 0.0, problem.steady)
     if domain.dim == 2 and not problem.steady and (spectrum or math.isinf(problem.end)):
         degree = 12  # A period's map mostly needs no factors either.
@@ -211,6 +208,17 @@ def layout_for(
         for time in times:
             flux_on(cut, cut.edge, cut.accounts, coefficients, time)
     return layout
+
+
+def _times_for(problem: Problem) -> tuple[float, ...]:
+    """Return those at which the coefficients are looked at. One lies in any burst of diffusion."""
+    start, end, diffusion = problem.start, problem.finite.end, problem.term(Diffusion)
+    span = 0.0 if problem.steady else end - start
+    times = (start + span * np.append([1e-9, 1 - 1e-9], scattered(_TIMES - 2, [1.0]))).tolist()
+    for field in diffusion.fields if diffusion and span else ():
+        if isinstance(field, Analytic) and not field.steady:
+            times += Timeline(field, start, end).extremes_besides(times, problem.breaks.times)
+    return tuple(sorted(set(times)))
 
 
 def _with_point_sources(layout: Layout, graded: bool) -> Layout:

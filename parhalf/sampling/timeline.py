@@ -30,6 +30,8 @@ _MOST_CELLS = {True: 1 << 17, False: 1 << 11}  # At one level: for a formula, an
 _NUDGE = 2e-14  # Of a span between breaks: the nearest that a step samples to its ends.
 _GRADING, _LEAST_TIME = 1e-10, 1e-200  # Of the breaks toward a pole at t = 0.
 _MAGNIFIED = 1000.0  # A tail, or a mass that decays by many e-folds, magnifies an integral's error.
+_CLEAR = 1e-9  # Of a span: the least distance from its ends, at which a field may have a pole.
+_FAR_LARGER, _MOST_EXTREMES = 100.0, 8
 _FIRST_CELLS = 127  # For a callable. Five samples each.
 _FOURTH_DIFFERENCE = np.array([1.0, -4.0, 6.0, -4.0, 1.0]) / 8
 
@@ -54,6 +56,25 @@ class Timeline:
         self.stops: list[float] = np.unique(centres).tolist()
         self.poles = self._poles(centres, widths)
         self.noise = self._noise()
+
+    def extremes_besides(self, seen: Sequence[float], breaks: Sequence[float]) -> list[float]:
+        """Return a few times at which the field is far larger than at those `seen`, or negative.
+
+        They lie on the stops, or between those and some `breaks`.
+        """
+        stops = np.union1d([self._low, *self.stops, self._high], breaks).clip(self._low, self._high)
+        times = np.append((stops[:-1] + stops[1:]) / 2, stops)
+        times = times[np.minimum(times - self._low, self._high - times) > _CLEAR * self._span]
+        if not times.size:
+            return []
+        values, known = (
+            np.nan_to_num(self._values(np.asarray(each)), posinf=0.0, neginf=0.0)
+            for each in (times, seen)
+        )
+        larger = np.abs(values).max(axis=1) > _FAR_LARGER * np.abs(known).max(axis=1)
+        turns = (values.min(axis=1) < 0) & (known.min(axis=1) >= 0)
+        found = np.union1d(np.abs(values[larger]).argmax(axis=1), values[turns].argmin(axis=1))
+        return [*times[found[:: len(found) // _MOST_EXTREMES + 1]].tolist()]
 
     def _rough_cells(self) -> tuple[Real, Real]:
         """The centres and widths of the cells in which bisection last finds the field rough."""

@@ -450,3 +450,25 @@ def test_a_coefficient_may_begin_with_an_integrable_pole():
     result = parhalf.Flow(slab, 0, diffusivity=1).solve(end=1, marginals=[], accuracy=1e-2)
     assert result["outflux"][:, 0, 0] == pytest.approx([-math.inf, -1], rel=1e-2)
     assert result["mass"][-1] == pytest.approx(4 / 3, rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("diffusivity", "integral"),
+    [("0.3 < t < 0.4", 0.1), ("100*exp(-((t - 0.3)/5e-4)^2)", 0.05 * math.sqrt(math.pi))],
+)
+def test_an_end_absorbs_in_a_burst_of_diffusion(diffusivity, integral):
+    flow = parhalf.Flow(parhalf.Box(length=1, boundary="absorbing"), [0], diffusivity=diffusivity)
+    result = flow.solve("sin(pi*x)*pi/2", 1, marginals=[])
+    assert result["mass"][-1] == pytest.approx(math.exp(-(math.pi**2) * integral), abs=1e-3)
+
+
+def test_a_burst_of_negative_diffusivity_is_refused():
+    flow = parhalf.Flow(parhalf.Box(length=1), [0], diffusivity="0.01 - 0.02*(0.3 < t < 0.31)")
+    with pytest.raises(parhalf.InputError, match="diffusivity"):
+        flow.solve("2 + sin(2*pi*x)", 1)
+
+
+def test_a_reactive_end_takes_nothing_while_diffusion_rests():
+    slab = parhalf.Box(length=1, boundary=[[{"reactivity": 1}, "wall"]])
+    flow = parhalf.Flow(slab, [0], diffusivity="1e6*(0.25 < t < 0.26)")
+    assert flow.solve(1, 0.26, marginals=[])["mass"][-1] == pytest.approx(math.exp(-0.01), abs=1e-3)
