@@ -238,8 +238,9 @@ class Integrand:
             # A background's range is no sign that the samples have met a spike on it.
             spiky = spikes_of(self.field, self.time).widths.min(axis=1, initial=np.inf)
             wide = (cells.widths > _SPIKES * spiky[:, None]).any(axis=0)
-            share = _UNSEEN * np.max(tails, axis=0) / np.maximum(highest - lowest, 1e-300)
-            seen = np.where(wide, np.minimum(share, 1.0), 1.0) * seen
+            spans = np.maximum(highest - lowest, 1e-300)
+            shares = np.minimum(_UNSEEN * np.max(tails, axis=0), spans) / spans
+            seen = seen * np.where(wide, shares, 1.0)
             self._doubt_spikes(self._formula, points, seen, uncertainties)
         local, sizes = samples, np.abs(samples)
         for line, elements, x, w in zip(grid.lines, cells.elements, points, weights, strict=True):

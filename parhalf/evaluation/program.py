@@ -95,7 +95,9 @@ class FieldProgram:
 
     def levels(self) -> Levels:
         """Return the levels of the program's formulas so far."""
-        return levels_of(self._formulas)
+        axes = () if isinstance(self.domain, SphereDomain) else self.domain.axes
+        periods = {variable(str(j)): axis.length for j, axis in enumerate(axes) if axis.periodic}
+        return levels_of(self._formulas, periods)
 
     def finish(self, results: Sequence[Expression]) -> None:
         self.program, self.constants = Program.of(results)

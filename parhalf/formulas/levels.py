@@ -8,7 +8,7 @@ the argument on its way to zero.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import combinations
 from typing import NamedTuple
@@ -33,13 +33,21 @@ class Levels(NamedTuple):
     kinks: list[Expression]
 
 
-def levels_of(formulas: _Formulas) -> Levels:
-    """Return some formulas' levels, leaving out any that do not vary in space."""
+def levels_of(formulas: _Formulas, periods: Mapping[Expression, float]) -> Levels:
+    """Return some formulas' levels, leaving out any that do not vary in space.
+
+    A kink's level may jump at the seam of a coordinate that has one of the `periods`, and so hide a
+    zone beside it. Two more kinks then lie on the seam, which no long step may cross together.
+    """
     found: dict[str, dict[Expression, None]] = {kind: {} for kind in Levels._fields}
     for name, operands in _operations(formulas):
         for kind, level in _levels_in(name, operands):
             if any(_is_coordinate(node) for node in ordered([level])):
                 found[kind][level] = None
+    used = set(ordered([*found["kinks"]]))
+    for x in (x for x in periods if x in used):
+        wave = sin(math.pi / periods[x] * x)
+        found["kinks"] |= dict.fromkeys([wave, -wave])
     return Levels(*(list(levels) for levels in found.values()))
 
 
@@ -86,11 +94,30 @@ def _levels_in(name: str, operands: Sequence[Expression]) -> Iterator[tuple[str,
         yield "denominators", first
     elif name in _DIFFERENCES:
         for a, b in combinations(operands, 2):
-            yield "kinks", a - b
+            yield from (("kinks", branch) for branch in _branches(a - b))
     elif name in ("abs", "sign"):
         yield "kinks", first
     elif name in ("floor", "ceil", "mod"):
         yield "kinks", sin(math.pi * (first / last if name == "mod" else first))
+
+
+def _branches(level: Expression) -> list[Expression]:
+    """Return a level that has one absolute value as two, one for each sign. Else it stays.
+
+    A step over the zone |s| < d then changes the sign of both, however near its end that lies.
+    """
+    nodes = ordered([level])
+    folds = [node for node in nodes if node.operation == "abs"]
+    if len(folds) != 1:
+        return [level]
+    found = []
+    for sign in (1, -1):
+        changed = {folds[0]: sign * folds[0].arguments[0]}
+        for node in nodes:
+            if node not in changed and any(one in changed for one in node.arguments):
+                changed[node] = apply(node.operation, *(changed.get(a, a) for a in node.arguments))
+        found.append(changed[level])
+    return found
 
 
 def _is_coordinate(node: Expression) -> bool:

@@ -472,3 +472,20 @@ def test_a_reactive_end_takes_nothing_while_diffusion_rests():
     slab = parhalf.Box(length=1, boundary=[[{"reactivity": 1}, "wall"]])
     flow = parhalf.Flow(slab, [0], diffusivity="1e6*(0.25 < t < 0.26)")
     assert flow.solve(1, 0.26, marginals=[])["mass"][-1] == pytest.approx(math.exp(-0.01), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("velocity", "decay"),
+    [([1, 0], "1e4*(abs(x - y) < 5e-5)"), ([1, -1], "1e4*(abs(sin(pi*(x - y))) < pi*5e-5)")],
+)
+def test_no_step_passes_over_a_band_beside_a_seam(velocity, decay):
+    flow = parhalf.Flow(parhalf.Box(length=[1, 1]), velocity, decay=decay)
+    assert flow.solve(1, 1, marginals=[])["mass"][-1] == pytest.approx(math.exp(-1), abs=1e-3)
+
+
+def test_no_step_passes_over_a_band_that_lies_at_its_very_end():
+    plane = parhalf.Box(origin=[-1, -1], length=[2, 2], boundary="open")
+    flow = parhalf.Flow(plane, ["x", "y"], decay="5e3*(abs(hypot(x, y) - 0.5) < 5e-5)")
+    result = flow.solve("exp(-(x^2 + y^2)/0.01)/(0.01*pi)", 6, marginals=[])
+    crossed = math.exp(-25 * math.exp(-12))
+    assert result["mass"][-1] == pytest.approx(1 - crossed * (1 - math.exp(-1)), abs=1e-3)
