@@ -19,7 +19,10 @@ _ENDLESS = 0.02  # The change in a time to exit that may be infinite.
 _ROUND_OFF = 1e-7
 _OUTWARD = 0.5  # Of a mesh.
 _SLOW_DECAY = "the decay takes the mass only past 10,000 lengths of the box. Widen the box"
-_WEAKLY_HELD = "the drift holds the density only past 10,000 lengths of the box. Widen the box"
+_WEAKLY_HELD = (
+    "the drift holds the density so weakly that its tail reaches past 10,000 lengths of the box. "
+    "Widen the box"
+)
 
 
 def partial_limit(refinement: Refinement, work: Work[State], lower: State) -> tuple[State, State]:
