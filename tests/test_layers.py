@@ -108,7 +108,7 @@ def test_only_run_starts_mpi(tmp_path):
     program = """if True:
         import sys
         from parhalf.cli import main
-        for line in "cases", "check abc", "info .", "plot .", "export . -o a.xdmf":
+        for line in "cases", "check abc", "check trap", "info .", "plot .", "export . -o a.xdmf":
             assert main(line.split()) == 0
         assert "mpi4py.MPI" not in sys.modules
     """

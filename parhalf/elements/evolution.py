@@ -145,7 +145,8 @@ class Evolution:
         outflux, jumps = self._outflux(start, y), self.system.unpacked(y, start)[1]
         if not self.problem.steady:
             later = self._outflux(start + _LATER * (self.problem.just_begun - start), y)
-            outflux[np.abs(outflux) > _A_POLE * np.abs(later)] *= math.inf
+            rounding = self.tolerance * state.size / (self.problem.finite.end - start or 1.0)
+            outflux[np.abs(outflux) > _A_POLE * np.abs(later) + rounding] *= math.inf
         touching = np.abs(jumps) > self.tolerance * state.size
         outflux[touching] = np.copysign(math.inf, jumps[touching])
         return replace(state, outflux=outflux), self._needs(indicators)

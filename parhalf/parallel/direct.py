@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import itertools
+import socket
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from mpi4py import MPI
 
 from parhalf.arrays import IntArray, Real
 from parhalf.errors import RunError
@@ -82,6 +82,8 @@ class Factorisation:
         if self._order is None:
             self._factors = _Factors(part, comm, banded=comm.size == 1)
             return
+        from mpi4py import MPI  # `parhalf check` imports this module, and starts no MPI.
+
         parts = comm.gather(part) if comm.size > 1 else [part]
         with together(comm):
             if parts:
@@ -110,7 +112,7 @@ def _is_best_on_one_rank(comm: Intracomm) -> bool:
     if comm.size == 1:
         return True
     few = comm.size <= _FEW_RANKS and not start_petsc().Sys.hasExternalPackage("metis")
-    return few and len(set(comm.allgather(MPI.Get_processor_name()))) == 1
+    return few and len(set(comm.allgather(socket.gethostname()))) == 1
 
 
 def _ordered(parts: Sequence[coo_array], order: IntArray) -> csr_array:
