@@ -87,7 +87,8 @@ class BackwardSolver:
         weights = [target.weight for target in listed if target.weight]
         self._reach_for(weights)
         for weight in weights if math.isfinite(time) else ():
-            notice_spikes(self.refinement, [Integrand(weight, time)], time, self._accuracy, False)
+            refinement, fields = self.refinement, [Integrand(weight, time)]
+            notice_spikes(refinement, refinement.mesh, fields, time, self._accuracy, slopes=False)
 
         def measured(solved: Solved) -> tuple[Outputs, float]:
             found, depth = {}, 1.0

@@ -121,7 +121,8 @@ class ElementSolution:
         for time in sorted(set(few)):
             rough.last = last = rough._reached([time], both=False)
             rough._require_a_limit(time, request)
-            if not (self.first_meshes if math.isfinite(time) else rough.refinement.unbounded):
+            is_first = math.isfinite(time) and not self.first_meshes
+            if is_first or (math.isinf(time) and not rough.refinement.unbounded):
                 self.first_meshes[time] = last.mesh
             grid = last.mesh.grid(last.layout.degrees[0])
             grid, density = rough.refinement.kind.density_of(grid, last.states[0])
@@ -318,13 +319,9 @@ class ElementSolution:
             slopes |= problem.absorbs
         if not (accuracy and wanted):
             return
-        before, starts = refinement.mesh, problem.initial.summands
-        refinement.mesh = self.layout.mesh
-        fields = [Integrand(field, problem.start) for field in starts]
-        if notice_spikes(refinement, fields, time, accuracy, slopes):
+        fields = [Integrand(field, problem.start) for field in problem.initial.summands]
+        if notice_spikes(refinement, self.layout.mesh, fields, time, accuracy, slopes):
             self.last, self.first_meshes = None, {}
-        else:
-            refinement.mesh = before
 
     def _require_finite_averages(self, request: Request) -> None:
         """Refuse the averages and moments that a heavy tail makes infinite in the limit."""

@@ -10,6 +10,7 @@ import numpy as np
 from parhalf.arrays import Real
 from parhalf.elements.layout import Layout
 from parhalf.elements.loads import Integrand
+from parhalf.elements.mesh import Mesh
 from parhalf.elements.refinement import FINEST, Refinement
 from parhalf.parallel.world import together
 from parhalf.sampling.envelope import scattered
@@ -23,9 +24,14 @@ _TIMES = 8  # At which the coefficients are sampled.
 
 
 def notice_spikes(
-    refinement: Refinement, fields: Sequence[Integrand], end: float, accuracy: float, slopes: bool
+    refinement: Refinement,
+    mesh: Mesh,
+    fields: Sequence[Integrand],
+    end: float,
+    accuracy: float,
+    slopes: bool,
 ) -> bool:
-    """Refine for the spikes of a sum of fields that diffusion has not levelled by an `end`.
+    """Refine a mesh for the spikes of a sum of fields that diffusion has not levelled by an `end`.
 
     If an output feels the density's `slopes`, a narrow spike matters however low it is. Return
     whether there are any. Collective.
@@ -51,7 +57,7 @@ def notice_spikes(
     if not hidden.any():
         return False
     sizes = np.minimum(widths * growth, lengths)
-    refinement.begin_with(refinement.mesh.about(points[:, hidden], sizes[:, hidden]))
+    refinement.begin_with(mesh.about(points[:, hidden], sizes[:, hidden]))
     # One that stays in its own elements needs no more than its own digits.
     own = accuracy * heights / (peak or 1.0) if slopes else accuracy
     tolerances = np.where((shifts < sizes).all(axis=0), own, np.minimum(own, ripples))

@@ -26,10 +26,8 @@ from parhalf.sampling.envelope import scattered
 _STRIDE, _STRIDES = 0.05, 300  # Along the drift, as a share of the distance from the box.
 _OVERFLOW = math.log(1e250)
 _AROUND = 256  # Points about a far one.
-_PARALLEL, _LAST = (
-    8,
-    10,
-)  # Rays, and the points at the end of each, that must agree on a divergence.
+_PARALLEL = 8  # Rays that must agree on a divergence.
+_LAST = 10  # Points at the end of each that must, too.
 
 
 def time_after_escape(coefficients: Coefficients) -> float:
