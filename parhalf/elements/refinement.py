@@ -265,9 +265,13 @@ class Refinement:
         self.limited = ""
 
     def begin_with(self, mesh: Mesh) -> None:
-        """Take a finer mesh, if that fits. If not, the run is `limited`."""
-        if self._fits(mesh, factorised=False):
-            self.mesh = mesh
+        """Take a mesh without which a spike would go unseen, or refuse the run."""
+        if not self._fits(mesh, factorised=False):
+            raise InputError(
+                f"a start or a weight has a spike that needs a finer mesh, but {self.limited}. "
+                "Widen the spike, or allow more nodes."
+            )
+        self.mesh = mesh
 
     def cut(self, excesses: list[Real], factorised: bool) -> bool:
         """Cut each element whose error is that many times too large, and return if any could be."""

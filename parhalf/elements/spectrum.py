@@ -32,9 +32,10 @@ _MARGIN = 1.2  # On the last rate that is wanted, since a survey's mesh is rough
 _TIE = 1.05  # The same, for a mode that a finer mesh may put ahead of it.
 _PAST = 1.02  # On the distance of one that is wanted, which that mesh may also have moved.
 _ALIKE = 1e-2  # Of their distance from the shift: the gap between two that may be one, repeated.
-# Of an eigenvalue's distance from the shift: an imaginary part that is an error. A double one with
-# a single mode, as under critical damping, splits by the root of the matrix's error.
-_REAL = 1e-5
+_REAL = 1e-7  # Of an eigenvalue's distance from the shift: an imaginary part that is round-off.
+# The same, of its own size. A double eigenvalue with a single mode, as under critical damping,
+# splits by the root of the matrix's error.
+_SPLIT = 1e-5
 _SLOW = 1e-4  # Of a shift: a rate that has lost digits to it.
 _LONGER, _MOST_LONGER = 1e8, 15  # The factor between the steps that find slow rates, and how many.
 
@@ -317,7 +318,8 @@ class _Finder:
     def _upper(self, values: Any, vectors: Complex) -> tuple[Complex, Complex]:
         """Return one of each conjugate pair."""
         values = self._system.agreed(values)
-        values.imag[np.abs(values.imag) < _REAL * np.abs(values - self.shift)] = 0.0
+        errors = np.maximum(_REAL * np.abs(values - self.shift), _SPLIT * np.abs(values))
+        values.imag[np.abs(values.imag) < errors] = 0.0
         return values[values.imag >= 0], vectors[values.imag >= 0]
 
     def _distances(self, frequency: float, values: Complex) -> Real:

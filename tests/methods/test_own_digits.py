@@ -489,3 +489,20 @@ def test_no_step_passes_over_a_band_that_lies_at_its_very_end():
     result = flow.solve("exp(-(x^2 + y^2)/0.01)/(0.01*pi)", 6, marginals=[])
     crossed = math.exp(-25 * math.exp(-12))
     assert result["mass"][-1] == pytest.approx(1 - crossed * (1 - math.exp(-1)), abs=1e-3)
+
+
+def test_a_spike_that_the_allowed_nodes_cannot_hold_is_refused():
+    flow = parhalf.Flow(parhalf.Box(length=1), [0], diffusivity=1e-10)
+    keys = {"points": 6, "accuracy": 1e-3, "method": "elements"}
+    with pytest.raises(parhalf.InputError, match="max_modes"):
+        flow.solve(spike_at(1 / 3, 1e-6, 0.05), 0.01, max_modes=100, **keys)
+    result = flow.solve(spike_at(1 / 3, 1e-6, 0.05), 0.01, max_modes=1000, **keys)
+    assert result["density_x"][-1, 2] == pytest.approx(1.5 + 0.05 / math.sqrt(3), abs=3e-3)
+
+
+def test_a_slow_mode_keeps_a_frequency_far_below_the_fast_rates():
+    flow = parhalf.Flow(parhalf.Box(length=[1, 100]), [0, 8e-5], diffusivity=1)
+    result = flow.solve(eigenvalues=3, marginals=[], method="elements", accuracy=1e-4)
+    wavenumbers = 2 * math.pi / 100 * np.arange(3)
+    assert result["decay_rate"] == pytest.approx(wavenumbers**2, abs=2e-6)
+    assert result["frequency"] == pytest.approx(8e-5 * wavenumbers, abs=2e-6)
