@@ -317,8 +317,11 @@ class _Finder:
 
     def _upper(self, values: Any, vectors: Complex) -> tuple[Complex, Complex]:
         """Return one of each conjugate pair."""
-        values = self._system.agreed(values)
-        errors = np.maximum(_REAL * np.abs(values - self.shift), _SPLIT * np.abs(values))
+        # A double eigenvalue's single mode is real but for a phase. A true pair's is not.
+        one_phase = [abs(v @ v) > 0.99 * np.vdot(v, v).real for v in vectors]
+        values, one_phase = self._system.agreed((values, one_phase))
+        split = np.where(one_phase, _SPLIT * np.abs(values), 0.0)
+        errors = np.maximum(_REAL * np.abs(values - self.shift), split)
         values.imag[np.abs(values.imag) < errors] = 0.0
         return values[values.imag >= 0], vectors[values.imag >= 0]
 

@@ -506,3 +506,9 @@ def test_a_slow_mode_keeps_a_frequency_far_below_the_fast_rates():
     wavenumbers = 2 * math.pi / 100 * np.arange(3)
     assert result["decay_rate"] == pytest.approx(wavenumbers**2, abs=2e-6)
     assert result["frequency"] == pytest.approx(8e-5 * wavenumbers, abs=2e-6)
+
+
+def test_a_pair_whose_frequency_is_far_below_its_rate_counts_once():
+    flow = parhalf.Flow(parhalf.Box(length=1), [3e-5], diffusivity=1)
+    result = flow.solve(eigenvalues=3, marginals=[], method="elements", accuracy=1e-3)
+    assert result["decay_rate"] == pytest.approx((2 * math.pi * np.arange(3)) ** 2, rel=1e-3)
